@@ -1,0 +1,5 @@
+"""``python -m fastgamp``"""
+
+from fastgamp.cli import main
+
+raise SystemExit(main())

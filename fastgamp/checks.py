@@ -1,0 +1,109 @@
+"""Turns the caller's values into clean ones, or raises an error that names the argument."""
+
+import numbers
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+
+
+def numeric_array(name: str, value: Any) -> np.ndarray:
+    """`value` as an array of numbers, without a copy where it already is one."""
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill or drop them first")
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
+    if array.dtype.kind in "biufc":
+        return array
+    # A DataFrame with columns of several types arrives as objects.
+    if array.dtype.kind == "O" and all(isinstance(v, numbers.Number | np.bool) for v in array.flat):
+        is_complex = any(isinstance(v, complex | np.complexfloating) for v in array.flat)
+        return array.astype(complex if is_complex else float)
+    found = f"entries of type {array.dtype}" if array.ndim else type(value).__name__
+    raise TypeError(f"{name} must hold numbers only; got {found}")
+
+
+def require(name: str, values: Any, good: Any, rule: str) -> None:
+    """Raise for the first entry of `values` where `good` is false."""
+    if not np.all(good):
+        first = int(np.argmin(good))
+        place = f"{name}[{first}]" if np.ndim(values) else "it"
+        raise ValueError(f"{name} must be {rule}, but {place} is {np.ravel(values)[first]}")
+
+
+def vector(name: str, value: Any, *, real: bool = False) -> np.ndarray:
+    """A private, read-only, finite vector in double precision. A single column or row will do."""
+    array = numeric_array(name, value)
+    if array.ndim > 2 or (array.ndim == 2 and 1 not in array.shape):
+        raise ValueError(f"{name} must be a vector; got shape {array.shape}")
+    if real and array.dtype.kind == "c":
+        raise TypeError(f"{name} must be real; got {array.dtype}")
+    array = array.astype(complex if array.dtype.kind == "c" else float, order="C").ravel()
+    require(name, array if np.ndim(value) else array[0], np.isfinite(array), "finite")
+    array.flags.writeable = False
+    return array
+
+
+def scalar_or_vector(name: str, value: Any, *, real: bool = False) -> Any:
+    """A finite Python number, or else a `vector`."""
+    array = vector(name, value, real=real)
+    return array if np.ndim(value) else array.item()
+
+
+def non_negative(name: str, value: Any) -> Any:
+    """A `scalar_or_vector` with no negative entry."""
+    checked = scalar_or_vector(name, value, real=True)
+    require(name, checked, checked >= 0, "at least 0")
+    return checked
+
+
+def positive(name: str, value: Any) -> Any:
+    """A `scalar_or_vector` whose entries all exceed 0."""
+    checked = scalar_or_vector(name, value, real=True)
+    require(name, checked, checked > 0, "positive")
+    return checked
+
+
+def probability(name: str, value: Any) -> Any:
+    """A `scalar_or_vector` with entries from 0 to 1."""
+    checked = scalar_or_vector(name, value, real=True)
+    require(name, checked, (checked >= 0) & (checked <= 1), "between 0 and 1")
+    return checked
+
+
+def signs(name: str, value: Any) -> np.ndarray:
+    """Binary labels (0/1, -1/+1 or bool) as a `vector` of -1 and +1."""
+    labels = vector(name, value, real=True)
+    others = labels[labels != 1]
+    negative = -1 if others.size and others[0] == -1 else 0
+    require(name, labels, (labels == 1) | (labels == negative), "two classes, 0/1 or -1/+1")
+    return vector(name, np.where(labels == 1, 1.0, -1.0))
+
+
+def length(name: str, value: Any, size: int, owner: str) -> None:
+    """Raise unless `value` is a scalar or has `size` entries, as `owner` explains."""
+    if np.ndim(value) and len(value) != size:
+        raise ValueError(f"{name} has {len(value)} entries, but {owner}")
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """A whole number that is at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer; got {value!r}")
+    require(name, value, int(value) >= least, f"at least {least}")
+    return int(value)
+
+
+def number(name: str, value: Any) -> float:
+    """A single finite real number."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number; got {value!r}")
+    return float(scalar_or_vector(name, value))
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> None:
+    """Raise unless `value` is one of `options`."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, options))}; got {value!r}")

@@ -1,0 +1,54 @@
+"""``fastgamp demo``: recover a sparse signal from a generated sparse problem."""
+
+import argparse
+import sys
+import time
+from typing import Any
+
+import numpy as np
+
+import fastgamp as fg
+
+ROWS, COLUMNS, PER_ROW = 20_000, 40_000, 200
+RATE, SNR_DB = 0.1, 30
+
+
+def register(commands: Any) -> None:
+    """Add the command to the parser."""
+    summary = "generate a sparse problem, solve it, and report error and speed"
+    commands.add_parser("demo", help=summary, description=summary).set_defaults(run=_run)
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    import scipy.sparse
+
+    rng = np.random.default_rng(0)
+    places = np.repeat(np.arange(ROWS), PER_ROW), rng.integers(COLUMNS, size=ROWS * PER_ROW)
+    A = scipy.sparse.csr_array((rng.standard_normal(ROWS * PER_ROW), places), (ROWS, COLUMNS))
+    x = rng.standard_normal(COLUMNS) * (rng.random(COLUMNS) < RATE)
+    z = A @ x
+    noise_var = z.var() / 10 ** (SNR_DB / 10)
+    y = z + np.sqrt(noise_var) * rng.standard_normal(ROWS)
+    print(f"Matrix:      {ROWS:,} x {COLUMNS:,}, {A.nnz:,} non-zeros")
+    print(
+        f"Signal:      {np.count_nonzero(x):,} non-zeros, measured at {SNR_DB} dB SNR", flush=True
+    )
+
+    prior = fg.priors.BernoulliGaussian(rate=RATE, var=1)
+    likelihood = fg.likelihoods.Gaussian(y, var=noise_var)
+    start = time.perf_counter()
+    prepared = fg.prepare(A)
+    fg.solve(prepared, prior, likelihood, max_iter=1, tol=0)
+    ready = time.perf_counter()
+    print(f"Set-up:      {ready - start:.2f} s (only the first run compiles)", flush=True)
+
+    result = fg.solve(prepared, prior, likelihood, progress=sys.stderr.isatty())
+    seconds = time.perf_counter() - ready
+    power = np.sum(x**2)
+    error, expected = 10 * np.log10(
+        [np.sum((result.x - x) ** 2) / power, result.x_var.sum() / power]
+    )
+    print(f"Iterations:  {result.n_iter}, {result.status}")
+    print(f"Time:        {seconds:.2f} s, {1e3 * seconds / result.n_iter:.1f} ms per iteration")
+    print(f"Error:       {error:.1f} dB (the posterior variance predicts {expected:.1f} dB)")
+    return 0 if result.converged else 1

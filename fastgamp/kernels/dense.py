@@ -1,0 +1,116 @@
+"""The sweep of a dense row-major matrix.
+
+Rows go in groups of `GROUP`, so that each load of x and each update of the sums serves several.
+A block of groups is multiplied forward, handed to the caller's task, and multiplied backward
+while it is still in cache. Both products prefetch half of the next block, so the memory bus
+never waits for the arithmetic.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastgamp.kernels.jit import inline, jit
+from fastgamp.kernels.simd import load, prefetch, squared_where, store, sum_lanes, sum_rows, zeros
+from fastgamp.kernels.task import Static, call, constant, span
+
+GROUP = 4
+
+
+class Shapes(NamedTuple):
+    """The tiles of one step along a group of rows. Their axes are (channel, row, column)."""
+
+    width: Static
+    entries: Static
+    operand: Static
+    products: Static
+    totals: Static
+    squared: Static
+
+    @classmethod
+    def of(cls, squared: tuple[bool, ...], width: int) -> "Shapes":
+        """Tiles `width` columns wide, for channels that go through S where `squared` says."""
+        channels = len(squared)
+        return cls(
+            width=Static(width),
+            entries=Static((GROUP, width)),
+            operand=Static((channels, 1, width)),
+            products=Static((channels, GROUP, width)),
+            totals=Static((channels, GROUP, 1)),
+            squared=Static(tuple(((flag,),) for flag in squared)),
+        )
+
+
+@jit
+def sweep(
+    chunk: int,
+    start: int,
+    stop: int,
+    A: np.ndarray,
+    last_group: np.ndarray,
+    x: np.ndarray,
+    Ax: np.ndarray,
+    on_rows: int,
+    s: np.ndarray,
+    all_sums: np.ndarray,
+    all_totals: np.ndarray,
+    block_rows: int,
+    wide: Shapes,
+    narrow: Shapes,
+) -> None:
+    """Sweep rows `start` to `stop`: fill `Ax`, run `on_rows`, and sum the rows weighted by `s`.
+
+    `last_group` holds the rows that don't fill a group, padded with zeros. `all_sums` and
+    `all_totals` (the block's part of `Ax`, then of `s`, in A's precision) have one entry a chunk.
+    """
+    m, n = A.shape
+    whole = n - n % constant(wide.width)
+    sums, totals = all_sums[chunk], all_totals[chunk]
+    for c in span(0, len(sums)):
+        for j in span(0, n):
+            sums[c, 0, j] = 0
+
+    for top in range(start, stop, block_rows):
+        height = min(block_rows, stop - top)
+        for i in range(0, height, GROUP):
+            rows = A[top + i :] if top + i + GROUP <= m else last_group
+            most = _forward(rows, x, 0, whole, block_rows * n, wide)
+            store(totals, (0, i, 0), most + _forward(rows, x, whole, n, 0, narrow))
+
+        for c in range(len(Ax)):
+            for i in range(height):
+                Ax[c, top + i] = totals[c, i, 0]
+        call(on_rows, chunk, top, top + height)
+        for c in range(len(s)):
+            for i in range(height):
+                totals[c, i, 0] = s[c, top + i]
+
+        for i in range(0, height, GROUP):
+            rows = A[top + i :] if top + i + GROUP <= m else last_group
+            weights = load(totals, (0, i, 0), wide.totals)
+            _backward(rows, weights, sums, 0, whole, (block_rows + 2) * n, wide)
+            _backward(rows, weights, sums, whole, n, 0, narrow)
+
+
+@inline
+def _forward(
+    rows: np.ndarray, x: np.ndarray, start: int, stop: int, ahead: int, shapes: Shapes
+) -> Any:
+    products = zeros(x, shapes.products)
+    for j in range(start, stop, constant(shapes.width)):
+        prefetch(rows, ahead + j)
+        prefetch(rows, ahead + rows.shape[1] + j)
+        entries = squared_where(load(rows, (0, j), shapes.entries), shapes.squared)
+        products = products + entries * load(x, (0, 0, j), shapes.operand)
+    return sum_lanes(products)
+
+
+@inline
+def _backward(
+    rows: np.ndarray, s: Any, sums: np.ndarray, start: int, stop: int, ahead: int, shapes: Shapes
+) -> None:
+    for j in range(start, stop, constant(shapes.width)):
+        prefetch(rows, ahead + j)
+        prefetch(rows, ahead + rows.shape[1] + j)
+        entries = squared_where(load(rows, (0, j), shapes.entries), shapes.squared)
+        store(sums, (0, 0, j), sum_rows(entries * s, load(sums, (0, 0, j), shapes.operand)))

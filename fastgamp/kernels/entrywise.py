@@ -1,0 +1,93 @@
+"""Runs a scalar function over vectors that are stored as real planes.
+
+A complex vector takes two planes, (Re, Im), so everything outside the scalar function is real.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from fastgamp.kernels.jit import jit
+from fastgamp.kernels.task import Static, span
+
+
+@jit
+def denoise(
+    chunk: int,
+    start: int,
+    stop: int,
+    function: Callable[..., Any],
+    parameters: tuple[Any, ...],
+    inputs: np.ndarray,
+    parts: Static,
+    all_outputs: np.ndarray,
+) -> None:
+    """Write ``function(field, spread, *parameters)`` for a range to the start of the outputs.
+
+    `inputs` holds the field in `parts` planes, then the spread. `all_outputs` has one entry a
+    chunk, with a plane for each real number that `function` returns.
+    """
+    outputs = all_outputs[chunk]
+    for j in span(start, stop):
+        field, spread = _read(inputs, j, parts)
+        _write(outputs, j - np.uint64(start), function(field, spread, *entries(parameters, j)))
+
+
+@intrinsic
+def entries(typing_context: Any, values: Any, index: Any) -> Any:
+    """Entry `index` of each array in a tuple. Scalars stand for every entry."""
+    result = types.Tuple([getattr(kind, "dtype", kind) for kind in values])
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        members = [
+            builder.load(_pointer(context, builder, kind, value, args[1]))
+            if isinstance(kind, types.Array)
+            else value
+            for kind, value in zip(values, cgutils.unpack_tuple(builder, args[0]), strict=True)
+        ]
+        return context.make_tuple(builder, result, members)
+
+    return result(values, types.uint64), codegen
+
+
+@intrinsic
+def _read(typing_context: Any, planes: Any, index: Any, parts: Any) -> Any:
+    """A real or complex number and a real one, from a column of `planes`."""
+    result = types.Tuple([types.complex128 if parts.value == 2 else types.float64, types.float64])
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        *field, spread = (
+            builder.load(_pointer(context, builder, planes, args[0], args[1].type(plane), args[1]))
+            for plane in range(parts.value + 1)
+        )
+        number = cgutils.make_anonymous_struct(builder, field) if parts.value == 2 else field[0]
+        return context.make_tuple(builder, result, [number, spread])
+
+    return result(planes, types.uint64, parts), codegen
+
+
+@intrinsic
+def _write(typing_context: Any, planes: Any, index: Any, numbers: Any) -> Any:
+    """Store a tuple of real and complex numbers down a column of `planes`."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        reals = []
+        for kind, number in zip(numbers, cgutils.unpack_tuple(builder, args[2]), strict=True):
+            is_complex = isinstance(kind, types.Complex)
+            reals += cgutils.unpack_tuple(builder, number, 2) if is_complex else [number]
+        for plane, real in enumerate(reals):
+            at = args[1].type(plane), args[1]
+            builder.store(real, _pointer(context, builder, planes, args[0], *at))
+
+    return types.void(planes, types.uint64, numbers), codegen
+
+
+def _pointer(context: Any, builder: Any, kind: Any, value: Any, *index: Any) -> Any:
+    array = context.make_array(kind)(context, builder, value)
+    check = bool(numba.config.BOUNDSCHECK)
+    return cgutils.get_item_pointer(context, builder, kind, array, index, boundscheck=check)

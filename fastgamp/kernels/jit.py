@@ -1,0 +1,71 @@
+"""The compile policy: flags, lazy compilation and the disk cache."""
+
+import functools
+import hashlib
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from types import FunctionType
+from typing import Any, TypeVar
+
+import numba
+from numba.extending import register_jitable
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+# Never fastmath=True: it deletes the NaN and inf that tell the solver of divergence. Both flags
+# are always given, because a callee inherits from its caller any that is unset.
+_STRICT: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+_SUMMING: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+
+
+def jit(function: F) -> F:
+    """Let compiled code call `function`. It compiles when first used."""
+    register_jitable(**_STRICT)(function)
+    return function
+
+
+def inline(function: F) -> F:
+    """Like `jit`, for a function that must melt into its caller's loop to be vectorised."""
+    register_jitable(**_STRICT, forceinline=True)(function)
+    return function
+
+
+def summing(function: F) -> F:
+    """Like `jit`, but sums may be reordered, which lets them be vectorised."""
+    register_jitable(**_SUMMING)(function)
+    return function
+
+
+def cached(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
+    """Apply a Numba decorator with the disk cache, or without it if no folder is writable."""
+    try:
+        return decorator(cache=True, **options)(function)
+    except (RuntimeError, OSError):
+        return decorator(cache=False, **options)(function)
+
+
+def specialise(
+    template: Callable[..., Any],
+    names: dict[str, Any],
+    callees: Sequence[Callable[..., Any]],
+    key: str,
+) -> Callable[..., Any]:
+    """Copy `template` with `names` as its globals, under a name that identifies its machine code.
+
+    Numba files cached code by function name, and notices changes only in the function's own
+    file. So the name carries a digest of all else that matters: `key`, whether bounds are
+    checked, and the source of this folder and of the folders of `callees`. Compiled code must
+    call nothing outside its own folder and this one.
+    """
+    files = [__file__, *(callee.__code__.co_filename for callee in callees)]
+    sources = [_digest(Path(file).parent) for file in files]
+    identity = repr((key, numba.config.BOUNDSCHECK, sources)).encode()
+    function = FunctionType(template.__code__, {"__name__": template.__module__, **names})
+    function.__qualname__ = f"{callees[0].__name__}_{hashlib.sha256(identity).hexdigest()[:20]}"
+    return function
+
+
+@functools.cache
+def _digest(folder: Path) -> str:
+    sources = (path.read_bytes() for path in sorted(folder.glob("*.py")))
+    return hashlib.sha256(b"".join(sources)).hexdigest()

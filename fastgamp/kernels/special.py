@@ -1,0 +1,84 @@
+"""Scalar functions that several denoisers share."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from fastgamp.kernels.jit import inline, jit
+
+_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the lowest bits
+_LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_TAYLOR = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
+
+
+@inline
+def decay(t: float) -> float:
+    """``exp(-min(t, 600))`` for ``t >= 0``. Unlike `math.exp`, it is vectorised.
+
+    The cap keeps the result, and its products with modest numbers, clear of zero.
+    """
+    x = -600.0 if t > 600 else -t
+    rounded = x * (1 / math.log(2)) + _ROUNDER
+    exponent = rounded - _ROUNDER
+    rest = x - exponent * _LOG2_HIGH - exponent * _LOG2_LOW
+    series = 0.0
+    for coefficient in _TAYLOR:
+        series = series * rest + coefficient
+    power = np.int64(np.float64(rounded).view(np.int64) + 1023 << 52)
+    return series * float(power.view(np.float64))
+
+
+@intrinsic
+def is_complex(typing_context: Any, number: Any) -> Any:
+    """Whether `number` has a complex type, which is known at compile time."""
+    answer = isinstance(number, types.Complex)
+    return types.boolean(number), lambda context, *_: context.get_constant(types.boolean, answer)
+
+
+@inline
+def squared_modulus(z: complex) -> float:
+    """``abs(z) ** 2`` without the square root."""
+    return z.real * z.real + z.imag * z.imag if is_complex(z) else z.real * z.real
+
+
+@jit
+def normal_tail(t: float) -> tuple[float, float, float]:
+    """For a standard normal u given ``u > t``: its mean, the mean of ``u - t``, and its variance.
+
+    The mean is also the hazard ``pdf(t) / (1 - cdf(t))``. All three keep their relative accuracy
+    for any t.
+    """
+    if not t >= 4:
+        mean = math.sqrt(2 / math.pi) * math.exp(-t * t / 2) / math.erfc(t * math.sqrt(0.5))
+        excess = mean - t
+        return mean, excess, 1 - mean * excess
+    # Those differences cancel as t grows; Laplace's continued fraction gives them directly.
+    rest = 0.0
+    for k in range(8 + int(150 / t), 1, -1):
+        rest = k / (t + rest)
+    excess = 1 / (t + rest)
+    return t + excess, excess, excess * (rest - excess)
+
+
+@inline
+def margin_prox(
+    centre: float, weight: float, slopes: Callable[[float], tuple[float, float]]
+) -> float:
+    """Minimise ``weight * loss(u) + (u - centre)**2 / 2``, where `slopes` gives -loss' and loss''.
+
+    For the logistic and probit losses, the curvature of -loss' makes Newton's method close in
+    from one side after its first step from this start, so it needs no line search.
+    """
+    u = max(centre, 0.0)
+    for _ in range(2000):  # far out it gains a factor e a step, and floats span e^1400
+        pull, curvature = slopes(u)
+        gradient = u - centre - weight * pull
+        step = gradient / (1 + weight * curvature)
+        u -= step
+        if not (abs(step) > 1e-9 * abs(u) and abs(gradient) > 1e-15 * abs(centre)):
+            break
+    return u

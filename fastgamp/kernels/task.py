@@ -1,0 +1,185 @@
+"""Compiled closures: a kernel bound to its arguments, callable from Python or another kernel.
+
+A kernel is a function ``kernel(chunk, start, stop, *arguments)`` that works on one range of
+indices. Bound into a `Task`, every kernel has the same C signature. So a sweep calls a denoiser
+without being compiled for it, each piece is compiled and cached once, and a single parallel loop
+serves them all.
+"""
+
+import ctypes
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+from fastgamp.kernels.jit import cached, specialise
+
+_WORD = ir.IntType(64)
+_SIGNATURE = types.void(types.int64, types.int64, types.int64, types.int64)
+_PROTOTYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4)
+
+
+@dataclass(frozen=True)
+class Static:
+    """An argument whose value is fixed at compile time, such as the shape of a tile."""
+
+    value: Any
+
+
+@dataclass(frozen=True)
+class Strided:
+    """An array argument compiled for any strides, so that all layouts share one kernel."""
+
+    array: np.ndarray
+
+
+class StaticType(types.Dummy):
+    """The Numba type of a `Static`, which carries its value."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        name = f"{value.__module__}.{value.__qualname__}" if callable(value) else repr(value)
+        super().__init__(f"Static({name})")
+
+    @property
+    def key(self) -> Any:
+        return self.value
+
+
+register_model(StaticType)(models.OpaqueModel)
+
+
+class Task:
+    """A kernel bound to its arguments.
+
+    The arguments may be arrays, numbers, jitted functions, `Static` values, other tasks (or None)
+    and tuples of these. Arrays are held by reference: change them in place between calls.
+    """
+
+    def __init__(self, kernel: Callable[..., None], *arguments: Any) -> None:
+        words: list[int] = []
+        entry = _compile(kernel, _flatten(arguments, words)).address
+        self._arguments = arguments  # keeps alive what the words point to
+        self._closure = np.array([entry, *words], dtype=np.int64)
+        self._entry = _PROTOTYPE(entry)
+        self.address: int = self._closure.ctypes.data
+
+    def __call__(self, chunk: int, start: int, stop: int) -> None:
+        """Run the kernel on this thread, without the GIL."""
+        self._entry(self.address, chunk, start, stop)
+
+
+@intrinsic
+def call(typing_context: Any, task: Any, chunk: Any, start: Any, stop: Any) -> Any:
+    """Run a task from compiled code, unless it is None."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        entry = ir.FunctionType(ir.VoidType(), [_WORD] * 4).as_pointer()
+        with builder.if_then(builder.icmp_unsigned("!=", args[0], _WORD(0))):
+            builder.call(builder.load(builder.inttoptr(args[0], entry.as_pointer())), args)
+
+    return _SIGNATURE, codegen
+
+
+@intrinsic
+def constant(typing_context: Any, static: Any) -> Any:
+    """The value of a `Static` integer or flag."""
+    return types.int64(static), lambda *_: _WORD(int(static.value))
+
+
+@intrinsic
+def span(typing_context: Any, start: Any, stop: Any) -> Any:
+    """``range`` with unsigned indices, which spare each access the test for a negative one."""
+    unsigned = types.RangeType(types.uint64)(types.uint64, types.uint64)
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.get_function(range, unsigned)(builder, args)
+
+    return unsigned.return_type(types.int64, types.int64), codegen
+
+
+def _flatten(value: Any, words: list[int]) -> Any:
+    """Append `value` to `words` and return its Numba type. `_rebuild` is the inverse."""
+    if isinstance(value, tuple):
+        members = [_flatten(member, words) for member in value]
+        return types.BaseTuple.from_types(members, type(value))
+    if isinstance(value, Strided):
+        return _flatten(value.array, words).copy(layout="A")
+    if isinstance(value, np.ndarray):
+        words += [value.ctypes.data, *value.shape, *value.strides]
+        layout = "C" if value.flags.c_contiguous else "A"
+        return types.Array(numba.from_dtype(value.dtype), value.ndim, layout)
+    if isinstance(value, Task | int | None):  # None is a null task, so it needs no second kernel
+        words.append(value.address if isinstance(value, Task) else value or 0)
+        return types.int64
+    if isinstance(value, float | complex):
+        words += np.array([value]).view(np.int64).tolist()
+        return types.float64 if isinstance(value, float) else types.complex128
+    if isinstance(value, Static):
+        return StaticType(value.value)
+    if callable(value):
+        return StaticType(value)
+    raise TypeError(f"a task cannot hold a {type(value).__name__}")
+
+
+def _rebuild(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
+    """Emit the code that reads a value of Numba type `kind` from `words`."""
+    if isinstance(kind, types.BaseTuple):
+        members = [_rebuild(context, builder, member, words) for member in kind]
+        return context.make_tuple(builder, kind, members)
+    if isinstance(kind, types.Array):
+        # No owner, hence no reference count for threads to fight over.
+        array = context.make_array(kind)(context, builder)
+        context.populate_array(
+            array,
+            data=builder.inttoptr(next(words), array.data.type),
+            shape=[next(words) for _ in range(kind.ndim)],
+            strides=[next(words) for _ in range(kind.ndim)],
+            itemsize=_WORD(context.get_abi_sizeof(array.data.type.pointee)),
+            meminfo=None,
+        )
+        return array._getvalue()
+    if isinstance(kind, types.Complex):
+        parts = [_rebuild(context, builder, types.float64, words) for _ in range(2)]
+        return cgutils.make_anonymous_struct(builder, parts)
+    if isinstance(kind, types.Number):
+        return builder.bitcast(next(words), context.get_value_type(kind))
+    return context.get_dummy_value()
+
+
+def _entry(closure: int, chunk: int, start: int, stop: int) -> None:
+    """The template of every entry point. `_compile` supplies the two global names."""
+    kernel(chunk, start, stop, *unpack(closure))  # type: ignore[name-defined]  # noqa: F821
+
+
+@functools.cache
+def _compile(kernel: Callable[..., None], arguments: Any) -> Any:
+    """Compile `kernel` for these argument types, or load it from the disk cache."""
+
+    @intrinsic
+    def unpack(typing_context: Any, closure: Any) -> Any:
+        resolve = typing_context.resolve_value_type
+        kinds = types.Tuple([resolve(k.value) if _is_function(k) else k for k in arguments])
+
+        def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            first = builder.inttoptr(args[0], _WORD.as_pointer())
+            words = (builder.load(builder.gep(first, [_WORD(i)])) for i in itertools.count(1))
+            return _rebuild(context, builder, kinds, words)
+
+        return kinds(closure), codegen
+
+    functions = [kernel, *(kind.value for kind in arguments if _is_function(kind))]
+    entry = specialise(_entry, {"kernel": kernel, "unpack": unpack}, functions, str(arguments))
+    return cached(functools.partial(numba.cfunc, _SIGNATURE), entry, error_model="numpy")
+
+
+def _is_function(kind: Any) -> bool:
+    return isinstance(kind, StaticType) and callable(kind.value)

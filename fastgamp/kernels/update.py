@@ -1,0 +1,110 @@
+"""Half of a GAMP iteration, on a range of rows or of columns.
+
+In variance form on the output side and precision form on the input side, the two halves are the
+same step::
+
+    rows:     p = tau_p s + A x       (s, nu_s)  <- likelihood(p, tau_p)     tau_p = S x_var
+    columns:  h = nu_r x - A^H s      (x, x_var) <- prior(h, nu_r)           nu_r = S^T nu_s
+
+Here p or h is the *field*, tau_p or nu_r the *spread*, s or x the *mean*, and nu_s or x_var the
+*slope*, since it is the derivative of the mean by the field.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastgamp.kernels.entrywise import entries
+from fastgamp.kernels.jit import inline, summing
+from fastgamp.kernels.memory import BLOCK
+from fastgamp.kernels.task import Static, call, constant, span
+
+# Entries of `controls`.
+THETA, SLOPE_THETA, SCALE = range(3)
+
+
+class Tally(NamedTuple):
+    """Sums over one side, from which the solver judges a step."""
+
+    change: float  # |denoised mean - old mean|^2
+    size: float  # |denoised mean|^2
+    rounding: float  # |slope * field|^2: the mean's rounding error is eps times its root
+    step: float  # |new mean - old mean|^2 / slope
+    response: float  # slope * |product - last product|^2
+    slope: float  # the new slope
+
+
+class Planes(NamedTuple):
+    """One side's vectors. A mean or a product takes one plane, or two if it is complex."""
+
+    state: np.ndarray  # mean, slope
+    previous: np.ndarray  # the state before the last update
+    inputs: np.ndarray  # product, spread; an update turns the product into the field
+    last_product: np.ndarray
+    denoised: np.ndarray  # for each chunk, a block of the denoiser's output
+
+
+@summing
+def update(
+    chunk: int,
+    start: int,
+    stop: int,
+    planes: Planes,
+    parts: Static,
+    sign: float,
+    weights: tuple[Any, Any],
+    prescribed: bool,
+    denoiser: int,
+    controls: np.ndarray,
+    tallies: np.ndarray,
+) -> None:
+    """Form the field, denoise it, damp the state, and add to this chunk's `Tally`.
+
+    `weights` holds a profile and a mask, each a scalar or a vector. The spread, if `prescribed`,
+    is the profile times ``controls[SCALE]``. Entries where the mask is 0 are left out of the
+    tally's norms.
+    """
+    state, previous, inputs, last_product, all_denoised = planes
+    denoised, last = all_denoised[chunk], constant(parts)
+    theta, slope_theta, scale = controls[THETA], controls[SLOPE_THETA], controls[SCALE]
+    change = size = rounding = step = response = slopes = 0.0
+
+    for first in range(start, stop, BLOCK):
+        end = min(first + BLOCK, stop)
+        if prescribed:
+            for j in span(first, end):
+                inputs[last, j] = scale * entries(weights, j)[0]
+        for part in range(last):
+            for j in span(first, end):
+                product = inputs[part, j]
+                moved = product - last_product[part, j]
+                response += state[last, j] * moved * moved
+                last_product[part, j] = product
+                inputs[part, j] = inputs[last, j] * state[part, j] + sign * product
+
+        call(denoiser, chunk, first, end)
+
+        for j in span(first, end):
+            previous[last, j] = old = state[last, j]
+            state[last, j] = _blend(old, denoised[last, j - np.uint64(first)], slope_theta)
+            slopes += state[last, j] * (entries(weights, j)[0] > 0)
+        for part in range(last):
+            for j in span(first, end):
+                old, new = state[part, j], denoised[part, j - np.uint64(first)]
+                slope, mask = max(state[last, j], previous[last, j]), entries(weights, j)[1]
+                moved, noise = mask * (new - old), mask * state[last, j] * inputs[part, j]
+                previous[part, j], state[part, j] = old, _blend(old, new, theta)
+                change += moved * moved
+                size += mask * new * new
+                rounding += noise * noise
+                step += moved * moved / slope if slope > 0 else 0.0
+
+    tally = Tally(change, size, rounding, theta * theta * step, response, slopes)
+    for k in range(len(tally)):
+        tallies[chunk, k] += tally[k]
+
+
+@inline
+def _blend(old: float, new: float, theta: float) -> float:
+    # Not old + theta * (new - old), which would lose a new value far below the old one.
+    return (1 - theta) * old + theta * new

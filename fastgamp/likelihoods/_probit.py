@@ -1,0 +1,61 @@
+"""The probit likelihood."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+
+from fastgamp import checks
+from fastgamp.kernels.jit import inline, jit
+from fastgamp.kernels.special import margin_prox, normal_tail
+from fastgamp.likelihoods._base import Likelihood
+from fastgamp.model import Parameter
+
+Outputs = tuple[float, float, float, float]
+
+
+@jit
+def probit(p: float, p_var: float, y: float, var: float) -> Outputs:
+    total = p_var + var
+    if total == 0:
+        return 0.0, 0.0, p, 0.0
+    # z + noise is Gaussian and known to have the sign y, and z follows it by regression.
+    deviation, share = math.sqrt(total), p_var / total
+    hazard, excess, tail_var = normal_tail(-y * p / deviation)
+    z = p * (var / total) + y * share * deviation * excess
+    return -y * hazard / deviation, hazard * excess / total, z, share * (var + p_var * tail_var)
+
+
+@inline
+def _slopes(margin: float) -> tuple[float, float]:
+    hazard, excess, _ = normal_tail(-margin)
+    return hazard, hazard * excess
+
+
+@jit
+def probit_map(p: float, p_var: float, y: float, var: float) -> Outputs:
+    if var == 0:  # a projection on the half-line
+        wrong = y * p < 0 and p_var > 0
+        return (p / p_var, 1 / p_var, 0.0, 0.0) if wrong else (0.0, 0.0, p, p_var)
+    deviation = math.sqrt(var)
+    margin = margin_prox(y * p / deviation, p_var / var, _slopes)
+    pull, curvature = _slopes(margin)
+    scale = 1 / (var + p_var * curvature)
+    return -y * pull / deviation, curvature * scale, y * margin * deviation, p_var * var * scale
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Probit(Likelihood):
+    """``y = sign(z + N(0, var))``, so that ``p(y | z) = Phi(y z / sqrt(var))``.
+
+    Parameters
+    ----------
+    y : array_like
+        Labels: 0/1, -1/+1 or bool. They are kept as -1/+1.
+    var : float or array_like
+        The noise variance, at least 0.
+    """
+
+    _: KW_ONLY
+    var: Parameter
+
+    _checks = {"y": checks.signs, "var": checks.non_negative}
+    _denoisers = {"mmse": probit, "map": probit_map}

@@ -1,0 +1,113 @@
+"""The interface of a matrix."""
+
+import functools
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fastgamp.kernels.channels import Routes, collect, spread
+from fastgamp.kernels.parallel import chunk_count, even_bounds, over_chunks
+from fastgamp.kernels.task import Strided, Task
+
+# A column's share of an iteration, outside the sweep, costs about this many multiply-adds.
+COLUMN_WORK = 40
+
+
+class Ports(NamedTuple):
+    """The vectors that one sweep multiplies: C-ordered float64 arrays with one row a channel.
+
+    A channel goes through S = |A|^2 where `squared` says so, else through A. For a complex A, the
+    plain channels come first, in (Re, Im) pairs.
+    """
+
+    x: np.ndarray
+    Ax: np.ndarray
+    s: np.ndarray
+    AHs: np.ndarray
+    squared: tuple[bool, ...]
+
+    @classmethod
+    def zeros(cls, shape: tuple[int, int], squared: tuple[bool, ...]) -> "Ports":
+        """New ports for a matrix of this shape."""
+        m, n = shape
+        x, Ax, s, AHs = (np.zeros((len(squared), size)) for size in (n, m, m, n))
+        return cls(x, Ax, s, AHs, squared)
+
+
+class Sweep(NamedTuple):
+    """One pass over a matrix, in two stages that run in this order."""
+
+    rows: Callable[[], None]  # fills Ax from x; runs `on_rows`, which may set s; reads s
+    columns: Callable[[], None]  # fills AHs; runs `on_columns`
+
+
+class Squares(NamedTuple):
+    """The squared norms of a matrix's rows and columns."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+
+
+class Matrix(ABC):
+    """A checked matrix, laid out for the kernels. `prepare` makes one.
+
+    It is never modified, so solves on several threads may share it.
+
+    Attributes
+    ----------
+    shape : tuple of int
+    dtype : numpy.dtype
+        The type of results: float32, float64, complex64 or complex128.
+    """
+
+    shape: tuple[int, int]
+    dtype: np.dtype
+    _threads: int  # the count that the layout was planned for
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}, {self.shape[0]} x {self.shape[1]}, {self.dtype}>"
+
+    @abstractmethod
+    def _sweep(
+        self, ports: Ports, on_rows: Task | None, on_columns: Task | None, threads: int
+    ) -> Sweep:
+        """Bind a sweep. Each task runs once on every index, in ranges, as chunks below `threads`."""
+
+    @property
+    def _parts(self) -> int:
+        """How many real numbers make an entry."""
+        return 2 if self.dtype.kind == "c" else 1
+
+    @functools.cached_property
+    def _squares(self) -> Squares:
+        # The plain channels idle, so that this shares its compiled kernel with the solver.
+        ports = Ports.zeros(self.shape, (False,) * self._parts + (True,))
+        ports.x[-1] = ports.s[-1] = 1
+        for stage in self._sweep(ports, None, None, self._threads):
+            stage()
+        return Squares(ports.Ax[-1].copy(), ports.AHs[-1].copy())
+
+
+def assemble(
+    ports: Ports,
+    operand: np.ndarray,
+    passes: list[Callable[[], None]],
+    sums: np.ndarray,
+    on_columns: Task | None,
+    threads: int,
+) -> Sweep:
+    """The sweep whose `passes` read ``operand[channel, column, part]`` and fill ``sums[owner]``."""
+    _, n, parts = operand.shape
+    routes = Routes.of(ports.squared, parts)
+    bounds = even_bounds(n, chunk_count(n * COLUMN_WORK, threads))
+    stages = [over_chunks(Task(spread, ports.x, routes, Strided(operand)), bounds), *passes]
+
+    def rows() -> None:
+        for stage in stages:
+            stage()
+
+    return Sweep(
+        rows, over_chunks(Task(collect, Strided(sums), routes, ports.AHs, on_columns), bounds)
+    )

@@ -1,0 +1,93 @@
+"""From whatever the caller holds to a checked `Matrix`."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from fastgamp import checks
+from fastgamp.kernels.parallel import default_threads
+from fastgamp.matrices.base import Matrix
+from fastgamp.matrices.dense import DenseMatrix
+from fastgamp.matrices.sparse import SparseMatrix
+
+
+def prepare(A: Any, *, threads: int | None = None) -> Matrix:
+    """Check a matrix and lay it out once, for many solves.
+
+    Parameters
+    ----------
+    A : array_like or sparse matrix
+        Any SciPy sparse format, or anything that NumPy reads as a 2-d array of numbers. A
+        C-ordered floating array is used in place, so leave it unchanged while the result is in
+        use. Anything else is copied.
+    threads : int, optional
+        How many threads to use and to plan the layout for. By default, Numba's count.
+
+    Returns
+    -------
+    Matrix
+        Pass it wherever A is wanted.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If A is not a matrix of finite numbers.
+    """
+    threads = thread_count(threads)
+    if isinstance(A, Matrix):
+        return A
+    matrix: Matrix
+    # Importing scipy.sparse is slow, and whoever holds a sparse matrix has done it already.
+    if "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(A):
+        from fastgamp.matrices.csr import canonical_csr
+
+        _check_shape(A.shape)
+        dtype = _result_type(A.dtype)
+        A = canonical_csr(A, dtype)
+        matrix = SparseMatrix(A, dtype, threads)
+    else:
+        A = checks.numeric_array("A", A)
+        _check_shape(A.shape)
+        A = np.require(A, _result_type(A.dtype), ["C_CONTIGUOUS", "ALIGNED"])
+        matrix = DenseMatrix(A, threads)
+    _check_entries(A, matrix)
+    return matrix
+
+
+def thread_count(threads: int | None) -> int:
+    """The checked value of a `threads` argument."""
+    return default_threads() if threads is None else checks.count("threads", threads)
+
+
+def _result_type(dtype: np.dtype) -> np.dtype:
+    if dtype.kind not in "biufc":
+        raise TypeError(f"A must hold numbers only; got entries of type {dtype}")
+    if dtype.kind == "c":
+        return np.dtype(np.complex64 if dtype.itemsize == 8 else np.complex128)
+    return np.dtype(np.float32 if dtype.kind == "f" and dtype.itemsize == 4 else np.float64)
+
+
+def _check_shape(shape: tuple[int, ...]) -> None:
+    if len(shape) != 2 or 0 in shape:
+        raise ValueError(f"A must be a 2-d matrix with rows and columns; got shape {shape}")
+
+
+def _check_entries(A: Any, matrix: Matrix) -> None:
+    """Raise for NaN, inf, or a scale whose squares the sweep cannot hold. The norms show all."""
+    rows, columns = matrix._squares
+    is_dense = isinstance(A, np.ndarray)
+    for i in np.flatnonzero(~np.isfinite(rows)):
+        stored = slice(None) if is_dense else slice(A.indptr[i], A.indptr[i + 1])
+        row = A[i] if is_dense else A.data[stored]
+        for k in np.flatnonzero(~np.isfinite(row)):
+            j = k if is_dense else A.indices[stored][k]
+            raise ValueError(f"A must be finite, but A[{i}, {j}] is {row[k]}")
+
+    limits = np.finfo(matrix.dtype if is_dense else np.float64)
+    largest = max(rows.max(), columns.max())
+    too_small = largest < limits.tiny / limits.eps and np.any(A if is_dense else A.data)
+    if too_small or not largest < limits.max * limits.eps:
+        remedy = "rescale it" + (" or convert it to double precision" if limits.bits == 32 else "")
+        size = "small" if too_small else "large"
+        raise ValueError(f"A has entries too {size} to square in {limits.dtype}; {remedy}")

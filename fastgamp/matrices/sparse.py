@@ -1,0 +1,105 @@
+"""Sparse matrices."""
+
+from typing import Any
+
+import numpy as np
+
+from fastgamp.kernels import sparse, tiling
+from fastgamp.kernels.memory import aligned_zeros, l2_bytes, round_up
+from fastgamp.kernels.parallel import balanced_bounds, chunk_count, over_chunks
+from fastgamp.kernels.sparse import Lanes
+from fastgamp.kernels.task import Task
+from fastgamp.kernels.tiling import Tiles
+from fastgamp.matrices.base import Matrix, Ports, Sweep, assemble
+
+# In multiply-adds of a dense sweep: what an entry costs, and a row's denoiser.
+ENTRY_WORK, ROW_WORK = 4, 40
+
+# A mean and its variance.
+PAIR_BYTES = 16
+
+# The chunks' private sums may together take this share of the matrix's own memory.
+MAX_SUMS_SHARE = 1 / 8
+
+TUNE: dict = {}
+
+
+class SparseMatrix(Matrix):
+    """A tiled copy of a canonical CSR matrix; see `fastgamp.kernels.tiling`."""
+
+    def __init__(self, A: Any, dtype: np.dtype, threads: int) -> None:
+        self.shape, self.dtype, self._threads = (int(A.shape[0]), int(A.shape[1])), dtype, threads
+        parts, nnz = self._parts, int(A.indptr[-1])
+        data = A.data[:nnz].view(np.finfo(A.dtype).dtype).reshape(nnz, parts)
+        work_before = _work_before(A.indptr.astype(np.int64) * parts, np.arange(len(A.indptr)))
+        tops, bits = _plan(work_before, data.size, self.shape[1] * parts, threads)
+
+        tiles = -(-self.shape[1] * parts >> bits)
+        self._tiles = Tiles(
+            tops,
+            offsets=np.zeros((len(tops) - 1, tiles + 1), np.int64),
+            keys=np.empty(data.size, np.uint32),
+            values=np.empty(data.size, data.dtype),
+            bits=bits,
+        )
+        bounds = _split(work_before[tops], threads)
+        over_chunks(Task(tiling.count, A.indptr, A.indices, parts, self._tiles), bounds)()
+        over_chunks(Task(tiling.fill, A.indptr, A.indices, data, self._tiles), bounds)()
+
+    def _sweep(
+        self, ports: Ports, on_rows: Task | None, on_columns: Task | None, threads: int
+    ) -> Sweep:
+        A, lanes = self._tiles, Lanes.of(ports.squared)
+        (m, n), size = self.shape, lanes.size.value
+        bounds = _split(_work_before(np.append(A.offsets[:, 0], len(A.keys)), A.tops), threads)
+        chunks = len(bounds) - 1
+
+        x, totals = aligned_zeros((n * self._parts * size,)), aligned_zeros((m * size,))
+        matrix_bytes = A.keys.nbytes + A.values.nbytes
+        private = (
+            chunks == 1 or chunks * x.nbytes <= TUNE.get("share", MAX_SUMS_SHARE) * matrix_bytes
+        )
+        sums = aligned_zeros((chunks if private else 1, len(x)))
+        own_sums = sums if private else sums[:0]
+
+        sweep = Task(sparse.sweep, A, x, ports.Ax, on_rows, ports.s, totals, own_sums, lanes)
+        passes = [over_chunks(sweep, bounds)]
+        if not private:  # a second read of the matrix, in which each chunk owns some columns
+            entries_before = np.sum(A.offsets - A.offsets[:, :1], axis=0)
+            task = Task(sparse.sum_columns, A, totals, sums[0], lanes)
+            passes.append(over_chunks(task, _split(entries_before * ENTRY_WORK, threads)))
+
+        def by_column(packed: np.ndarray) -> np.ndarray:
+            unpacked = packed.reshape(*packed.shape[:-1], n, self._parts, size)
+            return np.moveaxis(unpacked, -1, -3)
+
+        return assemble(ports, by_column(x), passes, by_column(sums), on_columns, threads)
+
+
+def _work_before(entries_before: np.ndarray, rows_before: np.ndarray) -> np.ndarray:
+    return entries_before * ENTRY_WORK + rows_before * ROW_WORK
+
+
+def _split(work_before: np.ndarray, threads: int) -> np.ndarray:
+    chunks = min(chunk_count(int(work_before[-1]), threads), len(work_before) - 1)
+    return balanced_bounds(work_before, chunks)
+
+
+def _plan(work_before: np.ndarray, nnz: int, n: int, threads: int) -> tuple[np.ndarray, int]:
+    """Choose the panels' first rows, and log2 of the tiles' width."""
+    m = len(work_before) - 1
+    per_row = max(nnz / m, 1)
+    if 2 * n * PAIR_BYTES <= l2_bytes():
+        # x and the sums stay in cache, so let a panel stay there too between its two products.
+        height = l2_bytes() / 2 / (12 * per_row)
+    else:
+        # Every panel streams x and the sums, which takes many entries a column to repay.
+        height = 16 * n / per_row
+    height = TUNE.get("h", min(height, 4 * l2_bytes() / PAIR_BYTES))
+    panels = round_up(int(m / height) + 1, chunk_count(int(work_before[-1]), threads))
+    tops = np.unique(balanced_bounds(work_before, min(panels, m)))
+
+    # About one entry a row in each tile: a second would wait for the first's sum.
+    width = max(n / per_row, 64 * n * len(tops) / max(nnz, 1))
+    bits = TUNE.get("bits", int(np.log2(max(2, min(width, 1 << 10)))))
+    return tops, max(1, min(bits, 32 - int(np.diff(tops).max() - 1).bit_length()))

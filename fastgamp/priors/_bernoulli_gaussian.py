@@ -1,0 +1,66 @@
+"""The Bernoulli-Gaussian, or spike-and-slab, prior."""
+
+import math
+from dataclasses import dataclass
+
+from fastgamp import checks
+from fastgamp.kernels.jit import inline
+from fastgamp.kernels.special import decay, is_complex, squared_modulus
+from fastgamp.model import Parameter
+from fastgamp.priors._base import Prior
+from fastgamp.priors._gaussian import gaussian
+
+
+@inline
+def bernoulli_gaussian(
+    h: complex, precision: float, rate: float, mean: complex, var: float
+) -> tuple[complex, float]:
+    slab_mean, slab_var = gaussian(h, precision, mean, var)
+
+    # The slab's evidence is exp(energy) / volume times the spike's. Multiplying the smaller of
+    # the two by exp(-|energy|) needs no logarithm and cannot overflow.
+    volume = 1 + var * precision
+    overlap = 2 * (mean.conjugate() * h).real - precision * squared_modulus(mean)
+    energy = slab_var * squared_modulus(h) + overlap * (1 / volume)
+    if not is_complex(h):
+        energy, volume = energy / 2, math.sqrt(volume)
+    small = decay(abs(energy))
+    slab = rate * (1.0 if energy > 0 else small)
+    spike = (1 - rate) * volume * (small if energy > 0 else 1.0)
+
+    scale = 1 / (slab + spike)
+    active, inactive = slab * scale, spike * scale
+    return active * slab_mean, active * (slab_var + inactive * squared_modulus(slab_mean))
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class BernoulliGaussian(Prior):
+    """``x ~ (1 - rate) delta(x) + rate N(mean, var)``, circular in a complex problem.
+
+    It has the MMSE mode only: the spike makes 0 the posterior's mode whatever the data.
+
+    Parameters
+    ----------
+    rate : float or array_like
+        The probability that an entry is not zero.
+    mean : float, complex or array_like
+    var : float or array_like
+        The mean and variance of an entry that is not zero.
+    """
+
+    rate: Parameter
+    mean: Parameter = 0.0
+    var: Parameter
+
+    _checks = {
+        "rate": checks.probability,
+        "mean": checks.scalar_or_vector,
+        "var": checks.non_negative,
+    }
+    _denoisers = {"mmse": bernoulli_gaussian}
+    _allows_complex = True
+
+    def moments(self) -> tuple[Parameter, Parameter]:
+        """``rate mean`` and ``rate (var + (1 - rate) |mean|^2)``."""
+        spread = self.var + (1 - self.rate) * abs(self.mean) ** 2
+        return self.rate * self.mean, self.rate * spread

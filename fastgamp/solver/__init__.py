@@ -1,0 +1,1 @@
+"""The iteration, its damping and stopping rules, and what it returns."""

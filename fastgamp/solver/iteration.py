@@ -1,0 +1,71 @@
+"""The GAMP iteration itself: Algorithms 1 and 2 of the paper, with the damping given."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastgamp.kernels.update import Tally
+from fastgamp.likelihoods import Likelihood
+from fastgamp.matrices.base import Matrix, Ports
+from fastgamp.model import Mode
+from fastgamp.planes import from_planes, to_planes
+from fastgamp.priors import Prior
+from fastgamp.solver.result import State
+from fastgamp.solver.side import Side
+from fastgamp.solver.stepsizes import Profiles
+
+
+class Thetas(NamedTuple):
+    """The damping of one step. The paper leaves the two variances undamped."""
+
+    s: float
+    x: float
+    nu_s: float = 1.0
+    x_var: float = 1.0
+
+
+class Iteration:
+    """The iterates of one problem, and the step that advances them."""
+
+    def __init__(
+        self,
+        A: Matrix,
+        prior: Prior,
+        likelihood: Likelihood,
+        mode: Mode,
+        profiles: Profiles,
+        start: State,
+        parts: int,
+        threads: int,
+    ) -> None:
+        (m, n), (rows, columns) = A.shape, A._squares
+        self.precision = float(np.finfo(A.dtype).eps)
+        self._profiles = profiles
+        s, x = to_planes(start.s, 0, parts, m), to_planes(start.x, start.x_var, parts, n)
+        self.rows = Side(likelihood, mode, s, rows > 0, profiles.rows, self.precision, threads)
+        self.columns = Side(prior, mode, x, columns > 0, profiles.columns, self.precision, threads)
+        counted = True if profiles.columns is None else profiles.columns > 0
+        self.x_var_sum = float(x[-1].sum(where=counted))
+
+        squared = (False,) * parts + (True,) * (profiles.rows is None)
+        vectors = x, self.rows.inputs, s, self.columns.inputs
+        x, Ax, s, AHs = (planes[: len(squared)] for planes in vectors)
+        ports = Ports(x, Ax, s, AHs, squared)
+        self._sweep = A._sweep(ports, self.rows.task, self.columns.task, threads)
+
+    def step(self, thetas: Thetas) -> tuple[Tally, Tally]:
+        """Advance once, and return the tallies of the rows and of the columns."""
+        self.rows.arm(thetas.s, thetas.nu_s, self._profiles.factor(self.x_var_sum))
+        self._sweep.rows()
+        rows = self.rows.tally()
+
+        self.columns.arm(thetas.x, thetas.x_var, self._profiles.factor(rows.slope))
+        self._sweep.columns()
+        columns = self.columns.tally()
+        self.x_var_sum = columns.slope
+        return rows, columns
+
+    def state(self) -> State:
+        """The damped iterates. They may be views, valid until the next step."""
+        (x, x_var), (s, _) = from_planes(self.columns.state), from_planes(self.rows.state)
+        return State(x=x, x_var=x_var, s=s)

@@ -1,0 +1,104 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from fastgamp.likelihoods import Likelihood
+from fastgamp.priors import Prior
+
+Status = Literal["converged", "max_iter", "diverged", "stopped"]
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve ended without reaching its tolerance."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class State:
+    """The damped iterates, from which a run can start. What is left out takes its default.
+
+    Attributes
+    ----------
+    x, x_var : ndarray or float, optional
+        The paper's ``x^t`` and ``tau_x^t``. By default, the prior's mean and variance.
+    s : ndarray or float, optional
+        The paper's ``s^(t-1)``, with its sign: ``r = x - tau_r A^H s``. By default 0.
+    """
+
+    x: Any = None
+    x_var: Any = None
+    s: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """The course of a run, with one entry an iteration.
+
+    Attributes
+    ----------
+    residual : ndarray
+        The relative fixed-point residual, which `tol` bounds.
+    theta_s, theta_x : ndarray
+        The damping used.
+    """
+
+    residual: np.ndarray
+    theta_s: np.ndarray
+    theta_x: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.residual)
+
+    @property
+    def damping(self) -> np.ndarray:
+        """``sqrt(theta_s theta_x)``, the one number that decides stability."""
+        return np.sqrt(self.theta_s * self.theta_x)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """An estimate of x and of ``z = A x``, with how it was reached. All its arrays are finite.
+
+    Attributes
+    ----------
+    x, x_var : ndarray
+        The prior's denoiser's last output: the posterior mean and variance in MMSE mode; the
+        minimiser and its inverse curvature in MAP mode.
+    z, z_var : ndarray
+        The same for ``z``, from the likelihood's denoiser.
+    status : {"converged", "max_iter", "diverged", "stopped"}
+        "stopped" means that a callback, or the owner of a `Solver`, ended the run.
+    history : History
+    state : State
+        The damped iterates.
+    prior : Prior
+    likelihood : Likelihood
+        The models as they ended.
+    """
+
+    x: np.ndarray
+    x_var: np.ndarray
+    z: np.ndarray
+    z_var: np.ndarray
+    status: Status
+    history: History
+    state: State
+    prior: Prior
+    likelihood: Likelihood
+
+    @property
+    def converged(self) -> bool:
+        """Whether the run reached its tolerance."""
+        return self.status == "converged"
+
+    @property
+    def n_iter(self) -> int:
+        """How many iterations led to this result."""
+        return len(self.history)
+
+    def __repr__(self) -> str:
+        residual = f", residual={self.history.residual[-1]:.1e}" if self.n_iter else ""
+        sizes = f"x: {len(self.x)}, z: {len(self.z)}, {self.x.dtype}"
+        return f"Result(status={self.status!r}, n_iter={self.n_iter}{residual}; {sizes})"

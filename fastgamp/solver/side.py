@@ -1,0 +1,89 @@
+"""One side of the iteration: the rows with the likelihood, or the columns with the prior."""
+
+from typing import Any
+
+import numpy as np
+
+from fastgamp.kernels.memory import BLOCK, LINE_BYTES, aligned_zeros
+from fastgamp.kernels.task import Static, Task
+from fastgamp.kernels.update import SCALE, SLOPE_THETA, THETA, Planes, Tally, update
+from fastgamp.model import Mode, Model
+from fastgamp.priors import Prior
+
+_TALLY_SIZE = len(Tally._fields)
+
+
+class Side:
+    """The vectors of one side and the task that updates them; see `fastgamp.kernels.update`.
+
+    Parameters
+    ----------
+    state : ndarray
+        The starting mean and slope as planes. The side takes it over.
+    occupied : ndarray of bool
+        Which rows or columns of A are not empty.
+    profile : float, ndarray or None
+        Prescribes the spread as a multiple of this. With None the sweep supplies it.
+    precision : float
+        The relative error of the products.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        mode: Mode,
+        state: np.ndarray,
+        occupied: np.ndarray,
+        profile: Any,
+        precision: float,
+        threads: int,
+    ) -> None:
+        self.model, self._mode, self._precision, self._occupied = model, mode, precision, occupied
+        channels, size = state.shape
+        self.state, self.inputs = state, np.zeros_like(state)
+        self._previous = np.empty_like(state)
+        self._controls = np.ones(3)
+        # Two cache lines a chunk, as neighbouring lines are fetched together.
+        self._tallies = aligned_zeros((threads, 2 * LINE_BYTES // 8))
+
+        denoised = aligned_zeros((threads, model._outputs * channels, BLOCK))
+        planes = Planes(
+            state, self._previous, self.inputs, np.zeros((channels - 1, size)), denoised
+        )
+        self.task = Task(
+            update,
+            planes,
+            Static(channels - 1),
+            -1.0 if isinstance(model, Prior) else 1.0,
+            (1.0 if profile is None else profile, indicator(occupied)),
+            profile is not None,
+            model._bind(mode, self.inputs, denoised, precision),
+            self._controls,
+            self._tallies,
+        )
+
+    def arm(self, theta: float, slope_theta: float, scale: float) -> None:
+        """Set the damping and the profile's multiple for the next update."""
+        controls = self._controls
+        controls[THETA], controls[SLOPE_THETA], controls[SCALE] = theta, slope_theta, scale
+        self._tallies.fill(0)
+
+    def tally(self) -> Tally:
+        """The sums of the last update."""
+        chunks = self._tallies[:, :_TALLY_SIZE].tolist()
+        return Tally._make(map(sum, zip(*chunks, strict=True)))
+
+    def undo(self) -> None:
+        """Return to the state before the last update."""
+        self.state[:] = self._previous
+
+    def outputs(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The denoiser's undamped outputs in the last update."""
+        # Prescribed stepsizes pretend that A is full, but an empty line has learned nothing.
+        inputs = self.inputs if self._occupied.all() else self.inputs * self._occupied
+        return self.model._evaluate(self._mode, inputs, self._precision)
+
+
+def indicator(flags: np.ndarray) -> Any:
+    """`flags` as numbers: the scalar 1 if all are set, which spares the kernel a vector."""
+    return 1.0 if flags.all() else flags.astype(float)

@@ -1,0 +1,127 @@
+"""The package's main entry point."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from fastgamp.likelihoods import Likelihood
+from fastgamp.model import Mode
+from fastgamp.priors import Prior
+from fastgamp.solver.damping import Damping
+from fastgamp.solver.result import ConvergenceWarning, Result, State
+from fastgamp.solver.solver import MAX_ITER, Solver
+from fastgamp.solver.stepsizes import Stepsize
+
+
+def solve(
+    A: Any,
+    prior: Prior,
+    likelihood: Likelihood,
+    *,
+    mode: Mode = "mmse",
+    stepsize: Stepsize = "vector",
+    damping: Damping = "auto",
+    max_iter: int = MAX_ITER,
+    tol: float | None = None,
+    init: Result | State | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool = False,
+    threads: int | None = None,
+) -> Result:
+    """Estimate x, with its uncertainty, from ``y ~ p(y | A x)`` by damped GAMP.
+
+    With ``S = |A|^2`` and the models' denoisers ``g_s`` and ``g_x``, an iteration is::
+
+        1 / nu_p = S x_var              1 / tau_r = S^T nu_s
+        p = s + nu_p A x                r = x - tau_r A^H s
+        nu_s = nu_p g_s'(p)             x_var = tau_r g_x'(r)
+        s += theta_s (g_s(p) - s)       x += theta_x (g_x(r) - x)
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or Matrix
+        See `prepare`.
+    prior : Prior
+    likelihood : Likelihood
+    mode : {"mmse", "map"}
+        Sum-product GAMP, for the posterior mean, or max-sum GAMP, for its mode.
+    stepsize : {"vector", "scalar"} or FixedSteps
+        "scalar" replaces every entry of S by their average.
+    damping : "auto", float or (float, float)
+        ``theta`` or ``(theta_s, theta_x)`` in (0, 1] runs the iteration above and nothing else.
+        "auto" chooses the damping as the run goes.
+    max_iter : int
+    tol : float, optional
+        Bounds the undamped relative change ``|g_x(r) - x| / |g_x(r)|``, and likewise that of s.
+        By default 1e-6, or 1e-5 for a single-precision A. With 0, all `max_iter` iterations run.
+    init : Result or State, optional
+        Where to start. By default, at the prior's mean and variance.
+    callback : callable, optional
+        Receives the `Result` so far after each iteration, and stops the run by returning True.
+    progress : bool
+        Whether to show a progress bar.
+    threads : int, optional
+        By default, Numba's count. The same input and count give the same bits.
+
+    Returns
+    -------
+    Result
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the run diverges, or misses a tolerance above 0.
+    """
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable; got {callback!r}")
+    solver = Solver(
+        A,
+        prior,
+        likelihood,
+        mode=mode,
+        stepsize=stepsize,
+        damping=damping,
+        max_iter=max_iter,
+        tol=tol,
+        init=init,
+        threads=threads,
+    )
+    with _progress_bar(progress, solver.max_iter) as show:
+        while solver.status is None:
+            show(solver.step())
+            if callback is not None and callback(solver.result()):
+                break
+    if solver.status == "diverged" or (solver.status == "max_iter" and solver.tol):
+        warnings.warn(_advice(solver, isinstance(damping, str)), ConvergenceWarning, stacklevel=2)
+    return solver.result()
+
+
+@contextmanager
+def _progress_bar(enabled: bool, total: int) -> Iterator[Callable[[float], None]]:
+    if not enabled:
+        yield lambda residual: None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(total=total, desc="GAMP") as bar:
+
+        def show(residual: float) -> None:
+            bar.set_postfix_str(f"residual {residual:.1e}", refresh=False)
+            bar.update()
+
+        yield show
+        bar.total = bar.n  # a run that ends early is complete
+
+
+def _advice(solver: Solver, automatic: bool) -> str:
+    if solver.status == "diverged":
+        trouble = f"GAMP diverged after {solver.n_iter} iterations; this is its last finite state."
+        remedy = "Check that the models suit the scale of the data, or try a small fixed damping."
+    else:
+        trouble = (
+            f"GAMP reached max_iter={solver.max_iter} with residual {solver.residual:.1e},"
+            f" above tol={solver.tol:.1e}."
+        )
+        remedy = "If result.history.residual is still falling, go on with init=result."
+    return f"{trouble} {remedy}" + ("" if automatic else " Try damping='auto'.")

@@ -1,0 +1,63 @@
+"""Where the stepsizes come from."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from fastgamp import checks
+from fastgamp.matrices.base import Matrix
+from fastgamp.model import Parameter
+from fastgamp.solver.side import indicator
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FixedSteps:
+    """Stepsizes that stay as given, in place of those that GAMP adapts.
+
+    Parameters
+    ----------
+    nu_p : float or array_like
+        The dual step in ``p = s + nu_p A x``: a positive scalar, or one value per row.
+    tau_r : float or array_like
+        The primal step in ``r = x - tau_r A^H s``: a positive scalar, or one value per column.
+    """
+
+    nu_p: Parameter
+    tau_r: Parameter
+
+    def __post_init__(self) -> None:
+        for name in ("nu_p", "tau_r"):
+            object.__setattr__(self, name, checks.positive(name, getattr(self, name)))
+
+
+Stepsize = Literal["vector", "scalar"] | FixedSteps
+
+
+class Profiles(NamedTuple):
+    """The spreads ``1 / nu_p`` and ``1 / tau_r`` up to a factor each, or None to take them from S."""
+
+    rows: Any = None
+    columns: Any = None
+    # With scalar steps, every entry of S counts as this, so a factor is this times a sum of slopes.
+    mean_square: float | None = None
+
+    def factor(self, slopes: float) -> float:
+        """One side's factor, given the sum of the other side's slopes."""
+        return 1.0 if self.mean_square is None else self.mean_square * slopes
+
+
+def profiles_for(stepsize: Stepsize, A: Matrix, skip_empty: bool) -> Profiles:
+    """Check `stepsize`. With `skip_empty`, scalar steps average over occupied lines only."""
+    m, n = A.shape
+    if isinstance(stepsize, FixedSteps):
+        checks.length("nu_p", stepsize.nu_p, m, f"A has {m} rows")
+        checks.length("tau_r", stepsize.tau_r, n, f"A has {n} columns")
+        return Profiles(1 / stepsize.nu_p, 1 / stepsize.tau_r)
+    if not isinstance(stepsize, str) or stepsize not in ("vector", "scalar"):
+        raise ValueError(f"stepsize must be 'vector', 'scalar' or a FixedSteps; got {stepsize!r}")
+    if stepsize == "vector":
+        return Profiles()
+    rows, columns = (squares > 0 if skip_empty else squares >= 0 for squares in A._squares)
+    area = max(1, int(np.count_nonzero(rows)) * int(np.count_nonzero(columns)))
+    return Profiles(indicator(rows), indicator(columns), float(A._squares.rows.sum()) / area)

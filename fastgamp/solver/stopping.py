@@ -1,0 +1,47 @@
+"""When a run has converged, and when it has blown up."""
+
+import math
+
+import numpy as np
+
+from fastgamp.kernels.update import Tally
+
+# x has blown up once its norm is this many times its first one and its starting uncertainty.
+BLOW_UP = 1e10
+
+# A change below this many rounding errors is no change.
+ROUNDING_ERRORS = 8
+
+
+class Monitor:
+    """Judges each step by its tallies."""
+
+    def __init__(self, dtype: np.dtype, x_var_sum: float) -> None:
+        limits = np.finfo(dtype)
+        self._rounding = (ROUNDING_ERRORS * float(limits.eps)) ** 2
+        self._largest = float(limits.max)
+        self._first_var = self._last_var = x_var_sum
+        self._first_size = 0.0
+
+    def is_finite(self, rows: Tally, columns: Tally) -> bool:
+        """Whether the new state can be returned in the result's precision."""
+        norms = math.sqrt(rows.size + columns.size + rows.change + columns.change)
+        return norms + abs(columns.slope) < self._largest and math.isfinite(rows.slope)
+
+    def has_blown_up(self, columns: Tally) -> bool:
+        """Whether x is out of all proportion to where it began."""
+        self._first_size = self._first_size or columns.size
+        return columns.size > BLOW_UP**2 * (self._first_size + self._first_var)
+
+    def residual(self, rows: Tally, columns: Tally, x_var_theta: float) -> float:
+        """The larger of the relative undamped changes in s and in x."""
+        var_change, self._last_var = columns.slope - self._last_var, columns.slope
+        if rows.size == columns.size == rows.change == columns.change == 0 and self._first_var:
+            # With y = 0 the means never move, and only the variances have anywhere to go.
+            return abs(var_change) / x_var_theta / self._first_var
+        return max(self._relative(rows), self._relative(columns))
+
+    def _relative(self, tally: Tally) -> float:
+        if tally.change <= self._rounding * tally.rounding < math.inf:
+            return 0.0
+        return math.sqrt(tally.change / tally.size) if tally.size else 1.0
