@@ -9,7 +9,7 @@ import numpy as np
 from fastgamp import checks
 from fastgamp.kernels.entrywise import denoise
 from fastgamp.kernels.task import Static, Task
-from fastgamp.planes import from_planes, to_planes
+from fastgamp.planes import fill_planes, from_planes
 
 Mode = Literal["mmse", "map"]
 MODES = ("mmse", "map")
@@ -98,7 +98,7 @@ class Model:
         is_complex = self._is_complex or np.iscomplexobj(field)
         self._check_use(mode, is_complex)
         self._check_size(len(field), f"{name} has {len(field)}")
-        return to_planes(field, spread, 1 + is_complex, len(field))
+        return fill_planes(np.empty((2 + is_complex, len(field))), field, spread)
 
 
 def _rebuild(kind: type[Model], parameters: dict[str, Any]) -> Model:

@@ -5,15 +5,14 @@ from typing import Any
 import numpy as np
 
 
-def to_planes(mean: Any, variance: Any, parts: int, size: int) -> np.ndarray:
-    """Stack `mean`, in `parts` planes, on `variance`. Either may be a scalar."""
-    planes = np.empty((parts + 1, size))
-    planes[0], planes[parts] = np.real(mean), variance
-    if parts == 2:
+def fill_planes(planes: np.ndarray, mean: Any, variance: Any) -> np.ndarray:
+    """Store `mean` and `variance`, either of which may be a scalar, and return `planes`."""
+    planes[0], planes[-1] = np.real(mean), variance
+    if len(planes) == 3:
         planes[1] = np.imag(mean)
     return planes
 
 
 def from_planes(planes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The inverse of `to_planes`. Real vectors are views."""
+    """The inverse of `fill_planes`. Real vectors are views."""
     return planes[0] + 1j * planes[1] if len(planes) == 3 else planes[0], planes[-1]

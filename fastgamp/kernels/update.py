@@ -20,17 +20,18 @@ from fastgamp.kernels.memory import BLOCK
 from fastgamp.kernels.task import Static, call, constant, span
 
 # Entries of `controls`.
-THETA, SLOPE_THETA, SCALE = range(3)
+THETA, SLOPE_THETA, PER_ENTRY, SCALE = range(4)
 
 
 class Tally(NamedTuple):
     """Sums over one side, from which the solver judges a step."""
 
     change: float  # |denoised mean - old mean|^2
+    amplified: float  # the part of that in entries with their own damping
     size: float  # |denoised mean|^2
     rounding: float  # |slope * field|^2: the mean's rounding error is eps times its root
-    step: float  # |new mean - old mean|^2 / slope
-    response: float  # slope * |product - last product|^2
+    step: float  # |new mean - old mean|^2 / (slope * own damping)
+    response: float  # |product - last product|^2 * slope * own damping
     slope: float  # the new slope
 
 
@@ -41,7 +42,7 @@ class Planes(NamedTuple):
     previous: np.ndarray  # the state before the last update
     inputs: np.ndarray  # product, spread; an update turns the product into the field
     last_product: np.ndarray
-    denoised: np.ndarray  # for each chunk, a block of the denoiser's output
+    denoised: np.ndarray  # for each chunk, a block of the denoiser's output and two spare planes
 
 
 @summing
@@ -62,44 +63,54 @@ def update(
 
     `weights` holds a profile and a mask, each a scalar or a vector. The spread, if `prescribed`,
     is the profile times ``controls[SCALE]``. Entries where the mask is 0 are left out of the
-    tally's norms.
+    tally's norms. If ``controls[PER_ENTRY]`` is 1, an entry whose denoiser amplifies, with
+    ``q = slope * spread`` above 1, has its own further damping of ``1 / q``.
     """
     state, previous, inputs, last_product, all_denoised = planes
     denoised, last = all_denoised[chunk], constant(parts)
-    theta, slope_theta, scale = controls[THETA], controls[SLOPE_THETA], controls[SCALE]
-    change = size = rounding = step = response = slopes = 0.0
+    echo, own = denoised[-2], denoised[-1]
+    theta, slope_theta = controls[THETA], controls[SLOPE_THETA]
+    per_entry, scale = controls[PER_ENTRY], controls[SCALE]
+    change = amplified = size = rounding = step = response = slopes = 0.0
 
-    for first in range(start, stop, BLOCK):
-        end = min(first + BLOCK, stop)
+    for start_of_block in range(start, stop, BLOCK):
+        first, length = np.uint64(start_of_block), min(BLOCK, stop - start_of_block)
         if prescribed:
-            for j in span(first, end):
-                inputs[last, j] = scale * entries(weights, j)[0]
+            for k in span(0, length):
+                inputs[last, first + k] = scale * entries(weights, first + k)[0]
         for part in range(last):
-            for j in span(first, end):
-                product = inputs[part, j]
-                moved = product - last_product[part, j]
-                response += state[last, j] * moved * moved
-                last_product[part, j] = product
+            for k in span(0, length):
+                j = first + k
+                moved = inputs[part, j] - last_product[part, j]
+                echo[k] = moved * moved + (echo[k] if part else 0.0)
+                last_product[part, j] = product = inputs[part, j]
                 inputs[part, j] = inputs[last, j] * state[part, j] + sign * product
 
-        call(denoiser, chunk, first, end)
+        call(denoiser, chunk, start_of_block, start_of_block + length)
 
-        for j in span(first, end):
-            previous[last, j] = old = state[last, j]
-            state[last, j] = _blend(old, denoised[last, j - np.uint64(first)], slope_theta)
-            slopes += state[last, j] * (entries(weights, j)[0] > 0)
+        for k in span(0, length):
+            j = first + k
+            old, new = state[last, j], denoised[last, k]
+            own[k] = share = 1 / max(1.0, per_entry * new * inputs[last, j])
+            new = _blend(old, new, slope_theta * share)
+            previous[last, j], state[last, j] = old, new
+            slopes += new if entries(weights, j)[0] > 0 else 0.0
+            # N pairs nu_s with the x_var that was computed from it.
+            response += echo[k] * share * (old if sign > 0 else new)
         for part in range(last):
-            for j in span(first, end):
-                old, new = state[part, j], denoised[part, j - np.uint64(first)]
+            for k in span(0, length):
+                j = first + k
+                old, new = state[part, j], denoised[part, k]
                 slope, mask = max(state[last, j], previous[last, j]), entries(weights, j)[1]
                 moved, noise = mask * (new - old), mask * state[last, j] * inputs[part, j]
-                previous[part, j], state[part, j] = old, _blend(old, new, theta)
+                previous[part, j], state[part, j] = old, _blend(old, new, theta * own[k])
                 change += moved * moved
+                amplified += moved * moved if own[k] < 0.999 else 0.0
                 size += mask * new * new
                 rounding += noise * noise
-                step += moved * moved / slope if slope > 0 else 0.0
+                step += moved * moved * own[k] / slope if slope > 0 else 0.0
 
-    tally = Tally(change, size, rounding, theta * theta * step, response, slopes)
+    tally = Tally(change, amplified, size, rounding, theta * theta * step, response, slopes)
     for k in range(len(tally)):
         tallies[chunk, k] += tally[k]
 

@@ -15,8 +15,8 @@ class Policy(Protocol):
 
     thetas: Thetas
 
-    def observe(self, rows: Tally, columns: Tally, residual: float) -> None:
-        """Set `thetas` for the next step, given the last."""
+    def observe(self, rows: Tally, columns: Tally, residual: float) -> bool:
+        """Set `thetas` for the next step, given the last. Return True to start the run again."""
 
 
 class FixedDamping:
@@ -25,47 +25,121 @@ class FixedDamping:
     def __init__(self, theta_s: float, theta_x: float) -> None:
         self.thetas = Thetas(theta_s, theta_x)
 
-    def observe(self, rows: Tally, columns: Tally, residual: float) -> None:
+    def observe(self, rows: Tally, columns: Tally, residual: float) -> bool:
         """Change nothing."""
+        return False
 
 
-class StableDamping:
-    """Keeps ``theta^2 |N|^2`` at a budget, for the normalised matrix N of the paper's Theorem 3.
+class NormEstimate:
+    """Follows ``|N|^2`` for the paper's normalised matrix, ``diag(nu_s)^1/2 A diag(x_var)^1/2``.
 
-    ``N = diag(sqrt(nu_s)) A diag(sqrt(x_var))``. Each side's last step and its image under A give
-    a Rayleigh quotient for ``|N|^2`` at no cost. It underestimates, but an unstable direction soon
-    dominates the step and is then measured in full.
+    Each side's last step and its image under A give a Rayleigh quotient at no cost. It is too low
+    at first, but an unstable direction soon dominates the step and is then measured in full.
     """
 
-    BUDGET = 2.0  # the theorem proves 1; for Gaussian models the limit is between 2 and 4
-    MEMORY = 0.9  # how much of an earlier, larger quotient carries over a step
+    MEMORY = 0.97  # how much of an earlier, larger quotient carries over a step
+
+    def __init__(self) -> None:
+        self.value = 0.0
+        self._x_step: float | None = None
+
+    def observe(self, rows: Tally, columns: Tally) -> None:
+        """Take in one step."""
+        if self._x_step is not None:  # a first product has none before it to differ from
+            forward = rows.response / self._x_step if self._x_step else 0.0
+            backward = columns.response / rows.step if rows.step else 0.0
+            self.value = max(self.MEMORY * self.value, forward, backward)
+        self._x_step = columns.step
+
+    def restart(self) -> None:
+        """Keep the value, but expect a step that doesn't follow from the last."""
+        self._x_step = None
+
+
+class Progress:
+    """Times how long a run has gone without getting anywhere.
+
+    The residual alone won't do: in sparse recovery it stays high while the variances fall.
+    """
+
+    GAIN = 0.9
+
+    def __init__(self) -> None:
+        self.waited = 0.0
+        self._residual = self._variance = math.inf
+
+    def observe(self, residual: float, variance: float, duration: float) -> None:
+        """Take in one step, which counts as `duration` undamped ones."""
+        self.waited += duration
+        if residual < self.GAIN * self._residual:
+            self._residual, self.waited = residual, 0.0
+        if variance < self.GAIN * self._variance:
+            self._variance, self.waited = variance, 0.0
+
+    def forgive(self) -> None:
+        """Start the wait again, and measure the residual against its next value."""
+        self._residual, self.waited = math.inf, 0.0
+
+
+class AutoDamping:
+    """Runs undamped while that works, then keeps ``theta_s theta_x |N|^2`` at a budget."""
+
+    UNSTABLE_NORM = 8.0  # twice the most that any Gaussian problem bears undamped
+    UNDAMPED_PATIENCE = 4
+    BUDGET = 2.0  # Theorem 3 proves 1; for Gaussian models the limit lies between 2 and 4
     RISE = 1.2
-    PATIENCE = 20  # undamped steps without progress, after which the budget halves
+    PATIENCE = 2
+    BENIGN = 0.03
+    RELEASE = 1.02
+    MIN_BRAKE = 1 / 32
 
-    def __init__(self, theta: float, warm: bool) -> None:
-        self.thetas = Thetas(theta, theta, 1.0, theta)  # there is no earlier nu_s to blend with
-        self._budget, self._norm = self.BUDGET, 0.0
-        self._x_step = 0.0
-        self._blind = warm  # a warm start's first product has no predecessor to differ from
-        self._best, self._waited = math.inf, 0.0
+    def __init__(self, theta: float) -> None:
+        self._norm, self._progress = NormEstimate(), Progress()
+        self._theta, self._brake, self._damped = theta, 1.0, theta < 1
+        self._residual = math.inf
+        self.thetas = self._thetas(first=True)
 
-    def observe(self, rows: Tally, columns: Tally, residual: float) -> None:
-        """Update the estimate of the norm, and tighten the budget if progress has stalled."""
-        forward = rows.response / self._x_step if self._x_step else 0.0
-        backward = columns.response / rows.step if rows.step and not self._blind else 0.0
-        self._norm = max(self.MEMORY * self._norm, forward, backward)
-        self._x_step, self._blind = columns.step, False
+    def observe(self, rows: Tally, columns: Tally, residual: float) -> bool:
+        """Update the estimate of the norm, and act if progress has stalled."""
+        progress = self._progress
+        self._norm.observe(rows, columns)
+        falling, self._residual = residual < self._residual, residual
+        progress.observe(residual, columns.slope, self._suspicion(columns, falling))
+        norm, restart = self._norm.value, False
 
-        theta = self.thetas.x
-        self._waited += theta
-        if residual < 0.9 * self._best:
-            self._best, self._waited = residual, 0.0
-        elif self._waited > self.PATIENCE:
-            self._best, self._waited, self._budget = residual, 0.0, self._budget / 2
+        if not self._damped:
+            if norm < self.UNSTABLE_NORM and progress.waited < self.UNDAMPED_PATIENCE:
+                return False
+            self._damped, restart = True, residual > 0.5
+            self._progress = Progress()
+        elif progress.waited > self.PATIENCE:
+            # Slow x alone. A cycle that the norm does not explain is fed by the lag of s, and
+            # more damping of s would make it worse.
+            self._brake = max(self._brake / 2, self.MIN_BRAKE)
+            progress.forgive()
+        elif falling and not progress.waited:
+            self._brake = min(1.0, self.RELEASE * self._brake)
 
-        limit = math.sqrt(self._budget / self._norm) if self._norm else 1.0
-        theta = max(min(1.0, self.RISE * theta, limit), 1e-6)
-        self.thetas = Thetas(theta, theta, theta, theta)
+        limit = math.sqrt(self.BUDGET / norm) if norm else 1.0
+        self._theta = max(min(1.0, self.RISE * self._theta, limit), 1e-6)
+        self.thetas = self._thetas(first=restart)
+        if restart:
+            self._norm.restart()
+        return restart
+
+    def _suspicion(self, columns: Tally, falling: bool) -> float:
+        """How far a step without progress counts towards acting."""
+        if not self._damped:
+            return 1.0
+        if falling or not columns.change:
+            return 0.0
+        # Slow oscillations die out by themselves, unless they sit in entries that amplify.
+        return self._theta * max(columns.amplified / columns.change, self.BENIGN)
+
+    def _thetas(self, first: bool) -> Thetas:
+        theta_s, theta_x = self._theta, self._theta * self._brake
+        # A first step has no earlier nu_s to blend with.
+        return Thetas(theta_s, theta_x, 1.0 if first else theta_s, theta_x, self._damped)
 
 
 def fixed_thetas(damping: Any) -> tuple[float, float] | None:

@@ -8,7 +8,7 @@ from fastgamp.kernels.update import Tally
 from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices.base import Matrix, Ports
 from fastgamp.model import Mode
-from fastgamp.planes import from_planes, to_planes
+from fastgamp.planes import fill_planes, from_planes
 from fastgamp.priors import Prior
 from fastgamp.solver.result import State
 from fastgamp.solver.side import Side
@@ -22,6 +22,7 @@ class Thetas(NamedTuple):
     x: float
     nu_s: float = 1.0
     x_var: float = 1.0
+    per_entry: bool = False  # whether entries whose denoiser amplifies are damped further
 
 
 class Iteration:
@@ -38,28 +39,34 @@ class Iteration:
         parts: int,
         threads: int,
     ) -> None:
-        (m, n), (rows, columns) = A.shape, A._squares
-        self.precision = float(np.finfo(A.dtype).eps)
-        self._profiles = profiles
-        s, x = to_planes(start.s, 0, parts, m), to_planes(start.x, start.x_var, parts, n)
-        self.rows = Side(likelihood, mode, s, rows > 0, profiles.rows, self.precision, threads)
-        self.columns = Side(prior, mode, x, columns > 0, profiles.columns, self.precision, threads)
-        counted = True if profiles.columns is None else profiles.columns > 0
-        self.x_var_sum = float(x[-1].sum(where=counted))
+        (rows, columns), precision = A._squares, float(np.finfo(A.dtype).eps)
+        self._profiles, self._start = profiles, start
+        self.rows = Side(likelihood, mode, parts, rows > 0, profiles.rows, precision, threads)
+        self.columns = Side(prior, mode, parts, columns > 0, profiles.columns, precision, threads)
+        self.restart()
 
         squared = (False,) * parts + (True,) * (profiles.rows is None)
-        vectors = x, self.rows.inputs, s, self.columns.inputs
+        vectors = self.columns.state, self.rows.inputs, self.rows.state, self.columns.inputs
         x, Ax, s, AHs = (planes[: len(squared)] for planes in vectors)
         ports = Ports(x, Ax, s, AHs, squared)
         self._sweep = A._sweep(ports, self.rows.task, self.columns.task, threads)
 
+    def restart(self) -> None:
+        """Go to the starting state."""
+        fill_planes(self.rows.state, self._start.s, 0)
+        fill_planes(self.columns.state, self._start.x, self._start.x_var)
+        counted = True if self._profiles.columns is None else self._profiles.columns > 0
+        self.x_var_sum = float(self.columns.state[-1].sum(where=counted))
+
     def step(self, thetas: Thetas) -> tuple[Tally, Tally]:
         """Advance once, and return the tallies of the rows and of the columns."""
-        self.rows.arm(thetas.s, thetas.nu_s, self._profiles.factor(self.x_var_sum))
+        self.rows.arm(thetas.s, thetas.nu_s, False, self._profiles.factor(self.x_var_sum))
         self._sweep.rows()
         rows = self.rows.tally()
 
-        self.columns.arm(thetas.x, thetas.x_var, self._profiles.factor(rows.slope))
+        self.columns.arm(
+            thetas.x, thetas.x_var, thetas.per_entry, self._profiles.factor(rows.slope)
+        )
         self._sweep.columns()
         columns = self.columns.tally()
         self.x_var_sum = columns.slope

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastgamp.kernels.memory import BLOCK, LINE_BYTES, aligned_zeros
 from fastgamp.kernels.task import Static, Task
-from fastgamp.kernels.update import SCALE, SLOPE_THETA, THETA, Planes, Tally, update
+from fastgamp.kernels.update import PER_ENTRY, SCALE, SLOPE_THETA, THETA, Planes, Tally, update
 from fastgamp.model import Mode, Model
 from fastgamp.priors import Prior
 
@@ -18,8 +18,8 @@ class Side:
 
     Parameters
     ----------
-    state : ndarray
-        The starting mean and slope as planes. The side takes it over.
+    parts : int
+        2 for a complex problem, else 1.
     occupied : ndarray of bool
         Which rows or columns of A are not empty.
     profile : float, ndarray or None
@@ -32,28 +32,25 @@ class Side:
         self,
         model: Model,
         mode: Mode,
-        state: np.ndarray,
+        parts: int,
         occupied: np.ndarray,
         profile: Any,
         precision: float,
         threads: int,
     ) -> None:
         self.model, self._mode, self._precision, self._occupied = model, mode, precision, occupied
-        channels, size = state.shape
-        self.state, self.inputs = state, np.zeros_like(state)
-        self._previous = np.empty_like(state)
-        self._controls = np.ones(3)
+        channels, size = parts + 1, len(occupied)
+        self.state, self._previous, self.inputs = (np.zeros((channels, size)) for _ in range(3))
+        self._controls = np.ones(4)
         # Two cache lines a chunk, as neighbouring lines are fetched together.
         self._tallies = aligned_zeros((threads, 2 * LINE_BYTES // 8))
 
-        denoised = aligned_zeros((threads, model._outputs * channels, BLOCK))
-        planes = Planes(
-            state, self._previous, self.inputs, np.zeros((channels - 1, size)), denoised
-        )
+        denoised = aligned_zeros((threads, model._outputs * channels + 2, BLOCK))
+        planes = Planes(self.state, self._previous, self.inputs, np.zeros((parts, size)), denoised)
         self.task = Task(
             update,
             planes,
-            Static(channels - 1),
+            Static(parts),
             -1.0 if isinstance(model, Prior) else 1.0,
             (1.0 if profile is None else profile, indicator(occupied)),
             profile is not None,
@@ -62,10 +59,11 @@ class Side:
             self._tallies,
         )
 
-    def arm(self, theta: float, slope_theta: float, scale: float) -> None:
+    def arm(self, theta: float, slope_theta: float, per_entry: bool, scale: float) -> None:
         """Set the damping and the profile's multiple for the next update."""
         controls = self._controls
-        controls[THETA], controls[SLOPE_THETA], controls[SCALE] = theta, slope_theta, scale
+        controls[THETA], controls[SLOPE_THETA] = theta, slope_theta
+        controls[PER_ENTRY], controls[SCALE] = per_entry, scale
         self._tallies.fill(0)
 
     def tally(self) -> Tally:

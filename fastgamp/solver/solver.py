@@ -12,7 +12,7 @@ from fastgamp.matrices.prepare import prepare, thread_count
 from fastgamp.model import Mode
 from fastgamp.planes import from_planes
 from fastgamp.priors import Prior
-from fastgamp.solver.damping import Damping, FixedDamping, Policy, StableDamping, fixed_thetas
+from fastgamp.solver.damping import AutoDamping, Damping, FixedDamping, Policy, fixed_thetas
 from fastgamp.solver.iteration import Iteration
 from fastgamp.solver.problem import check_fit, check_kinds, starting_state
 from fastgamp.solver.result import History, Result, State, Status
@@ -76,7 +76,7 @@ class Solver:
         if thetas is None:
             resumed = isinstance(init, Result) and init.n_iter
             theta = float(init.history.damping[-1]) if resumed else 1.0  # type: ignore[union-attr]
-            self._policy = StableDamping(theta, warm=bool(np.any(start.s)))
+            self._policy = AutoDamping(theta)
         else:
             self._policy = FixedDamping(*thetas)
 
@@ -84,7 +84,7 @@ class Solver:
         self.status: Status | None = None if self.max_iter else "max_iter"
         self.n_iter, self.residual = 0, float("inf")
         self._history = array("d")  # a callback has it copied at every step
-        self._has_outputs = False
+        self._has_outputs = self._must_restart = False
 
     def step(self) -> float:
         """Run one iteration, and return its residual.
@@ -93,6 +93,8 @@ class Solver:
         """
         if self.status == "diverged":
             return self.residual
+        if self._must_restart:
+            self._iteration.restart()
         thetas, monitor = self._policy.thetas, self._monitor
         rows, columns = self._iteration.step(thetas)
         self._has_outputs = monitor.is_finite(rows, columns)
@@ -105,10 +107,11 @@ class Solver:
         self.residual = residual = monitor.residual(rows, columns, thetas.x_var)
         self.n_iter += 1
         self._history.extend((residual, thetas.s, thetas.x))
-        self._policy.observe(rows, columns, residual)
+        self._must_restart = self._policy.observe(rows, columns, residual)
+        must_go_on = not self.tol and self.n_iter < self.max_iter
         if self.tol and residual <= self.tol:
             self.status = "converged"
-        elif monitor.has_blown_up(columns) and (self.tol or self.n_iter >= self.max_iter):
+        elif monitor.has_blown_up(columns) and not (self._must_restart or must_go_on):
             self.status = "diverged"
         else:
             self.status = "max_iter" if self.n_iter >= self.max_iter else None
