@@ -1,0 +1,1 @@
+"""The asv suite, and a side-by-side comparison with peers."""

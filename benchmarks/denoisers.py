@@ -1,0 +1,35 @@
+"""Each denoiser on its own."""
+
+from typing import Any
+
+import numpy as np
+
+from fastgamp import likelihoods, priors
+
+SIZE = 100_000
+LABELS = np.arange(SIZE) % 2
+
+DENOISERS: dict[str, tuple[Any, str]] = {
+    "Gaussian prior": (priors.Gaussian(var=1), "mmse"),
+    "Bernoulli-Gaussian": (priors.BernoulliGaussian(rate=0.1, var=1), "mmse"),
+    "Laplace mean": (priors.Laplace(rate=1), "mmse"),
+    "Laplace mode": (priors.Laplace(rate=1), "map"),
+    "Gaussian noise": (likelihoods.Gaussian(LABELS, var=1), "mmse"),
+    "probit mean": (likelihoods.Probit(LABELS, var=1), "mmse"),
+    "probit mode": (likelihoods.Probit(LABELS, var=1), "map"),
+    "logistic mean": (likelihoods.Logistic(LABELS), "mmse"),
+    "logistic mode": (likelihoods.Logistic(LABELS), "map"),
+}
+
+
+class Denoiser:
+    params = list(DENOISERS)
+    param_names = ["denoiser"]
+
+    def setup(self, name: str) -> None:
+        self.noisy = 2 * np.random.default_rng(0).standard_normal(SIZE)
+        self.time_denoise(name)
+
+    def time_denoise(self, name: str) -> None:
+        model, mode = DENOISERS[name]
+        model.denoise(self.noisy, 0.5, mode)

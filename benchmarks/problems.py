@@ -1,0 +1,102 @@
+"""The generated problems that every benchmark uses: sparse recovery in Gaussian noise."""
+
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+import fastgamp as fg
+
+RATE, SNR_DB = 0.1, 30
+
+
+class Shape(NamedTuple):
+    """A dense matrix, or a CSR one with `per_row` entries in an average row."""
+
+    rows: int
+    columns: int
+    per_row: int = 0
+    power_law: bool = False
+
+
+SHAPES = {
+    "dense 256x512": Shape(256, 512),
+    "dense 4000x8000": Shape(4000, 8000),
+    "dense 2000x4000": Shape(2000, 4000),
+    "dense 1000x40000": Shape(1000, 40_000),
+    "dense 40000x1000": Shape(40_000, 1000),
+    "csr 2kx4k": Shape(2000, 4000, 100),
+    "csr 200kx20k": Shape(200_000, 20_000, 100),
+    "csr 50kx100k": Shape(50_000, 100_000, 200),
+    "csr 500kx100k": Shape(500_000, 100_000, 200),
+    "csr 500kx1M": Shape(500_000, 1_000_000, 40),
+    "csr 1Mx2M": Shape(1_000_000, 2_000_000, 10),
+    "csr power-law": Shape(200_000, 400_000, 60, power_law=True),
+}
+
+
+def sizes(*names: str) -> list[str]:
+    """The two small shapes and `names`; with FASTGAMP_BENCH=small, the small ones alone."""
+    large = [] if os.environ.get("FASTGAMP_BENCH") == "small" else names
+    return ["dense 256x512", "csr 2kx4k", *large]
+
+
+class Problem(NamedTuple):
+    """A matrix, the truth, and the models."""
+
+    A: Any
+    x: np.ndarray
+    prior: fg.priors.BernoulliGaussian
+    likelihood: fg.likelihoods.Gaussian
+
+    def solve(self, **options: Any) -> fg.Result:
+        return fg.solve(self.A, self.prior, self.likelihood, **options)
+
+    def prepared(self, threads: int | None = None) -> "Problem":
+        return self._replace(A=fg.prepare(self.A, threads=threads))
+
+    def error_db(self, estimate: np.ndarray) -> float:
+        return float(20 * np.log10(np.linalg.norm(estimate - self.x) / np.linalg.norm(self.x)))
+
+
+def generate(name: str, dtype: str = "float64") -> Problem:
+    """The problem on the matrix ``SHAPES[name]``."""
+    shape, rng = SHAPES[name], np.random.default_rng(0)
+    A = _sparse(shape, dtype, rng) if shape.per_row else _normal(shape[:2], dtype, rng)
+    x = _normal((shape.columns,), dtype, rng) * (rng.random(shape.columns) < RATE)
+    z = A @ x
+    noise_var = float(z.var()) / 10 ** (SNR_DB / 10)
+    y = z + noise_var**0.5 * _normal(z.shape, dtype, rng)
+    prior = fg.priors.BernoulliGaussian(rate=RATE, var=1)
+    return Problem(A, x, prior, fg.likelihoods.Gaussian(y, var=noise_var))
+
+
+def stored_bytes(A: Any) -> int:
+    """The size of a dense matrix, or of a CSR matrix's three arrays."""
+    arrays = [A] if isinstance(A, np.ndarray) else [A.data, A.indices, A.indptr]
+    return sum(array.nbytes for array in arrays)
+
+
+def _normal(shape: tuple[int, ...], dtype: str, rng: np.random.Generator) -> np.ndarray:
+    parts = 2 if np.dtype(dtype).kind == "c" else 1
+    real: Any = np.finfo(dtype).dtype
+    values = rng.standard_normal((*shape, parts), real)
+    values *= parts**-0.5
+    return values.view(dtype)[..., 0]
+
+
+def _sparse(shape: Shape, dtype: str, rng: np.random.Generator) -> Any:
+    m, n, per_row, power_law = shape
+    counts = np.full(m, per_row)
+    if power_law:  # the k-th row and column hold about k^-0.75 of the first; rows stay in order
+        weights = np.arange(1, m + 1) ** -0.75
+        counts = np.ceil(weights * (m * per_row / weights.sum())).astype(int)
+        ranks = (n * rng.random(counts.sum()) ** 4).astype(int)
+        indices = rng.permutation(n).astype(np.int32)[ranks]
+    else:
+        indices = rng.integers(n, size=m * per_row, dtype=np.int32)
+    indptr = np.append(0, np.cumsum(counts)).astype(np.int32)
+    A = scipy.sparse.csr_array((_normal(indices.shape, dtype, rng), indices, indptr), (m, n))
+    A.sum_duplicates()
+    return A

@@ -1,0 +1,39 @@
+"""Whole solves with default options: time and memory beside iterations and error."""
+
+import tracemalloc
+
+import fastgamp as fg
+
+from .problems import generate, sizes, stored_bytes
+
+
+class Solution:
+    params = sizes("dense 4000x8000", "csr 50kx100k")
+    param_names = ["matrix"]
+    repeat, rounds = 3, 1
+
+    def setup(self, matrix: str) -> None:
+        self.problem = generate(matrix)
+        self.problem.solve(max_iter=1, tol=0)
+
+    def time_prepare(self, matrix: str) -> None:
+        fg.prepare(self.problem.A)
+
+    def time_solve(self, matrix: str) -> None:
+        self.problem.solve()
+
+    def peakmem_solve(self, matrix: str) -> None:
+        self.problem.solve()
+
+    def track_iterations(self, matrix: str) -> int:
+        return self.problem.solve().n_iter
+
+    def track_error_db(self, matrix: str) -> float:
+        return self.problem.error_db(self.problem.solve().x)
+
+    def track_extra_memory_over_matrix(self, matrix: str) -> float:
+        tracemalloc.start()
+        self.problem.solve()
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return peak / stored_bytes(self.problem.A)

@@ -1,0 +1,45 @@
+"""The first solve in a new process, with and without compiled kernels on disk."""
+
+import subprocess
+import sys
+
+BARE_NUMBA = "import numba; numba.njit(lambda: None)()"
+
+# Large enough to start the thread pool.
+_SOLVE = """
+import numpy as np
+import fastgamp as fg
+A = np.random.default_rng(0).standard_normal((500, 1000))
+{convert}
+prior = fg.priors.BernoulliGaussian(rate=0.1, var=1)
+fg.solve(A, prior, fg.likelihoods.Gaussian(A[:, :50].sum(axis=1), var=0.01), max_iter=5, tol=0)
+"""
+FIRST_SOLVE = {
+    "dense": _SOLVE.format(convert=""),
+    "csr": _SOLVE.format(convert="import scipy.sparse; A = scipy.sparse.csr_array(A)"),
+}
+
+_EMPTY_CACHE = """
+import os, tempfile
+cache = tempfile.TemporaryDirectory()
+os.environ["NUMBA_CACHE_DIR"] = cache.name
+"""
+
+
+class Start:
+    params = list(FIRST_SOLVE)
+    param_names = ["storage"]
+    repeat, rounds = 3, 1
+
+    def setup(self, storage: str) -> None:
+        subprocess.run([sys.executable, "-c", FIRST_SOLVE[storage]], check=True)
+
+    def timeraw_empty_cache(self, storage: str) -> tuple[str, str]:
+        return FIRST_SOLVE[storage], _EMPTY_CACHE
+
+    def timeraw_filled_cache(self, storage: str) -> str:
+        return FIRST_SOLVE[storage]
+
+
+def timeraw_bare_numba() -> str:
+    return BARE_NUMBA

@@ -1,0 +1,33 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from fastgamp.kernels import parallel
+from fastgamp.matrices import dense
+
+# Seeded, and without deadlines, since any example may be the one that compiles a kernel.
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = os.environ.get("FASTGAMP_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("FASTGAMP_DATA does not name the folder of real data")
+    return Path(folder)
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    """Let even a tiny problem be cut into as many chunks as it has threads."""
+    monkeypatch.setattr(parallel, "MIN_CHUNK_WORK", 1)
+    monkeypatch.setattr(dense, "MIN_ROWS_PER_CHANNEL", 1)

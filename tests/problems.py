@@ -1,0 +1,56 @@
+"""Generated problems and small helpers that several test files share."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+import fastgamp as fg
+
+STORAGES = {"dense": np.asarray, "csr": scipy.sparse.csr_array}
+
+
+class Problem(NamedTuple):
+    A: np.ndarray
+    prior: fg.priors.Prior
+    likelihood: fg.likelihoods.Likelihood
+
+    def solve(self, A=None, **options):
+        return fg.solve(self.A if A is None else A, self.prior, self.likelihood, **options)
+
+
+def normal(rng, shape, dtype=float):
+    values = rng.standard_normal(shape)
+    if np.dtype(dtype).kind == "c":
+        values = (values + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+    return values.astype(dtype)
+
+
+def sparse_recovery(m=83, n=131, dtype=float, density=0.7, seed=0, noise_var=0.05):
+    rng = np.random.default_rng(seed)
+    A = normal(rng, (m, n), dtype) * (rng.random((m, n)) < density)
+    wide = np.result_type(dtype, float)
+    x = normal(rng, n, wide) * (rng.random(n) < 0.15)
+    y = A @ x + np.sqrt(noise_var) * normal(rng, m, wide)
+    prior = fg.priors.BernoulliGaussian(rate=0.15, var=1)
+    return Problem(A, prior, fg.likelihoods.Gaussian(y, var=noise_var))
+
+
+def ridge_problem(A, y, ratio):
+    return Problem(A, fg.priors.Gaussian(var=1), fg.likelihoods.Gaussian(y, var=ratio))
+
+
+def ridge(A, y, ratio):
+    A = A.toarray() if scipy.sparse.issparse(A) else A
+    return np.linalg.solve(A.conj().T @ A + ratio * np.eye(A.shape[1]), A.conj().T @ y)
+
+
+def assert_close(actual, expected, tolerance):
+    assert np.shape(actual) == np.shape(expected)
+    assert np.linalg.norm(actual - expected) <= tolerance * np.linalg.norm(expected)
+
+
+def assert_finite(result):
+    state, history = result.state, result.history
+    arrays = result.x, result.x_var, result.z, result.z_var, state.x, state.x_var, state.s
+    assert all(np.isfinite(array).all() for array in (*arrays, history.residual, history.damping))
