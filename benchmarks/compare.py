@@ -69,7 +69,7 @@ def main() -> None:
 def _compare(name: str, dtype: str, stepsize: str, threads: int, rounds: int) -> list[str]:
     problem = generate(name, dtype)
     ours = functools.partial(_solve, problem.prepared(threads), stepsize, threads)
-    runs = {
+    runs: dict[str, peers.Run] = {
         "ours": ours,
         "prepare": lambda count: [
             fg.prepare(problem.A, threads=threads).shape for _ in range(count)

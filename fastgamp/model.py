@@ -76,7 +76,7 @@ class Model:
             raise ValueError(f"{self._title} is for real problems only, and this one is complex")
 
     def _arguments(self, precision: float) -> tuple[Any, ...]:
-        """What the denoisers take after the spread, when products have relative error `precision`."""
+        """The denoisers' parameters, when products have the relative error `precision`."""
         return tuple(self._parameters.values())
 
     def _bind(self, mode: Mode, inputs: np.ndarray, outputs: np.ndarray, precision: float) -> Task:

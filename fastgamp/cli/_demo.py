@@ -26,7 +26,7 @@ def _run(arguments: argparse.Namespace) -> int:
     places = np.repeat(np.arange(ROWS), PER_ROW), rng.integers(COLUMNS, size=ROWS * PER_ROW)
     A = scipy.sparse.csr_array((rng.standard_normal(ROWS * PER_ROW), places), (ROWS, COLUMNS))
     x = rng.standard_normal(COLUMNS) * (rng.random(COLUMNS) < RATE)
-    z = A @ x
+    z = np.asarray(A @ x)
     noise_var = z.var() / 10 ** (SNR_DB / 10)
     y = z + np.sqrt(noise_var) * rng.standard_normal(ROWS)
     print(f"Matrix:      {ROWS:,} x {COLUMNS:,}, {A.nnz:,} non-zeros")

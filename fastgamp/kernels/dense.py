@@ -1,9 +1,9 @@
 """The sweep of a dense row-major matrix.
 
-Rows go in groups of `GROUP`, so that each load of x and each update of the sums serves several.
-A block of groups is multiplied forward, handed to the caller's task, and multiplied backward
-while it is still in cache. Both products prefetch half of the next block, so the memory bus
-never waits for the arithmetic.
+Rows go in small groups, so that each load of x and each update of the sums serves several. A
+block of groups is multiplied forward, handed to the caller's task, and multiplied backward while
+it is still in cache. Each product prefetches half of the next block, so that the memory bus never
+waits for the arithmetic.
 """
 
 from typing import Any, NamedTuple
@@ -14,13 +14,13 @@ from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.simd import load, prefetch, squared_where, store, sum_lanes, sum_rows, zeros
 from fastgamp.kernels.task import Static, call, constant, span
 
-GROUP = 4
-
 
 class Shapes(NamedTuple):
     """The tiles of one step along a group of rows. Their axes are (channel, row, column)."""
 
+    group: Static
     width: Static
+    line: Static
     entries: Static
     operand: Static
     products: Static
@@ -28,15 +28,17 @@ class Shapes(NamedTuple):
     squared: Static
 
     @classmethod
-    def of(cls, squared: tuple[bool, ...], width: int) -> "Shapes":
-        """Tiles `width` columns wide, for channels that go through S where `squared` says."""
+    def of(cls, squared: tuple[bool, ...], group: int, width: int, line: int) -> "Shapes":
+        """Tiles of `group` rows and `width` columns, with a prefetch every `line` columns."""
         channels = len(squared)
         return cls(
+            group=Static(group),
             width=Static(width),
-            entries=Static((GROUP, width)),
+            line=Static(line),
+            entries=Static((group, width)),
             operand=Static((channels, 1, width)),
-            products=Static((channels, GROUP, width)),
-            totals=Static((channels, GROUP, 1)),
+            products=Static((channels, group, width)),
+            totals=Static((channels, group, 1)),
             squared=Static(tuple(((flag,),) for flag in squared)),
         )
 
@@ -64,7 +66,7 @@ def sweep(
     `all_totals` (the block's part of `Ax`, then of `s`, in A's precision) have one entry a chunk.
     """
     m, n = A.shape
-    whole = n - n % constant(wide.width)
+    group, whole = constant(wide.group), n - n % constant(wide.line)
     sums, totals = all_sums[chunk], all_totals[chunk]
     for c in span(0, len(sums)):
         for j in span(0, n):
@@ -72,8 +74,8 @@ def sweep(
 
     for top in range(start, stop, block_rows):
         height = min(block_rows, stop - top)
-        for i in range(0, height, GROUP):
-            rows = A[top + i :] if top + i + GROUP <= m else last_group
+        for i in range(0, height, group):
+            rows = A[top + i :] if top + i + group <= m else last_group
             most = _forward(rows, x, 0, whole, block_rows * n, wide)
             store(totals, (0, i, 0), most + _forward(rows, x, whole, n, 0, narrow))
 
@@ -85,8 +87,8 @@ def sweep(
             for i in range(height):
                 totals[c, i, 0] = s[c, top + i]
 
-        for i in range(0, height, GROUP):
-            rows = A[top + i :] if top + i + GROUP <= m else last_group
+        for i in range(0, height, group):
+            rows = A[top + i :] if top + i + group <= m else last_group
             weights = load(totals, (0, i, 0), wide.totals)
             _backward(rows, weights, sums, 0, whole, (block_rows + 2) * n, wide)
             _backward(rows, weights, sums, whole, n, 0, narrow)
@@ -97,11 +99,12 @@ def _forward(
     rows: np.ndarray, x: np.ndarray, start: int, stop: int, ahead: int, shapes: Shapes
 ) -> Any:
     products = zeros(x, shapes.products)
-    for j in range(start, stop, constant(shapes.width)):
-        prefetch(rows, ahead + j)
-        prefetch(rows, ahead + rows.shape[1] + j)
-        entries = squared_where(load(rows, (0, j), shapes.entries), shapes.squared)
-        products = products + entries * load(x, (0, 0, j), shapes.operand)
+    for left in range(start, stop, constant(shapes.line)):
+        prefetch(rows, ahead + left)
+        prefetch(rows, ahead + rows.shape[1] + left)
+        for k in range(0, constant(shapes.line), constant(shapes.width)):
+            entries = squared_where(load(rows, (0, left + k), shapes.entries), shapes.squared)
+            products = products + entries * load(x, (0, 0, left + k), shapes.operand)
     return sum_lanes(products)
 
 
@@ -109,8 +112,10 @@ def _forward(
 def _backward(
     rows: np.ndarray, s: Any, sums: np.ndarray, start: int, stop: int, ahead: int, shapes: Shapes
 ) -> None:
-    for j in range(start, stop, constant(shapes.width)):
-        prefetch(rows, ahead + j)
-        prefetch(rows, ahead + rows.shape[1] + j)
-        entries = squared_where(load(rows, (0, j), shapes.entries), shapes.squared)
-        store(sums, (0, 0, j), sum_rows(entries * s, load(sums, (0, 0, j), shapes.operand)))
+    for left in range(start, stop, constant(shapes.line)):
+        prefetch(rows, ahead + left)
+        prefetch(rows, ahead + rows.shape[1] + left)
+        for k in range(0, constant(shapes.line), constant(shapes.width)):
+            entries = squared_where(load(rows, (0, left + k), shapes.entries), shapes.squared)
+            so_far = load(sums, (0, 0, left + k), shapes.operand)
+            store(sums, (0, 0, left + k), sum_rows(entries * s, so_far))

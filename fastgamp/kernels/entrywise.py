@@ -76,7 +76,7 @@ def _write(typing_context: Any, planes: Any, index: Any, numbers: Any) -> Any:
     """Store a tuple of real and complex numbers down a column of `planes`."""
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        reals = []
+        reals: list[Any] = []
         for kind, number in zip(numbers, cgutils.unpack_tuple(builder, args[2]), strict=True):
             is_complex = isinstance(kind, types.Complex)
             reals += cgutils.unpack_tuple(builder, number, 2) if is_complex else [number]

@@ -57,7 +57,7 @@ def even_bounds(size: int, chunks: int) -> np.ndarray:
 
 
 def balanced_bounds(work_before: np.ndarray, chunks: int) -> np.ndarray:
-    """The edges of `chunks` ranges of nearly equal work, from its running total that starts at 0."""
+    """The edges of `chunks` ranges of nearly equal work, given its running total from 0."""
     halfway = (work_before[:-1] + work_before[1:]) / 2
     inner = np.searchsorted(halfway, even_bounds(work_before[-1], chunks)[1:-1])
     return np.concatenate([[0], inner, [len(halfway)]]).astype(np.int64)

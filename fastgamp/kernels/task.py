@@ -107,27 +107,45 @@ def span(typing_context: Any, start: Any, stop: Any) -> Any:
 
 
 def _flatten(value: Any, words: list[int]) -> Any:
-    """Append `value` to `words` and return its Numba type. `_rebuild` is the inverse."""
+    """Append `value` to `words`, and return a key for its type. `_rebuild` is the inverse.
+
+    The key is a function and its arguments, which `_numba_type` calls only to compile: making
+    Numba's types would take most of a small solve's time.
+    """
+    if isinstance(value, np.ndarray | Strided):
+        array = value.array if isinstance(value, Strided) else value
+        words += [array.ctypes.data, *array.shape, *array.strides]
+        layout = "C" if array is value and array.flags.c_contiguous else "A"
+        return _array_type, array.dtype, array.ndim, layout
     if isinstance(value, tuple):
-        members = [_flatten(member, words) for member in value]
-        return types.BaseTuple.from_types(members, type(value))
-    if isinstance(value, Strided):
-        return _flatten(value.array, words).copy(layout="A")
-    if isinstance(value, np.ndarray):
-        words += [value.ctypes.data, *value.shape, *value.strides]
-        layout = "C" if value.flags.c_contiguous else "A"
-        return types.Array(numba.from_dtype(value.dtype), value.ndim, layout)
+        return _tuple_type, type(value), *(_flatten(member, words) for member in value)
+    if isinstance(value, Static):
+        return StaticType, value.value
     if isinstance(value, Task | int | None):  # None is a null task, so it needs no second kernel
         words.append(value.address if isinstance(value, Task) else value or 0)
-        return types.int64
+        return _scalar_type, "int64"
     if isinstance(value, float | complex):
         words += np.array([value]).view(np.int64).tolist()
-        return types.float64 if isinstance(value, float) else types.complex128
-    if isinstance(value, Static):
-        return StaticType(value.value)
+        return _scalar_type, "float64" if isinstance(value, float) else "complex128"
     if callable(value):
-        return StaticType(value)
+        return StaticType, value
     raise TypeError(f"a task cannot hold a {type(value).__name__}")
+
+
+def _numba_type(key: tuple[Any, ...]) -> Any:
+    return key[0](*key[1:])
+
+
+def _scalar_type(name: str) -> Any:
+    return getattr(types, name)
+
+
+def _array_type(dtype: np.dtype, ndim: int, layout: str) -> Any:
+    return types.Array(numba.from_dtype(dtype), ndim, layout)
+
+
+def _tuple_type(kind: type, *members: Any) -> Any:
+    return types.BaseTuple.from_types([_numba_type(member) for member in members], kind)
 
 
 def _rebuild(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
@@ -161,8 +179,9 @@ def _entry(closure: int, chunk: int, start: int, stop: int) -> None:
 
 
 @functools.cache
-def _compile(kernel: Callable[..., None], arguments: Any) -> Any:
+def _compile(kernel: Callable[..., None], key: Any) -> Any:
     """Compile `kernel` for these argument types, or load it from the disk cache."""
+    arguments = _numba_type(key)
 
     @intrinsic
     def unpack(typing_context: Any, closure: Any) -> Any:

@@ -32,7 +32,7 @@ class Tally(NamedTuple):
     rounding: float  # |slope * field|^2: the mean's rounding error is eps times its root
     step: float  # |new mean - old mean|^2 / (slope * own damping)
     response: float  # |product - last product|^2 * slope * own damping
-    slope: float  # the new slope
+    slope: float  # the new slope, weighted
 
 
 class Planes(NamedTuple):
@@ -53,7 +53,7 @@ def update(
     planes: Planes,
     parts: Static,
     sign: float,
-    weights: tuple[Any, Any],
+    weights: tuple[Any, Any, Any],
     prescribed: bool,
     denoiser: int,
     controls: np.ndarray,
@@ -61,10 +61,10 @@ def update(
 ) -> None:
     """Form the field, denoise it, damp the state, and add to this chunk's `Tally`.
 
-    `weights` holds a profile and a mask, each a scalar or a vector. The spread, if `prescribed`,
-    is the profile times ``controls[SCALE]``. Entries where the mask is 0 are left out of the
-    tally's norms. If ``controls[PER_ENTRY]`` is 1, an entry whose denoiser amplifies, with
-    ``q = slope * spread`` above 1, has its own further damping of ``1 / q``.
+    `weights` holds three scalars or vectors: a profile, the weights of the tally's slope, and a
+    mask that is 0 for entries to leave out of its norms. The spread, if `prescribed`, is the
+    profile times ``controls[SCALE]``. If ``controls[PER_ENTRY]`` is 1, an entry whose denoiser
+    amplifies, with ``q = slope * spread`` above 1, has its own further damping of ``1 / q``.
     """
     state, previous, inputs, last_product, all_denoised = planes
     denoised, last = all_denoised[chunk], constant(parts)
@@ -88,20 +88,22 @@ def update(
 
         call(denoiser, chunk, start_of_block, start_of_block + length)
 
+        # Each loop touches few arrays, or the vectoriser gives up on proving them distinct.
+        for k in span(0, length):
+            own[k] = 1 / max(1.0, per_entry * denoised[last, k] * inputs[last, first + k])
         for k in span(0, length):
             j = first + k
-            old, new = state[last, j], denoised[last, k]
-            own[k] = share = 1 / max(1.0, per_entry * new * inputs[last, j])
+            old, new, share = state[last, j], denoised[last, k], own[k]
             new = _blend(old, new, slope_theta * share)
             previous[last, j], state[last, j] = old, new
-            slopes += new if entries(weights, j)[0] > 0 else 0.0
+            slopes += new * entries(weights, j)[1]
             # N pairs nu_s with the x_var that was computed from it.
             response += echo[k] * share * (old if sign > 0 else new)
         for part in range(last):
             for k in span(0, length):
                 j = first + k
                 old, new = state[part, j], denoised[part, k]
-                slope, mask = max(state[last, j], previous[last, j]), entries(weights, j)[1]
+                slope, mask = max(state[last, j], previous[last, j]), entries(weights, j)[2]
                 moved, noise = mask * (new - old), mask * state[last, j] * inputs[part, j]
                 previous[part, j], state[part, j] = old, _blend(old, new, theta * own[k])
                 change += moved * moved

@@ -73,7 +73,7 @@ class Matrix(ABC):
     def _sweep(
         self, ports: Ports, on_rows: Task | None, on_columns: Task | None, threads: int
     ) -> Sweep:
-        """Bind a sweep. Each task runs once on every index, in ranges, as chunks below `threads`."""
+        """Bind a sweep. Each task covers every index once, in at most `threads` chunks."""
 
     @property
     def _parts(self) -> int:

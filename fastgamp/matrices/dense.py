@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 
 from fastgamp.kernels import dense
-from fastgamp.kernels.dense import GROUP, Shapes
-from fastgamp.kernels.memory import BLOCK, LINE_BYTES, aligned_zeros, round_up
+from fastgamp.kernels.dense import Shapes
+from fastgamp.kernels.memory import BLOCK, LINE_BYTES, aligned_zeros, l2_bytes, round_up
 from fastgamp.kernels.parallel import chunk_count, even_bounds, over_chunks
 from fastgamp.kernels.simd import vector_bytes
 from fastgamp.kernels.task import Task
 from fastgamp.matrices.base import COLUMN_WORK, Matrix, Ports, Sweep, assemble
 
-# Enough entries in a block to hide the call of the row task, and few enough to stay in cache.
-BLOCK_BYTES = 64 << 10
+# A block that is no larger stays in L1 between its two products.
+SMALL_BLOCK_BYTES = 16 << 10
 
 # Each chunk has its own sums, a row's worth per channel. This keeps them to a small part of A.
 MIN_ROWS_PER_CHANNEL = 16
@@ -31,20 +31,26 @@ class DenseMatrix(Matrix):
     ) -> Sweep:
         A, channels = self._reals, len(ports.squared)
         m, width = A.shape
+        # A group's running products, one for each row and channel, must fit in the registers.
+        group = 4 if channels <= 2 or vector_bytes() == 64 else 3
         chunks = min(
             chunk_count(m * (width + COLUMN_WORK), threads),
             max(1, m // (MIN_ROWS_PER_CHANNEL * channels)),
         )
-        bounds = np.minimum(even_bounds(round_up(m, GROUP) // GROUP, chunks) * GROUP, m)
-        block_rows = min(round_up(BLOCK_BYTES // A[0].nbytes or 1, GROUP), BLOCK)
+        bounds = np.minimum(even_bounds(round_up(m, group) // group, chunks) * group, m)
+        # From memory, the cost is waiting, and each call of the row task interrupts the prefetch.
+        block_bytes = SMALL_BLOCK_BYTES if A.nbytes <= 8 * l2_bytes() else l2_bytes() // 4
+        block_rows = round_up(min(block_bytes // A[0].nbytes or 1, BLOCK), group)
 
-        last_group = np.zeros((GROUP if m % GROUP else 0, width), A.dtype)
-        last_group[: m % GROUP] = A[m - m % GROUP :]
-        padded = round_up(width, LINE_BYTES // A.itemsize)
+        last_group = np.zeros((group if m % group else 0, width), A.dtype)
+        last_group[: m % group] = A[m - m % group :]
+        line = LINE_BYTES // A.itemsize
+        padded = round_up(width, line)
         x = aligned_zeros((channels, 1, padded), A.dtype)
         sums = aligned_zeros((chunks, channels, 1, padded), A.dtype)
-        totals = aligned_zeros((chunks, channels, BLOCK, 1), A.dtype)
-        wide, narrow = (Shapes.of(ports.squared, w) for w in (vector_bytes() // A.itemsize, 1))
+        totals = aligned_zeros((chunks, channels, round_up(block_rows, 2 * line), 1), A.dtype)
+        wide = Shapes.of(ports.squared, group, vector_bytes() // A.itemsize, line)
+        narrow = Shapes.of(ports.squared, group, 1, 1)
 
         arguments = A, last_group, x, ports.Ax, on_rows, ports.s, sums, totals, block_rows
         sweep = over_chunks(Task(dense.sweep, *arguments, wide, narrow), bounds)

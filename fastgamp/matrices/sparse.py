@@ -15,13 +15,11 @@ from fastgamp.matrices.base import Matrix, Ports, Sweep, assemble
 # In multiply-adds of a dense sweep: what an entry costs, and a row's denoiser.
 ENTRY_WORK, ROW_WORK = 4, 40
 
-# A mean and its variance.
-PAIR_BYTES = 16
+PAIR_BYTES = 16  # a mean and its variance
+ENTRY_BYTES = 12  # a key and a value
 
 # The chunks' private sums may together take this share of the matrix's own memory.
 MAX_SUMS_SHARE = 1 / 8
-
-TUNE: dict = {}
 
 
 class SparseMatrix(Matrix):
@@ -55,10 +53,9 @@ class SparseMatrix(Matrix):
         chunks = len(bounds) - 1
 
         x, totals = aligned_zeros((n * self._parts * size,)), aligned_zeros((m * size,))
-        matrix_bytes = A.keys.nbytes + A.values.nbytes
-        private = (
-            chunks == 1 or chunks * x.nbytes <= TUNE.get("share", MAX_SUMS_SHARE) * matrix_bytes
-        )
+        # Private sums make it one read of the matrix, but only if each stays in its core's cache.
+        budget = MAX_SUMS_SHARE * (A.keys.nbytes + A.values.nbytes)
+        private = chunks == 1 or x.nbytes <= min(l2_bytes(), budget / chunks)
         sums = aligned_zeros((chunks if private else 1, len(x)))
         own_sums = sums if private else sums[:0]
 
@@ -89,17 +86,18 @@ def _plan(work_before: np.ndarray, nnz: int, n: int, threads: int) -> tuple[np.n
     """Choose the panels' first rows, and log2 of the tiles' width."""
     m = len(work_before) - 1
     per_row = max(nnz / m, 1)
-    if 2 * n * PAIR_BYTES <= l2_bytes():
+    if n * PAIR_BYTES <= l2_bytes():
         # x and the sums stay in cache, so let a panel stay there too between its two products.
-        height = l2_bytes() / 2 / (12 * per_row)
+        height = l2_bytes() / (ENTRY_BYTES * per_row)
     else:
-        # Every panel streams x and the sums, which takes many entries a column to repay.
-        height = 16 * n / per_row
-    height = TUNE.get("h", min(height, 4 * l2_bytes() / PAIR_BYTES))
+        # Every panel streams x and the sums, which takes many entries a column to repay. But the
+        # panel's own rows are visited at random, and must not fall far out of cache.
+        height = min(16 * n / per_row, 2 * l2_bytes() / PAIR_BYTES)
     panels = round_up(int(m / height) + 1, chunk_count(int(work_before[-1]), threads))
     tops = np.unique(balanced_bounds(work_before, min(panels, m)))
 
-    # About one entry a row in each tile: a second would wait for the first's sum.
-    width = max(n / per_row, 64 * n * len(tops) / max(nnz, 1))
-    bits = TUNE.get("bits", int(np.log2(max(2, min(width, 1 << 10)))))
+    # About one entry a row in each tile, since a second would wait for the first's sum; no more
+    # than L1 holds; and always enough entries to make a tile's offset and loop negligible.
+    width = max(min(n / per_row, 1 << 10), 64 * n * (len(tops) - 1) / max(nnz, 1))
+    bits = int(min(width, n)).bit_length() - 1
     return tops, max(1, min(bits, 32 - int(np.diff(tops).max() - 1).bit_length()))

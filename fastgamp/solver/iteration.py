@@ -41,8 +41,9 @@ class Iteration:
     ) -> None:
         (rows, columns), precision = A._squares, float(np.finfo(A.dtype).eps)
         self._profiles, self._start = profiles, start
-        self.rows = Side(likelihood, mode, parts, rows > 0, profiles.rows, precision, threads)
-        self.columns = Side(prior, mode, parts, columns > 0, profiles.columns, precision, threads)
+        shared = profiles.mean_square is not None, precision, threads
+        self.rows = Side(likelihood, mode, parts, rows > 0, profiles.rows, *shared)
+        self.columns = Side(prior, mode, parts, columns > 0, profiles.columns, *shared)
         self.restart()
 
         squared = (False,) * parts + (True,) * (profiles.rows is None)
@@ -55,8 +56,7 @@ class Iteration:
         """Go to the starting state."""
         fill_planes(self.rows.state, self._start.s, 0)
         fill_planes(self.columns.state, self._start.x, self._start.x_var)
-        counted = True if self._profiles.columns is None else self._profiles.columns > 0
-        self.x_var_sum = float(self.columns.state[-1].sum(where=counted))
+        self.x_var_sum = self.columns.slope_sum()
 
     def step(self, thetas: Thetas) -> tuple[Tally, Tally]:
         """Advance once, and return the tallies of the rows and of the columns."""

@@ -24,6 +24,8 @@ class Side:
         Which rows or columns of A are not empty.
     profile : float, ndarray or None
         Prescribes the spread as a multiple of this. With None the sweep supplies it.
+    averaged : bool
+        Whether the profile also weights the sum of the slopes.
     precision : float
         The relative error of the products.
     """
@@ -35,12 +37,14 @@ class Side:
         parts: int,
         occupied: np.ndarray,
         profile: Any,
+        averaged: bool,
         precision: float,
         threads: int,
     ) -> None:
         self.model, self._mode, self._precision, self._occupied = model, mode, precision, occupied
         channels, size = parts + 1, len(occupied)
         self.state, self._previous, self.inputs = (np.zeros((channels, size)) for _ in range(3))
+        self._weights = profile if averaged else 1.0
         self._controls = np.ones(4)
         # Two cache lines a chunk, as neighbouring lines are fetched together.
         self._tallies = aligned_zeros((threads, 2 * LINE_BYTES // 8))
@@ -52,7 +56,7 @@ class Side:
             planes,
             Static(parts),
             -1.0 if isinstance(model, Prior) else 1.0,
-            (1.0 if profile is None else profile, indicator(occupied)),
+            (1.0 if profile is None else profile, self._weights, indicator(occupied)),
             profile is not None,
             model._bind(mode, self.inputs, denoised, precision),
             self._controls,
@@ -68,8 +72,11 @@ class Side:
 
     def tally(self) -> Tally:
         """The sums of the last update."""
-        chunks = self._tallies[:, :_TALLY_SIZE].tolist()
-        return Tally._make(map(sum, zip(*chunks, strict=True)))
+        return Tally._make(np.add.reduce(self._tallies).tolist()[:_TALLY_SIZE])
+
+    def slope_sum(self) -> float:
+        """The `Tally`'s slope, for a state that no update has produced."""
+        return float(np.sum(self.state[-1] * self._weights))
 
     def undo(self) -> None:
         """Return to the state before the last update."""

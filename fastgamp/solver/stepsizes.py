@@ -35,7 +35,7 @@ Stepsize = Literal["vector", "scalar"] | FixedSteps
 
 
 class Profiles(NamedTuple):
-    """The spreads ``1 / nu_p`` and ``1 / tau_r`` up to a factor each, or None to take them from S."""
+    """The spreads ``1 / nu_p`` and ``1 / tau_r`` up to a factor each. None means from S."""
 
     rows: Any = None
     columns: Any = None
