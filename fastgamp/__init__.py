@@ -1,8 +1,9 @@
 """Inference in large generalised linear models by damped GAMP, on fused parallel kernels."""
 
-from fastgamp import likelihoods, priors
+from fastgamp import likelihoods, plot, priors, theory
 from fastgamp.matrices.base import Matrix
 from fastgamp.matrices.prepare import prepare
+from fastgamp.solver.pdhg import pdhg
 from fastgamp.solver.result import ConvergenceWarning, History, Result, State
 from fastgamp.solver.solve import solve
 from fastgamp.solver.solver import Solver
@@ -19,7 +20,10 @@ __all__ = [
     "Solver",
     "State",
     "likelihoods",
+    "pdhg",
+    "plot",
     "prepare",
     "priors",
     "solve",
+    "theory",
 ]

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import numpy as np
 
@@ -99,6 +99,19 @@ class Model:
         self._check_use(mode, is_complex)
         self._check_size(len(field), f"{name} has {len(field)}")
         return fill_planes(np.empty((2 + is_complex, len(field))), field, spread)
+
+
+class Message(NamedTuple):
+    """One input to a model's denoiser, from which its outputs can be had again."""
+
+    model: Model
+    mode: Mode
+    inputs: np.ndarray  # the field and the spread, as planes
+    precision: float
+
+    def outputs(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Every (mean, variance) pair that the denoiser returns."""
+        return self.model._evaluate(self.mode, self.inputs, self.precision)
 
 
 def _rebuild(kind: type[Model], parameters: dict[str, Any]) -> Model:

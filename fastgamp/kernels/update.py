@@ -20,7 +20,7 @@ from fastgamp.kernels.memory import BLOCK
 from fastgamp.kernels.task import Static, call, constant, span
 
 # Entries of `controls`.
-THETA, SLOPE_THETA, PER_ENTRY, SCALE = range(4)
+THETA, SLOPE_THETA, PER_ENTRY, SCALE, RELAXATION = range(5)
 
 
 class Tally(NamedTuple):
@@ -65,12 +65,13 @@ def update(
     mask that is 0 for entries to leave out of its norms. The spread, if `prescribed`, is the
     profile times ``controls[SCALE]``. If ``controls[PER_ENTRY]`` is 1, an entry whose denoiser
     amplifies, with ``q = slope * spread`` above 1, has its own further damping of ``1 / q``.
+    The product is extrapolated by ``controls[RELAXATION]`` times its last move, as in PDHG.
     """
     state, previous, inputs, last_product, all_denoised = planes
     denoised, last = all_denoised[chunk], constant(parts)
     echo, own = denoised[-2], denoised[-1]
     theta, slope_theta = controls[THETA], controls[SLOPE_THETA]
-    per_entry, scale = controls[PER_ENTRY], controls[SCALE]
+    per_entry, scale, relaxation = controls[PER_ENTRY], controls[SCALE], controls[RELAXATION]
     change = amplified = size = rounding = step = response = slopes = 0.0
 
     for start_of_block in range(start, stop, BLOCK):
@@ -83,7 +84,8 @@ def update(
                 j = first + k
                 moved = inputs[part, j] - last_product[part, j]
                 echo[k] = moved * moved + (echo[k] if part else 0.0)
-                last_product[part, j] = product = inputs[part, j]
+                last_product[part, j] = inputs[part, j]
+                product = inputs[part, j] + relaxation * moved
                 inputs[part, j] = inputs[last, j] * state[part, j] + sign * product
 
         call(denoiser, chunk, start_of_block, start_of_block + length)

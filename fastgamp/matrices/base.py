@@ -3,7 +3,7 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -74,6 +74,10 @@ class Matrix(ABC):
         self, ports: Ports, on_rows: Task | None, on_columns: Task | None, threads: int
     ) -> Sweep:
         """Bind a sweep. Each task covers every index once, in at most `threads` chunks."""
+
+    @abstractmethod
+    def _entries(self) -> Any:
+        """The matrix as a NumPy array, which may be the caller's, or as a SciPy CSC array."""
 
     @property
     def _parts(self) -> int:

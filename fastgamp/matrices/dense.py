@@ -58,6 +58,9 @@ class DenseMatrix(Matrix):
             ports, self._by_column(x), [sweep], self._by_column(sums), on_columns, threads
         )
 
+    def _entries(self) -> Any:
+        return self._reals.view(self.dtype)
+
     def _by_column(self, padded: np.ndarray) -> Any:
         """View the last two axes, (1, padded width), as (column, part)."""
         used = padded[..., 0, : self._reals.shape[1]]

@@ -72,6 +72,17 @@ class SparseMatrix(Matrix):
 
         return assemble(ports, by_column(x), passes, by_column(sums), on_columns, threads)
 
+    def _entries(self) -> Any:
+        import scipy.sparse
+
+        A, parts = self._tiles, self._parts
+        counts = np.diff(A.offsets).ravel() // parts
+        panels, tiles = np.divmod(np.arange(len(counts)), A.offsets.shape[1] - 1)
+        keys = A.keys[::parts].astype(np.int64)
+        rows = np.repeat(A.tops[panels], counts) + (keys >> A.bits)
+        columns = (np.repeat(tiles << A.bits, counts) + keys % (1 << A.bits)) // parts
+        return scipy.sparse.csc_array((A.values.view(self.dtype), (rows, columns)), self.shape)
+
 
 def _work_before(entries_before: np.ndarray, rows_before: np.ndarray) -> np.ndarray:
     return entries_before * ENTRY_WORK + rows_before * ROW_WORK

@@ -144,11 +144,14 @@ class AutoDamping:
 
 def fixed_thetas(damping: Any) -> tuple[float, float] | None:
     """Check a `damping` argument, and return its (theta_s, theta_x), or None for "auto"."""
-    usage = f"damping must be 'auto', a number in (0, 1] or a pair of them; got {damping!r}"
+    return None if isinstance(damping, str) and damping == "auto" else theta_pair(damping)
+
+
+def theta_pair(damping: Any) -> tuple[float, float]:
+    """Check a numeric `damping`, and return its (theta_s, theta_x)."""
+    usage = f"a fixed damping must be a number in (0, 1] or a pair of them; got {damping!r}"
     if isinstance(damping, str):
-        if damping != "auto":
-            raise ValueError(usage)
-        return None
+        raise ValueError(usage)
     try:
         pair = list(damping)
     except TypeError:

@@ -54,6 +54,7 @@ class Iteration:
 
     def restart(self) -> None:
         """Go to the starting state."""
+        self.rows.relax(0.0)
         fill_planes(self.rows.state, self._start.s, 0)
         fill_planes(self.columns.state, self._start.x, self._start.x_var)
         self.x_var_sum = self.columns.slope_sum()
@@ -70,6 +71,8 @@ class Iteration:
         self._sweep.columns()
         columns = self.columns.tally()
         self.x_var_sum = columns.slope
+        if self._profiles.relaxation:  # only from the second step is there a move to extrapolate
+            self.rows.relax(self._profiles.relaxation)
         return rows, columns
 
     def state(self) -> State:

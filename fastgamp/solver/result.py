@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from fastgamp.likelihoods import Likelihood
+from fastgamp.model import Message
 from fastgamp.priors import Prior
 
 Status = Literal["converged", "max_iter", "diverged", "stopped"]
@@ -87,6 +88,8 @@ class Result:
     state: State
     prior: Prior
     likelihood: Likelihood
+    # Of the rows and of the columns; None if no finite iteration led here.
+    _messages: tuple[Message, Message] | None = None
 
     @property
     def converged(self) -> bool:

@@ -6,8 +6,17 @@ import numpy as np
 
 from fastgamp.kernels.memory import BLOCK, LINE_BYTES, aligned_zeros
 from fastgamp.kernels.task import Static, Task
-from fastgamp.kernels.update import PER_ENTRY, SCALE, SLOPE_THETA, THETA, Planes, Tally, update
-from fastgamp.model import Mode, Model
+from fastgamp.kernels.update import (
+    PER_ENTRY,
+    RELAXATION,
+    SCALE,
+    SLOPE_THETA,
+    THETA,
+    Planes,
+    Tally,
+    update,
+)
+from fastgamp.model import Message, Mode, Model
 from fastgamp.priors import Prior
 
 _TALLY_SIZE = len(Tally._fields)
@@ -45,7 +54,7 @@ class Side:
         channels, size = parts + 1, len(occupied)
         self.state, self._previous, self.inputs = (np.zeros((channels, size)) for _ in range(3))
         self._weights = profile if averaged else 1.0
-        self._controls = np.ones(4)
+        self._controls = np.zeros(5)
         # Two cache lines a chunk, as neighbouring lines are fetched together.
         self._tallies = aligned_zeros((threads, 2 * LINE_BYTES // 8))
 
@@ -70,6 +79,10 @@ class Side:
         controls[PER_ENTRY], controls[SCALE] = per_entry, scale
         self._tallies.fill(0)
 
+    def relax(self, relaxation: float) -> None:
+        """Extrapolate the product in later updates."""
+        self._controls[RELAXATION] = relaxation
+
     def tally(self) -> Tally:
         """The sums of the last update."""
         return Tally._make(np.add.reduce(self._tallies).tolist()[:_TALLY_SIZE])
@@ -82,11 +95,10 @@ class Side:
         """Return to the state before the last update."""
         self.state[:] = self._previous
 
-    def outputs(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The denoiser's undamped outputs in the last update."""
+    def message(self) -> Message:
+        """What the denoiser was given in the last update."""
         # Prescribed stepsizes pretend that A is full, but an empty line has learned nothing.
-        inputs = self.inputs if self._occupied.all() else self.inputs * self._occupied
-        return self.model._evaluate(self._mode, inputs, self._precision)
+        return Message(self.model, self._mode, self.inputs * self._occupied, self._precision)
 
 
 def indicator(flags: np.ndarray) -> Any:

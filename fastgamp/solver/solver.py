@@ -7,10 +7,9 @@ import numpy as np
 
 from fastgamp import checks
 from fastgamp.likelihoods import Likelihood
-from fastgamp.matrices.base import Ports
 from fastgamp.matrices.prepare import prepare, thread_count
+from fastgamp.matrices.products import Products
 from fastgamp.model import Mode
-from fastgamp.planes import from_planes
 from fastgamp.priors import Prior
 from fastgamp.solver.damping import AutoDamping, Damping, FixedDamping, Policy, fixed_thetas
 from fastgamp.solver.iteration import Iteration
@@ -119,12 +118,16 @@ class Solver:
 
     def result(self) -> Result:
         """The result so far. It shares no memory with the solver, so the run can go on."""
-        state = self._iteration.state()
+        state, messages = self._iteration.state(), None
         if self._has_outputs:
-            x, x_var = self._iteration.columns.outputs()[0]
-            z, z_var = self._iteration.rows.outputs()[1]
+            messages = rows, columns = (
+                self._iteration.rows.message(),
+                self._iteration.columns.message(),
+            )
+            (x, x_var), (z, z_var) = columns.outputs()[0], rows.outputs()[1]
         else:
-            (x, x_var), (z, z_var) = (state.x, state.x_var), self._prediction()
+            x, x_var = state.x, state.x_var
+            z, z_var = Products(self._A, np.iscomplexobj(x), self._threads).forward(x, x_var)
         cast = self._cast
         return Result(
             x=cast(x),
@@ -136,14 +139,8 @@ class Solver:
             state=State(x=cast(state.x), x_var=cast(state.x_var), s=cast(state.s)),
             prior=self._prior,
             likelihood=self._likelihood,
+            _messages=messages,
         )
-
-    def _prediction(self) -> tuple[np.ndarray, np.ndarray]:
-        """``A x`` and ``S x_var``, for a state that no finite output belongs to."""
-        state = self._iteration.columns.state
-        ports = Ports.zeros(self._A.shape, (False,) * (len(state) - 1) + (True,))._replace(x=state)
-        self._A._sweep(ports, None, None, self._threads).rows()
-        return from_planes(np.nan_to_num(ports.Ax))
 
     def _cast(self, vector: np.ndarray) -> np.ndarray:
         """A finite copy in the matrix's precision."""

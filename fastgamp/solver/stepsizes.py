@@ -21,14 +21,19 @@ class FixedSteps:
         The dual step in ``p = s + nu_p A x``: a positive scalar, or one value per row.
     tau_r : float or array_like
         The primal step in ``r = x - tau_r A^H s``: a positive scalar, or one value per column.
+    relaxation : float
+        From -1 to 1. The dual step multiplies ``x + relaxation (x - last x)``, as in `pdhg`.
     """
 
     nu_p: Parameter
     tau_r: Parameter
+    relaxation: float = 0.0
 
     def __post_init__(self) -> None:
         for name in ("nu_p", "tau_r"):
             object.__setattr__(self, name, checks.positive(name, getattr(self, name)))
+        relaxation = checks.number("relaxation", self.relaxation)
+        checks.require("relaxation", relaxation, abs(relaxation) <= 1, "between -1 and 1")
 
 
 Stepsize = Literal["vector", "scalar"] | FixedSteps
@@ -41,6 +46,7 @@ class Profiles(NamedTuple):
     columns: Any = None
     # With scalar steps, every entry of S counts as this, so a factor is this times a sum of slopes.
     mean_square: float | None = None
+    relaxation: float = 0.0
 
     def factor(self, slopes: float) -> float:
         """One side's factor, given the sum of the other side's slopes."""
@@ -53,7 +59,7 @@ def profiles_for(stepsize: Stepsize, A: Matrix, skip_empty: bool) -> Profiles:
     if isinstance(stepsize, FixedSteps):
         checks.length("nu_p", stepsize.nu_p, m, f"A has {m} rows")
         checks.length("tau_r", stepsize.tau_r, n, f"A has {n} columns")
-        return Profiles(1 / stepsize.nu_p, 1 / stepsize.tau_r)
+        return Profiles(1 / stepsize.nu_p, 1 / stepsize.tau_r, relaxation=stepsize.relaxation)
     if not isinstance(stepsize, str) or stepsize not in ("vector", "scalar"):
         raise ValueError(f"stepsize must be 'vector', 'scalar' or a FixedSteps; got {stepsize!r}")
     if stepsize == "vector":

@@ -1,0 +1,98 @@
+"""Pictures of a run and of a matrix. They need the ``plot`` extra.
+
+Each function draws on `ax`, or on a new figure, and returns the axes.
+"""
+
+import statistics
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastgamp import checks, theory
+from fastgamp.matrices.prepare import prepare
+from fastgamp.solver.result import Result
+
+__all__ = ["estimate", "history", "stable_region"]
+
+
+def history(result: Result, *, ax: Any = None) -> Any:
+    """The residual at each iteration, with the damping on a second axis.
+
+    Parameters
+    ----------
+    result : Result
+    ax : matplotlib.axes.Axes, optional
+    """
+    ax, steps = _axes(ax), np.arange(1, result.n_iter + 1)
+    residual = result.history.residual
+    ax.semilogy(steps, np.where(residual > 0, residual, np.nan), color="C0")
+    ax.set(xlabel="iteration", title=f"{result.status} after {result.n_iter} iterations")
+    ax.set_ylabel("residual", color="C0")
+    twin = ax.twinx()
+    twin.plot(steps, result.history.damping, color="C1")
+    twin.set_ylim(0, 1.05)
+    twin.set_ylabel("damping", color="C1")
+    return ax
+
+
+def estimate(
+    result: Result, *, truth: ArrayLike | None = None, level: float = 0.95, ax: Any = None
+) -> Any:
+    """Each entry of x, or its real part, with the credible interval of a Gaussian of its variance.
+
+    Parameters
+    ----------
+    result : Result
+    truth : array_like, optional
+        Drawn for comparison.
+    level : float
+        The intervals' probability.
+    ax : matplotlib.axes.Axes, optional
+    """
+    checks.require("level", level, 0 < checks.number("level", level) < 1, "between 0 and 1")
+    if truth is not None:
+        truth = checks.vector("truth", truth)
+        checks.length("truth", truth, len(result.x), f"result.x has {len(result.x)}")
+    ax, index = _axes(ax), np.arange(len(result.x))
+    deviation = np.sqrt(result.x_var / (1 + np.iscomplexobj(result.x)))
+    reach = statistics.NormalDist().inv_cdf((1 + level) / 2) * deviation
+    ax.errorbar(index, result.x.real, reach, fmt=".", label=f"estimate, {100 * level:g}% interval")
+    if truth is not None:
+        ax.plot(index, np.real(truth), "x", markersize=4, zorder=3, label="truth")
+    ax.set(xlabel="entry", ylabel="x")
+    ax.legend()
+    return ax
+
+
+def stable_region(A: Any, *, ax: Any = None) -> Any:
+    """The dampings at which scalar Gaussian GAMP converges at every noise level (Theorem 2).
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or Matrix
+    ax : matplotlib.axes.Axes, optional
+    """
+    ax, A = _axes(ax), prepare(A)
+    (m, n), kappa = A.shape, theory.kappa(A)
+    # kappa_max is inverse to the shorter side's theta, so the edge is explicit.
+    free = np.geomspace(min(1e-3, 1 / kappa), 1, 400)
+    edge = np.minimum([theory.kappa_max(max(m, n), min(m, n), t, 1) / kappa for t in free], 1)
+    fill = ax.fill_between if m >= n else ax.fill_betweenx
+    fill(free, 0, edge, alpha=0.4, label="stable")
+    ax.set(xlim=(0, 1), ylim=(0, 1), xlabel=r"$\theta_s$", ylabel=r"$\theta_x$", aspect="equal")
+    ax.set_title(rf"{m} $\times$ {n}, $\kappa$ = {kappa:.3g}")
+    ax.legend(loc="lower left")
+    return ax
+
+
+def _axes(ax: Any) -> Any:
+    return _pyplot().subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _pyplot() -> Any:
+    try:
+        import matplotlib.pyplot
+    except ImportError as error:
+        raise ImportError("plots need Matplotlib: pip install 'fastgamp[plot]'") from error
+    return matplotlib.pyplot

@@ -1,0 +1,36 @@
+"""The paper's convergence theory as tools: will GAMP converge here, and with how much damping?"""
+
+from fastgamp.theory._diagnosis import Diagnosis, diagnose
+from fastgamp.theory._examples import (
+    circulant_matrix,
+    geometric_matrix,
+    iid_matrix,
+    low_rank_matrix,
+    subsampled_unitary_matrix,
+)
+from fastgamp.theory._gaussian import Stepsizes, convergence_rate, fixed_point_stepsizes
+from fastgamp.theory._local import Stability, local_stability, spectral_radius
+from fastgamp.theory._threshold import critical_damping, kappa, kappa_limit, kappa_max
+from fastgamp.theory._walks import is_walk_summable, walk_sum_radius
+
+__all__ = [
+    "Diagnosis",
+    "Stability",
+    "Stepsizes",
+    "circulant_matrix",
+    "convergence_rate",
+    "critical_damping",
+    "diagnose",
+    "fixed_point_stepsizes",
+    "geometric_matrix",
+    "iid_matrix",
+    "is_walk_summable",
+    "kappa",
+    "kappa_limit",
+    "kappa_max",
+    "local_stability",
+    "low_rank_matrix",
+    "spectral_radius",
+    "subsampled_unitary_matrix",
+    "walk_sum_radius",
+]

@@ -1,0 +1,143 @@
+"""Theorem 3: whether a fixed point is stable while the stepsizes stay as they are."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastgamp.matrices.prepare import prepare
+from fastgamp.matrices.products import Map, Products, written_out
+from fastgamp.solver.damping import theta_pair
+from fastgamp.solver.result import Result
+
+_WRITTEN_OUT = 1000
+_POWER_STEPS = 400
+
+
+@dataclass(frozen=True)
+class Stability:
+    """What Theorem 3 says of one fixed point.
+
+    Attributes
+    ----------
+    norm : float
+        The spectral norm of the normalised matrix ``diag(nu_s)^1/2 A diag(tau_x)^1/2``.
+    margin : float
+        ``1 - theta_s theta_x norm^2``.
+    max_slope : float
+        The largest slope of either denoiser.
+    slopes_hold : bool
+        Whether every slope is in [0, 1), as the theorem assumes.
+    """
+
+    norm: float
+    margin: float
+    max_slope: float
+    slopes_hold: bool
+
+    @property
+    def guaranteed(self) -> bool:
+        """Whether the theorem proves stability. If not, `spectral_radius` decides."""
+        return self.slopes_hold and self.margin > 0
+
+
+def local_stability(
+    A: Any, result: Result, damping: float | tuple[float, float] | None = None
+) -> Stability:
+    """Apply Theorem 3: a fixed point is stable if ``theta_s theta_x norm^2 < 1``.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or Matrix
+    result : Result
+        A run on A, normally a converged one.
+    damping : float or (float, float), optional
+        By default, that of the run's last iteration.
+    """
+    point = _linearise(A, result, damping)
+    square = point.products.squared_norm(np.sqrt(point.nu_s), np.sqrt(point.tau_x))
+    slopes = np.concatenate([point.q_s, point.q_x])
+    hold = bool(slopes.min() >= 0 and slopes.max() < 1 - 1e-14)  # a lasso's 1 is rounded
+    margin = 1 - point.theta_s * point.theta_x * square
+    return Stability(square**0.5, margin, float(slopes.max()), hold)
+
+
+def spectral_radius(
+    A: Any, result: Result, damping: float | tuple[float, float] | None = None
+) -> float:
+    """The exact test: a fixed point is stable if this is below 1, and unstable if above.
+
+    It is the spectral radius of the iteration with frozen stepsizes, linearised::
+
+        s <- (1 - theta_s (1 - q_s)) s + theta_s nu_s A x
+        x <- (1 - theta_x (1 - q_x)) x - theta_x tau_x A^H s
+
+    For a complex denoiser that is not linear, the slope q is its average over directions.
+
+    Parameters
+    ----------
+    A, result, damping
+        As for `local_stability`.
+    """
+    point = _linearise(A, result, damping)
+    products, (m, n) = point.products, point.products.shape
+    d_s, d_x = 1 - point.theta_s * (1 - point.q_s), 1 - point.theta_x * (1 - point.q_x)
+    # A similar matrix that is free of units, and so well balanced.
+    rows, columns = np.sqrt(point.theta_s * point.nu_s), np.sqrt(point.theta_x * point.tau_x)
+
+    def step(state: np.ndarray) -> np.ndarray:
+        s = d_s * state[:m] + rows * products.forward(columns * state[m:])[0]
+        return np.concatenate([s, d_x * state[m:] - columns * products.backward(rows * s)[0]])
+
+    if m + n <= _WRITTEN_OUT:
+        return float(np.abs(np.linalg.eigvals(written_out(step, m + n, products.dtype))).max())
+    return _radius_by_iteration(step, m + n, products.dtype)
+
+
+def _radius_by_iteration(step: Map, size: int, dtype: np.dtype) -> float:
+    from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
+
+    vector = np.random.default_rng(0).standard_normal(size).astype(dtype)
+    operator: Any = LinearOperator((size, size), lambda v: step(v.ravel()), dtype=dtype)
+    try:
+        found = eigs(
+            operator, 1, v0=vector, ncv=30, maxiter=20, tol=1e-6, return_eigenvectors=False
+        )
+        return float(abs(found[0]))
+    except ArpackError:
+        pass
+    # The leading eigenvalues often crowd on a circle, where none stands out for ARPACK to find.
+    # But then the growth of any vector shows their common modulus.
+    growth = []
+    for _ in range(_POWER_STEPS):
+        vector = step(vector)
+        growth.append(np.linalg.norm(vector))
+        if not growth[-1]:
+            return 0.0
+        vector /= growth[-1]
+    return float(np.exp(np.mean(np.log(growth[_POWER_STEPS // 2 :]))))
+
+
+class _Point(NamedTuple):
+    products: Products
+    nu_s: np.ndarray
+    tau_x: np.ndarray
+    q_s: np.ndarray
+    q_x: np.ndarray
+    theta_s: float
+    theta_x: float
+
+
+def _linearise(A: Any, result: Result, damping: Any) -> _Point:
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be a Result; got {type(result).__name__}")
+    if result._messages is None:
+        raise ValueError("result has no finite last iteration to analyse")
+    A, shape = prepare(A), (len(result.z), len(result.x))
+    if A.shape != shape:
+        raise ValueError(f"A has shape {A.shape}, but result is from a matrix of shape {shape}")
+    last = result.history.theta_s[-1], result.history.theta_x[-1]
+    thetas = theta_pair(last if damping is None else damping)
+    nu_s, tau_x = (message.outputs()[0][1] for message in result._messages)
+    tau_p, nu_r = (message.inputs[-1] for message in result._messages)
+    return _Point(Products(A), nu_s, tau_x, nu_s * tau_p, tau_x * nu_r, *thetas)

@@ -1,0 +1,53 @@
+"""Walk-summability, the classical condition for Gaussian belief propagation to converge."""
+
+from typing import Any
+
+import numpy as np
+
+from fastgamp.matrices.base import Matrix
+from fastgamp.matrices.prepare import prepare
+from fastgamp.matrices.products import Products, largest_eigenvalue
+
+
+def walk_sum_radius(A: Any) -> float:
+    """``lambda_max(|I - A^H A|)``, once A's columns are scaled to unit norm.
+
+    The moduli are taken entry by entry, so this forms ``A^H A``: sparse if A is. Empty columns
+    are left out.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or Matrix
+    """
+    A = prepare(A)
+    entries, scales = A._entries(), _unit_scales(A)
+    overlaps = abs(entries.conj().T @ entries)
+    diagonal = overlaps.diagonal()
+
+    def walk(v: np.ndarray) -> np.ndarray:
+        return scales * (overlaps @ (scales * v) - diagonal * scales * v)
+
+    return max(0.0, largest_eigenvalue(walk, A.shape[1], np.dtype(float), np.finfo(A.dtype).eps))
+
+
+def is_walk_summable(A: Any) -> bool:
+    """Whether `walk_sum_radius` is below 1. If so, Gaussian GAMP needs no damping.
+
+    Most matrices fail a necessary condition that needs only products, and so get their answer
+    without ``A^H A`` being formed.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or Matrix
+    """
+    A = prepare(A)
+    # The radius is at least that of I - A^H A, whose eigenvalues must then lie inside (-1, 1).
+    rows, columns = map(np.count_nonzero, A._squares)
+    if rows < columns or Products(A).squared_norm(columns=_unit_scales(A)) >= 2:
+        return False
+    return walk_sum_radius(A) < 1
+
+
+def _unit_scales(A: Matrix) -> np.ndarray:
+    squares = A._squares.columns
+    return np.where(squares > 0, squares, np.inf) ** -0.5

@@ -1,0 +1,35 @@
+import sys
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import fastgamp as fg
+from tests.problems import sparse_recovery
+
+
+def test_history_draws_the_residual():
+    result = sparse_recovery().solve()
+    ax = fg.plot.history(result, ax=Figure().subplots())
+    np.testing.assert_array_equal(ax.lines[0].get_ydata(), result.history.residual)
+
+
+def test_estimate_draws_its_intervals():
+    result = sparse_recovery().solve()
+    ax = fg.plot.estimate(result, truth=np.zeros(131), ax=Figure().subplots())
+    ends = np.array(ax.collections[0].get_segments())[:, :, 1]
+    np.testing.assert_allclose(np.diff(ends)[:, 0], 2 * 1.959964 * np.sqrt(result.x_var), 1e-6)
+
+
+@pytest.mark.parametrize("shape", [(60, 30), (30, 60)])
+def test_stable_region_agrees_with_theorem_2(shape):
+    A = fg.theory.geometric_matrix(*shape, 9, rng=0)
+    region = fg.plot.stable_region(A, ax=Figure().subplots()).collections[0].get_paths()[0]
+    for thetas in np.random.default_rng(0).uniform(0.05, 1, (200, 2)):
+        assert region.contains_point(thetas) == (fg.theory.kappa_max(*shape, *thetas) > 9)
+
+
+def test_a_missing_extra_is_named(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"pip install 'fastgamp\[plot\]'"):
+        fg.plot.stable_region(np.eye(2))
