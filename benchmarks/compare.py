@@ -13,7 +13,6 @@ from collections.abc import Callable
 from os import environ
 
 import numpy as np
-from threadpoolctl import threadpool_info, threadpool_limits
 
 import fastgamp as fg
 
@@ -45,6 +44,8 @@ SOLVE_ITERATIONS = 20  # at least; a solve's own set-up and result are shared am
 
 
 def main() -> None:
+    from threadpoolctl import threadpool_info, threadpool_limits  # asv imports this module too
+
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*", help="run the cases that contain one of these texts")
     parser.add_argument("--threads", type=int, default=2)

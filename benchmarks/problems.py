@@ -8,7 +8,8 @@ import scipy.sparse
 
 import fastgamp as fg
 
-RATE, SNR_DB = 0.1, 30
+RATE = 0.1
+SMALL_ONLY = os.environ.get("FASTGAMP_BENCH") == "small"
 
 
 class Shape(NamedTuple):
@@ -18,6 +19,7 @@ class Shape(NamedTuple):
     columns: int
     per_row: int = 0
     power_law: bool = False
+    binary: bool = False
 
 
 SHAPES = {
@@ -27,6 +29,9 @@ SHAPES = {
     "dense 1000x40000": Shape(1000, 40_000),
     "dense 40000x1000": Shape(40_000, 1000),
     "csr 2kx4k": Shape(2000, 4000, 100),
+    "csr 20kx40k": Shape(20_000, 40_000, 40),
+    "csr 20kx40k thin": Shape(20_000, 40_000, 10),
+    "csr 20kx40k 0/1": Shape(20_000, 40_000, 100, binary=True),
     "csr 200kx20k": Shape(200_000, 20_000, 100),
     "csr 50kx100k": Shape(50_000, 100_000, 200),
     "csr 500kx100k": Shape(500_000, 100_000, 200),
@@ -38,8 +43,7 @@ SHAPES = {
 
 def sizes(*names: str) -> list[str]:
     """The two small shapes and `names`; with FASTGAMP_BENCH=small, the small ones alone."""
-    large = [] if os.environ.get("FASTGAMP_BENCH") == "small" else names
-    return ["dense 256x512", "csr 2kx4k", *large]
+    return ["dense 256x512", "csr 2kx4k", *([] if SMALL_ONLY else names)]
 
 
 class Problem(NamedTuple):
@@ -48,7 +52,18 @@ class Problem(NamedTuple):
     A: Any
     x: np.ndarray
     prior: fg.priors.BernoulliGaussian
-    likelihood: fg.likelihoods.Gaussian
+    likelihood: Any
+
+    @classmethod
+    def on(cls, A: Any, rng: np.random.Generator, snr_db: float) -> "Problem":
+        """Draw a signal, and measure it with A."""
+        n, dtype = A.shape[1], A.dtype.name
+        x = _normal((n,), dtype, rng) * (rng.random(n) < RATE)
+        z = A @ x
+        noise_var = float(z.var()) / 10 ** (snr_db / 10)
+        y = z + noise_var**0.5 * _normal(z.shape, dtype, rng)
+        prior = fg.priors.BernoulliGaussian(rate=RATE, var=1)
+        return cls(A, x, prior, fg.likelihoods.Gaussian(y, var=noise_var))
 
     def solve(self, **options: Any) -> fg.Result:
         return fg.solve(self.A, self.prior, self.likelihood, **options)
@@ -60,16 +75,11 @@ class Problem(NamedTuple):
         return float(20 * np.log10(np.linalg.norm(estimate - self.x) / np.linalg.norm(self.x)))
 
 
-def generate(name: str, dtype: str = "float64") -> Problem:
+def generate(name: str, dtype: str = "float64", snr_db: float = 30) -> Problem:
     """The problem on the matrix ``SHAPES[name]``."""
     shape, rng = SHAPES[name], np.random.default_rng(0)
     A = _sparse(shape, dtype, rng) if shape.per_row else _normal(shape[:2], dtype, rng)
-    x = _normal((shape.columns,), dtype, rng) * (rng.random(shape.columns) < RATE)
-    z = A @ x
-    noise_var = float(z.var()) / 10 ** (SNR_DB / 10)
-    y = z + noise_var**0.5 * _normal(z.shape, dtype, rng)
-    prior = fg.priors.BernoulliGaussian(rate=RATE, var=1)
-    return Problem(A, x, prior, fg.likelihoods.Gaussian(y, var=noise_var))
+    return Problem.on(A, rng, snr_db)
 
 
 def stored_bytes(A: Any) -> int:
@@ -87,7 +97,7 @@ def _normal(shape: tuple[int, ...], dtype: str, rng: np.random.Generator) -> np.
 
 
 def _sparse(shape: Shape, dtype: str, rng: np.random.Generator) -> Any:
-    m, n, per_row, power_law = shape
+    m, n, per_row, power_law, binary = shape
     counts = np.full(m, per_row)
     if power_law:  # the k-th row and column hold about k^-0.75 of the first; rows stay in order
         weights = np.arange(1, m + 1) ** -0.75
@@ -99,4 +109,6 @@ def _sparse(shape: Shape, dtype: str, rng: np.random.Generator) -> Any:
     indptr = np.append(0, np.cumsum(counts)).astype(np.int32)
     A = scipy.sparse.csr_array((_normal(indices.shape, dtype, rng), indices, indptr), (m, n))
     A.sum_duplicates()
+    if binary:
+        A.data[:] = 1
     return A

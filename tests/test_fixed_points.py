@@ -69,8 +69,6 @@ def test_logistic_regression_on_a9a(data, storage, stepsize):
         fg.likelihoods.Logistic(labels),
         mode="map",
         stepsize=stepsize,
-        tol=1e-5,
-        max_iter=20_000,
     )
     best = objective(peer.fit(X.toarray(), labels).coef_[0])
     assert objective(result.x) == pytest.approx(best, rel=1e-6)

@@ -10,9 +10,13 @@ import numpy as np
 from fastgamp.kernels.channels import Routes, collect, spread
 from fastgamp.kernels.parallel import chunk_count, even_bounds, over_chunks
 from fastgamp.kernels.task import Strided, Task
+from fastgamp.planes import from_planes
 
 # A column's share of an iteration, outside the sweep, costs about this many multiply-adds.
 COLUMN_WORK = 40
+
+# The most entries that a solver copies out of a matrix, unasked, to factor them.
+COPY_BUDGET = 25_000_000
 
 
 class Ports(NamedTuple):
@@ -75,23 +79,38 @@ class Matrix(ABC):
     ) -> Sweep:
         """Bind a sweep. Each task covers every index once, in at most `threads` chunks."""
 
-    @abstractmethod
     def _entries(self) -> Any:
-        """The matrix as a NumPy array, which may be the caller's, or as a SciPy CSC array."""
+        """The matrix as a NumPy array, which may be the caller's, or a SciPy CSC array, or None."""
+        return None
+
+    def _total(self, sums: Any) -> Any:
+        """Sums over this process's rows, as sums over all rows."""
+        return sums
 
     @property
     def _parts(self) -> int:
         """How many real numbers make an entry."""
         return 2 if self.dtype.kind == "c" else 1
 
-    @functools.cached_property
+    @property
     def _squares(self) -> Squares:
-        # The plain channels idle, so that this shares its compiled kernel with the solver.
+        return self._survey[0]
+
+    @property
+    def _means(self) -> np.ndarray:
+        """The columns' means, over the rows that are not empty."""
+        return self._survey[1]
+
+    @functools.cached_property
+    def _survey(self) -> tuple[Squares, np.ndarray]:
         ports = Ports.zeros(self.shape, (False,) * self._parts + (True,))
-        ports.x[-1] = ports.s[-1] = 1
+        ports.x[-1] = ports.s[0] = ports.s[-1] = 1
         for stage in self._sweep(ports, None, None, self._threads):
             stage()
-        return Squares(ports.Ax[-1].copy(), ports.AHs[-1].copy())
+        rows = ports.Ax[-1].copy()
+        with np.errstate(invalid="ignore"):  # A has yet to be checked, from these very norms
+            sums, columns = from_planes(ports.AHs)
+            return Squares(rows, columns.copy()), sums.conj() / max(1, np.count_nonzero(rows))
 
 
 def assemble(

@@ -1,33 +1,13 @@
-"""Damping policies: each proposes the thetas for a step, then learns how that step went."""
+"""How much to damp: the policy proposes the thetas for a step, then learns how it went."""
 
 import math
-from typing import Any, Literal, Protocol
+from typing import Any, Literal
 
 from fastgamp import checks
 from fastgamp.kernels.update import Tally
 from fastgamp.solver.iteration import Thetas
 
 Damping = Literal["auto"] | float | tuple[float, float]
-
-
-class Policy(Protocol):
-    """What the solver asks of a damping policy."""
-
-    thetas: Thetas
-
-    def observe(self, rows: Tally, columns: Tally, residual: float) -> bool:
-        """Set `thetas` for the next step, given the last. Return True to start the run again."""
-
-
-class FixedDamping:
-    """The paper's algorithm: constant damping of the means alone."""
-
-    def __init__(self, theta_s: float, theta_x: float) -> None:
-        self.thetas = Thetas(theta_s, theta_x)
-
-    def observe(self, rows: Tally, columns: Tally, residual: float) -> bool:
-        """Change nothing."""
-        return False
 
 
 class NormEstimate:
@@ -62,18 +42,16 @@ class Progress:
     The residual alone won't do: in sparse recovery it stays high while the variances fall.
     """
 
-    GAIN = 0.9
-
-    def __init__(self) -> None:
-        self.waited = 0.0
+    def __init__(self, gain: float = 0.9) -> None:
+        self.waited, self._gain = 0.0, gain
         self._residual = self._variance = math.inf
 
     def observe(self, residual: float, variance: float, duration: float) -> None:
         """Take in one step, which counts as `duration` undamped ones."""
         self.waited += duration
-        if residual < self.GAIN * self._residual:
+        if residual < self._gain * self._residual:
             self._residual, self.waited = residual, 0.0
-        if variance < self.GAIN * self._variance:
+        if variance < self._gain * self._variance:
             self._variance, self.waited = variance, 0.0
 
     def forgive(self) -> None:
@@ -95,22 +73,22 @@ class AutoDamping:
 
     def __init__(self, theta: float) -> None:
         self._norm, self._progress = NormEstimate(), Progress()
-        self._theta, self._brake, self._damped = theta, 1.0, theta < 1
-        self._residual = math.inf
+        self._theta, self._brake, self.damped = theta, 1.0, theta < 1
+        self._residual, self._budget = math.inf, self.BUDGET
         self.thetas = self._thetas(first=True)
 
     def observe(self, rows: Tally, columns: Tally, residual: float) -> bool:
-        """Update the estimate of the norm, and act if progress has stalled."""
+        """Set `thetas` for the next step, given the last. Return True to start the run again."""
         progress = self._progress
         self._norm.observe(rows, columns)
         falling, self._residual = residual < self._residual, residual
         progress.observe(residual, columns.slope, self._suspicion(columns, falling))
         norm, restart = self._norm.value, False
 
-        if not self._damped:
+        if not self.damped:
             if norm < self.UNSTABLE_NORM and progress.waited < self.UNDAMPED_PATIENCE:
                 return False
-            self._damped, restart = True, residual > 0.5
+            self.damped, restart = True, residual > 0.5
             self._progress = Progress()
         elif progress.waited > self.PATIENCE:
             # Slow x alone. A cycle that the norm does not explain is fed by the lag of s, and
@@ -120,16 +98,22 @@ class AutoDamping:
         elif falling and not progress.waited:
             self._brake = min(1.0, self.RELEASE * self._brake)
 
-        limit = math.sqrt(self.BUDGET / norm) if norm else 1.0
+        limit = math.sqrt(self._budget / norm) if norm else 1.0
         self._theta = max(min(1.0, self.RISE * self._theta, limit), 1e-6)
         self.thetas = self._thetas(first=restart)
         if restart:
             self._norm.restart()
         return restart
 
+    def tighten(self) -> None:
+        """Prepare to start again, with half the damping, after a run that blew up."""
+        self.damped, self._budget, self._theta = True, self._budget / 4, self._theta / 2
+        self._progress, self.thetas = Progress(), self._thetas(first=True)
+        self._norm.restart()
+
     def _suspicion(self, columns: Tally, falling: bool) -> float:
         """How far a step without progress counts towards acting."""
-        if not self._damped:
+        if not self.damped:
             return 1.0
         if falling or not columns.change:
             return 0.0
@@ -139,7 +123,7 @@ class AutoDamping:
     def _thetas(self, first: bool) -> Thetas:
         theta_s, theta_x = self._theta, self._theta * self._brake
         # A first step has no earlier nu_s to blend with.
-        return Thetas(theta_s, theta_x, 1.0 if first else theta_s, theta_x, self._damped)
+        return Thetas(theta_s, theta_x, 1.0 if first else theta_s, theta_x, self.damped)
 
 
 def fixed_thetas(damping: Any) -> tuple[float, float] | None:

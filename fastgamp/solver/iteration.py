@@ -2,14 +2,11 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from fastgamp.kernels.update import Tally
-from fastgamp.likelihoods import Likelihood
-from fastgamp.matrices.base import Matrix, Ports
-from fastgamp.model import Mode
+from fastgamp.matrices.base import Ports, Sweep
+from fastgamp.model import Message
 from fastgamp.planes import fill_planes, from_planes
-from fastgamp.priors import Prior
+from fastgamp.solver.problem import Problem
 from fastgamp.solver.result import State
 from fastgamp.solver.side import Side
 from fastgamp.solver.stepsizes import Profiles
@@ -28,35 +25,26 @@ class Thetas(NamedTuple):
 class Iteration:
     """The iterates of one problem, and the step that advances them."""
 
-    def __init__(
-        self,
-        A: Matrix,
-        prior: Prior,
-        likelihood: Likelihood,
-        mode: Mode,
-        profiles: Profiles,
-        start: State,
-        parts: int,
-        threads: int,
-    ) -> None:
-        (rows, columns), precision = A._squares, float(np.finfo(A.dtype).eps)
-        self._profiles, self._start = profiles, start
-        shared = profiles.mean_square is not None, precision, threads
-        self.rows = Side(likelihood, mode, parts, rows > 0, profiles.rows, *shared)
-        self.columns = Side(prior, mode, parts, columns > 0, profiles.columns, *shared)
-        self.restart()
+    def __init__(self, problem: Problem, profiles: Profiles) -> None:
+        self.problem, self._profiles = problem, profiles
+        (rows, columns), averaged = problem.A._squares, profiles.mean_square is not None
+        self.rows = Side(problem.likelihood, problem, rows > 0, profiles.rows, averaged)
+        self.columns = Side(problem.prior, problem, columns > 0, profiles.columns, averaged)
+        self._sweep = self._bind()
 
-        squared = (False,) * parts + (True,) * (profiles.rows is None)
+    def _bind(self) -> Sweep:
+        problem = self.problem
+        squared = (False,) * (1 + problem.is_complex) + (True,) * (self._profiles.rows is None)
         vectors = self.columns.state, self.rows.inputs, self.rows.state, self.columns.inputs
         x, Ax, s, AHs = (planes[: len(squared)] for planes in vectors)
         ports = Ports(x, Ax, s, AHs, squared)
-        self._sweep = A._sweep(ports, self.rows.task, self.columns.task, threads)
+        return problem.A._sweep(ports, self.rows.task, self.columns.task, problem.threads)
 
-    def restart(self) -> None:
-        """Go to the starting state."""
+    def load(self, state: State) -> None:
+        """Go to `state`, which leaves nothing out."""
         self.rows.relax(0.0)
-        fill_planes(self.rows.state, self._start.s, 0)
-        fill_planes(self.columns.state, self._start.x, self._start.x_var)
+        fill_planes(self.rows.state, state.s, 0)
+        fill_planes(self.columns.state, state.x, state.x_var)
         self.x_var_sum = self.columns.slope_sum()
 
     def step(self, thetas: Thetas) -> tuple[Tally, Tally]:
@@ -75,7 +63,16 @@ class Iteration:
             self.rows.relax(self._profiles.relaxation)
         return rows, columns
 
+    def undo(self) -> None:
+        """Return to the state before the last step."""
+        self.rows.undo()
+        self.columns.undo()
+
     def state(self) -> State:
-        """The damped iterates. They may be views, valid until the next step."""
-        (x, x_var), (s, _) = from_planes(self.columns.state), from_planes(self.rows.state)
-        return State(x=x, x_var=x_var, s=s)
+        """A copy of the damped iterates."""
+        x, x_var = from_planes(self.columns.state.copy())
+        return State(x=x, x_var=x_var, s=from_planes(self.rows.state)[0].copy())
+
+    def messages(self) -> tuple[Message, Message]:
+        """What the likelihood's and the prior's denoisers were given in the last step."""
+        return self.rows.message(), self.columns.message()

@@ -6,16 +6,13 @@ import numpy as np
 
 from fastgamp import checks
 from fastgamp.likelihoods import Likelihood
-from fastgamp.matrices.base import Matrix
-from fastgamp.matrices.prepare import prepare
 from fastgamp.matrices.products import Products
 from fastgamp.model import Parameter
-from fastgamp.planes import fill_planes
 from fastgamp.priors import Prior
-from fastgamp.solver.problem import check_fit, check_kinds
+from fastgamp.solver.problem import check_fit
 from fastgamp.solver.result import Result
 from fastgamp.solver.solve import solve
-from fastgamp.solver.stepsizes import FixedSteps
+from fastgamp.solver.stepsizes import FixedSteps, natural_dual_step
 
 
 def pdhg(
@@ -55,11 +52,10 @@ def pdhg(
     -------
     Result
     """
-    check_kinds(prior, likelihood, "map")
-    A = prepare(A, threads=options.get("threads"))
-    check_fit(A, prior, likelihood, "map")
+    problem = check_fit(A, prior, likelihood, "map", options.get("threads"))
+    A = problem.A
     if nu_p is None and tau_r is None:
-        nu_p = _natural_dual_step(A, prior, likelihood)
+        nu_p = natural_dual_step(problem)
     if tau_r is None:
         nu_p = checks.positive("nu_p", nu_p)
         checks.length("nu_p", nu_p, A.shape[0], f"A has {A.shape[0]} rows")
@@ -70,11 +66,3 @@ def pdhg(
         nu_p = 0.99 / (Products(A).squared_norm(columns=np.sqrt(tau_r)) or 1.0)
     steps = FixedSteps(nu_p=nu_p, tau_r=tau_r, relaxation=relaxation)
     return solve(A, prior, likelihood, mode="map", stepsize=steps, damping=1, **options)
-
-
-def _natural_dual_step(A: Matrix, prior: Prior, likelihood: Likelihood) -> float:
-    at_zero = fill_planes(np.empty((2 + likelihood._is_complex, A.shape[0])), 0, 0)
-    curvature = float(likelihood._evaluate("map", at_zero)[0][1].mean())
-    p_var = float(A._squares.rows.mean() * np.mean(prior.moments()[1])) or 1.0
-    # A constraint has no curvature, or an infinite one. Then take GAMP's own first step.
-    return curvature if 0 < curvature * p_var < 1e12 else 1 / p_var

@@ -70,7 +70,10 @@ class Result:
     z, z_var : ndarray
         The same for ``z``, from the likelihood's denoiser.
     status : {"converged", "max_iter", "diverged", "stopped"}
-        "stopped" means that a callback, or the owner of a `Solver`, ended the run.
+        "stopped" means that the run ended early without converging: by a callback, by the owner
+        of a `Solver`, or because automatic damping saw no more progress to make.
+    measures : tuple of str
+        What automatic damping did, in order; see the manual's page on damping.
     history : History
     state : State
         The damped iterates.
@@ -84,6 +87,7 @@ class Result:
     z: np.ndarray
     z_var: np.ndarray
     status: Status
+    measures: tuple[str, ...]
     history: History
     state: State
     prior: Prior
@@ -103,5 +107,5 @@ class Result:
 
     def __repr__(self) -> str:
         residual = f", residual={self.history.residual[-1]:.1e}" if self.n_iter else ""
-        sizes = f"x: {len(self.x)}, z: {len(self.z)}, {self.x.dtype}"
-        return f"Result(status={self.status!r}, n_iter={self.n_iter}{residual}; {sizes})"
+        taken = f", measures={self.measures}" if self.measures else ""
+        return f"Result(status={self.status!r}, n_iter={self.n_iter}{residual}{taken})"

@@ -16,8 +16,8 @@ from fastgamp.kernels.update import (
     Tally,
     update,
 )
-from fastgamp.model import Message, Mode, Model
-from fastgamp.priors import Prior
+from fastgamp.model import Message, Model
+from fastgamp.solver.problem import Problem
 
 _TALLY_SIZE = len(Tally._fields)
 
@@ -27,32 +27,29 @@ class Side:
 
     Parameters
     ----------
-    parts : int
-        2 for a complex problem, else 1.
+    problem : Problem
+        It gives the mode, the number type and the threads.
     occupied : ndarray of bool
         Which rows or columns of A are not empty.
     profile : float, ndarray or None
         Prescribes the spread as a multiple of this. With None the sweep supplies it.
     averaged : bool
         Whether the profile also weights the sum of the slopes.
-    precision : float
-        The relative error of the products.
     """
 
     def __init__(
         self,
         model: Model,
-        mode: Mode,
-        parts: int,
+        problem: Problem,
         occupied: np.ndarray,
-        profile: Any,
-        averaged: bool,
-        precision: float,
-        threads: int,
+        profile: Any = None,
+        averaged: bool = False,
     ) -> None:
-        self.model, self._mode, self._precision, self._occupied = model, mode, precision, occupied
+        mode, precision, threads = problem.mode, problem.precision, problem.threads
+        self._occupied, parts = occupied, 1 + problem.is_complex
         channels, size = parts + 1, len(occupied)
         self.state, self._previous, self.inputs = (np.zeros((channels, size)) for _ in range(3))
+        self._message = Message(model, mode, self.inputs, precision)
         self._weights = profile if averaged else 1.0
         self._controls = np.zeros(5)
         # Two cache lines a chunk, as neighbouring lines are fetched together.
@@ -64,7 +61,7 @@ class Side:
             update,
             planes,
             Static(parts),
-            -1.0 if isinstance(model, Prior) else 1.0,
+            -1.0 if model._kind == "prior" else 1.0,
             (1.0 if profile is None else profile, self._weights, indicator(occupied)),
             profile is not None,
             model._bind(mode, self.inputs, denoised, precision),
@@ -98,7 +95,7 @@ class Side:
     def message(self) -> Message:
         """What the denoiser was given in the last update."""
         # Prescribed stepsizes pretend that A is full, but an empty line has learned nothing.
-        return Message(self.model, self._mode, self.inputs * self._occupied, self._precision)
+        return self._message._replace(inputs=self.inputs * self._occupied)
 
 
 def indicator(flags: np.ndarray) -> Any:

@@ -28,6 +28,7 @@ def solve(
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
     threads: int | None = None,
+    rotate: bool | None = None,
 ) -> Result:
     """Estimate x, with its uncertainty, from ``y ~ p(y | A x)`` by damped GAMP.
 
@@ -50,7 +51,8 @@ def solve(
         "scalar" replaces every entry of S by their average.
     damping : "auto", float or (float, float)
         ``theta`` or ``(theta_s, theta_x)`` in (0, 1] runs the iteration above and nothing else.
-        "auto" chooses the damping as the run goes.
+        "auto" chooses the damping as the run goes, and takes other measures where damping is not
+        enough. If it does not converge, it returns its best iterate.
     max_iter : int
     tol : float, optional
         Bounds the undamped relative change ``|g_x(r) - x| / |g_x(r)|``, and likewise that of s.
@@ -63,6 +65,9 @@ def solve(
         Whether to show a progress bar.
     threads : int, optional
         By default, Numba's count. The same input and count give the same bits.
+    rotate : bool, optional
+        Whether "auto" rotates the problem by A's singular vectors, which takes a dense
+        factorisation. By default it does so if GAMP is slow and A is small enough.
 
     Returns
     -------
@@ -86,13 +91,14 @@ def solve(
         tol=tol,
         init=init,
         threads=threads,
+        rotate=rotate,
     )
     with _progress_bar(progress, solver.max_iter) as show:
         while solver.status is None:
             show(solver.step())
             if callback is not None and callback(solver.result()):
                 break
-    if solver.status == "diverged" or (solver.status == "max_iter" and solver.tol):
+    if solver.status == "diverged" or (solver.status in ("max_iter", "stopped") and solver.tol):
         warnings.warn(_advice(solver, isinstance(damping, str)), ConvergenceWarning, stacklevel=2)
     return solver.result()
 
@@ -115,13 +121,16 @@ def _progress_bar(enabled: bool, total: int) -> Iterator[Callable[[float], None]
 
 
 def _advice(solver: Solver, automatic: bool) -> str:
+    missed = f"residual {solver.residual:.1e}, above tol={solver.tol:.1e}"
     if solver.status == "diverged":
-        trouble = f"GAMP diverged after {solver.n_iter} iterations; this is its last finite state."
-        remedy = "Check that the models suit the scale of the data, or try a small fixed damping."
+        trouble = f"GAMP diverged after {solver.n_iter} iterations."
+        remedy = "Check that the models suit the scale of the data."
+    elif solver.status == "stopped":
+        trouble = f"GAMP stopped making progress after {solver.n_iter} iterations, at {missed}."
+        remedy = "Its approximation is poor for this matrix; mode='map' always converges."
     else:
-        trouble = (
-            f"GAMP reached max_iter={solver.max_iter} with residual {solver.residual:.1e},"
-            f" above tol={solver.tol:.1e}."
-        )
+        trouble = f"GAMP reached max_iter={solver.max_iter} with {missed}."
         remedy = "If result.history.residual is still falling, go on with init=result."
-    return f"{trouble} {remedy}" + ("" if automatic else " Try damping='auto'.")
+    if automatic:
+        return f"{trouble} The result is its best iterate. {remedy}"
+    return f"{trouble} The result is its last finite iterate. {remedy} Try damping='auto'."

@@ -7,16 +7,16 @@ import numpy as np
 
 from fastgamp import checks
 from fastgamp.likelihoods import Likelihood
-from fastgamp.matrices.prepare import prepare, thread_count
 from fastgamp.matrices.products import Products
 from fastgamp.model import Mode
 from fastgamp.priors import Prior
-from fastgamp.solver.damping import AutoDamping, Damping, FixedDamping, Policy, fixed_thetas
-from fastgamp.solver.iteration import Iteration
-from fastgamp.solver.problem import check_fit, check_kinds, starting_state
+from fastgamp.solver.auto import AutoRun
+from fastgamp.solver.damping import Damping, fixed_thetas
+from fastgamp.solver.iteration import Iteration, Thetas
+from fastgamp.solver.problem import Problem, check_fit, starting_state
 from fastgamp.solver.result import History, Result, State, Status
+from fastgamp.solver.run import FixedRun
 from fastgamp.solver.stepsizes import Stepsize, profiles_for
-from fastgamp.solver.stopping import Monitor
 
 MAX_ITER = 2000
 
@@ -55,79 +55,69 @@ class Solver:
         tol: float | None = None,
         init: Result | State | None = None,
         threads: int | None = None,
+        rotate: bool | None = None,
     ) -> None:
-        check_kinds(prior, likelihood, mode)
-        thetas, self._threads = fixed_thetas(damping), thread_count(threads)
+        thetas = fixed_thetas(damping)
         self.max_iter = checks.count("max_iter", max_iter, least=0)
         if tol is not None:
             tol = checks.non_negative("tol", checks.number("tol", tol))
+        if not isinstance(rotate, bool | np.bool | None):
+            raise TypeError(f"rotate must be True, False or None; got {rotate!r}")
+        if rotate and thetas is not None:
+            raise ValueError("rotate=True needs damping='auto'")
 
-        self._A = A = prepare(A, threads=self._threads)
-        is_complex = check_fit(A, prior, likelihood, mode)
-        start = starting_state(init, A, prior, is_complex)
-        profiles = profiles_for(stepsize, A, skip_empty=thetas is None)
-        self._prior, self._likelihood = prior, likelihood
-        self._iteration = Iteration(
-            A, prior, likelihood, mode, profiles, start, 1 + is_complex, self._threads
-        )
-        self._monitor = Monitor(A.dtype, self._iteration.x_var_sum)
-        self._policy: Policy
+        self._problem = problem = check_fit(A, prior, likelihood, mode, threads)
+        start = starting_state(init, problem)
+        self._run: AutoRun | FixedRun
         if thetas is None:
-            resumed = isinstance(init, Result) and init.n_iter
-            theta = float(init.history.damping[-1]) if resumed else 1.0  # type: ignore[union-attr]
-            self._policy = AutoDamping(theta)
+            before = init if isinstance(init, Result) else None
+            self._run = AutoRun(problem, stepsize, start, rotate, before)
         else:
-            self._policy = FixedDamping(*thetas)
+            profiles = profiles_for(stepsize, problem.A, skip_empty=False)
+            self._run = FixedRun(Iteration(problem, profiles), start, Thetas(*thetas))
 
-        self.tol = (1e-5 if np.finfo(A.dtype).bits == 32 else 1e-6) if tol is None else tol
+        self.tol = (1e-5 if problem.precision > 1e-10 else 1e-6) if tol is None else tol
         self.status: Status | None = None if self.max_iter else "max_iter"
         self.n_iter, self.residual = 0, float("inf")
         self._history = array("d")  # a callback has it copied at every step
-        self._has_outputs = self._must_restart = False
 
     def step(self) -> float:
         """Run one iteration, and return its residual.
 
-        A run may be stepped past "converged" or "max_iter". After "diverged" a step does nothing.
+        A run may be stepped on after it has ended, unless it diverged: then a step does nothing.
         """
-        if self.status == "diverged":
-            return self.residual
-        if self._must_restart:
-            self._iteration.restart()
-        thetas, monitor = self._policy.thetas, self._monitor
-        rows, columns = self._iteration.step(thetas)
-        self._has_outputs = monitor.is_finite(rows, columns)
-        if not self._has_outputs:
-            self._iteration.rows.undo()
-            self._iteration.columns.undo()
+        step = None if self.status == "diverged" else self._run.advance()
+        if step is None:
             self.status = "diverged"
             return self.residual
+        self.n_iter, self.residual = self.n_iter + 1, step.residual
+        self._history.extend((step.residual, step.theta_s, step.theta_x))
 
-        self.residual = residual = monitor.residual(rows, columns, thetas.x_var)
-        self.n_iter += 1
-        self._history.extend((residual, thetas.s, thetas.x))
-        self._must_restart = self._policy.observe(rows, columns, residual)
-        must_go_on = not self.tol and self.n_iter < self.max_iter
-        if self.tol and residual <= self.tol:
+        at_end = self.n_iter >= self.max_iter
+        if self.tol and step.residual <= self.tol:
             self.status = "converged"
-        elif monitor.has_blown_up(columns) and not (self._must_restart or must_go_on):
+        elif step.verdict == "diverged" and (self.tol or at_end):
             self.status = "diverged"
+        elif at_end:
+            self.status = "max_iter"
         else:
-            self.status = "max_iter" if self.n_iter >= self.max_iter else None
-        return residual
+            self.status = step.verdict if self.tol else None
+        return step.residual
 
     def result(self) -> Result:
         """The result so far. It shares no memory with the solver, so the run can go on."""
-        state, messages = self._iteration.state(), None
-        if self._has_outputs:
-            messages = rows, columns = (
-                self._iteration.rows.message(),
-                self._iteration.columns.message(),
-            )
-            (x, x_var), (z, z_var) = columns.outputs()[0], rows.outputs()[1]
+        problem = self._problem
+        failed = self.status == "diverged" or bool(
+            self.tol and self.status in ("max_iter", "stopped")
+        )
+        state, messages, measures = self._run.snapshot(best=failed)
+        if messages is None:
+            state = _written_out(state, problem)
+            x, x_var = state.x.copy(), state.x_var.copy()
+            z, z_var = Products(problem.A, problem.is_complex, problem.threads).forward(x, x_var)
         else:
-            x, x_var = state.x, state.x_var
-            z, z_var = Products(self._A, np.iscomplexobj(x), self._threads).forward(x, x_var)
+            z, z_var = map(np.copy, messages[0].outputs()[1])
+            x, x_var = messages[1].outputs()[0]
         cast = self._cast
         return Result(
             x=cast(x),
@@ -135,16 +125,25 @@ class Solver:
             z=cast(z),
             z_var=cast(z_var),
             status=self.status or "stopped",
+            measures=measures,
             history=History(*np.array(self._history).reshape(-1, 3).T),
             state=State(x=cast(state.x), x_var=cast(state.x_var), s=cast(state.s)),
-            prior=self._prior,
-            likelihood=self._likelihood,
+            prior=problem.prior,
+            likelihood=problem.likelihood,
             _messages=messages,
         )
 
     def _cast(self, vector: np.ndarray) -> np.ndarray:
-        """A finite copy in the matrix's precision."""
-        real = np.finfo(self._A.dtype).dtype
+        """`vector`, finite and in the matrix's precision."""
+        real = np.finfo(self._problem.A.dtype).dtype
+        dtype = np.result_type(real, 1j) if np.iscomplexobj(vector) else real
         with np.errstate(over="ignore"):
-            copy = vector.astype(np.result_type(real, 1j) if np.iscomplexobj(vector) else real)
-        return copy if np.isfinite(copy).all() else np.nan_to_num(copy)
+            vector = vector.astype(dtype, copy=False)
+        return vector if np.isfinite(vector).all() else np.nan_to_num(vector)
+
+
+def _written_out(state: State, problem: Problem) -> State:
+    """`state` in new full-length arrays, though it may be a start that was given as scalars."""
+    (m, n), dtype = problem.A.shape, complex if problem.is_complex else float
+    x, s = np.full(n, state.x, dtype), np.full(m, state.s, dtype)
+    return State(x=x, x_var=np.full(n, state.x_var, float), s=s)

@@ -8,6 +8,7 @@ import numpy as np
 from fastgamp import checks
 from fastgamp.matrices.base import Matrix
 from fastgamp.model import Parameter
+from fastgamp.solver.problem import Problem
 from fastgamp.solver.side import indicator
 
 
@@ -67,3 +68,14 @@ def profiles_for(stepsize: Stepsize, A: Matrix, skip_empty: bool) -> Profiles:
     rows, columns = (squares > 0 if skip_empty else squares >= 0 for squares in A._squares)
     area = max(1, int(np.count_nonzero(rows)) * int(np.count_nonzero(columns)))
     return Profiles(indicator(rows), indicator(columns), float(A._squares.rows.sum()) / area)
+
+
+def natural_dual_step(problem: Problem) -> float:
+    """A scalar `nu_p` in the problem's own units: the likelihood's average curvature at 0."""
+    A, likelihood = problem.A, problem.likelihood
+    at_zero = np.zeros((2 + problem.is_complex, A.shape[0]))
+    curvature = float(likelihood._evaluate("map", at_zero)[0][1].mean())
+    # A constraint has no curvature, or an infinite one. Then take GAMP's own first step.
+    exact = not curvature or not np.all(getattr(likelihood, "var", 1))
+    p_var = float(A._squares.rows.mean() * np.mean(problem.prior.moments()[1])) or 1.0
+    return 1 / p_var if exact else curvature

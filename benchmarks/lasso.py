@@ -1,0 +1,121 @@
+"""The lasso on real data: tracked by asv, and beside peers by ``python -m benchmarks.lasso``."""
+
+import argparse
+import os
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+import fastgamp as fg
+
+from . import datasets
+from .problems import SMALL_ONLY, generate
+
+NAMES = [*datasets.REGRESSION, *datasets.CLASSIFICATION]
+GAP = 1e-6
+
+Fit = Callable[[float], np.ndarray]  # from a tolerance to coefficients
+
+
+def _problem(name: str, divisor: int) -> tuple[Any, np.ndarray, float]:
+    """Dense real data is centred. The penalty is a part of the least that zeroes everything."""
+    if name in NAMES:
+        X, y = datasets.load(Path(os.environ["FASTGAMP_DATA"]), name)
+        X, y = datasets.centred(X, y) if name in datasets.REGRESSION else (X, y)
+    else:
+        problem = generate(name)
+        X, y = problem.A, problem.likelihood.y
+    return X, y, np.abs(X.T @ y).max() / divisor
+
+
+def _solve(X: Any, y: np.ndarray, penalty: float, tol: float) -> fg.Result:
+    models = fg.priors.Laplace(rate=penalty), fg.likelihoods.Gaussian(y, var=1)
+    return fg.solve(X, *models, mode="map", tol=tol, max_iter=10_000)
+
+
+class RealLasso:
+    params = (NAMES[:1] if SMALL_ONLY else NAMES, [10, 100])
+    param_names = ["data", "divisor"]
+    repeat, rounds = 1, 1
+
+    def setup(self, name: str, divisor: int) -> None:
+        if "FASTGAMP_DATA" not in os.environ:
+            raise NotImplementedError("skipped without FASTGAMP_DATA")
+        self.problem = _problem(name, divisor)
+        self.result = _solve(*self.problem, 1e-9)
+
+    def time_solve(self, name: str, divisor: int) -> None:
+        _solve(*self.problem, 1e-9)
+
+    def track_gap(self, name: str, divisor: int) -> float:
+        return datasets.lasso_gap(*self.problem, self.result.x)
+
+
+def _contenders(X: Any, y: np.ndarray, penalty: float) -> dict[str, Fit]:
+    import celer
+    import skglm
+    import sklearn.linear_model
+
+    # Each gets the layout that it works in.
+    by_column = np.asfortranarray(X) if isinstance(X, np.ndarray) else scipy.sparse.csc_matrix(X)
+    by_row = np.ascontiguousarray(X) if isinstance(X, np.ndarray) else X
+
+    def peer(kind: Any, max_iter: int) -> Fit:
+        settings = {"alpha": penalty / len(y), "fit_intercept": False, "max_iter": max_iter}
+        return lambda tol: kind(tol=tol, **settings).fit(by_column, y).coef_
+
+    return {
+        "fastgamp": lambda tol: _solve(by_row, y, penalty, tol).x,
+        "scikit-learn": peer(sklearn.linear_model.Lasso, 1_000_000),
+        "skglm": peer(skglm.Lasso, 1000),
+        "celer": peer(celer.Lasso, 1000),
+    }
+
+
+def _seconds_to_gap(fit: Fit, gap: Callable[[np.ndarray], float]) -> float:
+    """The time of a fit at the loosest power of ten, from 1e-5, that reaches the gap."""
+    for exponent in range(5, 16):
+        start = time.perf_counter()
+        x = fit(10.0**-exponent)
+        seconds = time.perf_counter() - start
+        if gap(x) <= GAP:
+            break
+    else:
+        return np.inf
+    if seconds < 5:  # a short first run may have been compiling or loading
+        start = time.perf_counter()
+        fit(10.0**-exponent)
+        seconds = min(seconds, time.perf_counter() - start)
+    return seconds
+
+
+def _row(name: str, divisor: int) -> str:
+    problem = _problem(name, divisor)
+    times = (
+        _seconds_to_gap(fit, lambda x: datasets.lasso_gap(*problem, x))
+        for fit in _contenders(*problem).values()
+    )
+    return f"| {name} | 1/{divisor} | {' | '.join(f'{seconds:.2g}' for seconds in times)} |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", default=[*NAMES, "dense 4000x8000", "csr 50kx100k"])
+    parser.add_argument("--divisors", nargs="+", type=int, default=[10, 100])
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")  # the gap judges convergence
+    for name in ("dense 256x512", "csr 2kx4k"):  # compiles
+        _row(name, 10)
+    print("| data | penalty | fastgamp | scikit-learn | skglm | celer |\n" + "| --- " * 6 + "|")
+    for name in options.names:
+        for divisor in options.divisors:
+            print(_row(name, divisor), flush=True)
+
+
+if __name__ == "__main__":
+    main()

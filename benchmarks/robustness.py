@@ -1,0 +1,53 @@
+"""Whether default options converge, and what their safety costs."""
+
+import warnings
+from typing import Any
+
+import fastgamp as fg
+
+from .hard_matrices import FAMILIES, MARGIN_DB, excess_db, hard_problem, with_signs_only
+from .problems import SMALL_ONLY, Problem, generate, sizes
+
+
+def _quietly(problem: Problem, **options: Any) -> fg.Result:
+    with warnings.catch_warnings(action="ignore", category=fg.ConvergenceWarning):
+        return problem.solve(**options)
+
+
+class HardMatrices:
+    def setup(self) -> None:
+        seeds = range(1 if SMALL_ONLY else 3)
+        self.problems = [hard_problem(family, seed) for family in FAMILIES for seed in seeds]
+
+    def track_solved(self) -> int:
+        return sum(excess_db(p, _quietly(p).x) <= MARGIN_DB for p in self.problems)
+
+    def track_worst_probit_error_db(self) -> float:
+        return max(p.error_db(_quietly(with_signs_only(p)).x) for p in self.problems)
+
+
+class VerySparse:
+    params = sizes("csr 20kx40k", "csr 20kx40k 0/1", "csr 20kx40k thin")[1:]
+    param_names = ["matrix"]
+
+    def setup(self, matrix: str) -> None:
+        self.problem = generate(matrix, snr_db=20)
+
+    def track_iterations(self, matrix: str) -> int:
+        return _quietly(self.problem, tol=1e-5).n_iter
+
+    def track_error_db(self, matrix: str) -> float:
+        return self.problem.error_db(_quietly(self.problem, tol=1e-5).x)
+
+
+class CostOfSafety:
+    params = (sizes("dense 4000x8000", "csr 50kx100k"), ["auto", 1])
+    param_names = ["matrix", "damping"]
+    repeat, rounds = 3, 2
+
+    def setup(self, matrix: str, damping: Any) -> None:
+        self.problem = generate(matrix).prepared()
+        self.problem.solve(max_iter=1, tol=0)
+
+    def time_solve(self, matrix: str, damping: Any) -> None:
+        _quietly(self.problem, damping=damping, tol=1e-4, max_iter=200)

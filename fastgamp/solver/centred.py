@@ -1,0 +1,137 @@
+"""GAMP with the columns' means moved out of the matrix, for the same model.
+
+Write ``A = B + 1 mu^T``, and give the shared term ``mu^T x`` a variable of its own, the *pivot* u.
+With ``c = |mu|`` and ``r = sqrt(m)``, which give the new entries the scale of the others::
+
+    [ z ]   [ B        c 1 ] [ x ]
+    [ 0 ] = [ r mu^T  -r c ] [ u ]
+
+The pivot has a flat prior, and the new row is exact. So the posterior of x is unchanged, but the
+matrix has lost the singular value that the means gave it. B is never formed.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastgamp.kernels.centring import centre_rows
+from fastgamp.kernels.jit import inline
+from fastgamp.kernels.parallel import chunk_count, even_bounds, over_chunks
+from fastgamp.kernels.task import Task
+from fastgamp.kernels.update import Tally
+from fastgamp.matrices.base import COLUMN_WORK, Matrix, Ports, Sweep
+from fastgamp.model import MODES, Model
+from fastgamp.planes import fill_planes, from_planes
+from fastgamp.solver.iteration import Iteration, Thetas
+from fastgamp.solver.result import State
+from fastgamp.solver.side import Side
+
+
+def has_large_means(A: Matrix) -> bool:
+    """Whether the means alone give unit columns a larger singular value than i.i.d. entries do."""
+    squares = A._squares.columns
+    m, n = map(np.count_nonzero, A._squares)
+    along_ones = m * np.sum(np.abs(A._means) ** 2 / np.where(squares > 0, squares, np.inf))
+    return bool(m > 1 and along_ones > (1 + np.sqrt(n / m)) ** 2)
+
+
+@inline
+def _invert(field: complex, spread: float) -> tuple[complex, float]:
+    slope = 1 / spread if spread else 0.0
+    return field * slope, slope
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Pivot(Model):
+    """A flat prior and an exact measurement of 0, which have the same denoiser."""
+
+    _kind = "likelihood"
+    _outputs = 1
+    _denoisers = dict.fromkeys(MODES, _invert)
+
+
+class _FlatPivot(_Pivot):
+    _kind = "prior"
+
+
+class CentredIteration(Iteration):
+    """The iteration on the enlarged matrix, with vector stepsizes."""
+
+    def _bind(self) -> Sweep:
+        problem = self.problem
+        A, parts, threads = problem.A, 1 + problem.is_complex, problem.threads
+        self._means, self._mean_squares = A._means, np.abs(A._means) ** 2
+        occupied = 1.0 * (A._squares.rows > 0)
+        self._c, self._r = np.sqrt(self._mean_squares.sum()), np.sqrt(occupied.sum())
+        self._floor = 4 * problem.precision
+        self._pivot_row = Side(_Pivot(), problem, np.ones(1, bool))
+        self._pivot = Side(_FlatPivot(), problem, np.ones(1, bool))
+
+        self._ports = ports = Ports.zeros(A.shape, (False,) * (parts + A._parts) + (True,))
+        self._offsets, rows = np.zeros(parts + 1), self.rows
+        arguments = (
+            ports.Ax,
+            self._offsets,
+            self._floor,
+            rows.inputs,
+            rows.task,
+            rows.state,
+            ports.s,
+        )
+        self._inner = A._sweep(ports, Task(centre_rows, *arguments, occupied), None, threads)
+        bounds = even_bounds(A.shape[1], chunk_count(A.shape[1] * COLUMN_WORK, threads))
+        self._update_columns = over_chunks(self.columns.task, bounds)
+        return Sweep(self._forward, self._backward)
+
+    def _forward(self) -> None:
+        ports, c, r, parts = self._ports, self._c, self._r, len(self._offsets) - 1
+        (x, x_var), (u, u_var) = from_planes(self.columns.state), from_planes(self._pivot.state)
+        ports.x[:parts] = self.columns.state[:parts]
+        fill_planes(ports.x[parts:], self._means.conj() * x_var, x_var)
+
+        gap = c * u[0] - np.sum(self._means * x)
+        spread = c * c * u_var[0] + np.sum(self._mean_squares * x_var)
+        fill_planes(self._offsets[:, None], gap, spread)
+        self._inner.rows()
+        fill_planes(self._pivot_row.inputs, -r * gap, r * r * spread)
+        self._pivot_row.task(0, 0, 1)
+
+    def _backward(self) -> None:
+        ports, c, r, parts = self._ports, self._c, self._r, len(self._offsets) - 1
+        self._inner.columns()
+        sums = ports.s[: parts + 1].sum(axis=1, keepdims=True)
+        (s_sum, nu_sum), (s, nu) = from_planes(sums), from_planes(self._pivot_row.state)
+        pull, weight = s_sum[0] - r * s[0], nu_sum[0] + r * r * nu[0]
+
+        AHs, (cross, raw) = from_planes(ports.AHs[: parts + 1])[0], from_planes(ports.AHs[parts:])
+        centred = raw - 2 * (self._means * cross).real + self._mean_squares * nu_sum[0]
+        precision = np.maximum(centred, self._floor * raw) + self._mean_squares * (r * r * nu[0])
+        fill_planes(self.columns.inputs, AHs - self._means.conj() * pull, precision)
+        self._update_columns()
+        fill_planes(self._pivot.inputs, c * pull, c * c * weight)
+        self._pivot.task(0, 0, 1)
+
+    def load(self, state: State) -> None:
+        """Go to `state`, with the pivot and its row where they would be at a fixed point."""
+        super().load(state)
+        s_sum = np.sum(state.s * (self.problem.A._squares.rows > 0))
+        fill_planes(self._pivot.state, np.sum(self._means * state.x) / self._c, 0)
+        fill_planes(self._pivot_row.state, s_sum / self._r, 0)
+
+    def step(self, thetas: Thetas) -> tuple[Tally, Tally]:
+        """Advance once. The tallies count the pivot and its row."""
+        self._pivot_row.arm(thetas.s, thetas.nu_s, False, 1.0)
+        self._pivot.arm(thetas.x, thetas.x_var, False, 1.0)
+        with np.errstate(all="ignore"):  # the caller judges the tallies
+            rows, columns = super().step(thetas)
+        return _joined(rows, self._pivot_row.tally()), _joined(columns, self._pivot.tally())
+
+
+def _joined(main: Tally, pivot: Tally) -> Tally:
+    # The pivot's size is left out, or a large shift of the columns would loosen the tolerance.
+    return main._replace(
+        change=main.change + pivot.change,
+        rounding=main.rounding + pivot.rounding,
+        step=main.step + pivot.step,
+        response=main.response + pivot.response,
+    )
