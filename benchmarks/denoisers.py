@@ -19,6 +19,12 @@ DENOISERS: dict[str, tuple[Any, str]] = {
     "probit mode": (likelihoods.Probit(LABELS, var=1), "map"),
     "logistic mean": (likelihoods.Logistic(LABELS), "mmse"),
     "logistic mode": (likelihoods.Logistic(LABELS), "map"),
+    "Gaussian mixture": (priors.GaussianMixture(weights=[1, 1], means=0, vars=[1, 9]), "mmse"),
+    "uniform mean": (priors.Uniform(low=-1, high=1), "mmse"),
+    "interval mean": (likelihoods.Interval(LABELS, LABELS + 1), "mmse"),
+    "Poisson mean": (likelihoods.Poisson(LABELS), "mmse"),
+    "outliers": (likelihoods.Outliers(LABELS, rate=0.1, var=1, outlier_var=9), "mmse"),
+    "user's prior": (priors.Custom(lambda r, v: (r / (1 + v), v / (1 + v))), "mmse"),
 }
 
 

@@ -1,8 +1,10 @@
 """Inference in large generalised linear models by damped GAMP, on fused parallel kernels."""
 
 from fastgamp import likelihoods, plot, priors, theory
+from fastgamp.checker import check_denoiser
 from fastgamp.matrices.base import Matrix
 from fastgamp.matrices.prepare import prepare
+from fastgamp.model import Learn
 from fastgamp.solver.pdhg import pdhg
 from fastgamp.solver.result import ConvergenceWarning, History, Result, State
 from fastgamp.solver.solve import solve
@@ -15,10 +17,12 @@ __all__ = [
     "ConvergenceWarning",
     "FixedSteps",
     "History",
+    "Learn",
     "Matrix",
     "Result",
     "Solver",
     "State",
+    "check_denoiser",
     "likelihoods",
     "pdhg",
     "plot",

@@ -46,6 +46,16 @@ def vector(name: str, value: Any, *, real: bool = False) -> np.ndarray:
     return array
 
 
+def real_vector(name: str, value: Any) -> np.ndarray:
+    """A `vector` of real numbers."""
+    return vector(name, value, real=True)
+
+
+def sizes(name: str, value: Any) -> np.ndarray:
+    """A `vector` with no negative entry."""
+    return non_negative(name, vector(name, value))
+
+
 def scalar_or_vector(name: str, value: Any, *, real: bool = False) -> Any:
     """A finite Python number, or else a `vector`."""
     array = vector(name, value, real=real)
@@ -107,3 +117,35 @@ def choice(name: str, value: Any, options: Collection[str]) -> None:
     """Raise unless `value` is one of `options`."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be {' or '.join(map(repr, options))}; got {value!r}")
+
+
+def flag(name: str, value: Any) -> bool:
+    """True or False."""
+    if not isinstance(value, bool | np.bool):
+        raise TypeError(f"{name} must be True or False; got {value!r}")
+    return bool(value)
+
+
+def bound(name: str, value: Any) -> Any:
+    """A real `scalar_or_vector` that may also hold infinities."""
+    array = numeric_array(name, value)
+    infinite = np.isinf(array)
+    checked = scalar_or_vector(name, np.where(infinite, 0, array), real=True)
+    if not np.ndim(checked):
+        return float(array)
+    checked = np.where(infinite.ravel(), array.ravel(), checked).astype(float)
+    checked.flags.writeable = False
+    return checked
+
+
+def weights(name: str, value: Any) -> np.ndarray:
+    """A `vector` of non-negative numbers, scaled to add up to 1."""
+    checked = sizes(name, value)
+    require(f"the sum of {name}", checked.sum(), checked.sum() > 0, "positive")
+    return checked if abs(checked.sum() - 1) < 1e-14 else vector(name, checked / checked.sum())
+
+
+def fraction(name: str, value: Any) -> float:
+    """A `number` strictly between 0 and 1."""
+    require(name, value, 0 < number(name, value) < 1, "between 0 and 1")
+    return float(value)

@@ -39,7 +39,9 @@ def history(result: Result, *, ax: Any = None) -> Any:
 def estimate(
     result: Result, *, truth: ArrayLike | None = None, level: float = 0.95, ax: Any = None
 ) -> Any:
-    """Each entry of x, or its real part, with the credible interval of a Gaussian of its variance.
+    """Each entry of x, or its real part, with its credible interval.
+
+    In MAP mode, or for a prior that is only a denoiser, that is the interval of a Gaussian.
 
     Parameters
     ----------
@@ -50,14 +52,19 @@ def estimate(
         The intervals' probability.
     ax : matplotlib.axes.Axes, optional
     """
-    checks.require("level", level, 0 < checks.number("level", level) < 1, "between 0 and 1")
+    checks.fraction("level", level)
     if truth is not None:
         truth = checks.vector("truth", truth)
         checks.length("truth", truth, len(result.x), f"result.x has {len(result.x)}")
     ax, index = _axes(ax), np.arange(len(result.x))
-    deviation = np.sqrt(result.x_var / (1 + np.iscomplexobj(result.x)))
-    reach = statistics.NormalDist().inv_cdf((1 + level) / 2) * deviation
-    ax.errorbar(index, result.x.real, reach, fmt=".", label=f"estimate, {100 * level:g}% interval")
+    try:
+        low, high = result.credible_interval(level)
+    except ValueError:
+        deviation = np.sqrt(result.x_var / (1 + np.iscomplexobj(result.x)))
+        reach = statistics.NormalDist().inv_cdf((1 + level) / 2) * deviation
+        low, high = result.x - reach, result.x + reach
+    ax.vlines(index, low.real, high.real, label=f"{100 * level:g}% interval")
+    ax.plot(index, result.x.real, ".", label="estimate")
     if truth is not None:
         ax.plot(index, np.real(truth), "x", markersize=4, zorder=3, label="truth")
     ax.set(xlabel="entry", ylabel="x")

@@ -18,7 +18,7 @@ def test_estimate_draws_its_intervals():
     result = sparse_recovery().solve()
     ax = fg.plot.estimate(result, truth=np.zeros(131), ax=Figure().subplots())
     ends = np.array(ax.collections[0].get_segments())[:, :, 1]
-    np.testing.assert_allclose(np.diff(ends)[:, 0], 2 * 1.959964 * np.sqrt(result.x_var), 1e-6)
+    np.testing.assert_allclose(ends.T, result.credible_interval())
 
 
 @pytest.mark.parametrize("shape", [(60, 30), (30, 60)])

@@ -40,8 +40,8 @@ def denoise(
 
 @intrinsic
 def entries(typing_context: Any, values: Any, index: Any) -> Any:
-    """Entry `index` of each array in a tuple. Scalars stand for every entry."""
-    result = types.Tuple([getattr(kind, "dtype", kind) for kind in values])
+    """Entry `index` of each array in a tuple. Any other member stands for every entry."""
+    result = types.Tuple([k.dtype if isinstance(k, types.Array) else k for k in values])
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         members = [

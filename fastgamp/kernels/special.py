@@ -14,6 +14,9 @@ _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the lowest b
 _LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _TAYLOR = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 
+# The Gauss-Legendre rule on [0, 1].
+NODES, WEIGHTS = (np.array(np.polynomial.legendre.leggauss(10)) + np.array([[1], [0]])) / 2
+
 
 @inline
 def decay(t: float) -> float:
@@ -82,3 +85,58 @@ def margin_prox(
         if not (abs(step) > 1e-9 * abs(u) and abs(gradient) > 1e-15 * abs(centre)):
             break
     return u
+
+
+@inline
+def log_scale(z: complex) -> float:
+    """The factor of a Gaussian's log-density: 1/2 if `z` is real, and 1 if it is complex."""
+    return 1.0 if is_complex(z) else 0.5
+
+
+@jit
+def truncated_normal(
+    centre: float, deviation: float, low: float, high: float
+) -> tuple[float, float, float]:
+    """For ``N(centre, deviation^2)`` cut to an interval: its mean, then its mean and its variance
+    in units of `deviation` from `centre`. Either end may be infinite.
+    """
+    flip = centre - low > high - centre  # measure from the end that is nearer to the centre
+    edge, sign = (high, -1.0) if flip else (low, 1.0)
+    t, length = sign * (edge - centre) / deviation, (high - low) / deviation
+    if t < -40:
+        return centre, 0.0, 1.0
+    if length * (abs(t) + length) < 2:  # the two tails would cancel, but the density is smooth
+        mass = first = second = 0.0
+        for k in range(len(NODES)):
+            u = length * NODES[k]
+            weight = WEIGHTS[k] * math.exp(-u * (t + u / 2))
+            mass, first, second = mass + weight, first + weight * u, second + weight * u * u
+        excess = first / mass
+        return edge + sign * deviation * excess, sign * (t + excess), second / mass - excess**2
+
+    mean, excess, var = normal_tail(t)
+    fall = length * (t + length / 2)
+    if fall < 700 and mean > 0:  # take away the tail beyond the far end
+        far_mean, far_excess, far_var = normal_tail(t + length)
+        share, gap = math.exp(-fall) * mean / far_mean, length + far_excess - excess
+        odds = share / (1 - share)
+        mean, excess = mean - odds * gap, excess - odds * gap
+        var = (var - share * far_var - odds * gap * gap) / (1 - share)
+    inside = centre + sign * deviation * mean
+    return edge + sign * deviation * excess if t > 0 else inside, sign * mean, var
+
+
+@inline
+def joined_tails(left_t: float, right_t: float) -> tuple[float, float, float, float, float]:
+    """Two normal tails, beyond `left_t` and `right_t`, laid to either side of 0 to meet there.
+
+    Returns the two sides' masses, the distance between their means, and the whole's mean and
+    variance. A side's mass is inverse to its hazard.
+    """
+    left_hazard, left_mean, left_var = normal_tail(left_t)
+    right_hazard, right_mean, right_var = normal_tail(right_t)
+    left = right_hazard / (left_hazard + right_hazard)
+    right = left_hazard / (left_hazard + right_hazard)
+    gap = left_mean + right_mean
+    var = left * left_var + right * right_var + left * right * gap * gap
+    return left, right, gap, right * right_mean - left * left_mean, var

@@ -76,6 +76,11 @@ class Task:
         """Run the kernel on this thread, without the GIL."""
         self._entry(self.address, chunk, start, stop)
 
+    def become(self, other: "Task") -> None:
+        """Take the arguments of a task of the same form, also for kernels that hold this one."""
+        self._closure[:] = other._closure
+        self._arguments, self._entry = other._arguments, other._entry
+
 
 @intrinsic
 def call(typing_context: Any, task: Any, chunk: Any, start: Any, stop: Any) -> Any:
@@ -197,7 +202,10 @@ def _compile(kernel: Callable[..., None], key: Any) -> Any:
 
     functions = [kernel, *(kind.value for kind in arguments if _is_function(kind))]
     entry = specialise(_entry, {"kernel": kernel, "unpack": unpack}, functions, str(arguments))
-    return cached(functools.partial(numba.cfunc, _SIGNATURE), entry, error_model="numpy")
+    compiler = functools.partial(numba.cfunc, _SIGNATURE, error_model="numpy")
+    # A closure wraps a user's function, and nothing would tell the disk cache when that changes.
+    is_users = any(function.__closure__ for function in functions)
+    return compiler()(entry) if is_users else cached(compiler, entry)
 
 
 def _is_function(kind: Any) -> bool:

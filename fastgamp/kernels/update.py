@@ -79,6 +79,9 @@ def update(
         if prescribed:
             for k in span(0, length):
                 inputs[last, first + k] = scale * entries(weights, first + k)[0]
+        if sign < 0:  # a likelihood that is not log-concave can make a precision negative
+            for k in span(0, length):
+                inputs[last, first + k] = abs(inputs[last, first + k])
         for part in range(last):
             for k in span(0, length):
                 j = first + k
@@ -100,7 +103,7 @@ def update(
             previous[last, j], state[last, j] = old, new
             slopes += new * entries(weights, j)[1]
             # N pairs nu_s with the x_var that was computed from it.
-            response += echo[k] * share * (old if sign > 0 else new)
+            response += echo[k] * share * max(old if sign > 0 else new, 0.0)
         for part in range(last):
             for k in span(0, length):
                 j = first + k

@@ -1,19 +1,33 @@
 """The interface of a likelihood."""
 
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgamp import checks
-from fastgamp.model import Mode, Model, Parameter
+from fastgamp.kernels.jit import inline
+from fastgamp.model import Mode, Model
+
+Outputs = tuple[Any, float, Any, float]  # s, nu_s, z, z_var
+
+# Learning starts from noise with this share of the measurements' power.
+FIRST_NOISE = 0.1
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@inline
+def through_noise(p: Any, p_var: float, var: float, s: Any, u: Any, kept: float) -> Outputs:
+    """The outputs if y tells of ``u = z + N(0, var)``, since z follows u by regression.
+
+    `u` is the posterior mean, and `kept` the share of its variance that remains.
+    """
+    total = p_var + var
+    share = p_var / total
+    return s, (1 - kept) / total, p * (var / total) + u * share, share * (var + p_var * kept)
+
+
 class Likelihood(Model):
     """A separable likelihood, ``p(y | z) = prod_i p(y_i | z_i)``."""
-
-    y: Parameter
 
     # A denoiser maps (p, p_var) to (s, nu_s, z, z_var) under p(y | z) N(z; p, p_var), where
     #     s = (p - z) / p_var,    nu_s = (1 - z_var / p_var) / p_var.
@@ -44,3 +58,31 @@ class Likelihood(Model):
         predicted, variance = checks.vector("p", p), checks.non_negative("p_var", p_var)
         checks.length("p_var", variance, len(predicted), f"p has {len(predicted)}")
         return self._evaluate(mode, self._checked_inputs("p", predicted, variance, mode))[1]
+
+    @property
+    def _smooth(self) -> bool:
+        """Whether the log-likelihood's slope is continuous."""
+        return True
+
+    def _sizes(self) -> Any:
+        """What each measurement suggests for ``|z|``, or one value for all."""
+        return 1.0
+
+    def _guess(self, power: float) -> dict[str, Any]:
+        """Starts for the learnable parameters, if ``|z|^2`` is about `power`."""
+        return {"var": FIRST_NOISE * power}
+
+    def _scores(self, inputs: np.ndarray) -> dict[str, Any]:
+        # Where `var` is that of Gaussian noise on z, the evidence obeys the heat equation.
+        s, nu_s = self._evaluate("mmse", inputs)[0]
+        return {"var": (len(inputs) - 1) / 2 * vars(self)["var"] * (abs(s) ** 2 - nu_s)}
+
+    def _draw(self, z: np.ndarray, rng: np.random.Generator) -> Any:
+        """Random measurements of `z`, to replace y."""
+        raise TypeError(f"{self._title} cannot draw measurements; pass a function that does")
+
+
+def noise_like(z: np.ndarray, var: Any, rng: np.random.Generator) -> np.ndarray:
+    """Gaussian noise, circular if `z` is complex."""
+    parts = 1 + np.iscomplexobj(z)
+    return np.sqrt(var / parts) * rng.standard_normal(parts * len(z)).view(z.dtype)

@@ -1,14 +1,14 @@
 """Additive Gaussian noise."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from fastgamp import checks
 from fastgamp.kernels.jit import inline
-from fastgamp.likelihoods._base import Likelihood
-from fastgamp.model import Parameter
+from fastgamp.likelihoods._base import Likelihood, noise_like
+from fastgamp.model import LEARN, Parameter
 
 
 @inline
@@ -17,6 +17,14 @@ def gaussian(
 ) -> tuple[complex, float, complex, float]:
     nu_s = 1 / (p_var + var)
     return (p - y) * nu_s, nu_s, (p * var + y * p_var) * nu_s, p_var * nu_s * var
+
+
+def at_least_rounding(var: Parameter, y: np.ndarray, precision: float) -> Parameter:
+    """`var`, with rounding as the noise of exact data. Without it nu_s would grow to infinity."""
+    if np.all(var):
+        return var
+    power = np.mean(np.abs(y) ** 2) if y.any() else precision
+    return var + (var == 0) * float(precision**2 * power)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,19 +36,36 @@ class Gaussian(Likelihood):
     y : array_like
         The measurements, real or complex.
     var : float or array_like
-        The noise variance. 0 means exact, to the precision of A.
+        The noise variance. 0 means exact, to the precision of A. Learned if left out.
     """
 
+    y: Parameter
     _: KW_ONLY
-    var: Parameter
+    var: Parameter = LEARN
 
     _checks = {"y": checks.vector, "var": checks.non_negative}
     _denoisers = {"mmse": gaussian, "map": gaussian}
-    _allows_complex = True
+    _learnable = {"var": "scale"}
+    _allows_complex = _convex = True
 
     def _arguments(self, precision: float) -> tuple[Any, ...]:
-        if np.all(self.var):
-            return self.y, self.var
-        # Rounding is the noise of exact data. Without it nu_s would grow to infinity.
-        power = np.mean(np.abs(self.y) ** 2) or precision
-        return self.y, self.var + (self.var == 0) * float(precision**2 * power)
+        return self.y, at_least_rounding(self.var, self.y, precision)
+
+    def _sizes(self) -> Any:
+        return abs(self.y)
+
+    def _draw(self, z: np.ndarray, rng: np.random.Generator) -> Any:
+        return z + noise_like(z, self.var, rng)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Exact(Gaussian):
+    """``y = z``, to the precision of A. With a Laplace prior in MAP mode this is basis pursuit.
+
+    Parameters
+    ----------
+    y : array_like
+        The measurements, real or complex.
+    """
+
+    var: ClassVar[float] = 0.0  # type: ignore[misc]

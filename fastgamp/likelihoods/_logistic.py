@@ -2,14 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from fastgamp import checks
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.special import decay, margin_prox
-from fastgamp.likelihoods._base import Likelihood
-from fastgamp.likelihoods._probit import Outputs, probit
+from fastgamp.likelihoods._base import Likelihood, Outputs
+from fastgamp.likelihoods._probit import probit
+from fastgamp.model import Parameter
 
 
 def _noise_mixture() -> tuple[np.ndarray, np.ndarray]:
@@ -89,5 +91,14 @@ class Logistic(Likelihood):
         Labels: 0/1, -1/+1 or bool. They are kept as -1/+1.
     """
 
+    y: Parameter
+
     _checks = {"y": checks.signs}
     _denoisers = {"mmse": logistic, "map": logistic_map}
+    _convex = True
+
+    def _sizes(self) -> Any:
+        return 3.0
+
+    def _draw(self, z: np.ndarray, rng: np.random.Generator) -> Any:
+        return z + rng.logistic(size=len(z)) > 0

@@ -2,14 +2,15 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
 
 from fastgamp import checks
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.special import margin_prox, normal_tail
-from fastgamp.likelihoods._base import Likelihood
-from fastgamp.model import Parameter
-
-Outputs = tuple[float, float, float, float]
+from fastgamp.likelihoods._base import Likelihood, Outputs, noise_like
+from fastgamp.model import LEARN, Parameter
 
 
 @jit
@@ -51,11 +52,25 @@ class Probit(Likelihood):
     y : array_like
         Labels: 0/1, -1/+1 or bool. They are kept as -1/+1.
     var : float or array_like
-        The noise variance, at least 0.
+        The noise variance, at least 0. Learned if left out. Signs show only its ratio to the scale
+        of x, so the prior then keeps the scale that it starts with.
     """
 
+    y: Parameter
     _: KW_ONLY
-    var: Parameter
+    var: Parameter = LEARN
 
     _checks = {"y": checks.signs, "var": checks.non_negative}
     _denoisers = {"mmse": probit, "map": probit_map}
+    _learnable = {"var": "scale"}
+    _convex = True
+
+    @property
+    def _smooth(self) -> bool:
+        return bool(np.all(self.var))
+
+    def _sizes(self) -> Any:
+        return 1.0 if self._unknown or not self._smooth else 2 * np.sqrt(self.var)
+
+    def _draw(self, z: np.ndarray, rng: np.random.Generator) -> Any:
+        return z + noise_like(z, self.var, rng) > 0

@@ -69,6 +69,7 @@ class Matrix(ABC):
     shape: tuple[int, int]
     dtype: np.dtype
     _threads: int  # the count that the layout was planned for
+    _copyable = True  # whether `_entries` gives any
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}, {self.shape[0]} x {self.shape[1]}, {self.dtype}>"
@@ -113,6 +114,12 @@ class Matrix(ABC):
             return Squares(rows, columns.copy()), sums.conj() / max(1, np.count_nonzero(rows))
 
 
+def over_entries(task: Task | None, size: int, threads: int) -> Callable[[], None]:
+    """A function that runs `task`, if there is one, on all of `size` rows or columns."""
+    bounds = even_bounds(size, chunk_count(size * COLUMN_WORK, threads))
+    return over_chunks(task, bounds) if task else lambda: None
+
+
 def assemble(
     ports: Ports,
     operand: np.ndarray,
@@ -124,13 +131,11 @@ def assemble(
     """The sweep whose `passes` read ``operand[channel, column, part]`` and fill ``sums[owner]``."""
     _, n, parts = operand.shape
     routes = Routes.of(ports.squared, parts)
-    bounds = even_bounds(n, chunk_count(n * COLUMN_WORK, threads))
-    stages = [over_chunks(Task(spread, ports.x, routes, Strided(operand)), bounds), *passes]
+    stages = [over_entries(Task(spread, ports.x, routes, Strided(operand)), n, threads), *passes]
 
     def rows() -> None:
         for stage in stages:
             stage()
 
-    return Sweep(
-        rows, over_chunks(Task(collect, Strided(sums), routes, ports.AHs, on_columns), bounds)
-    )
+    gather = Task(collect, Strided(sums), routes, ports.AHs, on_columns)
+    return Sweep(rows, over_entries(gather, n, threads))

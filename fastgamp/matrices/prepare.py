@@ -9,20 +9,27 @@ from fastgamp import checks
 from fastgamp.kernels.parallel import default_threads
 from fastgamp.matrices.base import Matrix
 from fastgamp.matrices.dense import DenseMatrix
+from fastgamp.matrices.operator import OperatorMatrix, is_operator
 from fastgamp.matrices.sparse import SparseMatrix
 
 
-def prepare(A: Any, *, threads: int | None = None) -> Matrix:
+def prepare(
+    A: Any, *, threads: int | None = None, squared: Any = None, frobenius_norm: float | None = None
+) -> Matrix:
     """Check a matrix and lay it out once, for many solves.
 
     Parameters
     ----------
-    A : array_like or sparse matrix
-        Any SciPy sparse format, or anything that NumPy reads as a 2-d array of numbers. A
-        C-ordered floating array is used in place, so leave it unchanged while the result is in
-        use. Anything else is copied.
+    A : array_like, sparse matrix or operator
+        Any SciPy sparse format, a SciPy or PyLops linear operator, or anything that NumPy reads
+        as a 2-d array of numbers. A C-ordered floating array is used in place, so leave it
+        unchanged while the result is in use. Any other matrix is copied.
     threads : int, optional
         How many threads to use and to plan the layout for. By default, Numba's count.
+    squared : operator or matrix, optional
+        For an operator A, that of ``|A|^2`` entry by entry. Without it, stepsizes are scalar.
+    frobenius_norm : float, optional
+        For an operator A without `squared`. By default 32 products estimate it.
 
     Returns
     -------
@@ -35,6 +42,10 @@ def prepare(A: Any, *, threads: int | None = None) -> Matrix:
         If A is not a matrix of finite numbers.
     """
     threads = thread_count(threads)
+    if is_operator(A):
+        return _from_operator(A, squared, frobenius_norm, threads)
+    if squared is not None or frobenius_norm is not None:
+        raise TypeError(f"squared and frobenius_norm are for operators; A is a {type(A).__name__}")
     if isinstance(A, Matrix):
         return A
     matrix: Matrix
@@ -58,6 +69,25 @@ def prepare(A: Any, *, threads: int | None = None) -> Matrix:
 def thread_count(threads: int | None) -> int:
     """The checked value of a `threads` argument."""
     return default_threads() if threads is None else checks.count("threads", threads)
+
+
+def _from_operator(A: Any, squared: Any, norm: float | None, threads: int) -> Matrix:
+    _check_shape(A.shape)
+    if squared is not None:
+        from scipy.sparse.linalg import aslinearoperator
+
+        if norm is not None:
+            raise ValueError("give squared or frobenius_norm, not both")
+        if getattr(squared, "shape", None) != A.shape:
+            raise ValueError(f"squared must be an operator or a matrix of A's shape, {A.shape}")
+        squared = squared if is_operator(squared) else aslinearoperator(squared)
+    if norm is not None:
+        norm = checks.positive("frobenius_norm", checks.number("frobenius_norm", norm))
+    with np.errstate(all="ignore"):
+        matrix = OperatorMatrix(A, _result_type(np.dtype(A.dtype)), squared, norm, threads)
+        for products in (matrix._survey[1], *matrix._squares):
+            checks.require("a product with A", products, np.isfinite(products), "finite")
+    return matrix
 
 
 def _result_type(dtype: np.dtype) -> np.dtype:

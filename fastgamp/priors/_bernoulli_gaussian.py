@@ -2,13 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from fastgamp import checks
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import decay, is_complex, squared_modulus
-from fastgamp.model import Parameter
+from fastgamp.model import LEARN, Parameter
+from fastgamp.planes import from_planes
 from fastgamp.priors._base import Prior
 from fastgamp.priors._gaussian import gaussian
+from fastgamp.priors._pieces import Normal, Piece, log, shares
 
 
 @inline
@@ -42,15 +47,15 @@ class BernoulliGaussian(Prior):
     Parameters
     ----------
     rate : float or array_like
-        The probability that an entry is not zero.
+        The probability that an entry is not zero. Learned if left out.
     mean : float, complex or array_like
     var : float or array_like
-        The mean and variance of an entry that is not zero.
+        The mean and variance of an entry that is not zero. The variance is learned if left out.
     """
 
-    rate: Parameter
+    rate: Parameter = LEARN
     mean: Parameter = 0.0
-    var: Parameter
+    var: Parameter = LEARN
 
     _checks = {
         "rate": checks.probability,
@@ -58,9 +63,21 @@ class BernoulliGaussian(Prior):
         "var": checks.non_negative,
     }
     _denoisers = {"mmse": bernoulli_gaussian}
+    _learnable = {"rate": "probability", "mean": "location", "var": "scale"}
+    _units = {"mean": 1, "var": 2}
     _allows_complex = True
 
-    def moments(self) -> tuple[Parameter, Parameter]:
-        """``rate mean`` and ``rate (var + (1 - rate) |mean|^2)``."""
+    def _moments(self) -> tuple[Parameter, Parameter]:
         spread = self.var + (1 - self.rate) * abs(self.mean) ** 2
         return self.rate * self.mean, self.rate * spread
+
+    def _pieces(self) -> list[Piece]:
+        return [Normal(log(1 - self.rate), 0.0, 0.0), Normal(log(self.rate), self.mean, self.var)]
+
+    def _guess(self, power: float, rate: float) -> dict[str, Any]:
+        return {"rate": rate, "mean": 0.0, "var": power / rate}
+
+    def _scores(self, inputs: np.ndarray) -> dict[str, Any]:
+        active = shares(self._posterior(inputs))[1]
+        mean, var = Normal(0.0, self.mean, self.var).scores(*from_planes(inputs))
+        return {"rate": active - self.rate, "mean": active * mean, "var": active * var}

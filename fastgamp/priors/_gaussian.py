@@ -1,11 +1,16 @@
 """The Gaussian prior."""
 
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from fastgamp import checks
 from fastgamp.kernels.jit import inline
-from fastgamp.model import Parameter
+from fastgamp.model import LEARN, Parameter
+from fastgamp.planes import from_planes
 from fastgamp.priors._base import Prior
+from fastgamp.priors._pieces import Normal, Piece
 
 
 @inline
@@ -22,16 +27,27 @@ class Gaussian(Prior):
     ----------
     mean : float, complex or array_like
     var : float or array_like
-        At least 0. An entry with variance 0 is fixed at its mean.
+        At least 0. An entry with variance 0 is fixed at its mean. Learned if left out.
     """
 
     mean: Parameter = 0.0
-    var: Parameter
+    var: Parameter = LEARN
 
     _checks = {"mean": checks.scalar_or_vector, "var": checks.non_negative}
     _denoisers = {"mmse": gaussian, "map": gaussian}
-    _allows_complex = True
+    _learnable = {"mean": "location", "var": "scale"}
+    _units = {"mean": 1, "var": 2}
+    _allows_complex = _convex = True
 
-    def moments(self) -> tuple[Parameter, Parameter]:
-        """``mean`` and ``var``."""
+    def _moments(self) -> tuple[Parameter, Parameter]:
         return self.mean, self.var
+
+    def _pieces(self) -> list[Piece]:
+        return [Normal(0.0, self.mean, self.var)]
+
+    def _guess(self, power: float, rate: float) -> dict[str, Any]:
+        return {"mean": 0.0, "var": power}
+
+    def _scores(self, inputs: np.ndarray) -> dict[str, Any]:
+        mean, var = Normal(0.0, self.mean, self.var).scores(*from_planes(inputs))
+        return {"mean": mean, "var": var}

@@ -2,12 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from fastgamp import checks
 from fastgamp.kernels.jit import inline
-from fastgamp.kernels.special import normal_tail
-from fastgamp.model import Parameter
+from fastgamp.kernels.special import joined_tails
+from fastgamp.model import LEARN, Parameter
 from fastgamp.priors._base import Prior
+from fastgamp.priors._pieces import Piece, Slab
 
 
 @inline
@@ -20,15 +24,10 @@ def soft_threshold(h: float, precision: float, rate: float) -> tuple[float, floa
 
 @inline
 def laplace(h: float, precision: float, rate: float) -> tuple[float, float]:
-    # The posterior is a truncated Gaussian on each side of 0, with mass inverse to its hazard.
-    # At the floor these are the prior's two exponentials to the last bit.
+    # At the floor the posterior's two sides are the prior's exponentials to the last bit.
     width = 1 / max(math.sqrt(precision), 1e-20 * rate)
-    right_hazard, right_mean, right_var = normal_tail((rate - h) * width)
-    left_hazard, left_mean, left_var = normal_tail((rate + h) * width)
-    right = left_hazard / (left_hazard + right_hazard)
-    left = right_hazard / (left_hazard + right_hazard)
-    x_var = right * right_var + left * left_var + right * left * (right_mean + left_mean) ** 2
-    return width * (right * right_mean - left * left_mean), width * width * x_var
+    _, _, _, mean, var = joined_tails((rate + h) * width, (rate - h) * width)
+    return width * mean, width * width * var
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,14 +37,25 @@ class Laplace(Prior):
     Parameters
     ----------
     rate : float or array_like
-        Above 0.
+        Above 0. Learned if left out.
     """
 
-    rate: Parameter
+    rate: Parameter = LEARN
 
     _checks = {"rate": checks.positive}
     _denoisers = {"mmse": laplace, "map": soft_threshold}
+    _learnable = {"rate": "scale"}
+    _units = {"rate": -1}
+    _convex = True
 
-    def moments(self) -> tuple[Parameter, Parameter]:
-        """0 and ``2 / rate^2``."""
+    def _moments(self) -> tuple[Parameter, Parameter]:
         return 0.0, 2 / self.rate / self.rate
+
+    def _pieces(self) -> list[Piece]:
+        return [Slab(0.0, self.rate, 0.0, -np.inf, 0.0), Slab(0.0, -self.rate, 0.0, 0.0, np.inf)]
+
+    def _guess(self, power: float, rate: float) -> dict[str, Any]:
+        return {"rate": math.sqrt(2 / power)}
+
+    def _scores(self, inputs: np.ndarray) -> dict[str, Any]:
+        return {"rate": -self._stretch_scores(inputs)}

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 from fastgamp import likelihoods, priors
 from fastgamp.solver import rotated
@@ -10,8 +11,9 @@ from fastgamp.solver.damping import AutoDamping, Progress
 from fastgamp.solver.iteration import Iteration
 from fastgamp.solver.newton import NewtonRun
 from fastgamp.solver.problem import Problem
-from fastgamp.solver.result import Result, State
+from fastgamp.solver.result import Result
 from fastgamp.solver.run import FixedRun, Snapshot, Step
+from fastgamp.solver.start import Start
 from fastgamp.solver.stepsizes import FixedSteps, Stepsize, profiles_for
 
 # A run is slow if this many steps cut neither its residual nor its variance by this factor.
@@ -56,7 +58,7 @@ class AutoRun:
         self,
         problem: Problem,
         stepsize: Stepsize,
-        start: State,
+        start: Start,
         rotate: bool | None,
         before: Result | None,
     ) -> None:
@@ -64,6 +66,8 @@ class AutoRun:
         adaptive = not isinstance(stepsize, FixedSteps)
         if rotate and not adaptive:
             raise ValueError("rotate=True cannot keep FixedSteps, which refer to the rows of A")
+        if rotate and not problem.A._copyable:
+            raise ValueError("rotate=True needs a matrix in this process's memory")
         self._problem, self._start, self._best = problem, start, BestIterate()
         self._measures: dict[str, None] = {}  # an ordered set
         self._restarts, self._residual = 0, math.inf
@@ -71,7 +75,8 @@ class AutoRun:
         self._gaussian_noise = isinstance(problem.likelihood, likelihoods.Gaussian)
         all_gaussian = self._gaussian_noise and isinstance(problem.prior, priors.Gaussian)
         self._remedy: Callable[[], None] | None = None
-        if adaptive and (problem.mode == "map" or all_gaussian):  # then the mean is the mode
+        seeks_mode = problem.mode == "map" or all_gaussian  # for Gaussians it is the mean
+        if adaptive and seeks_mode and problem.is_convex and not start.learns:
             self._remedy = self._use_newton
         elif adaptive and rotate is None and rotated.is_affordable(problem.A):
             self._remedy = self._rotate
@@ -115,7 +120,7 @@ class AutoRun:
         """The last iterate or, if `best` is asked for and it is not, a better one."""
         if not best or (self._best.last_is_good and not self._restart_due):
             return self._run.snapshot()._replace(measures=tuple(self._measures))
-        kept = self._best.kept or Snapshot(self._start, None)
+        kept = self._best.kept or Snapshot(self._start.state, None)
         return kept._replace(measures=(*self._measures, "earlier iterate"))
 
     def _begin(self, iteration: Iteration, policy: AutoDamping) -> None:
@@ -153,8 +158,8 @@ class AutoRun:
 
     def _use_newton(self) -> None:
         self._measures["newton"] = self._remedy = None
-        x, kept = self._start.x, self._best.kept
+        x, kept = self._start.state.x, self._best.kept
         if kept and kept.messages and self._best.least < 0.01:
             x = kept.messages[1].outputs()[0][0]
         self._best = BestIterate()
-        self._switch(NewtonRun(self._problem, self._run.iteration, x))
+        self._switch(NewtonRun(self._problem, self._run.iteration, replace(self._start.state, x=x)))

@@ -14,12 +14,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastgamp.kernels.centring import centre_rows
 from fastgamp.kernels.jit import inline
-from fastgamp.kernels.parallel import chunk_count, even_bounds, over_chunks
-from fastgamp.kernels.task import Task
 from fastgamp.kernels.update import Tally
-from fastgamp.matrices.base import COLUMN_WORK, Matrix, Ports, Sweep
+from fastgamp.matrices.base import Matrix, Sweep, over_entries
+from fastgamp.matrices.centred import Centring
 from fastgamp.model import MODES, Model
 from fastgamp.planes import fill_planes, from_planes
 from fastgamp.solver.iteration import Iteration, Thetas
@@ -59,62 +57,37 @@ class CentredIteration(Iteration):
 
     def _bind(self) -> Sweep:
         problem = self.problem
-        A, parts, threads = problem.A, 1 + problem.is_complex, problem.threads
+        A, rows, occupied = problem.A, self.rows, 1.0 * (problem.A._squares.rows > 0)
         self._means, self._mean_squares = A._means, np.abs(A._means) ** 2
-        occupied = 1.0 * (A._squares.rows > 0)
-        self._c, self._r = np.sqrt(self._mean_squares.sum()), np.sqrt(occupied.sum())
-        self._floor = 4 * problem.precision
+        self._c, self._r = np.sqrt(self._mean_squares.sum()), np.sqrt(A._total(occupied.sum()))
         self._pivot_row = Side(_Pivot(), problem, np.ones(1, bool))
         self._pivot = Side(_FlatPivot(), problem, np.ones(1, bool))
-
-        self._ports = ports = Ports.zeros(A.shape, (False,) * (parts + A._parts) + (True,))
-        self._offsets, rows = np.zeros(parts + 1), self.rows
-        arguments = (
-            ports.Ax,
-            self._offsets,
-            self._floor,
-            rows.inputs,
-            rows.task,
-            rows.state,
-            ports.s,
+        self._centring = Centring(
+            A, self._means, occupied, rows.inputs, rows.task, rows.state, problem.threads
         )
-        self._inner = A._sweep(ports, Task(centre_rows, *arguments, occupied), None, threads)
-        bounds = even_bounds(A.shape[1], chunk_count(A.shape[1] * COLUMN_WORK, threads))
-        self._update_columns = over_chunks(self.columns.task, bounds)
+        self._update_columns = over_entries(self.columns.task, A.shape[1], problem.threads)
         return Sweep(self._forward, self._backward)
 
     def _forward(self) -> None:
-        ports, c, r, parts = self._ports, self._c, self._r, len(self._offsets) - 1
-        (x, x_var), (u, u_var) = from_planes(self.columns.state), from_planes(self._pivot.state)
-        ports.x[:parts] = self.columns.state[:parts]
-        fill_planes(ports.x[parts:], self._means.conj() * x_var, x_var)
-
-        gap = c * u[0] - np.sum(self._means * x)
-        spread = c * c * u_var[0] + np.sum(self._mean_squares * x_var)
-        fill_planes(self._offsets[:, None], gap, spread)
-        self._inner.rows()
+        c, r, ((u,), (u_var,)) = self._c, self._r, from_planes(self._pivot.state)
+        gap, spread = self._centring.forward(self.columns.state, c * u, c * c * u_var)
         fill_planes(self._pivot_row.inputs, -r * gap, r * r * spread)
         self._pivot_row.task(0, 0, 1)
 
     def _backward(self) -> None:
-        ports, c, r, parts = self._ports, self._c, self._r, len(self._offsets) - 1
-        self._inner.columns()
-        sums = ports.s[: parts + 1].sum(axis=1, keepdims=True)
-        (s_sum, nu_sum), (s, nu) = from_planes(sums), from_planes(self._pivot_row.state)
-        pull, weight = s_sum[0] - r * s[0], nu_sum[0] + r * r * nu[0]
-
-        AHs, (cross, raw) = from_planes(ports.AHs[: parts + 1])[0], from_planes(ports.AHs[parts:])
-        centred = raw - 2 * (self._means * cross).real + self._mean_squares * nu_sum[0]
-        precision = np.maximum(centred, self._floor * raw) + self._mean_squares * (r * r * nu[0])
-        fill_planes(self.columns.inputs, AHs - self._means.conj() * pull, precision)
+        c, r, ((s,), (nu,)) = self._c, self._r, from_planes(self._pivot_row.state)
+        AHs, precision, s_sum, nu_sum = self._centring.backward(self.problem.A._total)
+        AHs += self._means.conj() * (r * s)
+        fill_planes(self.columns.inputs, AHs, precision + self._mean_squares * (r * r * nu))
         self._update_columns()
-        fill_planes(self._pivot.inputs, c * pull, c * c * weight)
+        fill_planes(self._pivot.inputs, c * (s_sum - r * s), c * c * (nu_sum + r * r * nu))
         self._pivot.task(0, 0, 1)
 
     def load(self, state: State) -> None:
         """Go to `state`, with the pivot and its row where they would be at a fixed point."""
         super().load(state)
-        s_sum = np.sum(state.s * (self.problem.A._squares.rows > 0))
+        A = self.problem.A
+        s_sum = A._total(np.sum(state.s * (A._squares.rows > 0)))
         fill_planes(self._pivot.state, np.sum(self._means * state.x) / self._c, 0)
         fill_planes(self._pivot_row.state, s_sum / self._r, 0)
 
@@ -124,7 +97,7 @@ class CentredIteration(Iteration):
         self._pivot.arm(thetas.x, thetas.x_var, False, 1.0)
         with np.errstate(all="ignore"):  # the caller judges the tallies
             rows, columns = super().step(thetas)
-        return _joined(rows, self._pivot_row.tally()), _joined(columns, self._pivot.tally())
+        return _joined(rows, self._pivot_row.finish()), _joined(columns, self._pivot.finish())
 
 
 def _joined(main: Tally, pivot: Tally) -> Tally:

@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 from fastgamp.kernels.update import Tally
 from fastgamp.matrices.base import Ports, Sweep
-from fastgamp.model import Message
+from fastgamp.model import Message, Model
 from fastgamp.planes import fill_planes, from_planes
+from fastgamp.priors import PlugAndPlay
+from fastgamp.solver.learning import Evidence
 from fastgamp.solver.problem import Problem
 from fastgamp.solver.result import State
-from fastgamp.solver.side import Side
+from fastgamp.solver.side import Side, WholeSide
 from fastgamp.solver.stepsizes import Profiles
 
 
@@ -29,7 +31,8 @@ class Iteration:
         self.problem, self._profiles = problem, profiles
         (rows, columns), averaged = problem.A._squares, profiles.mean_square is not None
         self.rows = Side(problem.likelihood, problem, rows > 0, profiles.rows, averaged)
-        self.columns = Side(problem.prior, problem, columns > 0, profiles.columns, averaged)
+        side = WholeSide if isinstance(problem.prior, PlugAndPlay) else Side
+        self.columns = side(problem.prior, problem, columns > 0, profiles.columns, averaged)
         self._sweep = self._bind()
 
     def _bind(self) -> Sweep:
@@ -51,13 +54,13 @@ class Iteration:
         """Advance once, and return the tallies of the rows and of the columns."""
         self.rows.arm(thetas.s, thetas.nu_s, False, self._profiles.factor(self.x_var_sum))
         self._sweep.rows()
-        rows = self.rows.tally()
+        rows = self.rows.finish()
 
         self.columns.arm(
             thetas.x, thetas.x_var, thetas.per_entry, self._profiles.factor(rows.slope)
         )
         self._sweep.columns()
-        columns = self.columns.tally()
+        columns = self.columns.finish()
         self.x_var_sum = columns.slope
         if self._profiles.relaxation:  # only from the second step is there a move to extrapolate
             self.rows.relax(self._profiles.relaxation)
@@ -76,3 +79,11 @@ class Iteration:
     def messages(self) -> tuple[Message, Message]:
         """What the likelihood's and the prior's denoisers were given in the last step."""
         return self.rows.message(), self.columns.message()
+
+    def row_evidence(self) -> Evidence:
+        """What the last step offers the likelihood to learn from."""
+        return self.rows.evidence()._replace(total=self.problem.A._total)
+
+    def use_likelihood(self, likelihood: Model) -> None:
+        """Go on with other values of the likelihood's parameters."""
+        self.rows.use(likelihood)

@@ -1,11 +1,9 @@
 """A run whose means come from Newton's method, and whose variances are GAMP's."""
 
-from typing import Any
-
 import numpy as np
 
 from fastgamp.model import Message
-from fastgamp.planes import fill_planes
+from fastgamp.planes import fill_planes, from_planes
 from fastgamp.solver.iteration import Iteration, Thetas
 from fastgamp.solver.problem import Problem
 from fastgamp.solver.proximal import ProximalPoint
@@ -20,10 +18,10 @@ MAX_VARIANCE_GROWTH = 1e6
 
 
 class NewtonRun:
-    """Solves a convex `problem` from `x`. Variances come from `iteration`, when asked for."""
+    """Solves a convex `problem` from `start`. Variances come from `iteration`, when asked for."""
 
-    def __init__(self, problem: Problem, iteration: Iteration, x: Any) -> None:
-        self.iteration, self._method = iteration, ProximalPoint(problem, x)
+    def __init__(self, problem: Problem, iteration: Iteration, start: State) -> None:
+        self.iteration, self._method = iteration, ProximalPoint(problem, start)
 
     def advance(self) -> Step | None:
         """Take a step. None means that it was not finite."""
@@ -45,7 +43,9 @@ class NewtonRun:
         # Fields that lead the denoisers back to these very means, whatever the spreads.
         rows, columns = iteration.messages()
         rows = _with_field(rows, method.z + rows.inputs[-1] * method.s)
-        columns = _with_field(columns, method.subgradient + columns.inputs[-1] * method.x)
+        held = (method.x == 0) & (columns.outputs()[0][0] == 0)  # these keep GAMP's own
+        field = method.subgradient + columns.inputs[-1] * method.x
+        columns = _with_field(columns, np.where(held, from_planes(columns.inputs)[0], field))
         return Snapshot(iteration.state(), (rows, columns))
 
 

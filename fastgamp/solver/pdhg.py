@@ -12,6 +12,7 @@ from fastgamp.priors import Prior
 from fastgamp.solver.problem import check_fit
 from fastgamp.solver.result import Result
 from fastgamp.solver.solve import solve
+from fastgamp.solver.start import begin
 from fastgamp.solver.stepsizes import FixedSteps, natural_dual_step
 
 
@@ -54,8 +55,10 @@ def pdhg(
     """
     problem = check_fit(A, prior, likelihood, "map", options.get("threads"))
     A = problem.A
+    problem.prior._check_known()
+    likelihood._check_known()
     if nu_p is None and tau_r is None:
-        nu_p = natural_dual_step(problem)
+        nu_p = natural_dual_step(problem, begin(problem, None)[1].state.x_var)
     if tau_r is None:
         nu_p = checks.positive("nu_p", nu_p)
         checks.length("nu_p", nu_p, A.shape[0], f"A has {A.shape[0]} rows")

@@ -1,16 +1,14 @@
-"""Checks that a problem's parts fit together, and finds where its run starts."""
+"""Checks that a problem's parts fit together."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastgamp import checks
 from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices.base import Matrix
 from fastgamp.matrices.prepare import prepare, thread_count
 from fastgamp.model import Mode
-from fastgamp.priors import Prior
-from fastgamp.solver.result import Result, State
+from fastgamp.priors import PlugAndPlay, Prior
 
 
 class Problem(NamedTuple):
@@ -28,6 +26,11 @@ class Problem(NamedTuple):
         """The relative error of a product with A."""
         return float(np.finfo(self.A.dtype).eps)
 
+    @property
+    def is_convex(self) -> bool:
+        """Whether the negative log-posterior is."""
+        return all(part.model._convex for part in self.prior._parts() + self.likelihood._parts())
+
 
 def _check_kinds(prior: Any, likelihood: Any, mode: Mode) -> None:
     """Raise for what is wrong whatever the matrix, before any time is spent on that."""
@@ -38,8 +41,10 @@ def _check_kinds(prior: Any, likelihood: Any, mode: Mode) -> None:
         model._check_use(mode, is_complex=False)
 
 
-def check_fit(A: Any, prior: Prior, likelihood: Likelihood, mode: Mode, threads: Any) -> Problem:
+def check_fit(A: Any, prior: Any, likelihood: Likelihood, mode: Mode, threads: Any) -> Problem:
     """Prepare A, and raise unless the models suit it."""
+    if callable(prior) and not isinstance(prior, type):
+        prior = PlugAndPlay(prior)
     _check_kinds(prior, likelihood, mode)
     threads = thread_count(threads)
     A = prepare(A, threads=threads)
@@ -50,22 +55,3 @@ def check_fit(A: Any, prior: Prior, likelihood: Likelihood, mode: Mode, threads:
     prior._check_use(mode, is_complex)
     likelihood._check_use(mode, is_complex)
     return Problem(A, prior, likelihood, mode, is_complex, threads)
-
-
-def starting_state(init: Result | State | None, problem: Problem) -> State:
-    """The checked `init`, with defaults for what it leaves out."""
-    given = State() if init is None else init.state if isinstance(init, Result) else init
-    if not isinstance(given, State):
-        raise TypeError(f"init must be a Result or a State; got {type(init).__name__}")
-    prior = problem.prior
-    (m, n), (mean, variance) = problem.A.shape, prior.moments()
-    checks.require(f"the variance of {prior._title}", variance, np.isfinite(variance), "finite")
-
-    real = not problem.is_complex
-    x = mean if given.x is None else checks.scalar_or_vector("init.x", given.x, real=real)
-    x_var = variance if given.x_var is None else checks.non_negative("init.x_var", given.x_var)
-    s = 0.0 if given.s is None else checks.scalar_or_vector("init.s", given.s, real=real)
-    checks.length("init.x", x, n, f"A has {n} columns")
-    checks.length("init.x_var", x_var, n, f"A has {n} columns")
-    checks.length("init.s", s, m, f"A has {m} rows")
-    return State(x=x, x_var=x_var, s=s)

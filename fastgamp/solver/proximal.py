@@ -19,6 +19,7 @@ from fastgamp.matrices.products import Products
 from fastgamp.model import Model
 from fastgamp.planes import fill_planes
 from fastgamp.solver.problem import Problem
+from fastgamp.solver.result import State
 from fastgamp.solver.stepsizes import natural_dual_step
 from fastgamp.solver.working_set import working_set
 
@@ -39,7 +40,7 @@ class _Trial(NamedTuple):
 
 
 class ProximalPoint:
-    """The proximal point method from `x`, with steps that lengthen as it goes.
+    """The proximal point method from `start`, with steps that lengthen as it goes.
 
     Attributes
     ----------
@@ -51,13 +52,14 @@ class ProximalPoint:
         The last step's relative move, which bounds that of any shorter step.
     """
 
-    def __init__(self, problem: Problem, x: Any) -> None:
+    def __init__(self, problem: Problem, start: State) -> None:
         A = problem.A
         self._problem, self._entries, self._total = problem, A._entries(), A._total
         self._products = Products(A, problem.is_complex, problem.threads)
         self._occupied = A._squares.rows > 0
-        self._dual_step, self._length, self.residual = natural_dual_step(problem), 1.0, np.inf
-        self.x = np.broadcast_to(x, A.shape[1]) * self._products.dtype.type(1)
+        self._dual_step = natural_dual_step(problem, start.x_var)
+        self._length, self.residual = 1.0, np.inf
+        self.x = np.broadcast_to(start.x, A.shape[1]) * self._products.dtype.type(1)
         self.z = self._products.forward(self.x)[0]
         self.s, self.subgradient = np.zeros_like(self.z), np.zeros_like(self.x)
 
@@ -120,13 +122,19 @@ class ProximalPoint:
     def _solve(self, p: np.ndarray) -> tuple[_Trial, int]:
         """The step's solution and how many Newton steps it took, or 0 if they failed."""
         trial, working = self._try(p), self._working.indices
+        smooth = self._problem.likelihood._smooth
         for effort in range(1, MAX_NEWTON_STEPS + 1):
-            trial, moved = self._search(trial, self._direction(trial))
-            error = self._total(np.sum(trial.nu_s * np.abs(trial.miss) ** 2))
+            search = self._search if smooth else self._backtrack
+            trial, moved = search(trial, self._direction(trial))
+            weights = trial.nu_s if smooth else 1 / self._tau_p
+            error = self._total(np.sum(weights * np.abs(trial.miss) ** 2))
             step = np.sum(self._nu_r[working] * np.abs(trial.x - self.x[working]) ** 2)
             step += self._tau_p * self._total(_power(trial.s - self.s))
-            if error <= ACCURACY * step or not moved:
-                return trial, effort if np.isfinite(error + step) else 0
+            if error <= ACCURACY * step:
+                return trial, effort if np.isfinite(step) else 0
+            if not moved:  # at the level of rounding, or else caught on a kink
+                rounding = self._problem.precision * self._total(_power(trial.p)) / self._tau_p
+                return trial, effort if np.isfinite(error) and (smooth or error < rounding) else 0
         return trial, 0
 
     def _try(self, p: np.ndarray) -> _Trial:
@@ -175,6 +183,15 @@ class ProximalPoint:
             secant = low_slope / (low_slope - high_slope)
             length = low + (high - low) * (min(max(secant, 0.1), 0.9) if secant > 0 else 0.1)
         return best, best is not start
+
+    def _backtrack(self, start: _Trial, direction: np.ndarray) -> tuple[_Trial, bool]:
+        """Go along `direction` to a smaller miss. Beside a kink, the function is flat in p."""
+        first = self._total(_power(start.miss))
+        for length in 0.5 ** np.arange(MAX_LINE_TRIALS // 2):
+            trial = self._try(start.p + length * direction)
+            if self._total(_power(trial.miss)) < first:
+                return trial, True
+        return start, False
 
 
 def _power(vector: np.ndarray) -> float:

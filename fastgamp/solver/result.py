@@ -5,9 +5,12 @@ from typing import Any, Literal
 
 import numpy as np
 
+from fastgamp import checks
 from fastgamp.likelihoods import Likelihood
 from fastgamp.model import Message
+from fastgamp.planes import from_planes
 from fastgamp.priors import Prior
+from fastgamp.solver import uncertainty
 
 Status = Literal["converged", "max_iter", "diverged", "stopped"]
 
@@ -79,7 +82,7 @@ class Result:
         The damped iterates.
     prior : Prior
     likelihood : Likelihood
-        The models as they ended.
+        The models as they ended, with the values that were learned.
     """
 
     x: np.ndarray
@@ -104,6 +107,66 @@ class Result:
     def n_iter(self) -> int:
         """How many iterations led to this result."""
         return len(self.history)
+
+    def inclusion_prob(self) -> np.ndarray:
+        """The posterior probability that each entry of x is not zero. It needs the MMSE mode."""
+        return self._cast(uncertainty.inclusion_prob(self._last_messages[1]))
+
+    def credible_interval(
+        self, level: float = 0.95, *, nonzero: bool = False
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Equal-tailed intervals of each entry's posterior, ``p(x_j) N(x_j; r_j, r_var_j)``.
+
+        It needs the MMSE mode. An entry that is almost surely zero gets the interval [0, 0].
+
+        Parameters
+        ----------
+        level : float
+            Each interval's probability.
+        nonzero : bool
+            Whether to condition on the entry not being zero.
+
+        Returns
+        -------
+        low, high : ndarray
+            In a complex problem their real and imaginary parts bound those of x, each by itself.
+        """
+        tail, nonzero = (1 - checks.fraction("level", level)) / 2, checks.flag("nonzero", nonzero)
+        columns = self._last_messages[1]
+        low, high = (uncertainty.quantiles(columns, end, nonzero) for end in (tail, 1 - tail))
+        return self._cast(low), self._cast(high)
+
+    def debiased(self) -> tuple[np.ndarray, np.ndarray]:
+        """The estimate before the prior shrinks it, ``r = x + noise``, for confidence intervals.
+
+        Returns
+        -------
+        r, standard_error : ndarray
+            An entry that no measurement touches has 0 and infinity.
+        """
+        r, standard_error = uncertainty.debiased(*self._last_messages)
+        return self._cast(r), self._cast(standard_error)
+
+    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each z_i as predicted from all measurements but y_i, with no refitting.
+
+        Returns
+        -------
+        p, p_var : ndarray
+            ``p = A x + p_var s`` and its variance, which leaves out the measurement's own noise.
+        """
+        p, p_var = from_planes(self._last_messages[0].inputs)
+        return self._cast(p), self._cast(p_var)
+
+    @property
+    def _last_messages(self) -> tuple[Message, Message]:
+        if self._messages is None:
+            raise ValueError("this result is the run's start, so it has no posterior to report")
+        return self._messages
+
+    def _cast(self, vector: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return vector.astype(self.x.dtype if np.iscomplexobj(vector) else self.x_var.dtype)
 
     def __repr__(self) -> str:
         residual = f", residual={self.history.residual[-1]:.1e}" if self.n_iter else ""

@@ -6,6 +6,7 @@ and ``sigma_i^2 d_j^2 / n`` takes the place of S. Its stepsizes then follow the 
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +14,10 @@ from fastgamp import likelihoods
 from fastgamp.kernels.update import Tally
 from fastgamp.matrices.base import COPY_BUDGET, Matrix
 from fastgamp.matrices.dense import DenseMatrix
-from fastgamp.model import Message
+from fastgamp.model import Message, Model
 from fastgamp.planes import fill_planes, from_planes
 from fastgamp.solver.iteration import Iteration, Thetas
+from fastgamp.solver.learning import Evidence
 from fastgamp.solver.problem import Problem
 from fastgamp.solver.result import State
 from fastgamp.solver.stepsizes import Profiles
@@ -28,7 +30,8 @@ _EPS = np.finfo(float).eps
 
 def is_affordable(A: Matrix) -> bool:
     """Whether A is within the budget for a rotation that nobody asked for."""
-    return A.shape[0] * A.shape[1] <= COPY_BUDGET and min(A.shape) <= MAX_SHORTER_SIDE
+    small = A.shape[0] * A.shape[1] <= COPY_BUDGET and min(A.shape) <= MAX_SHORTER_SIDE
+    return small and A._copyable
 
 
 def rotated_iteration(problem: Problem) -> Iteration:
@@ -42,6 +45,7 @@ class _Rotated(Iteration):
 
     def __init__(self, problem: Problem, weights: np.ndarray) -> None:
         self._original, self._occupied = problem, weights > 0
+        self._likelihood: Any = problem.likelihood
         A = problem.A._entries()
         A = (A if isinstance(A, np.ndarray) else A.toarray()) * weights[:, None]
         norms = np.linalg.norm(A, axis=0)
@@ -76,7 +80,7 @@ class _Rotated(Iteration):
     def _message(self, p: np.ndarray, p_var: np.ndarray) -> Message:
         problem = self._original
         inputs = fill_planes(np.empty((2 + problem.is_complex, len(p))), p, p_var)
-        return Message(problem.likelihood, problem.mode, inputs * self._occupied, problem.precision)
+        return Message(self._likelihood, problem.mode, inputs * self._occupied, problem.precision)
 
 
 class _GaussianNoise(_Rotated):
@@ -88,6 +92,7 @@ class _GaussianNoise(_Rotated):
         self._unweight = occupied * np.sqrt(self._noise_var / least)
         super().__init__(problem, self._weights)
         self._measure(self._weights * y, least)
+        self._unreached = self._y - self._U @ self._noise.y
 
     def load(self, state: State) -> None:
         s = self._U.conj().T @ (state.s * self._unweight)
@@ -102,8 +107,22 @@ class _GaussianNoise(_Rotated):
         z, kept = self._unweight * (self._U @ z), np.abs(self._U) ** 2 @ z_var / self._var
         # The prediction from which the original likelihood would reach this posterior.
         gain = kept / np.maximum(1 - kept, _EPS)
-        p = z + gain * (z - self._original.likelihood.y)
+        p = z + gain * (z - self._likelihood.y)
         return self._message(p, gain * self._noise_var), columns
+
+    def row_evidence(self) -> Evidence:
+        y, inputs, weights = self._noise.y, self.rows.inputs, np.ones(len(self._noise.y))
+        count = np.count_nonzero(self._occupied)
+        if len(y) < count:  # what A cannot reach is pure noise, though spread over all the rows
+            share, unreached = 1 - len(y) / count, self._unreached
+            y = np.append(y, unreached / np.sqrt(share))
+            inputs = np.pad(inputs, [(0, 0), (0, len(unreached))])
+            weights = np.append(weights, share * self._occupied)
+        return Evidence(self._likelihood._with(y=y), inputs, weights)
+
+    def use_likelihood(self, likelihood: Any) -> None:
+        self._likelihood, self._noise_var = likelihood, likelihood.var
+        self._noise.var[:] = self._var = likelihood.var
 
 
 class _AnyLikelihood(_Rotated):
@@ -125,9 +144,9 @@ class _AnyLikelihood(_Rotated):
 
     def step(self, thetas: Thetas) -> tuple[Tally, Tally]:
         with np.errstate(all="ignore"):  # the caller judges the tallies
-            self._last = self._prediction
+            self._last = self._prediction._replace(model=self._likelihood)
             (p, p_var), (self._s, nu_s) = from_planes(self._last.inputs), self._last.outputs()[0]
-            total, theta = 1 / nu_s[self._occupied].mean(), thetas.nu_s
+            total, theta = 1 / abs(nu_s[self._occupied].mean()), thetas.nu_s
             y, var = p - total * self._s, max(total - p_var.max(), _EPS * total)
             self._measure((1 - theta) * self._y + theta * y, (1 - theta) * self._var + theta * var)
 
@@ -144,6 +163,12 @@ class _AnyLikelihood(_Rotated):
 
     def messages(self) -> tuple[Message, Message]:
         return self._last, self.columns.message()
+
+    def row_evidence(self) -> Evidence:
+        return Evidence(self._likelihood, self._prediction.inputs, self._occupied)
+
+    def use_likelihood(self, likelihood: Model) -> None:
+        self._likelihood = likelihood
 
 
 def _left_singular_vectors(A: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 from fastgamp.model import Message
 from fastgamp.solver.iteration import Iteration, Thetas
 from fastgamp.solver.result import State
+from fastgamp.solver.start import Start
 from fastgamp.solver.stopping import Monitor
 
 
@@ -29,15 +30,20 @@ class Snapshot(NamedTuple):
 class FixedRun:
     """Steps an iteration from `start`, damped by `thetas`, and never lets it stop being finite."""
 
-    def __init__(self, iteration: Iteration, start: State, thetas: Thetas) -> None:
-        self.iteration, self.thetas = iteration, thetas
-        iteration.load(start)
+    def __init__(self, iteration: Iteration, start: Start, thetas: Thetas) -> None:
+        self.iteration, self.thetas, self._start = iteration, thetas, start
+        start.prior.reset()
+        start.likelihood.reset()
+        self._use_models()
+        iteration.load(start.state)
         self._monitor = Monitor(iteration.problem.A.dtype, iteration.x_var_sum)
         self._has_outputs = False
 
     def advance(self) -> Step | None:
         """Take a step. If it is not finite, undo it and return None."""
         thetas, monitor = self.thetas, self._monitor
+        if self._has_outputs and self._start.learns:
+            self._learn()
         rows, columns = self.tallies = self.iteration.step(thetas)
         self._has_outputs = monitor.is_finite(rows, columns)
         if not self._has_outputs:
@@ -51,3 +57,16 @@ class FixedRun:
         """The last iterate, which is the only one that this run keeps."""
         messages = self.iteration.messages() if self._has_outputs else None
         return Snapshot(self.iteration.state(), messages)
+
+    def _learn(self) -> None:
+        theta = self.thetas.s  # the evidence lags as s does, so it must not be followed faster
+        self._start.prior.advance(self.iteration.columns.evidence(), theta)
+        if self._start.likelihood:
+            self._start.likelihood.advance(self.iteration.row_evidence(), theta)
+        self._use_models()
+
+    def _use_models(self) -> None:
+        if self._start.prior:
+            self.iteration.columns.use(self._start.prior.model)
+        if self._start.likelihood:
+            self.iteration.use_likelihood(self._start.likelihood.model)

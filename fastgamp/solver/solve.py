@@ -16,7 +16,7 @@ from fastgamp.solver.stepsizes import Stepsize
 
 def solve(
     A: Any,
-    prior: Prior,
+    prior: Prior | Callable[..., Any],
     likelihood: Likelihood,
     *,
     mode: Mode = "mmse",
@@ -41,10 +41,12 @@ def solve(
 
     Parameters
     ----------
-    A : array_like, sparse matrix or Matrix
+    A : array_like, sparse matrix, operator or Matrix
         See `prepare`.
-    prior : Prior
+    prior : Prior or callable
+        A plain function is a denoiser of the whole vector; see `priors.PlugAndPlay`.
     likelihood : Likelihood
+        Parameters that either model leaves out are learned.
     mode : {"mmse", "map"}
         Sum-product GAMP, for the posterior mean, or max-sum GAMP, for its mode.
     stepsize : {"vector", "scalar"} or FixedSteps
@@ -127,7 +129,7 @@ def _advice(solver: Solver, automatic: bool) -> str:
         remedy = "Check that the models suit the scale of the data."
     elif solver.status == "stopped":
         trouble = f"GAMP stopped making progress after {solver.n_iter} iterations, at {missed}."
-        remedy = "Its approximation is poor for this matrix; mode='map' always converges."
+        remedy = "The models may suit the data poorly, or GAMP's approximation this matrix."
     else:
         trouble = f"GAMP reached max_iter={solver.max_iter} with {missed}."
         remedy = "If result.history.residual is still falling, go on with init=result."

@@ -1,6 +1,7 @@
 """A run of GAMP, one step at a time."""
 
 from array import array
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,10 @@ from fastgamp.priors import Prior
 from fastgamp.solver.auto import AutoRun
 from fastgamp.solver.damping import Damping, fixed_thetas
 from fastgamp.solver.iteration import Iteration, Thetas
-from fastgamp.solver.problem import Problem, check_fit, starting_state
+from fastgamp.solver.problem import Problem, check_fit
 from fastgamp.solver.result import History, Result, State, Status
 from fastgamp.solver.run import FixedRun
+from fastgamp.solver.start import begin
 from fastgamp.solver.stepsizes import Stepsize, profiles_for
 
 MAX_ITER = 2000
@@ -45,7 +47,7 @@ class Solver:
     def __init__(
         self,
         A: Any,
-        prior: Prior,
+        prior: Prior | Callable[..., Any],
         likelihood: Likelihood,
         *,
         mode: Mode = "mmse",
@@ -66,8 +68,8 @@ class Solver:
         if rotate and thetas is not None:
             raise ValueError("rotate=True needs damping='auto'")
 
-        self._problem = problem = check_fit(A, prior, likelihood, mode, threads)
-        start = starting_state(init, problem)
+        problem, start = begin(check_fit(A, prior, likelihood, mode, threads), init)
+        self._problem = problem
         self._run: AutoRun | FixedRun
         if thetas is None:
             before = init if isinstance(init, Result) else None
@@ -118,6 +120,7 @@ class Solver:
         else:
             z, z_var = map(np.copy, messages[0].outputs()[1])
             x, x_var = messages[1].outputs()[0]
+            problem = problem._replace(likelihood=messages[0].model, prior=messages[1].model)  # type: ignore[arg-type]
         cast = self._cast
         return Result(
             x=cast(x),

@@ -70,12 +70,12 @@ def profiles_for(stepsize: Stepsize, A: Matrix, skip_empty: bool) -> Profiles:
     return Profiles(indicator(rows), indicator(columns), float(A._squares.rows.sum()) / area)
 
 
-def natural_dual_step(problem: Problem) -> float:
+def natural_dual_step(problem: Problem, x_var: Any) -> float:
     """A scalar `nu_p` in the problem's own units: the likelihood's average curvature at 0."""
     A, likelihood = problem.A, problem.likelihood
     at_zero = np.zeros((2 + problem.is_complex, A.shape[0]))
     curvature = float(likelihood._evaluate("map", at_zero)[0][1].mean())
     # A constraint has no curvature, or an infinite one. Then take GAMP's own first step.
-    exact = not curvature or not np.all(getattr(likelihood, "var", 1))
-    p_var = float(A._squares.rows.mean() * np.mean(problem.prior.moments()[1])) or 1.0
+    exact = not curvature or not np.all(getattr(likelihood._parts()[0].model, "var", 1))
+    p_var = float(A._squares.rows.mean() * np.mean(x_var)) or 1.0
     return 1 / p_var if exact else curvature

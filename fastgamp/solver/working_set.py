@@ -8,6 +8,7 @@ from fastgamp.matrices.base import COPY_BUDGET, Matrix
 from fastgamp.matrices.products import Products
 
 MAX_FACTORED = 2000  # larger systems go to conjugate gradients
+DENSE_ENOUGH = 0.1  # with this share of non-zeros, dense products are the faster
 MAX_CG_STEPS, CG_ACCURACY = 2000, 0.3
 
 
@@ -50,6 +51,9 @@ class CopiedWorkingSet(WorkingSet):
     def __init__(self, A: Matrix, products: Products, indices: np.ndarray, entries: Any) -> None:
         super().__init__(A, products, indices)
         copy = entries[:, indices]
+        area = copy.shape[0] * copy.shape[1]
+        if not isinstance(copy, np.ndarray) and area <= min(COPY_BUDGET, copy.nnz / DENSE_ENOUGH):
+            copy = copy.toarray()
         self._copy = copy.astype(np.result_type(copy.dtype, float), copy=False)
 
     def forward(self, x: np.ndarray) -> np.ndarray:

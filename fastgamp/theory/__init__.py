@@ -1,6 +1,7 @@
 """The paper's convergence theory as tools: will GAMP converge here, and with how much damping?"""
 
 from fastgamp.theory._diagnosis import Diagnosis, diagnose
+from fastgamp.theory._evolution import state_evolution
 from fastgamp.theory._examples import (
     circulant_matrix,
     geometric_matrix,
@@ -31,6 +32,7 @@ __all__ = [
     "local_stability",
     "low_rank_matrix",
     "spectral_radius",
+    "state_evolution",
     "subsampled_unitary_matrix",
     "walk_sum_radius",
 ]

@@ -21,6 +21,8 @@ def walk_sum_radius(A: Any) -> float:
     """
     A = prepare(A)
     entries, scales = A._entries(), _unit_scales(A)
+    if entries is None:
+        raise TypeError("A must be a matrix in this process's memory, since its entries are needed")
     overlaps = abs(entries.conj().T @ entries)
     diagonal = overlaps.diagonal()
 

@@ -1,0 +1,64 @@
+"""A likelihood from a user's scalar denoiser."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from fastgamp.kernels.jit import inline
+from fastgamp.kernels.special import squared_modulus
+from fastgamp.likelihoods._base import Likelihood, Outputs
+from fastgamp.model import Mode, Parameter
+from fastgamp.user_function import UserModel, compiled
+
+
+@functools.cache
+def _denoiser(function: Callable[..., Any]) -> Callable[..., Any]:
+    users = compiled(function)
+
+    @inline
+    def custom(p: complex, p_var: float, y: complex, *parameters: Any) -> Outputs:
+        # s and nu_s are difference quotients, which need a variance above 0.
+        var = p_var or 1e-8 * (squared_modulus(p) + squared_modulus(y) or 1.0)
+        z, z_var = users(p, var, y, *parameters)
+        s, nu_s = (p - z) * (1 / var), (1 - z_var / var) / var
+        return (s, nu_s, z + 0 * p, float(z_var)) if p_var else (s, nu_s, p, 0.0)
+
+    return custom
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Custom(UserModel, Likelihood):
+    """A likelihood given by its scalar denoiser, which is compiled into the sweep.
+
+    Parameters
+    ----------
+    function : callable
+        ``function(p, p_var, y, *parameters)`` returns z's posterior mean and variance, given y
+        and ``z ~ N(p, p_var)``. In MAP mode it returns the mode g(p), and ``p_var g'(p)``. Numba
+        must be able to compile it. `fastgamp.check_denoiser` tests it.
+    y : array_like
+        The measurements.
+    parameters : tuple
+        Each a scalar or one value per measurement.
+    mode : {"mmse", "map"}
+        Which of the two `function` computes.
+    convex : bool
+        Whether ``-log p(y | z)`` is convex in z, which allows a MAP run's guaranteed fall-back.
+    """
+
+    function: Callable[..., Any]
+    y: Parameter
+    _: KW_ONLY
+    parameters: tuple[Any, ...] = ()
+    mode: Mode = "mmse"
+    convex: bool = False
+
+    _wrap = staticmethod(_denoiser)
+    _smooth = False
+
+    def _arguments(self, precision: float) -> tuple[Any, ...]:
+        return self.y, *self.parameters
+
+    def _sizes(self) -> Any:
+        return abs(self.y)

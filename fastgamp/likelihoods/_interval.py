@@ -1,0 +1,86 @@
+"""Measurements that give an interval: quantised or censored."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from fastgamp import checks
+from fastgamp.kernels.jit import jit
+from fastgamp.kernels.special import truncated_normal
+from fastgamp.likelihoods._base import Likelihood, Outputs, through_noise
+from fastgamp.model import Parameter
+
+
+@jit
+def interval(p: float, p_var: float, low: float, high: float, var: float) -> Outputs:
+    if p_var + var == 0:
+        return 0.0, 0.0, p, 0.0
+    deviation = math.sqrt(p_var + var)
+    if low == high:
+        return through_noise(p, p_var, var, (p - low) / (p_var + var), low, 0.0)
+    u, shift, kept = truncated_normal(p, deviation, low, high)
+    return through_noise(p, p_var, var, -shift / deviation, u, kept)
+
+
+@jit
+def interval_map(p: float, p_var: float, low: float, high: float, var: float) -> Outputs:
+    z = min(max(p, low), high)
+    if var == 0:  # a projection
+        outside = (z != p or low == high) and p_var > 0
+        return ((p - z) / p_var, 1 / p_var, z, 0.0) if outside else (0.0, 0.0, p, p_var)
+    # The loss's slope is convex above the middle and concave below, so from here Newton's method
+    # closes in from one side.
+    for _ in range(2000):
+        pull, curvature, _, _ = interval(z, 0.0, low, high, var)
+        step = (z - p + p_var * pull) / (1 + p_var * curvature)
+        z -= step
+        if not abs(step) > 1e-10 * math.sqrt(var) + 1e-15 * abs(z):
+            break
+    pull, curvature, _, _ = interval(z, 0.0, low, high, var)
+    scale = 1 / (1 + p_var * curvature)
+    return pull, curvature * scale, z, p_var * scale
+
+
+def _check_ends(name: str, value: Any) -> np.ndarray:
+    return checks.bound(name, np.atleast_1d(value))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Interval(Likelihood):
+    """All that is known is ``low <= z + N(0, var) <= high``.
+
+    A quantiser gives the edges of a bin. A censored value has an infinite end, and one that was
+    seen in full has ``low = high``.
+
+    Parameters
+    ----------
+    low, high : array_like
+        One value of each for every measurement.
+    var : float or array_like
+        The noise variance, at least 0. ``Learn()`` learns it.
+    """
+
+    low: Parameter
+    high: Parameter
+    _: KW_ONLY
+    var: Parameter = 0.0
+
+    _checks = {"low": _check_ends, "high": _check_ends, "var": checks.non_negative}
+    _denoisers = {"mmse": interval, "map": interval_map}
+    _learnable = {"var": "scale"}
+    _convex = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.require("low", self.low, self.low <= self.high, "at most high")
+        checks.require("low", self.low, self.low < np.inf, "below infinity")
+        checks.require("high", self.high, self.high > -np.inf, "above minus infinity")
+
+    @property
+    def _smooth(self) -> bool:
+        return bool(np.all(self.var))
+
+    def _sizes(self) -> Any:
+        return np.abs(np.nan_to_num([self.low, self.high], posinf=0, neginf=0)).max(axis=0)

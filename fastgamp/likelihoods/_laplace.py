@@ -1,0 +1,73 @@
+"""Additive Laplace noise."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from fastgamp import checks
+from fastgamp.kernels.jit import inline, jit
+from fastgamp.kernels.special import joined_tails
+from fastgamp.likelihoods._base import Likelihood, Outputs
+from fastgamp.model import Parameter
+
+
+@inline
+def kink_map(p: float, p_var: float, kink: float, left: float, right: float) -> Outputs:
+    """The outputs for a loss that rises with slope `left` below `kink`, and `right` above."""
+    if p - kink >= right * p_var:
+        return right, 0.0, p - right * p_var, p_var
+    if kink - p >= left * p_var:
+        return -left, 0.0, p + left * p_var, p_var
+    return (p - kink) / p_var, 1 / p_var, kink, 0.0
+
+
+@jit
+def kink_mean(p: float, p_var: float, kink: float, left: float, right: float) -> Outputs:
+    """The same in MMSE mode."""
+    if p_var == 0:
+        return kink_map(p, p_var, kink, left, right)
+    width = math.sqrt(p_var)
+    t = (p - kink) / width
+    below, above, gap, mean, var = joined_tails(left * width + t, right * width - t)
+    s = right * above - left * below
+    z = kink + width * mean if abs(mean) < 5 else p - p_var * s
+    return s, (left + right) * below * above * gap / width, z, p_var * var
+
+
+@inline
+def laplace(p: float, p_var: float, y: float, rate: float) -> Outputs:
+    return kink_mean(p, p_var, y, rate, rate)
+
+
+@inline
+def laplace_map(p: float, p_var: float, y: float, rate: float) -> Outputs:
+    return kink_map(p, p_var, y, rate, rate)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Laplace(Likelihood):
+    """``p(y | z) = rate / 2 * exp(-rate |y - z|)``. In MAP mode, least absolute deviations.
+
+    Parameters
+    ----------
+    y : array_like
+        The real measurements.
+    rate : float or array_like
+        Above 0.
+    """
+
+    y: Parameter
+    _: KW_ONLY
+    rate: Parameter
+
+    _checks = {"y": checks.real_vector, "rate": checks.positive}
+    _denoisers = {"mmse": laplace, "map": laplace_map}
+    _convex, _smooth = True, False
+
+    def _sizes(self) -> Any:
+        return abs(self.y)
+
+    def _draw(self, z: np.ndarray, rng: np.random.Generator) -> Any:
+        return rng.laplace(z, 1 / self.rate)

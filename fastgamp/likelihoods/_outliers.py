@@ -1,0 +1,92 @@
+"""Noise with outliers."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from fastgamp import checks
+from fastgamp.kernels.jit import inline
+from fastgamp.kernels.special import decay, is_complex, log_scale, squared_modulus
+from fastgamp.likelihoods._base import FIRST_NOISE, Likelihood, Outputs, noise_like
+from fastgamp.model import LEARN, Parameter
+from fastgamp.planes import from_planes
+
+
+@inline
+def outliers(
+    p: complex, p_var: float, y: complex, rate: float, var: float, outlier_var: float
+) -> Outputs:
+    tight, loose, miss = 1 / (p_var + var), 1 / (p_var + outlier_var), squared_modulus(p - y)
+    gap = (outlier_var - var) * tight * loose  # tight - loose
+    energy, heights = log_scale(p) * miss * gap, loose / tight
+    small = decay(abs(energy))
+    outlier = (
+        rate * (heights if is_complex(p) else math.sqrt(heights)) * (1.0 if energy > 0 else small)
+    )
+    inlier = (1 - rate) * (small if energy > 0 else 1.0)
+    inlier, outlier = inlier / (inlier + outlier), outlier / (inlier + outlier)
+
+    weight, doubt = inlier * tight + outlier * loose, inlier * outlier * miss * gap * gap
+    kept = inlier * tight * var + outlier * loose * outlier_var
+    z = p * kept + y * (p_var * weight)
+    return (p - y) * weight, weight - doubt, z, p_var * (kept + p_var * doubt)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Outliers(Likelihood):
+    """``y = z + noise``, with ``noise ~ (1 - rate) N(0, var) + rate N(0, outlier_var)``.
+
+    The Gaussians are circular in a complex problem. It has the MMSE mode only.
+
+    Parameters
+    ----------
+    y : array_like
+        The measurements, real or complex.
+    rate : float or array_like
+        The probability of an outlier. Learned if left out.
+    var, outlier_var : float or array_like
+        The noise variance of an ordinary measurement and of an outlier, above 0. Each is learned
+        if left out.
+    """
+
+    y: Parameter
+    _: KW_ONLY
+    rate: Parameter = LEARN
+    var: Parameter = LEARN
+    outlier_var: Parameter = LEARN
+
+    _checks = {
+        "y": checks.vector,
+        "rate": checks.probability,
+        "var": checks.positive,
+        "outlier_var": checks.positive,
+    }
+    _denoisers = {"mmse": outliers}
+    _learnable = {"rate": "probability", "var": "scale", "outlier_var": "scale"}
+    _allows_complex = True
+
+    def _sizes(self) -> Any:
+        sizes = abs(self.y)
+        return np.minimum(sizes, 4 * np.median(sizes)) if sizes.any() else sizes
+
+    def _guess(self, power: float) -> dict[str, Any]:
+        return {"rate": 0.1, "var": FIRST_NOISE * power, "outlier_var": 10 * power}
+
+    def _scores(self, inputs: np.ndarray) -> dict[str, Any]:
+        (p, p_var), half = from_planes(inputs), (len(inputs) - 1) / 2
+        miss, tight, loose = abs(p - self.y) ** 2, p_var + self.var, p_var + self.outlier_var
+        with np.errstate(divide="ignore"):
+            log_odds = np.log(self.rate) - np.log1p(-self.rate)
+        log_odds = log_odds + half * (miss / tight - miss / loose + np.log(tight / loose))
+        outlier = (1 + np.tanh(log_odds / 2)) / 2
+        return {
+            "rate": outlier - self.rate,
+            "var": (1 - outlier) * half * self.var / tight * (miss / tight - 1),
+            "outlier_var": outlier * half * self.outlier_var / loose * (miss / loose - 1),
+        }
+
+    def _draw(self, z: np.ndarray, rng: np.random.Generator) -> Any:
+        var = np.where(rng.random(len(z)) < self.rate, self.outlier_var, self.var)
+        return z + noise_like(z, var, rng)

@@ -1,0 +1,63 @@
+"""A prior from a user's scalar denoiser."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from fastgamp.kernels.jit import inline
+from fastgamp.model import Mode, Parameter
+from fastgamp.priors._base import Prior
+from fastgamp.user_function import UserModel, compiled
+
+NO_DATA = 1e100  # the r_var of an empty column
+
+
+@functools.cache
+def _denoiser(function: Callable[..., Any]) -> Callable[..., Any]:
+    users = compiled(function)
+
+    @inline
+    def custom(h: complex, precision: float, *parameters: Any) -> tuple[complex, float]:
+        r_var = 1 / precision if precision else NO_DATA
+        x, x_var = users(h * r_var, r_var, *parameters)
+        return x + 0 * h, float(x_var)  # in the kernels' types, whatever the user's
+
+    return custom
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Custom(UserModel, Prior):
+    """A prior given by its scalar denoiser, which is compiled into the iteration.
+
+    Parameters
+    ----------
+    function : callable
+        ``function(r, r_var, *parameters)`` returns x's posterior mean and variance, given
+        ``r = x + N(0, r_var)``. In MAP mode it returns the mode g(r), and ``r_var g'(r)``. Numba
+        must be able to compile it. `fastgamp.check_denoiser` tests it.
+    parameters : tuple
+        Each a scalar or one value per entry.
+    mode : {"mmse", "map"}
+        Which of the two `function` computes.
+    convex : bool
+        Whether ``-log p(x)`` is convex, which allows a MAP run's guaranteed fall-back.
+    """
+
+    function: Callable[..., Any]
+    _: KW_ONLY
+    parameters: tuple[Any, ...] = ()
+    mode: Mode = "mmse"
+    convex: bool = False
+
+    _wrap = staticmethod(_denoiser)
+
+    def _arguments(self, precision: float) -> tuple[Any, ...]:
+        return self.parameters
+
+    def _start(self, power: float) -> tuple[Parameter, Parameter]:
+        mean, variance = self._moments()
+        known = (variance > 0) & (variance < NO_DATA**0.5)
+        return np.where(known, mean, 0)[()], np.where(known, variance, power)[()]

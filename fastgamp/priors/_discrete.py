@@ -1,0 +1,47 @@
+"""A prior on a finite alphabet."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from fastgamp import checks
+from fastgamp.model import Parameter
+from fastgamp.priors._base import Prior
+from fastgamp.priors._mixture import mixture, table
+from fastgamp.priors._pieces import Normal, Piece, log
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Discrete(Prior):
+    """``P(x = values_k) = weights_k``. It has the MMSE mode only.
+
+    Parameters
+    ----------
+    values : array_like
+        The alphabet that all entries share: real numbers, or a complex constellation.
+    weights : array_like, optional
+        They are scaled to add up to 1. By default all are equal.
+    """
+
+    values: Parameter
+    _: KW_ONLY
+    weights: Parameter = None
+
+    _checks = {"values": checks.vector, "weights": checks.weights}
+    _tables = ("values", "weights")
+    _denoisers = {"mmse": mixture}
+    _allows_complex = True
+
+    def __post_init__(self) -> None:
+        count = checks.count("the number of values", len(checks.vector("values", self.values)))
+        if self.weights is None:
+            object.__setattr__(self, "weights", np.ones(count))
+        super().__post_init__()
+        checks.length("weights", self.weights, count, f"values has {count}")
+
+    def _arguments(self, precision: float) -> tuple[Any, ...]:
+        return (table(self.weights, self.values, np.zeros(len(self.values))),)
+
+    def _pieces(self) -> list[Piece]:
+        return list(map(Normal, log(self.weights), self.values, np.zeros(len(self.values))))

@@ -1,0 +1,61 @@
+"""The elastic net prior."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastgamp import checks
+from fastgamp.kernels.jit import inline
+from fastgamp.kernels.special import normal_tail
+from fastgamp.model import Parameter
+from fastgamp.priors._base import Prior
+from fastgamp.priors._laplace import laplace, soft_threshold
+from fastgamp.priors._pieces import Piece, Slab
+
+
+@inline
+def elastic_net(
+    h: float, precision: float, l1: float, l2: float, positive: bool
+) -> tuple[float, float]:
+    if not positive:
+        return laplace(h, precision + l2, l1)
+    width = 1 / max(math.sqrt(precision + l2), 1e-20 * l1)
+    _, mean, var = normal_tail((l1 - h) * width)
+    return width * mean, width * width * var
+
+
+@inline
+def elastic_net_map(
+    h: float, precision: float, l1: float, l2: float, positive: bool
+) -> tuple[float, float]:
+    return soft_threshold(max(h, 0.0) if positive else h, precision + l2, l1)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ElasticNet(Prior):
+    """``p(x) ~ exp(-l1 |x| - l2 x^2 / 2)``, for real x.
+
+    Parameters
+    ----------
+    l1, l2 : float or array_like
+        At least 0, and not both 0.
+    positive : bool
+        Whether x is confined to ``x >= 0``.
+    """
+
+    l1: Parameter
+    l2: Parameter
+    positive: bool = False
+
+    _checks = {"l1": checks.non_negative, "l2": checks.non_negative, "positive": checks.flag}
+    _denoisers = {"mmse": elastic_net, "map": elastic_net_map}
+    _convex = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.positive("l1 + l2", self.l1 + self.l2)
+
+    def _pieces(self) -> list[Piece]:
+        right = Slab(0.0, -self.l1, self.l2, 0.0, np.inf)
+        return [right] if self.positive else [Slab(0.0, self.l1, self.l2, -np.inf, 0.0), right]

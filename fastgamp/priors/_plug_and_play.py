@@ -1,0 +1,73 @@
+"""A prior from a denoiser of the whole vector."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastgamp import checks
+from fastgamp.model import MODES, Mode, Parameter
+from fastgamp.planes import from_planes
+from fastgamp.priors._base import Prior
+
+PROBE = 0.01  # the nudge that measures the denoiser's slope, in deviations of the noise
+
+
+def _check_callable(name: str, function: Any) -> Any:
+    if not callable(function):
+        raise TypeError(f"{name} must be callable; got {function!r}")
+    return function
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PlugAndPlay(Prior):
+    """Any denoiser of the whole vector, in place of a prior. It runs as Python, in either mode.
+
+    `fastgamp.solve` wraps a plain function in this class.
+
+    Parameters
+    ----------
+    function : callable
+        ``function(r, r_var)`` gets a vector ``r = x + N(0, r_var)`` and the scalar `r_var`, and
+        returns an estimate g(r) of x. It may return ``(x, x_var)`` with ``x_var = r_var g'(r)``.
+        If not, a second call with a fixed random nudge measures the average slope.
+    """
+
+    function: Callable[..., Any]
+
+    _checks = {"function": _check_callable}
+    _denoisers = dict.fromkeys(MODES)
+    _allows_complex = True
+
+    def _moments(self) -> tuple[Parameter, Parameter]:
+        return 0.0, np.inf
+
+    def _start(self, power: float) -> tuple[Parameter, Parameter]:
+        return 0.0, power
+
+    def _evaluate(
+        self, mode: Mode, inputs: np.ndarray, precision: float = 0.0
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        h, nu_r = from_planes(inputs)
+        if not (nu_r.any() and np.isfinite(inputs).all()):
+            return [(0 * h, 0 * nu_r)]
+        r_vars = np.divide(1, nu_r, out=np.zeros(len(h)), where=nu_r > 0)
+        r, r_var = h * r_vars, float(r_vars[nu_r > 0].mean())
+        x, x_var = self._call(r, r_var)
+        if x_var is None:
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(inputs), len(h)))
+            nudge = PROBE * np.sqrt(r_var) * from_planes(signs)[0]
+            moved = self._call(r + nudge, r_var)[0] - x
+            x_var = r_var * abs(np.sum(nudge.conj() * moved).real) / np.sum(abs(nudge) ** 2)
+        return [(x, x_var * r_vars / r_var)]
+
+    def _call(self, r: np.ndarray, r_var: float) -> tuple[np.ndarray, Any]:
+        returned = self.function(r.copy(), r_var)
+        x, x_var = returned if isinstance(returned, tuple) else (returned, None)
+        x = checks.vector("the denoiser's x", np.ravel(x), real=not np.iscomplexobj(r))
+        checks.length("the denoiser's x", x, len(r), f"r has {len(r)}")
+        if x_var is not None:
+            x_var = checks.non_negative("the denoiser's x_var", x_var)
+            checks.length("the denoiser's x_var", x_var, len(r), f"r has {len(r)}")
+        return x.astype(r.dtype), x_var

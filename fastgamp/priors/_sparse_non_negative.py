@@ -1,0 +1,56 @@
+"""The sparse non-negative prior."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastgamp import checks
+from fastgamp.kernels.jit import inline
+from fastgamp.kernels.special import normal_tail
+from fastgamp.model import LEARN, Parameter
+from fastgamp.priors._base import Prior
+from fastgamp.priors._pieces import Normal, Piece, Slab, log, shares
+
+
+@inline
+def sparse_non_negative(h: float, precision: float, rate: float, var: float) -> tuple[float, float]:
+    volume = 1 + var * precision
+    width = math.sqrt(var / volume)
+    hazard, mean, slab_var = normal_tail(-h * width)
+    slab, spike = rate * math.sqrt(2 / math.pi), (1 - rate) * math.sqrt(volume) * hazard
+    active, inactive = (slab / (slab + spike), spike / (slab + spike)) if rate else (0.0, 1.0)
+    return active * width * mean, active * width * width * (slab_var + inactive * mean * mean)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SparseNonNegative(Prior):
+    """x is ``|N(0, var)|`` with probability `rate`, and else 0. It has the MMSE mode only.
+
+    Parameters
+    ----------
+    rate : float or array_like
+        The probability that an entry is not zero. Learned if left out.
+    var : float or array_like
+        The mean square of such an entry, above 0. Learned if left out.
+    """
+
+    rate: Parameter = LEARN
+    var: Parameter = LEARN
+
+    _checks = {"rate": checks.probability, "var": checks.positive}
+    _denoisers = {"mmse": sparse_non_negative}
+    _learnable = {"rate": "probability", "var": "scale"}
+    _units = {"var": 2}
+
+    def _pieces(self) -> list[Piece]:
+        height = log(self.rate * np.sqrt(2 / np.pi / self.var))
+        return [Normal(log(1 - self.rate), 0.0, 0.0), Slab(height, 0.0, 1 / self.var, 0.0, np.inf)]
+
+    def _guess(self, power: float, rate: float) -> dict[str, Any]:
+        return {"rate": rate, "var": power / rate}
+
+    def _scores(self, inputs: np.ndarray) -> dict[str, Any]:
+        active = shares(self._posterior(inputs))[1]
+        return {"rate": active - self.rate, "var": self._stretch_scores(inputs) / 2}

@@ -1,0 +1,69 @@
+"""The uniform prior."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastgamp import checks
+from fastgamp.kernels.jit import inline
+from fastgamp.kernels.special import truncated_normal
+from fastgamp.model import Parameter
+from fastgamp.priors._base import Prior
+from fastgamp.priors._pieces import Piece, Slab
+
+
+@inline
+def clipped(h: float, precision: float, low: float, high: float) -> tuple[float, float]:
+    x = h / precision if precision else 0.0
+    return min(max(x, low), high), 1 / precision if precision and low < x < high else 0.0
+
+
+@inline
+def uniform(h: float, precision: float, low: float, high: float) -> tuple[float, float]:
+    # At the floor the Gaussian is level across the interval to the last bit.
+    width = 1 / max(math.sqrt(precision), 1e-20 / (high - low))
+    if width == math.inf:
+        return clipped(h, precision, low, high)
+    x, _, var = truncated_normal(h * width * width, width, low, high)
+    return x, width * width * var
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Uniform(Prior):
+    """A constant density on ``low <= x <= high``, for real x.
+
+    ``Uniform(low=0)`` says only that x is not negative, and ``Uniform()`` is the flat prior. With
+    an infinite end the prior is improper: an entry that no measurement touches then gets the
+    value nearest to 0, and the variance 0.
+
+    Parameters
+    ----------
+    low, high : float or array_like
+    """
+
+    low: Parameter = -np.inf
+    high: Parameter = np.inf
+
+    _checks = {"low": checks.bound, "high": checks.bound}
+    _denoisers = {"mmse": uniform, "map": clipped}
+    _convex = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        ordered = self.low < self.high
+        checks.require("low", np.broadcast_to(self.low, np.shape(ordered)), ordered, "below high")
+
+    def _moments(self) -> tuple[Parameter, Parameter]:
+        width = self.high - self.low
+        with np.errstate(invalid="ignore"):
+            middle = self.low + width / 2
+        mean = np.where(width < np.inf, middle, np.clip(0.0, self.low, self.high))
+        return mean[()], width * width / 12
+
+    def _start(self, power: float) -> tuple[Parameter, Parameter]:
+        mean, variance = self._moments()
+        return mean, np.where(variance < np.inf, variance, power)[()]
+
+    def _pieces(self) -> list[Piece]:
+        return [Slab(0.0, 0.0, 0.0, self.low, self.high)]

@@ -1,0 +1,66 @@
+"""The uncertainty that the last iteration's messages hold."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from fastgamp.model import Message
+from fastgamp.planes import from_planes
+from fastgamp.priors._pieces import Normal, Piece, quantile, shares
+
+
+def inclusion_prob(columns: Message) -> np.ndarray:
+    """``P(x_j != 0 | y)``."""
+    found = [
+        sum(share * ~np.array(piece.is_zero) for share, piece in zip(*pair, strict=True))
+        for pair in _posteriors(columns, nonzero=False)
+    ]
+    return np.minimum(np.concatenate(found), 1)
+
+
+def quantiles(columns: Message, level: float, nonzero: bool) -> np.ndarray:
+    """Each entry's posterior quantile; if complex, those of its two parts."""
+    found = []
+    for probabilities, pieces in _posteriors(columns, nonzero):
+        if len(columns.inputs) == 2:
+            found.append(quantile(pieces, probabilities, level))
+        else:
+            real, imaginary = (
+                quantile([_part(piece, part) for piece in pieces], probabilities, level)
+                for part in (np.real, np.imag)
+            )
+            found.append(real + 1j * imaginary)
+    return np.concatenate(found)
+
+
+def debiased(rows: Message, columns: Message) -> tuple[np.ndarray, np.ndarray]:
+    """r and its standard deviation."""
+    h, precision = from_planes(columns.inputs)
+    r_var = np.divide(1, precision, out=np.full(len(h), np.inf), where=precision > 0)
+    r = h * np.where(precision > 0, r_var, 0)
+    if columns.mode == "map":
+        # The noise in r is A^H s. The slope nu_s stands for |s|^2 only in a true posterior.
+        s, nu_s = (output * (rows.inputs[-1] > 0) for output in rows.outputs()[0])
+        r_var *= np.sum(abs(s) ** 2) / nu_s.sum() if s.any() and nu_s.any() else 1.0
+    return r, np.sqrt(r_var)
+
+
+def _posteriors(columns: Message, nonzero: bool) -> Iterator[tuple[np.ndarray, list[Piece]]]:
+    """For each part of the prior, the pieces' probabilities and the pieces."""
+    if columns.mode != "mmse":
+        raise ValueError("a posterior needs mode='mmse'; in MAP mode there is debiased()")
+    prior: Any
+    for prior, entries, _ in columns.model._parts():
+        pieces = prior._posterior(columns.inputs[:, entries])
+        counted = pieces
+        if nonzero:  # an entry that can only be zero keeps its point mass
+            certain = np.all([p.is_zero | (p.log_mass == -np.inf) for p in pieces], axis=0)
+            counted = [
+                Normal(np.where(p.is_zero & ~certain, -np.inf, p.log_mass), 0, 0) for p in pieces
+            ]
+        yield shares(counted), pieces
+
+
+def _part(piece: Any, part: Any) -> Normal:
+    return Normal(piece.log_mass, part(piece.mean), piece.var / 2)
