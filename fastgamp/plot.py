@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgamp import checks, theory
+from fastgamp.extras import require
 from fastgamp.matrices.prepare import prepare
 from fastgamp.solver.result import Result
 
@@ -98,8 +99,4 @@ def _axes(ax: Any) -> Any:
 
 
 def _pyplot() -> Any:
-    try:
-        import matplotlib.pyplot
-    except ImportError as error:
-        raise ImportError("plots need Matplotlib: pip install 'fastgamp[plot]'") from error
-    return matplotlib.pyplot
+    return require("matplotlib.pyplot", "plot", "plotting")

@@ -1,10 +1,13 @@
 """The command line."""
 
 import argparse
+import io
+import sys
 from collections.abc import Sequence
 
 import fastgamp
-from fastgamp.cli import _demo, _experiments
+from fastgamp.cli import _demo, _experiments, _fit, _solve
+from fastgamp.cli._common import BAD_INPUT
 
 __all__ = ["main"]
 
@@ -14,12 +17,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="fastgamp", description=fastgamp.__doc__)
     parser.add_argument("--version", action="version", version=f"fastgamp {fastgamp.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (_demo, _experiments):
+    for command in (_solve, _fit, _demo, _experiments):
         command.register(commands)
     arguments = parser.parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a label may be beyond the terminal's alphabet
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return arguments.run(arguments)
-    except (ImportError, OSError, ValueError) as error:
-        parser.exit(2, f"fastgamp: {error}\n")
+    except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:
+        print("fastgamp:", *(str(error) or type(error).__name__).split(), file=sys.stderr)
+        return BAD_INPUT
     except KeyboardInterrupt:
         return 130

@@ -12,6 +12,7 @@ import numpy as np
 
 from fastgamp import checks
 from fastgamp.cli._trials import Point, global_trial, local_trial
+from fastgamp.files.safety import check_destination, replacing
 from fastgamp.kernels.parallel import default_threads
 from fastgamp.plot import _pyplot
 
@@ -60,8 +61,7 @@ def _run(arguments: argparse.Namespace) -> int:
     pyplot, output = _pyplot(), arguments.output
     canvas, panels = pyplot.subplots(3, 2, figsize=(10, 10), layout="constrained")
     checks.choice("the output's type", output.suffix[1:], canvas.canvas.get_supported_filetypes())
-    if not output.parent.is_dir():
-        raise ValueError(f"the output's folder {output.parent} does not exist")
+    check_destination(output)
 
     figures, jobs = _figures(arguments.quick), checks.count("--jobs", arguments.jobs)
     pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"))
@@ -76,7 +76,8 @@ def _run(arguments: argparse.Namespace) -> int:
                 bar.write(_summary(figure, points))
     finally:
         pool.shutdown(cancel_futures=True)
-    canvas.savefig(output, dpi=90)
+    with replacing(output) as file:
+        canvas.savefig(file, format=output.suffix[1:], dpi=90)
     pyplot.close(canvas)
     print(f"Saved {output}")
     return 0

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastgamp.kernels.centring import centre_rows
 from fastgamp.kernels.task import Task
-from fastgamp.matrices.base import COPY_BUDGET, Matrix, Ports, Sweep, over_entries
+from fastgamp.matrices.base import Matrix, Ports, Sweep, over_entries
 from fastgamp.planes import fill_planes, from_planes
 
 
@@ -54,12 +54,15 @@ class Centring:
 
 
 class WithIntercept(Matrix):
-    """``[A - 1 means^T, 1]`` for a real A and real vectors. A sparse A stays sparse."""
+    """``[A - 1 means^T, 1]`` for a real sparse A and real vectors."""
 
     def __init__(self, A: Matrix, means: np.ndarray) -> None:
         self.shape, self.dtype, self._threads = (A.shape[0], A.shape[1] + 1), A.dtype, A._threads
         self._A, self._shifts = A, means
-        self._copyable = self.shape[0] * self.shape[1] <= COPY_BUDGET
+
+    @property
+    def _means(self) -> np.ndarray:
+        return np.zeros(self.shape[1])  # there is nothing left to centre
 
     def _sweep(
         self, ports: Ports, on_rows: Task | None, on_columns: Task | None, threads: int
@@ -83,8 +86,19 @@ class WithIntercept(Matrix):
         return Sweep(rows, columns)
 
     def _entries(self) -> Any:
-        if not self._copyable:
-            return None
-        return np.column_stack(
-            [self._A._entries().toarray() - self._shifts, np.ones(self.shape[0])]
-        )
+        return _CentredColumns(self._A._entries(), self._shifts)
+
+
+class _CentredColumns:
+    """The entries of a `WithIntercept`, which are dense, so formed only when asked for."""
+
+    def __init__(self, entries: Any, means: np.ndarray) -> None:
+        self._entries, self._means, self.shape = entries, means, (entries.shape[0], len(means) + 1)
+
+    def __getitem__(self, index: tuple[slice, np.ndarray]) -> np.ndarray:
+        features = index[1][index[1] < len(self._means)]  # in order, so the ones come last
+        ones = np.ones((self.shape[0], len(index[1]) - len(features)))
+        return np.hstack([self._entries[:, features].toarray() - self._means[features], ones])
+
+    def toarray(self) -> np.ndarray:
+        return self[:, np.arange(self.shape[1])]

@@ -75,10 +75,12 @@ class AutoRun:
         self._gaussian_noise = isinstance(problem.likelihood, likelihoods.Gaussian)
         all_gaussian = self._gaussian_noise and isinstance(problem.prior, priors.Gaussian)
         self._remedy: Callable[[], None] | None = None
+        # Learning from the averaged variances of another likelihood goes astray on real data.
+        suits_rotation = self._gaussian_noise or not start.learns
         seeks_mode = problem.mode == "map" or all_gaussian  # for Gaussians it is the mean
         if adaptive and seeks_mode and problem.is_convex and not start.learns:
             self._remedy = self._use_newton
-        elif adaptive and rotate is None and rotated.is_affordable(problem.A):
+        elif adaptive and rotate is None and suits_rotation and rotated.is_affordable(problem.A):
             self._remedy = self._rotate
             rotate = before is not None and "rotation" in before.measures  # keep its fixed point
 

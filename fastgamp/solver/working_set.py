@@ -86,7 +86,7 @@ class CopiedWorkingSet(WorkingSet):
 
 def working_set(A: Matrix, products: Products, indices: np.ndarray, entries: Any) -> WorkingSet:
     """A copy from `entries`, which are ``A._entries()``, if there is room for one."""
-    too_many = isinstance(entries, np.ndarray) and len(entries) * len(indices) > COPY_BUDGET
+    too_many = not hasattr(entries, "nnz") and A.shape[0] * len(indices) > COPY_BUDGET
     if entries is None or too_many:
         return WorkingSet(A, products, indices)
     return CopiedWorkingSet(A, products, indices, entries)

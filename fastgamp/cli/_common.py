@@ -1,0 +1,138 @@
+"""The flags, input and output that the commands on files share."""
+
+import argparse
+import json
+import math
+import sys
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastgamp import checks
+from fastgamp.files.libsvm import Layout
+from fastgamp.files.safety import check_destination, replacing
+from fastgamp.files.source import Source, split_name
+from fastgamp.files.table import write_table
+from fastgamp.plot import _pyplot
+
+CONVERGED, NOT_CONVERGED, BAD_INPUT = range(3)
+
+FILE_HELP = "Matrix Market, LIBSVM, CSV, .npy, .npz or .mat; FILE:NAME picks an array or a column"
+
+
+def add_command(commands: Any, name: str, summary: str, run: Any) -> argparse.ArgumentParser:
+    """A command that reads files and prints a summary."""
+    parser = commands.add_parser(name, help=summary, description=summary)
+    parser.add_argument("--json", action="store_true", help="print the summary as JSON")
+    parser.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="in CSV: . or ,")
+    parser.add_argument("--ignore", action="append", default=[], metavar="COLUMN", help="of a CSV")
+    parser.set_defaults(run=run)
+    return parser
+
+
+class Files:
+    """Reads each input once, and sees that no output replaces one, or another output."""
+
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        self._decimal = arguments.decimal
+        self._sources: dict[Path, Source] = {}
+        self._outputs: set[Path] = set()
+
+    def will_write(self, path: Path | None, suffixes: Iterable[str] = ()) -> None:
+        """Check an output before any work is done."""
+        if path is None:
+            return
+        if suffixes:
+            checks.choice(f"the suffix of {path}", path.suffix.lower(), list(suffixes))
+        check_destination(path)
+        self.keep(path)
+        self._outputs.add(path.resolve())
+
+    def will_plot(self, path: Path | None) -> None:
+        """Check a picture's file, and that it can be drawn."""
+        if path is not None:
+            _pyplot()
+            self.will_write(path, (".png", ".pdf", ".svg", ".jpg"))
+
+    def keep(self, path: Path) -> None:
+        """Raise if `path` is to be written."""
+        if path.resolve() in self._outputs:
+            raise ValueError(f"{path}: an output would replace it; choose another name")
+
+    def open(self, argument: str, layout: Layout | None = None) -> tuple[Source, str | None]:
+        """The file of a ``FILE`` or ``FILE:NAME``, and the name."""
+        path, name = split_name(argument)
+        self.keep(path)
+        if path.resolve() not in self._sources:
+            self._sources[path.resolve()] = Source(path, self._decimal, layout)
+        return self._sources[path.resolve()], name
+
+    def vector(self, argument: str) -> np.ndarray:
+        """The vector that an argument names."""
+        source, name = self.open(argument)
+        return source.vector(name)
+
+
+def write_columns(path: Path, columns: Mapping[str, Any], **extra: Any) -> None:
+    """Write CSV, or an ``.npz`` that also holds the `extra` arrays."""
+    if path.suffix.lower() == ".npz":
+        with replacing(path) as file:
+            np.savez(file, **columns, **extra)
+        return
+    real: dict[str, Any] = {}
+    for name, values in columns.items():
+        parts = (
+            {"_real": np.real, "_imag": np.imag} if np.iscomplexobj(values) else {"": np.asarray}
+        )
+        real |= {name + suffix: part(values) for suffix, part in parts.items()}
+    write_table(path, real)
+
+
+def write_plot(path: Path, *drawings: Any) -> None:
+    """Write a picture with a panel for each function of an ``ax``."""
+    pyplot, size = _pyplot(), (8, 4 * len(drawings))
+    figure, axes = pyplot.subplots(len(drawings), figsize=size, layout="constrained", squeeze=False)
+    try:
+        for draw, ax in zip(drawings, axes.flat, strict=True):
+            draw(ax=ax)
+        with replacing(path) as file:
+            figure.savefig(file, format=path.suffix[1:].lower())
+    finally:
+        pyplot.close(figure)
+
+
+def report(summary: Mapping[str, Any], as_json: bool, file: Any = None) -> None:
+    """Print the summary."""
+    if as_json:
+        print(json.dumps(_plain(summary)), file=file)
+        return
+    width = max(map(len, summary)) + 2
+    for name, value in summary.items():
+        print(f"{name.replace('_', ' ') + ':':{width}}{_shown(_plain(value))}", file=file)
+
+
+def is_watched() -> bool:
+    """Whether a person could see a progress bar."""
+    return sys.stderr.isatty()
+
+
+def _plain(value: Any) -> Any:
+    """`value` in JSON's types."""
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    if isinstance(value, Mapping):
+        return {name: _plain(member) for name, member in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_plain, value))
+    if isinstance(value, complex):
+        return [value.real, value.imag]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{name}={_shown(member)}" for name, member in value.items())
+    if isinstance(value, list):
+        return " ".join(map(_shown, value)) or "none"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,116 @@
+"""``fastgamp solve`` and ``fastgamp diagnose``."""
+
+import argparse
+import dataclasses
+import functools
+import sys
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import fastgamp as fg
+from fastgamp.cli import _common, _models
+from fastgamp.cli._common import FILE_HELP, Files
+from fastgamp.files.safety import blamed_on
+from fastgamp.solver.solver import MAX_ITER
+
+_OPTIONS = "mode", "stepsize", "damping", "max_iter", "tol", "threads", "rotate"
+
+
+def register(commands: Any) -> None:
+    """Add the commands to the parser."""
+    parser = _common.add_command(commands, "solve", "estimate x from y ~ p(y | A x)", _solve)
+    add = parser.add_argument
+    add("matrix", metavar="MATRIX", help=FILE_HELP)
+    add("y", metavar="Y", help="the measurements, likewise; it may be the same file")
+    add("-o", "--output", type=Path, help="write x and x_var as .csv, or z too as .npz")
+    add("--plot", type=Path, metavar="FILE", help="draw the estimate and the run's history")
+    for flag, module, default in [
+        ("--prior", fg.priors, "bernoulli-gaussian"),
+        ("--likelihood", fg.likelihoods, "gaussian"),
+    ]:
+        names = ", ".join(_models.catalogue(module))
+        add(flag, default=default, help=f"{_models.SYNTAX}. One of {names}; by default {default}")
+    add("--mode", choices=["mmse", "map"], default="mmse")
+    add("--stepsize", choices=["vector", "scalar"], default="vector")
+    add("--damping", type=damping, default="auto", help="auto, THETA or THETA_S,THETA_X")
+    add("--max-iter", type=int, default=MAX_ITER)
+    add("--tol", type=float)
+    add("--threads", type=int)
+    add("--rotate", action=argparse.BooleanOptionalAction, help="force or forbid the rotation")
+
+    summary = "report how much damping a matrix needs, and why"
+    parser = _common.add_command(commands, "diagnose", summary, _diagnose)
+    parser.add_argument("matrix", metavar="MATRIX", help=FILE_HELP)
+    parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the stable dampings")
+
+
+def damping(text: str) -> Any:
+    """The value of ``--damping``."""
+    return (
+        text
+        if text == "auto"
+        else tuple(map(float, text.split(",")))
+        if "," in text
+        else float(text)
+    )
+
+
+def _solve(arguments: argparse.Namespace) -> int:
+    files = Files(arguments)
+    files.will_write(arguments.output, (".npz", ".csv"))
+    files.will_plot(arguments.plot)
+    prior = _models.build("--prior", arguments.prior, fg.priors, files)
+    (source, name), (y_source, y_name) = files.open(arguments.matrix), files.open(arguments.y)
+    y = y_source.vector(y_name)
+    features = source.matrix(name, [y_name if y_source is source else None, *arguments.ignore])
+    with blamed_on(source.path):
+        A = fg.prepare(features.X, threads=arguments.threads)
+    with blamed_on(y_source.path):
+        if len(y) != A.shape[0]:
+            raise ValueError(f"it has {len(y)} values, but {source.path} has {A.shape[0]} rows")
+        likelihood = _models.build("--likelihood", arguments.likelihood, fg.likelihoods, files, y)
+
+    start, options = time.perf_counter(), {name: vars(arguments)[name] for name in _OPTIONS}
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = fg.solve(A, prior, likelihood, progress=_common.is_watched(), **options)
+    summary = {
+        "shape": A.shape,
+        "status": result.status,
+        "converged": result.converged,
+        "n_iter": result.n_iter,
+        "residual": result.history.residual[-1] if result.n_iter else None,
+        "measures": result.measures,
+        "prior": _models.describe(result.prior),
+        "likelihood": _models.describe(result.likelihood),
+        "seconds": time.perf_counter() - start,
+    }
+    if arguments.output:
+        columns = {"name": features.names} if features.names else {}
+        columns |= {"x": result.x, "x_var": result.x_var}  # type: ignore[dict-item]
+        _common.write_columns(arguments.output, columns, z=result.z, z_var=result.z_var)
+    if arguments.plot:
+        drawings = (functools.partial(draw, result) for draw in (fg.plot.estimate, fg.plot.history))
+        _common.write_plot(arguments.plot, *drawings)
+    _common.report(summary, arguments.json)
+    for warning in caught or ():
+        print(f"fastgamp: {warning.message}", file=sys.stderr)
+    return _common.CONVERGED if result.converged else _common.NOT_CONVERGED
+
+
+def _diagnose(arguments: argparse.Namespace) -> int:
+    files = Files(arguments)
+    files.will_plot(arguments.plot)
+    source, name = files.open(arguments.matrix)
+    X = source.matrix(name, arguments.ignore).X
+    with blamed_on(source.path):
+        A = fg.prepare(X)
+        diagnosis = fg.theory.diagnose(A)
+    if arguments.plot:
+        _common.write_plot(arguments.plot, functools.partial(fg.plot.stable_region, A))
+    if arguments.json:
+        _common.report(dataclasses.asdict(diagnosis), as_json=True)
+    else:
+        print(diagnosis)
+    return 0

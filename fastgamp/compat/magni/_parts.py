@@ -1,0 +1,26 @@
+"""What the channels and stop criteria share."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+
+def supported(name: str, kind: type, known: Sequence[type]) -> Any:
+    """The one of `known` that `kind` is, or that stands for magni's own class `kind`."""
+    for ours in known:
+        if kind is ours or (
+            kind.__module__.startswith("magni.") and kind.__name__ == ours.__name__
+        ):
+            return ours
+    raise NotImplementedError(
+        f"{name} {kind.__name__} is not supported: a custom class reads the local variables of"
+        f" magni's loop, which is compiled here. Use {', '.join(ours.__name__ for ours in known)},"
+        " or write the model as fastgamp.priors.Custom or fastgamp.likelihoods.Custom."
+    )
+
+
+def lookup(owner: object, parameters: Mapping[str, Any], *names: str) -> list[Any]:
+    """The values of `names`, all of which `owner` needs."""
+    for name in names:
+        if name not in parameters:
+            raise KeyError(f"the parameters of {type(owner).__name__} lack {name!r}")
+    return [parameters[name] for name in names]

@@ -1,0 +1,49 @@
+"""magni's output channel, as a likelihood with its estimators of the noise."""
+
+import statistics
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from fastgamp import checks, likelihoods
+from fastgamp.compat.magni._parts import lookup
+from fastgamp.model import Message
+
+__all__ = ["AWGN", "ValidatedMMSEOutputChannel"]
+
+_QUARTILE = statistics.NormalDist().inv_cdf(0.75)
+
+
+class ValidatedMMSEOutputChannel:
+    """The base of the output channels. `run` refuses subclasses other than `AWGN`."""
+
+
+class AWGN(ValidatedMMSEOutputChannel):
+    """``y = z + N(0, sigma_sq)``.
+
+    Its parameters are ``sigma_sq`` and ``noise_level_estimation``: "fixed", "em", or else
+    "sample_variance" or "median" of the residual.
+    """
+
+    def __init__(self, parameters: Mapping[str, Any], y: np.ndarray) -> None:
+        var, self._method = lookup(self, parameters, "sigma_sq", "noise_level_estimation")
+        methods = "fixed", "em", "sample_variance", "median"
+        checks.choice("noise_level_estimation", self._method, methods)
+        self._y, self._var = y, checks.non_negative("sigma_sq", checks.number("sigma_sq", var))
+
+    def _likelihood(self) -> likelihoods.Gaussian:
+        return likelihoods.Gaussian(self._y, var=self._var)
+
+    def _learn(self, message: Message, residual: Callable[[], np.ndarray]) -> None:
+        if self._method == "em":
+            s, nu_s = message.outputs()[0]
+            self._var *= np.sum(s * s) / nu_s.sum()
+        elif self._method == "sample_variance":
+            self._var = np.mean(residual() ** 2)
+        elif self._method == "median":
+            self._var = (np.median(abs(residual())) / _QUARTILE) ** 2
+
+    def _report(self) -> dict[str, Any]:
+        constants = {"m": len(self._y), "noise_level_estimation": self._method, "stdQ1": _QUARTILE}
+        return constants | {"sigma_sq": self._var}

@@ -1,0 +1,55 @@
+"""Input and warnings in scikit-learn's manner."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+from sklearn import exceptions
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from fastgamp import checks
+from fastgamp.matrices.csr import canonical_csr
+from fastgamp.solver import result
+
+
+class ConvergenceWarning(result.ConvergenceWarning, exceptions.ConvergenceWarning):
+    """A filter for either package's warning catches this one."""
+
+
+class Estimator(BaseEstimator):
+    """An estimator of dense or sparse features."""
+
+    fit_intercept: bool
+    tol: float
+    max_iter: int
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _training_data(self, X: Any, y: Any, **options: Any) -> tuple[Any, np.ndarray]:
+        checks.flag("fit_intercept", self.fit_intercept)
+        checks.count("max_iter", self.max_iter)
+        return validate_data(self, _canonical(X), y, accept_sparse=True, dtype=float, **options)
+
+    def _features(self, X: Any) -> Any:
+        check_is_fitted(self)
+        return validate_data(self, _canonical(X), accept_sparse=True, dtype=float, reset=False)
+
+    def _warn_unless(self, converged: bool) -> None:
+        if not converged and self.tol:
+            message = (
+                f"{type(self).__name__} did not reach tol={self.tol}, and kept its best iterate."
+            )
+            warnings.warn(
+                f"{message} Try a larger max_iter or tol.", ConvergenceWarning, stacklevel=3
+            )
+
+
+def _canonical(X: Any) -> Any:
+    is_sparse = bool(scipy.sparse.issparse(X))
+    is_real_matrix = is_sparse and X.ndim == 2 and X.dtype.kind != "c"
+    return canonical_csr(X, np.dtype(float)) if is_real_matrix else X

@@ -1,0 +1,249 @@
+"""The readers: every ordinary form gives the right numbers, and anything else a clear refusal."""
+
+import bz2
+import csv
+import gzip
+import io
+import pickle
+import zipfile
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
+from sklearn.datasets import dump_svmlight_file, load_svmlight_file
+
+from fastgamp.files import libsvm, matrix_market
+from fastgamp.files.safety import replacing
+from fastgamp.files.source import Source
+from fastgamp.files.table import Table, write_table
+
+NUMBERS = [[1.5, -2000.25], [0.04, 3.0]]
+CSV = "a,b\n1.5,-2000.25\n0.04,3\n"
+SVM = "1 1:1.5 2:-2000.25\n0 1:0.04 2:3\n"
+MTX = "%%MatrixMarket matrix array real general\n2 2\n1.5\n0.04\n-2000.25\n3\n"
+COORDINATE = "%%MatrixMarket matrix coordinate real general\n"
+
+
+def dense(X):
+    return X.toarray() if scipy.sparse.issparse(X) else X
+
+
+def saved(save, *arguments, **named):
+    buffer = io.BytesIO()
+    save(buffer, *arguments, **named)
+    return buffer.getvalue()
+
+
+def zipped(content):
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        archive.writestr("A.npy", content)
+    return buffer.getvalue()
+
+
+@pytest.fixture
+def read(tmp_path):
+    def matrix(content, name=None):
+        path = tmp_path / "data"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return dense(Source(path).matrix(name).X)
+
+    return matrix
+
+
+WRAPPINGS = {
+    "plain": str.encode,
+    "CR": lambda text: text.replace("\n", "\r").encode(),
+    "CRLF": lambda text: text.replace("\n", "\r\n").encode(),
+    "no last newline": lambda text: text.strip().encode(),
+    "BOM": lambda text: text.encode("utf-8-sig"),
+    "UTF-16": lambda text: text.encode("utf-16"),
+    "bare UTF-16": lambda text: text.encode("utf-16-be"),
+    "gzip": lambda text: gzip.compress(text.encode()),
+    "bz2": lambda text: bz2.compress(text.encode()),
+}
+
+
+@pytest.mark.parametrize("wrap", WRAPPINGS)
+@pytest.mark.parametrize("text", [CSV, SVM, MTX], ids=["csv", "svm", "mtx"])
+def test_encodings_line_ends_and_compression(read, text, wrap):
+    np.testing.assert_array_equal(read(WRAPPINGS[wrap](text)), NUMBERS)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "a;b\n1,5;-2000,25\n0,04;3\n",
+        "a;b\n1,5;-2.000,25\n0,04;3\n",
+        "a;b\n1,5;-2 000,25\n0,04;3\n",
+        'a,b\n"1,5","-2000,25"\n"0,04",3\n',
+        'a,b\n1.5,"-2,000.25"\n0.04,3\n',
+        "sep=|\na|b\n1.5|\N{MINUS SIGN}2000.25\n4e-2|3\n",
+        "Results of 2020,\n,\na,b\n\n1.5,-2000.25\n,\n0.04,3\n\n",
+        "Title\n\n\t1.5\t-2000.25\t\n\t0.04\t3\t\n",
+        "# written by savetxt\n 1.5  -2000.25\n 0.04  3\n",
+        ",a,b\n0,1.5,-2000.25\n1,0.04,3\n",
+        "gr\xf6\xdfe,b\n1.5,-2000.25\n0.04,3\n".encode("cp1252"),
+        "# comment\n1 1:-2000.25 0:1.5 # unsorted\n\n0 qid:3 0:4e-2 1:3\n",
+        "1:1.5 2:-2000.25\n1:.04 2:3\n",
+        COORDINATE + "2 2 5\n1 1 1.5\n% note\n2 1 4D-2\n1 2 -2000.25\n2 2 +1\n2 2 2\n",
+        saved(np.save, NUMBERS),
+        saved(np.savez_compressed, X=NUMBERS, y=[1, 2]),
+        saved(scipy.sparse.save_npz, scipy.sparse.coo_array(NUMBERS)),
+        saved(scipy.io.savemat, {"Problem": {"b": [1, 2], "title": "t", "A": NUMBERS}}),
+    ],
+    ids=lambda content: repr(content[:14]),
+)
+def test_ordinary_forms(read, content):
+    np.testing.assert_array_equal(read(content), NUMBERS)
+
+
+def test_one_column_with_decimal_commas_and_names_in_nested_structs(read):
+    np.testing.assert_array_equal(read("y\n1,5\n-2,25\n"), [[1.5], [-2.25]])
+    nested = saved(scipy.io.savemat, {"a": {"b": {"M": scipy.sparse.csc_array(NUMBERS)}}, "M": 0})
+    np.testing.assert_array_equal(read(nested, "a.b.M"), NUMBERS)
+
+
+HUGE = saved(
+    np.lib.format.write_array_header_1_0,
+    {"descr": "<f8", "fortran_order": False, "shape": (10**9, 10**9)},
+)
+PICKLED = saved(np.save, np.array([{}]))
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("a;b\n1.234;5\n", "line 2: '1.234' may hold a decimal or a thousands mark"),
+        ("a,b\n1,2\n3,\n4,5\n", "line 3, column 'b': the value is missing"),
+        ("a,b\n#DIV/0!,2\n3,4\n", "line 2, column 'a': '#DIV/0!' is not a number"),
+        ("a;b\n1,5;2.5\n", "line 2, column 'b': '2.5' is not a number"),
+        ("a,b\n", "no rows of numbers"),
+        ("", "empty"),
+        ("1 1:2\n0 1:2 3\n", "line 2 is not"),
+        ("1 1:2 1:3\n", "line 1 has a repeated"),
+        ("1 99999999999999:2\n", "more than memory can hold"),
+        (COORDINATE + "2 2 99999999999999\n1 1 1\n", "truncated"),
+        (COORDINATE + "99999999999999 2 1\n1 1 1\n", "more than memory can hold"),
+        (COORDINATE + "2 2 1\n1 1 1,5\n", "line 3: expected 2 indices and 1 values"),
+        (COORDINATE + "% note\n2 2 1\n3 1 1\n", "Line 4: Row index out of bounds"),
+        (MTX.replace("2 2", "9999999 9999999"), "truncated"),
+        (gzip.compress(MTX.encode())[:-12], "truncated"),
+        (HUGE, "truncated"),
+        (zipped(HUGE), "truncated"),
+        (PICKLED, "pickled"),
+        (zipped(PICKLED), "pickled"),
+        (pickle.dumps(NUMBERS), "pickle"),
+        (saved(np.savez, A=NUMBERS)[:-30], "truncated"),
+        (saved(np.savez, first=NUMBERS, second=NUMBERS), "say which array"),
+        (saved(scipy.io.savemat, {"A": NUMBERS})[:-9], "truncated"),
+        (b"MATLAB 7.3 MAT-file" + bytes(600), "save it again"),
+    ],
+    ids=lambda value: repr(value[:24]),
+)
+def test_refusals_name_the_file_and_the_cause(read, content, cause):
+    with pytest.raises(ValueError, match=r"data: [^\n]*$") as refusal:
+        read(content)
+    assert cause in str(refusal.value)
+
+
+def test_libsvm_files_narrower_and_wider_than_the_training_file():
+    X, y, layout = libsvm.parse("1 3:5\n-1\n")
+    assert (dense(X).tolist(), y.tolist(), layout) == ([[0, 0, 5], [0, 0, 0]], [1, -1], (1, 3))
+    assert dense(libsvm.parse("1 1:2\n", layout)[0]).tolist() == [[2, 0, 0]]
+    assert dense(libsvm.parse("1 0:7 2:2 9:1\n", layout)[0]).tolist() == [[0, 2, 0]]
+    assert dense(libsvm.parse("1 1:2\n", libsvm.Layout(0, 2))[0]).tolist() == [[0, 2]]
+
+
+def test_every_matrix_market_form(data):
+    paths = sorted((data / "matrix_market_forms").rglob("*.mtx*"))
+    found = {path.name: dense(Source(path).matrix().X) for path in paths}
+    assert len(paths) > 60
+    for path in paths:
+        if not path.name.startswith(("vector", "windows_newlines")):
+            np.testing.assert_array_equal(
+                dense(Source(path).matrix().X), dense(scipy.io.mmread(path))
+            )
+        if (general := path.name.replace(".mtx", "_general.mtx")) in found:
+            np.testing.assert_array_equal(found[path.name], found[general])
+    for name in ("vector_array", "vector_coordinate", "vector_coordinate_dupes"):
+        assert found[f"{name}.mtx"].tolist() == [[101], [202], [0], [404]]
+    assert found["vector_coordinate_complex_dupes.mtx"].tolist() == [[101], [202 + 1j], [0], [404]]
+
+
+def test_real_libsvm_data(data):
+    source, (X, y) = (
+        Source(data / "agaricus.txt.test"),
+        load_svmlight_file(data / "agaricus.txt.test"),
+    )
+    np.testing.assert_array_equal(dense(source.matrix().X), dense(X))
+    np.testing.assert_array_equal(source.vector(), y)
+
+
+MATRICES = arrays(
+    float, st.tuples(st.integers(1, 5), st.integers(2, 5)), elements=st.floats(-1e30, 1e30)
+)
+
+
+@given(MATRICES, st.sampled_from([(",", "."), (";", ","), ("\t", ","), ("\t", "."), (" ", ".")]))
+def test_fuzz_what_others_write(X, dialect):
+    rows = [[f"c{k}" for k in range(X.shape[1])], *([f"{v:.17e}" for v in row] for row in X)]
+    text = "\n".join(dialect[0].join(row) for row in rows).replace(".", dialect[1])
+    np.testing.assert_array_equal(Table(text).numbers(range(X.shape[1])), X)
+    text = saved(scipy.io.mmwrite, scipy.sparse.coo_array(X), precision=17).decode()
+    np.testing.assert_array_equal(dense(matrix_market.parse(text)), X)
+    text = saved(lambda file: dump_svmlight_file(X, X[:, 0], file)).decode()
+    np.testing.assert_allclose(dense(libsvm.parse(text, libsvm.Layout(0, X.shape[1]))[0]), X, 1e-14)
+
+
+SAMPLES = [text.encode() for text in (CSV, SVM, MTX, COORDINATE + "2 2 2\n1 1 1\n2 1 3\n")]
+SAMPLES += [saved(np.save, NUMBERS), saved(np.savez, X=NUMBERS)]
+PIECES = st.binary(max_size=2) | st.text('019.,;:-e%#" \t\n\xb2', max_size=4).map(str.encode)
+
+
+@settings(max_examples=1500)
+@given(
+    st.sampled_from(SAMPLES),
+    st.lists(st.tuples(st.floats(0, 1), st.integers(0, 6), PIECES), max_size=4),
+)
+def test_fuzz_damage_gives_numbers_or_a_refusal(tmp_path_factory, content, edits):
+    for place, cut, piece in edits:
+        at = int(place * len(content))
+        content = content[:at] + piece + content[at + cut :]
+    path = tmp_path_factory.getbasetemp() / "fuzzed"
+    path.write_bytes(content)
+    try:
+        outcome = Source(path).matrix().X
+    except ValueError as error:
+        outcome = str(error)
+    assert (
+        outcome.startswith(f"{path}: ") if isinstance(outcome, str) else hasattr(outcome, "shape")
+    )
+
+
+def test_written_text_cannot_become_a_formula(tmp_path):
+    write_table(tmp_path / "out.csv", {"=name": ["=1+1", " @a", "-b", "c"], "x": [-1.0, 2, 3, 4]})
+    rows = list(csv.reader((tmp_path / "out.csv").read_text().splitlines()))
+    assert rows == [
+        ["'=name", "x"],
+        ["'=1+1", "-1.0"],
+        ["' @a", "2.0"],
+        ["'-b", "3.0"],
+        ["c", "4.0"],
+    ]
+
+
+def test_a_failed_write_leaves_the_old_file(tmp_path):
+    def fail():
+        with replacing(path) as file:
+            file.write(b"new")
+            raise OSError("disk full")
+
+    (path := tmp_path / "out").write_text("old")
+    with pytest.raises(OSError, match="disk full"):
+        fail()
+    assert [(found.name, found.read_text()) for found in tmp_path.iterdir()] == [("out", "old")]
