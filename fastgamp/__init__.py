@@ -2,6 +2,7 @@
 
 from fastgamp import likelihoods, plot, priors, theory
 from fastgamp.checker import check_denoiser
+from fastgamp.files.prepared import open_prepared, save_prepared
 from fastgamp.matrices.base import Matrix
 from fastgamp.matrices.prepare import prepare
 from fastgamp.model import Learn
@@ -24,10 +25,12 @@ __all__ = [
     "State",
     "check_denoiser",
     "likelihoods",
+    "open_prepared",
     "pdhg",
     "plot",
     "prepare",
     "priors",
+    "save_prepared",
     "solve",
     "theory",
 ]

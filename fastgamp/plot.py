@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from fastgamp import checks, theory
 from fastgamp.extras import require
-from fastgamp.matrices.prepare import prepare
+from fastgamp.matrices.prepare import prepare_whole
 from fastgamp.solver.result import Result
 
 __all__ = ["estimate", "history", "stable_region"]
@@ -81,7 +81,7 @@ def stable_region(A: Any, *, ax: Any = None) -> Any:
     A : array_like, sparse matrix or Matrix
     ax : matplotlib.axes.Axes, optional
     """
-    ax, A = _axes(ax), prepare(A)
+    ax, A = _axes(ax), prepare_whole(A)
     (m, n), kappa = A.shape, theory.kappa(A)
     # kappa_max is inverse to the shorter side's theta, so the edge is explicit.
     free = np.geomspace(min(1e-3, 1 / kappa), 1, 400)

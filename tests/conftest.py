@@ -1,6 +1,10 @@
 import os
 from pathlib import Path
 
+# The tests run in two processes, whose idle threads must not spin. This has to precede NumPy.
+os.environ.setdefault("OMP_WAIT_POLICY", "passive")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import pytest
 from hypothesis import HealthCheck, settings
 

@@ -13,9 +13,19 @@ import fastgamp as fg
 from fastgamp.cli import _common, _models
 from fastgamp.cli._common import FILE_HELP, Files
 from fastgamp.files.safety import blamed_on
-from fastgamp.solver.solver import MAX_ITER
+from fastgamp.solver.solver import CHECKPOINT_EVERY, MAX_ITER
 
-_OPTIONS = "mode", "stepsize", "damping", "max_iter", "tol", "threads", "rotate"
+_OPTIONS = (
+    "mode",
+    "stepsize",
+    "damping",
+    "max_iter",
+    "tol",
+    "threads",
+    "rotate",
+    "checkpoint",
+    "checkpoint_every",
+)
 
 
 def register(commands: Any) -> None:
@@ -39,6 +49,8 @@ def register(commands: Any) -> None:
     add("--tol", type=float)
     add("--threads", type=int)
     add("--rotate", action=argparse.BooleanOptionalAction, help="force or forbid the rotation")
+    add("--checkpoint", type=Path, metavar="FILE", help="save the run here, and resume from it")
+    add("--checkpoint-every", type=int, default=CHECKPOINT_EVERY, metavar="N")
 
     summary = "report how much damping a matrix needs, and why"
     parser = _common.add_command(commands, "diagnose", summary, _diagnose)
@@ -60,6 +72,7 @@ def damping(text: str) -> Any:
 def _solve(arguments: argparse.Namespace) -> int:
     files = Files(arguments)
     files.will_write(arguments.output, (".npz", ".csv"))
+    files.will_write(arguments.checkpoint)
     files.will_plot(arguments.plot)
     prior = _models.build("--prior", arguments.prior, fg.priors, files)
     (source, name), (y_source, y_name) = files.open(arguments.matrix), files.open(arguments.y)

@@ -8,15 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from fastgamp.files import prepared
 from fastgamp.files.archive import Archive
 from fastgamp.files.safety import check_shape
+from fastgamp.kernels.parallel import default_threads
 
 Contents = dict[str, Callable[[], Any]]  # each array is read when it is called for
 
 
 def open_npz(path: Path) -> Contents:
-    """The arrays of ``np.savez``, or the one matrix of ``scipy.sparse.save_npz``."""
+    """The arrays of ``np.savez``, or the matrix of ``save_npz`` or `save_prepared`."""
     archive = Archive(path)
+    if archive.kind == prepared.KIND:
+        return {"A": functools.partial(prepared.read, path, default_threads())}
     if {"format", "shape", "data"} <= set(archive):
         return {"A": functools.partial(_sparse, archive)}
     return {name: functools.partial(archive.__getitem__, name) for name in archive}

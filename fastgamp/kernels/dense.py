@@ -11,7 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastgamp.kernels.jit import inline, jit
-from fastgamp.kernels.simd import load, prefetch, squared_where, store, sum_lanes, sum_rows, zeros
+from fastgamp.kernels.simd import (
+    load,
+    prefetch,
+    squared_where,
+    store,
+    sum_lanes,
+    sum_rows,
+    widen,
+    zeros,
+)
 from fastgamp.kernels.task import Static, call, constant, span
 
 
@@ -63,7 +72,7 @@ def sweep(
     """Sweep rows `start` to `stop`: fill `Ax`, run `on_rows`, and sum the rows weighted by `s`.
 
     `last_group` holds the rows that don't fill a group, padded with zeros. `all_sums` and
-    `all_totals` (the block's part of `Ax`, then of `s`, in A's precision) have one entry a chunk.
+    `all_totals` (the block's part of `Ax`, then of `s`, in x's precision) have one entry a chunk.
     """
     m, n = A.shape
     group, whole = constant(wide.group), n - n % constant(wide.line)
@@ -103,7 +112,8 @@ def _forward(
         prefetch(rows, ahead + left)
         prefetch(rows, ahead + rows.shape[1] + left)
         for k in range(0, constant(shapes.line), constant(shapes.width)):
-            entries = squared_where(load(rows, (0, left + k), shapes.entries), shapes.squared)
+            stored = widen(load(rows, (0, left + k), shapes.entries), x)
+            entries = squared_where(stored, shapes.squared)
             products = products + entries * load(x, (0, 0, left + k), shapes.operand)
     return sum_lanes(products)
 
@@ -116,6 +126,7 @@ def _backward(
         prefetch(rows, ahead + left)
         prefetch(rows, ahead + rows.shape[1] + left)
         for k in range(0, constant(shapes.line), constant(shapes.width)):
-            entries = squared_where(load(rows, (0, left + k), shapes.entries), shapes.squared)
+            stored = widen(load(rows, (0, left + k), shapes.entries), sums)
+            entries = squared_where(stored, shapes.squared)
             so_far = load(sums, (0, 0, left + k), shapes.operand)
             store(sums, (0, 0, left + k), sum_rows(entries * s, so_far))

@@ -113,13 +113,15 @@ def store(typing_context: Any, array: Any, index: Any, tile: Any) -> Any:
 
 @intrinsic
 def widen(typing_context: Any, tile: Any, like: Any) -> Any:
-    """``tile.astype(like.dtype)``, for a floating type at least as wide."""
+    """``tile.astype(like.dtype)``, from integers or floats to a floating type at least as wide."""
     result = Tile(like.dtype, tile.shape)
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         kind = context.get_value_type(result).element
         vectors = cgutils.unpack_tuple(builder, args[0])
-        return cgutils.pack_array(builder, [builder.fpext(vector, kind) for vector in vectors])
+        from_integer = builder.sitofp if getattr(tile.dtype, "signed", False) else builder.uitofp
+        convert = builder.fpext if isinstance(tile.dtype, types.Float) else from_integer
+        return cgutils.pack_array(builder, [convert(vector, kind) for vector in vectors])
 
     return result(tile, like), codegen
 

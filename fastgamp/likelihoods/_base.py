@@ -1,5 +1,6 @@
 """The interface of a likelihood."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from fastgamp.kernels.jit import inline
 from fastgamp.model import Mode, Model
 
 Outputs = tuple[Any, float, Any, float]  # s, nu_s, z, z_var
+Mean = Callable[[Any], float]  # averages over the rows that count, on every process
 
 # Learning starts from noise with this share of the measurements' power.
 FIRST_NOISE = 0.1
@@ -64,8 +66,8 @@ class Likelihood(Model):
         """Whether the log-likelihood's slope is continuous."""
         return True
 
-    def _sizes(self) -> Any:
-        """What each measurement suggests for ``|z|``, or one value for all."""
+    def _power(self, mean: Mean) -> float:
+        """What the measurements suggest for the mean of ``|z|^2``."""
         return 1.0
 
     def _guess(self, power: float) -> dict[str, Any]:

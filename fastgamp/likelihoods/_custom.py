@@ -7,7 +7,7 @@ from typing import Any
 
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import squared_modulus
-from fastgamp.likelihoods._base import Likelihood, Outputs
+from fastgamp.likelihoods._base import Likelihood, Mean, Outputs
 from fastgamp.model import Mode, Parameter
 from fastgamp.user_function import UserModel, compiled
 
@@ -60,5 +60,5 @@ class Custom(UserModel, Likelihood):
     def _arguments(self, precision: float) -> tuple[Any, ...]:
         return self.y, *self.parameters
 
-    def _sizes(self) -> Any:
-        return abs(self.y)
+    def _power(self, mean: Mean) -> float:
+        return mean(abs(self.y) ** 2)

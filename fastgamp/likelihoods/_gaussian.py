@@ -7,7 +7,7 @@ import numpy as np
 
 from fastgamp import checks
 from fastgamp.kernels.jit import inline
-from fastgamp.likelihoods._base import Likelihood, noise_like
+from fastgamp.likelihoods._base import Likelihood, Mean, noise_like
 from fastgamp.model import LEARN, Parameter
 
 
@@ -51,8 +51,8 @@ class Gaussian(Likelihood):
     def _arguments(self, precision: float) -> tuple[Any, ...]:
         return self.y, at_least_rounding(self.var, self.y, precision)
 
-    def _sizes(self) -> Any:
-        return abs(self.y)
+    def _power(self, mean: Mean) -> float:
+        return mean(abs(self.y) ** 2)
 
     def _draw(self, z: np.ndarray, rng: np.random.Generator) -> Any:
         return z + noise_like(z, self.var, rng)

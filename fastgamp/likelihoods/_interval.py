@@ -9,7 +9,7 @@ import numpy as np
 from fastgamp import checks
 from fastgamp.kernels.jit import jit
 from fastgamp.kernels.special import truncated_normal
-from fastgamp.likelihoods._base import Likelihood, Outputs, through_noise
+from fastgamp.likelihoods._base import Likelihood, Mean, Outputs, through_noise
 from fastgamp.model import Parameter
 
 
@@ -82,5 +82,6 @@ class Interval(Likelihood):
     def _smooth(self) -> bool:
         return bool(np.all(self.var))
 
-    def _sizes(self) -> Any:
-        return np.abs(np.nan_to_num([self.low, self.high], posinf=0, neginf=0)).max(axis=0)
+    def _power(self, mean: Mean) -> float:
+        ends = np.nan_to_num([self.low, self.high], posinf=0, neginf=0)
+        return mean(np.max(ends**2, axis=0))

@@ -9,7 +9,7 @@ import numpy as np
 from fastgamp import checks
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.special import joined_tails
-from fastgamp.likelihoods._base import Likelihood, Outputs
+from fastgamp.likelihoods._base import Likelihood, Mean, Outputs
 from fastgamp.model import Parameter
 
 
@@ -66,8 +66,8 @@ class Laplace(Likelihood):
     _denoisers = {"mmse": laplace, "map": laplace_map}
     _convex, _smooth = True, False
 
-    def _sizes(self) -> Any:
-        return abs(self.y)
+    def _power(self, mean: Mean) -> float:
+        return mean(abs(self.y) ** 2)
 
     def _draw(self, z: np.ndarray, rng: np.random.Generator) -> Any:
         return rng.laplace(z, 1 / self.rate)

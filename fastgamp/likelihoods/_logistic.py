@@ -9,7 +9,7 @@ import numpy as np
 from fastgamp import checks
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.special import decay, margin_prox
-from fastgamp.likelihoods._base import Likelihood, Outputs
+from fastgamp.likelihoods._base import Likelihood, Mean, Outputs
 from fastgamp.likelihoods._probit import probit
 from fastgamp.model import Parameter
 
@@ -97,8 +97,8 @@ class Logistic(Likelihood):
     _denoisers = {"mmse": logistic, "map": logistic_map}
     _convex = True
 
-    def _sizes(self) -> Any:
-        return 3.0
+    def _power(self, mean: Mean) -> float:
+        return 9.0
 
     def _draw(self, z: np.ndarray, rng: np.random.Generator) -> Any:
         return z + rng.logistic(size=len(z)) > 0

@@ -9,7 +9,7 @@ import numpy as np
 from fastgamp import checks
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.special import is_complex
-from fastgamp.likelihoods._base import Likelihood, Outputs, noise_like, through_noise
+from fastgamp.likelihoods._base import Likelihood, Mean, Outputs, noise_like, through_noise
 from fastgamp.likelihoods._gaussian import at_least_rounding
 from fastgamp.model import Parameter
 
@@ -74,8 +74,8 @@ class Magnitude(Likelihood):
     def _arguments(self, precision: float) -> tuple[Any, ...]:
         return self.y, at_least_rounding(self.var, self.y, precision)
 
-    def _sizes(self) -> Any:
-        return self.y
+    def _power(self, mean: Mean) -> float:
+        return mean(self.y**2)
 
     def _draw(self, z: np.ndarray, rng: np.random.Generator) -> Any:
         return abs(z + noise_like(z, self.var, rng))

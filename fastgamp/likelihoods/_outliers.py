@@ -9,7 +9,7 @@ import numpy as np
 from fastgamp import checks
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import decay, is_complex, log_scale, squared_modulus
-from fastgamp.likelihoods._base import FIRST_NOISE, Likelihood, Outputs, noise_like
+from fastgamp.likelihoods._base import FIRST_NOISE, Likelihood, Mean, Outputs, noise_like
 from fastgamp.model import LEARN, Parameter
 from fastgamp.planes import from_planes
 
@@ -67,9 +67,9 @@ class Outliers(Likelihood):
     _learnable = {"rate": "probability", "var": "scale", "outlier_var": "scale"}
     _allows_complex = True
 
-    def _sizes(self) -> Any:
-        sizes = abs(self.y)
-        return np.minimum(sizes, 4 * np.median(sizes)) if sizes.any() else sizes
+    def _power(self, mean: Mean) -> float:
+        typical = mean(np.sqrt(abs(self.y))) ** 2  # which outliers hardly move
+        return mean(np.minimum(abs(self.y), 4 * typical) ** 2)
 
     def _guess(self, power: float) -> dict[str, Any]:
         return {"rate": 0.1, "var": FIRST_NOISE * power, "outlier_var": 10 * power}

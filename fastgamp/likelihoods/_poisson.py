@@ -9,7 +9,7 @@ import numpy as np
 from fastgamp import checks
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.special import NODES, WEIGHTS
-from fastgamp.likelihoods._base import Likelihood, Outputs
+from fastgamp.likelihoods._base import Likelihood, Mean, Outputs
 from fastgamp.model import Parameter
 
 NEGLIGIBLE = 36  # the posterior is integrated until its logarithm has fallen this far
@@ -95,8 +95,8 @@ class Poisson(Likelihood):
     def _arguments(self, precision: float) -> tuple[Any, ...]:
         return self.y, np.log(self.exposure)
 
-    def _sizes(self) -> Any:
-        return abs(np.log((self.y + 0.5) / self.exposure))
+    def _power(self, mean: Mean) -> float:
+        return mean(np.log((self.y + 0.5) / self.exposure) ** 2)
 
     def _draw(self, z: np.ndarray, rng: np.random.Generator) -> Any:
         return rng.poisson(self.exposure * np.exp(z))

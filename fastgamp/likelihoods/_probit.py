@@ -9,7 +9,7 @@ import numpy as np
 from fastgamp import checks
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.special import margin_prox, normal_tail
-from fastgamp.likelihoods._base import Likelihood, Outputs, noise_like
+from fastgamp.likelihoods._base import Likelihood, Mean, Outputs, noise_like
 from fastgamp.model import LEARN, Parameter
 
 
@@ -69,8 +69,8 @@ class Probit(Likelihood):
     def _smooth(self) -> bool:
         return bool(np.all(self.var))
 
-    def _sizes(self) -> Any:
-        return 1.0 if self._unknown or not self._smooth else 2 * np.sqrt(self.var)
+    def _power(self, mean: Mean) -> float:
+        return 1.0 if self._unknown else 4 * mean(self.var)
 
     def _draw(self, z: np.ndarray, rng: np.random.Generator) -> Any:
         return z + noise_like(z, self.var, rng) > 0

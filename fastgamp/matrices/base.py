@@ -3,6 +3,7 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -70,6 +71,7 @@ class Matrix(ABC):
     dtype: np.dtype
     _threads: int  # the count that the layout was planned for
     _copyable = True  # whether `_entries` gives any
+    _rank, _ranks = 0, 1  # which of how many processes holds these rows
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}, {self.shape[0]} x {self.shape[1]}, {self.dtype}>"
@@ -87,6 +89,10 @@ class Matrix(ABC):
     def _total(self, sums: Any) -> Any:
         """Sums over this process's rows, as sums over all rows."""
         return sums
+
+    def _together(self) -> AbstractContextManager[None]:
+        """A block that raises on every process if it raises on one."""
+        return nullcontext()
 
     @property
     def _parts(self) -> int:
@@ -111,7 +117,8 @@ class Matrix(ABC):
         rows = ports.Ax[-1].copy()
         with np.errstate(invalid="ignore"):  # A has yet to be checked, from these very norms
             sums, columns = from_planes(ports.AHs)
-            return Squares(rows, columns.copy()), sums.conj() / max(1, np.count_nonzero(rows))
+            count = max(1, self._total(np.count_nonzero(rows)))
+            return Squares(rows, columns.copy()), sums.conj() / count
 
 
 def over_entries(task: Task | None, size: int, threads: int) -> Callable[[], None]:

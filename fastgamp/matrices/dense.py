@@ -20,17 +20,22 @@ MIN_ROWS_PER_CHANNEL = 16
 
 
 class DenseMatrix(Matrix):
-    """A C-ordered array, used where it lies."""
+    """A C-ordered array, used where it lies. Integers are widened to float64 as they are read."""
 
     def __init__(self, A: np.ndarray, threads: int) -> None:
-        self.shape, self.dtype, self._threads = (A.shape[0], A.shape[1]), A.dtype, threads
-        self._reals = A.view(np.finfo(A.dtype).dtype)
+        self.shape, self._threads, self._array = (A.shape[0], A.shape[1]), threads, A
+        self.dtype = A.dtype if A.dtype.kind in "fc" else np.dtype(float)
+
+    @property
+    def _reals(self) -> np.ndarray:
+        A = self._array
+        return A.view(np.uint8 if A.dtype == bool else A.real.dtype)
 
     def _sweep(
         self, ports: Ports, on_rows: Task | None, on_columns: Task | None, threads: int
     ) -> Sweep:
         A, channels = self._reals, len(ports.squared)
-        m, width = A.shape
+        (m, width), real = A.shape, np.finfo(self.dtype).dtype
         # A group's running products, one for each row and channel, must fit in the registers.
         group = 4 if channels <= 2 or vector_bytes() == 64 else 3
         chunks = min(
@@ -44,12 +49,12 @@ class DenseMatrix(Matrix):
 
         last_group = np.zeros((group if m % group else 0, width), A.dtype)
         last_group[: m % group] = A[m - m % group :]
-        line = LINE_BYTES // A.itemsize
+        line = LINE_BYTES // real.itemsize
         padded = round_up(width, line)
-        x = aligned_zeros((channels, 1, padded), A.dtype)
-        sums = aligned_zeros((chunks, channels, 1, padded), A.dtype)
-        totals = aligned_zeros((chunks, channels, round_up(block_rows, 2 * line), 1), A.dtype)
-        wide = Shapes.of(ports.squared, group, vector_bytes() // A.itemsize, line)
+        x = aligned_zeros((channels, 1, padded), real)
+        sums = aligned_zeros((chunks, channels, 1, padded), real)
+        totals = aligned_zeros((chunks, channels, round_up(block_rows, 2 * line), 1), real)
+        wide = Shapes.of(ports.squared, group, vector_bytes() // real.itemsize, line)
         narrow = Shapes.of(ports.squared, group, 1, 1)
 
         arguments = A, last_group, x, ports.Ax, on_rows, ports.s, sums, totals, block_rows
@@ -59,7 +64,7 @@ class DenseMatrix(Matrix):
         )
 
     def _entries(self) -> Any:
-        return self._reals.view(self.dtype)
+        return self._array
 
     def _by_column(self, padded: np.ndarray) -> Any:
         """View the last two axes, (1, padded width), as (column, part)."""

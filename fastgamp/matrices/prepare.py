@@ -1,5 +1,6 @@
 """From whatever the caller holds to a checked `Matrix`."""
 
+import mmap
 import sys
 from typing import Any
 
@@ -11,6 +12,7 @@ from fastgamp.matrices.base import Matrix
 from fastgamp.matrices.dense import DenseMatrix
 from fastgamp.matrices.operator import OperatorMatrix, is_operator
 from fastgamp.matrices.sparse import SparseMatrix
+from fastgamp.matrices.transposed import TransposedMatrix
 
 
 def prepare(
@@ -22,8 +24,8 @@ def prepare(
     ----------
     A : array_like, sparse matrix or operator
         Any SciPy sparse format, a SciPy or PyLops linear operator, or anything that NumPy reads
-        as a 2-d array of numbers. A C-ordered floating array is used in place, so leave it
-        unchanged while the result is in use. Any other matrix is copied.
+        as a 2-d array of numbers. A C-ordered array of floats or bytes, or a memory-mapped one, is
+        used in place, so leave it unchanged while the result is in use. The rest are copied.
     threads : int, optional
         How many threads to use and to plan the layout for. By default, Numba's count.
     squared : operator or matrix, optional
@@ -54,21 +56,42 @@ def prepare(
         from fastgamp.matrices.csr import canonical_csr
 
         _check_shape(A.shape)
-        dtype = _result_type(A.dtype)
-        A = canonical_csr(A, dtype)
-        matrix = SparseMatrix(A, dtype, threads)
+        A = canonical_csr(A, _result_type(A.dtype))
+        matrix = SparseMatrix.from_csr(A, threads)
     else:
         A = checks.numeric_array("A", A)
         _check_shape(A.shape)
-        A = np.require(A, _result_type(A.dtype), ["C_CONTIGUOUS", "ALIGNED"])
-        matrix = DenseMatrix(A, threads)
+        matrix = _from_array(A, threads)
     _check_entries(A, matrix)
+    return matrix
+
+
+def prepare_whole(A: Any) -> Matrix:
+    """`prepare`, for work that needs all the rows in one process."""
+    matrix = prepare(A)
+    if matrix._ranks > 1:
+        raise TypeError("A is distributed, and this needs all of it in one process")
     return matrix
 
 
 def thread_count(threads: int | None) -> int:
     """The checked value of a `threads` argument."""
     return default_threads() if threads is None else checks.count("threads", threads)
+
+
+def _from_array(A: np.ndarray, threads: int) -> Matrix:
+    dtype, owner = _result_type(A.dtype), A
+    while isinstance(owner.base, np.ndarray):
+        owner = owner.base
+    # A file may not fit in memory. Elsewhere a copy buys one read a sweep, and fewer kernels.
+    is_mapped = isinstance(owner.base, mmap.mmap)
+    is_whole = A.dtype.kind in "biu" and A.dtype.isnative
+    if A.flags.aligned and (A.dtype == dtype or (is_whole and (is_mapped or A.itemsize == 1))):
+        if A.flags.c_contiguous:
+            return DenseMatrix(A, threads)
+        if A.flags.f_contiguous and is_mapped and dtype.kind == "f":
+            return TransposedMatrix(DenseMatrix(A.T, threads))
+    return DenseMatrix(np.require(A, dtype, ["C_CONTIGUOUS", "ALIGNED"]), threads)
 
 
 def _from_operator(A: Any, squared: Any, norm: float | None, threads: int) -> Matrix:

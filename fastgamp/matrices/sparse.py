@@ -23,26 +23,34 @@ MAX_SUMS_SHARE = 1 / 8
 
 
 class SparseMatrix(Matrix):
-    """A tiled copy of a canonical CSR matrix; see `fastgamp.kernels.tiling`."""
+    """A sparse matrix in tiles; see `fastgamp.kernels.tiling`."""
 
-    def __init__(self, A: Any, dtype: np.dtype, threads: int) -> None:
-        self.shape, self.dtype, self._threads = (int(A.shape[0]), int(A.shape[1])), dtype, threads
-        parts, nnz = self._parts, int(A.indptr[-1])
+    def __init__(self, tiles: Tiles, shape: tuple[int, int], dtype: np.dtype, threads: int) -> None:
+        self._tiles, self.shape, self.dtype, self._threads = tiles, shape, dtype, threads
+
+    @classmethod
+    def from_csr(cls, A: Any, threads: int) -> "SparseMatrix":
+        """A tiled copy of a canonical CSR matrix."""
+        shape, parts, nnz = (
+            (int(A.shape[0]), int(A.shape[1])),
+            1 + (A.dtype.kind == "c"),
+            int(A.indptr[-1]),
+        )
         data = A.data[:nnz].view(np.finfo(A.dtype).dtype).reshape(nnz, parts)
         work_before = _work_before(A.indptr.astype(np.int64) * parts, np.arange(len(A.indptr)))
-        tops, bits = _plan(work_before, data.size, self.shape[1] * parts, threads)
+        tops, bits = _plan(work_before, data.size, shape[1] * parts, threads)
 
-        tiles = -(-self.shape[1] * parts >> bits)
-        self._tiles = Tiles(
+        tiles = Tiles(
             tops,
-            offsets=np.zeros((len(tops) - 1, tiles + 1), np.int64),
+            offsets=np.zeros((len(tops) - 1, -(-shape[1] * parts >> bits) + 1), np.int64),
             keys=np.empty(data.size, np.uint32),
             values=np.empty(data.size, data.dtype),
             bits=bits,
         )
         bounds = _split(work_before[tops], threads)
-        over_chunks(Task(tiling.count, A.indptr, A.indices, parts, self._tiles), bounds)()
-        over_chunks(Task(tiling.fill, A.indptr, A.indices, data, self._tiles), bounds)()
+        over_chunks(Task(tiling.count, A.indptr, A.indices, parts, tiles), bounds)()
+        over_chunks(Task(tiling.fill, A.indptr, A.indices, data, tiles), bounds)()
+        return cls(tiles, shape, A.dtype, threads)
 
     def _sweep(
         self, ports: Ports, on_rows: Task | None, on_columns: Task | None, threads: int

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 from fastgamp import likelihoods, priors
 from fastgamp.solver import rotated
@@ -34,6 +35,8 @@ class BestIterate:
     SLACK = 2.0  # residuals are noisy, and of two similar ones the later has had longer to settle
     INTERVAL = 10  # copying at every step would slow a very sparse problem
 
+    _saved = ("kept", "least", "last_is_good", "_age")
+
     def __init__(self) -> None:
         self.kept: Snapshot | None = None
         self.least, self.last_is_good, self._age = math.inf, True, 0
@@ -53,6 +56,19 @@ class AutoRun:
     _restart_due: bool
     _pace: Progress
     _headway: Progress
+
+    # The form comes first, since it decides which objects the rest belong to.
+    _saved = (
+        "_form",
+        "_run",
+        "_policy",
+        "_best",
+        "_pace",
+        "_headway",
+        "_restart_due",
+        "_restarts",
+        "_residual",
+    )
 
     def __init__(
         self,
@@ -125,6 +141,20 @@ class AutoRun:
         kept = self._best.kept or Snapshot(self._start.state, None)
         return kept._replace(measures=(*self._measures, "earlier iterate"))
 
+    @property
+    def _form(self) -> list[Any]:
+        """The measures taken and any rotation's basis. Setting them takes those measures again."""
+        return [list(self._measures), getattr(self._run.iteration, "_U", None)]
+
+    @_form.setter
+    def _form(self, form: list[Any]) -> None:
+        measures, U = form
+        if U is not None:
+            self._rotate(U=U)
+        if "newton" in measures:
+            self._use_newton()
+        self._measures = dict.fromkeys(measures)
+
     def _begin(self, iteration: Iteration, policy: AutoDamping) -> None:
         self._policy = policy
         self._switch(FixedRun(iteration, self._start, policy.thetas))
@@ -152,11 +182,11 @@ class AutoRun:
         self._policy.tighten()
         return True
 
-    def _rotate(self, theta: float = 1.0) -> None:
+    def _rotate(self, theta: float = 1.0, U: Any = None) -> None:
         self._measures["rotation"] = None
         if self._remedy == self._rotate:
             self._remedy = None
-        self._begin(rotated.rotated_iteration(self._problem), AutoDamping(theta))
+        self._begin(rotated.rotated_iteration(self._problem, U), AutoDamping(theta))
 
     def _use_newton(self) -> None:
         self._measures["newton"] = self._remedy = None

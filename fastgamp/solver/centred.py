@@ -28,7 +28,7 @@ from fastgamp.solver.side import Side
 def has_large_means(A: Matrix) -> bool:
     """Whether the means alone give unit columns a larger singular value than i.i.d. entries do."""
     squares = A._squares.columns
-    m, n = map(np.count_nonzero, A._squares)
+    m, n = A._total(np.count_nonzero(A._squares.rows)), np.count_nonzero(squares)
     along_ones = m * np.sum(np.abs(A._means) ** 2 / np.where(squares > 0, squares, np.inf))
     return bool(m > 1 and along_ones > (1 + np.sqrt(n / m)) ** 2)
 
@@ -54,6 +54,8 @@ class _FlatPivot(_Pivot):
 
 class CentredIteration(Iteration):
     """The iteration on the enlarged matrix, with vector stepsizes."""
+
+    _saved = (*Iteration._saved, "_pivot", "_pivot_row")
 
     def _bind(self) -> Sweep:
         problem = self.problem

@@ -19,6 +19,8 @@ class NormEstimate:
 
     MEMORY = 0.97  # how much of an earlier, larger quotient carries over a step
 
+    _saved = ("value", "_x_step")
+
     def __init__(self) -> None:
         self.value = 0.0
         self._x_step: float | None = None
@@ -41,6 +43,8 @@ class Progress:
 
     The residual alone won't do: in sparse recovery it stays high while the variances fall.
     """
+
+    _saved = ("waited", "_residual", "_variance")
 
     def __init__(self, gain: float = 0.9) -> None:
         self.waited, self._gain = 0.0, gain
@@ -70,6 +74,8 @@ class AutoDamping:
     BENIGN = 0.03
     RELEASE = 1.02
     MIN_BRAKE = 1 / 32
+
+    _saved = ("thetas", "damped", "_norm", "_progress", "_theta", "_brake", "_residual", "_budget")
 
     def __init__(self, theta: float) -> None:
         self._norm, self._progress = NormEstimate(), Progress()

@@ -27,6 +27,8 @@ class Thetas(NamedTuple):
 class Iteration:
     """The iterates of one problem, and the step that advances them."""
 
+    _saved: tuple[str, ...] = ("rows", "columns", "x_var_sum")
+
     def __init__(self, problem: Problem, profiles: Profiles) -> None:
         self.problem, self._profiles = problem, profiles
         (rows, columns), averaged = problem.A._squares, profiles.mean_square is not None
@@ -54,7 +56,7 @@ class Iteration:
         """Advance once, and return the tallies of the rows and of the columns."""
         self.rows.arm(thetas.s, thetas.nu_s, False, self._profiles.factor(self.x_var_sum))
         self._sweep.rows()
-        rows = self.rows.finish()
+        rows = Tally._make(map(float, self.problem.A._total(self.rows.finish())))
 
         self.columns.arm(
             thetas.x, thetas.x_var, thetas.per_entry, self._profiles.factor(rows.slope)

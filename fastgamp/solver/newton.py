@@ -20,6 +20,8 @@ MAX_VARIANCE_GROWTH = 1e6
 class NewtonRun:
     """Solves a convex `problem` from `start`. Variances come from `iteration`, when asked for."""
 
+    _saved = ("_method",)
+
     def __init__(self, problem: Problem, iteration: Iteration, start: State) -> None:
         self.iteration, self._method = iteration, ProximalPoint(problem, start)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from fastgamp import checks
 from fastgamp.likelihoods import Likelihood
+from fastgamp.matrices.prepare import prepare_whole
 from fastgamp.matrices.products import Products
 from fastgamp.model import Parameter
 from fastgamp.priors import Prior
@@ -54,7 +55,7 @@ def pdhg(
     Result
     """
     problem = check_fit(A, prior, likelihood, "map", options.get("threads"))
-    A = problem.A
+    A = prepare_whole(problem.A) if nu_p is None or tau_r is None else problem.A
     problem.prior._check_known()
     likelihood._check_known()
     if nu_p is None and tau_r is None:

@@ -27,6 +27,11 @@ class Problem(NamedTuple):
         return float(np.finfo(self.A.dtype).eps)
 
     @property
+    def is_smooth(self) -> bool:
+        """Whether the log-likelihood's slope is continuous in every row."""
+        return not self.A._total(not self.likelihood._smooth)
+
+    @property
     def is_convex(self) -> bool:
         """Whether the negative log-posterior is."""
         return all(part.model._convex for part in self.prior._parts() + self.likelihood._parts())
@@ -46,12 +51,13 @@ def check_fit(A: Any, prior: Any, likelihood: Likelihood, mode: Mode, threads: A
     if callable(prior) and not isinstance(prior, type):
         prior = PlugAndPlay(prior)
     _check_kinds(prior, likelihood, mode)
-    threads = thread_count(threads)
     A = prepare(A, threads=threads)
+    threads = A._threads if threads is None and A._ranks > 1 else thread_count(threads)
     m, n = A.shape
     likelihood._check_size(m, f"A has {m} rows")
     prior._check_size(n, f"A has {n} columns")
     is_complex = A.dtype.kind == "c" or prior._is_complex or likelihood._is_complex
+    is_complex = bool(A._total(is_complex))
     prior._check_use(mode, is_complex)
     likelihood._check_use(mode, is_complex)
     return Problem(A, prior, likelihood, mode, is_complex, threads)

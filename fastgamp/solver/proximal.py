@@ -52,6 +52,8 @@ class ProximalPoint:
         The last step's relative move, which bounds that of any shorter step.
     """
 
+    _saved = ("x", "subgradient", "z", "s", "residual", "_length")
+
     def __init__(self, problem: Problem, start: State) -> None:
         A = problem.A
         self._problem, self._entries, self._total = problem, A._entries(), A._total
@@ -122,7 +124,7 @@ class ProximalPoint:
     def _solve(self, p: np.ndarray) -> tuple[_Trial, int]:
         """The step's solution and how many Newton steps it took, or 0 if they failed."""
         trial, working = self._try(p), self._working.indices
-        smooth = self._problem.likelihood._smooth
+        smooth = self._problem.is_smooth
         for effort in range(1, MAX_NEWTON_STEPS + 1):
             search = self._search if smooth else self._backtrack
             trial, moved = search(trial, self._direction(trial))

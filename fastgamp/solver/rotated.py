@@ -34,25 +34,30 @@ def is_affordable(A: Matrix) -> bool:
     return small and A._copyable
 
 
-def rotated_iteration(problem: Problem) -> Iteration:
-    """The iteration on the rotated problem. Its states and messages are in the original basis."""
+def rotated_iteration(problem: Problem, U: np.ndarray | None = None) -> Iteration:
+    """The iteration on the rotated problem. Its states and messages are in the original basis.
+
+    A run that resumes gives its `U`, since another factorisation might choose other signs.
+    """
     exact = isinstance(problem.likelihood, likelihoods.Gaussian)
-    return _GaussianNoise(problem) if exact else _AnyLikelihood(problem)
+    return _GaussianNoise(problem, U) if exact else _AnyLikelihood(problem, U)
 
 
 class _Rotated(Iteration):
     """Runs on ``U^H diag(weights) A``, for weighted measurements with white Gaussian noise."""
 
-    def __init__(self, problem: Problem, weights: np.ndarray) -> None:
+    def __init__(self, problem: Problem, weights: np.ndarray, U: np.ndarray | None) -> None:
         self._original, self._occupied = problem, weights > 0
         self._likelihood: Any = problem.likelihood
         A = problem.A._entries()
         A = (A if isinstance(A, np.ndarray) else A.toarray()) * weights[:, None]
         norms = np.linalg.norm(A, axis=0)
         A /= np.where(norms > 0, norms, 1)
-        basis = _left_singular_vectors(A[self._occupied])
-        self._U = np.zeros((len(A), basis.shape[1]), A.dtype)
-        self._U[self._occupied] = basis
+        if U is None:
+            basis = _left_singular_vectors(A[self._occupied])
+            U = np.zeros((len(A), basis.shape[1]), A.dtype)
+            U[self._occupied] = basis
+        self._U = U
         A = self._U.conj().T @ A
         spectrum = np.linalg.norm(A, axis=1) ** 2
         A *= norms
@@ -84,13 +89,13 @@ class _Rotated(Iteration):
 
 
 class _GaussianNoise(_Rotated):
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, U: np.ndarray | None) -> None:
         y, var = problem.likelihood._arguments(problem.precision)
         occupied, self._noise_var = problem.A._squares.rows > 0, np.broadcast_to(var, len(y))
         least = self._noise_var[occupied].min()
         self._weights = occupied * np.sqrt(least / self._noise_var)
         self._unweight = occupied * np.sqrt(self._noise_var / least)
-        super().__init__(problem, self._weights)
+        super().__init__(problem, self._weights, U)
         self._measure(self._weights * y, least)
         self._unreached = self._y - self._U @ self._noise.y
 
@@ -131,8 +136,10 @@ class _AnyLikelihood(_Rotated):
     This is expectation propagation with one variance for all rows.
     """
 
-    def __init__(self, problem: Problem) -> None:
-        super().__init__(problem, 1.0 * (problem.A._squares.rows > 0))
+    _saved = (*Iteration._saved, "_prediction", "_last", "_s", "_y", "_var")
+
+    def __init__(self, problem: Problem, U: np.ndarray | None) -> None:
+        super().__init__(problem, 1.0 * (problem.A._squares.rows > 0), U)
         self._count = np.count_nonzero(self._occupied)
 
     def load(self, state: State) -> None:

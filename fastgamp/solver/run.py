@@ -4,6 +4,7 @@ from typing import Literal, NamedTuple
 
 from fastgamp.model import Message
 from fastgamp.solver.iteration import Iteration, Thetas
+from fastgamp.solver.learning import Learning
 from fastgamp.solver.result import State
 from fastgamp.solver.start import Start
 from fastgamp.solver.stopping import Monitor
@@ -29,6 +30,8 @@ class Snapshot(NamedTuple):
 
 class FixedRun:
     """Steps an iteration from `start`, damped by `thetas`, and never lets it stop being finite."""
+
+    _saved = ("iteration", "thetas", "_monitor", "_has_outputs", "_learning")
 
     def __init__(self, iteration: Iteration, start: Start, thetas: Thetas) -> None:
         self.iteration, self.thetas, self._start = iteration, thetas, start
@@ -57,6 +60,14 @@ class FixedRun:
         """The last iterate, which is the only one that this run keeps."""
         messages = self.iteration.messages() if self._has_outputs else None
         return Snapshot(self.iteration.state(), messages)
+
+    @property
+    def _learning(self) -> list[Learning]:
+        return [self._start.prior, self._start.likelihood]
+
+    @_learning.setter
+    def _learning(self, restored: list[Learning]) -> None:
+        self._use_models()
 
     def _learn(self) -> None:
         theta = self.thetas.s  # the evidence lags as s does, so it must not be followed faster

@@ -41,6 +41,8 @@ class Side:
         Whether the profile also weights the sum of the slopes.
     """
 
+    _saved = ("state", "inputs", "_previous", "_last_product", "_controls")
+
     def __init__(
         self,
         model: Model,
@@ -63,7 +65,8 @@ class Side:
         denoised = aligned_zeros((threads, model._outputs * channels + 2, BLOCK))
         self._denoised = denoised
         self._denoiser = self._bind(model)
-        planes = Planes(self.state, self._previous, self.inputs, np.zeros((parts, size)), denoised)
+        self._last_product = np.zeros((parts, size))
+        planes = Planes(self.state, self._previous, self.inputs, self._last_product, denoised)
         self.task = Task(
             update,
             planes,

@@ -1,5 +1,6 @@
 """The package's main entry point."""
 
+import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,7 +11,7 @@ from fastgamp.model import Mode
 from fastgamp.priors import Prior
 from fastgamp.solver.damping import Damping
 from fastgamp.solver.result import ConvergenceWarning, Result, State
-from fastgamp.solver.solver import MAX_ITER, Solver
+from fastgamp.solver.solver import CHECKPOINT_EVERY, MAX_ITER, Solver
 from fastgamp.solver.stepsizes import Stepsize
 
 
@@ -29,6 +30,8 @@ def solve(
     progress: bool = False,
     threads: int | None = None,
     rotate: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: int = CHECKPOINT_EVERY,
 ) -> Result:
     """Estimate x, with its uncertainty, from ``y ~ p(y | A x)`` by damped GAMP.
 
@@ -70,6 +73,10 @@ def solve(
     rotate : bool, optional
         Whether "auto" rotates the problem by A's singular vectors, which takes a dense
         factorisation. By default it does so if GAMP is slow and A is small enough.
+    checkpoint : path, optional
+        A file to which the whole state is saved, atomically. If it exists, the run resumes from it.
+    checkpoint_every : int
+        How many iterations lie between saves. The last iteration is saved too.
 
     Returns
     -------
@@ -80,8 +87,6 @@ def solve(
     ConvergenceWarning
         If the run diverges, or misses a tolerance above 0.
     """
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be callable; got {callback!r}")
     solver = Solver(
         A,
         prior,
@@ -94,25 +99,33 @@ def solve(
         init=init,
         threads=threads,
         rotate=rotate,
+        checkpoint=checkpoint,
+        checkpoint_every=checkpoint_every,
     )
-    with _progress_bar(progress, solver.max_iter) as show:
+    A = solver._problem.A
+    with A._together(), _progress_bar(progress and not A._rank, solver) as show:
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be callable; got {callback!r}")
+        is_watched = A._total(callback is not None)  # on any rank, and then all must take part
         while solver.status is None:
             show(solver.step())
-            if callback is not None and callback(solver.result()):
-                break
+            if is_watched:
+                so_far = solver.result()
+                if A._total(bool(callback and callback(so_far))):
+                    break
     if solver.status == "diverged" or (solver.status in ("max_iter", "stopped") and solver.tol):
         warnings.warn(_advice(solver, isinstance(damping, str)), ConvergenceWarning, stacklevel=2)
     return solver.result()
 
 
 @contextmanager
-def _progress_bar(enabled: bool, total: int) -> Iterator[Callable[[float], None]]:
+def _progress_bar(enabled: bool, solver: Solver) -> Iterator[Callable[[float], None]]:
     if not enabled:
         yield lambda residual: None
         return
     from tqdm.auto import tqdm
 
-    with tqdm(total=total, desc="GAMP") as bar:
+    with tqdm(total=solver.max_iter, initial=solver.n_iter, desc="GAMP") as bar:
 
         def show(residual: float) -> None:
             bar.set_postfix_str(f"residual {residual:.1e}", refresh=False)

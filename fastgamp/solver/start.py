@@ -38,7 +38,7 @@ def begin(problem: Problem, init: Result | State | None) -> tuple[Problem, Start
 
     noise: Any = problem.likelihood._parts()[0].model
     is_probit = isinstance(noise, likelihoods.Probit)
-    pin = is_probit and bool(noise._unknown or not noise._smooth)
+    pin = is_probit and bool(noise._unknown or not problem.A._total(np.any(noise.var)))
     before = (init.prior, init.likelihood) if isinstance(init, Result) else (None, None)
     prior = _learning(problem, problem.prior, (x_power, rate), before[0], pin)
     if is_probit and noise._unknown:  # the labels have no scale, so the prior gives it
@@ -55,13 +55,15 @@ def _scales(problem: Problem) -> tuple[float, float, float]:
     noise: Any
     ((noise, _, observed),) = problem.likelihood._parts()
     used = observed * (rows > 0)
+    count, squares = problem.A._total((used.sum(), np.sum(used * rows)))
+    if not squares:
+        return 1.0, 1.0, 1.0
     with np.errstate(over="ignore", invalid="ignore"):
-        sums = used.sum(), np.sum(used * noise._sizes() ** 2), np.sum(used * rows)
-        count, energy, squares = problem.A._total(sums)
-        energy = energy or count
-        if not (squares and 0 < energy / squares < np.inf):
-            return 1.0, 1.0, 1.0
-    return energy / count, energy / squares, count / np.count_nonzero(columns)
+        power = noise._power(lambda values: problem.A._total(np.sum(used * values)) / count) or 1.0
+        x_power = power * (count / squares)
+    return (
+        (power, x_power, count / np.count_nonzero(columns)) if 0 < x_power < np.inf else (1, 1, 1)
+    )
 
 
 def _learning(

@@ -66,16 +66,19 @@ def profiles_for(stepsize: Stepsize, A: Matrix, skip_empty: bool) -> Profiles:
     if stepsize == "vector":
         return Profiles()
     rows, columns = (squares > 0 if skip_empty else squares >= 0 for squares in A._squares)
-    area = max(1, int(np.count_nonzero(rows)) * int(np.count_nonzero(columns)))
-    return Profiles(indicator(rows), indicator(columns), float(A._squares.rows.sum()) / area)
+    count, energy = A._total((np.count_nonzero(rows), A._squares.rows.sum()))
+    area = max(1, int(count) * int(np.count_nonzero(columns)))
+    return Profiles(indicator(rows), indicator(columns), float(energy) / area)
 
 
 def natural_dual_step(problem: Problem, x_var: Any) -> float:
     """A scalar `nu_p` in the problem's own units: the likelihood's average curvature at 0."""
     A, likelihood = problem.A, problem.likelihood
-    at_zero = np.zeros((2 + problem.is_complex, A.shape[0]))
-    curvature = float(likelihood._evaluate("map", at_zero)[0][1].mean())
+    nu_s = likelihood._evaluate("map", np.zeros((2 + problem.is_complex, A.shape[0])))[0][1]
+    exact = not np.all(getattr(likelihood._parts()[0].model, "var", 1))
+    m, curvature, energy, any_exact = A._total(
+        (len(nu_s), nu_s.sum(), A._squares.rows.sum(), exact)
+    )
     # A constraint has no curvature, or an infinite one. Then take GAMP's own first step.
-    exact = not curvature or not np.all(getattr(likelihood._parts()[0].model, "var", 1))
-    p_var = float(A._squares.rows.mean() * np.mean(x_var)) or 1.0
-    return 1 / p_var if exact else curvature
+    p_var = float(energy / m * np.mean(x_var)) or 1.0
+    return 1 / p_var if any_exact or not curvature else float(curvature / m)

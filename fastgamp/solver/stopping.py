@@ -16,6 +16,8 @@ ROUNDING_ERRORS = 8
 class Monitor:
     """Judges each step by its tallies."""
 
+    _saved = ("_first_var", "_last_var", "_first_size")
+
     def __init__(self, dtype: np.dtype, x_var_sum: float) -> None:
         limits = np.finfo(dtype)
         self._rounding = (ROUNDING_ERRORS * float(limits.eps)) ** 2

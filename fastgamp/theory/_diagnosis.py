@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastgamp.matrices.base import Matrix
-from fastgamp.matrices.prepare import prepare
+from fastgamp.matrices.prepare import prepare_whole
 from fastgamp.matrices.products import Products
 from fastgamp.theory._threshold import kappa, kappa_max, largest_damping
 
@@ -70,7 +70,7 @@ def diagnose(A: Any) -> Diagnosis:
     ----------
     A : array_like, sparse matrix or Matrix
     """
-    A = prepare(A)
+    A = prepare_whole(A)
     ratio = kappa(A)
     damping, causes = largest_damping(ratio, A.shape), {}
     if damping < 1:

@@ -9,7 +9,7 @@ import numpy as np
 
 from fastgamp import checks
 from fastgamp.matrices.base import Matrix
-from fastgamp.matrices.prepare import prepare
+from fastgamp.matrices.prepare import prepare_whole
 from fastgamp.matrices.products import Products, largest_eigenvalue, written_out
 from fastgamp.model import Parameter
 from fastgamp.solver.damping import theta_pair
@@ -52,7 +52,7 @@ def fixed_point_stepsizes(
     checks.choice("stepsize", stepsize, ("vector", "scalar"))
     prior_var = checks.positive("prior_var", prior_var)
     noise_var = checks.positive("noise_var", noise_var)
-    A = prepare(A)
+    A = prepare_whole(A)
     (m, n), scalar = A.shape, stepsize == "scalar"
     checks.length("prior_var", prior_var, n, f"A has {n} columns")
     checks.length("noise_var", noise_var, m, f"A has {m} rows")
@@ -93,7 +93,7 @@ def convergence_rate(
     damping : float or (float, float)
     """
     theta_s, theta_x = theta_pair(damping)
-    A = prepare(A)
+    A = prepare_whole(A)
     q_s, q_x = scalar_slopes(A, prior_var, noise_var)
     d_s, d_x = 1 - theta_s * (1 - q_s), 1 - theta_x * (1 - q_x)
     gain = theta_s * theta_x * q_s * A.shape[0] / (A._squares.rows.sum() or 1.0)

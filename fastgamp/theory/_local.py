@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastgamp.matrices.prepare import prepare
+from fastgamp.matrices.prepare import prepare_whole
 from fastgamp.matrices.products import Map, Products, written_out
 from fastgamp.solver.damping import theta_pair
 from fastgamp.solver.result import Result
@@ -133,7 +133,7 @@ def _linearise(A: Any, result: Result, damping: Any) -> _Point:
         raise TypeError(f"result must be a Result; got {type(result).__name__}")
     if result._messages is None:
         raise ValueError("result has no finite last iteration to analyse")
-    A, shape = prepare(A), (len(result.z), len(result.x))
+    A, shape = prepare_whole(A), (len(result.z), len(result.x))
     if A.shape != shape:
         raise ValueError(f"A has shape {A.shape}, but result is from a matrix of shape {shape}")
     last = result.history.theta_s[-1], result.history.theta_x[-1]

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from fastgamp import checks
-from fastgamp.matrices.prepare import prepare
+from fastgamp.matrices.prepare import prepare_whole
 from fastgamp.matrices.products import Products
 from fastgamp.solver.damping import theta_pair
 from fastgamp.theory._gaussian import scalar_slopes
@@ -22,7 +22,7 @@ def kappa(A: Any) -> float:
     float
         At least 1, and 1 for a matrix of zeros.
     """
-    A = prepare(A)
+    A = prepare_whole(A)
     total = float(A._squares.rows.sum())
     return max(1.0, min(A.shape) * Products(A).squared_norm() / total) if total else 1.0
 
@@ -57,7 +57,7 @@ def critical_damping(A: Any, *, prior_var: float = 1.0, noise_var: float = 0.0) 
     prior_var, noise_var : float
         With the default of no noise this is Theorem 2, which is safe at every noise level.
     """
-    A = prepare(A)
+    A = prepare_whole(A)
     noise_var = checks.non_negative("noise_var", checks.number("noise_var", noise_var))
     slopes = scalar_slopes(A, prior_var, noise_var) if noise_var else _noiseless_slopes(*A.shape)
     return largest_damping(kappa(A), A.shape, slopes)
@@ -87,7 +87,7 @@ def kappa_limit(
         Above 0.
     damping : float or (float, float)
     """
-    return _limit(scalar_slopes(prepare(A), prior_var, noise_var), *theta_pair(damping))
+    return _limit(scalar_slopes(prepare_whole(A), prior_var, noise_var), *theta_pair(damping))
 
 
 def _limit(slopes: tuple[float, float], theta_s: float, theta_x: float) -> float:

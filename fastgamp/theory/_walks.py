@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fastgamp.matrices.base import Matrix
-from fastgamp.matrices.prepare import prepare
+from fastgamp.matrices.prepare import prepare_whole
 from fastgamp.matrices.products import Products, largest_eigenvalue
 
 
@@ -19,10 +19,11 @@ def walk_sum_radius(A: Any) -> float:
     ----------
     A : array_like, sparse matrix or Matrix
     """
-    A = prepare(A)
+    A = prepare_whole(A)
     entries, scales = A._entries(), _unit_scales(A)
     if entries is None:
         raise TypeError("A must be a matrix in this process's memory, since its entries are needed")
+    entries = entries.astype(A.dtype, copy=False)
     overlaps = abs(entries.conj().T @ entries)
     diagonal = overlaps.diagonal()
 
@@ -42,7 +43,7 @@ def is_walk_summable(A: Any) -> bool:
     ----------
     A : array_like, sparse matrix or Matrix
     """
-    A = prepare(A)
+    A = prepare_whole(A)
     # The radius is at least that of I - A^H A, whose eigenvalues must then lie inside (-1, 1).
     rows, columns = map(np.count_nonzero, A._squares)
     if rows < columns or Products(A).squared_norm(columns=_unit_scales(A)) >= 2:

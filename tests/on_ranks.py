@@ -1,0 +1,99 @@
+"""What `test_mpi` runs on each rank: ``python -m tests.on_ranks FUNCTION FOLDER``."""
+
+import os
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.sparse
+from mpi4py import MPI
+
+import fastgamp as fg
+from fastgamp.mpi import distribute
+from tests.problems import assert_close
+from tests.scenarios import SCENARIOS, M
+
+RANK, SIZE = MPI.COMM_WORLD.rank, MPI.COMM_WORLD.size
+EDGES = {2: [0, 50, M], 3: [0, 111, 111, M]}[SIZE]  # uneven, and one is empty
+ROWS = slice(*EDGES[RANK : RANK + 2])
+IS_LAST = RANK == SIZE - 1
+
+
+def block(A):
+    """This rank's rows. The last rank holds them in the other storage."""
+    other = A[ROWS].toarray() if scipy.sparse.issparse(A) else scipy.sparse.csr_array(A[ROWS])
+    return distribute(other if IS_LAST else A[ROWS])
+
+
+def match_one_process(folder):
+    for name, scenario in SCENARIOS.items():
+        if "rotation" in scenario.measures or name == "cut short":
+            continue
+        options = {"tol": 1e-11, "rotate": False}
+        found, expected = (
+            scenario.solve(block(scenario.A), ROWS, **options),
+            scenario.solve(**options),
+        )
+        assert (found.status, found.measures) == ("converged", expected.measures), name
+        assert_close(found.x, expected.x, 1e-8)
+        assert_close(found.z, expected.z[ROWS], 1e-8)
+        assert_close(found.x_var, expected.x_var, 1e-5 if name == "newton" else 1e-8)
+        assert len(set(MPI.COMM_WORLD.allgather((found.x.tobytes(), found.n_iter)))) == 1
+    assert block(scenario.A)._threads <= max(1, len(os.sched_getaffinity(0)))
+    assert sum(MPI.COMM_WORLD.allgather(block(scenario.A)._threads)) <= max(SIZE, os.cpu_count())
+
+
+def raise_together(folder):
+    scenario = SCENARIOS["damping"]
+    A, spoiled = block(scenario.A), scenario.A.copy()
+    spoiled[-1, 3] = np.nan
+    with pytest.raises(ValueError, match="A must be finite"):
+        block(spoiled)
+    with pytest.raises(ValueError, match="one width"):
+        block(scenario.A[:, IS_LAST:])
+    with pytest.raises(ValueError, match="entries, but A has"):
+        scenario.solve(A, slice(7) if IS_LAST else ROWS)
+    with pytest.raises(ValueError, match="same on all ranks"):
+        scenario.solve(A, ROWS, max_iter=5 + RANK)
+    with pytest.raises((ZeroDivisionError, RuntimeError), match="division by zero"):
+        scenario.solve(A, ROWS, callback=(lambda r: 1 / (r.n_iter - 4) > 1) if IS_LAST else None)
+    with pytest.raises(TypeError, match="distributed"):
+        fg.theory.kappa(A)
+    assert (
+        scenario.solve(A, ROWS, callback=(lambda r: r.n_iter == 4) if IS_LAST else None).n_iter == 4
+    )
+
+
+def resume(folder):
+    scenario = SCENARIOS["centring"]
+    A, options = block(scenario.A), {"checkpoint": folder / "run", "checkpoint_every": 4}
+    scenario.solve(A, ROWS, max_iter=12, **options)
+    latest = folder / f"run.{RANK}a"
+    at_12 = latest.read_bytes()
+    scenario.solve(A, ROWS, max_iter=20, **options)
+    if IS_LAST:  # as if killed before it wrote iteration 20
+        latest.write_bytes(at_12)
+    steps = []
+    found = scenario.solve(A, ROWS, callback=steps.append, **options)
+    assert steps[0].n_iter == 17
+    np.testing.assert_array_equal(found.x, scenario.solve(A, ROWS).x)
+
+
+def crash_outside(folder):
+    scenario = SCENARIOS["damping"]
+    scenario._replace(y=scenario.y * (np.nan if IS_LAST else 1)).solve(block(scenario.A), ROWS)
+
+
+def exit_early(folder):
+    A = block(SCENARIOS["damping"].A)
+    if not IS_LAST:
+        SCENARIOS["damping"].solve(A, ROWS)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", fg.ConvergenceWarning)
+    for function in sys.argv[1].split(","):
+        globals()[function](Path(sys.argv[2]))
+    print("finished")

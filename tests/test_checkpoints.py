@@ -1,0 +1,108 @@
+"""A run that is resumed is the run that was never interrupted."""
+
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import fastgamp as fg
+from tests.problems import assert_close
+from tests.scenarios import SCENARIOS
+
+STORED = Path(__file__).parent / "stored"
+
+pytestmark = pytest.mark.filterwarnings("ignore::fastgamp.ConvergenceWarning")
+
+
+def assert_same(found, expected):
+    assert (found.status, found.measures) == (expected.status, expected.measures)
+    assert repr((found.prior, found.likelihood)) == repr((expected.prior, expected.likelihood))
+    np.testing.assert_array_equal(found.history.residual, expected.history.residual)
+    for name in ("x", "x_var", "z", "z_var"):
+        np.testing.assert_array_equal(getattr(found, name), getattr(expected, name))
+
+
+@pytest.mark.parametrize("name", SCENARIOS)
+def test_resuming_after_every_step_gives_the_same_bits(name, tmp_path):
+    scenario, path = SCENARIOS[name], tmp_path / "run.npz"
+    expected, A = scenario.solve(), fg.prepare(scenario.A)
+    assert scenario.measures <= set(expected.measures)
+    for stop in [*range(1, min(45, expected.n_iter)), *range(45, expected.n_iter, 13)]:
+        scenario.solve(A, checkpoint=path, max_iter=stop)
+    steps = []
+    assert_same(scenario.solve(checkpoint=path, callback=steps.append), expected)
+    assert 0 < len(steps) <= 13
+    assert_same(scenario.solve(checkpoint=path, callback=pytest.fail), expected)
+
+
+def test_the_command_line_survives_being_killed(tmp_path):
+    scenario = SCENARIOS["centring"]
+    np.savez(tmp_path / "data.npz", A=scenario.A, y=scenario.y)
+    words = "solve data.npz data.npz --tol 0 --max-iter 400 -o x.npz"
+    words += " --checkpoint run --checkpoint-every 1"
+    command, path, saved = (
+        [sys.executable, "-m", "fastgamp", *words.split()],
+        tmp_path / "run",
+        None,
+    )
+    expected = scenario.solve(tol=0, max_iter=400)
+    for pause in (0.0, 0.013, 0.031):
+        with subprocess.Popen(command, cwd=tmp_path) as process:
+            while process.poll() is None and (
+                not path.exists() or path.stat().st_mtime_ns == saved
+            ):
+                time.sleep(0.001)
+            time.sleep(pause)
+            process.kill()
+        assert process.returncode == -signal.SIGKILL
+        saved = path.stat().st_mtime_ns
+    subprocess.run(command, cwd=tmp_path, check=False)
+    np.testing.assert_array_equal(np.load(tmp_path / "x.npz")["x"], expected.x)
+
+
+@pytest.mark.parametrize("differing", ["matrix", "prior", "likelihood", "damping", "init"])
+def test_a_checkpoint_of_another_problem_is_refused(differing, tmp_path):
+    scenario, path = SCENARIOS["fixed damping"], tmp_path / "run.npz"
+    scenario.solve(checkpoint=path, max_iter=3)
+    before, A = path.read_bytes(), scenario.A.copy()
+    A[5, 7] += 1e-6
+    other = {
+        "matrix": scenario._replace(A=A),
+        "prior": scenario._replace(prior=fg.priors.BernoulliGaussian(rate=0.1)),
+        "likelihood": scenario._replace(y=scenario.y[::-1]),
+        "damping": scenario._replace(options={}),
+        "init": scenario._replace(options={"damping": 0.9, "init": fg.State(x=1)}),
+    }[differing]
+    with pytest.raises(ValueError, match=rf"run\.npz: .* another problem: the {differing} differs"):
+        other.solve(checkpoint=path)
+    assert path.read_bytes() == before
+
+
+def test_damage_is_refused_or_harmless(tmp_path):
+    scenario, path = SCENARIOS["learning"], tmp_path / "run.npz"
+    expected = scenario.solve(checkpoint=path, max_iter=5)
+    whole, refusals = path.read_bytes(), []
+    flips = (
+        whole[:k] + bytes([whole[k] ^ 0x10]) + whole[k + 1 :] for k in range(0, len(whole), 211)
+    )
+    for content in (b"", b"notes", whole[: len(whole) // 2], *flips):
+        path.write_bytes(content)
+        try:
+            assert_same(scenario.solve(checkpoint=path, max_iter=5), expected)
+        except ValueError as error:
+            refusals.append(str(error))
+    assert len(refusals) > 100
+    assert all(refusal.startswith(f"{path}: ") for refusal in refusals)
+
+
+@pytest.mark.parametrize("name", ["centring", "newton"])
+def test_a_version_1_checkpoint_still_resumes(name, tmp_path):
+    path, steps = shutil.copy(STORED / f"checkpoint_v1_{name}.npz", tmp_path), []
+    resumed = SCENARIOS[name].solve(checkpoint=path, callback=steps.append, tol=1e-10)
+    assert steps[0].n_iter > 10
+    assert_close(resumed.x, SCENARIOS[name].solve(tol=1e-10).x, 1e-8)
