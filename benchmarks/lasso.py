@@ -1,6 +1,8 @@
 """The lasso on real data: tracked by asv, and beside peers by ``python -m benchmarks.lasso``."""
 
 import argparse
+import functools
+import multiprocessing
 import os
 import time
 import warnings
@@ -18,6 +20,7 @@ from .problems import SMALL_ONLY, generate
 
 NAMES = [*datasets.REGRESSION, *datasets.CLASSIFICATION]
 GAP = 1e-6
+LIMIT = 40  # seconds for all of a peer's tries
 
 Fit = Callable[[float], np.ndarray]  # from a tolerance to coefficients
 
@@ -94,13 +97,23 @@ def _seconds_to_gap(fit: Fit, gap: Callable[[np.ndarray], float]) -> float:
     return seconds
 
 
+def _within_limit(fit: Fit, gap: Callable[[np.ndarray], float]) -> str:
+    """`_seconds_to_gap` in a child process, since a peer cannot be interrupted."""
+    context = multiprocessing.get_context("fork")
+    receiver, sender = context.Pipe()
+    child = context.Process(target=lambda: sender.send(_seconds_to_gap(fit, gap)))
+    child.start()
+    found = f"{receiver.recv():.2g}" if receiver.poll(LIMIT) else "gave up"
+    child.kill()
+    return found
+
+
 def _row(name: str, divisor: int) -> str:
     problem = _problem(name, divisor)
-    times = (
-        _seconds_to_gap(fit, lambda x: datasets.lasso_gap(*problem, x))
-        for fit in _contenders(*problem).values()
-    )
-    return f"| {name} | 1/{divisor} | {' | '.join(f'{seconds:.2g}' for seconds in times)} |"
+    ours, *peers = _contenders(*problem).values()
+    gap = functools.partial(datasets.lasso_gap, *problem)
+    times = [f"{_seconds_to_gap(ours, gap):.2g}", *(_within_limit(peer, gap) for peer in peers)]
+    return f"| {name} | 1/{divisor} | {' | '.join(times)} |"
 
 
 def main() -> None:
@@ -110,7 +123,8 @@ def main() -> None:
     options = parser.parse_args()
     warnings.simplefilter("ignore")  # the gap judges convergence
     for name in ("dense 256x512", "csr 2kx4k"):  # compiles
-        _row(name, 10)
+        for fit in _contenders(*_problem(name, 10)).values():
+            fit(1e-5)
     print("| data | penalty | fastgamp | scikit-learn | skglm | celer |\n" + "| --- " * 6 + "|")
     for name in options.names:
         for divisor in options.divisors:

@@ -19,7 +19,8 @@ from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 from fastgamp.files import libsvm, matrix_market
 from fastgamp.files.safety import replacing
 from fastgamp.files.source import Source
-from fastgamp.files.table import Table, write_table
+from fastgamp.files.table import Table
+from fastgamp.files.write_table import write_table
 
 NUMBERS = [[1.5, -2000.25], [0.04, 3.0]]
 CSV = "a,b\n1.5,-2000.25\n0.04,3\n"
@@ -102,6 +103,10 @@ def test_ordinary_forms(read, content):
     np.testing.assert_array_equal(read(content), NUMBERS)
 
 
+def test_wavelengths_in_a_header(read):
+    np.testing.assert_array_equal(read("y,900.5,901,902\n1,2,3,4\n"), [[1, 2, 3, 4]])
+
+
 def test_one_column_with_decimal_commas_and_names_in_nested_structs(read):
     np.testing.assert_array_equal(read("y\n1,5\n-2,25\n"), [[1.5], [-2.25]])
     nested = saved(scipy.io.savemat, {"a": {"b": {"M": scipy.sparse.csc_array(NUMBERS)}}, "M": 0})
@@ -122,6 +127,7 @@ PICKLED = saved(np.save, np.array([{}]))
         ("a,b\n1,2\n3,\n4,5\n", "line 3, column 'b': the value is missing"),
         ("a,b\n#DIV/0!,2\n3,4\n", "line 2, column 'a': '#DIV/0!' is not a number"),
         ("a;b\n1,5;2.5\n", "line 2, column 'b': '2.5' is not a number"),
+        ("1.5,oops\n3,4\n", "line 1, column 2: 'oops' is not a number"),
         ("a,b\n", "no rows of numbers"),
         ("", "empty"),
         ("1 1:2\n0 1:2 3\n", "line 2 is not"),

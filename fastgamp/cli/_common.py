@@ -14,7 +14,7 @@ from fastgamp import checks
 from fastgamp.files.libsvm import Layout
 from fastgamp.files.safety import check_destination, replacing
 from fastgamp.files.source import Source, split_name
-from fastgamp.files.table import write_table
+from fastgamp.files.write_table import write_table
 from fastgamp.plot import _pyplot
 
 CONVERGED, NOT_CONVERGED, BAD_INPUT = range(3)

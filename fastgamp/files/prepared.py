@@ -14,7 +14,7 @@ from fastgamp.files.archive import Archive, open_versioned, read_header
 from fastgamp.files.safety import blamed_on, check_shape, replacing
 from fastgamp.kernels.memory import LINE_BYTES
 from fastgamp.kernels.tiling import Tiles
-from fastgamp.matrices.base import Matrix
+from fastgamp.matrices.base import COPY_BUDGET, Matrix
 from fastgamp.matrices.prepare import prepare, thread_count
 from fastgamp.matrices.sparse import SparseMatrix
 
@@ -81,6 +81,7 @@ def read(path: Path, threads: int) -> Matrix:
     if dtype.char not in "fdFD" or not _is_sound(tiles, m, n * (1 + (dtype.kind == "c")), dtype):
         raise ValueError("the file is damaged: its arrays do not describe a matrix of its shape")
     A = SparseMatrix(tiles, (m, n), dtype, threads)
+    A._copyable = keys.size <= COPY_BUDGET  # the file may not fit in memory
     if not np.isfinite(A._squares.rows).all():
         raise ValueError("the file is damaged: its entries are not finite")
     return A

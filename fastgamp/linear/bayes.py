@@ -11,6 +11,7 @@ import numpy as np
 from fastgamp import likelihoods, priors
 from fastgamp.linear.design import Design
 from fastgamp.linear.model import LinearModel, for_each_class
+from fastgamp.matrices.products import Products
 from fastgamp.solver.result import Result
 from fastgamp.solver.solver import Solver
 
@@ -48,39 +49,32 @@ def fit_regression(X: Any, y: np.ndarray, settings: Settings) -> Fit:
     centred = y - level
     energy = float(np.sum(centred**2))
 
-    def loss(result: Result) -> float:
-        return float(np.sum((centred - result.leave_one_out()[0]) ** 2) / (energy or 1))
+    def loss(result: Result, z: np.ndarray) -> float:
+        return float(np.sum((centred - z) ** 2) / (energy or 1))
 
     # Centring has already integrated a flat intercept out.
     result = _best(design, priors.Gaussian(var=0), likelihoods.Gaussian(centred), loss, settings)
     noise_var = vars(result.likelihood)["var"] if energy else 0.0
     level_var = noise_var / len(y) * settings.fit_intercept
     row = *_coefficients(result, design, 1.0), level, level_var, noise_var
-    return Fit(_stacked(design, [row]), 1 - loss(result), [result])
+    return Fit(_stacked(design, [row]), 1 - loss(result, result.leave_one_out()[0]), [result])
 
 
 def fit_classification(X: Any, codes: np.ndarray, settings: Settings) -> Fit:
     """Fit probit models to classes that are numbered from 0, one against the rest."""
-    from scipy.special import entr, log_ndtr
-
     design, count = Design(X, settings.fit_intercept, settings.prior is None), codes.max() + 1
     rows, results = [], []
     for code in range(count) if count > 2 else [1]:
         signs = np.where(codes == code, 1.0, -1.0)
-        entropy = float(np.sum(entr([np.mean(signs > 0), np.mean(signs < 0)])))
-
-        def loss(result: Result, signs: np.ndarray = signs, entropy: float = entropy) -> float:
-            return float(-np.mean(log_ndtr(signs * _left_out_margins(result))) / entropy)
-
         scaled = settings.prior is not None and not settings.prior._unknown
         noise = likelihoods.Probit(signs, var=1) if scaled else likelihoods.Probit(signs)
         intercept = priors.Uniform() if settings.fit_intercept else priors.Gaussian(var=0)
-        results.append(result := _best(design, intercept, noise, loss, settings))
+        results.append(result := _best(design, intercept, noise, _log_loss, settings))
         unit = np.sqrt(vars(result.likelihood)["var"])
         level = result.x[-1] / unit, result.x_var[-1] / unit**2
         rows.append((*_coefficients(result, design, unit), *level, 1.0))
 
-    margins = for_each_class(np.transpose([_left_out_margins(result) for result in results]))
+    margins = for_each_class(np.transpose([r.leave_one_out()[0] / _spread(r) for r in results]))
     return Fit(_stacked(design, rows), float(np.mean(margins.argmax(axis=1) == codes)), results)
 
 
@@ -88,7 +82,7 @@ def _best(
     design: Design,
     intercept: priors.Prior,
     likelihood: likelihoods.Likelihood,
-    loss: Callable[[Result], float],
+    loss: Callable[[Result, np.ndarray], float],
     settings: Settings,
 ) -> Result:
     candidates = [(priors.BernoulliGaussian(), 0.0), (priors.Gaussian(), DENSE_HANDICAP)]
@@ -103,15 +97,24 @@ def _best(
             solver = Solver(design.A, blocks, likelihood, max_iter=1)
             solver.step()
             result = solver.result()
-        scored.append(
-            (loss(result) + handicap + UNCONVERGED_HANDICAP * (not result.converged), result)
-        )
+        # Away from a fixed point the left-out predictions can flatter x. Its own fit is a floor.
+        fitted = Products(design.A).forward(result.x)[0]
+        estimate = max(loss(result, result.leave_one_out()[0]), loss(result, fitted))
+        scored.append((estimate + handicap + UNCONVERGED_HANDICAP * (not result.converged), result))
     return min(scored, key=lambda pair: np.nan_to_num(pair[0], nan=np.inf))[1]
 
 
-def _left_out_margins(result: Result) -> np.ndarray:
-    p, p_var = result.leave_one_out()
-    return p / np.sqrt(p_var + vars(result.likelihood)["var"])
+def _spread(result: Result) -> np.ndarray:
+    """The deviation of a left-out prediction plus the noise."""
+    return np.sqrt(result.leave_one_out()[1] + vars(result.likelihood)["var"])
+
+
+def _log_loss(result: Result, z: np.ndarray) -> float:
+    from scipy.special import entr, log_ndtr
+
+    signs = vars(result.likelihood)["y"]
+    entropy = np.sum(entr([np.mean(signs > 0), np.mean(signs < 0)]))
+    return float(-np.mean(log_ndtr(signs * z / _spread(result))) / entropy)
 
 
 def _coefficients(result: Result, design: Design, unit: float) -> tuple[np.ndarray, ...]:

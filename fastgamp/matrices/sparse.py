@@ -83,6 +83,8 @@ class SparseMatrix(Matrix):
     def _entries(self) -> Any:
         import scipy.sparse
 
+        if not self._copyable:
+            return None
         A, parts = self._tiles, self._parts
         counts = np.diff(A.offsets).ravel() // parts
         panels, tiles = np.divmod(np.arange(len(counts)), A.offsets.shape[1] - 1)
