@@ -11,13 +11,12 @@ import numpy as np
 from fastgamp import likelihoods, priors
 from fastgamp.linear.design import Design
 from fastgamp.linear.model import LinearModel, for_each_class
-from fastgamp.matrices.products import Products
 from fastgamp.solver.result import Result
 from fastgamp.solver.solver import Solver
 
 # Handicaps on the leave-one-out loss, as shares of the loss of predicting from no features.
 DENSE_HANDICAP = 0.005  # in a tie, the sparse prior says more
-UNCONVERGED_HANDICAP = 0.05  # the estimate of the loss holds only at a fixed point
+UNCONVERGED_HANDICAP = 0.05  # and its residual: the loss is known only at a fixed point
 
 
 class Settings(NamedTuple):
@@ -49,15 +48,15 @@ def fit_regression(X: Any, y: np.ndarray, settings: Settings) -> Fit:
     centred = y - level
     energy = float(np.sum(centred**2))
 
-    def loss(result: Result, z: np.ndarray) -> float:
-        return float(np.sum((centred - z) ** 2) / (energy or 1))
+    def loss(result: Result) -> float:
+        return float(np.sum((centred - result.leave_one_out()[0]) ** 2) / (energy or 1))
 
     # Centring has already integrated a flat intercept out.
     result = _best(design, priors.Gaussian(var=0), likelihoods.Gaussian(centred), loss, settings)
     noise_var = vars(result.likelihood)["var"] if energy else 0.0
     level_var = noise_var / len(y) * settings.fit_intercept
     row = *_coefficients(result, design, 1.0), level, level_var, noise_var
-    return Fit(_stacked(design, [row]), 1 - loss(result, result.leave_one_out()[0]), [result])
+    return Fit(_stacked(design, [row]), 1 - loss(result), [result])
 
 
 def fit_classification(X: Any, codes: np.ndarray, settings: Settings) -> Fit:
@@ -74,7 +73,7 @@ def fit_classification(X: Any, codes: np.ndarray, settings: Settings) -> Fit:
         level = result.x[-1] / unit, result.x_var[-1] / unit**2
         rows.append((*_coefficients(result, design, unit), *level, 1.0))
 
-    margins = for_each_class(np.transpose([r.leave_one_out()[0] / _spread(r) for r in results]))
+    margins = for_each_class(np.transpose([_left_out_margins(result) for result in results]))
     return Fit(_stacked(design, rows), float(np.mean(margins.argmax(axis=1) == codes)), results)
 
 
@@ -82,7 +81,7 @@ def _best(
     design: Design,
     intercept: priors.Prior,
     likelihood: likelihoods.Likelihood,
-    loss: Callable[[Result, np.ndarray], float],
+    loss: Callable[[Result], float],
     settings: Settings,
 ) -> Result:
     candidates = [(priors.BernoulliGaussian(), 0.0), (priors.Gaussian(), DENSE_HANDICAP)]
@@ -97,24 +96,22 @@ def _best(
             solver = Solver(design.A, blocks, likelihood, max_iter=1)
             solver.step()
             result = solver.result()
-        # Away from a fixed point the left-out predictions can flatter x. Its own fit is a floor.
-        fitted = Products(design.A).forward(result.x)[0]
-        estimate = max(loss(result, result.leave_one_out()[0]), loss(result, fitted))
-        scored.append((estimate + handicap + UNCONVERGED_HANDICAP * (not result.converged), result))
+        doubt = 0.0 if result.converged else UNCONVERGED_HANDICAP + result.history.residual.min()
+        scored.append((loss(result) + handicap + doubt, result))
     return min(scored, key=lambda pair: np.nan_to_num(pair[0], nan=np.inf))[1]
 
 
-def _spread(result: Result) -> np.ndarray:
-    """The deviation of a left-out prediction plus the noise."""
-    return np.sqrt(result.leave_one_out()[1] + vars(result.likelihood)["var"])
+def _left_out_margins(result: Result) -> np.ndarray:
+    p, p_var = result.leave_one_out()
+    return p / np.sqrt(p_var + vars(result.likelihood)["var"])
 
 
-def _log_loss(result: Result, z: np.ndarray) -> float:
+def _log_loss(result: Result) -> float:
     from scipy.special import entr, log_ndtr
 
     signs = vars(result.likelihood)["y"]
     entropy = np.sum(entr([np.mean(signs > 0), np.mean(signs < 0)]))
-    return float(-np.mean(log_ndtr(signs * z / _spread(result))) / entropy)
+    return float(-np.mean(log_ndtr(signs * _left_out_margins(result))) / entropy)
 
 
 def _coefficients(result: Result, design: Design, unit: float) -> tuple[np.ndarray, ...]:

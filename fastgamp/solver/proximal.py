@@ -132,7 +132,8 @@ class ProximalPoint:
             error = self._total(np.sum(weights * np.abs(trial.miss) ** 2))
             step = np.sum(self._nu_r[working] * np.abs(trial.x - self.x[working]) ** 2)
             step += self._tau_p * self._total(_power(trial.s - self.s))
-            if error <= ACCURACY * step:
+            noise = 4 * self._problem.precision * max(1.0, self._length)
+            if error <= ACCURACY * step + self._total(np.sum(weights * abs(noise * trial.p) ** 2)):
                 return trial, effort if np.isfinite(step) else 0
             if not moved:  # at the level of rounding, or else caught on a kink
                 rounding = self._problem.precision * self._total(_power(trial.p)) / self._tau_p
