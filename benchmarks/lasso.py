@@ -103,7 +103,7 @@ def _within_limit(fit: Fit, gap: Callable[[np.ndarray], float]) -> str:
     receiver, sender = context.Pipe()
     child = context.Process(target=lambda: sender.send(_seconds_to_gap(fit, gap)))
     child.start()
-    found = f"{receiver.recv():.2g}" if receiver.poll(LIMIT) else "gave up"
+    found = f"{receiver.recv():.2g}" if receiver.poll(LIMIT) else "out of time"
     child.kill()
     return found
 
