@@ -37,9 +37,8 @@ def _peers(name: str) -> list[Any]:
     from sklearn.linear_model import LassoCV, LogisticRegressionCV, RidgeCV
 
     if name in datasets.REGRESSION:
-        # On the genotypes the default path, down to 1e-3 of its start, takes over ten minutes a fit.
-        lasso = LassoCV(eps=0.05, alphas=30) if name == "mice_bmi" else LassoCV()
-        return [lasso, RidgeCV(np.logspace(-6, 6, 25))]
+        lasso = [] if name == "mice_bmi" else [LassoCV()]  # there it takes over ten minutes a fit
+        return [*lasso, RidgeCV(np.logspace(-6, 6, 25))]
     return [LogisticRegressionCV()]
 
 
