@@ -5,31 +5,33 @@ import functools
 import statistics
 import time
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 import fastgamp as fg
-from fastgamp.mpi import distribute
 
 from .problems import generate
 
-COMM, ROUNDS, STEPS = MPI.COMM_WORLD, 7, 10
+ROUNDS, STEPS = 7, 10
 
 
-def _seconds(work: Callable[[], object] | None) -> float:
+def _seconds(comm: Any, work: Callable[[], object] | None) -> float:
     """The time of one call on the slowest rank. A rank with no work sleeps, so as not to spin."""
-    COMM.Barrier()
+    comm.Barrier()
     start = time.perf_counter()
     for _ in range(STEPS if work else 0):
         work()  # type: ignore[misc]
-    seconds, finished = (time.perf_counter() - start) / STEPS, COMM.Ibarrier()
+    seconds, finished = (time.perf_counter() - start) / STEPS, comm.Ibarrier()
     while not finished.Test():
         time.sleep(0.01)
-    return COMM.allreduce(seconds, MPI.MAX)
+    return max(comm.allgather(seconds))
 
 
 def _row(name: str) -> str:
+    from fastgamp.mpi import MPI, distribute
+
+    comm = MPI.COMM_WORLD
     problem = generate(name)
     (m, n), y, var = problem.A.shape, problem.likelihood.y, problem.likelihood.var
 
@@ -37,19 +39,19 @@ def _row(name: str) -> str:
         noise = fg.likelihoods.Gaussian(y[rows], var=var)
         return fg.Solver(A, problem.prior, noise, damping=0.5, tol=0, threads=1).step
 
-    own = slice(m * COMM.rank // COMM.size, m * (COMM.rank + 1) // COMM.size)
+    own = slice(m * comm.rank // comm.size, m * (comm.rank + 1) // comm.size)
     tasks = [
-        None if COMM.rank else stepper(problem.A, slice(None)),
+        None if comm.rank else stepper(problem.A, slice(None)),
         stepper(distribute(problem.A[own]), own),
-        None if COMM.rank else stepper(problem.A[:1], slice(1)),  # the columns' work alone
-        functools.partial(COMM.Allreduce, MPI.IN_PLACE, np.zeros(2 * n)),
+        None if comm.rank else stepper(problem.A[:1], slice(1)),  # the columns' work alone
+        functools.partial(comm.Allreduce, MPI.IN_PLACE, np.zeros(2 * n)),
     ]
-    rounds = [[_seconds(task) for task in tasks] for _ in range(ROUNDS + 1)][1:]
+    rounds = [[_seconds(comm, task) for task in tasks] for _ in range(ROUNDS + 1)][1:]
     one, several, columns, exchange = (
         1e3 * statistics.median(t) for t in zip(*rounds, strict=True)
     )
     speed_up = statistics.median(times[0] / times[1] for times in rounds)
-    modelled = (one - columns) / COMM.size + columns + exchange
+    modelled = (one - columns) / comm.size + columns + exchange
     return (
         f"| {name} | {1e6 * (one - columns) / problem.A.nnz:.1f} | {1e6 * columns / n:.0f} |"
         f" {1e6 * exchange / n:.1f} | {one:.0f} | {several:.0f} | {modelled:.0f} | {speed_up:.2f} |"
@@ -57,13 +59,15 @@ def _row(name: str) -> str:
 
 
 def main() -> None:
+    from fastgamp.mpi import MPI  # asv imports this module, also where there is no MPI
+
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "names", nargs="*", default=["csr 500kx100k", "csr 200kx20k", "csr 500kx1M"]
     )
     lines = ["| matrix | a | b | c | one rank | all ranks | model | speed-up |", "| --- " * 8 + "|"]
     lines += map(_row, parser.parse_args().names)
-    if not COMM.rank:
+    if not MPI.COMM_WORLD.rank:
         print(*lines, sep="\n")
 
 
