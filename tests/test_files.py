@@ -33,6 +33,11 @@ def dense(X):
     return X.toarray() if scipy.sparse.issparse(X) else X
 
 
+def label(content):
+    """A test's name. Archives hold the time, and the test processes must agree on names."""
+    return content[:24] if isinstance(content, str) else "binary"
+
+
 def saved(save, *arguments, **named):
     buffer = io.BytesIO()
     save(buffer, *arguments, **named)
@@ -97,7 +102,7 @@ def test_encodings_line_ends_and_compression(read, text, wrap):
         saved(scipy.sparse.save_npz, scipy.sparse.coo_array(NUMBERS)),
         saved(scipy.io.savemat, {"Problem": {"b": [1, 2], "title": "t", "A": NUMBERS}}),
     ],
-    ids=lambda content: repr(content[:14]),
+    ids=label,
 )
 def test_ordinary_forms(read, content):
     np.testing.assert_array_equal(read(content), NUMBERS)
@@ -149,7 +154,7 @@ PICKLED = saved(np.save, np.array([{}]))
         (saved(scipy.io.savemat, {"A": NUMBERS})[:-9], "truncated"),
         (b"MATLAB 7.3 MAT-file" + bytes(600), "save it again"),
     ],
-    ids=lambda value: repr(value[:24]),
+    ids=label,
 )
 def test_refusals_name_the_file_and_the_cause(read, content, cause):
     with pytest.raises(ValueError, match=r"data: [^\n]*$") as refusal:
