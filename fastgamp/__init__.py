@@ -1,11 +1,11 @@
 """Inference in large generalised linear models by damped GAMP, on fused parallel kernels."""
 
 from fastgamp import likelihoods, plot, priors, theory
-from fastgamp.checker import check_denoiser
 from fastgamp.files.prepared import open_prepared, save_prepared
 from fastgamp.matrices.base import Matrix
 from fastgamp.matrices.prepare import prepare
-from fastgamp.model import Learn
+from fastgamp.model.base import Learn
+from fastgamp.model.checker import check_denoiser
 from fastgamp.solver.pdhg import pdhg
 from fastgamp.solver.result import ConvergenceWarning, History, Result, State
 from fastgamp.solver.solve import solve

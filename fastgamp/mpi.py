@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp.extras import require
+from fastgamp.common.extras import require
 from fastgamp.kernels.parallel import default_threads
 from fastgamp.matrices.base import Matrix
 from fastgamp.matrices.distributed import DistributedMatrix

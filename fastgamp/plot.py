@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgamp import checks, theory
-from fastgamp.extras import require
+from fastgamp import theory
+from fastgamp.common import checks
+from fastgamp.common.extras import require
 from fastgamp.matrices.prepare import prepare_whole
 from fastgamp.solver.result import Result
 

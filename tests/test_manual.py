@@ -51,16 +51,15 @@ def test_the_reference_lists_every_public_name(module):
 
 
 LAYERS = [
-    "checks extras planes",
+    "common",
     "kernels",
     "matrices",
     "model",
-    "user_function",
-    "priors likelihoods",
+    "priors likelihoods uncertainty",
     "files",
     "solver",
     "theory",
-    "linear plot checker",
+    "linear plot",
     "estimators compat mpi __init__",
     "cli",
     "__main__",

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.files.libsvm import Layout
 from fastgamp.files.safety import check_destination, replacing
 from fastgamp.files.source import Source, split_name

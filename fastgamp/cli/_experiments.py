@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastgamp import checks
 from fastgamp.cli._trials import Point, global_trial, local_trial
+from fastgamp.common import checks
 from fastgamp.files.safety import check_destination, replacing
 from fastgamp.kernels.parallel import default_threads
 from fastgamp.plot import _pyplot

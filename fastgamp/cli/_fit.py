@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 import fastgamp as fg
-from fastgamp import checks
 from fastgamp.cli import _common, _models
 from fastgamp.cli._common import FILE_HELP, Files
 from fastgamp.cli._model_file import StoredModel
+from fastgamp.common import checks
 from fastgamp.files.safety import blamed_on
 from fastgamp.files.source import Features, Source, split_name
 from fastgamp.linear import bayes

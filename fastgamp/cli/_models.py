@@ -5,9 +5,9 @@ import re
 from types import ModuleType
 from typing import Any
 
-from fastgamp import checks
 from fastgamp.cli._common import Files
-from fastgamp.model import Learn, Model
+from fastgamp.common import checks
+from fastgamp.model.base import Learn, Model
 
 _NEED_PYTHON = ("Prior", "Likelihood", "Blocks", "Custom", "Masked", "PlugAndPlay")
 

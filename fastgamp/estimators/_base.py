@@ -9,7 +9,7 @@ from sklearn import exceptions
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.matrices.csr import canonical_csr
 from fastgamp.solver import result
 

@@ -5,7 +5,8 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import RegressorMixin
 
-from fastgamp import checks, likelihoods, priors
+from fastgamp import likelihoods, priors
+from fastgamp.common import checks
 from fastgamp.estimators._base import Estimator
 from fastgamp.linear.design import Design
 from fastgamp.solver.result import State

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.files import containers, libsvm, matrix_market
 from fastgamp.files.archive import map_npy
 from fastgamp.files.libsvm import Layout

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
-from fastgamp.model import Mode, Model
+from fastgamp.model.base import Mode, Model
 
 Outputs = tuple[Any, float, Any, float]  # s, nu_s, z, z_var
 Mean = Callable[[Any], float]  # averages over the rows that count, on every process

@@ -8,8 +8,8 @@ from typing import Any
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import squared_modulus
 from fastgamp.likelihoods._base import Likelihood, Mean, Outputs
-from fastgamp.model import Mode, Parameter
-from fastgamp.user_function import UserModel, compiled
+from fastgamp.model.base import Mode, Parameter
+from fastgamp.model.user import UserModel, compiled
 
 
 @functools.cache

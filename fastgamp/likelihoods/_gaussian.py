@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
 from fastgamp.likelihoods._base import Likelihood, Mean, noise_like
-from fastgamp.model import LEARN, Parameter
+from fastgamp.model.base import LEARN, Parameter
 
 
 @inline

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
 from fastgamp.likelihoods._base import Likelihood, Outputs
 from fastgamp.likelihoods._laplace import kink_map, kink_mean
-from fastgamp.model import Parameter
+from fastgamp.model.base import Parameter
 
 
 @inline

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.kernels.jit import jit
 from fastgamp.kernels.special import truncated_normal
 from fastgamp.likelihoods._base import Likelihood, Mean, Outputs, through_noise
-from fastgamp.model import Parameter
+from fastgamp.model.base import Parameter
 
 
 @jit

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.special import decay, margin_prox
 from fastgamp.likelihoods._base import Likelihood, Mean, Outputs
 from fastgamp.likelihoods._probit import probit
-from fastgamp.model import Parameter
+from fastgamp.model.base import Parameter
 
 
 def _noise_mixture() -> tuple[np.ndarray, np.ndarray]:

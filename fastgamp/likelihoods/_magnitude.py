@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.special import is_complex
 from fastgamp.likelihoods._base import Likelihood, Mean, Outputs, noise_like, through_noise
 from fastgamp.likelihoods._gaussian import at_least_rounding
-from fastgamp.model import Parameter
+from fastgamp.model.base import Parameter
 
 
 @jit

@@ -6,11 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.kernels.compose import mask
 from fastgamp.kernels.task import Task
 from fastgamp.likelihoods._base import Likelihood
-from fastgamp.model import Mode, Parameter, Part
+from fastgamp.model.base import Mode, Parameter, Part
 
 
 def _check_likelihood(name: str, likelihood: Any) -> Likelihood:

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
+from fastgamp.kernels.planes import from_planes
 from fastgamp.kernels.special import decay, is_complex, log_scale, squared_modulus
 from fastgamp.likelihoods._base import FIRST_NOISE, Likelihood, Mean, Outputs, noise_like
-from fastgamp.model import LEARN, Parameter
-from fastgamp.planes import from_planes
+from fastgamp.model.base import LEARN, Parameter
 
 
 @inline

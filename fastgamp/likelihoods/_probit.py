@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.special import margin_prox, normal_tail
 from fastgamp.likelihoods._base import Likelihood, Mean, Outputs, noise_like
-from fastgamp.model import LEARN, Parameter
+from fastgamp.model.base import LEARN, Parameter
 
 
 @jit

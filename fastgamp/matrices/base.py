@@ -10,8 +10,8 @@ import numpy as np
 
 from fastgamp.kernels.channels import Routes, collect, spread
 from fastgamp.kernels.parallel import chunk_count, even_bounds, over_chunks
+from fastgamp.kernels.planes import from_planes
 from fastgamp.kernels.task import Strided, Task
-from fastgamp.planes import from_planes
 
 # A column's share of an iteration, outside the sweep, costs about this many multiply-adds.
 COLUMN_WORK = 40

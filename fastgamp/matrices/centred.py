@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from fastgamp.kernels.centring import centre_rows
+from fastgamp.kernels.planes import fill_planes, from_planes
 from fastgamp.kernels.task import Task
 from fastgamp.matrices.base import Matrix, Ports, Sweep, over_entries
-from fastgamp.planes import fill_planes, from_planes
 
 
 class Centring:

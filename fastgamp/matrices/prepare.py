@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.kernels.parallel import default_threads
 from fastgamp.matrices.base import Matrix
 from fastgamp.matrices.dense import DenseMatrix

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from fastgamp.kernels.planes import fill_planes, from_planes
 from fastgamp.matrices.base import Matrix, Ports
-from fastgamp.planes import fill_planes, from_planes
 
 Map = Callable[[np.ndarray], np.ndarray]
 Pair = tuple[np.ndarray, np.ndarray]

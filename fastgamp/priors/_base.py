@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgamp import checks
-from fastgamp.model import Mode, Model, Parameter
-from fastgamp.planes import from_planes
-from fastgamp.priors._pieces import Piece
+from fastgamp.common import checks
+from fastgamp.kernels.planes import from_planes
+from fastgamp.model.base import Mode, Model, Parameter
+from fastgamp.model.pieces import Piece
 
 
 class Prior(Model):

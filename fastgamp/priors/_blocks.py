@@ -7,11 +7,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.kernels.compose import relay
 from fastgamp.kernels.memory import BLOCK
 from fastgamp.kernels.task import Task
-from fastgamp.model import Mode, Parameter, Part
+from fastgamp.model.base import Mode, Parameter, Part
 from fastgamp.priors._base import Prior
 from fastgamp.priors._plug_and_play import PlugAndPlay
 

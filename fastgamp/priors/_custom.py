@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from fastgamp.kernels.jit import inline
-from fastgamp.model import Mode, Parameter
+from fastgamp.model.base import Mode, Parameter
+from fastgamp.model.user import UserModel, compiled
 from fastgamp.priors._base import Prior
-from fastgamp.user_function import UserModel, compiled
 
 NO_DATA = 1e100  # the r_var of an empty column
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp import checks
-from fastgamp.model import Parameter
+from fastgamp.common import checks
+from fastgamp.model.base import Parameter
+from fastgamp.model.pieces import Normal, Piece, log
 from fastgamp.priors._base import Prior
 from fastgamp.priors._mixture import mixture, table
-from fastgamp.priors._pieces import Normal, Piece, log
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import normal_tail
-from fastgamp.model import Parameter
+from fastgamp.model.base import Parameter
+from fastgamp.model.pieces import Piece, Slab
 from fastgamp.priors._base import Prior
 from fastgamp.priors._laplace import laplace, soft_threshold
-from fastgamp.priors._pieces import Piece, Slab
 
 
 @inline

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
-from fastgamp.model import LEARN, Parameter
-from fastgamp.planes import from_planes
+from fastgamp.kernels.planes import from_planes
+from fastgamp.model.base import LEARN, Parameter
+from fastgamp.model.pieces import Normal, Piece
 from fastgamp.priors._base import Prior
-from fastgamp.priors._pieces import Normal, Piece
 
 
 @inline

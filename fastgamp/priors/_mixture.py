@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
+from fastgamp.kernels.planes import from_planes
 from fastgamp.kernels.special import decay, is_complex, log_scale, squared_modulus
-from fastgamp.model import LEARN, Learn, Parameter
-from fastgamp.planes import from_planes
+from fastgamp.model.base import LEARN, Learn, Parameter
+from fastgamp.model.pieces import Normal, Piece, log, shares
 from fastgamp.priors._base import Prior
 from fastgamp.priors._gaussian import gaussian
-from fastgamp.priors._pieces import Normal, Piece, log, shares
 
 Components = tuple[np.ndarray, np.ndarray, np.ndarray]  # weights above 0, means and variances
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp import checks
-from fastgamp.model import MODES, Mode, Parameter
-from fastgamp.planes import from_planes
+from fastgamp.common import checks
+from fastgamp.kernels.planes import from_planes
+from fastgamp.model.base import MODES, Mode, Parameter
 from fastgamp.priors._base import Prior
 
 PROBE = 0.01  # the nudge that measures the denoiser's slope, in deviations of the noise

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import normal_tail
-from fastgamp.model import LEARN, Parameter
+from fastgamp.model.base import LEARN, Parameter
+from fastgamp.model.pieces import Normal, Piece, Slab, log, shares
 from fastgamp.priors._base import Prior
-from fastgamp.priors._pieces import Normal, Piece, Slab, log, shares
 
 
 @inline

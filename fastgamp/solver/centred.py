@@ -15,11 +15,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastgamp.kernels.jit import inline
+from fastgamp.kernels.planes import fill_planes, from_planes
 from fastgamp.kernels.update import Tally
 from fastgamp.matrices.base import Matrix, Sweep, over_entries
 from fastgamp.matrices.centred import Centring
-from fastgamp.model import MODES, Model
-from fastgamp.planes import fill_planes, from_planes
+from fastgamp.model.base import MODES, Model
 from fastgamp.solver.iteration import Iteration, Thetas
 from fastgamp.solver.result import State
 from fastgamp.solver.side import Side

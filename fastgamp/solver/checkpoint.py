@@ -11,7 +11,7 @@ import numpy as np
 from fastgamp.files.archive import Archive, open_versioned, write_versioned
 from fastgamp.files.safety import blamed_on, check_destination
 from fastgamp.matrices.products import Products
-from fastgamp.model import Learn, Model
+from fastgamp.model.base import Learn, Model
 from fastgamp.solver.problem import Problem
 from fastgamp.solver.result import Result, State
 from fastgamp.solver.state_tree import Decoder, encode

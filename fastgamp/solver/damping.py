@@ -3,7 +3,7 @@
 import math
 from typing import Any, Literal
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.kernels.update import Tally
 from fastgamp.solver.iteration import Thetas
 

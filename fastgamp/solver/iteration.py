@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
+from fastgamp.kernels.planes import fill_planes, from_planes
 from fastgamp.kernels.update import Tally
 from fastgamp.matrices.base import Ports, Sweep
-from fastgamp.model import Message, Model
-from fastgamp.planes import fill_planes, from_planes
+from fastgamp.model.base import Message, Model
 from fastgamp.priors import PlugAndPlay
 from fastgamp.solver.learning import Evidence
 from fastgamp.solver.problem import Problem

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastgamp.model import Domain, Model
+from fastgamp.model.base import Domain, Model
 
 MAX_STEP = 1.5  # of any coordinate, in one iteration
 MAX_OFFSET = 80.0  # keeps the values clear of overflow

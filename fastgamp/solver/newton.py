@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fastgamp.model import Message
-from fastgamp.planes import fill_planes, from_planes
+from fastgamp.kernels.planes import fill_planes, from_planes
+from fastgamp.model.base import Message
 from fastgamp.solver.iteration import Iteration, Thetas
 from fastgamp.solver.problem import Problem
 from fastgamp.solver.proximal import ProximalPoint

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices.prepare import prepare_whole
 from fastgamp.matrices.products import Products
-from fastgamp.model import Parameter
+from fastgamp.model.base import Parameter
 from fastgamp.priors import Prior
 from fastgamp.solver.problem import check_fit
 from fastgamp.solver.result import Result

@@ -7,7 +7,7 @@ import numpy as np
 from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices.base import Matrix
 from fastgamp.matrices.prepare import prepare, thread_count
-from fastgamp.model import Mode
+from fastgamp.model.base import Mode
 from fastgamp.priors import PlugAndPlay, Prior
 
 

@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastgamp.kernels.planes import fill_planes
 from fastgamp.matrices.products import Products
-from fastgamp.model import Model
-from fastgamp.planes import fill_planes
+from fastgamp.model.base import Model
 from fastgamp.solver.problem import Problem
 from fastgamp.solver.result import State
 from fastgamp.solver.stepsizes import natural_dual_step

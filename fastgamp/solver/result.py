@@ -5,12 +5,12 @@ from typing import Any, Literal
 
 import numpy as np
 
-from fastgamp import checks
+from fastgamp.common import checks
+from fastgamp.kernels.planes import from_planes
 from fastgamp.likelihoods import Likelihood
-from fastgamp.model import Message
-from fastgamp.planes import from_planes
+from fastgamp.model.base import Message
 from fastgamp.priors import Prior
-from fastgamp.solver import uncertainty
+from fastgamp.uncertainty import marginals
 
 Status = Literal["converged", "max_iter", "diverged", "stopped"]
 
@@ -110,7 +110,7 @@ class Result:
 
     def inclusion_prob(self) -> np.ndarray:
         """The posterior probability that each entry of x is not zero. It needs the MMSE mode."""
-        return self._cast(uncertainty.inclusion_prob(self._last_messages[1]))
+        return self._cast(marginals.inclusion_prob(self._last_messages[1]))
 
     def credible_interval(
         self, level: float = 0.95, *, nonzero: bool = False
@@ -133,7 +133,7 @@ class Result:
         """
         tail, nonzero = (1 - checks.fraction("level", level)) / 2, checks.flag("nonzero", nonzero)
         columns = self._last_messages[1]
-        low, high = (uncertainty.quantiles(columns, end, nonzero) for end in (tail, 1 - tail))
+        low, high = (marginals.quantiles(columns, end, nonzero) for end in (tail, 1 - tail))
         return self._cast(low), self._cast(high)
 
     def debiased(self) -> tuple[np.ndarray, np.ndarray]:
@@ -144,7 +144,7 @@ class Result:
         r, standard_error : ndarray
             An entry that no measurement touches has 0 and infinity.
         """
-        r, standard_error = uncertainty.debiased(*self._last_messages)
+        r, standard_error = marginals.debiased(*self._last_messages)
         return self._cast(r), self._cast(standard_error)
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from fastgamp import likelihoods
+from fastgamp.kernels.planes import fill_planes, from_planes
 from fastgamp.kernels.update import Tally
 from fastgamp.matrices.base import COPY_BUDGET, Matrix
 from fastgamp.matrices.dense import DenseMatrix
-from fastgamp.model import Message, Model
-from fastgamp.planes import fill_planes, from_planes
+from fastgamp.model.base import Message, Model
 from fastgamp.solver.iteration import Iteration, Thetas
 from fastgamp.solver.learning import Evidence
 from fastgamp.solver.problem import Problem

@@ -2,7 +2,7 @@
 
 from typing import Literal, NamedTuple
 
-from fastgamp.model import Message
+from fastgamp.model.base import Message
 from fastgamp.solver.iteration import Iteration, Thetas
 from fastgamp.solver.learning import Learning
 from fastgamp.solver.result import State

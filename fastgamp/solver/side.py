@@ -7,6 +7,7 @@ import numpy as np
 from fastgamp.kernels.entrywise import denoise
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.memory import BLOCK, LINE_BYTES, aligned_zeros
+from fastgamp.kernels.planes import from_planes
 from fastgamp.kernels.task import Static, Task
 from fastgamp.kernels.update import (
     PER_ENTRY,
@@ -18,8 +19,7 @@ from fastgamp.kernels.update import (
     Tally,
     update,
 )
-from fastgamp.model import Message, Model
-from fastgamp.planes import from_planes
+from fastgamp.model.base import Message, Model
 from fastgamp.solver.learning import Evidence
 from fastgamp.solver.problem import Problem
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from fastgamp.likelihoods import Likelihood
-from fastgamp.model import Mode
+from fastgamp.model.base import Mode
 from fastgamp.priors import Prior
 from fastgamp.solver.damping import Damping
 from fastgamp.solver.result import ConvergenceWarning, Result, State

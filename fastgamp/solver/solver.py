@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices.base import Matrix
 from fastgamp.matrices.products import Products
-from fastgamp.model import Mode
+from fastgamp.model.base import Mode
 from fastgamp.priors import Prior
 from fastgamp.solver.auto import AutoRun
 from fastgamp.solver.checkpoint import Checkpoint

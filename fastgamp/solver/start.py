@@ -4,9 +4,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastgamp import checks, likelihoods
+from fastgamp import likelihoods
+from fastgamp.common import checks
 from fastgamp.matrices.products import Products
-from fastgamp.model import Model
+from fastgamp.model.base import Model
 from fastgamp.solver.learning import Learner, Learning, Unknown
 from fastgamp.solver.problem import Problem
 from fastgamp.solver.result import Result, State

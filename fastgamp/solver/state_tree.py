@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp.model import Message, Model
+from fastgamp.model.base import Message, Model
 from fastgamp.solver.iteration import Thetas
 from fastgamp.solver.problem import Problem
 from fastgamp.solver.result import State

@@ -5,9 +5,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.matrices.base import Matrix
-from fastgamp.model import Parameter
+from fastgamp.model.base import Parameter
 from fastgamp.solver.problem import Problem
 from fastgamp.solver.side import indicator
 

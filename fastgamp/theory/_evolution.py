@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp import checks
+from fastgamp.common import checks
+from fastgamp.kernels.planes import fill_planes
 from fastgamp.likelihoods import Likelihood
-from fastgamp.planes import fill_planes
+from fastgamp.model.pieces import Normal, quantile, shares
 from fastgamp.priors import Prior
-from fastgamp.priors._pieces import Normal, quantile, shares
 
 SAMPLES = 1 << 16
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgamp import checks
+from fastgamp.common import checks
 
 
 def iid_matrix(m: int, n: int, *, rng: Any = None) -> np.ndarray:

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.matrices.base import Matrix
 from fastgamp.matrices.prepare import prepare_whole
 from fastgamp.matrices.products import Products, largest_eigenvalue, written_out
-from fastgamp.model import Parameter
+from fastgamp.model.base import Parameter
 from fastgamp.solver.damping import theta_pair
 from fastgamp.solver.result import ConvergenceWarning
 

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.matrices.prepare import prepare_whole
 from fastgamp.matrices.products import Products
 from fastgamp.solver.damping import theta_pair

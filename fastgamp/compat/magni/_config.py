@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.compat.magni import input_channel, output_channel, stop_criterion
 
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import joined_tails, normal_tail
-from fastgamp.model import Parameter
+from fastgamp.model.base import Parameter
+from fastgamp.model.pieces import Normal, Piece, Slab, log
 from fastgamp.priors import Prior
-from fastgamp.priors._pieces import Normal, Piece, Slab, log
 
 
 @inline

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.compat.magni._matrices import as_matrix
 
 __all__ = ["get_em_bg_amp_initialisation", "rho_se"]

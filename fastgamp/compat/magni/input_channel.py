@@ -8,11 +8,12 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fastgamp import checks, priors
+from fastgamp import priors
+from fastgamp.common import checks
 from fastgamp.compat.magni._parts import lookup, supported
 from fastgamp.compat.magni._spike_laplace import SpikeLaplace
-from fastgamp.model import Message
-from fastgamp.solver.uncertainty import inclusion_prob
+from fastgamp.model.base import Message
+from fastgamp.uncertainty.marginals import inclusion_prob
 
 __all__ = [
     "GWS",

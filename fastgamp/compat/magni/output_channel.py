@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp import checks, likelihoods
+from fastgamp import likelihoods
+from fastgamp.common import checks
 from fastgamp.compat.magni._parts import lookup
-from fastgamp.model import Message
+from fastgamp.model.base import Message
 
 __all__ = ["AWGN", "ValidatedMMSEOutputChannel"]
 

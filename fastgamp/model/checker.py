@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp import checks
-from fastgamp.model import Mode, Model
+from fastgamp.common import checks
+from fastgamp.model.base import Mode, Model
 
 GRID = np.linspace(-1, 1, 2001)  # on which a posterior's bulk is sought
 

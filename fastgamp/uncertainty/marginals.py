@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp.model import Message
-from fastgamp.planes import from_planes
-from fastgamp.priors._pieces import Normal, Piece, quantile, shares
+from fastgamp.kernels.planes import from_planes
+from fastgamp.model.base import Message
+from fastgamp.model.pieces import Normal, Piece, quantile, shares
 
 
 def inclusion_prob(columns: Message) -> np.ndarray:

@@ -7,9 +7,9 @@ from typing import Any
 import numba
 import numpy as np
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.kernels.task import Task
-from fastgamp.model import MODES, Mode, Model
+from fastgamp.model.base import MODES, Mode, Model
 
 
 def compiled(function: Callable[..., Any]) -> Any:

@@ -6,10 +6,10 @@ from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 
-from fastgamp import checks
+from fastgamp.common import checks
 from fastgamp.kernels.entrywise import denoise
+from fastgamp.kernels.planes import fill_planes, from_planes
 from fastgamp.kernels.task import Static, Task
-from fastgamp.planes import fill_planes, from_planes
 
 Mode = Literal["mmse", "map"]
 MODES = ("mmse", "map")
@@ -82,7 +82,7 @@ class Model:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Through the constructor, so that the arrays come back read-only.
-        return _rebuild, (type(self), self._parameters)
+        return rebuild, (type(self), self._parameters)
 
     def _shown(self, name: str) -> str:
         value = getattr(self, name)
@@ -210,5 +210,5 @@ def _holds_complex(value: Any) -> bool:
     return np.iscomplexobj(value.start if isinstance(value, Learn) else value)
 
 
-def _rebuild(kind: type[Model], parameters: dict[str, Any]) -> Model:
+def rebuild(kind: type[Model], parameters: dict[str, Any]) -> Model:
     return kind(**parameters)

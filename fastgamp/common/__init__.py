@@ -1,0 +1,1 @@
+"""Argument checks, type names and optional imports, for every layer."""

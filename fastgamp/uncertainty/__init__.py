@@ -1,0 +1,1 @@
+"""The uncertainty that a run leaves."""
