@@ -17,7 +17,7 @@ def _trial(correlation: float, seed: int) -> list[float]:
     noise = rng.standard_normal((5 * ROWS, COLUMNS))
     A, fresh = np.split(np.asarray(lfilter([1], [1, -correlation], noise)), [ROWS])
     problem = Problem.on(A, rng, SNR_DB)
-    result, x, (y, var) = problem.solve(), problem.x, problem.likelihood._arguments(0)
+    result, x, (y, var) = problem.solve(), problem.x, problem.likelihood.arguments(0)
     low, high = result.credible_interval(nonzero=True)
     r, error = result.debiased()
     on_new_rows = np.mean((fresh @ (result.x - x)) ** 2) + var

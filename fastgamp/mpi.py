@@ -10,7 +10,8 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from types import TracebackType
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -18,11 +19,15 @@ from fastgamp.common.extras import require
 from fastgamp.kernels.parallel import default_threads
 from fastgamp.matrices.base import Matrix
 from fastgamp.matrices.distributed import DistributedMatrix
-from fastgamp.matrices.prepare import prepare
+from fastgamp.matrices.prepare import MatrixLike, prepare
+from fastgamp.matrices.team import Sums, Team
 
 __all__ = ["distribute"]
 
-MPI = require("mpi4py.MPI", "mpi", "fastgamp.mpi")
+if TYPE_CHECKING:
+    from mpi4py import MPI
+else:
+    MPI = require("mpi4py.MPI", "mpi", "fastgamp.mpi")
 
 # Every exchange starts with a header of one size, so a rank in trouble can join it wherever the
 # others are. A few sums ride in its body.
@@ -32,7 +37,7 @@ _TEAM_KEY = MPI.Comm.Create_keyval()
 _teams: list["_Team"] = []
 
 
-def distribute(local_rows: Any, comm: Any = None) -> Matrix:
+def distribute(local_rows: MatrixLike, comm: MPI.Intracomm | None = None) -> Matrix:
     """Join each rank's block of rows into one matrix. Every rank must call it.
 
     Every rank then calls `fastgamp.solve` with it, the same prior and options, and the likelihood
@@ -65,16 +70,17 @@ def distribute(local_rows: Any, comm: Any = None) -> Matrix:
     return DistributedMatrix(rows, shape[1], np.dtype(dtypes.pop()), team, team.threads)
 
 
-class _Team:
+class _Team(Team):
     """The ranks of one communicator, on a copy of it that the caller's messages cannot cross."""
 
-    def __init__(self, comm: Any) -> None:
+    def __init__(self, comm: MPI.Intracomm) -> None:
         self.comm, self.rank, self.size = comm.Dup(), comm.rank, comm.size
         self.threads = self._share_threads()
         self.is_whole = True
         self._reported: BaseException | None = None
 
-    def add_up(self, values: np.ndarray) -> None:
+    def total(self, sums: Sums) -> Sums:
+        values = np.asarray(sums, float, order="C")
         flat, header = values.reshape(-1), np.zeros(_HEADER_SIZE)
         body = header[_BODY : _BODY + len(flat)]
         header[_LENGTH], is_short = len(flat), len(body) == len(flat)
@@ -86,12 +92,13 @@ class _Team:
             flat[:] = body
         else:
             self.comm.Allreduce(MPI.IN_PLACE, flat)
+        return cast(Sums, values[()])
 
     @contextmanager
     def together(self) -> Iterator[None]:
         try:
             yield
-            self.add_up(np.zeros(0))
+            self.total(np.zeros(0))
         except BaseException as error:
             if error is not self._reported and self.is_whole:
                 self._reported = error
@@ -123,13 +130,13 @@ class _Team:
         return self.comm.allreduce(max(1, min(default_threads(), len(own) // sharers)), MPI.MIN)
 
 
-def _team(comm: Any) -> _Team:
+def _team(comm: MPI.Intracomm) -> _Team:
     if not isinstance(comm, MPI.Intracomm):
         raise TypeError(f"comm must be an mpi4py communicator; got {comm!r}")
     if comm.Get_attr(_TEAM_KEY) is None:
         _teams.append(_Team(comm))
         comm.Set_attr(_TEAM_KEY, _teams[-1])
-    return comm.Get_attr(_TEAM_KEY)
+    return cast(_Team, comm.Get_attr(_TEAM_KEY))
 
 
 @atexit.register
@@ -142,8 +149,8 @@ def _leave() -> None:
         )
 
 
-def _abort(*exception: Any, report: Any = sys.excepthook) -> None:
-    report(*exception)
+def _abort(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+    _report(kind, error, trace)
     if MPI.Is_initialized() and not MPI.Is_finalized() and MPI.COMM_WORLD.size > 1:
         sys.stdout.flush()
         sys.stderr.flush()
@@ -151,4 +158,4 @@ def _abort(*exception: Any, report: Any = sys.excepthook) -> None:
         MPI.COMM_WORLD.Abort(1)
 
 
-sys.excepthook = _abort
+_report, sys.excepthook = sys.excepthook, _abort

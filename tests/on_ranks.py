@@ -41,8 +41,8 @@ def match_one_process(folder):
         assert_close(found.z, expected.z[ROWS], 1e-8)
         assert_close(found.x_var, expected.x_var, 1e-5 if name == "newton" else 1e-8)
         assert len(set(MPI.COMM_WORLD.allgather((found.x.tobytes(), found.n_iter)))) == 1
-    assert block(scenario.A)._threads <= max(1, len(os.sched_getaffinity(0)))
-    assert sum(MPI.COMM_WORLD.allgather(block(scenario.A)._threads)) <= max(SIZE, os.cpu_count())
+    assert block(scenario.A).threads <= max(1, len(os.sched_getaffinity(0)))
+    assert sum(MPI.COMM_WORLD.allgather(block(scenario.A).threads)) <= max(SIZE, os.cpu_count())
 
 
 def raise_together(folder):

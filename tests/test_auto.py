@@ -7,7 +7,8 @@ import scipy.io
 import fastgamp as fg
 from benchmarks import hard_matrices as hard
 from benchmarks.problems import Problem, generate
-from fastgamp.solver import auto, rotated
+from fastgamp.control import tuning
+from fastgamp.methods.gamp.damping import AutoDamping
 from tests import paper
 from tests.problems import STORAGES, assert_close, assert_finite, normal, ridge, ridge_problem
 
@@ -76,7 +77,7 @@ def shifted(dtype=float, shift=5):
 def test_centring_is_the_papers_algorithm_on_the_enlarged_matrix(
     storage, dtype, phase, monkeypatch
 ):
-    monkeypatch.setattr(auto.AutoDamping, "observe", lambda *_: False)
+    monkeypatch.setattr(AutoDamping, "observe", lambda *_: None)
     A, y = shifted(dtype)
     A, y = np.delete(np.delete(A, 7, 0), 3, 1), phase * np.delete(y, 7)
     result = ridge_problem(STORAGES[storage](A), y, 0.5).solve(max_iter=6, tol=0, threads=2)
@@ -150,7 +151,7 @@ def test_rotation_obeys_its_switch_and_its_budget(monkeypatch):
     assert "rotation" in result.measures
     assert problem.solve(init=result, tol=1e-4).n_iter == 1
     assert "rotation" not in problem.solve(rotate=False, max_iter=400).measures
-    monkeypatch.setattr(rotated, "MAX_SHORTER_SIDE", 100)
+    monkeypatch.setattr(tuning, "MAX_SHORTER_SIDE", 100)
     assert "rotation" not in problem.solve(max_iter=400).measures
     assert problem.solve(rotate=True).measures[0] == "rotation"
 
@@ -187,8 +188,10 @@ def test_a_run_cut_short_while_blowing_up_returns_something_sane(max_iter):
 
 
 def test_when_every_try_blows_up_the_start_is_returned(monkeypatch):
-    monkeypatch.setattr(auto.AutoDamping, "observe", lambda *_: False)
-    monkeypatch.setattr(auto.AutoDamping, "tighten", lambda *_: None)
+    monkeypatch.setattr(
+        AutoDamping, "observe", lambda self, *_: setattr(self, "starts_over", False)
+    )
+    monkeypatch.setattr(AutoDamping, "tighten", lambda self: setattr(self, "starts_over", True))
     problem = hard.hard_problem("mean 1", 0, 60, 100)
     with pytest.warns(fg.ConvergenceWarning, match="diverged"):
         result = problem.solve(stepsize="scalar", rotate=False)

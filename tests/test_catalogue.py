@@ -43,7 +43,7 @@ def check_likelihood(entry, z, options):
         return
     assert fg.check_denoiser(model, lambda z, *_: entry.log_density(z, model), **options) < 1e-5
     for p, p_var in itertools.product(INPUTS, VARIANCES):  # s and nu_s are computed apart from z
-        (s, nu_s), posterior = model._evaluate(mode, np.array([[p], [p_var]], float))
+        (s, nu_s), posterior = model.evaluate(mode, np.array([p], float), p_var)
         np.testing.assert_allclose([p - p_var * s, p_var - p_var**2 * nu_s], posterior, 1e-6, 1e-7)
 
 
@@ -138,7 +138,7 @@ def test_complex_phase_retrieval():
     ],
 )
 def test_limits_far_beyond_quadrature(model, field, spread, expected):
-    found = model._evaluate("mmse", np.array([[field], [spread]], float))[-1]
+    found = model.evaluate("mmse", np.array([field], float), spread)[-1]
     np.testing.assert_allclose(np.ravel(found), expected, 1e-8, 1e-200)
 
 

@@ -47,7 +47,7 @@ def test_denoiser(name, mode, p_var):
     predicted = np.append(DEVIATIONS * np.sqrt(p_var + 0.25), np.array([-0.4, -0.6, -3]) * p_var)
     y = np.resize([1.0, -1.0], len(predicted))
     inputs = np.array([y * predicted, np.full(len(y), p_var)])
-    (s, nu_s), (z, z_var) = make(y)._evaluate(mode, inputs)
+    (s, nu_s), (z, z_var) = make(y).evaluate(mode, *inputs)
     np.testing.assert_array_equal(make(y).denoise(*inputs, mode), (z, z_var))
 
     for i, p in enumerate(predicted):
@@ -69,7 +69,7 @@ def test_denoiser(name, mode, p_var):
 def test_a_certain_prediction_gives_the_loss_derivatives(name, mode, p_var):
     make, _, slope, curvature = MODELS[name]
     p = DEVIATIONS / 2
-    (s, nu_s), (z, _) = make(np.ones(7))._evaluate(mode, np.array([p, np.full(7, p_var)]))
+    (s, nu_s), (z, _) = make(np.ones(7)).evaluate(mode, p, p_var)
     np.testing.assert_allclose(z, p, 1e-14, 1e-25)
     np.testing.assert_allclose(s, [float(slope(mp.mpf(v))) for v in p], 1e-8, 1e-10)
     np.testing.assert_allclose(nu_s, [float(curvature(mp.mpf(v))) for v in p], 1e-8, 1e-10)

@@ -52,11 +52,13 @@ def test_the_reference_lists_every_public_name(module):
 
 LAYERS = [
     "common",
-    "kernels",
+    "kernels control linalg",
     "matrices",
     "model",
-    "priors likelihoods uncertainty",
-    "files",
+    "priors likelihoods",
+    "files uncertainty",
+    "learning",
+    "methods",
     "solver",
     "theory",
     "linear plot",

@@ -9,8 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fastgamp as fg
+from fastgamp.kernels.planes import Layout
 from fastgamp.matrices import sparse
-from fastgamp.matrices.base import Ports
+from fastgamp.matrices.sweep import Ports
 from tests import paper
 from tests.problems import assert_close, assert_finite, normal, ridge, ridge_problem
 
@@ -45,13 +46,13 @@ def matrices(draw, longest=70, dtypes=(np.float64, np.complex128)):
 def test_a_sweep_is_the_four_products(A, form, planned, threads, cache, sums_share):
     rng = np.random.default_rng(0)
     parts = 1 + np.iscomplexobj(A)
-    ports = Ports.zeros(A.shape, (False,) * parts + (True,))
+    ports = Ports.zeros(A.shape, Layout(np.iscomplexobj(A)), threads)
     ports.x[:], ports.s[:] = normal(rng, ports.x.shape), normal(rng, ports.s.shape)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(sparse, "l2_bytes", lambda: cache)
         patch.setattr(sparse, "MAX_SUMS_SHARE", sums_share)
-        sweep = fg.prepare(form(A), threads=planned)._sweep(ports, None, None, threads)
-    for stage in sweep * 2:  # a second sweep must not add to the first
+        sweep = fg.prepare(form(A), threads=planned).sweep(ports)
+    for stage in (sweep.rows, sweep.columns) * 2:  # a second sweep must not add to the first
         stage()
 
     def joined(planes):

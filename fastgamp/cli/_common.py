@@ -4,25 +4,31 @@ import argparse
 import json
 import math
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastgamp.common import checks
+from fastgamp.common.extras import load_pyplot
 from fastgamp.files.libsvm import Layout
 from fastgamp.files.safety import check_destination, replacing
 from fastgamp.files.source import Source, split_name
 from fastgamp.files.write_table import write_table
-from fastgamp.plot import _pyplot
 
 CONVERGED, NOT_CONVERGED, BAD_INPUT = range(3)
+
+Command = Callable[[argparse.Namespace], int]
+Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
 
 FILE_HELP = "Matrix Market, LIBSVM, CSV, .npy, .npz or .mat; FILE:NAME picks an array or a column"
 
 
-def add_command(commands: Any, name: str, summary: str, run: Any) -> argparse.ArgumentParser:
+def add_command(
+    commands: Commands, name: str, summary: str, run: Command
+) -> argparse.ArgumentParser:
     """A command that reads files and prints a summary."""
     parser = commands.add_parser(name, help=summary, description=summary)
     parser.add_argument("--json", action="store_true", help="print the summary as JSON")
@@ -53,7 +59,7 @@ class Files:
     def will_plot(self, path: Path | None) -> None:
         """Check a picture's file, and that it can be drawn."""
         if path is not None:
-            _pyplot()
+            load_pyplot()
             self.will_write(path, (".png", ".pdf", ".svg", ".jpg"))
 
     def keep(self, path: Path) -> None:
@@ -75,24 +81,23 @@ class Files:
         return source.vector(name)
 
 
-def write_columns(path: Path, columns: Mapping[str, Any], **extra: Any) -> None:
+def write_columns(path: Path, columns: Mapping[str, ArrayLike], **extra: np.ndarray) -> None:
     """Write CSV, or an ``.npz`` that also holds the `extra` arrays."""
     if path.suffix.lower() == ".npz":
         with replacing(path) as file:
-            np.savez(file, **columns, **extra)
+            np.savez(file, **columns, **extra)  # type: ignore[arg-type]
         return
-    real: dict[str, Any] = {}
+    real: dict[str, ArrayLike] = {}
     for name, values in columns.items():
-        parts = (
-            {"_real": np.real, "_imag": np.imag} if np.iscomplexobj(values) else {"": np.asarray}
-        )
-        real |= {name + suffix: part(values) for suffix, part in parts.items()}
+        array = np.asarray(values)
+        parts = {f"{name}_real": array.real, f"{name}_imag": array.imag}
+        real |= parts if array.dtype.kind == "c" else {name: array}
     write_table(path, real)
 
 
-def write_plot(path: Path, *drawings: Any) -> None:
+def write_plot(path: Path, *drawings: Callable[..., object]) -> None:
     """Write a picture with a panel for each function of an ``ax``."""
-    pyplot, size = _pyplot(), (8, 4 * len(drawings))
+    pyplot, size = load_pyplot(), (8, 4 * len(drawings))
     figure, axes = pyplot.subplots(len(drawings), figsize=size, layout="constrained", squeeze=False)
     try:
         for draw, ax in zip(drawings, axes.flat, strict=True):
@@ -103,14 +108,14 @@ def write_plot(path: Path, *drawings: Any) -> None:
         pyplot.close(figure)
 
 
-def report(summary: Mapping[str, Any], as_json: bool, file: Any = None) -> None:
+def report(summary: Mapping[str, object], as_json: bool) -> None:
     """Print the summary."""
     if as_json:
-        print(json.dumps(_plain(summary)), file=file)
+        print(json.dumps(_plain(summary)))
         return
     width = max(map(len, summary)) + 2
     for name, value in summary.items():
-        print(f"{name.replace('_', ' ') + ':':{width}}{_shown(_plain(value))}", file=file)
+        print(f"{name.replace('_', ' ') + ':':{width}}{_shown(_plain(value))}")
 
 
 def is_watched() -> bool:
@@ -118,7 +123,7 @@ def is_watched() -> bool:
     return sys.stderr.isatty()
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     """`value` in JSON's types."""
     value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
     if isinstance(value, Mapping):
@@ -130,7 +135,7 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _shown(value: Any) -> str:
+def _shown(value: object) -> str:
     if isinstance(value, dict):
         return ", ".join(f"{name}={_shown(member)}" for name, member in value.items())
     if isinstance(value, list):

@@ -3,17 +3,17 @@
 import argparse
 import sys
 import time
-from typing import Any
 
 import numpy as np
 
 import fastgamp as fg
+from fastgamp.cli._common import Commands
 
 ROWS, COLUMNS, PER_ROW = 20_000, 40_000, 200
 RATE, SNR_DB = 0.1, 30
 
 
-def register(commands: Any) -> None:
+def register(commands: Commands) -> None:
     """Add the command to the parser."""
     summary = "generate a sparse problem, solve it, and report error and speed"
     commands.add_parser("demo", help=summary, description=summary).set_defaults(run=_run)

@@ -6,15 +6,19 @@ import multiprocessing
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from fastgamp.cli._common import Commands
 from fastgamp.cli._trials import Point, global_trial, local_trial
 from fastgamp.common import checks
+from fastgamp.common.extras import load_pyplot
 from fastgamp.files.safety import check_destination, replacing
 from fastgamp.kernels.parallel import default_threads
-from fastgamp.plot import _pyplot
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Figure(NamedTuple):
@@ -27,7 +31,7 @@ class Figure(NamedTuple):
     edge: float
 
 
-def register(commands: Any) -> None:
+def register(commands: Commands) -> None:
     """Add the command to the parser."""
     summary = "reproduce the six figures of the paper"
     parser = commands.add_parser("experiments", help=summary, description=summary)
@@ -58,7 +62,7 @@ def _run(arguments: argparse.Namespace) -> int:
     from tqdm.auto import tqdm
 
     # Whatever could fail at the end should fail now.
-    pyplot, output = _pyplot(), arguments.output
+    pyplot, output = load_pyplot(), arguments.output
     canvas, panels = pyplot.subplots(3, 2, figsize=(10, 10), layout="constrained")
     checks.choice("the output's type", output.suffix[1:], canvas.canvas.get_supported_filetypes())
     check_destination(output)
@@ -83,7 +87,7 @@ def _run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _draw(figure: Figure, points: list[Point], ax: Any) -> None:
+def _draw(figure: Figure, points: list[Point], ax: "Axes") -> None:
     ax.plot([p.position for p in points], [p.excess_db for p in points], ".", markersize=3)
     ax.axvline(figure.edge, color="C3", linestyle="--")
     ax.set(title=figure.title, xlabel=figure.axis, ylabel="excess MSE (dB)")

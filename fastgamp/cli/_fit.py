@@ -5,25 +5,32 @@ import functools
 import sys
 import time
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import fastgamp as fg
 from fastgamp.cli import _common, _models
-from fastgamp.cli._common import FILE_HELP, Files
+from fastgamp.cli._common import FILE_HELP, Commands, Files
 from fastgamp.cli._model_file import StoredModel
 from fastgamp.common import checks
+from fastgamp.common.types import Rows
 from fastgamp.files.safety import blamed_on
 from fastgamp.files.source import Features, Source, split_name
+from fastgamp.files.table import Table
 from fastgamp.linear import bayes
 from fastgamp.linear.model import class_probabilities
+from fastgamp.matrices.prepare import real_rows
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _DEFAULTS = bayes.Settings()
 _TARGET_HELP = "the response: a column or array of DATA, or another file"
 
 
-def register(commands: Any) -> None:
+def register(commands: Commands) -> None:
     """Add the commands to the parser."""
     summary = "fit a Bayesian regression or classifier, with nothing to tune"
     add = _common.add_command(commands, "fit", summary, _fit).add_argument
@@ -61,7 +68,6 @@ def _fit(arguments: argparse.Namespace) -> int:
     features = source.matrix(name, [column, *arguments.ignore])
     X = _checked(source, features, y)
 
-    classes: Any
     classes, codes = np.unique(y, return_inverse=True)
     evident = y.dtype.kind in "Ub" or len(classes) == 2
     classify = arguments.task == "classification" if arguments.task else evident
@@ -126,7 +132,7 @@ def _predict(arguments: argparse.Namespace) -> int:
     if X.shape[1] != n:
         raise ValueError(f"{source.path}: it has {X.shape[1]} columns, but the model has {n}")
 
-    summary: dict[str, Any] = {"rows": X.shape[0]}
+    summary: dict[str, object] = {"rows": X.shape[0]}
     if stored.classes is None:
         mean, variance = (outputs[:, 0] for outputs in stored.model.predict(X))
         columns, shown = {"prediction": mean, "std": np.sqrt(variance)}, mean
@@ -152,7 +158,9 @@ def _predict(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _response(source: Source, target: str | None, files: Files) -> tuple[Any, str | None]:
+def _response(
+    source: Source, target: str | None, files: Files
+) -> tuple[np.ndarray | None, str | None]:
     """The response if there is one, and its column's name if it is part of the table."""
     if target is None:
         return source.vector() if source.has_vector else None, None
@@ -162,25 +170,21 @@ def _response(source: Source, target: str | None, files: Files) -> tuple[Any, st
     return owner.vector(name), name if owner is source and source.table else None
 
 
-def _matched(table: Any, names: list[str]) -> list[int]:
+def _matched(table: Table, names: list[str]) -> list[int]:
     return list(range(len(names))) if table.names == names else list(map(table.index, names))
 
 
-def _checked(source: Source, features: Features, y: np.ndarray | None) -> Any:
+def _checked(source: Source, features: Features, y: np.ndarray | None) -> Rows:
     """The features as a finite float64 array or canonical CSR array."""
     with blamed_on(source.path):
-        X = features.X
-        if isinstance(X, fg.Matrix) or fg.prepare(X).dtype.kind == "c":
+        if isinstance(features.X, fg.Matrix) or features.X.dtype.kind == "c":
             raise ValueError("features must be a real array or table; use fastgamp solve")
+        X = real_rows(features.X)
         if y is not None and len(y) != X.shape[0]:
             raise ValueError(f"it has {X.shape[0]} rows, but the response has {len(y)} values")
         if y is not None and y.dtype.kind != "U":
             checks.real_vector("the response", y)
-        if isinstance(X, np.ndarray):
-            return np.asarray(X, float)
-        from fastgamp.matrices.csr import canonical_csr
-
-        return canonical_csr(X, np.dtype(float))
+        return X
 
 
 def _class_names(prefix: str, classes: np.ndarray) -> list[str]:
@@ -190,9 +194,11 @@ def _class_names(prefix: str, classes: np.ndarray) -> list[str]:
     ]
 
 
-def _coefficient_table(stored: StoredModel) -> dict[str, Any]:
+def _coefficient_table(stored: StoredModel) -> dict[str, ArrayLike]:
     model = stored.model
-    columns = {"name": stored.names or np.arange(len(model.means)) + stored.base}
+    columns: dict[str, ArrayLike] = {
+        "name": stored.names or np.arange(len(model.means)) + stored.base
+    }
     fields = {
         "coef": model.coef,
         "std": np.sqrt(model.coef_var),
@@ -208,7 +214,7 @@ def _coefficient_table(stored: StoredModel) -> dict[str, Any]:
     return columns
 
 
-def _draw_coefficients(stored: StoredModel, ax: Any) -> None:
+def _draw_coefficients(stored: StoredModel, ax: "Axes") -> None:
     coef, reach = stored.model.coef[0], 2 * np.sqrt(stored.model.coef_var[0])
     ax.vlines(np.arange(len(coef)), coef - reach, coef + reach, color="0.8")
     ax.plot(coef, ".")

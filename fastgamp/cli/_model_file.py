@@ -1,7 +1,7 @@
 """The model file that ``fit`` writes and ``predict`` reads."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,16 +37,12 @@ class StoredModel(NamedTuple):
         with blamed_on(path):
             archive = open_versioned(path, "model", VERSION)
             model = LinearModel(*(archive[name].astype(float) for name in LinearModel._fields))
-            classes: Any
-            classes, names, target = map(archive.get, cls._fields[1:4])
-            outputs, n = (
-                1 if classes is None or classes.size == 2 else classes.size,
-                model.means.size,
-            )
+            classes, names, target = map(archive.optional, cls._fields[1:4])
+            n = model.means.size
+            outputs = 1 if classes is None or classes.size == 2 else classes.size
             shapes = [(n,), *[(outputs, n)] * 3, *[(outputs,)] * 3]
-            if [array.shape for array in model] != shapes or (
-                names is not None and names.shape != (n,)
-            ):
+            has_odd_names = names is not None and names.shape != (n,)
+            if [array.shape for array in model] != shapes or has_odd_names:
                 raise ValueError("the file is damaged: its arrays do not fit together")
             if not all(np.isfinite(array).all() for array in model):
                 raise ValueError("the file is damaged: its arrays are not finite")

@@ -5,6 +5,8 @@ import re
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+
 from fastgamp.cli._common import Files
 from fastgamp.common import checks
 from fastgamp.model.base import Learn, Model
@@ -16,14 +18,14 @@ SYNTAX = (
 )
 
 
-def catalogue(module: ModuleType) -> dict[str, Any]:
+def catalogue(module: ModuleType) -> dict[str, type]:
     """The models of `module`, by their names on the command line."""
     names = (name for name in module.__all__ if name not in _NEED_PYTHON)
     return {re.sub("(?<=.)([A-Z])", r"-\1", name).lower(): getattr(module, name) for name in names}
 
 
-def build(flag: str, text: str, module: ModuleType, files: Files, *data: Any) -> Any:
-    """The model that `text` describes, with `data` as its first arguments."""
+def build(flag: str, text: str, module: ModuleType, files: Files, *data: np.ndarray) -> Any:
+    """The model that `text` describes, of `module`'s kind, with `data` as its first arguments."""
     name, _, rest = text.partition(":")
     name = name.lower().replace("_", "-")
     checks.choice(flag, name, catalogue(module))
@@ -42,13 +44,13 @@ def build(flag: str, text: str, module: ModuleType, files: Files, *data: Any) ->
     return kind(*data, **parameters)
 
 
-def describe(model: Model) -> dict[str, Any]:
+def describe(model: Model) -> dict[str, object]:
     """A model's name and its shared parameters."""
-    shared = {name: v for name, v in model._parameters.items() if name not in model._per_entry}
+    shared = {name: v for name, v in model.fields.items() if name not in model.per_entry}
     return {"model": type(model).__name__, **shared}
 
 
-def _value(name: str, text: str, files: Files) -> Any:
+def _value(name: str, text: str, files: Files) -> object:
     words = {"true": True, "false": False, "learn": Learn()}
     if text.startswith("@"):
         return files.vector(text[1:])

@@ -7,28 +7,18 @@ import sys
 import time
 import warnings
 from pathlib import Path
-from typing import Any
 
 import fastgamp as fg
 from fastgamp.cli import _common, _models
-from fastgamp.cli._common import FILE_HELP, Files
+from fastgamp.cli._common import FILE_HELP, Commands, Files
 from fastgamp.files.safety import blamed_on
+from fastgamp.solver.plan import METHODS
 from fastgamp.solver.solver import CHECKPOINT_EVERY, MAX_ITER
 
-_OPTIONS = (
-    "mode",
-    "stepsize",
-    "damping",
-    "max_iter",
-    "tol",
-    "threads",
-    "rotate",
-    "checkpoint",
-    "checkpoint_every",
-)
+_OPTIONS = "mode method stepsize damping max_iter tol threads rotate checkpoint checkpoint_every"
 
 
-def register(commands: Any) -> None:
+def register(commands: Commands) -> None:
     """Add the commands to the parser."""
     parser = _common.add_command(commands, "solve", "estimate x from y ~ p(y | A x)", _solve)
     add = parser.add_argument
@@ -43,6 +33,7 @@ def register(commands: Any) -> None:
         names = ", ".join(_models.catalogue(module))
         add(flag, default=default, help=f"{_models.SYNTAX}. One of {names}; by default {default}")
     add("--mode", choices=["mmse", "map"], default="mmse")
+    add("--method", choices=["auto", *METHODS], default="auto")
     add("--stepsize", choices=["vector", "scalar"], default="vector")
     add("--damping", type=damping, default="auto", help="auto, THETA or THETA_S,THETA_X")
     add("--max-iter", type=int, default=MAX_ITER)
@@ -58,15 +49,11 @@ def register(commands: Any) -> None:
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the stable dampings")
 
 
-def damping(text: str) -> Any:
+def damping(text: str) -> str | float | tuple[float, ...]:
     """The value of ``--damping``."""
-    return (
-        text
-        if text == "auto"
-        else tuple(map(float, text.split(",")))
-        if "," in text
-        else float(text)
-    )
+    if "," in text:
+        return tuple(map(float, text.split(",")))
+    return text if text == "auto" else float(text)
 
 
 def _solve(arguments: argparse.Namespace) -> int:
@@ -85,14 +72,16 @@ def _solve(arguments: argparse.Namespace) -> int:
             raise ValueError(f"it has {len(y)} values, but {source.path} has {A.shape[0]} rows")
         likelihood = _models.build("--likelihood", arguments.likelihood, fg.likelihoods, files, y)
 
-    start, options = time.perf_counter(), {name: vars(arguments)[name] for name in _OPTIONS}
+    start, options = time.perf_counter(), {name: vars(arguments)[name] for name in _OPTIONS.split()}
     with warnings.catch_warnings(record=True, action="always") as caught:
         result = fg.solve(A, prior, likelihood, progress=_common.is_watched(), **options)
     summary = {
         "shape": A.shape,
         "status": result.status,
         "converged": result.converged,
+        "method": result.method,
         "n_iter": result.n_iter,
+        "n_sweeps": result.n_sweeps,
         "residual": result.history.residual[-1] if result.n_iter else None,
         "measures": result.measures,
         "prior": _models.describe(result.prior),

@@ -83,7 +83,10 @@ def _measure(
 
 
 def _settle(
-    problem: tuple[Any, Any, Any], truth: np.ndarray, share: float, **options: Any
+    problem: tuple[fg.Matrix, fg.priors.Prior, fg.likelihoods.Likelihood],
+    truth: np.ndarray,
+    share: float,
+    **options: Any,
 ) -> tuple[fg.Result, bool]:
     """Run until x moves by less than `share` of its error between checks, and say if it did.
 

@@ -1,13 +1,15 @@
 """Turns the caller's values into clean ones, or raises an error that names the argument."""
 
 import numbers
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Callable, Collection
 
 import numpy as np
+from numpy.typing import ArrayLike
+
+from fastgamp.common.types import Numbers, Reals
 
 
-def numeric_array(name: str, value: Any) -> np.ndarray:
+def numeric_array(name: str, value: object) -> np.ndarray:
     """`value` as an array of numbers, without a copy where it already is one."""
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill or drop them first")
@@ -25,7 +27,7 @@ def numeric_array(name: str, value: Any) -> np.ndarray:
     raise TypeError(f"{name} must hold numbers only; got {found}")
 
 
-def require(name: str, values: Any, good: Any, rule: str) -> None:
+def require(name: str, values: ArrayLike, good: ArrayLike, rule: str) -> None:
     """Raise for the first entry of `values` where `good` is false."""
     if not np.all(good):
         first = int(np.argmin(good))
@@ -33,7 +35,7 @@ def require(name: str, values: Any, good: Any, rule: str) -> None:
         raise ValueError(f"{name} must be {rule}, but {place} is {np.ravel(values)[first]}")
 
 
-def vector(name: str, value: Any, *, real: bool = False) -> np.ndarray:
+def vector(name: str, value: ArrayLike, *, real: bool = False) -> np.ndarray:
     """A private, read-only, finite vector in double precision. A single column or row will do."""
     array = numeric_array(name, value)
     if array.ndim > 2 or (array.ndim == 2 and 1 not in array.shape):
@@ -46,44 +48,49 @@ def vector(name: str, value: Any, *, real: bool = False) -> np.ndarray:
     return array
 
 
-def real_vector(name: str, value: Any) -> np.ndarray:
+def real_vector(name: str, value: ArrayLike) -> np.ndarray:
     """A `vector` of real numbers."""
     return vector(name, value, real=True)
 
 
-def sizes(name: str, value: Any) -> np.ndarray:
+def sizes(name: str, value: ArrayLike) -> np.ndarray:
     """A `vector` with no negative entry."""
-    return non_negative(name, vector(name, value))
+    return np.asarray(non_negative(name, vector(name, value)))
 
 
-def scalar_or_vector(name: str, value: Any, *, real: bool = False) -> Any:
+def scalar_or_vector(name: str, value: ArrayLike, *, real: bool = False) -> Numbers:
     """A finite Python number, or else a `vector`."""
     array = vector(name, value, real=real)
     return array if np.ndim(value) else array.item()
 
 
-def non_negative(name: str, value: Any) -> Any:
+def reals(name: str, value: ArrayLike) -> Reals:
+    """A real `scalar_or_vector`."""
+    return scalar_or_vector(name, value, real=True).real
+
+
+def non_negative(name: str, value: ArrayLike) -> Reals:
     """A `scalar_or_vector` with no negative entry."""
-    checked = scalar_or_vector(name, value, real=True)
+    checked = reals(name, value)
     require(name, checked, checked >= 0, "at least 0")
     return checked
 
 
-def positive(name: str, value: Any) -> Any:
+def positive(name: str, value: ArrayLike) -> Reals:
     """A `scalar_or_vector` whose entries all exceed 0."""
-    checked = scalar_or_vector(name, value, real=True)
+    checked = reals(name, value)
     require(name, checked, checked > 0, "positive")
     return checked
 
 
-def probability(name: str, value: Any) -> Any:
+def probability(name: str, value: ArrayLike) -> Reals:
     """A `scalar_or_vector` with entries from 0 to 1."""
-    checked = scalar_or_vector(name, value, real=True)
+    checked = reals(name, value)
     require(name, checked, (checked >= 0) & (checked <= 1), "between 0 and 1")
     return checked
 
 
-def signs(name: str, value: Any) -> np.ndarray:
+def signs(name: str, value: ArrayLike) -> np.ndarray:
     """Binary labels (0/1, -1/+1 or bool) as a `vector` of -1 and +1."""
     labels = vector(name, value, real=True)
     others = labels[labels != 1]
@@ -92,45 +99,45 @@ def signs(name: str, value: Any) -> np.ndarray:
     return vector(name, np.where(labels == 1, 1.0, -1.0))
 
 
-def length(name: str, value: Any, size: int, owner: str) -> None:
+def length(name: str, value: ArrayLike, size: int, owner: str) -> None:
     """Raise unless `value` is a scalar or has `size` entries, as `owner` explains."""
-    if np.ndim(value) and len(value) != size:
-        raise ValueError(f"{name} has {len(value)} entries, but {owner}")
+    if np.ndim(value) and np.size(value) != size:
+        raise ValueError(f"{name} has {np.size(value)} entries, but {owner}")
 
 
-def count(name: str, value: Any, least: int = 1) -> int:
+def count(name: str, value: object, least: int = 1) -> int:
     """A whole number that is at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer; got {value!r}")
-    require(name, value, int(value) >= least, f"at least {least}")
+    require(name, int(value), int(value) >= least, f"at least {least}")
     return int(value)
 
 
-def number(name: str, value: Any) -> float:
-    """A single finite real number."""
+def number(name: str, value: object, rule: Callable[[str, float], Reals] = reals) -> float:
+    """A single finite real number, which also passes the check `rule`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a real number; got {value!r}")
-    return float(scalar_or_vector(name, value))
+    return float(rule(name, float(value)))
 
 
-def choice(name: str, value: Any, options: Collection[str]) -> None:
+def choice(name: str, value: object, options: Collection[str]) -> None:
     """Raise unless `value` is one of `options`."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be {' or '.join(map(repr, options))}; got {value!r}")
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     """True or False."""
     if not isinstance(value, bool | np.bool):
         raise TypeError(f"{name} must be True or False; got {value!r}")
     return bool(value)
 
 
-def bound(name: str, value: Any) -> Any:
+def bound(name: str, value: ArrayLike) -> Reals:
     """A real `scalar_or_vector` that may also hold infinities."""
     array = numeric_array(name, value)
     infinite = np.isinf(array)
-    checked = scalar_or_vector(name, np.where(infinite, 0, array), real=True)
+    checked = reals(name, np.where(infinite, 0, array))
     if not np.ndim(checked):
         return float(array)
     checked = np.where(infinite.ravel(), array.ravel(), checked).astype(float)
@@ -138,14 +145,14 @@ def bound(name: str, value: Any) -> Any:
     return checked
 
 
-def weights(name: str, value: Any) -> np.ndarray:
+def weights(name: str, value: ArrayLike) -> np.ndarray:
     """A `vector` of non-negative numbers, scaled to add up to 1."""
     checked = sizes(name, value)
     require(f"the sum of {name}", checked.sum(), checked.sum() > 0, "positive")
     return checked if abs(checked.sum() - 1) < 1e-14 else vector(name, checked / checked.sum())
 
 
-def fraction(name: str, value: Any) -> float:
+def fraction(name: str, value: float) -> float:
     """A `number` strictly between 0 and 1."""
     require(name, value, 0 < number(name, value) < 1, "between 0 and 1")
     return float(value)

@@ -1,17 +1,21 @@
 """Input and warnings in scikit-learn's manner."""
 
 import warnings
-from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import ArrayLike
 from sklearn import exceptions
 from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from fastgamp.common import checks
+from fastgamp.common.types import Rows, Sparse
 from fastgamp.matrices.csr import canonical_csr
 from fastgamp.solver import result
+
+Features = ArrayLike | Sparse
 
 
 class ConvergenceWarning(result.ConvergenceWarning, exceptions.ConvergenceWarning):
@@ -25,17 +29,17 @@ class Estimator(BaseEstimator):
     tol: float
     max_iter: int
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
-    def _training_data(self, X: Any, y: Any, **options: Any) -> tuple[Any, np.ndarray]:
+    def _training_data(self, X: Features, y: ArrayLike, **options: bool) -> tuple[Rows, np.ndarray]:
         checks.flag("fit_intercept", self.fit_intercept)
         checks.count("max_iter", self.max_iter)
         return validate_data(self, _canonical(X), y, accept_sparse=True, dtype=float, **options)
 
-    def _features(self, X: Any) -> Any:
+    def _features(self, X: Features) -> Rows:
         check_is_fitted(self)
         return validate_data(self, _canonical(X), accept_sparse=True, dtype=float, reset=False)
 
@@ -49,7 +53,6 @@ class Estimator(BaseEstimator):
             )
 
 
-def _canonical(X: Any) -> Any:
-    is_sparse = bool(scipy.sparse.issparse(X))
-    is_real_matrix = is_sparse and X.ndim == 2 and X.dtype.kind != "c"
+def _canonical(X: Features) -> Features:
+    is_real_matrix = scipy.sparse.issparse(X) and len(X.shape) == 2 and X.dtype.kind != "c"
     return canonical_csr(X, np.dtype(float)) if is_real_matrix else X

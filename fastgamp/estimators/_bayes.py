@@ -1,12 +1,14 @@
 """The Bayesian estimators."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import check_classification_targets
 
-from fastgamp.estimators._base import Estimator
+from fastgamp.common.types import Pair
+from fastgamp.estimators._base import Estimator, Features
 from fastgamp.linear.bayes import Fit, Settings, fit_classification, fit_regression
 from fastgamp.linear.model import class_probabilities, for_each_class
 from fastgamp.priors import Prior
@@ -65,7 +67,7 @@ class GAMPRegressor(RegressorMixin, _Bayesian):
     n_iter_ : int
     """
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Features, y: ArrayLike) -> Self:
         """Fit to dense or sparse features `X` and targets `y`."""
         X, y = self._training_data(X, y, y_numeric=True)
         fit = fit_regression(X, y.astype(float), self._settings())
@@ -74,7 +76,7 @@ class GAMPRegressor(RegressorMixin, _Bayesian):
         self._warn_unless(fit.converged)
         return self
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
+    def predict(self, X: Features, return_std: bool = False) -> np.ndarray | Pair:
         """The posterior mean of y and, if asked, its standard deviation, noise included."""
         X = self._features(X)
         mean, variance = self._model.predict(X)
@@ -101,7 +103,7 @@ class GAMPClassifier(ClassifierMixin, _Bayesian):
     n_iter_ : int
     """
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Features, y: ArrayLike) -> Self:
         """Fit to dense or sparse features `X` and labels `y`."""
         X, y = self._training_data(X, y)
         check_classification_targets(y)
@@ -114,20 +116,20 @@ class GAMPClassifier(ClassifierMixin, _Bayesian):
         self._warn_unless(fit.converged)
         return self
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: Features) -> np.ndarray:
         """``(X coef + intercept) / sqrt(1 + its variance)``; 1-d for two classes."""
         margins = self._margins(X)
         return margins[:, 0] if len(self.classes_) == 2 else margins
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Features) -> np.ndarray:
         """Each class's probability, averaged over the coefficients' uncertainty."""
         return class_probabilities(self._margins(X))
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Features) -> np.ndarray:
         """The most probable class."""
         best = for_each_class(self._margins(X)).argmax(axis=1)
         return self.classes_[best]
 
-    def _margins(self, X: Any) -> np.ndarray:
+    def _margins(self, X: Features) -> np.ndarray:
         X = self._features(X)
         return self._model.margins(X)

@@ -1,13 +1,14 @@
 """The lasso and the elastic net."""
 
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 
 from fastgamp import likelihoods, priors
 from fastgamp.common import checks
-from fastgamp.estimators._base import Estimator
+from fastgamp.estimators._base import Estimator, Features
 from fastgamp.linear.design import Design
 from fastgamp.solver.result import State
 from fastgamp.solver.solver import Solver
@@ -58,7 +59,7 @@ class ElasticNet(RegressorMixin, Estimator):
         self.positive, self.warm_start = positive, warm_start
         self.tol, self.max_iter = tol, max_iter
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: Features, y: ArrayLike) -> Self:
         """Fit to dense or sparse features `X` and targets `y`."""
         X, y = self._training_data(X, y, y_numeric=True)
         (m, n), level = X.shape, float(y.mean(dtype=float)) * self.fit_intercept
@@ -68,8 +69,8 @@ class ElasticNet(RegressorMixin, Estimator):
 
         warm = checks.flag("warm_start", self.warm_start) and len(getattr(self, "coef_", ())) == n
         start = State(x=np.append(self.coef_, 0) if warm else 0, x_var=0)
-        options: Any = {"mode": "map", "tol": self.tol, "max_iter": self.max_iter, "init": start}
-        solver = Solver(design.A, prior, noise, **options)
+        tol, max_iter = self.tol, self.max_iter
+        solver = Solver(design.A, prior, noise, mode="map", tol=tol, max_iter=max_iter, init=start)
         while solver.status is None:
             solver.step()
         result = solver.result()
@@ -78,13 +79,13 @@ class ElasticNet(RegressorMixin, Estimator):
         self._warn_unless(result.converged)
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Features) -> np.ndarray:
         """``X coef + intercept``"""
         return self._features(X) @ self.coef_ + self.intercept_
 
     def _penalty(self, samples: int) -> priors.Prior:
-        weight = samples * checks.non_negative("alpha", checks.number("alpha", self.alpha))
-        ratio = checks.probability("l1_ratio", checks.number("l1_ratio", self.l1_ratio))
+        weight = samples * checks.number("alpha", self.alpha, checks.non_negative)
+        ratio = checks.number("l1_ratio", self.l1_ratio, checks.probability)
         positive = checks.flag("positive", self.positive)
         if not weight:
             return priors.Uniform(low=0 if positive else -np.inf)

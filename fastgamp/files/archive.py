@@ -4,10 +4,11 @@ import math
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 from numpy.lib import format as npy
+from numpy.typing import ArrayLike
 
 from fastgamp.files.safety import check_room, replacing
 
@@ -67,8 +68,8 @@ class Archive(Mapping[str, np.ndarray]):
             raise zipfile.BadZipFile(error) from None
         return array
 
-    def get(self, name: str, default: Any = None) -> Any:
-        return self[name] if name in self else default  # noqa: SIM401
+    def optional(self, name: str) -> np.ndarray | None:
+        return self[name] if name in self.members else None
 
     def _open(self) -> zipfile.ZipFile:
         try:
@@ -82,10 +83,10 @@ class Archive(Mapping[str, np.ndarray]):
         return str(self["fastgamp"]) if "fastgamp" in self else None
 
 
-def write_versioned(path: Path, kind: str, version: int, arrays: Mapping[str, Any]) -> None:
+def write_versioned(path: Path, kind: str, version: int, arrays: Mapping[str, ArrayLike]) -> None:
     """Write one of this package's formats, atomically."""
     with replacing(path) as file:
-        np.savez(file, fastgamp=kind, version=version, **arrays)
+        np.savez(file, fastgamp=kind, version=version, **arrays)  # type: ignore[arg-type]
 
 
 def open_versioned(path: Path, kind: str, version: int) -> Archive:

@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from fastgamp.common.types import Sparse
 from fastgamp.files import prepared
 from fastgamp.files.archive import Archive
 from fastgamp.files.safety import check_shape
 from fastgamp.kernels.parallel import default_threads
+from fastgamp.matrices.base import Matrix
 
-Contents = dict[str, Callable[[], Any]]  # each array is read when it is called for
+Stored = np.ndarray | Sparse | Matrix
+Contents = dict[str, Callable[[], Stored]]  # each array is read when it is called for
 
 
 def open_npz(path: Path) -> Contents:
@@ -26,7 +29,7 @@ def open_npz(path: Path) -> Contents:
     return {name: functools.partial(archive.__getitem__, name) for name in archive}
 
 
-def _sparse(archive: Archive) -> Any:
+def _sparse(archive: Archive) -> Sparse:
     import scipy.sparse
 
     for name in archive:  # SciPy would allocate whatever a header asks for
@@ -54,7 +57,7 @@ def open_mat(path: Path, head: bytes) -> Contents:
     return {name: lambda found=value: found for name, value in _numeric(variables, "")}  # type: ignore[misc]
 
 
-def _numeric(fields: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+def _numeric(fields: dict[str, Any], prefix: str) -> Iterator[tuple[str, Stored]]:
     for name, value in fields.items():
         if hasattr(value, "nnz"):
             check_shape(value.shape)

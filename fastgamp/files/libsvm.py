@@ -2,10 +2,11 @@
 
 import re
 from array import array
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from fastgamp.common.types import Sparse
 from fastgamp.files.safety import check_shape
 
 FIRST_ENTRY = re.compile(r"^[ \t]*(?:[-+.\w]+[ \t]+)?(?:qid:\d+[ \t]+)?\d+:[-+.\w]+(?:\s|$)", re.M)
@@ -18,7 +19,7 @@ class Layout(NamedTuple):
     width: int
 
 
-def parse(text: str, layout: Layout | None = None) -> tuple[Any, np.ndarray | None, Layout]:
+def parse(text: str, layout: Layout | None = None) -> tuple[Sparse, np.ndarray | None, Layout]:
     """The matrix, the labels unless no line has one, and the layout.
 
     By default the base is 1 unless an index is 0. Entries outside a given `layout` are dropped.

@@ -2,10 +2,10 @@
 
 import io
 import re
-from typing import Any
 
 import numpy as np
 
+from fastgamp.common.types import Sparse
 from fastgamp.files.safety import check_shape
 
 BANNER = re.compile(r"\s*%+ ?MatrixMarket[ \t]+(\S+)[ \t]+(\S+)[ \t]+(\S+)[ \t]*(\S*).*", re.I)
@@ -14,7 +14,7 @@ _NUMBER = r"[-+]?+(?:(?:\d++\.?+\d*+|\.\d++)(?:[eEdD][-+]?+\d++)?+|(?i:nan|inf(?
 _VALUES = {"pattern": 0, "real": 1, "double": 1, "integer": 1, "unsigned-integer": 1, "complex": 2}
 
 
-def parse(text: str) -> Any:
+def parse(text: str) -> np.ndarray | Sparse:
     """A dense or sparse matrix; a ``vector`` object is one column."""
     import scipy.io
 

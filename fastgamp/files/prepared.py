@@ -5,17 +5,17 @@ import struct
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.lib import format as npy
 
+from fastgamp.control import tuning
 from fastgamp.files.archive import Archive, open_versioned, read_header
 from fastgamp.files.safety import blamed_on, check_shape, replacing
 from fastgamp.kernels.memory import LINE_BYTES
 from fastgamp.kernels.tiling import Tiles
-from fastgamp.matrices.base import COPY_BUDGET, Matrix
-from fastgamp.matrices.prepare import prepare, thread_count
+from fastgamp.matrices.base import Matrix
+from fastgamp.matrices.prepare import MatrixLike, prepare, thread_count
 from fastgamp.matrices.sparse import SparseMatrix
 
 KIND, VERSION = "matrix", 1
@@ -24,7 +24,7 @@ _LOCAL_HEADER, _ZIP64_FIELD = 30, 20  # bytes before a member's data, besides it
 _PADDING_FIELD = 0xD935  # the zip extra field that is reserved for alignment
 
 
-def save_prepared(path: str | os.PathLike[str], A: Any) -> None:
+def save_prepared(path: str | os.PathLike[str], A: MatrixLike) -> None:
     """Save a sparse matrix in the kernels' layout, atomically, for `open_prepared`.
 
     Parameters
@@ -38,7 +38,7 @@ def save_prepared(path: str | os.PathLike[str], A: Any) -> None:
         raise TypeError("A must be sparse; save a dense one with np.save, and map it with np.load")
     about = {"fastgamp": KIND, "version": VERSION, "shape": A.shape, "dtype": A.dtype.name}
     with replacing(Path(path)) as file, zipfile.ZipFile(file, "w") as archive:
-        for name, value in (about | A._tiles._asdict()).items():
+        for name, value in (about | A.tiles._asdict()).items():
             member = zipfile.ZipInfo(f"{name}.npy")
             start = file.tell() + _LOCAL_HEADER + len(member.filename) + _ZIP64_FIELD + 4
             padding = -start % LINE_BYTES
@@ -81,8 +81,8 @@ def read(path: Path, threads: int) -> Matrix:
     if dtype.char not in "fdFD" or not _is_sound(tiles, m, n * (1 + (dtype.kind == "c")), dtype):
         raise ValueError("the file is damaged: its arrays do not describe a matrix of its shape")
     A = SparseMatrix(tiles, (m, n), dtype, threads)
-    A._copyable = keys.size <= COPY_BUDGET  # the file may not fit in memory
-    if not np.isfinite(A._squares.rows).all():
+    A.has_columns = keys.size <= tuning.COPY_BUDGET  # the file may not fit in memory
+    if not np.isfinite(A.squares.rows).all():
         raise ValueError("the file is damaged: its entries are not finite")
     return A
 

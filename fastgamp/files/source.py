@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.files import containers, libsvm, matrix_market
 from fastgamp.files.archive import map_npy
+from fastgamp.files.containers import Stored
 from fastgamp.files.libsvm import Layout
 from fastgamp.files.safety import blamed_on
 from fastgamp.files.table import Table
@@ -20,7 +21,7 @@ MATRIX_NAMES, VECTOR_NAMES = ("A", "X"), ("y", "b", "Y")
 class Features(NamedTuple):
     """A matrix, and how its columns are known in the file."""
 
-    X: Any
+    X: Stored
     names: list[str] | None = None
     layout: Layout | None = None
 
@@ -71,7 +72,7 @@ class Source:
         else:
             self.table = Table(text, decimal)
 
-    def _hold(self, **arrays: Any) -> None:
+    def _hold(self, **arrays: Stored) -> None:
         self._arrays = {name: lambda found=array: found for name, array in arrays.items()}  # type: ignore[misc]
 
     @property
@@ -104,15 +105,13 @@ class Source:
                 return self.table.labels(0 if name is None else self.table.index(name))
             else:
                 found = self.table.numbers(range(self.table.width))
-            if found.ndim != 1 and (found.ndim != 2 or 1 not in found.shape):
+            if len(found.shape) != 1 and (len(found.shape) != 2 or 1 not in found.shape):
                 choose = "; name a column, as FILE:NAME" if self.table else ""
                 raise ValueError(f"expected a vector, but found shape {found.shape}{choose}")
-            found = np.ravel(found.toarray() if hasattr(found, "nnz") else found)
-            return (
-                found.astype(str) if found.dtype.kind in "SU" else checks.numeric_array("it", found)
-            )
+            flat = np.asarray(getattr(found, "toarray", lambda: found)()).ravel()
+            return flat.astype(str) if flat.dtype.kind in "SU" else checks.numeric_array("it", flat)
 
-    def _array(self, name: str | None, usual: tuple[str, ...]) -> Any:
+    def _array(self, name: str | None, usual: tuple[str, ...]) -> Stored:
         names = list(self._arrays)
         if name is None:
             evident = [own for own in names if own.rpartition(".")[2] in usual] or names

@@ -3,16 +3,16 @@
 import csv
 import io
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastgamp.files.safety import replacing
 
 
-def write_table(path: Path, columns: Mapping[str, Sequence[Any] | np.ndarray]) -> None:
+def write_table(path: Path, columns: Mapping[str, ArrayLike]) -> None:
     """Write columns as CSV, atomically. Text that a spreadsheet would run is quoted with ``'``."""
     with replacing(path) as file:
         text = io.TextIOWrapper(file, "utf-8", newline="")
@@ -21,7 +21,7 @@ def write_table(path: Path, columns: Mapping[str, Sequence[Any] | np.ndarray]) -
         text.detach()
 
 
-def _inert(cell: Any) -> Any:
+def _inert(cell: object) -> object:
     runs = isinstance(cell, str) and (
         cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in ("\t", "\r")
     )

@@ -1,24 +1,28 @@
 """The interface of a likelihood."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgamp.common import checks
+from fastgamp.common.types import Reals
 from fastgamp.kernels.jit import inline
-from fastgamp.model.base import Mode, Model
+from fastgamp.model.base import Mode, Model, Values
 
-Outputs = tuple[Any, float, Any, float]  # s, nu_s, z, z_var
-Mean = Callable[[Any], float]  # averages over the rows that count, on every process
+Number = TypeVar("Number", float, complex)
+Outputs = tuple[Number, float, Number, float]  # s, nu_s, z, z_var
+Mean = Callable[[Reals], float]  # averages over the rows that count, on every process
 
 # Learning starts from noise with this share of the measurements' power.
 FIRST_NOISE = 0.1
 
 
 @inline
-def through_noise(p: Any, p_var: float, var: float, s: Any, u: Any, kept: float) -> Outputs:
+def through_noise(
+    p: Number, p_var: float, var: float, s: Number, u: Number, kept: float
+) -> Outputs[Number]:
     """The outputs if y tells of ``u = z + N(0, var)``, since z follows u by regression.
 
     `u` is the posterior mean, and `kept` the share of its variance that remains.
@@ -28,15 +32,23 @@ def through_noise(p: Any, p_var: float, var: float, s: Any, u: Any, kept: float)
     return s, (1 - kept) / total, p * (var / total) + u * share, share * (var + p_var * kept)
 
 
-class Likelihood(Model):
+class Noise(NamedTuple):
+    """The measurements and the variance of the Gaussian noise on z, in a model that has them."""
+
+    y: np.ndarray
+    var: Reals
+    observed: Reals
+
+
+class Likelihood(Model["Likelihood"]):
     """A separable likelihood, ``p(y | z) = prod_i p(y_i | z_i)``."""
 
     # A denoiser maps (p, p_var) to (s, nu_s, z, z_var) under p(y | z) N(z; p, p_var), where
     #     s = (p - z) / p_var,    nu_s = (1 - z_var / p_var) / p_var.
     # Each pair is computed in its own right: deriving one from the other cancels, and an empty
     # row has p_var = 0.
-    _kind = "likelihood"
-    _outputs = 2
+    kind = "likelihood"
+    n_outputs = 2
 
     def denoise(
         self, p: ArrayLike, p_var: ArrayLike, mode: Mode = "mmse"
@@ -59,32 +71,32 @@ class Likelihood(Model):
         """
         predicted, variance = checks.vector("p", p), checks.non_negative("p_var", p_var)
         checks.length("p_var", variance, len(predicted), f"p has {len(predicted)}")
-        return self._evaluate(mode, self._checked_inputs("p", predicted, variance, mode))[1]
+        return self.checked_outputs("p", mode, predicted, variance)[1]
 
-    @property
-    def _smooth(self) -> bool:
-        """Whether the log-likelihood's slope is continuous."""
-        return True
+    def noise(self) -> Noise:
+        """y and `var`, through any wrapper. A model without a `var` gives 1."""
+        ((model, _, observed),) = self.parts()
+        return Noise(getattr(model, "y", np.zeros(0)), getattr(model, "var", 1.0), observed)
 
-    def _power(self, mean: Mean) -> float:
+    def power(self, mean: Mean) -> float:
         """What the measurements suggest for the mean of ``|z|^2``."""
         return 1.0
 
-    def _guess(self, power: float) -> dict[str, Any]:
+    def guess(self, power: float) -> Values:
         """Starts for the learnable parameters, if ``|z|^2`` is about `power`."""
         return {"var": FIRST_NOISE * power}
 
-    def _scores(self, inputs: np.ndarray) -> dict[str, Any]:
+    def scores(self, p: np.ndarray, p_var: np.ndarray) -> Values:
         # Where `var` is that of Gaussian noise on z, the evidence obeys the heat equation.
-        s, nu_s = self._evaluate("mmse", inputs)[0]
-        return {"var": (len(inputs) - 1) / 2 * vars(self)["var"] * (abs(s) ** 2 - nu_s)}
+        s, nu_s = self.evaluate("mmse", p, p_var)[0]
+        return {"var": (1 + np.iscomplexobj(p)) / 2 * self.noise().var * (abs(s) ** 2 - nu_s)}
 
-    def _draw(self, z: np.ndarray, rng: np.random.Generator) -> Any:
+    def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Random measurements of `z`, to replace y."""
-        raise TypeError(f"{self._title} cannot draw measurements; pass a function that does")
+        raise TypeError(f"{self.title} cannot draw measurements; pass a function that does")
 
 
-def noise_like(z: np.ndarray, var: Any, rng: np.random.Generator) -> np.ndarray:
+def noise_like(z: np.ndarray, var: Reals, rng: np.random.Generator) -> np.ndarray:
     """Gaussian noise, circular if `z` is complex."""
     parts = 1 + np.iscomplexobj(z)
     return np.sqrt(var / parts) * rng.standard_normal(parts * len(z)).view(z.dtype)

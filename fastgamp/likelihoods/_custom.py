@@ -1,23 +1,21 @@
 """A likelihood from a user's scalar denoiser."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import squared_modulus
 from fastgamp.likelihoods._base import Likelihood, Mean, Outputs
-from fastgamp.model.base import Mode, Parameter
-from fastgamp.model.user import UserModel, compiled
+from fastgamp.model.base import Mode, Parameter, Traits
+from fastgamp.model.user import Denoiser, Function, UserModel, compiled
 
 
 @functools.cache
-def _denoiser(function: Callable[..., Any]) -> Callable[..., Any]:
+def _denoiser(function: Function) -> Denoiser:
     users = compiled(function)
 
     @inline
-    def custom(p: complex, p_var: float, y: complex, *parameters: Any) -> Outputs:
+    def custom(p: complex, p_var: float, y: complex, *parameters: complex) -> Outputs[complex]:
         # s and nu_s are difference quotients, which need a variance above 0.
         var = p_var or 1e-8 * (squared_modulus(p) + squared_modulus(y) or 1.0)
         z, z_var = users(p, var, y, *parameters)
@@ -28,7 +26,7 @@ def _denoiser(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Custom(UserModel, Likelihood):
+class Custom(UserModel[Likelihood], Likelihood):
     """A likelihood given by its scalar denoiser, which is compiled into the sweep.
 
     Parameters
@@ -47,18 +45,18 @@ class Custom(UserModel, Likelihood):
         Whether ``-log p(y | z)`` is convex in z, which allows a MAP run's guaranteed fall-back.
     """
 
-    function: Callable[..., Any]
+    function: Function
     y: Parameter
     _: KW_ONLY
-    parameters: tuple[Any, ...] = ()
+    parameters: tuple[Parameter, ...] = ()
     mode: Mode = "mmse"
     convex: bool = False
 
-    _wrap = staticmethod(_denoiser)
-    _smooth = False
+    wrap = staticmethod(_denoiser)
+    traits = Traits(smooth=False)
 
-    def _arguments(self, precision: float) -> tuple[Any, ...]:
+    def arguments(self, precision: float) -> tuple[object, ...]:
         return self.y, *self.parameters
 
-    def _power(self, mean: Mean) -> float:
+    def power(self, mean: Mean) -> float:
         return mean(abs(self.y) ** 2)

@@ -1,25 +1,24 @@
 """Additive Gaussian noise."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from fastgamp.common import checks
+from fastgamp.common.types import Reals
 from fastgamp.kernels.jit import inline
-from fastgamp.likelihoods._base import Likelihood, Mean, noise_like
-from fastgamp.model.base import LEARN, Parameter
+from fastgamp.likelihoods._base import Likelihood, Mean, Outputs, noise_like
+from fastgamp.model.base import LEARN, Parameter, Traits
 
 
 @inline
-def gaussian(
-    p: complex, p_var: float, y: complex, var: float
-) -> tuple[complex, float, complex, float]:
+def gaussian(p: complex, p_var: float, y: complex, var: float) -> Outputs[complex]:
     nu_s = 1 / (p_var + var)
     return (p - y) * nu_s, nu_s, (p * var + y * p_var) * nu_s, p_var * nu_s * var
 
 
-def at_least_rounding(var: Parameter, y: np.ndarray, precision: float) -> Parameter:
+def at_least_rounding(var: Reals, y: np.ndarray, precision: float) -> Reals:
     """`var`, with rounding as the noise of exact data. Without it nu_s would grow to infinity."""
     if np.all(var):
         return var
@@ -43,18 +42,18 @@ class Gaussian(Likelihood):
     _: KW_ONLY
     var: Parameter = LEARN
 
-    _checks = {"y": checks.vector, "var": checks.non_negative}
-    _denoisers = {"mmse": gaussian, "map": gaussian}
-    _learnable = {"var": "scale"}
-    _allows_complex = _convex = True
+    validators = {"y": checks.vector, "var": checks.non_negative}
+    denoisers = {"mmse": gaussian, "map": gaussian}
+    learnable = {"var": "scale"}
+    traits = Traits(gaussian=True, convex=True, allows_complex=True)
 
-    def _arguments(self, precision: float) -> tuple[Any, ...]:
+    def arguments(self, precision: float) -> tuple[object, ...]:
         return self.y, at_least_rounding(self.var, self.y, precision)
 
-    def _power(self, mean: Mean) -> float:
+    def power(self, mean: Mean) -> float:
         return mean(abs(self.y) ** 2)
 
-    def _draw(self, z: np.ndarray, rng: np.random.Generator) -> Any:
+    def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return z + noise_like(z, self.var, rng)
 
 

@@ -6,16 +6,16 @@ from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
 from fastgamp.likelihoods._base import Likelihood, Outputs
 from fastgamp.likelihoods._laplace import kink_map, kink_mean
-from fastgamp.model.base import Parameter
+from fastgamp.model.base import Parameter, Traits
 
 
 @inline
-def hinge(p: float, p_var: float, y: float) -> Outputs:
+def hinge(p: float, p_var: float, y: float) -> Outputs[float]:
     return kink_mean(p, p_var, y, max(y, 0.0), max(-y, 0.0))
 
 
 @inline
-def hinge_map(p: float, p_var: float, y: float) -> Outputs:
+def hinge_map(p: float, p_var: float, y: float) -> Outputs[float]:
     return kink_map(p, p_var, y, max(y, 0.0), max(-y, 0.0))
 
 
@@ -31,6 +31,6 @@ class Hinge(Likelihood):
 
     y: Parameter
 
-    _checks = {"y": checks.signs}
-    _denoisers = {"mmse": hinge, "map": hinge_map}
-    _convex, _smooth = True, False
+    validators = {"y": checks.signs}
+    denoisers = {"mmse": hinge, "map": hinge_map}
+    traits = Traits(convex=True, smooth=False)

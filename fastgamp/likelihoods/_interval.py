@@ -2,19 +2,19 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 
 from fastgamp.common import checks
+from fastgamp.common.types import Reals
 from fastgamp.kernels.jit import jit
 from fastgamp.kernels.special import truncated_normal
 from fastgamp.likelihoods._base import Likelihood, Mean, Outputs, through_noise
-from fastgamp.model.base import Parameter
+from fastgamp.model.base import Parameter, Traits
 
 
 @jit
-def interval(p: float, p_var: float, low: float, high: float, var: float) -> Outputs:
+def interval(p: float, p_var: float, low: float, high: float, var: float) -> Outputs[float]:
     if p_var + var == 0:
         return 0.0, 0.0, p, 0.0
     deviation = math.sqrt(p_var + var)
@@ -25,7 +25,7 @@ def interval(p: float, p_var: float, low: float, high: float, var: float) -> Out
 
 
 @jit
-def interval_map(p: float, p_var: float, low: float, high: float, var: float) -> Outputs:
+def interval_map(p: float, p_var: float, low: float, high: float, var: float) -> Outputs[float]:
     z = min(max(p, low), high)
     if var == 0:  # a projection
         outside = (z != p or low == high) and p_var > 0
@@ -43,7 +43,7 @@ def interval_map(p: float, p_var: float, low: float, high: float, var: float) ->
     return pull, curvature * scale, z, p_var * scale
 
 
-def _check_ends(name: str, value: Any) -> np.ndarray:
+def _check_ends(name: str, value: Parameter) -> Reals:
     return checks.bound(name, np.atleast_1d(value))
 
 
@@ -67,21 +67,18 @@ class Interval(Likelihood):
     _: KW_ONLY
     var: Parameter = 0.0
 
-    _checks = {"low": _check_ends, "high": _check_ends, "var": checks.non_negative}
-    _denoisers = {"mmse": interval, "map": interval_map}
-    _learnable = {"var": "scale"}
-    _convex = True
+    validators = {"low": _check_ends, "high": _check_ends, "var": checks.non_negative}
+    denoisers = {"mmse": interval, "map": interval_map}
+    learnable = {"var": "scale"}
+    traits = Traits(convex=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.require("low", self.low, self.low <= self.high, "at most high")
         checks.require("low", self.low, self.low < np.inf, "below infinity")
         checks.require("high", self.high, self.high > -np.inf, "above minus infinity")
+        vars(self).update(traits=self.traits._replace(smooth=bool(np.all(self.var))))
 
-    @property
-    def _smooth(self) -> bool:
-        return bool(np.all(self.var))
-
-    def _power(self, mean: Mean) -> float:
+    def power(self, mean: Mean) -> float:
         ends = np.nan_to_num([self.low, self.high], posinf=0, neginf=0)
         return mean(np.max(ends**2, axis=0))

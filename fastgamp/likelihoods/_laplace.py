@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,11 +9,11 @@ from fastgamp.common import checks
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.special import joined_tails
 from fastgamp.likelihoods._base import Likelihood, Mean, Outputs
-from fastgamp.model.base import Parameter
+from fastgamp.model.base import Parameter, Traits
 
 
 @inline
-def kink_map(p: float, p_var: float, kink: float, left: float, right: float) -> Outputs:
+def kink_map(p: float, p_var: float, kink: float, left: float, right: float) -> Outputs[float]:
     """The outputs for a loss that rises with slope `left` below `kink`, and `right` above."""
     if p - kink >= right * p_var:
         return right, 0.0, p - right * p_var, p_var
@@ -24,7 +23,7 @@ def kink_map(p: float, p_var: float, kink: float, left: float, right: float) -> 
 
 
 @jit
-def kink_mean(p: float, p_var: float, kink: float, left: float, right: float) -> Outputs:
+def kink_mean(p: float, p_var: float, kink: float, left: float, right: float) -> Outputs[float]:
     """The same in MMSE mode."""
     if p_var == 0:
         return kink_map(p, p_var, kink, left, right)
@@ -37,12 +36,12 @@ def kink_mean(p: float, p_var: float, kink: float, left: float, right: float) ->
 
 
 @inline
-def laplace(p: float, p_var: float, y: float, rate: float) -> Outputs:
+def laplace(p: float, p_var: float, y: float, rate: float) -> Outputs[float]:
     return kink_mean(p, p_var, y, rate, rate)
 
 
 @inline
-def laplace_map(p: float, p_var: float, y: float, rate: float) -> Outputs:
+def laplace_map(p: float, p_var: float, y: float, rate: float) -> Outputs[float]:
     return kink_map(p, p_var, y, rate, rate)
 
 
@@ -62,12 +61,12 @@ class Laplace(Likelihood):
     _: KW_ONLY
     rate: Parameter
 
-    _checks = {"y": checks.real_vector, "rate": checks.positive}
-    _denoisers = {"mmse": laplace, "map": laplace_map}
-    _convex, _smooth = True, False
+    validators = {"y": checks.real_vector, "rate": checks.positive}
+    denoisers = {"mmse": laplace, "map": laplace_map}
+    traits = Traits(convex=True, smooth=False)
 
-    def _power(self, mean: Mean) -> float:
+    def power(self, mean: Mean) -> float:
         return mean(abs(self.y) ** 2)
 
-    def _draw(self, z: np.ndarray, rng: np.random.Generator) -> Any:
+    def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return rng.laplace(z, 1 / self.rate)

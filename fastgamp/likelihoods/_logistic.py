@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.special import decay, margin_prox
 from fastgamp.likelihoods._base import Likelihood, Mean, Outputs
 from fastgamp.likelihoods._probit import probit
-from fastgamp.model.base import Parameter
+from fastgamp.model.base import Parameter, Traits
 
 
 def _noise_mixture() -> tuple[np.ndarray, np.ndarray]:
@@ -32,7 +31,7 @@ _VARIANCES, _WEIGHTS = _noise_mixture()
 
 
 @jit
-def _mixture(p: float, p_var: float) -> Outputs:
+def _mixture(p: float, p_var: float) -> Outputs[float]:
     """The outputs for y = 1 and ``p >= -p_var / 2``, as a mixture of probit posteriors."""
     total = s = nu_s = z = z_var = s_scatter = z_scatter = 0.0
     for k in range(len(_WEIGHTS)):
@@ -58,7 +57,7 @@ def _mixture(p: float, p_var: float) -> Outputs:
 
 
 @inline
-def logistic(p: float, p_var: float, y: float) -> Outputs:
+def logistic(p: float, p_var: float, y: float) -> Outputs[float]:
     # No finite mixture has the logistic's left tail, but sigmoid(z) = exp(z) sigmoid(-z) reflects
     # that tail to the right.
     reflect = y * p < -p_var / 2
@@ -74,7 +73,7 @@ def _slopes(margin: float) -> tuple[float, float]:
 
 
 @inline
-def logistic_map(p: float, p_var: float, y: float) -> Outputs:
+def logistic_map(p: float, p_var: float, y: float) -> Outputs[float]:
     margin = margin_prox(y * p, p_var, _slopes)
     pull, curvature = _slopes(margin)
     scale = 1 / (1 + p_var * curvature)
@@ -93,12 +92,12 @@ class Logistic(Likelihood):
 
     y: Parameter
 
-    _checks = {"y": checks.signs}
-    _denoisers = {"mmse": logistic, "map": logistic_map}
-    _convex = True
+    validators = {"y": checks.signs}
+    denoisers = {"mmse": logistic, "map": logistic_map}
+    traits = Traits(convex=True)
 
-    def _power(self, mean: Mean) -> float:
+    def power(self, mean: Mean) -> float:
         return 9.0
 
-    def _draw(self, z: np.ndarray, rng: np.random.Generator) -> Any:
+    def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return z + rng.logistic(size=len(z)) > 0

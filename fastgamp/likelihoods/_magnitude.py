@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.special import is_complex
 from fastgamp.likelihoods._base import Likelihood, Mean, Outputs, noise_like, through_noise
 from fastgamp.likelihoods._gaussian import at_least_rounding
-from fastgamp.model.base import Parameter
+from fastgamp.model.base import Parameter, Traits
 
 
 @jit
@@ -32,7 +31,7 @@ def _bessel_ratio(t: float) -> tuple[float, float]:
 
 
 @inline
-def magnitude(p: complex, p_var: float, y: float, var: float) -> Outputs:
+def magnitude(p: complex, p_var: float, y: float, var: float) -> Outputs[complex]:
     # z + noise has the modulus y, and a phase (or sign) that leans towards that of p.
     total, size = p_var + var, abs(p)
     if is_complex(p):
@@ -63,19 +62,16 @@ class Magnitude(Likelihood):
     _: KW_ONLY
     var: Parameter
 
-    _checks = {
-        "y": checks.sizes,
-        "var": checks.non_negative,
-    }
-    _denoisers = {"mmse": magnitude}
-    _learnable = {"var": "scale"}
-    _allows_complex = True
+    validators = {"y": checks.sizes, "var": checks.non_negative}
+    denoisers = {"mmse": magnitude}
+    learnable = {"var": "scale"}
+    traits = Traits(allows_complex=True, magnitude_only=True)
 
-    def _arguments(self, precision: float) -> tuple[Any, ...]:
+    def arguments(self, precision: float) -> tuple[object, ...]:
         return self.y, at_least_rounding(self.var, self.y, precision)
 
-    def _power(self, mean: Mean) -> float:
+    def power(self, mean: Mean) -> float:
         return mean(self.y**2)
 
-    def _draw(self, z: np.ndarray, rng: np.random.Generator) -> Any:
+    def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return abs(z + noise_like(z, self.var, rng))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -10,16 +10,16 @@ from fastgamp.common import checks
 from fastgamp.kernels.compose import mask
 from fastgamp.kernels.task import Task
 from fastgamp.likelihoods._base import Likelihood
-from fastgamp.model.base import Mode, Parameter, Part
+from fastgamp.model.base import Parameter, Part, Slot
 
 
-def _check_likelihood(name: str, likelihood: Any) -> Likelihood:
+def _check_likelihood(name: str, likelihood: object) -> Likelihood:
     if not isinstance(likelihood, Likelihood):
         raise TypeError(f"{name} must be one of fastgamp.likelihoods; got {likelihood!r}")
     return likelihood
 
 
-def _check_mask(name: str, value: Any) -> np.ndarray:
+def _check_mask(name: str, value: Parameter) -> np.ndarray:
     flags = checks.real_vector(name, value)
     checks.require(name, flags, (flags == 0) | (flags == 1), "True or False")
     return flags
@@ -39,20 +39,23 @@ class Masked(Likelihood):
     likelihood: Likelihood
     observed: Parameter
 
-    _checks = {"likelihood": _check_likelihood, "observed": _check_mask}
-    _smooth = False  # a row that is masked has no curvature
+    validators = {"likelihood": _check_likelihood, "observed": _check_mask}
 
-    def _parts(self) -> list[Part]:
-        (part,) = self.likelihood._parts()
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        # A row that is masked has no curvature.
+        vars(self).update(traits=self.likelihood.traits._replace(smooth=False))
+
+    def parts(self) -> list[Part[Likelihood]]:
+        (part,) = self.likelihood.parts()
         return [part._replace(observed=part.observed * self.observed)]
 
-    def _with_parts(self, models: Sequence[Any]) -> Self:
-        return self._with(likelihood=self.likelihood._with_parts(models))
+    def with_parts(self, models: Sequence[Likelihood]) -> Self:
+        return self.with_values(likelihood=self.likelihood.with_parts(models))
 
-    def _check_size(self, size: int, owner: str) -> None:
-        super()._check_size(size, owner)
-        self.likelihood._check_size(size, owner)
+    def check_size(self, size: int, owner: str) -> None:
+        super().check_size(size, owner)
+        self.likelihood.check_size(size, owner)
 
-    def _bind(self, mode: Mode, inputs: np.ndarray, outputs: np.ndarray, precision: float) -> Task:
-        inner = self.likelihood._bind(mode, inputs, outputs, precision)
-        return Task(mask, inner, self.observed, inputs, outputs)
+    def bind(self, slot: Slot) -> Task:
+        return Task(mask, self.likelihood.bind(slot), self.observed, slot.inputs, slot.outputs)

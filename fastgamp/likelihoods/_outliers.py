@@ -2,22 +2,20 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
-from fastgamp.kernels.planes import from_planes
 from fastgamp.kernels.special import decay, is_complex, log_scale, squared_modulus
 from fastgamp.likelihoods._base import FIRST_NOISE, Likelihood, Mean, Outputs, noise_like
-from fastgamp.model.base import LEARN, Parameter
+from fastgamp.model.base import LEARN, Parameter, Traits, Values
 
 
 @inline
 def outliers(
     p: complex, p_var: float, y: complex, rate: float, var: float, outlier_var: float
-) -> Outputs:
+) -> Outputs[complex]:
     tight, loose, miss = 1 / (p_var + var), 1 / (p_var + outlier_var), squared_modulus(p - y)
     gap = (outlier_var - var) * tight * loose  # tight - loose
     energy, heights = log_scale(p) * miss * gap, loose / tight
@@ -57,25 +55,25 @@ class Outliers(Likelihood):
     var: Parameter = LEARN
     outlier_var: Parameter = LEARN
 
-    _checks = {
+    validators = {
         "y": checks.vector,
         "rate": checks.probability,
         "var": checks.positive,
         "outlier_var": checks.positive,
     }
-    _denoisers = {"mmse": outliers}
-    _learnable = {"rate": "probability", "var": "scale", "outlier_var": "scale"}
-    _allows_complex = True
+    denoisers = {"mmse": outliers}
+    learnable = {"rate": "probability", "var": "scale", "outlier_var": "scale"}
+    traits = Traits(allows_complex=True)
 
-    def _power(self, mean: Mean) -> float:
+    def power(self, mean: Mean) -> float:
         typical = mean(np.sqrt(abs(self.y))) ** 2  # which outliers hardly move
         return mean(np.minimum(abs(self.y), 4 * typical) ** 2)
 
-    def _guess(self, power: float) -> dict[str, Any]:
+    def guess(self, power: float) -> Values:
         return {"rate": 0.1, "var": FIRST_NOISE * power, "outlier_var": 10 * power}
 
-    def _scores(self, inputs: np.ndarray) -> dict[str, Any]:
-        (p, p_var), half = from_planes(inputs), (len(inputs) - 1) / 2
+    def scores(self, p: np.ndarray, p_var: np.ndarray) -> Values:
+        half = (1 + np.iscomplexobj(p)) / 2
         miss, tight, loose = abs(p - self.y) ** 2, p_var + self.var, p_var + self.outlier_var
         with np.errstate(divide="ignore"):
             log_odds = np.log(self.rate) - np.log1p(-self.rate)
@@ -87,6 +85,6 @@ class Outliers(Likelihood):
             "outlier_var": outlier * half * self.outlier_var / loose * (miss / loose - 1),
         }
 
-    def _draw(self, z: np.ndarray, rng: np.random.Generator) -> Any:
+    def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         var = np.where(rng.random(len(z)) < self.rate, self.outlier_var, self.var)
-        return z + noise_like(z, var, rng)
+        return z + noise_like(z, np.asarray(var), rng)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from fastgamp.common import checks
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.special import NODES, WEIGHTS
 from fastgamp.likelihoods._base import Likelihood, Mean, Outputs
-from fastgamp.model.base import Parameter
+from fastgamp.model.base import Parameter, Traits
 
 NEGLIGIBLE = 36  # the posterior is integrated until its logarithm has fallen this far
 
@@ -30,7 +29,7 @@ def _mode(p: float, p_var: float, y: float) -> float:
 
 
 @inline
-def poisson_map(p: float, p_var: float, y: float, offset: float) -> Outputs:
+def poisson_map(p: float, p_var: float, y: float, offset: float) -> Outputs[float]:
     z = _mode(p + offset, p_var, y)
     rate = math.exp(z)
     scale = 1 / (1 + p_var * rate)
@@ -39,7 +38,7 @@ def poisson_map(p: float, p_var: float, y: float, offset: float) -> Outputs:
 
 
 @jit
-def poisson(p: float, p_var: float, y: float, offset: float) -> Outputs:
+def poisson(p: float, p_var: float, y: float, offset: float) -> Outputs[float]:
     s, nu_s, peak, z_var = poisson_map(p, p_var, y, offset)
     if p_var == 0:
         return s, nu_s, peak, z_var
@@ -85,18 +84,15 @@ class Poisson(Likelihood):
     _: KW_ONLY
     exposure: Parameter = 1.0
 
-    _checks = {
-        "y": checks.sizes,
-        "exposure": checks.positive,
-    }
-    _denoisers = {"mmse": poisson, "map": poisson_map}
-    _convex = True
+    validators = {"y": checks.sizes, "exposure": checks.positive}
+    denoisers = {"mmse": poisson, "map": poisson_map}
+    traits = Traits(convex=True)
 
-    def _arguments(self, precision: float) -> tuple[Any, ...]:
+    def arguments(self, precision: float) -> tuple[object, ...]:
         return self.y, np.log(self.exposure)
 
-    def _power(self, mean: Mean) -> float:
+    def power(self, mean: Mean) -> float:
         return mean(np.log((self.y + 0.5) / self.exposure) ** 2)
 
-    def _draw(self, z: np.ndarray, rng: np.random.Generator) -> Any:
+    def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return rng.poisson(self.exposure * np.exp(z))

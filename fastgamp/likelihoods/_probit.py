@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 
@@ -10,11 +9,11 @@ from fastgamp.common import checks
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.special import margin_prox, normal_tail
 from fastgamp.likelihoods._base import Likelihood, Mean, Outputs, noise_like
-from fastgamp.model.base import LEARN, Parameter
+from fastgamp.model.base import LEARN, Parameter, Traits
 
 
 @jit
-def probit(p: float, p_var: float, y: float, var: float) -> Outputs:
+def probit(p: float, p_var: float, y: float, var: float) -> Outputs[float]:
     total = p_var + var
     if total == 0:
         return 0.0, 0.0, p, 0.0
@@ -32,7 +31,7 @@ def _slopes(margin: float) -> tuple[float, float]:
 
 
 @jit
-def probit_map(p: float, p_var: float, y: float, var: float) -> Outputs:
+def probit_map(p: float, p_var: float, y: float, var: float) -> Outputs[float]:
     if var == 0:  # a projection on the half-line
         wrong = y * p < 0 and p_var > 0
         return (p / p_var, 1 / p_var, 0.0, 0.0) if wrong else (0.0, 0.0, p, p_var)
@@ -60,17 +59,17 @@ class Probit(Likelihood):
     _: KW_ONLY
     var: Parameter = LEARN
 
-    _checks = {"y": checks.signs, "var": checks.non_negative}
-    _denoisers = {"mmse": probit, "map": probit_map}
-    _learnable = {"var": "scale"}
-    _convex = True
+    validators = {"y": checks.signs, "var": checks.non_negative}
+    denoisers = {"mmse": probit, "map": probit_map}
+    learnable = {"var": "scale"}
+    traits = Traits(convex=True, sign_only=True)
 
-    @property
-    def _smooth(self) -> bool:
-        return bool(np.all(self.var))
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        vars(self).update(traits=self.traits._replace(smooth=bool(np.all(self.var))))
 
-    def _power(self, mean: Mean) -> float:
-        return 1.0 if self._unknown else 4 * mean(self.var)
+    def power(self, mean: Mean) -> float:
+        return 1.0 if self.unknown else 4 * mean(self.var)
 
-    def _draw(self, z: np.ndarray, rng: np.random.Generator) -> Any:
+    def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return z + noise_like(z, self.var, rng) > 0

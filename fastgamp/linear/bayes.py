@@ -3,15 +3,16 @@
 A sparse and a dense prior each learn their parameters, and leave-one-out chooses between them.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from fastgamp import likelihoods, priors
+from fastgamp.common.types import Reals, Rows
 from fastgamp.linear.design import Design
 from fastgamp.linear.model import LinearModel, for_each_class
-from fastgamp.solver.result import Result
+from fastgamp.solver.result import Result, messages_of
 from fastgamp.solver.solver import Solver
 
 # Handicaps on the leave-one-out loss, as shares of the loss of predicting from no features.
@@ -26,7 +27,7 @@ class Settings(NamedTuple):
     fit_intercept: bool = True
     tol: float = 1e-3
     max_iter: int = 500
-    on_step: Callable[[float], Any] = lambda residual: None
+    on_step: Callable[[float], object] = lambda residual: None
 
 
 class Fit(NamedTuple):
@@ -41,7 +42,7 @@ class Fit(NamedTuple):
         return all(result.converged for result in self.results)
 
 
-def fit_regression(X: Any, y: np.ndarray, settings: Settings) -> Fit:
+def fit_regression(X: Rows, y: np.ndarray, settings: Settings) -> Fit:
     """Fit ``y = X coef + intercept + Gaussian noise``."""
     design = Design(X, settings.fit_intercept, settings.prior is None)
     level = float(y.mean() if np.ptp(y) else y[0]) if settings.fit_intercept else 0.0
@@ -53,23 +54,23 @@ def fit_regression(X: Any, y: np.ndarray, settings: Settings) -> Fit:
 
     # Centring has already integrated a flat intercept out.
     result = _best(design, priors.Gaussian(var=0), likelihoods.Gaussian(centred), loss, settings)
-    noise_var = vars(result.likelihood)["var"] if energy else 0.0
+    noise_var = result.likelihood.noise().var if energy else 0.0
     level_var = noise_var / len(y) * settings.fit_intercept
     row = *_coefficients(result, design, 1.0), level, level_var, noise_var
     return Fit(_stacked(design, [row]), 1 - loss(result), [result])
 
 
-def fit_classification(X: Any, codes: np.ndarray, settings: Settings) -> Fit:
+def fit_classification(X: Rows, codes: np.ndarray, settings: Settings) -> Fit:
     """Fit probit models to classes that are numbered from 0, one against the rest."""
     design, count = Design(X, settings.fit_intercept, settings.prior is None), codes.max() + 1
     rows, results = [], []
     for code in range(count) if count > 2 else [1]:
         signs = np.where(codes == code, 1.0, -1.0)
-        scaled = settings.prior is not None and not settings.prior._unknown
+        scaled = settings.prior is not None and not settings.prior.learns
         noise = likelihoods.Probit(signs, var=1) if scaled else likelihoods.Probit(signs)
         intercept = priors.Uniform() if settings.fit_intercept else priors.Gaussian(var=0)
         results.append(result := _best(design, intercept, noise, _log_loss, settings))
-        unit = np.sqrt(vars(result.likelihood)["var"])
+        unit = np.sqrt(result.likelihood.noise().var)
         level = result.x[-1] / unit, result.x_var[-1] / unit**2
         rows.append((*_coefficients(result, design, unit), *level, 1.0))
 
@@ -91,8 +92,9 @@ def _best(
         solver = Solver(design.A, blocks, likelihood, tol=settings.tol, max_iter=settings.max_iter)
         while solver.status is None:
             settings.on_step(solver.step())
-        result = solver.result()
-        if result._messages is None:  # no iterate beat the start; one step still gives a posterior
+        try:
+            messages_of(result := solver.result())
+        except ValueError:  # no iterate beat the start; one step still gives a posterior
             solver = Solver(design.A, blocks, likelihood, max_iter=1)
             solver.step()
             result = solver.result()
@@ -103,18 +105,18 @@ def _best(
 
 def _left_out_margins(result: Result) -> np.ndarray:
     p, p_var = result.leave_one_out()
-    return p / np.sqrt(p_var + vars(result.likelihood)["var"])
+    return p / np.sqrt(p_var + result.likelihood.noise().var)
 
 
 def _log_loss(result: Result) -> float:
     from scipy.special import entr, log_ndtr
 
-    signs = vars(result.likelihood)["y"]
+    signs = result.likelihood.noise().y
     entropy = np.sum(entr([np.mean(signs > 0), np.mean(signs < 0)]))
     return float(-np.mean(log_ndtr(signs * _left_out_margins(result))) / entropy)
 
 
-def _coefficients(result: Result, design: Design, unit: float) -> tuple[np.ndarray, ...]:
+def _coefficients(result: Result, design: Design, unit: Reals) -> tuple[np.ndarray, ...]:
     scales = design.scales / unit
     try:
         included = result.inclusion_prob()[:-1] * (scales > 0)
@@ -123,5 +125,5 @@ def _coefficients(result: Result, design: Design, unit: float) -> tuple[np.ndarr
     return result.x[:-1] * scales, result.x_var[:-1] * scales**2, included
 
 
-def _stacked(design: Design, rows: list[Any]) -> LinearModel:
+def _stacked(design: Design, rows: Sequence[tuple[Reals, ...]]) -> LinearModel:
     return LinearModel(design.means, *map(np.array, zip(*rows, strict=True)))

@@ -1,12 +1,16 @@
 """A table of features as a matrix for the solver: centred and scaled, but sparse if it was."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fastgamp.matrices.base import Matrix
+from fastgamp.common.types import Rows
+from fastgamp.matrices.base import Matrix, dense
 from fastgamp.matrices.centred import WithIntercept
 from fastgamp.matrices.prepare import prepare
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # Columns whose ranges are within this factor of the median's are taken to share its unit.
 SAME_UNIT = 5.0
@@ -26,9 +30,8 @@ class Design:
 
     A: Matrix
 
-    def __init__(self, X: Any, centre: bool, equalise: bool) -> None:
-        is_dense, (m, n) = isinstance(X, np.ndarray), X.shape
-        low, high = (end if is_dense else end.toarray().ravel() for end in (X.min(0), X.max(0)))
+    def __init__(self, X: Rows, centre: bool, equalise: bool) -> None:
+        (m, n), (low, high) = X.shape, (np.ravel(dense(end)) for end in (X.min(0), X.max(0)))
         ranges = high - low if centre else np.maximum(high, -low)
         self.means = np.asarray(X.mean(axis=0)).ravel() if centre else np.zeros(n)
         self.scales, varying = 1.0 * (ranges > 0), ranges > 0
@@ -37,7 +40,7 @@ class Design:
             wanted = np.clip(ranges[varying], unit / SAME_UNIT, unit * SAME_UNIT)
             self.scales[varying] = wanted / ranges[varying]
 
-        if is_dense:
+        if isinstance(X, np.ndarray):
             A = np.full((m, n + 1), float(centre))
             np.subtract(X, self.means, out=A[:, :n])
             A[:, :n] *= self.scales
@@ -45,11 +48,11 @@ class Design:
         else:
             X, rest = shifted_where_full(X, self.means)
             X.data *= self.scales[X.indices]
-            X.resize(m, n + (not centre))
+            X.resize(m, n + (not centre))  # type: ignore[call-arg]
             self.A = WithIntercept(prepare(X), rest * self.scales) if centre else prepare(X)
 
 
-def shifted_where_full(X: Any, means: np.ndarray) -> tuple[Any, np.ndarray]:
+def shifted_where_full(X: "csr_array", means: np.ndarray) -> tuple["csr_array", np.ndarray]:
     """A copy of the CSR array X with `means` taken from its full columns, and what is left of them.
 
     Only a full column can lie far from 0 beside its spread, where implicit centring would cancel.

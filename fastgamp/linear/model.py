@@ -1,9 +1,10 @@
 """A fitted Bayesian linear model, and its predictions."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from fastgamp.common.types import Rows
 from fastgamp.linear.design import shifted_where_full
 
 
@@ -27,7 +28,7 @@ class LinearModel(NamedTuple):
         """z where x is 0."""
         return self.level - self.coef @ self.means
 
-    def predict(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
+    def predict(self, X: Rows) -> tuple[np.ndarray, np.ndarray]:
         """The mean and variance of z plus noise, with a column for each output.
 
         The variance takes the coefficients as independent, since GAMP gives no covariances.
@@ -41,7 +42,7 @@ class LinearModel(NamedTuple):
         spread = np.maximum(spread + self.coef_var @ rest**2, 0)
         return mean, spread + self.level_var + self.noise_var
 
-    def margins(self, X: Any) -> np.ndarray:
+    def margins(self, X: Rows) -> np.ndarray:
         """The means in units of their deviations, whose normal cdf is a class's probability."""
         mean, variance = self.predict(X)
         return mean / np.sqrt(variance)

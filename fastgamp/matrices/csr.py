@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse
 
 
-def canonical_csr(A: Any, dtype: np.dtype) -> Any:
+def canonical_csr(A: Any, dtype: np.dtype) -> scipy.sparse.csr_array:
     """A as CSR with valid indices, no duplicates, and floating values that `dtype` can hold.
 
-    It shares A's arrays where they need no change.
+    It shares A's arrays where they need no change. Which arrays it has depends on its format.
     """
     if A.format not in ("csr", "csc", "bsr", "coo"):
         A = A.tocoo()

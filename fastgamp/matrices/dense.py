@@ -1,7 +1,5 @@
 """Dense matrices."""
 
-from typing import Any
-
 import numpy as np
 
 from fastgamp.kernels import dense
@@ -10,7 +8,8 @@ from fastgamp.kernels.memory import BLOCK, LINE_BYTES, aligned_zeros, l2_bytes, 
 from fastgamp.kernels.parallel import chunk_count, even_bounds, over_chunks
 from fastgamp.kernels.simd import vector_bytes
 from fastgamp.kernels.task import Task
-from fastgamp.matrices.base import COLUMN_WORK, Matrix, Ports, Sweep, assemble
+from fastgamp.matrices.base import Columns, Matrix
+from fastgamp.matrices.sweep import COLUMN_WORK, Ports, Sweep, fused
 
 # A block that is no larger stays in L1 between its two products.
 SMALL_BLOCK_BYTES = 16 << 10
@@ -22,8 +21,10 @@ MIN_ROWS_PER_CHANNEL = 16
 class DenseMatrix(Matrix):
     """A C-ordered array, used where it lies. Integers are widened to float64 as they are read."""
 
+    has_columns = True
+
     def __init__(self, A: np.ndarray, threads: int) -> None:
-        self.shape, self._threads, self._array = (A.shape[0], A.shape[1]), threads, A
+        self.shape, self.threads, self._array = (A.shape[0], A.shape[1]), threads, A
         self.dtype = A.dtype if A.dtype.kind in "fc" else np.dtype(float)
 
     @property
@@ -31,15 +32,13 @@ class DenseMatrix(Matrix):
         A = self._array
         return A.view(np.uint8 if A.dtype == bool else A.real.dtype)
 
-    def _sweep(
-        self, ports: Ports, on_rows: Task | None, on_columns: Task | None, threads: int
-    ) -> Sweep:
-        A, channels = self._reals, len(ports.squared)
-        (m, width), real = A.shape, np.finfo(self.dtype).dtype
+    def sweep(self, ports: Ports) -> Sweep:
+        A, squared = self._reals, ports.layout.squared
+        (m, width), channels, real = A.shape, len(squared), np.finfo(self.dtype).dtype
         # A group's running products, one for each row and channel, must fit in the registers.
         group = 4 if channels <= 2 or vector_bytes() == 64 else 3
         chunks = min(
-            chunk_count(m * (width + COLUMN_WORK), threads),
+            chunk_count(m * (width + COLUMN_WORK), ports.threads),
             max(1, m // (MIN_ROWS_PER_CHANNEL * channels)),
         )
         bounds = np.minimum(even_bounds(round_up(m, group) // group, chunks) * group, m)
@@ -54,19 +53,17 @@ class DenseMatrix(Matrix):
         x = aligned_zeros((channels, 1, padded), real)
         sums = aligned_zeros((chunks, channels, 1, padded), real)
         totals = aligned_zeros((chunks, channels, round_up(block_rows, 2 * line), 1), real)
-        wide = Shapes.of(ports.squared, group, vector_bytes() // real.itemsize, line)
-        narrow = Shapes.of(ports.squared, group, 1, 1)
+        wide = Shapes.of(squared, group, vector_bytes() // real.itemsize, line)
+        narrow = Shapes.of(squared, group, 1, 1)
 
-        arguments = A, last_group, x, ports.Ax, on_rows, ports.s, sums, totals, block_rows
+        arguments = A, last_group, x, ports.Ax, ports.on_rows, ports.s, sums, totals, block_rows
         sweep = over_chunks(Task(dense.sweep, *arguments, wide, narrow), bounds)
-        return assemble(
-            ports, self._by_column(x), [sweep], self._by_column(sums), on_columns, threads
-        )
+        return fused(ports, self._by_column(x), [sweep], self._by_column(sums))
 
-    def _entries(self) -> Any:
-        return self._array
+    def columns(self) -> Columns:
+        return Columns.of(self._array)
 
-    def _by_column(self, padded: np.ndarray) -> Any:
+    def _by_column(self, padded: np.ndarray) -> np.ndarray:
         """View the last two axes, (1, padded width), as (column, part)."""
         used = padded[..., 0, : self._reals.shape[1]]
-        return used.reshape(*used.shape[:-1], self.shape[1], self._parts)
+        return used.reshape(*used.shape[:-1], self.shape[1], self.layout.parts)

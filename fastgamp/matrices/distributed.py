@@ -1,56 +1,29 @@
 """A matrix whose rows are shared out between processes."""
 
-from contextlib import AbstractContextManager
-from typing import Any, Protocol
-
 import numpy as np
 
-from fastgamp.kernels.task import Task
-from fastgamp.matrices.base import Matrix, Ports, Sweep, over_entries
-
-
-class Team(Protocol):
-    """Processes that call these methods in the same order."""
-
-    rank: int
-    size: int
-
-    def add_up(self, values: np.ndarray) -> None:
-        """Replace a contiguous float64 array by its sum over the processes."""
-
-    def together(self) -> AbstractContextManager[None]:
-        """A block that raises on every process if it raises on one."""
+from fastgamp.matrices.base import Matrix
+from fastgamp.matrices.sweep import Ports, Sweep, over_entries
+from fastgamp.matrices.team import Team
 
 
 class DistributedMatrix(Matrix):
     """This process's rows, or None if it has none. Its shape is that of those rows."""
 
-    _copyable = False
-
     def __init__(
         self, rows: Matrix | None, n: int, dtype: np.dtype, team: Team, threads: int
     ) -> None:
-        self.shape, self.dtype, self._threads = (rows.shape[0] if rows else 0, n), dtype, threads
-        self._rows, self._team, self._rank, self._ranks = rows, team, team.rank, team.size
+        self.shape, self.dtype, self.threads = (rows.shape[0] if rows else 0, n), dtype, threads
+        self._rows, self.team = rows, team
 
-    def _sweep(
-        self, ports: Ports, on_rows: Task | None, on_columns: Task | None, threads: int
-    ) -> Sweep:
+    def sweep(self, ports: Ports) -> Sweep:
         idle = Sweep(lambda: None, lambda: ports.AHs.fill(0))
-        local = self._rows._sweep(ports, on_rows, None, threads) if self._rows else idle
-        update = over_entries(on_columns, self.shape[1], threads)
+        local = self._rows.sweep(ports._replace(on_columns=None)) if self._rows else idle
+        update = over_entries(ports.on_columns, self.shape[1], ports.threads)
 
         def columns() -> None:
             local.columns()
-            self._team.add_up(ports.AHs)
+            ports.AHs[:] = self.team.total(ports.AHs)  # in place, which makes this no copy
             update()
 
-        return Sweep(local.rows, columns)
-
-    def _total(self, sums: Any) -> Any:
-        total = np.array(sums, float, order="C")
-        self._team.add_up(total)
-        return total[()]
-
-    def _together(self) -> AbstractContextManager[None]:
-        return self._team.together()
+        return Sweep(local.rows, columns, local.is_fused)

@@ -2,21 +2,30 @@
 
 import mmap
 import sys
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastgamp.common import checks
+from fastgamp.common.types import Operator, Reals, Rows, Sparse
 from fastgamp.kernels.parallel import default_threads
-from fastgamp.matrices.base import Matrix
+from fastgamp.matrices.base import Matrix, dense
 from fastgamp.matrices.dense import DenseMatrix
 from fastgamp.matrices.operator import OperatorMatrix, is_operator
 from fastgamp.matrices.sparse import SparseMatrix
+from fastgamp.matrices.team import Team
 from fastgamp.matrices.transposed import TransposedMatrix
+
+MatrixLike = ArrayLike | Sparse | Operator | Matrix
 
 
 def prepare(
-    A: Any, *, threads: int | None = None, squared: Any = None, frobenius_norm: float | None = None
+    A: MatrixLike,
+    *,
+    threads: int | None = None,
+    squared: MatrixLike | None = None,
+    frobenius_norm: float | None = None,
 ) -> Matrix:
     """Check a matrix and lay it out once, for many solves.
 
@@ -50,33 +59,61 @@ def prepare(
         raise TypeError(f"squared and frobenius_norm are for operators; A is a {type(A).__name__}")
     if isinstance(A, Matrix):
         return A
-    matrix: Matrix
-    # Importing scipy.sparse is slow, and whoever holds a sparse matrix has done it already.
-    if "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(A):
+    entries = _as_rows(A)
+    if isinstance(entries, np.ndarray):
+        matrix = _from_array(entries, threads)
+    else:
+        matrix = SparseMatrix.from_csr(entries, threads)
+    _check_entries(entries, *matrix.squares)
+    return matrix
+
+
+def real_rows(A: MatrixLike) -> Rows:
+    """A real A in double precision, with the checks of `prepare` but without its layout."""
+    rows = _as_rows(A, np.dtype(float)).astype(float, copy=False)
+    with np.errstate(all="ignore"):
+        squares = (
+            np.einsum("ij,ij->i", rows, rows)
+            if isinstance(rows, np.ndarray)
+            else rows.power(2).sum(1)
+        )
+    _check_entries(rows, squares)
+    return rows
+
+
+def _as_rows(A: MatrixLike, dtype: np.dtype | None = None) -> Rows:
+    """A as a 2-d array of numbers, or as canonical CSR of `dtype`. Its values are not checked."""
+    if _is_sparse(A):
         from fastgamp.matrices.csr import canonical_csr
 
         _check_shape(A.shape)
-        A = canonical_csr(A, _result_type(A.dtype))
-        matrix = SparseMatrix.from_csr(A, threads)
-    else:
-        A = checks.numeric_array("A", A)
-        _check_shape(A.shape)
-        matrix = _from_array(A, threads)
-    _check_entries(A, matrix)
-    return matrix
+        return canonical_csr(A, dtype or _result_type(A.dtype))
+    array = checks.numeric_array("A", A)
+    _check_shape(array.shape)
+    return array
 
 
-def prepare_whole(A: Any) -> Matrix:
+def prepare_whole(A: MatrixLike) -> Matrix:
     """`prepare`, for work that needs all the rows in one process."""
     matrix = prepare(A)
-    if matrix._ranks > 1:
+    if matrix.team.size > 1:
         raise TypeError("A is distributed, and this needs all of it in one process")
     return matrix
+
+
+def team_of(A: MatrixLike) -> Team:
+    """The processes that share A, which is known before A is prepared."""
+    return A.team if isinstance(A, Matrix) else Team()
 
 
 def thread_count(threads: int | None) -> int:
     """The checked value of a `threads` argument."""
     return default_threads() if threads is None else checks.count("threads", threads)
+
+
+def _is_sparse(A: object) -> TypeGuard[Sparse]:
+    # Importing scipy.sparse is slow, and whoever holds a sparse matrix has done it already.
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(A)
 
 
 def _from_array(A: np.ndarray, threads: int) -> Matrix:
@@ -90,11 +127,13 @@ def _from_array(A: np.ndarray, threads: int) -> Matrix:
         if A.flags.c_contiguous:
             return DenseMatrix(A, threads)
         if A.flags.f_contiguous and is_mapped and dtype.kind == "f":
-            return TransposedMatrix(DenseMatrix(A.T, threads))
+            return TransposedMatrix(A, threads)
     return DenseMatrix(np.require(A, dtype, ["C_CONTIGUOUS", "ALIGNED"]), threads)
 
 
-def _from_operator(A: Any, squared: Any, norm: float | None, threads: int) -> Matrix:
+def _from_operator(
+    A: Operator, squared: MatrixLike | None, norm: float | None, threads: int
+) -> Matrix:
     _check_shape(A.shape)
     if squared is not None:
         from scipy.sparse.linalg import aslinearoperator
@@ -103,12 +142,12 @@ def _from_operator(A: Any, squared: Any, norm: float | None, threads: int) -> Ma
             raise ValueError("give squared or frobenius_norm, not both")
         if getattr(squared, "shape", None) != A.shape:
             raise ValueError(f"squared must be an operator or a matrix of A's shape, {A.shape}")
-        squared = squared if is_operator(squared) else aslinearoperator(squared)
+        squared = squared if is_operator(squared) else aslinearoperator(squared)  # type: ignore[call-overload]
     if norm is not None:
-        norm = checks.positive("frobenius_norm", checks.number("frobenius_norm", norm))
+        norm = checks.number("frobenius_norm", norm, checks.positive)
     with np.errstate(all="ignore"):
         matrix = OperatorMatrix(A, _result_type(np.dtype(A.dtype)), squared, norm, threads)
-        for products in (matrix._survey[1], *matrix._squares):
+        for products in (matrix.means, *matrix.squares):
             checks.require("a product with A", products, np.isfinite(products), "finite")
     return matrix
 
@@ -126,20 +165,16 @@ def _check_shape(shape: tuple[int, ...]) -> None:
         raise ValueError(f"A must be a 2-d matrix with rows and columns; got shape {shape}")
 
 
-def _check_entries(A: Any, matrix: Matrix) -> None:
+def _check_entries(A: Rows, rows: np.ndarray, columns: Reals = 0.0) -> None:
     """Raise for NaN, inf, or a scale whose squares the sweep cannot hold. The norms show all."""
-    rows, columns = matrix._squares
-    is_dense = isinstance(A, np.ndarray)
     for i in np.flatnonzero(~np.isfinite(rows)):
-        stored = slice(None) if is_dense else slice(A.indptr[i], A.indptr[i + 1])
-        row = A[i] if is_dense else A.data[stored]
-        for k in np.flatnonzero(~np.isfinite(row)):
-            j = k if is_dense else A.indices[stored][k]
-            raise ValueError(f"A must be finite, but A[{i}, {j}] is {row[k]}")
+        row = dense(A[[i]])[0]
+        for j in np.flatnonzero(~np.isfinite(row)):
+            raise ValueError(f"A must be finite, but A[{i}, {j}] is {row[j]}")
 
-    limits = np.finfo(matrix.dtype if is_dense else np.float64)
-    largest = max(rows.max(), columns.max())
-    too_small = largest < limits.tiny / limits.eps and np.any(A if is_dense else A.data)
+    values, dtype = (A, _result_type(A.dtype)) if isinstance(A, np.ndarray) else (A.data, float)
+    limits, largest = np.finfo(dtype), max(rows.max(), np.max(columns))
+    too_small = largest < limits.tiny / limits.eps and np.any(values)
     if too_small or not largest < limits.max * limits.eps:
         remedy = "rescale it" + (" or convert it to double precision" if limits.bits == 32 else "")
         size = "small" if too_small else "large"

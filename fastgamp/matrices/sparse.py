@@ -1,6 +1,6 @@
 """Sparse matrices."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,7 +10,11 @@ from fastgamp.kernels.parallel import balanced_bounds, chunk_count, over_chunks
 from fastgamp.kernels.sparse import Lanes
 from fastgamp.kernels.task import Task
 from fastgamp.kernels.tiling import Tiles
-from fastgamp.matrices.base import Matrix, Ports, Sweep, assemble
+from fastgamp.matrices.base import Columns, Matrix
+from fastgamp.matrices.sweep import Ports, Sweep, fused
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 # In multiply-adds of a dense sweep: what an entry costs, and a row's denoiser.
 ENTRY_WORK, ROW_WORK = 4, 40
@@ -25,17 +29,16 @@ MAX_SUMS_SHARE = 1 / 8
 class SparseMatrix(Matrix):
     """A sparse matrix in tiles; see `fastgamp.kernels.tiling`."""
 
+    has_columns = True
+
     def __init__(self, tiles: Tiles, shape: tuple[int, int], dtype: np.dtype, threads: int) -> None:
-        self._tiles, self.shape, self.dtype, self._threads = tiles, shape, dtype, threads
+        self.tiles, self.shape, self.dtype, self.threads = tiles, shape, dtype, threads
 
     @classmethod
-    def from_csr(cls, A: Any, threads: int) -> "SparseMatrix":
+    def from_csr(cls, A: "csr_array", threads: int) -> "SparseMatrix":
         """A tiled copy of a canonical CSR matrix."""
-        shape, parts, nnz = (
-            (int(A.shape[0]), int(A.shape[1])),
-            1 + (A.dtype.kind == "c"),
-            int(A.indptr[-1]),
-        )
+        shape, nnz = (int(A.shape[0]), int(A.shape[1])), int(A.indptr[-1])
+        parts = 1 + (A.dtype.kind == "c")
         data = A.data[:nnz].view(np.finfo(A.dtype).dtype).reshape(nnz, parts)
         work_before = _work_before(A.indptr.astype(np.int64) * parts, np.arange(len(A.indptr)))
         tops, bits = _plan(work_before, data.size, shape[1] * parts, threads)
@@ -52,22 +55,20 @@ class SparseMatrix(Matrix):
         over_chunks(Task(tiling.fill, A.indptr, A.indices, data, tiles), bounds)()
         return cls(tiles, shape, A.dtype, threads)
 
-    def _sweep(
-        self, ports: Ports, on_rows: Task | None, on_columns: Task | None, threads: int
-    ) -> Sweep:
-        A, lanes = self._tiles, Lanes.of(ports.squared)
-        (m, n), size = self.shape, lanes.size.value
+    def sweep(self, ports: Ports) -> Sweep:
+        A, lanes, threads = self.tiles, Lanes.of(ports.layout.squared), ports.threads
+        (m, n), parts, size = self.shape, self.layout.parts, lanes.size.value
         bounds = _split(_work_before(np.append(A.offsets[:, 0], len(A.keys)), A.tops), threads)
         chunks = len(bounds) - 1
 
-        x, totals = aligned_zeros((n * self._parts * size,)), aligned_zeros((m * size,))
+        x, totals = aligned_zeros((n * parts * size,)), aligned_zeros((m * size,))
         # Private sums make it one read of the matrix, but only if each stays in its core's cache.
         budget = MAX_SUMS_SHARE * (A.keys.nbytes + A.values.nbytes)
         private = chunks == 1 or x.nbytes <= min(l2_bytes(), budget / chunks)
         sums = aligned_zeros((chunks if private else 1, len(x)))
         own_sums = sums if private else sums[:0]
 
-        sweep = Task(sparse.sweep, A, x, ports.Ax, on_rows, ports.s, totals, own_sums, lanes)
+        sweep = Task(sparse.sweep, A, x, ports.Ax, ports.on_rows, ports.s, totals, own_sums, lanes)
         passes = [over_chunks(sweep, bounds)]
         if not private:  # a second read of the matrix, in which each chunk owns some columns
             entries_before = np.sum(A.offsets - A.offsets[:, :1], axis=0)
@@ -75,23 +76,24 @@ class SparseMatrix(Matrix):
             passes.append(over_chunks(task, _split(entries_before * ENTRY_WORK, threads)))
 
         def by_column(packed: np.ndarray) -> np.ndarray:
-            unpacked = packed.reshape(*packed.shape[:-1], n, self._parts, size)
+            unpacked = packed.reshape(*packed.shape[:-1], n, parts, size)
             return np.moveaxis(unpacked, -1, -3)
 
-        return assemble(ports, by_column(x), passes, by_column(sums), on_columns, threads)
+        return fused(ports, by_column(x), passes, by_column(sums))
 
-    def _entries(self) -> Any:
+    def columns(self) -> Columns:
         import scipy.sparse
 
-        if not self._copyable:
-            return None
-        A, parts = self._tiles, self._parts
+        if not self.has_columns:
+            return super().columns()
+        A, parts = self.tiles, self.layout.parts
         counts = np.diff(A.offsets).ravel() // parts
         panels, tiles = np.divmod(np.arange(len(counts)), A.offsets.shape[1] - 1)
         keys = A.keys[::parts].astype(np.int64)
         rows = np.repeat(A.tops[panels], counts) + (keys >> A.bits)
         columns = (np.repeat(tiles << A.bits, counts) + keys % (1 << A.bits)) // parts
-        return scipy.sparse.csc_array((A.values.view(self.dtype), (rows, columns)), self.shape)
+        values = A.values.view(self.dtype)
+        return Columns.of(scipy.sparse.csc_array((values, (rows, columns)), self.shape))
 
 
 def _work_before(entries_before: np.ndarray, rows_before: np.ndarray) -> np.ndarray:

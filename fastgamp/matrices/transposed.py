@@ -1,35 +1,25 @@
 """Column-major matrices that are too large to copy."""
 
-from typing import Any
+import numpy as np
 
-from fastgamp.kernels.task import Task
-from fastgamp.matrices.base import Matrix, Ports, Sweep, over_entries
+from fastgamp.matrices.base import Columns, Matrix
+from fastgamp.matrices.dense import DenseMatrix
+from fastgamp.matrices.sweep import Ports, Sweep, in_turn, unfused
 
 
 class TransposedMatrix(Matrix):
-    """The transpose of a real matrix. No row is whole before the end, so a sweep reads twice."""
+    """A real Fortran-ordered array. No row is whole before the end, so a sweep reads twice."""
 
-    def __init__(self, A: Matrix) -> None:
-        self._A, self.shape, self.dtype, self._threads = A, A.shape[::-1], A.dtype, A._threads
+    has_columns = True
 
-    def _sweep(
-        self, ports: Ports, on_rows: Task | None, on_columns: Task | None, threads: int
-    ) -> Sweep:
-        swapped = Ports(ports.s, ports.AHs, ports.x, ports.Ax, ports.squared)
-        inner = self._A._sweep(swapped, None, None, threads)
-        update_rows = over_entries(on_rows, self.shape[0], threads)
-        update_columns = over_entries(on_columns, self.shape[1], threads)
+    def __init__(self, A: np.ndarray, threads: int) -> None:
+        self._array, self._A = A, DenseMatrix(A.T, threads)
+        self.shape, self.dtype, self.threads = self._A.shape[::-1], self._A.dtype, threads
 
-        def rows() -> None:
-            inner.rows()
-            inner.columns()
-            update_rows()
+    def sweep(self, ports: Ports) -> Sweep:
+        swapped = Ports(ports.layout, ports.s, ports.AHs, ports.x, ports.Ax, ports.threads)
+        inner = self._A.sweep(swapped)
+        return unfused(ports, in_turn(inner.rows, inner.columns), inner.rows)
 
-        def columns() -> None:
-            inner.rows()
-            update_columns()
-
-        return Sweep(rows, columns)
-
-    def _entries(self) -> Any:
-        return self._A._entries().T
+    def columns(self) -> Columns:
+        return Columns.of(self._array)

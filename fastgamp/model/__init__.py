@@ -1,7 +1,15 @@
-"""What priors and likelihoods have in common."""
+"""What priors and likelihoods have in common. The names here are those that old pickles hold."""
 
-# Pickles of models and results know these by the names that they have here.
-from fastgamp.model.base import Learn, Message
-from fastgamp.model.base import rebuild as _rebuild
+import numpy as np
 
-__all__ = ["Learn", "Message", "_rebuild"]
+from fastgamp.kernels.planes import Layout
+from fastgamp.model import base
+
+Learn, _rebuild = base.Learn, base.rebuild
+
+
+class Message:
+    """Loads a `Result`'s message that was pickled with planes for its inputs."""
+
+    def __new__(cls, model: base.Model, mode: base.Mode, inputs: np.ndarray, precision: float):  # type: ignore[no-untyped-def]
+        return base.Message(model, mode, *Layout(len(inputs) == 3).read(inputs), precision)

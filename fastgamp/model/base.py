@@ -1,24 +1,32 @@
-"""What priors and likelihoods have in common."""
+"""The contract of a model."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Literal, NamedTuple, Self
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastgamp.common import checks
+from fastgamp.common.types import Numbers, Pair, Reals
 from fastgamp.kernels.entrywise import denoise
-from fastgamp.kernels.planes import fill_planes, from_planes
+from fastgamp.kernels.planes import Layout
 from fastgamp.kernels.task import Static, Task
 
 Mode = Literal["mmse", "map"]
-MODES = ("mmse", "map")
+MODES: tuple[Mode, ...] = ("mmse", "map")
 
-# A number, or an array with one for each entry.
+# A model's field: array-like or `Learn` as given, then a number or an array with one for each
+# entry. A dataclass field has a single type, which cannot say both.
 Parameter = Any
+Values = dict[str, Numbers]  # by the parameter's name
+Moments = tuple[Numbers, Reals]
+VectorDenoiser = Callable[[np.ndarray, float], ArrayLike | tuple[ArrayLike, ArrayLike]]
 
 # How a parameter is learned: by its logarithm, its logit, its value, or normalised logarithms.
 Domain = Literal["scale", "probability", "location", "weights"]
+
+Plain = TypeVar("Plain", bound="Model")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,105 +40,138 @@ class Learn:
         the scale of the data.
     """
 
-    start: Any = None
+    start: ArrayLike | None = None
 
 
 LEARN = Learn()
 
 
-class Part(NamedTuple):
+class Traits(NamedTuple):
+    """What methods may ask about a model. A compound model has those that all its parts have."""
+
+    gaussian: bool = False  # a likelihood's `arguments` are then y and the noise variance
+    convex: bool = False  # the negative log-density is
+    allows_complex: bool = False
+    smooth: bool = True  # a likelihood whose slope is continuous, and which has curvature
+    separable: bool = True  # the denoiser takes one entry at a time
+    sign_only: bool = False  # a likelihood to which z and its noise have no scale
+    magnitude_only: bool = False  # one to which z has no sign or phase
+
+    @classmethod
+    def shared_by(cls, models: Iterable["Model"]) -> "Traits":
+        return cls(*map(all, zip(*(model.traits for model in models), strict=True)))
+
+
+class Part(NamedTuple, Generic[Plain]):
     """A plain model inside a compound one."""
 
-    model: "Model"
+    model: Plain
     entries: slice = slice(None)
-    observed: Any = 1.0  # 0 for an entry that is masked
+    observed: Reals = 1.0  # 0 for an entry that is masked
+
+
+class Slot(NamedTuple):
+    """Where a compiled denoiser works; see `fastgamp.kernels.entrywise.denoise`."""
+
+    mode: Mode
+    layout: Layout
+    inputs: np.ndarray
+    outputs: np.ndarray
+    precision: float  # the relative error of the products that fill the inputs
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Model:
+class Model(Generic[Plain]):
     """A separable distribution: its parameters, and a scalar denoiser for each mode it has.
 
     A subclass is a frozen dataclass whose fields are the parameters. Its denoisers take a field,
     a spread (see `fastgamp.kernels.update`) and then the parameters in order.
     """
 
-    _kind: ClassVar[str]
-    _outputs: ClassVar[int]  # how many (mean, variance) pairs a denoiser returns
-    _checks: ClassVar[Mapping[str, Callable[[str, Any], Any]]]
-    _tables: ClassVar[Sequence[str]] = ()  # parameters that all entries share, though arrays
-    _learnable: ClassVar[Mapping[str, Domain]] = {}
+    kind: ClassVar[str]
+    n_outputs: ClassVar[int]  # how many (mean, variance) pairs a denoiser returns
+    validators: ClassVar[Mapping[str, Callable[[str, Parameter], object]]]
+    tables: ClassVar[Sequence[str]] = ()  # parameters that all entries share, though arrays
+    learnable: ClassVar[Mapping[str, Domain]] = {}
+    units: ClassVar[Mapping[str, int]] = {}  # the power of x's unit in each learnable parameter
+    guess: ClassVar[Callable[..., Values]]  # their starts, from the scales of the data
 
-    # Not annotated, which would make them fields: compound models work them out.
-    _denoisers = dict[str, Any]()
-    _allows_complex = False
-    _convex = False  # whether the negative log-density is
+    # Not annotated, which would make them fields: some models work them out.
+    denoisers = dict[Mode, Callable[..., object] | None]()
+    traits = Traits()
 
     def __post_init__(self) -> None:
-        for name, value in self._parameters.items():
+        for name, value in self.fields.items():
             if not isinstance(value, Learn):
-                object.__setattr__(self, name, self._checks[name](name, value))
-            elif name not in self._learnable:
-                raise ValueError(f"{name} of {self._title} cannot be learned; give its value")
+                object.__setattr__(self, name, self.validators[name](name, value))
+            elif name not in self.learnable:
+                raise ValueError(f"{name} of {self.title} cannot be learned; give its value")
             elif value.start is not None:
                 object.__setattr__(self, name, Learn(self._checked_start(name, value.start)))
-        for name, value in self._per_entry.items():
-            self._check_size(len(value), f"{name} has {len(value)}")
+        for name, value in self.per_entry.items():
+            self.check_size(len(value), f"{name} has {len(value)}")
 
     def __repr__(self) -> str:
-        shown = (f"{name}={self._shown(name)}" for name in self._parameters)
+        shown = (f"{name}={self._shown(name)}" for name in self.fields)
         return f"{type(self).__name__}({', '.join(shown)})"
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # Through the constructor, so that the arrays come back read-only.
-        return rebuild, (type(self), self._parameters)
+        return rebuild, (type(self), self.fields)
 
     def _shown(self, name: str) -> str:
         value = getattr(self, name)
-        if name in self._per_entry:
+        if name in self.per_entry:
             return f"<{len(value)} values>"
         if isinstance(value, np.ndarray):
             return np.array2string(value, precision=4, separator=", ", threshold=8)
         return f"{value:.6g}" if isinstance(value, float | complex) else repr(value)
 
     @property
-    def _parameters(self) -> dict[str, Any]:
+    def fields(self) -> dict[str, Parameter]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     @property
-    def _per_entry(self) -> dict[str, np.ndarray]:
-        arrays = (item for item in self._parameters.items() if isinstance(item[1], np.ndarray))
-        return {name: value for name, value in arrays if name not in self._tables}
+    def per_entry(self) -> dict[str, np.ndarray]:
+        arrays = (item for item in self.fields.items() if isinstance(item[1], np.ndarray))
+        return {name: value for name, value in arrays if name not in self.tables}
 
     @property
-    def _unknown(self) -> dict[str, Learn]:
-        return {name: value for name, value in self._parameters.items() if isinstance(value, Learn)}
+    def unknown(self) -> dict[str, Learn]:
+        """A plain model's parameters that are to be learned."""
+        return {name: value for name, value in self.fields.items() if isinstance(value, Learn)}
 
     @property
-    def _title(self) -> str:
-        return f"the {type(self).__name__} {self._kind}"
+    def learns(self) -> bool:
+        """Whether any part has a parameter that is to be learned."""
+        return any(part.model.unknown for part in self.parts())
 
     @property
-    def _is_complex(self) -> bool:
-        return any(_holds_complex(tuple(part.model._parameters.values())) for part in self._parts())
+    def title(self) -> str:
+        return f"the {type(self).__name__} {self.kind}"
 
-    def _parts(self) -> list[Part]:
+    @property
+    def is_complex(self) -> bool:
+        return any(_holds_complex(tuple(part.model.fields.values())) for part in self.parts())
+
+    def parts(self) -> list[Part[Plain]]:
         """The plain models that this one is made of."""
-        return [Part(self)]
+        return [Part(cast(Plain, self))]
 
-    def _with_parts(self, models: Sequence[Any]) -> Self:
+    def with_parts(self, models: Sequence[Plain]) -> Self:
         """The same arrangement of other `models`."""
-        return models[0]
+        return cast(Self, models[0])
 
-    def _with(self, **values: Any) -> Self:
+    def with_values(self, **values: object) -> Self:
         """A copy with some parameters replaced, unchecked."""
         model = object.__new__(type(self))
         vars(model).update(vars(self), **values)
         return model
 
-    def _checked_start(self, name: str, start: Any) -> Any:
-        label, domain = f"the start of {name}", self._learnable[name]
-        start = self._checks[name](label, start)
-        if np.ndim(start) and name not in self._tables:
+    def _checked_start(self, name: str, start: Parameter) -> Parameter:
+        label, domain = f"the start of {name}", self.learnable[name]
+        start = self.validators[name](label, start)
+        if np.ndim(start) and name not in self.tables:
             raise ValueError(f"{label} must be one number, since all entries share what is learned")
         if domain != "location":
             checks.require(label, start, start > 0, "positive")
@@ -138,25 +179,25 @@ class Model:
             checks.require(label, start, start < 1, "below 1")
         return start
 
-    def _check_size(self, size: int, owner: str) -> None:
-        for name, value in self._per_entry.items():
-            checks.length(f"{name} of {self._title}", value, size, owner)
+    def check_size(self, size: int, owner: str) -> None:
+        for name, value in self.per_entry.items():
+            checks.length(f"{name} of {self.title}", value, size, owner)
 
-    def _check_use(self, mode: Mode, is_complex: bool) -> None:
+    def check_use(self, mode: Mode, is_complex: bool) -> None:
         checks.choice("mode", mode, MODES)
-        for model, *_ in self._parts():
-            title, offered = model._title, " or ".join(map(repr, model._denoisers))
-            if mode not in model._denoisers:
+        for model, *_ in self.parts():
+            title, offered = model.title, " or ".join(map(repr, model.denoisers))
+            if mode not in model.denoisers:
                 raise ValueError(f"{title} has no mode={mode!r}; use {offered} or another model")
-            if is_complex and not model._allows_complex:
+            if is_complex and not model.traits.allows_complex:
                 raise ValueError(f"{title} is for real problems only, and this one is complex")
 
-    def _check_known(self) -> None:
-        for model, *_ in self._parts():
-            for name in model._unknown:
-                raise ValueError(f"{name} of {model._title} is needed here; only solve learns it")
+    def check_known(self) -> None:
+        for model, *_ in self.parts():
+            for name in model.unknown:
+                raise ValueError(f"{name} of {model.title} is needed here; only solve learns it")
 
-    def _scores(self, inputs: np.ndarray) -> dict[str, Any]:
+    def scores(self, field: np.ndarray, spread: np.ndarray) -> Values:
         """For each learnable parameter, each entry's slope of the log evidence, in its `Domain`.
 
         The evidence is the density of the denoiser's input under the model. A parameter with
@@ -164,51 +205,57 @@ class Model:
         """
         raise NotImplementedError
 
-    def _arguments(self, precision: float) -> tuple[Any, ...]:
+    def arguments(self, precision: float) -> tuple[Parameter, ...]:
         """The denoisers' parameters, when products have the relative error `precision`."""
-        return tuple(self._parameters.values())
+        return tuple(self.fields.values())
 
-    def _bind(self, mode: Mode, inputs: np.ndarray, outputs: np.ndarray, precision: float) -> Task:
-        """The denoiser as a task; see `fastgamp.kernels.entrywise.denoise`."""
-        function, parts = self._denoisers[mode], Static(len(inputs) - 1)
-        return Task(denoise, function, self._arguments(precision), inputs, parts, outputs)
+    def bind(self, slot: Slot) -> Task:
+        """The denoiser as a task."""
+        function, arguments = self.denoisers[slot.mode], self.arguments(slot.precision)
+        parts = Static(slot.layout.parts)
+        return Task(denoise, function, arguments, slot.inputs, parts, slot.outputs)
 
-    def _evaluate(
-        self, mode: Mode, inputs: np.ndarray, precision: float = np.finfo(float).eps
-    ) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Every (mean, variance) pair that the denoiser returns for whole planes."""
-        channels, size = inputs.shape
-        outputs = np.empty((1, self._outputs * channels, size))
-        self._bind(mode, np.ascontiguousarray(inputs), outputs, precision)(0, 0, size)
-        return [from_planes(pair) for pair in np.split(outputs[0], self._outputs)]
+    def evaluate(
+        self, mode: Mode, field: np.ndarray, spread: Reals, precision: float = np.finfo(float).eps
+    ) -> list[Pair]:
+        """Every (mean, variance) pair that the denoiser returns. They are complex if `field` is."""
+        layout, size = Layout(np.iscomplexobj(field)), len(field)
+        inputs = layout.fill(np.empty((layout.parts + 1, size)), field, spread)
+        outputs = np.empty((self.n_outputs, *inputs.shape))
+        flat = outputs.reshape(1, self.n_outputs * len(inputs), size)
+        self.bind(Slot(mode, layout, inputs, flat, precision))(0, 0, size)
+        return list(map(layout.read, outputs))
 
-    def _checked_inputs(self, name: str, field: Any, spread: Any, mode: Mode) -> np.ndarray:
-        """The planes for a direct call of the denoiser."""
-        is_complex = self._is_complex or np.iscomplexobj(field)
-        self._check_known()
-        self._check_use(mode, is_complex)
-        self._check_size(len(field), f"{name} has {len(field)}")
-        return fill_planes(np.empty((2 + is_complex, len(field))), field, spread)
+    def checked_outputs(
+        self, name: str, mode: Mode, field: np.ndarray, spread: Reals
+    ) -> list[Pair]:
+        """`evaluate`, for a `field` that the caller gave as `name`."""
+        is_complex = self.is_complex or np.iscomplexobj(field)
+        self.check_known()
+        self.check_use(mode, is_complex)
+        self.check_size(len(field), f"{name} has {len(field)}")
+        return self.evaluate(mode, field.astype(Layout(is_complex).dtype, copy=False), spread)
 
 
-class Message(NamedTuple):
+class Message(NamedTuple, Generic[Plain]):
     """One input to a model's denoiser, from which its outputs can be had again."""
 
-    model: Model
+    model: Plain
     mode: Mode
-    inputs: np.ndarray  # the field and the spread, as planes
+    field: np.ndarray
+    spread: np.ndarray
     precision: float
 
-    def outputs(self) -> list[tuple[np.ndarray, np.ndarray]]:
+    def outputs(self) -> list[Pair]:
         """Every (mean, variance) pair that the denoiser returns."""
-        return self.model._evaluate(self.mode, self.inputs, self.precision)
+        return self.model.evaluate(self.mode, self.field, self.spread, self.precision)
 
 
-def _holds_complex(value: Any) -> bool:
+def _holds_complex(value: Parameter) -> bool:
     if isinstance(value, tuple):
         return any(map(_holds_complex, value))
-    return np.iscomplexobj(value.start if isinstance(value, Learn) else value)
+    return _holds_complex(value.start) if isinstance(value, Learn) else np.iscomplexobj(value)
 
 
-def rebuild(kind: type[Model], parameters: dict[str, Any]) -> Model:
+def rebuild(kind: type[Model], parameters: dict[str, Parameter]) -> Model:
     return kind(**parameters)

@@ -1,18 +1,18 @@
 """Tests a model's denoiser against numerical integration or minimisation."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from fastgamp.common import checks
+from fastgamp.common.types import Reals
 from fastgamp.model.base import Mode, Model
 
 GRID = np.linspace(-1, 1, 2001)  # on which a posterior's bulk is sought
 
 
 def check_denoiser(
-    model: Any,
+    model: Model,
     log_density: Callable[..., float],
     *,
     atoms: Mapping[float, float] | None = None,
@@ -51,10 +51,10 @@ def check_denoiser(
     """
     if not isinstance(model, Model) or not hasattr(model, "denoise"):
         raise TypeError(f"model must be a prior or a likelihood; got {model!r}")
-    size = max(map(len, model._per_entry.values()), default=1)
+    size = max(map(len, model.per_entry.values()), default=1)
     y = getattr(model, "y", None)
     worst, slack = 0.0, 100 if mode == "map" else 1
-    for var in checks.positive("variances", list(variances)):
+    for var in np.ravel(checks.positive("variances", list(variances))):
         for centre in checks.real_vector("inputs", inputs):
             found = zip(*model.denoise(np.full(size, centre), var, mode), strict=True)
             for i, (mean, variance) in enumerate(found):
@@ -76,7 +76,9 @@ def check_denoiser(
 class _Posterior:
     """``exp(log_density(x)) N(x; centre, var)``"""
 
-    def __init__(self, log_density: Callable[..., Any], centre: float, var: float) -> None:
+    def __init__(
+        self, log_density: Callable[[Reals], np.ndarray], centre: float, var: float
+    ) -> None:
         self._log_density, self._centre, self._var = log_density, centre, var
         grid = centre + (12 * var**0.5 + 2 * abs(centre) + 10) * GRID
         for _ in range(2):  # zoom in on the bulk
@@ -86,7 +88,7 @@ class _Posterior:
             self._grid, self._heights = grid, heights
             grid = (low + high) / 2 + (high - low) / 2 * GRID
 
-    def _height(self, x: Any, centre: float) -> Any:
+    def _height(self, x: Reals, centre: float) -> np.ndarray:
         with np.errstate(divide="ignore"):
             return self._log_density(x) - (x - centre) ** 2 / (2 * self._var)
 
@@ -98,17 +100,15 @@ class _Posterior:
         best = np.argmax(np.append(self._heights, heights))
         peak, top = np.append(self._grid, places)[best], np.append(self._heights, heights)[best]
 
-        def powers(x: Any, height: Any) -> np.ndarray:
+        def powers(x: Reals, height: Reals) -> np.ndarray:
             return np.exp(height - top) * ((x - peak) / self._var**0.5) ** np.arange(3)
 
-        integrate: Any = quad_vec
-        sums = integrate(
-            lambda x: powers(x, self._height(x, self._centre)),
-            self._grid[0],
-            self._grid[-1],
-            epsrel=1e-9,
-            points=self._grid[::97],
-        )[0] + sum(map(powers, places, heights))
+        def integrand(x: float) -> np.ndarray:
+            return powers(x, self._height(x, self._centre))
+
+        low, high, points = self._grid[0], self._grid[-1], self._grid[::97]
+        sums = np.asarray(quad_vec(integrand, low, high, epsrel=1e-9, points=points)[0])
+        sums += sum(map(powers, places, heights))
         _, first, second = sums / sums[0]
         return peak + first * self._var**0.5, (second - first**2) * self._var
 

@@ -5,14 +5,16 @@ Every prior of the catalogue is such a sum, and so is its posterior, since multi
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+
+from fastgamp.common.types import Numbers, Reals
 
 BISECTIONS = 64
 
 
-def log(weight: Any) -> Any:
+def log(weight: Reals) -> np.ndarray:
     """``np.log``, for a weight that may be 0."""
     with np.errstate(divide="ignore"):
         return np.log(weight)
@@ -21,14 +23,14 @@ def log(weight: Any) -> Any:
 class Normal(NamedTuple):
     """A Gaussian, circular if complex. With variance 0 it is a point mass."""
 
-    log_mass: Any
-    mean: Any
-    var: Any
+    log_mass: Reals
+    mean: Numbers
+    var: Reals
 
     def given(self, h: np.ndarray, precision: np.ndarray) -> "Normal":
         """The piece of the posterior."""
         volume = 1 + self.var * precision
-        overlap = 2 * (np.conj(self.mean) * h).real - precision * abs(self.mean) ** 2
+        overlap = 2 * (np.conj(self.mean) * h).real - precision * np.abs(self.mean) ** 2
         energy = (self.var * abs(h) ** 2 + overlap) / volume - np.log(volume)
         gain = energy if np.iscomplexobj(h) else energy / 2
         return Normal(self.log_mass + gain, (self.mean + self.var * h) / volume, self.var / volume)
@@ -40,14 +42,14 @@ class Normal(NamedTuple):
         return parts * pull, parts / 2 * self.var * (abs(pull) ** 2 - precision * shrink)
 
     @property
-    def is_zero(self) -> Any:
+    def is_zero(self) -> bool | np.ndarray:
         return (self.mean == 0) & (self.var == 0)
 
-    def reach(self) -> tuple[Any, Any]:
+    def reach(self) -> tuple[Reals, Reals]:
         """An interval that holds all but a negligible part."""
         return self.mean - 10 * np.sqrt(self.var), self.mean + 10 * np.sqrt(self.var)
 
-    def cdf(self, x: np.ndarray) -> np.ndarray:
+    def cdf(self, x: np.ndarray) -> Reals:
         from scipy.special import ndtr
 
         deviation = np.where(self.var > 0, np.sqrt(self.var), 1)
@@ -57,50 +59,50 @@ class Normal(NamedTuple):
 class Slab(NamedTuple):
     """The density ``exp(log_height + slope x - curvature x^2 / 2)`` on an interval."""
 
-    log_height: Any
-    slope: Any
-    curvature: Any
-    low: Any
-    high: Any
+    log_height: Reals
+    slope: Reals
+    curvature: Reals
+    low: Reals
+    high: Reals
 
     def given(self, h: np.ndarray, precision: np.ndarray) -> "Slab":
         """The piece of the posterior."""
         return self._replace(slope=self.slope + h, curvature=self.curvature + precision)
 
     @property
-    def is_zero(self) -> Any:
+    def is_zero(self) -> bool | np.ndarray:
         return False
 
     @property
-    def log_mass(self) -> Any:
+    def log_mass(self) -> Reals:
         peak = self._shape()[0]
         top = self.log_height + peak * (self.slope - self.curvature * peak / 2)
         return top + np.log(self._area_to(self.high) - self._area_to(self.low))
 
-    def reach(self) -> tuple[Any, Any]:
+    def reach(self) -> tuple[Reals, Reals]:
         """An interval that holds all but a negligible part."""
         peak, width, steepness = self._shape()
         length = width * 50 / (5 + steepness)
         return np.maximum(peak - length, self.low), np.minimum(peak + length, self.high)
 
-    def cdf(self, x: np.ndarray) -> np.ndarray:
+    def cdf(self, x: np.ndarray) -> Reals:
         start = self._area_to(self.low)
         inside = np.clip(x, self.low, self.high)
         return (self._area_to(inside) - start) / (self._area_to(self.high) - start)
 
-    def _shape(self) -> tuple[Any, Any, Any]:
+    def _shape(self) -> tuple[Reals, Reals, Reals]:
         """The highest point, the Gaussian's width, and how many widths that point is off centre."""
         width = 1 / np.sqrt(np.maximum(self.curvature, 1e-200))
         centre = self.slope * width * width
         peak = np.clip(centre, self.low, self.high)
-        return peak, width, abs(centre - peak) / width
+        return peak, width, np.abs(centre - peak) / width
 
-    def _area_to(self, x: Any) -> Any:
+    def _area_to(self, x: Reals) -> Reals:
         """The signed integral from the highest point, of the density over its value there."""
         from scipy.special import erfcx
 
         peak, width, t = self._shape()
-        length = np.minimum(abs(x - peak) / width, 50)
+        length = np.minimum(np.abs(x - peak) / width, 50)
         fall = length * (t + length / 2)
         tails = erfcx(t * 0.5**0.5) - erfcx((t + length) * 0.5**0.5) * np.exp(-fall)
         area = np.where(length * (1 + t) < 1e-8, length, np.sqrt(np.pi / 2) * tails)
@@ -117,7 +119,7 @@ def shares(pieces: Sequence[Piece]) -> np.ndarray:
     return masses / masses.sum(axis=0)
 
 
-def quantile(pieces: Sequence[Piece], probabilities: np.ndarray, level: Any) -> np.ndarray:
+def quantile(pieces: Sequence[Piece], probabilities: np.ndarray, level: Reals) -> np.ndarray:
     """The least x at which the real `pieces`, with these probabilities, add up to `level`."""
     weighted = list(zip(probabilities, pieces, strict=True))
     ends = [np.where(share > 0, end, np.nan) for share, piece in weighted for end in piece.reach()]
@@ -135,7 +137,7 @@ def quantile(pieces: Sequence[Piece], probabilities: np.ndarray, level: Any) -> 
 
 
 def _bisect(
-    is_past: Callable[[np.ndarray], Any], low: np.ndarray, high: np.ndarray
+    is_past: Callable[[np.ndarray], bool | np.ndarray], low: np.ndarray, high: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     for _ in range(BISECTIONS):
         middle = (low + high) / 2

@@ -2,15 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
-from fastgamp.kernels.planes import from_planes
 from fastgamp.kernels.special import decay, is_complex, squared_modulus
-from fastgamp.model.base import LEARN, Parameter
+from fastgamp.model.base import LEARN, Moments, Parameter, Traits, Values
 from fastgamp.model.pieces import Normal, Piece, log, shares
 from fastgamp.priors._base import Prior
 from fastgamp.priors._gaussian import gaussian
@@ -57,27 +55,27 @@ class BernoulliGaussian(Prior):
     mean: Parameter = 0.0
     var: Parameter = LEARN
 
-    _checks = {
+    validators = {
         "rate": checks.probability,
         "mean": checks.scalar_or_vector,
         "var": checks.non_negative,
     }
-    _denoisers = {"mmse": bernoulli_gaussian}
-    _learnable = {"rate": "probability", "mean": "location", "var": "scale"}
-    _units = {"mean": 1, "var": 2}
-    _allows_complex = True
+    denoisers = {"mmse": bernoulli_gaussian}
+    learnable = {"rate": "probability", "mean": "location", "var": "scale"}
+    units = {"mean": 1, "var": 2}
+    traits = Traits(allows_complex=True)
 
-    def _moments(self) -> tuple[Parameter, Parameter]:
+    def known_moments(self) -> Moments:
         spread = self.var + (1 - self.rate) * abs(self.mean) ** 2
         return self.rate * self.mean, self.rate * spread
 
-    def _pieces(self) -> list[Piece]:
+    def pieces(self) -> list[Piece]:
         return [Normal(log(1 - self.rate), 0.0, 0.0), Normal(log(self.rate), self.mean, self.var)]
 
-    def _guess(self, power: float, rate: float) -> dict[str, Any]:
+    def guess(self, power: float, rate: float) -> Values:
         return {"rate": rate, "mean": 0.0, "var": power / rate}
 
-    def _scores(self, inputs: np.ndarray) -> dict[str, Any]:
-        active = shares(self._posterior(inputs))[1]
-        mean, var = Normal(0.0, self.mean, self.var).scores(*from_planes(inputs))
+    def scores(self, h: np.ndarray, precision: np.ndarray) -> Values:
+        active = shares(self.posterior(h, precision))[1]
+        mean, var = Normal(0.0, self.mean, self.var).scores(h, precision)
         return {"rate": active - self.rate, "mean": active * mean, "var": active * var}

@@ -1,26 +1,24 @@
 """A prior from a user's scalar denoiser."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 
 from fastgamp.kernels.jit import inline
-from fastgamp.model.base import Mode, Parameter
-from fastgamp.model.user import UserModel, compiled
+from fastgamp.model.base import Mode, Moments, Parameter
+from fastgamp.model.user import Denoiser, Function, UserModel, compiled
 from fastgamp.priors._base import Prior
 
 NO_DATA = 1e100  # the r_var of an empty column
 
 
 @functools.cache
-def _denoiser(function: Callable[..., Any]) -> Callable[..., Any]:
+def _denoiser(function: Function) -> Denoiser:
     users = compiled(function)
 
     @inline
-    def custom(h: complex, precision: float, *parameters: Any) -> tuple[complex, float]:
+    def custom(h: complex, precision: float, *parameters: complex) -> tuple[complex, float]:
         r_var = 1 / precision if precision else NO_DATA
         x, x_var = users(h * r_var, r_var, *parameters)
         return x + 0 * h, float(x_var)  # in the kernels' types, whatever the user's
@@ -29,7 +27,7 @@ def _denoiser(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Custom(UserModel, Prior):
+class Custom(UserModel[Prior], Prior):
     """A prior given by its scalar denoiser, which is compiled into the iteration.
 
     Parameters
@@ -46,18 +44,18 @@ class Custom(UserModel, Prior):
         Whether ``-log p(x)`` is convex, which allows a MAP run's guaranteed fall-back.
     """
 
-    function: Callable[..., Any]
+    function: Function
     _: KW_ONLY
-    parameters: tuple[Any, ...] = ()
+    parameters: tuple[Parameter, ...] = ()
     mode: Mode = "mmse"
     convex: bool = False
 
-    _wrap = staticmethod(_denoiser)
+    wrap = staticmethod(_denoiser)
 
-    def _arguments(self, precision: float) -> tuple[Any, ...]:
+    def arguments(self, precision: float) -> tuple[object, ...]:
         return self.parameters
 
-    def _start(self, power: float) -> tuple[Parameter, Parameter]:
-        mean, variance = self._moments()
+    def start(self, power: float) -> Moments:
+        mean, variance = self.known_moments()
         known = (variance > 0) & (variance < NO_DATA**0.5)
         return np.where(known, mean, 0)[()], np.where(known, variance, power)[()]

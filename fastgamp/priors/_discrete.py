@@ -1,12 +1,11 @@
 """A prior on a finite alphabet."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 
 from fastgamp.common import checks
-from fastgamp.model.base import Parameter
+from fastgamp.model.base import Parameter, Traits
 from fastgamp.model.pieces import Normal, Piece, log
 from fastgamp.priors._base import Prior
 from fastgamp.priors._mixture import mixture, table
@@ -28,10 +27,10 @@ class Discrete(Prior):
     _: KW_ONLY
     weights: Parameter = None
 
-    _checks = {"values": checks.vector, "weights": checks.weights}
-    _tables = ("values", "weights")
-    _denoisers = {"mmse": mixture}
-    _allows_complex = True
+    validators = {"values": checks.vector, "weights": checks.weights}
+    tables = ("values", "weights")
+    denoisers = {"mmse": mixture}
+    traits = Traits(allows_complex=True)
 
     def __post_init__(self) -> None:
         count = checks.count("the number of values", len(checks.vector("values", self.values)))
@@ -40,8 +39,8 @@ class Discrete(Prior):
         super().__post_init__()
         checks.length("weights", self.weights, count, f"values has {count}")
 
-    def _arguments(self, precision: float) -> tuple[Any, ...]:
+    def arguments(self, precision: float) -> tuple[object, ...]:
         return (table(self.weights, self.values, np.zeros(len(self.values))),)
 
-    def _pieces(self) -> list[Piece]:
+    def pieces(self) -> list[Piece]:
         return list(map(Normal, log(self.weights), self.values, np.zeros(len(self.values))))

@@ -8,7 +8,7 @@ import numpy as np
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import normal_tail
-from fastgamp.model.base import Parameter
+from fastgamp.model.base import Parameter, Traits
 from fastgamp.model.pieces import Piece, Slab
 from fastgamp.priors._base import Prior
 from fastgamp.priors._laplace import laplace, soft_threshold
@@ -48,14 +48,14 @@ class ElasticNet(Prior):
     l2: Parameter
     positive: bool = False
 
-    _checks = {"l1": checks.non_negative, "l2": checks.non_negative, "positive": checks.flag}
-    _denoisers = {"mmse": elastic_net, "map": elastic_net_map}
-    _convex = True
+    validators = {"l1": checks.non_negative, "l2": checks.non_negative, "positive": checks.flag}
+    denoisers = {"mmse": elastic_net, "map": elastic_net_map}
+    traits = Traits(convex=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.positive("l1 + l2", self.l1 + self.l2)
 
-    def _pieces(self) -> list[Piece]:
+    def pieces(self) -> list[Piece]:
         right = Slab(0.0, -self.l1, self.l2, 0.0, np.inf)
         return [right] if self.positive else [Slab(0.0, self.l1, self.l2, -np.inf, 0.0), right]

@@ -1,14 +1,12 @@
 """The Gaussian prior."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
-from fastgamp.kernels.planes import from_planes
-from fastgamp.model.base import LEARN, Parameter
+from fastgamp.model.base import LEARN, Moments, Parameter, Traits, Values
 from fastgamp.model.pieces import Normal, Piece
 from fastgamp.priors._base import Prior
 
@@ -33,21 +31,21 @@ class Gaussian(Prior):
     mean: Parameter = 0.0
     var: Parameter = LEARN
 
-    _checks = {"mean": checks.scalar_or_vector, "var": checks.non_negative}
-    _denoisers = {"mmse": gaussian, "map": gaussian}
-    _learnable = {"mean": "location", "var": "scale"}
-    _units = {"mean": 1, "var": 2}
-    _allows_complex = _convex = True
+    validators = {"mean": checks.scalar_or_vector, "var": checks.non_negative}
+    denoisers = {"mmse": gaussian, "map": gaussian}
+    learnable = {"mean": "location", "var": "scale"}
+    units = {"mean": 1, "var": 2}
+    traits = Traits(gaussian=True, convex=True, allows_complex=True)
 
-    def _moments(self) -> tuple[Parameter, Parameter]:
+    def known_moments(self) -> Moments:
         return self.mean, self.var
 
-    def _pieces(self) -> list[Piece]:
+    def pieces(self) -> list[Piece]:
         return [Normal(0.0, self.mean, self.var)]
 
-    def _guess(self, power: float, rate: float) -> dict[str, Any]:
+    def guess(self, power: float, rate: float) -> Values:
         return {"mean": 0.0, "var": power}
 
-    def _scores(self, inputs: np.ndarray) -> dict[str, Any]:
-        mean, var = Normal(0.0, self.mean, self.var).scores(*from_planes(inputs))
+    def scores(self, h: np.ndarray, precision: np.ndarray) -> Values:
+        mean, var = Normal(0.0, self.mean, self.var).scores(h, precision)
         return {"mean": mean, "var": var}

@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import joined_tails
-from fastgamp.model.base import LEARN, Parameter
+from fastgamp.model.base import LEARN, Moments, Parameter, Traits, Values
 from fastgamp.model.pieces import Piece, Slab
 from fastgamp.priors._base import Prior
 
@@ -42,20 +41,20 @@ class Laplace(Prior):
 
     rate: Parameter = LEARN
 
-    _checks = {"rate": checks.positive}
-    _denoisers = {"mmse": laplace, "map": soft_threshold}
-    _learnable = {"rate": "scale"}
-    _units = {"rate": -1}
-    _convex = True
+    validators = {"rate": checks.positive}
+    denoisers = {"mmse": laplace, "map": soft_threshold}
+    learnable = {"rate": "scale"}
+    units = {"rate": -1}
+    traits = Traits(convex=True)
 
-    def _moments(self) -> tuple[Parameter, Parameter]:
+    def known_moments(self) -> Moments:
         return 0.0, 2 / self.rate / self.rate
 
-    def _pieces(self) -> list[Piece]:
+    def pieces(self) -> list[Piece]:
         return [Slab(0.0, self.rate, 0.0, -np.inf, 0.0), Slab(0.0, -self.rate, 0.0, 0.0, np.inf)]
 
-    def _guess(self, power: float, rate: float) -> dict[str, Any]:
+    def guess(self, power: float, rate: float) -> Values:
         return {"rate": math.sqrt(2 / power)}
 
-    def _scores(self, inputs: np.ndarray) -> dict[str, Any]:
-        return {"rate": -self._stretch_scores(inputs)}
+    def scores(self, h: np.ndarray, precision: np.ndarray) -> Values:
+        return {"rate": -self.stretch_scores(h, precision)}

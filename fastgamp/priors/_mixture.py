@@ -2,15 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
-from fastgamp.kernels.planes import from_planes
 from fastgamp.kernels.special import decay, is_complex, log_scale, squared_modulus
-from fastgamp.model.base import LEARN, Learn, Parameter
+from fastgamp.model.base import LEARN, Learn, Parameter, Traits, Values
 from fastgamp.model.pieces import Normal, Piece, log, shares
 from fastgamp.priors._base import Prior
 from fastgamp.priors._gaussian import gaussian
@@ -67,24 +65,24 @@ class GaussianMixture(Prior):
     means: Parameter = LEARN
     vars: Parameter = LEARN
     rate: Parameter = 1.0
-    components: Any = None
+    components: Parameter = None
 
-    _checks = {
+    validators = {
         "weights": checks.weights,
         "means": checks.scalar_or_vector,
         "vars": checks.non_negative,
-        "rate": lambda name, rate: checks.probability(name, checks.number(name, rate)),
+        "rate": lambda name, rate: checks.number(name, rate, checks.probability),
         "components": lambda name, count: count if count is None else checks.count(name, count),
     }
-    _tables = ("weights", "means", "vars")
-    _denoisers = {"mmse": mixture}
-    _learnable = {"weights": "weights", "means": "location", "rate": "probability", "vars": "scale"}
-    _units = {"means": 1, "vars": 2}
-    _allows_complex = True
+    tables = ("weights", "means", "vars")
+    denoisers = {"mmse": mixture}
+    learnable = {"weights": "weights", "means": "location", "rate": "probability", "vars": "scale"}
+    units = {"means": 1, "vars": 2}
+    traits = Traits(allows_complex=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        given = {name: getattr(self, name) for name in self._tables}
+        given = {name: getattr(self, name) for name in self.tables}
         given = {name: v.start if isinstance(v, Learn) else v for name, v in given.items()}
         count = self.components or next((len(v) for v in given.values() if np.ndim(v)), 3)
         for name, value in given.items():
@@ -95,14 +93,14 @@ class GaussianMixture(Prior):
         columns = np.broadcast_arrays(log(self.rate * self.weights), self.means, self.vars)
         return list(map(Normal, *columns))
 
-    def _pieces(self) -> list[Piece]:
+    def pieces(self) -> list[Piece]:
         return [Normal(log(1 - self.rate), 0.0, 0.0), *self._slabs()]
 
-    def _arguments(self, precision: float) -> tuple[Any, ...]:
-        log_weights, means, variances = map(np.array, zip(*self._pieces(), strict=True))
+    def arguments(self, precision: float) -> tuple[object, ...]:
+        log_weights, means, variances = map(np.array, zip(*self.pieces(), strict=True))
         return (table(np.exp(log_weights), means, variances),)
 
-    def _guess(self, power: float, rate: float) -> dict[str, Any]:
+    def guess(self, power: float, rate: float) -> Values:
         # Components that start alike would stay alike.
         count, power = self.components, power / rate if np.any(self.rate != 1) else power
         places, widths = np.arange(count) - (count - 1) / 2, 4.0 ** np.arange(count)
@@ -113,9 +111,9 @@ class GaussianMixture(Prior):
             "rate": rate,
         }
 
-    def _scores(self, inputs: np.ndarray) -> dict[str, Any]:
-        members = shares(self._posterior(inputs))[1:]
-        scores = (slab.scores(*from_planes(inputs)) for slab in self._slabs())
+    def scores(self, h: np.ndarray, precision: np.ndarray) -> Values:
+        members = shares(self.posterior(h, precision))[1:]
+        scores = (slab.scores(h, precision) for slab in self._slabs())
         active, (means, variances) = members.sum(axis=0), zip(*scores, strict=True)
         return {
             "weights": members - self.weights[:, None] * active,

@@ -1,20 +1,19 @@
 """A prior from a denoiser of the whole vector."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from fastgamp.common import checks
-from fastgamp.kernels.planes import from_planes
-from fastgamp.model.base import MODES, Mode, Parameter
+from fastgamp.common.types import Pair, Reals
+from fastgamp.kernels.planes import Layout
+from fastgamp.model.base import MODES, Mode, Moments, Traits, VectorDenoiser
 from fastgamp.priors._base import Prior
 
 PROBE = 0.01  # the nudge that measures the denoiser's slope, in deviations of the noise
 
 
-def _check_callable(name: str, function: Any) -> Any:
+def _check_callable(name: str, function: object) -> object:
     if not callable(function):
         raise TypeError(f"{name} must be callable; got {function!r}")
     return function
@@ -34,35 +33,35 @@ class PlugAndPlay(Prior):
         If not, a second call with a fixed random nudge measures the average slope.
     """
 
-    function: Callable[..., Any]
+    function: VectorDenoiser
 
-    _checks = {"function": _check_callable}
-    _denoisers = dict.fromkeys(MODES)
-    _allows_complex = True
+    validators = {"function": _check_callable}
+    denoisers = dict.fromkeys(MODES)
+    traits = Traits(allows_complex=True, separable=False)
 
-    def _moments(self) -> tuple[Parameter, Parameter]:
+    def known_moments(self) -> Moments:
         return 0.0, np.inf
 
-    def _start(self, power: float) -> tuple[Parameter, Parameter]:
+    def start(self, power: float) -> Moments:
         return 0.0, power
 
-    def _evaluate(
-        self, mode: Mode, inputs: np.ndarray, precision: float = 0.0
-    ) -> list[tuple[np.ndarray, np.ndarray]]:
-        h, nu_r = from_planes(inputs)
-        if not (nu_r.any() and np.isfinite(inputs).all()):
+    def evaluate(
+        self, mode: Mode, field: np.ndarray, spread: Reals, precision: float = 0.0
+    ) -> list[Pair]:
+        h, nu_r, layout = field, np.broadcast_to(spread, len(field)), Layout(np.iscomplexobj(field))
+        if not (nu_r.any() and np.isfinite(h).all() and np.isfinite(nu_r).all()):
             return [(0 * h, 0 * nu_r)]
         r_vars = np.divide(1, nu_r, out=np.zeros(len(h)), where=nu_r > 0)
         r, r_var = h * r_vars, float(r_vars[nu_r > 0].mean())
         x, x_var = self._call(r, r_var)
         if x_var is None:
-            signs = np.random.default_rng(0).choice([-1.0, 1.0], (len(inputs), len(h)))
-            nudge = PROBE * np.sqrt(r_var) * from_planes(signs)[0]
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (layout.parts, len(h)))
+            nudge = PROBE * np.sqrt(r_var) * layout.read(signs)[0]
             moved = self._call(r + nudge, r_var)[0] - x
             x_var = r_var * abs(np.sum(nudge.conj() * moved).real) / np.sum(abs(nudge) ** 2)
         return [(x, x_var * r_vars / r_var)]
 
-    def _call(self, r: np.ndarray, r_var: float) -> tuple[np.ndarray, Any]:
+    def _call(self, r: np.ndarray, r_var: float) -> tuple[np.ndarray, Reals | None]:
         returned = self.function(r.copy(), r_var)
         x, x_var = returned if isinstance(returned, tuple) else (returned, None)
         x = checks.vector("the denoiser's x", np.ravel(x), real=not np.iscomplexobj(r))

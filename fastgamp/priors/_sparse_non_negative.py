@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import normal_tail
-from fastgamp.model.base import LEARN, Parameter
+from fastgamp.model.base import LEARN, Parameter, Values
 from fastgamp.model.pieces import Normal, Piece, Slab, log, shares
 from fastgamp.priors._base import Prior
 
@@ -39,18 +38,18 @@ class SparseNonNegative(Prior):
     rate: Parameter = LEARN
     var: Parameter = LEARN
 
-    _checks = {"rate": checks.probability, "var": checks.positive}
-    _denoisers = {"mmse": sparse_non_negative}
-    _learnable = {"rate": "probability", "var": "scale"}
-    _units = {"var": 2}
+    validators = {"rate": checks.probability, "var": checks.positive}
+    denoisers = {"mmse": sparse_non_negative}
+    learnable = {"rate": "probability", "var": "scale"}
+    units = {"var": 2}
 
-    def _pieces(self) -> list[Piece]:
+    def pieces(self) -> list[Piece]:
         height = log(self.rate * np.sqrt(2 / np.pi / self.var))
         return [Normal(log(1 - self.rate), 0.0, 0.0), Slab(height, 0.0, 1 / self.var, 0.0, np.inf)]
 
-    def _guess(self, power: float, rate: float) -> dict[str, Any]:
+    def guess(self, power: float, rate: float) -> Values:
         return {"rate": rate, "var": power / rate}
 
-    def _scores(self, inputs: np.ndarray) -> dict[str, Any]:
-        active = shares(self._posterior(inputs))[1]
-        return {"rate": active - self.rate, "var": self._stretch_scores(inputs) / 2}
+    def scores(self, h: np.ndarray, precision: np.ndarray) -> Values:
+        active = shares(self.posterior(h, precision))[1]
+        return {"rate": active - self.rate, "var": self.stretch_scores(h, precision) / 2}

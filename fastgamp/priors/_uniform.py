@@ -8,7 +8,7 @@ import numpy as np
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import truncated_normal
-from fastgamp.model.base import Parameter
+from fastgamp.model.base import Moments, Parameter, Traits
 from fastgamp.model.pieces import Piece, Slab
 from fastgamp.priors._base import Prior
 
@@ -45,25 +45,25 @@ class Uniform(Prior):
     low: Parameter = -np.inf
     high: Parameter = np.inf
 
-    _checks = {"low": checks.bound, "high": checks.bound}
-    _denoisers = {"mmse": uniform, "map": clipped}
-    _convex = True
+    validators = {"low": checks.bound, "high": checks.bound}
+    denoisers = {"mmse": uniform, "map": clipped}
+    traits = Traits(convex=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         ordered = self.low < self.high
         checks.require("low", np.broadcast_to(self.low, np.shape(ordered)), ordered, "below high")
 
-    def _moments(self) -> tuple[Parameter, Parameter]:
+    def known_moments(self) -> Moments:
         width = self.high - self.low
         with np.errstate(invalid="ignore"):
             middle = self.low + width / 2
         mean = np.where(width < np.inf, middle, np.clip(0.0, self.low, self.high))
         return mean[()], width * width / 12
 
-    def _start(self, power: float) -> tuple[Parameter, Parameter]:
-        mean, variance = self._moments()
+    def start(self, power: float) -> Moments:
+        mean, variance = self.known_moments()
         return mean, np.where(variance < np.inf, variance, power)[()]
 
-    def _pieces(self) -> list[Piece]:
+    def pieces(self) -> list[Piece]:
         return [Slab(0.0, 0.0, 0.0, self.low, self.high)]

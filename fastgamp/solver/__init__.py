@@ -1,1 +1,1 @@
-"""The iteration, its damping and stopping rules, and what it returns."""
+"""The front door: the options, the driver of all methods, and what a run returns."""

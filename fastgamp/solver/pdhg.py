@@ -1,29 +1,30 @@
-"""The primal-dual hybrid gradient method, as a special case of the GAMP iteration."""
+"""The primal-dual hybrid gradient method, with steps of the caller's choice."""
 
+import dataclasses
+import math
 from typing import Any
 
-import numpy as np
+from numpy.typing import ArrayLike
 
 from fastgamp.common import checks
 from fastgamp.likelihoods import Likelihood
-from fastgamp.matrices.prepare import prepare_whole
-from fastgamp.matrices.products import Products
-from fastgamp.model.base import Parameter
+from fastgamp.matrices.prepare import MatrixLike, prepare_whole
+from fastgamp.methods.gamp.pdhg import stable_steps
+from fastgamp.methods.start import State, begin
 from fastgamp.priors import Prior
-from fastgamp.solver.problem import check_fit
+from fastgamp.solver.problem import pose
 from fastgamp.solver.result import Result
 from fastgamp.solver.solve import solve
-from fastgamp.solver.start import begin
-from fastgamp.solver.stepsizes import FixedSteps, natural_dual_step
+from fastgamp.solver.stepsizes import FixedSteps
 
 
 def pdhg(
-    A: Any,
+    A: MatrixLike,
     prior: Prior,
     likelihood: Likelihood,
     *,
-    nu_p: Parameter = None,
-    tau_r: Parameter = None,
+    nu_p: ArrayLike | None = None,
+    tau_r: ArrayLike | None = None,
     relaxation: float = 1.0,
     **options: Any,
 ) -> Result:
@@ -54,19 +55,21 @@ def pdhg(
     -------
     Result
     """
-    problem = check_fit(A, prior, likelihood, "map", options.get("threads"))
-    A = prepare_whole(problem.A) if nu_p is None or tau_r is None else problem.A
-    problem.prior._check_known()
-    likelihood._check_known()
-    if nu_p is None and tau_r is None:
-        nu_p = natural_dual_step(problem, begin(problem, None)[1].state.x_var)
-    if tau_r is None:
-        nu_p = checks.positive("nu_p", nu_p)
-        checks.length("nu_p", nu_p, A.shape[0], f"A has {A.shape[0]} rows")
-        tau_r = 0.99 / (Products(A).squared_norm(rows=np.sqrt(nu_p)) or 1.0)
-    elif nu_p is None:
-        tau_r = checks.positive("tau_r", tau_r)
-        checks.length("tau_r", tau_r, A.shape[1], f"A has {A.shape[1]} columns")
-        nu_p = 0.99 / (Products(A).squared_norm(columns=np.sqrt(tau_r)) or 1.0)
-    steps = FixedSteps(nu_p=nu_p, tau_r=tau_r, relaxation=relaxation)
-    return solve(A, prior, likelihood, mode="map", stepsize=steps, damping=1, **options)
+    problem = pose(A, prior, likelihood, "map", threads=options.get("threads"))
+    problem.prior.check_known()
+    likelihood.check_known()
+    if nu_p is None or tau_r is None:
+        (m, n), dual, primal = prepare_whole(problem.A).shape, None, None
+        if nu_p is not None:
+            checks.length("nu_p", dual := checks.positive("nu_p", nu_p), m, f"A has {m} rows")
+        elif tau_r is not None:
+            primal = checks.positive("tau_r", tau_r)
+            checks.length("tau_r", primal, n, f"A has {n} columns")
+        else:
+            dual = problem.natural_dual_step(begin(problem, State())[1].state.x_var)
+        nu_p, tau_r = stable_steps(problem, dual, primal)
+    steps, A = FixedSteps(nu_p=nu_p, tau_r=tau_r, relaxation=relaxation), problem.A.unmetered
+    result = solve(
+        A, prior, likelihood, mode="map", method="pdhg", stepsize=steps, damping=1, **options
+    )
+    return dataclasses.replace(result, n_sweeps=result.n_sweeps + math.ceil(problem.A.meter.sweeps))

@@ -1,63 +1,72 @@
-"""Checks that a problem's parts fit together."""
+"""From the caller's arguments to a `Problem` whose parts fit together."""
 
-from typing import Any, NamedTuple
+from typing import Literal
 
 import numpy as np
 
+from fastgamp.common import checks
+from fastgamp.kernels.planes import Layout
 from fastgamp.likelihoods import Likelihood
-from fastgamp.matrices.base import Matrix
-from fastgamp.matrices.prepare import prepare, thread_count
-from fastgamp.model.base import Mode
+from fastgamp.matrices.metered import Meter, Metered
+from fastgamp.matrices.prepare import MatrixLike, prepare, thread_count
+from fastgamp.methods.problem import Problem
+from fastgamp.model.base import Mode, Model, Plain, VectorDenoiser
 from fastgamp.priors import PlugAndPlay, Prior
+from fastgamp.solver.stepsizes import Stepsize, profiles_for
+
+Damping = Literal["auto"] | float | tuple[float, float]
 
 
-class Problem(NamedTuple):
-    """A problem whose parts have been checked to fit."""
-
-    A: Matrix
-    prior: Prior
-    likelihood: Likelihood
-    mode: Mode
-    is_complex: bool
-    threads: int
-
-    @property
-    def precision(self) -> float:
-        """The relative error of a product with A."""
-        return float(np.finfo(self.A.dtype).eps)
-
-    @property
-    def is_smooth(self) -> bool:
-        """Whether the log-likelihood's slope is continuous in every row."""
-        return not self.A._total(not self.likelihood._smooth)
-
-    @property
-    def is_convex(self) -> bool:
-        """Whether the negative log-posterior is."""
-        return all(part.model._convex for part in self.prior._parts() + self.likelihood._parts())
-
-
-def _check_kinds(prior: Any, likelihood: Any, mode: Mode) -> None:
-    """Raise for what is wrong whatever the matrix, before any time is spent on that."""
-    for name, model, kind in (("prior", prior, Prior), ("likelihood", likelihood, Likelihood)):
-        if not isinstance(model, kind):
-            found = getattr(model, "_title", None) if not isinstance(model, type) else None
-            raise TypeError(f"{name} must be one of fastgamp.{name}s; got {found or model!r}")
-        model._check_use(mode, is_complex=False)
-
-
-def check_fit(A: Any, prior: Any, likelihood: Likelihood, mode: Mode, threads: Any) -> Problem:
-    """Prepare A, and raise unless the models suit it."""
+def pose(
+    A: MatrixLike,
+    prior: Prior | VectorDenoiser,
+    likelihood: Likelihood,
+    mode: Mode,
+    stepsize: Stepsize = "vector",
+    damping: Damping = "auto",
+    threads: int | None = None,
+    rotate: bool | None = None,
+) -> Problem:
+    """Prepare A, and raise unless the models and the options suit it."""
+    # What is wrong whatever the matrix comes first, before any time is spent on that.
+    thetas = None if isinstance(damping, str) and damping == "auto" else theta_pair(damping)
+    if not isinstance(rotate, bool | np.bool | None):
+        raise TypeError(f"rotate must be True, False or None; got {rotate!r}")
     if callable(prior) and not isinstance(prior, type):
         prior = PlugAndPlay(prior)
-    _check_kinds(prior, likelihood, mode)
-    A = prepare(A, threads=threads)
-    threads = A._threads if threads is None and A._ranks > 1 else thread_count(threads)
-    m, n = A.shape
-    likelihood._check_size(m, f"A has {m} rows")
-    prior._check_size(n, f"A has {n} columns")
-    is_complex = A.dtype.kind == "c" or prior._is_complex or likelihood._is_complex
-    is_complex = bool(A._total(is_complex))
-    prior._check_use(mode, is_complex)
-    likelihood._check_use(mode, is_complex)
-    return Problem(A, prior, likelihood, mode, is_complex, threads)
+    prior, likelihood = _model("prior", prior, Prior), _model("likelihood", likelihood, Likelihood)
+    prior.check_use(mode, is_complex=False)
+    likelihood.check_use(mode, is_complex=False)
+
+    matrix = prepare(A, threads=threads)
+    (m, n), team = matrix.shape, matrix.team
+    threads = matrix.threads if threads is None and team.size > 1 else thread_count(threads)
+    likelihood.check_size(m, f"A has {m} rows")
+    prior.check_size(n, f"A has {n} columns")
+    is_complex = matrix.layout.is_complex or prior.is_complex or likelihood.is_complex
+    layout = Layout(bool(team.total(is_complex)))
+    prior.check_use(mode, layout.is_complex)
+    likelihood.check_use(mode, layout.is_complex)
+
+    steps = profiles_for(stepsize, matrix, skip_empty=thetas is None)
+    metered = Metered(matrix, Meter(0.0 if matrix is A else matrix.set_up_sweeps))
+    return Problem(metered, prior, likelihood, mode, layout, threads, steps, thetas, rotate)
+
+
+def theta_pair(damping: Damping) -> tuple[float, float]:
+    """Check a numeric `damping`, and return its (theta_s, theta_x)."""
+    usage = f"a fixed damping must be a number in (0, 1] or a pair of them; got {damping!r}"
+    if isinstance(damping, str):
+        raise ValueError(usage)
+    pair = damping if np.iterable(damping) else (damping, damping)
+    thetas = [checks.number("damping", theta) for theta in pair]
+    if len(thetas) != 2 or not all(0 < theta <= 1 for theta in thetas):
+        raise ValueError(usage)
+    return thetas[0], thetas[1]
+
+
+def _model(name: str, model: object, kind: type[Plain]) -> Plain:
+    if not isinstance(model, kind):
+        found = model.title if isinstance(model, Model) else model
+        raise TypeError(f"{name} must be one of fastgamp.{name}s; got {found!r}")
+    return model

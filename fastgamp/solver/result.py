@@ -1,39 +1,20 @@
 """What a solve returns."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
 
 import numpy as np
 
 from fastgamp.common import checks
-from fastgamp.kernels.planes import from_planes
+from fastgamp.control.course import Status
 from fastgamp.likelihoods import Likelihood
-from fastgamp.model.base import Message
+from fastgamp.methods.base import Messages
+from fastgamp.methods.start import State
 from fastgamp.priors import Prior
 from fastgamp.uncertainty import marginals
-
-Status = Literal["converged", "max_iter", "diverged", "stopped"]
 
 
 class ConvergenceWarning(UserWarning):
     """A solve ended without reaching its tolerance."""
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class State:
-    """The damped iterates, from which a run can start. What is left out takes its default.
-
-    Attributes
-    ----------
-    x, x_var : ndarray or float, optional
-        The paper's ``x^t`` and ``tau_x^t``. By default, the prior's mean and variance.
-    s : ndarray or float, optional
-        The paper's ``s^(t-1)``, with its sign: ``r = x - tau_r A^H s``. By default 0.
-    """
-
-    x: Any = None
-    x_var: Any = None
-    s: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +56,11 @@ class Result:
     status : {"converged", "max_iter", "diverged", "stopped"}
         "stopped" means that the run ended early without converging: by a callback, by the owner
         of a `Solver`, or because automatic damping saw no more progress to make.
+    method : str
+        The one that gave this answer.
+    n_sweeps : int
+        The run's passes over A, with those of inner iterations, probes and a `prepare` that it did
+        itself. For an operator, a product and its adjoint are one.
     measures : tuple of str
         What automatic damping did, in order; see the manual's page on damping.
     history : History
@@ -95,8 +81,10 @@ class Result:
     state: State
     prior: Prior
     likelihood: Likelihood
+    method: str = "gamp"
+    n_sweeps: int = 0
     # Of the rows and of the columns; None if no finite iteration led here.
-    _messages: tuple[Message, Message] | None = None
+    _messages: Messages | None = None
 
     @property
     def converged(self) -> bool:
@@ -110,7 +98,7 @@ class Result:
 
     def inclusion_prob(self) -> np.ndarray:
         """The posterior probability that each entry of x is not zero. It needs the MMSE mode."""
-        return self._cast(marginals.inclusion_prob(self._last_messages[1]))
+        return self._cast(marginals.inclusion_prob(messages_of(self)[1]))
 
     def credible_interval(
         self, level: float = 0.95, *, nonzero: bool = False
@@ -132,7 +120,7 @@ class Result:
             In a complex problem their real and imaginary parts bound those of x, each by itself.
         """
         tail, nonzero = (1 - checks.fraction("level", level)) / 2, checks.flag("nonzero", nonzero)
-        columns = self._last_messages[1]
+        columns = messages_of(self)[1]
         low, high = (marginals.quantiles(columns, end, nonzero) for end in (tail, 1 - tail))
         return self._cast(low), self._cast(high)
 
@@ -144,7 +132,7 @@ class Result:
         r, standard_error : ndarray
             An entry that no measurement touches has 0 and infinity.
         """
-        r, standard_error = marginals.debiased(*self._last_messages)
+        r, standard_error = marginals.debiased(*messages_of(self))
         return self._cast(r), self._cast(standard_error)
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
@@ -155,14 +143,8 @@ class Result:
         p, p_var : ndarray
             ``p = A x + p_var s`` and its variance, which leaves out the measurement's own noise.
         """
-        p, p_var = from_planes(self._last_messages[0].inputs)
-        return self._cast(p), self._cast(p_var)
-
-    @property
-    def _last_messages(self) -> tuple[Message, Message]:
-        if self._messages is None:
-            raise ValueError("this result is the run's start, so it has no posterior to report")
-        return self._messages
+        rows = messages_of(self)[0]
+        return self._cast(rows.field), self._cast(rows.spread)
 
     def _cast(self, vector: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
@@ -172,3 +154,11 @@ class Result:
         residual = f", residual={self.history.residual[-1]:.1e}" if self.n_iter else ""
         taken = f", measures={self.measures}" if self.measures else ""
         return f"Result(status={self.status!r}, n_iter={self.n_iter}{residual}{taken})"
+
+
+def messages_of(result: Result) -> Messages:
+    """What the likelihood's and the prior's denoisers were last given."""
+    messages = result._messages
+    if messages is None:
+        raise ValueError("this result is the run's start, so it has no posterior to report")
+    return messages

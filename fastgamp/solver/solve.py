@@ -4,29 +4,31 @@ import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
 
 from fastgamp.likelihoods import Likelihood
-from fastgamp.model.base import Mode
+from fastgamp.matrices.prepare import MatrixLike, team_of
+from fastgamp.methods.base import Method
+from fastgamp.model.base import Mode, VectorDenoiser
 from fastgamp.priors import Prior
-from fastgamp.solver.damping import Damping
+from fastgamp.solver.problem import Damping
 from fastgamp.solver.result import ConvergenceWarning, Result, State
 from fastgamp.solver.solver import CHECKPOINT_EVERY, MAX_ITER, Solver
 from fastgamp.solver.stepsizes import Stepsize
 
 
 def solve(
-    A: Any,
-    prior: Prior | Callable[..., Any],
+    A: MatrixLike,
+    prior: Prior | VectorDenoiser,
     likelihood: Likelihood,
     *,
     mode: Mode = "mmse",
+    method: str | type[Method] = "auto",
     stepsize: Stepsize = "vector",
     damping: Damping = "auto",
     max_iter: int = MAX_ITER,
     tol: float | None = None,
     init: Result | State | None = None,
-    callback: Callable[[Result], Any] | None = None,
+    callback: Callable[[Result], object] | None = None,
     progress: bool = False,
     threads: int | None = None,
     rotate: bool | None = None,
@@ -52,6 +54,9 @@ def solve(
         Parameters that either model leaves out are learned.
     mode : {"mmse", "map"}
         Sum-product GAMP, for the posterior mean, or max-sum GAMP, for its mode.
+    method : {"auto", "gamp", "vamp", "convex", "pdhg"}
+        "auto" chooses among those that can run, and may switch. Any other runs alone, or raises
+        an error that says what it lacks; see the manual's page on methods.
     stepsize : {"vector", "scalar"} or FixedSteps
         "scalar" replaces every entry of S by their average.
     damping : "auto", float or (float, float)
@@ -92,6 +97,7 @@ def solve(
         prior,
         likelihood,
         mode=mode,
+        method=method,
         stepsize=stepsize,
         damping=damping,
         max_iter=max_iter,
@@ -102,16 +108,16 @@ def solve(
         checkpoint=checkpoint,
         checkpoint_every=checkpoint_every,
     )
-    A = solver._problem.A
-    with A._together(), _progress_bar(progress and not A._rank, solver) as show:
+    team = team_of(A)
+    with team.together(), _progress_bar(progress and not team.rank, solver) as show:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be callable; got {callback!r}")
-        is_watched = A._total(callback is not None)  # on any rank, and then all must take part
+        is_watched = team.total(callback is not None)  # on any rank, and then all must take part
         while solver.status is None:
             show(solver.step())
             if is_watched:
                 so_far = solver.result()
-                if A._total(bool(callback and callback(so_far))):
+                if team.total(bool(callback and callback(so_far))):
                     break
     if solver.status == "diverged" or (solver.status in ("max_iter", "stopped") and solver.tol):
         warnings.warn(_advice(solver, isinstance(damping, str)), ConvergenceWarning, stacklevel=2)

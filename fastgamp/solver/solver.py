@@ -1,43 +1,38 @@
-"""A run of GAMP, one step at a time."""
+"""A run, one step at a time."""
 
+import math
 import os
 from array import array
-from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from fastgamp.common import checks
+from fastgamp.control import tuning
+from fastgamp.control.course import Status, verdict
 from fastgamp.likelihoods import Likelihood
-from fastgamp.matrices.base import Matrix
-from fastgamp.matrices.products import Products
-from fastgamp.model.base import Mode
+from fastgamp.matrices.prepare import MatrixLike, team_of
+from fastgamp.matrices.team import Team
+from fastgamp.methods.base import Method
+from fastgamp.methods.problem import Problem
+from fastgamp.methods.start import Start, State, begin
+from fastgamp.model.base import Mode, VectorDenoiser
 from fastgamp.priors import Prior
-from fastgamp.solver.auto import AutoRun
 from fastgamp.solver.checkpoint import Checkpoint
-from fastgamp.solver.damping import Damping, fixed_thetas
-from fastgamp.solver.iteration import Iteration, Thetas
-from fastgamp.solver.problem import Problem, check_fit
-from fastgamp.solver.result import History, Result, State, Status
-from fastgamp.solver.run import FixedRun
-from fastgamp.solver.start import begin
-from fastgamp.solver.stepsizes import Stepsize, profiles_for
+from fastgamp.solver.driver import Driver
+from fastgamp.solver.plan import plan
+from fastgamp.solver.problem import Damping, pose
+from fastgamp.solver.result import History, Result
+from fastgamp.solver.stepsizes import Stepsize
 
 MAX_ITER, CHECKPOINT_EVERY = 2000, 50
 
 
 class Solver:
-    """A run of GAMP for callers who own the outer loop.
+    """A run for callers who own the outer loop.
 
     It takes the problem and options of `solve`, except `callback` and `progress`, and never warns.
-
-    Attributes
-    ----------
-    n_iter : int
-    residual : float
-        The last relative fixed-point residual.
 
     Examples
     --------
@@ -47,15 +42,14 @@ class Solver:
     >>> result = solver.result()
     """
 
-    _saved = ("_run", "n_iter", "residual", "_verdict", "_has_failed", "_history_rows")
-
     def __init__(
         self,
-        A: Any,
-        prior: Prior | Callable[..., Any],
+        A: MatrixLike,
+        prior: Prior | VectorDenoiser,
         likelihood: Likelihood,
         *,
         mode: Mode = "mmse",
+        method: str | type[Method] = "auto",
         stepsize: Stepsize = "vector",
         damping: Damping = "auto",
         max_iter: int = MAX_ITER,
@@ -66,37 +60,46 @@ class Solver:
         checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_every: int = CHECKPOINT_EVERY,
     ) -> None:
-        with A._together() if isinstance(A, Matrix) else nullcontext():
-            thetas = fixed_thetas(damping)
+        self._team = team_of(A)
+        with self._team.together():
             self.max_iter = checks.count("max_iter", max_iter, least=0)
             self._interval = checks.count("checkpoint_every", checkpoint_every)
-            _check_options(tol, rotate, thetas, checkpoint)
-            asked = check_fit(A, prior, likelihood, mode, threads)
-            self._problem, self._run = _new_run(asked, stepsize, thetas, init, rotate)
-            self.tol = (1e-5 if asked.precision > 1e-10 else 1e-6) if tol is None else float(tol)
-            _check_agreement(asked.A, self.max_iter, self.tol, self._interval, bool(checkpoint))
+            _check_options(tol, init, checkpoint)
+            asked = pose(A, prior, likelihood, mode, stepsize, damping, threads, rotate)
+            default = tuning.SINGLE_TOL if asked.A.precision > 1e-10 else tuning.DOUBLE_TOL
+            self.tol = default if tol is None else float(tol)
+            _check_agreement(self._team, self.max_iter, self.tol, self._interval, bool(checkpoint))
 
-            self.n_iter, self.residual = 0, float("inf")
-            self._history = array("d")  # a callback has it copied at every step
-            self._verdict: Status | None = None
-            self._has_failed, self._checkpoint = False, None
+            planned = plan(asked, method, isinstance(init, Result) and "rotation" in init.measures)
+            self._problem, start = _begin(asked, init)
+            self._checkpoint = None
             if checkpoint is not None:
-                models = {"prior": asked.prior, "likelihood": asked.likelihood, "init": init}
-                options = {"mode": mode, "stepsize": stepsize, "damping": thetas, "rotate": rotate}
-                self._checkpoint = Checkpoint(Path(checkpoint), self._problem, models | options)
-                self._checkpoint.restore(self)
+                settings = {"prior": asked.prior, "likelihood": asked.likelihood, "init": init}
+                options = {"mode": mode, "stepsize": stepsize, "damping": asked.damping}
+                name = method if isinstance(method, str) else method.name
+                everything = {**settings, **options, "rotate": rotate}
+                self._checkpoint = Checkpoint(Path(checkpoint), asked, name, everything)
+            with self._checkpoint.resuming() if self._checkpoint else nullcontext() as saved:
+                self._driver = Driver(self._problem, start, planned, saved)
+                self._history = array("d")  # a callback has it copied at every step
+                if saved:
+                    self._history.extend(saved.like("history", np.zeros((self.n_iter, 3))).flat)
+                    asked.A.meter.sweeps = saved.like("n_sweeps", 0.0)
+
+    @property
+    def n_iter(self) -> int:
+        """How many iterations have run."""
+        return self._driver.course.n_iter
+
+    @property
+    def residual(self) -> float:
+        """The last relative fixed-point residual."""
+        return self._driver.course.residual
 
     @property
     def status(self) -> Status | None:
         """None while the run should go on, then the `Result`'s status."""
-        at_end = self.n_iter >= self.max_iter
-        if self._has_failed:
-            return "diverged"
-        if self.tol and self.residual <= self.tol:
-            return "converged"
-        if self._verdict == "diverged" and (self.tol or at_end):
-            return "diverged"
-        return "max_iter" if at_end else self._verdict if self.tol else None
+        return verdict(self._driver.course, self.tol, self.max_iter, self._problem.damping is None)
 
     def step(self) -> float:
         """Run one iteration, and return its residual.
@@ -105,58 +108,46 @@ class Solver:
         """
         if self.status == "diverged":
             return self.residual
-        with self._problem.A._together():
-            step = self._run.advance()
-            if step is None:
-                self._has_failed = True
-            else:
-                self.n_iter, self.residual, self._verdict = (
-                    self.n_iter + 1,
-                    step.residual,
-                    step.verdict,
-                )
+        with self._team.together():
+            if step := self._driver.advance():
                 self._history.extend((step.residual, step.theta_s, step.theta_x))
             if self._checkpoint and (self.status or self.n_iter % self._interval == 0):
-                self._checkpoint.save(self)
+                own = {"history": self._history_rows(), "n_sweeps": self._problem.A.meter.sweeps}
+                self._checkpoint.save({**self._driver.state(), **own})
         return self.residual
 
     def result(self) -> Result:
         """The result so far. It shares no memory with the solver, so the run can go on."""
-        problem = self._problem
-        failed = self.status == "diverged" or bool(
-            self.tol and self.status in ("max_iter", "stopped")
-        )
-        state, messages, measures = self._run.snapshot(best=failed)
+        problem, status, cast = self._problem, self.status, self._cast
+        has_missed = status == "diverged" or bool(self.tol and status in ("max_iter", "stopped"))
+        method, (state, messages), measures = self._driver.answer(best=has_missed)
         if messages is None:
-            state = _written_out(state, problem)
-            x, x_var = state.x.copy(), state.x_var.copy()
-            z, z_var = Products(problem.A, problem.is_complex, problem.threads).forward(x, x_var)
+            (m, n), dtype = problem.A.shape, problem.layout.dtype  # a start may hold scalars
+            x, x_var = np.full(n, state.x, dtype), np.full(n, state.x_var, float)
+            state = State(x=x.copy(), x_var=x_var.copy(), s=np.full(m, state.s, dtype))
+            z, z_var = problem.products().forward(x, x_var)
         else:
             z, z_var = map(np.copy, messages[0].outputs()[1])
             x, x_var = messages[1].outputs()[0]
-            problem = problem._replace(likelihood=messages[0].model, prior=messages[1].model)  # type: ignore[arg-type]
-        cast = self._cast
+            problem = problem._replace(likelihood=messages[0].model, prior=messages[1].model)
         return Result(
             x=cast(x),
             x_var=cast(x_var),
             z=cast(z),
             z_var=cast(z_var),
-            status=self.status or "stopped",
+            status=status or "stopped",
+            method=method,
+            n_sweeps=math.ceil(problem.A.meter.sweeps),
             measures=measures,
-            history=History(*self._history_rows.T),
+            history=History(*self._history_rows().T),
             state=State(x=cast(state.x), x_var=cast(state.x_var), s=cast(state.s)),
             prior=problem.prior,
             likelihood=problem.likelihood,
             _messages=messages,
         )
 
-    @property
     def _history_rows(self) -> np.ndarray:
         return np.array(self._history).reshape(-1, 3)
-
-    @_history_rows.setter
-    def _history_rows(self, rows: np.ndarray) -> None:
-        self._history = array("d", rows.ravel())
 
     def _cast(self, vector: np.ndarray) -> np.ndarray:
         """`vector`, finite and in the matrix's precision."""
@@ -167,36 +158,27 @@ class Solver:
         return vector if np.isfinite(vector).all() else np.nan_to_num(vector)
 
 
-def _check_options(tol: Any, rotate: Any, thetas: Any, checkpoint: Any) -> None:
+def _check_options(tol: object, init: object, checkpoint: object) -> None:
     if tol is not None:
-        checks.non_negative("tol", checks.number("tol", tol))
-    if not isinstance(rotate, bool | np.bool | None):
-        raise TypeError(f"rotate must be True, False or None; got {rotate!r}")
-    if rotate and thetas is not None:
-        raise ValueError("rotate=True needs damping='auto'")
+        checks.number("tol", tol, checks.non_negative)
+    if not isinstance(init, Result | State | None):
+        raise TypeError(f"init must be a Result or a State; got {type(init).__name__}")
     if not isinstance(checkpoint, str | os.PathLike | None):
         raise TypeError(f"checkpoint must be a path; got {checkpoint!r}")
 
 
-def _check_agreement(A: Matrix, *limits: float) -> None:
+def _check_agreement(team: Team, *limits: float) -> None:
     """Processes that stopped at different iterations would wait for each other."""
-    if A._ranks > 1 and A._total(not np.allclose(A._total(limits) / A._ranks, limits, 1e-12, 0)):
-        raise ValueError("max_iter, tol and the checkpoint options must be the same on all ranks")
+    if team.size > 1:
+        means = np.divide(team.total(limits), team.size)
+        if team.total(not np.allclose(means, limits, 1e-12, 0)):
+            raise ValueError(
+                "max_iter, tol and the checkpoint options must be the same on all ranks"
+            )
 
 
-def _new_run(
-    asked: Problem, stepsize: Stepsize, thetas: Any, init: Any, rotate: bool | None
-) -> tuple[Problem, AutoRun | FixedRun]:
-    problem, start = begin(asked, init)
-    if thetas is None:
-        before = init if isinstance(init, Result) else None
-        return problem, AutoRun(problem, stepsize, start, rotate, before)
-    profiles = profiles_for(stepsize, problem.A, skip_empty=False)
-    return problem, FixedRun(Iteration(problem, profiles), start, Thetas(*thetas))
-
-
-def _written_out(state: State, problem: Problem) -> State:
-    """`state` in new full-length arrays, though it may be a start that was given as scalars."""
-    (m, n), dtype = problem.A.shape, complex if problem.is_complex else float
-    x, s = np.full(n, state.x, dtype), np.full(m, state.s, dtype)
-    return State(x=x, x_var=np.full(n, state.x_var, float), s=s)
+def _begin(asked: Problem, init: Result | State | None) -> tuple[Problem, Start]:
+    if not isinstance(init, Result):
+        return begin(asked, init or State())
+    problem, start = begin(asked, init.state, (init.prior, init.likelihood))
+    return problem, start._replace(theta=float(init.history.damping[-1]) if init.n_iter else 1.0)

@@ -1,15 +1,15 @@
 """Where the stepsizes come from."""
 
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Literal
 
 import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.matrices.base import Matrix
+from fastgamp.methods.gamp.side import indicator
+from fastgamp.methods.problem import Profiles
 from fastgamp.model.base import Parameter
-from fastgamp.solver.problem import Problem
-from fastgamp.solver.side import indicator
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -40,20 +40,6 @@ class FixedSteps:
 Stepsize = Literal["vector", "scalar"] | FixedSteps
 
 
-class Profiles(NamedTuple):
-    """The spreads ``1 / nu_p`` and ``1 / tau_r`` up to a factor each. None means from S."""
-
-    rows: Any = None
-    columns: Any = None
-    # With scalar steps, every entry of S counts as this, so a factor is this times a sum of slopes.
-    mean_square: float | None = None
-    relaxation: float = 0.0
-
-    def factor(self, slopes: float) -> float:
-        """One side's factor, given the sum of the other side's slopes."""
-        return 1.0 if self.mean_square is None else self.mean_square * slopes
-
-
 def profiles_for(stepsize: Stepsize, A: Matrix, skip_empty: bool) -> Profiles:
     """Check `stepsize`. With `skip_empty`, scalar steps average over occupied lines only."""
     m, n = A.shape
@@ -65,20 +51,7 @@ def profiles_for(stepsize: Stepsize, A: Matrix, skip_empty: bool) -> Profiles:
         raise ValueError(f"stepsize must be 'vector', 'scalar' or a FixedSteps; got {stepsize!r}")
     if stepsize == "vector":
         return Profiles()
-    rows, columns = (squares > 0 if skip_empty else squares >= 0 for squares in A._squares)
-    count, energy = A._total((np.count_nonzero(rows), A._squares.rows.sum()))
+    rows, columns = (squares > 0 if skip_empty else squares >= 0 for squares in A.squares)
+    count, energy = A.team.total((np.count_nonzero(rows), A.squares.rows.sum()))
     area = max(1, int(count) * int(np.count_nonzero(columns)))
     return Profiles(indicator(rows), indicator(columns), float(energy) / area)
-
-
-def natural_dual_step(problem: Problem, x_var: Any) -> float:
-    """A scalar `nu_p` in the problem's own units: the likelihood's average curvature at 0."""
-    A, likelihood = problem.A, problem.likelihood
-    nu_s = likelihood._evaluate("map", np.zeros((2 + problem.is_complex, A.shape[0])))[0][1]
-    exact = not np.all(getattr(likelihood._parts()[0].model, "var", 1))
-    m, curvature, energy, any_exact = A._total(
-        (len(nu_s), nu_s.sum(), A._squares.rows.sum(), exact)
-    )
-    # A constraint has no curvature, or an infinite one. Then take GAMP's own first step.
-    p_var = float(energy / m * np.mean(x_var)) or 1.0
-    return 1 / p_var if any_exact or not curvature else float(curvature / m)

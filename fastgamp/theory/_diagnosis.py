@@ -2,12 +2,11 @@
 
 import itertools
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from fastgamp.matrices.base import Matrix
-from fastgamp.matrices.prepare import prepare_whole
+from fastgamp.matrices.prepare import MatrixLike, prepare_whole
 from fastgamp.matrices.products import Products
 from fastgamp.theory._threshold import kappa, kappa_max, largest_damping
 
@@ -60,7 +59,7 @@ class Diagnosis:
         return "\n".join(lines)
 
 
-def diagnose(A: Any) -> Diagnosis:
+def diagnose(A: MatrixLike) -> Diagnosis:
     """Find A's kappa, the damping that it calls for, and its likely cause.
 
     The causes come from measuring kappa again after centring the columns, then equalising the
@@ -103,7 +102,7 @@ def _kappas_after_remedies(A: Matrix) -> list[float]:
         return float(min(m, n) * peak / total) if total else 1.0
 
     # The means are weighted like the rows, or those of the large rows would swamp the small.
-    rows = _reciprocal(row_squares(means_of(_reciprocal(A._squares.rows)), np.ones(n)))
+    rows = _reciprocal(row_squares(means_of(_reciprocal(A.squares.rows)), np.ones(n)))
     means, (cross, raw) = means_of(rows), products.backward(rows, rows)
     columns = _reciprocal(centred(means * cross, raw, np.abs(means) ** 2 * rows.sum()))
     return [measure(np.ones(m), np.ones(n)), measure(rows, np.ones(n)), measure(rows, columns)]

@@ -1,13 +1,11 @@
 """State evolution: the error to expect of sum-product GAMP on a large i.i.d. matrix."""
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastgamp.common import checks
-from fastgamp.kernels.planes import fill_planes
 from fastgamp.likelihoods import Likelihood
 from fastgamp.model.pieces import Normal, quantile, shares
 from fastgamp.priors import Prior
@@ -24,7 +22,7 @@ def state_evolution(
     *,
     entry_var: float = 1.0,
     n_iter: int = 30,
-    signal: Any = None,
+    signal: ArrayLike | None = None,
     is_complex: bool = False,
 ) -> np.ndarray:
     """The mean squared error of x at each iteration of undamped sum-product GAMP.
@@ -64,30 +62,30 @@ def state_evolution(
     if np.shape(shape) != (2,):
         raise ValueError(f"shape must be a pair (m, n); got {shape!r}")
     m, n = (checks.count("shape", size) for size in shape)
-    entry_var = checks.positive("entry_var", checks.number("entry_var", entry_var))
-    is_complex |= prior._is_complex or getattr(likelihood, "_is_complex", False)
-    prior._check_known()
-    prior._check_use("mmse", is_complex)
-    prior._check_size(n, f"shape has {n} columns")
+    entry_var = checks.number("entry_var", entry_var, checks.positive)
+    is_complex |= prior.is_complex or (isinstance(likelihood, Likelihood) and likelihood.is_complex)
+    prior.check_known()
+    prior.check_use("mmse", is_complex)
+    prior.check_size(n, f"shape has {n} columns")
     measure = _redraw(likelihood) if isinstance(likelihood, Likelihood) else likelihood
 
     first, second, *rest = _normal_points(is_complex)
-    columns = _Columns(prior, n, signal, is_complex, rest)
+    columns = _Columns(prior, n, signal, rest)
     errors = [columns.variance]
     for _ in range(checks.count("n_iter", n_iter, least=0)):
         p_var = n * entry_var * errors[-1]
         p = np.sqrt(max(n * entry_var * columns.power - p_var, 0)) * first
         model = measure(p + np.sqrt(p_var) * second, np.random.default_rng(0))
-        nu_s = model._evaluate("mmse", model._checked_inputs("z", p, p_var, "mmse"))[0][1]
+        nu_s = model.checked_outputs("z", "mmse", p, p_var)[0][1]
         errors.append(columns.error(m * entry_var * max(nu_s.mean(), 0)))
     return np.array(errors)
 
 
-def _redraw(likelihood: Any) -> Measure:
-    likelihood._check_known()
-    if set(likelihood._per_entry) != {"y"}:
-        raise TypeError(f"{likelihood._title} has vectors besides y; pass a function of (z, rng)")
-    return lambda z, rng: dataclasses.replace(likelihood, y=likelihood._draw(z, rng))
+def _redraw(likelihood: Likelihood) -> Measure:
+    likelihood.check_known()
+    if set(likelihood.per_entry) != {"y"}:
+        raise TypeError(f"{likelihood.title} has vectors besides y; pass a function of (z, rng)")
+    return lambda z, rng: type(likelihood)(**likelihood.fields | {"y": likelihood.draw(z, rng)})
 
 
 def _normal_points(is_complex: bool) -> list[np.ndarray]:
@@ -104,16 +102,15 @@ class _Columns:
     """Draws of x, in batches that each have the length that their prior expects."""
 
     def __init__(
-        self, prior: Prior, n: int, signal: Any, is_complex: bool, points: list[np.ndarray]
+        self, prior: Prior, n: int, signal: ArrayLike | None, points: list[np.ndarray]
     ) -> None:
-        self._channels, self._batches = 2 + is_complex, []
+        self._batches = []
         if signal is not None:
             x = checks.vector("signal", signal)
             self._batches.append((1.0, prior, x, np.resize(points[0], len(x))))
-        model: Any
-        for model, entries, _ in prior._parts() if signal is None else ():
+        for model, entries, _ in prior.parts() if signal is None else ():
             length = len(range(n)[entries])
-            size = length if model._per_entry else SAMPLES
+            size = length if model.per_entry else SAMPLES
             count = max(1, SAMPLES // size)
             for batch in zip(*(np.resize(v, (count, size)) for v in points), strict=True):
                 x = _draw(model, batch[1], batch[2])
@@ -121,20 +118,19 @@ class _Columns:
         mean, variance = prior.moments() if signal is None else (x.mean(), x.var())
         self.variance = float(np.mean(variance))
         self.power = self.variance + float(np.mean(np.abs(mean) ** 2))
-        checks.require(f"the variance of {prior._title}", self.power, self.power < np.inf, "finite")
+        checks.require(f"the variance of {prior.title}", self.power, self.power < np.inf, "finite")
 
     def error(self, precision: float) -> float:
         """The mean posterior variance, when x is seen through noise of this precision."""
         total = 0.0
         for weight, model, x, noise in self._batches:
             h = precision * x + np.sqrt(precision) * noise
-            inputs = fill_planes(np.empty((self._channels, len(x))), h, precision)
-            total += weight * float(model._evaluate("mmse", inputs)[0][1].mean())
+            total += weight * float(model.evaluate("mmse", h, precision)[0][1].mean())
         return total
 
 
 def _draw(prior: Prior, normal: np.ndarray, uniform: np.ndarray) -> np.ndarray:
-    pieces = prior._pieces()
+    pieces = prior.pieces()
     probabilities = shares(pieces)
     normals = [piece for piece in pieces if isinstance(piece, Normal)]
     if len(normals) < len(pieces):

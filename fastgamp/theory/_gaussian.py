@@ -3,16 +3,17 @@
 import math
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastgamp.common import checks
+from fastgamp.common.types import Reals
+from fastgamp.linalg.krylov import largest_eigenvalue, written_out
 from fastgamp.matrices.base import Matrix
-from fastgamp.matrices.prepare import prepare_whole
-from fastgamp.matrices.products import Products, largest_eigenvalue, written_out
-from fastgamp.model.base import Parameter
-from fastgamp.solver.damping import theta_pair
+from fastgamp.matrices.prepare import MatrixLike, prepare_whole
+from fastgamp.matrices.products import Products
+from fastgamp.solver.problem import theta_pair
 from fastgamp.solver.result import ConvergenceWarning
 
 _MAX_ITER = 20_000
@@ -29,14 +30,14 @@ class Stepsizes:
         `nu_p` is infinite for an empty row, and `tau_r` for an empty column.
     """
 
-    nu_p: Any
-    nu_s: Any
-    tau_r: Any
-    tau_x: Any
+    nu_p: Reals
+    nu_s: Reals
+    tau_r: Reals
+    tau_x: Reals
 
 
 def fixed_point_stepsizes(
-    A: Any, *, prior_var: Parameter, noise_var: Parameter, stepsize: str = "vector"
+    A: MatrixLike, *, prior_var: ArrayLike, noise_var: ArrayLike, stepsize: str = "vector"
 ) -> Stepsizes:
     """The stepsizes that Gaussian GAMP converges to, whatever its damping, data and start.
 
@@ -57,8 +58,8 @@ def fixed_point_stepsizes(
     checks.length("prior_var", prior_var, n, f"A has {n} columns")
     checks.length("noise_var", noise_var, m, f"A has {m} rows")
 
-    products, total = Products(A), A._squares.rows.sum()
-    tau_x = _scalar_tau_x(A, float(np.mean(prior_var)), float(np.mean(noise_var)))
+    products, total = Products(A), A.squares.rows.sum()
+    tau_x: Reals = _scalar_tau_x(A, float(np.mean(prior_var)), float(np.mean(noise_var)))
     for _ in range(_MAX_ITER):
         tau_p = total / m * np.mean(tau_x) if scalar else products.forward(0, tau_x)[1]
         nu_s = 1 / (tau_p + noise_var)
@@ -75,7 +76,7 @@ def fixed_point_stepsizes(
 
 
 def convergence_rate(
-    A: Any, *, prior_var: float, noise_var: float, damping: float | tuple[float, float] = 1.0
+    A: MatrixLike, *, prior_var: float, noise_var: float, damping: float | tuple[float, float] = 1.0
 ) -> float:
     """The factor by which the error of scalar Gaussian GAMP shrinks in an iteration, in the end.
 
@@ -96,7 +97,7 @@ def convergence_rate(
     A = prepare_whole(A)
     q_s, q_x = scalar_slopes(A, prior_var, noise_var)
     d_s, d_x = 1 - theta_s * (1 - q_s), 1 - theta_x * (1 - q_x)
-    gain = theta_s * theta_x * q_s * A.shape[0] / (A._squares.rows.sum() or 1.0)
+    gain = theta_s * theta_x * q_s * A.shape[0] / (A.squares.rows.sum() or 1.0)
 
     # The modulus is largest at an end of the spectrum. The longer side has modes that A misses.
     moduli = [d_s * (A.shape[0] > A.shape[1]), d_x * (A.shape[0] < A.shape[1])]
@@ -107,10 +108,10 @@ def convergence_rate(
 
 def scalar_slopes(A: Matrix, prior_var: float, noise_var: float) -> tuple[float, float]:
     """The slopes (q_s, q_x) of the two denoisers at the scalar fixed point."""
-    prior_var = checks.positive("prior_var", checks.number("prior_var", prior_var))
-    noise_var = checks.positive("noise_var", checks.number("noise_var", noise_var))
+    prior_var = checks.number("prior_var", prior_var, checks.positive)
+    noise_var = checks.number("noise_var", noise_var, checks.positive)
     m, n = A.shape
-    tau_p = float(A._squares.rows.mean()) * _scalar_tau_x(A, prior_var, noise_var)
+    tau_p = float(A.squares.rows.mean()) * _scalar_tau_x(A, prior_var, noise_var)
     q_s = tau_p / (tau_p + noise_var)
     return q_s, q_s * m / n
 
@@ -118,7 +119,7 @@ def scalar_slopes(A: Matrix, prior_var: float, noise_var: float) -> tuple[float,
 def _scalar_tau_x(A: Matrix, prior_var: float, noise_var: float) -> float:
     # With u = tau_x / prior_var, the fixed point is a quadratic: snr u^2 + b u - 1 = 0.
     m, n = A.shape
-    snr = float(A._squares.rows.mean()) * prior_var / noise_var
+    snr = float(A.squares.rows.mean()) * prior_var / noise_var
     b = 1 + snr * (m - n) / n
     root = math.hypot(b, 2 * math.sqrt(snr))
     return prior_var * (2 / (b + root) if b > 0 else (root - b) / (2 * snr))

@@ -1,17 +1,17 @@
 """Theorem 3: whether a fixed point is stable while the stepsizes stay as they are."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.matrices.prepare import prepare_whole
-from fastgamp.matrices.products import Map, Products, written_out
-from fastgamp.solver.damping import theta_pair
-from fastgamp.solver.result import Result
+from fastgamp.linalg.krylov import largest_modulus, written_out
+from fastgamp.matrices.prepare import MatrixLike, prepare_whole
+from fastgamp.matrices.products import Products
+from fastgamp.solver.problem import Damping, theta_pair
+from fastgamp.solver.result import Result, messages_of
 
 _WRITTEN_OUT = 1000
-_POWER_STEPS = 400
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Stability:
 
 
 def local_stability(
-    A: Any, result: Result, damping: float | tuple[float, float] | None = None
+    A: MatrixLike, result: Result, damping: float | tuple[float, float] | None = None
 ) -> Stability:
     """Apply Theorem 3: a fixed point is stable if ``theta_s theta_x norm^2 < 1``.
 
@@ -63,7 +63,7 @@ def local_stability(
 
 
 def spectral_radius(
-    A: Any, result: Result, damping: float | tuple[float, float] | None = None
+    A: MatrixLike, result: Result, damping: float | tuple[float, float] | None = None
 ) -> float:
     """The exact test: a fixed point is stable if this is below 1, and unstable if above.
 
@@ -91,31 +91,7 @@ def spectral_radius(
 
     if m + n <= _WRITTEN_OUT:
         return float(np.abs(np.linalg.eigvals(written_out(step, m + n, products.dtype))).max())
-    return _radius_by_iteration(step, m + n, products.dtype)
-
-
-def _radius_by_iteration(step: Map, size: int, dtype: np.dtype) -> float:
-    from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
-
-    vector = np.random.default_rng(0).standard_normal(size).astype(dtype)
-    operator: Any = LinearOperator((size, size), lambda v: step(v.ravel()), dtype=dtype)
-    try:
-        found = eigs(
-            operator, 1, v0=vector, ncv=30, maxiter=20, tol=1e-6, return_eigenvectors=False
-        )
-        return float(abs(found[0]))
-    except ArpackError:
-        pass
-    # The leading eigenvalues often crowd on a circle, where none stands out for ARPACK to find.
-    # But then the growth of any vector shows their common modulus.
-    growth = []
-    for _ in range(_POWER_STEPS):
-        vector = step(vector)
-        growth.append(np.linalg.norm(vector))
-        if not growth[-1]:
-            return 0.0
-        vector /= growth[-1]
-    return float(np.exp(np.mean(np.log(growth[_POWER_STEPS // 2 :]))))
+    return largest_modulus(step, m + n, products.dtype)
 
 
 class _Point(NamedTuple):
@@ -128,16 +104,14 @@ class _Point(NamedTuple):
     theta_x: float
 
 
-def _linearise(A: Any, result: Result, damping: Any) -> _Point:
+def _linearise(A: MatrixLike, result: Result, damping: Damping | None) -> _Point:
     if not isinstance(result, Result):
         raise TypeError(f"result must be a Result; got {type(result).__name__}")
-    if result._messages is None:
-        raise ValueError("result has no finite last iteration to analyse")
-    A, shape = prepare_whole(A), (len(result.z), len(result.x))
+    messages, A, shape = messages_of(result), prepare_whole(A), (len(result.z), len(result.x))
     if A.shape != shape:
         raise ValueError(f"A has shape {A.shape}, but result is from a matrix of shape {shape}")
     last = result.history.theta_s[-1], result.history.theta_x[-1]
     thetas = theta_pair(last if damping is None else damping)
-    nu_s, tau_x = (message.outputs()[0][1] for message in result._messages)
-    tau_p, nu_r = (message.inputs[-1] for message in result._messages)
+    nu_s, tau_x = (message.outputs()[0][1] for message in messages)
+    tau_p, nu_r = (message.spread for message in messages)
     return _Point(Products(A), nu_s, tau_x, nu_s * tau_p, tau_x * nu_r, *thetas)

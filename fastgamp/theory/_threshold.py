@@ -1,16 +1,15 @@
 """Theorem 2: the damping that scalar Gaussian GAMP needs."""
 
 import math
-from typing import Any
 
 from fastgamp.common import checks
-from fastgamp.matrices.prepare import prepare_whole
+from fastgamp.matrices.prepare import MatrixLike, prepare_whole
 from fastgamp.matrices.products import Products
-from fastgamp.solver.damping import theta_pair
+from fastgamp.solver.problem import theta_pair
 from fastgamp.theory._gaussian import scalar_slopes
 
 
-def kappa(A: Any) -> float:
+def kappa(A: MatrixLike) -> float:
     """The peak-to-average ratio of the squared singular values, ``min(m, n) |A|_2^2 / |A|_F^2``.
 
     Parameters
@@ -23,7 +22,7 @@ def kappa(A: Any) -> float:
         At least 1, and 1 for a matrix of zeros.
     """
     A = prepare_whole(A)
-    total = float(A._squares.rows.sum())
+    total = float(A.squares.rows.sum())
     return max(1.0, min(A.shape) * Products(A).squared_norm() / total) if total else 1.0
 
 
@@ -45,7 +44,7 @@ def kappa_max(m: int, n: int, theta_s: float = 1.0, theta_x: float = 1.0) -> flo
     return _limit(_noiseless_slopes(m, n), theta_s, theta_x)
 
 
-def critical_damping(A: Any, *, prior_var: float = 1.0, noise_var: float = 0.0) -> float:
+def critical_damping(A: MatrixLike, *, prior_var: float = 1.0, noise_var: float = 0.0) -> float:
     """The largest ``theta_s = theta_x`` at which scalar Gaussian GAMP is stable, capped at 1.
 
     It solves ``kappa(A) = kappa_max(m, n, theta, theta)``, or with noise, the same for
@@ -58,7 +57,7 @@ def critical_damping(A: Any, *, prior_var: float = 1.0, noise_var: float = 0.0) 
         With the default of no noise this is Theorem 2, which is safe at every noise level.
     """
     A = prepare_whole(A)
-    noise_var = checks.non_negative("noise_var", checks.number("noise_var", noise_var))
+    noise_var = checks.number("noise_var", noise_var, checks.non_negative)
     slopes = scalar_slopes(A, prior_var, noise_var) if noise_var else _noiseless_slopes(*A.shape)
     return largest_damping(kappa(A), A.shape, slopes)
 
@@ -72,7 +71,7 @@ def largest_damping(
 
 
 def kappa_limit(
-    A: Any, *, prior_var: float, noise_var: float, damping: float | tuple[float, float] = 1.0
+    A: MatrixLike, *, prior_var: float, noise_var: float, damping: float | tuple[float, float] = 1.0
 ) -> float:
     """The exact `kappa` above which scalar Gaussian GAMP diverges, at one noise level.
 

@@ -1,16 +1,15 @@
 """The uncertainty that the last iteration's messages hold."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from fastgamp.kernels.planes import from_planes
 from fastgamp.model.base import Message
 from fastgamp.model.pieces import Normal, Piece, quantile, shares
+from fastgamp.priors import Prior
 
 
-def inclusion_prob(columns: Message) -> np.ndarray:
+def inclusion_prob(columns: Message[Prior]) -> np.ndarray:
     """``P(x_j != 0 | y)``."""
     found = [
         sum(share * ~np.array(piece.is_zero) for share, piece in zip(*pair, strict=True))
@@ -19,11 +18,11 @@ def inclusion_prob(columns: Message) -> np.ndarray:
     return np.minimum(np.concatenate(found), 1)
 
 
-def quantiles(columns: Message, level: float, nonzero: bool) -> np.ndarray:
+def quantiles(columns: Message[Prior], level: float, nonzero: bool) -> np.ndarray:
     """Each entry's posterior quantile; if complex, those of its two parts."""
     found = []
     for probabilities, pieces in _posteriors(columns, nonzero):
-        if len(columns.inputs) == 2:
+        if not np.iscomplexobj(columns.field):
             found.append(quantile(pieces, probabilities, level))
         else:
             real, imaginary = (
@@ -34,25 +33,24 @@ def quantiles(columns: Message, level: float, nonzero: bool) -> np.ndarray:
     return np.concatenate(found)
 
 
-def debiased(rows: Message, columns: Message) -> tuple[np.ndarray, np.ndarray]:
+def debiased(rows: Message, columns: Message[Prior]) -> tuple[np.ndarray, np.ndarray]:
     """r and its standard deviation."""
-    h, precision = from_planes(columns.inputs)
+    h, precision = columns.field, columns.spread
     r_var = np.divide(1, precision, out=np.full(len(h), np.inf), where=precision > 0)
     r = h * np.where(precision > 0, r_var, 0)
     if columns.mode == "map":
         # The noise in r is A^H s. The slope nu_s stands for |s|^2 only in a true posterior.
-        s, nu_s = (output * (rows.inputs[-1] > 0) for output in rows.outputs()[0])
+        s, nu_s = (output * (rows.spread > 0) for output in rows.outputs()[0])
         r_var *= np.sum(abs(s) ** 2) / nu_s.sum() if s.any() and nu_s.any() else 1.0
     return r, np.sqrt(r_var)
 
 
-def _posteriors(columns: Message, nonzero: bool) -> Iterator[tuple[np.ndarray, list[Piece]]]:
+def _posteriors(columns: Message[Prior], nonzero: bool) -> Iterator[tuple[np.ndarray, list[Piece]]]:
     """For each part of the prior, the pieces' probabilities and the pieces."""
     if columns.mode != "mmse":
         raise ValueError("a posterior needs mode='mmse'; in MAP mode there is debiased()")
-    prior: Any
-    for prior, entries, _ in columns.model._parts():
-        pieces = prior._posterior(columns.inputs[:, entries])
+    for prior, entries, _ in columns.model.parts():
+        pieces = prior.posterior(columns.field[entries], columns.spread[entries])
         counted = pieces
         if nonzero:  # an entry that can only be zero keeps its point mass
             certain = np.all([p.is_zero | (p.log_mass == -np.inf) for p in pieces], axis=0)
@@ -62,5 +60,6 @@ def _posteriors(columns: Message, nonzero: bool) -> Iterator[tuple[np.ndarray, l
         yield shares(counted), pieces
 
 
-def _part(piece: Any, part: Any) -> Normal:
+def _part(piece: Piece, part: Callable[..., np.ndarray]) -> Normal:
+    assert isinstance(piece, Normal)  # no other piece is complex
     return Normal(piece.log_mass, part(piece.mean), piece.var / 2)

@@ -11,11 +11,14 @@ from fastgamp.matrices.products import Products
 
 MAX_EXACT_NORM = 4096  # products; beyond, the Frobenius norm of a matrix object is estimated
 
+# An array, a sparse matrix, an operator, or one of magni's matrix objects, which have no types.
+MagniMatrix = Any
+
 
 class _Operator:
     """One of magni's matrix objects, which multiply (n, 1) arrays, with SciPy's interface."""
 
-    def __init__(self, A: Any) -> None:
+    def __init__(self, A: MagniMatrix) -> None:
         self._A, self._AH, self.shape = A, A.conj().T, tuple(A.shape)
         self.dtype = self.matvec(np.ones(self.shape[1])).dtype
 
@@ -34,7 +37,7 @@ class _Operator:
         return float(np.sqrt(sum(np.sum(product(np.eye(1, size, k)[0]) ** 2) for k in range(size))))
 
 
-def as_matrix(A: Any, A_asq: Any = None) -> Matrix:
+def as_matrix(A: MagniMatrix, A_asq: MagniMatrix = None) -> Matrix:
     """The fused kernels take an array whose `A_asq` is its own square. The rest are operators."""
     if A_asq is None:
         if _is_stored(A) or is_operator(A):
@@ -50,10 +53,10 @@ def as_matrix(A: Any, A_asq: Any = None) -> Matrix:
     return prepare(_Operator(A), squared=_Operator(A_asq))
 
 
-def _is_stored(A: Any) -> bool:
+def _is_stored(A: MagniMatrix) -> bool:
     return isinstance(A, np.ndarray) or hasattr(A, "tocsr")
 
 
-def _squares_agree(A: Matrix, A_asq: Any) -> bool:
+def _squares_agree(A: Matrix, A_asq: MagniMatrix) -> bool:
     probe = np.random.default_rng(0).random(A.shape[1])
     return np.allclose(Products(A).forward(0, probe)[1], np.ravel(A_asq @ probe), 1e-5, 0)

@@ -3,8 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+# magni's configuration: each key has its own type, and is checked where it is read.
+Setting = Any
+Settings = Mapping[str, Setting]
 
-def supported(name: str, kind: type, known: Sequence[type]) -> Any:
+
+def supported(name: str, kind: type, known: Sequence[type]) -> type:
     """The one of `known` that `kind` is, or that stands for magni's own class `kind`."""
     for ours in known:
         if kind is ours or (
@@ -18,7 +22,7 @@ def supported(name: str, kind: type, known: Sequence[type]) -> Any:
     )
 
 
-def lookup(owner: object, parameters: Mapping[str, Any], *names: str) -> list[Any]:
+def lookup(owner: object, parameters: Settings, *names: str) -> list[Setting]:
     """The values of `names`, all of which `owner` needs."""
     for name in names:
         if name not in parameters:

@@ -3,26 +3,31 @@
 import functools
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from types import ModuleType
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fastgamp.common import checks
 from fastgamp.compat.magni import input_channel, output_channel, stop_criterion
 from fastgamp.compat.magni._config import config
-from fastgamp.compat.magni._matrices import as_matrix
-from fastgamp.compat.magni._parts import supported
+from fastgamp.compat.magni._matrices import MagniMatrix, as_matrix
+from fastgamp.compat.magni._parts import Setting, Settings, supported
 from fastgamp.matrices.base import Matrix
 from fastgamp.matrices.products import Products
-from fastgamp.solver.iteration import Iteration, Thetas
-from fastgamp.solver.problem import check_fit
-from fastgamp.solver.result import ConvergenceWarning, State
-from fastgamp.solver.run import FixedRun
-from fastgamp.solver.start import begin
-from fastgamp.solver.stepsizes import Profiles, profiles_for
+from fastgamp.methods.gamp.method import Gamp
+from fastgamp.methods.problem import Profiles
+from fastgamp.methods.start import State, begin
+from fastgamp.solver.problem import pose
+from fastgamp.solver.result import ConvergenceWarning
+from fastgamp.solver.stepsizes import profiles_for
+
+Report = dict[str, Setting]
 
 
-def run(y: Any, A: Any, A_asq: Any = None) -> Any:
+def run(
+    y: ArrayLike, A: MagniMatrix, A_asq: MagniMatrix = None
+) -> np.ndarray | tuple[np.ndarray, Report]:
     """Run GAMP as `config` says.
 
     Parameters
@@ -47,12 +52,12 @@ def run(y: Any, A: Any, A_asq: Any = None) -> Any:
     x, x_var = settings["warm_start"] or (np.zeros(matrix.shape[1]), np.ones(matrix.shape[1]))
     history = _History(settings, x, x_var)
 
-    moves = _moves(matrix, source, noise, profiles, x, x_var, settings)
+    moves = _moves(matrix, source, noise, profiles, State(x=x, x_var=x_var), settings)
     for it, (move, x_var) in enumerate(moves):
-        value, unit = criterion._judge(move)
+        value, unit = criterion.judge(move)
         x = move.after
         if settings["report_history"]:
-            history.record(it, x, x_var, value, source._report(), noise._report())
+            history.record(it, x, x_var, value, source.report(), noise.report())
         if value < settings["tolerance"] * unit:
             history.entries["stop_reason"] = history.entries["stop_criterion"]
             break
@@ -60,13 +65,13 @@ def run(y: Any, A: Any, A_asq: Any = None) -> Any:
     return (alpha, history.entries) if settings["report_history"] else alpha
 
 
-def _part(settings: dict[str, Any], module: Any) -> Any:
+def _part(settings: Settings, module: ModuleType) -> Setting:
     name = module.__name__.rpartition(".")[2]
     known = [getattr(module, kind) for kind in module.__all__ if not kind.startswith("Validated")]
     return supported(name, settings[name], known)
 
 
-def _profiles(A: Matrix, A_asq: Any, settings: dict[str, Any]) -> Profiles:
+def _profiles(A: Matrix, A_asq: MagniMatrix, settings: Settings) -> Profiles:
     ((method, constant),) = settings["sum_approximation_constant"].items()
     if settings["report_A_asq_setup"]:
         print(f"The sum approximation method is: {method if A_asq is None else None}")
@@ -77,39 +82,39 @@ def _profiles(A: Matrix, A_asq: Any, settings: dict[str, Any]) -> Profiles:
 
 def _moves(
     A: Matrix,
-    source: Any,
-    noise: Any,
+    source: input_channel.GWS | input_channel.IIDG | input_channel.IIDL,
+    noise: output_channel.AWGN,
     profiles: Profiles,
-    x: Any,
-    x_var: Any,
-    settings: dict[str, Any],
-) -> Iterator[tuple[stop_criterion._Move, np.ndarray]]:
+    given: State,
+    settings: Settings,
+) -> Iterator[tuple[stop_criterion.Move, np.ndarray]]:
     """Step, and let the channels learn, until the iterations run out or the run diverges."""
-    problem = check_fit(A, source._prior(), noise._likelihood(), "mmse", None)
-    problem, start = begin(problem, State(x=x, x_var=x_var))
-    iteration, products, x = Iteration(problem, profiles), Products(A), start.state.x
-    gamp = FixedRun(iteration, start, Thetas(1.0, 1 - float(settings["damping"])))
+    damping = 1.0, 1 - float(settings["damping"])
+    problem = pose(A, source.prior(), noise.likelihood(), "mmse", damping=damping)
+    problem, start = begin(problem._replace(steps=profiles), given)
+    gamp, products, x = Gamp(problem, start), Products(A), start.state.x
+    iteration = gamp.iteration
     for _ in range(settings["iterations"]):
-        step = gamp.advance()
-        if step is None or step.verdict:
+        step = gamp.step()
+        if step is None or step.has_blown_up:
             advice = "raise config['damping'], or use fastgamp.solve, which damps by itself"
             warnings.warn(f"GAMP diverged; {advice}.", ConvergenceWarning, stacklevel=3)
             return
-        state, (rows, columns) = iteration.state(), iteration.messages()
-        residual = functools.cache(lambda x=state.x: noise._y - products.forward(x)[0])
-        if source._use_em:
-            source._learn(columns)
-            iteration.columns.use(source._prior())
-        noise._learn(rows, residual)
-        iteration.use_likelihood(noise._likelihood())
-        yield stop_criterion._Move(x, state.x, noise._y, residual), state.x_var
+        state, (rows, columns) = iteration.iterates(), iteration.messages()
+        residual = functools.cache(lambda x=state.x: noise.y - products.forward(x)[0])
+        if source.use_em:
+            source.learn(columns)
+            iteration.columns.use(source.prior())
+        noise.learn(rows, residual)
+        iteration.use_likelihood(noise.likelihood())
+        yield stop_criterion.Move(x, state.x, noise.y, residual), state.x_var
         x = state.x
 
 
 class _History:
-    def __init__(self, settings: dict[str, Any], x: Any, x_var: Any) -> None:
+    def __init__(self, settings: Settings, x: ArrayLike, x_var: ArrayLike) -> None:
         self._dtype, self._truth = settings["precision_float"], settings["true_solution"]
-        self.entries: dict[str, Any] = {
+        self.entries: Report = {
             "alpha_bar": [self.column(x)],
             "alpha_tilde": [self.column(x_var)],
             "MSE": [np.nan],
@@ -121,11 +126,11 @@ class _History:
             "stop_reason": "MAX_ITERATIONS",
         }
 
-    def column(self, vector: Any) -> np.ndarray:
+    def column(self, vector: ArrayLike) -> np.ndarray:
         return np.array(vector, self._dtype).reshape(-1, 1)
 
     def record(
-        self, it: int, x: np.ndarray, x_var: np.ndarray, value: float, source: Any, noise: Any
+        self, it: int, x: np.ndarray, x_var: np.ndarray, value: float, source: Report, noise: Report
     ) -> None:
         entries = self.entries
         entries["alpha_bar"].append(self.column(x))

@@ -41,10 +41,10 @@ class SpikeLaplace(Prior):
     mu: float
     b: float
 
-    _checks = {"rate": checks.probability, "mu": checks.number, "b": checks.positive}
-    _denoisers = {"mmse": spike_laplace}
+    validators = {"rate": checks.probability, "mu": checks.number, "b": checks.positive}
+    denoisers = {"mmse": spike_laplace}
 
-    def _pieces(self) -> list[Piece]:
+    def pieces(self) -> list[Piece]:
         height, slope = log(self.rate / (2 * self.b)), 1 / self.b
         left = Slab(height - slope * self.mu, slope, 0.0, -np.inf, self.mu)
         right = Slab(height + slope * self.mu, -slope, 0.0, self.mu, np.inf)

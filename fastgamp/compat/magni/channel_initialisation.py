@@ -1,18 +1,16 @@
 """Starting values for EM with a Bernoulli-Gaussian prior."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.compat.magni._matrices import as_matrix
+from fastgamp.compat.magni._parts import Settings
 
 __all__ = ["get_em_bg_amp_initialisation", "rho_se"]
 
 
 def get_em_bg_amp_initialisation(
-    problem_params: Mapping[str, Any], method: str = "vila"
+    problem_params: Settings, method: str = "vila"
 ) -> tuple[float, float, float]:
     """``(tau, sigma_sq, theta_tilde)`` from ``y``, ``A`` and, for Vila's method, ``SNR``.
 
@@ -23,7 +21,7 @@ def get_em_bg_amp_initialisation(
     """
     checks.choice("method", method, ("vila", "krzakala"))
     A, energy = as_matrix(problem_params["A"]), np.sum(checks.vector("y", problem_params["y"]) ** 2)
-    (m, n), squares = A.shape, A._squares.rows.sum()
+    (m, n), squares = A.shape, A.squares.rows.sum()
     if method == "krzakala":
         return m / n / 10, 1.0, energy / squares / (m / n / 10)
     tau, noise = m / n * rho_se(m / n, 2), energy / (problem_params["SNR"] + 1)

@@ -3,14 +3,14 @@
 Each is a spike and a Gaussian or Laplace slab, which `run` builds from the settings.
 """
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from fastgamp import priors
 from fastgamp.common import checks
-from fastgamp.compat.magni._parts import lookup, supported
+from fastgamp.common.types import Reals
+from fastgamp.compat.magni._parts import Settings, lookup, supported
 from fastgamp.compat.magni._spike_laplace import SpikeLaplace
 from fastgamp.model.base import Message
 from fastgamp.uncertainty.marginals import inclusion_prob
@@ -29,66 +29,66 @@ __all__ = [
 class ValidatedMMSEInputChannel:
     """The base of the input channels. `run` refuses subclasses other than this module's."""
 
-    def __init__(self, parameters: Mapping[str, Any], shape: tuple[int, int]) -> None:
-        (self._use_em,) = lookup(self, parameters, "use_em")
+    def __init__(self, parameters: Settings, shape: tuple[int, int]) -> None:
+        (self.use_em,) = lookup(self, parameters, "use_em")
         self._shape = shape
 
 
 class ValidatedBasicMMSEInputChannel(ValidatedMMSEInputChannel):
     """A slab, with a location and a width."""
 
-    _names: ClassVar[tuple[str, str]]
+    names: ClassVar[tuple[str, str]]
 
-    def __init__(self, parameters: Mapping[str, Any], shape: tuple[int, int]) -> None:
+    def __init__(self, parameters: Settings, shape: tuple[int, int]) -> None:
         super().__init__(parameters, shape)
-        values = lookup(self, parameters, *self._names)
-        self._location, self._width = map(checks.number, self._names, values)
+        values = lookup(self, parameters, *self.names)
+        self._location, self.width = map(checks.number, self.names, values)
 
-    def _learn(self, message: Message) -> None:
-        self._fit(message, self._shape[1], self._shape[1])
+    def learn(self, message: Message) -> None:
+        self.fit(message, self._shape[1], self._shape[1])
 
-    def _fit(self, message: Message, active: float, count: float, keep: float = 0.0) -> None:
+    def fit(self, message: Message, active: float, count: float, keep: float = 0.0) -> None:
         """One EM step, given the expected number of `active` entries, and what to divide by."""
         raise NotImplementedError
 
-    def _values(self) -> dict[str, float]:
-        return dict(zip(self._names, (self._location, self._width), strict=True))
+    def values(self) -> dict[str, float]:
+        return dict(zip(self.names, (self._location, self.width), strict=True))
 
-    def _report(self) -> dict[str, Any]:
-        return {"channel_parameters": self._values()}
+    def report(self) -> dict[str, object]:
+        return {"channel_parameters": self.values()}
 
 
 class IIDG(ValidatedBasicMMSEInputChannel):
     """``N(theta_bar, theta_tilde)``. Its parameters are those two and ``use_em``."""
 
-    _names = ("theta_bar", "theta_tilde")
+    names = ("theta_bar", "theta_tilde")
 
-    def _prior(self, rate: Any = 1.0) -> priors.Prior:
-        return priors.BernoulliGaussian(rate=rate, mean=self._location, var=self._width)
+    def prior(self, rate: Reals = 1.0) -> priors.Prior:
+        return priors.BernoulliGaussian(rate=rate, mean=self._location, var=self.width)
 
-    def _fit(self, message: Message, active: float, count: float, keep: float = 0.0) -> None:
+    def fit(self, message: Message, active: float, count: float, keep: float = 0.0) -> None:
         x, x_var = message.outputs()[0]
         mean = self._location = keep * self._location + (1 - keep) * x.sum() / count
         energy = np.sum(x * x + x_var)
         # The damped rule, which is IIDsGB's, takes the mean as settled.
         spread = energy - count * mean**2 if keep else energy - mean * (2 * x.sum() - active * mean)
-        self._width = keep * self._width + (1 - keep) * max(spread / count, 0)
+        self.width = keep * self.width + (1 - keep) * max(spread / count, 0)
 
 
 class IIDL(ValidatedBasicMMSEInputChannel):
     """``exp(-|x - mu| / b) / (2 b)``. Its parameters are those two and ``use_em``."""
 
-    _names = ("mu", "b")
+    names = ("mu", "b")
 
-    def _prior(self, rate: Any = 1.0) -> priors.Prior:
-        return SpikeLaplace(rate=rate, mu=self._location, b=self._width)
+    def prior(self, rate: Reals = 1.0) -> priors.Prior:
+        return SpikeLaplace(rate=rate, mu=self._location, b=self.width)
 
-    def _fit(self, message: Message, active: float, count: float, keep: float = 0.0) -> None:
-        (h, precision), (x, x_var), mu = message.inputs, message.outputs()[0], self._location
+    def fit(self, message: Message, active: float, count: float, keep: float = 0.0) -> None:
+        h, precision, (x, x_var) = message.field, message.spread, message.outputs()[0]
         # Integration by parts gives E|x - mu| from the posterior's first two moments.
-        included = inclusion_prob(message)
+        included, mu = inclusion_prob(message), self._location
         parts = h * (x - included * mu) - precision * (x * (x - mu) + x_var)
-        self._location, self._width = x.sum() / count, self._width * (active + parts.sum()) / count
+        self._location, self.width = x.sum() / count, self.width * (active + parts.sum()) / count
 
 
 class GWS(ValidatedMMSEInputChannel):
@@ -98,21 +98,21 @@ class GWS(ValidatedMMSEInputChannel):
     ``adjust_tau_method``: "truncate" or "reweight", for when EM takes tau above 1.
     """
 
-    def __init__(self, parameters: Mapping[str, Any], shape: tuple[int, int]) -> None:
+    def __init__(self, parameters: Settings, shape: tuple[int, int]) -> None:
         super().__init__(parameters, shape)
         names = "tau", "weights", "phi_channel", "phi_channel_parameters"
         tau, weights, kind, own = lookup(self, parameters, *names)
-        self._tau = checks.probability("tau", checks.number("tau", tau))
+        self._tau = checks.number("tau", tau, checks.probability)
         self._weights = 1.0 if weights is None else checks.probability("weights", weights)
         checks.length("weights", self._weights, shape[1], f"A has {shape[1]} columns")
         self._slab = supported("phi_channel", kind, [IIDG, IIDL])({**own, "use_em": False}, shape)
         self._method = parameters.get("adjust_tau_method", "truncate")
         checks.choice("adjust_tau_method", self._method, ("truncate", "reweight"))
 
-    def _prior(self) -> priors.Prior:
-        return self._slab._prior(self._tau * self._weights)
+    def prior(self) -> priors.Prior:
+        return self._slab.prior(self._tau * self._weights)
 
-    def _learn(self, message: Message) -> None:
+    def learn(self, message: Message) -> None:
         active, n = inclusion_prob(message).sum(), self._shape[1]
         room = first_room = n * np.mean(self._weights)
         while self._method == "reweight" and active > room + 1e-9:
@@ -121,26 +121,26 @@ class GWS(ValidatedMMSEInputChannel):
             self._weights = 1.0 if is_stuck else raised
             room = n * np.mean(self._weights)
         self._tau = min(active / room, 1.0)
-        self._slab._fit(message, active, first_room * self._tau)
+        self._slab.fit(message, active, first_room * self._tau)
 
-    def _report(self) -> dict[str, Any]:
-        slab = {"phi_channel": self._slab, "phi_channel_parameters": self._slab._values()}
+    def report(self) -> dict[str, object]:
+        slab = {"phi_channel": self._slab, "phi_channel_parameters": self._slab.values()}
         return {"channel_parameters": {"tau": self._tau}, **slab}
 
 
 class IIDBG(GWS):
     """``(1 - tau) delta(x) + tau N(theta_bar, theta_tilde)``, with those three and ``use_em``."""
 
-    def __init__(self, parameters: Mapping[str, Any], shape: tuple[int, int]) -> None:
-        lookup(self, parameters, *IIDG._names)
+    def __init__(self, parameters: Settings, shape: tuple[int, int]) -> None:
+        lookup(self, parameters, *IIDG.names)
         slab = {"weights": None, "phi_channel": IIDG, "phi_channel_parameters": parameters}
         super().__init__({**parameters, **slab}, shape)
 
-    def _report(self) -> dict[str, Any]:
+    def report(self) -> dict[str, object]:
         return {
-            "use_em": self._use_em,
+            "use_em": self.use_em,
             "tau": self._tau,
-            **self._slab._values(),
+            **self._slab.values(),
             "n": self._shape[1],
         }
 
@@ -148,19 +148,19 @@ class IIDBG(GWS):
 class IIDsGB(IIDBG):
     """The same prior as `IIDBG` with Krzakala's EM rule, which ``em_damping`` damps."""
 
-    def __init__(self, parameters: Mapping[str, Any], shape: tuple[int, int]) -> None:
+    def __init__(self, parameters: Settings, shape: tuple[int, int]) -> None:
         super().__init__(parameters, shape)
-        self._keep = lookup(self, parameters, "em_damping")[0] if self._use_em else 0.0
+        self._keep = lookup(self, parameters, "em_damping")[0] if self.use_em else 0.0
 
-    def _learn(self, message: Message) -> None:
+    def learn(self, message: Message) -> None:
         (m, n), included, keep = self._shape, inclusion_prob(message), self._keep
         # magni weights the odds by the slab's posterior precision, and its fixed points need that.
-        precision = message.inputs[-1] + 1 / self._slab._width
+        precision = message.spread + 1 / self._slab.width
         absent = np.sum((1 - included) / (1 - included + included * precision))
         tau = min(included.sum() * (1 - self._tau) / absent if absent else 1, m / n, 1)
         self._tau = keep * self._tau + (1 - keep) * tau
-        self._slab._fit(message, n * self._tau, n * self._tau, keep)
+        self._slab.fit(message, n * self._tau, n * self._tau, keep)
 
-    def _report(self) -> dict[str, Any]:
-        damping = {"em_damp": self._keep} if self._use_em else {}
-        return super()._report() | damping | {"delta": self._shape[0] / self._shape[1]}
+    def report(self) -> dict[str, object]:
+        damping = {"em_damp": self._keep} if self.use_em else {}
+        return super().report() | damping | {"delta": self._shape[0] / self._shape[1]}

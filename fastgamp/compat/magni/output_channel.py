@@ -1,14 +1,13 @@
 """magni's output channel, as a likelihood with its estimators of the noise."""
 
 import statistics
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from fastgamp import likelihoods
 from fastgamp.common import checks
-from fastgamp.compat.magni._parts import lookup
+from fastgamp.compat.magni._parts import Settings, lookup
 from fastgamp.model.base import Message
 
 __all__ = ["AWGN", "ValidatedMMSEOutputChannel"]
@@ -27,16 +26,16 @@ class AWGN(ValidatedMMSEOutputChannel):
     "sample_variance" or "median" of the residual.
     """
 
-    def __init__(self, parameters: Mapping[str, Any], y: np.ndarray) -> None:
+    def __init__(self, parameters: Settings, y: np.ndarray) -> None:
         var, self._method = lookup(self, parameters, "sigma_sq", "noise_level_estimation")
         methods = "fixed", "em", "sample_variance", "median"
         checks.choice("noise_level_estimation", self._method, methods)
-        self._y, self._var = y, checks.non_negative("sigma_sq", checks.number("sigma_sq", var))
+        self.y, self._var = y, checks.number("sigma_sq", var, checks.non_negative)
 
-    def _likelihood(self) -> likelihoods.Gaussian:
-        return likelihoods.Gaussian(self._y, var=self._var)
+    def likelihood(self) -> likelihoods.Gaussian:
+        return likelihoods.Gaussian(self.y, var=self._var)
 
-    def _learn(self, message: Message, residual: Callable[[], np.ndarray]) -> None:
+    def learn(self, message: Message, residual: Callable[[], np.ndarray]) -> None:
         if self._method == "em":
             s, nu_s = message.outputs()[0]
             self._var *= np.sum(s * s) / nu_s.sum()
@@ -45,6 +44,6 @@ class AWGN(ValidatedMMSEOutputChannel):
         elif self._method == "median":
             self._var = (np.median(abs(residual())) / _QUARTILE) ** 2
 
-    def _report(self) -> dict[str, Any]:
-        constants = {"m": len(self._y), "noise_level_estimation": self._method, "stdQ1": _QUARTILE}
+    def report(self) -> dict[str, object]:
+        constants = {"m": len(self.y), "noise_level_estimation": self._method, "stdQ1": _QUARTILE}
         return constants | {"sigma_sq": self._var}

@@ -14,7 +14,7 @@ __all__ = [
 ]
 
 
-class _Move(NamedTuple):
+class Move(NamedTuple):
     before: np.ndarray
     after: np.ndarray
     y: np.ndarray
@@ -24,7 +24,7 @@ class _Move(NamedTuple):
 class ValidatedStopCriterion:
     """The base of the criteria. `run` refuses subclasses other than this module's.
 
-    Each has a ``_judge`` that returns the value for the history, and the tolerance's unit.
+    Each has a ``judge`` that returns the value for the history, and the tolerance's unit.
     """
 
 
@@ -32,7 +32,7 @@ class MSEConvergence(ValidatedStopCriterion):
     """``mean((x - last x)^2)``"""
 
     @staticmethod
-    def _judge(move: _Move) -> tuple[float, float]:
+    def judge(move: Move) -> tuple[float, float]:
         return float(np.mean((move.after - move.before) ** 2)), 1
 
 
@@ -40,7 +40,7 @@ class NormalisedMSEConvergence(ValidatedStopCriterion):
     """``|x - last x|^2 / |last x|^2``"""
 
     @staticmethod
-    def _judge(move: _Move) -> tuple[float, float]:
+    def judge(move: Move) -> tuple[float, float]:
         size = float(np.sum(move.before**2))
         return float(np.sum((move.after - move.before) ** 2)) / (size or 1), float(size > 0)
 
@@ -49,7 +49,7 @@ class Residual(ValidatedStopCriterion):
     """``mean((y - A x)^2)``"""
 
     @staticmethod
-    def _judge(move: _Move) -> tuple[float, float]:
+    def judge(move: Move) -> tuple[float, float]:
         return float(np.mean(move.residual() ** 2)), 1
 
 
@@ -57,5 +57,5 @@ class ResidualMeasurementsRatio(ValidatedStopCriterion):
     """``|y - A x| / |y|``"""
 
     @staticmethod
-    def _judge(move: _Move) -> tuple[float, float]:
+    def judge(move: Move) -> tuple[float, float]:
         return float(np.sum(move.residual() ** 2) ** 0.5), float(np.sum(move.y**2) ** 0.5)

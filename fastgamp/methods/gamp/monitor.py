@@ -1,29 +1,30 @@
-"""When a run has converged, and when it has blown up."""
+"""How far a step is from a fixed point, and whether it has blown up."""
 
 import math
 
 import numpy as np
 
+from fastgamp.control import tuning
+from fastgamp.files.records import Saved
 from fastgamp.kernels.update import Tally
-
-# x has blown up once its norm is this many times its first one and its starting uncertainty.
-BLOW_UP = 1e10
-
-# A change below this many rounding errors is no change.
-ROUNDING_ERRORS = 8
 
 
 class Monitor:
     """Judges each step by its tallies."""
 
-    _saved = ("_first_var", "_last_var", "_first_size")
-
     def __init__(self, dtype: np.dtype, x_var_sum: float) -> None:
         limits = np.finfo(dtype)
-        self._rounding = (ROUNDING_ERRORS * float(limits.eps)) ** 2
+        self._rounding = (tuning.ROUNDING_ERRORS * float(limits.eps)) ** 2
         self._largest = float(limits.max)
         self._first_var = self._last_var = x_var_sum
         self._first_size = 0.0
+
+    def state(self) -> dict[str, float]:
+        return {"first_var": self._first_var, "last_var": self._last_var, "size": self._first_size}
+
+    def restore(self, saved: Saved) -> None:
+        found = (saved.like(name, 0.0) for name in self.state())
+        self._first_var, self._last_var, self._first_size = found
 
     def is_finite(self, rows: Tally, columns: Tally) -> bool:
         """Whether the new state can be returned in the result's precision."""
@@ -33,7 +34,7 @@ class Monitor:
     def has_blown_up(self, columns: Tally) -> bool:
         """Whether x is out of all proportion to where it began."""
         self._first_size = self._first_size or columns.size
-        return columns.size > BLOW_UP**2 * (self._first_size + self._first_var)
+        return columns.size > tuning.BLOW_UP**2 * (self._first_size + self._first_var)
 
     def residual(self, rows: Tally, columns: Tally, x_var_theta: float) -> float:
         """The larger of the relative undamped changes in s and in x."""

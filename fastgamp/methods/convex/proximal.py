@@ -11,23 +11,28 @@ with the denoisers' slopes for its Jacobian. Where the prior holds entries at 0,
 does, each step works on the others and on the few that most want to join them.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.kernels.planes import fill_planes
-from fastgamp.matrices.products import Products
+from fastgamp.common.types import Pair, Reals
+from fastgamp.control import tuning
+from fastgamp.linalg.krylov import energy
+from fastgamp.methods.convex.working_set import working_set
+from fastgamp.methods.problem import Problem
+from fastgamp.methods.start import State
 from fastgamp.model.base import Model
-from fastgamp.solver.problem import Problem
-from fastgamp.solver.result import State
-from fastgamp.solver.stepsizes import natural_dual_step
-from fastgamp.solver.working_set import working_set
 
-GROWTH = 6.0
-MIN_NEWCOMERS = 50
-ACCURACY = 0.5
-EASY_NEWTON_STEPS, MAX_NEWTON_STEPS = 6, 25
-MAX_LINE_TRIALS = 30
+
+class Point(NamedTuple):
+    """Where the method stands."""
+
+    x: np.ndarray
+    subgradient: np.ndarray  # the slope of the prior's penalty at x
+    z: np.ndarray
+    s: np.ndarray  # and that of the likelihood's at z
+    residual: float = np.inf  # the last step's relative move, which bounds any shorter step's
+    length: float = 1.0  # of the next step
 
 
 class _Trial(NamedTuple):
@@ -40,122 +45,108 @@ class _Trial(NamedTuple):
 
 
 class ProximalPoint:
-    """The proximal point method from `start`, with steps that lengthen as it goes.
-
-    Attributes
-    ----------
-    x, subgradient : ndarray
-        The iterate, and the prior's penalty's slope there.
-    z, s : ndarray
-        The same for the likelihood.
-    residual : float
-        The last step's relative move, which bounds that of any shorter step.
-    """
-
-    _saved = ("x", "subgradient", "z", "s", "residual", "_length")
+    """The proximal point method from `start`, with steps that lengthen as it goes."""
 
     def __init__(self, problem: Problem, start: State) -> None:
-        A = problem.A
-        self._problem, self._entries, self._total = problem, A._entries(), A._total
-        self._products = Products(A, problem.is_complex, problem.threads)
-        self._occupied = A._squares.rows > 0
-        self._dual_step = natural_dual_step(problem, start.x_var)
-        self._length, self.residual = 1.0, np.inf
-        self.x = np.broadcast_to(start.x, A.shape[1]) * self._products.dtype.type(1)
-        self.z = self._products.forward(self.x)[0]
-        self.s, self.subgradient = np.zeros_like(self.z), np.zeros_like(self.x)
+        A, self._products = problem.A, problem.products()
+        self._problem, self._total, self._precision = problem, A.team.total, A.precision
+        self._columns, self._occupied = A.columns() if A.has_columns else None, A.squares.rows > 0
+        self._is_smooth = not self._total(not problem.likelihood.traits.smooth)
+        self._dual_step = problem.natural_dual_step(start.x_var)
+        x = np.full(A.shape[1], start.x, problem.layout.dtype)
+        z = self._products.forward(x)[0]
+        self.point = Point(x, np.zeros_like(x), z, np.zeros_like(z))
 
     def advance(self) -> float:
         """Take one implicit step, and return its residual."""
-        self._tau_p = 1 / (self._dual_step * self._length)
-        self._nu_r = self._problem.A._squares.columns * (self._dual_step / self._length)
+        *_, z, s, last, length = self.point
+        self._tau_p = 1 / (self._dual_step * length)
+        self._nu_r = self._problem.A.squares.columns * (self._dual_step / length)
         with np.errstate(all="ignore"):
-            start = self.z + self._tau_p * self.s
+            start = z + self._tau_p * s
             self._choose_working_set(start)
             trial, effort = self._solve(start)
         if not effort:
-            self._length /= GROWTH**2
-            return min(self.residual, 1.0) if self._length > self._problem.precision else np.inf
+            self.point = self.point._replace(length=length / tuning.GROWTH**2)
+            return min(last, 1.0) if self.point.length > self._precision else np.inf
 
-        last = self.residual
-        self._accept(trial)
+        point = self._accepted(trial)
         # Long steps magnify rounding errors. Once those are all that is left, short ones mend them.
-        if last <= self.residual < 100 * np.sqrt(self._problem.precision):
-            self._length = max(1.0, self._length / GROWTH**3)
-        else:  # a longer step gains more, but starts Newton's method further from its answer
-            growth = min(GROWTH, (EASY_NEWTON_STEPS / effort) ** 2)
-            self._length = min(self._length * growth, 1e-4 / self._problem.precision)
-        return self.residual
+        if last <= point.residual < 100 * np.sqrt(self._precision):
+            length = max(1.0, length / tuning.GROWTH**3)
+        else:
+            growth = min(tuning.GROWTH, (tuning.EASY_NEWTON_STEPS / effort) ** 2)
+            length = min(length * growth, 1e-4 / self._precision)
+        self.point = point._replace(length=length)
+        return point.residual
 
     def least_variances(self) -> np.ndarray:
         """Each entry's inverse curvature if all the others were known."""
-        precision = self._problem.A._squares.columns * self._dual_step
-        field = self.subgradient + precision * self.x
+        precision = self._problem.A.squares.columns * self._dual_step
+        field = self.point.subgradient + precision * self.point.x
         return self._denoise(self._problem.prior, field, precision)[1]
 
-    def _accept(self, trial: _Trial) -> None:
-        working = self._working.indices
-        old, rounding = self.x[working], 8 * self._problem.precision
-        dual = trial.s - self.s, trial.s, rounding * trial.nu_s * trial.p
-        moves = (
-            _relative(_power(trial.x - old), _power(trial.x), 0.0),
-            _relative(*self._total([_power(vector) for vector in dual])),
+    def _accepted(self, trial: _Trial) -> Point:
+        working, x, subgradient = self._working.indices, self.point.x.copy(), 0 * self.point.x
+        rounding = tuning.ROUNDING_ERRORS * self._precision
+        dual = trial.s - self.point.s, trial.s, rounding * trial.nu_s * trial.p
+        move = max(
+            _relative(energy(trial.x - x[working]), energy(trial.x), 0.0),
+            _relative(*self._total([energy(vector) for vector in dual])),
         )
-        self.residual = max(moves) / min(1.0, self._length)
-        self.subgradient = np.zeros_like(self.x)
-        self.subgradient[working] = self._nu_r[working] * (old - trial.x)
-        self.subgradient[working] -= self._working.backward(trial.s)
-        self.x[working], self.s, self.z = trial.x, trial.s, trial.p - self._tau_p * trial.s
+        subgradient[working] = self._nu_r[working] * (x[working] - trial.x)
+        subgradient[working] -= self._working.backward(trial.s)
+        x[working], z = trial.x, trial.p - self._tau_p * trial.s
+        return Point(x, subgradient, z, trial.s, move / min(1.0, self.point.length))
 
     def _choose_working_set(self, p: np.ndarray) -> None:
-        prior, n = self._problem.prior, len(self.x)
-        at_rest, rest_var = self._denoise(prior, np.zeros(n), self._nu_r)
-        held = (self.x == 0) & (at_rest == 0) & (rest_var == 0)
+        prior, n = self._problem.prior, len(self.point.x)
+        at_rest, rest_var = self._denoise(prior, np.zeros_like(self.point.x), self._nu_r)
+        held = (self.point.x == 0) & (at_rest == 0) & (rest_var == 0)
         urge = np.zeros(n)
         if held.any():
             pull = self._products.backward(self._dual(p)[0])[0]
             urge = held * self._nu_r * np.abs(self._denoise(prior, -pull, self._nu_r)[0]) ** 2
         eager = np.flatnonzero(urge > 0)
-        room = max(MIN_NEWCOMERS, n - np.count_nonzero(held))
+        room = max(tuning.MIN_NEWCOMERS, n - np.count_nonzero(held))
         held[eager[np.argsort(-urge[eager])[:room]]] = False
         indices = np.flatnonzero(~held)
-        self._working = working_set(self._problem.A, self._products, indices, self._entries)
+        self._working = working_set(self._problem.A, self._products, indices, self._columns)
 
     def _solve(self, p: np.ndarray) -> tuple[_Trial, int]:
         """The step's solution and how many Newton steps it took, or 0 if they failed."""
         trial, working = self._try(p), self._working.indices
-        smooth = self._problem.is_smooth
-        for effort in range(1, MAX_NEWTON_STEPS + 1):
+        smooth, point = self._is_smooth, self.point
+        for effort in range(1, tuning.MAX_NEWTON_STEPS + 1):
             search = self._search if smooth else self._backtrack
             trial, moved = search(trial, self._direction(trial))
             weights = trial.nu_s if smooth else 1 / self._tau_p
             error = self._total(np.sum(weights * np.abs(trial.miss) ** 2))
-            step = np.sum(self._nu_r[working] * np.abs(trial.x - self.x[working]) ** 2)
-            step += self._tau_p * self._total(_power(trial.s - self.s))
-            noise = 4 * self._problem.precision * max(1.0, self._length)
-            if error <= ACCURACY * step + self._total(np.sum(weights * abs(noise * trial.p) ** 2)):
+            step = np.sum(self._nu_r[working] * np.abs(trial.x - point.x[working]) ** 2)
+            step += self._tau_p * self._total(energy(trial.s - point.s))
+            noise = 4 * self._precision * max(1.0, point.length)
+            floor = self._total(np.sum(weights * abs(noise * trial.p) ** 2))
+            if error <= tuning.NEWTON_ACCURACY * step + floor:
                 return trial, effort if np.isfinite(step) else 0
             if not moved:  # at the level of rounding, or else caught on a kink
-                rounding = self._problem.precision * self._total(_power(trial.p)) / self._tau_p
+                rounding = self._precision * self._total(energy(trial.p)) / self._tau_p
                 return trial, effort if np.isfinite(error) and (smooth or error < rounding) else 0
         return trial, 0
 
     def _try(self, p: np.ndarray) -> _Trial:
         (s, nu_s), working = self._dual(p), self._working.indices
-        h = self._nu_r * self.x
+        h = self._nu_r * self.point.x
         h[working] -= self._working.backward(s)
         x, x_var = (v[working] for v in self._denoise(self._problem.prior, h, self._nu_r))
-        return _Trial(p, s, nu_s, x, x_var, p - self._tau_p * self.s - self._working.forward(x))
+        miss = p - self._tau_p * self.point.s - self._working.forward(x)
+        return _Trial(p, s, nu_s, x, x_var, miss)
 
-    def _dual(self, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _dual(self, p: np.ndarray) -> Pair:
         s, nu_s = self._denoise(self._problem.likelihood, p, self._tau_p)
         return s * self._occupied, nu_s * self._occupied
 
-    def _denoise(
-        self, model: Model, field: np.ndarray, spread: Any
-    ) -> tuple[np.ndarray, np.ndarray]:
-        inputs = fill_planes(np.empty((2 + self._problem.is_complex, len(field))), field, spread)
-        return model._evaluate("map", inputs, self._problem.precision)[0]
+    def _denoise(self, model: Model, field: np.ndarray, spread: Reals) -> Pair:
+        return model.evaluate("map", field, spread, self._precision)[0]
 
     def _direction(self, trial: _Trial) -> np.ndarray:
         """Solve ``(I + A diag(x_var) A^H diag(nu_s)) d = -miss`` on the active columns."""
@@ -174,7 +165,7 @@ class ProximalPoint:
 
         first, best = slope(start), start
         (low, low_slope), (high, high_slope), length = (0.0, first), (1.0, np.inf), 1.0
-        for _ in range(MAX_LINE_TRIALS if first < 0 else 0):
+        for _ in range(tuning.MAX_LINE_TRIALS if first < 0 else 0):
             trial = self._try(start.p + length * direction)
             found = slope(trial)
             if found <= -0.01 * first and (length == 1 or found >= 0.5 * first):
@@ -189,16 +180,12 @@ class ProximalPoint:
 
     def _backtrack(self, start: _Trial, direction: np.ndarray) -> tuple[_Trial, bool]:
         """Go along `direction` to a smaller miss. Beside a kink, the function is flat in p."""
-        first = self._total(_power(start.miss))
-        for length in 0.5 ** np.arange(MAX_LINE_TRIALS // 2):
+        first = self._total(energy(start.miss))
+        for length in 0.5 ** np.arange(tuning.MAX_LINE_TRIALS // 2):
             trial = self._try(start.p + length * direction)
-            if self._total(_power(trial.miss)) < first:
+            if self._total(energy(trial.miss)) < first:
                 return trial, True
         return start, False
-
-
-def _power(vector: np.ndarray) -> float:
-    return float(np.sum(np.abs(vector) ** 2))
 
 
 def _relative(change: float, size: float, rounding: float) -> float:

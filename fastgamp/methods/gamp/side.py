@@ -1,13 +1,13 @@
 """One side of the iteration: the rows with the likelihood, or the columns with the prior."""
 
-from typing import Any
+from typing import Generic
 
 import numpy as np
 
+from fastgamp.common.types import Reals
 from fastgamp.kernels.entrywise import denoise
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.memory import BLOCK, LINE_BYTES, aligned_zeros
-from fastgamp.kernels.planes import from_planes
 from fastgamp.kernels.task import Static, Task
 from fastgamp.kernels.update import (
     PER_ENTRY,
@@ -19,59 +19,40 @@ from fastgamp.kernels.update import (
     Tally,
     update,
 )
-from fastgamp.model.base import Message, Model
-from fastgamp.solver.learning import Evidence
-from fastgamp.solver.problem import Problem
+from fastgamp.learning.learner import Evidence
+from fastgamp.methods.problem import Problem
+from fastgamp.model.base import Message, Plain, Slot
 
 _TALLY_SIZE = len(Tally._fields)
 
 
-class Side:
+class Side(Generic[Plain]):
     """The vectors of one side and the task that updates them; see `fastgamp.kernels.update`.
 
-    Parameters
-    ----------
-    problem : Problem
-        It gives the mode, the number type and the threads.
-    occupied : ndarray of bool
-        Which rows or columns of A are not empty.
-    profile : float, ndarray or None
-        Prescribes the spread as a multiple of this. With None the sweep supplies it.
-    averaged : bool
-        Whether the profile also weights the sum of the slopes.
+    `occupied` says which rows or columns of A are not empty. A `profile` prescribes the spread as a
+    multiple of itself, and with None the sweep supplies it.
     """
 
-    _saved = ("state", "inputs", "_previous", "_last_product", "_controls")
-
     def __init__(
-        self,
-        model: Model,
-        problem: Problem,
-        occupied: np.ndarray,
-        profile: Any = None,
-        averaged: bool = False,
+        self, model: Plain, problem: Problem, occupied: np.ndarray, profile: Reals | None = None
     ) -> None:
-        mode, precision, threads = problem.mode, problem.precision, problem.threads
-        self._occupied, parts = occupied, 1 + problem.is_complex
-        channels, size = parts + 1, len(occupied)
-        self.state, self._previous, self.inputs = (np.zeros((channels, size)) for _ in range(3))
-        self._message = Message(model, mode, self.inputs, precision)
-        self._profile = profile
-        self._weights = profile if averaged else 1.0
+        layout, threads, size = problem.layout, problem.threads, len(occupied)
+        self.state, self._previous, self.inputs = (layout.zeros(size) for _ in range(3))
+        self._model, self._occupied, self._profile = model, occupied, profile
+        self._weights = 1.0 if profile is None or problem.steps.are_fixed else profile
         self._controls = np.zeros(5)
         # Two cache lines a chunk, as neighbouring lines are fetched together.
         self._tallies = aligned_zeros((threads, 2 * LINE_BYTES // 8))
 
-        denoised = aligned_zeros((threads, model._outputs * channels + 2, BLOCK))
-        self._denoised = denoised
-        self._denoiser = self._bind(model)
-        self._last_product = np.zeros((parts, size))
-        planes = Planes(self.state, self._previous, self.inputs, self._last_product, denoised)
+        denoised = aligned_zeros((threads, model.n_outputs * len(self.state) + 2, BLOCK))
+        self._slot = Slot(problem.mode, layout, self.inputs, denoised, problem.A.precision)
+        self._denoiser, self._product = self._bind(model), np.zeros((layout.parts, size))
+        planes = Planes(self.state, self._previous, self.inputs, self._product, denoised)
         self.task = Task(
             update,
             planes,
-            Static(parts),
-            -1.0 if model._kind == "prior" else 1.0,
+            Static(layout.parts),
+            -1.0 if model.kind == "prior" else 1.0,
             (1.0 if profile is None else profile, self._weights, indicator(occupied)),
             profile is not None,
             self._denoiser,
@@ -79,17 +60,21 @@ class Side:
             self._tallies,
         )
 
-    def _bind(self, model: Model) -> Task:
-        return model._bind(self._message.mode, self.inputs, self._denoised, self._message.precision)
+    def _bind(self, model: Plain) -> Task:
+        return model.bind(self._slot)
 
-    def use(self, model: Model) -> None:
+    def use(self, model: Plain) -> None:
         """Change the model to one that differs only in its parameters' values."""
-        self._message = self._message._replace(model=model)
+        self._model = model
         self._denoiser.become(self._bind(model))
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The planes that one update leaves to the next."""
+        return {"state": self.state, "inputs": self.inputs, "product": self._product}
 
     def evidence(self) -> Evidence:
         """What the last update offers to learn from."""
-        return Evidence(self._message.model, self.inputs, self._occupied)
+        return Evidence(self._model, *self._slot.layout.read(self.inputs), self._occupied)
 
     def arm(self, theta: float, slope_theta: float, per_entry: bool, scale: float) -> None:
         """Set the damping and the profile's multiple for the next update."""
@@ -114,10 +99,14 @@ class Side:
         """Return to the state before the last update."""
         self.state[:] = self._previous
 
-    def message(self) -> Message:
+    def message(self) -> Message[Plain]:
         """What the denoiser was given in the last update."""
+        return self._message(self.inputs)
+
+    def _message(self, inputs: np.ndarray) -> Message[Plain]:
         # Prescribed stepsizes pretend that A is full, but an empty line has learned nothing.
-        return self._message._replace(inputs=self.inputs * self._occupied)
+        mode, layout, _, _, precision = self._slot
+        return Message(self._model, mode, *layout.read(inputs * self._occupied), precision)
 
 
 @inline
@@ -130,29 +119,30 @@ def _wait(chunk: int, start: int, stop: int) -> None:
     pass
 
 
-class WholeSide(Side):
+class WholeSide(Side[Plain]):
     """The columns, for a prior that denoises all of x at once and so must wait for the sweep."""
 
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(
+        self, model: Plain, problem: Problem, occupied: np.ndarray, profile: Reals | None
+    ) -> None:
+        super().__init__(model, problem, occupied, profile)
         self._update, self.task = self.task, Task(_wait)
 
-    def _bind(self, model: Model) -> Task:
-        self._outputs = from_planes(np.zeros_like(self.state))
-        parts = Static(len(self.state) - 1)
-        return Task(denoise, _look_up, self._outputs, self.inputs, parts, self._denoised)
+    def _bind(self, model: Plain) -> Task:
+        _, layout, inputs, denoised, _ = self._slot
+        self._outputs = layout.read(np.zeros_like(inputs))
+        return Task(denoise, _look_up, self._outputs, inputs, Static(layout.parts), denoised)
 
     def finish(self) -> Tally:
         scale, profile = self._controls[SCALE], self._profile
         spread = abs(self.inputs[-1]) if profile is None else scale * profile + 0 * self.state[-1]
         with np.errstate(all="ignore"):  # the caller judges the tally
             inputs = np.vstack([spread * self.state[:-1] - self.inputs[:-1], spread])
-        message = self._message._replace(inputs=inputs * self._occupied)
-        self._outputs[0][:], self._outputs[1][:] = message.outputs()[0]
+        self._outputs[0][:], self._outputs[1][:] = self._message(inputs).outputs()[0]
         self._update(0, 0, len(spread))
         return super().finish()
 
 
-def indicator(flags: np.ndarray) -> Any:
+def indicator(flags: np.ndarray) -> Reals:
     """`flags` as numbers: the scalar 1 if all are set, which spares the kernel a vector."""
     return 1.0 if flags.all() else flags.astype(float)

@@ -1,0 +1,105 @@
+"""A run's statistics, and when they say to stop."""
+
+import math
+from typing import Literal, NamedTuple
+
+from fastgamp.control import tuning
+
+Status = Literal["converged", "max_iter", "diverged", "stopped"]
+
+
+class Step(NamedTuple):
+    """A method's report of one finite step."""
+
+    residual: float  # the relative change that an undamped step makes, which `tol` bounds
+    variance: float = 1.0  # of x, in total
+    theta_s: float = 1.0
+    theta_x: float = 1.0
+    next_theta: float = 1.0  # the next step's theta_s
+    is_damped: bool = False  # whether the method has found that it needs damping
+    starts_over: bool = False  # whether it will drop this iterate, and go back to its start
+    has_blown_up: bool = False
+
+
+class Progress(NamedTuple):
+    """How long a run has gone without getting anywhere.
+
+    The residual alone won't do: in sparse recovery it stays high while the variances fall.
+    """
+
+    waited: float = 0.0
+    residual: float = math.inf
+    variance: float = math.inf
+
+    def after(self, residual: float, variance: float, duration: float, gain: float) -> "Progress":
+        """One step on. It adds `duration` to the wait, unless either mark is cut by `gain`."""
+        waited, last_residual, last_variance = self
+        waited += duration
+        if residual < gain * last_residual:
+            last_residual, waited = residual, 0.0
+        if variance < gain * last_variance:
+            last_variance, waited = variance, 0.0
+        return Progress(waited, last_residual, last_variance)
+
+
+class Course(NamedTuple):
+    """All that the choice of method, and of when to stop, may know of a run."""
+
+    n_iter: int = 0
+    residual: float = math.inf
+    least: float = math.inf  # of all residuals
+    pace: Progress = Progress()  # shows that the method is slow
+    headway: Progress = Progress()  # shows that it is stuck
+    next_theta: float = 1.0
+    age: int = 0  # damped steps since an iterate was kept
+    is_kept: bool = False  # whether this one should be
+    starts_over: bool = False
+    has_blown_up: bool = False
+    has_failed: bool = False  # whether the last try at a step came to nothing
+    failures: int = 0
+
+
+def observed(course: Course, step: Step | None, precision: float) -> Course:
+    """The course after `step`, or after a try that failed."""
+    if step is None:
+        return course._replace(starts_over=True, has_failed=True, failures=course.failures + 1)
+    residual, variance = step.residual, step.variance
+    pace, headway = (Progress(),) * 2 if course.starts_over else (course.pace, course.headway)
+    duration = 1.0 if residual > tuning.AT_ROUNDING * precision else 0.0
+    patient = duration * tuning.FALLING_STEP if residual < course.residual else duration
+    least, age = min(course.least, residual), course.age + step.is_damped
+    is_kept = age >= tuning.KEEP_EVERY and residual <= tuning.SLACK * least
+    return Course(
+        course.n_iter + 1,
+        residual,
+        least,
+        pace.after(residual, variance, duration, tuning.SLOW_GAIN),
+        headway.after(residual, variance, patient, tuning.STUCK_GAIN),
+        step.next_theta,
+        0 if is_kept else age,
+        is_kept,
+        step.starts_over,
+        step.has_blown_up,
+        False,
+        course.failures,
+    )
+
+
+def verdict(course: Course, tol: float, max_iter: int, is_automatic: bool) -> Status | None:
+    """Why the run should end, if it should. With no `tol`, only a failure ends it early."""
+    at_end = course.n_iter >= max_iter
+    if course.has_failed:
+        return "diverged"
+    if tol and course.residual <= tol:
+        return "converged"
+    if course.has_blown_up and (tol or at_end):
+        return "diverged"
+    if at_end:
+        return "max_iter"
+    is_stuck = tol and is_automatic and course.headway.waited > tuning.STUCK_STEPS
+    return "stopped" if is_stuck else None
+
+
+def last_is_best(course: Course, is_steady: bool) -> bool:
+    """Whether the last iterate is as good an answer as any before it."""
+    return not course.starts_over and (is_steady or course.residual <= tuning.SLACK * course.least)

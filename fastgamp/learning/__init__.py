@@ -1,0 +1,1 @@
+"""Learning the parameters that models leave out."""

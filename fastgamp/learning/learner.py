@@ -1,0 +1,174 @@
+"""Learns the models' parameters, by climbing the evidence of their denoisers' inputs.
+
+GAMP presents each entry to its model as a scalar observation in Gaussian noise. The likelihood of
+all those observations is cheap to differentiate, and its stationary points are EM's fixed points.
+Between iterations, each model takes one quasi-Newton step on it.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Generic, NamedTuple
+
+import numpy as np
+
+from fastgamp.common.types import Reals
+from fastgamp.control import tuning
+from fastgamp.files.records import Record, Saved
+from fastgamp.learning.unknown import Unknown, unknowns_of
+from fastgamp.matrices.team import Team
+from fastgamp.model.base import Model, Parameter, Plain
+
+
+class Evidence(NamedTuple):
+    """What one side of the iteration offers to learn from."""
+
+    model: Model
+    field: np.ndarray
+    spread: np.ndarray
+    weights: np.ndarray  # how much each entry counts
+    team: Team = Team()  # that holds the other entries
+
+
+class Climb(NamedTuple):
+    """How far a `Learner` has come."""
+
+    offsets: np.ndarray
+    last_step: np.ndarray
+    gain: float = 1.0
+
+
+class Learner:
+    """Learns the `unknowns` of one plain model, from their values in `before` if it has them.
+
+    Given `units`, the power of x's unit in each parameter, it never stretches the model.
+    """
+
+    def __init__(self, unknowns: list[Unknown], before: object, units: Mapping[str, int]) -> None:
+        self._unknowns, self._units = unknowns, units
+        zeros = [unknown.offsets(unknown.start) for unknown in unknowns]
+        self._edges = np.cumsum([len(offsets) for offsets in zeros])[:-1]
+        self._first = np.concatenate(zeros)
+        if all(_fits(getattr(before, unknown.name, None), unknown.start) for unknown in unknowns):
+            with np.errstate(all="ignore"):
+                found = np.concatenate(
+                    [u.offsets(np.array(getattr(before, u.name))) for u in unknowns]
+                )
+            self._first = found if np.isfinite(found).all() else self._first
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget all that was learned."""
+        self.climb = Climb(self._first, np.zeros(len(self._first)))
+
+    def applied(self, model: Plain, step: Reals = 0.0) -> Plain:
+        """`model` with the values learned so far, or those a `step` away."""
+        pairs = self._paired(self.climb.offsets + step)
+        return model.with_values(**{unknown.name: unknown.value(part) for unknown, part in pairs})
+
+    def advance(self, evidence: Evidence, theta: float) -> None:
+        """Take a step damped by `theta`. The scores' outer product is the curvature (BHHH)."""
+        step = np.zeros(len(self._first))
+        slope, scores = self._slope(evidence, step)
+        outer = evidence.team.total(np.einsum("ai,bi->ab", scores * evidence.weights, scores))
+        if not np.isfinite(outer).all():
+            return
+        outer += tuning.TETHER * np.eye(len(step))
+        step = np.linalg.lstsq(outer, slope)[0]
+        if self._units:
+            stretch = self._stretch()
+            step -= stretch * (stretch @ slope) / (stretch @ outer @ stretch)
+        size = np.abs(step).max()
+        if size < 1e-12:
+            return
+        # That curvature is right only where the model fits, so a secant corrects the length.
+        trial = min(1.0, tuning.MAX_STEP / size)
+        first, second = np.sum(slope * step), np.sum(self._slope(evidence, trial * step)[0] * step)
+        length = trial * first / (first - second) if second < first else np.inf
+        step *= min(length, tuning.MAX_STEP / size) if np.isfinite(second) else 0.0
+
+        offsets, last_step, gain = self.climb
+        gain *= tuning.GAIN_FALL if np.sum(step * last_step) < 0 else tuning.GAIN_RISE
+        gain, limit = max(tuning.MIN_GAIN, min(1.0, gain)), tuning.MAX_OFFSET
+        self.climb = Climb(np.clip(offsets + theta * gain * step, -limit, limit), step, gain)
+
+    def _paired(self, offsets: np.ndarray) -> Iterator[tuple[Unknown, np.ndarray]]:
+        return zip(self._unknowns, np.split(offsets, self._edges), strict=True)
+
+    def _stretch(self) -> np.ndarray:
+        """The direction in which the offsets move if x is multiplied by a little more than 1."""
+        directions = []
+        for u, part in self._paired(self.climb.offsets):
+            size = u.reals(u.value(part))[:, 0] / u.unit if u.domain == "location" else 1 + 0 * part
+            directions.append(self._units.get(u.name, 0) * size)
+        return np.concatenate(directions)
+
+    def _slope(self, evidence: Evidence, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The objective's gradient a `step` away, and each entry's part of it."""
+        named = self.applied(evidence.model, step).scores(evidence.field, evidence.spread)
+        scores = np.concatenate([u.unit * u.reals(named[u.name]) for u in self._unknowns])
+        slope = evidence.team.total(np.sum(scores * evidence.weights, axis=1))
+        return slope - tuning.TETHER * np.tanh(self.climb.offsets + step), scores
+
+
+class Learning(Generic[Plain]):
+    """Learns a model, with a `Learner` for each part that has unknowns.
+
+    They start from a guess at the data's `scales`, or from a `before` model of the same form. With
+    `pin`, the first part that has a scale keeps it, if nothing given fixes it.
+    """
+
+    def __init__(
+        self,
+        model: Plain,
+        scales: tuple[float, ...],
+        is_complex: bool,
+        before: Plain | None,
+        pin: bool = False,
+    ) -> None:
+        parts = [part.model for part in model.parts()]
+        earlier = [part.model for part in before.parts()] if before else []
+        is_alike = list(map(type, earlier)) == list(map(type, parts))
+        anchor = next((k for k, part in enumerate(parts) if pin and part.units), None)
+        self._model, self._learners = model, dict[int, Learner]()
+        for k, part in enumerate(parts):
+            given = (getattr(part, name) for name in part.units if name not in part.unknown)
+            units = part.units if k == anchor and not any(map(np.any, given)) else {}
+            if unknowns := unknowns_of(part, scales, is_complex):
+                self._learners[k] = Learner(unknowns, earlier[k] if is_alike else None, units)
+
+    def __bool__(self) -> bool:
+        return bool(self._learners)
+
+    @property
+    def model(self) -> Plain:
+        """The model with the values learned so far."""
+        parts = [part.model for part in self._model.parts()]
+        for k, learner in self._learners.items():
+            parts[k] = learner.applied(parts[k])
+        return self._model.with_parts(parts)
+
+    def reset(self) -> None:
+        """Forget all that was learned."""
+        for learner in self._learners.values():
+            learner.reset()
+
+    def advance(self, evidence: Evidence, theta: float) -> None:
+        """Let each part take a step on its own entries."""
+        parts = evidence.model.parts()
+        for k, learner in self._learners.items():
+            model, entries, observed = parts[k]
+            field, spread, weights = (vector[entries] for vector in evidence[1:4])
+            own = Evidence(model, field, spread, weights * observed, evidence.team)
+            with np.errstate(all="ignore"):  # a step that is not finite is not taken
+                learner.advance(own, theta)
+
+    def state(self) -> Record:
+        return {str(k): learner.climb for k, learner in self._learners.items()}
+
+    def restore(self, saved: Saved) -> None:
+        for k, learner in self._learners.items():
+            learner.climb = saved.like(str(k), learner.climb)
+
+
+def _fits(value: Parameter, start: Parameter) -> bool:
+    is_number = isinstance(value, float | complex | np.ndarray)
+    return is_number and np.shape(value) == np.shape(start)

@@ -1,0 +1,1 @@
+"""Iterative linear algebra on functions of a vector. It knows no matrix and no model."""

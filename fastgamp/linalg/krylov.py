@@ -1,0 +1,91 @@
+"""Linear systems and eigenvalues, from products alone."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fastgamp.common.types import Map
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
+
+TINY = 24  # up to this size an operator is written out, as ARPACK needs room for its own basis
+GROWTH_STEPS = 400
+
+
+def written_out(operator: Map, size: int, dtype: np.dtype) -> np.ndarray:
+    """The matrix of a linear operator."""
+    return np.transpose([operator(unit) for unit in np.eye(size, dtype=dtype)])
+
+
+def conjugate_gradients(
+    operator: Map, b: np.ndarray, diagonal: np.ndarray, goal: float, max_steps: int
+) -> np.ndarray:
+    """Solve a positive definite system, scaled by its `diagonal`, to a residual norm of `goal`."""
+    from scipy.sparse.linalg import cg
+
+    system, jacobi = (_for_scipy(each, b) for each in (operator, lambda v: v / diagonal))
+    return cg(system, b, rtol=0, atol=goal, maxiter=max_steps, M=jacobi)[0]
+
+
+def largest_eigenvalue(operator: Map, size: int, dtype: np.dtype, precision: float) -> float:
+    """The largest eigenvalue of a Hermitian operator, whose products have this relative error."""
+    from scipy.sparse.linalg import eigsh
+
+    if size <= TINY:
+        return float(np.linalg.eigvalsh(written_out(operator, size, dtype))[-1])
+    start = operator(np.random.default_rng(0).standard_normal(size).astype(dtype))
+    scale = np.abs(start).max()  # ARPACK's tolerance is absolute for small eigenvalues
+    if not scale:
+        return 0.0
+    # The error is about the square of the tolerance over the gap, and never above the tolerance.
+    # A large random matrix has no gap, and a tight tolerance would take thousands of sweeps.
+    tolerance = max(100 * precision, 1e-8 if size <= 5000 else 1e-4)
+    scaled = _for_scipy(lambda v: operator(v) / scale, start)
+    found = eigsh(scaled, 1, which="LA", v0=start / scale, tol=tolerance, return_eigenvectors=False)
+    return float(found[0].real * scale)
+
+
+def largest_modulus(operator: Map, size: int, dtype: np.dtype) -> float:
+    """The spectral radius of any operator."""
+    from scipy.sparse.linalg import ArpackError, eigs
+
+    vector = np.random.default_rng(0).standard_normal(size).astype(dtype)
+    try:
+        A = _for_scipy(operator, vector)
+        found = eigs(A, 1, v0=vector, ncv=30, maxiter=20, tol=1e-6, return_eigenvectors=False)
+        return float(abs(found[0]))
+    except ArpackError:
+        pass
+    # The leading eigenvalues often crowd on a circle, where none stands out for ARPACK to find.
+    # But then the growth of any vector shows their common modulus.
+    growth = []
+    for _ in range(GROWTH_STEPS):
+        vector = operator(vector)
+        growth.append(np.linalg.norm(vector))
+        if not growth[-1]:
+            return 0.0
+        vector /= growth[-1]
+    return float(np.exp(np.mean(np.log(growth[GROWTH_STEPS // 2 :]))))
+
+
+def leading_vector(operator: Map, x: np.ndarray, steps: int) -> np.ndarray:
+    """A Hermitian operator's top eigenvector, by a fixed count of power steps from `x`."""
+    shift = 0.0  # lifts the negative end of the spectrum, as soon as that shows itself
+    for _ in range(steps):
+        x = x / (np.sqrt(energy(x)) or 1.0)
+        image = operator(x)
+        shift = max(shift, -float(np.sum(x.conj() * image).real))
+        x = image + shift * x
+    return x / (np.sqrt(energy(x)) or 1.0)
+
+
+def energy(vector: np.ndarray) -> float:
+    """``|vector|^2``, without BLAS, whose threads would fight the kernels'."""
+    return float(np.sum(np.abs(vector) ** 2))
+
+
+def _for_scipy(operator: Map, like: np.ndarray) -> "LinearOperator":
+    from scipy.sparse.linalg import LinearOperator
+
+    return LinearOperator((len(like), len(like)), lambda v: operator(v.ravel()), dtype=like.dtype)

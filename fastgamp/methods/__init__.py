@@ -1,0 +1,1 @@
+"""The methods, a folder each, behind the protocol in `base`."""

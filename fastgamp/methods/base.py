@@ -1,0 +1,65 @@
+"""The contract of a method."""
+
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple, Protocol
+
+from fastgamp.control.course import Step
+from fastgamp.files.records import Record, Saved
+from fastgamp.likelihoods import Likelihood
+from fastgamp.methods.problem import Problem
+from fastgamp.methods.start import Start, State
+from fastgamp.model.base import Message
+from fastgamp.priors import Prior
+
+Messages = tuple[Message[Likelihood], Message[Prior]]
+
+
+class Snapshot(NamedTuple):
+    """All that a `Result` is made from. It shares no memory with the run."""
+
+    state: State
+    messages: Messages | None = None  # without them, the answer is the state's x and x_var
+
+
+class Need(NamedTuple):
+    """Something that a method cannot run without."""
+
+    what: str  # completes "this method needs ..."
+    is_met: Callable[[Problem], bool]
+
+
+class Method(Protocol):
+    """One way to solve a problem. The driver steps it, and decides when to stop or to switch."""
+
+    name: ClassVar[str]
+    needs: ClassVar[Sequence[Need]]
+    # Whether no step leads away from the answer. If not, good iterates are kept, and a failed step
+    # is followed by another, which must start again with more caution.
+    is_steady: ClassVar[bool]
+
+    @property
+    def measures(self) -> Sequence[str]:
+        """What its set-up adds to `Result.measures`."""
+
+    def __init__(self, problem: Problem, start: Start, saved: Saved | None) -> None:
+        """Be at `start` or, if a checkpoint has `saved` the `state`, there."""
+
+    def step(self) -> Step | None:
+        """Take a step. None means that it failed, and that the iterate is still finite."""
+
+    def snapshot(self) -> Snapshot:
+        """The last iterate."""
+
+    def state(self) -> Record:
+        """All that has changed since the start. Its names are part of the checkpoint format."""
+
+
+COLUMNS = Need("a matrix in this process's memory", lambda problem: problem.A.has_columns)
+KNOWN_MODELS = Need("models with nothing left to learn", lambda problem: not problem.learns)
+FREE_DAMPING = Need("damping='auto'", lambda problem: problem.damping is None)
+FREE_STEPS = Need("stepsizes other than FixedSteps", lambda problem: not problem.steps.are_fixed)
+
+
+def missing(method: type[Method], problem: Problem) -> list[str]:
+    """What `method` needs and `problem` lacks."""
+    return [need.what for need in method.needs if not need.is_met(problem)]

@@ -1,0 +1,79 @@
+"""How much to damp: the policy proposes the thetas for a step, then learns how it went."""
+
+import math
+from dataclasses import dataclass, field
+
+from fastgamp.control import tuning
+from fastgamp.control.course import Progress
+from fastgamp.kernels.update import Tally
+from fastgamp.methods.gamp.iteration import Thetas
+
+
+@dataclass
+class AutoDamping:
+    """Runs undamped while that works, then keeps ``theta_s theta_x norm`` at a budget.
+
+    `norm` follows ``|N|^2`` for the paper's ``N = diag(nu_s)^1/2 A diag(x_var)^1/2``. Each side's
+    last step and its image under A give a Rayleigh quotient at no cost. It is too low at first,
+    but an unstable direction soon dominates the step and is then measured in full.
+
+    A checkpoint holds the fields under these names.
+    """
+
+    thetas: Thetas  # of the next step
+    is_damped: bool
+    starts_over: bool = False
+    budget: float = tuning.NORM_BUDGET
+    brake: float = 1.0  # theta_x over theta_s
+    norm: float = 0.0
+    x_step: float = math.nan  # a first product has none before it to differ from
+    residual: float = math.inf
+    progress: Progress = field(default_factory=Progress)
+
+    @classmethod
+    def starting(cls, theta: float) -> "AutoDamping":
+        return cls(Thetas(theta, theta, 1.0, theta, theta < 1), is_damped=theta < 1)
+
+    def observe(self, rows: Tally, columns: Tally, residual: float) -> None:
+        """Take in a step, and set `thetas` and `starts_over` for the next."""
+        if not math.isnan(self.x_step):
+            forward = rows.response / self.x_step if self.x_step else 0.0
+            backward = columns.response / rows.step if rows.step else 0.0
+            self.norm = max(tuning.NORM_MEMORY * self.norm, forward, backward)
+        falling, self.residual, self.x_step = residual < self.residual, residual, columns.step
+        duration = self._suspicion(columns, falling) if self.is_damped else 1.0
+        self.progress = self.progress.after(residual, columns.slope, duration, tuning.DAMPING_GAIN)
+        waited, restart = self.progress.waited, False
+
+        if not self.is_damped:
+            if self.norm < tuning.UNSTABLE_NORM and waited < tuning.UNDAMPED_PATIENCE:
+                return
+            self.is_damped, self.progress, restart = True, Progress(), residual > 0.5
+        elif waited > tuning.BRAKE_PATIENCE:
+            # Slow x alone. A cycle that the norm does not explain is fed by the lag of s, and
+            # more damping of s would make it worse.
+            self.brake = max(self.brake / 2, tuning.MIN_BRAKE)
+            self.progress = Progress(variance=self.progress.variance)
+        elif falling and not waited:
+            self.brake = min(1.0, tuning.RELEASE * self.brake)
+
+        limit = math.sqrt(self.budget / self.norm) if self.norm else 1.0
+        self._propose(max(min(1.0, tuning.THETA_RISE * self.thetas.s, limit), 1e-6), restart)
+
+    def tighten(self) -> None:
+        """Start again, with half the damping, after a run that blew up."""
+        self.is_damped, self.budget, self.progress = True, self.budget / 4, Progress()
+        self._propose(self.thetas.s / 2, restart=True)
+
+    def _suspicion(self, columns: Tally, falling: bool) -> float:
+        """How far a damped step without progress counts towards braking."""
+        if falling or not columns.change:
+            return 0.0
+        return self.thetas.s * max(columns.amplified / columns.change, tuning.BENIGN)
+
+    def _propose(self, theta: float, restart: bool) -> None:
+        # A first step has no earlier nu_s to blend with.
+        theta_x, self.starts_over = theta * self.brake, restart
+        self.thetas = Thetas(theta, theta_x, 1.0 if restart else theta, theta_x, True)
+        if restart:
+            self.x_step = math.nan

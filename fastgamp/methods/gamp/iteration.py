@@ -1,0 +1,106 @@
+"""The lines of `algorithm` fused into one sweep, with the damping given."""
+
+from typing import NamedTuple
+
+from fastgamp.files.records import Record, Saved
+from fastgamp.kernels.update import Tally
+from fastgamp.learning.learner import Evidence
+from fastgamp.likelihoods import Likelihood
+from fastgamp.matrices.sweep import Ports, Sweep
+from fastgamp.methods.base import Messages
+from fastgamp.methods.gamp.side import Side, WholeSide
+from fastgamp.methods.problem import Problem
+from fastgamp.methods.start import State
+
+
+class Thetas(NamedTuple):
+    """The damping of one step. The paper leaves the two variances undamped."""
+
+    s: float
+    x: float
+    nu_s: float = 1.0
+    x_var: float = 1.0
+    per_entry: bool = False  # whether entries whose denoiser amplifies are damped further
+
+
+class Iteration:
+    """The iterates of one problem, and the step that advances them."""
+
+    measures: tuple[str, ...] = ()
+    x_var_sum: float
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, steps, (rows, columns) = problem, problem.steps, problem.A.squares
+        self.rows = Side(problem.likelihood, problem, rows > 0, steps.rows)
+        side = Side if problem.prior.traits.separable else WholeSide
+        self.columns = side(problem.prior, problem, columns > 0, steps.columns)
+
+        layout = problem.layout._replace(has_variance=steps.rows is None)
+        vectors = self.columns.state, self.rows.inputs, self.rows.state, self.columns.inputs
+        x, Ax, s, AHs = (planes[: len(layout.squared)] for planes in vectors)
+        tasks = self.rows.task, self.columns.task
+        self._sweep = self._bind(Ports(layout, x, Ax, s, AHs, problem.threads, *tasks))
+
+    def _bind(self, ports: Ports) -> Sweep:
+        return self.problem.A.sweep(ports)
+
+    def step(self, thetas: Thetas) -> tuple[Tally, Tally]:
+        """Advance once, and return the tallies of the rows and of the columns."""
+        steps, team = self.problem.steps, self.problem.A.team
+        self.rows.arm(thetas.s, thetas.nu_s, False, steps.factor(self.x_var_sum))
+        self._sweep.rows()  # Algorithm 1, lines 6 to 9: nu_p, p, nu_s, s
+        rows = self.rows.finish()
+        if team.size > 1:
+            rows = Tally._make(map(float, team.total(rows)))
+
+        self.columns.arm(thetas.x, thetas.x_var, thetas.per_entry, steps.factor(rows.slope))
+        self._sweep.columns()  # lines 10 to 13: tau_r, r, tau_x, x
+        columns = self.columns.finish()
+        self.x_var_sum = columns.slope
+        if steps.relaxation:  # only from the second step is there a move to extrapolate
+            self.rows.relax(steps.relaxation)
+        return rows, columns
+
+    def undo(self) -> None:
+        """Return to the state before the last step."""
+        self.rows.undo()
+        self.columns.undo()
+
+    def go_to(self, state: State) -> None:
+        """Start from `state`, which leaves nothing out."""
+        self.rows.relax(0.0)
+        self.problem.layout.fill(self.rows.state, state.s, 0)
+        self.problem.layout.fill(self.columns.state, state.x, state.x_var)
+        self.x_var_sum = self.columns.slope_sum()
+
+    def iterates(self) -> State:
+        """A copy of the damped iterates."""
+        x, x_var = self.problem.layout.read(self.columns.state.copy())
+        return State(x=x, x_var=x_var, s=self.problem.layout.read(self.rows.state)[0].copy())
+
+    def messages(self) -> Messages:
+        """What the likelihood's and the prior's denoisers were given in the last step."""
+        return self.rows.message(), self.columns.message()
+
+    def row_evidence(self) -> Evidence:
+        """What the last step offers the likelihood to learn from."""
+        return self.rows.evidence()._replace(team=self.problem.A.team)
+
+    def use_likelihood(self, likelihood: Likelihood) -> None:
+        """Go on with other values of the likelihood's parameters."""
+        self.rows.use(likelihood)
+
+    def state(self) -> Record:
+        """What a checkpoint holds."""
+        sides = {name: side.arrays() for name, side in self._sides().items()}
+        return sides | {"x_var_sum": self.x_var_sum}
+
+    def restore(self, saved: Saved) -> None:
+        """The inverse of `state`."""
+        for name, side in self._sides().items():
+            saved.fill(name, side.arrays())
+        self.x_var_sum = saved.like("x_var_sum", 0.0)
+        self.rows.relax(self.problem.steps.relaxation)
+
+    def _sides(self) -> dict[str, Side]:
+        return {"rows": self.rows, "columns": self.columns}

@@ -1,0 +1,1 @@
+"""One precision for all of x, by a rotation."""

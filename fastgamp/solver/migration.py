@@ -1,0 +1,126 @@
+"""Version 1 of the checkpoint, a JSON tree of private attributes, as the arrays of version 2."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fastgamp.files.records import Record, flattened
+
+Node = dict[str, Any]  # of the JSON tree, once its tags are taken off
+
+
+def from_version_1(old: Mapping[str, np.ndarray], method: str) -> dict[str, np.ndarray]:
+    """The arrays for a run that asks for `method`, an option that version 1 did not know."""
+    tree = json.loads(old["tree"].tobytes(), object_hook=lambda node: _untagged(node, old))
+    solver, run = tree["solver"], tree["solver"]["_run"]
+    is_automatic = "_form" in run
+    if is_automatic:
+        record = _automatic(run)
+    else:  # with its damping given, a run took one course, under either of these names
+        name = "pdhg" if method == "pdhg" else "gamp"
+        record = {"method": name, "state": _gamp(run), "measures": [], "kept_by": "", "course": {}}
+
+    waiting = {"waited": 0.0, "residual": np.inf, "variance": np.inf}
+    course = {"least": np.inf, "pace": waiting, "headway": waiting, "next_theta": 1.0, "age": 0}
+    course |= {"is_kept": False, "starts_over": False, "failures": 0} | record["course"]
+    course |= {"n_iter": solver["n_iter"], "residual": solver["residual"]}
+    course |= {
+        "has_blown_up": solver["_verdict"] == "diverged",
+        "has_failed": solver["_has_failed"],
+    }
+    record |= {
+        "course": course,
+        "history": solver["_history_rows"],
+        "n_sweeps": float(solver["n_iter"]),  # the least that it can have been
+        "digest": tree["digests"],
+        "asked": "auto" if is_automatic or method not in ("gamp", "pdhg") else method,
+        "probe": old["probe"],
+    }
+    return dict(flattened(record))
+
+
+def _untagged(node: Node, arrays: Mapping[str, np.ndarray]) -> object:
+    if len(node) == 1 and "array" in node:
+        return arrays[node["array"]]
+    tags = {"object", "message", "Thetas", "Snapshot", "State"}
+    return next(iter(node.values())) if len(node) == 1 and set(node) <= tags else node
+
+
+def _automatic(auto: Node) -> Node:
+    (measures, basis), run, best = auto["_form"], auto["_run"], auto["_best"]
+    if "newton" in measures:
+        point = run["_method"]
+        method, state = "convex", {"point": point | {"length": point["_length"]}}
+    else:
+        method, state = "gamp", _gamp(run) | {"damping": _damping(auto)}
+        if basis is not None:
+            method, state = "vamp", state | {"basis": basis}
+    course = {
+        "least": best["least"],
+        "pace": _public(auto["_pace"]),
+        "headway": _public(auto["_headway"]),
+        "next_theta": auto["_policy"]["_theta"],
+        "age": best["_age"],
+        "starts_over": auto["_restart_due"],
+        "failures": auto["_restarts"],
+    }
+    record = {"method": method, "state": state, "measures": measures, "course": course}
+    if not best["kept"]:
+        return record | {"kept_by": ""}
+    rows, columns = map(_message, best["kept"]["messages"])
+    kept = {**best["kept"]["state"], "rows": rows, "columns": columns}
+    # Whether the iterate was kept before a rotation or after it was not stored.
+    return record | {"kept_by": method, "kept": kept}
+
+
+def _gamp(run: Node) -> Node:
+    iteration, monitor = run["iteration"], run["_monitor"]
+    state = {
+        "x_var_sum": iteration["x_var_sum"],
+        "has_outputs": run["_has_outputs"],
+        "monitor": {
+            "first_var": monitor["_first_var"],
+            "last_var": monitor["_last_var"],
+            "size": monitor["_first_size"],
+        },
+    }
+    for name in ("rows", "columns", "_pivot", "_pivot_row"):
+        if side := iteration.get(name):
+            planes = {"state": side["state"], "inputs": side["inputs"]}
+            state[name.lstrip("_")] = planes | {"product": side["_last_product"]}
+    for kind, learning in zip(("prior", "likelihood"), run["_learning"], strict=True):
+        learners = enumerate(learning["_learners"])
+        state[kind] = {str(k): _public(learner) for k, learner in learners if learner}
+    if "_prediction" in iteration:
+        matched = {name: iteration[f"_{name}"] for name in ("s", "y", "var")}
+        for name, message in (("next", iteration["_prediction"]), ("last", iteration["_last"])):
+            matched[name] = {"p": _message(message)["field"], "p_var": _message(message)["spread"]}
+        state["matched"] = matched
+    return state
+
+
+def _damping(auto: Node) -> Record:
+    policy, x_step = auto["_policy"], auto["_policy"]["_norm"]["_x_step"]
+    return {
+        "thetas": policy["thetas"],
+        "is_damped": policy["damped"],
+        "starts_over": auto["_restart_due"],
+        "budget": policy["_budget"],
+        "brake": policy["_brake"],
+        "norm": policy["_norm"]["value"],
+        "x_step": np.nan if x_step is None else x_step,
+        "residual": policy["_residual"],
+        "progress": _public(policy["_progress"]),
+    }
+
+
+def _message(message: tuple[str, list[Node], np.ndarray]) -> Node:
+    _, values, planes = message
+    field = planes[0] + 1j * planes[1] if len(planes) == 3 else planes[0]
+    return {"field": field, "spread": planes[-1], **{str(k): own for k, own in enumerate(values)}}
+
+
+def _public(node: Node) -> Node:
+    return {name.lstrip("_"): value for name, value in node.items()}
