@@ -2,35 +2,18 @@
 
 from fastgamp import likelihoods, plot, priors, theory
 from fastgamp.files.prepared import open_prepared, save_prepared
-from fastgamp.matrices.base import Matrix
-from fastgamp.matrices.prepare import prepare
+from fastgamp.matrices import Matrix, prepare
 from fastgamp.model.base import Learn
 from fastgamp.model.checker import check_denoiser
-from fastgamp.solver.pdhg import pdhg
 from fastgamp.solver.result import ConvergenceWarning, History, Result, State
-from fastgamp.solver.solve import solve
+from fastgamp.solver.solve import pdhg, solve
 from fastgamp.solver.solver import Solver
 from fastgamp.solver.stepsizes import FixedSteps
 
 __version__ = "0.1.0"
 
 __all__ = [
-    "ConvergenceWarning",
-    "FixedSteps",
-    "History",
-    "Learn",
-    "Matrix",
-    "Result",
-    "Solver",
-    "State",
-    "check_denoiser",
-    "likelihoods",
-    "open_prepared",
-    "pdhg",
-    "plot",
-    "prepare",
-    "priors",
-    "save_prepared",
-    "solve",
-    "theory",
-]
+    "ConvergenceWarning", "FixedSteps", "History", "Learn", "Matrix", "Result", "Solver", "State",
+    "check_denoiser", "likelihoods", "open_prepared", "pdhg", "plot", "prepare", "priors",
+    "save_prepared", "solve", "theory",
+]  # fmt: skip

@@ -11,23 +11,19 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import TracebackType
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import numpy as np
 
-from fastgamp.common.extras import require
+from fastgamp.common import checks, require
 from fastgamp.kernels.parallel import default_threads
-from fastgamp.matrices.base import Matrix
+from fastgamp.matrices import Matrix, MatrixLike, Sums, Team, prepare
 from fastgamp.matrices.distributed import DistributedMatrix
-from fastgamp.matrices.prepare import MatrixLike, prepare
-from fastgamp.matrices.team import Sums, Team
 
 __all__ = ["distribute"]
 
-if TYPE_CHECKING:
-    from mpi4py import MPI
-else:
-    MPI = require("mpi4py.MPI", "mpi", "fastgamp.mpi")
+require("mpi4py.MPI", "mpi", "fastgamp.mpi")
+from mpi4py import MPI  # noqa: E402
 
 # Every exchange starts with a header of one size, so a rank in trouble can join it wherever the
 # others are. A few sums ride in its body.
@@ -131,8 +127,7 @@ class _Team(Team):
 
 
 def _team(comm: MPI.Intracomm) -> _Team:
-    if not isinstance(comm, MPI.Intracomm):
-        raise TypeError(f"comm must be an mpi4py communicator; got {comm!r}")
+    checks.instance("comm", comm, MPI.Intracomm, "an mpi4py communicator")
     if comm.Get_attr(_TEAM_KEY) is None:
         _teams.append(_Team(comm))
         comm.Set_attr(_TEAM_KEY, _teams[-1])
@@ -144,9 +139,8 @@ def _leave() -> None:
     """Tell any rank that is still solving that this one has gone."""
     if not MPI.Is_finalized():
         headers = [(team, np.eye(1, _HEADER_SIZE, _GONE)[0]) for team in _teams if team.is_whole]
-        MPI.Request.Waitall(
-            [team.comm.Iallreduce(MPI.IN_PLACE, header) for team, header in headers]
-        )
+        requests = [team.comm.Iallreduce(MPI.IN_PLACE, header) for team, header in headers]
+        MPI.Request.Waitall(requests)
 
 
 def _abort(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:

@@ -4,24 +4,19 @@ Each function draws on `ax`, or on a new figure, and returns the axes.
 """
 
 import statistics
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgamp import theory
-from fastgamp.common import checks
-from fastgamp.common.extras import load_pyplot
-from fastgamp.matrices.prepare import MatrixLike, prepare_whole
+from fastgamp.common import Axes, checks, load_pyplot
+from fastgamp.matrices import MatrixLike, prepare_whole
 from fastgamp.solver.result import Result
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 __all__ = ["estimate", "history", "stable_region"]
 
 
-def history(result: Result, *, ax: "Axes | None" = None) -> "Axes":
+def history(result: Result, *, ax: "Axes | None" = None) -> Axes:
     """The residual at each iteration, with the damping on a second axis.
 
     Parameters
@@ -43,7 +38,7 @@ def history(result: Result, *, ax: "Axes | None" = None) -> "Axes":
 
 def estimate(
     result: Result, *, truth: ArrayLike | None = None, level: float = 0.95, ax: "Axes | None" = None
-) -> "Axes":
+) -> Axes:
     """Each entry of x, or its real part, with its credible interval.
 
     In MAP mode, or for a prior that is only a denoiser, that is the interval of a Gaussian.
@@ -77,7 +72,7 @@ def estimate(
     return ax
 
 
-def stable_region(A: MatrixLike, *, ax: "Axes | None" = None) -> "Axes":
+def stable_region(A: MatrixLike, *, ax: "Axes | None" = None) -> Axes:
     """The dampings at which scalar Gaussian GAMP converges at every noise level (Theorem 2).
 
     Parameters
@@ -98,5 +93,5 @@ def stable_region(A: MatrixLike, *, ax: "Axes | None" = None) -> "Axes":
     return ax
 
 
-def _axes(ax: "Axes | None") -> "Axes":
+def _axes(ax: "Axes | None") -> Axes:
     return load_pyplot().subplots(layout="constrained")[1] if ax is None else ax

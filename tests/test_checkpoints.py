@@ -1,5 +1,6 @@
 """A run that is resumed is the run that was never interrupted."""
 
+import re
 import shutil
 import signal
 import subprocess
@@ -21,6 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::fastgamp.ConvergenceWarning")
 
 def assert_same(found, expected):
     assert (found.status, found.measures) == (expected.status, expected.measures)
+    assert (found.method, found.n_sweeps) == (expected.method, expected.n_sweeps)
     assert repr((found.prior, found.likelihood)) == repr((expected.prior, expected.likelihood))
     np.testing.assert_array_equal(found.history.residual, expected.history.residual)
     for name in ("x", "x_var", "z", "z_var"):
@@ -30,14 +32,15 @@ def assert_same(found, expected):
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_resuming_after_every_step_gives_the_same_bits(name, tmp_path):
     scenario, path = SCENARIOS[name], tmp_path / "run.npz"
-    expected, A = scenario.solve(), fg.prepare(scenario.A)
+    expected = scenario.solve(A := fg.prepare(scenario.A))
     assert scenario.measures <= set(expected.measures)
     for stop in [*range(1, min(45, expected.n_iter)), *range(45, expected.n_iter, 13)]:
         scenario.solve(A, checkpoint=path, max_iter=stop)
     steps = []
-    assert_same(scenario.solve(checkpoint=path, callback=steps.append), expected)
+    assert_same(scenario.solve(checkpoint=shutil.copy(path, tmp_path / "copy")), expected)
+    assert_same(scenario.solve(checkpoint=tmp_path / "copy", callback=pytest.fail), expected)
+    scenario.solve(checkpoint=path, callback=steps.append)
     assert 0 < len(steps) <= 13
-    assert_same(scenario.solve(checkpoint=path, callback=pytest.fail), expected)
 
 
 def test_the_command_line_survives_being_killed(tmp_path):
@@ -100,9 +103,24 @@ def test_damage_is_refused_or_harmless(tmp_path):
     assert all(refusal.startswith(f"{path}: ") for refusal in refusals)
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", ["centring", "newton"])
-def test_a_version_1_checkpoint_still_resumes(name, tmp_path):
-    path, steps = shutil.copy(STORED / f"checkpoint_v1_{name}.npz", tmp_path), []
+def test_a_stored_checkpoint_still_resumes(name, version, tmp_path):
+    path, steps = shutil.copy(STORED / f"checkpoint_v{version}_{name}.npz", tmp_path), []
     resumed = SCENARIOS[name].solve(checkpoint=path, callback=steps.append, tol=1e-10)
     assert steps[0].n_iter > 10
     assert_close(resumed.x, SCENARIOS[name].solve(tol=1e-10).x, 1e-8)
+
+
+def test_the_manual_has_the_whole_schema(tmp_path):
+    text = (Path(__file__).parents[1] / "docs/formats.md").read_text(encoding="utf-8")
+    documented = set()
+    for groups, members in re.findall(r"^\|([^|]*)\| (`[^|]*)", text.split("## Check")[1], re.M):
+        for group in re.findall("`(.*?)`", groups) or [""]:
+            documented |= {group + member for member in re.findall("`(.*?)`", members)}
+    written = set()
+    for name, scenario in SCENARIOS.items():
+        scenario.solve(checkpoint=tmp_path / name)
+        written |= set(np.load(tmp_path / name))
+    parts = (re.sub(r"^(kept\.\w+\.k)\.\w+", r"\1.NAME", n.replace(".0.", ".k.")) for n in written)
+    assert set(parts) == documented

@@ -12,6 +12,7 @@ import scipy.io
 import fastgamp as fg
 from fastgamp.cli import main
 from fastgamp.estimators import GAMPClassifier, GAMPRegressor
+from fastgamp.matrices.dense import DenseMatrix
 from tests.problems import assert_close, normal, ridge, sparse_recovery
 
 STORED = Path(__file__).parent / "stored"
@@ -115,6 +116,16 @@ def test_classification_with_text_labels(run, table):
     assert_close(
         found.iloc[:, 1:].to_numpy(), GAMPClassifier().fit(X, table.kind).predict_proba(X), 1e-9
     )
+
+
+def test_fit_lays_its_features_out_once_and_predict_never(run, monkeypatch):
+    made, init = [], DenseMatrix.__init__
+    monkeypatch.setattr(DenseMatrix, "__init__", lambda *given: made.append(init(*given)))
+    X = normal(np.random.default_rng(0), (200, 5))
+    np.savez("data.npz", X=X, y=X[:, 0] + np.sin(np.arange(200)))
+    run("fit", "data.npz", "-o", "model.npz")
+    run("predict", "model.npz", "data.npz")
+    assert len(made) == 1
 
 
 def test_a_version_1_model_still_opens(run):

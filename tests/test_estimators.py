@@ -71,6 +71,16 @@ def test_regressor_finds_the_support_and_knows_its_error(storage):
     assert model.loo_score_ == pytest.approx(model.score(X[300:], y[300:]), abs=0.02)
 
 
+def test_a_prior_in_blocks_learns_as_it_does_alone():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((200, 10))
+    labels, prior = X[:, 0] + rng.standard_normal(200) > 0, fg.priors.Gaussian()
+    alone, wrapped = (
+        GAMPClassifier(own).fit(X, labels) for own in (prior, fg.priors.Blocks([(10, prior)]))
+    )
+    np.testing.assert_array_equal(wrapped.coef_, alone.coef_)
+
+
 def test_a_given_prior_is_on_the_coefficients():
     X, y, _ = planted()
     X[:, 0] *= 100

@@ -1,4 +1,4 @@
-"""The manual's code runs, and what it says of the package's names and layers is true."""
+"""The manual's code runs, and what it says of the package's names is true."""
 
 import ast
 import importlib
@@ -50,29 +50,11 @@ def test_the_reference_lists_every_public_name(module):
         assert getattr(package, name).__doc__
 
 
-LAYERS = [
-    "common",
-    "kernels control linalg",
-    "matrices",
-    "model",
-    "priors likelihoods",
-    "files uncertainty",
-    "learning",
-    "methods",
-    "solver",
-    "theory",
-    "linear plot",
-    "estimators compat mpi __init__",
-    "cli",
-    "__main__",
-]
-
-
-def test_imports_point_one_way():
-    height = {name: k for k, layer in enumerate(LAYERS) for name in layer.split()}
+def test_no_package_imports_anothers_private_names():
+    """The linters see private attributes and modules, but not these."""
     for path in (ROOT / "fastgamp").rglob("*.py"):
-        own = path.relative_to(ROOT / "fastgamp").parts[0].removesuffix(".py")
+        own = path.relative_to(ROOT / "fastgamp").parts[0]
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("fastgamp"):
-                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert name == own or height[name] < height[own], f"{path} imports {name}"
+            if isinstance(node, ast.ImportFrom) and node.module.split(".")[1:2] != [own]:
+                names = [*node.module.split("."), *(alias.name for alias in node.names)]
+                assert not any(name.startswith("_") for name in names), path

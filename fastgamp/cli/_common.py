@@ -11,8 +11,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgamp.common import checks
-from fastgamp.common.extras import load_pyplot
+from fastgamp.common import checks, load_pyplot
 from fastgamp.files.libsvm import Layout
 from fastgamp.files.safety import check_destination, replacing
 from fastgamp.files.source import Source, split_name
@@ -21,16 +20,14 @@ from fastgamp.files.write_table import write_table
 CONVERGED, NOT_CONVERGED, BAD_INPUT = range(3)
 
 Command = Callable[[argparse.Namespace], int]
-Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"
+Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"  # noqa: SLF001
 
 FILE_HELP = "Matrix Market, LIBSVM, CSV, .npy, .npz or .mat; FILE:NAME picks an array or a column"
 
 
-def add_command(
-    commands: Commands, name: str, summary: str, run: Command
-) -> argparse.ArgumentParser:
+def add_command(commands: Commands, name: str, about: str, run: Command) -> argparse.ArgumentParser:
     """A command that reads files and prints a summary."""
-    parser = commands.add_parser(name, help=summary, description=summary)
+    parser = commands.add_parser(name, help=about, description=about)
     parser.add_argument("--json", action="store_true", help="print the summary as JSON")
     parser.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="in CSV: . or ,")
     parser.add_argument("--ignore", action="append", default=[], metavar="COLUMN", help="of a CSV")
@@ -109,7 +106,6 @@ def write_plot(path: Path, *drawings: Callable[..., object]) -> None:
 
 
 def report(summary: Mapping[str, object], as_json: bool) -> None:
-    """Print the summary."""
     if as_json:
         print(json.dumps(_plain(summary)))
         return

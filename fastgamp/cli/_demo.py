@@ -14,7 +14,6 @@ RATE, SNR_DB = 0.1, 30
 
 
 def register(commands: Commands) -> None:
-    """Add the command to the parser."""
     summary = "generate a sparse problem, solve it, and report error and speed"
     commands.add_parser("demo", help=summary, description=summary).set_defaults(run=_run)
 
@@ -30,9 +29,8 @@ def _run(arguments: argparse.Namespace) -> int:
     noise_var = z.var() / 10 ** (SNR_DB / 10)
     y = z + np.sqrt(noise_var) * rng.standard_normal(ROWS)
     print(f"Matrix:      {ROWS:,} x {COLUMNS:,}, {A.nnz:,} non-zeros")
-    print(
-        f"Signal:      {np.count_nonzero(x):,} non-zeros, measured at {SNR_DB} dB SNR", flush=True
-    )
+    signal = f"{np.count_nonzero(x):,} non-zeros, measured at {SNR_DB} dB SNR"
+    print(f"Signal:      {signal}", flush=True)
 
     prior = fg.priors.BernoulliGaussian(rate=RATE, var=1)
     likelihood = fg.likelihoods.Gaussian(y, var=noise_var)
@@ -44,10 +42,8 @@ def _run(arguments: argparse.Namespace) -> int:
 
     result = fg.solve(prepared, prior, likelihood, progress=sys.stderr.isatty())
     seconds = time.perf_counter() - ready
-    power = np.sum(x**2)
-    error, expected = 10 * np.log10(
-        [np.sum((result.x - x) ** 2) / power, result.x_var.sum() / power]
-    )
+    powers = np.array([np.sum((result.x - x) ** 2), result.x_var.sum()])
+    error, expected = 10 * np.log10(powers / np.sum(x**2))
     print(f"Iterations:  {result.n_iter}, {result.status}")
     print(f"Time:        {seconds:.2f} s, {1e3 * seconds / result.n_iter:.1f} ms per iteration")
     print(f"Error:       {error:.1f} dB (the posterior variance predicts {expected:.1f} dB)")

@@ -6,19 +6,15 @@ import multiprocessing
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from fastgamp.cli._common import Commands
 from fastgamp.cli._trials import Point, global_trial, local_trial
-from fastgamp.common import checks
-from fastgamp.common.extras import load_pyplot
+from fastgamp.common import Axes, checks, load_pyplot
 from fastgamp.files.safety import check_destination, replacing
 from fastgamp.kernels.parallel import default_threads
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 class Figure(NamedTuple):
@@ -32,7 +28,6 @@ class Figure(NamedTuple):
 
 
 def register(commands: Commands) -> None:
-    """Add the command to the parser."""
     summary = "reproduce the six figures of the paper"
     parser = commands.add_parser("experiments", help=summary, description=summary)
     parser.add_argument("-o", "--output", type=Path, default="experiments.png", help="the picture")
@@ -87,7 +82,7 @@ def _run(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _draw(figure: Figure, points: list[Point], ax: "Axes") -> None:
+def _draw(figure: Figure, points: list[Point], ax: Axes) -> None:
     ax.plot([p.position for p in points], [p.excess_db for p in points], ".", markersize=3)
     ax.axvline(figure.edge, color="C3", linestyle="--")
     ax.set(title=figure.title, xlabel=figure.axis, ylabel="excess MSE (dB)")

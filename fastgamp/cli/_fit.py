@@ -5,7 +5,6 @@ import functools
 import sys
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,24 +13,18 @@ import fastgamp as fg
 from fastgamp.cli import _common, _models
 from fastgamp.cli._common import FILE_HELP, Commands, Files
 from fastgamp.cli._model_file import StoredModel
-from fastgamp.common import checks
-from fastgamp.common.types import Rows
+from fastgamp.common import Axes, Rows, checks
 from fastgamp.files.safety import blamed_on
 from fastgamp.files.source import Features, Source, split_name
-from fastgamp.files.table import Table
 from fastgamp.linear import bayes
 from fastgamp.linear.model import class_probabilities
 from fastgamp.matrices.prepare import real_rows
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _DEFAULTS = bayes.Settings()
 _TARGET_HELP = "the response: a column or array of DATA, or another file"
 
 
 def register(commands: Commands) -> None:
-    """Add the commands to the parser."""
     summary = "fit a Bayesian regression or classifier, with nothing to tune"
     add = _common.add_command(commands, "fit", summary, _fit).add_argument
     add("data", metavar="DATA", help=FILE_HELP)
@@ -73,17 +66,15 @@ def _fit(arguments: argparse.Namespace) -> int:
     classify = arguments.task == "classification" if arguments.task else evident
     start, max_iter = time.perf_counter(), checks.count("--max-iter", arguments.max_iter)
     with tqdm(desc="GAMP", disable=not _common.is_watched()) as bar, blamed_on(source.path):
-        settings = bayes.Settings(
-            prior, arguments.intercept, arguments.tol, max_iter, lambda _: bar.update()
-        )
+        limits = arguments.tol, max_iter
+        settings = bayes.Settings(prior, arguments.intercept, *limits, lambda _: bar.update())
         if not classify:
             fit = bayes.fit_regression(X, checks.real_vector("the response", y), settings)
         elif 2 <= len(classes) <= max(2, len(y) / 2):
             fit = bayes.fit_classification(X, codes, settings)
         else:
-            raise ValueError(
-                f"the response has {len(classes)} values in {len(y)} rows, so no classes"
-            )
+            found = f"{len(classes)} values in {len(y)} rows"
+            raise ValueError(f"the response has {found}, so no classes")
 
     base = features.layout.base if features.layout else 1
     stored = StoredModel(fit.model, classes if classify else None, features.names, column, base)
@@ -116,16 +107,14 @@ def _predict(arguments: argparse.Namespace) -> int:
     stored = StoredModel.load(arguments.model)
     (source, name), n = files.open(arguments.data, stored.layout), stored.layout.width
     table, target = source.table, arguments.target
-    if (
-        table
-        and target is None
-        and (stored.target in table.names if table.names else table.width > n)
-    ):
-        target = stored.target
+    if table and target is None:
+        has_it = stored.target in table.names if table.names else table.width > n
+        target = stored.target if has_it else None
     y, column = _response(source, target, files)
     if table and table.names and stored.names:
         with blamed_on(source.path):
-            features = source.columns(_matched(table, stored.names))
+            is_same = table.names == stored.names  # and so may repeat a name
+            features = source.columns(list(range(n) if is_same else map(table.index, stored.names)))
     else:
         features = source.matrix(name, [column, *arguments.ignore])
     X = _checked(source, features, y)
@@ -141,10 +130,8 @@ def _predict(arguments: argparse.Namespace) -> int:
             summary["r2"] = 1 - np.mean((y - mean) ** 2) / y.var() if y.var() else None
     else:
         probabilities = class_probabilities(stored.model.margins(X))
-        columns, shown = (
-            {"prediction": stored.classes[probabilities.argmax(axis=1)]},
-            probabilities[:, -1],
-        )
+        columns = {"prediction": stored.classes[probabilities.argmax(axis=1)]}
+        shown = probabilities[:, -1]
         columns |= dict(zip(_class_names("p", stored.classes), probabilities.T, strict=True))
         if y is not None:
             summary["accuracy"] = np.mean(columns["prediction"].astype(object) == y.astype(object))
@@ -170,10 +157,6 @@ def _response(
     return owner.vector(name), name if owner is source and source.table else None
 
 
-def _matched(table: Table, names: list[str]) -> list[int]:
-    return list(range(len(names))) if table.names == names else list(map(table.index, names))
-
-
 def _checked(source: Source, features: Features, y: np.ndarray | None) -> Rows:
     """The features as a finite float64 array or canonical CSR array."""
     with blamed_on(source.path):
@@ -188,33 +171,21 @@ def _checked(source: Source, features: Features, y: np.ndarray | None) -> Rows:
 
 
 def _class_names(prefix: str, classes: np.ndarray) -> list[str]:
-    return [
-        f"{prefix}_{str(c).removesuffix('.0') if isinstance(c, float) else c}"
-        for c in classes.tolist()
-    ]
+    suffix = ".0" if classes.dtype.kind == "f" else ""
+    return [f"{prefix}_{str(label).removesuffix(suffix)}" for label in classes.tolist()]
 
 
 def _coefficient_table(stored: StoredModel) -> dict[str, ArrayLike]:
-    model = stored.model
-    columns: dict[str, ArrayLike] = {
-        "name": stored.names or np.arange(len(model.means)) + stored.base
-    }
-    fields = {
-        "coef": model.coef,
-        "std": np.sqrt(model.coef_var),
-        "inclusion_prob": model.inclusion_prob,
-    }
-    for name, rows in fields.items():
-        names = (
-            [name]
-            if stored.classes is None or len(rows) == 1
-            else _class_names(name, stored.classes)
-        )
+    model, classes, numbers = stored.model, stored.classes, np.arange(len(stored.model.means))
+    columns: dict[str, ArrayLike] = {"name": stored.names or numbers + stored.base}
+    fields = model.coef, np.sqrt(model.coef_var), model.inclusion_prob
+    for name, rows in zip(("coef", "std", "inclusion_prob"), fields, strict=True):
+        names = [name] if classes is None or len(rows) == 1 else _class_names(name, classes)
         columns |= dict(zip(names, rows, strict=True))
     return columns
 
 
-def _draw_coefficients(stored: StoredModel, ax: "Axes") -> None:
+def _draw_coefficients(stored: StoredModel, ax: Axes) -> None:
     coef, reach = stored.model.coef[0], 2 * np.sqrt(stored.model.coef_var[0])
     ax.vlines(np.arange(len(coef)), coef - reach, coef + reach, color="0.8")
     ax.plot(coef, ".")

@@ -27,13 +27,11 @@ class StoredModel(NamedTuple):
         return Layout(self.base, len(self.model.means))
 
     def save(self, path: Path) -> None:
-        """Write the file, atomically."""
         labels = {name: value for name, value in self._asdict().items() if value is not None}
         write_versioned(path, "model", VERSION, labels.pop("model")._asdict() | labels)
 
     @classmethod
     def load(cls, path: Path) -> "StoredModel":
-        """Read and check the file."""
         with blamed_on(path):
             archive = open_versioned(path, "model", VERSION)
             model = LinearModel(*(archive[name].astype(float) for name in LinearModel._fields))

@@ -12,10 +12,8 @@ from fastgamp.common import checks
 from fastgamp.model.base import Learn, Model
 
 _NEED_PYTHON = ("Prior", "Likelihood", "Blocks", "Custom", "Masked", "PlugAndPlay")
-
-SYNTAX = (
-    "NAME[:KEY=VALUE,...], where a value is a number, a list like -1/1, @FILE, true, false or learn"
-)
+_VALUE = "a number, a list like -1/1, @FILE, true, false or learn"
+SYNTAX = f"NAME[:KEY=VALUE,...], where a value is {_VALUE}"
 
 
 def catalogue(module: ModuleType) -> dict[str, type]:
@@ -24,7 +22,7 @@ def catalogue(module: ModuleType) -> dict[str, type]:
     return {re.sub("(?<=.)([A-Z])", r"-\1", name).lower(): getattr(module, name) for name in names}
 
 
-def build(flag: str, text: str, module: ModuleType, files: Files, *data: np.ndarray) -> Any:
+def build(flag: str, text: str, module: ModuleType, files: Files, *data: np.ndarray) -> Any:  # noqa: ANN401
     """The model that `text` describes, of `module`'s kind, with `data` as its first arguments."""
     name, _, rest = text.partition(":")
     name = name.lower().replace("_", "-")
@@ -34,9 +32,8 @@ def build(flag: str, text: str, module: ModuleType, files: Files, *data: np.ndar
     for pair in filter(None, rest.split(",")):
         key, _, value = map(str.strip, pair.partition("="))
         if key not in (keys := [field.name for field in fields]):
-            raise ValueError(
-                f"{flag} {name} has no {key!r}; it takes {', '.join(keys) or 'nothing'}"
-            )
+            known = ", ".join(keys) or "nothing"
+            raise ValueError(f"{flag} {name} has no {key!r}; it takes {known}")
         parameters[key] = _value(f"{flag} {key}", value, files)
     for field in fields:
         if field.default is dataclasses.MISSING and field.name not in parameters:

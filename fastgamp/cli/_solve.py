@@ -12,14 +12,14 @@ import fastgamp as fg
 from fastgamp.cli import _common, _models
 from fastgamp.cli._common import FILE_HELP, Commands, Files
 from fastgamp.files.safety import blamed_on
-from fastgamp.solver.plan import METHODS
+from fastgamp.solver.driver import METHODS
 from fastgamp.solver.solver import CHECKPOINT_EVERY, MAX_ITER
 
 _OPTIONS = "mode method stepsize damping max_iter tol threads rotate checkpoint checkpoint_every"
+_REPORTED = "status", "converged", "method", "n_iter", "n_sweeps"
 
 
 def register(commands: Commands) -> None:
-    """Add the commands to the parser."""
     parser = _common.add_command(commands, "solve", "estimate x from y ~ p(y | A x)", _solve)
     add = parser.add_argument
     add("matrix", metavar="MATRIX", help=FILE_HELP)
@@ -77,11 +77,7 @@ def _solve(arguments: argparse.Namespace) -> int:
         result = fg.solve(A, prior, likelihood, progress=_common.is_watched(), **options)
     summary = {
         "shape": A.shape,
-        "status": result.status,
-        "converged": result.converged,
-        "method": result.method,
-        "n_iter": result.n_iter,
-        "n_sweeps": result.n_sweeps,
+        **{name: getattr(result, name) for name in _REPORTED},
         "residual": result.history.residual[-1] if result.n_iter else None,
         "measures": result.measures,
         "prior": _models.describe(result.prior),

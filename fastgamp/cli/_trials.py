@@ -12,6 +12,8 @@ CLIP_DB = 100
 MAX_ITER, CHECK_EVERY = 5000, 50
 NUDGE_DB = 15
 
+Problem = tuple[fg.Matrix, fg.priors.Prior, fg.likelihoods.Likelihood]
+
 
 class Point(NamedTuple):
     """One dot of a figure. Its `excess_db` is NaN if no fixed point was found to test."""
@@ -83,10 +85,7 @@ def _measure(
 
 
 def _settle(
-    problem: tuple[fg.Matrix, fg.priors.Prior, fg.likelihoods.Likelihood],
-    truth: np.ndarray,
-    share: float,
-    **options: Any,
+    problem: Problem, truth: np.ndarray, share: float, **options: Any
 ) -> tuple[fg.Result, bool]:
     """Run until x moves by less than `share` of its error between checks, and say if it did.
 

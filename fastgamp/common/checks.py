@@ -2,11 +2,15 @@
 
 import numbers
 from collections.abc import Callable, Collection
+from types import UnionType
+from typing import Annotated, Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgamp.common.types import Numbers, Reals
+from fastgamp.common import Numbers, Reals
+
+Checked = TypeVar("Checked", bound=ArrayLike)
 
 
 def numeric_array(name: str, value: object) -> np.ndarray:
@@ -27,12 +31,13 @@ def numeric_array(name: str, value: object) -> np.ndarray:
     raise TypeError(f"{name} must hold numbers only; got {found}")
 
 
-def require(name: str, values: ArrayLike, good: ArrayLike, rule: str) -> None:
-    """Raise for the first entry of `values` where `good` is false."""
+def require(name: str, values: Checked, good: ArrayLike, rule: str) -> Checked:
+    """`values`, or an error for the first of them where `good` is false."""
     if not np.all(good):
         first = int(np.argmin(good))
         place = f"{name}[{first}]" if np.ndim(values) else "it"
         raise ValueError(f"{name} must be {rule}, but {place} is {np.ravel(values)[first]}")
+    return values
 
 
 def vector(name: str, value: ArrayLike, *, real: bool = False) -> np.ndarray:
@@ -49,7 +54,6 @@ def vector(name: str, value: ArrayLike, *, real: bool = False) -> np.ndarray:
 
 
 def real_vector(name: str, value: ArrayLike) -> np.ndarray:
-    """A `vector` of real numbers."""
     return vector(name, value, real=True)
 
 
@@ -65,29 +69,20 @@ def scalar_or_vector(name: str, value: ArrayLike, *, real: bool = False) -> Numb
 
 
 def reals(name: str, value: ArrayLike) -> Reals:
-    """A real `scalar_or_vector`."""
     return scalar_or_vector(name, value, real=True).real
 
 
 def non_negative(name: str, value: ArrayLike) -> Reals:
-    """A `scalar_or_vector` with no negative entry."""
-    checked = reals(name, value)
-    require(name, checked, checked >= 0, "at least 0")
-    return checked
+    return require(name, checked := reals(name, value), checked >= 0, "at least 0")
 
 
 def positive(name: str, value: ArrayLike) -> Reals:
-    """A `scalar_or_vector` whose entries all exceed 0."""
-    checked = reals(name, value)
-    require(name, checked, checked > 0, "positive")
-    return checked
+    return require(name, checked := reals(name, value), checked > 0, "positive")
 
 
 def probability(name: str, value: ArrayLike) -> Reals:
-    """A `scalar_or_vector` with entries from 0 to 1."""
     checked = reals(name, value)
-    require(name, checked, (checked >= 0) & (checked <= 1), "between 0 and 1")
-    return checked
+    return require(name, checked, (checked >= 0) & (checked <= 1), "between 0 and 1")
 
 
 def signs(name: str, value: ArrayLike) -> np.ndarray:
@@ -106,11 +101,9 @@ def length(name: str, value: ArrayLike, size: int, owner: str) -> None:
 
 
 def count(name: str, value: object, least: int = 1) -> int:
-    """A whole number that is at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer; got {value!r}")
-    require(name, int(value), int(value) >= least, f"at least {least}")
-    return int(value)
+    return require(name, int(value), int(value) >= least, f"at least {least}")
 
 
 def number(name: str, value: object, rule: Callable[[str, float], Reals] = reals) -> float:
@@ -120,17 +113,21 @@ def number(name: str, value: object, rule: Callable[[str, float], Reals] = reals
     return float(rule(name, float(value)))
 
 
-def choice(name: str, value: object, options: Collection[str]) -> None:
-    """Raise unless `value` is one of `options`."""
+def choice(name: str, value: object, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be {' or '.join(map(repr, options))}; got {value!r}")
+    return value
+
+
+def instance(name: str, value: object, kind: type | UnionType, called: str) -> object:
+    """`value`, if it is of this `kind`, which the error names as it is `called`."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be {called}; got {value!r}")
+    return value
 
 
 def flag(name: str, value: object) -> bool:
-    """True or False."""
-    if not isinstance(value, bool | np.bool):
-        raise TypeError(f"{name} must be True or False; got {value!r}")
-    return bool(value)
+    return bool(instance(name, value, bool | np.bool, "True or False"))
 
 
 def bound(name: str, value: ArrayLike) -> Reals:
@@ -154,5 +151,19 @@ def weights(name: str, value: ArrayLike) -> np.ndarray:
 
 def fraction(name: str, value: float) -> float:
     """A `number` strictly between 0 and 1."""
-    require(name, value, 0 < number(name, value) < 1, "between 0 and 1")
-    return float(value)
+    return float(require(name, value, 0 < number(name, value) < 1, "between 0 and 1"))
+
+
+# Types for the fields of models, each with the check that it must pass. A field is array-like or
+# `Learn` as given, and then a number or an array: its one static type cannot say both.
+Parameter = Any
+Location = Annotated[Parameter, scalar_or_vector]
+Positive = Annotated[Parameter, positive]
+NonNegative = Annotated[Parameter, non_negative]
+Probability = Annotated[Parameter, probability]
+Bound = Annotated[Parameter, bound]
+Vector = Annotated[Parameter, vector]
+RealVector = Annotated[Parameter, real_vector]
+Sizes = Annotated[Parameter, sizes]
+Labels = Annotated[Parameter, signs]
+Flag = Annotated[bool, flag]

@@ -1,6 +1,6 @@
 """scikit-learn estimators. They need the ``sklearn`` extra."""
 
-from fastgamp.common.extras import require
+from fastgamp.common import require
 
 require("sklearn", "sklearn", "fastgamp.estimators")
 

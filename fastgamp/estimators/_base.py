@@ -10,8 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from fastgamp.common import checks
-from fastgamp.common.types import Rows, Sparse
+from fastgamp.common import Rows, Sparse, checks
 from fastgamp.matrices.csr import canonical_csr
 from fastgamp.solver import result
 
@@ -45,12 +44,9 @@ class Estimator(BaseEstimator):
 
     def _warn_unless(self, converged: bool) -> None:
         if not converged and self.tol:
-            message = (
-                f"{type(self).__name__} did not reach tol={self.tol}, and kept its best iterate."
-            )
-            warnings.warn(
-                f"{message} Try a larger max_iter or tol.", ConvergenceWarning, stacklevel=3
-            )
+            trouble = f"{type(self).__name__} did not reach tol={self.tol}"
+            message = f"{trouble}, and kept its best iterate. Try a larger max_iter or tol."
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
 def _canonical(X: Features) -> Features:

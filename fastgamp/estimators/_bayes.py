@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import check_classification_targets
 
-from fastgamp.common.types import Pair
+from fastgamp.common import Pair, checks
 from fastgamp.estimators._base import Estimator, Features
 from fastgamp.linear.bayes import Fit, Settings, fit_classification, fit_regression
 from fastgamp.linear.model import class_probabilities, for_each_class
@@ -29,8 +29,7 @@ class _Bayesian(Estimator):
         self.tol, self.max_iter = tol, max_iter
 
     def _settings(self) -> Settings:
-        if not isinstance(self.prior, Prior | None):
-            raise TypeError(f"prior must be None or one of fastgamp.priors; got {self.prior!r}")
+        checks.instance("prior", self.prior, Prior | None, "None or one of fastgamp.priors")
         return Settings(self.prior, self.fit_intercept, self.tol, self.max_iter)
 
     def _adopt(self, fit: Fit, outputs: int | slice) -> None:

@@ -108,12 +108,5 @@ class Lasso(ElasticNet):
         tol: float = 1e-4,
         max_iter: int = 1000,
     ) -> None:
-        super().__init__(
-            alpha,
-            l1_ratio=1.0,
-            fit_intercept=fit_intercept,
-            positive=positive,
-            warm_start=warm_start,
-            tol=tol,
-            max_iter=max_iter,
-        )
+        options = {"fit_intercept": fit_intercept, "positive": positive, "warm_start": warm_start}
+        super().__init__(alpha, l1_ratio=1.0, tol=tol, max_iter=max_iter, **options)

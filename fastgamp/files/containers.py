@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp.common.types import Sparse
+from fastgamp.common import Sparse
 from fastgamp.files import prepared
 from fastgamp.files.archive import Archive
 from fastgamp.files.safety import check_shape
 from fastgamp.kernels.parallel import default_threads
-from fastgamp.matrices.base import Matrix
+from fastgamp.matrices import Matrix
 
 Stored = np.ndarray | Sparse | Matrix
 Contents = dict[str, Callable[[], Stored]]  # each array is read when it is called for
@@ -59,14 +59,11 @@ def open_mat(path: Path, head: bytes) -> Contents:
 
 def _numeric(fields: dict[str, Any], prefix: str) -> Iterator[tuple[str, Stored]]:
     for name, value in fields.items():
+        is_array = isinstance(value, np.ndarray)
         if hasattr(value, "nnz"):
             check_shape(value.shape)
             yield prefix + name, value
-        elif isinstance(value, np.ndarray) and value.dtype.kind in "biufc":
+        elif is_array and value.dtype.kind in "biufc":
             yield prefix + name, value
-        elif (
-            isinstance(value, np.ndarray)
-            and value.size == 1
-            and hasattr(value.item(), "_fieldnames")
-        ):
+        elif is_array and value.size == 1 and hasattr(value.item(), "_fieldnames"):
             yield from _numeric(vars(value.item()), f"{prefix}{name}.")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.common.types import Sparse
+from fastgamp.common import Sparse
 from fastgamp.files.safety import check_shape
 
 FIRST_ENTRY = re.compile(r"^[ \t]*(?:[-+.\w]+[ \t]+)?(?:qid:\d+[ \t]+)?\d+:[-+.\w]+(?:\s|$)", re.M)
@@ -38,9 +38,8 @@ def parse(text: str, layout: Layout | None = None) -> tuple[Sparse, np.ndarray |
             row = {int(index): float(value) for index, value in pairs}
             indices.extend(row)
         except (ValueError, OverflowError):
-            raise ValueError(
-                f"line {number} is not 'label index:value ...': {line[:40]!r}"
-            ) from None
+            problem = f"line {number} is not 'label index:value ...': {line[:40]!r}"
+            raise ValueError(problem) from None
         if len(row) < len(pairs) or min(row, default=0) < 0:
             raise ValueError(f"line {number} has a repeated or negative index")
         values.extend(row.values())

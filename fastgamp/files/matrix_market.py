@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 
-from fastgamp.common.types import Sparse
+from fastgamp.common import Sparse
 from fastgamp.files.safety import check_shape
 
 BANNER = re.compile(r"\s*%+ ?MatrixMarket[ \t]+(\S+)[ \t]+(\S+)[ \t]+(\S+)[ \t]*(\S*).*", re.I)
@@ -23,17 +23,11 @@ def parse(text: str) -> np.ndarray | Sparse:
     if banner is None or sizes is None:
         raise ValueError("its Matrix Market header is incomplete")
     kind, layout, field, symmetry = (word.lower() or "general" for word in banner.groups())
-    if (
-        kind not in ("matrix", "vector")
-        or layout not in ("array", "coordinate")
-        or field not in _VALUES
-    ):
+    is_known = kind in ("matrix", "vector") and layout in ("array", "coordinate")
+    if not is_known or field not in _VALUES:
         raise ValueError(f"line 1: {kind} {layout} {field} is not a kind of Matrix Market file")
-    axes, sparse, line = (
-        1 + (kind == "matrix"),
-        layout == "coordinate",
-        _line_of(text, sizes.start()),
-    )
+    axes, sparse = 1 + (kind == "matrix"), layout == "coordinate"
+    line = _line_of(text, sizes.start())
     numbers = sizes.group().split()
     if len(numbers) != axes + sparse or not all(n.isascii() and n.isdigit() for n in numbers):
         raise ValueError(f"line {line}: expected {axes + sparse} whole numbers for the size")
@@ -64,9 +58,8 @@ def _checked_body(body: str, line: int, indices: int, values: int, declared: int
     if good and good.end() < len(body):
         found = body[good.end() :].partition("\n")[0].strip()[:40]
         where = line + _line_of(body, good.end()) - 1
-        raise ValueError(
-            f"line {where}: expected {indices} indices and {values} values, not {found!r}"
-        )
+        expected = f"{indices} indices and {values} values"
+        raise ValueError(f"line {where}: expected {expected}, not {found!r}")
     count = sum(1 for _ in _SIZES.finditer(body))
     if count != declared:
         cause = "; it is truncated, or its header is wrong" if count < declared else ""

@@ -14,8 +14,7 @@ from fastgamp.files.archive import Archive, open_versioned, read_header
 from fastgamp.files.safety import blamed_on, check_shape, replacing
 from fastgamp.kernels.memory import LINE_BYTES
 from fastgamp.kernels.tiling import Tiles
-from fastgamp.matrices.base import Matrix
-from fastgamp.matrices.prepare import MatrixLike, prepare, thread_count
+from fastgamp.matrices import Matrix, MatrixLike, prepare, thread_count
 from fastgamp.matrices.sparse import SparseMatrix
 
 KIND, VERSION = "matrix", 1

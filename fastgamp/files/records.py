@@ -1,11 +1,12 @@
 """Plain data as named arrays, and back. A member's name follows its owner's, after a dot."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import is_dataclass
 from typing import TypeVar, cast
 
 import numpy as np
 
-# Its values are numbers, text, arrays, named tuples and further records.
+# Its values are numbers, text, arrays, named tuples, dataclasses and further records.
 Record = Mapping[str, object]
 Data = TypeVar("Data")
 
@@ -46,12 +47,17 @@ class Saved:
         array = array.astype(expected.dtype, copy=False)
         return cast(Data, array if array.ndim else array.item())
 
-    def fill(self, name: str, arrays: Mapping[str, np.ndarray]) -> None:
-        """Read the members of `name` into `arrays`, which kernels may hold by their addresses."""
-        for own, array in arrays.items():
-            array[...] = self.under(name).like(own, array)
+    def fill(self, record: Record) -> None:
+        """Read into the arrays and dataclasses of `record`, which kernels may hold by address."""
+        for name, value in record.items():
+            if isinstance(value, np.ndarray):
+                value[...] = self.like(name, value)
+            elif isinstance(value, Mapping):
+                self.under(name).fill(value)
+            else:
+                vars(value).update(self.like(name, vars(value)))
 
 
 def _members(value: object) -> Record | None:
-    members = getattr(value, "_asdict", lambda: value)()
+    members = vars(value) if is_dataclass(value) else getattr(value, "_asdict", lambda: value)()
     return members if isinstance(members, Mapping) else None

@@ -112,14 +112,12 @@ class Source:
             return flat.astype(str) if flat.dtype.kind in "SU" else checks.numeric_array("it", flat)
 
     def _array(self, name: str | None, usual: tuple[str, ...]) -> Stored:
-        names = list(self._arrays)
+        names, listed = list(self._arrays), ", ".join(self._arrays) or "none"
         if name is None:
             evident = [own for own in names if own.rpartition(".")[2] in usual] or names
             if len(evident) != 1:
-                raise ValueError(
-                    f"say which array, as FILE:NAME; it has {', '.join(names) or 'none'}"
-                )
+                raise ValueError(f"say which array, as FILE:NAME; it has {listed}")
             name = evident[0]
         if name not in names:
-            raise ValueError(f"it has no array {name!r}; it has {', '.join(names) or 'none'}")
+            raise ValueError(f"it has no array {name!r}; it has {listed}")
         return self._arrays[name]()

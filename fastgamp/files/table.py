@@ -37,10 +37,8 @@ class Table:
         rows = without_titles(rows)
         width = max(len(cells) for _, cells in rows)
         self._lines = [line for line, _ in rows]
-        columns = [
-            list(cells) for cells in itertools.zip_longest(*(r for _, r in rows), fillvalue="")
-        ]
-        columns = [cells for cells in columns if any(cells)]
+        transposed = itertools.zip_longest(*(cells for _, cells in rows), fillvalue="")
+        columns = [list(cells) for cells in transposed if any(cells)]
         self.names = [cells[0] for cells in columns] if _has_header(columns) else None
         if self.names is not None:
             unnamed_index = width > 1 and not self.names[0]  # as pandas and R write row names
@@ -67,10 +65,8 @@ class Table:
 
     def numbers(self, columns: Iterable[int]) -> np.ndarray:
         """Some columns as a matrix."""
-        parsed = [
-            list(map(self._number, self._columns[k], self._lines, itertools.repeat(k)))
-            for k in columns
-        ]
+        cells = (zip(self._columns[k], self._lines, itertools.repeat(k)) for k in columns)
+        parsed = [list(itertools.starmap(self._number, column)) for column in cells]
         return np.array(parsed, float).reshape(-1, len(self._lines)).T.copy()
 
     def labels(self, column: int) -> np.ndarray:
@@ -104,9 +100,8 @@ class Table:
                 if fits and ("," in cell or ("." in cell and delimiter == ";")):
                     doubtful = doubtful or f"line {line}: {cell!r}"
         if doubtful:
-            raise ValueError(
-                f"{doubtful} may hold a decimal or a thousands mark; say with --decimal"
-            )
+            advice = "may hold a decimal or a thousands mark; say with --decimal"
+            raise ValueError(f"{doubtful} {advice}")
         return "."
 
 
@@ -120,8 +115,7 @@ def _has_header(columns: list[list[str]]) -> bool:
     if any(_MISSING.fullmatch(top) for top in tops) and (numbers or len(tops) == 1):
         return False
     # Numbers among names are years or wavelengths: whole, or in order.
-    values = np.array(
-        [top.replace(",", ".") for top in numbers if top.count(".") + top.count(",") < 2], float
-    )
+    plain = [top.replace(",", ".") for top in numbers if top.count(".") + top.count(",") < 2]
+    values = np.array(plain, float)
     is_ordered = len(values) > 2 and abs(np.sum(np.sign(np.diff(values)))) == len(values) - 1
     return bool(is_ordered or (all(map(str.isdecimal, numbers)) and 2 * len(numbers) < len(tops)))

@@ -22,7 +22,5 @@ def write_table(path: Path, columns: Mapping[str, ArrayLike]) -> None:
 
 
 def _inert(cell: object) -> object:
-    runs = isinstance(cell, str) and (
-        cell.lstrip()[:1] in tuple("=+-@") or cell[:1] in ("\t", "\r")
-    )
-    return f"'{cell}" if runs else cell
+    text = cell if isinstance(cell, str) else ""
+    return f"'{text}" if text.lstrip()[:1] in tuple("=+-@") or text[:1] in ("\t", "\r") else cell

@@ -10,17 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastgamp.kernels import simd
 from fastgamp.kernels.jit import inline, jit
-from fastgamp.kernels.simd import (
-    load,
-    prefetch,
-    squared_where,
-    store,
-    sum_lanes,
-    sum_rows,
-    widen,
-    zeros,
-)
+from fastgamp.kernels.simd import load, prefetch, squared_where, store, widen
 from fastgamp.kernels.task import Static, call, constant, span
 
 
@@ -39,17 +31,9 @@ class Shapes(NamedTuple):
     @classmethod
     def of(cls, squared: tuple[bool, ...], group: int, width: int, line: int) -> "Shapes":
         """Tiles of `group` rows and `width` columns, with a prefetch every `line` columns."""
-        channels = len(squared)
-        return cls(
-            group=Static(group),
-            width=Static(width),
-            line=Static(line),
-            entries=Static((group, width)),
-            operand=Static((channels, 1, width)),
-            products=Static((channels, group, width)),
-            totals=Static((channels, group, 1)),
-            squared=Static(tuple(((flag,),) for flag in squared)),
-        )
+        k, flags = len(squared), tuple(((flag,),) for flag in squared)
+        tiles = (group, width), (k, 1, width), (k, group, width), (k, group, 1)
+        return cls(*map(Static, (group, width, line, *tiles, flags)))
 
 
 @jit
@@ -107,7 +91,7 @@ def sweep(
 def _forward(
     rows: np.ndarray, x: np.ndarray, start: int, stop: int, ahead: int, shapes: Shapes
 ) -> Any:
-    products = zeros(x, shapes.products)
+    products = simd.zeros(x, shapes.products)
     for left in range(start, stop, constant(shapes.line)):
         prefetch(rows, ahead + left)
         prefetch(rows, ahead + rows.shape[1] + left)
@@ -115,7 +99,7 @@ def _forward(
             stored = widen(load(rows, (0, left + k), shapes.entries), x)
             entries = squared_where(stored, shapes.squared)
             products = products + entries * load(x, (0, 0, left + k), shapes.operand)
-    return sum_lanes(products)
+    return simd.sum_lanes(products)
 
 
 @inline
@@ -129,4 +113,4 @@ def _backward(
             stored = widen(load(rows, (0, left + k), shapes.entries), sums)
             entries = squared_where(stored, shapes.squared)
             so_far = load(sums, (0, 0, left + k), shapes.operand)
-            store(sums, (0, 0, left + k), sum_rows(entries * s, so_far))
+            store(sums, (0, 0, left + k), simd.sum_rows(entries * s, so_far))

@@ -44,12 +44,10 @@ def entries(typing_context: Any, values: Any, index: Any) -> Any:
     result = types.Tuple([k.dtype if isinstance(k, types.Array) else k for k in values])
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        members = [
-            builder.load(_pointer(context, builder, kind, value, args[1]))
-            if isinstance(kind, types.Array)
-            else value
-            for kind, value in zip(values, cgutils.unpack_tuple(builder, args[0]), strict=True)
-        ]
+        members = cgutils.unpack_tuple(builder, args[0])
+        for k, kind in enumerate(values):
+            if isinstance(kind, types.Array):
+                members[k] = builder.load(_pointer(context, builder, kind, members[k], args[1]))
         return context.make_tuple(builder, result, members)
 
     return result(values, types.uint64), codegen

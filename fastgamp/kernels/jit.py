@@ -12,28 +12,16 @@ from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-# Never fastmath=True: it deletes the NaN and inf that tell the solver of divergence. Both flags
-# are always given, because a callee inherits from its caller any that is unset.
-_STRICT: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
-_SUMMING: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+
+def _jitable(*fastmath: str, **options: bool) -> Callable[[F], F]:
+    # Never fastmath=True: it deletes the NaN and inf that tell the solver of divergence. Both flags
+    # are always given, because a callee inherits from its caller any that is unset.
+    return register_jitable(error_model="numpy", fastmath={"contract", *fastmath}, **options)
 
 
-def jit(function: F) -> F:
-    """Let compiled code call `function`. It compiles when first used."""
-    register_jitable(**_STRICT)(function)
-    return function
-
-
-def inline(function: F) -> F:
-    """Like `jit`, for a function that must melt into its caller's loop to be vectorised."""
-    register_jitable(**_STRICT, forceinline=True)(function)
-    return function
-
-
-def summing(function: F) -> F:
-    """Like `jit`, but sums may be reordered, which lets them be vectorised."""
-    register_jitable(**_SUMMING)(function)
-    return function
+jit = _jitable()  # lets compiled code call a function, which compiles when first used
+inline = _jitable(forceinline=True)  # for one that must melt into a loop to be vectorised
+summing = _jitable("reassoc")  # for one whose sums may be reordered, and so vectorised
 
 
 def cached(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.common.types import Numbers, Pair
+from fastgamp.common import Numbers, Pair
 
 
 class Layout(NamedTuple):

@@ -11,7 +11,7 @@ import functools
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numba
 import numpy as np
@@ -76,7 +76,7 @@ class Task:
         """Run the kernel on this thread, without the GIL."""
         self._entry(self.address, chunk, start, stop)
 
-    def become(self, other: "Task") -> None:
+    def become(self, other: Self) -> None:
         """Take the arguments of a task of the same form, also for kernels that hold this one."""
         self._closure[:] = other._closure
         self._arguments, self._entry = other._arguments, other._entry
@@ -169,7 +169,7 @@ def _rebuild(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any
             itemsize=_WORD(context.get_abi_sizeof(array.data.type.pointee)),
             meminfo=None,
         )
-        return array._getvalue()
+        return array._getvalue()  # noqa: SLF001
     if isinstance(kind, types.Complex):
         parts = [_rebuild(context, builder, types.float64, words) for _ in range(2)]
         return cgutils.make_anonymous_struct(builder, parts)

@@ -6,16 +6,16 @@ Between iterations, each model takes one quasi-Newton step on it.
 """
 
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Generic, NamedTuple
 
 import numpy as np
 
-from fastgamp.common.types import Reals
+from fastgamp.common import Numbers, Reals
 from fastgamp.control import tuning
-from fastgamp.files.records import Record, Saved
-from fastgamp.learning.unknown import Unknown, unknowns_of
-from fastgamp.matrices.team import Team
-from fastgamp.model.base import Model, Parameter, Plain
+from fastgamp.files.records import Record
+from fastgamp.matrices import Team
+from fastgamp.model.base import Domain, Model, Parameter, Plain
 
 
 class Evidence(NamedTuple):
@@ -28,8 +28,60 @@ class Evidence(NamedTuple):
     team: Team = Team()  # that holds the other entries
 
 
-class Climb(NamedTuple):
-    """How far a `Learner` has come."""
+Scales = tuple[float, ...]  # of the data: the arguments of a model's `guess`
+
+
+class Unknown(NamedTuple):
+    """One learned parameter, as real offsets from its start in which it is unconstrained."""
+
+    name: str
+    domain: Domain
+    start: Parameter
+    unit: float  # of a location
+
+    def offsets(self, value: Parameter) -> np.ndarray:
+        """The inverse of `value`."""
+        if self.domain == "location":
+            return self.reals((value - self.start) / self.unit + np.zeros_like(self.start))[:, 0]
+        ratio = value / self.start
+        if self.domain == "probability":
+            ratio *= (1 - self.start) / (1 - value)
+        return np.atleast_1d(np.log(ratio))
+
+    def value(self, offsets: np.ndarray) -> Parameter:
+        """The parameter at `offsets`."""
+        if self.domain == "location":
+            parts = np.split(offsets, 1 + np.iscomplexobj(self.start))
+            value = self.start + self.unit * (parts[0] + 1j * parts[1] if parts[1:] else parts[0])
+        else:
+            value = self.start * np.exp(offsets)
+            if self.domain != "scale":
+                value /= value.sum() + (1 - self.start if self.domain == "probability" else 0)
+        value.flags.writeable = False
+        return value if np.ndim(self.start) else value.item()
+
+    def reals(self, values: Numbers) -> np.ndarray:
+        """`values` with a row for each offset."""
+        rows = np.reshape(values, (np.size(self.start), -1 if np.size(values) else 0))
+        return np.concatenate([rows.real, rows.imag]) if np.iscomplexobj(self.start) else rows
+
+
+def unknowns_of(model: Model, scales: Scales, is_complex: bool) -> list[Unknown]:
+    """Those of a plain model."""
+    unknowns = []
+    for name, asked in model.unknown.items():
+        domain, start, unit = model.learnable[name], model.guess(*scales)[name], 1.0
+        if asked.start is not None:
+            start = asked.start + np.zeros_like(start)
+        if domain == "location":
+            start, unit = start + (0j if is_complex else 0.0), np.sqrt(scales[0])
+        unknowns.append(Unknown(name, domain, start, unit))
+    return unknowns
+
+
+@dataclass
+class Climb:
+    """How far a `Learner` has come. A checkpoint holds the fields under these names."""
 
     offsets: np.ndarray
     last_step: np.ndarray
@@ -47,16 +99,15 @@ class Learner:
         zeros = [unknown.offsets(unknown.start) for unknown in unknowns]
         self._edges = np.cumsum([len(offsets) for offsets in zeros])[:-1]
         self._first = np.concatenate(zeros)
-        if all(_fits(getattr(before, unknown.name, None), unknown.start) for unknown in unknowns):
+        values = [np.array(getattr(before, unknown.name, None)) for unknown in unknowns]
+        pairs = zip(values, unknowns, strict=True)
+        if all(v.dtype.kind in "fc" and v.shape == np.shape(u.start) for v, u in pairs):
             with np.errstate(all="ignore"):
-                found = np.concatenate(
-                    [u.offsets(np.array(getattr(before, u.name))) for u in unknowns]
-                )
+                found = np.concatenate(list(map(Unknown.offsets, unknowns, values)))
             self._first = found if np.isfinite(found).all() else self._first
         self.reset()
 
     def reset(self) -> None:
-        """Forget all that was learned."""
         self.climb = Climb(self._first, np.zeros(len(self._first)))
 
     def applied(self, model: Plain, step: Reals = 0.0) -> Plain:
@@ -85,10 +136,10 @@ class Learner:
         length = trial * first / (first - second) if second < first else np.inf
         step *= min(length, tuning.MAX_STEP / size) if np.isfinite(second) else 0.0
 
-        offsets, last_step, gain = self.climb
-        gain *= tuning.GAIN_FALL if np.sum(step * last_step) < 0 else tuning.GAIN_RISE
-        gain, limit = max(tuning.MIN_GAIN, min(1.0, gain)), tuning.MAX_OFFSET
-        self.climb = Climb(np.clip(offsets + theta * gain * step, -limit, limit), step, gain)
+        last, limit = self.climb, tuning.MAX_OFFSET
+        change = tuning.GAIN_FALL if np.sum(step * last.last_step) < 0 else tuning.GAIN_RISE
+        gain = max(tuning.MIN_GAIN, min(1.0, last.gain * change))
+        self.climb = Climb(np.clip(last.offsets + theta * gain * step, -limit, limit), step, gain)
 
     def _paired(self, offsets: np.ndarray) -> Iterator[tuple[Unknown, np.ndarray]]:
         return zip(self._unknowns, np.split(offsets, self._edges), strict=True)
@@ -117,12 +168,7 @@ class Learning(Generic[Plain]):
     """
 
     def __init__(
-        self,
-        model: Plain,
-        scales: tuple[float, ...],
-        is_complex: bool,
-        before: Plain | None,
-        pin: bool = False,
+        self, model: Plain, scales: Scales, is_complex: bool, before: Plain | None, pin: bool
     ) -> None:
         parts = [part.model for part in model.parts()]
         earlier = [part.model for part in before.parts()] if before else []
@@ -140,14 +186,12 @@ class Learning(Generic[Plain]):
 
     @property
     def model(self) -> Plain:
-        """The model with the values learned so far."""
         parts = [part.model for part in self._model.parts()]
         for k, learner in self._learners.items():
             parts[k] = learner.applied(parts[k])
         return self._model.with_parts(parts)
 
     def reset(self) -> None:
-        """Forget all that was learned."""
         for learner in self._learners.values():
             learner.reset()
 
@@ -163,12 +207,3 @@ class Learning(Generic[Plain]):
 
     def state(self) -> Record:
         return {str(k): learner.climb for k, learner in self._learners.items()}
-
-    def restore(self, saved: Saved) -> None:
-        for k, learner in self._learners.items():
-            learner.climb = saved.like(str(k), learner.climb)
-
-
-def _fits(value: Parameter, start: Parameter) -> bool:
-    is_number = isinstance(value, float | complex | np.ndarray)
-    return is_number and np.shape(value) == np.shape(start)

@@ -14,17 +14,6 @@ from fastgamp.likelihoods._poisson import Poisson
 from fastgamp.likelihoods._probit import Probit
 
 __all__ = [
-    "Custom",
-    "Exact",
-    "Gaussian",
-    "Hinge",
-    "Interval",
-    "Laplace",
-    "Likelihood",
-    "Logistic",
-    "Magnitude",
-    "Masked",
-    "Outliers",
-    "Poisson",
-    "Probit",
-]
+    "Custom", "Exact", "Gaussian", "Hinge", "Interval", "Laplace", "Likelihood", "Logistic",
+    "Magnitude", "Masked", "Outliers", "Poisson", "Probit",
+]  # fmt: skip

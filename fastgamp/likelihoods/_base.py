@@ -6,13 +6,12 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgamp.common import checks
-from fastgamp.common.types import Reals
+from fastgamp.common import Pair, Reals, checks
 from fastgamp.kernels.jit import inline
 from fastgamp.model.base import Mode, Model, Values
 
-Number = TypeVar("Number", float, complex)
-Outputs = tuple[Number, float, Number, float]  # s, nu_s, z, z_var
+Z = TypeVar("Z", float, complex)
+Outputs = tuple[Z, float, Z, float]  # s, nu_s, z, z_var
 Mean = Callable[[Reals], float]  # averages over the rows that count, on every process
 
 # Learning starts from noise with this share of the measurements' power.
@@ -20,9 +19,7 @@ FIRST_NOISE = 0.1
 
 
 @inline
-def through_noise(
-    p: Number, p_var: float, var: float, s: Number, u: Number, kept: float
-) -> Outputs[Number]:
+def through_noise(p: Z, p_var: float, var: float, s: Z, u: Z, kept: float) -> Outputs[Z]:
     """The outputs if y tells of ``u = z + N(0, var)``, since z follows u by regression.
 
     `u` is the posterior mean, and `kept` the share of its variance that remains.
@@ -50,9 +47,7 @@ class Likelihood(Model["Likelihood"]):
     kind = "likelihood"
     n_outputs = 2
 
-    def denoise(
-        self, p: ArrayLike, p_var: ArrayLike, mode: Mode = "mmse"
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def denoise(self, p: ArrayLike, p_var: ArrayLike, mode: Mode = "mmse") -> Pair:
         """Estimate z from y and the prediction ``z ~ N(p, p_var)``.
 
         Parameters
@@ -71,7 +66,7 @@ class Likelihood(Model["Likelihood"]):
         """
         predicted, variance = checks.vector("p", p), checks.non_negative("p_var", p_var)
         checks.length("p_var", variance, len(predicted), f"p has {len(predicted)}")
-        return self.checked_outputs("p", mode, predicted, variance)[1]
+        return self.evaluate_given("p", mode, predicted, variance)[1]
 
     def noise(self) -> Noise:
         """y and `var`, through any wrapper. A model without a `var` gives 1."""
@@ -80,7 +75,7 @@ class Likelihood(Model["Likelihood"]):
 
     def power(self, mean: Mean) -> float:
         """What the measurements suggest for the mean of ``|z|^2``."""
-        return 1.0
+        return mean(abs(self.noise().y) ** 2)
 
     def guess(self, power: float) -> Values:
         """Starts for the learnable parameters, if ``|z|^2`` is about `power`."""

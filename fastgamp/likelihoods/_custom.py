@@ -1,18 +1,19 @@
 """A likelihood from a user's scalar denoiser."""
 
 import functools
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY
 
+from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import squared_modulus
-from fastgamp.likelihoods._base import Likelihood, Mean, Outputs
-from fastgamp.model.base import Mode, Parameter, Traits
-from fastgamp.model.user import Denoiser, Function, UserModel, compiled
+from fastgamp.likelihoods._base import Likelihood, Outputs
+from fastgamp.model import user
+from fastgamp.model.base import Traits
 
 
 @functools.cache
-def _denoiser(function: Function) -> Denoiser:
-    users = compiled(function)
+def _denoiser(function: user.Function) -> user.Denoiser:
+    users = user.compiled(function)
 
     @inline
     def custom(p: complex, p_var: float, y: complex, *parameters: complex) -> Outputs[complex]:
@@ -25,8 +26,7 @@ def _denoiser(function: Function) -> Denoiser:
     return custom
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Custom(UserModel[Likelihood], Likelihood):
+class Custom(user.UserModel[Likelihood], Likelihood):
     """A likelihood given by its scalar denoiser, which is compiled into the sweep.
 
     Parameters
@@ -45,18 +45,15 @@ class Custom(UserModel[Likelihood], Likelihood):
         Whether ``-log p(y | z)`` is convex in z, which allows a MAP run's guaranteed fall-back.
     """
 
-    function: Function
-    y: Parameter
+    function: user.CheckedFunction
+    y: checks.Vector
     _: KW_ONLY
-    parameters: tuple[Parameter, ...] = ()
-    mode: Mode = "mmse"
-    convex: bool = False
+    parameters: user.CheckedParameters = ()
+    mode: user.CheckedMode = "mmse"
+    convex: checks.Flag = False
 
     wrap = staticmethod(_denoiser)
     traits = Traits(smooth=False)
 
     def arguments(self, precision: float) -> tuple[object, ...]:
         return self.y, *self.parameters
-
-    def power(self, mean: Mean) -> float:
-        return mean(abs(self.y) ** 2)

@@ -1,15 +1,14 @@
 """Additive Gaussian noise."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY
 from typing import ClassVar
 
 import numpy as np
 
-from fastgamp.common import checks
-from fastgamp.common.types import Reals
+from fastgamp.common import Reals, checks
 from fastgamp.kernels.jit import inline
-from fastgamp.likelihoods._base import Likelihood, Mean, Outputs, noise_like
-from fastgamp.model.base import LEARN, Parameter, Traits
+from fastgamp.likelihoods._base import Likelihood, Outputs, noise_like
+from fastgamp.model.base import LEARN, Traits
 
 
 @inline
@@ -26,7 +25,6 @@ def at_least_rounding(var: Reals, y: np.ndarray, precision: float) -> Reals:
     return var + (var == 0) * float(precision**2 * power)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Gaussian(Likelihood):
     """``y = z + N(0, var)``, circular in a complex problem. Both modes are the same.
 
@@ -38,11 +36,10 @@ class Gaussian(Likelihood):
         The noise variance. 0 means exact, to the precision of A. Learned if left out.
     """
 
-    y: Parameter
+    y: checks.Vector
     _: KW_ONLY
-    var: Parameter = LEARN
+    var: checks.NonNegative = LEARN
 
-    validators = {"y": checks.vector, "var": checks.non_negative}
     denoisers = {"mmse": gaussian, "map": gaussian}
     learnable = {"var": "scale"}
     traits = Traits(gaussian=True, convex=True, allows_complex=True)
@@ -50,14 +47,10 @@ class Gaussian(Likelihood):
     def arguments(self, precision: float) -> tuple[object, ...]:
         return self.y, at_least_rounding(self.var, self.y, precision)
 
-    def power(self, mean: Mean) -> float:
-        return mean(abs(self.y) ** 2)
-
     def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return z + noise_like(z, self.var, rng)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Exact(Gaussian):
     """``y = z``, to the precision of A. With a Laplace prior in MAP mode this is basis pursuit.
 

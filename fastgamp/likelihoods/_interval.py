@@ -1,12 +1,12 @@
 """Measurements that give an interval: quantised or censored."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY
+from typing import Annotated
 
 import numpy as np
 
 from fastgamp.common import checks
-from fastgamp.common.types import Reals
 from fastgamp.kernels.jit import jit
 from fastgamp.kernels.special import truncated_normal
 from fastgamp.likelihoods._base import Likelihood, Mean, Outputs, through_noise
@@ -43,11 +43,9 @@ def interval_map(p: float, p_var: float, low: float, high: float, var: float) ->
     return pull, curvature * scale, z, p_var * scale
 
 
-def _check_ends(name: str, value: Parameter) -> Reals:
-    return checks.bound(name, np.atleast_1d(value))
+_Ends = Annotated[Parameter, lambda name, value: checks.bound(name, np.atleast_1d(value))]
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Interval(Likelihood):
     """All that is known is ``low <= z + N(0, var) <= high``.
 
@@ -62,12 +60,11 @@ class Interval(Likelihood):
         The noise variance, at least 0. ``Learn()`` learns it.
     """
 
-    low: Parameter
-    high: Parameter
+    low: _Ends
+    high: _Ends
     _: KW_ONLY
-    var: Parameter = 0.0
+    var: checks.NonNegative = 0.0
 
-    validators = {"low": _check_ends, "high": _check_ends, "var": checks.non_negative}
     denoisers = {"mmse": interval, "map": interval_map}
     learnable = {"var": "scale"}
     traits = Traits(convex=True)

@@ -1,15 +1,15 @@
 """Additive Laplace noise."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY
 
 import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.special import joined_tails
-from fastgamp.likelihoods._base import Likelihood, Mean, Outputs
-from fastgamp.model.base import Parameter, Traits
+from fastgamp.likelihoods._base import Likelihood, Outputs
+from fastgamp.model.base import Traits
 
 
 @inline
@@ -45,7 +45,6 @@ def laplace_map(p: float, p_var: float, y: float, rate: float) -> Outputs[float]
     return kink_map(p, p_var, y, rate, rate)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Laplace(Likelihood):
     """``p(y | z) = rate / 2 * exp(-rate |y - z|)``. In MAP mode, least absolute deviations.
 
@@ -57,16 +56,12 @@ class Laplace(Likelihood):
         Above 0.
     """
 
-    y: Parameter
+    y: checks.RealVector
     _: KW_ONLY
-    rate: Parameter
+    rate: checks.Positive
 
-    validators = {"y": checks.real_vector, "rate": checks.positive}
     denoisers = {"mmse": laplace, "map": laplace_map}
     traits = Traits(convex=True, smooth=False)
-
-    def power(self, mean: Mean) -> float:
-        return mean(abs(self.y) ** 2)
 
     def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return rng.laplace(z, 1 / self.rate)

@@ -1,7 +1,6 @@
 """The logistic likelihood."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.special import decay, margin_prox
 from fastgamp.likelihoods._base import Likelihood, Mean, Outputs
 from fastgamp.likelihoods._probit import probit
-from fastgamp.model.base import Parameter, Traits
+from fastgamp.model.base import Traits
 
 
 def _noise_mixture() -> tuple[np.ndarray, np.ndarray]:
@@ -80,7 +79,6 @@ def logistic_map(p: float, p_var: float, y: float) -> Outputs[float]:
     return -y * pull, curvature * scale, y * margin, p_var * scale
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Logistic(Likelihood):
     """``p(y | z) = 1 / (1 + exp(-y z))`` for y in -1, +1.
 
@@ -90,9 +88,8 @@ class Logistic(Likelihood):
         Labels: 0/1, -1/+1 or bool. They are kept as -1/+1.
     """
 
-    y: Parameter
+    y: checks.Labels
 
-    validators = {"y": checks.signs}
     denoisers = {"mmse": logistic, "map": logistic_map}
     traits = Traits(convex=True)
 

@@ -1,16 +1,16 @@
 """Measurements of the magnitude alone: phase retrieval."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY
 
 import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.special import is_complex
-from fastgamp.likelihoods._base import Likelihood, Mean, Outputs, noise_like, through_noise
+from fastgamp.likelihoods._base import Likelihood, Outputs, noise_like, through_noise
 from fastgamp.likelihoods._gaussian import at_least_rounding
-from fastgamp.model.base import Parameter, Traits
+from fastgamp.model.base import Traits
 
 
 @jit
@@ -43,7 +43,6 @@ def magnitude(p: complex, p_var: float, y: float, var: float) -> Outputs[complex
     return through_noise(p, p_var, var, (p - u) * (1 / total), u, kept)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Magnitude(Likelihood):
     """``y = |z + N(0, var)|``, with circular noise in a complex problem. MMSE mode only.
 
@@ -58,20 +57,16 @@ class Magnitude(Likelihood):
         The noise variance. 0 means exact, to the precision of A. ``Learn()`` learns it.
     """
 
-    y: Parameter
+    y: checks.Sizes
     _: KW_ONLY
-    var: Parameter
+    var: checks.NonNegative
 
-    validators = {"y": checks.sizes, "var": checks.non_negative}
     denoisers = {"mmse": magnitude}
     learnable = {"var": "scale"}
     traits = Traits(allows_complex=True, magnitude_only=True)
 
     def arguments(self, precision: float) -> tuple[object, ...]:
         return self.y, at_least_rounding(self.var, self.y, precision)
-
-    def power(self, mean: Mean) -> float:
-        return mean(self.y**2)
 
     def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return abs(z + noise_like(z, self.var, rng))

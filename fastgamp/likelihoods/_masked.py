@@ -1,8 +1,8 @@
 """Missing measurements."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Self
+from functools import partial
+from typing import Annotated, Self
 
 import numpy as np
 
@@ -12,11 +12,7 @@ from fastgamp.kernels.task import Task
 from fastgamp.likelihoods._base import Likelihood
 from fastgamp.model.base import Parameter, Part, Slot
 
-
-def _check_likelihood(name: str, likelihood: object) -> Likelihood:
-    if not isinstance(likelihood, Likelihood):
-        raise TypeError(f"{name} must be one of fastgamp.likelihoods; got {likelihood!r}")
-    return likelihood
+_check_likelihood = partial(checks.instance, kind=Likelihood, called="one of fastgamp.likelihoods")
 
 
 def _check_mask(name: str, value: Parameter) -> np.ndarray:
@@ -25,7 +21,6 @@ def _check_mask(name: str, value: Parameter) -> np.ndarray:
     return flags
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Masked(Likelihood):
     """A likelihood that counts only where a measurement exists. Elsewhere z is a prediction.
 
@@ -36,10 +31,8 @@ class Masked(Likelihood):
     observed : array_like of bool
     """
 
-    likelihood: Likelihood
-    observed: Parameter
-
-    validators = {"likelihood": _check_likelihood, "observed": _check_mask}
+    likelihood: Annotated[Likelihood, _check_likelihood]
+    observed: Annotated[Parameter, _check_mask]
 
     def __post_init__(self) -> None:
         super().__post_init__()

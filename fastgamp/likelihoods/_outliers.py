@@ -1,7 +1,7 @@
 """Noise with outliers."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import decay, is_complex, log_scale, squared_modulus
 from fastgamp.likelihoods._base import FIRST_NOISE, Likelihood, Mean, Outputs, noise_like
-from fastgamp.model.base import LEARN, Parameter, Traits, Values
+from fastgamp.model.base import LEARN, Traits, Values
 
 
 @inline
@@ -20,9 +20,8 @@ def outliers(
     gap = (outlier_var - var) * tight * loose  # tight - loose
     energy, heights = log_scale(p) * miss * gap, loose / tight
     small = decay(abs(energy))
-    outlier = (
-        rate * (heights if is_complex(p) else math.sqrt(heights)) * (1.0 if energy > 0 else small)
-    )
+    height = heights if is_complex(p) else math.sqrt(heights)
+    outlier = rate * height * (1.0 if energy > 0 else small)
     inlier = (1 - rate) * (small if energy > 0 else 1.0)
     inlier, outlier = inlier / (inlier + outlier), outlier / (inlier + outlier)
 
@@ -32,7 +31,6 @@ def outliers(
     return (p - y) * weight, weight - doubt, z, p_var * (kept + p_var * doubt)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Outliers(Likelihood):
     """``y = z + noise``, with ``noise ~ (1 - rate) N(0, var) + rate N(0, outlier_var)``.
 
@@ -49,18 +47,12 @@ class Outliers(Likelihood):
         if left out.
     """
 
-    y: Parameter
+    y: checks.Vector
     _: KW_ONLY
-    rate: Parameter = LEARN
-    var: Parameter = LEARN
-    outlier_var: Parameter = LEARN
+    rate: checks.Probability = LEARN
+    var: checks.Positive = LEARN
+    outlier_var: checks.Positive = LEARN
 
-    validators = {
-        "y": checks.vector,
-        "rate": checks.probability,
-        "var": checks.positive,
-        "outlier_var": checks.positive,
-    }
     denoisers = {"mmse": outliers}
     learnable = {"rate": "probability", "var": "scale", "outlier_var": "scale"}
     traits = Traits(allows_complex=True)

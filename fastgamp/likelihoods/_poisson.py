@@ -1,7 +1,7 @@
 """Poisson counts."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from fastgamp.common import checks
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.special import NODES, WEIGHTS
 from fastgamp.likelihoods._base import Likelihood, Mean, Outputs
-from fastgamp.model.base import Parameter, Traits
+from fastgamp.model.base import Traits
 
 NEGLIGIBLE = 36  # the posterior is integrated until its logarithm has fallen this far
 
@@ -68,7 +68,6 @@ def poisson(p: float, p_var: float, y: float, offset: float) -> Outputs[float]:
     return s + rise, rate + rise - (rise_square / mass - rise * rise), peak + shift, z_var
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Poisson(Likelihood):
     """``y ~ Poisson(exposure * exp(z))``.
 
@@ -80,11 +79,10 @@ class Poisson(Likelihood):
         Above 0.
     """
 
-    y: Parameter
+    y: checks.Sizes
     _: KW_ONLY
-    exposure: Parameter = 1.0
+    exposure: checks.Positive = 1.0
 
-    validators = {"y": checks.sizes, "exposure": checks.positive}
     denoisers = {"mmse": poisson, "map": poisson_map}
     traits = Traits(convex=True)
 

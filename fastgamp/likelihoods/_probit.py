@@ -1,7 +1,7 @@
 """The probit likelihood."""
 
 import math
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from fastgamp.common import checks
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.special import margin_prox, normal_tail
 from fastgamp.likelihoods._base import Likelihood, Mean, Outputs, noise_like
-from fastgamp.model.base import LEARN, Parameter, Traits
+from fastgamp.model.base import LEARN, Traits
 
 
 @jit
@@ -42,7 +42,6 @@ def probit_map(p: float, p_var: float, y: float, var: float) -> Outputs[float]:
     return -y * pull / deviation, curvature * scale, y * margin * deviation, p_var * var * scale
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Probit(Likelihood):
     """``y = sign(z + N(0, var))``, so that ``p(y | z) = Phi(y z / sqrt(var))``.
 
@@ -55,11 +54,10 @@ class Probit(Likelihood):
         of x, so the prior then keeps the scale that it starts with.
     """
 
-    y: Parameter
+    y: checks.Labels
     _: KW_ONLY
-    var: Parameter = LEARN
+    var: checks.NonNegative = LEARN
 
-    validators = {"y": checks.signs, "var": checks.non_negative}
     denoisers = {"mmse": probit, "map": probit_map}
     learnable = {"var": "scale"}
     traits = Traits(convex=True, sign_only=True)

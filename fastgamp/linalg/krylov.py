@@ -1,10 +1,11 @@
 """Linear systems and eigenvalues, from products alone."""
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fastgamp.common.types import Map
+from fastgamp.common import Map
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
@@ -83,6 +84,11 @@ def leading_vector(operator: Map, x: np.ndarray, steps: int) -> np.ndarray:
 def energy(vector: np.ndarray) -> float:
     """``|vector|^2``, without BLAS, whose threads would fight the kernels'."""
     return float(np.sum(np.abs(vector) ** 2))
+
+
+def relative(change: float, size: float, rounding: float) -> float:
+    """``sqrt(change / size)`` for two energies, or 0 if the change is no more than `rounding`."""
+    return 0.0 if change <= rounding < math.inf else math.sqrt(change / size) if size else 1.0
 
 
 def _for_scipy(operator: Map, like: np.ndarray) -> "LinearOperator":

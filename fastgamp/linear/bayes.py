@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp import likelihoods, priors
-from fastgamp.common.types import Reals, Rows
+from fastgamp.common import Reals, Rows
 from fastgamp.linear.design import Design
 from fastgamp.linear.model import LinearModel, for_each_class
 from fastgamp.solver.result import Result, messages_of

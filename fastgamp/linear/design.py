@@ -1,16 +1,10 @@
 """A table of features as a matrix for the solver: centred and scaled, but sparse if it was."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from fastgamp.common.types import Rows
-from fastgamp.matrices.base import Matrix, dense
+from fastgamp.common import Csr, Rows
+from fastgamp.matrices import Matrix, as_dense, prepare
 from fastgamp.matrices.centred import WithIntercept
-from fastgamp.matrices.prepare import prepare
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 # Columns whose ranges are within this factor of the median's are taken to share its unit.
 SAME_UNIT = 5.0
@@ -31,7 +25,7 @@ class Design:
     A: Matrix
 
     def __init__(self, X: Rows, centre: bool, equalise: bool) -> None:
-        (m, n), (low, high) = X.shape, (np.ravel(dense(end)) for end in (X.min(0), X.max(0)))
+        (m, n), (low, high) = X.shape, (np.ravel(as_dense(end)) for end in (X.min(0), X.max(0)))
         ranges = high - low if centre else np.maximum(high, -low)
         self.means = np.asarray(X.mean(axis=0)).ravel() if centre else np.zeros(n)
         self.scales, varying = 1.0 * (ranges > 0), ranges > 0
@@ -52,7 +46,7 @@ class Design:
             self.A = WithIntercept(prepare(X), rest * self.scales) if centre else prepare(X)
 
 
-def shifted_where_full(X: "csr_array", means: np.ndarray) -> tuple["csr_array", np.ndarray]:
+def shifted_where_full(X: Csr, means: np.ndarray) -> tuple[Csr, np.ndarray]:
     """A copy of the CSR array X with `means` taken from its full columns, and what is left of them.
 
     Only a full column can lie far from 0 beside its spread, where implicit centring would cancel.

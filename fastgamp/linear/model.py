@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.common.types import Rows
+from fastgamp.common import Rows
 from fastgamp.linear.design import shifted_where_full
 
 

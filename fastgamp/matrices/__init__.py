@@ -1,1 +1,6 @@
-"""One class for each way to hold A. All offer the same single operation, the sweep."""
+"""The contract of a matrix, and one storage a file. These names are for all other packages."""
+
+from fastgamp.matrices.base import Columns, Matrix, Sums, Team, as_dense
+from fastgamp.matrices.prepare import MatrixLike, prepare, prepare_whole, team_of, thread_count
+from fastgamp.matrices.products import Meter, Products
+from fastgamp.matrices.sweep import Ports, Sweep, over_entries

@@ -3,14 +3,30 @@
 import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from contextlib import AbstractContextManager, nullcontext
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from fastgamp.common.types import Entries, Sparse
+from fastgamp.common import Entries, Sparse
 from fastgamp.kernels.planes import Layout
 from fastgamp.matrices.sweep import Ports, Sweep
-from fastgamp.matrices.team import Team
+
+Sums = TypeVar("Sums")
+
+
+class Team:
+    """One process by itself. The members of a larger team call these methods in the same order."""
+
+    rank, size = 0, 1
+
+    def total(self, sums: Sums) -> Sums:
+        """Sums over this process's rows, as sums over all rows. An array may be overwritten."""
+        return sums
+
+    def together(self) -> AbstractContextManager[None]:
+        """A block that raises on every process if it raises on one."""
+        return nullcontext()
 
 
 class Squares(NamedTuple):
@@ -26,14 +42,8 @@ class Columns(NamedTuple):
     take: Callable[[np.ndarray | slice], Entries]
     is_sparse: bool = False
 
-    @classmethod
-    def of(cls, entries: Entries) -> "Columns":
-        """Those of a NumPy array or a SciPy CSC array."""
-        is_sparse = not isinstance(entries, np.ndarray)
-        return cls(lambda indices: entries[:, indices], is_sparse)  # type: ignore[index]
 
-
-def dense(entries: np.ndarray | Sparse) -> np.ndarray:
+def as_dense(entries: np.ndarray | Sparse) -> np.ndarray:
     """`entries` as a NumPy array."""
     return entries if isinstance(entries, np.ndarray) else entries.toarray()
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fastgamp.kernels.centring import centre_rows
+from fastgamp.kernels.compose import centre_rows
 from fastgamp.kernels.planes import Layout
 from fastgamp.kernels.task import Task
-from fastgamp.matrices.base import Columns, Matrix, dense
+from fastgamp.matrices.base import Columns, Matrix, as_dense
 from fastgamp.matrices.sweep import Ports, Sweep, over_entries
 
 
@@ -85,6 +85,6 @@ class WithIntercept(Matrix):
             chosen = np.arange(n + 1)[indices]
             features = chosen[chosen < n]  # in order, so the ones come last
             ones = np.ones((m, len(chosen) - len(features)))
-            return np.hstack([dense(raw.take(features)) - self._shifts[features], ones])
+            return np.hstack([as_dense(raw.take(features)) - self._shifts[features], ones])
 
         return Columns(take)

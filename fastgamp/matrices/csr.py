@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 
-def canonical_csr(A: Any, dtype: np.dtype) -> scipy.sparse.csr_array:
+def canonical_csr(A: Any, dtype: np.dtype) -> scipy.sparse.csr_array:  # noqa: ANN401
     """A as CSR with valid indices, no duplicates, and floating values that `dtype` can hold.
 
     It shares A's arrays where they need no change. Which arrays it has depends on its format.
@@ -32,7 +32,7 @@ def canonical_csr(A: Any, dtype: np.dtype) -> scipy.sparse.csr_array:
     return csr
 
 
-def _check_structure(A: Any) -> None:
+def _check_structure(A: Any) -> None:  # noqa: ANN401
     m, n = A.shape
     if A.format == "coo":
         if not len(A.row) == len(A.col) == len(A.data):
@@ -47,10 +47,8 @@ def _check_structure(A: Any) -> None:
     if len(indptr) != lines + 1 or indptr[0] != 0 or np.any(indptr[1:] < indptr[:-1]):
         raise ValueError(f"A.indptr must have {lines + 1} entries that rise from 0")
     if not indptr[-1] <= len(A.indices) == len(A.data):
-        raise ValueError(
-            f"A.indptr counts {indptr[-1]} entries, but A has {len(A.indices)} indices"
-            f" and {len(A.data)} values"
-        )
+        found = f"{len(A.indices)} indices and {len(A.data)} values"
+        raise ValueError(f"A.indptr counts {indptr[-1]} entries, but A has {found}")
     _check_indices("indices", A.indices[: indptr[-1]], length)
 
 
@@ -59,7 +57,5 @@ def _check_indices(name: str, indices: np.ndarray, limit: int) -> None:
         raise TypeError(f"A.{name} must hold integers; got {indices.dtype}")
     if len(indices) and not 0 <= indices.min() <= indices.max() < limit:
         k = np.argmax((indices < 0) | (indices >= limit))
-        raise ValueError(
-            f"A has an index outside its shape: A.{name}[{k}] is {indices[k]},"
-            f" not in 0 to {limit - 1}"
-        )
+        found = f"A.{name}[{k}] is {indices[k]}, not in 0 to {limit - 1}"
+        raise ValueError(f"A has an index outside its shape: {found}")

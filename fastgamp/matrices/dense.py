@@ -9,7 +9,7 @@ from fastgamp.kernels.parallel import chunk_count, even_bounds, over_chunks
 from fastgamp.kernels.simd import vector_bytes
 from fastgamp.kernels.task import Task
 from fastgamp.matrices.base import Columns, Matrix
-from fastgamp.matrices.sweep import COLUMN_WORK, Ports, Sweep, fused
+from fastgamp.matrices.sweep import COLUMN_WORK, Ports, Sweep, fused, in_turn, unfused
 
 # A block that is no larger stays in L1 between its two products.
 SMALL_BLOCK_BYTES = 16 << 10
@@ -37,10 +37,8 @@ class DenseMatrix(Matrix):
         (m, width), channels, real = A.shape, len(squared), np.finfo(self.dtype).dtype
         # A group's running products, one for each row and channel, must fit in the registers.
         group = 4 if channels <= 2 or vector_bytes() == 64 else 3
-        chunks = min(
-            chunk_count(m * (width + COLUMN_WORK), ports.threads),
-            max(1, m // (MIN_ROWS_PER_CHANNEL * channels)),
-        )
+        most = max(1, m // (MIN_ROWS_PER_CHANNEL * channels))
+        chunks = min(chunk_count(m * (width + COLUMN_WORK), ports.threads), most)
         bounds = np.minimum(even_bounds(round_up(m, group) // group, chunks) * group, m)
         # From memory, the cost is waiting, and each call of the row task interrupts the prefetch.
         block_bytes = SMALL_BLOCK_BYTES if A.nbytes <= 8 * l2_bytes() else l2_bytes() // 4
@@ -61,9 +59,27 @@ class DenseMatrix(Matrix):
         return fused(ports, self._by_column(x), [sweep], self._by_column(sums))
 
     def columns(self) -> Columns:
-        return Columns.of(self._array)
+        return Columns(lambda indices: self._array[:, indices])
 
     def _by_column(self, padded: np.ndarray) -> np.ndarray:
         """View the last two axes, (1, padded width), as (column, part)."""
         used = padded[..., 0, : self._reals.shape[1]]
         return used.reshape(*used.shape[:-1], self.shape[1], self.layout.parts)
+
+
+class TransposedMatrix(Matrix):
+    """A real Fortran-ordered array. No row is whole before the end, so a sweep reads twice."""
+
+    has_columns = True
+
+    def __init__(self, A: np.ndarray, threads: int) -> None:
+        self._array, self._A = A, DenseMatrix(A.T, threads)
+        self.shape, self.dtype, self.threads = self._A.shape[::-1], self._A.dtype, threads
+
+    def sweep(self, ports: Ports) -> Sweep:
+        swapped = Ports(ports.layout, ports.s, ports.AHs, ports.x, ports.Ax, ports.threads)
+        inner = self._A.sweep(swapped)
+        return unfused(ports, in_turn(inner.rows, inner.columns), inner.rows)
+
+    def columns(self) -> Columns:
+        return Columns(lambda indices: self._array[:, indices])

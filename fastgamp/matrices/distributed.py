@@ -2,19 +2,16 @@
 
 import numpy as np
 
-from fastgamp.matrices.base import Matrix
+from fastgamp.matrices.base import Matrix, Team
 from fastgamp.matrices.sweep import Ports, Sweep, over_entries
-from fastgamp.matrices.team import Team
 
 
 class DistributedMatrix(Matrix):
-    """This process's rows, or None if it has none. Its shape is that of those rows."""
+    """`A` is this process's rows, or None if it has none. Its shape is that of those rows."""
 
-    def __init__(
-        self, rows: Matrix | None, n: int, dtype: np.dtype, team: Team, threads: int
-    ) -> None:
-        self.shape, self.dtype, self.threads = (rows.shape[0] if rows else 0, n), dtype, threads
-        self._rows, self.team = rows, team
+    def __init__(self, A: Matrix | None, n: int, dtype: np.dtype, team: Team, threads: int) -> None:
+        self.shape, self.dtype, self.threads = (A.shape[0] if A else 0, n), dtype, threads
+        self._rows, self.team = A, team
 
     def sweep(self, ports: Ports) -> Sweep:
         idle = Sweep(lambda: None, lambda: ports.AHs.fill(0))

@@ -5,7 +5,7 @@ from typing import TypeGuard
 
 import numpy as np
 
-from fastgamp.common.types import Operator
+from fastgamp.common import Operator
 from fastgamp.control import tuning
 from fastgamp.kernels.planes import Layout
 from fastgamp.matrices.base import Matrix
@@ -18,20 +18,15 @@ def is_operator(A: object) -> TypeGuard[Operator]:
 
 
 class OperatorMatrix(Matrix):
-    """A linear operator. Without the operator `squared`, every entry of S is their average."""
+    """A linear operator. Without `S`, A's Frobenius `norm` gives all entries of S one value."""
 
     def __init__(
-        self,
-        A: Operator,
-        dtype: np.dtype,
-        squared: Operator | None,
-        frobenius_norm: float | None,
-        threads: int,
+        self, A: Operator, dtype: np.dtype, S: Operator | None, norm: float | None, threads: int
     ) -> None:
         self.shape, self.dtype, self.threads = (int(A.shape[0]), int(A.shape[1])), dtype, threads
-        self._A, self._S = A, squared
-        if squared is None:
-            squares = self._estimate_squares() if frobenius_norm is None else frobenius_norm**2
+        self._A, self._S = A, S
+        if S is None:
+            squares = self._estimate_squares() if norm is None else norm**2
             self._mean_square = squares / self.shape[0] / self.shape[1]
 
     @property
@@ -44,18 +39,16 @@ class OperatorMatrix(Matrix):
         backward = functools.partial(self._multiply, ports.layout, ports.s, ports.AHs, "rmatvec")
         return unfused(ports, forward, backward)
 
-    def _multiply(
-        self, layout: Layout, source: np.ndarray, target: np.ndarray, method: str
-    ) -> None:
+    def _multiply(self, layout: Layout, source: np.ndarray, target: np.ndarray, how: str) -> None:
         own = self.layout  # to a real operator, a complex vector is two real ones
         for c in range(0, layout.vectors * layout.parts, own.parts):
-            image = self._product(self._A, method, own.read(source[c:])[0])
+            image = self._product(self._A, how, own.read(source[c:])[0])
             target[c : c + own.parts] = [image.real, image.imag][: own.parts]
         if layout.has_variance:
             if self._S is None:
                 target[-1] = self._mean_square * source[-1].sum()
             else:  # a transform's rounding can make a variance negative
-                target[-1] = np.maximum(self._product(self._S, method, source[-1]).real, 0)
+                target[-1] = np.maximum(self._product(self._S, how, source[-1]).real, 0)
 
     def _product(self, operator: Operator, method: str, vector: np.ndarray) -> np.ndarray:
         if not vector.any():

@@ -2,20 +2,17 @@
 
 import mmap
 import sys
-from typing import TypeGuard
+from typing import TypeGuard, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgamp.common import checks
-from fastgamp.common.types import Operator, Reals, Rows, Sparse
+from fastgamp.common import Operator, Reals, Rows, Sparse, checks
 from fastgamp.kernels.parallel import default_threads
-from fastgamp.matrices.base import Matrix, dense
-from fastgamp.matrices.dense import DenseMatrix
+from fastgamp.matrices.base import Matrix, Team, as_dense
+from fastgamp.matrices.dense import DenseMatrix, TransposedMatrix
 from fastgamp.matrices.operator import OperatorMatrix, is_operator
 from fastgamp.matrices.sparse import SparseMatrix
-from fastgamp.matrices.team import Team
-from fastgamp.matrices.transposed import TransposedMatrix
 
 MatrixLike = ArrayLike | Sparse | Operator | Matrix
 
@@ -72,12 +69,7 @@ def real_rows(A: MatrixLike) -> Rows:
     """A real A in double precision, with the checks of `prepare` but without its layout."""
     rows = _as_rows(A, np.dtype(float)).astype(float, copy=False)
     with np.errstate(all="ignore"):
-        squares = (
-            np.einsum("ij,ij->i", rows, rows)
-            if isinstance(rows, np.ndarray)
-            else rows.power(2).sum(1)
-        )
-    _check_entries(rows, squares)
+        _check_entries(rows, np.asarray((rows * rows) @ np.ones(rows.shape[1])))
     return rows
 
 
@@ -131,10 +123,9 @@ def _from_array(A: np.ndarray, threads: int) -> Matrix:
     return DenseMatrix(np.require(A, dtype, ["C_CONTIGUOUS", "ALIGNED"]), threads)
 
 
-def _from_operator(
-    A: Operator, squared: MatrixLike | None, norm: float | None, threads: int
-) -> Matrix:
+def _from_operator(A: Operator, squared: object, norm: float | None, threads: int) -> Matrix:
     _check_shape(A.shape)
+    S: Operator | None = None
     if squared is not None:
         from scipy.sparse.linalg import aslinearoperator
 
@@ -142,11 +133,11 @@ def _from_operator(
             raise ValueError("give squared or frobenius_norm, not both")
         if getattr(squared, "shape", None) != A.shape:
             raise ValueError(f"squared must be an operator or a matrix of A's shape, {A.shape}")
-        squared = squared if is_operator(squared) else aslinearoperator(squared)  # type: ignore[call-overload]
+        S = squared if is_operator(squared) else aslinearoperator(cast(np.ndarray, squared))
     if norm is not None:
         norm = checks.number("frobenius_norm", norm, checks.positive)
     with np.errstate(all="ignore"):
-        matrix = OperatorMatrix(A, _result_type(np.dtype(A.dtype)), squared, norm, threads)
+        matrix = OperatorMatrix(A, _result_type(np.dtype(A.dtype)), S, norm, threads)
         for products in (matrix.means, *matrix.squares):
             checks.require("a product with A", products, np.isfinite(products), "finite")
     return matrix
@@ -168,7 +159,7 @@ def _check_shape(shape: tuple[int, ...]) -> None:
 def _check_entries(A: Rows, rows: np.ndarray, columns: Reals = 0.0) -> None:
     """Raise for NaN, inf, or a scale whose squares the sweep cannot hold. The norms show all."""
     for i in np.flatnonzero(~np.isfinite(rows)):
-        row = dense(A[[i]])[0]
+        row = as_dense(A[[i]])[0]
         for j in np.flatnonzero(~np.isfinite(row)):
             raise ValueError(f"A must be finite, but A[{i}, {j}] is {row[j]}")
 

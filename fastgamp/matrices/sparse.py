@@ -1,9 +1,8 @@
 """Sparse matrices."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from fastgamp.common import Csr
 from fastgamp.kernels import sparse, tiling
 from fastgamp.kernels.memory import aligned_zeros, l2_bytes, round_up
 from fastgamp.kernels.parallel import balanced_bounds, chunk_count, over_chunks
@@ -12,9 +11,6 @@ from fastgamp.kernels.task import Task
 from fastgamp.kernels.tiling import Tiles
 from fastgamp.matrices.base import Columns, Matrix
 from fastgamp.matrices.sweep import Ports, Sweep, fused
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
 
 # In multiply-adds of a dense sweep: what an entry costs, and a row's denoiser.
 ENTRY_WORK, ROW_WORK = 4, 40
@@ -35,7 +31,7 @@ class SparseMatrix(Matrix):
         self.tiles, self.shape, self.dtype, self.threads = tiles, shape, dtype, threads
 
     @classmethod
-    def from_csr(cls, A: "csr_array", threads: int) -> "SparseMatrix":
+    def from_csr(cls, A: Csr, threads: int) -> "SparseMatrix":
         """A tiled copy of a canonical CSR matrix."""
         shape, nnz = (int(A.shape[0]), int(A.shape[1])), int(A.indptr[-1])
         parts = 1 + (A.dtype.kind == "c")
@@ -43,13 +39,9 @@ class SparseMatrix(Matrix):
         work_before = _work_before(A.indptr.astype(np.int64) * parts, np.arange(len(A.indptr)))
         tops, bits = _plan(work_before, data.size, shape[1] * parts, threads)
 
-        tiles = Tiles(
-            tops,
-            offsets=np.zeros((len(tops) - 1, -(-shape[1] * parts >> bits) + 1), np.int64),
-            keys=np.empty(data.size, np.uint32),
-            values=np.empty(data.size, data.dtype),
-            bits=bits,
-        )
+        offsets = np.zeros((len(tops) - 1, -(-shape[1] * parts >> bits) + 1), np.int64)
+        keys, values = np.empty(data.size, np.uint32), np.empty(data.size, data.dtype)
+        tiles = Tiles(tops, offsets, keys, values, bits)
         bounds = _split(work_before[tops], threads)
         over_chunks(Task(tiling.count, A.indptr, A.indices, parts, tiles), bounds)()
         over_chunks(Task(tiling.fill, A.indptr, A.indices, data, tiles), bounds)()
@@ -92,8 +84,8 @@ class SparseMatrix(Matrix):
         keys = A.keys[::parts].astype(np.int64)
         rows = np.repeat(A.tops[panels], counts) + (keys >> A.bits)
         columns = (np.repeat(tiles << A.bits, counts) + keys % (1 << A.bits)) // parts
-        values = A.values.view(self.dtype)
-        return Columns.of(scipy.sparse.csc_array((values, (rows, columns)), self.shape))
+        copy = scipy.sparse.csc_array((A.values.view(self.dtype), (rows, columns)), self.shape)
+        return Columns(lambda indices: copy[:, indices], is_sparse=True)  # type: ignore[index]
 
 
 def _work_before(entries_before: np.ndarray, rows_before: np.ndarray) -> np.ndarray:

@@ -3,11 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import ClassVar, NamedTuple, Protocol
 
-from fastgamp.control.course import Step
+from fastgamp.control.policy import Step
 from fastgamp.files.records import Record, Saved
 from fastgamp.likelihoods import Likelihood
-from fastgamp.methods.problem import Problem
-from fastgamp.methods.start import Start, State
+from fastgamp.methods.problem import Problem, Start, State
 from fastgamp.model.base import Message
 from fastgamp.priors import Prior
 
@@ -32,14 +31,11 @@ class Method(Protocol):
     """One way to solve a problem. The driver steps it, and decides when to stop or to switch."""
 
     name: ClassVar[str]
-    needs: ClassVar[Sequence[Need]]
+    needs: ClassVar[Sequence[Need]] = ()
     # Whether no step leads away from the answer. If not, good iterates are kept, and a failed step
     # is followed by another, which must start again with more caution.
-    is_steady: ClassVar[bool]
-
-    @property
-    def measures(self) -> Sequence[str]:
-        """What its set-up adds to `Result.measures`."""
+    is_steady: ClassVar[bool] = False
+    measures: Sequence[str] = ()  # what its set-up adds to `Result.measures`
 
     def __init__(self, problem: Problem, start: Start, saved: Saved | None) -> None:
         """Be at `start` or, if a checkpoint has `saved` the `state`, there."""

@@ -1,15 +1,18 @@
-"""A checked problem, as the methods get it."""
+"""What a method is given: a checked problem, and where to start on it."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.common.types import Reals
+from fastgamp.common import Reals, checks
+from fastgamp.control import tuning
 from fastgamp.kernels.planes import Layout
+from fastgamp.learning.learner import Learning
 from fastgamp.likelihoods import Likelihood
-from fastgamp.matrices.metered import Metered
-from fastgamp.matrices.products import Products
-from fastgamp.model.base import Mode
+from fastgamp.linalg.krylov import leading_vector
+from fastgamp.matrices import Matrix, Meter, Products
+from fastgamp.model.base import Mode, Parameter
 from fastgamp.priors import Prior
 
 
@@ -34,7 +37,7 @@ class Profiles(NamedTuple):
 class Problem(NamedTuple):
     """A matrix and models that fit together, and the options that a method must honour."""
 
-    A: Metered
+    A: Matrix
     prior: Prior
     likelihood: Likelihood
     mode: Mode
@@ -43,6 +46,7 @@ class Problem(NamedTuple):
     steps: Profiles
     damping: tuple[float, float] | None  # None if it is left to the method
     rotate: bool | None
+    meter: Meter  # a method adds to it every pass that it makes without `products`
 
     @property
     def learns(self) -> bool:
@@ -50,7 +54,7 @@ class Problem(NamedTuple):
 
     def products(self) -> Products:
         """New buffers for single products with A."""
-        return Products(self.A, self.layout.is_complex, self.threads)
+        return Products(self.A, self.layout.is_complex, self.threads, self.meter)
 
     def natural_dual_step(self, x_var: Reals) -> float:
         """A scalar `nu_p` in the problem's own units: the likelihood's average curvature at 0."""
@@ -61,3 +65,102 @@ class Problem(NamedTuple):
         # A constraint has no curvature, or an infinite one. Then take GAMP's own first step.
         p_var = float(energy / m * np.mean(x_var)) or 1.0
         return 1 / p_var if any_exact or not curvature else float(curvature / m)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class State:
+    """The damped iterates, from which a run can start. What is left out takes its default.
+
+    Attributes
+    ----------
+    x, x_var : ndarray or float, optional
+        The paper's ``x^t`` and ``tau_x^t``. By default, the prior's mean and variance.
+    s : ndarray or float, optional
+        The paper's ``s^(t-1)``, with its sign: ``r = x - tau_r A^H s``. By default 0.
+    """
+
+    x: Parameter = None
+    x_var: Parameter = None
+    s: Parameter = None
+
+
+class Start(NamedTuple):
+    """A state that leaves nothing out, though it may hold scalars, and the models' learning."""
+
+    state: State
+    prior: Learning[Prior]
+    likelihood: Learning[Likelihood]
+    theta: float = 1.0  # the damping that an earlier run ended with
+
+
+def begin(
+    problem: Problem, given: State, earlier: tuple[Prior, Likelihood] | None = None
+) -> tuple[Problem, Start]:
+    """The problem with first values, perhaps from `earlier` models, for what is to be learned."""
+    z_power, x_power, rows_a_column = _scales(problem)
+    rate = min(0.5, rows_a_column / 4)  # sparse enough to be recovered
+    is_complex, noise = problem.layout.is_complex, problem.likelihood
+    last_prior, last_noise = earlier or (None, None)
+
+    # Signs have no scale unless their noise is given, so the prior's must then hold.
+    is_noisy = bool(problem.A.team.total(not noise.learns and np.any(noise.noise().var)))
+    pin = noise.traits.sign_only and not is_noisy
+    prior = Learning(problem.prior, (x_power, rate), is_complex, last_prior, pin)
+    if noise.traits.sign_only and noise.learns:
+        z_power *= float(np.mean(prior.model.start(x_power)[1])) / x_power
+    likelihood = Learning(noise, (z_power,), is_complex, last_noise, pin=False)
+
+    problem = problem._replace(prior=prior.model, likelihood=likelihood.model)
+    return problem, Start(_state(given, problem, x_power), prior, likelihood)
+
+
+def _scales(problem: Problem) -> tuple[float, float, float]:
+    """The mean squares of z and x that the data suggests, and how many rows there are a column."""
+    (rows, columns), total = problem.A.squares, problem.A.team.total
+    ((noise, _, observed),) = problem.likelihood.parts()
+    used = observed * (rows > 0)
+    count, squares = total((used.sum(), np.sum(used * rows)))
+    if not squares:
+        return 1.0, 1.0, 1.0
+    with np.errstate(over="ignore", invalid="ignore"):
+        power = noise.power(lambda values: total(np.sum(used * values)) / count) or 1.0
+        x_power = power * (count / squares)
+    is_sound = 0 < x_power < np.inf
+    return (power, x_power, count / np.count_nonzero(columns)) if is_sound else (1, 1, 1)
+
+
+def _state(given: State, problem: Problem, power: float) -> State:
+    """The checked state, with defaults for what it leaves out."""
+    prior = problem.prior
+    (m, n), (mean, variance) = problem.A.shape, prior.start(power)
+    checks.require(f"the variance of {prior.title}", variance, np.isfinite(variance), "finite")
+    blind = problem.likelihood.traits.magnitude_only
+    if blind and given.x is None and np.all(np.abs(mean) ** 2 <= 1e-12 * variance):
+        mean = _spectral_direction(problem) * np.sqrt(tuning.SPECTRAL_TRUST * n * power)
+        variance = (1 - tuning.SPECTRAL_TRUST) * power
+
+    real = not problem.layout.is_complex
+    x = mean if given.x is None else checks.scalar_or_vector("init.x", given.x, real=real)
+    x_var = variance if given.x_var is None else checks.non_negative("init.x_var", given.x_var)
+    s = 0.0 if given.s is None else checks.scalar_or_vector("init.s", given.s, real=real)
+    checks.length("init.x", x, n, f"A has {n} columns")
+    checks.length("init.x_var", x_var, n, f"A has {n} columns")
+    checks.length("init.s", s, m, f"A has {m} rows")
+    return State(x=x, x_var=x_var, s=s)
+
+
+def _spectral_direction(problem: Problem) -> np.ndarray:
+    """The leading eigenvector of ``A^H diag(T(y)) A``, from a fixed start.
+
+    ``T = (u - 1) / (u + 1)``, for u the normalised square of y, follows Mondelli and Montanari.
+    """
+    rows, (y, _, observed) = problem.A.squares.rows, problem.likelihood.noise()
+    squares, products = np.where(rows > 0, rows, np.inf), problem.products()
+    u = y**2 / (_scales(problem)[1] * squares)
+    weights = observed * (u - 1) / (u + 1) / squares
+    x = np.random.default_rng(0).standard_normal(problem.layout.parts * problem.A.shape[1])
+    return leading_vector(
+        lambda x: products.backward(weights * products.forward(x)[0])[0],
+        x.view(products.dtype),
+        tuning.SPECTRAL_STEPS,
+    )

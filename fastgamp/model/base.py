@@ -1,14 +1,16 @@
 """The contract of a model."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, ClassVar, Generic, Literal, NamedTuple, Self, TypeVar, cast
+import inspect
+import typing
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar, Generic, Literal, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgamp.common import checks
-from fastgamp.common.types import Numbers, Pair, Reals
+from fastgamp.common import Numbers, Pair, Reals, checks
+from fastgamp.common.checks import Parameter
 from fastgamp.kernels.entrywise import denoise
 from fastgamp.kernels.planes import Layout
 from fastgamp.kernels.task import Static, Task
@@ -16,9 +18,6 @@ from fastgamp.kernels.task import Static, Task
 Mode = Literal["mmse", "map"]
 MODES: tuple[Mode, ...] = ("mmse", "map")
 
-# A model's field: array-like or `Learn` as given, then a number or an array with one for each
-# entry. A dataclass field has a single type, which cannot say both.
-Parameter = Any
 Values = dict[str, Numbers]  # by the parameter's name
 Moments = tuple[Numbers, Reals]
 VectorDenoiser = Callable[[np.ndarray, float], ArrayLike | tuple[ArrayLike, ArrayLike]]
@@ -57,10 +56,6 @@ class Traits(NamedTuple):
     sign_only: bool = False  # a likelihood to which z and its noise have no scale
     magnitude_only: bool = False  # one to which z has no sign or phase
 
-    @classmethod
-    def shared_by(cls, models: Iterable["Model"]) -> "Traits":
-        return cls(*map(all, zip(*(model.traits for model in models), strict=True)))
-
 
 class Part(NamedTuple, Generic[Plain]):
     """A plain model inside a compound one."""
@@ -80,17 +75,17 @@ class Slot(NamedTuple):
     precision: float  # the relative error of the products that fill the inputs
 
 
+@typing.dataclass_transform(eq_default=False, frozen_default=True)
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Model(Generic[Plain]):
     """A separable distribution: its parameters, and a scalar denoiser for each mode it has.
 
-    A subclass is a frozen dataclass whose fields are the parameters. Its denoisers take a field,
-    a spread (see `fastgamp.kernels.update`) and then the parameters in order.
+    A subclass becomes a frozen dataclass of the parameters, each annotated with its check.
+    Its denoisers take a field, a spread (see `fastgamp.kernels.update`) and then the parameters.
     """
 
     kind: ClassVar[str]
     n_outputs: ClassVar[int]  # how many (mean, variance) pairs a denoiser returns
-    validators: ClassVar[Mapping[str, Callable[[str, Parameter], object]]]
     tables: ClassVar[Sequence[str]] = ()  # parameters that all entries share, though arrays
     learnable: ClassVar[Mapping[str, Domain]] = {}
     units: ClassVar[Mapping[str, int]] = {}  # the power of x's unit in each learnable parameter
@@ -100,10 +95,15 @@ class Model(Generic[Plain]):
     denoisers = dict[Mode, Callable[..., object] | None]()
     traits = Traits()
 
+    def __init_subclass__(cls, kw_only: bool = False) -> None:
+        super().__init_subclass__()
+        if inspect.get_annotations(cls):
+            dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=kw_only)(cls)
+
     def __post_init__(self) -> None:
         for name, value in self.fields.items():
             if not isinstance(value, Learn):
-                object.__setattr__(self, name, self.validators[name](name, value))
+                object.__setattr__(self, name, self._checked(name, name, value))
             elif name not in self.learnable:
                 raise ValueError(f"{name} of {self.title} cannot be learned; give its value")
             elif value.start is not None:
@@ -168,9 +168,13 @@ class Model(Generic[Plain]):
         vars(model).update(vars(self), **values)
         return model
 
+    def _checked(self, name: str, label: str, value: Parameter) -> Parameter:
+        _, check = typing.get_args(self.__dataclass_fields__[name].type)
+        return check(label, value)
+
     def _checked_start(self, name: str, start: Parameter) -> Parameter:
         label, domain = f"the start of {name}", self.learnable[name]
-        start = self.validators[name](label, start)
+        start = self._checked(name, label, start)
         if np.ndim(start) and name not in self.tables:
             raise ValueError(f"{label} must be one number, since all entries share what is learned")
         if domain != "location":
@@ -226,9 +230,7 @@ class Model(Generic[Plain]):
         self.bind(Slot(mode, layout, inputs, flat, precision))(0, 0, size)
         return list(map(layout.read, outputs))
 
-    def checked_outputs(
-        self, name: str, mode: Mode, field: np.ndarray, spread: Reals
-    ) -> list[Pair]:
+    def evaluate_given(self, name: str, mode: Mode, field: np.ndarray, spread: Reals) -> list[Pair]:
         """`evaluate`, for a `field` that the caller gave as `name`."""
         is_complex = self.is_complex or np.iscomplexobj(field)
         self.check_known()

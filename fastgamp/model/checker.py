@@ -4,8 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from fastgamp.common import checks
-from fastgamp.common.types import Reals
+from fastgamp.common import Reals, checks
 from fastgamp.model.base import Mode, Model
 
 GRID = np.linspace(-1, 1, 2001)  # on which a posterior's bulk is sought
@@ -76,9 +75,7 @@ def check_denoiser(
 class _Posterior:
     """``exp(log_density(x)) N(x; centre, var)``"""
 
-    def __init__(
-        self, log_density: Callable[[Reals], np.ndarray], centre: float, var: float
-    ) -> None:
+    def __init__(self, log_density: Callable[..., np.ndarray], centre: float, var: float) -> None:
         self._log_density, self._centre, self._var = log_density, centre, var
         grid = centre + (12 * var**0.5 + 2 * abs(centre) + 10) * GRID
         for _ in range(2):  # zoom in on the bulk
@@ -114,10 +111,8 @@ class _Posterior:
 
     def mode(self, claimed_var: float) -> tuple[float, float]:
         # Rounding spoils a short difference and curvature a long one, so either may bear it out.
-        slopes = [
-            (self._peak(self._centre + nudge) - self._peak(self._centre - nudge)) / (2 * nudge)
-            for nudge in self._var**0.5 * np.array([3e-4, 1e-2])
-        ]
+        centre, nudges = self._centre, self._var**0.5 * np.array([3e-4, 1e-2])
+        slopes = [(self._peak(centre + d) - self._peak(centre - d)) / (2 * d) for d in nudges]
         nearest = min(slopes, key=lambda slope: abs(self._var * slope - claimed_var))
         return self._peak(self._centre), self._var * nearest
 

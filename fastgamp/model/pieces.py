@@ -4,12 +4,12 @@ Every prior of the catalogue is such a sum, and so is its posterior, since multi
 ``exp(h x - precision x^2 / 2)`` gives another. Uncertainty, sampling and learning need no more.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.common.types import Numbers, Reals
+from fastgamp.common import Numbers, Reals
 
 BISECTIONS = 64
 
@@ -65,13 +65,12 @@ class Slab(NamedTuple):
     low: Reals
     high: Reals
 
-    def given(self, h: np.ndarray, precision: np.ndarray) -> "Slab":
-        """The piece of the posterior."""
-        return self._replace(slope=self.slope + h, curvature=self.curvature + precision)
-
     @property
-    def is_zero(self) -> bool | np.ndarray:
+    def is_zero(self) -> bool:
         return False
+
+    def given(self, h: np.ndarray, precision: np.ndarray) -> "Slab":
+        return self._replace(slope=self.slope + h, curvature=self.curvature + precision)
 
     @property
     def log_mass(self) -> Reals:
@@ -80,7 +79,6 @@ class Slab(NamedTuple):
         return top + np.log(self._area_to(self.high) - self._area_to(self.low))
 
     def reach(self) -> tuple[Reals, Reals]:
-        """An interval that holds all but a negligible part."""
         peak, width, steepness = self._shape()
         length = width * 50 / (5 + steepness)
         return np.maximum(peak - length, self.low), np.minimum(peak + length, self.high)
@@ -124,23 +122,13 @@ def quantile(pieces: Sequence[Piece], probabilities: np.ndarray, level: Reals) -
     weighted = list(zip(probabilities, pieces, strict=True))
     ends = [np.where(share > 0, end, np.nan) for share, piece in weighted for end in piece.reach()]
     ends[:] = np.broadcast_arrays(*ends, level)[:-1]
-    low, high = _bisect(
-        lambda x: sum(share * piece.cdf(x) for share, piece in weighted) >= level,
-        np.nanmin(ends, axis=0),
-        np.nanmax(ends, axis=0),
-    )
+    low, high = np.nanmin(ends, axis=0), np.nanmax(ends, axis=0)
+    for _ in range(BISECTIONS):
+        middle = (low + high) / 2
+        is_past = sum(share * piece.cdf(middle) for share, piece in weighted) >= level
+        low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
     for piece in pieces:  # land on a point mass exactly
         if isinstance(piece, Normal):
             hit = (piece.var == 0) & (low <= piece.mean) & (piece.mean <= high)
             high = np.where(hit, piece.mean, high)
     return high
-
-
-def _bisect(
-    is_past: Callable[[np.ndarray], bool | np.ndarray], low: np.ndarray, high: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    for _ in range(BISECTIONS):
-        middle = (low + high) / 2
-        past = is_past(middle)
-        low, high = np.where(past, low, middle), np.where(past, middle, high)
-    return low, high

@@ -1,13 +1,14 @@
 """What the priors and likelihoods that users write have in common."""
 
+import functools
 import inspect
 from collections.abc import Callable
+from typing import Annotated
 
 import numba
 import numpy as np
 
-from fastgamp.common import checks
-from fastgamp.common.types import Numbers
+from fastgamp.common import Numbers, checks
 from fastgamp.kernels.task import Task
 from fastgamp.model.base import MODES, Mode, Model, Parameter, Plain, Slot
 
@@ -32,31 +33,19 @@ def _check_parameters(name: str, values: object) -> tuple[Numbers, ...]:
     return tuple(checks.scalar_or_vector(f"{name}[{k}]", value) for k, value in enumerate(values))
 
 
-def _check_mode(name: str, mode: str) -> str:
-    checks.choice(name, mode, MODES)
-    return mode
+CheckedFunction = Annotated[Function, _check_function]
+CheckedParameters = Annotated[tuple[Parameter, ...], _check_parameters]
+CheckedMode = Annotated[Mode, functools.partial(checks.choice, options=MODES)]
 
 
 class UserModel(Model[Plain]):
-    """A model made from a user's `function` and its `parameters`."""
-
-    function: Function
-    parameters: tuple[Parameter, ...]
-    mode: Mode
-    convex: bool
-
-    validators = {
-        "function": _check_function,
-        "y": checks.vector,
-        "parameters": _check_parameters,
-        "mode": _check_mode,
-        "convex": checks.flag,
-    }
+    """A model made from a user's `function` and its `parameters`, for one `mode`."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        traits = self.traits._replace(convex=self.convex, allows_complex=True)
-        vars(self).update(traits=traits, denoisers={self.mode: self.wrap(self.function)})
+        own = vars(self)
+        own["traits"] = self.traits._replace(convex=own["convex"], allows_complex=True)
+        own["denoisers"] = {own["mode"]: self.wrap(own["function"])}
 
     @staticmethod
     def wrap(function: Function) -> Denoiser:
@@ -65,7 +54,7 @@ class UserModel(Model[Plain]):
 
     @property
     def per_entry(self) -> dict[str, np.ndarray]:
-        named = {f"parameters[{k}]": value for k, value in enumerate(self.parameters)}
+        named = {f"parameters[{k}]": value for k, value in enumerate(self.fields["parameters"])}
         return super().per_entry | {name: v for name, v in named.items() if np.ndim(v)}
 
     def bind(self, slot: Slot) -> Task:
@@ -73,6 +62,6 @@ class UserModel(Model[Plain]):
             return super().bind(slot)
         except numba.core.errors.NumbaError as error:
             raise TypeError(
-                f"function {self.function.__name__} could not be compiled; it must return two"
-                " numbers, and use only what Numba supports, such as the math module"
+                f"function {vars(self)['function'].__name__} could not be compiled; it must return"
+                " two numbers, and use only what Numba supports, such as the math module"
             ) from error

@@ -14,16 +14,6 @@ from fastgamp.priors._sparse_non_negative import SparseNonNegative
 from fastgamp.priors._uniform import Uniform
 
 __all__ = [
-    "BernoulliGaussian",
-    "Blocks",
-    "Custom",
-    "Discrete",
-    "ElasticNet",
-    "Gaussian",
-    "GaussianMixture",
-    "Laplace",
-    "PlugAndPlay",
-    "Prior",
-    "SparseNonNegative",
-    "Uniform",
-]
+    "BernoulliGaussian", "Blocks", "Custom", "Discrete", "ElasticNet", "Gaussian",
+    "GaussianMixture", "Laplace", "PlugAndPlay", "Prior", "SparseNonNegative", "Uniform",
+]  # fmt: skip

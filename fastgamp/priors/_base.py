@@ -3,9 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgamp.common import checks
+from fastgamp.common import Pair, checks
 from fastgamp.model.base import Mode, Model, Moments, Values
 from fastgamp.model.pieces import Piece
+
+Estimate = tuple[float, float]  # x and x_var
 
 
 class Prior(Model["Prior"]):
@@ -24,9 +26,7 @@ class Prior(Model["Prior"]):
         self.check_known()
         return self.known_moments()
 
-    def denoise(
-        self, r: ArrayLike, r_var: ArrayLike, mode: Mode = "mmse"
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def denoise(self, r: ArrayLike, r_var: ArrayLike, mode: Mode = "mmse") -> Pair:
         """Estimate x from ``r = x + N(0, r_var)``.
 
         Parameters
@@ -45,7 +45,7 @@ class Prior(Model["Prior"]):
         """
         noisy, variance = checks.vector("r", r), checks.positive("r_var", r_var)
         checks.length("r_var", variance, len(noisy), f"r has {len(noisy)}")
-        return self.checked_outputs("r", mode, noisy / variance, 1 / variance)[0]
+        return self.evaluate_given("r", mode, noisy / variance, 1 / variance)[0]
 
     def known_moments(self) -> Moments:
         """`moments`, unchecked."""
@@ -68,7 +68,6 @@ class Prior(Model["Prior"]):
         raise ValueError(f"{self.title} has only a denoiser, which gives no distribution")
 
     def posterior(self, h: np.ndarray, precision: np.ndarray) -> list[Piece]:
-        """The posterior as a sum of pieces."""
         return [piece.given(h, precision) for piece in self.pieces()]
 
     def stretch_scores(self, h: np.ndarray, precision: np.ndarray) -> np.ndarray:

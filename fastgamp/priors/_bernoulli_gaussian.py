@@ -1,32 +1,24 @@
 """The Bernoulli-Gaussian, or spike-and-slab, prior."""
 
-import math
-from dataclasses import dataclass
-
 import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
-from fastgamp.kernels.special import decay, is_complex, squared_modulus
-from fastgamp.model.base import LEARN, Moments, Parameter, Traits, Values
+from fastgamp.kernels.special import decay, squared_modulus
+from fastgamp.model.base import LEARN, Moments, Traits, Values
 from fastgamp.model.pieces import Normal, Piece, log, shares
 from fastgamp.priors._base import Prior
-from fastgamp.priors._gaussian import gaussian
+from fastgamp.priors._gaussian import weighed
 
 
 @inline
 def bernoulli_gaussian(
     h: complex, precision: float, rate: float, mean: complex, var: float
 ) -> tuple[complex, float]:
-    slab_mean, slab_var = gaussian(h, precision, mean, var)
+    slab_mean, slab_var, energy, volume = weighed(h, precision, mean, var)
 
     # The slab's evidence is exp(energy) / volume times the spike's. Multiplying the smaller of
     # the two by exp(-|energy|) needs no logarithm and cannot overflow.
-    volume = 1 + var * precision
-    overlap = 2 * (mean.conjugate() * h).real - precision * squared_modulus(mean)
-    energy = slab_var * squared_modulus(h) + overlap * (1 / volume)
-    if not is_complex(h):
-        energy, volume = energy / 2, math.sqrt(volume)
     small = decay(abs(energy))
     slab = rate * (1.0 if energy > 0 else small)
     spike = (1 - rate) * volume * (small if energy > 0 else 1.0)
@@ -36,8 +28,7 @@ def bernoulli_gaussian(
     return active * slab_mean, active * (slab_var + inactive * squared_modulus(slab_mean))
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class BernoulliGaussian(Prior):
+class BernoulliGaussian(Prior, kw_only=True):
     """``x ~ (1 - rate) delta(x) + rate N(mean, var)``, circular in a complex problem.
 
     It has the MMSE mode only: the spike makes 0 the posterior's mode whatever the data.
@@ -51,15 +42,10 @@ class BernoulliGaussian(Prior):
         The mean and variance of an entry that is not zero. The variance is learned if left out.
     """
 
-    rate: Parameter = LEARN
-    mean: Parameter = 0.0
-    var: Parameter = LEARN
+    rate: checks.Probability = LEARN
+    mean: checks.Location = 0.0
+    var: checks.NonNegative = LEARN
 
-    validators = {
-        "rate": checks.probability,
-        "mean": checks.scalar_or_vector,
-        "var": checks.non_negative,
-    }
     denoisers = {"mmse": bernoulli_gaussian}
     learnable = {"rate": "probability", "mean": "location", "var": "scale"}
     units = {"mean": 1, "var": 2}

@@ -2,8 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
 
@@ -30,7 +29,6 @@ def _check_blocks(name: str, blocks: object) -> tuple[tuple[int, Prior], ...]:
     return tuple(flat)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Blocks(Prior):
     """One prior for each of some consecutive ranges of x. Each learns from its own range.
 
@@ -44,13 +42,12 @@ class Blocks(Prior):
     >>> Blocks([(1000, BernoulliGaussian()), (1, Uniform())])  # the last entry is an intercept
     """
 
-    blocks: Sequence[tuple[int, Prior]]
-
-    validators = {"blocks": _check_blocks}
+    blocks: Annotated[Sequence[tuple[int, Prior]], _check_blocks]
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        vars(self).update(traits=Traits.shared_by(prior for _, prior in self.blocks))
+        each = zip(*(prior.traits for _, prior in self.blocks), strict=True)
+        vars(self).update(traits=Traits(*map(all, each)))
 
     def parts(self) -> list[Part[Prior]]:
         ends = itertools.accumulate(size for size, _ in self.blocks)

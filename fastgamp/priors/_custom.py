@@ -1,21 +1,22 @@
 """A prior from a user's scalar denoiser."""
 
 import functools
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY
 
 import numpy as np
 
+from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
-from fastgamp.model.base import Mode, Moments, Parameter
-from fastgamp.model.user import Denoiser, Function, UserModel, compiled
+from fastgamp.model import user
+from fastgamp.model.base import Moments
 from fastgamp.priors._base import Prior
 
 NO_DATA = 1e100  # the r_var of an empty column
 
 
 @functools.cache
-def _denoiser(function: Function) -> Denoiser:
-    users = compiled(function)
+def _denoiser(function: user.Function) -> user.Denoiser:
+    users = user.compiled(function)
 
     @inline
     def custom(h: complex, precision: float, *parameters: complex) -> tuple[complex, float]:
@@ -26,8 +27,7 @@ def _denoiser(function: Function) -> Denoiser:
     return custom
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Custom(UserModel[Prior], Prior):
+class Custom(user.UserModel[Prior], Prior):
     """A prior given by its scalar denoiser, which is compiled into the iteration.
 
     Parameters
@@ -44,11 +44,11 @@ class Custom(UserModel[Prior], Prior):
         Whether ``-log p(x)`` is convex, which allows a MAP run's guaranteed fall-back.
     """
 
-    function: Function
+    function: user.CheckedFunction
     _: KW_ONLY
-    parameters: tuple[Parameter, ...] = ()
-    mode: Mode = "mmse"
-    convex: bool = False
+    parameters: user.CheckedParameters = ()
+    mode: user.CheckedMode = "mmse"
+    convex: checks.Flag = False
 
     wrap = staticmethod(_denoiser)
 

@@ -1,6 +1,7 @@
 """A prior on a finite alphabet."""
 
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY
+from typing import Annotated
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from fastgamp.priors._base import Prior
 from fastgamp.priors._mixture import mixture, table
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Discrete(Prior):
     """``P(x = values_k) = weights_k``. It has the MMSE mode only.
 
@@ -23,11 +23,10 @@ class Discrete(Prior):
         They are scaled to add up to 1. By default all are equal.
     """
 
-    values: Parameter
+    values: checks.Vector
     _: KW_ONLY
-    weights: Parameter = None
+    weights: Annotated[Parameter, checks.weights] = None
 
-    validators = {"values": checks.vector, "weights": checks.weights}
     tables = ("values", "weights")
     denoisers = {"mmse": mixture}
     traits = Traits(allows_complex=True)

@@ -1,23 +1,20 @@
 """The elastic net prior."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import normal_tail
-from fastgamp.model.base import Parameter, Traits
+from fastgamp.model.base import Traits
 from fastgamp.model.pieces import Piece, Slab
-from fastgamp.priors._base import Prior
+from fastgamp.priors._base import Estimate, Prior
 from fastgamp.priors._laplace import laplace, soft_threshold
 
 
 @inline
-def elastic_net(
-    h: float, precision: float, l1: float, l2: float, positive: bool
-) -> tuple[float, float]:
+def elastic_net(h: float, precision: float, l1: float, l2: float, positive: bool) -> Estimate:
     if not positive:
         return laplace(h, precision + l2, l1)
     width = 1 / max(math.sqrt(precision + l2), 1e-20 * l1)
@@ -26,14 +23,11 @@ def elastic_net(
 
 
 @inline
-def elastic_net_map(
-    h: float, precision: float, l1: float, l2: float, positive: bool
-) -> tuple[float, float]:
+def elastic_net_map(h: float, precision: float, l1: float, l2: float, positive: bool) -> Estimate:
     return soft_threshold(max(h, 0.0) if positive else h, precision + l2, l1)
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ElasticNet(Prior):
+class ElasticNet(Prior, kw_only=True):
     """``p(x) ~ exp(-l1 |x| - l2 x^2 / 2)``, for real x.
 
     Parameters
@@ -44,11 +38,10 @@ class ElasticNet(Prior):
         Whether x is confined to ``x >= 0``.
     """
 
-    l1: Parameter
-    l2: Parameter
-    positive: bool = False
+    l1: checks.NonNegative
+    l2: checks.NonNegative
+    positive: checks.Flag = False
 
-    validators = {"l1": checks.non_negative, "l2": checks.non_negative, "positive": checks.flag}
     denoisers = {"mmse": elastic_net, "map": elastic_net_map}
     traits = Traits(convex=True)
 

@@ -1,12 +1,13 @@
 """The Gaussian prior."""
 
-from dataclasses import dataclass
+import math
 
 import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
-from fastgamp.model.base import LEARN, Moments, Parameter, Traits, Values
+from fastgamp.kernels.special import is_complex, log_scale, squared_modulus
+from fastgamp.model.base import LEARN, Moments, Traits, Values
 from fastgamp.model.pieces import Normal, Piece
 from fastgamp.priors._base import Prior
 
@@ -17,8 +18,19 @@ def gaussian(h: complex, precision: float, mean: complex, var: float) -> tuple[c
     return (mean + var * h) * shrink, var * shrink
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Gaussian(Prior):
+@inline
+def weighed(
+    h: complex, precision: float, mean: complex, var: float
+) -> tuple[complex, float, float, float]:
+    """`gaussian`, then the energy and the volume in its evidence, ``exp(energy) / volume``."""
+    x, x_var = gaussian(h, precision, mean, var)
+    volume = 1 + var * precision
+    overlap = 2 * (mean.conjugate() * h).real - precision * squared_modulus(mean)
+    energy = log_scale(h) * (x_var * squared_modulus(h) + overlap * (1 / volume))
+    return x, x_var, energy, volume if is_complex(h) else math.sqrt(volume)
+
+
+class Gaussian(Prior, kw_only=True):
     """``x ~ N(mean, var)``, circular in a complex problem. Both modes give ridge regression.
 
     Parameters
@@ -28,10 +40,9 @@ class Gaussian(Prior):
         At least 0. An entry with variance 0 is fixed at its mean. Learned if left out.
     """
 
-    mean: Parameter = 0.0
-    var: Parameter = LEARN
+    mean: checks.Location = 0.0
+    var: checks.NonNegative = LEARN
 
-    validators = {"mean": checks.scalar_or_vector, "var": checks.non_negative}
     denoisers = {"mmse": gaussian, "map": gaussian}
     learnable = {"mean": "location", "var": "scale"}
     units = {"mean": 1, "var": 2}

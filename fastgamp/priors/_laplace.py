@@ -1,14 +1,13 @@
 """The Laplace prior."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import joined_tails
-from fastgamp.model.base import LEARN, Moments, Parameter, Traits, Values
+from fastgamp.model.base import LEARN, Moments, Traits, Values
 from fastgamp.model.pieces import Piece, Slab
 from fastgamp.priors._base import Prior
 
@@ -29,8 +28,7 @@ def laplace(h: float, precision: float, rate: float) -> tuple[float, float]:
     return width * mean, width * width * var
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Laplace(Prior):
+class Laplace(Prior, kw_only=True):
     """``p(x) = rate / 2 * exp(-rate |x|)``, for real x. In MAP mode this is the lasso's penalty.
 
     Parameters
@@ -39,9 +37,8 @@ class Laplace(Prior):
         Above 0. Learned if left out.
     """
 
-    rate: Parameter = LEARN
+    rate: checks.Positive = LEARN
 
-    validators = {"rate": checks.positive}
     denoisers = {"mmse": laplace, "map": soft_threshold}
     learnable = {"rate": "scale"}
     units = {"rate": -1}

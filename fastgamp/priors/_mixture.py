@@ -1,17 +1,18 @@
 """The Gaussian mixture prior."""
 
 import math
-from dataclasses import dataclass
+from functools import partial
+from typing import Annotated
 
 import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
-from fastgamp.kernels.special import decay, is_complex, log_scale, squared_modulus
+from fastgamp.kernels.special import decay, squared_modulus
 from fastgamp.model.base import LEARN, Learn, Parameter, Traits, Values
 from fastgamp.model.pieces import Normal, Piece, log, shares
 from fastgamp.priors._base import Prior
-from fastgamp.priors._gaussian import gaussian
+from fastgamp.priors._gaussian import weighed
 
 Components = tuple[np.ndarray, np.ndarray, np.ndarray]  # weights above 0, means and variances
 
@@ -21,11 +22,8 @@ def mixture(h: complex, precision: float, components: Components) -> tuple[compl
     weights, means, variances = components
     total, highest, x, scatter = 0.0, -math.inf, 0 * h, 0.0
     for k in range(len(weights)):
-        mean, var = gaussian(h, precision, means[k], variances[k])
-        volume = 1 + variances[k] * precision
-        overlap = 2 * (means[k].conjugate() * h).real - precision * squared_modulus(means[k])
-        energy = log_scale(h) * (var * squared_modulus(h) + overlap / volume)
-        weight = weights[k] / (volume if is_complex(h) else math.sqrt(volume))
+        mean, var, energy, volume = weighed(h, precision, means[k], variances[k])
+        weight = weights[k] / volume
 
         # Welford's running moments, with the weights in units of the highest energy so far.
         small = decay(abs(energy - highest))
@@ -44,8 +42,7 @@ def table(weights: np.ndarray, means: np.ndarray, variances: np.ndarray) -> Comp
     return weights[weights > 0], means[weights > 0], variances[weights > 0]
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class GaussianMixture(Prior):
+class GaussianMixture(Prior, kw_only=True):
     """``x ~ (1 - rate) delta(x) + rate sum_k weights_k N(means_k, vars_k)``, circular if complex.
 
     All entries share the parameters. It has the MMSE mode only.
@@ -61,19 +58,14 @@ class GaussianMixture(Prior):
         How many there are, if no other parameter says. By default 3.
     """
 
-    weights: Parameter = LEARN
-    means: Parameter = LEARN
-    vars: Parameter = LEARN
-    rate: Parameter = 1.0
-    components: Parameter = None
+    weights: Annotated[Parameter, checks.weights] = LEARN
+    means: checks.Location = LEARN
+    vars: checks.NonNegative = LEARN
+    rate: Annotated[Parameter, partial(checks.number, rule=checks.probability)] = 1.0
+    components: Annotated[Parameter, lambda name, n: n if n is None else checks.count(name, n)] = (
+        None
+    )
 
-    validators = {
-        "weights": checks.weights,
-        "means": checks.scalar_or_vector,
-        "vars": checks.non_negative,
-        "rate": lambda name, rate: checks.number(name, rate, checks.probability),
-        "components": lambda name, count: count if count is None else checks.count(name, count),
-    }
     tables = ("weights", "means", "vars")
     denoisers = {"mmse": mixture}
     learnable = {"weights": "weights", "means": "location", "rate": "probability", "vars": "scale"}

@@ -1,11 +1,10 @@
 """A prior from a denoiser of the whole vector."""
 
-from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
-from fastgamp.common import checks
-from fastgamp.common.types import Pair, Reals
+from fastgamp.common import Pair, Reals, checks
 from fastgamp.kernels.planes import Layout
 from fastgamp.model.base import MODES, Mode, Moments, Traits, VectorDenoiser
 from fastgamp.priors._base import Prior
@@ -19,7 +18,6 @@ def _check_callable(name: str, function: object) -> object:
     return function
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class PlugAndPlay(Prior):
     """Any denoiser of the whole vector, in place of a prior. It runs as Python, in either mode.
 
@@ -33,9 +31,8 @@ class PlugAndPlay(Prior):
         If not, a second call with a fixed random nudge measures the average slope.
     """
 
-    function: VectorDenoiser
+    function: Annotated[VectorDenoiser, _check_callable]
 
-    validators = {"function": _check_callable}
     denoisers = dict.fromkeys(MODES)
     traits = Traits(allows_complex=True, separable=False)
 

@@ -1,14 +1,13 @@
 """The sparse non-negative prior."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import normal_tail
-from fastgamp.model.base import LEARN, Parameter, Values
+from fastgamp.model.base import LEARN, Values
 from fastgamp.model.pieces import Normal, Piece, Slab, log, shares
 from fastgamp.priors._base import Prior
 
@@ -23,8 +22,7 @@ def sparse_non_negative(h: float, precision: float, rate: float, var: float) -> 
     return active * width * mean, active * width * width * (slab_var + inactive * mean * mean)
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SparseNonNegative(Prior):
+class SparseNonNegative(Prior, kw_only=True):
     """x is ``|N(0, var)|`` with probability `rate`, and else 0. It has the MMSE mode only.
 
     Parameters
@@ -35,10 +33,9 @@ class SparseNonNegative(Prior):
         The mean square of such an entry, above 0. Learned if left out.
     """
 
-    rate: Parameter = LEARN
-    var: Parameter = LEARN
+    rate: checks.Probability = LEARN
+    var: checks.Positive = LEARN
 
-    validators = {"rate": checks.probability, "var": checks.positive}
     denoisers = {"mmse": sparse_non_negative}
     learnable = {"rate": "probability", "var": "scale"}
     units = {"var": 2}

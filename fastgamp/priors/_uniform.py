@@ -1,14 +1,13 @@
 """The uniform prior."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import truncated_normal
-from fastgamp.model.base import Moments, Parameter, Traits
+from fastgamp.model.base import Moments, Traits
 from fastgamp.model.pieces import Piece, Slab
 from fastgamp.priors._base import Prior
 
@@ -29,8 +28,7 @@ def uniform(h: float, precision: float, low: float, high: float) -> tuple[float,
     return x, width * width * var
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Uniform(Prior):
+class Uniform(Prior, kw_only=True):
     """A constant density on ``low <= x <= high``, for real x.
 
     ``Uniform(low=0)`` says only that x is not negative, and ``Uniform()`` is the flat prior. With
@@ -42,10 +40,9 @@ class Uniform(Prior):
     low, high : float or array_like
     """
 
-    low: Parameter = -np.inf
-    high: Parameter = np.inf
+    low: checks.Bound = -np.inf
+    high: checks.Bound = np.inf
 
-    validators = {"low": checks.bound, "high": checks.bound}
     denoisers = {"mmse": uniform, "map": clipped}
     traits = Traits(convex=True)
 

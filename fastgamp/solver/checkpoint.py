@@ -2,8 +2,9 @@
 
 import functools
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,36 +12,37 @@ import numpy as np
 from fastgamp.files.archive import open_versioned, write_versioned
 from fastgamp.files.records import Record, Saved, flattened
 from fastgamp.files.safety import blamed_on, check_destination
-from fastgamp.matrices.products import Products
-from fastgamp.methods.problem import Problem
-from fastgamp.model.base import Learn, Model
+from fastgamp.matrices import Products
+from fastgamp.methods import Problem, Snapshot, State
+from fastgamp.model.base import Learn, Message, Model, Parameter, Plain
 from fastgamp.solver.migration import from_version_1
-from fastgamp.solver.result import Result, State
+from fastgamp.solver.result import Result
 from fastgamp.solver.stepsizes import FixedSteps
 
 KIND, VERSION = "checkpoint", 2
+DIGESTED = "prior", "likelihood", "init", "mode", "stepsize", "damping", "rotate", "matrix"
 
 
 class Checkpoint:
-    """Where a solver's state is kept. `method` and `settings`, with A, decide the run's course.
+    """Where a solver's state is kept. The arguments are all that decides the run's course.
 
     Each of several processes writes to two files in turn. One of the two is then complete on every
     process, whenever they are killed.
     """
 
-    def __init__(self, path: Path, problem: Problem, method: str, settings: Record) -> None:
+    def __init__(self, path: Path, problem: Problem, method: str, **given: object) -> None:
         A, self._problem, self._method, self._paths = problem.A, problem, method, [path]
         if A.team.size > 1:
             self._paths = [path.with_name(f"{path.name}.{A.team.rank}{turn}") for turn in "ab"]
         for own in self._paths:
             check_destination(own)
-        self._digests = {name: _digest(value) for name, value in settings.items()}
-        self._digests["matrix"] = _digest([*A.shape, A.dtype.name, A.team.size])
+        settings = problem._asdict() | given | {"matrix": [*A.shape, A.dtype.name, A.team.size]}
+        self._digests = {name: _digest(settings[name]) for name in DIGESTED}
 
     @functools.cached_property
     def _probe(self) -> np.ndarray:
         """A product with A, which identifies it however it is stored. It is no part of the run."""
-        A = self._problem.A.unmetered
+        A = self._problem.A
         x = np.sin(np.arange(1.0, A.shape[1] + 1) ** 2 % 1009)
         return Products(A, threads=self._problem.threads).forward(x)[0]
 
@@ -55,7 +57,7 @@ class Checkpoint:
         """The latest state that every process has, if any. Errors in the block are its file's."""
         team, found = self._problem.A.team, []
         for path in self._paths:
-            with _reading(path):
+            with blamed_on(path):
                 saved = self._open(path) if path.exists() else None
                 n_iter = saved.like("course.n_iter", 0) if saved else -1
             if not team.total(n_iter * team.size != team.total(n_iter)) and saved:
@@ -65,7 +67,7 @@ class Checkpoint:
             return
         _, latest, saved = max(found, key=lambda entry: entry[0])
         self._paths.sort(key=lambda path: path == latest)
-        with _reading(latest):
+        with blamed_on(latest):
             yield saved
 
     def _open(self, path: Path) -> Saved:
@@ -82,13 +84,37 @@ class Checkpoint:
         return saved
 
 
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    with blamed_on(path):
-        try:
-            yield
-        except (AttributeError, LookupError) as error:
-            raise ValueError(f"the file is damaged ({error!r})") from None
+def snapshot_record(snapshot: Snapshot) -> Record:
+    """A kept iterate, with the values that its models had learned by then."""
+    record = dict(vars(snapshot.state))
+    messages: tuple[Message, ...] = snapshot.messages or ()
+    for name, message in zip(("rows", "columns"), messages, strict=False):
+        values = {str(k): _shared(part.model) for k, part in enumerate(message.model.parts())}
+        record[name] = {"field": message.field, "spread": message.spread, **values}
+    return record
+
+
+def read_snapshot(saved: Saved, problem: Problem) -> Snapshot:
+    """The inverse of `snapshot_record`."""
+    rows, columns = (problem.layout.read(problem.layout.zeros(size)) for size in problem.A.shape)
+
+    def message(own: Saved, model: Plain, like: tuple[np.ndarray, ...]) -> Message[Plain]:
+        parts = enumerate(part.model for part in model.parts())
+        learned = [replace(part, **own.like(str(k), _shared(part))) for k, part in parts]
+        field, spread = map(own.like, ("field", "spread"), like)
+        return Message(model.with_parts(learned), problem.mode, field, spread, problem.A.precision)
+
+    x, x_var, s = map(saved.like, ("x", "x_var", "s"), (*columns, rows[0]))
+    if "rows" not in saved:
+        return Snapshot(State(x=x, x_var=x_var, s=s))
+    on_rows = message(saved.under("rows"), problem.likelihood, rows)
+    on_columns = message(saved.under("columns"), problem.prior, columns)
+    return Snapshot(State(x=x, x_var=x_var, s=s), (on_rows, on_columns))
+
+
+def _shared(model: Model) -> Mapping[str, Parameter]:
+    names = (name for name in model.learnable if name not in model.per_entry)
+    return {name: model.fields[name] for name in names if name in model.fields}
 
 
 def _digest(value: object) -> str:

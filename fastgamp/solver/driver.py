@@ -1,16 +1,43 @@
-"""Runs any method, and acts on what `fastgamp.control` makes of its steps."""
+"""Finds the methods that can run, and runs them as `fastgamp.control` says."""
 
 from dataclasses import replace
 
-from fastgamp.control import tuning
-from fastgamp.control.choice import Route, next_move
-from fastgamp.control.course import Course, Step, last_is_best, observed
+from fastgamp.common import checks
+from fastgamp.control import policy, tuning
+from fastgamp.control.policy import Course, Facts, Route, Step
 from fastgamp.files.records import Record, Saved
-from fastgamp.methods.base import Snapshot
-from fastgamp.methods.problem import Problem
-from fastgamp.methods.start import Start
-from fastgamp.solver.kept import read_snapshot, snapshot_record
-from fastgamp.solver.plan import Plan
+from fastgamp.methods import Method, Problem, Snapshot, Start, missing
+from fastgamp.methods.convex.method import Convex
+from fastgamp.methods.gamp.method import Gamp
+from fastgamp.methods.gamp.pdhg import Pdhg
+from fastgamp.methods.vamp import Vamp
+from fastgamp.solver.checkpoint import read_snapshot, snapshot_record
+
+METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (Gamp, Vamp, Convex, Pdhg)}
+Plan = tuple[dict[str, type[Method]], Route]  # the methods that can run, and the route through them
+
+
+def plan(problem: Problem, method: str | type[Method], was_rotated: bool) -> Plan:
+    """The plan for the models as they were given. Raise if a forced method cannot run."""
+    if not (isinstance(method, type) and hasattr(method, "needs")):
+        checks.choice("method", method, ["auto", *METHODS])
+    forced, rotate = method if isinstance(method, type) else METHODS.get(method), problem.rotate
+    if forced:
+        if rotate is not None and rotate != (forced is Vamp):
+            raise ValueError(f"rotate={rotate} cannot be had with method={forced.name!r}")
+        _require(f"method={forced.name!r}", forced, problem)
+        return {forced.name: forced}, Route(forced.name)
+    if rotate:
+        _require("rotate=True", Vamp, problem)
+    runnable = {name: kind for name, kind in METHODS.items() if not missing(kind, problem)}
+    gaussian = problem.likelihood.traits.gaussian
+    facts = Facts(runnable, problem.A.shape, gaussian, problem.learns, rotate, was_rotated)
+    return runnable, policy.choose(facts)
+
+
+def _require(option: str, method: type[Method], problem: Problem) -> None:
+    if lacking := missing(method, problem):
+        raise ValueError(f"{option} needs {', and '.join(lacking)}")
 
 
 class Driver:
@@ -25,7 +52,8 @@ class Driver:
         if saved is None:
             self._take_up(self._route.first, start)
             return
-        self._take_up(str(saved["method"]), start, saved.under("state"))
+        name = checks.choice("its method", str(saved["method"]), self._methods)
+        self._take_up(name, start, saved.under("state"))
         self._measures = dict.fromkeys(saved["measures"].tolist())
         self.course = saved.like("course", self.course)
         if kept_by := str(saved["kept_by"]):
@@ -35,7 +63,7 @@ class Driver:
         """Take a step, after whatever the last one called for. None means that all has failed."""
         while True:
             can_retry = self._is_automatic and not self._method.is_steady
-            move = next_move(self.course, self._route, can_retry)
+            move = policy.next_move(self.course, self._route, can_retry)
             if move == "give up":
                 return None
             if move == "switch":
@@ -43,7 +71,7 @@ class Driver:
             elif move == "retry":
                 self._measures["restart"] = None
             step = self._method.step()
-            self.course = observed(self.course, step, self._precision)
+            self.course = policy.observed(self.course, step, self._precision)
             if step:
                 break
         if step.is_damped:
@@ -55,7 +83,7 @@ class Driver:
     def answer(self, best: bool) -> tuple[str, Snapshot, tuple[str, ...]]:
         """The last iterate or, for the `best`, perhaps an earlier one; its method; the measures."""
         method = self._method
-        if not (best and self._is_automatic) or last_is_best(self.course, method.is_steady):
+        if not (best and self._is_automatic) or policy.last_is_best(self.course, method.is_steady):
             return method.name, method.snapshot(), tuple(self._measures)
         name, snapshot = self._kept or (method.name, Snapshot(self._start.state))
         return name, snapshot, (*self._measures, "earlier iterate")

@@ -13,6 +13,13 @@ Node = dict[str, Any]  # of the JSON tree, once its tags are taken off
 
 def from_version_1(old: Mapping[str, np.ndarray], method: str) -> dict[str, np.ndarray]:
     """The arrays for a run that asks for `method`, an option that version 1 did not know."""
+    try:
+        return _migrated(old, method)
+    except (AttributeError, LookupError) as error:
+        raise ValueError(f"the file is damaged ({error!r})") from None
+
+
+def _migrated(old: Mapping[str, np.ndarray], method: str) -> dict[str, np.ndarray]:
     tree = json.loads(old["tree"].tobytes(), object_hook=lambda node: _untagged(node, old))
     solver, run = tree["solver"], tree["solver"]["_run"]
     is_automatic = "_form" in run
@@ -77,15 +84,7 @@ def _automatic(auto: Node) -> Node:
 
 def _gamp(run: Node) -> Node:
     iteration, monitor = run["iteration"], run["_monitor"]
-    state = {
-        "x_var_sum": iteration["x_var_sum"],
-        "has_outputs": run["_has_outputs"],
-        "monitor": {
-            "first_var": monitor["_first_var"],
-            "last_var": monitor["_last_var"],
-            "size": monitor["_first_size"],
-        },
-    }
+    state = {"monitor": _public(monitor) | {"has_outputs": run["_has_outputs"]}}
     for name in ("rows", "columns", "_pivot", "_pivot_row"):
         if side := iteration.get(name):
             planes = {"state": side["state"], "inputs": side["inputs"]}
@@ -94,7 +93,7 @@ def _gamp(run: Node) -> Node:
         learners = enumerate(learning["_learners"])
         state[kind] = {str(k): _public(learner) for k, learner in learners if learner}
     if "_prediction" in iteration:
-        matched = {name: iteration[f"_{name}"] for name in ("s", "y", "var")}
+        matched = {"s": iteration["_s"], "white": {"y": iteration["_y"], "var": iteration["_var"]}}
         for name, message in (("next", iteration["_prediction"]), ("last", iteration["_last"])):
             matched[name] = {"p": _message(message)["field"], "p_var": _message(message)["spread"]}
         state["matched"] = matched

@@ -7,14 +7,14 @@ import numpy as np
 from fastgamp.common import checks
 from fastgamp.kernels.planes import Layout
 from fastgamp.likelihoods import Likelihood
-from fastgamp.matrices.metered import Meter, Metered
-from fastgamp.matrices.prepare import MatrixLike, prepare, thread_count
-from fastgamp.methods.problem import Problem
+from fastgamp.matrices import MatrixLike, Meter, prepare, thread_count
+from fastgamp.methods import Problem
 from fastgamp.model.base import Mode, Model, Plain, VectorDenoiser
 from fastgamp.priors import PlugAndPlay, Prior
 from fastgamp.solver.stepsizes import Stepsize, profiles_for
 
-Damping = Literal["auto"] | float | tuple[float, float]
+Theta = float | tuple[float, float]
+Damping = Literal["auto"] | Theta
 
 
 def pose(
@@ -30,8 +30,7 @@ def pose(
     """Prepare A, and raise unless the models and the options suit it."""
     # What is wrong whatever the matrix comes first, before any time is spent on that.
     thetas = None if isinstance(damping, str) and damping == "auto" else theta_pair(damping)
-    if not isinstance(rotate, bool | np.bool | None):
-        raise TypeError(f"rotate must be True, False or None; got {rotate!r}")
+    checks.instance("rotate", rotate, bool | np.bool | None, "True, False or None")
     if callable(prior) and not isinstance(prior, type):
         prior = PlugAndPlay(prior)
     prior, likelihood = _model("prior", prior, Prior), _model("likelihood", likelihood, Likelihood)
@@ -49,8 +48,8 @@ def pose(
     likelihood.check_use(mode, layout.is_complex)
 
     steps = profiles_for(stepsize, matrix, skip_empty=thetas is None)
-    metered = Metered(matrix, Meter(0.0 if matrix is A else matrix.set_up_sweeps))
-    return Problem(metered, prior, likelihood, mode, layout, threads, steps, thetas, rotate)
+    meter = Meter(0.0 if matrix is A else matrix.set_up_sweeps)
+    return Problem(matrix, prior, likelihood, mode, layout, threads, steps, thetas, rotate, meter)
 
 
 def theta_pair(damping: Damping) -> tuple[float, float]:

@@ -4,11 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastgamp.common import checks
-from fastgamp.control.course import Status
+from fastgamp.common import Pair, checks
+from fastgamp.control.policy import Status
 from fastgamp.likelihoods import Likelihood
-from fastgamp.methods.base import Messages
-from fastgamp.methods.start import State
+from fastgamp.methods import Messages, State
 from fastgamp.priors import Prior
 from fastgamp.uncertainty import marginals
 
@@ -100,9 +99,7 @@ class Result:
         """The posterior probability that each entry of x is not zero. It needs the MMSE mode."""
         return self._cast(marginals.inclusion_prob(messages_of(self)[1]))
 
-    def credible_interval(
-        self, level: float = 0.95, *, nonzero: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def credible_interval(self, level: float = 0.95, *, nonzero: bool = False) -> Pair:
         """Equal-tailed intervals of each entry's posterior, ``p(x_j) N(x_j; r_j, r_var_j)``.
 
         It needs the MMSE mode. An entry that is almost surely zero gets the interval [0, 0].
@@ -124,7 +121,7 @@ class Result:
         low, high = (marginals.quantiles(columns, end, nonzero) for end in (tail, 1 - tail))
         return self._cast(low), self._cast(high)
 
-    def debiased(self) -> tuple[np.ndarray, np.ndarray]:
+    def debiased(self) -> Pair:
         """The estimate before the prior shrinks it, ``r = x + noise``, for confidence intervals.
 
         Returns
@@ -135,7 +132,7 @@ class Result:
         r, standard_error = marginals.debiased(*messages_of(self))
         return self._cast(r), self._cast(standard_error)
 
-    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
+    def leave_one_out(self) -> Pair:
         """Each z_i as predicted from all measurements but y_i, with no refitting.
 
         Returns
@@ -158,7 +155,7 @@ class Result:
 
 def messages_of(result: Result) -> Messages:
     """What the likelihood's and the prior's denoisers were last given."""
-    messages = result._messages
+    messages = result._messages  # noqa: SLF001
     if messages is None:
         raise ValueError("this result is the run's start, so it has no posterior to report")
     return messages

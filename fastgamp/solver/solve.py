@@ -1,19 +1,26 @@
-"""The package's main entry point."""
+"""The functions that run a problem to its end."""
 
+import dataclasses
+import math
 import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
+from numpy.typing import ArrayLike
+
+from fastgamp.common import checks
 from fastgamp.likelihoods import Likelihood
-from fastgamp.matrices.prepare import MatrixLike, team_of
-from fastgamp.methods.base import Method
+from fastgamp.matrices import MatrixLike, prepare_whole, team_of
+from fastgamp.methods import Method, State, begin
+from fastgamp.methods.gamp.pdhg import stable_steps
 from fastgamp.model.base import Mode, VectorDenoiser
 from fastgamp.priors import Prior
-from fastgamp.solver.problem import Damping
-from fastgamp.solver.result import ConvergenceWarning, Result, State
+from fastgamp.solver.problem import Damping, pose
+from fastgamp.solver.result import ConvergenceWarning, Result
 from fastgamp.solver.solver import CHECKPOINT_EVERY, MAX_ITER, Solver
-from fastgamp.solver.stepsizes import Stepsize
+from fastgamp.solver.stepsizes import FixedSteps, Stepsize
 
 
 def solve(
@@ -92,22 +99,9 @@ def solve(
     ConvergenceWarning
         If the run diverges, or misses a tolerance above 0.
     """
-    solver = Solver(
-        A,
-        prior,
-        likelihood,
-        mode=mode,
-        method=method,
-        stepsize=stepsize,
-        damping=damping,
-        max_iter=max_iter,
-        tol=tol,
-        init=init,
-        threads=threads,
-        rotate=rotate,
-        checkpoint=checkpoint,
-        checkpoint_every=checkpoint_every,
-    )
+    arguments = dict(locals())  # all but two are the solver's, under the same names
+    del arguments["callback"], arguments["progress"]
+    solver = Solver(**arguments)
     team = team_of(A)
     with team.together(), _progress_bar(progress and not team.rank, solver) as show:
         if callback is not None and not callable(callback):
@@ -122,6 +116,62 @@ def solve(
     if solver.status == "diverged" or (solver.status in ("max_iter", "stopped") and solver.tol):
         warnings.warn(_advice(solver, isinstance(damping, str)), ConvergenceWarning, stacklevel=2)
     return solver.result()
+
+
+def pdhg(
+    A: MatrixLike,
+    prior: Prior,
+    likelihood: Likelihood,
+    *,
+    nu_p: ArrayLike | None = None,
+    tau_r: ArrayLike | None = None,
+    relaxation: float = 1.0,
+    **options: Any,
+) -> Result:
+    """Minimise ``F(A x) + G(x)`` by the primal-dual hybrid gradient method.
+
+    F and G are the negative logarithms of the likelihood and the prior. An iteration is::
+
+        s    <- prox_{nu_p F*}(s + nu_p A xbar)
+        x    <- prox_{tau_r G}(x - tau_r A^H s)
+        xbar <- x + relaxation (x - last x)
+
+    With relaxation 1 and ``nu_p tau_r |A|^2 < 1`` it converges for every convex problem. With
+    relaxation 0 it is undamped max-sum GAMP with fixed steps.
+
+    Parameters
+    ----------
+    A, prior, likelihood
+        As for `solve`.
+    nu_p, tau_r : float or array_like, optional
+        The dual and primal steps. One that is left out makes ``nu_p tau_r |A|^2 = 0.99``. If both
+        are, `nu_p` is the likelihood's average curvature at 0.
+    relaxation : float
+        From -1 to 1.
+    **options
+        `max_iter`, `tol`, `init`, `callback`, `progress` and `threads`, as for `solve`.
+
+    Returns
+    -------
+    Result
+    """
+    problem = pose(A, prior, likelihood, "map", threads=options.get("threads"))
+    problem.prior.check_known()
+    likelihood.check_known()
+    if nu_p is None or tau_r is None:
+        (m, n), dual, primal = prepare_whole(problem.A).shape, None, None
+        if nu_p is not None:
+            checks.length("nu_p", dual := checks.positive("nu_p", nu_p), m, f"A has {m} rows")
+        elif tau_r is not None:
+            primal = checks.positive("tau_r", tau_r)
+            checks.length("tau_r", primal, n, f"A has {n} columns")
+        else:
+            dual = problem.natural_dual_step(begin(problem, State())[1].state.x_var)
+        nu_p, tau_r = stable_steps(problem, dual, primal)
+    steps = FixedSteps(nu_p=nu_p, tau_r=tau_r, relaxation=relaxation)
+    models = problem.A, prior, likelihood
+    result = solve(*models, mode="map", method="pdhg", stepsize=steps, damping=1, **options)
+    return dataclasses.replace(result, n_sweeps=result.n_sweeps + math.ceil(problem.meter.sweeps))
 
 
 @contextmanager

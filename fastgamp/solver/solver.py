@@ -10,18 +10,14 @@ import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.control import tuning
-from fastgamp.control.course import Status, verdict
+from fastgamp.control.policy import Status, verdict
 from fastgamp.likelihoods import Likelihood
-from fastgamp.matrices.prepare import MatrixLike, team_of
-from fastgamp.matrices.team import Team
-from fastgamp.methods.base import Method
-from fastgamp.methods.problem import Problem
-from fastgamp.methods.start import Start, State, begin
+from fastgamp.matrices import MatrixLike, Team, team_of
+from fastgamp.methods import Method, Problem, Start, State, begin
 from fastgamp.model.base import Mode, VectorDenoiser
 from fastgamp.priors import Prior
 from fastgamp.solver.checkpoint import Checkpoint
-from fastgamp.solver.driver import Driver
-from fastgamp.solver.plan import plan
+from fastgamp.solver.driver import Driver, plan
 from fastgamp.solver.problem import Damping, pose
 from fastgamp.solver.result import History, Result
 from fastgamp.solver.stepsizes import Stepsize
@@ -64,27 +60,25 @@ class Solver:
         with self._team.together():
             self.max_iter = checks.count("max_iter", max_iter, least=0)
             self._interval = checks.count("checkpoint_every", checkpoint_every)
-            _check_options(tol, init, checkpoint)
+            tol = tol if tol is None else checks.number("tol", tol, checks.non_negative)
+            checks.instance("checkpoint", checkpoint, str | os.PathLike | None, "a path")
             asked = pose(A, prior, likelihood, mode, stepsize, damping, threads, rotate)
             default = tuning.SINGLE_TOL if asked.A.precision > 1e-10 else tuning.DOUBLE_TOL
-            self.tol = default if tol is None else float(tol)
+            self.tol = default if tol is None else tol
             _check_agreement(self._team, self.max_iter, self.tol, self._interval, bool(checkpoint))
 
             planned = plan(asked, method, isinstance(init, Result) and "rotation" in init.measures)
             self._problem, start = _begin(asked, init)
             self._checkpoint = None
             if checkpoint is not None:
-                settings = {"prior": asked.prior, "likelihood": asked.likelihood, "init": init}
-                options = {"mode": mode, "stepsize": stepsize, "damping": asked.damping}
-                name = method if isinstance(method, str) else method.name
-                everything = {**settings, **options, "rotate": rotate}
-                self._checkpoint = Checkpoint(Path(checkpoint), asked, name, everything)
+                name, path = getattr(method, "name", str(method)), Path(checkpoint)
+                self._checkpoint = Checkpoint(path, asked, name, init=init, stepsize=stepsize)
             with self._checkpoint.resuming() if self._checkpoint else nullcontext() as saved:
                 self._driver = Driver(self._problem, start, planned, saved)
                 self._history = array("d")  # a callback has it copied at every step
                 if saved:
                     self._history.extend(saved.like("history", np.zeros((self.n_iter, 3))).flat)
-                    asked.A.meter.sweeps = saved.like("n_sweeps", 0.0)
+                    asked.meter.sweeps = saved.like("n_sweeps", 0.0)
 
     @property
     def n_iter(self) -> int:
@@ -112,7 +106,7 @@ class Solver:
             if step := self._driver.advance():
                 self._history.extend((step.residual, step.theta_s, step.theta_x))
             if self._checkpoint and (self.status or self.n_iter % self._interval == 0):
-                own = {"history": self._history_rows(), "n_sweeps": self._problem.A.meter.sweeps}
+                own = {"history": self._history_rows(), "n_sweeps": self._problem.meter.sweeps}
                 self._checkpoint.save({**self._driver.state(), **own})
         return self.residual
 
@@ -137,7 +131,7 @@ class Solver:
             z_var=cast(z_var),
             status=status or "stopped",
             method=method,
-            n_sweeps=math.ceil(problem.A.meter.sweeps),
+            n_sweeps=math.ceil(problem.meter.sweeps),
             measures=measures,
             history=History(*self._history_rows().T),
             state=State(x=cast(state.x), x_var=cast(state.x_var), s=cast(state.s)),
@@ -158,27 +152,17 @@ class Solver:
         return vector if np.isfinite(vector).all() else np.nan_to_num(vector)
 
 
-def _check_options(tol: object, init: object, checkpoint: object) -> None:
-    if tol is not None:
-        checks.number("tol", tol, checks.non_negative)
-    if not isinstance(init, Result | State | None):
-        raise TypeError(f"init must be a Result or a State; got {type(init).__name__}")
-    if not isinstance(checkpoint, str | os.PathLike | None):
-        raise TypeError(f"checkpoint must be a path; got {checkpoint!r}")
-
-
 def _check_agreement(team: Team, *limits: float) -> None:
     """Processes that stopped at different iterations would wait for each other."""
-    if team.size > 1:
-        means = np.divide(team.total(limits), team.size)
-        if team.total(not np.allclose(means, limits, 1e-12, 0)):
-            raise ValueError(
-                "max_iter, tol and the checkpoint options must be the same on all ranks"
-            )
+    means = np.divide(team.total(limits), team.size)
+    if team.size > 1 and team.total(not np.allclose(means, limits, 1e-12, 0)):
+        raise ValueError("max_iter, tol and the checkpoint options must be the same on all ranks")
 
 
 def _begin(asked: Problem, init: Result | State | None) -> tuple[Problem, Start]:
-    if not isinstance(init, Result):
+    if init is None or isinstance(init, State):
         return begin(asked, init or State())
+    if not isinstance(init, Result):
+        raise TypeError(f"init must be a Result or a State; got {type(init).__name__}")
     problem, start = begin(asked, init.state, (init.prior, init.likelihood))
     return problem, start._replace(theta=float(init.history.damping[-1]) if init.n_iter else 1.0)

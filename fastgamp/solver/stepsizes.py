@@ -6,9 +6,9 @@ from typing import Literal
 import numpy as np
 
 from fastgamp.common import checks
-from fastgamp.matrices.base import Matrix
+from fastgamp.matrices import Matrix
+from fastgamp.methods import Profiles
 from fastgamp.methods.gamp.side import indicator
-from fastgamp.methods.problem import Profiles
 from fastgamp.model.base import Parameter
 
 

@@ -15,24 +15,8 @@ from fastgamp.theory._threshold import critical_damping, kappa, kappa_limit, kap
 from fastgamp.theory._walks import is_walk_summable, walk_sum_radius
 
 __all__ = [
-    "Diagnosis",
-    "Stability",
-    "Stepsizes",
-    "circulant_matrix",
-    "convergence_rate",
-    "critical_damping",
-    "diagnose",
-    "fixed_point_stepsizes",
-    "geometric_matrix",
-    "iid_matrix",
-    "is_walk_summable",
-    "kappa",
-    "kappa_limit",
-    "kappa_max",
-    "local_stability",
-    "low_rank_matrix",
-    "spectral_radius",
-    "state_evolution",
-    "subsampled_unitary_matrix",
-    "walk_sum_radius",
-]
+    "Diagnosis", "Stability", "Stepsizes", "circulant_matrix", "convergence_rate",
+    "critical_damping", "diagnose", "fixed_point_stepsizes", "geometric_matrix", "iid_matrix",
+    "is_walk_summable", "kappa", "kappa_limit", "kappa_max", "local_stability", "low_rank_matrix",
+    "spectral_radius", "state_evolution", "subsampled_unitary_matrix", "walk_sum_radius",
+]  # fmt: skip

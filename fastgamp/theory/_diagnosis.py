@@ -5,9 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastgamp.matrices.base import Matrix
-from fastgamp.matrices.prepare import MatrixLike, prepare_whole
-from fastgamp.matrices.products import Products
+from fastgamp.matrices import Matrix, MatrixLike, Products, prepare_whole
 from fastgamp.theory._threshold import kappa, kappa_max, largest_damping
 
 # In the order in which they are taken out, each with what helps.
@@ -46,13 +44,11 @@ class Diagnosis:
 
     def __repr__(self) -> str:
         m, n = self.shape
+        causes = ((cause, factor, _REMEDIES[cause]) for cause, factor in self.causes.items())
         lines = [
             f"Matrix:     {m} x {n}",
             f"kappa:      {self.kappa:.3g} (undamped GAMP bears {kappa_max(m, n):.3g})",
-            *(
-                f"Cause:      {cause} ({factor:.3g}x): {_REMEDIES[cause]}"
-                for cause, factor in self.causes.items()
-            ),
+            *(f"Cause:      {cause} ({factor:.3g}x): {remedy}" for cause, factor, remedy in causes),
             f"Damping:    {'none needed' if self.damping == 1 else f'below {self.damping:.3g}'}",
             f"Slow-down:  about {self.slowdown:.1f}x",
         ]

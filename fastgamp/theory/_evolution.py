@@ -57,8 +57,7 @@ def state_evolution(
     ndarray
         ``E |x_j - estimate_j|^2`` at the start and after each of `n_iter` iterations.
     """
-    if not isinstance(prior, Prior):
-        raise TypeError(f"prior must be one of fastgamp.priors; got {prior!r}")
+    checks.instance("prior", prior, Prior, "one of fastgamp.priors")
     if np.shape(shape) != (2,):
         raise ValueError(f"shape must be a pair (m, n); got {shape!r}")
     m, n = (checks.count("shape", size) for size in shape)
@@ -76,7 +75,7 @@ def state_evolution(
         p_var = n * entry_var * errors[-1]
         p = np.sqrt(max(n * entry_var * columns.power - p_var, 0)) * first
         model = measure(p + np.sqrt(p_var) * second, np.random.default_rng(0))
-        nu_s = model.checked_outputs("z", "mmse", p, p_var)[0][1]
+        nu_s = model.evaluate_given("z", "mmse", p, p_var)[0][1]
         errors.append(columns.error(m * entry_var * max(nu_s.mean(), 0)))
     return np.array(errors)
 

@@ -1,14 +1,11 @@
 """The paper's example matrices. Each `rng` is a NumPy generator, a seed, or None."""
 
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgamp.common import checks
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
+from fastgamp.common import Csr, checks
 
 Seed: TypeAlias = "np.random.Generator | int | None"
 
@@ -42,7 +39,7 @@ def geometric_matrix(m: int, n: int, kappa: float, *, rng: Seed = None) -> np.nd
     return (U * rho**powers) @ Vt
 
 
-def circulant_matrix(h: ArrayLike, n: int | None = None) -> "csr_array":
+def circulant_matrix(h: ArrayLike, n: int | None = None) -> Csr:
     """Circular convolution with the filter `h`, padded with zeros to length `n`, as a CSR array.
 
     Its kappa is ``max |H|^2 / mean |H|^2``, for the filter's DFT H.

@@ -7,13 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgamp.common import checks
-from fastgamp.common.types import Reals
+from fastgamp.common import Reals, checks
 from fastgamp.linalg.krylov import largest_eigenvalue, written_out
-from fastgamp.matrices.base import Matrix
-from fastgamp.matrices.prepare import MatrixLike, prepare_whole
-from fastgamp.matrices.products import Products
-from fastgamp.solver.problem import theta_pair
+from fastgamp.matrices import Matrix, MatrixLike, Products, prepare_whole
+from fastgamp.solver.problem import Theta, theta_pair
 from fastgamp.solver.result import ConvergenceWarning
 
 _MAX_ITER = 20_000
@@ -76,7 +73,7 @@ def fixed_point_stepsizes(
 
 
 def convergence_rate(
-    A: MatrixLike, *, prior_var: float, noise_var: float, damping: float | tuple[float, float] = 1.0
+    A: MatrixLike, *, prior_var: float, noise_var: float, damping: Theta = 1.0
 ) -> float:
     """The factor by which the error of scalar Gaussian GAMP shrinks in an iteration, in the end.
 

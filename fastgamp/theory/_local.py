@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.linalg.krylov import largest_modulus, written_out
-from fastgamp.matrices.prepare import MatrixLike, prepare_whole
-from fastgamp.matrices.products import Products
-from fastgamp.solver.problem import Damping, theta_pair
+from fastgamp.matrices import MatrixLike, Products, prepare_whole
+from fastgamp.solver.problem import Theta, theta_pair
 from fastgamp.solver.result import Result, messages_of
 
 _WRITTEN_OUT = 1000
@@ -41,9 +40,7 @@ class Stability:
         return self.slopes_hold and self.margin > 0
 
 
-def local_stability(
-    A: MatrixLike, result: Result, damping: float | tuple[float, float] | None = None
-) -> Stability:
+def local_stability(A: MatrixLike, result: Result, damping: Theta | None = None) -> Stability:
     """Apply Theorem 3: a fixed point is stable if ``theta_s theta_x norm^2 < 1``.
 
     Parameters
@@ -62,9 +59,7 @@ def local_stability(
     return Stability(square**0.5, margin, float(slopes.max()), hold)
 
 
-def spectral_radius(
-    A: MatrixLike, result: Result, damping: float | tuple[float, float] | None = None
-) -> float:
+def spectral_radius(A: MatrixLike, result: Result, damping: Theta | None = None) -> float:
     """The exact test: a fixed point is stable if this is below 1, and unstable if above.
 
     It is the spectral radius of the iteration with frozen stepsizes, linearised::
@@ -104,7 +99,7 @@ class _Point(NamedTuple):
     theta_x: float
 
 
-def _linearise(A: MatrixLike, result: Result, damping: Damping | None) -> _Point:
+def _linearise(A: MatrixLike, result: Result, damping: Theta | None) -> _Point:
     if not isinstance(result, Result):
         raise TypeError(f"result must be a Result; got {type(result).__name__}")
     messages, A, shape = messages_of(result), prepare_whole(A), (len(result.z), len(result.x))

@@ -3,9 +3,8 @@
 import math
 
 from fastgamp.common import checks
-from fastgamp.matrices.prepare import MatrixLike, prepare_whole
-from fastgamp.matrices.products import Products
-from fastgamp.solver.problem import theta_pair
+from fastgamp.matrices import MatrixLike, Products, prepare_whole
+from fastgamp.solver.problem import Theta, theta_pair
 from fastgamp.theory._gaussian import scalar_slopes
 
 
@@ -71,7 +70,7 @@ def largest_damping(
 
 
 def kappa_limit(
-    A: MatrixLike, *, prior_var: float, noise_var: float, damping: float | tuple[float, float] = 1.0
+    A: MatrixLike, *, prior_var: float, noise_var: float, damping: Theta = 1.0
 ) -> float:
     """The exact `kappa` above which scalar Gaussian GAMP diverges, at one noise level.
 

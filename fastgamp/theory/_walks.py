@@ -3,9 +3,7 @@
 import numpy as np
 
 from fastgamp.linalg.krylov import largest_eigenvalue
-from fastgamp.matrices.base import Matrix
-from fastgamp.matrices.prepare import MatrixLike, prepare_whole
-from fastgamp.matrices.products import Products
+from fastgamp.matrices import Matrix, MatrixLike, Products, prepare_whole
 
 
 def walk_sum_radius(A: MatrixLike) -> float:

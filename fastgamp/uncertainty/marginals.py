@@ -11,10 +11,8 @@ from fastgamp.priors import Prior
 
 def inclusion_prob(columns: Message[Prior]) -> np.ndarray:
     """``P(x_j != 0 | y)``."""
-    found = [
-        sum(share * ~np.array(piece.is_zero) for share, piece in zip(*pair, strict=True))
-        for pair in _posteriors(columns, nonzero=False)
-    ]
+    pairs = (zip(*pair, strict=True) for pair in _posteriors(columns, nonzero=False))
+    found = [sum(share * ~np.array(piece.is_zero) for share, piece in pair) for pair in pairs]
     return np.minimum(np.concatenate(found), 1)
 
 
@@ -25,10 +23,8 @@ def quantiles(columns: Message[Prior], level: float, nonzero: bool) -> np.ndarra
         if not np.iscomplexobj(columns.field):
             found.append(quantile(pieces, probabilities, level))
         else:
-            real, imaginary = (
-                quantile([_part(piece, part) for piece in pieces], probabilities, level)
-                for part in (np.real, np.imag)
-            )
+            parts = ([_part(piece, part) for piece in pieces] for part in (np.real, np.imag))
+            real, imaginary = (quantile(part, probabilities, level) for part in parts)
             found.append(real + 1j * imaginary)
     return np.concatenate(found)
 
@@ -54,9 +50,8 @@ def _posteriors(columns: Message[Prior], nonzero: bool) -> Iterator[tuple[np.nda
         counted = pieces
         if nonzero:  # an entry that can only be zero keeps its point mass
             certain = np.all([p.is_zero | (p.log_mass == -np.inf) for p in pieces], axis=0)
-            counted = [
-                Normal(np.where(p.is_zero & ~certain, -np.inf, p.log_mass), 0, 0) for p in pieces
-            ]
+            masses = (np.where(p.is_zero & ~certain, -np.inf, p.log_mass) for p in pieces)
+            counted = [Normal(mass, 0, 0) for mass in masses]
         yield shares(counted), pieces
 
 

@@ -10,10 +10,5 @@ from fastgamp.compat.magni._config import config
 from fastgamp.compat.magni._run import run
 
 __all__ = [
-    "channel_initialisation",
-    "config",
-    "input_channel",
-    "output_channel",
-    "run",
-    "stop_criterion",
-]
+    "channel_initialisation", "config", "input_channel", "output_channel", "run", "stop_criterion",
+]  # fmt: skip

@@ -1,6 +1,7 @@
 """magni's global settings."""
 
 import copy
+import functools
 from collections import UserDict
 from collections.abc import Callable, Mapping
 
@@ -10,15 +11,8 @@ from fastgamp.common import checks
 from fastgamp.compat.magni import input_channel, output_channel, stop_criterion
 from fastgamp.compat.magni._parts import Setting, Settings
 
-
-def _check_class(name: str, value: Setting) -> None:
-    if not isinstance(value, type):
-        raise TypeError(f"{name} must be a class; got {value!r}")
-
-
-def _check_mapping(name: str, value: Setting) -> None:
-    if not isinstance(value, Mapping):
-        raise TypeError(f"{name} must be a dict; got {value!r}")
+_check_class = functools.partial(checks.instance, kind=type, called="a class")
+_check_mapping = functools.partial(checks.instance, kind=Mapping, called="a dict")
 
 
 def _check_damping(name: str, value: Setting) -> None:
@@ -81,7 +75,6 @@ class Config(UserDict[str, Setting]):
         self.update(dictionary or {}, **settings)
 
     def reset(self) -> None:
-        """Restore the defaults."""
         self.update({name: copy.copy(default) for name, (default, _) in _SETTINGS.items()})
 
 

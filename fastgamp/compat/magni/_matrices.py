@@ -4,10 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp.matrices.base import Matrix
+from fastgamp.matrices import Matrix, Products, prepare
 from fastgamp.matrices.operator import is_operator
-from fastgamp.matrices.prepare import prepare
-from fastgamp.matrices.products import Products
 
 MAX_EXACT_NORM = 4096  # products; beyond, the Frobenius norm of a matrix object is estimated
 
@@ -29,9 +27,8 @@ class _Operator:
         return np.asarray(self._AH.dot(s[:, None]))
 
     def frobenius_norm(self) -> float | None:
-        size, product = min(
-            zip(self.shape, (self.rmatvec, self.matvec), strict=True), key=lambda p: p[0]
-        )
+        size = min(self.shape)
+        product = self.rmatvec if size == self.shape[0] else self.matvec
         if size > MAX_EXACT_NORM:
             return None
         return float(np.sqrt(sum(np.sum(product(np.eye(1, size, k)[0]) ** 2) for k in range(size))))

@@ -10,10 +10,9 @@ Settings = Mapping[str, Setting]
 
 def supported(name: str, kind: type, known: Sequence[type]) -> type:
     """The one of `known` that `kind` is, or that stands for magni's own class `kind`."""
+    is_magnis = kind.__module__.startswith("magni.")
     for ours in known:
-        if kind is ours or (
-            kind.__module__.startswith("magni.") and kind.__name__ == ours.__name__
-        ):
+        if kind is ours or (is_magnis and kind.__name__ == ours.__name__):
             return ours
     raise NotImplementedError(
         f"{name} {kind.__name__} is not supported: a custom class reads the local variables of"

@@ -13,16 +13,16 @@ from fastgamp.compat.magni import input_channel, output_channel, stop_criterion
 from fastgamp.compat.magni._config import config
 from fastgamp.compat.magni._matrices import MagniMatrix, as_matrix
 from fastgamp.compat.magni._parts import Setting, Settings, supported
-from fastgamp.matrices.base import Matrix
-from fastgamp.matrices.products import Products
+from fastgamp.compat.magni.output_channel import AWGN
+from fastgamp.matrices import Matrix, Products
+from fastgamp.methods import Profiles, State, begin
 from fastgamp.methods.gamp.method import Gamp
-from fastgamp.methods.problem import Profiles
-from fastgamp.methods.start import State, begin
 from fastgamp.solver.problem import pose
 from fastgamp.solver.result import ConvergenceWarning
 from fastgamp.solver.stepsizes import profiles_for
 
 Report = dict[str, Setting]
+Source = input_channel.GWS | input_channel.IIDG | input_channel.IIDL
 
 
 def run(
@@ -48,7 +48,7 @@ def run(
         raise NotImplementedError("magni's channels are real; for a complex A use fastgamp.solve")
     source = _part(settings, input_channel)(settings["input_channel_parameters"], matrix.shape)
     noise = _part(settings, output_channel)(settings["output_channel_parameters"], y)
-    criterion, profiles = _part(settings, stop_criterion), _profiles(matrix, A_asq, settings)
+    criterion, profiles = _part(settings, stop_criterion)(), _profiles(matrix, A_asq, settings)
     x, x_var = settings["warm_start"] or (np.zeros(matrix.shape[1]), np.ones(matrix.shape[1]))
     history = _History(settings, x, x_var)
 
@@ -81,12 +81,7 @@ def _profiles(A: Matrix, A_asq: MagniMatrix, settings: Settings) -> Profiles:
 
 
 def _moves(
-    A: Matrix,
-    source: input_channel.GWS | input_channel.IIDG | input_channel.IIDL,
-    noise: output_channel.AWGN,
-    profiles: Profiles,
-    given: State,
-    settings: Settings,
+    A: Matrix, source: Source, noise: AWGN, profiles: Profiles, given: State, settings: Settings
 ) -> Iterator[tuple[stop_criterion.Move, np.ndarray]]:
     """Step, and let the channels learn, until the iterations run out or the run diverges."""
     damping = 1.0, 1 - float(settings["damping"])

@@ -1,14 +1,13 @@
 """The one prior of magni's that the catalogue lacks."""
 
 import math
-from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import joined_tails, normal_tail
-from fastgamp.model.base import Parameter
 from fastgamp.model.pieces import Normal, Piece, Slab, log
 from fastgamp.priors import Prior
 
@@ -33,15 +32,13 @@ def spike_laplace(
     return active * mean, active * (var + inactive * mean * mean)
 
 
-@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SpikeLaplace(Prior):
+class SpikeLaplace(Prior, kw_only=True):
     """``x ~ (1 - rate) delta(x) + rate exp(-|x - mu| / b) / (2 b)``."""
 
-    rate: Parameter
-    mu: float
-    b: float
+    rate: checks.Probability
+    mu: Annotated[float, checks.number]
+    b: checks.Positive
 
-    validators = {"rate": checks.probability, "mu": checks.number, "b": checks.positive}
     denoisers = {"mmse": spike_laplace}
 
     def pieces(self) -> list[Piece]:

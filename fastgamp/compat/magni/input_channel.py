@@ -8,22 +8,16 @@ from typing import ClassVar
 import numpy as np
 
 from fastgamp import priors
-from fastgamp.common import checks
-from fastgamp.common.types import Reals
+from fastgamp.common import Reals, checks
 from fastgamp.compat.magni._parts import Settings, lookup, supported
 from fastgamp.compat.magni._spike_laplace import SpikeLaplace
 from fastgamp.model.base import Message
 from fastgamp.uncertainty.marginals import inclusion_prob
 
 __all__ = [
-    "GWS",
-    "IIDBG",
-    "IIDG",
-    "IIDL",
-    "IIDsGB",
-    "ValidatedBasicMMSEInputChannel",
+    "GWS", "IIDBG", "IIDG", "IIDL", "IIDsGB", "ValidatedBasicMMSEInputChannel",
     "ValidatedMMSEInputChannel",
-]
+]  # fmt: skip
 
 
 class ValidatedMMSEInputChannel:
@@ -137,12 +131,8 @@ class IIDBG(GWS):
         super().__init__({**parameters, **slab}, shape)
 
     def report(self) -> dict[str, object]:
-        return {
-            "use_em": self.use_em,
-            "tau": self._tau,
-            **self._slab.values(),
-            "n": self._shape[1],
-        }
+        prior = {"tau": self._tau, **self._slab.values()}
+        return {"use_em": self.use_em, **prior, "n": self._shape[1]}
 
 
 class IIDsGB(IIDBG):

@@ -6,12 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 __all__ = [
-    "MSEConvergence",
-    "NormalisedMSEConvergence",
-    "Residual",
-    "ResidualMeasurementsRatio",
+    "MSEConvergence", "NormalisedMSEConvergence", "Residual", "ResidualMeasurementsRatio",
     "ValidatedStopCriterion",
-]
+]  # fmt: skip
 
 
 class Move(NamedTuple):
@@ -31,16 +28,14 @@ class ValidatedStopCriterion:
 class MSEConvergence(ValidatedStopCriterion):
     """``mean((x - last x)^2)``"""
 
-    @staticmethod
-    def judge(move: Move) -> tuple[float, float]:
+    def judge(self, move: Move) -> tuple[float, float]:
         return float(np.mean((move.after - move.before) ** 2)), 1
 
 
 class NormalisedMSEConvergence(ValidatedStopCriterion):
     """``|x - last x|^2 / |last x|^2``"""
 
-    @staticmethod
-    def judge(move: Move) -> tuple[float, float]:
+    def judge(self, move: Move) -> tuple[float, float]:
         size = float(np.sum(move.before**2))
         return float(np.sum((move.after - move.before) ** 2)) / (size or 1), float(size > 0)
 
@@ -48,14 +43,12 @@ class NormalisedMSEConvergence(ValidatedStopCriterion):
 class Residual(ValidatedStopCriterion):
     """``mean((y - A x)^2)``"""
 
-    @staticmethod
-    def judge(move: Move) -> tuple[float, float]:
+    def judge(self, move: Move) -> tuple[float, float]:
         return float(np.mean(move.residual() ** 2)), 1
 
 
 class ResidualMeasurementsRatio(ValidatedStopCriterion):
     """``|y - A x| / |y|``"""
 
-    @staticmethod
-    def judge(move: Move) -> tuple[float, float]:
+    def judge(self, move: Move) -> tuple[float, float]:
         return float(np.sum(move.residual() ** 2) ** 0.5), float(np.sum(move.y**2) ** 0.5)

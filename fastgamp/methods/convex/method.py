@@ -1,21 +1,18 @@
 """A method whose means come from Newton's, and whose variances are GAMP's."""
 
 import functools
-from collections.abc import Sequence
-from typing import ClassVar
 
 import numpy as np
 
 from fastgamp.control import tuning
-from fastgamp.control.course import Step
+from fastgamp.control.policy import Step
 from fastgamp.files.records import Record, Saved
-from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, KNOWN_MODELS, Need, Snapshot
+from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, KNOWN_MODELS, Method, Need, Snapshot
 from fastgamp.methods.convex.proximal import ProximalPoint
 from fastgamp.methods.gamp.iteration import Iteration, Thetas
 from fastgamp.methods.gamp.method import Gamp
-from fastgamp.methods.problem import Problem
-from fastgamp.methods.start import Start, State
-from fastgamp.methods.vamp.method import Vamp
+from fastgamp.methods.problem import Problem, Start, State
+from fastgamp.methods.vamp import Vamp
 
 _HOLD_MEANS = Thetas(s=0.0, x=0.0)
 
@@ -25,11 +22,11 @@ def _seeks_mode(problem: Problem) -> bool:
     return problem.mode == "map" or is_the_mean
 
 
-class Convex:
+class Convex(Method):
     """The proximal point method. The variances are iterated only when they are asked for."""
 
-    name: ClassVar[str] = "convex"
-    needs: ClassVar[Sequence[Need]] = (
+    name, is_steady, measures = "convex", True, ("newton",)
+    needs = (
         Need("a convex prior", lambda problem: problem.prior.traits.convex),
         Need("a convex likelihood", lambda problem: problem.likelihood.traits.convex),
         Need("mode='map', unless both models are Gaussian", _seeks_mode),
@@ -37,8 +34,6 @@ class Convex:
         FREE_DAMPING,
         FREE_STEPS,
     )
-    is_steady: ClassVar[bool] = True
-    measures = ("newton",)
 
     def __init__(self, problem: Problem, start: Start, saved: Saved | None = None) -> None:
         self._problem, self._start = problem, start

@@ -15,12 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.common.types import Pair, Reals
+from fastgamp.common import Pair, Reals
 from fastgamp.control import tuning
-from fastgamp.linalg.krylov import energy
+from fastgamp.linalg.krylov import energy, relative
 from fastgamp.methods.convex.working_set import working_set
-from fastgamp.methods.problem import Problem
-from fastgamp.methods.start import State
+from fastgamp.methods.problem import Problem, State
 from fastgamp.model.base import Model
 
 
@@ -90,10 +89,8 @@ class ProximalPoint:
         working, x, subgradient = self._working.indices, self.point.x.copy(), 0 * self.point.x
         rounding = tuning.ROUNDING_ERRORS * self._precision
         dual = trial.s - self.point.s, trial.s, rounding * trial.nu_s * trial.p
-        move = max(
-            _relative(energy(trial.x - x[working]), energy(trial.x), 0.0),
-            _relative(*self._total([energy(vector) for vector in dual])),
-        )
+        in_x = relative(energy(trial.x - x[working]), energy(trial.x), 0.0)
+        move = max(in_x, relative(*self._total([energy(vector) for vector in dual])))
         subgradient[working] = self._nu_r[working] * (x[working] - trial.x)
         subgradient[working] -= self._working.backward(trial.s)
         x[working], z = trial.x, trial.p - self._tau_p * trial.s
@@ -186,7 +183,3 @@ class ProximalPoint:
             if self._total(energy(trial.miss)) < first:
                 return trial, True
         return start, False
-
-
-def _relative(change: float, size: float, rounding: float) -> float:
-    return 0.0 if change <= rounding else float(np.sqrt(change / size)) if size else 1.0

@@ -2,28 +2,24 @@
 
 import numpy as np
 
-from fastgamp.common.types import Entries
+from fastgamp.common import Entries
 from fastgamp.control import tuning
 from fastgamp.linalg.krylov import conjugate_gradients, energy
-from fastgamp.matrices.base import Columns, dense
-from fastgamp.matrices.metered import Metered
-from fastgamp.matrices.products import Products
+from fastgamp.matrices import Columns, Matrix, Products, as_dense
 
 
 class WorkingSet:
     """The columns `indices` of A, reached through products with all of it."""
 
-    def __init__(self, A: Metered, products: Products, indices: np.ndarray) -> None:
+    def __init__(self, A: Matrix, products: Products, indices: np.ndarray) -> None:
         self._A, self._products, self.indices = A, products, indices
 
     def forward(self, x: np.ndarray) -> np.ndarray:
-        """``A x``"""
         whole = np.zeros(self._A.shape[1], x.dtype)
         whole[self.indices] = x
         return self._products.forward(whole)[0]
 
     def backward(self, s: np.ndarray) -> np.ndarray:
-        """``A^H s``"""
         return self._products.backward(s)[0][self.indices]
 
     def ridge(self, rows: np.ndarray, columns: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -42,17 +38,17 @@ class WorkingSet:
 class CopiedWorkingSet(WorkingSet):
     """The same, from a dense or sparse copy of the columns, which can be factored."""
 
-    def __init__(self, A: Metered, products: Products, indices: np.ndarray, copy: Entries) -> None:
+    def __init__(self, A: Matrix, products: Products, indices: np.ndarray, copy: Entries) -> None:
         super().__init__(A, products, indices)
         if copy.shape[0] * copy.shape[1] <= min(
             tuning.COPY_BUDGET, copy.size / tuning.DENSE_ENOUGH
         ):
-            copy = dense(copy)
+            copy = as_dense(copy)
         self._copy = copy.astype(np.result_type(copy.dtype, float), copy=False)
         self._count_pass()
 
     def _count_pass(self) -> None:
-        self._A.meter.sweeps += len(self.indices) / self._A.shape[1]
+        self._products.meter.sweeps += len(self.indices) / self._A.shape[1]
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         self._count_pass()
@@ -71,7 +67,7 @@ class CopiedWorkingSet(WorkingSet):
         B = self._copy[:, active] * columns[active] * rows[:, None]
         B = B if isinstance(B, np.ndarray) else B.tocsr()
         BH, tall = B.conj().T, len(active) <= len(rows)
-        gram = dense(BH @ B if tall else B @ BH)
+        gram = as_dense(BH @ B if tall else B @ BH)
         self._count_pass()
         gram[np.diag_indices_from(gram)] += 1
         try:
@@ -85,7 +81,7 @@ class CopiedWorkingSet(WorkingSet):
 
 
 def working_set(
-    A: Metered, products: Products, indices: np.ndarray, columns: Columns | None
+    A: Matrix, products: Products, indices: np.ndarray, columns: Columns | None
 ) -> WorkingSet:
     """A copy from A's `columns`, if it has them and there is room for one."""
     if columns and (columns.is_sparse or A.shape[0] * len(indices) <= tuning.COPY_BUDGET):

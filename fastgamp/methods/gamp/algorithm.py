@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from fastgamp.common.types import Pair, Reals
+from fastgamp.common import Pair, Reals
 
 Array = np.ndarray
 Denoiser = Callable[[Array, Reals], Pair]

@@ -10,18 +10,16 @@ The pivot has a flat prior, and the new row is exact. So the posterior of x is u
 matrix has lost the singular value that the means gave it. B is never formed.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from fastgamp.files.records import Record
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.update import Tally
-from fastgamp.matrices.base import Matrix
+from fastgamp.matrices import Matrix, Ports, Sweep, over_entries
 from fastgamp.matrices.centred import Centring
-from fastgamp.matrices.sweep import Ports, Sweep, over_entries
 from fastgamp.methods.gamp.iteration import Iteration, Thetas
 from fastgamp.methods.gamp.side import Side
-from fastgamp.methods.start import State
+from fastgamp.methods.problem import State
 from fastgamp.model.base import MODES, Model
 
 
@@ -39,7 +37,6 @@ def _invert(field: complex, spread: float) -> tuple[complex, float]:
     return field * slope, slope
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class _Pivot(Model):
     """A flat prior and an exact measurement of 0, which have the same denoiser."""
 
@@ -67,8 +64,9 @@ class CentredIteration(Iteration):
         self._update_columns = over_entries(ports.on_columns, A.shape[1], ports.threads)
         return Sweep(self._forward, self._backward)
 
-    def _sides(self) -> dict[str, Side]:
-        return super()._sides() | {"pivot": self._pivot, "pivot_row": self._pivot_row}
+    def state(self) -> Record:
+        own = {"pivot": self._pivot.arrays(), "pivot_row": self._pivot_row.arrays()}
+        return {**super().state(), **own}
 
     def _forward(self) -> None:
         c, r, ((u,), (u_var,)) = self._c, self._r, self._layout.read(self._pivot.state)
@@ -105,9 +103,5 @@ class CentredIteration(Iteration):
 
 def _joined(main: Tally, pivot: Tally) -> Tally:
     # The pivot's size is left out, or a large shift of the columns would loosen the tolerance.
-    return main._replace(
-        change=main.change + pivot.change,
-        rounding=main.rounding + pivot.rounding,
-        step=main.step + pivot.step,
-        response=main.response + pivot.response,
-    )
+    names = "change", "rounding", "step", "response"
+    return main._replace(**{name: getattr(main, name) + getattr(pivot, name) for name in names})

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from fastgamp.control import tuning
-from fastgamp.control.course import Progress
+from fastgamp.control.policy import Progress
 from fastgamp.kernels.update import Tally
 from fastgamp.methods.gamp.iteration import Thetas
 

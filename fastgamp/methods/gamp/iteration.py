@@ -2,15 +2,14 @@
 
 from typing import NamedTuple
 
-from fastgamp.files.records import Record, Saved
+from fastgamp.files.records import Record
 from fastgamp.kernels.update import Tally
 from fastgamp.learning.learner import Evidence
 from fastgamp.likelihoods import Likelihood
-from fastgamp.matrices.sweep import Ports, Sweep
+from fastgamp.matrices import Ports, Sweep
 from fastgamp.methods.base import Messages
 from fastgamp.methods.gamp.side import Side, WholeSide
-from fastgamp.methods.problem import Problem
-from fastgamp.methods.start import State
+from fastgamp.methods.problem import Problem, State
 
 
 class Thetas(NamedTuple):
@@ -32,13 +31,14 @@ class Iteration:
     def __init__(self, problem: Problem) -> None:
         self.problem, steps, (rows, columns) = problem, problem.steps, problem.A.squares
         self.rows = Side(problem.likelihood, problem, rows > 0, steps.rows)
-        side = Side if problem.prior.traits.separable else WholeSide
+        is_fused = problem.prior.traits.separable
+        side = Side if is_fused else WholeSide
         self.columns = side(problem.prior, problem, columns > 0, steps.columns)
 
         layout = problem.layout._replace(has_variance=steps.rows is None)
         vectors = self.columns.state, self.rows.inputs, self.rows.state, self.columns.inputs
         x, Ax, s, AHs = (planes[: len(layout.squared)] for planes in vectors)
-        tasks = self.rows.task, self.columns.task
+        tasks = self.rows.task, self.columns.task if is_fused else None
         self._sweep = self._bind(Ports(layout, x, Ax, s, AHs, problem.threads, *tasks))
 
     def _bind(self, ports: Ports) -> Sweep:
@@ -47,6 +47,7 @@ class Iteration:
     def step(self, thetas: Thetas) -> tuple[Tally, Tally]:
         """Advance once, and return the tallies of the rows and of the columns."""
         steps, team = self.problem.steps, self.problem.A.team
+        self.problem.meter.sweeps += 1
         self.rows.arm(thetas.s, thetas.nu_s, False, steps.factor(self.x_var_sum))
         self._sweep.rows()  # Algorithm 1, lines 6 to 9: nu_p, p, nu_s, s
         rows = self.rows.finish()
@@ -91,16 +92,5 @@ class Iteration:
         self.rows.use(likelihood)
 
     def state(self) -> Record:
-        """What a checkpoint holds."""
-        sides = {name: side.arrays() for name, side in self._sides().items()}
-        return sides | {"x_var_sum": self.x_var_sum}
-
-    def restore(self, saved: Saved) -> None:
-        """The inverse of `state`."""
-        for name, side in self._sides().items():
-            saved.fill(name, side.arrays())
-        self.x_var_sum = saved.like("x_var_sum", 0.0)
-        self.rows.relax(self.problem.steps.relaxation)
-
-    def _sides(self) -> dict[str, Side]:
-        return {"rows": self.rows, "columns": self.columns}
+        """The very arrays that one step leaves to the next."""
+        return {"rows": self.rows.arrays(), "columns": self.columns.arrays()}

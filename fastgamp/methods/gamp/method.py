@@ -1,26 +1,57 @@
 """An iteration as a method: its damping, its learning, and the judgement of its steps."""
 
-from collections.abc import Sequence
-from typing import ClassVar
+import math
+from dataclasses import dataclass
 
-from fastgamp.control.course import Step
+import numpy as np
+
+from fastgamp.control import tuning
+from fastgamp.control.policy import Step
 from fastgamp.files.records import Record, Saved
-from fastgamp.methods.base import Need, Snapshot
+from fastgamp.kernels.update import Tally
+from fastgamp.linalg.krylov import relative
+from fastgamp.methods.base import Method, Snapshot
 from fastgamp.methods.gamp.centred import CentredIteration, has_large_means
 from fastgamp.methods.gamp.damping import AutoDamping
 from fastgamp.methods.gamp.iteration import Iteration, Thetas
-from fastgamp.methods.gamp.monitor import Monitor
-from fastgamp.methods.problem import Problem
-from fastgamp.methods.start import Start
+from fastgamp.methods.problem import Problem, Start
 
 
-class Gamp:
+@dataclass
+class Monitor:
+    """Judges each step by its tallies. A checkpoint holds the fields under these names."""
+
+    first_var: float  # of x, in total
+    last_var: float
+    first_size: float = 0.0
+    has_outputs: bool = False  # whether a finite step led to the iterates
+
+    def is_finite(self, rows: Tally, columns: Tally, largest: float) -> bool:
+        """Whether the new state can be returned in a type with this `largest` number."""
+        norms = math.sqrt(rows.size + columns.size + rows.change + columns.change)
+        self.has_outputs = norms + abs(columns.slope) < largest and math.isfinite(rows.slope)
+        return self.has_outputs
+
+    def has_blown_up(self, columns: Tally) -> bool:
+        """Whether x is out of all proportion to where it began."""
+        self.first_size = self.first_size or columns.size
+        return columns.size > tuning.BLOW_UP**2 * (self.first_size + self.first_var)
+
+    def residual(self, rows: Tally, columns: Tally, x_var_theta: float, precision: float) -> float:
+        """The larger of the relative undamped changes in s and in x."""
+        var_change, self.last_var = columns.slope - self.last_var, columns.slope
+        if rows.size == columns.size == rows.change == columns.change == 0 and self.first_var:
+            # With y = 0 the means never move, and only the variances have anywhere to go.
+            return abs(var_change) / x_var_theta / self.first_var
+        floor = (tuning.ROUNDING_ERRORS * precision) ** 2
+        in_s = relative(rows.change, rows.size, floor * rows.rounding)
+        return max(in_s, relative(columns.change, columns.size, floor * columns.rounding))
+
+
+class Gamp(Method):
     """Damped GAMP. With the damping given it is the paper's algorithm, and nothing else."""
 
-    name: ClassVar[str] = "gamp"
-    needs: ClassVar[Sequence[Need]] = ()
-    is_steady: ClassVar[bool] = False
-    _has_outputs: bool
+    name = "gamp"
 
     def __init__(self, problem: Problem, start: Start, saved: Saved | None = None) -> None:
         self.iteration, self._start = self.iteration_for(problem, start, saved), start
@@ -28,9 +59,13 @@ class Gamp:
         damping = self.iteration.problem.damping
         self._auto = None if damping else AutoDamping.starting(start.theta)
         self._fixed = Thetas(*damping or (1.0, 1.0))
+        self._precision, self._largest = problem.A.precision, float(np.finfo(problem.A.dtype).max)
         self._begin()
         if saved:
-            self._restore(saved)
+            saved.fill(self.state())
+            self.iteration.x_var_sum = self._monitor.last_var
+            self.iteration.rows.relax(self.iteration.problem.steps.relaxation)
+            self._use_models()
 
     @staticmethod
     def iteration_for(problem: Problem, start: Start, saved: Saved | None) -> Iteration:
@@ -44,19 +79,18 @@ class Gamp:
         if auto and auto.starts_over:
             self._begin()
         thetas, monitor = auto.thetas if auto else self._fixed, self._monitor
-        if self._has_outputs and self._learns:
+        if monitor.has_outputs and self._learns:
             self._learn(thetas.s)  # the evidence lags as s does, so it must not be followed faster
         rows, columns = self.iteration.step(thetas)
-        self._has_outputs = monitor.is_finite(rows, columns)
-        if not self._has_outputs:
+        if not (is_finite := monitor.is_finite(rows, columns, self._largest)):
             self.iteration.undo()
-        has_blown_up = not self._has_outputs or monitor.has_blown_up(columns)
+        has_blown_up = not is_finite or monitor.has_blown_up(columns)
         if auto and has_blown_up:
             auto.tighten()
-        if (auto and has_blown_up) or not self._has_outputs:
+        if (auto and has_blown_up) or not is_finite:
             return None
 
-        residual = monitor.residual(rows, columns, thetas.x_var)
+        residual = monitor.residual(rows, columns, thetas.x_var, self._precision)
         if not auto:
             return Step(residual, columns.slope, thetas.s, thetas.x, has_blown_up=has_blown_up)
         auto.observe(rows, columns, residual)
@@ -64,35 +98,21 @@ class Gamp:
         return Step(residual, columns.slope, thetas.s, thetas.x, *outlook)
 
     def snapshot(self) -> Snapshot:
-        messages = self.iteration.messages() if self._has_outputs else None
+        messages = self.iteration.messages() if self._monitor.has_outputs else None
         return Snapshot(self.iteration.iterates(), messages)
 
     def state(self) -> Record:
-        return {
-            **self.iteration.state(),
-            "has_outputs": self._has_outputs,
-            "monitor": self._monitor.state(),
-            "damping": vars(self._auto) if self._auto else {},
-            "prior": self._start.prior.state(),
-            "likelihood": self._start.likelihood.state(),
-        }
-
-    def _restore(self, saved: Saved) -> None:
-        self.iteration.restore(saved)
-        self._has_outputs = saved.like("has_outputs", False)
-        self._monitor.restore(saved.under("monitor"))
-        self._auto = self._auto and AutoDamping(**saved.like("damping", vars(self._auto)))
-        self._start.prior.restore(saved.under("prior"))
-        self._start.likelihood.restore(saved.under("likelihood"))
-        self._use_models()
+        start = self._start
+        learning = {"prior": start.prior.state(), "likelihood": start.likelihood.state()}
+        judges: Record = {"monitor": self._monitor, "damping": self._auto or {}}
+        return {**self.iteration.state(), **judges, **learning}
 
     def _begin(self) -> None:
         self._start.prior.reset()
         self._start.likelihood.reset()
         self._use_models()
         self.iteration.go_to(self._start.state)
-        self._monitor = Monitor(self.iteration.problem.A.dtype, self.iteration.x_var_sum)
-        self._has_outputs = False
+        self._monitor = Monitor(self.iteration.x_var_sum, self.iteration.x_var_sum)
 
     def _learn(self, theta: float) -> None:
         if self._start.prior:

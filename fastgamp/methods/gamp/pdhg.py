@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from fastgamp.common.types import Reals
+from fastgamp.common import Reals
 from fastgamp.files.records import Saved
-from fastgamp.matrices.products import Products
+from fastgamp.matrices import Products
 from fastgamp.methods.base import KNOWN_MODELS, Need
 from fastgamp.methods.gamp.iteration import Iteration
 from fastgamp.methods.gamp.method import Gamp
-from fastgamp.methods.problem import Problem, Profiles
-from fastgamp.methods.start import Start
+from fastgamp.methods.problem import Problem, Profiles, Start
 
 
 def _has_steps(problem: Problem) -> bool:
@@ -38,5 +37,5 @@ class Pdhg(Gamp):
 def stable_steps(problem: Problem, nu_p: Reals | None, tau_r: Reals | None) -> tuple[Reals, Reals]:
     """Both steps, where one that is None makes ``nu_p tau_r |A|^2 = 0.99``."""
     scales = (1.0 if step is None else np.sqrt(step) for step in (nu_p, tau_r))
-    step = 0.99 / (Products(problem.A).squared_norm(*scales) or 1.0)
+    step = 0.99 / (Products(problem.A, meter=problem.meter).squared_norm(*scales) or 1.0)
     return step if nu_p is None else nu_p, step if tau_r is None else tau_r

@@ -4,21 +4,13 @@ from typing import Generic
 
 import numpy as np
 
-from fastgamp.common.types import Reals
+from fastgamp.common import Reals
+from fastgamp.kernels import update
 from fastgamp.kernels.entrywise import denoise
-from fastgamp.kernels.jit import inline, jit
+from fastgamp.kernels.jit import inline
 from fastgamp.kernels.memory import BLOCK, LINE_BYTES, aligned_zeros
 from fastgamp.kernels.task import Static, Task
-from fastgamp.kernels.update import (
-    PER_ENTRY,
-    RELAXATION,
-    SCALE,
-    SLOPE_THETA,
-    THETA,
-    Planes,
-    Tally,
-    update,
-)
+from fastgamp.kernels.update import Planes, Tally
 from fastgamp.learning.learner import Evidence
 from fastgamp.methods.problem import Problem
 from fastgamp.model.base import Message, Plain, Slot
@@ -48,17 +40,10 @@ class Side(Generic[Plain]):
         self._slot = Slot(problem.mode, layout, self.inputs, denoised, problem.A.precision)
         self._denoiser, self._product = self._bind(model), np.zeros((layout.parts, size))
         planes = Planes(self.state, self._previous, self.inputs, self._product, denoised)
-        self.task = Task(
-            update,
-            planes,
-            Static(layout.parts),
-            -1.0 if model.kind == "prior" else 1.0,
-            (1.0 if profile is None else profile, self._weights, indicator(occupied)),
-            profile is not None,
-            self._denoiser,
-            self._controls,
-            self._tallies,
-        )
+        sign, is_prescribed = -1.0 if model.kind == "prior" else 1.0, profile is not None
+        weights = 1.0 if profile is None else profile, self._weights, indicator(occupied)
+        arguments = sign, weights, is_prescribed, self._denoiser, self._controls, self._tallies
+        self.task = Task(update.update, planes, Static(layout.parts), *arguments)
 
     def _bind(self, model: Plain) -> Task:
         return model.bind(self._slot)
@@ -79,13 +64,13 @@ class Side(Generic[Plain]):
     def arm(self, theta: float, slope_theta: float, per_entry: bool, scale: float) -> None:
         """Set the damping and the profile's multiple for the next update."""
         controls = self._controls
-        controls[THETA], controls[SLOPE_THETA] = theta, slope_theta
-        controls[PER_ENTRY], controls[SCALE] = per_entry, scale
+        controls[update.THETA], controls[update.SLOPE_THETA] = theta, slope_theta
+        controls[update.PER_ENTRY], controls[update.SCALE] = per_entry, scale
         self._tallies.fill(0)
 
     def relax(self, relaxation: float) -> None:
         """Extrapolate the product in later updates."""
-        self._controls[RELAXATION] = relaxation
+        self._controls[update.RELAXATION] = relaxation
 
     def finish(self) -> Tally:
         """Complete the update that `task` ran, and return its sums."""
@@ -96,7 +81,6 @@ class Side(Generic[Plain]):
         return float(np.sum(self.state[-1] * self._weights))
 
     def undo(self) -> None:
-        """Return to the state before the last update."""
         self.state[:] = self._previous
 
     def message(self) -> Message[Plain]:
@@ -114,19 +98,8 @@ def _look_up(field: complex, spread: float, x: complex, x_var: float) -> tuple[c
     return x, x_var
 
 
-@jit
-def _wait(chunk: int, start: int, stop: int) -> None:
-    pass
-
-
 class WholeSide(Side[Plain]):
-    """The columns, for a prior that denoises all of x at once and so must wait for the sweep."""
-
-    def __init__(
-        self, model: Plain, problem: Problem, occupied: np.ndarray, profile: Reals | None
-    ) -> None:
-        super().__init__(model, problem, occupied, profile)
-        self._update, self.task = self.task, Task(_wait)
+    """The columns, for a prior that denoises all of x at once. Its task runs after the sweep."""
 
     def _bind(self, model: Plain) -> Task:
         _, layout, inputs, denoised, _ = self._slot
@@ -134,12 +107,12 @@ class WholeSide(Side[Plain]):
         return Task(denoise, _look_up, self._outputs, inputs, Static(layout.parts), denoised)
 
     def finish(self) -> Tally:
-        scale, profile = self._controls[SCALE], self._profile
+        scale, profile = self._controls[update.SCALE], self._profile
         spread = abs(self.inputs[-1]) if profile is None else scale * profile + 0 * self.state[-1]
         with np.errstate(all="ignore"):  # the caller judges the tally
             inputs = np.vstack([spread * self.state[:-1] - self.inputs[:-1], spread])
         self._outputs[0][:], self._outputs[1][:] = self._message(inputs).outputs()[0]
-        self._update(0, 0, len(spread))
+        self.task(0, 0, len(spread))
         return super().finish()
 
 

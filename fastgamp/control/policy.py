@@ -1,6 +1,7 @@
-"""A run's statistics, and when they say to stop."""
+"""A run's statistics, and what they call for: which method, and when to stop."""
 
 import math
+from collections.abc import Collection
 from typing import Literal, NamedTuple
 
 from fastgamp.control import tuning
@@ -69,20 +70,11 @@ def observed(course: Course, step: Step | None, precision: float) -> Course:
     patient = duration * tuning.FALLING_STEP if residual < course.residual else duration
     least, age = min(course.least, residual), course.age + step.is_damped
     is_kept = age >= tuning.KEEP_EVERY and residual <= tuning.SLACK * least
-    return Course(
-        course.n_iter + 1,
-        residual,
-        least,
-        pace.after(residual, variance, duration, tuning.SLOW_GAIN),
-        headway.after(residual, variance, patient, tuning.STUCK_GAIN),
-        step.next_theta,
-        0 if is_kept else age,
-        is_kept,
-        step.starts_over,
-        step.has_blown_up,
-        False,
-        course.failures,
-    )
+    pace = pace.after(residual, variance, duration, tuning.SLOW_GAIN)
+    headway = headway.after(residual, variance, patient, tuning.STUCK_GAIN)
+    progress = course.n_iter + 1, residual, least, pace, headway, step.next_theta
+    trouble = step.starts_over, step.has_blown_up, False, course.failures
+    return Course(*progress, 0 if is_kept else age, is_kept, *trouble)
 
 
 def verdict(course: Course, tol: float, max_iter: int, is_automatic: bool) -> Status | None:
@@ -103,3 +95,51 @@ def verdict(course: Course, tol: float, max_iter: int, is_automatic: bool) -> St
 def last_is_best(course: Course, is_steady: bool) -> bool:
     """Whether the last iterate is as good an answer as any before it."""
     return not course.starts_over and (is_steady or course.residual <= tuning.SLACK * course.least)
+
+
+Move = Literal["step", "switch", "retry", "give up"]
+
+
+class Facts(NamedTuple):
+    """What is known of a problem before its first step."""
+
+    runnable: Collection[str]  # the methods whose needs are met
+    shape: tuple[int, int]
+    gaussian_noise: bool = True
+    learns: bool = False
+    rotate: bool | None = None
+    was_rotated: bool = False  # whether it starts from a rotated run's result
+
+
+class Route(NamedTuple):
+    """The method that starts, and the one that takes over if that is slow or fails."""
+
+    first: str
+    fallback: str | None = None
+    only_if_uneven: bool = False  # whether slowness counts only under heavy damping
+
+
+def choose(facts: Facts) -> Route:
+    """The route of ``method="auto"``."""
+    if "convex" in facts.runnable:
+        return Route("vamp" if facts.rotate else "gamp", "convex")
+    (m, n), may_rotate = facts.shape, "vamp" in facts.runnable and facts.rotate is None
+    is_small = m * n <= tuning.COPY_BUDGET and min(m, n) <= tuning.MAX_SHORTER_SIDE
+    # Rotating another likelihood averages its variances. Only an uneven spectrum repays that, and
+    # learning from them goes astray on real data.
+    may_rotate &= is_small and (facts.gaussian_noise or not facts.learns)
+    if facts.rotate or (may_rotate and facts.was_rotated):  # which keeps that run's fixed point
+        return Route("vamp")
+    return Route("gamp", "vamp" if may_rotate else None, only_if_uneven=not facts.gaussian_noise)
+
+
+def next_move(course: Course, route: Route, can_retry: bool) -> Move:
+    """What to do next. A `route` loses its fall-back once that has taken over."""
+    if course.has_failed:
+        if route.fallback:
+            return "switch"
+        return "retry" if can_retry and course.failures <= tuning.MAX_RESTARTS else "give up"
+    if route.fallback and course.pace.waited > tuning.SLOW_STEPS:
+        is_uneven = course.next_theta < tuning.UNEVEN_THETA
+        return "switch" if is_uneven or not route.only_if_uneven else "step"
+    return "step"

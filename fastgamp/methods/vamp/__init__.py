@@ -1,1 +1,0 @@
-"""One precision for all of x, by a rotation."""

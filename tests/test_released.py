@@ -1,0 +1,104 @@
+"""Programs written against a release, and files that it stored, go on working."""
+
+import functools
+import importlib
+import inspect
+import json
+import pickle
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas
+import pytest
+import scipy.sparse
+
+import fastgamp as fg
+from fastgamp import likelihoods, priors
+from fastgamp.cli import main
+from tests.problems import assert_close, ridge, ridge_problem
+
+RELEASE = Path(__file__).parent / "stored" / "a5d01c4"
+INTERFACE = json.loads((RELEASE / "interface.json").read_text())
+DATA = dict(np.load(RELEASE / "problems.npz"))
+
+
+def test_every_name_takes_its_arguments(monkeypatch):
+    monkeypatch.setattr(sys, "excepthook", sys.excepthook)  # which fastgamp.mpi replaces
+    for name, released in INTERFACE.items():
+        module, path = name.split(":")
+        found = functools.reduce(getattr, path.split("."), importlib.import_module(module))
+        if released is None:
+            continue
+        parameters = inspect.signature(found).parameters
+        for place, (argument, kind) in enumerate(released):
+            assert parameters[argument].kind.name == kind, name
+            assert kind != "POSITIONAL_OR_KEYWORD" or list(parameters)[place] == argument, name
+        for new in parameters.keys() - {argument for argument, _ in released}:
+            assert parameters[new].default is not inspect.Parameter.empty, name
+
+
+def _checkpointed():
+    def known(matrix):
+        return likelihoods.Gaussian(DATA[f"y_{matrix}"], var=0.002)
+
+    iid, correlated, y = DATA["iid"], DATA["correlated"], DATA["y_iid"]
+    spike, slab = priors.BernoulliGaussian(rate=0.1, var=1), priors.Gaussian(var=1)
+    labels = likelihoods.Probit(y > 0, var=1)
+    return {
+        "plain": (iid, spike, known("iid"), {}),
+        "fixed_damping": (iid, spike, known("iid"), {"damping": 0.7, "stepsize": "scalar"}),
+        "learning": (iid, priors.BernoulliGaussian(), likelihoods.Gaussian(y), {}),
+        "probit": (iid, slab, labels, {}),
+        "centred": (scipy.sparse.csr_array(DATA["binary"]), spike, known("binary"), {}),
+        "damped": (correlated, slab, labels, {"rotate": False}),
+        "rotated": (correlated, spike, known("correlated"), {"rotate": True}),
+        "newton": (correlated, priors.Laplace(rate=50), known("correlated"), {"mode": "map"}),
+    }
+
+
+CHECKPOINTED = _checkpointed()
+
+
+@pytest.mark.parametrize("name", CHECKPOINTED)
+def test_a_checkpoint_resumes_at_its_iteration_and_reaches_its_answer(name, tmp_path):
+    (*problem, options), answers = CHECKPOINTED[name], np.load(RELEASE / "answers.npz")
+    path = shutil.copy(RELEASE / f"checkpoint_{name}.npz", tmp_path)
+    solver = fg.Solver(*problem, checkpoint=path, checkpoint_every=1, **options)
+    assert solver.n_iter == answers[f"{name}_saved_at"]
+    solver.step()
+    assert np.load(path)["version"] == 2
+    result = fg.solve(*problem, checkpoint=path, **options)
+    assert result.method == {"rotated": "vamp", "newton": "convex"}.get(name, "gamp")
+    assert_close(result.x, answers[name], 1e-8)
+
+
+def test_a_checkpoint_that_auto_wrote_is_not_resumed_by_a_forced_method(tmp_path):
+    *problem, options = CHECKPOINTED["newton"]
+    path = shutil.copy(RELEASE / "checkpoint_newton.npz", tmp_path)
+    with pytest.raises(ValueError, match="the method differs"):
+        fg.solve(*problem, checkpoint=path, method="gamp", **options)
+
+
+def test_the_matrix_opens():
+    A, y = fg.open_prepared(RELEASE / "matrix.npz"), np.ones(len(DATA["sparse"]))
+    assert_close(ridge_problem(A, y, 1).solve(tol=1e-10).x, ridge(DATA["sparse"], y, 1), 1e-8)
+
+
+@pytest.mark.parametrize("target", ["effect", "group"])
+def test_a_model_gives_its_predictions(target, tmp_path):
+    files = RELEASE / f"model_{target}.npz", RELEASE / "table.csv", "-o", tmp_path / "found.csv"
+    assert main(["predict", *map(str, files)]) == 0
+    expected = pandas.read_csv(RELEASE / f"predictions_{target}.csv")
+    pandas.testing.assert_frame_equal(pandas.read_csv(files[-1]), expected, rtol=1e-10)
+
+
+def test_pickles_load():
+    old = pickle.loads((RELEASE / "objects.pickle").read_bytes())
+    assert_close(old["result"].inclusion_prob(), old["inclusion_prob"], 1e-12)
+    np.testing.assert_array_equal(old["result"].leave_one_out(), old["leave_one_out"])
+    options = {"stepsize": old["steps"], "damping": 0.5, "max_iter": 9, "tol": 0}
+    for A in (old["dense"], old["sparse"]):
+        again = fg.solve(A, old["prior"], old["likelihood"], **options)
+        assert_close(again.x, old["result"].x, 1e-10)
