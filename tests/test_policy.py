@@ -1,5 +1,6 @@
 """The choice of method, and of when to stop, from numbers alone."""
 
+import functools
 import itertools
 
 import pytest
@@ -21,8 +22,9 @@ ALL = {"gamp", "vamp", "convex"}
 SMALL = Facts({"gamp", "vamp"}, (600, 1000))
 
 
-def courses(steps):
-    return list(itertools.accumulate(steps, lambda c, s: observed(c, s, EPS), initial=Course()))[1:]
+def courses(steps, is_automatic=True):
+    after = functools.partial(observed, precision=EPS, is_automatic=is_automatic)
+    return list(itertools.accumulate(steps, after, initial=Course()))[1:]
 
 
 def first_where(condition, steps):
@@ -74,7 +76,7 @@ def test_a_failure_brings_the_fallback_or_else_five_retries():
     assert next_move(failures[0], Route("gamp", "convex"), True) == "switch"
     assert [next_move(c, Route("gamp"), True) for c in failures] == ["retry"] * 5 + ["give up"]
     assert next_move(failures[0], Route("convex"), False) == "give up"
-    assert verdict(failures[0], 0, 100, True) == "diverged"
+    assert verdict(failures[0], 0, 100) == "diverged"
 
 
 @pytest.mark.parametrize(
@@ -90,7 +92,7 @@ def test_a_failure_brings_the_fallback_or_else_five_retries():
     ],
 )
 def test_when_a_run_ends(steps, tol, is_automatic, expected):
-    ends = ((c.n_iter, verdict(c, tol, 1000, is_automatic)) for c in courses(steps))
+    ends = ((c.n_iter, verdict(c, tol, 1000)) for c in courses(steps, is_automatic))
     assert next(end for end in ends if end[1]) == expected
 
 

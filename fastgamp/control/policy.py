@@ -60,10 +60,12 @@ class Course(NamedTuple):
     failures: int = 0
 
 
-def observed(course: Course, step: Step | None, precision: float) -> Course:
+def observed(course: Course, step: Step | None, precision: float, is_automatic: bool) -> Course:
     """The course after `step`, or after a try that failed."""
     if step is None:
         return course._replace(starts_over=True, has_failed=True, failures=course.failures + 1)
+    if not is_automatic:  # nothing will be made of its progress
+        return Course(course.n_iter + 1, step.residual, has_blown_up=step.has_blown_up)
     residual, variance = step.residual, step.variance
     pace, headway = (Progress(),) * 2 if course.starts_over else (course.pace, course.headway)
     duration = 1.0 if residual > tuning.AT_ROUNDING * precision else 0.0
@@ -77,7 +79,7 @@ def observed(course: Course, step: Step | None, precision: float) -> Course:
     return Course(*progress, 0 if is_kept else age, is_kept, *trouble)
 
 
-def verdict(course: Course, tol: float, max_iter: int, is_automatic: bool) -> Status | None:
+def verdict(course: Course, tol: float, max_iter: int) -> Status | None:
     """Why the run should end, if it should. With no `tol`, only a failure ends it early."""
     at_end = course.n_iter >= max_iter
     if course.has_failed:
@@ -88,8 +90,7 @@ def verdict(course: Course, tol: float, max_iter: int, is_automatic: bool) -> St
         return "diverged"
     if at_end:
         return "max_iter"
-    is_stuck = tol and is_automatic and course.headway.waited > tuning.STUCK_STEPS
-    return "stopped" if is_stuck else None
+    return "stopped" if tol and course.headway.waited > tuning.STUCK_STEPS else None
 
 
 def last_is_best(course: Course, is_steady: bool) -> bool:

@@ -26,10 +26,10 @@ UNSTABLE_NORM = 8.0  # twice the most that any Gaussian problem bears undamped
 NORM_MEMORY = 0.97  # an unstable direction hides once it is damped, so its norm must fade slowly
 THETA_RISE = 1.2  # the norm is measured a step late, so theta must not leap
 DAMPING_GAIN = 0.9  # a smaller fall than this cannot be told from a cycle's wobble
-UNDAMPED_PATIENCE = 4  # steps without progress; the first few of an easy problem make none
+UNDAMPED_PATIENCE = 4  # steps without progress; an easy problem's first few may make none
 BRAKE_PATIENCE = 2  # the same once damped, in undamped steps: the period of a cycle
 BENIGN = 0.03  # the weight of waiting in entries that don't amplify, which settle by themselves
-RELEASE, MIN_BRAKE = 1.02, 1 / 32  # easing faster brings the cycle back; braking more stalls x
+RELEASE, MIN_BRAKE = 1.02, 1 / 32  # the brake eases slowly, lest the cycle return; x must move
 
 # Implicit steps
 GROWTH = 6.0  # a longer step gains more, but starts Newton's method further from its answer
@@ -37,7 +37,7 @@ EASY_NEWTON_STEPS, MAX_NEWTON_STEPS = 6, 25  # past the first, shorten the next;
 NEWTON_ACCURACY = 0.5  # the method converges if each step's error is a share of its move
 MAX_LINE_TRIALS = 30  # each cuts the bracket by a tenth at least, and most by far more
 MIN_NEWCOMERS = 50  # a working set may double, and from nothing it needs a start
-MAX_FACTORED = 2000  # beyond this many unknowns, conjugate gradients beat a factorisation
+MAX_FACTORED = 2000  # unknowns; a factorisation costs their cube, at every Newton step
 DENSE_ENOUGH = 0.1  # with this share of non-zeros, dense products are the faster
 MAX_CG_STEPS, CG_ACCURACY = 2000, 0.3  # a line search follows, so a rough direction will do
 MAX_VARIANCE_STEPS, VARIANCE_TOL = 100, 1e-6  # they converge linearly, and are only estimates
@@ -50,6 +50,6 @@ TETHER = 1.0  # nats a unit in the tails of a weak hyperprior, which decides wha
 GAIN_FALL, GAIN_RISE, MIN_GAIN = 0.4, 1.1, 0.05  # a step that reverses the last has overshot
 
 # Starts
-NORM_PROBES = 32  # products that give an operator's Frobenius norm to a few per cent
+NORM_PROBES = 32  # products for an operator's Frobenius norm, which only sets the stepsizes
 SPECTRAL_STEPS = 100  # power steps; the gap is narrow where measurements are few
 SPECTRAL_TRUST = 0.5  # the share of x's power that their answer is taken to explain

@@ -13,6 +13,7 @@ from fastgamp.kernels.planes import Layout
 from fastgamp.matrices.sweep import Ports, Sweep
 
 Sums = TypeVar("Sums")
+_ALONE = nullcontext()
 
 
 class Team:
@@ -26,7 +27,7 @@ class Team:
 
     def together(self) -> AbstractContextManager[None]:
         """A block that raises on every process if it raises on one."""
-        return nullcontext()
+        return _ALONE
 
 
 class Squares(NamedTuple):

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
-from fastgamp.kernels.special import is_complex, log_scale, squared_modulus
+from fastgamp.kernels.special import is_complex, squared_modulus
 from fastgamp.model.base import LEARN, Moments, Traits, Values
 from fastgamp.model.pieces import Normal, Piece
 from fastgamp.priors._base import Prior
@@ -23,11 +23,12 @@ def weighed(
     h: complex, precision: float, mean: complex, var: float
 ) -> tuple[complex, float, float, float]:
     """`gaussian`, then the energy and the volume in its evidence, ``exp(energy) / volume``."""
-    x, x_var = gaussian(h, precision, mean, var)
     volume = 1 + var * precision
+    shrink = 1 / volume  # not by calling `gaussian`, which would be one more function to compile
     overlap = 2 * (mean.conjugate() * h).real - precision * squared_modulus(mean)
-    energy = log_scale(h) * (x_var * squared_modulus(h) + overlap * (1 / volume))
-    return x, x_var, energy, volume if is_complex(h) else math.sqrt(volume)
+    energy = var * shrink * squared_modulus(h) + overlap * shrink
+    energy, volume = (energy, volume) if is_complex(h) else (energy / 2, math.sqrt(volume))
+    return (mean + var * h) * shrink, var * shrink, energy, volume
 
 
 class Gaussian(Prior, kw_only=True):

@@ -71,7 +71,7 @@ class Driver:
             elif move == "retry":
                 self._measures["restart"] = None
             step = self._method.step()
-            self.course = policy.observed(self.course, step, self._precision)
+            self.course = policy.observed(self.course, step, self._precision, self._is_automatic)
             if step:
                 break
         if step.is_damped:

@@ -93,14 +93,15 @@ class Solver:
     @property
     def status(self) -> Status | None:
         """None while the run should go on, then the `Result`'s status."""
-        return verdict(self._driver.course, self.tol, self.max_iter, self._problem.damping is None)
+        return verdict(self._driver.course, self.tol, self.max_iter)
 
     def step(self) -> float:
         """Run one iteration, and return its residual.
 
         A run may be stepped on after it has ended, unless it diverged: then a step does nothing.
         """
-        if self.status == "diverged":
+        course = self._driver.course
+        if (course.has_failed or course.has_blown_up) and self.status == "diverged":
             return self.residual
         with self._team.together():
             if step := self._driver.advance():
