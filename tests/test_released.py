@@ -102,3 +102,22 @@ def test_pickles_load():
     for A in (old["dense"], old["sparse"]):
         again = fg.solve(A, old["prior"], old["likelihood"], **options)
         assert_close(again.x, old["result"].x, 1e-10)
+
+
+def _masked_problem():
+    A, y = DATA["correlated"][:30, :12], DATA["y_iid"][:30]
+    noise = likelihoods.Masked(likelihoods.Gaussian(y, var=1), np.arange(30) % 5 > 0)
+    return A, priors.Gaussian(var=1), noise
+
+
+@pytest.mark.parametrize("name", ["masked", "pdhg"])
+def test_a_checkpoint_resumes_though_its_run_now_has_another_form_or_name(name, tmp_path):
+    A, prior, noise = _masked_problem()
+    path, seen = shutil.copy(RELEASE.parent / f"checkpoint_v1_{name}.npz", tmp_path), []
+    # The steps are given, since computed ones would differ by rounding between machines.
+    pdhg = functools.partial(fg.pdhg, nu_p=1, tau_r=0.01)
+    solve = pdhg if name == "pdhg" else functools.partial(fg.solve, rotate=True)
+    result = solve(A, prior, noise, tol=1e-10, checkpoint=path, callback=seen.append)
+    assert seen[0].n_iter == 4
+    rows = noise.observed > 0
+    assert_close(result.x, ridge(A[rows], noise.likelihood.y[rows], 1), 1e-8)
