@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::fastgamp.ConvergenceWarning")
 
 def assert_same(found, expected):
     assert (found.status, found.measures) == (expected.status, expected.measures)
-    assert (found.method, found.n_sweeps) == (expected.method, expected.n_sweeps)
+    assert found.method == expected.method
     assert repr((found.prior, found.likelihood)) == repr((expected.prior, expected.likelihood))
     np.testing.assert_array_equal(found.history.residual, expected.history.residual)
     for name in ("x", "x_var", "z", "z_var"):
@@ -36,11 +36,13 @@ def test_resuming_after_every_step_gives_the_same_bits(name, tmp_path):
     assert scenario.measures <= set(expected.measures)
     for stop in [*range(1, min(45, expected.n_iter)), *range(45, expected.n_iter, 13)]:
         scenario.solve(A, checkpoint=path, max_iter=stop)
+    # On a copy and with no callback, whose results would add sweeps of their own.
+    unwatched = scenario.solve(checkpoint=shutil.copy(path, tmp_path / "copy"))
+    assert unwatched.n_sweeps == expected.n_sweeps
     steps = []
-    assert_same(scenario.solve(checkpoint=shutil.copy(path, tmp_path / "copy")), expected)
-    assert_same(scenario.solve(checkpoint=tmp_path / "copy", callback=pytest.fail), expected)
-    scenario.solve(checkpoint=path, callback=steps.append)
+    assert_same(scenario.solve(checkpoint=path, callback=steps.append), expected)
     assert 0 < len(steps) <= 13
+    assert_same(scenario.solve(checkpoint=path, callback=pytest.fail), expected)
 
 
 def test_the_command_line_survives_being_killed(tmp_path):

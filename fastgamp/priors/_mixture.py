@@ -15,6 +15,7 @@ from fastgamp.priors._base import Prior
 from fastgamp.priors._gaussian import weighed
 
 Components = tuple[np.ndarray, np.ndarray, np.ndarray]  # weights above 0, means and variances
+_OptionalCount = Annotated[Parameter, lambda name, n: n if n is None else checks.count(name, n)]
 
 
 @inline
@@ -62,9 +63,7 @@ class GaussianMixture(Prior, kw_only=True):
     means: checks.Location = LEARN
     vars: checks.NonNegative = LEARN
     rate: Annotated[Parameter, partial(checks.number, rule=checks.probability)] = 1.0
-    components: Annotated[Parameter, lambda name, n: n if n is None else checks.count(name, n)] = (
-        None
-    )
+    components: _OptionalCount = None
 
     tables = ("weights", "means", "vars")
     denoisers = {"mmse": mixture}

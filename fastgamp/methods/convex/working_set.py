@@ -40,9 +40,8 @@ class CopiedWorkingSet(WorkingSet):
 
     def __init__(self, A: Matrix, products: Products, indices: np.ndarray, copy: Entries) -> None:
         super().__init__(A, products, indices)
-        if copy.shape[0] * copy.shape[1] <= min(
-            tuning.COPY_BUDGET, copy.size / tuning.DENSE_ENOUGH
-        ):
+        area = copy.shape[0] * copy.shape[1]
+        if area <= min(tuning.COPY_BUDGET, copy.size / tuning.DENSE_ENOUGH):
             copy = as_dense(copy)
         self._copy = copy.astype(np.result_type(copy.dtype, float), copy=False)
         self._count_pass()
