@@ -7,6 +7,7 @@ from sklearn.linear_model import Lasso
 
 import fastgamp as fg
 from fastgamp.control.policy import Step
+from fastgamp.kernels.jit import inline
 from fastgamp.matrices.sweep import unfused
 from fastgamp.methods import Method, Need, Snapshot
 from tests.problems import assert_close, normal, ridge, ridge_problem
@@ -104,3 +105,14 @@ def test_the_method_gets_checkpoints(tmp_path):
 def test_the_method_says_what_it_lacks():
     with pytest.raises(ValueError, match="method='ista' needs mode='map', and Gaussian noise"):
         fg.solve(DENSE, LASSO[0], fg.likelihoods.Logistic(Y > 0), method=ProximalGradient)
+
+
+def test_a_model_from_outside_never_runs_the_code_of_its_earlier_self():
+    for value in (1.0, 2.0):  # as when a notebook's cell is edited and run again
+        cell = {"__name__": "notebook"}
+        exec(f"def constant(h, precision): return {value}, 0.0", cell)
+
+        class Constant(fg.priors.Prior):
+            denoisers = {"mmse": inline(cell["constant"])}
+
+        assert Constant().denoise([0.0], 1)[0] == value

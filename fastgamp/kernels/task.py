@@ -203,8 +203,8 @@ def _compile(kernel: Callable[..., None], key: Any) -> Any:
     functions = [kernel, *(kind.value for kind in arguments if _is_function(kind))]
     entry = specialise(_entry, {"kernel": kernel, "unpack": unpack}, functions, str(arguments))
     compiler = functools.partial(numba.cfunc, _SIGNATURE, error_model="numpy")
-    # A closure wraps a user's function, and nothing would tell the disk cache when that changes.
-    is_users = any(function.__closure__ for function in functions)
+    # Nothing would tell the disk cache when a user's function changes. A closure wraps one too.
+    is_users = any(f.__closure__ or not f.__module__.startswith("fastgamp.") for f in functions)
     return compiler()(entry) if is_users else cached(compiler, entry)
 
 
