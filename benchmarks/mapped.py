@@ -28,7 +28,7 @@ def _row(path: Path) -> str:
     )
     (m, n), rng, samples = A.shape, np.random.default_rng(0), []
     x = rng.standard_normal(n) * (rng.random(n) < 0.05)
-    y = Products(A).forward(x)[0] + rng.standard_normal(m)
+    y = Products(A).times(x) + rng.standard_normal(m)
     models = fg.priors.BernoulliGaussian(), fg.likelihoods.Gaussian(y)
     result = fg.solve(A, *models, tol=1e-3, callback=lambda _: samples.append(_private_bytes()))
     size, error = (

@@ -1,6 +1,7 @@
 """Inference in large generalised linear models by damped GAMP, on fused parallel kernels."""
 
 from fastgamp import likelihoods, plot, priors, theory
+from fastgamp.files.plink import read_plink
 from fastgamp.files.prepared import open_prepared, save_prepared
 from fastgamp.matrices import Matrix, prepare
 from fastgamp.model.base import Learn
@@ -15,5 +16,5 @@ __version__ = "0.1.0"
 __all__ = [
     "ConvergenceWarning", "FixedSteps", "History", "Learn", "Matrix", "Result", "Solver", "State",
     "check_denoiser", "likelihoods", "open_prepared", "pdhg", "plot", "prepare", "priors",
-    "save_prepared", "solve", "theory",
+    "read_plink", "save_prepared", "solve", "theory",
 ]  # fmt: skip

@@ -47,8 +47,8 @@ class ProximalGradient(Method):
             saved.fill(self.state())
 
     def step(self):
-        s = self.problem.likelihood.evaluate("map", self.products.forward(self.x)[0], 0.0)[0][0]
-        field = self.curvature * self.x - self.products.backward(s)[0]
+        s = self.problem.likelihood.evaluate("map", self.products.times(self.x), 0.0)[0][0]
+        field = self.curvature * self.x - self.products.adjoint_times(s)
         last, (self.x, _) = self.x, self.problem.prior.evaluate("map", field, self.curvature)[0]
         return Step(np.linalg.norm(self.x - last) / np.linalg.norm(self.x))
 

@@ -62,7 +62,7 @@ def test_saving_keeps_the_matrix(dtype, density, tmp_path):
 def test_a_version_1_matrix_still_opens(tmp_path):
     A, x = np.triu(scenarios.normal(1, 12, 20)), scenarios.normal(2, 20)
     np.testing.assert_array_equal(
-        Products(fg.open_prepared(STORED / "matrix_v1.npz")).forward(x)[0], A @ x
+        Products(fg.open_prepared(STORED / "matrix_v1.npz")).times(x), A @ x
     )
     np.save(tmp_path / "y.npy", A @ x)
     words = ["--prior", "gaussian:var=1", "--likelihood", "gaussian:var=1"]
@@ -82,7 +82,7 @@ def test_a_version_1_matrix_still_opens(tmp_path):
         ("values", lambda values: values[1:]),
         ("values", lambda values: values * np.nan),
         ("values", lambda values: values.astype(object)),
-        ("version", lambda version: version + 1),
+        ("version", lambda version: version + 2),
     ],
 )
 def test_a_wrong_layout_never_reaches_a_kernel(name, change, tmp_path):

@@ -9,8 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fastgamp as fg
+from fastgamp.kernels.memory import Caches
 from fastgamp.kernels.planes import Layout
-from fastgamp.matrices import sparse
+from fastgamp.matrices import sparse, sparse_plan
 from fastgamp.matrices.sweep import Ports
 from tests import paper
 from tests.problems import assert_close, assert_finite, normal, ridge, ridge_problem
@@ -41,16 +42,15 @@ def matrices(draw, longest=70, dtypes=(np.float64, np.complex128)):
     planned=thread_counts,
     threads=thread_counts,
     cache=st.sampled_from([1 << 8, 1 << 12, 1 << 20]),
-    sums_share=st.sampled_from([0, 1e9]),
 )
-def test_a_sweep_is_the_four_products(A, form, planned, threads, cache, sums_share):
+def test_a_sweep_is_the_four_products(A, form, planned, threads, cache):
     rng = np.random.default_rng(0)
     parts = 1 + np.iscomplexobj(A)
     ports = Ports.zeros(A.shape, Layout(np.iscomplexobj(A)), threads)
     ports.x[:], ports.s[:] = normal(rng, ports.x.shape), normal(rng, ports.s.shape)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sparse, "l2_bytes", lambda: cache)
-        patch.setattr(sparse, "MAX_SUMS_SHARE", sums_share)
+        for module in (sparse, sparse_plan):
+            patch.setattr(module, "caches", lambda: Caches(cache // 4, cache, 4 * cache))
         sweep = fg.prepare(form(A), threads=planned).sweep(ports)
     for stage in (sweep.rows, sweep.columns) * 2:  # a second sweep must not add to the first
         stage()

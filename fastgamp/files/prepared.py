@@ -13,11 +13,11 @@ from fastgamp.control import tuning
 from fastgamp.files.archive import Archive, open_versioned, read_header
 from fastgamp.files.safety import blamed_on, check_shape, replacing
 from fastgamp.kernels.memory import LINE_BYTES
-from fastgamp.kernels.tiling import Tiles
+from fastgamp.kernels.tiling import HOLES, NARROW_TYPES, RUNS, Tiles
 from fastgamp.matrices import Matrix, MatrixLike, prepare, thread_count
-from fastgamp.matrices.sparse import SparseMatrix
+from fastgamp.matrices.sparse import SparseMatrix, width_of
 
-KIND, VERSION = "matrix", 1
+KIND, VERSION = "matrix", 2
 
 _LOCAL_HEADER, _ZIP64_FIELD = 30, 20  # bytes before a member's data, besides its name
 _PADDING_FIELD = 0xD935  # the zip extra field that is reserved for alignment
@@ -77,10 +77,13 @@ def read(path: Path, threads: int) -> Matrix:
     check_shape((m, n))
     offsets, keys, values = (_mapped(archive, name) for name in ("offsets", "keys", "values"))
     tiles = Tiles(archive["tops"], offsets, keys, values, int(archive["bits"]))
-    if dtype.char not in "fdFD" or not _is_sound(tiles, m, n * (1 + (dtype.kind == "c")), dtype):
+    if archive["version"] > 1:  # the first had only runs of one
+        columns, places = (_mapped(archive, name) for name in ("columns", "places"))
+        tiles = tiles._replace(run=int(archive["run"]), columns=columns, places=places)
+    if dtype.char not in "fdFD" or not _is_sound(tiles, m, n, dtype):
         raise ValueError("the file is damaged: its arrays do not describe a matrix of its shape")
     A = SparseMatrix(tiles, (m, n), dtype, threads)
-    A.has_columns = keys.size <= tuning.COPY_BUDGET  # the file may not fit in memory
+    A.has_columns = keys.size * tiles.run <= tuning.COPY_BUDGET  # the file may not fit in memory
     if not np.isfinite(A.squares.rows).all():
         raise ValueError("the file is damaged: its entries are not finite")
     return A
@@ -102,24 +105,40 @@ def _mapped(archive: Archive, name: str) -> np.ndarray:
     return np.require(raw[header_size:].view(dtype).reshape(shape), requirements="A")
 
 
-def _is_sound(A: Tiles, m: int, width: int, dtype: np.dtype) -> bool:
+def _is_sound(A: Tiles, m: int, n: int, dtype: np.dtype) -> bool:
     """Whether the kernels, which trust the layout, would stay inside their arrays."""
-    kinds = np.int64, np.int64, np.uint32, np.finfo(dtype).dtype
-    if not (0 < A.bits <= 32 and m > 0 and width > 0 and A.tops.size > 1):
+    parts, count, is_long = 1 + (dtype.kind == "c"), A.keys.size, A.run > 1
+    if not (m > 0 and n > 0 and A.tops.size > 1 and A.run in RUNS and 0 < A.bits <= 32):
         return False
-    tiles, count = -(-width >> A.bits), A.keys.size
-    shapes = (A.tops.size,), (A.tops.size - 1, tiles + 1), (count,), (count,)
-    if [(array.dtype, array.shape) for array in A[:4]] != list(zip(kinds, shapes, strict=True)):
+    if (A.places.dtype, A.places.shape) != (np.uint32, (n * is_long,)):
+        return False
+    width = width_of(n, A.places) * parts
+    check_shape((width,))
+    tiles, has_values = -(-width >> A.bits), A.values.dtype != bool
+    expected: list[tuple[np.ndarray, list[object], tuple[int, ...]]] = [
+        (A.tops, [np.int64], (A.tops.size,)),
+        (A.offsets, [np.int64], (A.tops.size - 1, tiles + 1)),
+        (A.keys, [np.uint32], (count,)),
+        (A.columns, [np.uint16], (count * A.run * is_long,)),
+        (A.values, [*NARROW_TYPES, bool, np.finfo(dtype).dtype], (count * A.run * has_values,)),
+    ]
+    if any(array.dtype not in kinds or array.shape != shape for array, kinds, shape in expected):
         return False
     if (A.tops[0], A.tops[-1]) != (0, m) or np.any(A.tops[1:] <= A.tops[:-1]):
         return False
     end, mask, last_width = 0, (1 << A.bits) - 1, width - ((tiles - 1) << A.bits)
+    if is_long:
+        in_holes = np.any(A.places.astype(np.int64) * parts & mask < HOLES * parts)
+        if in_holes or len(np.unique(A.places)) < n or int(A.columns.max(initial=0)) > mask:
+            return False
     for height, offsets in zip(np.diff(A.tops), A.offsets, strict=True):
         if offsets[0] != end or np.any(offsets[1:] < offsets[:-1]):
             return False
         end = offsets[-1]
-        if int(A.keys[offsets[0] : end].max(initial=0)) >> A.bits >= height:
+        if int(A.keys[offsets[0] : end].max(initial=0)) >> A.bits * (not is_long) >= height:
             return False
-        if (A.keys[offsets[-2] : end] & mask).max(initial=0) >= last_width:
+        last_tile = slice(offsets[-2] * A.run, end * A.run)
+        columns = A.columns[last_tile] if is_long else A.keys[last_tile] & mask
+        if int(columns.max(initial=0)) >= last_width:
             return False
     return bool(end == count)

@@ -18,33 +18,41 @@ from fastgamp.kernels.jit import jit
 from fastgamp.kernels.memory import BLOCK
 from fastgamp.kernels.task import call, span
 
+IN_ORDER = np.zeros(0, np.uint32)
+
 
 class Routes(NamedTuple):
-    """For each channel and each part of a column: which channel fills it, and with what sign."""
+    """Which channel fills each channel and part of a column, with what sign, and where."""
 
     sources: np.ndarray
     signs: np.ndarray
+    places: np.ndarray  # of the columns; if it is empty, column j has the place ``j & mask``
+    mask: int  # -1, or else each chunk has its own window of places
 
     @classmethod
-    def of(cls, squared: tuple[bool, ...], parts: int) -> "Routes":
+    def of(
+        cls, squared: tuple[bool, ...], parts: int, places: np.ndarray = IN_ORDER, window: int = 0
+    ) -> "Routes":
         """Routes for columns of `parts` numbers. With two, plain channels go in (Re, Im) pairs."""
-        pairs = [(c, c if flag else c ^ 1) for c, flag in enumerate(squared)]
-        signs = [(1.0, 1.0 if flag or c % 2 else -1.0) for c, flag in enumerate(squared)]
-        return cls(np.array(pairs)[:, :parts].copy(), np.array(signs)[:, :parts].copy())
+        pairs = [(c, c if flag else c ^ 1)[:parts] for c, flag in enumerate(squared)]
+        signs = [(1.0, 1.0 if flag or c % 2 else -1.0)[:parts] for c, flag in enumerate(squared)]
+        return cls(np.array(pairs, np.uint64), np.array(signs), places, window - 1)
 
 
 @jit
 def spread(
-    chunk: int, start: int, stop: int, x: np.ndarray, routes: Routes, operand: np.ndarray
+    chunk: int, start: int, stop: int, x: np.ndarray, routes: Routes, operands: np.ndarray
 ) -> None:
-    """Copy ``x[channel, column]`` to ``operand[channel, column, part]``."""
-    channels, parts = routes.signs.shape
+    """Copy ``x[channel, column]`` to ``operands[owner, channel, place, part]``."""
+    sources, signs, places, mask = routes
+    owner = np.uint64(0 if mask < 0 else chunk)
     for first in range(start, stop, BLOCK):
-        for c in span(0, channels):
-            for part in span(0, parts):
-                source, sign = np.uint64(routes.sources[c, part]), routes.signs[c, part]
+        for c in span(0, signs.shape[0]):
+            for part in span(0, signs.shape[1]):
+                source, sign = sources[c, part], signs[c, part]
                 for j in span(first, min(first + BLOCK, stop)):
-                    operand[c, j, part] = sign * x[source, j]
+                    place = places[j] if len(places) else j & np.uint64(mask)
+                    operands[owner, c, place, part] = sign * x[source, j]
 
 
 @jit
@@ -54,20 +62,26 @@ def collect(
     stop: int,
     sums: np.ndarray,
     routes: Routes,
+    adds: bool,
     AHs: np.ndarray,
     on_columns: int,
 ) -> None:
-    """Add up ``sums[owner, channel, column, part]`` into `AHs`, and run `on_columns` on it."""
-    channels, parts = routes.signs.shape
+    """Total ``sums[owner, channel, place, part]`` in `AHs`, and run `on_columns` on it.
+
+    If it `adds`, what `AHs` holds is part of the total.
+    """
+    sources, signs, places, mask = routes
+    owners = (0, len(sums)) if mask < 0 else (chunk, chunk + 1)
     for first in range(start, stop, BLOCK):
         last = min(first + BLOCK, stop)
-        for c in span(0, channels):
+        for c in span(0, 0 if adds else len(AHs)):
             for j in span(first, last):
                 AHs[c, j] = 0
-        for owner in span(0, len(sums)):
-            for c in span(0, channels):
-                for part in span(0, parts):
-                    source, sign = np.uint64(routes.sources[c, part]), routes.signs[c, part]
+        for owner in span(owners[0], owners[1]):
+            for c in span(0, signs.shape[0]):
+                for part in span(0, signs.shape[1]):
+                    source, sign = sources[c, part], signs[c, part]
                     for j in span(first, last):
-                        AHs[source, j] += sign * sums[owner, c, j, part]
+                        place = places[j] if len(places) else j & np.uint64(mask)
+                        AHs[source, j] += sign * sums[owner, c, place, part]
         call(on_columns, chunk, first, last)

@@ -85,3 +85,11 @@ def centre_rows(
         for channel in span(0, last + 1):
             s[channel, i] = occupied[i] * state[channel, i]
         s[-1, i] = s[last, i]
+
+
+@jit
+def scale_rows(chunk: int, start: int, stop: int, planes: np.ndarray, weights: np.ndarray) -> None:
+    """Multiply each plane by `weights`, in place."""
+    for plane in span(0, len(planes)):
+        for i in span(start, stop):
+            planes[plane, i] *= weights[i]

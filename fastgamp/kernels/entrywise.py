@@ -6,13 +6,13 @@ A complex vector takes two planes, (Re, Im), so everything outside the scalar fu
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
 from fastgamp.kernels.jit import jit
+from fastgamp.kernels.simd import pointer
 from fastgamp.kernels.task import Static, span
 
 
@@ -47,7 +47,7 @@ def entries(typing_context: Any, values: Any, index: Any) -> Any:
         members = cgutils.unpack_tuple(builder, args[0])
         for k, kind in enumerate(values):
             if isinstance(kind, types.Array):
-                members[k] = builder.load(_pointer(context, builder, kind, members[k], args[1]))
+                members[k] = builder.load(pointer(context, builder, kind, members[k], args[1]))
         return context.make_tuple(builder, result, members)
 
     return result(values, types.uint64), codegen
@@ -60,7 +60,7 @@ def _read(typing_context: Any, planes: Any, index: Any, parts: Any) -> Any:
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         *field, spread = (
-            builder.load(_pointer(context, builder, planes, args[0], args[1].type(plane), args[1]))
+            builder.load(pointer(context, builder, planes, args[0], args[1].type(plane), args[1]))
             for plane in range(parts.value + 1)
         )
         number = cgutils.make_anonymous_struct(builder, field) if parts.value == 2 else field[0]
@@ -80,12 +80,6 @@ def _write(typing_context: Any, planes: Any, index: Any, numbers: Any) -> Any:
             reals += cgutils.unpack_tuple(builder, number, 2) if is_complex else [number]
         for plane, real in enumerate(reals):
             at = args[1].type(plane), args[1]
-            builder.store(real, _pointer(context, builder, planes, args[0], *at))
+            builder.store(real, pointer(context, builder, planes, args[0], *at))
 
     return types.void(planes, types.uint64, numbers), codegen
-
-
-def _pointer(context: Any, builder: Any, kind: Any, value: Any, *index: Any) -> Any:
-    array = context.make_array(kind)(context, builder, value)
-    check = bool(numba.config.BOUNDSCHECK)
-    return cgutils.get_item_pointer(context, builder, kind, array, index, boundscheck=check)

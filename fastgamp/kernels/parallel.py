@@ -63,7 +63,7 @@ def balanced_bounds(work_before: np.ndarray, chunks: int) -> np.ndarray:
     return np.concatenate([[0], inner, [len(halfway)]]).astype(np.int64)
 
 
-def over_chunks(task: Task, bounds: np.ndarray) -> Callable[[], None]:
+def over_chunks(task: Task, bounds: np.ndarray, work: int) -> Callable[[], None]:
     """A function that runs `task` on each range ``bounds[c]:bounds[c + 1]``, in parallel."""
     ranges = list(itertools.pairwise(bounds.tolist()))
     if len(ranges) == 1:

@@ -26,12 +26,12 @@ Shape = tuple[int, ...]
 
 
 @functools.cache
-def vector_bytes() -> int:
-    """The width to write loops for: one register of AVX-512 or AVX2, or two of SSE or NEON."""
+def registers() -> tuple[int, int]:
+    """The vector width to write loops for, in bytes, and how many such vectors the CPU holds."""
     features = numba.config.CPU_FEATURES
     if features is None:
         features = llvmlite.binding.get_host_cpu_features().flatten()
-    return 64 if "+avx512f" in features else 32
+    return (64, 32) if "+avx512f" in features else (32, 16)  # NEON's 32 registers make 16 pairs
 
 
 class Tile(types.Type):
@@ -49,7 +49,7 @@ class _TileModel(models.PrimitiveModel):
         super().__init__(manager, tile, ir.ArrayType(vector, math.prod(tile.shape[:-1])))
 
 
-def _pick(builder: Any, lanes: np.ndarray, first: Any, second: Any = None) -> Any:
+def pick(builder: Any, lanes: np.ndarray, first: Any, second: Any = None) -> Any:
     """``concatenate([first, second])[lanes]``"""
     mask = ir.Constant(ir.VectorType(_INT, len(lanes)), lanes.tolist())
     return builder.shuffle_vector(first, second or first, mask)
@@ -58,27 +58,48 @@ def _pick(builder: Any, lanes: np.ndarray, first: Any, second: Any = None) -> An
 def _vectors(builder: Any, value: Any, tile: Tile, shape: Shape) -> list[Any]:
     """The vectors of a tile, once broadcast to `shape`."""
     lanes = np.broadcast_to(np.arange(tile.shape[-1]), shape[-1])
-    own = [_pick(builder, lanes, vector) for vector in cgutils.unpack_tuple(builder, value)]
+    own = [pick(builder, lanes, vector) for vector in cgutils.unpack_tuple(builder, value)]
     order = np.broadcast_to(np.arange(len(own)).reshape(tile.shape[:-1]), shape[:-1])
     return [own[i] for i in order.flat]
 
 
-def _pointers(context: Any, builder: Any, signature: Any, args: Any, shape: Shape) -> list[Any]:
-    """Pointers to the vectors of the tile of array ``args[0]`` at index ``args[1]``."""
-    kind, index_kinds = signature.args[:2]
-    array = context.make_array(kind)(context, builder, args[0])
-    index = zip(cgutils.unpack_tuple(builder, args[1]), index_kinds, strict=True)
-    corner = [context.cast(builder, i, i_kind, types.int64) for i, i_kind in index]
-    vector = ir.VectorType(context.get_value_type(kind.dtype), shape[-1]).as_pointer()
-    check = bool(numba.config.BOUNDSCHECK)
+def pointer(context: Any, builder: Any, kind: Any, value: Any, *index: Any) -> Any:
+    """Emit ``&value[index]`` for an array of Numba type `kind`, checked if bounds are."""
+    array, check = context.make_array(kind)(context, builder, value), bool(numba.config.BOUNDSCHECK)
+    return cgutils.get_item_pointer(context, builder, kind, array, index, boundscheck=check)
 
-    def pointer(*offset: int) -> Any:
-        at = [builder.add(i, _WORD(step)) for i, step in zip(corner, offset, strict=True)]
-        return cgutils.get_item_pointer(context, builder, kind, array, at, boundscheck=check)
 
-    if check:
-        pointer(*(length - 1 for length in shape))
-    return [builder.bitcast(pointer(*offset, 0), vector) for offset in np.ndindex(shape[:-1])]
+def pointers(context: Any, builder: Any, kind: Any, value: Any, corner: Any, shape: Shape) -> Any:
+    """Emit pointers to the vectors of an array's tile, given the index of its first entry."""
+    vector = ir.VectorType(context.get_data_type(kind.dtype), shape[-1]).as_pointer()
+
+    def at(*offset: int) -> Any:
+        index = (builder.add(i, _WORD(step)) for i, step in zip(corner, offset, strict=True))
+        return pointer(context, builder, kind, value, *index)
+
+    if numba.config.BOUNDSCHECK:
+        at(*(length - 1 for length in shape))
+    return [builder.bitcast(at(*offset, 0), vector) for offset in np.ndindex(shape[:-1])]
+
+
+def _indexed(context: Any, builder: Any, signature: Any, args: Any, shape: Shape) -> Any:
+    """`pointers` for the array ``args[0]`` at the index ``args[1]``."""
+    index = zip(cgutils.unpack_tuple(builder, args[1]), signature.args[1], strict=True)
+    corner = [context.cast(builder, i, kind, types.int64) for i, kind in index]
+    return pointers(context, builder, signature.args[0], args[0], corner, shape)
+
+
+def _lines(context: Any, builder: Any, signature: Any, args: Any, size: int) -> list[Any]:
+    """Pointers to the lines ``args[1]`` of the vector ``args[0]``, which are `size` long."""
+    starts = (builder.mul(i, _WORD(size)) for i in cgutils.unpack_tuple(builder, args[1]))
+    return [pointers(context, builder, signature.args[0], args[0], [i], (size,))[0] for i in starts]
+
+
+def as_floats(builder: Any, vector: Any, dtype: Any, real: Any) -> Any:
+    """Emit the conversion of a vector of Numba's `dtype` to one of the LLVM type `real`."""
+    from_integer = builder.sitofp if getattr(dtype, "signed", False) else builder.uitofp
+    convert = builder.fpext if isinstance(dtype, types.Float) else from_integer
+    return convert(vector, ir.VectorType(real, vector.type.count))
 
 
 @intrinsic
@@ -93,8 +114,8 @@ def load(typing_context: Any, array: Any, index: Any, shape: Any) -> Any:
     """``array[i : i + shape[0], j : j + shape[1], ...]``, whose last axis must be contiguous."""
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointers = _pointers(context, builder, signature, args, shape.value)
-        return cgutils.pack_array(builder, [builder.load(p, align=1) for p in pointers])
+        places = _indexed(context, builder, signature, args, shape.value)
+        return cgutils.pack_array(builder, [builder.load(place, align=1) for place in places])
 
     return Tile(array.dtype, shape.value)(array, index, shape), codegen
 
@@ -104,11 +125,47 @@ def store(typing_context: Any, array: Any, index: Any, tile: Any) -> Any:
     """The inverse of `load`."""
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        pointers = _pointers(context, builder, signature, args, tile.shape)
-        for vector, pointer in zip(cgutils.unpack_tuple(builder, args[2]), pointers, strict=True):
-            builder.store(vector, pointer, align=1)
+        places = _indexed(context, builder, signature, args, tile.shape)
+        for vector, place in zip(cgutils.unpack_tuple(builder, args[2]), places, strict=True):
+            builder.store(vector, place, align=1)
 
     return types.void(array, index, tile), codegen
+
+
+@intrinsic
+def take(typing_context: Any, vector: Any, indices: Any, size: Any) -> Any:
+    """``vector.reshape(-1, size)[indices]``, for a tuple of indices."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        places = _lines(context, builder, signature, args, size.value)
+        return cgutils.pack_array(builder, [builder.load(place, align=8) for place in places])
+
+    return Tile(vector.dtype, (len(indices), size.value))(vector, indices, size), codegen
+
+
+@intrinsic
+def put(typing_context: Any, vector: Any, indices: Any, tile: Any) -> Any:
+    """The inverse of `take`."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        places = _lines(context, builder, signature, args, tile.shape[-1])
+        for line, place in zip(cgutils.unpack_tuple(builder, args[2]), places, strict=True):
+            builder.store(line, place, align=8)
+
+    return types.void(vector, indices, tile), codegen
+
+
+@intrinsic
+def add_at(typing_context: Any, vector: Any, indices: Any, tile: Any) -> Any:
+    """``np.add.at(vector.reshape(-1, tile.shape[-1]), indices, tile)``"""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        places = _lines(context, builder, signature, args, tile.shape[-1])
+        for term, place in zip(cgutils.unpack_tuple(builder, args[2]), places, strict=True):
+            total = builder.fadd(builder.load(place, align=8), term, flags=_FUSE)
+            builder.store(total, place, align=8)
+
+    return types.void(vector, indices, tile), codegen
 
 
 @intrinsic
@@ -117,11 +174,9 @@ def widen(typing_context: Any, tile: Any, like: Any) -> Any:
     result = Tile(like.dtype, tile.shape)
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind = context.get_value_type(result).element
-        vectors = cgutils.unpack_tuple(builder, args[0])
-        from_integer = builder.sitofp if getattr(tile.dtype, "signed", False) else builder.uitofp
-        convert = builder.fpext if isinstance(tile.dtype, types.Float) else from_integer
-        return cgutils.pack_array(builder, [convert(vector, kind) for vector in vectors])
+        real, vectors = context.get_value_type(like.dtype), cgutils.unpack_tuple(builder, args[0])
+        floats = [as_floats(builder, vector, tile.dtype, real) for vector in vectors]
+        return cgutils.pack_array(builder, floats)
 
     return result(tile, like), codegen
 
@@ -135,7 +190,7 @@ def squared_where(typing_context: Any, tile: Any, mask: Any) -> Any:
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pairs = zip(choices, _vectors(builder, args[0], tile, shape), strict=True)
-        picked = [_pick(builder, lanes, a, builder.fmul(a, a)) for lanes, a in pairs]
+        picked = [pick(builder, lanes, a, builder.fmul(a, a)) for lanes, a in pairs]
         return cgutils.pack_array(builder, picked)
 
     return Tile(tile.dtype, shape)(tile, mask), codegen
@@ -143,17 +198,22 @@ def squared_where(typing_context: Any, tile: Any, mask: Any) -> Any:
 
 @intrinsic
 def sum_rows(typing_context: Any, tile: Any, initial: Any) -> Any:
-    """``initial + tile.sum(axis=-2, keepdims=True)``, in an order that fuses with a product."""
-    rows = tile.shape[-2]
+    """``tile.sum(axis=-2, keepdims=True)``, onto `initial` unless that is None.
+
+    The order of the sum lets it fuse with a product.
+    """
+    rows, has_initial = tile.shape[-2], isinstance(initial, Tile)
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vectors, starts = (cgutils.unpack_tuple(builder, value) for value in args)
+        vectors = cgutils.unpack_tuple(builder, args[0])
+        groups = [vectors[i : i + rows] for i in range(0, len(vectors), rows)]
+        if has_initial:
+            starts = cgutils.unpack_tuple(builder, args[1])
+            groups = [[start, *group] for start, group in zip(starts, groups, strict=True)]
         add = functools.partial(builder.fadd, flags=_FUSE)
-        groups = (vectors[i : i + rows] for i in range(0, len(vectors), rows))
-        sums = [functools.reduce(add, *pair) for pair in zip(groups, starts, strict=True)]
-        return cgutils.pack_array(builder, sums)
+        return cgutils.pack_array(builder, [functools.reduce(add, group) for group in groups])
 
-    return initial(tile, initial), codegen
+    return Tile(tile.dtype, (*tile.shape[:-2], 1, tile.shape[-1]))(tile, initial), codegen
 
 
 @intrinsic
@@ -163,7 +223,7 @@ def sum_lanes(typing_context: Any, tile: Any) -> Any:
     def fold(builder: Any, vector: Any) -> Any:
         while vector.type.count > 1:
             low, high = np.split(np.arange(vector.type.count), 2)
-            vector = builder.fadd(_pick(builder, low, vector), _pick(builder, high, vector))
+            vector = builder.fadd(pick(builder, low, vector), pick(builder, high, vector))
         return vector
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:

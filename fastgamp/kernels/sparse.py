@@ -1,37 +1,31 @@
 """The sweep of a tiled sparse matrix.
 
-Within a panel the tiles run from left to right, so the long vectors (x and the sums) are read in
-order, and only the panel's own rows are visited at random. The channels of one row or column lie
-side by side, and one vector operation serves them all.
+Within a panel the tiles run from left to right, so a tile's part of x or of the sums is in cache
+while it is used. The channels of one row or column lie side by side, and one vector operation
+serves them all.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.memory import BLOCK
-from fastgamp.kernels.simd import load, prefetch, squared_where, store, widen
-from fastgamp.kernels.task import Static, call, constant, span
+from fastgamp.kernels.runs import Lanes, indices, powers
+from fastgamp.kernels.simd import add_at, prefetch, sum_rows, take
+from fastgamp.kernels.task import call, constant, span
 from fastgamp.kernels.tiling import Tiles
 
-_LINE = 8  # numbers in a cache line
+_AHEAD = np.uint64(32)  # entries between a row's prefetch and its use: about the latency of L3
 
 
-class Lanes(NamedTuple):
-    """How the channels of one row or column fill a vector."""
+class Columns(NamedTuple):
+    """Lanes for all the columns, or for the tile that each chunk is at. That is a *window*."""
 
-    size: Static
-    shape: Static
-    single: Static
-    squared: Static
-
-    @classmethod
-    def of(cls, squared: tuple[bool, ...]) -> "Lanes":
-        """Lanes for channels that go through S where `squared` says, padded to a power of two."""
-        size = 1 << (len(squared) - 1).bit_length()
-        padded = squared + (False,) * (size - len(squared))
-        return cls(Static(size), Static((size,)), Static((1,)), Static(padded))
+    lanes: np.ndarray  # with a row for each chunk, or one that they share
+    move: Any  # the task that fills or empties a window; None if there are none
+    width: int  # of a window, in the task's columns
+    end: int  # of those columns
 
 
 @jit
@@ -40,57 +34,71 @@ def sweep(
     start: int,
     stop: int,
     A: Tiles,
-    x: np.ndarray,
+    x: Columns,
     Ax: np.ndarray,
     on_rows: int,
     s: np.ndarray,
-    totals: np.ndarray,
+    all_totals: np.ndarray,
     all_sums: np.ndarray,
     lanes: Lanes,
 ) -> None:
     """Sweep panels `start` to `stop`: fill `Ax`, run `on_rows`, and sum the rows weighted by `s`.
 
-    `totals` holds `Ax` and then `s` as lanes. `all_sums` has one entry a chunk, or none if the
-    sums are left to `sum_columns`.
+    A product is skipped if its `Ax` or `s` has no planes. `all_totals` holds `Ax` and then `s` as
+    lanes: a panel's for each chunk or, if the sums are left to `sum_columns`, every row's.
     """
-    size, tiles = constant(lanes.size), A.offsets.shape[1] - 1
-    if len(all_sums):
-        _clear(all_sums[chunk])
+    size, tiles, is_fused = constant(lanes.size), A.offsets.shape[1] - 1, len(all_sums) > 0
+    if is_fused:
+        _clear(all_sums[chunk], all_sums.shape[1])
 
     for panel in range(start, stop):
         top, bottom = A.tops[panel], A.tops[panel + 1]
-        own = totals[top * size : bottom * size]
-        _clear(own)
-        _multiply(A, panel, 0, tiles, own, x, False, lanes)
+        totals = all_totals[chunk, 0:] if is_fused else all_totals[0, top * size :]
+        if len(Ax):
+            _clear(totals, (bottom - top) * size)
+            for tile in range(tiles):
+                call(x.move, chunk, tile * x.width, min((tile + 1) * x.width, x.end))
+                own = x.lanes[chunk, 0:] if x.move else x.lanes[0, tile * size << A.bits :]
+                _multiply(A, panel, tile, totals, own, False, lanes)
 
         for first in range(top, bottom, BLOCK):
             last = min(first + BLOCK, bottom)
             for c in span(0, len(Ax)):
                 for i in span(first, last):
-                    Ax[c, i] = totals[i * np.uint64(size) + c]
+                    Ax[c, i] = totals[(i - np.uint64(top)) * np.uint64(size) + c]
             call(on_rows, chunk, first, last)
             for c in span(0, len(s)):
                 for i in span(first, last):
-                    totals[i * np.uint64(size) + c] = s[c, i]
+                    totals[(i - np.uint64(top)) * np.uint64(size) + c] = s[c, i]
 
-        if len(all_sums):
-            _multiply(A, panel, 0, tiles, own, all_sums[chunk], True, lanes)
+        for tile in range(tiles if is_fused and len(s) else 0):
+            _multiply(A, panel, tile, totals, all_sums[chunk, tile * size << A.bits :], True, lanes)
 
 
 @jit
 def sum_columns(
-    chunk: int, start: int, stop: int, A: Tiles, totals: np.ndarray, sums: np.ndarray, lanes: Lanes
+    chunk: int,
+    start: int,
+    stop: int,
+    A: Tiles,
+    panels: tuple[int, int],
+    totals: np.ndarray,
+    sums: Columns,
+    lanes: Lanes,
 ) -> None:
-    """The backward half of `sweep` for tiles `start` to `stop` of every panel, in shared sums."""
-    size = constant(lanes.size)
-    _clear(sums[(start << A.bits) * size : (stop << A.bits) * size])
-    for panel in range(len(A.offsets)):
-        _multiply(A, panel, start, stop, totals[A.tops[panel] * size :], sums, True, lanes)
+    """The backward half of `sweep` for tiles `start` to `stop` of some panels, through windows."""
+    window = sums.lanes[chunk]
+    for tile in range(start, stop):
+        _clear(window, len(window))
+        for panel in range(panels[0], panels[1]):
+            s = totals[A.tops[panel] * constant(lanes.size) :]
+            _multiply(A, panel, tile, s, window, True, lanes)
+        call(sums.move, chunk, tile * sums.width, min((tile + 1) * sums.width, sums.end))
 
 
 @inline
-def _clear(vector: np.ndarray) -> None:
-    for i in span(0, len(vector)):
+def _clear(vector: np.ndarray, count: int) -> None:
+    for i in span(0, count):
         vector[i] = 0
 
 
@@ -98,26 +106,21 @@ def _clear(vector: np.ndarray) -> None:
 def _multiply(
     A: Tiles,
     panel: int,
-    start: int,
-    stop: int,
+    tile: int,
     by_row: np.ndarray,
     by_column: np.ndarray,
     transposed: bool,
     lanes: Lanes,
 ) -> None:
-    """Add to `by_row` the product of some tiles with `by_column`, or the reverse if transposed."""
-    size, bits = constant(lanes.size), A.bits
-    mask, tile_size = (1 << bits) - 1, size << bits
-    for tile in range(start, stop):
-        left = tile * tile_size
-        for ahead in range(left + tile_size, left + 2 * tile_size, _LINE):
-            prefetch(by_column, ahead)
-        for k in span(A.offsets[panel, tile], A.offsets[panel, tile + 1]):
-            key = np.int64(A.keys[k])
-            i, j = ((key >> bits) * size,), (left + (key & mask) * size,)
-            a = squared_where(widen(load(A.values, (k,), lanes.single), by_row), lanes.squared)
-            row, column = load(by_row, i, lanes.shape), load(by_column, j, lanes.shape)
-            if transposed:
-                store(by_column, j, column + a * row)
-            else:
-                store(by_row, i, row + a * column)
+    """Add to `by_row` the product of a tile with `by_column`, or the reverse if `transposed`."""
+    last = np.uint64(len(A.keys) - 1)
+    for k in span(A.offsets[panel, tile], A.offsets[panel, tile + 1]):
+        if constant(lanes.run) == 1:  # each entry has another row, in a panel that outgrows L2
+            later = indices(A.keys, A.columns, A.bits, min(k + _AHEAD, last), lanes.run)[0][0]
+            prefetch(by_row, later * constant(lanes.size))
+        row, columns = indices(A.keys, A.columns, A.bits, k, lanes.run)
+        a = powers(A.values, k, lanes)
+        if transposed:
+            add_at(by_column, columns, a * take(by_row, row, lanes.size))
+        else:
+            add_at(by_row, row, sum_rows(a * take(by_column, columns, lanes.size), None))

@@ -1,66 +1,78 @@
-"""The sparse layout, and the two passes that build it from CSR arrays.
+"""The sparse layout, and the pass that builds it from CSR arrays.
 
-The rows are cut into panels, and each panel into tiles ``2**bits`` columns wide. An entry is its
-value and one 32-bit key, ``row in panel << bits | column in tile``: the same size as in CSR.
+The rows are cut into panels, and each panel into tiles ``2**bits`` columns wide. A tile is a list
+of *runs*: `run` entries of one row. With a fixed length a run needs no loop, and its sum stays in
+a register.
+
+- A run of one is a 32-bit key, ``row in panel << bits | column in tile``.
+- A longer run's key is its row, and `columns` has its entries' 16-bit places in the tile. A row's
+  last run in a tile is filled up from the tile's first `HOLES` places, which no column takes.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
+from fastgamp.kernels.channels import IN_ORDER
 from fastgamp.kernels.jit import jit
 from fastgamp.kernels.task import span
+
+RUNS = 1, 4, 8
+NARROW_TYPES = np.uint8, np.int8, np.float32
+HOLES = 8  # one for each entry of the longest run, so that none waits for another's sum
+ONES = np.zeros(0, bool)  # the values of a matrix whose entries are all 1
 
 
 class Tiles(NamedTuple):
     """A sparse real matrix, stored tile after tile."""
 
     tops: np.ndarray  # the first row of each panel, then the number of rows
-    offsets: np.ndarray  # tile t of panel p holds entries offsets[p, t] to offsets[p, t + 1]
+    offsets: np.ndarray  # tile t of panel p holds runs offsets[p, t] to offsets[p, t + 1]
     keys: np.ndarray
     values: np.ndarray
     bits: int
+    run: int = 1
+    columns: np.ndarray = np.zeros(0, np.uint16)
+    places: np.ndarray = IN_ORDER  # of the columns, if runs are longer than one
 
 
 @jit
-def count(
-    chunk: int, start: int, stop: int, indptr: np.ndarray, indices: np.ndarray, parts: int, A: Tiles
-) -> None:
-    """Leave in ``offsets[p, t + 1]`` where tile t starts, for panels `start` to `stop`.
-
-    Each CSR entry stands for `parts` neighbouring ones: two if it is complex.
-    """
-    for panel in range(start, stop):
-        offsets = A.offsets[panel]
-        first, last = indptr[A.tops[panel]], indptr[A.tops[panel + 1]]
-        for k in span(first, last):
-            offsets[np.uint64((indices[k] * parts >> A.bits) + 1)] += parts
-        position = first * parts
-        for t in span(0, len(offsets)):
-            offsets[t], position = position, position + offsets[t]
-
-
-@jit
-def fill(
+def deal(
     chunk: int,
     start: int,
     stop: int,
     indptr: np.ndarray,
     indices: np.ndarray,
     data: np.ndarray,
+    parts: int,
     A: Tiles,
+    all_open_runs: np.ndarray,
 ) -> None:
-    """Deal out the entries after `count`. This moves each offset to the end of its tile."""
-    parts = data.shape[1]
-    mask = (1 << A.bits) - 1
-    for panel in range(start, stop):
-        offsets, top = A.offsets[panel], A.tops[panel]
-        for row in range(top, A.tops[panel + 1]):
-            for k in span(indptr[row], indptr[row + 1]):
-                column = indices[k] * parts
-                t = np.uint64((column >> A.bits) + 1)
-                for part in range(parts):
-                    position = np.uint64(offsets[t] + part)
-                    A.keys[position] = (row - top) << A.bits | (column + part) & mask
-                    A.values[position] = data[k, part]
-                offsets[t] += parts
+    """Deal the entries of panels `start` to `stop` to their tiles, in runs.
+
+    Each new run of tile t goes to ``offsets[p, t + 1]``, and advances it. So a first pass, with no
+    `keys` to fill, counts them. Each CSR entry stands for `parts` neighbours: two if it is complex.
+    `all_open_runs` has, for each chunk and tile, the last run's row plus one and its free room.
+    """
+    mask, run, open_runs = (1 << A.bits) - 1, A.run, all_open_runs[chunk]
+    for panel in span(start, stop):
+        offsets, top = A.offsets[panel, 1:], A.tops[panel]
+        for row in range(top, A.tops[panel + np.uint64(1)]):
+            for k in span(indptr[row] * parts, indptr[row + 1] * parts):
+                column = np.uint64(indices[k >> np.uint64(parts - 1)])
+                place = np.int64(A.places[column]) if run > 1 else np.int64(column)
+                place = place * parts + (np.int64(k) & parts - 1)
+                t = np.uint64(place >> A.bits)
+                room = open_runs[t, 1] if open_runs[t, 0] == row + 1 else 0
+                end = offsets[t] + (room == 0)
+                room = room if room else run
+                offsets[t], open_runs[t, 0], open_runs[t, 1] = end, row + 1, room - 1
+                if not len(A.keys):
+                    continue
+                at = np.uint64(end * run - room)
+                if run > 1:
+                    A.keys[np.uint64(end - 1)], A.columns[at] = row - top, place & mask
+                else:
+                    A.keys[at] = (row - top) << A.bits | place & mask
+                if len(data):
+                    A.values[at] = data[k]

@@ -72,6 +72,7 @@ class Matrix(ABC):
     dtype: np.dtype
     has_columns, threads, team = False, 1, Team()
     set_up_sweeps = 1.0  # the passes that `prepare` takes
+    product_sweeps = 0.5  # those of one product: a whole pass, if that could have served both
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}, {self.shape[0]} x {self.shape[1]}, {self.dtype}>"
@@ -113,9 +114,7 @@ class Matrix(ABC):
     def _survey(self) -> tuple[Squares, np.ndarray]:
         ports = Ports.zeros(self.shape, self.layout, self.threads)
         ports.x[-1] = ports.s[0] = ports.s[-1] = 1
-        sweep = self.sweep(ports)
-        sweep.rows()
-        sweep.columns()
+        self.sweep(ports)()
         rows = ports.Ax[-1].copy()
         with np.errstate(invalid="ignore"):  # A has yet to be checked, from these very norms
             sums, columns = self.layout.read(ports.AHs)

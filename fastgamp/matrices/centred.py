@@ -3,10 +3,10 @@
 import numpy as np
 
 from fastgamp.kernels.compose import centre_rows
-from fastgamp.kernels.planes import Layout
 from fastgamp.kernels.task import Task
 from fastgamp.matrices.base import Columns, Matrix, as_dense
-from fastgamp.matrices.sweep import Ports, Sweep, over_entries
+from fastgamp.matrices.products import Products
+from fastgamp.matrices.sweep import Ports, Sweep, over_entries, unfused
 
 
 class Centring:
@@ -61,8 +61,16 @@ class WithIntercept(Matrix):
         return np.zeros(self.shape[1])  # there is nothing left to centre
 
     def sweep(self, ports: Ports) -> Sweep:
-        if ports.layout != Layout(is_complex=False):
-            raise ValueError("an implicit intercept needs a real problem and vector stepsizes")
+        if ports.layout.is_complex:
+            raise ValueError("an implicit intercept needs a real problem")
+        if not ports.layout.has_variance:
+            return self._without_variances(ports)
+        # The cross terms need both halves of a sweep.
+        spare = Ports.zeros(self.shape, ports.layout, ports.threads)
+        if not len(ports.x):
+            ports = ports._replace(x=spare.x, Ax=spare.Ax)
+        if not len(ports.s):
+            ports = ports._replace(s=spare.s, AHs=spare.AHs)
         centring = Centring(self._A, self._shifts, np.ones(self.shape[0]), ports)
         update = over_entries(ports.on_columns, self.shape[1], ports.threads)
 
@@ -77,6 +85,19 @@ class WithIntercept(Matrix):
             update()
 
         return Sweep(rows, columns)
+
+    def _without_variances(self, ports: Ports) -> Sweep:
+        raw = Products(self._A, threads=ports.threads)
+
+        def forward() -> None:
+            x, intercept = ports.x[0, :-1], ports.x[0, -1]
+            ports.Ax[0] = raw.times(x) + (intercept - np.sum(self._shifts * x))
+
+        def backward() -> None:
+            ports.AHs[0, -1] = total = ports.s.sum()
+            ports.AHs[0, :-1] = raw.adjoint_times(ports.s[0]) - self._shifts * total
+
+        return unfused(ports, *map(np.errstate(all="ignore"), (forward, backward)))
 
     def columns(self) -> Columns:
         raw, (m, n) = self._A.columns(), self._A.shape

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastgamp.matrices.base import Matrix, Team
-from fastgamp.matrices.sweep import Ports, Sweep, over_entries
+from fastgamp.matrices.sweep import Ports, Sweep, idle, over_entries
 
 
 class DistributedMatrix(Matrix):
@@ -14,8 +14,8 @@ class DistributedMatrix(Matrix):
         self._rows, self.team = A, team
 
     def sweep(self, ports: Ports) -> Sweep:
-        idle = Sweep(lambda: None, lambda: ports.AHs.fill(0))
-        local = self._rows.sweep(ports._replace(on_columns=None)) if self._rows else idle
+        no_rows = Sweep(idle, lambda: ports.AHs.fill(0))
+        local = self._rows.sweep(ports._replace(on_columns=None)) if self._rows else no_rows
         update = over_entries(ports.on_columns, self.shape[1], ports.threads)
 
         def columns() -> None:
@@ -23,4 +23,4 @@ class DistributedMatrix(Matrix):
             ports.AHs[:] = self.team.total(ports.AHs)  # in place, which makes this no copy
             update()
 
-        return Sweep(local.rows, columns, local.is_fused)
+        return Sweep(local.rows, columns if len(ports.AHs) else idle)

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastgamp.common import Map, Numbers, Pair, Reals
+from fastgamp.kernels.compose import scale_rows
 from fastgamp.kernels.planes import Layout
+from fastgamp.kernels.task import Task
 from fastgamp.linalg.krylov import largest_eigenvalue
 from fastgamp.matrices.base import Matrix
-from fastgamp.matrices.sweep import Ports
+from fastgamp.matrices.sweep import Ports, Sweep
 
 
 @dataclass
@@ -19,33 +21,59 @@ class Meter:
 
 
 class Products:
-    """The four products, outside any iteration. Each call returns new arrays."""
+    """Products outside any iteration, each for the cost of its own work. They return new arrays."""
 
     def __init__(
         self, A: Matrix, is_complex: bool = False, threads: int = 0, meter: Meter | None = None
     ) -> None:
-        self.meter = meter or Meter()
+        self.meter, self._A, self._threads = meter or Meter(), A, threads or A.threads
         self._layout = Layout(is_complex or A.layout.is_complex)
         self.shape, self.precision, self.dtype = A.shape, A.precision, self._layout.dtype
-        self._ports = Ports.zeros(A.shape, self._layout, threads or A.threads)
-        self._sweep = A.sweep(self._ports)
-        self._cost = 1.0 if self._sweep.is_fused else 0.5  # a product and its adjoint make a pass
+        self._bound: dict[tuple[Layout, bool], tuple[np.ndarray, Sweep, np.ndarray]] = {}
+
+    def times(self, x: Numbers) -> np.ndarray:
+        """``A x``"""
+        return self._product(x, None, is_adjoint=False)[0]
+
+    def adjoint_times(self, s: Numbers) -> np.ndarray:
+        """``A^H s``"""
+        return self._product(s, None, is_adjoint=True)[0]
 
     def forward(self, x: Numbers, x_var: Reals = 0) -> Pair:
         """``A x`` and ``S x_var``."""
-        self.meter.sweeps += self._cost
-        self._layout.fill(self._ports.x, x, x_var)
-        self._sweep.rows()
-        return self._layout.read(self._ports.Ax.copy())
+        return self._product(x, x_var, is_adjoint=False)
 
     def backward(self, s: Numbers, nu_s: Reals = 0) -> Pair:
         """``A^H s`` and ``S^T nu_s``."""
-        self.meter.sweeps += self._cost
-        self._layout.fill(self._ports.s, s, nu_s)
-        if self._sweep.is_fused:
-            self._sweep.rows()
-        self._sweep.columns()
-        return self._layout.read(self._ports.AHs.copy())
+        return self._product(s, nu_s, is_adjoint=True)
+
+    def normal(self, weights: Reals = 1.0) -> Map:
+        """The map from x to ``A^H diag(weights) A x``, which is one sweep."""
+        layout = self._layout._replace(has_variance=False)
+        ports = Ports.zeros(self.shape, layout, self._threads)
+        weigh = Task(scale_rows, ports.Ax, np.full(self.shape[0], weights, float))
+        sweep = self._A.sweep(ports._replace(s=ports.Ax, on_rows=weigh))
+
+        def apply(x: np.ndarray) -> np.ndarray:
+            self.meter.sweeps += 1
+            layout.fill(ports.x, x)
+            sweep()
+            return layout.read(ports.AHs.copy())[0]
+
+        return apply
+
+    def _product(self, mean: Numbers, variance: Reals | None, is_adjoint: bool) -> Pair:
+        layout = self._layout._replace(has_variance=variance is not None)
+        if (layout, is_adjoint) not in self._bound:
+            ports = Ports.zeros(self.shape, layout, self._threads)
+            sweep = self._A.sweep(ports.backward_only() if is_adjoint else ports.forward_only())
+            ends = (ports.s, sweep, ports.AHs) if is_adjoint else (ports.x, sweep, ports.Ax)
+            self._bound[layout, is_adjoint] = ends
+        source, sweep, image = self._bound[layout, is_adjoint]
+        self.meter.sweeps += self._A.product_sweeps
+        layout.fill(source, mean, variance)
+        sweep()
+        return layout.read(image.copy())
 
     def gram(self, rows: Reals = 1, columns: Reals = 1, means: Numbers = 0) -> tuple[Map, int]:
         """``B^H B`` or ``B B^H``, whichever is smaller, and its size.
@@ -54,12 +82,15 @@ class Products:
         """
 
         def forward(x: np.ndarray) -> np.ndarray:
-            return rows * (self.forward(columns * x)[0] - np.sum(means * columns * x))
+            return rows * (self.times(columns * x) - np.sum(means * columns * x))
 
         def backward(s: np.ndarray) -> np.ndarray:
-            return columns * (self.backward(rows * s)[0] - np.conj(means) * np.sum(rows * s))
+            return columns * (self.adjoint_times(rows * s) - np.conj(means) * np.sum(rows * s))
 
         m, n = self.shape
+        if n <= m and not np.any(means):
+            normal = self.normal(np.square(rows))
+            return lambda x: columns * normal(columns * x), n
         first, second = (forward, backward) if n <= m else (backward, forward)
         return lambda vector: second(first(vector)), min(m, n)
 

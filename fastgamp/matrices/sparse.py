@@ -1,31 +1,27 @@
 """Sparse matrices."""
 
+import itertools
+
 import numpy as np
 
 from fastgamp.common import Csr
-from fastgamp.kernels import sparse, tiling
-from fastgamp.kernels.memory import aligned_zeros, l2_bytes, round_up
+from fastgamp.kernels import sparse
+from fastgamp.kernels.channels import Routes, collect, spread
+from fastgamp.kernels.memory import aligned_zeros, caches
 from fastgamp.kernels.parallel import balanced_bounds, chunk_count, over_chunks
-from fastgamp.kernels.sparse import Lanes
-from fastgamp.kernels.task import Task
-from fastgamp.kernels.tiling import Tiles
+from fastgamp.kernels.runs import Lanes
+from fastgamp.kernels.task import Strided, Task
+from fastgamp.kernels.tiling import HOLES, ONES, Tiles, deal
+from fastgamp.matrices import sparse_plan
 from fastgamp.matrices.base import Columns, Matrix
-from fastgamp.matrices.sweep import Ports, Sweep, fused
-
-# In multiply-adds of a dense sweep: what an entry costs, and a row's denoiser.
-ENTRY_WORK, ROW_WORK = 4, 40
-
-PAIR_BYTES = 16  # a mean and its variance
-ENTRY_BYTES = 12  # a key and a value
-
-# The chunks' private sums may together take this share of the matrix's own memory.
-MAX_SUMS_SHARE = 1 / 8
+from fastgamp.matrices.sparse_plan import ENTRIES_PER_SUM, work_before
+from fastgamp.matrices.sweep import Ports, Stage, Sweep, fused, in_turn
 
 
 class SparseMatrix(Matrix):
     """A sparse matrix in tiles; see `fastgamp.kernels.tiling`."""
 
-    has_columns = True
+    has_columns, product_sweeps = True, 1.0
 
     def __init__(self, tiles: Tiles, shape: tuple[int, int], dtype: np.dtype, threads: int) -> None:
         self.tiles, self.shape, self.dtype, self.threads = tiles, shape, dtype, threads
@@ -33,86 +29,110 @@ class SparseMatrix(Matrix):
     @classmethod
     def from_csr(cls, A: Csr, threads: int) -> "SparseMatrix":
         """A tiled copy of a canonical CSR matrix."""
-        shape, nnz = (int(A.shape[0]), int(A.shape[1])), int(A.indptr[-1])
-        parts = 1 + (A.dtype.kind == "c")
-        data = A.data[:nnz].view(np.finfo(A.dtype).dtype).reshape(nnz, parts)
-        work_before = _work_before(A.indptr.astype(np.int64) * parts, np.arange(len(A.indptr)))
-        tops, bits = _plan(work_before, data.size, shape[1] * parts, threads)
+        shape, parts = (int(A.shape[0]), int(A.shape[1])), 1 + (A.dtype.kind == "c")
+        data = sparse_plan.narrowest(A.data[: A.indptr[-1]].view(np.finfo(A.dtype).dtype))
+        tops, bits, run, places = sparse_plan.plan(A, parts, threads)
+        across = -(-width_of(shape[1], places) * parts >> bits)
+        offsets = np.zeros((len(tops) - 1, across + 1), np.int64)
+        work = work_before(A.indptr[tops].astype(np.int64) * parts, tops)
 
-        offsets = np.zeros((len(tops) - 1, -(-shape[1] * parts >> bits) + 1), np.int64)
-        keys, values = np.empty(data.size, np.uint32), np.empty(data.size, data.dtype)
-        tiles = Tiles(tops, offsets, keys, values, bits)
-        bounds = _split(work_before[tops], threads)
-        over_chunks(Task(tiling.count, A.indptr, A.indices, parts, tiles), bounds)()
-        over_chunks(Task(tiling.fill, A.indptr, A.indices, data, tiles), bounds)()
-        return cls(tiles, shape, A.dtype, threads)
+        def dealt(runs: int) -> Tiles:
+            keys = np.empty(runs, np.uint32)
+            values = ONES if data is ONES else np.zeros(runs * run, data.dtype)
+            columns = np.tile(np.arange(run, dtype=np.uint16), runs if run > 1 else 0)  # all holes
+            tiles = Tiles(tops, offsets, keys, values, bits, run, columns, places)
+            open_runs = np.zeros((threads, across + HOLES, 2), np.int64)  # a line or two apart
+            task = Task(deal, A.indptr, A.indices, data, parts, tiles, open_runs)
+            _in_parallel(task, work, threads)()
+            return tiles
+
+        dealt(0)
+        ends = np.cumsum(offsets).reshape(offsets.shape)
+        offsets[:] = ends - offsets
+        return cls(dealt(int(ends[-1, -1])), shape, A.dtype, threads)
 
     def sweep(self, ports: Ports) -> Sweep:
-        A, lanes, threads = self.tiles, Lanes.of(ports.layout.squared), ports.threads
-        (m, n), parts, size = self.shape, self.layout.parts, lanes.size.value
-        bounds = _split(_work_before(np.append(A.offsets[:, 0], len(A.keys)), A.tops), threads)
-        chunks = len(bounds) - 1
+        A, lanes = self.tiles, Lanes.of(ports.layout.squared, self.tiles.run)
+        width, entries = width_of(self.shape[1], A.places), len(A.keys) * A.run
+        column_size = self.layout.parts * lanes.size.value
+        work = work_before(np.append(A.offsets[:, 0], len(A.keys)) * A.run, A.tops)
+        chunks = _chunks(work, ports.threads)
+        room = caches().share(chunks) // (8 * column_size)
+        if A.run == 1 and not sparse_plan.has_private_sums(width, entries, chunks, room):
+            return self._through_windows(ports, lanes, work)
 
-        x, totals = aligned_zeros((n * parts * size,)), aligned_zeros((m * size,))
-        # Private sums make it one read of the matrix, but only if each stays in its core's cache.
-        budget = MAX_SUMS_SHARE * (A.keys.nbytes + A.values.nbytes)
-        private = chunks == 1 or x.nbytes <= min(l2_bytes(), budget / chunks)
-        sums = aligned_zeros((chunks if private else 1, len(x)))
-        own_sums = sums if private else sums[:0]
+        # Each chunk sums all the columns by itself, so the matrix is read once.
+        chunks = min(chunks, 1 + entries // (ENTRIES_PER_SUM * width))
+        x = aligned_zeros((1, width * column_size))
+        sums = aligned_zeros((chunks, width * column_size if len(ports.s) else 0))
+        totals = aligned_zeros((chunks, (np.diff(A.tops).max() + HOLES) * lanes.size.value))
+        rows = ports.Ax, ports.on_rows, ports.s, totals
+        task = Task(sparse.sweep, A, sparse.Columns(x, None, 0, 0), *rows, sums, lanes)
+        operand, by_owner = (self._by_column(packed, lanes) for packed in (x, sums))
+        return fused(ports, operand, _in_parallel(task, work, chunks), by_owner, A.places)
 
-        sweep = Task(sparse.sweep, A, x, ports.Ax, ports.on_rows, ports.s, totals, own_sums, lanes)
-        passes = [over_chunks(sweep, bounds)]
-        if not private:  # a second read of the matrix, in which each chunk owns some columns
-            entries_before = np.sum(A.offsets - A.offsets[:, :1], axis=0)
-            task = Task(sparse.sum_columns, A, totals, sums[0], lanes)
-            passes.append(over_chunks(task, _split(entries_before * ENTRY_WORK, threads)))
+    def _through_windows(self, ports: Ports, lanes: Lanes, work: np.ndarray) -> Sweep:
+        """Two reads of the matrix. In the second each chunk owns some columns, so no sums do."""
+        A, (m, n), parts, threads = self.tiles, self.shape, self.layout.parts, ports.threads
+        size, width = lanes.size.value, (1 << A.bits) // parts
+        windows = aligned_zeros((threads, min(width, n) * parts * size))
+        routes = Routes.of(ports.layout.squared, parts, window=width)
+        by_owner, totals = Strided(self._by_column(windows, lanes)), aligned_zeros((1, m * size))
 
-        def by_column(packed: np.ndarray) -> np.ndarray:
-            unpacked = packed.reshape(*packed.shape[:-1], n, parts, size)
-            return np.moveaxis(unpacked, -1, -3)
+        x = sparse.Columns(windows, Task(spread, ports.x, routes, by_owner), width, n)
+        rows = ports.Ax, ports.on_rows, ports.s, totals
+        forward = _in_parallel(Task(sparse.sweep, A, x, *rows, windows[:0], lanes), work, threads)
 
-        return fused(ports, by_column(x), passes, by_column(sums))
+        # A band of panels goes at a time, whose rows all the threads find in cache.
+        height = threads * caches().share(threads) // (8 * size)
+        edges = np.unique(balanced_bounds(A.tops, -(-m // height))).tolist()
+        bands = []
+        for first, last in itertools.pairwise(edges if len(ports.s) else []):
+            finish = ports.on_columns if last == edges[-1] else None
+            sums = x._replace(move=Task(collect, by_owner, routes, first > 0, ports.AHs, finish))
+            task = Task(sparse.sum_columns, A, (first, last), totals[0], sums, lanes)
+            entries_before = np.sum(A.offsets[first:last] - A.offsets[first:last, :1], axis=0)
+            columns_before = np.arange(len(entries_before)) * width
+            bands.append(_in_parallel(task, work_before(entries_before, columns_before), threads))
+        return Sweep(forward, in_turn(*bands))
+
+    def _by_column(self, packed: np.ndarray, lanes: Lanes) -> np.ndarray:
+        """View lanes as (owner, channel, place, part)."""
+        unpacked = packed.reshape(len(packed), -1, self.layout.parts, lanes.size.value)
+        return unpacked.transpose(0, 3, 1, 2)
 
     def columns(self) -> Columns:
         import scipy.sparse
 
         if not self.has_columns:
             return super().columns()
-        A, parts = self.tiles, self.layout.parts
-        counts = np.diff(A.offsets).ravel() // parts
+        A, parts, (_, n) = self.tiles, self.layout.parts, self.shape
+        counts = np.diff(A.offsets).ravel() * A.run // parts
         panels, tiles = np.divmod(np.arange(len(counts)), A.offsets.shape[1] - 1)
-        keys = A.keys[::parts].astype(np.int64)
-        rows = np.repeat(A.tops[panels], counts) + (keys >> A.bits)
-        columns = (np.repeat(tiles << A.bits, counts) + keys % (1 << A.bits)) // parts
-        copy = scipy.sparse.csc_array((A.values.view(self.dtype), (rows, columns)), self.shape)
+        keys = np.repeat(A.keys, A.run)[::parts].astype(np.int64)
+        rows, places = np.divmod(keys, 1 << A.bits) if A.run == 1 else (keys, A.columns[::parts])
+        rows += np.repeat(A.tops[panels], counts)
+        columns = (np.repeat(tiles << A.bits, counts) + places) // parts
+        reals = A.values if len(A.values) else np.ones(len(keys) * parts)
+        values = reals.astype(np.finfo(self.dtype).dtype, copy=False).view(self.dtype)
+        if A.run > 1:
+            owners = np.full(width_of(n, A.places), -1)
+            owners[A.places] = np.arange(n)
+            columns = owners[columns]
+            values, rows, columns = (each[columns >= 0] for each in (values, rows, columns))
+        copy = scipy.sparse.csc_array((values, (rows, columns)), self.shape)
         return Columns(lambda indices: copy[:, indices], is_sparse=True)  # type: ignore[index]
 
 
-def _work_before(entries_before: np.ndarray, rows_before: np.ndarray) -> np.ndarray:
-    return entries_before * ENTRY_WORK + rows_before * ROW_WORK
+def width_of(n: int, places: np.ndarray) -> int:
+    """How many places the tiles of a matrix with `n` columns cover."""
+    return int(places.max()) + 1 if len(places) else n
 
 
-def _split(work_before: np.ndarray, threads: int) -> np.ndarray:
-    chunks = min(chunk_count(int(work_before[-1]), threads), len(work_before) - 1)
-    return balanced_bounds(work_before, chunks)
+def _chunks(work_before: np.ndarray, threads: int) -> int:
+    return min(chunk_count(int(work_before[-1]), threads), len(work_before) - 1)
 
 
-def _plan(work_before: np.ndarray, nnz: int, n: int, threads: int) -> tuple[np.ndarray, int]:
-    """Choose the panels' first rows, and log2 of the tiles' width."""
-    m = len(work_before) - 1
-    per_row = max(nnz / m, 1)
-    if n * PAIR_BYTES <= l2_bytes():
-        # x and the sums stay in cache, so let a panel stay there too between its two products.
-        height = l2_bytes() / (ENTRY_BYTES * per_row)
-    else:
-        # Every panel streams x and the sums, which takes many entries a column to repay. But the
-        # panel's own rows are visited at random, and must not fall far out of cache.
-        height = min(16 * n / per_row, 2 * l2_bytes() / PAIR_BYTES)
-    panels = round_up(int(m / height) + 1, chunk_count(int(work_before[-1]), threads))
-    tops = np.unique(balanced_bounds(work_before, min(panels, m)))
-
-    # About one entry a row in each tile, since a second would wait for the first's sum; no more
-    # than L1 holds; and always enough entries to make a tile's offset and loop negligible.
-    width = max(min(n / per_row, 1 << 10), 64 * n * (len(tops) - 1) / max(nnz, 1))
-    bits = int(min(width, n)).bit_length() - 1
-    return tops, max(1, min(bits, 32 - int(np.diff(tops).max() - 1).bit_length()))
+def _in_parallel(task: Task, work_before: np.ndarray, threads: int) -> Stage:
+    bounds = balanced_bounds(work_before, _chunks(work_before, threads))
+    return over_chunks(task, bounds, int(work_before[-1]))

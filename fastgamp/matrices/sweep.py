@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.kernels.channels import Routes, collect, spread
+from fastgamp.kernels.channels import IN_ORDER, Routes, collect, spread
 from fastgamp.kernels.parallel import chunk_count, even_bounds, over_chunks
 from fastgamp.kernels.planes import Layout
 from fastgamp.kernels.task import Strided, Task
@@ -20,6 +20,7 @@ class Ports(NamedTuple):
     """The planes that a sweep reads and fills, and the tasks that it runs on what it has filled.
 
     A task covers every index once, in at most `threads` chunks. If A is complex, so is `layout`.
+    A product is not wanted if its two ports have no planes.
     """
 
     layout: Layout
@@ -38,19 +39,32 @@ class Ports(NamedTuple):
         x, Ax, s, AHs = map(layout.zeros, (n, m, m, n))
         return cls(layout, x, Ax, s, AHs, threads)
 
+    def forward_only(self) -> "Ports":
+        return self._replace(s=self.s[:0], AHs=self.AHs[:0])
+
+    def backward_only(self) -> "Ports":
+        return self._replace(x=self.x[:0], Ax=self.Ax[:0])
+
 
 class Sweep(NamedTuple):
-    """Two stages, which run in this order."""
+    """Two stages, which run in this order. Either may be the one that reads s."""
 
     rows: Stage  # fills Ax from x, and runs `on_rows`, which may set s
-    columns: Stage  # fills AHs from s, and runs `on_columns`
-    is_fused: bool = True  # whether it is the first that reads s, so the second cannot run alone
+    columns: Stage  # completes AHs, and runs `on_columns`
+
+    def __call__(self) -> None:
+        self.rows()
+        self.columns()
+
+
+def idle() -> None:
+    """The stage that has nothing to do."""
 
 
 def over_entries(task: Task | None, size: int, threads: int) -> Stage:
     """A function that runs `task`, if there is one, on all of `size` rows or columns."""
-    bounds = even_bounds(size, chunk_count(size * COLUMN_WORK, threads))
-    return over_chunks(task, bounds) if task else lambda: None
+    work = size * COLUMN_WORK
+    return over_chunks(task, even_bounds(size, chunk_count(work, threads)), work) if task else idle
 
 
 def in_turn(*stages: Stage) -> Stage:
@@ -67,13 +81,19 @@ def unfused(ports: Ports, forward: Stage, backward: Stage) -> Sweep:
     """The sweep of a storage that fills all of Ax at once, and likewise AHs."""
     on_rows = over_entries(ports.on_rows, ports.Ax.shape[1], ports.threads)
     on_columns = over_entries(ports.on_columns, ports.AHs.shape[1], ports.threads)
-    return Sweep(in_turn(forward, on_rows), in_turn(backward, on_columns), is_fused=False)
+    rows = in_turn(forward, on_rows) if len(ports.Ax) else idle
+    return Sweep(rows, in_turn(backward, on_columns) if len(ports.AHs) else idle)
 
 
-def fused(ports: Ports, operand: np.ndarray, passes: list[Stage], sums: np.ndarray) -> Sweep:
-    """The sweep whose `passes` read ``operand[channel, column, part]`` and fill ``sums[owner]``."""
-    _, n, parts = operand.shape
-    routes = Routes.of(ports.layout.squared, parts)
-    scatter = over_entries(Task(spread, ports.x, routes, Strided(operand)), n, ports.threads)
-    gather = Task(collect, Strided(sums), routes, ports.AHs, ports.on_columns)
-    return Sweep(in_turn(scatter, *passes), over_entries(gather, n, ports.threads))
+def fused(
+    ports: Ports, operand: np.ndarray, rows: Stage, sums: np.ndarray, places: np.ndarray = IN_ORDER
+) -> Sweep:
+    """The sweep whose `rows` read ``operand[0, channel, place, part]`` and fill ``sums[owner]``."""
+    n, routes = ports.x.shape[1], Routes.of(ports.layout.squared, operand.shape[-1], places)
+    if len(ports.x):
+        scatter = Task(spread, ports.x, routes, Strided(operand))
+        rows = in_turn(over_entries(scatter, n, ports.threads), rows)
+    if not len(ports.AHs):
+        return Sweep(rows, idle)
+    gather = Task(collect, Strided(sums), routes, False, ports.AHs, ports.on_columns)
+    return Sweep(rows, over_entries(gather, n, ports.threads))

@@ -159,8 +159,4 @@ def _spectral_direction(problem: Problem) -> np.ndarray:
     u = y**2 / (_scales(problem)[1] * squares)
     weights = observed * (u - 1) / (u + 1) / squares
     x = np.random.default_rng(0).standard_normal(problem.layout.parts * problem.A.shape[1])
-    return leading_vector(
-        lambda x: products.backward(weights * products.forward(x)[0])[0],
-        x.view(products.dtype),
-        tuning.SPECTRAL_STEPS,
-    )
+    return leading_vector(products.normal(weights), x.view(products.dtype), tuning.SPECTRAL_STEPS)

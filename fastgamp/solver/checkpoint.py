@@ -44,7 +44,7 @@ class Checkpoint:
         """A product with A, which identifies it however it is stored. It is no part of the run."""
         A = self._problem.A
         x = np.sin(np.arange(1.0, A.shape[1] + 1) ** 2 % 1009)
-        return Products(A, threads=self._problem.threads).forward(x)[0]
+        return Products(A, threads=self._problem.threads).times(x)
 
     def save(self, state: Record) -> None:
         """Write a solver's state, atomically."""

@@ -81,8 +81,8 @@ def spectral_radius(A: MatrixLike, result: Result, damping: Theta | None = None)
     rows, columns = np.sqrt(point.theta_s * point.nu_s), np.sqrt(point.theta_x * point.tau_x)
 
     def step(state: np.ndarray) -> np.ndarray:
-        s = d_s * state[:m] + rows * products.forward(columns * state[m:])[0]
-        return np.concatenate([s, d_x * state[m:] - columns * products.backward(rows * s)[0]])
+        s = d_s * state[:m] + rows * products.times(columns * state[m:])
+        return np.concatenate([s, d_x * state[m:] - columns * products.adjoint_times(rows * s)])
 
     if m + n <= _WRITTEN_OUT:
         return float(np.abs(np.linalg.eigvals(written_out(step, m + n, products.dtype))).max())

@@ -96,7 +96,7 @@ def _moves(
             warnings.warn(f"GAMP diverged; {advice}.", ConvergenceWarning, stacklevel=3)
             return
         state, (rows, columns) = iteration.iterates(), iteration.messages()
-        residual = functools.cache(lambda x=state.x: noise.y - products.forward(x)[0])
+        residual = functools.cache(lambda x=state.x: noise.y - products.times(x))
         if source.use_em:
             source.learn(columns)
             iteration.columns.use(source.prior())

@@ -53,7 +53,7 @@ class ProximalPoint:
         self._is_smooth = not self._total(not problem.likelihood.traits.smooth)
         self._dual_step = problem.natural_dual_step(start.x_var)
         x = np.full(A.shape[1], start.x, problem.layout.dtype)
-        z = self._products.forward(x)[0]
+        z = self._products.times(x)
         self.point = Point(x, np.zeros_like(x), z, np.zeros_like(z))
 
     def advance(self) -> float:
@@ -102,7 +102,7 @@ class ProximalPoint:
         held = (self.point.x == 0) & (at_rest == 0) & (rest_var == 0)
         urge = np.zeros(n)
         if held.any():
-            pull = self._products.backward(self._dual(p)[0])[0]
+            pull = self._products.adjoint_times(self._dual(p)[0])
             urge = held * self._nu_r * np.abs(self._denoise(prior, -pull, self._nu_r)[0]) ** 2
         eager = np.flatnonzero(urge > 0)
         room = max(tuning.MIN_NEWCOMERS, n - np.count_nonzero(held))

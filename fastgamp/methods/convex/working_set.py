@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastgamp.common import Entries
+from fastgamp.common import Entries, Map
 from fastgamp.control import tuning
 from fastgamp.linalg.krylov import conjugate_gradients, energy
 from fastgamp.matrices import Columns, Matrix, Products, as_dense
@@ -15,21 +15,29 @@ class WorkingSet:
         self._A, self._products, self.indices = A, products, indices
 
     def forward(self, x: np.ndarray) -> np.ndarray:
-        whole = np.zeros(self._A.shape[1], x.dtype)
-        whole[self.indices] = x
-        return self._products.forward(whole)[0]
+        return self._products.times(self._whole(x))
 
     def backward(self, s: np.ndarray) -> np.ndarray:
-        return self._products.backward(s)[0][self.indices]
+        return self._products.adjoint_times(s)[self.indices]
+
+    def normal(self, weights: np.ndarray) -> Map:
+        """The map from x to ``A^H diag(weights) A x``."""
+        product = self._products.normal(weights)
+        return lambda x: product(self._whole(x))[self.indices]
+
+    def _whole(self, x: np.ndarray) -> np.ndarray:
+        whole = np.zeros(self._A.shape[1], x.dtype)
+        whole[self.indices] = x
+        return whole
 
     def ridge(self, rows: np.ndarray, columns: np.ndarray, b: np.ndarray) -> np.ndarray:
         """``(I + B^H B)^-1 B^H b``, where ``B = diag(rows) A diag(columns)``."""
 
         def system(w: np.ndarray) -> np.ndarray:
-            return w + columns * self.backward(weights * self.forward(columns * w))
+            return w + columns * normal(columns * w)
 
-        weights, target = rows**2, columns * self.backward(rows * b)
-        diagonal = 1 + columns**2 * self._products.backward(0, weights)[1][self.indices]
+        normal, target = self.normal(rows**2), columns * self.backward(rows * b)
+        diagonal = 1 + columns**2 * self._products.backward(0, rows**2)[1][self.indices]
         # What is left over reaches the rows through B, whose norm is below the diagonal's sum.
         goal = tuning.CG_ACCURACY * np.sqrt(self._A.team.total(energy(b)) / diagonal.sum())
         return conjugate_gradients(system, target, diagonal, goal, tuning.MAX_CG_STEPS)
@@ -56,6 +64,9 @@ class CopiedWorkingSet(WorkingSet):
     def backward(self, s: np.ndarray) -> np.ndarray:
         self._count_pass()
         return (s.conj() @ self._copy).conj()
+
+    def normal(self, weights: np.ndarray) -> Map:
+        return lambda x: self.backward(weights * self.forward(x))
 
     def ridge(self, rows: np.ndarray, columns: np.ndarray, b: np.ndarray) -> np.ndarray:
         from scipy.linalg import LinAlgError, cho_factor, cho_solve

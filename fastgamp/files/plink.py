@@ -1,0 +1,113 @@
+"""PLINK 1 genotypes: a ``.bed`` of calls, a ``.bim`` of variants and a ``.fam`` of people."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from fastgamp.common import checks
+from fastgamp.files.safety import blamed_on
+from fastgamp.matrices import Matrix, thread_count
+from fastgamp.matrices.genotypes import GenotypeMatrix
+
+MAGIC, SUFFIXES = b"\x6c\x1b", (".bed", ".bim", ".fam")
+_BY_VARIANT = b"\x01"
+
+
+def read_plink(prefix: str | os.PathLike[str], *, threads: int | None = None) -> Matrix:
+    """Map PLINK genotypes as a matrix of people by variants, at two bits an entry.
+
+    ``A[i, j]`` counts the first allele of variant j in person i. A missing call is the mean of
+    the variant's other calls, or 0 if it has none.
+
+    Parameters
+    ----------
+    prefix : path
+        The files' name without its suffix, or the name of the ``.bed``. Leave that file unchanged
+        while the matrix is in use.
+    threads : int, optional
+        For the pass that finds the means.
+
+    Returns
+    -------
+    Matrix
+        Rows and columns are in the order of the ``.fam`` and the ``.bim``.
+
+    Raises
+    ------
+    ValueError
+        If a file is missing or damaged, or the three do not belong together.
+    """
+    checks.instance("prefix", prefix, str | os.PathLike, "a path")
+    return FileSet(prefix).matrix(thread_count(threads))
+
+
+class FileSet:
+    """The three files that share a `prefix`, which may carry the suffix of any of them."""
+
+    def __init__(self, prefix: str | os.PathLike[str]) -> None:
+        stem = os.fspath(prefix)
+        if stem.endswith(SUFFIXES) and not Path(f"{stem}.bed").exists():
+            stem = stem[:-4]
+        self.paths = self._bed, self._bim, self._fam = [Path(stem + end) for end in SUFFIXES]
+
+    def matrix(self, threads: int) -> Matrix:
+        with blamed_on(self._bed), self._bed.open("rb") as file:
+            head, size = file.read(3), os.fstat(file.fileno()).st_size
+            if head == MAGIC + b"\0":
+                raise ValueError("it is stored by person; rewrite it with plink --make-bed")
+            if head != MAGIC + _BY_VARIANT:
+                raise ValueError("it does not start as a PLINK 1 .bed does, with bytes 6c 1b 01")
+        people, variants = (sum(1 for _ in _records(path)) for path in (self._fam, self._bim))
+        shape = variants, -(-people // 4)
+        with blamed_on(self._bed):
+            if size != (needed := 3 + shape[0] * shape[1]):
+                raise ValueError(
+                    f"it has {size} bytes, but the {people} people in {self._fam.name} and the"
+                    f" {variants} variants in {self._bim.name} need {needed}; it is truncated, or"
+                    " the files do not belong together"
+                )
+            bed = np.asarray(np.memmap(self._bed, np.uint8, "r", 3, shape))
+            # Up to three people too few leave the size right, but their calls show in the padding.
+            if people % 4 and np.ptp(bed[:, -1] >> 2 * (people % 4)):
+                raise ValueError(
+                    f"it has calls for more people than the {people} in {self._fam.name}"
+                )
+        return GenotypeMatrix(bed, people, threads)
+
+    def variants(self) -> list[str]:
+        """The variants' identifiers."""
+        return [fields[1].decode(errors="replace") for fields in _records(self._bim)]
+
+    def phenotype(self) -> np.ndarray:
+        """The last column of the ``.fam``, unless it marks any value as missing."""
+        texts = [fields[5].decode(errors="replace") for fields in _records(self._fam)]
+        values = np.array(list(map(_number, texts)))
+        has_cases = set(values.tolist()) == {0, 1, 2}  # 1 and 2 for controls and cases, 0 unknown
+        for row in np.flatnonzero(
+            ~np.isfinite(values) | (values == -9) | has_cases & (values == 0)
+        ):
+            raise ValueError(f"{self._fam}: person {row + 1} has no phenotype, but {texts[row]!r}")
+        return values
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return np.nan
+
+
+def _records(path: Path) -> Iterator[list[bytes]]:
+    """The six fields of each line that is not blank."""
+    with blamed_on(path), path.open("rb") as file:
+        fields = None
+        for number, line in enumerate(file, 1):
+            if not line.isspace():
+                fields = line.split()
+                if len(fields) < 6:
+                    raise ValueError(f"line {number} has {len(fields)} fields, and should have 6")
+                yield fields
+        if fields is None:
+            raise ValueError("it is empty")
