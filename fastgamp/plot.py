@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from fastgamp import theory
 from fastgamp.common import Axes, checks, load_pyplot
 from fastgamp.matrices import MatrixLike, prepare_whole
-from fastgamp.solver.result import Result
+from fastgamp.solver.result import Result, check_single
 
 __all__ = ["estimate", "history", "stable_region"]
 
@@ -52,6 +52,7 @@ def estimate(
         The intervals' probability.
     ax : matplotlib.axes.Axes, optional
     """
+    check_single(result)
     checks.fraction("level", level)
     if truth is not None:
         truth = checks.vector("truth", truth)

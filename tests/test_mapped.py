@@ -94,6 +94,34 @@ def test_a_wrong_layout_never_reaches_a_kernel(name, change, tmp_path):
         fg.open_prepared(path)
 
 
+def test_a_version_2_matrix_still_opens():
+    A = fg.open_prepared(STORED / "matrix_v2.npz")
+    assert (A.tiles.run, A.tiles.values.dtype) == (4, np.uint8)
+    counts, x = np.arange(240).reshape(12, 20) ** 2 % 7, np.arange(20.0)
+    np.testing.assert_array_equal(Products(A).times(x), counts @ x)
+
+
+@pytest.mark.parametrize(
+    ("name", "change"),
+    [
+        ("run", lambda run: run * 2),
+        ("run", lambda run: run - 1),
+        ("keys", lambda keys: keys + np.uint32(12)),
+        ("columns", lambda columns: columns + np.uint16(16)),
+        ("columns", lambda columns: columns[:-1]),
+        ("places", lambda places: places // np.uint32(2) * np.uint32(2)),
+        ("places", lambda places: places - np.uint32(1)),
+        ("places", lambda places: places + np.uint32(1 << 10)),
+        ("values", lambda values: values.astype(np.int16)),
+    ],
+)
+def test_wrong_runs_never_reach_a_kernel(name, change, tmp_path):
+    arrays = dict(np.load(STORED / "matrix_v2.npz"))
+    np.savez(path := tmp_path / "A.npz", **arrays | {name: change(arrays[name])})
+    with pytest.raises(ValueError, match=r"A\.npz: the file is damaged"):
+        fg.open_prepared(path)
+
+
 def test_a_flipped_bit_is_found(tmp_path):
     whole = bytearray((STORED / "matrix_v1.npz").read_bytes())
     whole[whole.index(np.load(STORED / "matrix_v1.npz")["values"].tobytes()) + 9] ^= 1

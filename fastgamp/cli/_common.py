@@ -22,7 +22,9 @@ CONVERGED, NOT_CONVERGED, BAD_INPUT = range(3)
 Command = Callable[[argparse.Namespace], int]
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"  # noqa: SLF001
 
-FILE_HELP = "Matrix Market, LIBSVM, CSV, .npy, .npz or .mat; FILE:NAME picks an array or a column"
+FILE_HELP = (
+    "Matrix Market, LIBSVM, CSV, .npy, .npz, .mat or .bed; FILE:NAME picks an array or a column"
+)
 
 
 def add_command(commands: Commands, name: str, about: str, run: Command) -> argparse.ArgumentParser:
@@ -70,7 +72,10 @@ class Files:
         self.keep(path)
         if path.resolve() not in self._sources:
             self._sources[path.resolve()] = Source(path, self._decimal, layout)
-        return self._sources[path.resolve()], name
+        source = self._sources[path.resolve()]
+        for companion in source.paths:
+            self.keep(companion)
+        return source, name
 
     def vector(self, argument: str) -> np.ndarray:
         """The vector that an argument names."""

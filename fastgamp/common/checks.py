@@ -34,9 +34,10 @@ def numeric_array(name: str, value: object) -> np.ndarray:
 def require(name: str, values: Checked, good: ArrayLike, rule: str) -> Checked:
     """`values`, or an error for the first of them where `good` is false."""
     if not np.all(good):
-        first = int(np.argmin(good))
-        place = f"{name}[{first}]" if np.ndim(values) else "it"
-        raise ValueError(f"{name} must be {rule}, but {place} is {np.ravel(values)[first]}")
+        array, flags = np.broadcast_arrays(values, good)
+        first = np.unravel_index(np.argmin(flags), flags.shape)
+        place = f"{name}[{', '.join(map(str, first))}]" if first else "it"
+        raise ValueError(f"{name} must be {rule}, but {place} is {array[first]}")
     return values
 
 
@@ -48,7 +49,7 @@ def vector(name: str, value: ArrayLike, *, real: bool = False) -> np.ndarray:
     if real and array.dtype.kind == "c":
         raise TypeError(f"{name} must be real; got {array.dtype}")
     array = array.astype(complex if array.dtype.kind == "c" else float, order="C").ravel()
-    require(name, array if np.ndim(value) else array[0], np.isfinite(array), "finite")
+    require(name, given := array if np.ndim(value) else array[0], np.isfinite(given), "finite")
     array.flags.writeable = False
     return array
 

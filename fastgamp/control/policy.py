@@ -93,6 +93,12 @@ def verdict(course: Course, tol: float, max_iter: int) -> Status | None:
     return "stopped" if tol and course.headway.waited > tuning.STUCK_STEPS else None
 
 
+def worst(statuses: Collection[Status]) -> Status:
+    """The status of several problems."""
+    order: list[Status] = ["converged", "max_iter", "stopped", "diverged"]
+    return max(statuses, key=order.index)
+
+
 def last_is_best(course: Course, is_steady: bool) -> bool:
     """Whether the last iterate is as good an answer as any before it."""
     return not course.starts_over and (is_steady or course.residual <= tuning.SLACK * course.least)

@@ -40,7 +40,12 @@ def read_plink(prefix: str | os.PathLike[str], *, threads: int | None = None) ->
         If a file is missing or damaged, or the three do not belong together.
     """
     checks.instance("prefix", prefix, str | os.PathLike, "a path")
-    return FileSet(prefix).matrix(thread_count(threads))
+    return FileSet(prefix).matrix(threads)
+
+
+def is_bed(path: Path, head: bytes) -> bool:
+    """Whether a file that starts with `head` is, or is meant to be, a ``.bed``."""
+    return path.suffix == ".bed" and (head.startswith(MAGIC) or path.with_suffix(".bim").exists())
 
 
 class FileSet:
@@ -52,7 +57,7 @@ class FileSet:
             stem = stem[:-4]
         self.paths = self._bed, self._bim, self._fam = [Path(stem + end) for end in SUFFIXES]
 
-    def matrix(self, threads: int) -> Matrix:
+    def matrix(self, threads: int | None) -> Matrix:
         with blamed_on(self._bed), self._bed.open("rb") as file:
             head, size = file.read(3), os.fstat(file.fileno()).st_size
             if head == MAGIC + b"\0":
@@ -74,7 +79,7 @@ class FileSet:
                 raise ValueError(
                     f"it has calls for more people than the {people} in {self._fam.name}"
                 )
-        return GenotypeMatrix(bed, people, threads)
+        return GenotypeMatrix(bed, people, thread_count(threads))
 
     def variants(self) -> list[str]:
         """The variants' identifiers."""
@@ -84,10 +89,10 @@ class FileSet:
         """The last column of the ``.fam``, unless it marks any value as missing."""
         texts = [fields[5].decode(errors="replace") for fields in _records(self._fam)]
         values = np.array(list(map(_number, texts)))
-        has_cases = set(values.tolist()) == {0, 1, 2}  # 1 and 2 for controls and cases, 0 unknown
-        for row in np.flatnonzero(
-            ~np.isfinite(values) | (values == -9) | has_cases & (values == 0)
-        ):
+        # Among 1 for controls and 2 for cases, PLINK takes 0 to be unknown.
+        has_cases = (found := set(values.tolist())) <= {0, 1, 2} and found != {0, 1}
+        missing = ~np.isfinite(values) | (values == -9) | has_cases & (values == 0)
+        for row in np.flatnonzero(missing):
             raise ValueError(f"{self._fam}: person {row + 1} has no phenotype, but {texts[row]!r}")
         return values
 

@@ -1,5 +1,6 @@
 """Any data file, recognised by its content, as a matrix and a vector."""
 
+import itertools
 from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
@@ -7,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.common import checks
-from fastgamp.files import containers, libsvm, matrix_market
+from fastgamp.files import containers, libsvm, matrix_market, plink
 from fastgamp.files.archive import map_npy
 from fastgamp.files.containers import Stored
 from fastgamp.files.libsvm import Layout
 from fastgamp.files.safety import blamed_on
 from fastgamp.files.table import Table
 from fastgamp.files.text import read_text
+from fastgamp.matrices import Matrix
 
 MATRIX_NAMES, VECTOR_NAMES = ("A", "X"), ("y", "b", "Y")
 
@@ -21,16 +23,17 @@ MATRIX_NAMES, VECTOR_NAMES = ("A", "X"), ("y", "b", "Y")
 class Features(NamedTuple):
     """A matrix, and how its columns are known in the file."""
 
-    X: Stored
+    X: Stored | Matrix
     names: list[str] | None = None
     layout: Layout | None = None
 
 
 def split_name(argument: str) -> tuple[Path, str | None]:
-    """``FILE`` or ``FILE:NAME``, where either may itself hold colons."""
-    for end in [len(argument), *(k for k in range(len(argument))[::-1] if argument[k] == ":")]:
-        if end and Path(argument[:end]).is_file():
-            return Path(argument[:end]), argument[end + 1 :] or None
+    """``FILE`` or ``FILE:NAME``, where either may hold colons. A ``.bed`` needs no suffix."""
+    ends = [len(argument), *(k for k in range(len(argument))[::-1] if argument[k] == ":")]
+    for suffix, end in itertools.product(("", ".bed"), ends):
+        if end and (path := Path(argument[:end] + suffix)).is_file():
+            return path, argument[end + 1 :] or None
     return Path(argument), None
 
 
@@ -40,7 +43,8 @@ class Source:
     def __init__(
         self, path: Path, decimal: str | None = None, layout: Layout | None = None
     ) -> None:
-        self.path = path
+        self.path, self.paths = path, [path]
+        self._genotypes: plink.FileSet | None = None
         self._layout: Layout | None = None
         self._arrays: containers.Contents = {}
         self.table: Table | None = None
@@ -49,6 +53,9 @@ class Source:
                 head = file.read(16)
             if head.startswith(b"\x93NUMPY"):
                 self._hold(A=map_npy(path))
+            elif plink.is_bed(path, head):
+                self._genotypes = plink.FileSet(path)
+                self.paths = self._genotypes.paths
             elif head.startswith(b"PK") and head[2:3] < b"\t":
                 if path.suffix.lower() in (".xlsx", ".ods"):
                     raise ValueError("a workbook is not read; save the sheet as CSV")
@@ -82,6 +89,9 @@ class Source:
 
     def matrix(self, name: str | None = None, without: Iterable[str | None] = ()) -> Features:
         """The matrix of this `name`, or else the evident one; or a table `without` some columns."""
+        if self._genotypes:
+            checks.choice(f"the matrix of {self.path}", name or "genotypes", ["genotypes"])
+            return Features(self._genotypes.matrix(None), self._genotypes.variants())
         with blamed_on(self.path):
             if self.table is None:
                 return Features(self._array(name, MATRIX_NAMES), None, self._layout)
@@ -98,6 +108,9 @@ class Source:
 
     def vector(self, name: str | None = None) -> np.ndarray:
         """The vector or column of this `name`, or else the evident one. Labels may be text."""
+        if self._genotypes:
+            checks.choice(f"the vector of {self.path}", name or "phenotype", ["phenotype"])
+            return self._genotypes.phenotype()
         with blamed_on(self.path):
             if self.table is None:
                 found = self._array(name, VECTOR_NAMES)

@@ -1,4 +1,4 @@
-"""Tasks that wrap other tasks: for blocks, for masks, and for centring."""
+"""Tasks that wrap other tasks: for blocks, for masks, for centring, and for shared sweeps."""
 
 import numpy as np
 
@@ -85,6 +85,34 @@ def centre_rows(
         for channel in span(0, last + 1):
             s[channel, i] = occupied[i] * state[channel, i]
         s[-1, i] = s[last, i]
+
+
+@jit
+def hand_over(
+    chunk: int,
+    start: int,
+    stop: int,
+    planes: np.ndarray,
+    shared_inputs: np.ndarray,
+    inputs: np.ndarray,
+    task: int,
+    outputs: np.ndarray,
+    shared_outputs: np.ndarray,
+    rest: int,
+) -> None:
+    """Run one problem's `task` on its own copy of some shared `planes`, then the task `rest`."""
+    for first in range(start, stop, BLOCK):
+        last = min(first + BLOCK, stop)
+        for own in span(0, len(inputs)):
+            shared = planes[own]
+            for i in span(first, last):
+                inputs[own, i] = shared_inputs[shared, i]
+        call(task, chunk, first, last)
+        for own in span(0, len(outputs)):
+            shared = planes[own]
+            for i in span(first, last):
+                shared_outputs[shared, i] = outputs[own, i]
+    call(rest, chunk, start, stop)
 
 
 @jit

@@ -6,9 +6,11 @@ run one after another instead, and give the same bits.
 
 import functools
 import itertools
+import math
 import os
 import threading
 from collections.abc import Callable
+from time import perf_counter
 from typing import Any
 
 import numba
@@ -18,7 +20,10 @@ from fastgamp.kernels.jit import cached, specialise
 from fastgamp.kernels.task import Task, call
 
 # Below this many multiply-adds a chunk costs less than waking a thread can.
-MIN_CHUNK_WORK = 200_000
+MIN_CHUNK_WORK = 60_000
+
+# Below this many, a stage is over before a thread that has lost its core would get it back.
+SMALL_WORK = 20_000_000
 
 # The workqueue layer aborts if two threads enter it, so whoever comes second works serially.
 _pool_in_use = threading.Lock()
@@ -63,21 +68,66 @@ def balanced_bounds(work_before: np.ndarray, chunks: int) -> np.ndarray:
     return np.concatenate([[0], inner, [len(halfway)]]).astype(np.int64)
 
 
+class Ledger:
+    """What threads have saved on small stages, in seconds. When that runs out, they rest.
+
+    A stage waits for its slowest thread, so it loses if another program holds a core. A rest lasts
+    `PATIENCE` times the loss, which bounds the cost of trying again to a few per cent.
+    """
+
+    ALLOWANCE, MOST, PATIENCE = 3e-4, 3e-3, 30
+
+    def __init__(self) -> None:
+        self.credit, self.rests_until = self.ALLOWANCE, -math.inf
+
+    def book(self, saved: float, now: float) -> None:
+        self.credit = min(self.credit + saved, self.MOST)
+        if self.credit < 0:
+            loss = min(self.ALLOWANCE - self.credit, 10 * self.MOST)  # more is no scheduler's doing
+            self.credit, self.rests_until = self.ALLOWANCE, now + self.PATIENCE * loss
+
+
+_ledger = Ledger()  # one for all solves, since each may be too short to find out for itself
+
+
 def over_chunks(task: Task, bounds: np.ndarray, work: int) -> Callable[[], None]:
-    """A function that runs `task` on each range ``bounds[c]:bounds[c + 1]``, in parallel."""
+    """A function that runs `task` on each range ``bounds[c]:bounds[c + 1]``, in parallel.
+
+    If its `work` is small, it does so only as long as that is faster.
+    """
     ranges = list(itertools.pairwise(bounds.tolist()))
     if len(ranges) == 1:
         return functools.partial(task, 0, *ranges[0])
 
+    def serially() -> None:
+        for chunk, (start, stop) in enumerate(ranges):
+            task(chunk, start, stop)
+
+    def at_once() -> None:
+        if not _pool_in_use.acquire(blocking=False):
+            return serially()
+        try:
+            _parallel_loop()(task.address, bounds)
+        finally:
+            _pool_in_use.release()
+
+    return at_once if work >= SMALL_WORK else _faster_of(serially, at_once)
+
+
+def _faster_of(serially: Callable[[], None], at_once: Callable[[], None]) -> Callable[[], None]:
+    calls, serial_time = itertools.count(), math.inf
+
     def run() -> None:
-        if _pool_in_use.acquire(blocking=False):
-            try:
-                _parallel_loop()(task.address, bounds)
-            finally:
-                _pool_in_use.release()
+        nonlocal serial_time
+        start = perf_counter()
+        # The first call finds the caches cold, so the time to beat is taken again now and then.
+        if next(calls) % 128 == 0 or start < _ledger.rests_until:
+            serially()
+            serial_time = min(serial_time, perf_counter() - start)
         else:
-            for chunk, (start, stop) in enumerate(ranges):
-                task(chunk, start, stop)
+            at_once()
+            now = perf_counter()
+            _ledger.book(serial_time - (now - start), now)
 
     return run
 

@@ -22,6 +22,8 @@ from fastgamp.kernels.task import Static, call, constant, span
 # Entries of `controls`.
 THETA, SLOPE_THETA, PER_ENTRY, SCALE, RELAXATION = range(5)
 
+SPARE = 3
+
 
 class Tally(NamedTuple):
     """Sums over one side, from which the solver judges a step."""
@@ -39,10 +41,10 @@ class Planes(NamedTuple):
     """One side's vectors. A mean or a product takes one plane, or two if it is complex."""
 
     state: np.ndarray  # mean, slope
-    previous: np.ndarray  # the state before the last update
+    previous: np.ndarray  # the state before the last update; no planes if none is to be undone
     inputs: np.ndarray  # product, spread; an update turns the product into the field
-    last_product: np.ndarray
-    denoised: np.ndarray  # for each chunk, a block of the denoiser's output and two spare planes
+    last_product: np.ndarray  # no planes if neither the damping nor a relaxation needs it
+    denoised: np.ndarray  # for each chunk, a block of the denoiser's output, and `SPARE` planes
 
 
 @summing
@@ -69,53 +71,61 @@ def update(
     """
     state, previous, inputs, last_product, all_denoised = planes
     denoised, last = all_denoised[chunk], constant(parts)
-    echo, own = denoised[-2], denoised[-1]
+    echo, own, larger = denoised[-3], denoised[-2], denoised[-1]
     theta, slope_theta = controls[THETA], controls[SLOPE_THETA]
     per_entry, scale, relaxation = controls[PER_ENTRY], controls[SCALE], controls[RELAXATION]
     change = amplified = size = rounding = step = response = slopes = 0.0
 
+    # Each loop touches few arrays, or the vectoriser gives up on proving them distinct.
     for start_of_block in range(start, stop, BLOCK):
         first, length = np.uint64(start_of_block), min(BLOCK, stop - start_of_block)
         if prescribed:
             for k in span(0, length):
                 inputs[last, first + k] = scale * entries(weights, first + k)[0]
-        if sign < 0:  # a likelihood that is not log-concave can make a precision negative
-            for k in span(0, length):
-                inputs[last, first + k] = abs(inputs[last, first + k])
-        for part in range(last):
+        for part in span(0, len(last_product)):
             for k in span(0, length):
                 j = first + k
                 moved = inputs[part, j] - last_product[part, j]
                 echo[k] = moved * moved + (echo[k] if part else 0.0)
                 last_product[part, j] = inputs[part, j]
-                product = inputs[part, j] + relaxation * moved
-                inputs[part, j] = inputs[last, j] * state[part, j] + sign * product
+                inputs[part, j] += relaxation * moved if relaxation else 0.0
+        for part in range(last):
+            for k in span(0, length):
+                j = first + k
+                # A likelihood that is not log-concave can make a precision negative.
+                spread = abs(inputs[last, j]) if sign < 0 else inputs[last, j]
+                inputs[last, j] = spread
+                inputs[part, j] = spread * state[part, j] + sign * inputs[part, j]
+        for plane in span(0, len(previous)):
+            for k in span(0, length):
+                previous[plane, first + k] = state[plane, first + k]
 
         call(denoiser, chunk, start_of_block, start_of_block + length)
 
-        # Each loop touches few arrays, or the vectoriser gives up on proving them distinct.
+        for k in span(0, length if per_entry else 0):
+            own[k] = 1 / max(1.0, denoised[last, k] * inputs[last, first + k])
         for k in span(0, length):
-            own[k] = 1 / max(1.0, per_entry * denoised[last, k] * inputs[last, first + k])
-        for k in span(0, length):
-            j = first + k
-            old, new, share = state[last, j], denoised[last, k], own[k]
-            new = _blend(old, new, slope_theta * share)
-            previous[last, j], state[last, j] = old, new
+            j, share = first + k, own[k] if per_entry else 1.0
+            old = state[last, j]
+            new = _blend(old, denoised[last, k], slope_theta * share)
+            state[last, j], larger[k] = new, max(old, new)
             slopes += new * entries(weights, j)[1]
             # N pairs nu_s with the x_var that was computed from it.
             response += echo[k] * share * max(old if sign > 0 else new, 0.0)
         for part in range(last):
+            for k in span(0, length if len(last_product) else 0):
+                j, share = first + k, own[k] if per_entry else 1.0
+                moved = entries(weights, j)[2] * (denoised[part, k] - state[part, j])
+                amplified += moved * moved if share < 0.999 else 0.0
+                step += moved * moved * share / larger[k] if larger[k] > 0 else 0.0
             for k in span(0, length):
-                j = first + k
-                old, new = state[part, j], denoised[part, k]
-                slope, mask = max(state[last, j], previous[last, j]), entries(weights, j)[2]
+                j, share = first + k, own[k] if per_entry else 1.0
+                old, new, mask = state[part, j], denoised[part, k], entries(weights, j)[2]
                 moved, noise = mask * (new - old), mask * state[last, j] * inputs[part, j]
-                previous[part, j], state[part, j] = old, _blend(old, new, theta * own[k])
+                state[part, j] = _blend(old, new, theta * share)
                 change += moved * moved
-                amplified += moved * moved if own[k] < 0.999 else 0.0
                 size += mask * new * new
                 rounding += noise * noise
-                step += moved * moved * own[k] / slope if slope > 0 else 0.0
 
     tally = Tally(change, amplified, size, rounding, theta * theta * step, response, slopes)
     for k in range(len(tally)):

@@ -10,6 +10,7 @@ from fastgamp.common import checks
 from fastgamp.kernels.compose import mask
 from fastgamp.kernels.task import Task
 from fastgamp.likelihoods._base import Likelihood
+from fastgamp.model import several
 from fastgamp.model.base import Parameter, Part, Slot
 
 _check_likelihood = partial(checks.instance, kind=Likelihood, called="one of fastgamp.likelihoods")
@@ -38,6 +39,11 @@ class Masked(Likelihood):
         super().__post_init__()
         # A row that is masked has no curvature.
         vars(self).update(traits=self.likelihood.traits._replace(smooth=False))
+        vars(self).update(n_problems=max(self.n_problems, self.likelihood.n_problems))
+
+    def column(self, problem: int, shape: several.Shape) -> Self:
+        observed = several.column("observed", self.observed, problem, shape)
+        return type(self)(self.likelihood.column(problem, shape), observed)
 
     def parts(self) -> list[Part[Likelihood]]:
         (part,) = self.likelihood.parts()

@@ -71,6 +71,7 @@ class Matrix(ABC):
     shape: tuple[int, int]
     dtype: np.dtype
     has_columns, threads, team = False, 1, Team()
+    takes_several = False  # whether `sweep` serves a layout of several problems
     set_up_sweeps = 1.0  # the passes that `prepare` takes
     product_sweeps = 0.5  # those of one product: a whole pass, if that could have served both
 

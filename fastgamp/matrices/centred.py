@@ -1,5 +1,7 @@
 """Products with a matrix whose column means are taken out, without forming it."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from fastgamp.kernels.compose import centre_rows
@@ -12,10 +14,17 @@ from fastgamp.matrices.sweep import Ports, Sweep, over_entries, unfused
 class Centring:
     """Sweeps ``[B, 1]``, where ``B = A - 1 means^T`` on the `occupied` rows, with one more vector.
 
-    Of the `outer` ports it serves the rows' side: `Ax`, `on_rows` and `s`.
+    Of the `outer` ports it serves the rows' side: `Ax`, `on_rows` and `s`. `bind` gives A's sweep.
     """
 
-    def __init__(self, A: Matrix, means: np.ndarray, occupied: np.ndarray, outer: Ports) -> None:
+    def __init__(
+        self,
+        A: Matrix,
+        means: np.ndarray,
+        occupied: np.ndarray,
+        outer: Ports,
+        bind: Callable[[Ports], Sweep],
+    ) -> None:
         self._A, self._layout = A, outer.layout
         self._means, self._squares = means, np.abs(means) ** 2
         wider = A.layout._replace(vectors=outer.layout.parts // A.layout.parts + 1)
@@ -23,7 +32,7 @@ class Centring:
         self._offsets, self._floor = outer.layout.zeros(1), 4 * A.precision
         products = ports.Ax, self._offsets[:, 0], self._floor
         task = Task(centre_rows, *products, outer.Ax, outer.on_rows, outer.s, ports.s, occupied)
-        self._sweep = A.sweep(ports._replace(on_rows=task))
+        self._sweep = bind(ports._replace(on_rows=task))
 
     def forward(self, planes: np.ndarray, last: complex, last_var: float) -> tuple[complex, float]:
         """Sweep with B's x and the value on the ones. Return the terms that all rows share."""
@@ -71,7 +80,7 @@ class WithIntercept(Matrix):
             ports = ports._replace(x=spare.x, Ax=spare.Ax)
         if not len(ports.s):
             ports = ports._replace(s=spare.s, AHs=spare.AHs)
-        centring = Centring(self._A, self._shifts, np.ones(self.shape[0]), ports)
+        centring = Centring(self._A, self._shifts, np.ones(self.shape[0]), ports, self._A.sweep)
         update = over_entries(ports.on_columns, self.shape[1], ports.threads)
 
         def rows() -> None:

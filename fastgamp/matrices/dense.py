@@ -81,7 +81,7 @@ def _tiles(batch: int, real: np.dtype) -> tuple[tuple[int, int], tuple[int, int]
 class DenseMatrix(Matrix):
     """A C-ordered array, used where it lies. Integers are widened to float64 as they are read."""
 
-    has_columns, product_sweeps = True, 1.0
+    has_columns, takes_several, product_sweeps = True, True, 1.0
 
     def __init__(self, A: np.ndarray, threads: int) -> None:
         self.shape, self.threads, self._array = (A.shape[0], A.shape[1]), threads, A
@@ -99,7 +99,7 @@ class DenseMatrix(Matrix):
 class TransposedMatrix(Matrix):
     """A real Fortran-ordered array. No row is whole before the end, so a sweep reads twice."""
 
-    has_columns = True
+    has_columns = takes_several = True
 
     def __init__(self, A: np.ndarray, threads: int) -> None:
         self._array, self._A = A, DenseMatrix(A.T, threads)

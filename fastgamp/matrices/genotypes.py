@@ -14,25 +14,19 @@ from fastgamp.matrices.sweep import Ports, Stage, Sweep, idle
 class GenotypeMatrix(Matrix):
     """People by variants. `bed` has a row of bytes for each variant, as in a PLINK file."""
 
-    has_columns, dtype, set_up_sweeps = True, np.dtype(float), 1.5
+    has_columns, takes_several, dtype, set_up_sweeps = True, True, np.dtype(float), 1.5
 
     def __init__(self, bed: np.ndarray, people: int, threads: int) -> None:
         self.shape, self.threads, self._bed = (people, len(bed)), threads, bed
         # One sum counts the alleles in its low half, and the missing calls in its high one.
-        worth = (COUNTS.astype(np.int64) + (np.arange(4) == MISSING) * (1 << 32))[
-            _codes(np.arange(256))
-        ]
-        sums, bounds = (
-            np.empty(len(bed), np.int64),
-            even_bounds(len(bed), chunk_count(bed.size, threads)),
-        )
+        by_code = COUNTS.astype(np.int64) + (np.arange(4) == MISSING) * (1 << 32)
+        worth, sums = by_code[_codes(np.arange(256))], np.empty(len(bed), np.int64)
+        bounds = even_bounds(len(bed), chunk_count(bed.size, threads))
         over_chunks(Task(genotypes.tally, bed, worth.sum(axis=1), sums), bounds, bed.size)()
         sums -= worth[bed[:, -1], (people - 1) % 4 + 1 :].sum(axis=1)  # the padding
         missing, alleles = np.divmod(sums, 1 << 32)
-        self._fills, self._has_missing = (
-            alleles / np.maximum(people - missing, 1),
-            bool(missing.any()),
-        )
+        self._fills = alleles / np.maximum(people - missing, 1)
+        self._has_missing = bool(missing.any())
 
     def sweep(self, ports: Ports) -> Sweep:
         forward = self._product(ports, ports.x, ports.Ax, ports.on_rows, is_forward=True)

@@ -21,7 +21,7 @@ from fastgamp.matrices.sweep import Ports, Stage, Sweep, fused, in_turn
 class SparseMatrix(Matrix):
     """A sparse matrix in tiles; see `fastgamp.kernels.tiling`."""
 
-    has_columns, product_sweeps = True, 1.0
+    has_columns, takes_several, product_sweeps = True, True, 1.0
 
     def __init__(self, tiles: Tiles, shape: tuple[int, int], dtype: np.dtype, threads: int) -> None:
         self.tiles, self.shape, self.dtype, self.threads = tiles, shape, dtype, threads

@@ -1,6 +1,7 @@
 """The contract of a method."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from typing import ClassVar, NamedTuple, Protocol
 
 from fastgamp.control.policy import Step
@@ -14,10 +15,16 @@ Messages = tuple[Message[Likelihood], Message[Prior]]
 
 
 class Snapshot(NamedTuple):
-    """All that a `Result` is made from. It shares no memory with the run."""
+    """All that a `Result` is made from."""
 
     state: State
     messages: Messages | None = None  # without them, the answer is the state's x and x_var
+
+    def copy(self) -> "Snapshot":
+        """One that shares no memory with the run."""
+        state = State(**{name: copy(value) for name, value in vars(self.state).items()})
+        messages = self.messages and (self.messages[0].copy(), self.messages[1].copy())
+        return Snapshot(state, messages)
 
 
 class Need(NamedTuple):
@@ -44,7 +51,7 @@ class Method(Protocol):
         """Take a step. None means that it failed, and that the iterate is still finite."""
 
     def snapshot(self) -> Snapshot:
-        """The last iterate."""
+        """The last iterate. The next step may overwrite its arrays."""
 
     def state(self) -> Record:
         """All that has changed since the start. Its names are part of the checkpoint format."""

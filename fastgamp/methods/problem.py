@@ -11,7 +11,7 @@ from fastgamp.kernels.planes import Layout
 from fastgamp.learning.learner import Learning
 from fastgamp.likelihoods import Likelihood
 from fastgamp.linalg.krylov import leading_vector
-from fastgamp.matrices import Matrix, Meter, Products
+from fastgamp.matrices import Convoy, Matrix, Meter, Ports, Products, Sweep
 from fastgamp.model.base import Mode, Parameter
 from fastgamp.priors import Prior
 
@@ -47,6 +47,7 @@ class Problem(NamedTuple):
     damping: tuple[float, float] | None  # None if it is left to the method
     rotate: bool | None
     meter: Meter  # a method adds to it every pass that it makes without `products`
+    convoy: Convoy | None = None  # of the problems that share A, if there are several
 
     @property
     def learns(self) -> bool:
@@ -55,6 +56,10 @@ class Problem(NamedTuple):
     def products(self) -> Products:
         """New buffers for single products with A."""
         return Products(self.A, self.layout.is_complex, self.threads, self.meter)
+
+    def iterated(self, ports: Ports) -> Sweep:
+        """The sweep that every step takes, which other problems' steps may share."""
+        return (self.convoy or self.A).sweep(ports)
 
     def natural_dual_step(self, x_var: Reals) -> float:
         """A scalar `nu_p` in the problem's own units: the likelihood's average curvature at 0."""
@@ -118,12 +123,16 @@ def _scales(problem: Problem) -> tuple[float, float, float]:
     """The mean squares of z and x that the data suggests, and how many rows there are a column."""
     (rows, columns), total = problem.A.squares, problem.A.team.total
     ((noise, _, observed),) = problem.likelihood.parts()
-    used = observed * (rows > 0)
-    count, squares = total((used.sum(), np.sum(used * rows)))
+    used = observed * (rows > 0) if np.ndim(observed) or not rows.all() else None
+
+    def summed(values: Reals) -> float:
+        return total(np.sum(np.broadcast_to(values, rows.shape) if used is None else used * values))
+
+    count, squares = summed(1.0), summed(rows)
     if not squares:
         return 1.0, 1.0, 1.0
     with np.errstate(over="ignore", invalid="ignore"):
-        power = noise.power(lambda values: total(np.sum(used * values)) / count) or 1.0
+        power = noise.power(lambda values: summed(values) / count) or 1.0
         x_power = power * (count / squares)
     is_sound = 0 < x_power < np.inf
     return (power, x_power, count / np.count_nonzero(columns)) if is_sound else (1, 1, 1)

@@ -75,7 +75,8 @@ class _Rotated(Iteration):
         matrix = DenseMatrix(self._rotated, problem.threads)
         unit = float(np.mean(norms**2))
         steps = Profiles(self._spectrum, norms**2 / unit, unit / self._spectrum.sum())
-        super().__init__(problem._replace(A=matrix, likelihood=self._noise, steps=steps))
+        own = problem._replace(A=matrix, likelihood=self._noise, steps=steps, convoy=None)
+        super().__init__(own)
 
     def state(self) -> Record:
         return {**super().state(), "basis": self._U}

@@ -14,6 +14,7 @@ from fastgamp.common.checks import Parameter
 from fastgamp.kernels.entrywise import denoise
 from fastgamp.kernels.planes import Layout
 from fastgamp.kernels.task import Static, Task
+from fastgamp.model import several
 
 Mode = Literal["mmse", "map"]
 MODES: tuple[Mode, ...] = ("mmse", "map")
@@ -94,6 +95,7 @@ class Model(Generic[Plain]):
     # Not annotated, which would make them fields: some models work them out.
     denoisers = dict[Mode, Callable[..., object] | None]()
     traits = Traits()
+    n_problems = 1  # more if a parameter has a column for each; see `fastgamp.model.several`
 
     def __init_subclass__(cls, kw_only: bool = False) -> None:
         super().__init_subclass__()
@@ -101,13 +103,26 @@ class Model(Generic[Plain]):
             dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=kw_only)(cls)
 
     def __post_init__(self) -> None:
-        for name, value in self.fields.items():
+        given = self.fields
+        for name, value in given.items():
             if not isinstance(value, Learn):
                 object.__setattr__(self, name, self._checked(name, name, value))
             elif name not in self.learnable:
                 raise ValueError(f"{name} of {self.title} cannot be learned; give its value")
             elif value.start is not None:
                 object.__setattr__(self, name, Learn(self._checked_start(name, value.start)))
+
+        # The checks have made vectors of single rows and columns.
+        arrays = {
+            name: value.reshape(np.shape(given[name]))
+            if np.ndim(given.get(name, 0)) == 2
+            else value
+            for name, value in self.per_entry.items()
+        }
+        if shape := several.joint_shape(arrays.values(), may_cross=self.kind == "prior"):
+            arrays = {name: several.aligned(name, value, shape) for name, value in arrays.items()}
+            vars(self).update(self.as_fields(arrays), n_problems=shape[1])
+            return
         for name, value in self.per_entry.items():
             self.check_size(len(value), f"{name} has {len(value)}")
 
@@ -122,7 +137,7 @@ class Model(Generic[Plain]):
     def _shown(self, name: str) -> str:
         value = getattr(self, name)
         if name in self.per_entry:
-            return f"<{len(value)} values>"
+            return f"<{' x '.join(map(str, value.shape))} values>"
         if isinstance(value, np.ndarray):
             return np.array2string(value, precision=4, separator=", ", threshold=8)
         return f"{value:.6g}" if isinstance(value, float | complex) else repr(value)
@@ -135,6 +150,18 @@ class Model(Generic[Plain]):
     def per_entry(self) -> dict[str, np.ndarray]:
         arrays = (item for item in self.fields.items() if isinstance(item[1], np.ndarray))
         return {name: value for name, value in arrays if name not in self.tables}
+
+    def as_fields(self, per_entry: Mapping[str, Parameter]) -> Mapping[str, Parameter]:
+        """The fields that hold other values of all that is `per_entry`."""
+        return per_entry
+
+    def column(self, problem: int, shape: several.Shape) -> Self:
+        """The model of one of several problems."""
+        own = {
+            name: several.column(f"{name} of {self.title}", value, problem, shape)
+            for name, value in self.per_entry.items()
+        }
+        return dataclasses.replace(self, **self.as_fields(own)) if own else self
 
     @property
     def unknown(self) -> dict[str, Learn]:
@@ -169,8 +196,9 @@ class Model(Generic[Plain]):
         return model
 
     def _checked(self, name: str, label: str, value: Parameter) -> Parameter:
-        _, check = typing.get_args(self.__dataclass_fields__[name].type)
-        return check(label, value)
+        kind, check = typing.get_args(self.__dataclass_fields__[name].type)
+        is_entrywise = kind is Parameter and name not in self.tables
+        return several.by_column(check, label, value) if is_entrywise else check(label, value)
 
     def _checked_start(self, name: str, start: Parameter) -> Parameter:
         label, domain = f"the start of {name}", self.learnable[name]
@@ -185,10 +213,21 @@ class Model(Generic[Plain]):
 
     def check_size(self, size: int, owner: str) -> None:
         for name, value in self.per_entry.items():
-            checks.length(f"{name} of {self.title}", value, size, owner)
+            if self.n_problems == 1:
+                checks.length(f"{name} of {self.title}", value, size, owner)
+            elif value.ndim == 2 and len(value) not in (1, size):
+                raise ValueError(f"{name} of {self.title} has {len(value)} rows, but {owner}")
+
+    def check_single(self) -> None:
+        if self.n_problems > 1:
+            raise ValueError(
+                f"{self.title} holds {self.n_problems} problems, a column each, but only one is"
+                " posed here; solve and Solver take several, if y has as many columns"
+            )
 
     def check_use(self, mode: Mode, is_complex: bool) -> None:
         checks.choice("mode", mode, MODES)
+        self.check_single()
         for model, *_ in self.parts():
             title, offered = model.title, " or ".join(map(repr, model.denoisers))
             if mode not in model.denoisers:
@@ -197,6 +236,7 @@ class Model(Generic[Plain]):
                 raise ValueError(f"{title} is for real problems only, and this one is complex")
 
     def check_known(self) -> None:
+        self.check_single()
         for model, *_ in self.parts():
             for name in model.unknown:
                 raise ValueError(f"{name} of {model.title} is needed here; only solve learns it")
@@ -251,6 +291,9 @@ class Message(NamedTuple, Generic[Plain]):
     def outputs(self) -> list[Pair]:
         """Every (mean, variance) pair that the denoiser returns."""
         return self.model.evaluate(self.mode, self.field, self.spread, self.precision)
+
+    def copy(self) -> Self:
+        return self._replace(field=self.field.copy(), spread=self.spread.copy())
 
 
 def _holds_complex(value: Parameter) -> bool:

@@ -50,6 +50,7 @@ def check_denoiser(
     """
     if not isinstance(model, Model) or not hasattr(model, "denoise"):
         raise TypeError(f"model must be a prior or a likelihood; got {model!r}")
+    model.check_single()
     size = max(map(len, model.per_entry.values()), default=1)
     y = getattr(model, "y", None)
     worst, slack = 0.0, 100 if mode == "map" else 1

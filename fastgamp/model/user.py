@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Annotated
 
 import numba
@@ -10,6 +10,7 @@ import numpy as np
 
 from fastgamp.common import Numbers, checks
 from fastgamp.kernels.task import Task
+from fastgamp.model import several
 from fastgamp.model.base import MODES, Mode, Model, Parameter, Plain, Slot
 
 Function = Callable[..., tuple[complex, float]]
@@ -30,7 +31,8 @@ def _check_function(name: str, function: Function) -> Function:
 def _check_parameters(name: str, values: object) -> tuple[Numbers, ...]:
     if not isinstance(values, tuple | list):
         raise TypeError(f"{name} must be a tuple; got {type(values).__name__}")
-    return tuple(checks.scalar_or_vector(f"{name}[{k}]", value) for k, value in enumerate(values))
+    check = functools.partial(several.by_column, checks.scalar_or_vector)
+    return tuple(check(f"{name}[{k}]", value) for k, value in enumerate(values))
 
 
 CheckedFunction = Annotated[Function, _check_function]
@@ -56,6 +58,11 @@ class UserModel(Model[Plain]):
     def per_entry(self) -> dict[str, np.ndarray]:
         named = {f"parameters[{k}]": value for k, value in enumerate(self.fields["parameters"])}
         return super().per_entry | {name: v for name, v in named.items() if np.ndim(v)}
+
+    def as_fields(self, per_entry: Mapping[str, Parameter]) -> Mapping[str, Parameter]:
+        fields, before = dict(per_entry), enumerate(self.fields["parameters"])
+        parameters = tuple(fields.pop(f"parameters[{k}]", value) for k, value in before)
+        return fields | {"parameters": parameters}
 
     def bind(self, slot: Slot) -> Task:
         try:

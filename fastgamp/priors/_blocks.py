@@ -10,6 +10,7 @@ from fastgamp.common import checks
 from fastgamp.kernels.compose import relay
 from fastgamp.kernels.memory import BLOCK
 from fastgamp.kernels.task import Task
+from fastgamp.model import several
 from fastgamp.model.base import Moments, Part, Slot, Traits
 from fastgamp.priors._base import Prior
 
@@ -48,6 +49,11 @@ class Blocks(Prior):
         super().__post_init__()
         each = zip(*(prior.traits for _, prior in self.blocks), strict=True)
         vars(self).update(traits=Traits(*map(all, each)))
+        vars(self).update(n_problems=max(prior.n_problems for _, prior in self.blocks))
+
+    def column(self, problem: int, shape: several.Shape) -> Self:
+        own = [(size, prior.column(problem, (size, shape[1]))) for size, prior in self.blocks]
+        return type(self)(own)
 
     def parts(self) -> list[Part[Prior]]:
         ends = itertools.accumulate(size for size, _ in self.blocks)

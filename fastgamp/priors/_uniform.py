@@ -48,8 +48,7 @@ class Uniform(Prior, kw_only=True):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        ordered = self.low < self.high
-        checks.require("low", np.broadcast_to(self.low, np.shape(ordered)), ordered, "below high")
+        checks.require("low", self.low, self.low < self.high, "below high")
 
     def known_moments(self) -> Moments:
         width = self.high - self.low

@@ -77,11 +77,15 @@ class Driver:
         if step.is_damped:
             self._measures["damping"] = None
         if self.course.is_kept:
-            self._kept = self._method.name, self._method.snapshot()
+            self._kept = None  # frees its memory first
+            self._kept = self._method.name, self._method.snapshot().copy()
         return step
 
     def answer(self, best: bool) -> tuple[str, Snapshot, tuple[str, ...]]:
-        """The last iterate or, for the `best`, perhaps an earlier one; its method; the measures."""
+        """The last iterate or, for the `best`, perhaps an earlier one; its method; the measures.
+
+        The next step may overwrite the iterate's arrays.
+        """
         method = self._method
         if not (best and self._is_automatic) or policy.last_is_best(self.course, method.is_steady):
             return method.name, method.snapshot(), tuple(self._measures)

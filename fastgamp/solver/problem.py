@@ -1,13 +1,13 @@
 """From the caller's arguments to a `Problem` whose parts fit together."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.planes import Layout
 from fastgamp.likelihoods import Likelihood
-from fastgamp.matrices import MatrixLike, Meter, prepare, thread_count
+from fastgamp.matrices import Convoy, MatrixLike, Meter, prepare, thread_count
 from fastgamp.methods import Problem
 from fastgamp.model.base import Mode, Model, Plain, VectorDenoiser
 from fastgamp.priors import PlugAndPlay, Prior
@@ -31,9 +31,7 @@ def pose(
     # What is wrong whatever the matrix comes first, before any time is spent on that.
     thetas = None if isinstance(damping, str) and damping == "auto" else theta_pair(damping)
     checks.instance("rotate", rotate, bool | np.bool | None, "True, False or None")
-    if callable(prior) and not isinstance(prior, type):
-        prior = PlugAndPlay(prior)
-    prior, likelihood = _model("prior", prior, Prior), _model("likelihood", likelihood, Likelihood)
+    prior, likelihood = as_prior(prior), _model("likelihood", likelihood, Likelihood)
     prior.check_use(mode, is_complex=False)
     likelihood.check_use(mode, is_complex=False)
 
@@ -52,6 +50,28 @@ def pose(
     return Problem(matrix, prior, likelihood, mode, layout, threads, steps, thetas, rotate, meter)
 
 
+def pose_each(
+    A: MatrixLike,
+    prior: Prior | VectorDenoiser,
+    likelihood: Likelihood,
+    threads: int | None,
+    **options: Any,
+) -> list[Problem]:
+    """`pose` the problem of each of y's columns. Their steps may share sweeps."""
+    count = _model("likelihood", likelihood, Likelihood).n_problems
+    if count == 1:
+        return [pose(A, prior, likelihood, threads=threads, **options)]
+    priors, matrix = as_prior(prior), prepare(A, threads=threads)
+    (m, n), convoy = matrix.shape, Convoy(matrix) if matrix.takes_several else None
+    likelihood.check_size(m, f"A has {m} rows")
+    problems = []
+    for c in range(count):
+        models = priors.column(c, (n, count)), likelihood.column(c, (m, count))
+        problems.append(pose(matrix, *models, threads=threads, **options)._replace(convoy=convoy))
+    problems[0].meter.sweeps += 0.0 if matrix is A else matrix.set_up_sweeps
+    return problems
+
+
 def theta_pair(damping: Damping) -> tuple[float, float]:
     """Check a numeric `damping`, and return its (theta_s, theta_x)."""
     usage = f"a fixed damping must be a number in (0, 1] or a pair of them; got {damping!r}"
@@ -62,6 +82,13 @@ def theta_pair(damping: Damping) -> tuple[float, float]:
     if len(thetas) != 2 or not all(0 < theta <= 1 for theta in thetas):
         raise ValueError(usage)
     return thetas[0], thetas[1]
+
+
+def as_prior(prior: object) -> Prior:
+    """The checked argument, which may be a plain function."""
+    if callable(prior) and not isinstance(prior, type):
+        return PlugAndPlay(prior)
+    return _model("prior", prior, Prior)
 
 
 def _model(name: str, model: object, kind: type[Plain]) -> Plain:

@@ -45,6 +45,9 @@ class History:
 class Result:
     """An estimate of x and of ``z = A x``, with how it was reached. All its arrays are finite.
 
+    If y has several columns, so has each estimate, and what a plain model learned has a value for
+    each. The status and the history are then the worst of theirs; `problems` has each one's own.
+
     Attributes
     ----------
     x, x_var : ndarray
@@ -94,6 +97,11 @@ class Result:
     def n_iter(self) -> int:
         """How many iterations led to this result."""
         return len(self.history)
+
+    @property
+    def problems(self) -> tuple["Result", ...]:
+        """The result of each of y's columns by itself."""
+        return (self,)
 
     def inclusion_prob(self) -> np.ndarray:
         """The posterior probability that each entry of x is not zero. It needs the MMSE mode."""
@@ -153,8 +161,15 @@ class Result:
         return f"Result(status={self.status!r}, n_iter={self.n_iter}{residual}{taken})"
 
 
+def check_single(result: Result) -> None:
+    if len(result.problems) > 1:
+        count = len(result.problems)
+        raise ValueError(f"this result holds {count} problems; take one of result.problems")
+
+
 def messages_of(result: Result) -> Messages:
     """What the likelihood's and the prior's denoisers were last given."""
+    check_single(result)
     messages = result._messages  # noqa: SLF001
     if messages is None:
         raise ValueError("this result is the run's start, so it has no posterior to report")

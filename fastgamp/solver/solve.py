@@ -19,7 +19,7 @@ from fastgamp.model.base import Mode, VectorDenoiser
 from fastgamp.priors import Prior
 from fastgamp.solver.problem import Damping, pose
 from fastgamp.solver.result import ConvergenceWarning, Result
-from fastgamp.solver.solver import CHECKPOINT_EVERY, MAX_ITER, Solver
+from fastgamp.solver.solver import CHECKPOINT_EVERY, MAX_ITER, Solver, last_outcome
 from fastgamp.solver.stepsizes import FixedSteps, Stepsize
 
 
@@ -58,7 +58,8 @@ def solve(
     prior : Prior or callable
         A plain function is a denoiser of the whole vector; see `priors.PlugAndPlay`.
     likelihood : Likelihood
-        Parameters that either model leaves out are learned.
+        Parameters that either model leaves out are learned. A y of shape (m, k) poses k problems,
+        which share their sweeps; other parameters broadcast to (m, k) or, in the prior, (n, k).
     mode : {"mmse", "map"}
         Sum-product GAMP, for the posterior mean, or max-sum GAMP, for its mode.
     method : {"auto", "gamp", "vamp", "convex", "pdhg"}
@@ -113,9 +114,14 @@ def solve(
                 so_far = solver.result()
                 if team.total(bool(callback and callback(so_far))):
                     break
-    if solver.status == "diverged" or (solver.status in ("max_iter", "stopped") and solver.tol):
-        warnings.warn(_advice(solver, isinstance(damping, str)), ConvergenceWarning, stacklevel=2)
-    return solver.result()
+    outcome, tol, max_iter = last_outcome(solver), solver.tol, solver.max_iter
+    has_ended = solver.status is not None  # rather than been stopped by the callback
+    del solver, show  # frees the buffers and any copy of A, before the result takes its own memory
+    result = outcome()
+    if result.status == "diverged" or (has_ended and tol and not result.converged):
+        advice = _advice(result, tol, max_iter, isinstance(damping, str))
+        warnings.warn(advice, ConvergenceWarning, stacklevel=2)
+    return result
 
 
 def pdhg(
@@ -191,17 +197,22 @@ def _progress_bar(enabled: bool, solver: Solver) -> Iterator[Callable[[float], N
         bar.total = bar.n  # a run that ends early is complete
 
 
-def _advice(solver: Solver, automatic: bool) -> str:
-    missed = f"residual {solver.residual:.1e}, above tol={solver.tol:.1e}"
-    if solver.status == "diverged":
-        trouble = f"GAMP diverged after {solver.n_iter} iterations."
+def _advice(result: Result, tol: float, max_iter: int, automatic: bool) -> str:
+    columns = [c for c, each in enumerate(result.problems) if each.status == result.status]
+    first = result.problems[columns[0]]
+    residual = first.history.residual[-1] if first.n_iter else math.inf
+    missed = f"residual {residual:.1e}, above tol={tol:.1e}"
+    if result.status == "diverged":
+        trouble = f"GAMP diverged after {first.n_iter} iterations."
         remedy = "Check that the models suit the scale of the data."
-    elif solver.status == "stopped":
-        trouble = f"GAMP stopped making progress after {solver.n_iter} iterations, at {missed}."
+    elif result.status == "stopped":
+        trouble = f"GAMP stopped making progress after {first.n_iter} iterations, at {missed}."
         remedy = "The models may suit the data poorly, or GAMP's approximation this matrix."
     else:
-        trouble = f"GAMP reached max_iter={solver.max_iter} with {missed}."
+        trouble = f"GAMP reached max_iter={max_iter} with {missed}."
         remedy = "If result.history.residual is still falling, go on with init=result."
+    if len(result.problems) > 1:
+        trouble += f" This is y's column {columns[0]}; result.problems has each one's status."
     if automatic:
         return f"{trouble} The result is its best iterate. {remedy}"
     return f"{trouble} The result is its last finite iterate. {remedy} Try damping='auto'."

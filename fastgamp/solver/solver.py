@@ -1,8 +1,7 @@
 """A run, one step at a time."""
 
-import math
 import os
-from array import array
+from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
 
@@ -10,16 +9,18 @@ import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.control import tuning
-from fastgamp.control.policy import Status, verdict
+from fastgamp.control.policy import Status, verdict, worst
+from fastgamp.files.records import Record, Saved
 from fastgamp.likelihoods import Likelihood
-from fastgamp.matrices import MatrixLike, Team, team_of
-from fastgamp.methods import Method, Problem, Start, State, begin
+from fastgamp.matrices import Convoy, MatrixLike, Team, team_of
+from fastgamp.methods import Method, State
 from fastgamp.model.base import Mode, VectorDenoiser
 from fastgamp.priors import Prior
+from fastgamp.solver import joint
 from fastgamp.solver.checkpoint import Checkpoint
-from fastgamp.solver.driver import Driver, plan
-from fastgamp.solver.problem import Damping, pose
-from fastgamp.solver.result import History, Result
+from fastgamp.solver.problem import Damping, as_prior, pose_each
+from fastgamp.solver.result import Result
+from fastgamp.solver.run import Run
 from fastgamp.solver.stepsizes import Stepsize
 
 MAX_ITER, CHECKPOINT_EVERY = 2000, 50
@@ -62,95 +63,84 @@ class Solver:
             self._interval = checks.count("checkpoint_every", checkpoint_every)
             tol = tol if tol is None else checks.number("tol", tol, checks.non_negative)
             checks.instance("checkpoint", checkpoint, str | os.PathLike | None, "a path")
-            asked = pose(A, prior, likelihood, mode, stepsize, damping, threads, rotate)
-            default = tuning.SINGLE_TOL if asked.A.precision > 1e-10 else tuning.DOUBLE_TOL
+            options = {"mode": mode, "stepsize": stepsize, "damping": damping, "rotate": rotate}
+            problems = pose_each(A, prior, likelihood, threads, **options)
+            first, self._models = problems[0], (as_prior(prior), likelihood)
+            default = tuning.SINGLE_TOL if first.A.precision > 1e-10 else tuning.DOUBLE_TOL
             self.tol = default if tol is None else tol
             _check_agreement(self._team, self.max_iter, self.tol, self._interval, bool(checkpoint))
 
-            planned = plan(asked, method, isinstance(init, Result) and "rotation" in init.measures)
-            self._problem, start = _begin(asked, init)
-            self._checkpoint = None
+            pairs = zip(problems, joint.starts(init, first.A.shape, len(problems)), strict=True)
+            self._runs = [Run(problem, method, start) for problem, start in pairs]
+            self._convoy, self._checkpoint = first.convoy or Convoy(first.A), None
             if checkpoint is not None:
                 name, path = getattr(method, "name", str(method)), Path(checkpoint)
+                asked = first._replace(prior=self._models[0], likelihood=likelihood)
                 self._checkpoint = Checkpoint(path, asked, name, init=init, stepsize=stepsize)
             with self._checkpoint.resuming() if self._checkpoint else nullcontext() as saved:
-                self._driver = Driver(self._problem, start, planned, saved)
-                self._history = array("d")  # a callback has it copied at every step
-                if saved:
-                    self._history.extend(saved.like("history", np.zeros((self.n_iter, 3))).flat)
-                    asked.meter.sweeps = saved.like("n_sweeps", 0.0)
+                self._start(saved)
 
     @property
     def n_iter(self) -> int:
         """How many iterations have run."""
-        return self._driver.course.n_iter
+        return max(run.course.n_iter for run in self._runs)
 
     @property
     def residual(self) -> float:
-        """The last relative fixed-point residual."""
-        return self._driver.course.residual
+        """The last relative fixed-point residual: the largest, if there are several problems."""
+        return max([run.course.residual for run in self._runs])
 
     @property
     def status(self) -> Status | None:
         """None while the run should go on, then the `Result`'s status."""
-        return verdict(self._driver.course, self.tol, self.max_iter)
+        ended = [status for run in self._runs if (status := self._status_of(run))]
+        return worst(ended) if len(ended) == len(self._runs) else None
 
     def step(self) -> float:
         """Run one iteration, and return its residual.
 
         A run may be stepped on after it has ended, unless it diverged: then a step does nothing.
+        Of several problems, one that has ended waits for the others.
         """
-        course = self._driver.course
-        if (course.has_failed or course.has_blown_up) and self.status == "diverged":
-            return self.residual
-        with self._team.together():
-            if step := self._driver.advance():
-                self._history.extend((step.residual, step.theta_s, step.theta_x))
-            if self._checkpoint and (self.status or self.n_iter % self._interval == 0):
-                own = {"history": self._history_rows(), "n_sweeps": self._problem.meter.sweeps}
-                self._checkpoint.save({**self._driver.state(), **own})
+        steps = [run.step for run in self._runs if not self._status_of(run)]
+        steps = steps or [run.step for run in self._runs if self._status_of(run) != "diverged"]
+        if steps:
+            with self._team.together():
+                self._convoy.step(steps)
+                if self._checkpoint and (self.status or self.n_iter % self._interval == 0):
+                    self._checkpoint.save(self._state())
         return self.residual
 
     def result(self) -> Result:
         """The result so far. It shares no memory with the solver, so the run can go on."""
-        problem, status, cast = self._problem, self.status, self._cast
-        has_missed = status == "diverged" or bool(self.tol and status in ("max_iter", "stopped"))
-        method, (state, messages), measures = self._driver.answer(best=has_missed)
-        if messages is None:
-            (m, n), dtype = problem.A.shape, problem.layout.dtype  # a start may hold scalars
-            x, x_var = np.full(n, state.x, dtype), np.full(n, state.x_var, float)
-            state = State(x=x.copy(), x_var=x_var.copy(), s=np.full(m, state.s, dtype))
-            z, z_var = problem.products().forward(x, x_var)
-        else:
-            z, z_var = map(np.copy, messages[0].outputs()[1])
-            x, x_var = messages[1].outputs()[0]
-            problem = problem._replace(likelihood=messages[0].model, prior=messages[1].model)
-        return Result(
-            x=cast(x),
-            x_var=cast(x_var),
-            z=cast(z),
-            z_var=cast(z_var),
-            status=status or "stopped",
-            method=method,
-            n_sweeps=math.ceil(problem.meter.sweeps),
-            measures=measures,
-            history=History(*self._history_rows().T),
-            state=State(x=cast(state.x), x_var=cast(state.x_var), s=cast(state.s)),
-            prior=problem.prior,
-            likelihood=problem.likelihood,
-            _messages=messages,
-        )
+        return self._outcome(is_last=False)()
 
-    def _history_rows(self) -> np.ndarray:
-        return np.array(self._history).reshape(-1, 3)
+    def _status_of(self, run: Run) -> Status | None:
+        return verdict(run.course, self.tol, self.max_iter)
 
-    def _cast(self, vector: np.ndarray) -> np.ndarray:
-        """`vector`, finite and in the matrix's precision."""
-        real = np.finfo(self._problem.A.dtype).dtype
-        dtype = np.result_type(real, 1j) if np.iscomplexobj(vector) else real
-        with np.errstate(over="ignore"):
-            vector = vector.astype(dtype, copy=False)
-        return vector if np.isfinite(vector).all() else np.nan_to_num(vector)
+    def _outcome(self, is_last: bool) -> Callable[[], Result]:
+        """See `Run.outcome`."""
+        outcomes = [run.outcome(self._status_of(run), self.tol, is_last) for run in self._runs]
+        models, spared = self._models, self._convoy.spared
+        return lambda: joint.joined([outcome() for outcome in outcomes], *models, spared)
+
+    def _state(self) -> Record:
+        if len(self._runs) == 1:
+            return self._runs[0].state()
+        each = {str(c): run.state() for c, run in enumerate(self._runs)}
+        return {"problems": each, "course": {"n_iter": self.n_iter}, "spared": self._convoy.spared}
+
+    def _start(self, saved: Saved | None) -> None:
+        is_joint = len(self._runs) > 1
+        for c, run in enumerate(self._runs):
+            run.start(saved.under(f"problems.{c}") if saved and is_joint else saved)
+        if saved and is_joint:
+            self._convoy.spared = saved.like("spared", 0)
+
+
+def last_outcome(solver: Solver) -> Callable[[], Result]:
+    """A function that makes the result out of the solver's own arrays, once it has been let go."""
+    return solver._outcome(is_last=True)  # noqa: SLF001
 
 
 def _check_agreement(team: Team, *limits: float) -> None:
@@ -158,12 +148,3 @@ def _check_agreement(team: Team, *limits: float) -> None:
     means = np.divide(team.total(limits), team.size)
     if team.size > 1 and team.total(not np.allclose(means, limits, 1e-12, 0)):
         raise ValueError("max_iter, tol and the checkpoint options must be the same on all ranks")
-
-
-def _begin(asked: Problem, init: Result | State | None) -> tuple[Problem, Start]:
-    if init is None or isinstance(init, State):
-        return begin(asked, init or State())
-    if not isinstance(init, Result):
-        raise TypeError(f"init must be a Result or a State; got {type(init).__name__}")
-    problem, start = begin(asked, init.state, (init.prior, init.likelihood))
-    return problem, start._replace(theta=float(init.history.damping[-1]) if init.n_iter else 1.0)

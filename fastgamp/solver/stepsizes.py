@@ -8,7 +8,6 @@ import numpy as np
 from fastgamp.common import checks
 from fastgamp.matrices import Matrix
 from fastgamp.methods import Profiles
-from fastgamp.methods.gamp.side import indicator
 from fastgamp.model.base import Parameter
 
 
@@ -54,4 +53,5 @@ def profiles_for(stepsize: Stepsize, A: Matrix, skip_empty: bool) -> Profiles:
     rows, columns = (squares > 0 if skip_empty else squares >= 0 for squares in A.squares)
     count, energy = A.team.total((np.count_nonzero(rows), A.squares.rows.sum()))
     area = max(1, int(count) * int(np.count_nonzero(columns)))
-    return Profiles(indicator(rows), indicator(columns), float(energy) / area)
+    of_rows, of_columns = (1.0 if used.all() else used.astype(float) for used in (rows, columns))
+    return Profiles(of_rows, of_columns, float(energy) / area)

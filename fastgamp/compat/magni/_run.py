@@ -15,7 +15,7 @@ from fastgamp.compat.magni._matrices import MagniMatrix, as_matrix
 from fastgamp.compat.magni._parts import Setting, Settings, supported
 from fastgamp.compat.magni.output_channel import AWGN
 from fastgamp.matrices import Matrix, Products
-from fastgamp.methods import Profiles, State, begin
+from fastgamp.methods import Profiles, Snapshot, State, begin
 from fastgamp.methods.gamp.method import Gamp
 from fastgamp.solver.problem import pose
 from fastgamp.solver.result import ConvergenceWarning
@@ -95,7 +95,7 @@ def _moves(
             advice = "raise config['damping'], or use fastgamp.solve, which damps by itself"
             warnings.warn(f"GAMP diverged; {advice}.", ConvergenceWarning, stacklevel=3)
             return
-        state, (rows, columns) = iteration.iterates(), iteration.messages()
+        state, (rows, columns) = Snapshot(iteration.iterates()).copy().state, iteration.messages()
         residual = functools.cache(lambda x=state.x: noise.y - products.times(x))
         if source.use_em:
             source.learn(columns)

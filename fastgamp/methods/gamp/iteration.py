@@ -42,7 +42,7 @@ class Iteration:
         self._sweep = self._bind(Ports(layout, x, Ax, s, AHs, problem.threads, *tasks))
 
     def _bind(self, ports: Ports) -> Sweep:
-        return self.problem.A.sweep(ports)
+        return self.problem.iterated(ports)
 
     def step(self, thetas: Thetas) -> tuple[Tally, Tally]:
         """Advance once, and return the tallies of the rows and of the columns."""
@@ -63,7 +63,7 @@ class Iteration:
         return rows, columns
 
     def undo(self) -> None:
-        """Return to the state before the last step."""
+        """Return to the state before the last step. It needs fixed damping."""
         self.rows.undo()
         self.columns.undo()
 
@@ -75,9 +75,9 @@ class Iteration:
         self.x_var_sum = self.columns.slope_sum()
 
     def iterates(self) -> State:
-        """A copy of the damped iterates."""
-        x, x_var = self.problem.layout.read(self.columns.state.copy())
-        return State(x=x, x_var=x_var, s=self.problem.layout.read(self.rows.state)[0].copy())
+        """The damped iterates, which the next step may overwrite."""
+        x, x_var = self.problem.layout.read(self.columns.state)
+        return State(x=x, x_var=x_var, s=self.problem.layout.read(self.rows.state)[0])
 
     def messages(self) -> Messages:
         """What the likelihood's and the prior's denoisers were given in the last step."""

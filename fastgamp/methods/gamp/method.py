@@ -82,7 +82,10 @@ class Gamp(Method):
         if monitor.has_outputs and self._learns:
             self._learn(thetas.s)  # the evidence lags as s does, so it must not be followed faster
         rows, columns = self.iteration.step(thetas)
-        if not (is_finite := monitor.is_finite(rows, columns, self._largest)):
+        is_finite = monitor.is_finite(rows, columns, self._largest)
+        if not is_finite and auto:
+            self.iteration.go_to(self._start.state)
+        elif not is_finite:
             self.iteration.undo()
         has_blown_up = not is_finite or monitor.has_blown_up(columns)
         if auto and has_blown_up:

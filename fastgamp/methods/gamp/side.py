@@ -29,19 +29,25 @@ class Side(Generic[Plain]):
         self, model: Plain, problem: Problem, occupied: np.ndarray, profile: Reals | None = None
     ) -> None:
         layout, threads, size = problem.layout, problem.threads, len(occupied)
-        self.state, self._previous, self.inputs = (layout.zeros(size) for _ in range(3))
+        self.state, self.inputs = layout.zeros(size), layout.zeros(size)
+        # Automatic damping follows the products, and starts over where fixed damping steps back.
+        is_automatic = problem.damping is None
+        self._previous = np.empty((0 if is_automatic else len(self.state), size))
+        is_followed = is_automatic or bool(problem.steps.relaxation)
+        self._product = np.zeros((layout.parts * is_followed, size))
         self._model, self._occupied, self._profile = model, occupied, profile
         self._weights = 1.0 if profile is None or problem.steps.are_fixed else profile
         self._controls = np.zeros(5)
         # Two cache lines a chunk, as neighbouring lines are fetched together.
         self._tallies = aligned_zeros((threads, 2 * LINE_BYTES // 8))
 
-        denoised = aligned_zeros((threads, model.n_outputs * len(self.state) + 2, BLOCK))
+        denoised = aligned_zeros((threads, model.n_outputs * len(self.state) + update.SPARE, BLOCK))
         self._slot = Slot(problem.mode, layout, self.inputs, denoised, problem.A.precision)
-        self._denoiser, self._product = self._bind(model), np.zeros((layout.parts, size))
+        self._denoiser = self._bind(model)
         planes = Planes(self.state, self._previous, self.inputs, self._product, denoised)
         sign, is_prescribed = -1.0 if model.kind == "prior" else 1.0, profile is not None
-        weights = 1.0 if profile is None else profile, self._weights, indicator(occupied)
+        mask = 1.0 if occupied.all() else occupied.view(np.uint8)  # a scalar spares a vector
+        weights = 1.0 if profile is None else profile, self._weights, mask
         arguments = sign, weights, is_prescribed, self._denoiser, self._controls, self._tallies
         self.task = Task(update.update, planes, Static(layout.parts), *arguments)
 
@@ -55,7 +61,8 @@ class Side(Generic[Plain]):
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The planes that one update leaves to the next."""
-        return {"state": self.state, "inputs": self.inputs, "product": self._product}
+        planes = {"state": self.state, "inputs": self.inputs, "product": self._product}
+        return {name: own for name, own in planes.items() if len(own)}
 
     def evidence(self) -> Evidence:
         """What the last update offers to learn from."""
@@ -78,19 +85,23 @@ class Side(Generic[Plain]):
 
     def slope_sum(self) -> float:
         """The `Tally`'s slope, for a state that no update has produced."""
-        return float(np.sum(self.state[-1] * self._weights))
+        slopes, weights = self.state[-1], self._weights
+        return float(np.sum(slopes * weights) if np.ndim(weights) else np.sum(slopes) * weights)
 
     def undo(self) -> None:
+        """Return to the state before the last update. It needs fixed damping."""
         self.state[:] = self._previous
 
     def message(self) -> Message[Plain]:
-        """What the denoiser was given in the last update."""
+        """What the denoiser was given in the last update, which the next overwrites."""
         return self._message(self.inputs)
 
     def _message(self, inputs: np.ndarray) -> Message[Plain]:
-        # Prescribed stepsizes pretend that A is full, but an empty line has learned nothing.
         mode, layout, _, _, precision = self._slot
-        return Message(self._model, mode, *layout.read(inputs * self._occupied), precision)
+        # Prescribed stepsizes pretend that A is full, but an empty line has learned nothing.
+        if self._profile is not None and not self._occupied.all():
+            inputs = inputs * self._occupied
+        return Message(self._model, mode, *layout.read(inputs), precision)
 
 
 @inline
@@ -114,8 +125,3 @@ class WholeSide(Side[Plain]):
         self._outputs[0][:], self._outputs[1][:] = self._message(inputs).outputs()[0]
         self.task(0, 0, len(spread))
         return super().finish()
-
-
-def indicator(flags: np.ndarray) -> Reals:
-    """`flags` as numbers: the scalar 1 if all are set, which spares the kernel a vector."""
-    return 1.0 if flags.all() else flags.astype(float)
