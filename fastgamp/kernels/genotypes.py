@@ -11,7 +11,7 @@ import numpy as np
 
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.memory import BLOCK, LINE_BYTES
-from fastgamp.kernels.simd import add_at, prefetch, put, sum_rows, take
+from fastgamp.kernels.simd import add_at, load, prefetch, put, store, sum_rows, take
 from fastgamp.kernels.task import Static, call, constant, span
 
 MISSING = 1
@@ -20,6 +20,7 @@ COUNTS = np.array([2.0, 0.0, 1.0, 0.0])  # of the first allele, by code
 TABLES = 8  # in use at a time, which L1 holds since most bytes never occur
 TABLE = 256 + 20  # lines from one to the next, so that their common bytes fall in other cache sets
 STAGE = 8192 + LINE_BYTES  # the same for regrouped bytes, and the most outputs in a block
+_AHEAD = 16  # variants between a prefetch and its use
 
 
 class Work(NamedTuple):
@@ -32,9 +33,10 @@ class Work(NamedTuple):
     levels: np.ndarray  # by code and lane
     powers: np.ndarray  # by channel: 1 through A, and 2 through S
     tables: np.ndarray
-    codes: np.ndarray  # `STAGE` bytes for each table
+    codes: np.ndarray  # `STAGE` bytes for each table or, backward, for each byte of a line
     words: np.ndarray  # the same, by table, as 32-bit words
     totals: np.ndarray
+    word: Static = Static((TABLES,))
 
 
 @jit
@@ -57,7 +59,7 @@ def multiply(
     the channels sum the inputs at missing calls.
     """
     size, channels, block = constant(work.size), len(inputs), work.block
-    width, calls = bed.shape[1], work.calls
+    width = bed.shape[1]
     tables, staged, totals = work.tables[chunk], work.codes[chunk], work.totals[chunk]
     for first in range(start, stop, block):
         count = min(block, stop - first)
@@ -66,21 +68,16 @@ def multiply(
 
         for left in range(0, inputs.shape[1], 4 * TABLES):
             _tabulate(tables, inputs, left, means[: len(means) * is_forward], work)
-            byte = left // 4
-            if not is_forward and byte + TABLES <= width:
-                for k in range(count):
-                    at = (first + k) * width + byte
-                    prefetch(calls, at + LINE_BYTES)
-                    _look_up(tables, calls, at, 1, totals, k, work.size)
-                continue
             if is_forward:
                 _regroup(bed, left, first // 4, (count + 3) // 4, work.words[chunk])
-            else:  # the rows end here, and the last may not be read beyond its end
-                for t in range(width - byte):
-                    for k in range(count):
-                        staged[t * STAGE + k] = bed[first + k, byte + t]
+                for k in range(count):
+                    _look_up(tables, staged, k, STAGE, totals, k, work.size)
+                continue
+            word = left // 4 % LINE_BYTES // TABLES
+            if not word:
+                _gather(work, first * width + left // 4, width, count, staged)
             for k in range(count):
-                _look_up(tables, staged, k, STAGE, totals, k, work.size)
+                _look_up(tables, staged, (word * STAGE + k) * TABLES, 1, totals, k, work.size)
 
         for top in range(first, first + count, BLOCK):
             bottom = min(top + BLOCK, first + count)
@@ -146,6 +143,26 @@ def _tabulate(
                 for lowest in range(4):
                     line = TABLE * t + 16 * high + 4 * second + lowest
                     put(tables, (line,), rest + take(tables, (terms + lowest,), work.size))
+
+
+@jit
+def _gather(work: Work, start: int, width: int, count: int, staged: np.ndarray) -> None:
+    """Take a line's worth of bytes from each of `count` variants, and group them word by word.
+
+    Bytes beyond a variant's end do no harm, since their inputs are 0.
+    """
+    calls = work.calls
+    for k in range(count):
+        at = start + k * width
+        prefetch(calls, at + LINE_BYTES + _AHEAD * width)
+        prefetch(calls, at + _AHEAD * width)
+        if at + LINE_BYTES <= len(calls):
+            for word in range(LINE_BYTES // TABLES):
+                codes = load(calls, (at + word * TABLES,), work.word)
+                store(staged, ((word * STAGE + k) * TABLES,), codes)
+        else:
+            for byte in range(len(calls) - at):
+                staged[(byte // TABLES * STAGE + k) * TABLES + byte % TABLES] = calls[at + byte]
 
 
 @jit

@@ -16,7 +16,7 @@ from fastgamp.kernels.simd import add_at, prefetch, sum_rows, take
 from fastgamp.kernels.task import call, constant, span
 from fastgamp.kernels.tiling import Tiles
 
-_AHEAD = np.uint64(32)  # entries between a row's prefetch and its use: about the latency of L3
+_AHEAD = 32  # entries between a row's prefetch and its use: about the latency of L3
 
 
 class Columns(NamedTuple):
@@ -113,10 +113,11 @@ def _multiply(
     lanes: Lanes,
 ) -> None:
     """Add to `by_row` the product of a tile with `by_column`, or the reverse if `transposed`."""
-    last = np.uint64(len(A.keys) - 1)
-    for k in span(A.offsets[panel, tile], A.offsets[panel, tile + 1]):
+    start, stop = A.offsets[panel, tile], A.offsets[panel, tile + 1]
+    ahead = np.uint64(min(_AHEAD, len(A.keys) - stop))
+    for k in span(start, stop):
         if constant(lanes.run) == 1:  # each entry has another row, in a panel that outgrows L2
-            later = indices(A.keys, A.columns, A.bits, min(k + _AHEAD, last), lanes.run)[0][0]
+            later = indices(A.keys, A.columns, A.bits, k + ahead, lanes.run)[0][0]
             prefetch(by_row, later * constant(lanes.size))
         row, columns = indices(A.keys, A.columns, A.bits, k, lanes.run)
         a = powers(A.values, k, lanes)

@@ -28,9 +28,10 @@ def decay(t: float) -> float:
     rounded = x * (1 / math.log(2)) + _ROUNDER
     exponent = rounded - _ROUNDER
     rest = x - exponent * _LOG2_HIGH - exponent * _LOG2_LOW
-    series = 0.0
-    for coefficient in _TAYLOR:
-        series = series * rest + coefficient
+    square, even, odd = rest * rest, _TAYLOR[0], 0.0
+    for k in range(1, len(_TAYLOR), 2):  # in two chains, since each step waits for the last
+        odd, even = odd * square + _TAYLOR[k], even * square + _TAYLOR[k + 1]
+    series = even + rest * odd
     power = np.int64(np.float64(rounded).view(np.int64) + 1023 << 52)
     return series * float(power.view(np.float64))
 

@@ -29,8 +29,8 @@ def sweep_rows(A: np.ndarray, real: np.dtype, parts: int, ports: Ports) -> Sweep
     most = max(1, m // (MIN_ROWS_PER_CHANNEL * channels))
     chunks = min(chunk_count(work, ports.threads), most)
     bounds = np.minimum(even_bounds(round_up(m, group) // group, chunks) * group, m)
-    # From memory, the cost is waiting, and each call of the row task interrupts the prefetch.
-    block_bytes = caches().l1 // 2 if A.nbytes <= 8 * caches().l2 else caches().l2 // 4
+    # L2 holds a block and the next. Smaller ones would call the row task too often.
+    block_bytes = caches().l2 // 4
     block = round_up(min(block_bytes // A[0].nbytes or 1, BLOCK), group)
 
     last_group = np.zeros((group if m % group else 0, width), A.dtype)

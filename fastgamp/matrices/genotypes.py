@@ -58,7 +58,7 @@ class GenotypeMatrix(Matrix):
         longest = int(np.diff(bounds).max())
         block = round_up(-(-longest // -(-longest // most)), LINE_BYTES)
         tables = aligned_zeros((chunks, (TABLE * TABLES + 16) * size))
-        codes = aligned_zeros((chunks, TABLES * STAGE), np.uint8)
+        codes = aligned_zeros((chunks, STAGE * (TABLES if is_forward else LINE_BYTES)), np.uint8)
         words = codes.view(np.uint32).reshape(chunks, TABLES, -1)
         buffers = codes, words, aligned_zeros((chunks, block * size))
         own = Work(

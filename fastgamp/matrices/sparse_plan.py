@@ -99,7 +99,7 @@ def _cheapest_runs(A: Csr, parts: int) -> tuple[int, int, np.ndarray]:
     entries = np.sort(rows << 32 | ranks[sample.indices])
 
     # An entry is cheaper in a tile that L1 holds, and dearer in one that L2 does not.
-    costs = {16: 1.1, _bits(cache.l2 / 2 / PAIR_BYTES): 1.0, _bits(cache.l1 / PAIR_BYTES): 0.8}
+    costs = {16: 1.25, _bits(cache.l2 / 2 / PAIR_BYTES): 1.0, _bits(cache.l1 / PAIR_BYTES): 0.8}
     options = [(len(entries) * parts * (0.8 * ENTRY_WORK + RUN_WORK), 16, 1)]
     for bits in (bits for bits in costs if bits <= 16):
         tiles = (entries >> 32 << 32) + (entries & 0xFFFFFFFF) // ((1 << bits) // parts - HOLES)

@@ -93,8 +93,12 @@ class Solver:
     @property
     def status(self) -> Status | None:
         """None while the run should go on, then the `Result`'s status."""
-        ended = [status for run in self._runs if (status := self._status_of(run))]
-        return worst(ended) if len(ended) == len(self._runs) else None
+        ended: list[Status] = []
+        for run in self._runs:
+            if (status := self._status_of(run)) is None:
+                return None
+            ended.append(status)
+        return worst(ended)
 
     def step(self) -> float:
         """Run one iteration, and return its residual.

@@ -15,7 +15,6 @@ from fastgamp.learning.learner import Evidence
 from fastgamp.methods.problem import Problem
 from fastgamp.model.base import Message, Plain, Slot
 
-_TALLY_SIZE = len(Tally._fields)
 
 
 class Side(Generic[Plain]):
@@ -37,9 +36,11 @@ class Side(Generic[Plain]):
         self._product = np.zeros((layout.parts * is_followed, size))
         self._model, self._occupied, self._profile = model, occupied, profile
         self._weights = 1.0 if profile is None or problem.steps.are_fixed else profile
-        self._controls = np.zeros(5)
+        controls = np.zeros(5)
+        self._controls = controls.data  # which Python writes faster than an array
         # Two cache lines a chunk, as neighbouring lines are fetched together.
         self._tallies = aligned_zeros((threads, 2 * LINE_BYTES // 8))
+        self._by_field = self._tallies.T[: len(Tally._fields)]
 
         denoised = aligned_zeros((threads, model.n_outputs * len(self.state) + update.SPARE, BLOCK))
         self._slot = Slot(problem.mode, layout, self.inputs, denoised, problem.A.precision)
@@ -48,7 +49,7 @@ class Side(Generic[Plain]):
         sign, is_prescribed = -1.0 if model.kind == "prior" else 1.0, profile is not None
         mask = 1.0 if occupied.all() else occupied.view(np.uint8)  # a scalar spares a vector
         weights = 1.0 if profile is None else profile, self._weights, mask
-        arguments = sign, weights, is_prescribed, self._denoiser, self._controls, self._tallies
+        arguments = sign, weights, is_prescribed, self._denoiser, controls, self._tallies
         self.task = Task(update.update, planes, Static(layout.parts), *arguments)
 
     def _bind(self, model: Plain) -> Task:
@@ -81,7 +82,7 @@ class Side(Generic[Plain]):
 
     def finish(self) -> Tally:
         """Complete the update that `task` ran, and return its sums."""
-        return Tally._make(np.add.reduce(self._tallies).tolist()[:_TALLY_SIZE])
+        return Tally(*map(sum, self._by_field.tolist()))
 
     def slope_sum(self) -> float:
         """The `Tally`'s slope, for a state that no update has produced."""
