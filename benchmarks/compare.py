@@ -3,6 +3,8 @@
 import argparse
 import functools
 import importlib.util
+import platform
+import re
 import statistics
 import subprocess
 import sys
@@ -11,7 +13,9 @@ import time
 import tracemalloc
 from collections.abc import Callable
 from os import environ
+from pathlib import Path
 
+import llvmlite.binding
 import numpy as np
 
 import fastgamp as fg
@@ -54,7 +58,7 @@ def main() -> None:
     environ["MKL_NUM_THREADS"] = str(options.threads)
     threadpool_limits(options.threads)
     blas = {pool.get("architecture") for pool in threadpool_info()} - {None}
-    print(f"{options.threads} threads; OpenBLAS kernels: {', '.join(blas)}\n")
+    print(f"{_processor()}; {options.threads} threads; OpenBLAS kernels: {', '.join(blas)}\n")
 
     _header("case|ms|ns an entry|NumPy/SciPy|MKL|magni|cost in limits|prepare|memory")
     for case in CASES:
@@ -65,6 +69,13 @@ def main() -> None:
         _header("first solve|empty cache|filled cache")
         for storage, code in FIRST_SOLVE.items():
             _row(storage, *_start_ratios(code, min(options.rounds, 3)))
+
+
+def _processor() -> str:
+    """The model, and the compiler's name for it, since a virtual machine may hide the first."""
+    info = Path("/proc/cpuinfo")
+    models = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
+    return f"{(models or [platform.processor()])[0]} ({llvmlite.binding.get_host_cpu_name()})"
 
 
 def _compare(name: str, dtype: str, stepsize: str, threads: int, rounds: int) -> list[str]:

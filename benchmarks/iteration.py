@@ -1,17 +1,35 @@
 """The cost of one iteration."""
 
-import timeit
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 import fastgamp as fg
 
 from . import peers
-from .problems import generate, sizes
+from .problems import RATE, SMALL_ONLY, generate, generate_prepared, plink_files, sizes
+from .tracking import Tracked, skipped_without
 
 STEPSIZES = ["vector", "scalar"]
+ALGORITHM_1: dict[str, Any] = {"damping": 0.02, "tol": 0}  # which stays finite on any matrix here
 
 
-class Iteration:
+class _Stepped(Tracked):
+    """The base of benchmarks whose `setup` makes a solver."""
+
+    solver: fg.Solver
+
+    def time_ten_steps(self, *params: object) -> None:
+        for _ in range(10):
+            self.solver.step()
+
+    def teardown(self, *params: object) -> None:
+        if self.solver.status == "diverged":
+            raise RuntimeError("a diverged solver skips its steps, so the time means nothing")
+
+
+class Iteration(_Stepped):
     params = (
         sizes(
             "dense 4000x8000", "dense 1000x40000", "dense 40000x1000", "csr 50kx100k", "csr 1Mx2M"
@@ -21,27 +39,87 @@ class Iteration:
         [1, 2],
     )
     param_names = ["matrix", "stepsize", "dtype", "threads"]
-    repeat, rounds = 3, 1
 
     def setup(self, matrix: str, stepsize: Any, dtype: str, threads: int) -> None:
-        A, _, prior, likelihood = generate(matrix, dtype)
+        A, _, prior, likelihood = generate_prepared(matrix, dtype, threads)
         self.solver = fg.Solver(A, prior, likelihood, stepsize=stepsize, tol=0, threads=threads)
         self.solver.step()
 
-    def time_step(self, *params: object) -> None:
+
+class Layouts(_Stepped):
+    """Algorithm 1 on each sparse layout, and at ten times the rows."""
+
+    params = sizes(
+        "csr words",
+        "csr one-hot",
+        "csr 200kx20k",
+        "csr 50kx100k",
+        "csr 500kx100k",
+        "csr 500kx1M",
+        "csr power-law",
+    )
+    param_names = ["matrix"]
+
+    def setup(self, matrix: str) -> None:
+        A, _, prior, likelihood = generate_prepared(matrix)
+        self.solver = fg.Solver(A, prior, likelihood, **ALGORITHM_1)
         self.solver.step()
 
-    def teardown(self, *params: object) -> None:
-        if self.solver.status == "diverged":
-            raise RuntimeError("a diverged solver skips its steps, so the time means nothing")
+
+class EightProblems(_Stepped):
+    params = sizes("dense 4000x8000", "csr 200kx20k", "csr words")
+    param_names = ["matrix"]
+
+    def setup(self, matrix: str) -> None:
+        A, _, prior, noise = generate_prepared(matrix)
+        with skipped_without(ValueError):
+            eight = fg.likelihoods.Gaussian(np.outer(noise.y, np.linspace(1, 2, 8)), var=noise.var)
+        self.solver = fg.Solver(A, prior, eight, **ALGORITHM_1)
+        self.solver.step()
 
 
-class BesideNumPy:
+class Genotypes(_Stepped):
+    params = [(400, 1000), *([] if SMALL_ONLY else [(5000, 10_000)])]
+    param_names = ["people, variants"]
+
+    def setup(self, shape: tuple[int, int]) -> None:
+        with skipped_without(AttributeError):
+            read = fg.read_plink
+        y = np.random.default_rng(0).standard_normal(shape[0])
+        models = fg.priors.BernoulliGaussian(rate=RATE, var=1), fg.likelihoods.Gaussian(y, var=1)
+        self.solver = fg.Solver(
+            read(Path(plink_files(*shape).name, "study")), *models, **ALGORITHM_1
+        )
+        self.solver.step()
+
+
+class SingleProducts(Tracked):
+    params = (sizes("dense 4000x8000", "csr words", "csr one-hot"), ["A x", "A^H u", "A^H D A x"])
+    param_names = ["matrix", "product"]
+
+    def setup(self, matrix: str, product: str) -> None:
+        A, x, _, noise = generate_prepared(matrix)
+        with skipped_without(ImportError, AttributeError):
+            from fastgamp.matrices import Products
+
+            products = Products(A)
+            self.function, self.vector = {
+                "A x": (products.times, x),
+                "A^H u": (products.adjoint_times, noise.y),
+                "A^H D A x": (products.normal(noise.y**2), x),
+            }[product]
+        self.function(self.vector)
+
+    def time_ten_products(self, *params: object) -> None:
+        for _ in range(10):
+            self.function(self.vector)
+
+
+class BesideNumPy(Tracked):
     """The same iteration by fastgamp and by NumPy or SciPy, with S stored."""
 
     params = (sizes("dense 4000x8000", "csr 50kx100k"), STEPSIZES, ["fastgamp", "numpy"])
     param_names = ["matrix", "stepsize", "library"]
-    repeat, rounds = 3, 2
 
     def setup(self, matrix: str, stepsize: str, library: str) -> None:
         problem = generate(matrix)
@@ -54,24 +132,3 @@ class BesideNumPy:
 
     def time_ten_iterations(self, *params: object) -> None:
         self.run(10)
-
-
-class PerEntry:
-    """Time for each stored entry, which should stay level as matrices grow."""
-
-    params = sizes(
-        "dense 4000x8000",
-        "csr 200kx20k",
-        "csr 50kx100k",
-        "csr 500kx100k",
-        "csr 500kx1M",
-        "csr 1Mx2M",
-        "csr power-law",
-    )
-    param_names = ["matrix"]
-    unit = "ns"
-
-    def track_nanoseconds(self, matrix: str) -> float:
-        A, _, prior, likelihood = generate(matrix)
-        solver = fg.Solver(A, prior, likelihood, tol=0)
-        return 1e9 * min(timeit.repeat(solver.step, number=1, repeat=10)) / A.size

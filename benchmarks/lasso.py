@@ -17,6 +17,7 @@ import fastgamp as fg
 
 from . import datasets
 from .problems import SMALL_ONLY, generate
+from .tracking import Tracked
 
 NAMES = [*datasets.REGRESSION, *datasets.CLASSIFICATION]
 GAP = 1e-6
@@ -41,10 +42,9 @@ def _solve(X: Any, y: np.ndarray, penalty: float, tol: float) -> fg.Result:
     return fg.solve(X, *models, mode="map", tol=tol, max_iter=10_000)
 
 
-class RealLasso:
+class RealLasso(Tracked):
     params = (NAMES[:1] if SMALL_ONLY else NAMES, [10, 100])
     param_names = ["data", "divisor"]
-    repeat, rounds = 1, 1
 
     def setup(self, name: str, divisor: int) -> None:
         if "FASTGAMP_DATA" not in os.environ:
@@ -56,7 +56,7 @@ class RealLasso:
         _solve(*self.problem, 1e-9)
 
     def track_gap(self, name: str, divisor: int) -> float:
-        return datasets.lasso_gap(*self.problem, self.result.x)
+        return max(datasets.lasso_gap(*self.problem, self.result.x), 1e-10)  # less is rounding
 
 
 def _contenders(X: Any, y: np.ndarray, penalty: float) -> dict[str, Fit]:

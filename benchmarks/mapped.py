@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 
 import fastgamp as fg
-from fastgamp.matrices.products import Products
 
 from .problems import generate
 
@@ -21,6 +20,8 @@ def _private_bytes() -> int:
 
 
 def _row(path: Path) -> str:
+    from fastgamp.matrices import Products  # asv imports this module at older commits too
+
     A = (
         fg.prepare(np.load(path, mmap_mode="r"))
         if path.suffix == ".npy"

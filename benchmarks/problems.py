@@ -1,7 +1,10 @@
 """The generated problems that every benchmark uses: sparse recovery in Gaussian noise."""
 
+import functools
 import os
-from typing import Any, NamedTuple
+import tempfile
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -13,13 +16,12 @@ SMALL_ONLY = os.environ.get("FASTGAMP_BENCH") == "small"
 
 
 class Shape(NamedTuple):
-    """A dense matrix, or a CSR one with `per_row` entries in an average row."""
+    """A dense matrix, or a CSR one with `per_row` draws in an average row."""
 
     rows: int
     columns: int
     per_row: int = 0
-    power_law: bool = False
-    binary: bool = False
+    kind: Literal["normal", "binary", "power-law", "words", "one-hot"] = "normal"
 
 
 SHAPES = {
@@ -31,13 +33,16 @@ SHAPES = {
     "csr 2kx4k": Shape(2000, 4000, 100),
     "csr 20kx40k": Shape(20_000, 40_000, 40),
     "csr 20kx40k thin": Shape(20_000, 40_000, 10),
-    "csr 20kx40k 0/1": Shape(20_000, 40_000, 100, binary=True),
+    "csr 20kx40k 0/1": Shape(20_000, 40_000, 100, "binary"),
     "csr 200kx20k": Shape(200_000, 20_000, 100),
     "csr 50kx100k": Shape(50_000, 100_000, 200),
     "csr 500kx100k": Shape(500_000, 100_000, 200),
     "csr 500kx1M": Shape(500_000, 1_000_000, 40),
     "csr 1Mx2M": Shape(1_000_000, 2_000_000, 10),
-    "csr power-law": Shape(200_000, 400_000, 60, power_law=True),
+    "csr power-law": Shape(200_000, 400_000, 60, "power-law"),
+    # The shapes of the IMDB reviews' word counts, and of the New York flights' one-hot codes.
+    "csr words": Shape(25_000, 150_000, 400, "words"),
+    "csr one-hot": Shape(330_000, 60_000, 8, "one-hot"),
 }
 
 
@@ -71,8 +76,11 @@ class Problem(NamedTuple):
     def prepared(self, threads: int | None = None) -> "Problem":
         return self._replace(A=fg.prepare(self.A, threads=threads))
 
+    def error(self, estimate: np.ndarray) -> float:
+        return float(np.linalg.norm(estimate - self.x) / np.linalg.norm(self.x))
+
     def error_db(self, estimate: np.ndarray) -> float:
-        return float(20 * np.log10(np.linalg.norm(estimate - self.x) / np.linalg.norm(self.x)))
+        return float(20 * np.log10(self.error(estimate)))
 
 
 def generate(name: str, dtype: str = "float64", snr_db: float = 30) -> Problem:
@@ -80,6 +88,24 @@ def generate(name: str, dtype: str = "float64", snr_db: float = 30) -> Problem:
     shape, rng = SHAPES[name], np.random.default_rng(0)
     A = _sparse(shape, dtype, rng) if shape.per_row else _normal(shape[:2], dtype, rng)
     return Problem.on(A, rng, snr_db)
+
+
+@functools.lru_cache(1)
+def generate_prepared(name: str, dtype: str = "float64", threads: int | None = None) -> Problem:
+    """The same, made once: asv calls a `setup` before every sample."""
+    return generate(name, dtype).prepared(threads)
+
+
+@functools.cache
+def plink_files(people: int, variants: int) -> tempfile.TemporaryDirectory[str]:
+    """A folder with random genotypes under the prefix ``study``. `people` is a multiple of four."""
+    rng, folder = np.random.default_rng(0), tempfile.TemporaryDirectory()
+    counts = rng.binomial(2, rng.uniform(0.05, 0.5, (variants, 1, 1)), (variants, people // 4, 4))
+    calls = np.array([3, 2, 0], np.uint8)[counts] @ np.array([1, 4, 16, 64], np.uint8)
+    Path(folder.name, "study.bed").write_bytes(b"\x6c\x1b\x01" + calls.tobytes())
+    Path(folder.name, "study.bim").write_text("1 . 0 0 A G\n" * variants)
+    Path(folder.name, "study.fam").write_text("0 0 0 0 0 -9\n" * people)
+    return folder
 
 
 def stored_bytes(A: Any) -> int:
@@ -97,18 +123,28 @@ def _normal(shape: tuple[int, ...], dtype: str, rng: np.random.Generator) -> np.
 
 
 def _sparse(shape: Shape, dtype: str, rng: np.random.Generator) -> Any:
-    m, n, per_row, power_law, binary = shape
+    m, n, per_row, kind = shape
     counts = np.full(m, per_row)
-    if power_law:  # the k-th row and column hold about k^-0.75 of the first; rows stay in order
+    if (
+        kind == "power-law"
+    ):  # the k-th row and column hold about k^-0.75 of the first; rows stay in order
         weights = np.arange(1, m + 1) ** -0.75
         counts = np.ceil(weights * (m * per_row / weights.sum())).astype(int)
         ranks = (n * rng.random(counts.sum()) ** 4).astype(int)
         indices = rng.permutation(n).astype(np.int32)[ranks]
+    elif kind == "words":  # Zipf's law
+        ranks = (4 * (n / 4 + 1) ** rng.random(m * per_row) - 4).astype(int)
+        indices = rng.permutation(n).astype(np.int32)[ranks]
+    elif kind == "one-hot":  # one entry for each factor; the factors have 3 to most of n levels
+        edges = np.append(0, np.geomspace(3, n, per_row)).astype(np.int32)
+        indices = rng.integers(edges[:-1], edges[1:], (m, per_row), np.int32).ravel()
     else:
         indices = rng.integers(n, size=m * per_row, dtype=np.int32)
     indptr = np.append(0, np.cumsum(counts)).astype(np.int32)
-    A = scipy.sparse.csr_array((_normal(indices.shape, dtype, rng), indices, indptr), (m, n))
+    are_counts = kind in ("words", "one-hot")
+    values = np.ones(len(indices), dtype) if are_counts else _normal(indices.shape, dtype, rng)
+    A = scipy.sparse.csr_array((values, indices, indptr), (m, n))
     A.sum_duplicates()
-    if binary:
+    if kind == "binary":
         A.data[:] = 1
     return A

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 import fastgamp as fg
-from fastgamp.matrices.prepare import MatrixLike
 
 from .problems import generate
 
@@ -36,7 +35,7 @@ def _row(name: str) -> str:
     problem = generate(name)
     (m, n), y, var = problem.A.shape, problem.likelihood.y, problem.likelihood.var
 
-    def stepper(A: MatrixLike, rows: slice) -> Callable[[], float]:
+    def stepper(A: Any, rows: slice) -> Callable[[], float]:
         noise = fg.likelihoods.Gaussian(y[rows], var=var)
         return fg.Solver(A, problem.prior, noise, damping=0.5, tol=0, threads=1).step
 

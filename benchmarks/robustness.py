@@ -6,7 +6,8 @@ from typing import Any
 import fastgamp as fg
 
 from .hard_matrices import FAMILIES, MARGIN_DB, excess_db, hard_problem, with_signs_only
-from .problems import SMALL_ONLY, Problem, generate, sizes
+from .problems import SMALL_ONLY, Problem, generate, generate_prepared, sizes
+from .tracking import Tracked
 
 
 def _quietly(problem: Problem, **options: Any) -> fg.Result:
@@ -14,19 +15,21 @@ def _quietly(problem: Problem, **options: Any) -> fg.Result:
         return problem.solve(**options)
 
 
-class HardMatrices:
-    def setup(self) -> None:
-        seeds = range(1 if SMALL_ONLY else 3)
-        self.problems = [hard_problem(family, seed) for family in FAMILIES for seed in seeds]
+class HardMatrices(Tracked):
+    params = [0] if SMALL_ONLY else [0, 1, 2]
+    param_names = ["seed"]
 
-    def track_solved(self) -> int:
-        return sum(excess_db(p, _quietly(p).x) <= MARGIN_DB for p in self.problems)
+    def setup(self, seed: int) -> None:
+        self.problems = [hard_problem(family, seed) for family in FAMILIES]
 
-    def track_worst_probit_error_db(self) -> float:
-        return max(p.error_db(_quietly(with_signs_only(p)).x) for p in self.problems)
+    def track_unsolved(self, seed: int) -> int:
+        return sum(excess_db(p, _quietly(p).x) > MARGIN_DB for p in self.problems)
+
+    def track_worst_probit_relative_error(self, seed: int) -> float:
+        return max(p.error(_quietly(with_signs_only(p)).x) for p in self.problems)
 
 
-class VerySparse:
+class VerySparse(Tracked):
     params = sizes("csr 20kx40k", "csr 20kx40k 0/1", "csr 20kx40k thin")[1:]
     param_names = ["matrix"]
 
@@ -36,17 +39,16 @@ class VerySparse:
     def track_iterations(self, matrix: str) -> int:
         return _quietly(self.problem, tol=1e-5).n_iter
 
-    def track_error_db(self, matrix: str) -> float:
-        return self.problem.error_db(_quietly(self.problem, tol=1e-5).x)
+    def track_relative_error(self, matrix: str) -> float:
+        return self.problem.error(_quietly(self.problem, tol=1e-5).x)
 
 
-class CostOfSafety:
+class CostOfSafety(Tracked):
     params = (sizes("dense 4000x8000", "csr 50kx100k"), ["auto", 1])
     param_names = ["matrix", "damping"]
-    repeat, rounds = 3, 2
 
     def setup(self, matrix: str, damping: Any) -> None:
-        self.problem = generate(matrix).prepared()
+        self.problem = generate_prepared(matrix)
         self.problem.solve(max_iter=1, tol=0)
 
     def time_solve(self, matrix: str, damping: Any) -> None:

@@ -5,12 +5,12 @@ import tracemalloc
 import fastgamp as fg
 
 from .problems import generate, sizes, stored_bytes
+from .tracking import Tracked
 
 
-class Solution:
+class Solution(Tracked):
     params = sizes("dense 4000x8000", "csr 50kx100k")
     param_names = ["matrix"]
-    repeat, rounds = 3, 1
 
     def setup(self, matrix: str) -> None:
         self.problem = generate(matrix)
@@ -22,14 +22,11 @@ class Solution:
     def time_solve(self, matrix: str) -> None:
         self.problem.solve()
 
-    def peakmem_solve(self, matrix: str) -> None:
-        self.problem.solve()
-
     def track_iterations(self, matrix: str) -> int:
         return self.problem.solve().n_iter
 
-    def track_error_db(self, matrix: str) -> float:
-        return self.problem.error_db(self.problem.solve().x)
+    def track_relative_error(self, matrix: str) -> float:
+        return self.problem.error(self.problem.solve().x)
 
     def track_extra_memory_over_matrix(self, matrix: str) -> float:
         tracemalloc.start()

@@ -3,6 +3,8 @@
 import subprocess
 import sys
 
+from .tracking import Tracked
+
 BARE_NUMBA = "import numba; numba.njit(lambda: None)()"
 
 # Large enough to start the thread pool.
@@ -26,10 +28,9 @@ os.environ["NUMBA_CACHE_DIR"] = cache.name
 """
 
 
-class Start:
+class Start(Tracked):
     params = list(FIRST_SOLVE)
     param_names = ["storage"]
-    repeat, rounds = 3, 1
 
     def setup(self, storage: str) -> None:
         subprocess.run([sys.executable, "-c", FIRST_SOLVE[storage]], check=True)
@@ -41,5 +42,6 @@ class Start:
         return FIRST_SOLVE[storage]
 
 
-def timeraw_bare_numba() -> str:
-    return BARE_NUMBA
+class BareNumba(Tracked):
+    def timeraw_start(self) -> str:
+        return BARE_NUMBA

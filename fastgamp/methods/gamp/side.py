@@ -1,5 +1,6 @@
 """One side of the iteration: the rows with the likelihood, or the columns with the prior."""
 
+from array import array
 from typing import Generic
 
 import numpy as np
@@ -14,7 +15,6 @@ from fastgamp.kernels.update import Planes, Tally
 from fastgamp.learning.learner import Evidence
 from fastgamp.methods.problem import Problem
 from fastgamp.model.base import Message, Plain, Slot
-
 
 
 class Side(Generic[Plain]):
@@ -36,8 +36,8 @@ class Side(Generic[Plain]):
         self._product = np.zeros((layout.parts * is_followed, size))
         self._model, self._occupied, self._profile = model, occupied, profile
         self._weights = 1.0 if profile is None or problem.steps.are_fixed else profile
-        controls = np.zeros(5)
-        self._controls = controls.data  # which Python writes faster than an array
+        self._controls = array("d", [0] * 5)  # which Python writes faster than NumPy's
+        controls = np.frombuffer(self._controls)
         # Two cache lines a chunk, as neighbouring lines are fetched together.
         self._tallies = aligned_zeros((threads, 2 * LINE_BYTES // 8))
         self._by_field = self._tallies.T[: len(Tally._fields)]
