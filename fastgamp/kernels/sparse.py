@@ -114,9 +114,16 @@ def _multiply(
 ) -> None:
     """Add to `by_row` the product of a tile with `by_column`, or the reverse if `transposed`."""
     start, stop = A.offsets[panel, tile], A.offsets[panel, tile + 1]
+    # Columns come at random, so fetch the next tile's in order, if most lines will be used.
+    width = constant(lanes.size) << A.bits
+    if (stop - start) * constant(lanes.run) * 8 > width:
+        for place in range(width, min(2 * width, len(by_column)), 8):
+            prefetch(by_column, place)
     ahead = np.uint64(min(_AHEAD, len(A.keys) - stop))
+    # The processor follows the rows by itself, unless they lie several cache lines apart.
+    skips = (stop - start) * 8 < (A.tops[panel + 1] - A.tops[panel]) * constant(lanes.size)
     for k in span(start, stop):
-        if constant(lanes.run) == 1:  # each entry has another row, in a panel that outgrows L2
+        if constant(lanes.run) == 1 and skips:
             later = indices(A.keys, A.columns, A.bits, k + ahead, lanes.run)[0][0]
             prefetch(by_row, later * constant(lanes.size))
         row, columns = indices(A.keys, A.columns, A.bits, k, lanes.run)

@@ -16,7 +16,7 @@ ENTRY_WORK, RUN_WORK, ROW_WORK = 4, 3, 40
 PAIR_BYTES = 16  # a mean and its variance
 
 # Private sums are cleared and collected at every sweep. This many entries a column repay one set.
-ENTRIES_PER_SUM = 4
+ENTRIES_PER_SUM = 8
 
 _SAMPLE = 1 << 16  # entries that show how full the runs would be; a smaller matrix is not planned
 
@@ -46,7 +46,7 @@ def plan(A: Csr, parts: int, threads: int) -> Plan:
     if nnz >= _SAMPLE and has_private_sums(n, nnz, chunks, share // (PAIR_BYTES * parts)):
         bits, run, places = _cheapest_runs(A, parts)
         if run > 1:
-            return Plan(panels(min(height, cache.l2 / 4 / PAIR_BYTES)), bits, run, places)
+            return Plan(panels(min(2 * height, cache.l2 / 2 / PAIR_BYTES)), bits, run, places)
 
     # About one entry a row in each tile, since a second would wait for the first's sum; no more
     # than L1 holds; and always enough entries to make a tile's offset and loop negligible.
@@ -99,8 +99,8 @@ def _cheapest_runs(A: Csr, parts: int) -> tuple[int, int, np.ndarray]:
     entries = np.sort(rows << 32 | ranks[sample.indices])
 
     # An entry is cheaper in a tile that L1 holds, and dearer in one that L2 does not.
-    costs = {16: 1.25, _bits(cache.l2 / 2 / PAIR_BYTES): 1.0, _bits(cache.l1 / PAIR_BYTES): 0.8}
-    options = [(len(entries) * parts * (0.8 * ENTRY_WORK + RUN_WORK), 16, 1)]
+    costs = {16: 1.35, _bits(cache.l2 / 4 / PAIR_BYTES): 1.0, _bits(cache.l1 / PAIR_BYTES): 0.93}
+    options = [(len(entries) * parts * (0.93 * ENTRY_WORK + RUN_WORK), 16, 1)]
     for bits in (bits for bits in costs if bits <= 16):
         tiles = (entries >> 32 << 32) + (entries & 0xFFFFFFFF) // ((1 << bits) // parts - HOLES)
         lengths = parts * np.unique(tiles, return_counts=True)[1]
