@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import fastgamp as fg
-from fastgamp.kernels import memory
+from fastgamp.kernels import memory, task
 from fastgamp.kernels.memory import Caches
 from fastgamp.kernels.planes import Layout
 from fastgamp.matrices import Ports, Products, dense, sparse, sparse_plan
@@ -120,3 +120,16 @@ def test_the_caches_are_read_from_the_system(tmp_path):
             (tmp_path / f"index{k}" / name).write_text(f"{value}\n")
     assert memory.caches(tmp_path) == Caches(48 << 10, 2 << 20)
     assert memory.caches(tmp_path / "none") == Caches()
+
+
+@pytest.mark.parametrize(
+    ("A", "kernels"),
+    [(np.eye(3000, 30), ["dense.sweep"]), (words("ones", 80), ["sparse.sweep", "tiling.deal"])],
+)
+def test_a_solve_compiles_one_layout_alone(A, kernels, monkeypatch):
+    asked, compile_kernel = set(), task._compile
+    monkeypatch.setattr(task, "_compile", lambda *key: asked.add(key) or compile_kernel(*key))
+    likelihood = fg.likelihoods.Gaussian(np.ones(A.shape[0]), var=1)
+    fg.solve(A, fg.priors.Gaussian(var=1), likelihood, damping=0.1, tol=0, max_iter=2)
+    names = sorted(f"{kernel.__module__.split('.')[-1]}.{kernel.__name__}" for kernel, _ in asked)
+    assert [name for name in names if not name.startswith(("chan", "entry", "update"))] == kernels

@@ -1,8 +1,10 @@
 """The compile policy: flags, lazy compilation and the disk cache."""
 
+import contextlib
 import functools
+import gc
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from types import FunctionType
 from typing import Any, TypeVar
@@ -12,11 +14,19 @@ from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
+FLAGS: dict[Callable[..., Any], dict[str, Any]] = {}  # of each function that is registered below
+
 
 def _jitable(*fastmath: str, **options: bool) -> Callable[[F], F]:
     # Never fastmath=True: it deletes the NaN and inf that tell the solver of divergence. Both flags
     # are always given, because a callee inherits from its caller any that is unset.
-    return register_jitable(error_model="numpy", fastmath={"contract", *fastmath}, **options)
+    flags = {"error_model": "numpy", "fastmath": {"contract", *fastmath}}
+
+    def register(function: F) -> F:
+        FLAGS[function] = flags
+        return register_jitable(**flags, **options, no_cfunc_wrapper=True)(function)
+
+    return register
 
 
 jit = _jitable()  # lets compiled code call a function, which compiles when first used
@@ -30,6 +40,18 @@ def cached(decorator: Callable[..., Any], function: Callable[..., Any], **option
         return decorator(cache=True, **options)(function)
     except (RuntimeError, OSError):
         return decorator(cache=False, **options)(function)
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """Numba makes so many small objects that the search for cycles slows a compilation."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def specialise(

@@ -20,7 +20,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-from fastgamp.kernels.jit import cached, specialise
+from fastgamp.kernels.jit import FLAGS, cached, collector_paused, specialise
 
 _WORD = ir.IntType(64)
 _SIGNATURE = types.void(types.int64, types.int64, types.int64, types.int64)
@@ -178,9 +178,18 @@ def _rebuild(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any
     return context.get_dummy_value()
 
 
-def _entry(closure: int, chunk: int, start: int, stop: int) -> None:
-    """The template of every entry point. `_compile` supplies the two global names."""
-    kernel(chunk, start, stop, *unpack(closure))  # type: ignore[name-defined]  # noqa: F821
+def _entry(arity: int) -> Callable[..., None]:
+    """The template of an entry point. `_compile` supplies the two global names.
+
+    The arguments are spelled out, because Numba inlines no call with a starred one.
+    """
+    names = ", ".join(f"argument_{k}" for k in range(arity))
+    source = f"""def entry(closure, chunk, start, stop):
+        [{names}] = unpack(closure)
+        kernel(chunk, start, stop, {names})"""
+    scope: dict[str, Any] = {"__name__": __name__}
+    exec(compile(source, __file__, "exec"), scope)
+    return scope["entry"]
 
 
 @functools.cache
@@ -194,6 +203,7 @@ def _compile(kernel: Callable[..., None], key: Any) -> Any:
         kinds = types.Tuple([resolve(k.value) if _is_function(k) else k for k in arguments])
 
         def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            builder.function.attributes.add("noinline")  # or its C wrapper gets a second copy
             first = builder.inttoptr(args[0], _WORD.as_pointer())
             words = (builder.load(builder.gep(first, [_WORD(i)])) for i in itertools.count(1))
             return _rebuild(context, builder, kinds, words)
@@ -201,11 +211,14 @@ def _compile(kernel: Callable[..., None], key: Any) -> Any:
         return kinds(closure), codegen
 
     functions = [kernel, *(kind.value for kind in arguments if _is_function(kind))]
-    entry = specialise(_entry, {"kernel": kernel, "unpack": unpack}, functions, str(arguments))
-    compiler = functools.partial(numba.cfunc, _SIGNATURE, error_model="numpy")
+    # A kernel that is called, not inlined, goes through LLVM alone and again with its caller.
+    names = {"kernel": numba.njit(kernel, inline="always"), "unpack": unpack}
+    entry = specialise(_entry(len(arguments)), names, functions, str(arguments))
+    compiler = functools.partial(numba.cfunc, _SIGNATURE, **FLAGS[kernel])
     # Nothing would tell the disk cache when a user's function changes. A closure wraps one too.
     is_users = any(f.__closure__ or not f.__module__.startswith("fastgamp.") for f in functions)
-    return compiler()(entry) if is_users else cached(compiler, entry)
+    with collector_paused():
+        return compiler()(entry) if is_users else cached(compiler, entry)
 
 
 def _is_function(kind: Any) -> bool:
