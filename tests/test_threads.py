@@ -28,7 +28,8 @@ def test_a_stage_takes_the_faster_way_and_returns_to_its_threads(busy, bar, monk
 
     assert mean_time() < bar * SERIAL
     at_once[0] = SERIAL / 2
-    assert mean_time() < 0.56 * SERIAL
+    now[0] += 1  # the longest rest
+    assert mean_time() < 0.52 * SERIAL
 
 
 def test_resting_changes_no_bit(monkeypatch):

@@ -72,19 +72,23 @@ class Ledger:
     """What threads have saved on small stages, in seconds. When that runs out, they rest.
 
     A stage waits for its slowest thread, so it loses if another program holds a core. A rest lasts
-    `PATIENCE` times the loss, which bounds the cost of trying again to a few per cent.
+    `PATIENCE` times the loss. Trying again costs more than is booked, since a worker spins on
+    after its stage. So until the credit is full again, each rest is at least twice the last.
     """
 
-    ALLOWANCE, MOST, PATIENCE = 3e-4, 3e-3, 30
+    ALLOWANCE, MOST, PATIENCE, LONGEST_REST = 3e-4, 3e-3, 30, 1.0
 
     def __init__(self) -> None:
-        self.credit, self.rests_until = self.ALLOWANCE, -math.inf
+        self.credit, self.rest, self.rests_until = self.ALLOWANCE, 0.0, -math.inf
 
     def book(self, saved: float, now: float) -> None:
-        self.credit = min(self.credit + saved, self.MOST)
-        if self.credit < 0:
-            loss = min(self.ALLOWANCE - self.credit, 10 * self.MOST)  # more is no scheduler's doing
-            self.credit, self.rests_until = self.ALLOWANCE, now + self.PATIENCE * loss
+        self.credit += saved
+        if self.credit >= self.MOST:
+            self.credit, self.rest = self.MOST, 0.0
+        elif self.credit < 0:
+            loss = self.ALLOWANCE - self.credit
+            self.rest = min(max(self.PATIENCE * loss, 2 * self.rest), self.LONGEST_REST)
+            self.credit, self.rests_until = self.ALLOWANCE, now + self.rest
 
 
 _ledger = Ledger()  # one for all solves, since each may be too short to find out for itself
