@@ -46,32 +46,35 @@ def deal(
     data: np.ndarray,
     parts: int,
     A: Tiles,
-    all_open_runs: np.ndarray,
+    all_last_rows: np.ndarray,
 ) -> None:
     """Deal the entries of panels `start` to `stop` to their tiles, in runs.
 
-    Each new run of tile t goes to ``offsets[p, t + 1]``, and advances it. So a first pass, with no
-    `keys` to fill, counts them. Each CSR entry stands for `parts` neighbours: two if it is complex.
-    `all_open_runs` has, for each chunk and tile, the last run's row plus one and its free room.
+    Here `offsets` count entries, not runs. Each entry of tile t goes to ``offsets[p, t + 1]``, and
+    advances it. So a first pass, with no `keys` to fill, counts them. Each CSR entry stands for
+    `parts` neighbours: two if it is complex. `all_last_rows` has, for each chunk and tile, the row
+    that was dealt to it last.
     """
-    mask, run, open_runs = (1 << A.bits) - 1, A.run, all_open_runs[chunk]
+    mask, last_rows = (1 << A.bits) - 1, all_last_rows[chunk]
+    run_bits = 0
+    while 1 << run_bits < A.run:
+        run_bits += 1
     for panel in span(start, stop):
         offsets, top = A.offsets[panel, 1:], A.tops[panel]
         for row in range(top, A.tops[panel + np.uint64(1)]):
             for k in span(indptr[row] * parts, indptr[row + 1] * parts):
                 column = np.uint64(indices[k >> np.uint64(parts - 1)])
-                place = np.int64(A.places[column]) if run > 1 else np.int64(column)
+                place = np.int64(A.places[column]) if A.run > 1 else np.int64(column)
                 place = place * parts + (np.int64(k) & parts - 1)
                 t = np.uint64(place >> A.bits)
-                room = open_runs[t, 1] if open_runs[t, 0] == row + 1 else 0
-                end = offsets[t] + (room == 0)
-                room = room if room else run
-                offsets[t], open_runs[t, 0], open_runs[t, 1] = end, row + 1, room - 1
+                # A new row begins a new run. A branch on that would often be mispredicted.
+                padding = (A.run - 1) * (last_rows[t] != row)
+                at = np.uint64(offsets[t] + padding & ~padding)
+                offsets[t], last_rows[t] = np.int64(at) + 1, row
                 if not len(A.keys):
                     continue
-                at = np.uint64(end * run - room)
-                if run > 1:
-                    A.keys[np.uint64(end - 1)], A.columns[at] = row - top, place & mask
+                if A.run > 1:
+                    A.keys[at >> np.uint64(run_bits)], A.columns[at] = row - top, place & mask
                 else:
                     A.keys[at] = (row - top) << A.bits | place & mask
                 if len(data):

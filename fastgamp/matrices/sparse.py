@@ -41,14 +41,15 @@ class SparseMatrix(Matrix):
             values = ONES if data is ONES else np.zeros(runs * run, data.dtype)
             columns = np.tile(np.arange(run, dtype=np.uint16), runs if run > 1 else 0)  # all holes
             tiles = Tiles(tops, offsets, keys, values, bits, run, columns, places)
-            open_runs = np.zeros((threads, across + HOLES, 2), np.int64)  # a line or two apart
-            task = Task(deal, A.indptr, A.indices, data, parts, tiles, open_runs)
+            last_rows = np.full((threads, across + 16), -1, np.int64)  # two cache lines apart
+            task = Task(deal, A.indptr, A.indices, data, parts, tiles, last_rows)
             _in_parallel(task, work, threads)()
+            offsets[:] = -(-offsets // run)
             return tiles
 
         dealt(0)
         ends = np.cumsum(offsets).reshape(offsets.shape)
-        offsets[:] = ends - offsets
+        offsets[:] = run * (ends - offsets)
         return cls(dealt(int(ends[-1, -1])), shape, A.dtype, threads)
 
     def sweep(self, ports: Ports) -> Sweep:
