@@ -22,6 +22,7 @@ import fastgamp as fg
 
 from . import peers
 from .problems import Problem, generate, stored_bytes
+from .savings import SAVINGS
 from .startup import BARE_NUMBA, FIRST_SOLVE
 
 CASES = [
@@ -64,6 +65,14 @@ def main() -> None:
     for case in CASES:
         if _wanted(" ".join(case), options.only):
             _row(", ".join(case), *_compare(*case, options.threads, options.rounds))
+    if _wanted("savings", options.only):
+        print()
+        _header("path|beside|ms|times as fast")
+        for names, contenders in SAVINGS.items():
+            ours, plain = contenders(options.threads)
+            times = _alternate({"ours": ours, "plain": plain}, options.rounds)
+            ms, ratio = 1e3 * np.median(times["ours"]), np.median(times["plain"] / times["ours"])
+            _row(*names, f"{ms:.3g}", f"{ratio:.1f}")
     if _wanted("start", options.only):
         print()
         _header("first solve|empty cache|filled cache")
@@ -124,7 +133,7 @@ def _alternate(runs: dict[str, peers.Run], rounds: int) -> dict[str, np.ndarray]
     counts = {}
     for name, run in runs.items():
         run(1)
-        count = SOLVE_ITERATIONS if name == "ours" else 1
+        count = SOLVE_ITERATIONS if name in ("ours", "plain") else 1
         while (seconds := _time(run, count)) < BLOCK_SECONDS / 5:
             count *= 4
         counts[name] = max(count, int(count * BLOCK_SECONDS / seconds) + 1)

@@ -8,11 +8,10 @@ import numpy as np
 import fastgamp as fg
 
 from . import peers
-from .problems import RATE, SMALL_ONLY, generate, generate_prepared, plink_files, sizes
+from .problems import ALGORITHM_1, RATE, SMALL_ONLY, generate, generate_prepared, plink_files, sizes
 from .tracking import Tracked, skipped_without
 
 STEPSIZES = ["vector", "scalar"]
-ALGORITHM_1: dict[str, Any] = {"damping": 0.02, "tol": 0}  # which stays finite on any matrix here
 
 
 class _Stepped(Tracked):
@@ -71,9 +70,9 @@ class EightProblems(_Stepped):
     param_names = ["matrix"]
 
     def setup(self, matrix: str) -> None:
-        A, _, prior, noise = generate_prepared(matrix)
+        problem = generate_prepared(matrix)
         with skipped_without(ValueError):
-            eight = fg.likelihoods.Gaussian(np.outer(noise.y, np.linspace(1, 2, 8)), var=noise.var)
+            A, _, prior, eight = problem.repeated(8)
         self.solver = fg.Solver(A, prior, eight, **ALGORITHM_1)
         self.solver.step()
 

@@ -13,6 +13,7 @@ import fastgamp as fg
 
 RATE = 0.1
 SMALL_ONLY = os.environ.get("FASTGAMP_BENCH") == "small"
+ALGORITHM_1: dict[str, Any] = {"damping": 0.02, "tol": 0}  # which stays finite on any matrix here
 
 
 class Shape(NamedTuple):
@@ -76,6 +77,11 @@ class Problem(NamedTuple):
     def prepared(self, threads: int | None = None) -> "Problem":
         return self._replace(A=fg.prepare(self.A, threads=threads))
 
+    def repeated(self, count: int) -> "Problem":
+        """With so many multiples of y side by side."""
+        y = np.outer(self.likelihood.y, np.linspace(1, 2, count))
+        return self._replace(likelihood=fg.likelihoods.Gaussian(y, var=self.likelihood.var))
+
     def error(self, estimate: np.ndarray) -> float:
         return float(np.linalg.norm(estimate - self.x) / np.linalg.norm(self.x))
 
@@ -96,11 +102,17 @@ def generate_prepared(name: str, dtype: str = "float64", threads: int | None = N
     return generate(name, dtype).prepared(threads)
 
 
+def genotypes(people: int, variants: int) -> np.ndarray:
+    """Random counts of an allele, people by variants."""
+    rng = np.random.default_rng(0)
+    return rng.binomial(2, rng.uniform(0.05, 0.5, (variants, 1)), (variants, people)).T
+
+
 @functools.cache
 def plink_files(people: int, variants: int) -> tempfile.TemporaryDirectory[str]:
-    """A folder with random genotypes under the prefix ``study``. `people` is a multiple of four."""
-    rng, folder = np.random.default_rng(0), tempfile.TemporaryDirectory()
-    counts = rng.binomial(2, rng.uniform(0.05, 0.5, (variants, 1, 1)), (variants, people // 4, 4))
+    """A folder with `genotypes` under the prefix ``study``. `people` is a multiple of four."""
+    folder = tempfile.TemporaryDirectory()
+    counts = genotypes(people, variants).T.reshape(variants, -1, 4)
     calls = np.array([3, 2, 0], np.uint8)[counts] @ np.array([1, 4, 16, 64], np.uint8)
     Path(folder.name, "study.bed").write_bytes(b"\x6c\x1b\x01" + calls.tobytes())
     Path(folder.name, "study.bim").write_text("1 . 0 0 A G\n" * variants)
@@ -125,9 +137,8 @@ def _normal(shape: tuple[int, ...], dtype: str, rng: np.random.Generator) -> np.
 def _sparse(shape: Shape, dtype: str, rng: np.random.Generator) -> Any:
     m, n, per_row, kind = shape
     counts = np.full(m, per_row)
-    if (
-        kind == "power-law"
-    ):  # the k-th row and column hold about k^-0.75 of the first; rows stay in order
+    if kind == "power-law":
+        # The k-th row and column hold about k^-0.75 of the first. The rows stay in order.
         weights = np.arange(1, m + 1) ** -0.75
         counts = np.ceil(weights * (m * per_row / weights.sum())).astype(int)
         ranks = (n * rng.random(counts.sum()) ** 4).astype(int)

@@ -53,5 +53,5 @@ def profiles_for(stepsize: Stepsize, A: Matrix, skip_empty: bool) -> Profiles:
     rows, columns = (squares > 0 if skip_empty else squares >= 0 for squares in A.squares)
     count, energy = A.team.total((np.count_nonzero(rows), A.squares.rows.sum()))
     area = max(1, int(count) * int(np.count_nonzero(columns)))
-    of_rows, of_columns = (1.0 if used.all() else used.astype(float) for used in (rows, columns))
+    of_rows, of_columns = (1.0 if used.all() else used.view(np.uint8) for used in (rows, columns))
     return Profiles(of_rows, of_columns, float(energy) / area)

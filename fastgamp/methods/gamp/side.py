@@ -101,7 +101,7 @@ class Side(Generic[Plain]):
         mode, layout, _, _, precision = self._slot
         # Prescribed stepsizes pretend that A is full, but an empty line has learned nothing.
         if self._profile is not None and not self._occupied.all():
-            inputs = inputs * self._occupied
+            inputs *= self._occupied
         return Message(self._model, mode, *layout.read(inputs), precision)
 
 
