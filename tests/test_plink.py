@@ -53,6 +53,14 @@ def test_it_is_never_expanded(tmp_path):
     assert peak < path.stat().st_size
 
 
+@pytest.mark.parametrize("end", [b"\r", b"\r\n", b" \n\n"])
+def test_any_line_ends_will_do(end, tmp_path):
+    path, G = written(tmp_path)
+    for text in map(path.with_suffix, (".bim", ".fam")):
+        text.write_bytes(end.join(text.read_bytes().splitlines()))
+    np.testing.assert_allclose(fg.read_plink(path).columns().take(slice(None)), G, 1e-15)
+
+
 def without_last_line(content):
     return b"".join(content.splitlines(keepends=True)[:-1])
 

@@ -107,12 +107,13 @@ def _number(text: str) -> float:
 def _records(path: Path) -> Iterator[list[bytes]]:
     """The six fields of each line that is not blank."""
     with blamed_on(path), path.open("rb") as file:
-        fields = None
-        for number, line in enumerate(file, 1):
-            if not line.isspace():
-                fields = line.split()
-                if len(fields) < 6:
-                    raise ValueError(f"line {number} has {len(fields)} fields, and should have 6")
+        is_empty = True
+        lines = (line for piece in file for line in piece.splitlines())  # a lone CR ends one too
+        for number, fields in enumerate(map(bytes.split, lines), 1):
+            if 0 < len(fields) < 6:
+                raise ValueError(f"line {number} has {len(fields)} fields, and should have 6")
+            if fields:
+                is_empty = False
                 yield fields
-        if fields is None:
+        if is_empty:
             raise ValueError("it is empty")
