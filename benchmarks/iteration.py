@@ -78,17 +78,18 @@ class EightProblems(_Stepped):
 
 
 class Genotypes(_Stepped):
-    params = [(400, 1000), *([] if SMALL_ONLY else [(5000, 10_000)])]
-    param_names = ["people, variants"]
+    """With twice as many variants as people."""
 
-    def setup(self, shape: tuple[int, int]) -> None:
+    params = [400, *([] if SMALL_ONLY else [5000])]
+    param_names = ["people"]
+
+    def setup(self, people: int) -> None:
         with skipped_without(AttributeError):
             read = fg.read_plink
-        y = np.random.default_rng(0).standard_normal(shape[0])
+        y = np.random.default_rng(0).standard_normal(people)
         models = fg.priors.BernoulliGaussian(rate=RATE, var=1), fg.likelihoods.Gaussian(y, var=1)
-        self.solver = fg.Solver(
-            read(Path(plink_files(*shape).name, "study")), *models, **ALGORITHM_1
-        )
+        A = read(Path(plink_files(people, 2 * people).name, "study"))
+        self.solver = fg.Solver(A, *models, **ALGORITHM_1)
         self.solver.step()
 
 
