@@ -18,6 +18,7 @@ class _Stepped(Tracked):
     """The base of benchmarks whose `setup` makes a solver."""
 
     solver: fg.Solver
+    rounds = 16  # on a shared machine these vary by nearly as much as a regression worth knowing of
 
     def time_ten_steps(self, *params: object) -> None:
         for _ in range(10):
