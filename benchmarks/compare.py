@@ -21,7 +21,7 @@ import numpy as np
 import fastgamp as fg
 
 from . import peers
-from .problems import Problem, generate, stored_bytes
+from .problems import generate, stored_bytes
 from .savings import SAVINGS
 from .startup import BARE_NUMBA, FIRST_SOLVE
 
@@ -89,7 +89,7 @@ def _processor() -> str:
 
 def _compare(name: str, dtype: str, stepsize: str, threads: int, rounds: int) -> list[str]:
     problem = generate(name, dtype)
-    ours = functools.partial(_solve, problem.prepared(threads), stepsize, threads)
+    ours = functools.partial(problem.prepared(threads).iterate, stepsize=stepsize, threads=threads)
     runs: dict[str, peers.Run] = {
         "ours": ours,
         "prepare": lambda count: [
@@ -122,17 +122,11 @@ def _compare(name: str, dtype: str, stepsize: str, threads: int, rounds: int) ->
     ]
 
 
-def _solve(problem: Problem, stepsize: str, threads: int, iterations: int) -> None:
-    result = problem.solve(stepsize=stepsize, max_iter=iterations, tol=0, threads=threads)
-    if result.n_iter != iterations:
-        raise RuntimeError(f"the timed solve ended early: {result}")
-
-
 def _alternate(runs: dict[str, peers.Run], rounds: int) -> dict[str, np.ndarray]:
     """Seconds an iteration in each round, with the contenders taking turns."""
     counts = {}
     for name, run in runs.items():
-        run(1)
+        run(2)  # compiles; a small problem first uses its threads in the second iteration
         count = SOLVE_ITERATIONS if name in ("ours", "plain") else 1
         while (seconds := _time(run, count)) < BLOCK_SECONDS / 5:
             count *= 4

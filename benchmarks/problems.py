@@ -74,6 +74,12 @@ class Problem(NamedTuple):
     def solve(self, **options: Any) -> fg.Result:
         return fg.solve(self.A, self.prior, self.likelihood, **options)
 
+    def iterate(self, count: int, **options: Any) -> None:
+        """Solve for exactly `count` iterations, since a time for fewer would mislead."""
+        result = self.solve(**{**options, "max_iter": count, "tol": 0})
+        if result.n_iter != count:
+            raise RuntimeError(f"the timed solve ended early: {result}")
+
     def prepared(self, threads: int | None = None) -> "Problem":
         return self._replace(A=fg.prepare(self.A, threads=threads))
 

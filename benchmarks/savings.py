@@ -14,7 +14,7 @@ from .problems import ALGORITHM_1, Problem, generate, genotypes, plink_files
 
 
 def _iterations(problem: Problem, threads: int) -> Run:
-    return lambda count: problem.solve(max_iter=count, threads=threads, **ALGORITHM_1)
+    return functools.partial(problem.iterate, threads=threads, **ALGORITHM_1)
 
 
 def _compact(matrix: str, threads: int) -> tuple[Run, Run]:
