@@ -10,13 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastgamp.kernels.jit import inline, jit
-from fastgamp.kernels.memory import BLOCK
+from fastgamp.kernels.memory import BLOCK, LINE_BYTES
 from fastgamp.kernels.runs import Lanes, indices, powers
 from fastgamp.kernels.simd import add_at, prefetch, sum_rows, take
 from fastgamp.kernels.task import call, constant, span
 from fastgamp.kernels.tiling import Tiles
 
 _AHEAD = 32  # entries between a row's prefetch and its use: about the latency of L3
+_LINE = LINE_BYTES // 8  # numbers in a cache line
 
 
 class Columns(NamedTuple):
@@ -116,12 +117,12 @@ def _multiply(
     start, stop = A.offsets[panel, tile], A.offsets[panel, tile + 1]
     # Columns come at random, so fetch the next tile's in order, if most lines will be used.
     width = constant(lanes.size) << A.bits
-    if (stop - start) * constant(lanes.run) * 8 > width:
-        for place in range(width, min(2 * width, len(by_column)), 8):
+    if (stop - start) * constant(lanes.run) * _LINE > width:
+        for place in range(width, min(2 * width, len(by_column)), _LINE):
             prefetch(by_column, place)
     ahead = np.uint64(min(_AHEAD, len(A.keys) - stop))
     # The processor follows the rows by itself, unless they lie several cache lines apart.
-    skips = (stop - start) * 8 < (A.tops[panel + 1] - A.tops[panel]) * constant(lanes.size)
+    skips = (stop - start) * _LINE < (A.tops[panel + 1] - A.tops[panel]) * constant(lanes.size)
     for k in span(start, stop):
         if constant(lanes.run) == 1 and skips:
             later = indices(A.keys, A.columns, A.bits, k + ahead, lanes.run)[0][0]
