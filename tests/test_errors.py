@@ -47,7 +47,7 @@ VALUE_ERRORS = {
     "observed must be True or False": lambda: likelihoods.Masked(NOISE, [0, 1, 2]),
     "y[0] is -1": lambda: likelihoods.Poisson([-1]),
     "the denoiser's x has 1 entries": lambda: solve(prior=lambda r, r_var: r[:1]),
-    "rate must be positive": lambda: priors.Laplace(rate=0),
+    "rate must be positive, unless mode='map'": lambda: solve(prior=priors.Laplace(rate=0)),
     "variance of the Laplace prior": lambda: solve(prior=priors.Laplace(rate=1e-200)),
     "0/1 or -1/+1, but y[2] is 2": lambda: likelihoods.Logistic([0, 1, 2]),
     "0/1 or -1/+1, but y[2] is 0": lambda: likelihoods.Probit([-1, 1, 0], var=1),

@@ -52,7 +52,7 @@ class Traits(NamedTuple):
     gaussian: bool = False  # a likelihood's `arguments` are then y and the noise variance
     convex: bool = False  # the negative log-density is
     allows_complex: bool = False
-    smooth: bool = True  # a likelihood whose slope is continuous, and which has curvature
+    smooth: bool = True  # a likelihood whose slope is known to be continuous
     separable: bool = True  # the denoiser takes one entry at a time
     sign_only: bool = False  # a likelihood to which z and its noise have no scale
     magnitude_only: bool = False  # one to which z has no sign or phase
@@ -229,11 +229,16 @@ class Model(Generic[Plain]):
         checks.choice("mode", mode, MODES)
         self.check_single()
         for model, *_ in self.parts():
-            title, offered = model.title, " or ".join(map(repr, model.denoisers))
-            if mode not in model.denoisers:
-                raise ValueError(f"{title} has no mode={mode!r}; use {offered} or another model")
+            model.check_mode(mode)
             if is_complex and not model.traits.allows_complex:
+                title = model.title
                 raise ValueError(f"{title} is for real problems only, and this one is complex")
+
+    def check_mode(self, mode: Mode) -> None:
+        """Raise unless a plain model, with these parameters, has `mode`."""
+        if mode not in self.denoisers:
+            offered = " or ".join(map(repr, self.denoisers))
+            raise ValueError(f"{self.title} has no mode={mode!r}; use {offered} or another model")
 
     def check_known(self) -> None:
         self.check_single()

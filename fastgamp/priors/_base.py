@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 
 from fastgamp.common import Pair, checks
 from fastgamp.model.base import Mode, Model, Moments, Values
+from fastgamp.model.penalty import Penalty
 from fastgamp.model.pieces import Piece
 
 Estimate = tuple[float, float]  # x and x_var
@@ -62,6 +63,10 @@ class Prior(Model["Prior"]):
     def guess(self, power: float, rate: float) -> Values:
         """Starts for the learnable parameters, given also a plausible share of non-zero entries."""
         raise NotImplementedError
+
+    def penalty(self) -> Penalty | None:
+        """The negative log-density, if it has this form. Convex problems are then solved faster."""
+        return None
 
     def pieces(self) -> list[Piece]:
         """The prior as a sum of pieces."""

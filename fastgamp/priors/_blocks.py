@@ -6,12 +6,13 @@ from typing import Annotated, Self
 
 import numpy as np
 
-from fastgamp.common import checks
+from fastgamp.common import Numbers, checks
 from fastgamp.kernels.compose import relay
 from fastgamp.kernels.memory import BLOCK
 from fastgamp.kernels.task import Task
 from fastgamp.model import several
 from fastgamp.model.base import Moments, Part, Slot, Traits
+from fastgamp.model.penalty import Penalty
 from fastgamp.priors._base import Prior
 
 
@@ -70,15 +71,21 @@ class Blocks(Prior):
             raise ValueError(f"the blocks of the prior have {covered} entries, but {owner}")
 
     def known_moments(self) -> Moments:
-        return self._joined([prior.known_moments() for _, prior in self.blocks])
+        mean, variance = self._joined([prior.known_moments() for _, prior in self.blocks])
+        return mean, variance
 
     def start(self, power: float) -> Moments:
-        return self._joined([prior.start(power) for _, prior in self.blocks])
+        mean, variance = self._joined([prior.start(power) for _, prior in self.blocks])
+        return mean, variance
 
-    def _joined(self, pairs: list[Moments]) -> Moments:
+    def penalty(self) -> Penalty | None:
+        own = [penalty for _, prior in self.blocks if (penalty := prior.penalty())]
+        return Penalty(*self._joined(own)) if len(own) == len(self.blocks) else None
+
+    def _joined(self, each: Sequence[Sequence[Numbers]]) -> list[np.ndarray]:
+        """Every block's values of some quantities, as one vector for each quantity."""
         sizes = [size for size, _ in self.blocks]
-        means, variances = (map(np.full, sizes, values) for values in zip(*pairs, strict=True))
-        return np.concatenate(list(means)), np.concatenate(list(variances))
+        return [np.concatenate([*map(np.full, sizes, own)]) for own in zip(*each, strict=True)]
 
     def bind(self, slot: Slot) -> Task:
         task, outputs = None, np.empty((*slot.outputs.shape[:2], BLOCK))

@@ -7,7 +7,8 @@ import numpy as np
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import normal_tail
-from fastgamp.model.base import Traits
+from fastgamp.model.base import Mode, Moments, Traits
+from fastgamp.model.penalty import Penalty
 from fastgamp.model.pieces import Piece, Slab
 from fastgamp.priors._base import Estimate, Prior
 from fastgamp.priors._laplace import laplace, soft_threshold
@@ -24,7 +25,7 @@ def elastic_net(h: float, precision: float, l1: float, l2: float, positive: bool
 
 @inline
 def elastic_net_map(h: float, precision: float, l1: float, l2: float, positive: bool) -> Estimate:
-    return soft_threshold(max(h, 0.0) if positive else h, precision + l2, l1)
+    return (0.0, 0.0) if positive and h <= 0 else soft_threshold(h, precision + l2, l1)
 
 
 class ElasticNet(Prior, kw_only=True):
@@ -33,7 +34,7 @@ class ElasticNet(Prior, kw_only=True):
     Parameters
     ----------
     l1, l2 : float or array_like
-        At least 0, and not both 0.
+        At least 0. Both may be 0 only in MAP mode, which leaves that entry unpenalised.
     positive : bool
         Whether x is confined to ``x >= 0``.
     """
@@ -45,9 +46,23 @@ class ElasticNet(Prior, kw_only=True):
     denoisers = {"mmse": elastic_net, "map": elastic_net_map}
     traits = Traits(convex=True)
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        checks.positive("l1 + l2", self.l1 + self.l2)
+    def check_mode(self, mode: Mode) -> None:
+        super().check_mode(mode)
+        weight = self.l1 + self.l2
+        if mode != "map":
+            checks.require("l1 + l2", weight, weight > 0, "positive, unless mode='map'")
+
+    def known_moments(self) -> Moments:
+        mean, variance = super().known_moments()
+        is_flat = self.l1 + self.l2 == 0
+        return np.where(is_flat, 0, mean)[()], np.where(is_flat, np.inf, variance)[()]
+
+    def start(self, power: float) -> Moments:
+        mean, variance = self.known_moments()
+        return mean, np.where(self.l1 + self.l2 > 0, variance, power)[()]
+
+    def penalty(self) -> Penalty:
+        return Penalty(self.l1, self.l2, low=0.0 if self.positive else -np.inf)
 
     def pieces(self) -> list[Piece]:
         right = Slab(0.0, -self.l1, self.l2, 0.0, np.inf)

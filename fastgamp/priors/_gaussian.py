@@ -8,6 +8,7 @@ from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import is_complex, squared_modulus
 from fastgamp.model.base import LEARN, Moments, Traits, Values
+from fastgamp.model.penalty import Penalty
 from fastgamp.model.pieces import Normal, Piece
 from fastgamp.priors._base import Prior
 
@@ -51,6 +52,10 @@ class Gaussian(Prior, kw_only=True):
 
     def known_moments(self) -> Moments:
         return self.mean, self.var
+
+    def penalty(self) -> Penalty:
+        with np.errstate(divide="ignore", over="ignore"):
+            return Penalty(l2=np.divide(1, self.var), centre=self.mean)
 
     def pieces(self) -> list[Piece]:
         return [Normal(0.0, self.mean, self.var)]

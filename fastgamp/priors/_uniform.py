@@ -8,6 +8,7 @@ from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import truncated_normal
 from fastgamp.model.base import Moments, Traits
+from fastgamp.model.penalty import Penalty
 from fastgamp.model.pieces import Piece, Slab
 from fastgamp.priors._base import Prior
 
@@ -49,6 +50,8 @@ class Uniform(Prior, kw_only=True):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.require("low", self.low, self.low < self.high, "below high")
+        is_flat = bool(np.all(np.isinf(self.low) & np.isinf(self.high)))  # a Gaussian's limit
+        vars(self).update(traits=self.traits._replace(gaussian=is_flat))
 
     def known_moments(self) -> Moments:
         width = self.high - self.low
@@ -60,6 +63,9 @@ class Uniform(Prior, kw_only=True):
     def start(self, power: float) -> Moments:
         mean, variance = self.known_moments()
         return mean, np.where(variance < np.inf, variance, power)[()]
+
+    def penalty(self) -> Penalty:
+        return Penalty(low=self.low, high=self.high)
 
     def pieces(self) -> list[Piece]:
         return [Slab(0.0, 0.0, 0.0, self.low, self.high)]
