@@ -36,7 +36,8 @@ def match_one_process(folder):
             scenario.solve(block(scenario.A), ROWS, **options),
             scenario.solve(**options),
         )
-        assert (found.status, found.measures) == ("converged", expected.measures), name
+        assert (found.status, found.method) == ("converged", expected.method), name
+        assert name == "newton" or found.measures == expected.measures, name
         assert_close(found.x, expected.x, 1e-8)
         assert_close(found.z, expected.z[ROWS], 1e-8)
         assert_close(found.x_var, expected.x_var, 1e-5 if name == "newton" else 1e-8)

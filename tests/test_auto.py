@@ -80,7 +80,9 @@ def test_centring_is_the_papers_algorithm_on_the_enlarged_matrix(
     monkeypatch.setattr(AutoDamping, "observe", lambda *_: None)
     A, y = shifted(dtype)
     A, y = np.delete(np.delete(A, 7, 0), 3, 1), phase * np.delete(y, 7)
-    result = ridge_problem(STORAGES[storage](A), y, 0.5).solve(max_iter=6, tol=0, threads=2)
+    result = ridge_problem(STORAGES[storage](A), y, 0.5).solve(
+        method="gamp", max_iter=6, tol=0, threads=2
+    )
     assert result.measures == ("centring",)
 
     means, (m, n) = A.mean(axis=0), A.shape
@@ -99,15 +101,18 @@ def test_centring_is_the_papers_algorithm_on_the_enlarged_matrix(
 
 @pytest.mark.parametrize("storage", STORAGES)
 @pytest.mark.parametrize("dtype", [np.float64, np.float32, np.complex128])
-@pytest.mark.parametrize("rotate", [None, True])
+@pytest.mark.parametrize(
+    ("measure", "options"),
+    [("centring", {"method": "gamp"}), ("rotation", {"rotate": True}), ("newton", {})],
+)
 @pytest.mark.parametrize("shape", ["tall", "wide"])
-def test_measures_leave_the_model_unchanged(shape, rotate, dtype, storage):
+def test_measures_leave_the_model_unchanged(shape, measure, options, dtype, storage):
     A, y = (part[: 90 if shape == "tall" else 25] for part in shifted(dtype))
     var = np.linspace(0.5, 2, len(y))
     models = fg.priors.Gaussian(var=1), fg.likelihoods.Gaussian(y, var=var)
     tol, tolerance = (1e-5, 1e-3) if dtype == np.float32 else (1e-10, 1e-8)
-    result = fg.solve(STORAGES[storage](A), *models, rotate=rotate, tol=tol)
-    assert result.measures[0] == ("rotation" if rotate else "centring")
+    result = fg.solve(STORAGES[storage](A), *models, **options, tol=tol)
+    assert result.measures[0] == measure
     x = ridge(A / np.sqrt(var)[:, None], y / np.sqrt(var), 1)
     assert_close(result.x, x, tolerance)
     assert_close(result.z, A @ x, tolerance)

@@ -77,7 +77,7 @@ def test_lasso_in_single_precision():
 @pytest.mark.parametrize("shape", [(90, 40), (40, 90)])
 @pytest.mark.parametrize("factored", [0, 1000])
 def test_ridge_on_collinear_columns(factored, shape, dtype, storage, monkeypatch):
-    monkeypatch.setattr(tuning, "MAX_FACTORED", factored)
+    monkeypatch.setattr(tuning, "MAX_SHORTER_SIDE", factored)
     A, y = collinear(*shape, dtype)
     result = ridge_problem(STORAGES[storage](A), y, 0.01).solve(tol=1e-9)
     assert "newton" in result.measures

@@ -44,6 +44,8 @@ def planted(prior, noise, storage="dense", a=1.0, b=1.0, snr_db=20):
 
 def assert_learns(A, x, told, blank, known_slow=False):
     known, learned = fg.solve(A, *told), fg.solve(A, *blank)
+    if known.method == "convex":  # whose iterations are not GAMP's
+        known = fg.solve(A, *told, method="gamp")
     estimate = learned.x
     if isinstance(blank[1], likelihoods.Probit):  # signs have no scale
         estimate = estimate * np.linalg.norm(known.x) / np.linalg.norm(estimate)

@@ -46,8 +46,9 @@ def test_each_method_solves_a_ridge_and_resumes(method, storage, tmp_path):
     assert (result.method, result.status) == (method, "converged")
     assert result.n_sweeps > result.n_iter
     assert_close(result.x, ridge(IID, Y, 9), 1e-8)
-    problem.solve(method=method, mode="map", tol=0, max_iter=3, checkpoint=path)
-    resumed = problem.solve(method=method, mode="map", tol=1e-10, checkpoint=path)
+    options = {"method": method, "mode": "map", "tol": 1e-10, "checkpoint": path}
+    problem.solve(callback=lambda _: True, checkpoint_every=1, **options)
+    resumed = problem.solve(**options)
     np.testing.assert_array_equal(resumed.x, result.x)
 
 
@@ -105,7 +106,7 @@ def test_a_forced_method_says_what_is_missing(change, message):
 
 
 def test_plain_gamp_takes_a_sweep_an_iteration_and_one_to_prepare():
-    problem, options = ridge_problem(IID, Y, 1), {"max_iter": 7, "tol": 0}
+    problem, options = ridge_problem(IID, Y, 1), {"method": "gamp", "max_iter": 7, "tol": 0}
     assert problem.solve(**options).n_sweeps == 8
     assert problem.solve(fg.prepare(IID), **options).n_sweeps == 7
 

@@ -35,9 +35,10 @@ def first_where(condition, steps):
     ("change", "first", "fallback"),
     [
         ({}, "gamp", "vamp"),
-        ({"runnable": ALL}, "gamp", "convex"),
+        ({"runnable": ALL}, "convex", None),
+        ({"runnable": ALL, "lasso_pull": 10}, "gamp", "convex"),
         ({"runnable": ALL, "rotate": True}, "vamp", "convex"),
-        ({"runnable": ALL, "was_rotated": True}, "gamp", "convex"),
+        ({"runnable": ALL, "was_rotated": True}, "convex", None),
         ({"runnable": {"gamp"}}, "gamp", None),
         ({"rotate": False}, "gamp", None),
         ({"rotate": False, "was_rotated": True}, "gamp", None),

@@ -16,6 +16,7 @@ Reals = float | np.ndarray
 Numbers = complex | np.ndarray
 
 Pair = tuple[np.ndarray, np.ndarray]  # most often a mean and its variance
+Index = np.ndarray | slice  # of some entries, in rising order
 Map = Callable[[np.ndarray], np.ndarray]
 Axes: TypeAlias = "matplotlib.axes.Axes"
 Csr: TypeAlias = "csr_array"

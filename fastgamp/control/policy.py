@@ -20,6 +20,7 @@ class Step(NamedTuple):
     is_damped: bool = False  # whether the method has found that it needs damping
     starts_over: bool = False  # whether it will drop this iterate, and go back to its start
     has_blown_up: bool = False
+    has_no_optimum: bool = False  # whether it has shown that
 
 
 class Progress(NamedTuple):
@@ -116,6 +117,7 @@ class Facts(NamedTuple):
     learns: bool = False
     rotate: bool | None = None
     was_rotated: bool = False  # whether it starts from a rotated run's result
+    lasso_pull: float | None = None  # the data's over the penalty's, in a lasso that suits GAMP
 
 
 class Route(NamedTuple):
@@ -124,12 +126,20 @@ class Route(NamedTuple):
     first: str
     fallback: str | None = None
     only_if_uneven: bool = False  # whether slowness counts only under heavy damping
+    least_theta: float = 0.0  # more damping than this is slowness already
+    strictness: float = 1.0  # a factor on the first method's residuals
 
 
 def choose(facts: Facts) -> Route:
     """The route of ``method="auto"``."""
     if "convex" in facts.runnable:
-        return Route("vamp" if facts.rotate else "gamp", "convex")
+        if facts.rotate:
+            return Route("vamp", "convex")
+        if facts.lasso_pull is None:
+            return Route("convex")
+        # A small step shows that the optimum is near only if it is small beside the penalty too.
+        strictness = min(max(facts.lasso_pull / tuning.TRUSTED_PULL, 1.0), tuning.MAX_STRICTNESS)
+        return Route("gamp", "convex", least_theta=tuning.HOPELESS_THETA, strictness=strictness)
     (m, n), may_rotate = facts.shape, "vamp" in facts.runnable and facts.rotate is None
     is_small = m * n <= tuning.COPY_BUDGET and min(m, n) <= tuning.MAX_SHORTER_SIDE
     # Rotating another likelihood averages its variances. Only an uneven spectrum repays that, and
@@ -146,6 +156,8 @@ def next_move(course: Course, route: Route, can_retry: bool) -> Move:
         if route.fallback:
             return "switch"
         return "retry" if can_retry and course.failures <= tuning.MAX_RESTARTS else "give up"
+    if route.fallback and course.next_theta < route.least_theta:
+        return "switch"
     if route.fallback and course.pace.waited > tuning.SLOW_STEPS:
         is_uneven = course.next_theta < tuning.UNEVEN_THETA
         return "switch" if is_uneven or not route.only_if_uneven else "step"

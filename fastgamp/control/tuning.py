@@ -12,6 +12,9 @@ MAX_RESTARTS = 5  # each halves the damping; at 1/32 a run that held would be to
 # Which method
 SLOW_STEPS, SLOW_GAIN = 25, 0.2  # at this pace 1e-6 takes 200 steps, and a fall-back far fewer
 UNEVEN_THETA = 0.8  # more damping than this shows an uneven spectrum, which a rotation mends
+HOPELESS_THETA = 0.3  # and with more than this, GAMP loses to coordinate descent
+TRUSTED_PULL, MAX_STRICTNESS = 3e3, 1e6  # the first keeps a lasso's imbalance below 1% of its rate
+FEW_ENTRIES = 1_000_000  # with fewer, a sweep costs less than the Python around it
 COPY_BUDGET = 25_000_000  # the entries that may be copied unasked: 200 MB
 MAX_SHORTER_SIDE = 3000  # an unasked factorisation costs its cube, which here is seconds
 HANDOVER_RESIDUAL = 0.01  # an iterate further than this from a fixed point is no better a start
@@ -31,15 +34,51 @@ BRAKE_PATIENCE = 2  # the same once damped, in undamped steps: the period of a c
 BENIGN = 0.03  # the weight of waiting in entries that don't amplify, which settle by themselves
 RELEASE, MIN_BRAKE = 1.02, 1 / 32  # the brake eases slowly, lest the cycle return; x must move
 
-# Implicit steps
-GROWTH = 6.0  # a longer step gains more, but starts Newton's method further from its answer
-EASY_NEWTON_STEPS, MAX_NEWTON_STEPS = 6, 25  # past the first, shorten the next; the second, give up
-NEWTON_ACCURACY = 0.5  # the method converges if each step's error is a share of its move
+# Newton's method
+NEWTON_GAIN = 0.1  # of the imbalance on one model; more would mostly fit the model's own error
+STRETCH, MARGIN = 0.3, 0.7  # a step may go this much further to be the last, and aims below tol
+LONGEST_STEP = 4.0  # far from the optimum, a logistic loss has much less curvature than at 0
+GRAM_GAIN = 0.01  # a Hessian that is written out is dear to make, and cheap to use
+MAX_PASSES = 1000  # of conjugate gradients on one model; a line search follows
+HEAVY = 10.0  # a column's curvature over its ridge, above which scaling it pays on real matrices
 MAX_LINE_TRIALS = 30  # each cuts the bracket by a tenth at least, and most by far more
+MAX_SLOPES = 256  # that compare two objectives; a difference which these miss is a tie
+STALLED = 100.0  # roundings, within which moves that have stopped shrinking are noise
+AT_REST, FAR = 1e-8, 1e6  # shares of a move: one that a row may resist, and one that is endless
+
+# Kinks in the prior
 MIN_NEWCOMERS = 50  # a working set may double, and from nothing it needs a start
-MAX_FACTORED = 2000  # unknowns; a factorisation costs their cube, at every Newton step
-DENSE_ENOUGH = 0.1  # with this share of non-zeros, dense products are the faster
-MAX_CG_STEPS, CG_ACCURACY = 2000, 0.3  # a line search follows, so a rough direction will do
+ROUNDS = (
+    20,
+    40,
+    80,
+    160,
+    320,
+    640,
+)  # passes of descent before a face is solved; most models need few
+GRAM_ROUNDS = 30  # each has a factorisation, which leaves only the kinks to be found
+MAX_FACES = 10  # in a row, each smaller than the last; then descent may free entries again
+BLOCKED, FACE_DAMPING = 0.1, 1e-8  # a step across a face shorter than this is damped, from this on
+FACE_RISE, FACE_FALL = 10.0, 0.3  # that damping, as steps are blocked or not
+NORM_RISE, NORM_FALL = 1.5, 0.98  # a gradient step that was too long is wasted, so it grows slowly
+
+# Envelopes
+GROWTH = 6.0  # a narrower one gains more, but starts Newton's method further from its answer
+EASY_NEWTON_STEPS, MAX_NEWTON_STEPS = 10, 25  # past the first, widen the next
+NEWTON_ACCURACY = 1e-6  # the squared error of each minimisation, over that of the multipliers' move
+FIRST_DAMPING, DAMPING_FALL = 0.01, 4.0  # the curvature off the kinks, over that on them
+MISS_MARGIN = 1e3  # z within tol over this is near enough, though degenerate multipliers drift
+OVERWHELMING = 1e20  # the rows' squared pull over the prior's, at which that no longer counts
+INCONSISTENT = 1e-4  # a relative miss of z that is left even then is no rounding error
+STIFF, STIFF_WITH_KINKS = 1e10, 1e4  # signal over noise, beyond which a wide problem needs one
+
+# What linear algebra costs, in entries of a sparse sweep
+DENSE_ENTRY, BLAS_WORK, CHOLESKY_WORK = 0.3, 0.02, 0.03  # for m n, m n^2 and n^3
+PASS_WORK = 50_000  # the Python around a pass
+HIDDEN_ENTRIES = 10  # for each row and column of a matrix whose entries are not at hand
+LEAST_EFFORT, FISTA_EFFORT = 20, 200  # passes that iterating takes even on an easy model
+
+# Variances at an optimum
 MAX_VARIANCE_STEPS, VARIANCE_TOL = 100, 1e-6  # they converge linearly, and are only estimates
 MAX_VARIANCE_GROWTH = 1e6  # with as many free entries as rows, they have no fixed point
 

@@ -68,7 +68,7 @@ class ElasticNet(RegressorMixin, Estimator):
         design, noise = Design(X, self.fit_intercept, False), likelihoods.Gaussian(y - level, var=1)
 
         warm = checks.flag("warm_start", self.warm_start) and len(getattr(self, "coef_", ())) == n
-        start = State(x=np.append(self.coef_, 0) if warm else 0, x_var=0)
+        start = State(x=np.append(self.coef_, 0) if warm else None, x_var=0)
         tol, max_iter = self.tol, self.max_iter
         solver = Solver(design.A, prior, noise, mode="map", tol=tol, max_iter=max_iter, init=start)
         while solver.status is None:

@@ -73,7 +73,7 @@ def _slopes(margin: float) -> tuple[float, float]:
 
 @inline
 def logistic_map(p: float, p_var: float, y: float) -> Outputs[float]:
-    margin = margin_prox(y * p, p_var, _slopes)
+    margin = margin_prox(y * p, p_var, _slopes) if p_var else y * p
     pull, curvature = _slopes(margin)
     scale = 1 / (1 + p_var * curvature)
     return -y * pull, curvature * scale, y * margin, p_var * scale

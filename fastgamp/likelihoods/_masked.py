@@ -37,8 +37,7 @@ class Masked(Likelihood):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        # A row that is masked has no curvature.
-        vars(self).update(traits=self.likelihood.traits._replace(smooth=False))
+        vars(self).update(traits=self.likelihood.traits)
         vars(self).update(n_problems=max(self.n_problems, self.likelihood.n_problems))
 
     def column(self, problem: int, shape: several.Shape) -> Self:

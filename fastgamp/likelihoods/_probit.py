@@ -36,7 +36,8 @@ def probit_map(p: float, p_var: float, y: float, var: float) -> Outputs[float]:
         wrong = y * p < 0 and p_var > 0
         return (p / p_var, 1 / p_var, 0.0, 0.0) if wrong else (0.0, 0.0, p, p_var)
     deviation = math.sqrt(var)
-    margin = margin_prox(y * p / deviation, p_var / var, _slopes)
+    margin = y * p / deviation
+    margin = margin_prox(margin, p_var / var, _slopes) if p_var else margin
     pull, curvature = _slopes(margin)
     scale = 1 / (var + p_var * curvature)
     return -y * pull / deviation, curvature * scale, y * margin * deviation, p_var * var * scale

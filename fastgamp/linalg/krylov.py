@@ -1,4 +1,4 @@
-"""Linear systems and eigenvalues, from products alone."""
+"""Eigenvalues from products alone, and the sums that such methods take."""
 
 import math
 from typing import TYPE_CHECKING
@@ -17,16 +17,6 @@ GROWTH_STEPS = 400
 def written_out(operator: Map, size: int, dtype: np.dtype) -> np.ndarray:
     """The matrix of a linear operator."""
     return np.transpose([operator(unit) for unit in np.eye(size, dtype=dtype)])
-
-
-def conjugate_gradients(
-    operator: Map, b: np.ndarray, diagonal: np.ndarray, goal: float, max_steps: int
-) -> np.ndarray:
-    """Solve a positive definite system, scaled by its `diagonal`, to a residual norm of `goal`."""
-    from scipy.sparse.linalg import cg
-
-    system, jacobi = (_for_scipy(each, b) for each in (operator, lambda v: v / diagonal))
-    return cg(system, b, rtol=0, atol=goal, maxiter=max_steps, M=jacobi)[0]
 
 
 def largest_eigenvalue(operator: Map, size: int, dtype: np.dtype, precision: float) -> float:
@@ -81,9 +71,14 @@ def leading_vector(operator: Map, x: np.ndarray, steps: int) -> np.ndarray:
     return x / (np.sqrt(energy(x)) or 1.0)
 
 
+def dot(first: np.ndarray, second: np.ndarray) -> float:
+    """``Re(first^H second)``, without BLAS, whose threads would fight the kernels'."""
+    return float(np.einsum("i,i", first.conj(), second).real)
+
+
 def energy(vector: np.ndarray) -> float:
-    """``|vector|^2``, without BLAS, whose threads would fight the kernels'."""
-    return float(np.sum(np.abs(vector) ** 2))
+    """``|vector|^2``"""
+    return dot(vector, vector)
 
 
 def relative(change: float, size: float, rounding: float) -> float:

@@ -41,7 +41,7 @@ class Columns(NamedTuple):
     """Gives the columns at some rising indices, or in a slice. They must not be changed."""
 
     take: Callable[[np.ndarray | slice], Entries]
-    is_sparse: bool = False
+    density: float | None = None  # about the share of non-zeros, if they come as a CSC array
 
 
 def as_dense(entries: np.ndarray | Sparse) -> np.ndarray:
@@ -72,8 +72,10 @@ class Matrix(ABC):
     dtype: np.dtype
     has_columns, threads, team = False, 1, Team()
     takes_several = False  # whether `sweep` serves a layout of several problems
+    is_light = False  # whether a result may keep it: it is small, and nobody can change it
     set_up_sweeps = 1.0  # the passes that `prepare` takes
     product_sweeps = 0.5  # those of one product: a whole pass, if that could have served both
+    variance_sweeps = 1.0  # those of a sweep whose means are all 0
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}, {self.shape[0]} x {self.shape[1]}, {self.dtype}>"
@@ -88,7 +90,7 @@ class Matrix(ABC):
         """Bind ``A x``, ``A^H s`` and, for the variances, ``S = |A|^2`` and ``S^T`` to `ports`."""
 
     def columns(self) -> Columns:
-        """Access to the entries. It may take a pass over them and a copy, so keep it."""
+        """Access to the entries. Its first use may take a pass over them, so keep it."""
         raise TypeError("A must be a matrix in this process's memory, since its entries are needed")
 
     @property

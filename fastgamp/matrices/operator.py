@@ -26,6 +26,7 @@ class OperatorMatrix(Matrix):
         self.shape, self.dtype, self.threads = (int(A.shape[0]), int(A.shape[1])), dtype, threads
         self._A, self._S = A, S
         if S is None:
+            self.variance_sweeps = 0.0
             squares = self._estimate_squares() if norm is None else norm**2
             self._mean_square = squares / self.shape[0] / self.shape[1]
 

@@ -48,10 +48,14 @@ class Products:
         return self._product(s, nu_s, is_adjoint=True)
 
     def normal(self, weights: Reals = 1.0) -> Map:
-        """The map from x to ``A^H diag(weights) A x``, which is one sweep."""
+        """The map from x to ``A^H diag(weights) A x``, which is one sweep.
+
+        A vector of `weights` is used in place, so it may be changed between calls.
+        """
         layout = self._layout._replace(has_variance=False)
         ports = Ports.zeros(self.shape, layout, self._threads)
-        weigh = Task(scale_rows, ports.Ax, np.full(self.shape[0], weights, float))
+        in_place = np.ascontiguousarray(np.broadcast_to(weights, self.shape[0]), float)
+        weigh = Task(scale_rows, ports.Ax, in_place)
         sweep = self._A.sweep(ports._replace(s=ports.Ax, on_rows=weigh))
 
         def apply(x: np.ndarray) -> np.ndarray:

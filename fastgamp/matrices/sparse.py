@@ -1,12 +1,14 @@
 """Sparse matrices."""
 
+import functools
 import itertools
 
 import numpy as np
 
-from fastgamp.common import Csr
+from fastgamp.common import Csr, Entries
 from fastgamp.kernels import sparse
 from fastgamp.kernels.channels import Routes, collect, spread
+from fastgamp.kernels.columns import copy_columns
 from fastgamp.kernels.memory import aligned_zeros, caches
 from fastgamp.kernels.parallel import balanced_bounds, chunk_count, over_chunks
 from fastgamp.kernels.runs import Lanes
@@ -16,6 +18,8 @@ from fastgamp.matrices import sparse_plan
 from fastgamp.matrices.base import Columns, Matrix
 from fastgamp.matrices.sparse_plan import ENTRIES_PER_SUM, work_before
 from fastgamp.matrices.sweep import Ports, Stage, Sweep, fused, in_turn
+
+LIGHT = 16  # entries for each row and column, which take up to four times a result's memory
 
 
 class SparseMatrix(Matrix):
@@ -50,7 +54,9 @@ class SparseMatrix(Matrix):
         dealt(0)
         ends = np.cumsum(offsets).reshape(offsets.shape)
         offsets[:] = run * (ends - offsets)
-        return cls(dealt(int(ends[-1, -1])), shape, A.dtype, threads)
+        matrix = cls(dealt(int(ends[-1, -1])), shape, A.dtype, threads)
+        matrix.is_light = int(A.indptr[-1]) <= LIGHT * sum(shape)
+        return matrix
 
     def sweep(self, ports: Ports) -> Sweep:
         A, lanes = self.tiles, Lanes.of(ports.layout.squared, self.tiles.run)
@@ -103,26 +109,33 @@ class SparseMatrix(Matrix):
         return unpacked.transpose(0, 3, 1, 2)
 
     def columns(self) -> Columns:
-        import scipy.sparse
-
         if not self.has_columns:
             return super().columns()
-        A, parts, (_, n) = self.tiles, self.layout.parts, self.shape
-        counts = np.diff(A.offsets).ravel() * A.run // parts
-        panels, tiles = np.divmod(np.arange(len(counts)), A.offsets.shape[1] - 1)
-        keys = np.repeat(A.keys, A.run)[::parts].astype(np.int64)
-        rows, places = np.divmod(keys, 1 << A.bits) if A.run == 1 else (keys, A.columns[::parts])
-        rows += np.repeat(A.tops[panels], counts)
-        columns = (np.repeat(tiles << A.bits, counts) + places) // parts
-        reals = A.values if len(A.values) else np.ones(len(keys) * parts)
-        values = reals.astype(np.finfo(self.dtype).dtype, copy=False).view(self.dtype)
-        if A.run > 1:
-            owners = np.full(width_of(n, A.places), -1)
-            owners[A.places] = np.arange(n)
-            columns = owners[columns]
-            values, rows, columns = (each[columns >= 0] for each in (values, rows, columns))
-        copy = scipy.sparse.csc_array((values, (rows, columns)), self.shape)
-        return Columns(lambda indices: copy[:, indices], is_sparse=True)  # type: ignore[index]
+        A, parts, (m, n) = self.tiles, self.layout.parts, self.shape
+        places = parts * (A.places.astype(np.int64) if A.run > 1 else np.arange(n))
+        width, real = width_of(n, A.places) * parts, np.finfo(self.dtype).dtype
+        index = np.int32 if max(m, len(A.keys) * A.run) < 2**31 else np.int64
+
+        def copy(own: np.ndarray, starts: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
+            cursors, rows = np.full(width, -1), np.empty(size, index)
+            for part in range(parts):
+                cursors[own + part] = parts * starts + part
+            tiles, values = np.flatnonzero(np.bincount(own >> A.bits)), np.empty(size * parts, real)
+            Task(copy_columns, A, tiles, cursors, parts, rows, values)(0, 0, len(A.offsets))
+            return cursors[own] // parts, rows, values.view(self.dtype)
+
+        @functools.cache
+        def counts() -> np.ndarray:
+            return copy(places, 0 * places, 0)[0]
+
+        def take(indices: np.ndarray | slice) -> Entries:
+            from scipy.sparse import csc_array
+
+            indptr = np.append(0, np.cumsum(counts()[indices])).astype(index)
+            _, rows, values = copy(places[indices], indptr[:-1].astype(int), int(indptr[-1]))
+            return csc_array((values, rows, indptr), (m, len(indptr) - 1))  # type: ignore[arg-type]
+
+        return Columns(take, density=len(A.keys) * A.run / (parts * m * n))
 
 
 def width_of(n: int, places: np.ndarray) -> int:

@@ -18,7 +18,7 @@ PAIR_BYTES = 16  # a mean and its variance
 # Private sums are cleared and collected at every sweep. This many entries a column repay one set.
 ENTRIES_PER_SUM = 8
 
-_SAMPLE = 1 << 16  # entries that show how full the runs would be; a smaller matrix is not planned
+_SAMPLE = 1 << 16  # the most entries that a plan looks at; a smaller matrix is not planned
 
 
 class Plan(NamedTuple):
@@ -91,7 +91,8 @@ def _rows(A: Csr, entries: int) -> Csr:
 def _cheapest_runs(A: Csr, parts: int) -> tuple[int, int, np.ndarray]:
     """The `bits`, `run` and `places` for which a sample of the rows takes the least work."""
     # The commonest columns come first, so that they share cache lines and fill each other's runs.
-    n, cache, sample = A.shape[1], caches(), _rows(A, _SAMPLE)
+    n, cache = A.shape[1], caches()
+    sample = _rows(A, min(_SAMPLE, int(A.indptr[-1]) // 32))  # each costs as much as 50 in a sweep
     counts = np.minimum(np.bincount(_rows(A, 8 * n).indices, minlength=n), 0xFFFF)
     ranks = np.empty(n, np.int64)
     ranks[np.argsort(~counts.astype(np.uint16), kind="stable")] = np.arange(n)

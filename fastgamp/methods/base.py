@@ -4,9 +4,12 @@ from collections.abc import Callable, Sequence
 from copy import copy
 from typing import ClassVar, NamedTuple, Protocol
 
+import numpy as np
+
 from fastgamp.control.policy import Step
 from fastgamp.files.records import Record, Saved
 from fastgamp.likelihoods import Likelihood
+from fastgamp.matrices import Meter
 from fastgamp.methods.problem import Problem, Start, State
 from fastgamp.model.base import Message
 from fastgamp.priors import Prior
@@ -14,17 +17,27 @@ from fastgamp.priors import Prior
 Messages = tuple[Message[Likelihood], Message[Prior]]
 
 
+class Finished(NamedTuple):
+    """What a snapshot of x alone has left for later."""
+
+    messages: Messages
+    z: np.ndarray
+    s: np.ndarray
+
+
 class Snapshot(NamedTuple):
     """All that a `Result` is made from."""
 
     state: State
     messages: Messages | None = None  # without them, the answer is the state's x and x_var
+    # In their place, if all but x takes more sweeps. It counts them, and may outlive the run.
+    finish: Callable[[Meter], Finished] | None = None
 
     def copy(self) -> "Snapshot":
         """One that shares no memory with the run."""
         state = State(**{name: copy(value) for name, value in vars(self.state).items()})
         messages = self.messages and (self.messages[0].copy(), self.messages[1].copy())
-        return Snapshot(state, messages)
+        return Snapshot(state, messages, self.finish)
 
 
 class Need(NamedTuple):

@@ -48,6 +48,7 @@ class Problem(NamedTuple):
     rotate: bool | None
     meter: Meter  # a method adds to it every pass that it makes without `products`
     convoy: Convoy | None = None  # of the problems that share A, if there are several
+    tol: float = 0.0  # the residual at which the run will stop, so that no step need go further
 
     @property
     def learns(self) -> bool:
@@ -96,6 +97,8 @@ class Start(NamedTuple):
     prior: Learning[Prior]
     likelihood: Learning[Likelihood]
     theta: float = 1.0  # the damping that an earlier run ended with
+    is_warm: bool = False  # whether x was given
+    z_power: float = 1.0  # the mean of |z|^2 that the data suggests
 
 
 def begin(
@@ -116,7 +119,8 @@ def begin(
     likelihood = Learning(noise, (z_power,), is_complex, last_noise, pin=False)
 
     problem = problem._replace(prior=prior.model, likelihood=likelihood.model)
-    return problem, Start(_state(given, problem, x_power), prior, likelihood)
+    state, is_warm = _state(given, problem, x_power), given.x is not None
+    return problem, Start(state, prior, likelihood, is_warm=is_warm, z_power=z_power)
 
 
 def _scales(problem: Problem) -> tuple[float, float, float]:

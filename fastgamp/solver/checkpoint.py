@@ -15,11 +15,11 @@ from fastgamp.files.safety import blamed_on, check_destination
 from fastgamp.matrices import Products
 from fastgamp.methods import Problem, Snapshot, State
 from fastgamp.model.base import Learn, Message, Model, Parameter, Plain
-from fastgamp.solver.migration import from_version_1
+from fastgamp.solver.migration import from_version_1, from_version_2
 from fastgamp.solver.result import Result
 from fastgamp.solver.stepsizes import FixedSteps
 
-KIND, VERSION = "checkpoint", 2
+KIND, VERSION = "checkpoint", 3
 DIGESTED = "prior", "likelihood", "init", "mode", "stepsize", "damping", "rotate", "matrix"
 
 
@@ -72,7 +72,8 @@ class Checkpoint:
 
     def _open(self, path: Path) -> Saved:
         A, archive = self._problem.A, open_versioned(path, KIND, VERSION)
-        saved = Saved(from_version_1(archive, self._method) if archive["version"] == 1 else archive)
+        arrays = from_version_1(archive, self._method) if archive["version"] == 1 else archive
+        saved = Saved(from_version_2(arrays) if archive["version"] < 3 else arrays)
         digests = saved.under("digest")
         differing = [name for name, own in self._digests.items() if str(digests[name]) != own]
         differing += ["method"] * (str(saved["asked"]) != self._method)

@@ -1,13 +1,18 @@
 """Finds the methods that can run, and runs them as `fastgamp.control` says."""
 
+import math
 from dataclasses import replace
+
+import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.control import policy, tuning
 from fastgamp.control.policy import Course, Facts, Route, Step
 from fastgamp.files.records import Record, Saved
+from fastgamp.linalg.krylov import energy
 from fastgamp.methods import Method, Problem, Snapshot, Start, missing
 from fastgamp.methods.convex.method import Convex
+from fastgamp.methods.gamp.centred import has_large_means
 from fastgamp.methods.gamp.method import Gamp
 from fastgamp.methods.gamp.pdhg import Pdhg
 from fastgamp.methods.vamp import Vamp
@@ -17,7 +22,7 @@ METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (Gamp, Vamp, Con
 Plan = tuple[dict[str, type[Method]], Route]  # the methods that can run, and the route through them
 
 
-def plan(problem: Problem, method: str | type[Method], was_rotated: bool) -> Plan:
+def plan(problem: Problem, method: str | type[Method], was_rotated: bool, is_warm: bool) -> Plan:
     """The plan for the models as they were given. Raise if a forced method cannot run."""
     if not (isinstance(method, type) and hasattr(method, "needs")):
         checks.choice("method", method, ["auto", *METHODS])
@@ -32,7 +37,23 @@ def plan(problem: Problem, method: str | type[Method], was_rotated: bool) -> Pla
     runnable = {name: kind for name, kind in METHODS.items() if not missing(kind, problem)}
     gaussian = problem.likelihood.traits.gaussian
     facts = Facts(runnable, problem.A.shape, gaussian, problem.learns, rotate, was_rotated)
+    if "convex" in runnable and not is_warm:
+        facts = facts._replace(lasso_pull=_lasso_pull(problem))
     return runnable, policy.choose(facts)
+
+
+def _lasso_pull(problem: Problem) -> float | None:
+    """The data's pull over the penalty's, for a lasso on a large matrix that may be like i.i.d."""
+    A, penalty, likelihood = problem.A, problem.prior.penalty(), problem.likelihood
+    if penalty is None or not np.all((penalty.l1 > 0) | (penalty.l2 == np.inf)):
+        return None
+    entries = math.prod(A.shape) * (A.columns().density or 1) if A.has_columns else math.inf
+    is_smooth = not A.team.total(not likelihood.traits.smooth)
+    if entries < tuning.FEW_ENTRIES or not is_smooth or has_large_means(A):
+        return None
+    s = likelihood.evaluate("map", np.zeros(A.shape[0]), 0.0, A.precision)[0][0]
+    reach = np.sqrt(A.squares.columns) / np.where(penalty.l1 > 0, penalty.l1, np.inf)
+    return math.sqrt(A.team.total(energy(s))) * float(reach.mean())
 
 
 def _require(option: str, method: type[Method], problem: Problem) -> None:
@@ -71,11 +92,15 @@ class Driver:
             elif move == "retry":
                 self._measures["restart"] = None
             step = self._method.step()
+            if step and self._route.strictness > 1:
+                step = step._replace(residual=step.residual * self._route.strictness)
             self.course = policy.observed(self.course, step, self._precision, self._is_automatic)
             if step:
                 break
         if step.is_damped:
             self._measures["damping"] = None
+        if step.has_no_optimum:
+            self._measures["no optimum"] = None
         if self.course.is_kept:
             self._kept = None  # frees its memory first
             self._kept = self._method.name, self._method.snapshot().copy()
@@ -92,6 +117,15 @@ class Driver:
         name, snapshot = self._kept or (method.name, Snapshot(self._start.state))
         return name, snapshot, (*self._measures, "earlier iterate")
 
+    def may_have_lost_ground(self, has_missed: bool) -> bool:
+        """Whether a convex objective may be higher than at the start, and should be checked.
+
+        Another method that was forced, and has missed no tolerance, owes its plain iterate.
+        """
+        if self.course.residual <= tuning.AT_ROUNDING * self._precision:
+            return False
+        return "convex" in self._methods or (has_missed and not missing(Convex, self._problem))
+
     def state(self) -> Record:
         """What a checkpoint holds."""
         return {
@@ -106,8 +140,9 @@ class Driver:
     def _take_up(self, name: str, start: Start, saved: Saved | None = None) -> None:
         self._method = self._methods[name](self._problem, start, saved)
         self._measures |= dict.fromkeys(self._method.measures)
-        if name != self._route.first:
-            self._route = Route(name)
+        if name != self._route.first:  # it has fallen back, or was saved on another route
+            has_fallback = name != "convex" and "convex" in self._methods
+            self._route = Route(name, "convex" if has_fallback else None)
 
     def _switch(self) -> None:
         name, start = str(self._route.fallback), self._start._replace(theta=1.0)
@@ -115,6 +150,7 @@ class Driver:
         if self._methods[name].is_steady:  # it loses nothing, so it may go on from a good iterate
             messages = self._kept[1].messages if self._kept else None
             if messages and self.course.least < tuning.HANDOVER_RESIDUAL:
-                start = start._replace(state=replace(start.state, x=messages[1].outputs()[0][0]))
+                state = replace(start.state, x=messages[1].outputs()[0][0])
+                start = start._replace(state=state, is_warm=True)
             self._kept, self.course = None, self.course._replace(age=0)
         self._take_up(name, start)

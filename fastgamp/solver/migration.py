@@ -1,4 +1,4 @@
-"""Version 1 of the checkpoint, a JSON tree of private attributes, as the arrays of version 2."""
+"""Each older version of the checkpoint as the next. The first is a JSON tree of attributes."""
 
 import json
 from collections.abc import Mapping
@@ -9,6 +9,11 @@ import numpy as np
 from fastgamp.files.records import Record, flattened
 
 Node = dict[str, Any]  # of the JSON tree, once its tags are taken off
+
+
+def from_version_2(old: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Of the state of ``"convex"``, only x carries over."""
+    return {name.replace("state.point.x", "state.x"): old[name] for name in old}
 
 
 def from_version_1(old: Mapping[str, np.ndarray], method: str) -> dict[str, np.ndarray]:
@@ -58,8 +63,7 @@ def _untagged(node: Node, arrays: Mapping[str, np.ndarray]) -> object:
 def _automatic(auto: Node) -> Node:
     (measures, basis), run, best = auto["_form"], auto["_run"], auto["_best"]
     if "newton" in measures:
-        point = run["_method"]
-        method, state = "convex", {"point": point | {"length": point["_length"]}}
+        method, state = "convex", {"x": run["_method"]["x"]}
     else:
         method, state = "gamp", _gamp(run) | {"damping": _damping(auto)}
         if basis is not None:

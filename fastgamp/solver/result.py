@@ -1,6 +1,8 @@
 """What a solve returns."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -48,6 +50,8 @@ class Result:
     If y has several columns, so has each estimate, and what a plain model learned has a value for
     each. The status and the history are then the worst of theirs; `problems` has each one's own.
 
+    On a very sparse matrix, ``"convex"`` computes the estimates beside x when one is first read.
+
     Attributes
     ----------
     x, x_var : ndarray
@@ -62,9 +66,9 @@ class Result:
         The one that gave this answer.
     n_sweeps : int
         The run's passes over A, with those of inner iterations, probes and a `prepare` that it did
-        itself. For an operator, a product and its adjoint are one.
+        itself, up to its return. For an operator, a product and its adjoint are one.
     measures : tuple of str
-        What automatic damping did, in order; see the manual's page on damping.
+        What the run did, in order; see the manual's page on damping.
     history : History
     state : State
         The damped iterates.
@@ -86,7 +90,18 @@ class Result:
     method: str = "gamp"
     n_sweeps: int = 0
     # Of the rows and of the columns; None if no finite iteration led here.
-    _messages: Messages | None = None
+    _messages: Messages | None = field(default_factory=lambda: None)
+
+    if not TYPE_CHECKING:  # or any name would pass for a field
+
+        def __getattr__(self, name: str) -> object:
+            if name in self.__dataclass_fields__:
+                _complete(self)
+            return object.__getattribute__(self, name)
+
+    def __getstate__(self) -> dict[str, object]:
+        _complete(self)
+        return vars(self)
 
     @property
     def converged(self) -> bool:
@@ -159,6 +174,19 @@ class Result:
         residual = f", residual={self.history.residual[-1]:.1e}" if self.n_iter else ""
         taken = f", measures={self.measures}" if self.measures else ""
         return f"Result(status={self.status!r}, n_iter={self.n_iter}{residual}{taken})"
+
+
+def deferred(rest: Callable[[], dict[str, Any]], **fields: Any) -> Result:
+    """A result that gets the `rest` of its fields when one of them is first read."""
+    result = object.__new__(Result)
+    vars(result).update(fields, _rest=rest)
+    return result
+
+
+def _complete(result: Result) -> None:
+    if rest := vars(result).get("_rest"):
+        vars(result).update(rest() | vars(result))
+        vars(result).pop("_rest", None)  # and with it the matrix
 
 
 def check_single(result: Result) -> None:

@@ -74,6 +74,7 @@ def solve(
     max_iter : int
     tol : float, optional
         Bounds the undamped relative change ``|g_x(r) - x| / |g_x(r)|``, and likewise that of s.
+        For "convex" it bounds the miss of the optimality conditions, over the prior's own slope.
         By default 1e-6, or 1e-5 for a single-precision A. With 0, all `max_iter` iterations run.
     init : Result or State, optional
         Where to start. By default, at the prior's mean and variance.
@@ -202,14 +203,24 @@ def _advice(result: Result, tol: float, max_iter: int, automatic: bool) -> str:
     first = result.problems[columns[0]]
     residual = first.history.residual[-1] if first.n_iter else math.inf
     missed = f"residual {residual:.1e}, above tol={tol:.1e}"
-    if result.status == "diverged":
-        trouble = f"GAMP diverged after {first.n_iter} iterations."
+    solver = "Newton's method" if first.method == "convex" else "GAMP"
+    if "no optimum" in first.measures:
+        trouble = "The problem has no optimum."
+        remedy = (
+            "Either x can fit the data ever better by growing where the prior is flat, as when"
+            " classes are separated: then use a proper prior. Or no x meets all the exact"
+            " measurements: then allow for noise."
+        )
+    elif result.status == "diverged":
+        trouble = f"{solver} diverged after {first.n_iter} iterations."
         remedy = "Check that the models suit the scale of the data."
     elif result.status == "stopped":
-        trouble = f"GAMP stopped making progress after {first.n_iter} iterations, at {missed}."
+        trouble = f"{solver} stopped making progress after {first.n_iter} iterations, at {missed}."
         remedy = "The models may suit the data poorly, or GAMP's approximation this matrix."
+        if first.method == "convex":
+            remedy = "Rounding errors may allow no better: raise tol, or use double precision."
     else:
-        trouble = f"GAMP reached max_iter={max_iter} with {missed}."
+        trouble = f"{solver} reached max_iter={max_iter} with {missed}."
         remedy = "If result.history.residual is still falling, go on with init=result."
     if len(result.problems) > 1:
         trouble += f" This is y's column {columns[0]}; result.problems has each one's status."

@@ -71,7 +71,7 @@ class Solver:
             _check_agreement(self._team, self.max_iter, self.tol, self._interval, bool(checkpoint))
 
             pairs = zip(problems, joint.starts(init, first.A.shape, len(problems)), strict=True)
-            self._runs = [Run(problem, method, start) for problem, start in pairs]
+            self._runs = [Run(own._replace(tol=self.tol), method, start) for own, start in pairs]
             self._convoy, self._checkpoint = first.convoy or Convoy(first.A), None
             if checkpoint is not None:
                 name, path = getattr(method, "name", str(method)), Path(checkpoint)

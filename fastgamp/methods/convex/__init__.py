@@ -1,1 +1,1 @@
-"""The optimum of a convex problem, by implicit steps."""
+"""The optimum of a convex problem, by Newton's method."""

@@ -1,6 +1,7 @@
 """A method whose means come from Newton's, and whose variances are GAMP's."""
 
-import functools
+import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,13 +9,13 @@ from fastgamp.control import tuning
 from fastgamp.control.policy import Step
 from fastgamp.files.records import Record, Saved
 from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, KNOWN_MODELS, Method, Need, Snapshot
-from fastgamp.methods.convex.proximal import ProximalPoint
-from fastgamp.methods.gamp.iteration import Iteration, Thetas
-from fastgamp.methods.gamp.method import Gamp
+from fastgamp.methods.convex.multipliers import Round, next_round, unsettled
+from fastgamp.methods.convex.newton import Newton
+from fastgamp.methods.convex.objective import Objective, Smoothing
+from fastgamp.methods.convex.point import Point
+from fastgamp.methods.convex.recession import falls_for_ever
+from fastgamp.methods.convex.variances import Optimum
 from fastgamp.methods.problem import Problem, Start, State
-from fastgamp.methods.vamp import Vamp
-
-_HOLD_MEANS = Thetas(s=0.0, x=0.0)
 
 
 def _seeks_mode(problem: Problem) -> bool:
@@ -22,8 +23,16 @@ def _seeks_mode(problem: Problem) -> bool:
     return problem.mode == "map" or is_the_mean
 
 
+class _Last(NamedTuple):
+    """The last step. A checkpoint holds these names."""
+
+    residual: float = math.inf
+    move: float = math.inf  # of x, relative
+    excess: float = math.inf
+
+
 class Convex(Method):
-    """The proximal point method. The variances are iterated only when they are asked for."""
+    """A step is one of Newton's or, if a model is smoothed, one of the method of multipliers."""
 
     name, is_steady, measures = "convex", True, ("newton",)
     needs = (
@@ -35,38 +44,72 @@ class Convex(Method):
         FREE_STEPS,
     )
 
+    @np.errstate(all="ignore")
     def __init__(self, problem: Problem, start: Start, saved: Saved | None = None) -> None:
-        self._problem, self._start = problem, start
-        self._proximal = ProximalPoint(problem, start.state)
-        if saved:
-            self._proximal.point = saved.like("point", self._proximal.point)
+        self._problem, self._start, self._last = problem, start, _Last()
+        self._objective = objective = Objective(problem, start)
+        given = start.state.x if start.is_warm else objective.mode
+        x = objective.allowed(saved.like("x", objective.mode) if saved else given)
+        self._newton = newton = Newton(problem, objective)
+        smoothing = Smoothing()
+        if objective.is_smoothed:
+            smoothing = Smoothing(np.zeros(problem.A.shape[0], x.dtype), 0 * x)
+        if not (saved and "last" in saved):  # an older checkpoint gives only x
+            self._round = Round(newton.point_at(x, smoothing), smoothing)
+            return
+        saved.fill({"newton": newton.memory})
+        self._last, smoothing = saved.like("last", self._last), saved.like("smoothing", smoothing)
+        point = newton.point_at(x, smoothing)._replace(misfit=saved.like("misfit", 0.0))
+        point = point.moved(x, saved.like("gradient", x), objective)
+        self._round = Round(point, smoothing, saved.like("newton_steps", 0))
 
+    @np.errstate(all="ignore")
     def step(self) -> Step | None:
-        residual = self._proximal.advance()
-        return Step(residual) if np.isfinite(residual) else None
+        objective, newton, (before, smoothing, _) = self._objective, self._newton, self._round
+        if not self._last.residual:  # another step could only add rounding errors
+            return Step(0.0)
+        if objective.is_smoothed:
+            now = next_round(self._round, objective, newton)
+        else:
+            needed = self._problem.tol / self._last.residual * (not objective.has_flats)
+            now = Round(newton.step(before, smoothing, needed), smoothing)
+        point = now.point
+        excess, move = point.excess, objective.relative(point.x - before.x, point.x)
+        if not math.isfinite(excess + move):
+            return None
+
+        residual = 0.0
+        if not self._is_at_rounding(point, excess, move):
+            residual = max(point.unbalanced_share(objective), move * objective.has_flats)
+        if objective.is_smoothed:
+            gap, has_no_optimum = unsettled(now, objective)
+        else:
+            gap, has_no_optimum = 0.0, falls_for_ever(objective, newton.products, point, before.x)
+        self._round, self._last = now, _Last(max(residual, gap, 1.0 * has_no_optimum), move, excess)
+        return Step(self._last.residual, has_blown_up=has_no_optimum, has_no_optimum=has_no_optimum)
+
+    def _is_at_rounding(self, point: Point, excess: float, move: float) -> bool:
+        """Whether the imbalance is small enough to be noise, and the steps behave as if it were."""
+        last, objective = self._last, self._objective
+        small = objective.precision ** (1 / 3)
+        is_noise = excess >= last.excess and (last.move / 2 <= move <= small or move <= small**2)
+        return (is_noise or not move) and excess <= tuning.STALLED**2 * point.rounding(objective)
 
     def snapshot(self) -> Snapshot:
-        point, iteration = self._proximal.point, self._variances
-        iteration.go_to(State(x=point.x, x_var=self._proximal.least_variances(), s=point.s))
-        limit = tuning.MAX_VARIANCE_GROWTH * iteration.x_var_sum
-        for _ in range(tuning.MAX_VARIANCE_STEPS):
-            before = iteration.x_var_sum
-            iteration.step(_HOLD_MEANS)
-            change = abs(iteration.x_var_sum - before)
-            if not max(point.residual, tuning.VARIANCE_TOL) * before < change < limit:
-                break
-
-        # Fields that lead the denoisers back to these very means, whatever the spreads.
-        rows, columns = iteration.messages()
-        held = (point.x == 0) & (columns.outputs()[0][0] == 0)  # these keep GAMP's own
-        h = np.where(held, columns.field, point.subgradient + columns.spread * point.x)
-        messages = rows._replace(field=point.z + rows.spread * point.s), columns._replace(field=h)
-        return Snapshot(iteration.iterates(), messages)
+        objective, point, is_stale = self._objective, self._round.point, self._newton.is_linear
+        tol = max(self._last.residual, self._problem.tol, tuning.VARIANCE_TOL)
+        x = objective.whole(point.x if is_stale else point.columns.at, objective.mode)
+        optimum = Optimum(self._problem, self._start, objective, point, is_stale, x, tol)
+        return Snapshot(State(x=x.copy()), finish=optimum.finish)
 
     def state(self) -> Record:
-        return {"point": self._proximal.point}
-
-    @functools.cached_property
-    def _variances(self) -> Iteration:
-        form = Vamp if self._problem.rotate else Gamp
-        return form.iteration_for(self._problem, self._start, None)
+        (point, smoothing, newton_steps), objective = self._round, self._objective
+        return {
+            "x": objective.whole(point.x, objective.mode),
+            "gradient": point.gradient,
+            "misfit": point.misfit,
+            "smoothing": smoothing,
+            "newton_steps": newton_steps,
+            "last": self._last,
+            "newton": self._newton.memory,
+        }

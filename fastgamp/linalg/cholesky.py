@@ -1,0 +1,34 @@
+"""Direct solves with a matrix that is positive semi-definite, in any units."""
+
+import numpy as np
+
+from fastgamp.common import Map
+
+LEAST_PIVOT = 100  # in roundings; one below this may be all that is left of a zero
+
+
+def inverse(gram: np.ndarray, precision: float) -> Map:
+    """The map from b to ``gram^-1 b``, for a b with the relative error `precision`.
+
+    If `gram` is singular, its diagonal is raised a little. That keeps b's errors out of the null
+    space, and leaves the rest of the answer for another solve to refine.
+    """
+    from scipy.linalg.lapack import dpotrf, dpotrs, zpotrf, zpotrs
+
+    factorise, solve = (zpotrf, zpotrs) if np.iscomplexobj(gram) else (dpotrf, dpotrs)
+    diagonal = gram.diagonal().real
+    diagonal = np.where(diagonal > 0, diagonal, 1.0)
+    for lift in (0.0, *np.geomspace(precision ** (2 / 3), 1, 5)):
+        lifted = np.conj(gram, order="C")  # its transpose is `gram` in LAPACK's order
+        np.fill_diagonal(lifted, (1 + lift) * diagonal)
+        factor, failed = factorise(lifted.T, lower=True, overwrite_a=True, clean=False)
+        pivots = factor.diagonal().real ** 2
+        if not failed and (lift or np.all(pivots > LEAST_PIVOT * precision * diagonal)):
+            break
+
+    def apply(b: np.ndarray) -> np.ndarray:
+        if b.dtype != factor.dtype:  # a complex b, and a real matrix
+            return apply(b.real) + 1j * apply(b.imag)
+        return solve(factor, b, lower=True)[0]
+
+    return apply

@@ -1,0 +1,151 @@
+"""Chooses how a Newton step does its linear algebra, from what each way would cost.
+
+Iterating comes first. A factorisation takes over once it is cheaper than the *effort*, in passes,
+that iterating has needed. So neither can waste much more than the other's cost.
+"""
+
+import functools
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+
+from fastgamp.common import Entries, Index, Map
+from fastgamp.control import tuning
+from fastgamp.linalg import cholesky
+from fastgamp.linalg.krylov import written_out
+from fastgamp.matrices import Products
+from fastgamp.matrices.gram import gram, gram_work
+from fastgamp.methods.convex.hessians import Gram, Hessian, Implicit, Sparse
+from fastgamp.methods.convex.objective import Objective
+from fastgamp.methods.problem import Problem
+
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
+
+
+class Algebra:
+    """For the movable columns of one objective."""
+
+    def __init__(self, problem: Problem, objective: Objective, products: Products) -> None:
+        A, self._objective, self._products = problem.A, objective, products
+        self._A, self._threads = A, problem.threads
+        self._columns = A.columns() if A.has_columns else None
+        self._indices = np.arange(A.shape[1])[objective.movable]
+        m, n = objective.height, len(self._indices)
+        self._density = self._columns.density if self._columns else None
+        if self._columns:
+            entries = m * A.shape[1] * (self._density or tuning.DENSE_ENTRY)
+        else:
+            entries = tuning.HIDDEN_ENTRIES * (m + n)
+        self._sweep_work = entries + tuning.PASS_WORK
+
+    def normal(self, weights: np.ndarray) -> Map:
+        """The map from x to ``A^H diag(weights) A x``, until the next call."""
+        product, objective = self._weighted_product, self._objective
+        self._weights[:] = weights
+        return lambda x: product(objective.whole(x, 0))[objective.movable]
+
+    def factor(
+        self, weights: np.ndarray, diagonal: np.ndarray, ridge: np.ndarray, effort: int
+    ) -> Map | None:
+        """The Hessian's inverse, through the smaller side of A, if that is worth the `effort`."""
+        m, n, precision = self._A.shape[0], len(ridge), self._A.precision
+        by_rows = m < n and self._may_copy(n)
+        if by_rows and self._is_cheap(gram_work((n, m), self._density), m, effort):
+            return self._by_rows(np.sqrt(weights), diagonal, ridge)
+        if not self._is_cheap(self._gram_work(n), n, effort):
+            return None
+        if self._may_copy(n):
+            hessian = gram(self._copy, weights, self._threads)
+        else:
+            hessian = self._probed(weights, np.arange(n))
+        np.fill_diagonal(hessian, hessian.diagonal() + ridge)
+        return cholesky.inverse(hessian, precision)
+
+    def hessian(
+        self,
+        weights: np.ndarray,
+        diagonal: np.ndarray,
+        ridge: np.ndarray,
+        effort: int,
+        working: np.ndarray,
+    ) -> Hessian:
+        """The Hessian on the `working` set."""
+        k, own, precision = len(working), (diagonal[working], ridge[working]), self._A.precision
+        if self._density:
+            B = cast("csc_array", self._take(self._indices[working]))
+            work = gram_work(B.shape, B.size / B.shape[0] / k)
+            if not self._is_cheap(work, k, effort, B.size):
+                roots = np.sqrt(weights)
+                B.data = B.data * (roots[B.indices] if np.ptp(roots) else roots[0])
+                return Sparse(*own, B)
+            return Gram(*own, gram(B, weights, self._threads), precision)
+        effort = max(effort, tuning.FISTA_EFFORT * self._may_copy(k))
+        if not self._is_cheap(self._gram_work(k), k, effort):
+            return Implicit(*own, self._normal_on(weights, working))
+        if self._may_copy(k):
+            written = gram(self._take(self._indices[working]), weights, self._threads)
+        else:
+            written = self._probed(weights, working)
+        return Gram(*own, written, precision)
+
+    def _by_rows(self, roots: np.ndarray, diagonal: np.ndarray, ridge: np.ndarray) -> Map:
+        """Woodbury's identity. It needs some ridge on every entry."""
+        precision = np.finfo(float).eps
+        variances = 1 / np.where(
+            ridge > 10 * precision * diagonal, ridge, precision**0.5 * diagonal
+        )
+        kernel = gram(self._copy.T, variances, self._threads).conj() * roots * roots[:, None]
+        np.fill_diagonal(kernel, kernel.diagonal() + 1)
+        inverse = cholesky.inverse(kernel, precision)
+
+        def apply(b: np.ndarray) -> np.ndarray:
+            self._products.meter.sweeps += 2
+            dual = roots * inverse(roots * (self._copy @ (variances * b)))
+            return variances * (b - (dual.conj() @ self._copy).conj())
+
+        return apply
+
+    def _normal_on(self, weights: np.ndarray, indices: np.ndarray) -> Map:
+        def on_indices(x: np.ndarray) -> np.ndarray:
+            whole[indices] = x
+            return normal(whole)[indices]
+
+        normal, whole = self.normal(weights), np.zeros(len(self._indices), self._products.dtype)
+        return on_indices
+
+    def _probed(self, weights: np.ndarray, indices: np.ndarray) -> np.ndarray:
+        """``A^H diag(weights) A`` at `indices`, from a product for each."""
+        written = written_out(self._normal_on(weights, indices), len(indices), self._products.dtype)
+        return np.ascontiguousarray(written + written.conj().T) / 2
+
+    def _may_copy(self, count: int) -> bool:
+        is_small = self._A.shape[0] * count <= tuning.COPY_BUDGET
+        return self._columns is not None and (is_small or self._density is not None)
+
+    def _gram_work(self, count: int) -> float:
+        if not self._may_copy(count):
+            return count * self._sweep_work
+        return gram_work((self._A.shape[0], count), self._density)
+
+    def _is_cheap(self, work: float, size: int, effort: int, entries: int | None = None) -> bool:
+        """Whether a Gram matrix of this `work` and `size` beats passes over A, or its `entries`."""
+        each = self._sweep_work if entries is None else entries + tuning.PASS_WORK
+        work += size**3 * tuning.CHOLESKY_WORK
+        return size <= tuning.MAX_SHORTER_SIDE and work <= max(effort, tuning.LEAST_EFFORT) * each
+
+    def _take(self, indices: Index) -> Entries:
+        assert self._columns
+        self._products.meter.sweeps += 1
+        entries = self._columns.take(indices)
+        return entries.astype(np.result_type(entries.dtype, float), copy=False)
+
+    @functools.cached_property
+    def _weighted_product(self) -> Map:
+        self._weights = np.empty(self._A.shape[0])
+        return self._products.normal(self._weights)
+
+    @functools.cached_property
+    def _copy(self) -> Entries:
+        copy, (m, n) = self._take(self._objective.movable), (self._A.shape[0], len(self._indices))
+        return copy if isinstance(copy, np.ndarray) or m < n else copy.tocsr()

@@ -1,0 +1,70 @@
+"""The method of multipliers, for an objective that has envelopes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastgamp.control import tuning
+from fastgamp.linalg.krylov import dot, energy, relative
+from fastgamp.methods.convex.newton import Newton
+from fastgamp.methods.convex.objective import Objective, Smoothing
+from fastgamp.methods.convex.point import Point
+
+
+class Round(NamedTuple):
+    """One minimisation of the envelopes."""
+
+    point: Point
+    smoothing: Smoothing
+    newton_steps: int = 0
+
+
+def next_round(last: Round, objective: Objective, newton: Newton) -> Round:
+    """Move the multipliers, and minimise until what is left is small beside their next move."""
+    point, smoothing, steps = last
+    if steps:
+        growth = min(tuning.GROWTH, (tuning.EASY_NEWTON_STEPS / steps) ** 2)
+        if _is_narrowest(point, objective):
+            growth = min(growth, 1.0)
+        smoothing = Smoothing(point.rows.slope, point.columns.slope, smoothing.sharpness * growth)
+        point = newton.point_at(point.x, smoothing)
+    for steps in range(1, tuning.MAX_NEWTON_STEPS + 1):  # noqa: B007
+        point = newton.step(point, smoothing)
+        ds, du = point.rows.slope - smoothing.s, point.columns.slope - smoothing.u
+        move = objective.total(dot(ds, point.rows.width * ds)) + dot(du, point.columns.width * du)
+        if not point.excess > tuning.NEWTON_ACCURACY * move + point.rounding(objective):
+            break
+    return Round(point, smoothing, steps)
+
+
+def unsettled(last: Round, objective: Objective) -> tuple[float, bool]:
+    """How far the envelopes are from their models, and whether no x can close that gap."""
+    point, smoothing, _ = last
+    in_x, (s, _, z, width) = objective.relative(point.x - point.columns.at, point.x), point.rows
+    if not objective.row_width:
+        return in_x, False
+    moved, s_size, z_size = objective.total([*map(energy, (s - smoothing.s, s, z))])
+    miss = float(width) * relative(moved, z_size, 0.0)
+
+    # Once the prior's pull is nothing beside the rows', x misses the data as little as it can.
+    pull = objective.kinks.l1 + np.abs(point.columns.slope) * (objective.column_width is None)
+    is_outweighed = np.all(pull**2 * tuning.OVERWHELMING <= objective.squares * s_size)
+    if is_outweighed and smoothing.sharpness > tuning.OVERWHELMING**0.5:
+        return max(in_x, miss), miss > tuning.INCONSISTENT
+    # A small miss may still be large beside the residuals, so s must settle too, if it can.
+    terms = dot(point.x, objective.squares * point.x) + z_size
+    rounding = (tuning.ROUNDING_ERRORS * objective.precision / float(width)) ** 2 * terms
+    drift = relative(moved, s_size, rounding)
+    if _is_narrowest(point, objective):
+        drift = min(drift, tuning.MISS_MARGIN * miss)
+    return max(in_x, drift), False
+
+
+def _is_narrowest(point: Point, objective: Objective) -> bool:
+    """Whether half the slopes' digits are lost: an envelope divides errors by its width."""
+    if objective.row_width:
+        shift = energy(point.rows.width * point.rows.slope)
+        share = relative(*objective.total((shift, energy(point.z))), 0.0)
+    else:
+        share = objective.relative(point.columns.width * point.columns.slope, point.x)
+    return share < objective.precision**0.5

@@ -1,0 +1,132 @@
+"""Newton's step: minimise the smooth terms' quadratic model plus the kinks, then search."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastgamp.common import Map, Pair
+from fastgamp.control import tuning
+from fastgamp.linalg.krylov import dot
+from fastgamp.methods.convex import faces
+from fastgamp.methods.convex.algebra import Algebra
+from fastgamp.methods.convex.conjugate import conjugate_gradients
+from fastgamp.methods.convex.lines import step_length
+from fastgamp.methods.convex.objective import Objective, Smoothing
+from fastgamp.methods.convex.point import Point
+from fastgamp.methods.problem import Problem
+
+
+@dataclass
+class Memory:
+    """What one step leaves to the next, beside the point. A checkpoint holds these names."""
+
+    direction: np.ndarray  # of conjugate gradients, which go on if the model is the objective
+    effort: int = 0  # the most passes that one model has taken
+    damping: float = tuning.FIRST_DAMPING
+
+
+class Newton:
+    """Steps on `objective`, with whatever `smoothing` it is given."""
+
+    def __init__(self, problem: Problem, objective: Objective) -> None:
+        self._objective, self.products = objective, problem.products()
+        self._algebra = Algebra(problem, objective, self.products)
+        self.is_linear = objective.is_quadratic and not (
+            objective.has_kinks or objective.is_smoothed
+        )
+        self._inverse: Map | None = None
+        self._system: tuple[Map, np.ndarray, np.ndarray] | None = None
+        self.memory = Memory(np.zeros(len(objective.squares) * self.is_linear, self.products.dtype))
+
+    def point_at(self, x: np.ndarray, smoothing: Smoothing) -> Point:
+        return Point.at(x, self._objective, self.products, smoothing, self.memory.damping)
+
+    def step(self, point: Point, smoothing: Smoothing, needed: float = 0.0) -> Point:
+        """The next point. The run will stop if the imbalance is cut to the share `needed`.
+
+        If the problem is linear, only the point's x and gradient may be new.
+        """
+        if not point.imbalance.any():
+            return point
+        if self._objective.has_kinks:
+            target = self._on_working_set(point, needed)
+        elif inverse := self._factor(point):
+            target = point.x - inverse(point.gradient)
+        else:
+            target, gradient = self._iterate(point, needed)
+            if self.is_linear:
+                return point.moved(target, gradient, self._objective)
+        if not self._objective.is_quadratic:
+            target = self._search(point, target, smoothing)
+        return self.point_at(target, smoothing)
+
+    def _factor(self, point: Point) -> Map | None:
+        if not (self.is_linear and self._inverse):
+            self._inverse = None  # frees its memory first
+            hessian = point.weights, point.diagonal, point.ridge
+            self._inverse = self._algebra.factor(*hessian, self.memory.effort)
+        return self._inverse
+
+    def _iterate(self, point: Point, needed: float) -> Pair:
+        """Conjugate gradients on the model: where they end, and its gradient there."""
+        memory, objective, b = self.memory, self._objective, -point.gradient
+        if not (self.is_linear and self._system):
+            self._system = self._algebra.normal(point.weights), point.ridge, self._scales(point)
+        goal = _aim(tuning.NEWTON_GAIN, needed) ** 2 * dot(b, self._system[-1] * b)
+        if objective.has_flats:  # chasing rounding errors would fill A's null space
+            goal = max(goal, point.rounding(objective))
+        found = conjugate_gradients(*self._system, b, goal, tuning.MAX_PASSES, memory.direction)
+        if self.is_linear:
+            memory.direction, memory.effort = found.direction, memory.effort + found.steps
+        memory.effort = max(memory.effort, found.steps)
+        return point.x + found.x, -found.residual
+
+    def _scales(self, point: Point) -> np.ndarray:
+        """Jacobi's preconditioner, for the columns that outweigh their ridge by far.
+
+        The rest go by their ridge, which keeps A's null space a single eigenvalue.
+        """
+        own, spare = (
+            point.diagonal + tuning.HEAVY * point.ridge,
+            len(point.x) - self._objective.height,
+        )
+        if spare > 0:  # no more columns can be determined than there are rows
+            ratio = np.partition(point.diagonal / point.ridge, spare)[spare]
+            own = np.fmax(own, 2 * ratio * point.ridge) if ratio < np.inf else own
+        return 1 / own
+
+    def _on_working_set(self, point: Point, needed: float) -> np.ndarray:
+        """The model's minimum over the entries off their kinks, and as many of the worst held."""
+        kinks, x = self._objective.kinks, point.x.copy()
+        is_held = kinks.holds(x)
+        eager = np.flatnonzero(is_held & (point.imbalance != 0))
+        room = max(tuning.MIN_NEWCOMERS, len(x) - int(np.count_nonzero(is_held)))
+        if len(eager) > room:
+            urge = np.abs(point.imbalance[eager]) / np.sqrt(point.diagonal[eager])
+            eager = eager[np.argpartition(urge, -room)[-room:]]
+        is_held[eager] = False
+
+        model, own = (point.weights, point.diagonal, point.ridge), np.flatnonzero(~is_held)
+        hessian = self._algebra.hessian(*model, self.memory.effort, own)
+        imbalance = point.imbalance[own]
+        goal = _aim(hessian.gain, needed) ** 2 * dot(imbalance, imbalance / point.diagonal[own])
+        goal = max(goal, point.rounding(self._objective))
+        x[own] = faces.minimise(hessian, kinks.of(own), x[own], point.gradient[own], goal)
+        self.memory.effort = max(self.memory.effort, hessian.effort)
+        return x
+
+    def _search(self, point: Point, target: np.ndarray, smoothing: Smoothing) -> np.ndarray:
+        objective, memory, dx = self._objective, self.memory, target - point.x
+        dz = self.products.times(objective.whole(dx, 0))
+        first = dot(point.gradient + objective.kink_slopes(point.x, dx, 0.0), dx)
+        longest = 1.0 if objective.has_kinks or objective.is_smoothed else tuning.LONGEST_STEP
+        length = step_length(objective.along(point.x, point.z, dx, dz, smoothing), first, longest)
+        # Off its kinks an envelope has no curvature, so a short step asks for more damping.
+        change = 1 / tuning.DAMPING_FALL if length >= 1 else min(0.5 / (length or 1e-9), 100)
+        memory.damping = min(max(change * memory.damping, objective.precision), 1.0)
+        return target if length == 1 else point.x + length * dx
+
+
+def _aim(usual: float, needed: float) -> float:
+    """The gain to ask of one model. Near the end, just enough to make it the last."""
+    return min(needed * tuning.MARGIN, tuning.MARGIN) if needed > usual * tuning.STRETCH else usual

@@ -1,0 +1,32 @@
+"""Finds a direction in which the objective falls for ever, so that there is no optimum."""
+
+import numpy as np
+
+from fastgamp.control import tuning
+from fastgamp.linalg.krylov import dot, energy
+from fastgamp.matrices import Products
+from fastgamp.methods.convex.objective import Objective, Smoothing
+from fastgamp.methods.convex.point import Point
+
+
+def falls_for_ever(objective: Objective, A: Products, point: Point, last_x: np.ndarray) -> bool:
+    """Whether a smooth likelihood does so along x or its last move, where the prior is flat."""
+    if objective.is_quadratic or objective.column_width is not None or not objective.has_flats:
+        return False
+    for direction in (point.x, point.x - last_x):
+        end = np.where(direction > 0, objective.kinks.high, objective.kinks.low)
+        free = np.where(objective.is_flat & np.isinf(end), direction, 0)
+        if free.any() and _no_row_resists(objective, point, A.times(objective.whole(free, 0))):
+            return True
+    return False
+
+
+def _no_row_resists(objective: Objective, point: Point, dz: np.ndarray) -> bool:
+    """Whether every row that `dz` moves is downhill here, and never uphill however far it goes."""
+    length, size = np.sqrt(objective.total((energy(dz), energy(point.z) + energy(point.rows.at))))
+    signs = np.sign(dz) * (np.abs(dz) > tuning.AT_REST * length)
+    if objective.total(np.count_nonzero(point.rows.slope * signs > 0)):
+        return False
+    far = objective.rows(point.z + signs * tuning.FAR * (length + size), Smoothing()).slope
+    resisting, fall = objective.total((np.sum(~(far * signs <= 0)), dot(point.rows.slope, signs)))
+    return bool(fall < 0 and not resisting)

@@ -1,0 +1,109 @@
+"""GAMP's variances at an optimum. They depend only on the models' curvatures there."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fastgamp.common import Pair, Reals, checks
+from fastgamp.control import tuning
+from fastgamp.kernels.jit import inline
+from fastgamp.likelihoods import Likelihood
+from fastgamp.matrices import Meter
+from fastgamp.methods.base import Finished
+from fastgamp.methods.convex.objective import Objective, Smoothing
+from fastgamp.methods.convex.point import Point
+from fastgamp.methods.gamp.iteration import Thetas
+from fastgamp.methods.gamp.method import Gamp
+from fastgamp.methods.problem import Problem, Start, State
+from fastgamp.methods.vamp import Vamp
+from fastgamp.model.base import MODES, Message
+from fastgamp.priors import Prior
+
+_HOLD_MEANS = Thetas(s=0.0, x=0.0)
+
+
+@inline
+def _in_series(field: complex, spread: float, own: float) -> tuple[complex, float]:
+    total = spread + own
+    return 0 * field, 1 / total if total else 0.0
+
+
+class _Curved(Prior):
+    curvature: checks.NonNegative
+
+    denoisers = dict.fromkeys(MODES, _in_series)
+
+
+class _Noisy(Likelihood):
+    variance: checks.NonNegative
+
+    n_outputs = 1
+    denoisers = dict.fromkeys(MODES, _in_series)
+
+
+class Optimum(NamedTuple):
+    """Where a run has got to. None of this is changed as the run goes on."""
+
+    problem: Problem
+    start: Start
+    objective: Objective
+    point: Point
+    is_stale: bool  # whether the point's slopes belong to an earlier x
+    x: np.ndarray
+    tol: float  # of the variances, which need be no more accurate than the means
+
+    @np.errstate(all="ignore")
+    def finish(self, meter: Meter) -> Finished:
+        """Messages that have GAMP's spreads, and lead the denoisers back to these very means."""
+        problem, objective, point = self.problem._replace(meter=meter), self.objective, self.point
+        rows, columns, whole = point.rows, point.columns, objective.whole
+        if self.is_stale:
+            rows = objective.rows(objective.image(problem.products(), point.x), Smoothing())
+            columns = objective.columns(point.x, Smoothing())
+        slope, curvature = columns.slope, 1 / columns.variance
+        if objective.has_kinks:
+            slope = slope + objective.kinks.reaction(point.x, point.gradient)
+            curvature[objective.kinks.holds(point.x)] = np.inf
+
+        # The variances start from what each would be if all the other entries were known.
+        width = objective.row_width
+        total = curvature + (objective.squares / width if width else point.diagonal - point.ridge)
+        own = rows.variance, whole(curvature, np.inf), whole(np.where(total, 1 / total, 0))
+        p_var, precision = _spreads(problem, self.start, *own, self.tol)
+
+        p, h = rows.at + p_var * rows.slope, whole(slope) + precision * self.x
+        on_rows = Message(problem.likelihood, problem.mode, p, p_var, objective.precision)
+        on_columns = Message(problem.prior, problem.mode, h, precision, objective.precision)
+        return Finished((on_rows, on_columns), rows.at.copy(), rows.slope.copy())
+
+
+def _spreads(
+    problem: Problem, start: Start, noise: Reals, curvature: Reals, first: np.ndarray, tol: float
+) -> Pair:
+    """``1 / nu_p`` and ``1 / tau_r``. `noise` is the inverse of the likelihood's curvature."""
+    is_rotated = problem.rotate and problem.likelihood.traits.gaussian
+    own = problem._replace(
+        prior=_Curved(0).with_values(curvature=curvature),
+        likelihood=problem.likelihood if is_rotated else _Noisy(0).with_values(variance=noise),
+        meter=Meter(),
+        convoy=None,
+    )
+    iteration = (Vamp if is_rotated else Gamp).iteration_for(own, start, None)
+    iteration.go_to(State(x=0.0, x_var=first, s=0.0))
+    x_var, sums = iteration.columns.state[-1], [iteration.x_var_sum]
+    limit = tuning.MAX_VARIANCE_GROWTH * sums[0]
+    for _ in range(tuning.MAX_VARIANCE_STEPS):
+        last = x_var.copy()
+        iteration.step(_HOLD_MEANS)
+        sums.append(iteration.x_var_sum)
+        change = sums[-1] - sums[-2]
+        if not tol * sums[-1] < abs(change) < limit:
+            break
+        if len(sums) > 3 and 0 < (rate := change / (sums[-2] - sums[-3])) < 1:
+            # One slow mode soon dominates, so leap to where it is heading (Aitken).
+            x_var[:] = np.maximum(x_var + (x_var - last) * min(rate / (1 - rate), 100), x_var / 2)
+            iteration.x_var_sum = iteration.columns.slope_sum()
+            sums = [iteration.x_var_sum]
+    problem.meter.sweeps += own.meter.sweeps * problem.A.variance_sweeps
+    rows, columns = iteration.messages()
+    return rows.spread, columns.spread
