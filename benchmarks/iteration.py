@@ -1,5 +1,6 @@
 """The cost of one iteration."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -104,11 +105,12 @@ class SingleProducts(Tracked):
             from fastgamp.matrices import Products
 
             products = Products(A)
-            self.function, self.vector = {
+            each: dict[str, tuple[Callable[..., object], np.ndarray]] = {
                 "A x": (products.times, x),
                 "A^H u": (products.adjoint_times, noise.y),
                 "A^H D A x": (products.normal(noise.y**2), x),
-            }[product]
+            }
+            self.function, self.vector = each[product]
         self.function(self.vector)
 
     def time_ten_products(self, *params: object) -> None:

@@ -33,7 +33,7 @@ def numeric_array(name: str, value: object) -> np.ndarray:
 
 def require(name: str, values: Checked, good: ArrayLike, rule: str) -> Checked:
     """`values`, or an error for the first of them where `good` is false."""
-    if not np.all(good):
+    if not np.asarray(good).all():
         array, flags = np.broadcast_arrays(values, good)
         first = np.unravel_index(np.argmin(flags), flags.shape)
         place = f"{name}[{', '.join(map(str, first))}]" if first else "it"

@@ -38,9 +38,10 @@ RELEASE, MIN_BRAKE = 1.02, 1 / 32  # the brake eases slowly, lest the cycle retu
 NEWTON_GAIN = 0.1  # of the imbalance on one model; more would mostly fit the model's own error
 STRETCH, MARGIN = 0.3, 0.7  # a step may go this much further to be the last, and aims below tol
 LONGEST_STEP = 4.0  # far from the optimum, a logistic loss has much less curvature than at 0
-GRAM_GAIN = 0.01  # a Hessian that is written out is dear to make, and cheap to use
+EXACT_GAIN = 0.01  # where the model has no error, or its Hessian is dear to make and cheap to use
 MAX_PASSES = 1000  # of conjugate gradients on one model; a line search follows
 HEAVY = 10.0  # a column's curvature over its ridge, above which scaling it pays on real matrices
+FLAT_ENOUGH, OVERSHOOT = 0.1, 0.01  # a line search's last slope, down or up, over its first
 MAX_LINE_TRIALS = 30  # each cuts the bracket by a tenth at least, and most by far more
 MAX_SLOPES = 256  # that compare two objectives; a difference which these miss is a tie
 STALLED = 100.0  # roundings, within which moves that have stopped shrinking are noise
@@ -75,6 +76,7 @@ STIFF, STIFF_WITH_KINKS = 1e10, 1e4  # signal over noise, beyond which a wide pr
 # What linear algebra costs, in entries of a sparse sweep
 DENSE_ENTRY, BLAS_WORK, CHOLESKY_WORK = 0.3, 0.02, 0.03  # for m n, m n^2 and n^3
 PASS_WORK = 50_000  # the Python around a pass
+THREAD_WORK = 75_000  # the least that is worth a thread
 HIDDEN_ENTRIES = 10  # for each row and column of a matrix whose entries are not at hand
 LEAST_EFFORT, FISTA_EFFORT = 20, 200  # passes that iterating takes even on an easy model
 

@@ -116,8 +116,19 @@ def hand_over(
 
 
 @jit
-def scale_rows(chunk: int, start: int, stop: int, planes: np.ndarray, weights: np.ndarray) -> None:
-    """Multiply each plane by `weights`, in place."""
+def weigh_rows(
+    chunk: int,
+    start: int,
+    stop: int,
+    planes: np.ndarray,
+    weights: np.ndarray,
+    y: np.ndarray,
+    uses_y: np.ndarray,
+) -> None:
+    """Weigh `planes` in place or, if it `uses_y`, ``planes - y``. Then `y` gets what they held."""
+    for plane in span(0, len(y) * uses_y[0]):
+        for i in span(start, stop):
+            planes[plane, i], y[plane, i] = planes[plane, i] - y[plane, i], planes[plane, i]
     for plane in span(0, len(planes)):
         for i in span(start, stop):
             planes[plane, i] *= weights[i]

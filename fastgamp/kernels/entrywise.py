@@ -13,7 +13,7 @@ from numba.extending import intrinsic
 
 from fastgamp.kernels.jit import jit
 from fastgamp.kernels.simd import pointer
-from fastgamp.kernels.task import Static, span
+from fastgamp.kernels.task import Static, constant, span
 
 
 @jit
@@ -26,15 +26,18 @@ def denoise(
     inputs: np.ndarray,
     parts: Static,
     all_outputs: np.ndarray,
+    has_spread: Static,
 ) -> None:
     """Write ``function(field, spread, *parameters)`` for a range to the start of the outputs.
 
     `inputs` holds the field in `parts` planes, then the spread. `all_outputs` has one entry a
-    chunk, with a plane for each real number that `function` returns.
+    chunk, with a plane for each real number that `function` returns. A spread that is known to be
+    0 lets the compiler drop a denoiser's inner iteration, and vectorise the rest.
     """
     outputs = all_outputs[chunk]
     for j in span(start, stop):
         field, spread = _read(inputs, j, parts)
+        spread = spread if constant(has_spread) else 0.0
         _write(outputs, j - np.uint64(start), function(field, spread, *entries(parameters, j)))
 
 

@@ -9,6 +9,7 @@ serves them all.
 import ctypes
 import functools
 import itertools
+from array import array
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Self
@@ -68,9 +69,9 @@ class Task:
         words: list[int] = []
         entry = _compile(kernel, _flatten(arguments, words)).address
         self._arguments = arguments  # keeps alive what the words point to
-        self._closure = np.array([entry, *words], dtype=np.int64)
+        self._closure = array("q", [entry, *words])
         self._entry = _PROTOTYPE(entry)
-        self.address: int = self._closure.ctypes.data
+        self.address: int = self._closure.buffer_info()[0]
 
     def __call__(self, chunk: int, start: int, stop: int) -> None:
         """Run the kernel on this thread, without the GIL."""
@@ -117,18 +118,20 @@ def _flatten(value: Any, words: list[int]) -> Any:
     The key is a function and its arguments, which `_numba_type` calls only to compile: making
     Numba's types would take most of a small solve's time.
     """
-    if isinstance(value, np.ndarray | Strided):
-        array = value.array if isinstance(value, Strided) else value
-        words += [array.ctypes.data, *array.shape, *array.strides]
-        layout = "C" if array is value and array.flags.c_contiguous else "A"
-        return _array_type, array.dtype, array.ndim, layout
+    if isinstance(value, np.ndarray):
+        words += value.ctypes.data, *value.shape, *value.strides
+        return _array_type, value.dtype, value.ndim, "C" if value.flags.c_contiguous else "A"
     if isinstance(value, tuple):
-        return _tuple_type, type(value), *(_flatten(member, words) for member in value)
+        return _tuple_type, type(value), *[_flatten(member, words) for member in value]
     if isinstance(value, Static):
         return StaticType, value.value
-    if isinstance(value, Task | int | None):  # None is a null task, so it needs no second kernel
-        words.append(value.address if isinstance(value, Task) else value or 0)
+    if isinstance(value, int) or value is None:  # None is a null task, so it needs no second kernel
+        words.append(value or 0)
         return _scalar_type, "int64"
+    if isinstance(value, Task):
+        return _flatten(value.address, words)
+    if isinstance(value, Strided):
+        return *_flatten(value.array, words)[:-1], "A"
     if isinstance(value, float | complex):
         words += np.array([value]).view(np.int64).tolist()
         return _scalar_type, "float64" if isinstance(value, float) else "complex128"
@@ -160,16 +163,16 @@ def _rebuild(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any
         return context.make_tuple(builder, kind, members)
     if isinstance(kind, types.Array):
         # No owner, hence no reference count for threads to fight over.
-        array = context.make_array(kind)(context, builder)
+        view = context.make_array(kind)(context, builder)
         context.populate_array(
-            array,
-            data=builder.inttoptr(next(words), array.data.type),
+            view,
+            data=builder.inttoptr(next(words), view.data.type),
             shape=[next(words) for _ in range(kind.ndim)],
             strides=[next(words) for _ in range(kind.ndim)],
-            itemsize=_WORD(context.get_abi_sizeof(array.data.type.pointee)),
+            itemsize=_WORD(context.get_abi_sizeof(view.data.type.pointee)),
             meminfo=None,
         )
-        return array._getvalue()  # noqa: SLF001
+        return view._getvalue()  # noqa: SLF001
     if isinstance(kind, types.Complex):
         parts = [_rebuild(context, builder, types.float64, words) for _ in range(2)]
         return cgutils.make_anonymous_struct(builder, parts)

@@ -18,7 +18,7 @@ def inverse(gram: np.ndarray, precision: float) -> Map:
     factorise, solve = (zpotrf, zpotrs) if np.iscomplexobj(gram) else (dpotrf, dpotrs)
     diagonal = gram.diagonal().real
     diagonal = np.where(diagonal > 0, diagonal, 1.0)
-    for lift in (0.0, *np.geomspace(precision ** (2 / 3), 1, 5)):
+    for lift in (0.0, *(precision ** (sixths / 6) for sixths in range(4, -1, -1))):
         lifted = np.conj(gram, order="C")  # its transpose is `gram` in LAPACK's order
         np.fill_diagonal(lifted, (1 + lift) * diagonal)
         factor, failed = factorise(lifted.T, lower=True, overwrite_a=True, clean=False)

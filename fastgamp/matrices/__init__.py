@@ -1,7 +1,8 @@
 """The contract of a matrix, and one storage a file. These names are for all other packages."""
 
-from fastgamp.matrices.base import Columns, Matrix, Sums, Team, as_dense
+from fastgamp.matrices.base import Columns, Matrix, Meter, Sums, Team, as_dense
 from fastgamp.matrices.convoy import Convoy
+from fastgamp.matrices.normal import Normal
 from fastgamp.matrices.prepare import MatrixLike, prepare, prepare_whole, team_of, thread_count
-from fastgamp.matrices.products import Meter, Products
+from fastgamp.matrices.products import Products
 from fastgamp.matrices.sweep import Ports, Sweep, over_entries

@@ -4,6 +4,7 @@ import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -28,6 +29,13 @@ class Team:
     def together(self) -> AbstractContextManager[None]:
         """A block that raises on every process if it raises on one."""
         return _ALONE
+
+
+@dataclass
+class Meter:
+    """One run's passes over A, which other runs may share. Some columns count as their share."""
+
+    sweeps: float = 0.0
 
 
 class Squares(NamedTuple):
@@ -103,7 +111,7 @@ class Matrix(ABC):
         """The columns' means, over the rows that are not empty."""
         return self._survey[1]
 
-    @property
+    @functools.cached_property
     def precision(self) -> float:
         """The relative error of a product."""
         return float(np.finfo(self.dtype).eps)

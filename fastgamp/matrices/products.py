@@ -1,23 +1,13 @@
 """Single products with a matrix, and the norms that they give."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from fastgamp.common import Map, Numbers, Pair, Reals
-from fastgamp.kernels.compose import scale_rows
 from fastgamp.kernels.planes import Layout
-from fastgamp.kernels.task import Task
 from fastgamp.linalg.krylov import largest_eigenvalue
-from fastgamp.matrices.base import Matrix
+from fastgamp.matrices.base import Matrix, Meter
+from fastgamp.matrices.normal import Normal
 from fastgamp.matrices.sweep import Ports, Sweep
-
-
-@dataclass
-class Meter:
-    """One run's passes over A, which other runs may share. Some columns count as their share."""
-
-    sweeps: float = 0.0
 
 
 class Products:
@@ -47,24 +37,12 @@ class Products:
         """``A^H s`` and ``S^T nu_s``."""
         return self._product(s, nu_s, is_adjoint=True)
 
-    def normal(self, weights: Reals = 1.0) -> Map:
-        """The map from x to ``A^H diag(weights) A x``, which is one sweep.
-
-        A vector of `weights` is used in place, so it may be changed between calls.
-        """
-        layout = self._layout._replace(has_variance=False)
-        ports = Ports.zeros(self.shape, layout, self._threads)
-        in_place = np.ascontiguousarray(np.broadcast_to(weights, self.shape[0]), float)
-        weigh = Task(scale_rows, ports.Ax, in_place)
-        sweep = self._A.sweep(ports._replace(s=ports.Ax, on_rows=weigh))
-
-        def apply(x: np.ndarray) -> np.ndarray:
-            self.meter.sweeps += 1
-            layout.fill(ports.x, x)
-            sweep()
-            return layout.read(ports.AHs.copy())[0]
-
-        return apply
+    def normal(self, weights: Reals = 1.0) -> Normal:
+        """The map from x to ``A^H diag(weights) A x``, which is one sweep."""
+        ports = Ports.zeros(self.shape, self._layout._replace(has_variance=False), self._threads)
+        normal = Normal(self._A, ports, self.meter)
+        normal.weights[:] = weights
+        return normal
 
     def _product(self, mean: Numbers, variance: Reals | None, is_adjoint: bool) -> Pair:
         layout = self._layout._replace(has_variance=variance is not None)

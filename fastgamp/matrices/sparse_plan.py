@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.common import Csr
+from fastgamp.common import Csr, Pair
 from fastgamp.kernels.channels import IN_ORDER
 from fastgamp.kernels.memory import caches, round_up
 from fastgamp.kernels.parallel import balanced_bounds, chunk_count
@@ -82,31 +82,37 @@ def _bits(width: float) -> int:
     return int(width).bit_length() - 1
 
 
-def _rows(A: Csr, entries: int) -> Csr:
-    """Evenly spaced rows that hold about so many `entries`."""
-    step = int(A.indptr[-1]) // entries
-    return A[::step] if step > 1 else A
+def _sample(A: Csr, entries: int) -> Pair:
+    """The lengths and the columns of evenly spaced rows that hold about so many `entries`."""
+    step = int(A.indptr[-1]) // entries or 1
+    starts, ends = A.indptr[:-1:step], A.indptr[1::step]
+    if step == 1:
+        return ends - starts, A.indices[: ends[-1]]
+    skipped = (ends - (ends - starts).cumsum()).repeat(ends - starts)
+    return ends - starts, A.indices[skipped + np.arange(len(skipped))]
 
 
 def _cheapest_runs(A: Csr, parts: int) -> tuple[int, int, np.ndarray]:
     """The `bits`, `run` and `places` for which a sample of the rows takes the least work."""
     # The commonest columns come first, so that they share cache lines and fill each other's runs.
     n, cache = A.shape[1], caches()
-    sample = _rows(A, min(_SAMPLE, int(A.indptr[-1]) // 32))  # each costs as much as 50 in a sweep
-    counts = np.minimum(np.bincount(_rows(A, 8 * n).indices, minlength=n), 0xFFFF)
+    counts = np.minimum(np.bincount(_sample(A, 8 * n)[1], minlength=n), 0xFFFF)
     ranks = np.empty(n, np.int64)
     ranks[np.argsort(~counts.astype(np.uint16), kind="stable")] = np.arange(n)
-    rows = np.repeat(np.arange(sample.shape[0]), np.diff(sample.indptr))
-    entries = np.sort(rows << 32 | ranks[sample.indices])
+    # An entry of the sample costs as much as fifty in a sweep.
+    lengths, columns = _sample(A, min(_SAMPLE, int(A.indptr[-1]) // 32))
+    rows = np.arange(len(lengths)).repeat(lengths) << 32
+    columns = np.sort(rows | ranks[columns]) - rows
 
     # An entry is cheaper in a tile that L1 holds, and dearer in one that L2 does not.
     costs = {16: 1.35, _bits(cache.l2 / 4 / PAIR_BYTES): 1.0, _bits(cache.l1 / PAIR_BYTES): 0.93}
-    options = [(len(entries) * parts * (0.93 * ENTRY_WORK + RUN_WORK), 16, 1)]
+    options = [(len(rows) * parts * (0.93 * ENTRY_WORK + RUN_WORK), 16, 1)]
     for bits in (bits for bits in costs if bits <= 16):
-        tiles = (entries >> 32 << 32) + (entries & 0xFFFFFFFF) // ((1 << bits) // parts - HOLES)
-        lengths = parts * np.unique(tiles, return_counts=True)[1]
+        tiles = rows + columns // ((1 << bits) // parts - HOLES)
+        edges = np.concatenate([[True], tiles[1:] != tiles[:-1], [True]]).nonzero()[0]
+        lengths = parts * (edges[1:] - edges[:-1])
         for run in RUNS[1:]:
-            work = np.sum(-(-lengths // run)) * (run * costs[bits] * ENTRY_WORK + RUN_WORK)
+            work = (-(-lengths // run)).sum() * (run * costs[bits] * ENTRY_WORK + RUN_WORK)
             options.append((work, bits, run))
     _, bits, run = min(options)
     places = ranks + HOLES * (1 + ranks // ((1 << bits) // parts - HOLES))

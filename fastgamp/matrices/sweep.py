@@ -12,6 +12,7 @@ from fastgamp.kernels.task import Strided, Task
 
 # A column's share of an iteration, outside the sweep, costs about this many multiply-adds.
 COLUMN_WORK = 40
+COPY_WORK = 4  # and moving one of its numbers to or from a sweep's layout
 
 Stage = Callable[[], None]
 
@@ -61,9 +62,9 @@ def idle() -> None:
     """The stage that has nothing to do."""
 
 
-def over_entries(task: Task | None, size: int, threads: int) -> Stage:
+def over_entries(task: Task | None, size: int, threads: int, each: int = COLUMN_WORK) -> Stage:
     """A function that runs `task`, if there is one, on all of `size` rows or columns."""
-    work = size * COLUMN_WORK
+    work = size * each
     return over_chunks(task, even_bounds(size, chunk_count(work, threads)), work) if task else idle
 
 
@@ -92,8 +93,9 @@ def fused(
     n, routes = ports.x.shape[1], Routes.of(ports.layout.squared, operand.shape[-1], places)
     if len(ports.x):
         scatter = Task(spread, ports.x, routes, Strided(operand))
-        rows = in_turn(over_entries(scatter, n, ports.threads), rows)
+        rows = in_turn(over_entries(scatter, n, ports.threads, COPY_WORK * len(ports.x)), rows)
     if not len(ports.AHs):
         return Sweep(rows, idle)
     gather = Task(collect, Strided(sums), routes, False, ports.AHs, ports.on_columns)
-    return Sweep(rows, over_entries(gather, n, ports.threads))
+    each = COLUMN_WORK if ports.on_columns else COPY_WORK * len(ports.AHs) * len(sums)
+    return Sweep(rows, over_entries(gather, n, ports.threads, each))

@@ -1,6 +1,7 @@
 """The contract of a model."""
 
 import dataclasses
+import functools
 import inspect
 import typing
 from collections.abc import Callable, Mapping, Sequence
@@ -74,6 +75,7 @@ class Slot(NamedTuple):
     inputs: np.ndarray
     outputs: np.ndarray
     precision: float  # the relative error of the products that fill the inputs
+    has_spread: bool = True  # or else that is 0 throughout
 
 
 @typing.dataclass_transform(eq_default=False, frozen_default=True)
@@ -144,7 +146,7 @@ class Model(Generic[Plain]):
 
     @property
     def fields(self) -> dict[str, Parameter]:
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {name: getattr(self, name) for name in _field_names(cast(type, type(self)))}
 
     @property
     def per_entry(self) -> dict[str, np.ndarray]:
@@ -261,8 +263,8 @@ class Model(Generic[Plain]):
     def bind(self, slot: Slot) -> Task:
         """The denoiser as a task."""
         function, arguments = self.denoisers[slot.mode], self.arguments(slot.precision)
-        parts = Static(slot.layout.parts)
-        return Task(denoise, function, arguments, slot.inputs, parts, slot.outputs)
+        planes = slot.inputs, Static(slot.layout.parts), slot.outputs, Static(slot.has_spread)
+        return Task(denoise, function, arguments, *planes)
 
     def evaluate(
         self, mode: Mode, field: np.ndarray, spread: Reals, precision: float = np.finfo(float).eps
@@ -272,7 +274,10 @@ class Model(Generic[Plain]):
         inputs = layout.fill(np.empty((layout.parts + 1, size)), field, spread)
         outputs = np.empty((self.n_outputs, *inputs.shape))
         flat = outputs.reshape(1, self.n_outputs * len(inputs), size)
-        self.bind(Slot(mode, layout, inputs, flat, precision))(0, 0, size)
+        # Compiling for a spread of 0 can pay only for a denoiser that may have to iterate.
+        is_zero = isinstance(spread, float) and not spread and self.kind == "likelihood"
+        has_spread = not is_zero or self.traits.gaussian
+        self.bind(Slot(mode, layout, inputs, flat, precision, has_spread))(0, 0, size)
         return list(map(layout.read, outputs))
 
     def evaluate_given(self, name: str, mode: Mode, field: np.ndarray, spread: Reals) -> list[Pair]:
@@ -299,6 +304,11 @@ class Message(NamedTuple, Generic[Plain]):
 
     def copy(self) -> Self:
         return self._replace(field=self.field.copy(), spread=self.spread.copy())
+
+
+@functools.cache
+def _field_names(kind: type) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind)]
 
 
 def _holds_complex(value: Parameter) -> bool:

@@ -28,9 +28,9 @@ def joint_shape(arrays: Iterable[np.ndarray], may_cross: bool) -> Shape | None:
 
     If arrays `may_cross`, a single column and a row of another length make one too.
     """
-    shapes = [np.atleast_2d(array).shape for array in arrays]
+    shapes = [array.shape if array.ndim == 2 else (1, array.size) for array in arrays]
     whole = [(height, width) for height, width in shapes if min(height, width) > 1]
-    height, width = np.max([(1, 1), *shapes], axis=0).tolist()
+    height, width = map(max, zip((1, 1), *shapes, strict=True))
     if may_cross and 1 != height != width != 1:
         whole.append((height, width))
     return whole[0] if whole else None

@@ -10,7 +10,7 @@ import numpy as np
 from fastgamp.matrices import Meter
 from fastgamp.methods import Messages, Problem, Snapshot, Start, State
 from fastgamp.methods.base import Finished
-from fastgamp.methods.convex.objective import is_worse_than_start
+from fastgamp.methods.convex.lines import is_worse_than_start
 from fastgamp.solver.result import Result, deferred
 
 Fields = dict[str, Any]  # of a `Result` or a `State`

@@ -13,8 +13,9 @@ from fastgamp.common import Entries, Index, Map
 from fastgamp.control import tuning
 from fastgamp.linalg import cholesky
 from fastgamp.linalg.krylov import written_out
-from fastgamp.matrices import Products
+from fastgamp.matrices import Matrix
 from fastgamp.matrices.gram import gram, gram_work
+from fastgamp.methods.convex.fit import Fitter
 from fastgamp.methods.convex.hessians import Gram, Hessian, Implicit, Sparse
 from fastgamp.methods.convex.objective import Objective
 from fastgamp.methods.problem import Problem
@@ -23,26 +24,34 @@ if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
 
+def useful_threads(problem: Problem) -> int:
+    """A small problem is solved in a few dozen sweeps, which do not repay splitting."""
+    if not problem.A.has_columns:
+        return problem.threads
+    return min(max(int(_work(problem.A) // tuning.THREAD_WORK), 1), problem.threads)
+
+
+def _work(A: Matrix) -> float:
+    return A.shape[0] * A.shape[1] * (A.columns().density or tuning.DENSE_ENTRY)
+
+
 class Algebra:
     """For the movable columns of one objective."""
 
-    def __init__(self, problem: Problem, objective: Objective, products: Products) -> None:
-        A, self._objective, self._products = problem.A, objective, products
+    def __init__(self, problem: Problem, objective: Objective, fitter: Fitter) -> None:
+        A, self._objective, self._fitter = problem.A, objective, fitter
+        self._products = fitter.products
         self._A, self._threads = A, problem.threads
         self._columns = A.columns() if A.has_columns else None
         self._indices = np.arange(A.shape[1])[objective.movable]
-        m, n = objective.height, len(self._indices)
         self._density = self._columns.density if self._columns else None
-        if self._columns:
-            entries = m * A.shape[1] * (self._density or tuning.DENSE_ENTRY)
-        else:
-            entries = tuning.HIDDEN_ENTRIES * (m + n)
-        self._sweep_work = entries + tuning.PASS_WORK
+        hidden = tuning.HIDDEN_ENTRIES * (objective.height + len(self._indices))
+        self._sweep_work = (_work(A) if self._columns else hidden) + tuning.PASS_WORK
 
     def normal(self, weights: np.ndarray) -> Map:
         """The map from x to ``A^H diag(weights) A x``, until the next call."""
-        product, objective = self._weighted_product, self._objective
-        self._weights[:] = weights
+        product, objective = self._fitter.normal, self._objective
+        product.weights[:] = weights
         return lambda x: product(objective.whole(x, 0))[objective.movable]
 
     def factor(
@@ -139,11 +148,6 @@ class Algebra:
         self._products.meter.sweeps += 1
         entries = self._columns.take(indices)
         return entries.astype(np.result_type(entries.dtype, float), copy=False)
-
-    @functools.cached_property
-    def _weighted_product(self) -> Map:
-        self._weights = np.empty(self._A.shape[0])
-        return self._products.normal(self._weights)
 
     @functools.cached_property
     def _copy(self) -> Entries:

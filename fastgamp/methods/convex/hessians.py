@@ -119,7 +119,7 @@ class Sparse(Hessian):
 class Gram(Hessian):
     """Written out, in the place of its first term `gram`. So it has no separate ridge."""
 
-    gain = tuning.GRAM_GAIN
+    gain = tuning.EXACT_GAIN
 
     def __init__(
         self, diagonal: np.ndarray, ridge: np.ndarray, gram: np.ndarray, precision: float

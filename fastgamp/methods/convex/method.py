@@ -9,6 +9,7 @@ from fastgamp.control import tuning
 from fastgamp.control.policy import Step
 from fastgamp.files.records import Record, Saved
 from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, KNOWN_MODELS, Method, Need, Snapshot
+from fastgamp.methods.convex.algebra import useful_threads
 from fastgamp.methods.convex.multipliers import Round, next_round, unsettled
 from fastgamp.methods.convex.newton import Newton
 from fastgamp.methods.convex.objective import Objective, Smoothing
@@ -46,6 +47,7 @@ class Convex(Method):
 
     @np.errstate(all="ignore")
     def __init__(self, problem: Problem, start: Start, saved: Saved | None = None) -> None:
+        problem = problem._replace(threads=useful_threads(problem))
         self._problem, self._start, self._last = problem, start, _Last()
         self._objective = objective = Objective(problem, start)
         given = start.state.x if start.is_warm else objective.mode
@@ -59,7 +61,10 @@ class Convex(Method):
             return
         saved.fill({"newton": newton.memory})
         self._last, smoothing = saved.like("last", self._last), saved.like("smoothing", smoothing)
-        point = newton.point_at(x, smoothing)._replace(misfit=saved.like("misfit", 0.0))
+        point = newton.point_at(
+            x, smoothing, saved.like("z", np.zeros(problem.A.shape[0], x.dtype))
+        )
+        point = point._replace(misfit=saved.like("misfit", 0.0))
         point = point.moved(x, saved.like("gradient", x), objective)
         self._round = Round(point, smoothing, saved.like("newton_steps", 0))
 
@@ -106,6 +111,7 @@ class Convex(Method):
         (point, smoothing, newton_steps), objective = self._round, self._objective
         return {
             "x": objective.whole(point.x, objective.mode),
+            "z": point.z,
             "gradient": point.gradient,
             "misfit": point.misfit,
             "smoothing": smoothing,

@@ -27,7 +27,7 @@ def next_round(last: Round, objective: Objective, newton: Newton) -> Round:
         if _is_narrowest(point, objective):
             growth = min(growth, 1.0)
         smoothing = Smoothing(point.rows.slope, point.columns.slope, smoothing.sharpness * growth)
-        point = newton.point_at(point.x, smoothing)
+        point = newton.point_at(point.x, smoothing, point.z)
     for steps in range(1, tuning.MAX_NEWTON_STEPS + 1):  # noqa: B007
         point = newton.step(point, smoothing)
         ds, du = point.rows.slope - smoothing.s, point.columns.slope - smoothing.u

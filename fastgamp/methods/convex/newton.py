@@ -1,16 +1,18 @@
 """Newton's step: minimise the smooth terms' quadratic model plus the kinks, then search."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from fastgamp.common import Map, Pair
 from fastgamp.control import tuning
-from fastgamp.linalg.krylov import dot
+from fastgamp.linalg.krylov import dot, energy
 from fastgamp.methods.convex import faces
 from fastgamp.methods.convex.algebra import Algebra
 from fastgamp.methods.convex.conjugate import conjugate_gradients
-from fastgamp.methods.convex.lines import step_length
+from fastgamp.methods.convex.fit import Fit, Fitter
+from fastgamp.methods.convex.lines import Line, step_length
 from fastgamp.methods.convex.objective import Objective, Smoothing
 from fastgamp.methods.convex.point import Point
 from fastgamp.methods.problem import Problem
@@ -29,17 +31,20 @@ class Newton:
     """Steps on `objective`, with whatever `smoothing` it is given."""
 
     def __init__(self, problem: Problem, objective: Objective) -> None:
-        self._objective, self.products = objective, problem.products()
-        self._algebra = Algebra(problem, objective, self.products)
-        self.is_linear = objective.is_quadratic and not (
-            objective.has_kinks or objective.is_smoothed
+        self._objective, self._fitter = objective, Fitter(problem, objective)
+        self._algebra, self.products = (
+            Algebra(problem, objective, self._fitter),
+            self._fitter.products,
         )
+        is_plain = not (objective.has_kinks or objective.is_smoothed)
+        self.is_linear = objective.is_quadratic and is_plain
         self._inverse: Map | None = None
         self._system: tuple[Map, np.ndarray, np.ndarray] | None = None
         self.memory = Memory(np.zeros(len(objective.squares) * self.is_linear, self.products.dtype))
 
-    def point_at(self, x: np.ndarray, smoothing: Smoothing) -> Point:
-        return Point.at(x, self._objective, self.products, smoothing, self.memory.damping)
+    def point_at(self, x: np.ndarray, smoothing: Smoothing, z: np.ndarray | None = None) -> Point:
+        """`z` spares the product with A."""
+        return self._point(x, smoothing, self._fitter.at(x, smoothing, self.memory.damping, z))
 
     def step(self, point: Point, smoothing: Smoothing, needed: float = 0.0) -> Point:
         """The next point. The run will stop if the imbalance is cut to the share `needed`.
@@ -56,9 +61,13 @@ class Newton:
             target, gradient = self._iterate(point, needed)
             if self.is_linear:
                 return point.moved(target, gradient, self._objective)
-        if not self._objective.is_quadratic:
-            target = self._search(point, target, smoothing)
-        return self.point_at(target, smoothing)
+        if self._objective.is_quadratic:
+            return self.point_at(target, smoothing)
+        return self._search(point, target, smoothing)
+
+    def _point(self, x: np.ndarray, smoothing: Smoothing, fit: Fit) -> Point:
+        columns = self._objective.columns(x, smoothing)
+        return Point.of(x, fit, columns, self._objective, self.memory.damping)
 
     def _factor(self, point: Point) -> Map | None:
         if not (self.is_linear and self._inverse):
@@ -72,7 +81,8 @@ class Newton:
         memory, objective, b = self.memory, self._objective, -point.gradient
         if not (self.is_linear and self._system):
             self._system = self._algebra.normal(point.weights), point.ridge, self._scales(point)
-        goal = _aim(tuning.NEWTON_GAIN, needed) ** 2 * dot(b, self._system[-1] * b)
+        gain = tuning.EXACT_GAIN if self.is_linear else tuning.NEWTON_GAIN
+        goal = _aim(gain, needed) ** 2 * dot(b, self._system[-1] * b)
         if objective.has_flats:  # chasing rounding errors would fill A's null space
             goal = max(goal, point.rounding(objective))
         found = conjugate_gradients(*self._system, b, goal, tuning.MAX_PASSES, memory.direction)
@@ -86,13 +96,12 @@ class Newton:
 
         The rest go by their ridge, which keeps A's null space a single eigenvalue.
         """
-        own, spare = (
-            point.diagonal + tuning.HEAVY * point.ridge,
-            len(point.x) - self._objective.height,
-        )
-        if spare > 0:  # no more columns can be determined than there are rows
-            ratio = np.partition(point.diagonal / point.ridge, spare)[spare]
-            own = np.fmax(own, 2 * ratio * point.ridge) if ratio < np.inf else own
+        ridge, diagonal, height = point.ridge, point.diagonal, self._objective.height
+        own = diagonal + tuning.HEAVY * ridge
+        if np.count_nonzero(diagonal > tuning.HEAVY / 2 * ridge) > height:
+            # No more columns can be determined than there are rows.
+            ratio = np.partition(diagonal / ridge, -height)[-height]
+            own = np.fmax(own, 2 * ratio * ridge) if ratio < np.inf else own
         return 1 / own
 
     def _on_working_set(self, point: Point, needed: float) -> np.ndarray:
@@ -115,16 +124,23 @@ class Newton:
         self.memory.effort = max(self.memory.effort, hessian.effort)
         return x
 
-    def _search(self, point: Point, target: np.ndarray, smoothing: Smoothing) -> np.ndarray:
+    def _search(self, point: Point, target: np.ndarray, smoothing: Smoothing) -> Point:
         objective, memory, dx = self._objective, self.memory, target - point.x
-        dz = self.products.times(objective.whole(dx, 0))
-        first = dot(point.gradient + objective.kink_slopes(point.x, dx, 0.0), dx)
+        line = Line(objective, self.products, point.x, point.z, dx)
+        first = dot(point.gradient, dx) + line.kink_slope(0.0)
         longest = 1.0 if objective.has_kinks or objective.is_smoothed else tuning.LONGEST_STEP
-        length = step_length(objective.along(point.x, point.z, dx, dz, smoothing), first, longest)
+        length = step_length(partial(line.slope, smoothing), first, longest)
         # Off its kinks an envelope has no curvature, so a short step asks for more damping.
         change = 1 / tuning.DAMPING_FALL if length >= 1 else min(0.5 / (length or 1e-9), 100)
         memory.damping = min(max(change * memory.damping, objective.precision), 1.0)
-        return target if length == 1 else point.x + length * dx
+
+        x = target if length == 1 else point.x + length * dx
+        if line.last and line.last[0] == length and not objective.is_smoothed:
+            _, z, rows = line.last
+            # A sum keeps the rounding errors of its terms, so it serves only while z is growing.
+            if objective.total(energy(z) - energy(point.z)) > 0:
+                return self._point(x, smoothing, self._fitter.with_slopes(z, rows, memory.damping))
+        return self.point_at(x, smoothing)
 
 
 def _aim(usual: float, needed: float) -> float:

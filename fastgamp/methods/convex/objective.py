@@ -8,7 +8,7 @@ The denoiser gives u, the slope and the curvature. Minimising, and then taking t
 next multiplier, is the method of multipliers. It converges to f's own optimum with any width.
 """
 
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,6 @@ from fastgamp.control import tuning
 from fastgamp.linalg.krylov import dot, energy, relative
 from fastgamp.matrices import Products
 from fastgamp.methods.convex.kinks import Kinks
-from fastgamp.methods.convex.lines import rises
 from fastgamp.methods.problem import Problem, Start
 from fastgamp.model.penalty import Penalty
 
@@ -45,14 +44,19 @@ class Slopes(NamedTuple):
         with np.errstate(divide="ignore", over="ignore"):
             return np.maximum(1 / self.curvature - self.width, 0)
 
+    def damped(self, share: float) -> np.ndarray:
+        """The curvature. An envelope's is at least this `share` of the most that it can be."""
+        is_envelope = isinstance(self.width, np.ndarray) or self.width
+        return np.maximum(self.curvature, share / self.width) if is_envelope else self.curvature
+
 
 class Objective:
     """It is a function of the `movable` entries. The others are fixed, or in empty columns."""
 
     def __init__(self, problem: Problem, start: Start) -> None:
         A, prior, likelihood = problem.A, problem.prior, problem.likelihood
-        self._problem, self.total, self._occupied = problem, A.team.total, A.squares.rows > 0
-        self.precision = A.precision
+        self._problem, self.total, self.occupied = problem, A.team.total, A.squares.rows > 0
+        self.precision, self._empty = A.precision, np.flatnonzero(~self.occupied)
         given, n = prior.penalty(), A.shape[1]
         penalty = Penalty(*(np.broadcast_to(field, n) for field in given or Penalty()))
         is_movable = (A.squares.columns > 0) & (penalty.l2 < np.inf)
@@ -66,7 +70,7 @@ class Objective:
         self.kinks, self.is_flat = Kinks(l1, low, high), (l1 == 0) & (self.l2 == 0)
         self.has_flats = bool(self.is_flat.any())
         self.has_kinks = bool(l1.any() or np.any(low > -np.inf) or np.any(high < np.inf))
-        self.height = int(self.total(np.count_nonzero(self._occupied)))
+        self.height = int(self.total(np.count_nonzero(self.occupied)))
         self.row_width, self.column_width = self._first_widths(start, given is None)
         self.is_smoothed = bool(self.row_width) or given is None
         self.is_quadratic = likelihood.traits.gaussian and given is not None  # but for its kinks
@@ -98,6 +102,11 @@ class Objective:
         width = self.row_width / smoothing.sharpness
         return self._rows(z + width * smoothing.s if width else z, width)
 
+    @functools.cached_property
+    def at_zero(self) -> Slopes:
+        """F's own slopes at z = 0."""
+        return self._rows(np.zeros(len(self.occupied), self.mode.dtype), 0.0)
+
     def columns(self, x: np.ndarray, smoothing: Smoothing) -> Slopes:
         """G's slopes at x, without those of its `kinks`."""
         if self.column_width is None:
@@ -112,27 +121,10 @@ class Objective:
         """What the kinks leave of the smooth terms' `gradient`."""
         return gradient + self.kinks.reaction(x, gradient) if self.has_kinks else gradient
 
-    def kink_slopes(self, x: np.ndarray, dx: np.ndarray, t: float) -> Reals:
-        """Their slopes at ``x + t dx``. At t = 0 or 1, those between the two."""
-        inside = min(max(t, 1e-9), 1 - 1e-9)
-        return self.kinks.l1 * np.sign(x + inside * dx) if self.has_kinks else 0.0
-
-    def along(
-        self, x: np.ndarray, z: np.ndarray, dx: np.ndarray, dz: np.ndarray, smoothing: Smoothing
-    ) -> Callable[[float], float]:
-        """The objective's slope by t at ``x + t dx``, where A takes x to z and dx to dz."""
-
-        def slope(t: float) -> float:
-            own = self.columns(x + t * dx, smoothing).slope + self.kink_slopes(x, dx, t)
-            return dot(own, dx) + self.total(dot(self.rows(z + t * dz, smoothing).slope, dz))
-
-        return slope
-
     def _rows(self, p: np.ndarray, width: float) -> Slopes:
         problem = self._problem
         (s, nu_s), (z, _) = problem.likelihood.evaluate("map", p, width, problem.A.precision)
-        if not self._occupied.all():
-            s, nu_s = np.where(self._occupied, s, 0), np.where(self._occupied, nu_s, 0)
+        s[self._empty] = nu_s[self._empty] = 0
         return Slopes(s, nu_s, z, width)
 
     def _first_widths(self, start: Start, is_implicit: bool) -> tuple[float, np.ndarray | None]:
@@ -150,7 +142,7 @@ class Objective:
         if is_implicit:
             x_var = np.broadcast_to(start.state.x_var, len(self.mode))[self.movable]
             p_var = float(np.sum(self.squares * x_var)) / m
-        s, nu_s, *_ = self._rows(np.zeros(len(self._occupied), self.mode.dtype), 0.0)
+        s, nu_s, *_ = self.at_zero
         pull, curvature = np.divide(self.total((energy(s), nu_s.sum())), m)
 
         if is_smooth:
@@ -163,16 +155,3 @@ class Objective:
             )
         noise = width or (1 / curvature if curvature else start.z_power)
         return width, noise / self.squares if is_implicit else None
-
-
-@np.errstate(all="ignore")
-def is_worse_than_start(problem: Problem, start: Start, x: np.ndarray) -> bool:
-    """Whether the objective is higher at x, which the prior allows, than at the start."""
-    objective, A = Objective(problem, start), problem.products()
-    first = np.full(len(x), start.state.x, x.dtype)
-    own, (_, low, high) = first[objective.movable], objective.kinks
-    if objective.has_kinks and np.any((own < low) | (own > high)):
-        return False
-    dx, z = x[objective.movable] - own, objective.image(A, own)
-    smoothing = Smoothing(sharpness=problem.A.precision**-0.5)
-    return rises(objective.along(own, z, dx, A.times(objective.whole(dx, 0)), smoothing))

@@ -7,8 +7,8 @@ import numpy as np
 
 from fastgamp.control import tuning
 from fastgamp.linalg.krylov import dot, energy
-from fastgamp.matrices import Products
-from fastgamp.methods.convex.objective import Objective, Slopes, Smoothing
+from fastgamp.methods.convex.fit import Fit
+from fastgamp.methods.convex.objective import Objective, Slopes
 
 
 class Point(NamedTuple):
@@ -26,20 +26,12 @@ class Point(NamedTuple):
     misfit: float  # |s|^2 over the mean weight
 
     @classmethod
-    def at(
-        cls, x: np.ndarray, objective: Objective, A: Products, smoothing: Smoothing, damping: float
+    def of(
+        cls, x: np.ndarray, fit: Fit, columns: Slopes, objective: Objective, damping: float
     ) -> Self:
-        """An envelope's curvature is at least the share `damping` of the most that it can be."""
-        z = objective.image(A, x)
-        rows, columns = objective.rows(z, smoothing), objective.columns(x, smoothing)
-        weights, ridge = (
-            np.maximum(term.curvature, damping / term.width)
-            if np.any(term.width)
-            else term.curvature
-            for term in (rows, columns)
-        )
-        pull, diagonal = (sums[objective.movable] for sums in A.backward(rows.slope, weights))
-        gradient, diagonal = pull + columns.slope, diagonal + ridge
+        z, rows, weights, gradient, diagonal = fit
+        ridge = columns.damped(damping)
+        gradient, diagonal = gradient + columns.slope, diagonal + ridge
         diagonal = np.where(diagonal > 0, diagonal, objective.squares)
         slopes, weight = objective.total((energy(rows.slope), weights.sum()))
         misfit = float(slopes * objective.height / weight) if weight else 0.0

@@ -41,6 +41,9 @@ class _Noisy(Likelihood):
     denoisers = dict.fromkeys(MODES, _in_series)
 
 
+_CURVED, _NOISY = _Curved(0), _Noisy(0)
+
+
 class Optimum(NamedTuple):
     """Where a run has got to. None of this is changed as the run goes on."""
 
@@ -83,8 +86,8 @@ def _spreads(
     """``1 / nu_p`` and ``1 / tau_r``. `noise` is the inverse of the likelihood's curvature."""
     is_rotated = problem.rotate and problem.likelihood.traits.gaussian
     own = problem._replace(
-        prior=_Curved(0).with_values(curvature=curvature),
-        likelihood=problem.likelihood if is_rotated else _Noisy(0).with_values(variance=noise),
+        prior=_CURVED.with_values(curvature=curvature),
+        likelihood=problem.likelihood if is_rotated else _NOISY.with_values(variance=noise),
         meter=Meter(),
         convoy=None,
     )
