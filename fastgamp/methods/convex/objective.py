@@ -122,8 +122,9 @@ class Objective:
         return gradient + self.kinks.reaction(x, gradient) if self.has_kinks else gradient
 
     def _rows(self, p: np.ndarray, width: float) -> Slopes:
-        problem = self._problem
-        (s, nu_s), (z, _) = problem.likelihood.evaluate("map", p, width, problem.A.precision)
+        # Inside an envelope exact data needs no noise, which would shrink a very large x.
+        precision = 0.0 if width else self.precision
+        (s, nu_s), (z, _) = self._problem.likelihood.evaluate("map", p, width, precision)
         s[self._empty] = nu_s[self._empty] = 0
         return Slopes(s, nu_s, z, width)
 

@@ -93,20 +93,19 @@ def _spreads(
     )
     iteration = (Vamp if is_rotated else Gamp).iteration_for(own, start, None)
     iteration.go_to(State(x=0.0, x_var=first, s=0.0))
-    x_var, sums = iteration.columns.state[-1], [iteration.x_var_sum]
-    limit = tuning.MAX_VARIANCE_GROWTH * sums[0]
+    x_var, nu_s, changes = iteration.columns.state[-1], iteration.rows.state[-1], []
+    least = iteration.step(_HOLD_MEANS)[0].slope / tuning.MAX_VARIANCE_GROWTH
     for _ in range(tuning.MAX_VARIANCE_STEPS):
-        last = x_var.copy()
-        iteration.step(_HOLD_MEANS)
-        sums.append(iteration.x_var_sum)
-        change = sums[-1] - sums[-2]
-        if not tol * sums[-1] < abs(change) < limit:
+        last, last_nu_s = x_var.copy(), nu_s.copy()
+        size = iteration.step(_HOLD_MEANS)[0].slope
+        # Unlike x_var, nu_s does not depend on the columns' units.
+        changes.append(problem.A.team.total(np.abs(nu_s - last_nu_s).sum()))
+        if not (changes[-1] > tol * size and size > least):
             break
-        if len(sums) > 3 and 0 < (rate := change / (sums[-2] - sums[-3])) < 1:
+        if len(changes) > 2 and (rate := changes[-1] / changes[-2]) < 1:
             # One slow mode soon dominates, so leap to where it is heading (Aitken).
             x_var[:] = np.maximum(x_var + (x_var - last) * min(rate / (1 - rate), 100), x_var / 2)
-            iteration.x_var_sum = iteration.columns.slope_sum()
-            sums = [iteration.x_var_sum]
+            iteration.x_var_sum, changes = iteration.columns.slope_sum(), []
     problem.meter.sweeps += own.meter.sweeps * problem.A.variance_sweeps
     rows, columns = iteration.messages()
     return rows.spread, columns.spread
