@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 import fastgamp as fg
 from fastgamp.mpi import distribute
+from tests.optima import OPTIMA
 from tests.problems import assert_close
 from tests.scenarios import SCENARIOS, M
 
@@ -44,6 +45,19 @@ def match_one_process(folder):
         assert len(set(MPI.COMM_WORLD.allgather((found.x.tobytes(), found.n_iter)))) == 1
     assert block(scenario.A).threads <= max(1, len(os.sched_getaffinity(0)))
     assert sum(MPI.COMM_WORLD.allgather(block(scenario.A).threads)) <= max(SIZE, os.cpu_count())
+
+
+def reach_optima(folder):
+    rows = slice(*np.minimum(EDGES[RANK : RANK + 2], 120))
+    for name, make in OPTIMA.items():
+        case = make(0)
+        found = case.solve(distribute(case.A[rows]), rows)
+        assert found.converged, name
+        assert abs(case.excess(found.x)) < 1e-5, name
+        assert len(set(MPI.COMM_WORLD.allgather(found.x.tobytes()))) == 1, name
+    separated = OPTIMA["logistic"](0)
+    separated = separated._replace(y=separated.A[:, 1] > 0)
+    assert "no optimum" in separated.solve(distribute(separated.A[rows]), rows).measures
 
 
 def raise_together(folder):
