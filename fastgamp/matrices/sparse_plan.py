@@ -18,6 +18,8 @@ PAIR_BYTES = 16  # a mean and its variance
 # Private sums are cleared and collected at every sweep. This many entries a column repay one set.
 ENTRIES_PER_SUM = 8
 
+MAX_FETCHED_TILES = 32  # with more, sorting the columns costs more than runs save
+
 _SAMPLE = 1 << 16  # the most entries that a plan looks at; a smaller matrix is not planned
 
 
@@ -43,7 +45,10 @@ def plan(A: Csr, parts: int, threads: int) -> Plan:
     # A panel stays in cache between its two products, but must repay its pass over x and the sums.
     share = cache.share(chunks)
     height = min(max(cache.l2 / (8 * parts * per_row), 16 * n / per_row), share / PAIR_BYTES)
-    if nnz >= _SAMPLE and has_private_sums(n, nnz, chunks, share // (PAIR_BYTES * parts)):
+    # Rows that fill their runs in tiles that L2 holds repay fetching some tiles from beyond L3.
+    tiles = min(per_row / max(RUNS), MAX_FETCHED_TILES)
+    room = int(max(share, tiles * cache.l2 / 4)) // (PAIR_BYTES * parts)
+    if nnz >= _SAMPLE and has_private_sums(n, nnz, chunks, room):
         bits, run, places = _cheapest_runs(A, parts)
         if run > 1:
             return Plan(panels(min(2 * height, cache.l2 / 2 / PAIR_BYTES)), bits, run, places)
