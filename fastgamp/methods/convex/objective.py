@@ -133,7 +133,8 @@ class Objective:
         likelihood, m, n = self._problem.likelihood, max(self.height, 1), len(self.squares)
         is_exact = self.total(not np.all(likelihood.noise().var))
         is_smooth = not is_exact and not self.total(not likelihood.traits.smooth)
-        if is_smooth and not is_implicit and n <= m:
+        may_be_stiff = likelihood.traits.gaussian and n > m
+        if is_smooth and not is_implicit and not may_be_stiff:
             return 0.0, None
 
         # The variance of z under a prior that has the penalty's slope at x's expected size.
@@ -148,8 +149,7 @@ class Objective:
 
         if is_smooth:
             limit = tuning.STIFF_WITH_KINKS if self.has_kinks else tuning.STIFF
-            is_stiff = likelihood.traits.gaussian and n > m and p_var * curvature > limit
-            width = p_var if is_stiff else 0.0
+            width = p_var if may_be_stiff and p_var * curvature > limit else 0.0
         else:
             width = (
                 (p_var or start.z_power) if is_exact or not pull else (start.z_power / pull) ** 0.5
