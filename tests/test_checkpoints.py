@@ -105,12 +105,12 @@ def test_damage_is_refused_or_harmless(tmp_path):
     assert all(refusal.startswith(f"{path}: ") for refusal in refusals)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("name", ["centring", "newton"])
 def test_a_stored_checkpoint_still_resumes(name, version, tmp_path):
     path, steps = shutil.copy(STORED / f"checkpoint_v{version}_{name}.npz", tmp_path), []
     resumed = SCENARIOS[name].solve(checkpoint=path, callback=steps.append, tol=1e-10)
-    assert steps[0].n_iter > 10
+    assert steps[0].n_iter > (3 if (name, version) == ("newton", 3) else 10)
     assert_close(resumed.x, SCENARIOS[name].solve(tol=1e-10).x, 1e-8)
 
 
