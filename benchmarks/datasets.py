@@ -20,15 +20,15 @@ def load(folder: Path, name: str) -> tuple[Any, np.ndarray]:
     if name in REGRESSION:
         with np.load(folder / f"{name}.npz") as file:
             return file["X"].astype(float), file["y"].astype(float).ravel()
-    if name == "sms_spam":
-        X, y = scipy.sparse.load_npz(folder / "sms_spam_X.npz"), np.load(folder / "sms_spam_y.npy")
+    if name in ("sms_spam", "imdb", "flights"):
+        X, y = scipy.sparse.load_npz(folder / f"{name}_X.npz"), np.load(folder / f"{name}_y.npy")
     else:
         from sklearn.datasets import load_svmlight_file
 
         X, y = load_svmlight_file(folder / name)
     X = scipy.sparse.csr_array(X, dtype=float)
     X.indices, X.indptr = X.indices.astype(np.int32), X.indptr.astype(np.int32)  # as peers want
-    return X, np.where(y > 0, 1.0, -1.0)
+    return X, y.astype(float) if name == "flights" else np.where(y > 0, 1.0, -1.0)
 
 
 def centred(X: Any, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -4,7 +4,6 @@ import argparse
 import functools
 import multiprocessing
 import os
-import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -17,13 +16,12 @@ import fastgamp as fg
 
 from . import datasets
 from .problems import SMALL_ONLY, generate
+from .racing import Fit, loosest, timed
 from .tracking import Tracked
 
-NAMES = [*datasets.REGRESSION, *datasets.CLASSIFICATION]
+NAMES = [*datasets.REGRESSION, *datasets.CLASSIFICATION, "imdb"]
 GAP = 1e-6
 LIMIT = 40  # seconds for all of a peer's tries
-
-Fit = Callable[[float], np.ndarray]  # from a tolerance to coefficients
 
 
 def _problem(name: str, divisor: int) -> tuple[Any, np.ndarray, float]:
@@ -82,19 +80,9 @@ def _contenders(X: Any, y: np.ndarray, penalty: float) -> dict[str, Fit]:
 
 def _seconds_to_gap(fit: Fit, gap: Callable[[np.ndarray], float]) -> float:
     """The time of a fit at the loosest power of ten, from 1e-5, that reaches the gap."""
-    for exponent in range(5, 16):
-        start = time.perf_counter()
-        x = fit(10.0**-exponent)
-        seconds = time.perf_counter() - start
-        if gap(x) <= GAP:
-            break
-    else:
-        return np.inf
-    if seconds < 5:  # a short first run may have been compiling or loading
-        start = time.perf_counter()
-        fit(10.0**-exponent)
-        seconds = min(seconds, time.perf_counter() - start)
-    return seconds
+    tol, seconds = loosest(fit, lambda x: gap(x) <= GAP, np.logspace(-5, -15, 11))
+    # A short first run may have been compiling or loading.
+    return min(seconds, timed(fit, tol)[0]) if seconds < 5 else seconds
 
 
 def _within_limit(fit: Fit, gap: Callable[[np.ndarray], float]) -> str:
