@@ -7,7 +7,7 @@ import weakref
 import numpy as np
 import pytest
 import scipy.sparse
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr
 from sklearn.datasets import load_diabetes
 from sklearn.linear_model import Lasso
 
@@ -74,6 +74,40 @@ def test_rows_of_uneven_noise_and_entries_that_are_fixed():
         ridge(A[:, ~fixed] / var[:, None] ** 0.5, (y - 0.3 * A[:, 2]) / var**0.5, 1),
         1e-7,
     )
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-6])
+@pytest.mark.parametrize("weight", [300, 3, 0.1, 1e-4])
+@pytest.mark.parametrize("kind", [float, complex])
+def test_gamp_on_trial_is_not_misled_by_nearly_equal_columns(kind, weight, tol):
+    rng = np.random.default_rng(0)
+    A, y = normal(rng, (400, 150)), normal(rng, 400, kind)
+    A[:, 1] = A[:, 0] + 1e-2 * A[:, 1]
+    prior, noise = priors.Gaussian(var=1 / weight), likelihoods.Gaussian(y, var=1)
+    x, exact = fg.solve(A, prior, noise, tol=tol).x, ridge(A, y, weight)
+    assert np.linalg.norm(x - exact) < tol * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("prior", [priors.Gaussian(var=0.01), priors.Laplace(rate=60)])
+def test_the_trial_keeps_gamp_on_iid_entries_and_soon_drops_it_elsewhere(prior):
+    rng = np.random.default_rng(0)
+    A, noise = normal(rng, (1000, 1000)), likelihoods.Gaussian(normal(rng, 1000), var=1)
+    assert fg.solve(A, prior, noise, mode="map").method == "gamp"
+    A += normal(rng, (1000, 1))
+    chosen, forced = (fg.solve(A, prior, noise, mode="map", method=m) for m in ("auto", "convex"))
+    assert chosen.method == "convex"
+    assert chosen.n_sweeps <= forced.n_sweeps + 10
+    assert_close(chosen.x, forced.x, 1e-5)
+
+
+def test_an_operator_is_called_little_more_than_by_lsqr():
+    rng, calls = np.random.default_rng(0), []
+    A, y = normal(rng, (900, 900)) * np.geomspace(1, 1e-3, 900), normal(rng, 900)
+    products = (lambda v, B=B: calls.append(1) or B @ v for B in (A, A.T))
+    operator, exact = LinearOperator(A.shape, *products, dtype=float), ridge(A, y, 1)
+    x = fg.solve(operator, priors.Gaussian(var=1), likelihoods.Gaussian(y, var=1)).x
+    assert np.linalg.norm(x - exact) < 1e-6 * np.linalg.norm(exact)
+    assert len(calls) < 1.3 * 2 * lsqr(A, y, damp=1, atol=1e-8, btol=0)[2]
 
 
 @may_not_converge

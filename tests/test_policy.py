@@ -36,6 +36,8 @@ def first_where(condition, steps):
     [
         ({}, "gamp", "vamp"),
         ({"runnable": ALL}, "convex", None),
+        ({"runnable": ALL, "stiffness": 30.0}, "gamp", "convex"),
+        ({"runnable": ALL, "stiffness": 1e8}, "convex", None),
         ({"runnable": ALL, "lasso_pull": 10}, "gamp", "convex"),
         ({"runnable": ALL, "rotate": True}, "vamp", "convex"),
         ({"runnable": ALL, "was_rotated": True}, "convex", None),

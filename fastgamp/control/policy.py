@@ -118,6 +118,7 @@ class Facts(NamedTuple):
     rotate: bool | None = None
     was_rotated: bool = False  # whether it starts from a rotated run's result
     lasso_pull: float | None = None  # the data's over the penalty's, in a lasso that suits GAMP
+    stiffness: float | None = None  # the same for the curvatures of a ridge
 
 
 class Route(NamedTuple):
@@ -135,9 +136,10 @@ def choose(facts: Facts) -> Route:
     if "convex" in facts.runnable:
         if facts.rotate:
             return Route("vamp", "convex")
+        if facts.stiffness is not None and facts.stiffness <= tuning.MAX_STIFFNESS:
+            return Route("gamp", "convex", least_theta=1.0, strictness=1 + facts.stiffness)
         if facts.lasso_pull is None:
             return Route("convex")
-        # A small step shows that the optimum is near only if it is small beside the penalty too.
         strictness = min(max(facts.lasso_pull / tuning.TRUSTED_PULL, 1.0), tuning.MAX_STRICTNESS)
         return Route("gamp", "convex", least_theta=tuning.HOPELESS_THETA, strictness=strictness)
     (m, n), may_rotate = facts.shape, "vamp" in facts.runnable and facts.rotate is None

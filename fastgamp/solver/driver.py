@@ -1,22 +1,18 @@
 """Finds the methods that can run, and runs them as `fastgamp.control` says."""
 
-import math
 from dataclasses import replace
-
-import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.control import policy, tuning
 from fastgamp.control.policy import Course, Facts, Route, Step
 from fastgamp.files.records import Record, Saved
-from fastgamp.linalg.krylov import energy
 from fastgamp.methods import Method, Problem, Snapshot, Start, missing
 from fastgamp.methods.convex.method import Convex
-from fastgamp.methods.gamp.centred import has_large_means
 from fastgamp.methods.gamp.method import Gamp
 from fastgamp.methods.gamp.pdhg import Pdhg
 from fastgamp.methods.vamp import Vamp
 from fastgamp.solver.checkpoint import read_snapshot, snapshot_record
+from fastgamp.solver.trials import lasso_pull, ridge_stiffness
 
 METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (Gamp, Vamp, Convex, Pdhg)}
 Plan = tuple[dict[str, type[Method]], Route]  # the methods that can run, and the route through them
@@ -38,22 +34,8 @@ def plan(problem: Problem, method: str | type[Method], was_rotated: bool, is_war
     gaussian = problem.likelihood.traits.gaussian
     facts = Facts(runnable, problem.A.shape, gaussian, problem.learns, rotate, was_rotated)
     if "convex" in runnable and not is_warm:
-        facts = facts._replace(lasso_pull=_lasso_pull(problem))
+        facts = facts._replace(lasso_pull=lasso_pull(problem), stiffness=ridge_stiffness(problem))
     return runnable, policy.choose(facts)
-
-
-def _lasso_pull(problem: Problem) -> float | None:
-    """The data's pull over the penalty's, for a lasso on a large matrix that may be like i.i.d."""
-    A, penalty, likelihood = problem.A, problem.prior.penalty(), problem.likelihood
-    if penalty is None or not np.all((penalty.l1 > 0) | (penalty.l2 == np.inf)):
-        return None
-    entries = math.prod(A.shape) * (A.columns().density or 1) if A.has_columns else math.inf
-    is_smooth = not A.team.total(not likelihood.traits.smooth)
-    if entries < tuning.FEW_ENTRIES or not is_smooth or has_large_means(A):
-        return None
-    s = likelihood.evaluate("map", np.zeros(A.shape[0]), 0.0, A.precision)[0][0]
-    reach = np.sqrt(A.squares.columns) / np.where(penalty.l1 > 0, penalty.l1, np.inf)
-    return math.sqrt(A.team.total(energy(s))) * float(reach.mean())
 
 
 def _require(option: str, method: type[Method], problem: Problem) -> None:

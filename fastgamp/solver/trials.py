@@ -1,0 +1,48 @@
+"""Finds the convex problems on which GAMP is worth a trial, since A may be like an i.i.d. matrix.
+
+There it needs fewer sweeps than Newton's method. But its small steps show that the optimum is near
+only if they are small beside the prior too, so each function says how much the data outweighs that.
+"""
+
+import math
+
+import numpy as np
+
+from fastgamp.common import Pair
+from fastgamp.control import tuning
+from fastgamp.linalg.krylov import energy
+from fastgamp.methods import Problem
+from fastgamp.methods.gamp.centred import has_large_means
+
+
+def lasso_pull(problem: Problem) -> float | None:
+    """The data's pull over the penalty's, for a lasso on a large matrix."""
+    A, penalty = problem.A, problem.prior.penalty()
+    if penalty is None or not np.all((penalty.l1 > 0) | (penalty.l2 == np.inf)):
+        return None
+    entries = math.prod(A.shape) * (A.columns().density or 1) if A.has_columns else math.inf
+    if entries < tuning.FEW_ENTRIES or not _suits_gamp(problem):
+        return None
+    reach = np.sqrt(A.squares.columns) / np.where(penalty.l1 > 0, penalty.l1, np.inf)
+    return math.sqrt(A.team.total(energy(_slopes_at_zero(problem)[0]))) * float(reach.mean())
+
+
+def ridge_stiffness(problem: Problem) -> float | None:
+    """The data's curvature over a Gaussian prior's, for a matrix whose columns have even norms."""
+    A, penalty, squares = problem.A, problem.prior.penalty(), problem.A.squares.columns
+    if not (penalty and problem.prior.traits.gaussian and np.all(penalty.l2) and A.has_columns):
+        return None
+    is_even = min(A.shape) >= tuning.SHORT_SIDE and squares.std() < squares.mean()
+    if not (is_even and _suits_gamp(problem)):
+        return None
+    return float(_slopes_at_zero(problem)[1].mean() * np.mean(squares / penalty.l2))
+
+
+def _suits_gamp(problem: Problem) -> bool:
+    A, is_smooth = problem.A, problem.likelihood.traits.smooth
+    return not (A.team.total(not is_smooth) or has_large_means(A))
+
+
+def _slopes_at_zero(problem: Problem) -> Pair:
+    z = np.zeros(problem.A.shape[0], problem.layout.dtype)
+    return problem.likelihood.evaluate("map", z, 0.0, problem.A.precision)[0]
