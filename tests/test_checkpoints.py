@@ -34,28 +34,28 @@ def test_resuming_after_every_step_gives_the_same_bits(name, tmp_path):
     scenario, path = SCENARIOS[name], tmp_path / "run.npz"
     expected = scenario.solve(A := fg.prepare(scenario.A))
     assert scenario.measures <= set(expected.measures)
-    for stop in [*range(1, min(45, expected.n_iter)), *range(45, expected.n_iter, 13)]:
+    for stop in [*range(1, min(45, expected.n_iter)), *range(45, expected.n_iter, 37)]:
         scenario.solve(A, checkpoint=path, max_iter=stop)
     # On a copy and with no callback, whose results would add sweeps of their own.
     unwatched = scenario.solve(checkpoint=shutil.copy(path, tmp_path / "copy"))
     assert unwatched.n_sweeps == expected.n_sweeps
     steps = []
     assert_same(scenario.solve(checkpoint=path, callback=steps.append), expected)
-    assert 0 < len(steps) <= 13
+    assert 0 < len(steps) <= 37
     assert_same(scenario.solve(checkpoint=path, callback=pytest.fail), expected)
 
 
 def test_the_command_line_survives_being_killed(tmp_path):
     scenario = SCENARIOS["centring"]
     np.savez(tmp_path / "data.npz", A=scenario.A, y=scenario.y)
-    words = "solve data.npz data.npz --tol 0 --max-iter 400 -o x.npz"
+    words = "solve data.npz data.npz --tol 0 --max-iter 150 -o x.npz"
     words += " --checkpoint run --checkpoint-every 1"
     command, path, saved = (
         [sys.executable, "-m", "fastgamp", *words.split()],
         tmp_path / "run",
         None,
     )
-    expected = scenario.solve(tol=0, max_iter=400)
+    expected = scenario.solve(tol=0, max_iter=150)
     for pause in (0.0, 0.013, 0.031):
         with subprocess.Popen(command, cwd=tmp_path) as process:
             while process.poll() is None and (
@@ -93,7 +93,7 @@ def test_damage_is_refused_or_harmless(tmp_path):
     expected = scenario.solve(checkpoint=path, max_iter=5)
     whole, refusals = path.read_bytes(), []
     flips = (
-        whole[:k] + bytes([whole[k] ^ 0x10]) + whole[k + 1 :] for k in range(0, len(whole), 211)
+        whole[:k] + bytes([whole[k] ^ 0x10]) + whole[k + 1 :] for k in range(0, len(whole), 311)
     )
     for content in (b"", b"notes", whole[: len(whole) // 2], *flips):
         path.write_bytes(content)

@@ -16,7 +16,8 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 # Installing and benchmarking are what .ci/run and .ci/release do, so here they are only parsed.
-RUN_BY_CI = re.compile(r"pip install|\basv\b|-m benchmarks")
+# The experiments have a test of their own.
+RUN_BY_CI = re.compile(r"pip install|\basv\b|-m benchmarks|fastgamp experiments --quick")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
