@@ -8,6 +8,7 @@ import fastgamp as fg
 from fastgamp.kernels import memory, task
 from fastgamp.kernels.memory import Caches
 from fastgamp.kernels.planes import Layout
+from fastgamp.kernels.task import StaticType
 from fastgamp.matrices import Ports, Products, dense, sparse, sparse_plan
 from tests.problems import STORAGES, assert_close, normal, ridge, ridge_problem
 
@@ -133,3 +134,8 @@ def test_a_solve_compiles_one_layout_alone(A, kernels, monkeypatch):
     fg.solve(A, fg.priors.Gaussian(var=1), likelihood, damping=0.1, tol=0, max_iter=2)
     names = sorted(f"{kernel.__module__.split('.')[-1]}.{kernel.__name__}" for kernel, _ in asked)
     assert [name for name in names if not name.startswith(("chan", "entry", "update"))] == kernels
+
+
+def test_a_static_flag_is_not_taken_for_a_count():
+    flag, count = StaticType(True), StaticType(1)
+    assert (type(flag.value), type(count.value)) == (bool, int)

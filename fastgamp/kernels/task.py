@@ -52,7 +52,7 @@ class StaticType(types.Dummy):
 
     @property
     def key(self) -> Any:
-        return self.value
+        return self.name, self.value  # Numba interns by key, and True == 1
 
 
 register_model(StaticType)(models.OpaqueModel)
