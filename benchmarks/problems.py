@@ -33,6 +33,7 @@ SHAPES = {
     "dense 40000x1000": Shape(40_000, 1000),
     "csr 2kx4k": Shape(2000, 4000, 100),
     "csr 20kx40k": Shape(20_000, 40_000, 40),
+    "csr 20kx40k short": Shape(20_000, 40_000, 20),
     "csr 20kx40k thin": Shape(20_000, 40_000, 10),
     "csr 20kx40k 0/1": Shape(20_000, 40_000, 100, "binary"),
     "csr 200kx20k": Shape(200_000, 20_000, 100),

@@ -1,18 +1,17 @@
 """Whether default options converge, and what their safety costs."""
 
-import warnings
 from typing import Any
 
 import fastgamp as fg
 
 from .hard_matrices import FAMILIES, MARGIN_DB, excess_db, hard_problem, with_signs_only
 from .problems import SMALL_ONLY, Problem, generate, generate_prepared, sizes
+from .recovery import quietly
 from .tracking import Tracked
 
 
 def _quietly(problem: Problem, **options: Any) -> fg.Result:
-    with warnings.catch_warnings(action="ignore", category=fg.ConvergenceWarning):
-        return problem.solve(**options)
+    return quietly(problem.A, problem.prior, problem.likelihood, **options)
 
 
 class HardMatrices(Tracked):
@@ -20,10 +19,14 @@ class HardMatrices(Tracked):
     param_names = ["seed"]
 
     def setup(self, seed: int) -> None:
-        self.problems = [hard_problem(family, seed) for family in FAMILIES]
+        size = (150, 250) if SMALL_ONLY else (600, 1000)
+        self.problems = [hard_problem(family, seed, *size) for family in FAMILIES]
 
     def track_unsolved(self, seed: int) -> int:
         return sum(excess_db(p, _quietly(p).x) > MARGIN_DB for p in self.problems)
+
+    def track_doubted(self, seed: int) -> int:
+        return sum((getattr(_quietly(p), "misfit", None) or 0) > 1.25 for p in self.problems)
 
     def track_worst_probit_relative_error(self, seed: int) -> float:
         return max(p.error(_quietly(with_signs_only(p)).x) for p in self.problems)

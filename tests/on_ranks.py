@@ -30,7 +30,7 @@ def block(A):
 
 def match_one_process(folder):
     for name, scenario in SCENARIOS.items():
-        if "rotation" in scenario.measures or name == "cut short":
+        if "rotation" in scenario.measures or name in ("short rows", "cut short"):
             continue
         options = {"tol": 1e-11, "rotate": False}
         found, expected = (
@@ -42,6 +42,7 @@ def match_one_process(folder):
         assert_close(found.x, expected.x, 1e-8)
         assert_close(found.z, expected.z[ROWS], 1e-8)
         assert_close(found.x_var, expected.x_var, 1e-5 if name == "newton" else 1e-8)
+        assert found.misfit is expected.misfit or abs(found.misfit - expected.misfit) < 1e-6, name
         assert len(set(MPI.COMM_WORLD.allgather((found.x.tobytes(), found.n_iter)))) == 1
     assert block(scenario.A).threads <= max(1, len(os.sched_getaffinity(0)))
     assert sum(MPI.COMM_WORLD.allgather(block(scenario.A).threads)) <= max(SIZE, os.cpu_count())

@@ -49,6 +49,7 @@ def _known(y):
 
 _IID, _SPARSE = normal(1, M, N), priors.BernoulliGaussian(rate=0.1, var=1)
 _THIN = scipy.sparse.csr_array(_IID * (uniform(5, M * N) < 0.4).reshape(M, N))
+_SHORT = scipy.sparse.csr_array(_IID * (uniform(5, M * N) < 0.08).reshape(M, N))
 _WALK = np.cumsum(_IID, axis=1) / 8
 _SMOOTH = _IID + np.roll(_IID, 1, axis=1) + np.roll(_IID, 2, axis=1) + np.roll(_IID, 3, axis=1)
 _UNEVEN = _IID[:, :M] * 2.0 ** -(np.arange(M) // 10) @ normal(6, M, N) / 4
@@ -66,5 +67,6 @@ SCENARIOS = {
     "rotated probit": _scenario(
         _IID, _SPARSE, lambda y: likelihoods.Probit(y, var=1), "rotation", True, rotate=True
     ),
+    "short rows": _scenario(_SHORT, priors.BernoulliGaussian(), _known, "", method="bp"),
     "cut short": _scenario(_WALK, priors.GaussianMixture(), _known, "", rotate=False, max_iter=90),
 }

@@ -1,5 +1,6 @@
 """A run that is resumed is the run that was never interrupted."""
 
+import itertools
 import re
 import shutil
 import signal
@@ -105,13 +106,23 @@ def test_damage_is_refused_or_harmless(tmp_path):
     assert all(refusal.startswith(f"{path}: ") for refusal in refusals)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
-@pytest.mark.parametrize("name", ["centring", "newton"])
+@pytest.mark.parametrize(
+    ("name", "version"),
+    [
+        *itertools.product(["centring", "newton"], [1, 2, 3]),
+        ("short rows", 4),
+        ("rotation", 3),
+        ("rotation", 4),
+    ],
+)
 def test_a_stored_checkpoint_still_resumes(name, version, tmp_path):
-    path, steps = shutil.copy(STORED / f"checkpoint_v{version}_{name}.npz", tmp_path), []
+    stored = STORED / f"checkpoint_v{version}_{name.replace(' ', '_')}.npz"
+    path, steps = shutil.copy(stored, tmp_path), []
     resumed = SCENARIOS[name].solve(checkpoint=path, callback=steps.append, tol=1e-10)
     assert steps[0].n_iter > (3 if (name, version) == ("newton", 3) else 10)
-    assert_close(resumed.x, SCENARIOS[name].solve(tol=1e-10).x, 1e-8)
+    was_unitary_amp = (name, version) == ("rotation", 3)
+    expected = SCENARIOS[name].solve(tol=1e-10, **{"method": "vamp"} if was_unitary_amp else {})
+    assert_close(resumed.x, expected.x, 1e-8)
 
 
 def test_the_manual_has_the_whole_schema(tmp_path):

@@ -81,8 +81,8 @@ def test_the_storage_gives_the_iterates_of_a_dense_matrix(stepsize, phase):
 def test_the_storage_serves_every_method_that_needs_no_columns(method, shift):
     result = ridge_problem(Circulant(TAPS + shift), Y, 1).solve(method=method, tol=1e-10)
     assert_close(result.x, ridge(DENSE + shift, Y, 1), 1e-8)
-    with pytest.raises(ValueError, match="method='vamp' needs a matrix in this process's memory"):
-        ridge_problem(Circulant(TAPS), Y, 1).solve(method="vamp")
+    with pytest.raises(ValueError, match="method='bp' needs a matrix in this process's memory"):
+        ridge_problem(Circulant(TAPS), Y, 1).solve(method="bp")
 
 
 def test_the_method_solves_a_lasso_on_the_storage():

@@ -39,7 +39,7 @@ def test_the_fused_iteration_is_the_listed_algorithm(stepsize, algorithm, dtype)
 
 
 @pytest.mark.parametrize("storage", STORAGES)
-@pytest.mark.parametrize("method", ["gamp", "vamp", "convex", "pdhg"])
+@pytest.mark.parametrize("method", ["gamp", "bp", "vamp", "ep", "convex", "pdhg"])
 def test_each_method_solves_a_ridge_and_resumes(method, storage, tmp_path):
     problem, path = ridge_problem(STORAGES[storage](IID), Y, 9), tmp_path / "run.npz"
     result = problem.solve(method=method, mode="map", tol=1e-10)
@@ -53,7 +53,7 @@ def test_each_method_solves_a_ridge_and_resumes(method, storage, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::fastgamp.ConvergenceWarning")
-@pytest.mark.parametrize(("name", "method"), [("newton", "convex"), ("rotation", "vamp")])
+@pytest.mark.parametrize(("name", "method"), [("newton", "convex"), ("rotation", "ep")])
 def test_auto_switches_where_forced_gamp_does_not(name, method):
     assert SCENARIOS[name].solve().method == method
     forced = SCENARIOS[name].solve(method="gamp", max_iter=100)
@@ -65,12 +65,7 @@ def test_the_answer_is_credited_to_the_method_that_gave_it():
     results = []
     SCENARIOS["rotation"].solve(callback=results.append, tol=0, max_iter=80)
     found = {(result.method, "rotation" in result.measures) for result in results}
-    assert found == {("gamp", False), ("vamp", True)}
-
-
-def test_auto_passes_over_what_an_operator_cannot_serve():
-    scenario = SCENARIOS["rotation"]
-    assert scenario.solve(aslinearoperator(scenario.A), max_iter=60, tol=0).method == "gamp"
+    assert found == {("gamp", False), ("ep", True)}
 
 
 def test_pdhg_by_either_door():
@@ -83,11 +78,12 @@ def test_pdhg_by_either_door():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"method": "newton"}, "method must be 'auto' or 'gamp' or 'vamp' or 'convex' or 'pdhg'"),
+        ({"method": "newton"}, "method must be 'auto' or 'gamp' or 'bp' or 'vamp' or 'ep' or"),
         ({"method": int}, "method must be"),
-        ({"method": "vamp", "A": aslinearoperator(IID)}, "needs a matrix in this process's memory"),
+        ({"method": "bp", "A": aslinearoperator(IID)}, "needs a matrix in this process's memory"),
         ({"method": "vamp", "damping": 1}, "method='vamp' needs damping='auto'"),
-        ({"method": "vamp", "rotate": False}, "rotate=False cannot be had with method='vamp'"),
+        ({"method": "ep", "rotate": False}, "rotate=False cannot be had with method='ep'"),
+        ({"method": "bp", "prior": lambda r, _: r}, "method='bp' needs a separable prior"),
         ({"method": "gamp", "rotate": True}, "rotate=True cannot be had with method='gamp'"),
         ({"method": "convex", "stepsize": STEPS}, "needs stepsizes other than FixedSteps"),
         ({"method": "convex", "prior": priors.Laplace(rate=1)}, "needs mode='map', unless both"),
@@ -111,7 +107,7 @@ def test_plain_gamp_takes_a_sweep_an_iteration_and_one_to_prepare():
     assert problem.solve(fg.prepare(IID), **options).n_sweeps == 7
 
 
-@pytest.mark.parametrize("method", ["gamp", "convex", "pdhg"])
+@pytest.mark.parametrize("method", ["gamp", "vamp", "ep", "convex", "pdhg"])
 def test_an_operators_sweeps_are_half_its_calls(method):
     calls = Counter()
 
@@ -122,7 +118,7 @@ def test_an_operators_sweeps_are_half_its_calls(method):
     result = ridge_problem(A, Y, 1).solve(method=method, mode="map", max_iter=12, tol=0)
     assert result.n_sweeps > 12 + 16  # the probes for the norm count too
     # A product with zeros is counted, but spared.
-    assert 0 <= result.n_sweeps - calls.total() / 2 <= 2 + 12 * (method == "convex")
+    assert 0 <= result.n_sweeps - calls.total() / 2 <= 2 + 12 * (method in ("vamp", "ep", "convex"))
 
 
 @pytest.mark.parametrize("wrapper", ["blocks", "masked"])

@@ -8,7 +8,7 @@ import pytest
 from fastgamp.control.policy import (
     Course,
     Facts,
-    Route,
+    Leg,
     Step,
     choose,
     last_is_best,
@@ -18,8 +18,9 @@ from fastgamp.control.policy import (
 )
 
 EPS = 2.0**-52
-ALL = {"gamp", "vamp", "convex"}
-SMALL = Facts({"gamp", "vamp"}, (600, 1000))
+ALL = {"gamp", "bp", "vamp", "ep", "convex"}
+SMALL, LARGE = Facts(ALL - {"convex"}, (600, 1000)), (20_000, 40_000)
+OPERATOR = {"is_stored": False, "is_operator": True}
 
 
 def courses(steps, is_automatic=True):
@@ -32,53 +33,68 @@ def first_where(condition, steps):
 
 
 @pytest.mark.parametrize(
-    ("change", "first", "fallback"),
+    ("change", "methods"),
     [
-        ({}, "gamp", "vamp"),
-        ({"runnable": ALL}, "convex", None),
-        ({"runnable": ALL, "stiffness": 30.0}, "gamp", "convex"),
-        ({"runnable": ALL, "stiffness": 1e8}, "convex", None),
-        ({"runnable": ALL, "lasso_pull": 10}, "gamp", "convex"),
-        ({"runnable": ALL, "rotate": True}, "vamp", "convex"),
-        ({"runnable": ALL, "was_rotated": True}, "convex", None),
-        ({"runnable": {"gamp"}}, "gamp", None),
-        ({"rotate": False}, "gamp", None),
-        ({"rotate": False, "was_rotated": True}, "gamp", None),
-        ({"was_rotated": True}, "vamp", None),
-        ({"shape": (3001, 3001)}, "gamp", None),
-        ({"shape": (100, 10**6)}, "gamp", None),
-        ({"shape": (100, 10**6), "rotate": True}, "vamp", None),
-        ({"learns": True}, "gamp", "vamp"),
-        ({"gaussian_noise": False}, "gamp", "vamp"),
-        ({"gaussian_noise": False, "learns": True}, "gamp", None),
+        ({}, "gamp ep"),
+        ({"runnable": ALL}, "convex"),
+        ({"runnable": ALL, "stiffness": 30.0}, "gamp convex"),
+        ({"runnable": ALL, "stiffness": 1e8}, "convex"),
+        ({"runnable": ALL, "lasso_pull": 10}, "gamp convex"),
+        ({"runnable": ALL, "rotate": True}, "vamp convex"),
+        ({"runnable": ALL, "earlier": "vamp"}, "convex"),
+        ({"runnable": {"gamp"}}, "gamp"),
+        ({"rotate": False}, "gamp"),
+        ({"rotate": False, "earlier": "ep"}, "gamp"),
+        ({"rotate": False, "row_length": 20}, "gamp bp gamp"),
+        ({"rotate": True}, "vamp ep"),
+        ({"earlier": "ep"}, "ep"),
+        ({"shape": (600, 9), "is_table": True}, "ep"),
+        (OPERATOR, "gamp vamp ep"),
+        ({"shape": LARGE, "is_stored": False}, "gamp"),
+        ({"shape": (1500, 2500)}, "gamp vamp ep"),
+        ({"shape": (1500, 2500), "gaussian_noise": False, "learns": True}, "gamp ep"),
+        ({"shape": LARGE}, "gamp vamp gamp"),
+        ({"shape": LARGE, "rotate": True}, "vamp"),
+        ({"shape": LARGE, "row_length": 20}, "gamp bp gamp"),
+        ({"shape": LARGE, "row_length": 20, "earlier": "bp"}, "bp gamp"),
+        ({"shape": LARGE, "gaussian_noise": False, "learns": True}, "gamp"),
     ],
 )
-def test_the_route(change, first, fallback):
-    assert choose(SMALL._replace(**change))[:2] == (first, fallback)
+def test_the_route(change, methods):
+    assert [leg.method for leg in choose(SMALL._replace(**change))] == methods.split()
+
+
+STILL, DAMPED = Step(1.0), Step(1.0, theta_x=0.5, next_theta=0.5)
 
 
 @pytest.mark.parametrize(
-    ("steps", "only_if_uneven", "expected"),
+    ("change", "steps", "expected"),
     [
-        ([Step(0.9**k) for k in range(200)], False, None),
-        ([Step(0.99**k) for k in range(200)], False, 27),
-        ([Step(1.0, variance=0.9**k) for k in range(200)], False, None),
-        ([Step(10 * EPS)] * 200, False, None),
-        ([Step(1.0, next_theta=0.9)] * 200, True, None),
-        ([Step(1.0, next_theta=0.5)] * 200, True, 27),
-        ([Step(1.0, starts_over=k == 9) for k in range(200)], False, 37),
+        ({}, [Step(0.9**k) for k in range(200)], None),
+        ({}, [Step(0.99**k) for k in range(200)], 27),
+        ({}, [Step(1.0, variance=0.9**k) for k in range(200)], None),
+        ({}, [Step(10 * EPS)] * 200, None),
+        ({}, [Step(1.0, starts_over=k == 9) for k in range(200)], 37),
+        ({}, [STILL, DAMPED], 2),
+        ({"shape": LARGE}, [STILL] * 200, None),
+        ({"shape": LARGE}, [DAMPED] + [STILL] * 200, 27),
+        (OPERATOR, [STILL, DAMPED], 2),
+        ({"shape": LARGE, "row_length": 20}, [STILL, DAMPED], 2),
+        ({"shape": LARGE, "row_length": 200}, [DAMPED] * 200, 50),
+        ({"shape": LARGE, "row_length": 20, "earlier": "bp"}, [DAMPED] * 300, None),
+        ({"shape": (1500, 2500), "earlier": "vamp"}, [DAMPED] * 300, 200),
     ],
 )
-def test_a_slow_run_switches(steps, only_if_uneven, expected):
-    route = Route("gamp", "vamp", only_if_uneven)
+def test_when_a_run_switches(change, steps, expected):
+    route = choose(SMALL._replace(**change))
     assert first_where(lambda c: next_move(c, route, True) == "switch", steps) == expected
 
 
 def test_a_failure_brings_the_fallback_or_else_five_retries():
-    failures = courses([None] * 6)
-    assert next_move(failures[0], Route("gamp", "convex"), True) == "switch"
-    assert [next_move(c, Route("gamp"), True) for c in failures] == ["retry"] * 5 + ["give up"]
-    assert next_move(failures[0], Route("convex"), False) == "give up"
+    failures, gamp, convex = courses([None] * 6), Leg("gamp"), Leg("convex")
+    assert next_move(failures[0], (gamp, convex), True) == "switch"
+    assert [next_move(c, (gamp,), True) for c in failures] == ["retry"] * 5 + ["give up"]
+    assert next_move(failures[0], (convex,), False) == "give up"
     assert verdict(failures[0], 0, 100) == "diverged"
 
 
@@ -104,4 +120,6 @@ def test_only_good_iterates_of_a_damped_run_are_kept():
     damped = courses([Step(residual, is_damped=True) for residual in residuals])
     assert [course.n_iter for course in damped if course.is_kept] == [10, 26]
     assert not any(course.is_kept for course in courses(map(Step, residuals)))
-    assert [last_is_best(damped[20], is_steady) for is_steady in (False, True)] == [False, True]
+    assert [last_is_best(damped[20], steady, True) for steady in (False, True)] == [False, True]
+    drifting = courses([Step(1e-3), Step(1e-2)])[-1]
+    assert [last_is_best(drifting, False, has_kept) for has_kept in (False, True)] == [True, False]

@@ -16,7 +16,7 @@ from fastgamp.solver.driver import METHODS
 from fastgamp.solver.solver import CHECKPOINT_EVERY, MAX_ITER
 
 _OPTIONS = "mode method stepsize damping max_iter tol threads rotate checkpoint checkpoint_every"
-_REPORTED = "status", "converged", "method", "n_iter", "n_sweeps"
+_REPORTED = "status", "converged", "method", "n_iter", "n_sweeps", "misfit"
 
 
 def register(commands: Commands) -> None:
@@ -39,7 +39,7 @@ def register(commands: Commands) -> None:
     add("--max-iter", type=int, default=MAX_ITER)
     add("--tol", type=float)
     add("--threads", type=int)
-    add("--rotate", action=argparse.BooleanOptionalAction, help="force or forbid the rotation")
+    add("--rotate", action=argparse.BooleanOptionalAction, help="force or forbid a factorisation")
     add("--checkpoint", type=Path, metavar="FILE", help="save the run here, and resume from it")
     add("--checkpoint-every", type=int, default=CHECKPOINT_EVERY, metavar="N")
 

@@ -59,6 +59,8 @@ class Course(NamedTuple):
     has_blown_up: bool = False
     has_failed: bool = False  # whether the last try at a step came to nothing
     failures: int = 0
+    lowest_theta: float = 1.0  # of x, so far
+    is_poor: bool = False  # whether the method has settled on an answer that misses the data
 
 
 def observed(course: Course, step: Step | None, precision: float, is_automatic: bool) -> Course:
@@ -77,7 +79,8 @@ def observed(course: Course, step: Step | None, precision: float, is_automatic: 
     headway = headway.after(residual, variance, patient, tuning.STUCK_GAIN)
     progress = course.n_iter + 1, residual, least, pace, headway, step.next_theta
     trouble = step.starts_over, step.has_blown_up, False, course.failures
-    return Course(*progress, 0 if is_kept else age, is_kept, *trouble)
+    lowest = min(course.lowest_theta, step.theta_x)
+    return Course(*progress, 0 if is_kept else age, is_kept, *trouble, lowest)
 
 
 def verdict(course: Course, tol: float, max_iter: int) -> Status | None:
@@ -100,9 +103,10 @@ def worst(statuses: Collection[Status]) -> Status:
     return max(statuses, key=order.index)
 
 
-def last_is_best(course: Course, is_steady: bool) -> bool:
-    """Whether the last iterate is as good an answer as any before it."""
-    return not course.starts_over and (is_steady or course.residual <= tuning.SLACK * course.least)
+def last_is_best(course: Course, is_steady: bool, has_kept: bool) -> bool:
+    """Whether the last iterate is as good an answer as any before it, or else as the start."""
+    bar = max(tuning.SLACK * course.least, 0.0 if has_kept else tuning.BEATS_START)
+    return not course.starts_over and (is_steady or course.residual <= bar)
 
 
 Move = Literal["step", "switch", "retry", "give up"]
@@ -113,54 +117,97 @@ class Facts(NamedTuple):
 
     runnable: Collection[str]  # the methods whose needs are met
     shape: tuple[int, int]
+    row_length: float | None = None  # the mean count of entries, if A is sparse
+    is_stored: bool = True  # whether its entries are in this process's memory
+    is_operator: bool = False
+    is_table: bool = False  # whether it has an intercept, and other columns with large means
     gaussian_noise: bool = True
     learns: bool = False
     rotate: bool | None = None
-    was_rotated: bool = False  # whether it starts from a rotated run's result
+    earlier: str | None = None  # the method of the result that it starts from
     lasso_pull: float | None = None  # the data's over the penalty's, in a lasso that suits GAMP
     stiffness: float | None = None  # the same for the curvatures of a ridge
 
 
-class Route(NamedTuple):
-    """The method that starts, and the one that takes over if that is slow or fails."""
+class Leg(NamedTuple):
+    """A method, and what makes the next take over, beside a failure."""
 
-    first: str
-    fallback: str | None = None
-    only_if_uneven: bool = False  # whether slowness counts only under heavy damping
-    least_theta: float = 0.0  # more damping than this is slowness already
-    strictness: float = 1.0  # a factor on the first method's residuals
+    method: str
+    least_theta: float = 0.0  # more damping than this
+    slow_theta: float = math.inf  # slowness, if x has ever had more damping than this
+    least_steps: int = 0  # and no sooner than this
+    must_fit: bool = False  # a poor answer
+    strictness: float = 1.0  # a factor on its residuals
+
+
+Route = tuple[Leg, ...]
+
+
+def may_factorise(shape: tuple[int, int], rotate: bool | None) -> bool:
+    """Whether a dense copy of A may be made and factorised."""
+    is_small = math.prod(shape) <= tuning.COPY_BUDGET and min(shape) <= tuning.MAX_SHORTER_SIDE
+    return is_small if rotate is None else rotate
 
 
 def choose(facts: Facts) -> Route:
     """The route of ``method="auto"``."""
     if "convex" in facts.runnable:
-        if facts.rotate:
-            return Route("vamp", "convex")
-        if facts.stiffness is not None and facts.stiffness <= tuning.MAX_STIFFNESS:
-            return Route("gamp", "convex", least_theta=1.0, strictness=1 + facts.stiffness)
-        if facts.lasso_pull is None:
-            return Route("convex")
-        strictness = min(max(facts.lasso_pull / tuning.TRUSTED_PULL, 1.0), tuning.MAX_STRICTNESS)
-        return Route("gamp", "convex", least_theta=tuning.HOPELESS_THETA, strictness=strictness)
-    (m, n), may_rotate = facts.shape, "vamp" in facts.runnable and facts.rotate is None
-    is_small = m * n <= tuning.COPY_BUDGET and min(m, n) <= tuning.MAX_SHORTER_SIDE
-    # Rotating another likelihood averages its variances. Only an uneven spectrum repays that, and
-    # learning from them goes astray on real data.
-    may_rotate &= is_small and (facts.gaussian_noise or not facts.learns)
-    if facts.rotate or (may_rotate and facts.was_rotated):  # which keeps that run's fixed point
-        return Route("vamp")
-    return Route("gamp", "vamp" if may_rotate else None, only_if_uneven=not facts.gaussian_noise)
+        return *_trial(facts), Leg("convex")
+    route = _fallbacks(facts)
+    if facts.rotate:
+        return Leg("vamp", must_fit=True), *(leg for leg in route[1:] if leg.method == "ep")
+    names = [leg.method for leg in route]  # to go on from a result is to keep its fixed point
+    return route[names.index(facts.earlier) :] if facts.earlier in names else route
+
+
+def _trial(facts: Facts) -> Route:
+    if facts.rotate:
+        return (Leg("vamp"),)
+    if facts.stiffness is not None and facts.stiffness <= tuning.MAX_STIFFNESS:
+        return (Leg("gamp", least_theta=1.0, strictness=1 + facts.stiffness),)
+    if facts.lasso_pull is None:
+        return ()
+    strictness = min(max(facts.lasso_pull / tuning.TRUSTED_PULL, 1.0), tuning.MAX_STRICTNESS)
+    return (Leg("gamp", least_theta=tuning.HOPELESS_THETA, strictness=strictness),)
+
+
+def _fallbacks(facts: Facts) -> Route:
+    may_copy = "ep" in facts.runnable and may_factorise(facts.shape, facts.rotate)
+    work = math.prod(facts.shape) * min(facts.shape) if may_copy else math.inf
+    plain = Leg("gamp", least_theta=1.0, must_fit=True)
+    if work <= tuning.EP_WORK and facts.is_stored:
+        return (Leg("ep"),) if facts.is_table else (plain, Leg("ep"))
+
+    damped = Leg("gamp", slow_theta=tuning.UNEVEN_THETA)
+    has_ep = work <= tuning.LAST_EP_WORK
+    second = Leg("bp", 0.0, math.inf if has_ep else 0.0, tuning.STEPS_BEFORE_EP, must_fit=True)
+    last = Leg("ep" if has_ep else "gamp")
+    if "bp" in facts.runnable and facts.row_length is not None:
+        is_short = facts.row_length < tuning.SHORT_ROW
+        return (
+            plain if is_short else damped._replace(least_steps=tuning.STEPS_BEFORE_BP),
+            second,
+            last,
+        )
+    # VAMP averages the variances of another likelihood, and learning from them goes astray.
+    may_pool = (facts.is_stored or facts.is_operator) and (facts.gaussian_noise or not facts.learns)
+    if "vamp" in facts.runnable and may_pool and facts.rotate is not False:
+        first = damped._replace(least_theta=tuning.UNEVEN_THETA) if facts.is_operator else damped
+        return first, second._replace(method="vamp"), last
+    return (damped, last) if has_ep else (last,)
+
+
+def is_slow(course: Course) -> bool:
+    return course.pace.waited > tuning.SLOW_STEPS
 
 
 def next_move(course: Course, route: Route, can_retry: bool) -> Move:
-    """What to do next. A `route` loses its fall-back once that has taken over."""
-    if course.has_failed:
-        if route.fallback:
-            return "switch"
-        return "retry" if can_retry and course.failures <= tuning.MAX_RESTARTS else "give up"
-    if route.fallback and course.next_theta < route.least_theta:
+    """What to do next, on the first leg of what is left of a `route`."""
+    leg = route[0]
+    lags = is_slow(course) and course.lowest_theta < leg.slow_theta
+    is_hampered = course.next_theta < leg.least_theta or (lags and course.n_iter >= leg.least_steps)
+    if route[1:] and (course.has_failed or course.is_poor or is_hampered):
         return "switch"
-    if route.fallback and course.pace.waited > tuning.SLOW_STEPS:
-        is_uneven = course.next_theta < tuning.UNEVEN_THETA
-        return "switch" if is_uneven or not route.only_if_uneven else "step"
+    if course.has_failed:
+        return "retry" if can_retry and course.failures <= tuning.MAX_RESTARTS else "give up"
     return "step"

@@ -11,11 +11,16 @@ MAX_RESTARTS = 5  # each halves the damping; at 1/32 a run that held would be to
 
 # Which method
 SLOW_STEPS, SLOW_GAIN = 25, 0.2  # at this pace 1e-6 takes 200 steps, and a fall-back far fewer
-UNEVEN_THETA = 0.8  # more damping than this shows an uneven spectrum, which a rotation mends
+UNEVEN_THETA = 0.8  # more damping than this shows an uneven spectrum, which VAMP mends
+SHORT_ROW = 64  # with fewer entries than this, GAMP's variances are a fifth or more too large
+STEPS_BEFORE_BP = 50  # on long rows even slow GAMP gains as much a step as BP, until about here
+STEPS_BEFORE_EP = 200  # which cost about as much as a few of its own
+EP_WORK, LAST_EP_WORK = 1e9, 2e10  # m n min(m, n): a step of a tenth of a second, and of seconds
 HOPELESS_THETA = 0.3  # and with more than this, GAMP loses to coordinate descent
 TRUSTED_PULL, MAX_STRICTNESS = 3e3, 1e6  # the first keeps a lasso's imbalance below 1% of its rate
 FEW_ENTRIES = 1_000_000  # with fewer, a sweep costs less than the Python around it
 SHORT_SIDE = 100  # with fewer rows or columns, a factorisation costs next to nothing
+CONSTANT = 1e-4  # a column whose variance is this share of its mean square serves as an intercept
 MAX_STIFFNESS = 1e4  # GAMP's residuals must fall this much further, to bound a ridge's error
 COPY_BUDGET = 25_000_000  # the entries that may be copied unasked: 200 MB
 MAX_SHORTER_SIDE = 3000  # an unasked factorisation costs its cube, which here is seconds
@@ -23,6 +28,7 @@ HANDOVER_RESIDUAL = 0.01  # an iterate further than this from a fixed point is n
 
 # The best iterate
 SLACK = 2.0  # residuals are noisy, and of two similar ones the later has had longer to settle
+BEATS_START = 0.1  # a residual that no run has while it blows up
 KEEP_EVERY = 10  # copying at every step would slow a very sparse problem
 
 # Automatic damping, which holds theta_s theta_x |N|^2 at a budget
@@ -35,6 +41,32 @@ UNDAMPED_PATIENCE = 4  # steps without progress; an easy problem's first few may
 BRAKE_PATIENCE = 2  # the same once damped, in undamped steps: the period of a cycle
 BENIGN = 0.03  # the weight of waiting in entries that don't amplify, which settle by themselves
 RELEASE, MIN_BRAKE = 1.02, 1 / 32  # the brake eases slowly, lest the cycle return; x must move
+
+# Expectation and belief propagation
+EP_THETA = 0.8  # undamped, a site that amplifies sets off a cycle
+STRAIGHT = 0.8  # the cosine between two steps that are a drift, and no part of a cycle
+THROTTLE_PATIENCE, THROTTLE_FALL = 5, 0.6  # turns without progress, and what they cost
+THROTTLE_RISE, MIN_THROTTLE = 1.1, 0.05  # slowly, lest the cycle return; x must move
+SPREAD_BRAKE = 0.4  # a few such cuts hold the spreads still, and then the means settle
+MAX_TAKEN_UP = 0.9  # of a site, for the sake of those that are cut; all would leave no site
+BLUR = 0.1  # of a squared step; less is not safe in raw units, and more keeps a run from settling
+LEAST_SLOPE = 1e-80  # of the largest, which keeps a site's spread finite
+# A site's least share of its line's total spread. The cavity loses as many digits, and a model that
+# is not convex passes that error on to the means. BP's cavities need no such subtraction.
+SITE_MARGIN, CONVEX_MARGIN, BP_MARGIN = 1e-3, 1e-8, 1e-12
+MAX_EP_ENTRIES = 250_000_000  # a step holds several dense copies, of 2 GB each
+INNER_GAIN = 0.01  # of conjugate gradients in one step, which starts from the last step's answer
+WRITTEN_OUT = 500  # a Gram matrix this small takes fewer products than probing its spectrum
+PROBED_ENTRIES = 8192  # a trace's error is about the root of 2 over this
+LANCZOS_STEPS, LEAST_RIDGE = 500, 1e-5  # the spectrum is resolved for a signal 50 dB over its noise
+BATCH_SHARE, MAX_BATCH = 0.25, 32_768  # entries for each row; and in all, to stay in the cache
+MIN_BATCH_CHUNK = 2000  # entries that repay a thread's start
+LONG_COLUMN = 32  # with as many entries, a message differs from x by under a fifth of a deviation
+DRIFT = 1e-8  # noise this far below a row's first doubt would feel its running sum's rounding
+
+# When an answer is poor
+GOOD_MISFIT, MISFIT_DEVIATIONS = 1.25, 5.0  # the approximations' own excess, and then chance's
+GROSS_MISFIT = 100.0  # more than convex models that merely suit the data poorly are apt to give
 
 # Newton's method
 NEWTON_GAIN = 0.1  # of the imbalance on one model; more would mostly fit the model's own error
@@ -91,6 +123,8 @@ MAX_STEP = 1.5  # of any coordinate in one iteration, since early evidence is po
 MAX_OFFSET = 80.0  # keeps the values clear of overflow
 TETHER = 1.0  # nats a unit in the tails of a weak hyperprior, which decides what the data cannot
 GAIN_FALL, GAIN_RISE, MIN_GAIN = 0.4, 1.1, 0.05  # a step that reverses the last has overshot
+QUIET_OFFSET, QUIET_STEPS = -7.0, 15  # noise at 40 dB, held until the prior has adapted to it
+MAX_LEVERAGE = 0.9  # the rows' mean, above which a fit could be one of noise
 
 # Starts
 NORM_PROBES = 32  # products for an operator's Frobenius norm, which only sets the stepsizes

@@ -27,18 +27,30 @@ def denoise(
     parts: Static,
     all_outputs: np.ndarray,
     has_spread: Static,
+    owners: Any,
 ) -> None:
     """Write ``function(field, spread, *parameters)`` for a range to the start of the outputs.
 
     `inputs` holds the field in `parts` planes, then the spread. `all_outputs` has one entry a
     chunk, with a plane for each real number that `function` returns. A spread that is known to be
-    0 lets the compiler drop a denoiser's inner iteration, and vectorise the rest.
+    0 lets the compiler drop a denoiser's inner iteration, and vectorise the rest. If `owners` is
+    an array, it says which entry of the parameters each input belongs to.
     """
     outputs = all_outputs[chunk]
     for j in span(start, stop):
-        field, spread = _read(inputs, j, parts)
+        field, spread = read(inputs, j, parts)
         spread = spread if constant(has_spread) else 0.0
-        _write(outputs, j - np.uint64(start), function(field, spread, *entries(parameters, j)))
+        own = entries(parameters, _owner(owners, j))
+        write(outputs, j - np.uint64(start), function(field, spread, *own))
+
+
+@intrinsic
+def _owner(typing_context: Any, owners: Any, index: Any) -> Any:
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        is_mapped = isinstance(owners, types.Array)
+        return builder.load(pointer(context, builder, owners, *args)) if is_mapped else args[1]
+
+    return types.uint64(owners, types.uint64), codegen
 
 
 @intrinsic
@@ -57,7 +69,7 @@ def entries(typing_context: Any, values: Any, index: Any) -> Any:
 
 
 @intrinsic
-def _read(typing_context: Any, planes: Any, index: Any, parts: Any) -> Any:
+def read(typing_context: Any, planes: Any, index: Any, parts: Any) -> Any:
     """A real or complex number and a real one, from a column of `planes`."""
     result = types.Tuple([types.complex128 if parts.value == 2 else types.float64, types.float64])
 
@@ -73,7 +85,7 @@ def _read(typing_context: Any, planes: Any, index: Any, parts: Any) -> Any:
 
 
 @intrinsic
-def _write(typing_context: Any, planes: Any, index: Any, numbers: Any) -> Any:
+def write(typing_context: Any, planes: Any, index: Any, numbers: Any) -> Any:
     """Store a tuple of real and complex numbers down a column of `planes`."""
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:

@@ -107,11 +107,32 @@ def over_chunks(task: Task, bounds: np.ndarray, work: int) -> Callable[[], None]
         for chunk, (start, stop) in enumerate(ranges):
             task(chunk, start, stop)
 
+    return _pooled(serially, _loop, (task.address, bounds), work)
+
+
+def over_stages(task: Task, stages: int, chunks: int) -> Callable[[], None]:
+    """A function that runs `task` on every chunk of ``0:1``, then of ``1:2``, and so on.
+
+    Each stage is short, so threads are used only as long as they are faster.
+    """
+    if chunks == 1:
+        return functools.partial(task, 0, 0, stages)
+
+    def serially() -> None:
+        for stage, chunk in itertools.product(range(stages), range(chunks)):
+            task(chunk, stage, stage + 1)
+
+    return _pooled(serially, _staged_loop, (task.address, stages, chunks), work=0)
+
+
+def _pooled(
+    serially: Callable[[], None], loop: Callable[..., None], arguments: tuple[Any, ...], work: int
+) -> Callable[[], None]:
     def at_once() -> None:
         if not _pool_in_use.acquire(blocking=False):
             return serially()
         try:
-            _parallel_loop()(task.address, bounds)
+            _parallel(loop)(*arguments)
         finally:
             _pool_in_use.release()
 
@@ -141,7 +162,13 @@ def _loop(task: int, bounds: np.ndarray) -> None:
         call(task, chunk, bounds[chunk], bounds[chunk + 1])
 
 
+def _staged_loop(task: int, stages: int, chunks: int) -> None:
+    for stage in range(stages):
+        for chunk in numba.prange(chunks):
+            call(task, np.int64(chunk), stage, stage + 1)
+
+
 @functools.cache
-def _parallel_loop() -> Any:
-    loop = specialise(_loop, {"numba": numba, "call": call}, [_loop], "")
-    return cached(numba.njit, loop, parallel=True, nogil=True)
+def _parallel(loop: Callable[..., None]) -> Any:
+    own = specialise(loop, {"numba": numba, "np": np, "call": call}, [loop], "")
+    return cached(numba.njit, own, parallel=True, nogil=True)

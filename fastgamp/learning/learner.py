@@ -107,8 +107,8 @@ class Learner:
             self._first = found if np.isfinite(found).all() else self._first
         self.reset()
 
-    def reset(self) -> None:
-        self.climb = Climb(self._first, np.zeros(len(self._first)))
+    def reset(self, offset: float = 0.0) -> None:
+        self.climb = Climb(self._first + offset, np.zeros(len(self._first)))
 
     def applied(self, model: Plain, step: Reals = 0.0) -> Plain:
         """`model` with the values learned so far, or those a `step` away."""
@@ -191,9 +191,10 @@ class Learning(Generic[Plain]):
             parts[k] = learner.applied(parts[k])
         return self._model.with_parts(parts)
 
-    def reset(self) -> None:
+    def reset(self, offset: float = 0.0) -> None:
+        """Go back to the start, or to an `offset` from it in every coordinate."""
         for learner in self._learners.values():
-            learner.reset()
+            learner.reset(offset)
 
     def advance(self, evidence: Evidence, theta: float) -> None:
         """Let each part take a step on its own entries."""

@@ -29,4 +29,4 @@ class Hinge(Likelihood):
     y: checks.Labels
 
     denoisers = {"mmse": hinge, "map": hinge_map}
-    traits = Traits(convex=True, smooth=False)
+    traits = Traits(convex=True, smooth=False, normalised=False)

@@ -7,15 +7,15 @@ from fastgamp.common import Map
 LEAST_PIVOT = 100  # in roundings; one below this may be all that is left of a zero
 
 
-def inverse(gram: np.ndarray, precision: float) -> Map:
-    """The map from b to ``gram^-1 b``, for a b with the relative error `precision`.
+def factorised(gram: np.ndarray, precision: float) -> np.ndarray:
+    """The Cholesky factor, in the lower triangle, for solves with a b of this relative error.
 
     If `gram` is singular, its diagonal is raised a little. That keeps b's errors out of the null
     space, and leaves the rest of the answer for another solve to refine.
     """
-    from scipy.linalg.lapack import dpotrf, dpotrs, zpotrf, zpotrs
+    from scipy.linalg.lapack import dpotrf, zpotrf
 
-    factorise, solve = (zpotrf, zpotrs) if np.iscomplexobj(gram) else (dpotrf, dpotrs)
+    factorise = zpotrf if np.iscomplexobj(gram) else dpotrf
     diagonal = gram.diagonal().real
     diagonal = np.where(diagonal > 0, diagonal, 1.0)
     for lift in (0.0, *(precision ** (sixths / 6) for sixths in range(4, -1, -1))):
@@ -25,6 +25,14 @@ def inverse(gram: np.ndarray, precision: float) -> Map:
         pivots = factor.diagonal().real ** 2
         if not failed and (lift or np.all(pivots > LEAST_PIVOT * precision * diagonal)):
             break
+    return factor
+
+
+def inverse(gram: np.ndarray, precision: float) -> Map:
+    """The map from b to ``gram^-1 b``; see `factorised`."""
+    from scipy.linalg.lapack import dpotrs, zpotrs
+
+    factor, solve = factorised(gram, precision), zpotrs if np.iscomplexobj(gram) else dpotrs
 
     def apply(b: np.ndarray) -> np.ndarray:
         if b.dtype != factor.dtype:  # a complex b, and a real matrix

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fastgamp.common import Map
+from fastgamp.common import Map, Pair
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
 TINY = 24  # up to this size an operator is written out, as ARPACK needs room for its own basis
 GROWTH_STEPS = 400
+QUADRATURE_RESIDUAL = 0.01
 
 
 def written_out(operator: Map, size: int, dtype: np.dtype) -> np.ndarray:
@@ -69,6 +70,30 @@ def leading_vector(operator: Map, x: np.ndarray, steps: int) -> np.ndarray:
         shift = max(shift, -float(np.sum(x.conj() * image).real))
         x = image + shift * x
     return x / (np.sqrt(energy(x)) or 1.0)
+
+
+def lanczos_quadrature(operator: Map, v: np.ndarray, max_steps: int, shift: float) -> Pair:
+    """Nodes and weights with ``sum(weights f(nodes)) ~ v^H f(H) v``, for a semi-definite H.
+
+    They are accurate for ``f(t) = 1 / (t + ridge)``, down to a ridge of `shift` times H's mean.
+    """
+    from scipy.linalg import eigh_tridiagonal
+
+    size, diagonal, beside = energy(v), [], [0.0]
+    v, last, pivot, residual = v / math.sqrt(size), 0 * v, 1.0, 1.0
+    for _ in range(max_steps):
+        image = operator(v) - beside[-1] * last
+        diagonal.append(dot(v, image))
+        image -= diagonal[-1] * v
+        pivot = diagonal[-1] + shift * diagonal[0] - beside[-1] * (beside[-1] / pivot)
+        beside.append(math.sqrt(energy(image)))
+        # That of conjugate gradients at the least ridge. Its square bounds the error.
+        residual *= beside[-1] / pivot if pivot > 0 else 0.0
+        if not residual > QUADRATURE_RESIDUAL:
+            break
+        v, last = image / beside[-1], v
+    nodes, vectors = eigh_tridiagonal(diagonal, beside[1:-1])
+    return np.maximum(nodes, 0), size * vectors[0] ** 2
 
 
 def dot(first: np.ndarray, second: np.ndarray) -> float:

@@ -13,6 +13,7 @@ from fastgamp.matrices import Meter
 from fastgamp.methods.problem import Problem, Start, State
 from fastgamp.model.base import Message
 from fastgamp.priors import Prior
+from fastgamp.uncertainty.misfit import Misfit
 
 Messages = tuple[Message[Likelihood], Message[Prior]]
 
@@ -32,12 +33,13 @@ class Snapshot(NamedTuple):
     messages: Messages | None = None  # without them, the answer is the state's x and x_var
     # In their place, if all but x takes more sweeps. It counts them, and may outlive the run.
     finish: Callable[[Meter], Finished] | None = None
+    misfit: Misfit | None = None  # if it is not that of the rows' message
 
     def copy(self) -> "Snapshot":
         """One that shares no memory with the run."""
         state = State(**{name: copy(value) for name, value in vars(self.state).items()})
         messages = self.messages and (self.messages[0].copy(), self.messages[1].copy())
-        return Snapshot(state, messages, self.finish)
+        return self._replace(state=state, messages=messages)
 
 
 class Need(NamedTuple):
@@ -55,6 +57,7 @@ class Method(Protocol):
     # Whether no step leads away from the answer. If not, good iterates are kept, and a failed step
     # is followed by another, which must start again with more caution.
     is_steady: ClassVar[bool] = False
+    hand_over: ClassVar[float] = 0.0  # it goes on from a slow method's iterate below this residual
     measures: Sequence[str] = ()  # what its set-up adds to `Result.measures`
 
     def __init__(self, problem: Problem, start: Start, saved: Saved | None) -> None:
@@ -71,6 +74,8 @@ class Method(Protocol):
 
 
 COLUMNS = Need("a matrix in this process's memory", lambda problem: problem.A.has_columns)
+ONE_PROCESS = Need("all of A on one process", lambda problem: problem.A.team.size == 1)
+SEPARABLE = Need("a separable prior", lambda problem: problem.prior.traits.separable)
 KNOWN_MODELS = Need("models with nothing left to learn", lambda problem: not problem.learns)
 FREE_DAMPING = Need("damping='auto'", lambda problem: problem.damping is None)
 FREE_STEPS = Need("stepsizes other than FixedSteps", lambda problem: not problem.steps.are_fixed)

@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.common import Reals, checks
+from fastgamp.common import Pair, Reals, checks
 from fastgamp.control import tuning
+from fastgamp.files.records import Record
 from fastgamp.kernels.planes import Layout
 from fastgamp.learning.learner import Learning
 from fastgamp.likelihoods import Likelihood
 from fastgamp.linalg.krylov import leading_vector
 from fastgamp.matrices import Convoy, Matrix, Meter, Ports, Products, Sweep
-from fastgamp.model.base import Mode, Parameter
+from fastgamp.model.base import LEARN, Mode, Parameter
 from fastgamp.priors import Prior
 
 
@@ -99,6 +100,23 @@ class Start(NamedTuple):
     theta: float = 1.0  # the damping that an earlier run ended with
     is_warm: bool = False  # whether x was given
     z_power: float = 1.0  # the mean of |z|^2 that the data suggests
+    may_be_quiet: bool = (
+        False  # whether a guess at the noise might hide a sparse x; see `Propagation`
+    )
+    spreads: Pair | None = None  # those of an earlier run's last messages
+
+    @property
+    def learns(self) -> bool:
+        return bool(self.prior or self.likelihood)
+
+    def reset(self) -> None:
+        """Forget what has been learned."""
+        self.prior.reset()
+        self.likelihood.reset()
+
+    def learned(self) -> Record:
+        """What a checkpoint holds of that."""
+        return {"prior": self.prior.state(), "likelihood": self.likelihood.state()}
 
 
 def begin(
@@ -118,9 +136,15 @@ def begin(
         z_power *= float(np.mean(prior.model.start(x_power)[1])) / x_power
     likelihood = Learning(noise, (z_power,), is_complex, last_noise, pin=False)
 
+    guesses = any(part.model.unknown.get("var") is LEARN for part in noise.parts()) and not earlier
+    is_sparse = problem.prior.learns and not problem.prior.traits.convex
+    may_be_quiet = guesses and noise.traits.gaussian and is_sparse and rows_a_column < 1
+
     problem = problem._replace(prior=prior.model, likelihood=likelihood.model)
     state, is_warm = _state(given, problem, x_power), given.x is not None
-    return problem, Start(state, prior, likelihood, is_warm=is_warm, z_power=z_power)
+    return problem, Start(
+        state, prior, likelihood, is_warm=is_warm, z_power=z_power, may_be_quiet=may_be_quiet
+    )
 
 
 def _scales(problem: Problem) -> tuple[float, float, float]:

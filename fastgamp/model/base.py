@@ -57,6 +57,7 @@ class Traits(NamedTuple):
     separable: bool = True  # the denoiser takes one entry at a time
     sign_only: bool = False  # a likelihood to which z and its noise have no scale
     magnitude_only: bool = False  # one to which z has no sign or phase
+    normalised: bool = True  # one that is a distribution of y, and no mere loss
 
 
 class Part(NamedTuple, Generic[Plain]):
@@ -76,6 +77,7 @@ class Slot(NamedTuple):
     outputs: np.ndarray
     precision: float  # the relative error of the products that fill the inputs
     has_spread: bool = True  # or else that is 0 throughout
+    owners: np.ndarray | None = None  # the entry that each input is for, if not its own index
 
 
 @typing.dataclass_transform(eq_default=False, frozen_default=True)
@@ -264,7 +266,8 @@ class Model(Generic[Plain]):
         """The denoiser as a task."""
         function, arguments = self.denoisers[slot.mode], self.arguments(slot.precision)
         planes = slot.inputs, Static(slot.layout.parts), slot.outputs, Static(slot.has_spread)
-        return Task(denoise, function, arguments, *planes)
+        is_per_entry = any(isinstance(argument, np.ndarray) for argument in arguments)
+        return Task(denoise, function, arguments, *planes, slot.owners if is_per_entry else None)
 
     def evaluate(
         self, mode: Mode, field: np.ndarray, spread: Reals, precision: float = np.finfo(float).eps

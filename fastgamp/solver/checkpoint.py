@@ -15,11 +15,12 @@ from fastgamp.files.safety import blamed_on, check_destination
 from fastgamp.matrices import Products
 from fastgamp.methods import Problem, Snapshot, State
 from fastgamp.model.base import Learn, Message, Model, Parameter, Plain
-from fastgamp.solver.migration import from_version_1, from_version_2
+from fastgamp.solver.migration import from_version_1, from_version_2, from_version_3
 from fastgamp.solver.result import Result
 from fastgamp.solver.stepsizes import FixedSteps
+from fastgamp.uncertainty.misfit import Misfit
 
-KIND, VERSION = "checkpoint", 3
+KIND, VERSION = "checkpoint", 4
 DIGESTED = "prior", "likelihood", "init", "mode", "stepsize", "damping", "rotate", "matrix"
 
 
@@ -73,7 +74,8 @@ class Checkpoint:
     def _open(self, path: Path) -> Saved:
         A, archive = self._problem.A, open_versioned(path, KIND, VERSION)
         arrays = from_version_1(archive, self._method) if archive["version"] == 1 else archive
-        saved = Saved(from_version_2(arrays) if archive["version"] < 3 else arrays)
+        arrays = from_version_2(arrays) if archive["version"] < 3 else arrays
+        saved = Saved(from_version_3(arrays) if archive["version"] < 4 else arrays)
         digests = saved.under("digest")
         differing = [name for name, own in self._digests.items() if str(digests[name]) != own]
         differing += ["method"] * (str(saved["asked"]) != self._method)
@@ -87,7 +89,7 @@ class Checkpoint:
 
 def snapshot_record(snapshot: Snapshot) -> Record:
     """A kept iterate, with the values that its models had learned by then."""
-    record = dict(vars(snapshot.state))
+    record = dict(vars(snapshot.state)) | {"misfit": snapshot.misfit or Misfit()}
     messages: tuple[Message, ...] = snapshot.messages or ()
     for name, message in zip(("rows", "columns"), messages, strict=False):
         values = {str(k): _shared(part.model) for k, part in enumerate(message.model.parts())}
@@ -110,7 +112,12 @@ def read_snapshot(saved: Saved, problem: Problem) -> Snapshot:
         return Snapshot(State(x=x, x_var=x_var, s=s))
     on_rows = message(saved.under("rows"), problem.likelihood, rows)
     on_columns = message(saved.under("columns"), problem.prior, columns)
-    return Snapshot(State(x=x, x_var=x_var, s=s), (on_rows, on_columns))
+    misfit = saved.like("misfit", Misfit()) if "misfit" in saved else Misfit()
+    return Snapshot(
+        State(x=x, x_var=x_var, s=s),
+        (on_rows, on_columns),
+        misfit=misfit if misfit.limit > 0 else None,
+    )
 
 
 def _shared(model: Model) -> Mapping[str, Parameter]:

@@ -1,38 +1,51 @@
 """Finds the methods that can run, and runs them as `fastgamp.control` says."""
 
+import math
 from dataclasses import replace
 
 from fastgamp.common import checks
 from fastgamp.control import policy, tuning
-from fastgamp.control.policy import Course, Facts, Route, Step
+from fastgamp.control.policy import Course, Facts, Leg, Route, Step
 from fastgamp.files.records import Record, Saved
 from fastgamp.methods import Method, Problem, Snapshot, Start, missing
+from fastgamp.methods.bp.method import Bp
 from fastgamp.methods.convex.method import Convex
+from fastgamp.methods.ep.method import Ep
+from fastgamp.methods.ep.vamp import Vamp
 from fastgamp.methods.gamp.method import Gamp
 from fastgamp.methods.gamp.pdhg import Pdhg
-from fastgamp.methods.vamp import Vamp
 from fastgamp.solver.checkpoint import read_snapshot, snapshot_record
-from fastgamp.solver.trials import lasso_pull, ridge_stiffness
+from fastgamp.solver.outcome import misfit_of
+from fastgamp.solver.trials import is_table, lasso_pull, ridge_stiffness
 
-METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (Gamp, Vamp, Convex, Pdhg)}
+METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (Gamp, Bp, Vamp, Ep, Convex, Pdhg)}
 Plan = tuple[dict[str, type[Method]], Route]  # the methods that can run, and the route through them
 
 
-def plan(problem: Problem, method: str | type[Method], was_rotated: bool, is_warm: bool) -> Plan:
+def plan(problem: Problem, method: str | type[Method], earlier: str | None, is_warm: bool) -> Plan:
     """The plan for the models as they were given. Raise if a forced method cannot run."""
     if not (isinstance(method, type) and hasattr(method, "needs")):
         checks.choice("method", method, ["auto", *METHODS])
     forced, rotate = method if isinstance(method, type) else METHODS.get(method), problem.rotate
     if forced:
-        if rotate is not None and rotate != (forced is Vamp):
+        if rotate is not None and forced is not Vamp and rotate != (forced is Ep):
             raise ValueError(f"rotate={rotate} cannot be had with method={forced.name!r}")
         _require(f"method={forced.name!r}", forced, problem)
-        return {forced.name: forced}, Route(forced.name)
+        return {forced.name: forced}, (Leg(forced.name),)
     if rotate:
         _require("rotate=True", Vamp, problem)
     runnable = {name: kind for name, kind in METHODS.items() if not missing(kind, problem)}
-    gaussian = problem.likelihood.traits.gaussian
-    facts = Facts(runnable, problem.A.shape, gaussian, problem.learns, rotate, was_rotated)
+    A, gaussian = problem.A, problem.likelihood.traits.gaussian
+    density = A.columns().density if "bp" in runnable and "convex" not in runnable else None
+    row_length = None if density is None else density * A.shape[1]
+    matrix = (
+        A.shape,
+        row_length,
+        A.has_columns,
+        A.is_operator,
+        "convex" not in runnable and is_table(A),
+    )
+    facts = Facts(runnable, *matrix, gaussian, problem.learns, rotate, earlier)
     if "convex" in runnable and not is_warm:
         facts = facts._replace(lasso_pull=lasso_pull(problem), stiffness=ridge_stiffness(problem))
     return runnable, policy.choose(facts)
@@ -51,12 +64,19 @@ class Driver:
         self._is_automatic, self._precision = problem.damping is None, problem.A.precision
         self._measures: dict[str, None] = {}  # an ordered set
         self._kept: tuple[str, Snapshot] | None = None  # a good iterate, and its method
-        self.course = Course()
+        self.course, self._has_switched = Course(), False
         if saved is None:
-            self._take_up(self._route.first, start)
+            self._take_up(start)
             return
         name = checks.choice("its method", str(saved["method"]), self._methods)
-        self._take_up(name, start, saved.under("state"))
+        # A version with other routes may have saved it, so its place is found by its method.
+        places = [k for k, leg in enumerate(self._route) if leg.method == name]
+        if places:
+            self._route = self._route[places[-1 if saved.like("has_switched", False) else 0] :]
+        else:
+            self._route = Leg(name), *self._route[-1:]
+        self._has_switched = saved.like("has_switched", False)
+        self._take_up(start, saved.under("state"))
         self._measures = dict.fromkeys(saved["measures"].tolist())
         self.course = saved.like("course", self.course)
         if kept_by := str(saved["kept_by"]):
@@ -74,8 +94,8 @@ class Driver:
             elif move == "retry":
                 self._measures["restart"] = None
             step = self._method.step()
-            if step and self._route.strictness > 1:
-                step = step._replace(residual=step.residual * self._route.strictness)
+            if step and (strictness := self._route[0].strictness) > 1:
+                step = step._replace(residual=step.residual * strictness)
             self.course = policy.observed(self.course, step, self._precision, self._is_automatic)
             if step:
                 break
@@ -86,6 +106,8 @@ class Driver:
         if self.course.is_kept:
             self._kept = None  # frees its memory first
             self._kept = self._method.name, self._method.snapshot().copy()
+        if self._route[0].must_fit and self._route[1:]:
+            self._check_fit()
         return step
 
     def answer(self, best: bool) -> tuple[str, Snapshot, tuple[str, ...]]:
@@ -94,7 +116,8 @@ class Driver:
         The next step may overwrite the iterate's arrays.
         """
         method = self._method
-        if not (best and self._is_automatic) or policy.last_is_best(self.course, method.is_steady):
+        is_last = policy.last_is_best(self.course, method.is_steady, has_kept=bool(self._kept))
+        if is_last or not (best and self._is_automatic):
             return method.name, method.snapshot(), tuple(self._measures)
         name, snapshot = self._kept or (method.name, Snapshot(self._start.state))
         return name, snapshot, (*self._measures, "earlier iterate")
@@ -113,26 +136,38 @@ class Driver:
         return {
             "method": self._method.name,
             "state": self._method.state(),
+            "has_switched": self._has_switched,
             "measures": list(self._measures),
             "course": self.course,
             "kept_by": self._kept[0] if self._kept else "",
             "kept": snapshot_record(self._kept[1]) if self._kept else {},
         }
 
-    def _take_up(self, name: str, start: Start, saved: Saved | None = None) -> None:
-        self._method = self._methods[name](self._problem, start, saved)
+    def _take_up(self, start: Start, saved: Saved | None = None) -> None:
+        self._method = self._methods[self._route[0].method](self._problem, start, saved)
         self._measures |= dict.fromkeys(self._method.measures)
-        if name != self._route.first:  # it has fallen back, or was saved on another route
-            has_fallback = name != "convex" and "convex" in self._methods
-            self._route = Route(name, "convex" if has_fallback else None)
+
+    def _check_fit(self) -> None:
+        """Once a run has settled, and now and then while it is slow, see that it fits the data."""
+        course = self.course
+        is_due = policy.is_slow(course) and course.n_iter % tuning.SLOW_STEPS == 0
+        has_settled = course.residual <= self._problem.tol
+        if not (has_settled or is_due):
+            return
+        problem = self._problem
+        if misfit_of(problem, self._method.snapshot()).is_poor(problem.prior, problem.likelihood):
+            self.course = course._replace(is_poor=True, residual=math.inf)
 
     def _switch(self) -> None:
-        name, start = str(self._route.fallback), self._start._replace(theta=1.0)
-        self.course = self.course._replace(starts_over=True)
-        if self._methods[name].is_steady:  # it loses nothing, so it may go on from a good iterate
-            messages = self._kept[1].messages if self._kept else None
-            if messages and self.course.least < tuning.HANDOVER_RESIDUAL:
-                state = replace(start.state, x=messages[1].outputs()[0][0])
-                start = start._replace(state=state, is_warm=True)
-            self._kept, self.course = None, self.course._replace(age=0)
-        self._take_up(name, start)
+        course, start, self._route = self.course, self._start._replace(theta=1.0), self._route[1:]
+        heir, messages = self._methods[self._route[0].method], self._kept and self._kept[1].messages
+        if messages and course.least < heir.hand_over and not course.is_poor:
+            x, x_var = messages[1].outputs()[0]
+            start = start._replace(state=replace(start.state, x=x, x_var=x_var), is_warm=True)
+        else:
+            start.reset()
+        # One method's residuals say nothing of another's iterates.
+        self.course = course._replace(starts_over=True, least=math.inf, age=0, is_poor=False)
+        self._kept, self._has_switched = None, True
+        del self._method, messages  # frees their memory first
+        self._take_up(start)

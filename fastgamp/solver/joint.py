@@ -13,7 +13,7 @@ from fastgamp.methods import State
 from fastgamp.model import several
 from fastgamp.model.base import Plain
 from fastgamp.priors import Prior
-from fastgamp.solver.result import History, Result
+from fastgamp.solver.result import History, Result, misfit_in
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -62,6 +62,7 @@ def joined(results: Sequence[Result], prior: Prior, likelihood: Likelihood, spar
         state=State(**of_all([each.state for each in results], "x", "x_var", "s")),
         prior=_learned(prior, [each.prior for each in results]),
         likelihood=_learned(likelihood, [each.likelihood for each in results]),
+        _misfit=max(map(misfit_in, results), key=lambda own: np.nan_to_num(own.ratio)),
         _problems=tuple(results),
     )
 

@@ -11,6 +11,20 @@ from fastgamp.files.records import Record, flattened
 Node = dict[str, Any]  # of the JSON tree, once its tags are taken off
 
 
+def from_version_3(old: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """``"vamp"`` was unitary AMP. Of its state, x, its variance and the learning carry over."""
+    new: dict[str, object] = {}
+    for run in (name.removesuffix("kept_by") for name in old if name.endswith("kept_by")):
+        own: dict[str, object] = {"has_switched": False, "course.is_poor": False}
+        own["course.lowest_theta"] = old[f"{run}course.next_theta"]
+        if f"{run}state.basis" in old:
+            *parts, x_var = old[f"{run}state.columns.state"]
+            x = parts[0] + 1j * parts[1] if parts[1:] else parts[0]
+            own |= {"state.x": x, "state.x_var": x_var, "course.residual": np.inf}
+        new |= {run + name: value for name, value in own.items()}
+    return {**old, **dict(flattened(new))}
+
+
 def from_version_2(old: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Of the state of ``"convex"``, only x carries over."""
     return {name.replace("state.point.x", "state.x"): old[name] for name in old}
@@ -96,11 +110,6 @@ def _gamp(run: Node) -> Node:
     for kind, learning in zip(("prior", "likelihood"), run["_learning"], strict=True):
         learners = enumerate(learning["_learners"])
         state[kind] = {str(k): _public(learner) for k, learner in learners if learner}
-    if "_prediction" in iteration:
-        matched = {"s": iteration["_s"], "white": {"y": iteration["_y"], "var": iteration["_var"]}}
-        for name, message in (("next", iteration["_prediction"]), ("last", iteration["_last"])):
-            matched[name] = {"p": _message(message)["field"], "p_var": _message(message)["spread"]}
-        state["matched"] = matched
     return state
 
 

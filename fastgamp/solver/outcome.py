@@ -12,6 +12,7 @@ from fastgamp.methods import Messages, Problem, Snapshot, Start, State
 from fastgamp.methods.base import Finished
 from fastgamp.methods.convex.lines import is_worse_than_start
 from fastgamp.solver.result import Result, deferred
+from fastgamp.uncertainty.misfit import Judge, Misfit
 
 Fields = dict[str, Any]  # of a `Result` or a `State`
 
@@ -24,15 +25,25 @@ def outcome(
     `course` has the fields that tell how the run went. The start `rival` takes the snapshot's
     place if its objective is lower.
     """
-    (state, messages, _), like = snapshot, problem.A.dtype
+    messages, like, judge = snapshot.messages, problem.A.dtype, Judge.of(problem.A)
     if rival or not messages:
         return partial(_result, problem, snapshot, course, rival)
     n_sweeps = math.ceil(problem.meter.sweeps)
-    return lambda: Result(**_estimates(state, messages, like), **course, n_sweeps=n_sweeps)
+    return lambda: Result(
+        **_estimates(snapshot, messages, like, judge), **course, n_sweeps=n_sweeps
+    )
+
+
+def misfit_of(problem: Problem, snapshot: Snapshot) -> Misfit:
+    """That of an iterate which has messages."""
+    if not snapshot.messages:
+        return Misfit()
+    rows = snapshot.messages[0]
+    return snapshot.misfit or Judge.of(problem.A)(rows, *rows.outputs()[0])
 
 
 def _result(problem: Problem, snapshot: Snapshot, course: Fields, rival: Start | None) -> Result:
-    (state, messages, finish), like = snapshot, problem.A.dtype
+    (state, messages, finish, _), like, judge = snapshot, problem.A.dtype, Judge.of(problem.A)
     if rival and (messages or finish):
         x = messages[1].outputs()[0][0] if messages else state.x
         if is_worse_than_start(problem, rival, x):
@@ -41,36 +52,53 @@ def _result(problem: Problem, snapshot: Snapshot, course: Fields, rival: Start |
 
     own: Fields = {"prior": problem.prior, "likelihood": problem.likelihood}
     if messages:
-        own = _estimates(state, messages, like)
+        own = _estimates(snapshot, messages, like, judge)
     elif not finish:
         own |= _unmeasured(problem, state)
     elif not problem.A.is_light:
-        own |= _finished(state.x, finish(problem.meter), like)
+        own |= _finished(state.x, finish(problem.meter), like, judge)
     else:
         own |= _cast(like, x=state.x.copy()) | {"n_sweeps": math.ceil(problem.meter.sweeps)}
-        return deferred(partial(_finished_later, state.x, finish, like), **own, **course)
+        return deferred(partial(_finished_later, state.x, finish, like, judge), **own, **course)
     return Result(**own, **course, n_sweeps=math.ceil(problem.meter.sweeps))
 
 
-def _estimates(state: State, messages: Messages, like: np.dtype) -> Fields:
-    # A copy of z lets go of s, which the likelihood's denoiser returns beside it.
-    z, z_var = map(np.copy, messages[0].outputs()[1])
-    x, x_var = messages[1].outputs()[0]
-    own = _cast(like, x=x, x_var=x_var, z=z, z_var=z_var)
+def _estimates(snapshot: Snapshot, messages: Messages, like: np.dtype, judge: Judge) -> Fields:
+    own = _measured(messages, snapshot.misfit, judge)
+    own |= _cast(like, **{name: own[name] for name in ("x", "x_var", "z", "z_var")})
     models = {"likelihood": messages[0].model, "prior": messages[1].model}
-    return own | models | {"state": State(**_cast(like, **vars(state))), "_messages": messages}
+    return own | models | {"state": State(**_cast(like, **vars(snapshot.state)))}
 
 
-def _finished(x: np.ndarray, finished: Finished, like: np.dtype) -> Fields:
+def _measured(messages: Messages, known: Misfit | None, judge: Judge) -> Fields:
+    scores, (z, z_var) = messages[0].outputs()
+    # A copy of z lets go of s, which the likelihood's denoiser returns beside it.
+    own = {
+        "_misfit": known or judge(messages[0], *scores),
+        "z": z.copy(),
+        "z_var": z_var.copy(),
+    }
+    del scores, z, z_var
+    x, x_var = messages[1].outputs()[0]
+    return own | {"x": x, "x_var": x_var, "_messages": messages}
+
+
+def _finished(x: np.ndarray, finished: Finished, like: np.dtype, judge: Judge) -> Fields:
     """The messages give the variances. They would give the means only to rounding."""
     messages, z, s = finished
-    x_var, z_var = messages[1].outputs()[0][1].copy(), messages[0].outputs()[1][1].copy()
-    state = State(**_cast(like, x=x.copy(), x_var=x_var.copy(), s=s))
-    return _cast(like, x=x, x_var=x_var, z=z, z_var=z_var) | {"state": state, "_messages": messages}
+    own = _measured(messages, None, judge)
+    state = State(**_cast(like, x=x.copy(), x_var=own["x_var"].copy(), s=s))
+    return (
+        own
+        | _cast(like, x=x, x_var=own["x_var"].copy(), z=z, z_var=own["z_var"])
+        | {"state": state}
+    )
 
 
-def _finished_later(x: np.ndarray, finish: Callable[[Meter], Finished], like: np.dtype) -> Fields:
-    return _finished(x, finish(Meter()), like)
+def _finished_later(
+    x: np.ndarray, finish: Callable[[Meter], Finished], like: np.dtype, judge: Judge
+) -> Fields:
+    return _finished(x, finish(Meter()), like, judge)
 
 
 def _unmeasured(problem: Problem, state: State) -> Fields:

@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -12,10 +13,15 @@ from fastgamp.likelihoods import Likelihood
 from fastgamp.methods import Messages, State
 from fastgamp.priors import Prior
 from fastgamp.uncertainty import marginals
+from fastgamp.uncertainty.misfit import Misfit
 
 
 class ConvergenceWarning(UserWarning):
     """A solve ended without reaching its tolerance."""
+
+
+class AccuracyWarning(UserWarning):
+    """A solve reached its tolerance, but its answer or its variances should not be trusted."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +73,10 @@ class Result:
     n_sweeps : int
         The run's passes over A, with those of inner iterations, probes and a `prepare` that it did
         itself, up to its return. For an operator, a product and its adjoint are one.
+    misfit : float or None
+        How far the answer misses the data, over what the models and its own variances expect.
+        With Gaussian noise that is ``sum(|y - A x|^2 / var) / sum(1 - z_var / var)``.
+        It is near 1 for a good answer, and None in MAP mode or for `likelihoods.Hinge`.
     measures : tuple of str
         What the run did, in order; see the manual's page on damping.
     history : History
@@ -91,6 +101,7 @@ class Result:
     n_sweeps: int = 0
     # Of the rows and of the columns; None if no finite iteration led here.
     _messages: Messages | None = field(default_factory=lambda: None)
+    _misfit: Misfit = field(default_factory=Misfit)
 
     if not TYPE_CHECKING:  # or any name would pass for a field
 
@@ -112,6 +123,12 @@ class Result:
     def n_iter(self) -> int:
         """How many iterations led to this result."""
         return len(self.history)
+
+    @property
+    def misfit(self) -> float | None:
+        """The misfit of the data over what the models expect."""
+        ratio = misfit_in(self).ratio
+        return None if math.isnan(ratio) else ratio
 
     @property
     def problems(self) -> tuple["Result", ...]:
@@ -193,6 +210,17 @@ def check_single(result: Result) -> None:
     if len(result.problems) > 1:
         count = len(result.problems)
         raise ValueError(f"this result holds {count} problems; take one of result.problems")
+
+
+def misfit_in(result: Result) -> Misfit:
+    """`Result.misfit`, with its limit."""
+    return getattr(result, "_misfit", Misfit())  # which an older pickle lacks
+
+
+def spreads_of(result: Result) -> Pair | None:
+    """Those of the last messages, if there are any."""
+    messages = result._messages  # noqa: SLF001
+    return messages and (messages[0].spread, messages[1].spread)
 
 
 def messages_of(result: Result) -> Messages:

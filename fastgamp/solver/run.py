@@ -9,8 +9,9 @@ from fastgamp.control.policy import Status
 from fastgamp.files.records import Record, Saved
 from fastgamp.methods import Method, Problem, Start, State, begin
 from fastgamp.solver.driver import Driver, plan
-from fastgamp.solver.outcome import Fields, outcome
-from fastgamp.solver.result import History, Result
+from fastgamp.solver.outcome import Fields, misfit_of, outcome
+from fastgamp.solver.result import History, Result, spreads_of
+from fastgamp.uncertainty.misfit import Misfit
 
 
 class Run:
@@ -19,10 +20,11 @@ class Run:
     def __init__(
         self, asked: Problem, method: str | type[Method], init: Result | State | None
     ) -> None:
-        was_rotated = isinstance(init, Result) and "rotation" in init.measures
+        earlier = init.method if isinstance(init, Result) else None
         is_warm = init is not None and init.x is not None
-        self._plan = plan(asked, method, was_rotated, is_warm)
+        self._plan = plan(asked, method, earlier, is_warm)
         self._problem, self._start = _begin(asked, init)
+        self._misfit = Misfit()
         self._history = array("d")  # a callback has it copied at every step
 
     def start(self, saved: Saved | None) -> None:
@@ -36,7 +38,11 @@ class Run:
     def step(self) -> None:
         if step := self._driver.advance():
             self._history.extend((step.residual, step.theta_s, step.theta_x))
-        self.course = self._driver.course
+        self.course, self._misfit = self._driver.course, Misfit()
+
+    def judge(self, status: Status | None, tol: float) -> None:
+        """Find the misfit while all processes take part. Later, one alone may ask for a result."""
+        self._misfit = misfit_of(self._problem, self._driver.answer(_has_missed(status, tol))[1])
 
     def state(self) -> Record:
         """What a checkpoint holds."""
@@ -48,8 +54,10 @@ class Run:
 
         If it `is_last`, the result takes over the run's arrays. Otherwise it has its own.
         """
-        has_missed = status == "diverged" or bool(tol and status in ("max_iter", "stopped"))
+        has_missed = _has_missed(status, tol)
         method, snapshot, measures = self._driver.answer(best=has_missed)
+        if self._problem.A.team.size > 1:
+            snapshot = snapshot._replace(misfit=self._misfit)
         history = History(*self._history_rows().T)
         course: Fields = {"status": status or "stopped", "method": method}
         course |= {"measures": measures, "history": history}
@@ -61,8 +69,13 @@ class Run:
         return np.array(self._history).reshape(-1, 3)
 
 
+def _has_missed(status: Status | None, tol: float) -> bool:
+    return status == "diverged" or bool(tol and status in ("max_iter", "stopped"))
+
+
 def _begin(asked: Problem, init: Result | State | None) -> tuple[Problem, Start]:
     if init is None or isinstance(init, State):
         return begin(asked, init or State())
     problem, start = begin(asked, init.state, (init.prior, init.likelihood))
-    return problem, start._replace(theta=float(init.history.damping[-1]) if init.n_iter else 1.0)
+    theta = float(init.history.damping[-1]) if init.n_iter else 1.0
+    return problem, start._replace(theta=theta, spreads=spreads_of(init))

@@ -17,8 +17,9 @@ from fastgamp.methods import Method, State, begin
 from fastgamp.methods.gamp.pdhg import stable_steps
 from fastgamp.model.base import Mode, VectorDenoiser
 from fastgamp.priors import Prior
+from fastgamp.solver.advice import inaccuracy, non_convergence
 from fastgamp.solver.problem import Damping, pose
-from fastgamp.solver.result import ConvergenceWarning, Result
+from fastgamp.solver.result import AccuracyWarning, ConvergenceWarning, Result
 from fastgamp.solver.solver import CHECKPOINT_EVERY, MAX_ITER, Solver, last_outcome
 from fastgamp.solver.stepsizes import FixedSteps, Stepsize
 
@@ -62,7 +63,7 @@ def solve(
         which share their sweeps; other parameters broadcast to (m, k) or, in the prior, (n, k).
     mode : {"mmse", "map"}
         Sum-product GAMP, for the posterior mean, or max-sum GAMP, for its mode.
-    method : {"auto", "gamp", "vamp", "convex", "pdhg"}
+    method : {"auto", "gamp", "bp", "vamp", "ep", "convex", "pdhg"}
         "auto" chooses among those that can run, and may switch. Any other runs alone, or raises
         an error that says what it lacks; see the manual's page on methods.
     stepsize : {"vector", "scalar"} or FixedSteps
@@ -85,8 +86,8 @@ def solve(
     threads : int, optional
         By default, Numba's count. The same input and count give the same bits.
     rotate : bool, optional
-        Whether "auto" rotates the problem by A's singular vectors, which takes a dense
-        factorisation. By default it does so if GAMP is slow and A is small enough.
+        Whether to factorise a dense copy of A, as "ep" does and "vamp" may. True starts "auto"
+        with "vamp". By default that is done if GAMP struggles and A is small enough.
     checkpoint : path, optional
         A file to which the whole state is saved, atomically. If it exists, the run resumes from it.
     checkpoint_every : int
@@ -100,6 +101,8 @@ def solve(
     -----
     ConvergenceWarning
         If the run diverges, or misses a tolerance above 0.
+    AccuracyWarning
+        If it converges to an answer whose `Result.misfit` is well above 1.
     """
     arguments = dict(locals())  # all but two are the solver's, under the same names
     del arguments["callback"], arguments["progress"]
@@ -120,8 +123,10 @@ def solve(
     del solver, show  # frees the buffers and any copy of A, before the result takes its own memory
     result = outcome()
     if result.status == "diverged" or (has_ended and tol and not result.converged):
-        advice = _advice(result, tol, max_iter, isinstance(damping, str))
+        advice = non_convergence(result, tol, max_iter, isinstance(damping, str))
         warnings.warn(advice, ConvergenceWarning, stacklevel=2)
+    if doubt := inaccuracy(result):
+        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
     return result
 
 
@@ -196,34 +201,3 @@ def _progress_bar(enabled: bool, solver: Solver) -> Iterator[Callable[[float], N
 
         yield show
         bar.total = bar.n  # a run that ends early is complete
-
-
-def _advice(result: Result, tol: float, max_iter: int, automatic: bool) -> str:
-    columns = [c for c, each in enumerate(result.problems) if each.status == result.status]
-    first = result.problems[columns[0]]
-    residual = first.history.residual[-1] if first.n_iter else math.inf
-    missed = f"residual {residual:.1e}, above tol={tol:.1e}"
-    solver = "Newton's method" if first.method == "convex" else "GAMP"
-    if "no optimum" in first.measures:
-        trouble = "The problem has no optimum."
-        remedy = (
-            "Either x can fit the data ever better by growing where the prior is flat, as when"
-            " classes are separated: then use a proper prior. Or no x meets all the exact"
-            " measurements: then allow for noise."
-        )
-    elif result.status == "diverged":
-        trouble = f"{solver} diverged after {first.n_iter} iterations."
-        remedy = "Check that the models suit the scale of the data."
-    elif result.status == "stopped":
-        trouble = f"{solver} stopped making progress after {first.n_iter} iterations, at {missed}."
-        remedy = "The models may suit the data poorly, or GAMP's approximation this matrix."
-        if first.method == "convex":
-            remedy = "Rounding errors may allow no better: raise tol, or use double precision."
-    else:
-        trouble = f"{solver} reached max_iter={max_iter} with {missed}."
-        remedy = "If result.history.residual is still falling, go on with init=result."
-    if len(result.problems) > 1:
-        trouble += f" This is y's column {columns[0]}; result.problems has each one's status."
-    if automatic:
-        return f"{trouble} The result is its best iterate. {remedy}"
-    return f"{trouble} The result is its last finite iterate. {remedy} Try damping='auto'."

@@ -111,6 +111,8 @@ class Solver:
         if steps:
             with self._team.together():
                 self._convoy.step(steps)
+                for run in self._runs if self._team.size > 1 and self.status else ():
+                    run.judge(self._status_of(run), self.tol)
                 if self._checkpoint and (self.status or self.n_iter % self._interval == 0):
                     self._checkpoint.save(self._state())
         return self.residual

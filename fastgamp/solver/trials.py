@@ -1,7 +1,8 @@
-"""Finds the convex problems on which GAMP is worth a trial, since A may be like an i.i.d. matrix.
+"""Finds the problems on which GAMP is worth a trial, since A may be like an i.i.d. matrix.
 
-There it needs fewer sweeps than Newton's method. But its small steps show that the optimum is near
-only if they are small beside the prior too, so each function says how much the data outweighs that.
+On a convex one it then needs fewer sweeps than Newton's method. But its small steps show that the
+optimum is near only if they are small beside the prior too, so the first two functions say how much
+the data outweighs that.
 """
 
 import math
@@ -11,6 +12,7 @@ import numpy as np
 from fastgamp.common import Pair
 from fastgamp.control import tuning
 from fastgamp.linalg.krylov import energy
+from fastgamp.matrices import Matrix
 from fastgamp.methods import Problem
 from fastgamp.methods.gamp.centred import has_large_means
 
@@ -36,6 +38,14 @@ def ridge_stiffness(problem: Problem) -> float | None:
     if not (is_even and _suits_gamp(problem)):
         return None
     return float(_slopes_at_zero(problem)[1].mean() * np.mean(squares / penalty.l2))
+
+
+def is_table(A: Matrix) -> bool:
+    """Whether A has an intercept beside columns with large means, which centring cannot part."""
+    if not (A.has_columns and has_large_means(A)):
+        return False
+    squares, m = A.squares.columns, np.count_nonzero(A.squares.rows)
+    return bool(np.any(m * abs(A.means) ** 2 > (1 - tuning.CONSTANT) * squares))
 
 
 def _suits_gamp(problem: Problem) -> bool:

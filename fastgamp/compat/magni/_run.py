@@ -101,7 +101,7 @@ def _moves(
             source.learn(columns)
             iteration.columns.use(source.prior())
         noise.learn(rows, residual)
-        iteration.use_likelihood(noise.likelihood())
+        iteration.rows.use(noise.likelihood())
         yield stop_criterion.Move(x, state.x, noise.y, residual), state.x_var
         x = state.x
 

@@ -12,7 +12,7 @@ from fastgamp.kernels import descent
 from fastgamp.kernels.task import Task
 from fastgamp.linalg import cholesky
 from fastgamp.linalg.krylov import dot
-from fastgamp.methods.convex.conjugate import conjugate_gradients
+from fastgamp.methods.conjugate import conjugate_gradients
 from fastgamp.methods.convex.kinks import Kinks
 
 if TYPE_CHECKING:

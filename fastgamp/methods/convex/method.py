@@ -36,6 +36,7 @@ class Convex(Method):
     """A step is one of Newton's or, if a model is smoothed, one of the method of multipliers."""
 
     name, is_steady, measures = "convex", True, ("newton",)
+    hand_over = tuning.HANDOVER_RESIDUAL
     needs = (
         Need("a convex prior", lambda problem: problem.prior.traits.convex),
         Need("a convex likelihood", lambda problem: problem.likelihood.traits.convex),
@@ -104,7 +105,7 @@ class Convex(Method):
         objective, point, is_stale = self._objective, self._round.point, self._newton.is_linear
         tol = max(self._last.residual, self._problem.tol, tuning.VARIANCE_TOL)
         x = objective.whole(point.x if is_stale else point.columns.at, objective.mode)
-        optimum = Optimum(self._problem, self._start, objective, point, is_stale, x, tol)
+        optimum = Optimum(self._problem, objective, point, is_stale, x, tol)
         return Snapshot(State(x=x.copy()), finish=optimum.finish)
 
     def state(self) -> Record:

@@ -8,9 +8,9 @@ import numpy as np
 from fastgamp.common import Map, Pair
 from fastgamp.control import tuning
 from fastgamp.linalg.krylov import dot, energy
+from fastgamp.methods.conjugate import conjugate_gradients
 from fastgamp.methods.convex import faces
 from fastgamp.methods.convex.algebra import Algebra
-from fastgamp.methods.convex.conjugate import conjugate_gradients
 from fastgamp.methods.convex.fit import Fit, Fitter
 from fastgamp.methods.convex.lines import Line, step_length
 from fastgamp.methods.convex.objective import Objective, Smoothing

@@ -12,10 +12,9 @@ from fastgamp.matrices import Meter
 from fastgamp.methods.base import Finished
 from fastgamp.methods.convex.objective import Objective, Smoothing
 from fastgamp.methods.convex.point import Point
+from fastgamp.methods.gamp.centred import centred_if_needed
 from fastgamp.methods.gamp.iteration import Thetas
-from fastgamp.methods.gamp.method import Gamp
-from fastgamp.methods.problem import Problem, Start, State
-from fastgamp.methods.vamp import Vamp
+from fastgamp.methods.problem import Problem, State
 from fastgamp.model.base import MODES, Message
 from fastgamp.priors import Prior
 
@@ -48,7 +47,6 @@ class Optimum(NamedTuple):
     """Where a run has got to. None of this is changed as the run goes on."""
 
     problem: Problem
-    start: Start
     objective: Objective
     point: Point
     is_stale: bool  # whether the point's slopes belong to an earlier x
@@ -72,7 +70,7 @@ class Optimum(NamedTuple):
         width = objective.row_width
         total = curvature + (objective.squares / width if width else point.diagonal - point.ridge)
         own = rows.variance, whole(curvature, np.inf), whole(np.where(total, 1 / total, 0))
-        p_var, precision = _spreads(problem, self.start, *own, self.tol)
+        p_var, precision = _spreads(problem, *own, self.tol)
 
         p, h = rows.at + p_var * rows.slope, whole(slope) + precision * self.x
         on_rows = Message(problem.likelihood, problem.mode, p, p_var, objective.precision)
@@ -81,17 +79,16 @@ class Optimum(NamedTuple):
 
 
 def _spreads(
-    problem: Problem, start: Start, noise: Reals, curvature: Reals, first: np.ndarray, tol: float
+    problem: Problem, noise: Reals, curvature: Reals, first: np.ndarray, tol: float
 ) -> Pair:
     """``1 / nu_p`` and ``1 / tau_r``. `noise` is the inverse of the likelihood's curvature."""
-    is_rotated = problem.rotate and problem.likelihood.traits.gaussian
     own = problem._replace(
         prior=_CURVED.with_values(curvature=curvature),
-        likelihood=problem.likelihood if is_rotated else _NOISY.with_values(variance=noise),
+        likelihood=_NOISY.with_values(variance=noise),
         meter=Meter(),
         convoy=None,
     )
-    iteration = (Vamp if is_rotated else Gamp).iteration_for(own, start, None)
+    iteration = centred_if_needed(own)
     iteration.go_to(State(x=0.0, x_var=first, s=0.0))
     x_var, nu_s, changes = iteration.columns.state[-1], iteration.rows.state[-1], []
     least = iteration.step(_HOLD_MEANS)[0].slope / tuning.MAX_VARIANCE_GROWTH

@@ -19,7 +19,7 @@ from fastgamp.matrices import Matrix, Ports, Sweep, over_entries
 from fastgamp.matrices.centred import Centring
 from fastgamp.methods.gamp.iteration import Iteration, Thetas
 from fastgamp.methods.gamp.side import Side
-from fastgamp.methods.problem import State
+from fastgamp.methods.problem import Problem, State
 from fastgamp.model.base import MODES, Model
 
 
@@ -29,6 +29,13 @@ def has_large_means(A: Matrix) -> bool:
     m, n = A.team.total(np.count_nonzero(A.squares.rows)), np.count_nonzero(squares)
     along_ones = m * np.sum(np.abs(A.means) ** 2 / np.where(squares > 0, squares, np.inf))
     return bool(m > 1 and along_ones > (1 + np.sqrt(n / m)) ** 2)
+
+
+def centred_if_needed(problem: Problem) -> Iteration:
+    """The iteration, centred if the options allow it and A's means call for it."""
+    may_centre = problem.damping is None and problem.steps.rows is None
+    centre = may_centre and has_large_means(problem.A)
+    return CentredIteration(problem) if centre else Iteration(problem)
 
 
 @inline

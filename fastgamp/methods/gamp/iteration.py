@@ -4,8 +4,6 @@ from typing import NamedTuple
 
 from fastgamp.files.records import Record
 from fastgamp.kernels.update import Tally
-from fastgamp.learning.learner import Evidence
-from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices import Ports, Sweep
 from fastgamp.methods.base import Messages
 from fastgamp.methods.gamp.side import Side, WholeSide
@@ -82,14 +80,6 @@ class Iteration:
     def messages(self) -> Messages:
         """What the likelihood's and the prior's denoisers were given in the last step."""
         return self.rows.message(), self.columns.message()
-
-    def row_evidence(self) -> Evidence:
-        """What the last step offers the likelihood to learn from."""
-        return self.rows.evidence()._replace(team=self.problem.A.team)
-
-    def use_likelihood(self, likelihood: Likelihood) -> None:
-        """Go on with other values of the likelihood's parameters."""
-        self.rows.use(likelihood)
 
     def state(self) -> Record:
         """The very arrays that one step leaves to the next."""

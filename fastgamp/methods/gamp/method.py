@@ -11,7 +11,7 @@ from fastgamp.files.records import Record, Saved
 from fastgamp.kernels.update import Tally
 from fastgamp.linalg.krylov import relative
 from fastgamp.methods.base import Method, Snapshot
-from fastgamp.methods.gamp.centred import CentredIteration, has_large_means
+from fastgamp.methods.gamp.centred import centred_if_needed
 from fastgamp.methods.gamp.damping import AutoDamping
 from fastgamp.methods.gamp.iteration import Iteration, Thetas
 from fastgamp.methods.problem import Problem, Start
@@ -54,8 +54,8 @@ class Gamp(Method):
     name = "gamp"
 
     def __init__(self, problem: Problem, start: Start, saved: Saved | None = None) -> None:
-        self.iteration, self._start = self.iteration_for(problem, start, saved), start
-        self.measures, self._learns = self.iteration.measures, bool(start.prior or start.likelihood)
+        self.iteration, self._start = self.iteration_for(problem, start), start
+        self.measures, self._learns = self.iteration.measures, start.learns
         damping = self.iteration.problem.damping
         self._auto = None if damping else AutoDamping.starting(start.theta)
         self._fixed = Thetas(*damping or (1.0, 1.0))
@@ -68,11 +68,9 @@ class Gamp(Method):
             self._use_models()
 
     @staticmethod
-    def iteration_for(problem: Problem, start: Start, saved: Saved | None) -> Iteration:
+    def iteration_for(problem: Problem, start: Start) -> Iteration:
         """The form in which the problem is iterated."""
-        may_centre = problem.damping is None and problem.steps.rows is None
-        centre = may_centre and has_large_means(problem.A)
-        return CentredIteration(problem) if centre else Iteration(problem)
+        return centred_if_needed(problem)
 
     def step(self) -> Step | None:
         auto = self._auto
@@ -105,27 +103,23 @@ class Gamp(Method):
         return Snapshot(self.iteration.iterates(), messages)
 
     def state(self) -> Record:
-        start = self._start
-        learning = {"prior": start.prior.state(), "likelihood": start.likelihood.state()}
         judges: Record = {"monitor": self._monitor, "damping": self._auto or {}}
-        return {**self.iteration.state(), **judges, **learning}
+        return {**self.iteration.state(), **judges, **self._start.learned()}
 
     def _begin(self) -> None:
-        self._start.prior.reset()
-        self._start.likelihood.reset()
+        self._start.reset()
         self._use_models()
         self.iteration.go_to(self._start.state)
         self._monitor = Monitor(self.iteration.x_var_sum, self.iteration.x_var_sum)
 
     def _learn(self, theta: float) -> None:
-        if self._start.prior:
-            self._start.prior.advance(self.iteration.columns.evidence(), theta)
-        if self._start.likelihood:
-            self._start.likelihood.advance(self.iteration.row_evidence(), theta)
+        rows = self.iteration.rows.evidence()._replace(team=self.iteration.problem.A.team)
+        self._start.prior.advance(self.iteration.columns.evidence(), theta)
+        self._start.likelihood.advance(rows, theta)
         self._use_models()
 
     def _use_models(self) -> None:
         if self._start.prior:
             self.iteration.columns.use(self._start.prior.model)
         if self._start.likelihood:
-            self.iteration.use_likelihood(self._start.likelihood.model)
+            self.iteration.rows.use(self._start.likelihood.model)

@@ -3,7 +3,6 @@
 import numpy as np
 
 from fastgamp.common import Reals
-from fastgamp.files.records import Saved
 from fastgamp.matrices import Products
 from fastgamp.methods.base import KNOWN_MODELS, Need
 from fastgamp.methods.gamp.iteration import Iteration
@@ -27,7 +26,7 @@ class Pdhg(Gamp):
     )
 
     @staticmethod
-    def iteration_for(problem: Problem, start: Start, saved: Saved | None) -> Iteration:
+    def iteration_for(problem: Problem, start: Start) -> Iteration:
         if not problem.steps.are_fixed:
             nu_p, tau_r = stable_steps(problem, problem.natural_dual_step(start.state.x_var), None)
             problem = problem._replace(steps=Profiles(1 / nu_p, 1 / tau_r, relaxation=1.0))

@@ -98,7 +98,7 @@ class Side(Generic[Plain]):
         return self._message(self.inputs)
 
     def _message(self, inputs: np.ndarray) -> Message[Plain]:
-        mode, layout, _, _, precision, _ = self._slot
+        mode, layout, _, _, precision, *_ = self._slot
         # Prescribed stepsizes pretend that A is full, but an empty line has learned nothing.
         if self._profile is not None and not self._occupied.all():
             inputs *= self._occupied
@@ -114,9 +114,9 @@ class WholeSide(Side[Plain]):
     """The columns, for a prior that denoises all of x at once. Its task runs after the sweep."""
 
     def _bind(self, model: Plain) -> Task:
-        _, layout, inputs, denoised, _, _ = self._slot
+        _, layout, inputs, denoised, *_ = self._slot
         self._outputs = layout.read(np.zeros_like(inputs))
-        own = inputs, Static(layout.parts), denoised, Static(True)
+        own = inputs, Static(layout.parts), denoised, Static(True), None
         return Task(denoise, _look_up, self._outputs, *own)
 
     def finish(self) -> Tally:

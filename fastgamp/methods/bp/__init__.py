@@ -1,0 +1,1 @@
+"""Relaxed belief propagation, with a message for each entry of A."""

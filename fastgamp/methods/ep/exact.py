@@ -1,0 +1,46 @@
+"""Every line's own cavity, from a Cholesky factorisation at each step."""
+
+import numpy as np
+
+from fastgamp.linalg.cholesky import factorised
+from fastgamp.matrices.gram import gram
+from fastgamp.methods.ep.gaussian import Factor, cavity
+
+
+class Exact:
+    """For a dense A in double precision."""
+
+    def __init__(self, A: np.ndarray) -> None:
+        self.is_tall = A.shape[0] >= A.shape[1]
+        self._B = np.ascontiguousarray(A if self.is_tall else A.conj().T)
+
+    def factor(self, rows: np.ndarray, columns: np.ndarray) -> Factor:
+        from scipy.linalg.blas import dtrmm, ztrmm
+        from scipy.linalg.lapack import dlauum, dtrtri, zlauum, ztrtri
+
+        B, (short, long) = self._B, (columns, rows) if self.is_tall else (rows, columns)
+        routines = (ztrtri, ztrmm, zlauum) if np.iscomplexobj(B) else (dtrtri, dtrmm, dlauum)
+        trtri, trmm, lauum = routines
+        data = gram(B, 1 / long, threads=1)
+        root = trtri(factorised(data + np.diag(short), np.finfo(float).eps), lower=True)[0]
+        root = np.asfortranarray(np.tril(root))
+        leverage = _squares(trmm(1.0, root, B.conj().T, lower=True)) / long
+        half = lauum(root, lower=True)[0]
+        variance = half.diagonal().real
+
+        # `1 - short * variance` would cancel where a site outweighs the data, as a spike does.
+        terms = (half * data.conj()).real
+        share = terms.sum(axis=0) + terms.sum(axis=1) - terms.diagonal()
+        rest = short * variance
+        on_short = np.maximum(np.where(rest < 0.5, 1 - rest, share), 0) / variance
+        on_long = cavity(long, leverage, 1 - leverage)
+
+        def inverse(b: np.ndarray) -> np.ndarray:
+            return np.einsum("ij,i", root.conj(), np.einsum("ij,j", root, b))
+
+        return Factor(inverse, *((on_long, on_short) if self.is_tall else (on_short, on_long)))
+
+
+def _squares(M: np.ndarray) -> np.ndarray:
+    """The columns' squared norms."""
+    return np.einsum("ij,ij->j", M.conj(), M).real

@@ -1,0 +1,159 @@
+"""What belief and expectation propagation share: the denoisers, the learning and the damping.
+
+They differ only in how the denoisers' outputs become their next inputs.
+
+If the entries of a sparse x have many sizes, the evidence for the noise variance has two peaks.
+Coming from much noise, a run calls all but the largest entries noise, and stays there. Coming from
+little, it finds them; but if there is in truth much, a wide A lets it fit that too. So such a run
+begins with a *quiet trial*: the noise is held low, and learned from there only if the fit is lean.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastgamp.common import Pair
+from fastgamp.control import tuning
+from fastgamp.control.policy import Step
+from fastgamp.files.records import Record, Saved
+from fastgamp.learning.learner import Evidence
+from fastgamp.linalg.krylov import energy, relative
+from fastgamp.methods.base import Messages, Method
+from fastgamp.methods.problem import Problem, Start
+from fastgamp.methods.throttle import Throttle
+from fastgamp.model.base import Message
+
+
+@dataclass
+class Side:
+    """The rows or the columns. A checkpoint holds the fields under these names."""
+
+    mean: np.ndarray  # the s or x that a fixed point's denoiser would return
+    field: np.ndarray  # the denoiser's input
+    spread: np.ndarray
+
+
+class Propagation(Method):
+    """A subclass defines `begin`, `advance`, `arrays` and `snapshot`. `theta` is its most."""
+
+    rows: Side
+    columns: Side
+
+    @np.errstate(all="ignore")
+    def __init__(self, problem: Problem, start: Start, saved: Saved | None, theta: float) -> None:
+        self.problem, self.start = problem, start
+        self.occupied = [squares > 0 for squares in problem.A.squares]
+        self.throttle = Throttle(theta, theta, np.zeros(problem.A.shape[1], problem.layout.dtype))
+        self._most_energy = tuning.BLOW_UP**2 * _plausible_energy(problem, start)
+        self._is_quiet = start.may_be_quiet and not start.is_warm
+        if saved:
+            saved.fill(start.learned())
+            self._is_quiet = "is_quiet" in saved and saved.like("is_quiet", False)
+        elif self._is_quiet:
+            start.likelihood.reset(tuning.QUIET_OFFSET)
+        self._begin()
+        if saved and "throttle" in saved:
+            saved.fill({"rows": self.rows, "columns": self.columns, **self.arrays()})
+            self.throttle = saved.like("throttle", self.throttle)
+            self._denoise()
+
+    def begin(self, x: np.ndarray, x_var: np.ndarray, s: np.ndarray) -> None:
+        """Set `rows` and `columns` for a first step."""
+        raise NotImplementedError
+
+    def advance(self, rows: Pair, columns: Pair, theta: float) -> None:
+        """Renew both sides from their denoisers' outputs, with the damping `theta`."""
+        raise NotImplementedError
+
+    def arrays(self) -> Record:
+        """The rest of the state, which a checkpoint is read into."""
+        raise NotImplementedError
+
+    @np.errstate(all="ignore")
+    def step(self) -> Step | None:
+        if self._is_quiet and self.throttle.steps == tuning.QUIET_STEPS:
+            self._end_quiet_trial()
+        throttle, start = self.throttle, self.start
+        if throttle.steps and start.learns:
+            rows, columns = (_evidence(self.messages()[k], self.occupied[k]) for k in (0, 1))
+            start.prior.advance(columns, throttle.theta)
+            if not self._is_quiet:
+                start.likelihood.advance(rows, throttle.theta)
+            self._denoise()
+        self.advance(*self.denoised, throttle.theta)
+        self._denoise()
+        (x, x_var), residual = self.denoised[1], self.residual()
+        if math.isfinite(residual + x_var.sum()) and energy(x) <= self._most_energy:
+            step = throttle.report(residual, float(x_var.sum()), x - self.columns.mean)
+            if self._is_quiet:  # it has not converged, nor may its pace count against what follows
+                step = step._replace(residual=max(residual, 1.0), starts_over=True)
+            return step
+        self._start_over(throttle.ceiling / 2)
+        return None
+
+    def state(self) -> Record:
+        sides = {"rows": self.rows, "columns": self.columns}
+        own = {"throttle": self.throttle, "is_quiet": self._is_quiet}
+        return {**sides, **own, **self.arrays(), **self.start.learned()}
+
+    def messages(self) -> Messages:
+        """The denoisers' inputs."""
+        likelihood, prior = self.start.likelihood.model, self.start.prior.model
+        mode, precision = self.problem.mode, self.problem.A.precision
+        rows = Message(likelihood, mode, self.rows.field, self.rows.spread, precision)
+        return rows, Message(prior, mode, self.columns.field, self.columns.spread, precision)
+
+    def residual(self) -> float:
+        """The larger of the relative changes from the means to the denoisers'."""
+        sides, precision = (self.rows, self.columns), self.problem.A.precision
+        found = [_change(sides[k], self.denoised[k], self.occupied[k], precision) for k in (0, 1)]
+        if any(found) or any(side.mean.any() for side in sides):
+            return float(np.max(found))
+        # With y = 0 the means never move, and only the variances have anywhere to go.
+        x_var = self.denoised[1][1]
+        first, change = (
+            np.sum(self.start.state.x_var + 0 * x_var),
+            x_var.sum() - self.throttle.variance,
+        )
+        return float(abs(change) / first) if first else 0.0
+
+    def _end_quiet_trial(self) -> None:
+        self._is_quiet, leverages = False, self.denoised[0][1] * self.rows.spread
+        used = self.occupied[0] * self.problem.likelihood.noise().observed
+        if np.sum(leverages * used) > tuning.MAX_LEVERAGE * np.sum(used):
+            self._start_over(self.throttle.ceiling)
+
+    def _start_over(self, theta: float) -> None:
+        self.throttle = Throttle(theta, theta, np.zeros_like(self.throttle.move))
+        self._is_quiet = False
+        self.start.reset()
+        self._begin()
+
+    def _begin(self) -> None:
+        state, (m, n), dtype = self.start.state, self.problem.A.shape, self.problem.layout.dtype
+        x, s = np.full(n, state.x, dtype), np.full(m, state.s, dtype)
+        self.begin(x, np.full(n, state.x_var, float), s)
+        self._denoise()
+
+    def _denoise(self) -> None:
+        rows, columns = self.messages()
+        self.denoised = rows.outputs()[0], columns.outputs()[0]
+
+
+def _change(side: Side, denoised: Pair, used: np.ndarray, precision: float) -> float:
+    mean, slope = denoised
+    vectors = mean - side.mean, mean, slope * side.field
+    change, size, rounding = (energy(own if used.all() else own[used]) for own in vectors)
+    return relative(change, size, (tuning.ROUNDING_ERRORS * precision) ** 2 * rounding)
+
+
+def _plausible_energy(problem: Problem, start: Start) -> float:
+    """That of x if its weakest column alone had to explain the data, plus that of the start."""
+    (m, n), squares, state = problem.A.shape, problem.A.squares.columns, start.state
+    alone = m * start.z_power / squares.min(initial=np.inf, where=squares > 0)
+    return float(alone + n * np.mean(np.abs(state.x) ** 2 + state.x_var))
+
+
+def _evidence(message: Message, weights: np.ndarray) -> Evidence:
+    return Evidence(message.model, message.field, message.spread, weights)

@@ -1,0 +1,38 @@
+"""The Gaussians that stand in for a model, one for each entry, as in expectation propagation.
+
+In the terms of `fastgamp.kernels.update`, a Gaussian model's denoiser is::
+
+    slope = 1 / (spread + own spread)        mean = slope * (field + own field)
+
+So a *site* is a field and a spread of its own: (-y, the noise variance) on a row, and the prior's
+natural parameters on a column. It is chosen so that, at the present input, it returns the mean and
+the slope of the model's own denoiser. A slope may be out of its reach, but a mean never is.
+"""
+
+import numpy as np
+
+from fastgamp.control import tuning
+
+
+def proper(slope: np.ndarray, spread: np.ndarray, margin: float) -> np.ndarray:
+    """The nearest slopes that sites can give: ``0 < slope * spread <= 1 - margin``.
+
+    A model that is not log-concave passes these bounds where it wavers. Merely cutting that off
+    would make every other entry too sure of itself, so the others take up what is cut.
+    """
+    share = slope * spread
+    inside = np.clip(share, 0, 1)
+    above, below = np.maximum(share - 1, 0).sum(), np.maximum(-share, 0).sum()
+    if below:
+        slope = slope * (1 - min(below / inside.sum(), tuning.MAX_TAKEN_UP))
+    if above:
+        room = (1 - inside) * (spread > 0)
+        taken = min(above / room.sum(), tuning.MAX_TAKEN_UP)
+        slope = slope + taken * np.divide(room, spread, out=room, where=spread > 0)
+    unit = slope.max() if slope.max() > 0 else 1 / (spread.max() or 1.0)
+    return np.minimum(np.maximum(slope, tuning.LEAST_SLOPE * unit), (1 - margin) / spread)
+
+
+def damped(old: np.ndarray, new: np.ndarray, theta: float) -> np.ndarray:
+    """`theta` of the way to a `new` mean or slope."""
+    return new if theta == 1 else (1 - theta) * old + theta * new
