@@ -61,7 +61,7 @@ PROBED_ENTRIES = 8192  # a trace's error is about the root of 2 over this
 LANCZOS_STEPS, LEAST_RIDGE = 500, 1e-5  # the spectrum is resolved for a signal 50 dB over its noise
 BATCH_SHARE, MAX_BATCH = 0.25, 32_768  # entries for each row; and in all, to stay in the cache
 MIN_BATCH_CHUNK = 2000  # entries that repay a thread's start
-LONG_COLUMN = 32  # with as many entries, a message differs from x by under a fifth of a deviation
+LONG_COLUMN = 20  # with as many entries, a message differs from x by under a quarter deviation
 DRIFT = 1e-8  # noise this far below a row's first doubt would feel its running sum's rounding
 
 # When an answer is poor

@@ -74,6 +74,11 @@ def sweep(
 
 
 @inline
+def _entry(A: Graph, k: int) -> complex:
+    return 1.0 * A.values[k]  # in double precision, however it is stored
+
+
+@inline
 def _shift(chunk: int, batch: np.ndarray, A: Graph, room: Batch) -> int:
     """From the index of an entry to that of its input."""
     return chunk * room.outputs.shape[2] - A.starts[chunk, batch[FIRST]]
@@ -93,7 +98,7 @@ def _gather(
     for place in range(batch[FIRST], batch[LAST]):
         field, precision = read(sums, np.uint64(sums.shape[1] - 1), parts)  # which stays 0
         for k in span(starts[place], starts[place + 1]):
-            a, (u, v) = A.values[k], read(A.messages, k, parts)
+            a, (u, v) = _entry(A, k), read(A.messages, k, parts)
             miss, doubt = read(rows, np.uint64(A.rows[k]), parts)
             gain = a.conjugate() / abs(doubt - OUT_OF_ROW * squared_modulus(a) * v)
             own = gain * (miss + a * u), (gain * a).real
@@ -159,7 +164,7 @@ def _send(
     new = room.inputs if batch[IS_LONG] else room.outputs[chunk]
     shift = np.uint64(_shift(chunk, batch, A, room) if batch[IS_LONG] else -first)
     for k in span(first, last):
-        i, a, (u, v) = np.uint64(A.rows[k]), A.values[k], read(A.messages, k, parts)
+        i, a, (u, v) = np.uint64(A.rows[k]), _entry(A, k), read(A.messages, k, parts)
         (miss, doubt), (new_u, new_v) = read(rows, i, parts), read(new, k + shift, parts)
         new_u, new_v = (1 - theta) * u + theta * new_u, (1 - theta) * v + theta * new_v
         write(A.messages, k, (new_u, new_v))
@@ -167,10 +172,27 @@ def _send(
 
 
 @jit
+def spread(chunk: int, start: int, stop: int, A: Graph, columns: np.ndarray, parts: Static) -> None:
+    """Give each of the chunk's entries its column's planes as its message."""
+    for place, j in enumerate(A.columns):
+        message = read(columns, np.uint64(j), parts)
+        for k in span(A.starts[chunk, place], A.starts[chunk, place + 1]):
+            write(A.messages, k, message)
+
+
+@jit
+def multiply(chunk: int, start: int, stop: int, A: Graph, x: np.ndarray, z: np.ndarray) -> None:
+    """Add the chunk's rows of ``A x`` to `z`."""
+    for place, j in enumerate(A.columns):
+        for k in span(A.starts[chunk, place], A.starts[chunk, place + 1]):
+            z[np.uint64(A.rows[k])] += A.values[k] * x[j]
+
+
+@jit
 def add_up(chunk: int, start: int, stop: int, A: Graph, rows: np.ndarray, parts: Static) -> None:
     """Add ``sum a u`` and ``sum |a|^2 v`` to the chunk's `rows`."""
     for k in span(A.starts[chunk, 0], A.starts[chunk, -1]):
-        i, a = np.uint64(A.rows[k]), A.values[k]
+        i, a = np.uint64(A.rows[k]), _entry(A, k)
         (u, v), (p, p_var) = read(A.messages, k, parts), read(rows, i, parts)
         write(rows, i, (p + a * u, p_var + squared_modulus(a) * v))
 

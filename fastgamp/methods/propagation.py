@@ -138,7 +138,8 @@ class Propagation(Method):
 
     def _denoise(self) -> None:
         rows, columns = self.messages()
-        self.denoised = rows.outputs()[0], columns.outputs()[0]
+        s, nu_s = map(np.copy, rows.outputs()[0])  # which lets go of z
+        self.denoised = (s, nu_s), columns.outputs()[0]
 
 
 def _change(side: Side, denoised: Pair, used: np.ndarray, precision: float) -> float:

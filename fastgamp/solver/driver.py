@@ -74,7 +74,7 @@ class Driver:
         if places:
             self._route = self._route[places[-1 if saved.like("has_switched", False) else 0] :]
         else:
-            self._route = Leg(name), *self._route[-1:]
+            self._route = Leg(name, slow_theta=0.0), *self._route[-1:]
         self._has_switched = saved.like("has_switched", False)
         self._take_up(start, saved.under("state"))
         self._measures = dict.fromkeys(saved["measures"].tolist())

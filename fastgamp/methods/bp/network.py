@@ -4,7 +4,7 @@ Updating the columns in turn is stable where updating all at once is not. A batc
 touches a small share of the rows is as good as in turn, and is enough work to share among threads.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -14,12 +14,14 @@ from fastgamp.kernels import messages
 from fastgamp.kernels.memory import LINE_BYTES
 from fastgamp.kernels.messages import FIRST, LAST, Batch, Graph
 from fastgamp.kernels.parallel import balanced_bounds, over_chunks, over_stages
+from fastgamp.kernels.planes import Layout
 from fastgamp.kernels.task import Static, Task
 from fastgamp.methods.problem import Problem
 from fastgamp.model.base import Slot
 from fastgamp.priors import Prior
 
 _APART = 2 * LINE_BYTES // 8  # between two chunks' room, as neighbouring lines are fetched together
+_ENTRY_WORK = 4  # in multiply-adds of a sweep, for a pass that also moves the messages
 
 
 class Network:
@@ -37,43 +39,21 @@ class Network:
     def __init__(self, problem: Problem, chunks: int | None) -> None:
         self._layout, self._meter, (m, n) = problem.layout, problem.meter, problem.A.shape
         self.graph, schedule = _arranged(problem, chunks)
-        layout, starts, (chunks, planes) = (
-            problem.layout,
-            self.graph.starts,
-            (len(self.graph.starts), problem.layout.parts + 1),
-        )
-        self.rows, self.columns = np.zeros((m, planes)).T, layout.zeros(n)
+        self.columns = self._layout.zeros(n)
+        self.rows = np.zeros((m, len(self.columns))).T
+        self._parts = Static(self._layout.parts)
 
-        first, last = schedule[:, FIRST], schedule[:, LAST]
-        size, width = (
-            np.max(starts[:, last] - starts[:, first]) + _APART,
-            np.max(last - first) + _APART,
-        )
-        inputs, owners = layout.zeros(chunks * size), np.zeros(chunks * size, np.int64)
-        room = Batch(
-            inputs, owners, np.zeros((chunks, planes, size)), np.zeros((2, chunks, planes, width))
-        )
-        self._slot = Slot(
-            problem.mode, layout, inputs, room.outputs, problem.A.precision, owners=owners
-        )
+        room, precision = _room(self.graph, schedule, self._layout), problem.A.precision
+        planes = self._layout, room.inputs, room.outputs
+        self._slot = Slot(problem.mode, *planes, precision, owners=room.owners)
         self._priors, self._theta = np.zeros((len(problem.prior.parts()), 2), np.int64), np.ones(1)
-        shared, parts = (self.graph, self.rows), Static(layout.parts)
-        task = Task(
-            messages.sweep, *shared, self.columns, parts, room, schedule, self._priors, self._theta
-        )
-        self._sweep = over_stages(task, len(schedule) + 1, chunks)
-        self._add_up = over_chunks(
-            Task(messages.add_up, *shared, parts), np.arange(chunks + 1), starts[-1, -1]
-        )
+        own = self.graph, self.rows, self.columns, self._parts, room, schedule
+        task = Task(messages.sweep, *own, self._priors, self._theta)
+        self._sweep = over_stages(task, len(schedule) + 1, len(self.graph.starts))
 
     def start(self, x: np.ndarray, x_var: np.ndarray) -> None:
         """Give every entry its column's mean and variance."""
-        graph = self.graph
-        for plane, own in zip(
-            self._layout.fill(self._layout.zeros(len(x)), x, x_var), graph.messages, strict=True
-        ):
-            for starts in graph.starts:
-                own[starts[0] : starts[-1]] = np.repeat(plane[graph.columns], np.diff(starts))
+        self._each_chunk(messages.spread, self._layout.fill(self.columns, x, x_var), self._parts)
 
     def sweep(self, prior: Prior, theta: float) -> None:
         """Update every message, with the damping `theta`."""
@@ -86,21 +66,31 @@ class Network:
         """The rows' sums of their messages, afresh. This overwrites `rows`."""
         self.rows[:] = 0
         self._meter.sweeps += 1
-        self._add_up()
+        self._each_chunk(messages.add_up, self.rows, self._parts)
         return self._layout.read(self.rows.copy())
 
     def times(self, x: np.ndarray) -> np.ndarray:
         """``A x``"""
-        from scipy.sparse import csc_array
+        z = np.zeros(self.rows.shape[1], x.dtype)
+        self._meter.sweeps += 1
+        self._each_chunk(messages.multiply, np.ascontiguousarray(x), z)
+        return z
 
-        graph, self._meter.sweeps = self.graph, self._meter.sweeps + 1
-        indptr = np.append(graph.starts[:, :-1], len(graph.rows)).astype(graph.rows.dtype)
-        A = csc_array((graph.values, graph.rows, indptr), (self.rows.shape[1], len(indptr) - 1))
-        return A @ np.tile(x[graph.columns], len(graph.starts))
+    def _each_chunk(self, kernel: Callable[..., None], *arguments: object) -> None:
+        chunks, work = np.arange(len(self.graph.starts) + 1), _ENTRY_WORK * len(self.graph.rows)
+        over_chunks(Task(kernel, self.graph, *arguments), chunks, work)()
+
+
+def _room(graph: Graph, schedule: np.ndarray, layout: Layout) -> Batch:
+    first, last, chunks = schedule[:, FIRST], schedule[:, LAST], len(graph.starts)
+    entries = np.max(graph.starts[:, last] - graph.starts[:, first]) + _APART
+    inputs, owners = layout.zeros(chunks * entries), np.zeros(chunks * entries, np.int64)
+    sums = np.zeros((2, chunks, len(inputs), np.max(last - first) + _APART))
+    return Batch(inputs, owners, np.zeros((chunks, len(inputs), entries)), sums)
 
 
 def _arranged(problem: Problem, chunks: int | None) -> tuple[Graph, np.ndarray]:
-    """The graph, with no messages yet, and its schedule."""
+    """The graph, with messages of 0, and its schedule."""
     from scipy.sparse import csc_array
 
     A, (m, n) = csc_array(problem.A.columns().take(slice(None))), problem.A.shape
@@ -109,29 +99,36 @@ def _arranged(problem: Problem, chunks: int | None) -> tuple[Graph, np.ndarray]:
     problem.meter.sweeps += 1
     lengths = np.diff(A.indptr)
     rank = np.random.default_rng(0).random(n) - lengths  # neighbours often share their rows
-    parts = [np.arange(n)[part.entries] for part in problem.prior.parts()]
+    parts = [np.arange(n, dtype=lengths.dtype)[part.entries] for part in problem.prior.parts()]
     columns = np.concatenate([part[np.argsort(rank[part])] for part in parts])
     size = min(max(int(tuning.BATCH_SHARE * m), 1), tuning.MAX_BATCH)
 
     # A chunk has to read the others' sums, which short columns would not repay.
-    chunks = chunks or max(
-        1, min(problem.threads, size // tuning.MIN_BATCH_CHUNK, A.nnz // (2 * n))
-    )
+    most = min(problem.threads, size // tuning.MIN_BATCH_CHUNK, A.nnz // (2 * n))
     sample = np.bincount(A.indices[:: 1 + A.nnz // (16 * m)], minlength=m)
-    tops, starts = (
-        balanced_bounds(np.append(0, np.cumsum(sample)), chunks),
-        np.zeros((chunks, n + 1), np.int64),
+    tops = balanced_bounds(np.append(0, np.cumsum(sample)), chunks or max(most, 1))
+    csc, starts = (
+        (A.indptr, A.indices, _narrowed(A.data)),
+        np.zeros((len(tops) - 1, n + 1), lengths.dtype),
     )
-    values = np.empty(A.nnz, problem.A.layout.dtype)
-    graph = Graph(starts, np.empty_like(A.indices), values, columns, problem.layout.zeros(0))
-    for is_counting in (True, False):
-        task = Task(messages.arrange, (A.indptr, A.indices, A.data), graph, is_counting)
-        over_chunks(task, tops, A.nnz)()
-        if is_counting:
-            starts[:] = np.cumsum(starts).reshape(starts.shape)
-    del A, task
-    graph = graph._replace(messages=problem.layout.zeros(len(values)))
+    del A
+    graph = Graph(
+        starts, np.empty_like(csc[1]), np.empty_like(csc[2]), columns, problem.layout.zeros(0)
+    )
+    work = _ENTRY_WORK * len(graph.rows)
+    over_chunks(Task(messages.arrange, csc, graph, True), tops, work)()
+    starts[:] = np.cumsum(starts).reshape(starts.shape)
+    over_chunks(Task(messages.arrange, csc, graph, False), tops, work)()
+    del csc  # before the messages take their memory
+    graph = graph._replace(messages=problem.layout.zeros(len(graph.rows)))
     return graph, _schedule(lengths[columns], list(map(len, parts)), size)
+
+
+def _narrowed(values: np.ndarray) -> np.ndarray:
+    """In single precision, if that changes none, as with counts."""
+    with np.errstate(over="ignore"):
+        single = values.astype(np.complex64 if np.iscomplexobj(values) else np.float32)
+    return single if np.array_equal(single, values) else values
 
 
 def _schedule(lengths: np.ndarray, part_sizes: Sequence[int], size: int) -> np.ndarray:
