@@ -20,7 +20,7 @@ from fastgamp.control.policy import (
 EPS = 2.0**-52
 ALL = {"gamp", "bp", "vamp", "ep", "convex"}
 SMALL, LARGE = Facts(ALL - {"convex"}, (600, 1000)), (20_000, 40_000)
-OPERATOR = {"is_stored": False, "is_operator": True}
+OPERATOR = {"is_stored": False}
 
 
 def courses(steps, is_automatic=True):
@@ -49,8 +49,9 @@ def first_where(condition, steps):
         ({"rotate": True}, "vamp ep"),
         ({"earlier": "ep"}, "ep"),
         ({"shape": (600, 9), "is_table": True}, "ep"),
+        ({"shape": (10**6, 50), "is_table": True}, "ep"),
         (OPERATOR, "gamp vamp ep"),
-        ({"shape": LARGE, "is_stored": False}, "gamp"),
+        ({"shape": LARGE, "is_sparse": True}, "gamp"),
         ({"shape": (1500, 2500)}, "gamp vamp ep"),
         ({"shape": (1500, 2500), "gaussian_noise": False, "learns": True}, "gamp ep"),
         ({"shape": LARGE}, "gamp vamp gamp"),

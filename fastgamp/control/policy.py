@@ -117,9 +117,9 @@ class Facts(NamedTuple):
 
     runnable: Collection[str]  # the methods whose needs are met
     shape: tuple[int, int]
-    row_length: float | None = None  # the mean count of entries, if A is sparse
+    row_length: float | None = None  # the mean count of entries, if they come as a sparse array
     is_stored: bool = True  # whether its entries are in this process's memory
-    is_operator: bool = False
+    is_sparse: bool = False
     is_table: bool = False  # whether it has an intercept, and other columns with large means
     gaussian_noise: bool = True
     learns: bool = False
@@ -174,25 +174,25 @@ def _trial(facts: Facts) -> Route:
 def _fallbacks(facts: Facts) -> Route:
     may_copy = "ep" in facts.runnable and may_factorise(facts.shape, facts.rotate)
     work = math.prod(facts.shape) * min(facts.shape) if may_copy else math.inf
-    plain = Leg("gamp", least_theta=1.0, must_fit=True)
+    plain, damped = Leg("gamp", 1.0, must_fit=True), Leg("gamp", slow_theta=tuning.UNEVEN_THETA)
     if work <= tuning.EP_WORK and facts.is_stored:
         return (Leg("ep"),) if facts.is_table else (plain, Leg("ep"))
+    # A long table needs EP as much as a short one, and its steps cost only a few dozen sweeps.
+    is_narrow = facts.shape[1] < tuning.SHORT_SIDE and math.prod(facts.shape) <= tuning.TABLE_BUDGET
+    if facts.is_table and is_narrow and "ep" in facts.runnable and facts.rotate is None:
+        return (Leg("ep"),)
 
-    damped = Leg("gamp", slow_theta=tuning.UNEVEN_THETA)
     has_ep = work <= tuning.LAST_EP_WORK
     second = Leg("bp", 0.0, math.inf if has_ep else 0.0, tuning.STEPS_BEFORE_EP, must_fit=True)
     last = Leg("ep" if has_ep else "gamp")
     if "bp" in facts.runnable and facts.row_length is not None:
-        is_short = facts.row_length < tuning.SHORT_ROW
-        return (
-            plain if is_short else damped._replace(least_steps=tuning.STEPS_BEFORE_BP),
-            second,
-            last,
-        )
-    # VAMP averages the variances of another likelihood, and learning from them goes astray.
-    may_pool = (facts.is_stored or facts.is_operator) and (facts.gaussian_noise or not facts.learns)
+        patient = damped._replace(least_steps=tuning.STEPS_BEFORE_BP)
+        return plain if facts.row_length < tuning.SHORT_ROW else patient, second, last
+    # VAMP's one variance is far from all those of a real sparse matrix. Nor can a run learn from
+    # its average over the rows of another likelihood.
+    may_pool = not facts.is_sparse and (facts.gaussian_noise or not facts.learns)
     if "vamp" in facts.runnable and may_pool and facts.rotate is not False:
-        first = damped._replace(least_theta=tuning.UNEVEN_THETA) if facts.is_operator else damped
+        first = damped if facts.is_stored else damped._replace(least_theta=tuning.UNEVEN_THETA)
         return first, second._replace(method="vamp"), last
     return (damped, last) if has_ep else (last,)
 

@@ -23,6 +23,7 @@ SHORT_SIDE = 100  # with fewer rows or columns, a factorisation costs next to no
 CONSTANT = 1e-4  # a column whose variance is this share of its mean square serves as an intercept
 MAX_STIFFNESS = 1e4  # GAMP's residuals must fall this much further, to bound a ridge's error
 COPY_BUDGET = 25_000_000  # the entries that may be copied unasked: 200 MB
+TABLE_BUDGET = 100_000_000  # the same for a table, of which a dense float64 one is not copied
 MAX_SHORTER_SIDE = 3000  # an unasked factorisation costs its cube, which here is seconds
 HANDOVER_RESIDUAL = 0.01  # an iterate further than this from a fixed point is no better a start
 

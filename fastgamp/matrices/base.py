@@ -79,7 +79,7 @@ class Matrix(ABC):
     shape: tuple[int, int]
     dtype: np.dtype
     has_columns, threads, team = False, 1, Team()
-    is_operator = False  # whether only its products are known, and are taken to be cheap
+    is_sparse = False  # whether it is, or would be but for its columns' means
     takes_several = False  # whether `sweep` serves a layout of several problems
     is_light = False  # whether a result may keep it: it is small, and nobody can change it
     set_up_sweeps = 1.0  # the passes that `prepare` takes

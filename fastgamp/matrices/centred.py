@@ -59,7 +59,7 @@ class Centring:
 class WithIntercept(Matrix):
     """``[A - 1 means^T, 1]`` for a real sparse A and real vectors."""
 
-    has_columns = True
+    has_columns = is_sparse = True
 
     def __init__(self, A: Matrix, means: np.ndarray) -> None:
         self.shape, self.dtype, self.threads = (A.shape[0], A.shape[1] + 1), A.dtype, A.threads

@@ -20,8 +20,6 @@ def is_operator(A: object) -> TypeGuard[Operator]:
 class OperatorMatrix(Matrix):
     """A linear operator. Without `S`, A's Frobenius `norm` gives all entries of S one value."""
 
-    is_operator = True
-
     def __init__(
         self, A: Operator, dtype: np.dtype, S: Operator | None, norm: float | None, threads: int
     ) -> None:

@@ -25,7 +25,7 @@ LIGHT = 16  # entries for each row and column, which take up to four times a res
 class SparseMatrix(Matrix):
     """A sparse matrix in tiles; see `fastgamp.kernels.tiling`."""
 
-    has_columns, takes_several, product_sweeps = True, True, 1.0
+    has_columns, is_sparse, takes_several, product_sweeps = True, True, True, 1.0
 
     def __init__(self, tiles: Tiles, shape: tuple[int, int], dtype: np.dtype, threads: int) -> None:
         self.tiles, self.shape, self.dtype, self.threads = tiles, shape, dtype, threads

@@ -42,7 +42,7 @@ def plan(problem: Problem, method: str | type[Method], earlier: str | None, is_w
         A.shape,
         row_length,
         A.has_columns,
-        A.is_operator,
+        A.is_sparse,
         "convex" not in runnable and is_table(A),
     )
     facts = Facts(runnable, *matrix, gaussian, problem.learns, rotate, earlier)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastgamp.linalg.cholesky import factorised
-from fastgamp.matrices.gram import gram
+from fastgamp.matrices.gram import BLOCK_ENTRIES, gram
 from fastgamp.methods.ep.gaussian import Factor, cavity
 
 
@@ -24,7 +24,10 @@ class Exact:
         data = gram(B, 1 / long, threads=1)
         root = trtri(factorised(data + np.diag(short), np.finfo(float).eps), lower=True)[0]
         root = np.asfortranarray(np.tril(root))
-        leverage = _squares(trmm(1.0, root, B.conj().T, lower=True)) / long
+        height = BLOCK_ENTRIES // B.shape[1] + 1
+        blocks = (B[top : top + height].conj().T for top in range(0, len(B), height))
+        leverage = np.concatenate([_squares(trmm(1.0, root, own, lower=True)) for own in blocks])
+        leverage /= long
         half = lauum(root, lower=True)[0]
         variance = half.diagonal().real
 

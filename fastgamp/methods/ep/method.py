@@ -59,7 +59,7 @@ class Ep(Propagation):
         return Sites(problem.likelihood, m), Sites(problem.prior, n), algebra
 
     def begin(self, x: np.ndarray, x_var: np.ndarray, s: np.ndarray) -> None:
-        self._first_var = x_var = x_var if self.start.is_warm else self._widened(x_var)
+        self._first_var = x_var = x_var if self.start.is_warm else self.widened(x_var)
         z, p_var = self.products.forward(x, x_var)
         p_var, precision = self.start.spreads or (p_var, 0 * x_var)
         self.rows = _side(s, z, self._row_sites.tied(p_var))
@@ -112,7 +112,7 @@ class Ep(Propagation):
     def arrays(self) -> Record:
         return {"row_sites": self._row_sites.own, "column_sites": self._column_sites.own}
 
-    def _widened(self, x_var: np.ndarray) -> np.ndarray:
+    def widened(self, x_var: np.ndarray) -> np.ndarray:
         """Let an entry with an improper prior explain all the data, whatever its column's unit."""
         A, prior = self.problem.A, self.start.prior.model
         is_improper = np.isinf(prior.known_moments()[1]) & prior.traits.separable

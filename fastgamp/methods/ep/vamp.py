@@ -33,6 +33,9 @@ class Vamp(Ep):
         self.measures = ()
         return *sites, Iterative(products, (rows, columns))
 
+    def widened(self, x_var: np.ndarray) -> np.ndarray:
+        return x_var  # or one flat entry would widen them all
+
     def blur(self, z: np.ndarray, s: np.ndarray) -> Reals:
         return 0.0  # the average curvature is tame
 
