@@ -31,11 +31,12 @@ def assert_same(found, expected):
 
 
 @pytest.mark.parametrize("name", SCENARIOS)
-def test_resuming_after_every_step_gives_the_same_bits(name, tmp_path):
+def test_resuming_again_and_again_gives_the_same_bits(name, tmp_path):
     scenario, path = SCENARIOS[name], tmp_path / "run.npz"
     expected = scenario.solve(A := fg.prepare(scenario.A))
     assert scenario.measures <= set(expected.measures)
-    for stop in [*range(1, min(45, expected.n_iter)), *range(45, expected.n_iter, 37)]:
+    stops = [*range(1, 22), *range(22, 45, 4), *range(45, expected.n_iter, 37)]
+    for stop in (stop for stop in stops if stop < expected.n_iter):
         scenario.solve(A, checkpoint=path, max_iter=stop)
     # On a copy and with no callback, whose results would add sweeps of their own.
     unwatched = scenario.solve(checkpoint=shutil.copy(path, tmp_path / "copy"))

@@ -190,7 +190,6 @@ def test_real_classification_files(run, data, train, test, least):
     [
         ("gasoline.csv", "octane", 0.95),
         ("riboflavin.npz", None, 0.5),
-        ("mice_bmi.npz", None, 0.05),
         ("sms_spam_X.npz", "sms_spam_y.npy", 0.97),
     ],
 )

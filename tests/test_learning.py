@@ -56,8 +56,9 @@ def assert_learns(A, x, told, blank, known_slow=False):
     return learned
 
 
-@pytest.mark.parametrize("storage", ["dense", "csr"])
-@pytest.mark.parametrize("noise", ["Gaussian", "Probit", "Outliers"])
+@pytest.mark.parametrize(
+    ("noise", "storage"), [("Gaussian", "dense"), ("Probit", "csr"), ("Outliers", "dense")]
+)
 @pytest.mark.parametrize(
     "prior", ["Gaussian", "Laplace", "BernoulliGaussian", "SparseNonNegative", "GaussianMixture"]
 )

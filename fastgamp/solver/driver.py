@@ -36,17 +36,13 @@ def plan(problem: Problem, method: str | type[Method], earlier: str | None, is_w
         _require("rotate=True", Vamp, problem)
     runnable = {name: kind for name, kind in METHODS.items() if not missing(kind, problem)}
     A, gaussian = problem.A, problem.likelihood.traits.gaussian
-    density = A.columns().density if "bp" in runnable and "convex" not in runnable else None
-    row_length = None if density is None else density * A.shape[1]
-    matrix = (
-        A.shape,
-        row_length,
-        A.has_columns,
-        A.is_sparse,
-        "convex" not in runnable and is_table(A),
-    )
-    facts = Facts(runnable, *matrix, gaussian, problem.learns, rotate, earlier)
-    if "convex" in runnable and not is_warm:
+    facts = Facts(runnable, A.shape, is_stored=A.has_columns, is_sparse=A.is_sparse, rotate=rotate)
+    facts = facts._replace(gaussian_noise=gaussian, learns=problem.learns, earlier=earlier)
+    if "convex" not in runnable:
+        density = A.columns().density if "bp" in runnable else None
+        row_length = None if density is None else density * A.shape[1]
+        facts = facts._replace(row_length=row_length, is_table=is_table(A))
+    elif not is_warm:
         facts = facts._replace(lasso_pull=lasso_pull(problem), stiffness=ridge_stiffness(problem))
     return runnable, policy.choose(facts)
 

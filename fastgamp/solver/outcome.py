@@ -28,10 +28,8 @@ def outcome(
     messages, like, judge = snapshot.messages, problem.A.dtype, Judge.of(problem.A)
     if rival or not messages:
         return partial(_result, problem, snapshot, course, rival)
-    n_sweeps = math.ceil(problem.meter.sweeps)
-    return lambda: Result(
-        **_estimates(snapshot, messages, like, judge), **course, n_sweeps=n_sweeps
-    )
+    course = course | {"n_sweeps": math.ceil(problem.meter.sweeps)}
+    return lambda: Result(**_estimates(snapshot, messages, like, judge), **course)
 
 
 def misfit_of(problem: Problem, snapshot: Snapshot) -> Misfit:
@@ -73,11 +71,7 @@ def _estimates(snapshot: Snapshot, messages: Messages, like: np.dtype, judge: Ju
 def _measured(messages: Messages, known: Misfit | None, judge: Judge) -> Fields:
     scores, (z, z_var) = messages[0].outputs()
     # A copy of z lets go of s, which the likelihood's denoiser returns beside it.
-    own = {
-        "_misfit": known or judge(messages[0], *scores),
-        "z": z.copy(),
-        "z_var": z_var.copy(),
-    }
+    own = {"z": z.copy(), "z_var": z_var.copy(), "_misfit": known or judge(messages[0], *scores)}
     del scores, z, z_var
     x, x_var = messages[1].outputs()[0]
     return own | {"x": x, "x_var": x_var, "_messages": messages}
@@ -87,12 +81,8 @@ def _finished(x: np.ndarray, finished: Finished, like: np.dtype, judge: Judge) -
     """The messages give the variances. They would give the means only to rounding."""
     messages, z, s = finished
     own = _measured(messages, None, judge)
-    state = State(**_cast(like, x=x.copy(), x_var=own["x_var"].copy(), s=s))
-    return (
-        own
-        | _cast(like, x=x, x_var=own["x_var"].copy(), z=z, z_var=own["z_var"])
-        | {"state": state}
-    )
+    own["state"] = State(**_cast(like, x=x.copy(), x_var=own["x_var"].copy(), s=s))
+    return own | _cast(like, x=x, x_var=own["x_var"].copy(), z=z, z_var=own["z_var"])
 
 
 def _finished_later(

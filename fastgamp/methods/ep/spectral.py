@@ -35,12 +35,10 @@ class _Spectral:
         gains = 1 / (self._spectrum + ridge)
         seen, unseen = (np.sum(self._counts * gains * part) for part in (self._spectrum, ridge))
         on_rows, on_columns = (
-            cavity(
-                own * (w > 0),
-                seen / max(size, 1),
-                (size - min(self._sizes) + unseen) / max(size, 1),
-            )
-            for own, w, size in zip((rows, columns), self._weights, self._sizes, strict=True)
+            cavity(own * (weights > 0), seen / size, (size - min(self._sizes) + unseen) / size)
+            if size
+            else 0.0
+            for own, weights, size in zip((rows, columns), self._weights, self._sizes, strict=True)
         )
         short, long_level = (columns, levels[0]) if self.is_tall else (rows, levels[1])
 
