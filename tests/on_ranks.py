@@ -48,6 +48,30 @@ def match_one_process(folder):
     assert sum(MPI.COMM_WORLD.allgather(block(scenario.A).threads)) <= max(SIZE, os.cpu_count())
 
 
+def report_uncertainty(folder):
+    rng = np.random.default_rng(0)
+    A, x = rng.standard_normal((M, 200)), rng.standard_normal(200) * (rng.random(200) < 0.1)
+    y = A @ x + rng.standard_normal(M) * np.linspace(0.5, 2, M)
+    for prior, options in [
+        (fg.priors.Laplace(rate=20), {"mode": "map"}),
+        (fg.priors.Laplace(rate=20), {"mode": "map", "method": "gamp"}),
+        (fg.priors.BernoulliGaussian(rate=0.1, var=1), {}),
+    ]:
+        found, expected = (
+            fg.solve(own, prior, fg.likelihoods.Gaussian(y[rows], var=2), tol=1e-9, **options)
+            for own, rows in [(distribute(A[ROWS]), ROWS), (A, slice(None))]
+        )
+        assert_close(np.array(found.debiased()), expected.debiased(), 1e-5)
+        assert_close(found.leave_one_out()[1], expected.leave_one_out()[1][ROWS], 1e-5)
+    assert_close(np.array(found.credible_interval()), expected.credible_interval(), 1e-5)
+    alike = distribute(A[ROWS] + np.roll(A[ROWS], 1, axis=1))
+    found = fg.solve(alike, fg.priors.Gaussian(var=1), fg.likelihoods.Gaussian(y[ROWS], var=2))
+    with pytest.warns(fg.AccuracyWarning, match="correlated"):
+        found.credible_interval()
+    with pytest.raises(TypeError, match="not supported under MPI"):
+        fg.posterior(alike, found)
+
+
 def reach_optima(folder):
     rows = slice(*np.minimum(EDGES[RANK : RANK + 2], 120))
     for name, make in OPTIMA.items():

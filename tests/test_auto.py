@@ -174,7 +174,7 @@ def test_a_rotation_that_cannot_be_had(options, error):
 
 def test_newtons_method_leaves_the_variances_at_their_fixed_point():
     A = fg.theory.geometric_matrix(120, 60, 12, rng=0)
-    result = ridge_problem(A, np.ones(120), 1e-4).solve(tol=1e-9)
+    result = ridge_problem(A, np.ones(120), 1e-4).solve(tol=1e-9, rotate=False)
     assert "newton" in result.measures
     assert_close(result.x, ridge(A, np.ones(120), 1e-4), 1e-7)
     steps = fg.theory.fixed_point_stepsizes(A, prior_var=1, noise_var=1e-4)

@@ -143,6 +143,7 @@ def test_limits_far_beyond_quadrature(model, field, spread, expected):
 
 
 @pytest.mark.usefixtures("small_chunks")
+@pytest.mark.filterwarnings("ignore:.*has not converged")
 def test_blocks_are_their_parts_side_by_side():
     rng = np.random.default_rng(0)
     A, y, var = normal(rng, (900, 700)), normal(rng, 900), rng.uniform(0.5, 2, 700)

@@ -14,6 +14,7 @@ from fastgamp.cli import main
 from fastgamp.estimators import GAMPClassifier, GAMPRegressor
 from fastgamp.matrices.dense import DenseMatrix
 from tests.problems import assert_close, normal, ridge, sparse_recovery
+from tests.test_sampling import SPARSE, with_twins
 
 STORED = Path(__file__).parent / "stored"
 
@@ -38,6 +39,24 @@ def table(run):
     frame["kind"] = np.array(["-low", "mid", "top"])[np.digitize(frame.y, [0, 2])]
     frame.to_csv("table.csv", index=False)
     return frame
+
+
+def test_solve_finds_the_posterior_or_says_that_it_is_needed(run, capsys):
+    A, y = with_twins(0)
+    pd.DataFrame(A, columns=list("abcdefgh")).assign(y=y).to_csv("t.csv", index=False)
+    words = "solve t.csv t.csv:y --prior bernoulli-gaussian:rate=0.2,var=1 -o x.csv --likelihood"
+    words = *words.split(), "gaussian:var=0.25"
+    assert main(list(words)) == 0
+    assert "Add --posterior" in capsys.readouterr().err
+    found = run(*words, "--posterior", "--seed", 3, "--level", 0.9, "--plot", "x.png")
+    expected = fg.posterior(A, fg.solve(A, SPARSE, fg.likelihoods.Gaussian(y, var=0.25)), seed=3)
+    frame, sets = pd.read_csv("x.csv"), expected.credible_sets(0.9)
+    assert (found["posterior"], found["credible_sets"]) == ("sampled", len(sets))
+    np.testing.assert_allclose(frame.inclusion_prob, expected.inclusion_prob(), atol=0.03)
+    np.testing.assert_allclose(frame[["low", "high"]].T, expected.interval(0.9), atol=0.3)
+    assert frame.credible_set[0] == frame.credible_set[1] > 0
+    assert Path("x.png").stat().st_size
+    assert "--level" in run(*words, "--posterior", "--level", 95, codes=(2,))
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
@@ -181,7 +200,7 @@ def test_bad_input_gets_one_line_and_harms_nothing(run, command, message):
     ],
 )
 def test_real_classification_files(run, data, train, test, least):
-    run("fit", data / train, "-o", "m.npz", codes=(0, 1))
+    run("fit", data / train, "-o", "m.npz", "--max-iter", 60, codes=(0, 1))
     assert run("predict", "m.npz", data / test)["accuracy"] > least
 
 
@@ -211,4 +230,4 @@ def test_real_least_squares_files(run, data, name):
     models = "--prior", "gaussian:var=1e4", "--likelihood", "gaussian:var=1"
     run("solve", *paths, *models, "--tol", 1e-9, "-o", "x.npz")
     assert_close(np.load("x.npz")["x"], ridge(A, y.ravel(), 1e-4), 1e-5)
-    assert run("solve", *paths, "--max-iter", 30, codes=(0, 1))["n_iter"] > 0
+    assert run("solve", *paths, "--max-iter", 5, codes=(0, 1))["n_iter"] > 0

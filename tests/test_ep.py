@@ -33,6 +33,7 @@ def test_gaussian_models_are_solved_exactly(shape, dtype, form):
     np.testing.assert_allclose(result.z_var, (A @ covariance @ A.conj().T).diagonal().real, 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*are correlated")
 def test_inclusion_probabilities_on_correlated_columns():
     rng, n = np.random.default_rng(0), 9
     A = normal(rng, (30, n)) + 0.7 * normal(rng, (30, 1))

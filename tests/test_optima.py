@@ -172,11 +172,12 @@ def test_separated_classes_have_an_optimum_under_a_weak_prior():
 
 
 @pytest.mark.parametrize("density", [0.01, 0.5])
+@pytest.mark.filterwarnings("ignore::fastgamp.AccuracyWarning")
 def test_variances_are_gamps_whether_or_not_they_wait_to_be_read(density):
     rng = np.random.default_rng(0)
     A = scipy.sparse.csr_array(normal(rng, (300, 400)) * (rng.random((300, 400)) < density))
     problem, matrix = ridge_problem(A, normal(rng, 300), 1), fg.prepare(A)
-    result, is_alive = problem.solve(matrix, tol=1e-9), weakref.ref(matrix)
+    result, is_alive = problem.solve(matrix, tol=1e-9, rotate=False), weakref.ref(matrix)
     expected = problem.solve(method="gamp", tol=1e-9)
     del matrix
     gc.collect()

@@ -1,3 +1,4 @@
+import io
 import sys
 
 import numpy as np
@@ -6,6 +7,7 @@ from matplotlib.figure import Figure
 
 import fastgamp as fg
 from tests.problems import sparse_recovery
+from tests.test_sampling import SPARSE, sampled, with_twins
 
 
 def test_history_draws_the_residual():
@@ -19,6 +21,23 @@ def test_estimate_draws_its_intervals():
     ax = fg.plot.estimate(result, truth=np.zeros(131), ax=Figure().subplots())
     ends = np.array(ax.collections[0].get_segments())[:, :, 1]
     np.testing.assert_allclose(ends.T, result.credible_interval())
+
+
+def test_a_posterior_is_drawn_with_its_sets_and_names_stay_text():
+    A, y = with_twins(0)
+    posterior = sampled(A, SPARSE, fg.likelihoods.Gaussian(y, var=0.25))
+    names, axes = [rf"$\no{j}$" for j in range(8)], Figure().subplots(2)
+    fg.plot.intervals(posterior, level=0.8, names=names, ax=axes[0])
+    ends = np.array(axes[0].collections[0].get_segments())[:, :, 1]
+    np.testing.assert_allclose(ends.T, posterior.interval(0.8))
+    fg.plot.inclusion(posterior, truth=np.arange(8) == 6, names=names, ax=axes[1])
+    dots, *rings, marks = axes[1].lines
+    np.testing.assert_array_equal(dots.get_ydata(), posterior.inclusion_prob())
+    assert [list(ring.get_xdata()) for ring in rings] == list(map(list, posterior.credible_sets()))
+    assert list(marks.get_xdata()) == [6]
+    axes[0].figure.savefig(io.BytesIO())  # as mathematics, the names would raise
+    with pytest.raises(ValueError, match="names has 7"):
+        fg.plot.inclusion(posterior, names=names[1:])
 
 
 @pytest.mark.parametrize("shape", [(60, 30), (30, 60)])

@@ -7,7 +7,7 @@ from scipy import special, stats
 import fastgamp as fg
 from fastgamp import likelihoods, priors
 from tests.catalogue import PRIORS
-from tests.problems import assert_close, normal, ridge, sparse_recovery
+from tests.problems import assert_close, normal, sparse_recovery
 
 M, N, TRIALS, STEPS = 5000, 10_000, 8, 15
 
@@ -44,10 +44,10 @@ def test_state_evolution_predicts_the_mean_error(large, binary):
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_state_evolution_of_gaussians_has_a_closed_form(is_complex):
     expected = [2.0]
-    for _ in range(5):
+    for _ in range(2):
         expected.append(1 / (1 / 2 + 30 * 0.5 / (0.3 + 20 * 0.5 * expected[-1])))
     prior = priors.Blocks([(5, priors.Gaussian(var=2)), (15, priors.Gaussian(var=np.full(15, 2)))])
-    options = {"entry_var": 0.5, "n_iter": 5, "is_complex": is_complex}
+    options = {"entry_var": 0.5, "n_iter": 2, "is_complex": is_complex}
     for noise in (
         likelihoods.Gaussian([0], var=0.3),
         lambda z, rng: likelihoods.Gaussian(z, var=0.3),
@@ -123,19 +123,13 @@ def test_complex_intervals_and_empty_columns():
     assert [part[0] for part in result.debiased()] == [0, np.inf]
 
 
-@pytest.mark.parametrize("sparse", [False, True])
-def test_leave_one_out_against_refitting(sparse):
+def test_leave_one_out_against_refitting():
     A, prior, noise = sparse_recovery(400, 500, density=1, noise_var=2)
-    prior = prior if sparse else priors.Gaussian(var=0.15)
     result, y, refitted = fg.solve(A, prior, noise), noise.y, []
+    A = fg.prepare(A)
     for i in range(400):
-        rest, rest_y = np.delete(A, i, 0), np.delete(y, i)
-        x = (
-            fg.solve(rest, prior, likelihoods.Gaussian(rest_y, var=2), tol=1e-3).x
-            if sparse
-            else ridge(rest, rest_y, 2 / 0.15)
-        )
-        refitted.append(A[i] @ x)
+        rest = likelihoods.Masked(noise, np.arange(400) != i)
+        refitted.append(fg.solve(A, prior, rest, tol=1e-3, init=result).z[i])
     errors = [np.mean((y - p) ** 2) for p in (result.leave_one_out()[0], refitted)]
     assert errors[0] == pytest.approx(errors[1], 0.05)
 

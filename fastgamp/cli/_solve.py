@@ -6,13 +6,17 @@ import functools
 import sys
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
+from numpy.typing import ArrayLike
+
 import fastgamp as fg
-from fastgamp.cli import _common, _models
+from fastgamp.cli import _common, _models, _posterior
 from fastgamp.cli._common import FILE_HELP, Commands, Files
 from fastgamp.files.safety import blamed_on
 from fastgamp.solver.driver import METHODS
+from fastgamp.solver.result import doubt_of, has_messages
 from fastgamp.solver.solver import CHECKPOINT_EVERY, MAX_ITER
 
 _OPTIONS = "mode method stepsize damping max_iter tol threads rotate checkpoint checkpoint_every"
@@ -42,6 +46,7 @@ def register(commands: Commands) -> None:
     add("--rotate", action=argparse.BooleanOptionalAction, help="force or forbid a factorisation")
     add("--checkpoint", type=Path, metavar="FILE", help="save the run here, and resume from it")
     add("--checkpoint-every", type=int, default=CHECKPOINT_EVERY, metavar="N")
+    _posterior.register(parser)
 
     summary = "report how much damping a matrix needs, and why"
     parser = _common.add_command(commands, "diagnose", summary, _diagnose)
@@ -58,6 +63,7 @@ def damping(text: str) -> str | float | tuple[float, ...]:
 
 def _solve(arguments: argparse.Namespace) -> int:
     files = Files(arguments)
+    _posterior.check(arguments)
     files.will_write(arguments.output, (".npz", ".csv"))
     files.will_write(arguments.checkpoint)
     files.will_plot(arguments.plot)
@@ -84,15 +90,33 @@ def _solve(arguments: argparse.Namespace) -> int:
         "likelihood": _models.describe(result.likelihood),
         "seconds": time.perf_counter() - start,
     }
-    if arguments.output:
-        columns = {"name": features.names} if features.names else {}
-        columns |= {"x": result.x, "x_var": result.x_var}  # type: ignore[dict-item]
-        _common.write_columns(arguments.output, columns, z=result.z, z_var=result.z_var)
+    columns: dict[str, ArrayLike] = {"name": features.names} if features.names else {}
+    columns |= {"x": result.x, "x_var": result.x_var}
+    drawings: list[Callable[..., object]] = [functools.partial(fg.plot.estimate, result)]
+
+    def write() -> None:
+        if arguments.output:
+            _common.write_columns(arguments.output, columns, z=result.z, z_var=result.z_var)
+
+    write()  # now, so that an interruption of what follows does not lose it
+    with warnings.catch_warnings(record=True, action="always") as later:
+        if arguments.posterior:
+            found = _posterior.find(A, result, features.names, arguments)
+            summary, columns, drawings = (
+                summary | found.summary,
+                columns | found.columns,
+                found.drawings,
+            )
+            write()
+        elif doubt := has_messages(result) and result.converged and doubt_of(result, A):
+            warnings.warn(f"x_var may be far off, since {doubt}. Add --posterior.", stacklevel=1)
     if arguments.plot:
-        drawings = (functools.partial(draw, result) for draw in (fg.plot.estimate, fg.plot.history))
-        _common.write_plot(arguments.plot, *drawings)
+        with warnings.catch_warnings(action="ignore", category=fg.AccuracyWarning):
+            _common.write_plot(
+                arguments.plot, *drawings, functools.partial(fg.plot.history, result)
+            )
     _common.report(summary, arguments.json)
-    for warning in caught or ():
+    for warning in (*(caught or ()), *(later or ())):
         print(f"fastgamp: {warning.message}", file=sys.stderr)
     return _common.CONVERGED if result.converged else _common.NOT_CONVERGED
 

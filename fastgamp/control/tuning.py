@@ -55,6 +55,11 @@ LEAST_SLOPE = 1e-80  # of the largest, which keeps a site's spread finite
 # A site's least share of its line's total spread. The cavity loses as many digits, and a model that
 # is not convex passes that error on to the means. BP's cavities need no such subtraction.
 SITE_MARGIN, CONVEX_MARGIN, BP_MARGIN = 1e-3, 1e-8, 1e-12
+MAX_SPREAD = 1e100  # stands for that of a fixed entry or a masked row; its square is finite
+LONG_MARGIN, SHORT_MARGIN = 1e-6, 1e-15  # the same in a last factorisation, on either side of A
+HARMLESS_MARGIN, MARGIN_TRIALS = 1e-3, 3  # a variance's error from it; each trial gains 6 digits
+RESOLVED = 1e-10  # a precision below this share of its column's diagonal may be rounding error
+WIDE_RESOLVED = 1e-14  # and on a wide A, a site below this swamps the other columns
 MAX_EP_ENTRIES = 250_000_000  # a step holds several dense copies, of 2 GB each
 INNER_GAIN = 0.01  # of conjugate gradients in one step, which starts from the last step's answer
 WRITTEN_OUT = 500  # a Gram matrix this small takes fewer products than probing its spectrum
@@ -114,6 +119,49 @@ PASS_WORK = 50_000  # the Python around a pass
 THREAD_WORK = 75_000  # the least that is worth a thread
 HIDDEN_ENTRIES = 10  # for each row and column of a matrix whose entries are not at hand
 LEAST_EFFORT, FISTA_EFFORT = 20, 200  # passes that iterating takes even on an easy model
+
+# When a run's own variances are in doubt
+SETTLED = 0.01  # a run that has not converged, but is within this residual, is near enough
+MAX_CROWDING, MAX_ECHO = 0.15, 0.25  # a deviation is then about a tenth too small, or too large
+CROWDING_DEVIATIONS = 5.0
+CROWDING_ENTRIES, MAX_CROWDING_PROBES = 4000, 16  # of all the probes of a closer look
+MATTERS = 0.1  # an entry's mean square, over what the data could resolve
+TWINS, TWIN_OVERLAP = 0.6, 4.0  # a correlation, and the count of rows that it must rest on
+TWIN_ROWS, MAX_SUSPECTS = 128, 50  # so many rows give that correlation by chance once in 1e13
+TWIN_DENSE_WORK, TWIN_SPARSE_WORK = 16, 1  # for each entry of A, which costs a few sweeps
+TWIN_LEAST_ENTRIES = 4e6  # a smaller A gets the work of this many
+
+# Gaussian posteriors
+OTHER_MATRIX = 0.1  # of z's energy: no converged A x misses it by as much
+POSTERIOR_TOL, POSTERIOR_STEPS = 1e-4, 300  # of a further solve, from which the rounds go on
+DIRECT_WORK = 1e11  # multiply-adds, which take seconds
+MAX_ROUNDS, ROUND_TOL = 10, 0.03  # of matching sites; the second is in standard deviations
+PROBES = 96  # a standard deviation's error is at most 1 / sqrt(2 PROBES), or 7%
+MAX_HEAVY, DENSE_HEAVY = 500, 0.05  # columns; and the share of a dense A that their rows may take
+LEAST_ACCURACY, MAX_PROBE_STEPS = 10_000, 3000  # a solution's energy over its error's
+LEAST_PRIOR_SHARE = 1e-5  # of its diagonal, which a flat entry is taken to keep given the others
+
+# Sampling, whose work is counted in entries of A for each chain
+CHAINS, WARM_UP = 4, 0.4  # the second is over the first stage that counts
+VISIT_WORK = 40  # of weighing an entry's pieces
+LEAST_SAMPLING, MOST_SAMPLING = 5e7, 1e9  # of a stage: a tenth of a second, and some seconds
+LEAST_SWEEPS, DRAWS, DRAW_ENTRIES = 250, 2000, 5e6  # draws are kept by each chain; 60 MB in all
+CALL_WORK, PATH_ENTRIES = 20_000_000, 100_000  # between two chances to be interrupted
+AGREED, DISAGREED = 0.02, 0.17  # variance between halves of chains: an error of 0.05 sd; R-hat 1.1
+RARE = 0.05  # an inclusion probability below which disagreement counts for less
+SITE_SHIFT = 0.1  # in standard deviations, which the draws of a warm-up can just resolve
+LEAST_NOISE = 1e-10  # of z's power; with less, a column's evidence would be rounding error
+HELD, PARTNER, MAX_PARTNERS = 4.0, 0.3, 16  # a squared z-score, and a correlation, for a pair
+PAIR_WORK, PAIR_STRIDE = 200, 4  # in sweeps, to find them; each is tried once in so many sweeps
+MAX_COLLAPSED, COLLAPSED_WORK = 5000, 4e6  # columns, for 200 MB; a sweep of milliseconds
+SWAPS, LOST = 2, 10.0  # in a sweep; the nats by which an entry may sway a chain's evidence
+TRUSTED_LEVERAGE, FEW_ROWS = 0.7, 0.02  # above it, the draws' noise is tripled in leaving a row out
+
+# Credible sets
+LEAST_LEAD = 0.01  # the inclusion probability of a set's first member
+PURE, CORE = 0.5, 0.7  # a correlation with it, as susieR has; the share that such members must hold
+MAX_OUTSIDERS, MAX_CANDIDATES = 20, 1000  # other members; and all the columns that are considered
+BEYOND_CHANCE = 3.0  # deviations of the correlation of unrelated columns
 
 # Variances at an optimum
 MAX_VARIANCE_STEPS, VARIANCE_TOL = 100, 1e-6  # they converge linearly, and are only estimates

@@ -14,6 +14,7 @@ from fastgamp.linear.design import Design
 from fastgamp.linear.model import LinearModel, for_each_class
 from fastgamp.solver.result import Result, messages_of
 from fastgamp.solver.solver import Solver
+from fastgamp.uncertainty.marginals import inclusion_prob
 
 # Handicaps on the leave-one-out loss, as shares of the loss of predicting from no features.
 DENSE_HANDICAP = 0.005  # in a tie, the sparse prior says more
@@ -50,7 +51,7 @@ def fit_regression(X: Rows, y: np.ndarray, settings: Settings) -> Fit:
     energy = float(np.sum(centred**2))
 
     def loss(result: Result) -> float:
-        return float(np.sum((centred - result.leave_one_out()[0]) ** 2) / (energy or 1))
+        return float(np.sum((centred - messages_of(result)[0].field) ** 2) / (energy or 1))
 
     # Centring has already integrated a flat intercept out.
     result = _best(design, priors.Gaussian(var=0), likelihoods.Gaussian(centred), loss, settings)
@@ -104,8 +105,8 @@ def _best(
 
 
 def _left_out_margins(result: Result) -> np.ndarray:
-    p, p_var = result.leave_one_out()
-    return p / np.sqrt(p_var + result.likelihood.noise().var)
+    rows = messages_of(result)[0]
+    return rows.field / np.sqrt(rows.spread + result.likelihood.noise().var)
 
 
 def _log_loss(result: Result) -> float:
@@ -119,7 +120,7 @@ def _log_loss(result: Result) -> float:
 def _coefficients(result: Result, design: Design, unit: Reals) -> tuple[np.ndarray, ...]:
     scales = design.scales / unit
     try:
-        included = result.inclusion_prob()[:-1] * (scales > 0)
+        included = inclusion_prob(messages_of(result)[1])[:-1] * (scales > 0)
     except ValueError:  # a prior that is only a denoiser
         included = np.full(len(scales), np.nan)
     return result.x[:-1] * scales, result.x_var[:-1] * scales**2, included

@@ -7,7 +7,7 @@ from typing import TypeGuard, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgamp.common import Operator, Reals, Rows, Sparse, checks
+from fastgamp.common import Csr, Operator, Reals, Rows, Sparse, checks
 from fastgamp.kernels.parallel import default_threads
 from fastgamp.matrices.base import Matrix, Team, as_dense
 from fastgamp.matrices.dense import DenseMatrix, TransposedMatrix
@@ -71,6 +71,25 @@ def real_rows(A: MatrixLike) -> Rows:
     with np.errstate(all="ignore"):
         _check_entries(rows, np.asarray((rows * rows) @ np.ones(rows.shape[1])))
     return rows
+
+
+def checked_rows(name: str, rows: ArrayLike | Sparse) -> Rows:
+    """Finite rows in double precision, of which a vector is one."""
+    found: Rows
+    if _is_sparse(rows):
+        from fastgamp.matrices.csr import canonical_csr
+
+        given = rows if len(rows.shape) == 2 else cast("Csr", rows).reshape((1, -1))
+        found = canonical_csr(given, np.result_type(_result_type(rows.dtype), float))
+    else:
+        array = np.atleast_2d(checks.numeric_array(name, rows))
+        found = array.astype(np.result_type(_result_type(array.dtype), float), copy=False)
+    if len(found.shape) != 2 or not found.shape[0]:
+        raise ValueError(f"{name} must be a 2-d matrix with rows; got shape {found.shape}")
+    values = found if isinstance(found, np.ndarray) else found.data
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} must be finite")
+    return found
 
 
 def _as_rows(A: MatrixLike, dtype: np.dtype | None = None) -> Rows:

@@ -12,6 +12,14 @@ the slope of the model's own denoiser. A slope may be out of its reach, but a me
 import numpy as np
 
 from fastgamp.control import tuning
+from fastgamp.model.base import Message
+
+
+@np.errstate(divide="ignore")
+def own_spreads(message: Message) -> np.ndarray:
+    """Those of the sites that match a denoiser, kept positive and finite."""
+    own = 1 / np.maximum(message.outputs()[0][1], 0) - message.spread
+    return np.clip(own, 1 / tuning.MAX_SPREAD, tuning.MAX_SPREAD)
 
 
 def proper(slope: np.ndarray, spread: np.ndarray, margin: float) -> np.ndarray:

@@ -1,18 +1,23 @@
 """What a solve returns."""
 
 import math
+import sys
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from fastgamp.common import Pair, checks
+from fastgamp.control import tuning
 from fastgamp.control.policy import Status
 from fastgamp.likelihoods import Likelihood
+from fastgamp.matrices import Matrix
 from fastgamp.methods import Messages, State
 from fastgamp.priors import Prior
 from fastgamp.uncertainty import marginals
+from fastgamp.uncertainty.audit import Audit
 from fastgamp.uncertainty.misfit import Misfit
 
 
@@ -21,7 +26,7 @@ class ConvergenceWarning(UserWarning):
 
 
 class AccuracyWarning(UserWarning):
-    """A solve reached its tolerance, but its answer or its variances should not be trusted."""
+    """A run ended, but its answer or its variances should not be trusted."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +60,10 @@ class Result:
 
     If y has several columns, so has each estimate, and what a plain model learned has a value for
     each. The status and the history are then the worst of theirs; `problems` has each one's own.
+
+    The variances are exact for a small Gaussian problem, and else assume that A is like a matrix of
+    independent entries. The methods that rest on them check this, and raise an `AccuracyWarning`
+    if it fails. `posterior` then gives the right figures.
 
     On a very sparse matrix, ``"convex"`` computes the estimates beside x when one is first read.
 
@@ -102,6 +111,7 @@ class Result:
     # Of the rows and of the columns; None if no finite iteration led here.
     _messages: Messages | None = field(default_factory=lambda: None)
     _misfit: Misfit = field(default_factory=Misfit)
+    _audit: Audit | None = None  # which an older pickle lacks
 
     if not TYPE_CHECKING:  # or any name would pass for a field
 
@@ -137,7 +147,9 @@ class Result:
 
     def inclusion_prob(self) -> np.ndarray:
         """The posterior probability that each entry of x is not zero. It needs the MMSE mode."""
-        return self._cast(marginals.inclusion_prob(messages_of(self)[1]))
+        found = marginals.inclusion_prob(messages_of(self)[1])
+        self._warn_if_in_doubt()
+        return self._cast(found)
 
     def credible_interval(self, level: float = 0.95, *, nonzero: bool = False) -> Pair:
         """Equal-tailed intervals of each entry's posterior, ``p(x_j) N(x_j; r_j, r_var_j)``.
@@ -159,6 +171,7 @@ class Result:
         tail, nonzero = (1 - checks.fraction("level", level)) / 2, checks.flag("nonzero", nonzero)
         columns = messages_of(self)[1]
         low, high = (marginals.quantiles(columns, end, nonzero) for end in (tail, 1 - tail))
+        self._warn_if_in_doubt()
         return self._cast(low), self._cast(high)
 
     def debiased(self) -> Pair:
@@ -169,7 +182,10 @@ class Result:
         r, standard_error : ndarray
             An entry that no measurement touches has 0 and infinity.
         """
-        r, standard_error = marginals.debiased(*messages_of(self))
+        r, standard_error = marginals.debiased(
+            *messages_of(self), self._audit.score_scale if self._audit else None
+        )
+        self._warn_if_in_doubt()
         return self._cast(r), self._cast(standard_error)
 
     def leave_one_out(self) -> Pair:
@@ -181,7 +197,15 @@ class Result:
             ``p = A x + p_var s`` and its variance, which leaves out the measurement's own noise.
         """
         rows = messages_of(self)[0]
+        self._warn_if_in_doubt()
         return self._cast(rows.field), self._cast(rows.spread)
+
+    def _warn_if_in_doubt(self) -> None:
+        if doubt := doubt_of(self):
+            warn_of_accuracy(
+                f"This result's own uncertainty may be far off, since {doubt}."
+                " Use fastgamp.posterior(A, result)."
+            )
 
     def _cast(self, vector: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
@@ -217,10 +241,48 @@ def misfit_in(result: Result) -> Misfit:
     return getattr(result, "_misfit", Misfit())  # which an older pickle lacks
 
 
+def own_method(result: Result) -> Literal["exact", "ep", "gamp"]:
+    """What the variances rest on. Only the last assumes anything of A."""
+    rows, columns = messages_of(result)
+    if result._audit and result._audit.is_exact:  # noqa: SLF001
+        return "exact"
+    if result.method != "ep" or not (rows.model.traits.convex and columns.model.traits.convex):
+        return "gamp"
+    is_gaussian = rows.model.traits.gaussian and columns.model.traits.gaussian
+    return "exact" if is_gaussian or rows.mode == "map" else "ep"
+
+
+def doubt_of(result: Result, A: Matrix | None = None) -> str | None:
+    """Why the variances should not be trusted, if they should not. `A` lets that be checked."""
+    columns, audit = messages_of(result)[1], result._audit  # noqa: SLF001
+    if audit is None:
+        return "it has no record of its matrix" if A else None
+    if not (result.converged or result.history.residual[-1] <= tuning.SETTLED):
+        return "the run has not converged"
+    if own_method(result) != "gamp":
+        return None
+    if misfit_in(result).is_poor(result.prior, result.likelihood):
+        return "its answer misses the data"
+    return audit.objection(columns, result.method in ("bp", "ep"), A)
+
+
+def warn_of_accuracy(text: str) -> None:
+    """Raise an `AccuracyWarning` at the nearest caller outside this package."""
+    frame, level = sys._getframe(), 1  # noqa: SLF001
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("fastgamp."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, AccuracyWarning, stacklevel=level)
+
+
 def spreads_of(result: Result) -> Pair | None:
     """Those of the last messages, if there are any."""
     messages = result._messages  # noqa: SLF001
     return messages and (messages[0].spread, messages[1].spread)
+
+
+def has_messages(result: Result) -> bool:
+    """Whether an iteration led to it."""
+    return spreads_of(result) is not None
 
 
 def messages_of(result: Result) -> Messages:

@@ -11,6 +11,8 @@ from fastgamp.methods import Method, Problem, Start, State, begin
 from fastgamp.solver.driver import Driver, plan
 from fastgamp.solver.outcome import Fields, misfit_of, outcome
 from fastgamp.solver.result import History, Result, spreads_of
+from fastgamp.solver.review import Review
+from fastgamp.uncertainty.audit import Audit
 from fastgamp.uncertainty.misfit import Misfit
 
 
@@ -18,13 +20,18 @@ class Run:
     """It is planned when it is made, and can step once it has been told to `start`."""
 
     def __init__(
-        self, asked: Problem, method: str | type[Method], init: Result | State | None
+        self,
+        asked: Problem,
+        method: str | type[Method],
+        init: Result | State | None,
+        review: Review,
     ) -> None:
         earlier = init.method if isinstance(init, Result) else None
         is_warm = init is not None and init.x is not None
         self._plan = plan(asked, method, earlier, is_warm)
         self._problem, self._start = _begin(asked, init)
-        self._misfit = Misfit()
+        self._review, self._misfit = review, Misfit()
+        self._audit: Audit | None = None
         self._history = array("d")  # a callback has it copied at every step
 
     def start(self, saved: Saved | None) -> None:
@@ -38,11 +45,13 @@ class Run:
     def step(self) -> None:
         if step := self._driver.advance():
             self._history.extend((step.residual, step.theta_s, step.theta_x))
-        self.course, self._misfit = self._driver.course, Misfit()
+        self.course, self._misfit, self._audit = self._driver.course, Misfit(), None
 
     def judge(self, status: Status | None, tol: float) -> None:
-        """Find the misfit while all processes take part. Later, one alone may ask for a result."""
-        self._misfit = misfit_of(self._problem, self._driver.answer(_has_missed(status, tol))[1])
+        """Take the sums while all processes take part. Later, one alone may ask for a result."""
+        snapshot = self._driver.answer(_has_missed(status, tol))[1]
+        self._misfit = misfit_of(self._problem, snapshot)
+        self._audit = self._review(self._problem, snapshot, status == "converged")[1]
 
     def state(self) -> Record:
         """What a checkpoint holds."""
@@ -56,14 +65,18 @@ class Run:
         """
         has_missed = _has_missed(status, tol)
         method, snapshot, measures = self._driver.answer(best=has_missed)
-        if self._problem.A.team.size > 1:
+        snapshot = snapshot if is_last else snapshot.copy()
+        if self._problem.A.team.size > 1 and not snapshot.finish:
+            audit = self._audit or self._review.audit()
             snapshot = snapshot._replace(misfit=self._misfit)
+        else:
+            snapshot, audit = self._review(self._problem, snapshot, status == "converged")
         history = History(*self._history_rows().T)
         course: Fields = {"status": status or "stopped", "method": method}
-        course |= {"measures": measures, "history": history}
+        course |= {"measures": measures, "history": history, "_audit": audit}
         has_ended = status != "converged" and (is_last or status is not None)
         rival = self._start if has_ended and self._driver.may_have_lost_ground(has_missed) else None
-        return outcome(self._problem, snapshot if is_last else snapshot.copy(), course, rival)
+        return outcome(self._problem, snapshot, course, rival)
 
     def _history_rows(self) -> np.ndarray:
         return np.array(self._history).reshape(-1, 3)

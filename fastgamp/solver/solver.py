@@ -20,6 +20,7 @@ from fastgamp.solver import joint
 from fastgamp.solver.checkpoint import Checkpoint
 from fastgamp.solver.problem import Damping, as_prior, pose_each
 from fastgamp.solver.result import Result
+from fastgamp.solver.review import Review
 from fastgamp.solver.run import Run
 from fastgamp.solver.stepsizes import Stepsize
 
@@ -71,7 +72,8 @@ class Solver:
             _check_agreement(self._team, self.max_iter, self.tol, self._interval, bool(checkpoint))
 
             pairs = zip(problems, joint.starts(init, first.A.shape, len(problems)), strict=True)
-            self._runs = [Run(own._replace(tol=self.tol), method, start) for own, start in pairs]
+            review = Review(A, first, method)
+            self._runs = [Run(own._replace(tol=self.tol), method, at, review) for own, at in pairs]
             self._convoy, self._checkpoint = first.convoy or Convoy(first.A), None
             if checkpoint is not None:
                 name, path = getattr(method, "name", str(method)), Path(checkpoint)

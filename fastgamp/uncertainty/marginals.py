@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from fastgamp.common import Pair, Reals
+from fastgamp.matrices import Team
 from fastgamp.model.base import Message
 from fastgamp.model.pieces import Normal, Piece, quantile, shares
 from fastgamp.priors import Prior
@@ -16,28 +18,36 @@ def inclusion_prob(columns: Message[Prior]) -> np.ndarray:
     return np.minimum(np.concatenate(found), 1)
 
 
-def quantiles(columns: Message[Prior], level: float, nonzero: bool) -> np.ndarray:
-    """Each entry's posterior quantile; if complex, those of its two parts."""
-    found = []
-    for probabilities, pieces in _posteriors(columns, nonzero):
+def quantiles(columns: Message[Prior], level: Reals, nonzero: bool) -> np.ndarray:
+    """Each entry's posterior quantile; if complex, those of its two parts. `level` broadcasts."""
+    found, levels = [], level + np.zeros(len(columns.field))
+    for own, (probabilities, pieces) in zip(
+        columns.model.parts(), _posteriors(columns, nonzero), strict=True
+    ):
+        level = levels[..., own.entries]
         if not np.iscomplexobj(columns.field):
             found.append(quantile(pieces, probabilities, level))
         else:
             parts = ([_part(piece, part) for piece in pieces] for part in (np.real, np.imag))
             real, imaginary = (quantile(part, probabilities, level) for part in parts)
             found.append(real + 1j * imaginary)
-    return np.concatenate(found)
+    return np.concatenate(found, axis=-1)
 
 
-def debiased(rows: Message, columns: Message[Prior]) -> tuple[np.ndarray, np.ndarray]:
-    """r and its standard deviation."""
+def score_scale(rows: Message, team: Team) -> float:
+    """``sum |s|^2 / sum nu_s``. The slope nu_s stands for ``|s|^2`` only in a true posterior."""
+    s, nu_s = (output * (rows.spread > 0) for output in rows.outputs()[0])
+    squares, slopes = team.total((np.sum(abs(s) ** 2), nu_s.sum()))
+    return float(squares / slopes) if squares and slopes else 1.0
+
+
+def debiased(rows: Message, columns: Message[Prior], scale: float | None) -> Pair:
+    """r and its standard deviation. `scale` is the `score_scale`, if `rows` are not all."""
     h, precision = columns.field, columns.spread
     r_var = np.divide(1, precision, out=np.full(len(h), np.inf), where=precision > 0)
     r = h * np.where(precision > 0, r_var, 0)
-    if columns.mode == "map":
-        # The noise in r is A^H s. The slope nu_s stands for |s|^2 only in a true posterior.
-        s, nu_s = (output * (rows.spread > 0) for output in rows.outputs()[0])
-        r_var *= np.sum(abs(s) ** 2) / nu_s.sum() if s.any() and nu_s.any() else 1.0
+    if columns.mode == "map":  # the noise in r is A^H s
+        r_var *= scale or score_scale(rows, Team())
     return r, np.sqrt(r_var)
 
 

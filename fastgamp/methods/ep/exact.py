@@ -1,18 +1,23 @@
 """Every line's own cavity, from a Cholesky factorisation at each step."""
 
+import operator
+from functools import partial
+
 import numpy as np
 
+from fastgamp.common import Entries
 from fastgamp.linalg.cholesky import factorised
 from fastgamp.matrices.gram import BLOCK_ENTRIES, gram
 from fastgamp.methods.ep.gaussian import Factor, cavity
 
 
 class Exact:
-    """For a dense A in double precision."""
+    """For an A in double precision. Its factors' inverses also take vectors in rows."""
 
-    def __init__(self, A: np.ndarray) -> None:
+    def __init__(self, A: Entries) -> None:
         self.is_tall = A.shape[0] >= A.shape[1]
-        self._B = np.ascontiguousarray(A if self.is_tall else A.conj().T)
+        B = A if self.is_tall else A.conj().T
+        self._B = np.ascontiguousarray(B) if isinstance(B, np.ndarray) else B.tocsr()
 
     def factor(self, rows: np.ndarray, columns: np.ndarray) -> Factor:
         from scipy.linalg.blas import dtrmm, ztrmm
@@ -25,9 +30,9 @@ class Exact:
         root = trtri(factorised(data + np.diag(short), np.finfo(float).eps), lower=True)[0]
         root = np.asfortranarray(np.tril(root))
         height = BLOCK_ENTRIES // B.shape[1] + 1
-        blocks = (B[top : top + height].conj().T for top in range(0, len(B), height))
-        leverage = np.concatenate([_squares(trmm(1.0, root, own, lower=True)) for own in blocks])
-        leverage /= long
+        blocks = (B[top : top + height].conj().T for top in range(0, len(long), height))
+        times = partial(trmm, 1.0, lower=True) if isinstance(B, np.ndarray) else operator.matmul
+        leverage = np.concatenate([_squares(times(root, own)) for own in blocks]) / long
         half = lauum(root, lower=True)[0]
         variance = half.diagonal().real
 
@@ -39,6 +44,8 @@ class Exact:
         on_long = cavity(long, leverage, 1 - leverage)
 
         def inverse(b: np.ndarray) -> np.ndarray:
+            if b.ndim > 1:
+                return b @ root.T @ root.conj()
             return np.einsum("ij,i", root.conj(), np.einsum("ij,j", root, b))
 
         return Factor(inverse, *((on_long, on_short) if self.is_tall else (on_short, on_long)))

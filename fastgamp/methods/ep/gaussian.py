@@ -12,7 +12,6 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from fastgamp.common import Map, Pair, Reals
-from fastgamp.matrices import Products
 
 
 class Factor(NamedTuple):
@@ -32,7 +31,14 @@ class Algebra(Protocol):
         """For these spreads of the sites."""
 
 
-def solve(products: Products, is_tall: bool, inverse: Map, spreads: Pair, fields: Pair) -> Pair:
+class Multiplier(Protocol):
+    """Products with A."""
+
+    def times(self, x: np.ndarray, /) -> np.ndarray: ...
+    def adjoint_times(self, s: np.ndarray, /) -> np.ndarray: ...
+
+
+def solve(products: Multiplier, is_tall: bool, inverse: Map, spreads: Pair, fields: Pair) -> Pair:
     """s and x, for the spreads and the fields of the rows and of the columns."""
     (R, C), (on_rows, on_columns) = spreads, fields
     if is_tall:

@@ -31,11 +31,13 @@ def has_large_means(A: Matrix) -> bool:
     return bool(m > 1 and along_ones > (1 + np.sqrt(n / m)) ** 2)
 
 
+def is_centred(problem: Problem) -> bool:
+    """Whether the options allow centring, and A's means call for it."""
+    return problem.damping is None and problem.steps.rows is None and has_large_means(problem.A)
+
+
 def centred_if_needed(problem: Problem) -> Iteration:
-    """The iteration, centred if the options allow it and A's means call for it."""
-    may_centre = problem.damping is None and problem.steps.rows is None
-    centre = may_centre and has_large_means(problem.A)
-    return CentredIteration(problem) if centre else Iteration(problem)
+    return CentredIteration(problem) if is_centred(problem) else Iteration(problem)
 
 
 @inline

@@ -1,0 +1,1 @@
+"""Uncertainty that holds on any matrix, for what it costs."""

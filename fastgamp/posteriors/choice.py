@@ -1,0 +1,169 @@
+"""Chooses how to find a posterior."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from fastgamp.common import checks
+from fastgamp.control import tuning
+from fastgamp.kernels.planes import Layout
+from fastgamp.linalg.krylov import energy
+from fastgamp.matrices import MatrixLike, prepare, team_of, thread_count
+from fastgamp.model.base import Message
+from fastgamp.posteriors.base import Posterior
+from fastgamp.posteriors.gaussian import approximated
+from fastgamp.posteriors.job import Job
+from fastgamp.posteriors.marginal import Solvers
+from fastgamp.posteriors.sampling.chains import sampled
+from fastgamp.posteriors.sampling.table import has_pieces
+from fastgamp.solver.result import (
+    Result,
+    check_single,
+    doubt_of,
+    has_messages,
+    messages_of,
+    own_method,
+    warn_of_accuracy,
+)
+from fastgamp.solver.solver import Solver
+
+
+def posterior(
+    A: MatrixLike,
+    result: Result,
+    seed: int = 0,
+    *,
+    effort: float = 1.0,
+    progress: bool | None = None,
+    threads: int | None = None,
+) -> Posterior:
+    """The posterior ``p(x | y) ~ p(x) p(y | A x)`` of a result's models, right on any matrix.
+
+    It goes on from the result, and spends what this matrix takes. `Posterior.method` tells how:
+
+    - "gamp": the result's own figures, if a check shows A to be like an i.i.d. matrix.
+    - "exact": by a factorisation, for Gaussian models. For a smooth MAP result, that is the
+      Gaussian at its mode.
+    - "ep": the same inside expectation propagation, for other log-concave priors.
+    - "probed": either of those by random solves, where neither side of A is small.
+    - "sampled": by Markov chains, for sparse, discrete and mixed priors.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix, operator or Matrix
+        The one that was solved, in one process.
+    result : Result
+        Of one problem. What it has learned is taken as known. If it is a mode at a kink, as a
+        lasso's is, the same models are solved again for their mean.
+    seed : int
+        The same seed and `threads` repeat the figures.
+    effort : float
+        A factor on the count of probes or of the chains' sweeps. Their error falls as its root.
+    progress : bool, optional
+        Whether to show progress bars. By default, long work shows them on a terminal.
+    threads : int, optional
+        By default, Numba's count.
+
+    Returns
+    -------
+    Posterior
+
+    Warns
+    -----
+    AccuracyWarning
+        If the chains disagree, or an approximation does not settle or does not suit the prior.
+    """
+    checks.instance("result", result, Result, "a Result")
+    check_single(result)
+    seed = checks.count("seed", seed, least=0)
+    effort = checks.number("effort", effort, checks.positive)
+    progress = progress if progress is None else checks.flag("progress", progress)
+    if team_of(A).size > 1:
+        raise TypeError("posterior is not supported under MPI: it needs all of A in one process")
+    matrix, layout = prepare(A, threads=threads), Layout(np.iscomplexobj(result.x))
+    job = Job(matrix, layout, thread_count(threads), seed, effort, progress)
+    _check_fit(job, result)
+
+    if not has_messages(result) or _is_at_kink(result):
+        result = _solved(job, result, "auto")
+    # The solver's figures are those of a large matrix. Where it is small, better ones cost little.
+    is_small = own_method(result) == "gamp" and matrix.shape[0] < tuning.SHORT_SIDE
+    if is_small or doubt_of(result, matrix):
+        return _thorough(job, result)
+    return Solvers(own_method(result), messages_of(result), seed, partial(_thorough, job, result))
+
+
+def _thorough(job: Job, result: Result) -> Posterior:
+    prior, likelihood, messages = result.prior, result.likelihood, messages_of(result)
+    is_mean = messages[0].mode == "mmse"
+    if is_mean and not prior.traits.convex and has_pieces(prior) and job.has_entries:
+        return sampled(job, messages)
+    if not prior.traits.convex or (_has_kinks(result) and not is_mean):
+        cause = "it has no density, only a denoiser"
+        if is_mean and has_pieces(prior):
+            cause = "A is too large to write out"
+        warn_of_accuracy(
+            f"This model cannot be sampled, since {cause}. The figures are those of a Gaussian"
+            " approximation, which is too sure of itself where correlated columns compete."
+        )
+    is_settled = result.converged and own_method(result) != "gamp"
+    is_gaussian = prior.traits.gaussian and likelihood.traits.gaussian
+    is_cheap = math.prod(job.A.shape) * min(job.A.shape) <= tuning.LAST_EP_WORK and job.has_entries
+    if is_mean and is_cheap and prior.traits.separable and not (is_settled or is_gaussian):
+        messages = messages_of(_solved(job, result, "ep"))  # whose steps are safeguarded
+    return approximated(job, messages)
+
+
+def _solved(job: Job, result: Result, method: str) -> Result:
+    """The last iterate of a run in MMSE mode."""
+    models, is_near = (result.prior, result.likelihood), result.converged and has_messages(result)
+    start = result if is_near and messages_of(result)[0].mode == "mmse" else None
+    solver = Solver(
+        job.A,
+        *models,
+        method=method,
+        init=start,
+        tol=tuning.POSTERIOR_TOL,
+        max_iter=tuning.POSTERIOR_STEPS,
+        threads=job.threads,
+    )
+    with job.showing("iterations", None) as show:
+        while solver.status is None:
+            solver.step()
+            show(1)
+    if has_messages(found := solver.result()):
+        return found
+    solver = Solver(job.A, *models, max_iter=1, threads=job.threads)  # no iterate beat the start
+    solver.step()
+    return solver.result()
+
+
+def _has_kinks(result: Result) -> bool:
+    penalty = result.prior.penalty()
+    bends = penalty and (penalty.l1, np.isfinite(penalty.low), np.isfinite(penalty.high))
+    return any(map(np.any, bends or ())) or not result.likelihood.traits.smooth
+
+
+def _is_at_kink(result: Result) -> bool:
+    """Whether it is a mode whose curvature says nothing of the spread, and there is a mean."""
+    messages: Sequence[Message] = messages_of(result)
+    has_mean = all("mmse" in part.model.denoisers for own in messages for part in own.model.parts())
+    return messages[0].mode == "map" and _has_kinks(result) and has_mean
+
+
+def _check_fit(job: Job, result: Result) -> None:
+    """Raise unless A is the result's matrix, and leaves a proper posterior."""
+    A, shape = job.A, (len(result.z), len(result.x))
+    if A.shape != shape or A.layout.is_complex > job.layout.is_complex:
+        raise ValueError(f"A is {A!r}, but the result is of a {shape} matrix of {result.x.dtype}")
+    if result.converged and result.history.residual[-1] <= tuning.SETTLED:
+        z = result.z.astype(job.layout.dtype)
+        miss = energy(job.products().forward(result.x)[0] - z)
+        if miss > tuning.OTHER_MATRIX * energy(z) + result.z_var.sum(dtype=float):
+            raise ValueError("A is not the matrix that was solved: A @ result.x is not result.z")
+    if has_pieces(result.prior):
+        is_free = np.isinf(result.prior.known_moments()[1]) & (A.squares.columns == 0)
+        for j in np.flatnonzero(is_free):
+            raise ValueError(f"x[{j}] has no posterior: its prior is flat, and its column is empty")

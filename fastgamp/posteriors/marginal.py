@@ -1,0 +1,78 @@
+"""Posteriors whose figures for single entries come from messages."""
+
+import functools
+import statistics
+from collections.abc import Callable
+
+import numpy as np
+
+from fastgamp.common import Pair, Rows
+from fastgamp.methods import Messages
+from fastgamp.model.base import Message
+from fastgamp.posteriors.base import Method, Posterior
+from fastgamp.posteriors.sampling.table import can_be_zero, has_pieces
+from fastgamp.priors import Prior
+from fastgamp.uncertainty import marginals
+
+
+def is_normal(columns: Message[Prior]) -> bool:
+    """Whether each entry's distribution is Gaussian, or has to be taken so."""
+    prior = columns.model
+    return prior.traits.gaussian or columns.mode == "map" or not has_pieces(prior)
+
+
+class Marginal(Posterior):
+    """Each entry has the density of its prior times its cavity."""
+
+    def __init__(self, method: Method, messages: Messages, seed: int) -> None:
+        super().__init__(method, *messages[1].outputs()[0], seed)
+        self._messages = messages
+
+    def inclusion_prob(self) -> np.ndarray:
+        columns = self._messages[1]
+        return marginals.inclusion_prob(columns._replace(mode="mmse"))
+
+    def leave_one_out(self) -> Pair:
+        rows = self._messages[0]
+        return rows.field.copy(), rows.spread.copy()
+
+    def _interval(self, tail: float) -> Pair:
+        columns = self._messages[1]
+        if not is_normal(columns):
+            low, high = (marginals.quantiles(columns, end, False) for end in (tail, 1 - tail))
+            return low, high
+        unit = (1 + 1j) / 2**0.5 if np.iscomplexobj(self.mean) else 1
+        reach = -statistics.NormalDist().inv_cdf(tail) * unit * np.sqrt(self.var)
+        return self.mean - reach, self.mean + reach
+
+    def _sets(self, level: float, purity: float) -> list[np.ndarray]:
+        included = self.inclusion_prob() * can_be_zero(self._messages[1].model, len(self.mean))
+        ranked = np.argsort(-included, kind="stable")
+        return list(ranked[included[ranked] >= level, None])
+
+
+class Solvers(Marginal):
+    """The solver's own messages, which have passed a check.
+
+    Even on an i.i.d. matrix the entries are not independent: the data fix ``A x``. So what joins
+    them is left to the `thorough` posterior, which is made when that is first asked for.
+    """
+
+    def __init__(
+        self, method: Method, messages: Messages, seed: int, thorough: Callable[[], Posterior]
+    ) -> None:
+        super().__init__(method, messages, seed)
+        self._make = thorough
+
+    @functools.cached_property
+    def _thorough(self) -> Posterior:
+        return self._make()
+
+    def _covariance(self, indices: np.ndarray) -> np.ndarray:
+        return self._thorough.covariance(indices)
+
+    def _variances(self, rows: Rows) -> np.ndarray:
+        return self._thorough.predict(rows)[1]
+
+    def _sample(self, count: int) -> np.ndarray:
+        return self._thorough.sample(count)

@@ -1,0 +1,1 @@
+"""Markov chains for priors that are not log-concave."""

@@ -1,0 +1,62 @@
+"""The last step of a run: make its variances exact if that is cheap, or else get them checked."""
+
+import contextlib
+import weakref
+from functools import partial
+
+from fastgamp.matrices import Meter
+from fastgamp.methods import Messages, Problem, Snapshot
+from fastgamp.methods.base import Finished
+from fastgamp.methods.ep.direct import is_small_gaussian, with_exact_spreads
+from fastgamp.methods.gamp.centred import is_centred
+from fastgamp.uncertainty.audit import Audit, Crowding, View, glance
+from fastgamp.uncertainty.marginals import score_scale
+
+
+class Review:
+    """One serves all the problems that share the matrix, as it was `given`."""
+
+    def __init__(self, given: object, problem: Problem, method: object) -> None:
+        self._A, self._may_factorise = problem.A, method in ("auto", "convex")
+        self._has_variances = not problem.steps.are_fixed and method != "pdhg"
+        self._view = View(is_centred(problem), problem.steps.rows is None)
+        self._glance: Crowding | None = None
+        self._given = None
+        if problem.A.team.size == 1:  # or a later look at it would wait for all processes
+            with contextlib.suppress(TypeError):
+                self._given = weakref.ref(given)
+
+    def audit(self) -> Audit:
+        """That of an iterate which has not been reviewed."""
+        return Audit(self._given, self._A, self._view, self._has_variances)
+
+    def __call__(
+        self, problem: Problem, snapshot: Snapshot, has_converged: bool
+    ) -> tuple[Snapshot, Audit]:
+        """The snapshot to report, and its audit, which is complete once that has its messages."""
+        audit = self.audit()
+        examined = partial(self._examined, problem, audit, has_converged)
+        if finish := snapshot.finish:
+
+            def finish_examined(meter: Meter) -> Finished:
+                finished = finish(meter)
+                return finished._replace(messages=examined(finished.messages, meter))
+
+            return snapshot._replace(finish=finish_examined), audit
+        messages = snapshot.messages and examined(snapshot.messages, problem.meter)
+        return snapshot._replace(messages=messages), audit
+
+    def _examined(
+        self, problem: Problem, audit: Audit, has_converged: bool, messages: Messages, meter: Meter
+    ) -> Messages:
+        A = problem.A
+        if has_converged and self._may_factorise and is_small_gaussian(problem):
+            meter.sweeps += 1
+            if exact := with_exact_spreads(A, messages):
+                audit.is_exact = True
+                return exact
+        if (has_converged or A.team.size > 1) and audit.has_variances:
+            audit.glance = self._glance = self._glance or glance(A, self._view, meter)
+        if A.team.size > 1 and problem.mode == "map":
+            audit.score_scale = score_scale(messages[0], A.team)
+        return messages
