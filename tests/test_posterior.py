@@ -90,6 +90,16 @@ def test_learned_gaussians_are_exact_and_gamp_keeps_its_own():
         np.testing.assert_allclose(fg.posterior(A, own).var, exact, 1e-6)
 
 
+@pytest.mark.parametrize("rotate", [None, False])
+def test_exact_data_pin_x(rotate):
+    rng = np.random.default_rng(0)
+    A, x = correlated(rng, (60, 12)), normal(rng, 12)
+    result = fg.solve(A, priors.Gaussian(var=1), likelihoods.Exact(A @ x), rotate=rotate)
+    posterior = fg.posterior(A, result)
+    assert_close(np.array([posterior.mean, *posterior.interval()]), [x] * 3, 1e-10)
+    assert_close(posterior.leave_one_out()[0], A @ x, 1e-10)
+
+
 def test_a_posterior_that_is_not_proper_is_reported():
     A = normal(np.random.default_rng(0), (30, 3))
     noise = likelihoods.Gaussian(A[:, 0], var=1)

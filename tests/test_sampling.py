@@ -146,6 +146,16 @@ def test_a_seed_repeats_the_chains_on_any_threads(sampler, capsys):
     assert np.all(sampled(*problem, seed=1).mean != first.mean)
 
 
+@pytest.mark.parametrize("steps", [0, 12, 2000])
+@pytest.mark.filterwarnings("ignore::fastgamp.ConvergenceWarning")
+def test_a_run_that_blows_up_is_start_enough(steps):
+    A, y = with_twins(0)
+    A += 2
+    result = fg.solve(A, SPARSE, likelihoods.Gaussian(y, var=0.25), damping=1, max_iter=steps)
+    assert not steps or abs(result.x).max() > 1e3
+    assert_enumerated(fg.posterior(A, result), A, y, [SPIKE_AND_SLAB] * 8)
+
+
 def test_no_signal_gives_no_set(sampler):
     A, y = with_twins(0)
     prior = priors.BernoulliGaussian(rate=1e-9, var=1)

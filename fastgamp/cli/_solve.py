@@ -102,19 +102,16 @@ def _solve(arguments: argparse.Namespace) -> int:
     with warnings.catch_warnings(record=True, action="always") as later:
         if arguments.posterior:
             found = _posterior.find(A, result, features.names, arguments)
-            summary, columns, drawings = (
-                summary | found.summary,
-                columns | found.columns,
-                found.drawings,
-            )
+            summary |= found.summary
+            columns |= found.columns
+            drawings = found.drawings
             write()
         elif doubt := has_messages(result) and result.converged and doubt_of(result, A):
             warnings.warn(f"x_var may be far off, since {doubt}. Add --posterior.", stacklevel=1)
     if arguments.plot:
+        drawings.append(functools.partial(fg.plot.history, result))
         with warnings.catch_warnings(action="ignore", category=fg.AccuracyWarning):
-            _common.write_plot(
-                arguments.plot, *drawings, functools.partial(fg.plot.history, result)
-            )
+            _common.write_plot(arguments.plot, *drawings)
     _common.report(summary, arguments.json)
     for warning in (*(caught or ()), *(later or ())):
         print(f"fastgamp: {warning.message}", file=sys.stderr)

@@ -124,6 +124,9 @@ LEAST_EFFORT, FISTA_EFFORT = 20, 200  # passes that iterating takes even on an e
 SETTLED = 0.01  # a run that has not converged, but is within this residual, is near enough
 MAX_CROWDING, MAX_ECHO = 0.15, 0.25  # a deviation is then about a tenth too small, or too large
 CROWDING_DEVIATIONS = 5.0
+UNEVEN_NORMS = (
+    4.0  # squared norms vary by the root of 2 or 3 over the length, if entries are normal
+)
 CROWDING_ENTRIES, MAX_CROWDING_PROBES = 4000, 16  # of all the probes of a closer look
 MATTERS = 0.1  # an entry's mean square, over what the data could resolve
 TWINS, TWIN_OVERLAP = 0.6, 4.0  # a correlation, and the count of rows that it must rest on
@@ -134,7 +137,7 @@ TWIN_LEAST_ENTRIES = 4e6  # a smaller A gets the work of this many
 # Gaussian posteriors
 OTHER_MATRIX = 0.1  # of z's energy: no converged A x misses it by as much
 POSTERIOR_TOL, POSTERIOR_STEPS = 1e-4, 300  # of a further solve, from which the rounds go on
-DIRECT_WORK = 1e11  # multiply-adds, which take seconds
+SLIGHT_WORK, DIRECT_WORK = 1e7, 1e11  # multiply-adds, which take milliseconds, and seconds
 MAX_ROUNDS, ROUND_TOL = 10, 0.03  # of matching sites; the second is in standard deviations
 PROBES = 96  # a standard deviation's error is at most 1 / sqrt(2 PROBES), or 7%
 MAX_HEAVY, DENSE_HEAVY = 500, 0.05  # columns; and the share of a dense A that their rows may take

@@ -12,7 +12,7 @@ from fastgamp import likelihoods, priors
 from fastgamp.common import Reals, Rows
 from fastgamp.linear.design import Design
 from fastgamp.linear.model import LinearModel, for_each_class
-from fastgamp.solver.result import Result, messages_of
+from fastgamp.solver.result import Result, has_messages, messages_of
 from fastgamp.solver.solver import Solver
 from fastgamp.uncertainty.marginals import inclusion_prob
 
@@ -93,9 +93,7 @@ def _best(
         solver = Solver(design.A, blocks, likelihood, tol=settings.tol, max_iter=settings.max_iter)
         while solver.status is None:
             settings.on_step(solver.step())
-        try:
-            messages_of(result := solver.result())
-        except ValueError:  # no iterate beat the start; one step still gives a posterior
+        if not has_messages(result := solver.result()):  # one step still gives a posterior
             solver = Solver(design.A, blocks, likelihood, max_iter=1)
             solver.step()
             result = solver.result()

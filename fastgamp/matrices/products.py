@@ -4,7 +4,7 @@ import numpy as np
 
 from fastgamp.common import Map, Numbers, Pair, Reals
 from fastgamp.kernels.planes import Layout
-from fastgamp.linalg.krylov import largest_eigenvalue
+from fastgamp.linalg.krylov import largest_eigenvalue, written_out
 from fastgamp.matrices.base import Matrix, Meter
 from fastgamp.matrices.normal import Normal
 from fastgamp.matrices.sweep import Ports, Sweep
@@ -43,6 +43,13 @@ class Products:
         normal = Normal(self._A, ports, self.meter)
         normal.weights[:] = weights
         return normal
+
+    def written_out(self) -> np.ndarray:
+        """A, from a product for each line of its shorter side."""
+        m, n = self.shape
+        if n <= m:
+            return written_out(self.times, n, self.dtype)
+        return written_out(self.adjoint_times, m, self.dtype).conj().T
 
     def _product(self, mean: Numbers, variance: Reals | None, is_adjoint: bool) -> Pair:
         layout = self._layout._replace(has_variance=variance is not None)

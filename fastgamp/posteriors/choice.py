@@ -10,7 +10,8 @@ from fastgamp.common import checks
 from fastgamp.control import tuning
 from fastgamp.kernels.planes import Layout
 from fastgamp.linalg.krylov import energy
-from fastgamp.matrices import MatrixLike, prepare, team_of, thread_count
+from fastgamp.matrices import Matrix, MatrixLike, prepare, team_of, thread_count
+from fastgamp.methods.ep.direct import direct_work
 from fastgamp.model.base import Message
 from fastgamp.posteriors.base import Posterior
 from fastgamp.posteriors.gaussian import approximated
@@ -86,13 +87,19 @@ def posterior(
     job = Job(matrix, layout, thread_count(threads), seed, effort, progress)
     _check_fit(job, result)
 
-    if not has_messages(result) or _is_at_kink(result):
+    if result.status == "diverged" or not has_messages(result) or _is_at_kink(result):
         result = _solved(job, result, "auto")
-    # The solver's figures are those of a large matrix. Where it is small, better ones cost little.
-    is_small = own_method(result) == "gamp" and matrix.shape[0] < tuning.SHORT_SIDE
-    if is_small or doubt_of(result, matrix):
+    method = own_method(result)
+    if _is_small(matrix, method) or doubt_of(result, matrix):
         return _thorough(job, result)
-    return Solvers(own_method(result), messages_of(result), seed, partial(_thorough, job, result))
+    return Solvers(method, messages_of(result), seed, partial(_thorough, job, result))
+
+
+def _is_small(A: Matrix, method: str) -> bool:
+    """Whether it costs little to better GAMP's large-system limit, or an exact run's tolerance."""
+    if method == "gamp":
+        return A.shape[0] < tuning.SHORT_SIDE
+    return direct_work(A) <= tuning.SLIGHT_WORK
 
 
 def _thorough(job: Job, result: Result) -> Posterior:

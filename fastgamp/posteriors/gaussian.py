@@ -9,7 +9,7 @@ import numpy as np
 from fastgamp.common import Rows
 from fastgamp.control import tuning
 from fastgamp.matrices import as_dense
-from fastgamp.methods import Messages
+from fastgamp.methods import Messages, sites
 from fastgamp.methods.ep.direct import Direct, direct_work
 from fastgamp.model.base import Message
 from fastgamp.posteriors.base import Method
@@ -65,11 +65,11 @@ def _check(system: Direct | Probed) -> None:
 
 def _propagated(system: Direct | Probed, messages: Messages) -> tuple[Messages, float]:
     """The next messages, and the root mean square of their denoisers' misses, in deviations."""
-    (rows, columns), products = messages, system.products
-    s, x = (message.outputs()[0][0][None] for message in messages)
+    (R, C), (p_var, precision), products = system.own, system.cavities, system.products
+    rows, columns = _tamed(messages[0], p_var), _tamed(messages[1], precision)
+    s, x = (message.outputs()[0][0][None] for message in (rows, columns))
     on_rows = rows.spread * s - rows.field + products.times(x)
     on_columns = columns.spread * x - columns.field - products.adjoint_times(s)
-    (R, C), (p_var, precision) = system.own, system.cavities
     for _ in range(2):  # the second solve mends the first, whose error grows with its move
         of_s, of_x = system.solve(on_rows, on_columns)
         on_rows = on_rows - R * of_s + products.times(of_x)
@@ -83,6 +83,11 @@ def _propagated(system: Direct | Probed, messages: Messages) -> tuple[Messages, 
     )
     miss = max(_miss(rows, s[0], R), _miss(columns, x[0], C))
     return (rows, columns), miss
+
+
+def _tamed(message: Message, cavity: np.ndarray) -> Message:
+    """On exact data the solver's spreads may be so large that its fields hold nothing else."""
+    return sites.with_spread(message, cavity) if message.model.traits.gaussian else message
 
 
 def _miss(message: Message, mean: np.ndarray, own: np.ndarray) -> float:

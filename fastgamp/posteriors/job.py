@@ -12,7 +12,6 @@ import numpy as np
 from fastgamp.common import Entries
 from fastgamp.control import tuning
 from fastgamp.kernels.planes import Layout
-from fastgamp.linalg.krylov import written_out
 from fastgamp.matrices import Matrix, Products
 from fastgamp.methods.ep.direct import entries_of, entry_count
 
@@ -42,10 +41,7 @@ class Job:
         """A in double precision, and complex if the problem is."""
         if self.A.has_columns:
             return entries_of(self.A, self.layout.dtype)
-        (m, n), products = self.A.shape, self.products()
-        if n <= m:
-            return written_out(products.times, n, products.dtype)
-        return written_out(products.adjoint_times, m, products.dtype).conj().T
+        return self.products().written_out()
 
     def products(self) -> Products:
         return Products(self.A, self.layout.is_complex, self.threads)

@@ -182,9 +182,9 @@ class Result:
         r, standard_error : ndarray
             An entry that no measurement touches has 0 and infinity.
         """
-        r, standard_error = marginals.debiased(
-            *messages_of(self), self._audit.score_scale if self._audit else None
-        )
+        messages = messages_of(self)
+        scale = self._audit.score_scale if self._audit else None
+        r, standard_error = marginals.debiased(*messages, scale)
         self._warn_if_in_doubt()
         return self._cast(r), self._cast(standard_error)
 

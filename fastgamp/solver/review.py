@@ -9,7 +9,7 @@ from fastgamp.methods import Messages, Problem, Snapshot
 from fastgamp.methods.base import Finished
 from fastgamp.methods.ep.direct import is_small_gaussian, with_exact_spreads
 from fastgamp.methods.gamp.centred import is_centred
-from fastgamp.uncertainty.audit import Audit, Crowding, View, glance
+from fastgamp.uncertainty.audit import Audit, Crowding, View, glance, is_uneven
 from fastgamp.uncertainty.marginals import score_scale
 
 
@@ -55,7 +55,9 @@ class Review:
             if exact := with_exact_spreads(A, messages):
                 audit.is_exact = True
                 return exact
-        if (has_converged or A.team.size > 1) and audit.has_variances:
+        # Uneven columns are seldom independent. If A is gone before its check, a warning will do.
+        may_wait = self._given is not None and is_uneven(A)
+        if (has_converged or A.team.size > 1) and audit.has_variances and not may_wait:
             audit.glance = self._glance = self._glance or glance(A, self._view, meter)
         if A.team.size > 1 and problem.mode == "map":
             audit.score_scale = score_scale(messages[0], A.team)

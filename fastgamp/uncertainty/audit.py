@@ -65,10 +65,21 @@ def crowding(A: Matrix, view: View, probes: int, meter: Meter | None = None) -> 
         return excess / energy(v), total(energy(norms)) / n * math.sqrt(2 / n / probes) + 1 / m
 
     mean, error = np.mean([probe(used) for _ in range(probes)], axis=0)
-    relative = squares / squares[used].mean()
-    if relative[used].std() <= 1:
+    if _variation(squares) <= 1:
         return Crowding(mean, mean, error)
-    return Crowding(mean, sum(probe(relative**0.5)[0] for _ in range(probes)) / probes, error)
+    sizes = np.sqrt(squares / squares.max())
+    return Crowding(mean, sum(probe(sizes)[0] for _ in range(probes)) / probes, error)
+
+
+def _variation(squares: np.ndarray) -> float:
+    used = squares[squares > 0]
+    return float(np.std(used / used.mean())) if len(used) else 0.0
+
+
+def is_uneven(A: Matrix) -> bool:
+    """Whether the columns' norms vary far more than those of a stored i.i.d. matrix would."""
+    length = A.shape[0] * ((A.columns().density or 1.0) if A.has_columns else 1.0)
+    return _variation(A.squares.columns) > tuning.UNEVEN_NORMS / math.sqrt(length)
 
 
 def glance(A: Matrix, view: View, meter: Meter) -> Crowding:
@@ -124,7 +135,7 @@ class Audit:
         self.has_variances, self.is_exact = has_variances, False
         self.glance: Crowding | None = None
         self.score_scale: float | None = None  # over all processes' rows, if there are several
-        self._given, self._view, self._identity = given, view, _identity(A)
+        self._given, self._view, self._shape, self._size = given, view, A.shape, _size(A)
         self._has_looked = self._has_twins = False
 
     def __getstate__(self) -> dict[str, object]:
@@ -136,14 +147,19 @@ class Audit:
         """Why the variances may be wrong, if they may. Short columns suit some methods."""
         if not self.has_variances:
             return "fixed stepsizes give no variances"
+        if A is not None and not self._is_of(A):
+            return "A is not the matrix that was solved"
         given = A or (self._given() if self._given else None)
         if given is not None and not self._has_looked:
             with contextlib.suppress(ValueError):  # the caller may have changed it since
-                if _identity(A := prepare(given)) == self._identity:
+                if self._is_of(A := prepare(given)):
                     self._look(A, columns, is_exact_on_trees)
         if self._has_twins:
             return "some columns of A are much alike"
         return self._crowded(columns, is_exact_on_trees)
+
+    def _is_of(self, A: Matrix) -> bool:
+        return A.shape == self._shape and math.isclose(_size(A), self._size, rel_tol=1e-4)
 
     def _look(self, A: Matrix, columns: Message, is_exact_on_trees: bool) -> None:
         if _probes(A) > 1 or not self.glance:
@@ -154,7 +170,7 @@ class Audit:
 
     def _crowded(self, columns: Message, is_exact_on_trees: bool) -> str | None:
         if self.glance is None:
-            return "the run did not reach a tolerance, and A is not at hand to be checked"
+            return "A is not at hand to be checked"
         mean, slack = self.glance.mean, tuning.CROWDING_DEVIATIONS * self.glance.error
         if not max(mean, self.glance.weighted) <= tuning.MAX_CROWDING + slack:
             return "the columns of A are correlated"
@@ -166,6 +182,5 @@ class Audit:
         return None
 
 
-def _identity(A: Matrix) -> tuple[tuple[int, int], np.float32]:
-    with np.errstate(divide="ignore"):
-        return A.shape, np.float32(np.log(A.squares.columns.sum()))
+def _size(A: Matrix) -> float:
+    return float(A.squares.columns.sum())

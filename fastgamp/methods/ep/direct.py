@@ -89,10 +89,6 @@ def is_small_gaussian(problem: Problem) -> bool:
 def with_exact_spreads(A: Matrix, messages: Messages) -> Messages | None:
     """Messages that give the same means, and the exact variances, unless rounding hides those."""
     direct = Direct(entries_of(A, A.layout.dtype), messages)
-    rows, columns = messages
-    p_var, precision = direct.cavities
-    p = rows.field + (p_var - rows.spread) * rows.outputs()[0][0]
-    h = columns.field + (precision - columns.spread) * columns.outputs()[0][0]
-    if not (direct.is_sound and np.isfinite(p).all() and np.isfinite(h).all()):
-        return None
-    return rows._replace(field=p, spread=p_var), columns._replace(field=h, spread=precision)
+    rows, columns = (sites.with_spread(messages[k], direct.cavities[k]) for k in (0, 1))
+    is_finite = np.isfinite(rows.field).all() and np.isfinite(columns.field).all()
+    return (rows, columns) if direct.is_sound and is_finite else None

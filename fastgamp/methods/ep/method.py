@@ -17,7 +17,6 @@ import numpy as np
 from fastgamp.common import Pair, Reals
 from fastgamp.control import tuning
 from fastgamp.files.records import Record, Saved
-from fastgamp.linalg.krylov import written_out
 from fastgamp.matrices import Products, as_dense
 from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, ONE_PROCESS, SEPARABLE, Need, Snapshot
 from fastgamp.methods.ep import gaussian
@@ -127,11 +126,8 @@ def _side(mean: np.ndarray, product: np.ndarray, cavity: Reals) -> Side:
 
 def dense_copy(problem: Problem) -> np.ndarray:
     """A as a dense array in double precision."""
-    A, (m, n) = problem.A, problem.A.shape
+    A = problem.A
     if A.has_columns:
         problem.meter.sweeps += 1
         return as_dense(A.columns().take(slice(None))).astype(A.layout.dtype, copy=False)
-    products = Products(A, threads=problem.threads, meter=problem.meter)
-    if n <= m:
-        return written_out(products.times, n, products.dtype)
-    return written_out(products.adjoint_times, m, products.dtype).conj().T
+    return Products(A, threads=problem.threads, meter=problem.meter).written_out()

@@ -72,7 +72,7 @@ def sampled(job: Job, messages: Messages) -> Sampled:
             target, shift = _matched(job, target, rows, stage.draws)
         if shift <= tuning.SITE_SHIFT:
             break
-    length = shortest()
+    length, chains.centre[:] = shortest(), chains.x.mean(axis=0)
     while True:
         stage, used = _stage(job, chains, sampler, target, length, "sweeps"), target
         target, shift = (used, 0.0) if is_gaussian else _matched(job, used, rows, stage.draws)
@@ -89,8 +89,10 @@ def _target(rows: Message[Likelihood], prior: Prior) -> Target:
     """With the sites that match the likelihood's denoiser."""
     (s, _), (z, _) = rows.outputs()
     spreads = sites.own_spreads(rows)
-    weights = 1 / np.maximum(spreads, tuning.LEAST_NOISE * np.mean(abs(z) ** 2))
-    return Target(prior, weights, weights * (z - spreads * s))
+    data = z - spreads * s
+    power = min(np.mean(abs(z) ** 2), np.mean(abs(data) ** 2))  # a poor z or a flat site is huge
+    weights = 1 / np.maximum(spreads, tuning.LEAST_NOISE * power)
+    return Target(prior, weights, weights * data)
 
 
 def _matched(job: Job, old: Target, rows: Message[Likelihood], draws: Csr) -> tuple[Target, float]:
