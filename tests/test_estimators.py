@@ -156,8 +156,10 @@ def test_columns_in_mixed_units(name):
 @pytest.mark.usefixtures("data")
 @pytest.mark.parametrize("name", ["gasoline", "riboflavin"])
 def test_real_regression(name):
+    X, X_test, y, y_test = benchmark.splits(name)[0]
     peer = linear_model.RidgeCV(np.logspace(-6, 6, 25))  # on these, better than LassoCV
-    assert benchmark.measure(GAMPRegressor(), name)[0] > benchmark.measure(peer, name)[0] - 0.03
+    ours, theirs = (own.fit(X, y).score(X_test, y_test) for own in (GAMPRegressor(), peer))
+    assert ours > theirs - 0.03
 
 
 @pytest.mark.filterwarnings("ignore")  # the peer's

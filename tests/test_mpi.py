@@ -19,9 +19,8 @@ def launch(ranks, *words):
 
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_ranks_match_one_process_raise_together_and_resume(ranks, tmp_path):
-    functions = "match_one_process,report_uncertainty,raise_together,resume" + ",reach_optima" * (
-        ranks == 2
-    )
+    own = {2: "reach_optima", 3: "report_uncertainty"}[ranks]
+    functions = f"match_one_process,raise_together,resume,{own}"
     done = launch(ranks, "-m", "tests.on_ranks", functions, tmp_path)
     assert (done.returncode, done.stdout.count("finished")) == (0, ranks), done.stderr
 

@@ -47,8 +47,9 @@ def test_it_gives_ridge_regression(shape, tmp_path):
 
 
 def test_it_is_never_expanded(tmp_path):
-    path, G = written(tmp_path, 4000, 5000)
-    problem = ridge_problem(G, G[:, 0], 1)
+    rng, path = np.random.default_rng(0), tmp_path / "study.bed"
+    to_bed(path, rng.choice(np.int8([0, 1, 2, -127]), (4000, 5000)))  # the last is a missing call
+    problem = ridge_problem(None, normal(rng, 4000), 1)
     _, peak = peak_bytes(lambda: problem.solve(fg.read_plink(path), max_iter=3, tol=0, threads=2))
     assert peak < path.stat().st_size
 

@@ -124,9 +124,7 @@ LEAST_EFFORT, FISTA_EFFORT = 20, 200  # passes that iterating takes even on an e
 SETTLED = 0.01  # a run that has not converged, but is within this residual, is near enough
 MAX_CROWDING, MAX_ECHO = 0.15, 0.25  # a deviation is then about a tenth too small, or too large
 CROWDING_DEVIATIONS = 5.0
-UNEVEN_NORMS = (
-    4.0  # squared norms vary by the root of 2 or 3 over the length, if entries are normal
-)
+UNEVEN_NORMS = 4.0  # over the root of a column's length; normal entries give 1.4 to 1.7
 CROWDING_ENTRIES, MAX_CROWDING_PROBES = 4000, 16  # of all the probes of a closer look
 MATTERS = 0.1  # an entry's mean square, over what the data could resolve
 TWINS, TWIN_OVERLAP = 0.6, 4.0  # a correlation, and the count of rows that it must rest on

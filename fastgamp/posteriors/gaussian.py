@@ -42,9 +42,8 @@ def approximated(job: Job, messages: Messages) -> "Gaussian":
         )
     _check(system)
     method: Method = "exact" if is_gaussian or messages[0].mode == "map" else "ep"
-    return Gaussian(
-        "probed" if isinstance(system, Probed) else method, found, job, messages, system
-    )
+    method = "probed" if isinstance(system, Probed) else method
+    return Gaussian(method, found, job, messages, system)
 
 
 def _system(job: Job, messages: Messages) -> Direct | Probed:
@@ -77,10 +76,9 @@ def _propagated(system: Direct | Probed, messages: Messages) -> tuple[Messages, 
         s, x = s + of_s, x + of_x
     if not columns.model.traits.separable:  # its denoiser takes one variance
         precision = np.full(len(C), max(1 / np.mean(1 / (precision + C)) - C.mean(), 0))
-    rows = rows._replace(field=(p_var * s + products.times(x))[0], spread=p_var)
-    columns = columns._replace(
-        field=(precision * x - products.adjoint_times(s))[0], spread=precision
-    )
+    p, h = p_var * s + products.times(x), precision * x - products.adjoint_times(s)
+    rows = rows._replace(field=p[0], spread=p_var)
+    columns = columns._replace(field=h[0], spread=precision)
     miss = max(_miss(rows, s[0], R), _miss(columns, x[0], C))
     return (rows, columns), miss
 
