@@ -3,7 +3,6 @@
 Each function draws on `ax`, or on a new figure, and returns the axes.
 """
 
-import statistics
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,6 +13,7 @@ from fastgamp.common import Axes, Pair, checks, load_pyplot
 from fastgamp.matrices import MatrixLike, prepare_whole
 from fastgamp.posteriors.base import Posterior
 from fastgamp.solver.result import Result, check_single
+from fastgamp.uncertainty.marginals import normal_interval
 
 __all__ = ["estimate", "history", "inclusion", "intervals", "stable_region"]
 
@@ -61,9 +61,7 @@ def estimate(
     try:
         bounds = result.credible_interval(level)
     except ValueError:
-        deviation = np.sqrt(result.x_var / (1 + np.iscomplexobj(result.x)))
-        reach = statistics.NormalDist().inv_cdf((1 + level) / 2) * deviation
-        bounds = result.x - reach, result.x + reach
+        bounds = normal_interval(result.x, result.x_var, (1 - level) / 2)
     return _with_intervals(result.x, bounds, level, truth, ax)
 
 

@@ -106,6 +106,11 @@ def energy(vector: np.ndarray) -> float:
     return dot(vector, vector)
 
 
+def column_energies(M: np.ndarray) -> np.ndarray:
+    """The `energy` of each column."""
+    return np.einsum("ij,ij->j", M.conj(), M).real
+
+
 def relative(change: float, size: float, rounding: float) -> float:
     """``sqrt(change / size)`` for two energies, or 0 if the change is no more than `rounding`."""
     return 0.0 if change <= rounding < math.inf else math.sqrt(change / size) if size else 1.0

@@ -1,7 +1,6 @@
 """Posteriors whose figures for single entries come from messages."""
 
 import functools
-import statistics
 from collections.abc import Callable
 
 import numpy as np
@@ -38,12 +37,10 @@ class Marginal(Posterior):
 
     def _interval(self, tail: float) -> Pair:
         columns = self._messages[1]
-        if not is_normal(columns):
-            low, high = (marginals.quantiles(columns, end, False) for end in (tail, 1 - tail))
-            return low, high
-        unit = (1 + 1j) / 2**0.5 if np.iscomplexobj(self.mean) else 1
-        reach = -statistics.NormalDist().inv_cdf(tail) * unit * np.sqrt(self.var)
-        return self.mean - reach, self.mean + reach
+        if is_normal(columns):
+            return marginals.normal_interval(self.mean, self.var, tail)
+        low, high = (marginals.quantiles(columns, end, False) for end in (tail, 1 - tail))
+        return low, high
 
     def _sets(self, level: float, purity: float) -> list[np.ndarray]:
         included = self.inclusion_prob() * can_be_zero(self._messages[1].model, len(self.mean))

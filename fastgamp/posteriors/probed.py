@@ -18,6 +18,7 @@ from fastgamp.control import tuning
 from fastgamp.kernels.conjugate import advance
 from fastgamp.kernels.task import Task
 from fastgamp.linalg import cholesky
+from fastgamp.linalg.krylov import column_energies
 from fastgamp.matrices.sparse import SparseMatrix
 from fastgamp.matrices.stack import Stack
 from fastgamp.methods import Messages, sites
@@ -128,13 +129,14 @@ class Probed:
         of_pull, of_x, of_others, of_implied = np.zeros((4, len(C)))
         for on_rows, on_columns, x in self._probes():
             z = self.products.times(x)
-            of_z += _squares(z)
-            of_s += _squares(on_rows + z) / R / R
-            of_pull += _squares(on_columns - C * x)
-            of_x += _squares(x)
-            of_others += _squares(self.products.adjoint_times(z / R) - data * x) / self.count
+            of_z += column_energies(z)
+            of_s += column_energies(on_rows + z) / R / R
+            of_pull += column_energies(on_columns - C * x)
+            of_x += column_energies(x)
+            others = self.products.adjoint_times(z / R) - data * x
+            of_others += column_energies(others) / self.count
             heavy.follow(x)
-            of_implied += _squares(x) / self.count
+            of_implied += column_energies(x) / self.count
 
         # The ratio of a line's two variances gives its cavity, with no cancellation.
         p_var, precision = _ratio(of_z, R * of_s), _ratio(of_pull, C * of_x)
@@ -161,10 +163,6 @@ class Probed:
 
 def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", first.conj(), second).real.copy()
-
-
-def _squares(vectors: np.ndarray) -> np.ndarray:
-    return np.einsum("ij,ij->j", vectors.conj(), vectors).real
 
 
 def _ratio(above: np.ndarray, below: np.ndarray) -> np.ndarray:

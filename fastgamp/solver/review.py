@@ -56,8 +56,8 @@ class Review:
                 audit.is_exact = True
                 return exact
         # Uneven columns are seldom independent. If A is gone before its check, a warning will do.
-        may_wait = self._given is not None and is_uneven(A)
-        if (has_converged or A.team.size > 1) and audit.has_variances and not may_wait:
+        is_due = (has_converged or A.team.size > 1) and audit.has_variances
+        if is_due and not (self._given is not None and is_uneven(A)):
             audit.glance = self._glance = self._glance or glance(A, self._view, meter)
         if A.team.size > 1 and problem.mode == "map":
             audit.score_scale = score_scale(messages[0], A.team)

@@ -1,5 +1,6 @@
 """The uncertainty that the last iteration's messages hold."""
 
+import statistics
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -32,6 +33,13 @@ def quantiles(columns: Message[Prior], level: Reals, nonzero: bool) -> np.ndarra
             real, imaginary = (quantile(part, probabilities, level) for part in parts)
             found.append(real + 1j * imaginary)
     return np.concatenate(found, axis=-1)
+
+
+def normal_interval(mean: np.ndarray, var: np.ndarray, tail: float) -> Pair:
+    """The quantiles `tail` and ``1 - tail`` of Gaussians, which are circular if complex."""
+    unit = (1 + 1j) / 2**0.5 if np.iscomplexobj(mean) else 1
+    reach = -statistics.NormalDist().inv_cdf(tail) * unit * np.sqrt(var)
+    return mean - reach, mean + reach
 
 
 def score_scale(rows: Message, team: Team) -> float:

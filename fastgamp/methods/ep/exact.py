@@ -7,6 +7,7 @@ import numpy as np
 
 from fastgamp.common import Entries
 from fastgamp.linalg.cholesky import factorised
+from fastgamp.linalg.krylov import column_energies
 from fastgamp.matrices.gram import BLOCK_ENTRIES, gram
 from fastgamp.methods.ep.gaussian import Factor, cavity
 
@@ -32,7 +33,7 @@ class Exact:
         height = BLOCK_ENTRIES // B.shape[1] + 1
         blocks = (B[top : top + height].conj().T for top in range(0, len(long), height))
         times = partial(trmm, 1.0, lower=True) if isinstance(B, np.ndarray) else operator.matmul
-        leverage = np.concatenate([_squares(times(root, own)) for own in blocks]) / long
+        leverage = np.concatenate([column_energies(times(root, own)) for own in blocks]) / long
         half = lauum(root, lower=True)[0]
         variance = half.diagonal().real
 
@@ -49,8 +50,3 @@ class Exact:
             return np.einsum("ij,i", root.conj(), np.einsum("ij,j", root, b))
 
         return Factor(inverse, *((on_long, on_short) if self.is_tall else (on_short, on_long)))
-
-
-def _squares(M: np.ndarray) -> np.ndarray:
-    """The columns' squared norms."""
-    return np.einsum("ij,ij->j", M.conj(), M).real

@@ -20,6 +20,7 @@ from fastgamp.files.records import Record, Saved
 from fastgamp.matrices import Products, as_dense
 from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, ONE_PROCESS, SEPARABLE, Need, Snapshot
 from fastgamp.methods.ep import gaussian
+from fastgamp.methods.ep.direct import entries_of
 from fastgamp.methods.ep.exact import Exact
 from fastgamp.methods.ep.sides import Sites, reciprocal
 from fastgamp.methods.problem import Problem, Start, State
@@ -129,5 +130,5 @@ def dense_copy(problem: Problem) -> np.ndarray:
     A = problem.A
     if A.has_columns:
         problem.meter.sweeps += 1
-        return as_dense(A.columns().take(slice(None))).astype(A.layout.dtype, copy=False)
+        return as_dense(entries_of(A, A.layout.dtype))
     return Products(A, threads=problem.threads, meter=problem.meter).written_out()
