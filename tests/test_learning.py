@@ -141,3 +141,12 @@ def test_the_learned_models_can_be_given():
     assert_close(
         fg.solve(A, result.prior, result.likelihood, init=result, tol=1e-9).x, result.x, 1e-6
     )
+
+
+@pytest.mark.parametrize("method", ["auto", "ep", "vamp"])
+def test_exact_sites_do_not_end_a_run_before_it_has_learned(method):
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((90, 12))
+    y = A @ rng.standard_normal(12) + rng.standard_normal(90) / 10
+    result = fg.solve(A, fg.priors.Gaussian(var=1), fg.likelihoods.Gaussian(y), method=method)
+    assert result.likelihood.var == pytest.approx(np.linalg.lstsq(A, y)[1][0] / 78, 0.05)

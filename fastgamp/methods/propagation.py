@@ -74,16 +74,12 @@ class Propagation(Method):
     def step(self) -> Step | None:
         if self._is_quiet and self.throttle.steps == tuning.QUIET_STEPS:
             self._end_quiet_trial()
-        throttle, start = self.throttle, self.start
-        if throttle.steps and start.learns:
-            rows, columns = (_evidence(self.messages()[k], self.occupied[k]) for k in (0, 1))
-            start.prior.advance(columns, throttle.theta)
-            if not self._is_quiet:
-                start.likelihood.advance(rows, throttle.theta)
-            self._denoise()
+        throttle, unlearned = self.throttle, 0.0
+        if self.start.learns:
+            unlearned = self._learn() if throttle.steps else 1.0
         self.advance(*self.denoised, throttle.theta)
         self._denoise()
-        (x, x_var), residual = self.denoised[1], self.residual()
+        (x, x_var), residual = self.denoised[1], max(self.residual(), unlearned)
         if math.isfinite(residual + x_var.sum()) and energy(x) <= self._most_energy:
             step = throttle.report(residual, float(x_var.sum()), x - self.columns.mean)
             if self._is_quiet:  # it has not converged, nor may its pace count against what follows
@@ -117,6 +113,21 @@ class Propagation(Method):
             x_var.sum() - self.throttle.variance,
         )
         return float(abs(change) / first) if first else 0.0
+
+    def _learn(self) -> float:
+        """Return how far that moved a Gaussian model, whose exact sites leave no residual."""
+        start, theta, before = self.start, self.throttle.theta, self.denoised
+        rows, columns = (_evidence(self.messages()[k], self.occupied[k]) for k in (0, 1))
+        start.prior.advance(columns, theta)
+        if not self._is_quiet:
+            start.likelihood.advance(rows, theta)
+        self._denoise()
+        moves = [0.0]
+        for k, own in enumerate((rows, columns)):
+            if own.model.traits.gaussian:
+                side = Side(before[k][0], own.field, own.spread)
+                moves.append(_change(side, self.denoised[k], own.weights, self.problem.A.precision))
+        return max(moves)
 
     def _end_quiet_trial(self) -> None:
         self._is_quiet, leverages = False, self.denoised[0][1] * self.rows.spread
