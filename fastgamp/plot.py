@@ -62,7 +62,9 @@ def estimate(
         bounds = result.credible_interval(level)
     except ValueError:
         bounds = normal_interval(result.x, result.x_var, (1 - level) / 2)
-    return _with_intervals(result.x, bounds, level, truth, ax)
+    x, low, high = (own.ravel("F") for own in (result.x, *bounds))  # tied columns come in turn
+    truth = np.ravel(truth, "F") if truth is not None and result.x.ndim > 1 else truth
+    return _with_intervals(x, (low, high), level, truth, ax)
 
 
 def intervals(

@@ -186,6 +186,13 @@ LIKELIHOODS = {
         lambda z, model: model.y[0] * z - 5 * math.exp(min(z, 500)),
         BOTH,
     ),
+    "Poisson identity": Entry(
+        lambda z, rng: likelihoods.Poisson(
+            rng.poisson(30 * np.maximum(z + 5, 0)), exposure=30, link="identity", background=150
+        ),
+        lambda z, model: special.xlogy(model.y[0], z + 5) - 30 * z if z >= -5 else -math.inf,
+        BOTH,
+    ),
     "Laplace noise": Entry(
         lambda z, rng: likelihoods.Laplace(rng.laplace(z, 0.1), rate=10),
         lambda z, model: -10 * abs(z - model.y[0]),

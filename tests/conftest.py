@@ -1,3 +1,4 @@
+import json
 import os
 from pathlib import Path
 
@@ -8,6 +9,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 from hypothesis import HealthCheck, settings
 
+from fastgamp.cli import main
 from fastgamp.kernels import parallel
 from fastgamp.matrices import dense
 
@@ -35,3 +37,16 @@ def small_chunks(monkeypatch):
     """Let even a tiny problem be cut into as many chunks as it has threads."""
     monkeypatch.setattr(parallel, "MIN_CHUNK_WORK", 1)
     monkeypatch.setattr(dense, "MIN_ROWS_PER_CHANNEL", 1)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs a command in an empty folder, and gives its summary or its error."""
+    monkeypatch.chdir(tmp_path)
+
+    def summary(*words, codes=(0,)):
+        code, output = main([*map(str, words), "--json"]), capsys.readouterr()
+        assert code in codes, output.err
+        return output.err if code == 2 else json.loads(output.out)
+
+    return summary

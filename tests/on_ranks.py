@@ -85,6 +85,15 @@ def reach_optima(folder):
     assert "no optimum" in separated.solve(distribute(separated.A[rows]), rows).measures
 
 
+def tie_columns(folder):
+    A, y = SCENARIOS["damping"].A, np.arange(M) % 3
+    models = fg.priors.GroupLasso(rate=9), fg.likelihoods.Multinomial
+    found = fg.solve(distribute(A[ROWS]), models[0], models[1](y[ROWS], classes=3), mode="map")
+    assert_close(found.x, fg.solve(A, models[0], models[1](y), mode="map").x, 1e-5)
+    with pytest.raises(ValueError, match="classes on all ranks"):
+        fg.solve(block(A), models[0], models[1](y[ROWS], classes=3 + IS_LAST), mode="map")
+
+
 def raise_together(folder):
     scenario = SCENARIOS["damping"]
     A, spoiled = block(scenario.A), scenario.A.copy()

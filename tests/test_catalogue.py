@@ -18,8 +18,14 @@ INPUTS, VARIANCES = (-30, -1.3, 0.4, 2.1, 25), (1e-3, 0.7, 100)
 def test_the_catalogue_is_complete():
     rng = np.random.default_rng(0)
     measured = {type(entry.model(np.ones(2), rng)).__name__ for entry in LIKELIHOODS.values()}
-    assert measured == set(likelihoods.__all__) - {"Likelihood"}
-    separable = set(priors.__all__) - {"Prior", "Blocks", "PlugAndPlay"}
+    assert measured == set(likelihoods.__all__) - {"Likelihood", "Blocks", "Multinomial"}
+    separable = set(priors.__all__) - {
+        "Prior",
+        "Blocks",
+        "PlugAndPlay",
+        "GroupLasso",
+        "GroupSparse",
+    }
     assert {type(entry.model).__name__ for entry in PRIORS.values()} == separable
 
 

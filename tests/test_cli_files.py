@@ -1,6 +1,5 @@
 """The commands that work on files."""
 
-import json
 import re
 from pathlib import Path
 
@@ -17,18 +16,6 @@ from tests.problems import assert_close, normal, ridge, sparse_recovery
 from tests.test_sampling import SPARSE, with_twins
 
 STORED = Path(__file__).parent / "stored"
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def summary(*words, codes=(0,)):
-        code, output = main([*map(str, words), "--json"]), capsys.readouterr()
-        assert code in codes, output.err
-        return output.err if code == 2 else json.loads(output.out)
-
-    return summary
 
 
 @pytest.fixture

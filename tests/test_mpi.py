@@ -19,7 +19,7 @@ def launch(ranks, *words):
 
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_ranks_match_one_process_raise_together_and_resume(ranks, tmp_path):
-    own = {2: "reach_optima", 3: "report_uncertainty"}[ranks]
+    own = {2: "reach_optima", 3: "report_uncertainty,tie_columns"}[ranks]
     functions = f"match_one_process,raise_together,resume,{own}"
     done = launch(ranks, "-m", "tests.on_ranks", functions, tmp_path)
     assert (done.returncode, done.stdout.count("finished")) == (0, ranks), done.stderr

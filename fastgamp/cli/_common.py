@@ -83,17 +83,26 @@ class Files:
         return source.vector(name)
 
 
-def write_columns(path: Path, columns: Mapping[str, ArrayLike], **extra: np.ndarray) -> None:
-    """Write CSV, or an ``.npz`` that also holds the `extra` arrays."""
+def write_columns(
+    path: Path,
+    columns: Mapping[str, ArrayLike],
+    classes: list[str] | None = None,
+    **extra: ArrayLike,
+) -> None:
+    """Write CSV, or an ``.npz`` with the `extra` arrays. `classes` name a wide array's columns."""
     if path.suffix.lower() == ".npz":
+        extra |= {"classes": classes} if classes else {}
         with replacing(path) as file:
             np.savez(file, **columns, **extra)  # type: ignore[arg-type]
         return
     real: dict[str, ArrayLike] = {}
     for name, values in columns.items():
-        array = np.asarray(values)
-        parts = {f"{name}_real": array.real, f"{name}_imag": array.imag}
-        real |= parts if array.dtype.kind == "c" else {name: array}
+        each = {name: np.asarray(values)}
+        if np.ndim(values) > 1:
+            each = {f"{name}_{classes[c] if classes else c}": v for c, v in enumerate(each[name].T)}
+        for own, array in each.items():
+            parts = {f"{own}_real": array.real, f"{own}_imag": array.imag}
+            real |= parts if array.dtype.kind == "c" else {own: array}
     write_table(path, real)
 
 

@@ -53,7 +53,8 @@ def _fit(arguments: argparse.Namespace) -> int:
     files.will_write(arguments.output)
     files.will_write(arguments.coefficients, (".npz", ".csv"))
     files.will_plot(arguments.plot)
-    prior = arguments.prior and _models.build("--prior", arguments.prior, fg.priors, files)
+    asked = _models.parse("--prior", [arguments.prior] * bool(arguments.prior), fg.priors, files)
+    prior = _models.build(asked, fg.priors) if asked else None
     source, name = files.open(arguments.data)
     y, column = _response(source, arguments.target, files)
     if y is None:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 import fastgamp as fg
 from fastgamp.common import checks
-from fastgamp.posteriors.sampling.table import can_be_zero, has_pieces
+from fastgamp.posteriors.sampling.table import can_be_zero
 
 
 class Found(NamedTuple):
@@ -49,7 +49,7 @@ def find(
         {"mean": posterior.mean, "var": posterior.var, "low": low, "high": high},
         [partial(fg.plot.intervals, posterior, level=level, names=names)],
     )
-    if has_pieces(result.prior) and can_be_zero(result.prior, n).any():
+    if result.prior.has_pieces(np.iscomplexobj(result.x)) and can_be_zero(result.prior, n).any():
         sets, numbers = posterior.credible_sets(level), np.zeros(n, int)
         for number, members in enumerate(sets, 1):
             numbers[members] = number

@@ -9,17 +9,20 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 import fastgamp as fg
 from fastgamp.cli import _common, _models, _posterior
 from fastgamp.cli._common import FILE_HELP, Commands, Files
+from fastgamp.common import checks
 from fastgamp.files.safety import blamed_on
 from fastgamp.solver.driver import METHODS
 from fastgamp.solver.result import doubt_of, has_messages
 from fastgamp.solver.solver import CHECKPOINT_EVERY, MAX_ITER
 
 _OPTIONS = "mode method stepsize damping max_iter tol threads rotate checkpoint checkpoint_every"
+_PRIOR, _LIKELIHOOD = "bernoulli-gaussian", "gaussian"
 _REPORTED = "status", "converged", "method", "n_iter", "n_sweeps", "misfit"
 
 
@@ -31,11 +34,12 @@ def register(commands: Commands) -> None:
     add("-o", "--output", type=Path, help="write x and x_var as .csv, or z too as .npz")
     add("--plot", type=Path, metavar="FILE", help="draw the estimate and the run's history")
     for flag, module, default in [
-        ("--prior", fg.priors, "bernoulli-gaussian"),
-        ("--likelihood", fg.likelihoods, "gaussian"),
+        ("--prior", fg.priors, _PRIOR),
+        ("--likelihood", fg.likelihoods, _LIKELIHOOD),
     ]:
         names = ", ".join(_models.catalogue(module))
-        add(flag, default=default, help=f"{_models.SYNTAX}. One of {names}; by default {default}")
+        usage = f"One of {names}; by default {default}. For blocks, repeat it with where=VALUE"
+        add(flag, action="append", help=f"{_models.SYNTAX}. {usage}")
     add("--mode", choices=["mmse", "map"], default="mmse")
     add("--method", choices=["auto", *METHODS], default="auto")
     add("--stepsize", choices=["vector", "scalar"], default="vector")
@@ -67,16 +71,26 @@ def _solve(arguments: argparse.Namespace) -> int:
     files.will_write(arguments.output, (".npz", ".csv"))
     files.will_write(arguments.checkpoint)
     files.will_plot(arguments.plot)
-    prior = _models.build("--prior", arguments.prior, fg.priors, files)
+    priors = _models.parse("--prior", arguments.prior or [_PRIOR], fg.priors, files)
+    noises = _models.parse(
+        "--likelihood", arguments.likelihood or [_LIKELIHOOD], fg.likelihoods, files
+    )
+    prior = _models.build(priors, fg.priors)
     (source, name), (y_source, y_name) = files.open(arguments.matrix), files.open(arguments.y)
-    y = y_source.vector(y_name)
+    is_shared_table = y_source is source and source.table is not None
+    y = y_source.vector(y_name, several=not (prior.traits.by_column or is_shared_table))
+    labels = None  # of the columns of x
+    if noises[0].kind is fg.likelihoods.Multinomial and "classes" not in noises[0].parameters:
+        labels, y = _classes(y)
     features = source.matrix(name, [y_name if y_source is source else None, *arguments.ignore])
     with blamed_on(source.path):
         A = fg.prepare(features.X, threads=arguments.threads)
     with blamed_on(y_source.path):
         if len(y) != A.shape[0]:
             raise ValueError(f"it has {len(y)} values, but {source.path} has {A.shape[0]} rows")
-        likelihood = _models.build("--likelihood", arguments.likelihood, fg.likelihoods, files, y)
+        likelihood = _models.build(noises, fg.likelihoods, y)
+    if arguments.posterior and likelihood.n_problems > 1:
+        raise ValueError("--posterior needs an x of one column")
 
     start, options = time.perf_counter(), {name: vars(arguments)[name] for name in _OPTIONS.split()}
     with warnings.catch_warnings(record=True, action="always") as caught:
@@ -88,6 +102,7 @@ def _solve(arguments: argparse.Namespace) -> int:
         "measures": result.measures,
         "prior": _models.describe(result.prior),
         "likelihood": _models.describe(result.likelihood),
+        **({"classes": labels} if labels else {}),
         "seconds": time.perf_counter() - start,
     }
     columns: dict[str, ArrayLike] = {"name": features.names} if features.names else {}
@@ -96,7 +111,7 @@ def _solve(arguments: argparse.Namespace) -> int:
 
     def write() -> None:
         if arguments.output:
-            _common.write_columns(arguments.output, columns, z=result.z, z_var=result.z_var)
+            _common.write_columns(arguments.output, columns, labels, z=result.z, z_var=result.z_var)
 
     write()  # now, so that an interruption of what follows does not lose it
     with warnings.catch_warnings(record=True, action="always") as later:
@@ -107,7 +122,8 @@ def _solve(arguments: argparse.Namespace) -> int:
             drawings = found.drawings
             write()
         elif doubt := has_messages(result) and result.converged and doubt_of(result, A):
-            warnings.warn(f"x_var may be far off, since {doubt}. Add --posterior.", stacklevel=1)
+            remedy = " Add --posterior." * (result.x.ndim == 1)
+            warnings.warn(f"x_var may be far off, since {doubt}.{remedy}", stacklevel=1)
     if arguments.plot:
         drawings.append(functools.partial(fg.plot.history, result))
         with warnings.catch_warnings(action="ignore", category=fg.AccuracyWarning):
@@ -116,6 +132,13 @@ def _solve(arguments: argparse.Namespace) -> int:
     for warning in (*(caught or ()), *(later or ())):
         print(f"fastgamp: {warning.message}", file=sys.stderr)
     return _common.CONVERGED if result.converged else _common.NOT_CONVERGED
+
+
+def _classes(y: np.ndarray) -> tuple[list[str], np.ndarray]:
+    """The distinct labels, in order, and each row's place among them."""
+    is_text = y.dtype.kind not in "biufc"
+    labels, places = np.unique(y if is_text else checks.real_vector("y", y), return_inverse=True)
+    return [str(label) if is_text else str(label).removesuffix(".0") for label in labels], places
 
 
 def _diagnose(arguments: argparse.Namespace) -> int:

@@ -106,8 +106,11 @@ class Source:
         names = self.table.names
         return Features(self.table.numbers(indices), names and [names[k] for k in indices])
 
-    def vector(self, name: str | None = None) -> np.ndarray:
-        """The vector or column of this `name`, or else the evident one. Labels may be text."""
+    def vector(self, name: str | None = None, several: bool = False) -> np.ndarray:
+        """The vector or column of this `name`, or else the evident one. Labels may be text.
+
+        If there may be `several`, they are the columns of an array.
+        """
         if self._genotypes:
             checks.choice(f"the vector of {self.path}", name or "phenotype", ["phenotype"])
             return self._genotypes.phenotype()
@@ -118,10 +121,12 @@ class Source:
                 return self.table.labels(0 if name is None else self.table.index(name))
             else:
                 found = self.table.numbers(range(self.table.width))
-            if len(found.shape) != 1 and (len(found.shape) != 2 or 1 not in found.shape):
+            is_wide = len(found.shape) == 2 and 1 not in found.shape
+            if len(found.shape) not in (1, 2) or (is_wide and not several):
                 choose = "; name a column, as FILE:NAME" if self.table else ""
                 raise ValueError(f"expected a vector, but found shape {found.shape}{choose}")
-            flat = np.asarray(getattr(found, "toarray", lambda: found)()).ravel()
+            flat = np.asarray(getattr(found, "toarray", lambda: found)())
+            flat = flat if is_wide else flat.ravel()
             return flat.astype(str) if flat.dtype.kind in "SU" else checks.numeric_array("it", flat)
 
     def _array(self, name: str | None, usual: tuple[str, ...]) -> Stored:

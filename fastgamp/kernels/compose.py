@@ -1,8 +1,8 @@
-"""Tasks that wrap other tasks: for blocks, for masks, for centring, and for shared sweeps."""
+"""Tasks that wrap other tasks: for blocks, for centring, and for shared sweeps."""
 
 import numpy as np
 
-from fastgamp.kernels.jit import jit
+from fastgamp.kernels.jit import jit, summing
 from fastgamp.kernels.memory import BLOCK
 from fastgamp.kernels.task import call, span
 
@@ -12,7 +12,7 @@ def relay(
     chunk: int,
     start: int,
     stop: int,
-    offset: int,
+    runs: np.ndarray,
     inputs: np.ndarray,
     outputs: np.ndarray,
     denoiser: int,
@@ -20,38 +20,27 @@ def relay(
     own_outputs: np.ndarray,
     rest: int,
 ) -> None:
-    """Hand `denoiser` the entries that it owns, from `offset` on, and then run the task `rest`."""
-    end = min(stop - offset, own_inputs.shape[1])
-    for first in range(max(start - offset, 0), end, BLOCK):
-        length = min(BLOCK, end - first)
-        for plane in span(0, len(inputs)):
-            for k in range(first, first + length):
-                own_inputs[plane, k] = inputs[plane, offset + k]
-        call(denoiser, chunk, first, first + length)
-        for plane in span(0, len(inputs)):
-            for k in range(length):
-                outputs[chunk, plane, offset + first - start + k] = own_outputs[chunk, plane, k]
+    """Hand `denoiser` the entries that it owns, and then run the task `rest`.
+
+    `runs` has a column for each range of them, in order: its two ends, and its first own index.
+    """
+    run, beyond = 0, runs.shape[1]
+    while run < beyond:  # find the first that ends after `start`
+        middle = (run + beyond) // 2
+        run, beyond = (run, middle) if runs[1, middle] > start else (middle + 1, beyond)
+    while run < runs.shape[1] and runs[0, run] < stop:
+        end = min(runs[1, run], stop)
+        for first in range(max(runs[0, run], start), end, BLOCK):
+            length, own = min(BLOCK, end - first), first - runs[0, run] + runs[2, run]
+            for plane in span(0, len(inputs)):
+                for k in range(length):
+                    own_inputs[plane, own + k] = inputs[plane, first + k]
+            call(denoiser, chunk, own, own + length)
+            for plane in span(0, own_outputs.shape[1]):
+                for k in range(length):
+                    outputs[chunk, plane, first - start + k] = own_outputs[chunk, plane, k]
+        run += 1
     call(rest, chunk, start, stop)
-
-
-@jit
-def mask(
-    chunk: int,
-    start: int,
-    stop: int,
-    denoiser: int,
-    observed: np.ndarray,
-    inputs: np.ndarray,
-    outputs: np.ndarray,
-) -> None:
-    """Run a likelihood's `denoiser`, but leave z at its prediction where nothing is observed."""
-    call(denoiser, chunk, start, stop)
-    planes = len(inputs)
-    for i in range(start, stop):
-        if not observed[i]:
-            for plane in range(planes):
-                outputs[chunk, plane, i - start] = 0
-                outputs[chunk, planes + plane, i - start] = inputs[plane, i]
 
 
 @jit
@@ -113,6 +102,55 @@ def hand_over(
             for i in span(first, last):
                 shared_outputs[shared, i] = outputs[own, i]
     call(rest, chunk, start, stop)
+
+
+@jit
+def interleave(
+    chunk: int,
+    start: int,
+    stop: int,
+    k: int,
+    first_problem: int,
+    planes: np.ndarray,
+    apart_inputs: np.ndarray,
+    inputs: np.ndarray,
+    task: int,
+    outputs: np.ndarray,
+    apart_outputs: np.ndarray,
+) -> None:
+    """Run `task` on vectors that hold `k` problems in turn, while a sweep holds those apart.
+
+    `planes` has a row for each problem from the first that the sweep has, with its planes there.
+    """
+    rows, stride = max(BLOCK // k, 1), np.uint64(k)
+    for first in range(start, stop, rows):
+        last = min(first + rows, stop)
+        for c in range(len(planes)):
+            place = np.uint64(first_problem + c)
+            for own in span(0, len(inputs)):
+                plane = planes[c, own]
+                for i in span(first, last):
+                    inputs[own, i * stride + place] = apart_inputs[plane, i]
+        call(task, chunk, first * k, last * k)
+        for c in range(len(planes)):
+            place = np.uint64(first_problem + c)
+            for own in span(0, len(outputs)):
+                plane = planes[c, own]
+                for i in span(first, last):
+                    apart_outputs[plane, i] = outputs[own, i * stride + place]
+
+
+@summing
+def weigh_tied(
+    chunk: int, start: int, stop: int, z: np.ndarray, weights: np.ndarray, ties: np.ndarray, k: int
+) -> None:
+    """Multiply each `k` neighbours by ``-ties ties^T``, with `weights` for its diagonal."""
+    for first in range(start, stop, k):
+        total = 0.0
+        for i in span(first, first + k):
+            total += ties[i] * z[i]
+        for i in span(first, first + k):
+            z[i] = weights[i] * z[i] - ties[i] * (total - ties[i] * z[i])
 
 
 @jit

@@ -43,6 +43,7 @@ class Batch(NamedTuple):
     owners: np.ndarray
     outputs: np.ndarray
     sums: np.ndarray  # planes for each chunk: the even stages', then the odd ones'
+    places: np.ndarray  # of each column, in its own part of the prior
 
 
 @jit
@@ -62,7 +63,7 @@ def sweep(
     """A stage replies to one batch and gathers the next. All chunks must have ended the last.
 
     `rows` has the planes of miss and doubt, and `columns` gets those of the prior's input. For each
-    part of the prior, `priors` has its denoiser's address and its first column.
+    part of the prior, `priors` has its denoiser's address.
     """
     for stage in range(start, stop):
         if stage > 0:
@@ -116,7 +117,7 @@ def _reply(
     parts: Static,
     room: Batch,
     sums: np.ndarray,
-    prior: np.ndarray,
+    prior: int,
 ) -> None:
     """Turn the batch's inputs into new messages: in place if it is long, or else in the outputs."""
     starts, shift, inputs = A.starts[chunk], _shift(chunk, batch, A, room), room.inputs
@@ -132,8 +133,8 @@ def _reply(
         if batch[IS_LONG]:
             # One row moves x so little that the denoiser is linear. For a Gaussian that is exact.
             write(inputs, np.uint64(spare), (field, precision))
-            room.owners[spare] = j - prior[1]
-            call(prior[0], chunk, spare, spare + 1)
+            room.owners[spare] = room.places[j]
+            call(prior, chunk, spare, spare + 1)
             x, x_var = read(room.outputs[chunk], np.uint64(0), parts)
             for k in entries:
                 own = read(inputs, k, parts)
@@ -144,9 +145,9 @@ def _reply(
                 own = read(inputs, k, parts)
                 rest = field - OUT_OF_COLUMN * own[0], precision - OUT_OF_COLUMN * own[1]
                 write(inputs, k, rest)
-                room.owners[k] = j - prior[1]
+                room.owners[k] = room.places[j]
     if not batch[IS_LONG]:
-        call(prior[0], chunk, starts[batch[FIRST]] + shift, starts[batch[LAST]] + shift)
+        call(prior, chunk, starts[batch[FIRST]] + shift, starts[batch[LAST]] + shift)
 
 
 @jit

@@ -141,3 +141,30 @@ def joined_tails(left_t: float, right_t: float) -> tuple[float, float, float, fl
     gap = left_mean + right_mean
     var = left * left_var + right * right_var + left * right * gap * gap
     return left, right, gap, right * right_mean - left * left_mean, var
+
+
+@jit
+def bessel(t: float) -> tuple[float, float, float]:
+    """``exp(-t) I_0(t)``, ``I_1(t) / I_0(t)``, and 1 minus that, for ``t >= 0``."""
+    term_0 = term_1 = total = 1.0
+    if t < 25:
+        odd = 1.0
+        for k in range(1, 12 + int(1.2 * t)):
+            term_0 *= t * t * (0.25 / (k * k))
+            total, odd = total + term_0, odd + term_0 / (k + 1)
+        ratio = t / 2 * odd / total
+        return math.exp(-t) * total, ratio, 1 - ratio
+    difference = 0.0  # Hankel's expansions
+    for k in range(1, 16):
+        term_0 *= (2 * k - 1) ** 2 / (8 * k * t)
+        term_1 *= ((2 * k - 1) ** 2 - 4) / (8 * k * t)
+        total, difference = total + term_0, difference + term_0 - term_1
+    return total / math.sqrt(2 * math.pi * t), 1 - difference / total, difference / total
+
+
+@jit
+def log_normal_tail(t: float) -> float:
+    """The logarithm of the chance that a standard normal exceeds t."""
+    if t < 4:
+        return math.log(math.erfc(t * math.sqrt(0.5)) / 2)
+    return -t * t / 2 - math.log(math.sqrt(2 * math.pi) * normal_tail(t)[0])

@@ -16,7 +16,6 @@ import numpy as np
 
 from fastgamp.kernels.entrywise import entries
 from fastgamp.kernels.jit import inline, summing
-from fastgamp.kernels.memory import BLOCK
 from fastgamp.kernels.task import Static, call, constant, span
 
 # Entries of `controls`.
@@ -77,8 +76,8 @@ def update(
     change = amplified = size = rounding = step = response = slopes = 0.0
 
     # Each loop touches few arrays, or the vectoriser gives up on proving them distinct.
-    for start_of_block in range(start, stop, BLOCK):
-        first, length = np.uint64(start_of_block), min(BLOCK, stop - start_of_block)
+    for start_of_block in range(start, stop, len(own)):
+        first, length = np.uint64(start_of_block), min(len(own), stop - start_of_block)
         if prescribed:
             for k in span(0, length):
                 inputs[last, first + k] = scale * entries(weights, first + k)[0]

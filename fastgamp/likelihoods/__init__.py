@@ -1,6 +1,7 @@
 """Likelihoods: how each measurement y_i depends on z_i = (A x)_i."""
 
 from fastgamp.likelihoods._base import Likelihood
+from fastgamp.likelihoods._blocks import Blocks
 from fastgamp.likelihoods._custom import Custom
 from fastgamp.likelihoods._gaussian import Exact, Gaussian
 from fastgamp.likelihoods._hinge import Hinge
@@ -9,11 +10,12 @@ from fastgamp.likelihoods._laplace import Laplace
 from fastgamp.likelihoods._logistic import Logistic
 from fastgamp.likelihoods._magnitude import Magnitude
 from fastgamp.likelihoods._masked import Masked
+from fastgamp.likelihoods._multinomial import Multinomial
 from fastgamp.likelihoods._outliers import Outliers
 from fastgamp.likelihoods._poisson import Poisson
 from fastgamp.likelihoods._probit import Probit
 
 __all__ = [
-    "Custom", "Exact", "Gaussian", "Hinge", "Interval", "Laplace", "Likelihood", "Logistic",
-    "Magnitude", "Masked", "Outliers", "Poisson", "Probit",
+    "Blocks", "Custom", "Exact", "Gaussian", "Hinge", "Interval", "Laplace", "Likelihood",
+    "Logistic", "Magnitude", "Masked", "Multinomial", "Outliers", "Poisson", "Probit",
 ]  # fmt: skip

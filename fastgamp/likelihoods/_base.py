@@ -1,14 +1,17 @@
 """The interface of a likelihood."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import ClassVar, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgamp.common import Pair, Reals, checks
 from fastgamp.kernels.jit import inline
-from fastgamp.model.base import Mode, Model, Values
+from fastgamp.kernels.task import Task
+from fastgamp.likelihoods._weights import Density, Quadrature, weighted
+from fastgamp.model.base import Learn, Mode, Model, Parameter, Part, Slot, Values
 
 Z = TypeVar("Z", float, complex)
 Outputs = tuple[Z, float, Z, float]  # s, nu_s, z, z_var
@@ -16,6 +19,7 @@ Mean = Callable[[Reals], float]  # averages over the rows that count, on every p
 
 # Learning starts from noise with this share of the measurements' power.
 FIRST_NOISE = 0.1
+NUDGE = 1e-3  # of a parameter, for the slope of an evidence that only a quadrature gives
 
 
 @inline
@@ -30,15 +34,34 @@ def through_noise(p: Z, p_var: float, var: float, s: Z, u: Z, kept: float) -> Ou
 
 
 class Noise(NamedTuple):
-    """The measurements and the variance of the Gaussian noise on z, in a model that has them."""
+    """The measurements less their offset, the variance of any Gaussian noise, and the weights."""
 
-    y: np.ndarray
-    var: Reals
-    observed: Reals
+    y: Parameter
+    var: Reals  # 1 if the model has none, or has yet to learn it
+    weights: Reals  # 0 where a row is masked
+
+    @property
+    def observed(self) -> Reals:
+        return 1.0 * (self.weights > 0)
 
 
 class Likelihood(Model["Likelihood"]):
-    """A separable likelihood, ``p(y | z) = prod_i p(y_i | z_i)``."""
+    """A likelihood of independent rows, ``prod_i p(y_i | z_i + offset_i)^weights_i``.
+
+    Parameters
+    ----------
+    weights : float or array_like
+        How many times each row counts, at least 0. It need not be a whole number.
+    offset : float, complex or array_like
+        A known term, which is added to z. Results give z without it.
+    """
+
+    _: dataclasses.KW_ONLY
+    weights: checks.NonNegative = 1.0
+    offset: checks.Location = 0.0
+
+    optional: ClassVar[Sequence[str]] = ("weights", "offset")
+    density = cast(Density | None, None)  # which a weight in MMSE mode needs
 
     # A denoiser maps (p, p_var) to (s, nu_s, z, z_var) under p(y | z) N(z; p, p_var), where
     #     s = (p - z) / p_var,    nu_s = (1 - z_var / p_var) / p_var.
@@ -47,13 +70,18 @@ class Likelihood(Model["Likelihood"]):
     kind = "likelihood"
     n_outputs = 2
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not self.is_default("offset"):  # it gives z a scale and a sign
+            vars(self).update(traits=self.traits._replace(sign_only=False, magnitude_only=False))
+
     def denoise(self, p: ArrayLike, p_var: ArrayLike, mode: Mode = "mmse") -> Pair:
         """Estimate z from y and the prediction ``z ~ N(p, p_var)``.
 
         Parameters
         ----------
         p : array_like
-            One prediction for each entry of y.
+            One prediction for each entry of y; for `Multinomial`, a row of them.
         p_var : float or array_like
             Its variance, at least 0.
         mode : {"mmse", "map"}
@@ -64,27 +92,99 @@ class Likelihood(Model["Likelihood"]):
         z, z_var : ndarray
             The estimate ``g(p)``, and ``p_var * g'(p)``: in MMSE mode, the posterior variance.
         """
-        predicted, variance = checks.vector("p", p), checks.non_negative("p_var", p_var)
-        checks.length("p_var", variance, len(predicted), f"p has {len(predicted)}")
-        return self.evaluate_given("p", mode, predicted, variance)[1]
+        return self.denoised("p", p, p_var, mode)[1]
+
+    def check_mode(self, mode: Mode) -> None:
+        super().check_mode(mode)
+        if self._needs_density(mode) and not self.density:
+            raise ValueError(
+                f"{self.title} takes only weights of 0 and 1 in MMSE mode, since it has no density"
+                " to raise to a power"
+            )
+
+    def parts(self) -> list[Part["Likelihood"]]:
+        return [Part(self, observed=1.0 * (self.weights > 0))]
+
+    def reweighted(self, weights: Parameter, offset: Parameter) -> Self:
+        """A copy with further weights and offsets. A vector has one for each row."""
+        if self.n_problems > 1:
+            weights, offset = (v[:, None] if np.ndim(v) == 1 else v for v in (weights, offset))
+        own = {"weights": self.weights * weights, "offset": self.offset + offset}
+        return dataclasses.replace(self, **own)
+
+    def take_weights(self) -> tuple[Parameter, Parameter] | None:
+        """Remove a new compound model's own weights and offset, which its parts are to get."""
+        given, is_plain = (self.weights, self.offset), self._is_plain
+        vars(self).update(weights=1.0, offset=0.0)
+        return None if is_plain else given
 
     def noise(self) -> Noise:
-        """y and `var`, through any wrapper. A model without a `var` gives 1."""
-        ((model, _, observed),) = self.parts()
-        return Noise(getattr(model, "y", np.zeros(0)), getattr(model, "var", 1.0), observed)
+        """y and `var`, through any wrapper."""
+        y, var = getattr(self, "y", 0.0), getattr(self, "var", 1.0)
+        y = y if self._is_plain else y - self.offset
+        return Noise(y, 1.0 if isinstance(var, Learn) else var, self.weights)
 
     def power(self, mean: Mean) -> float:
         """What the measurements suggest for the mean of ``|z|^2``."""
         return mean(abs(self.noise().y) ** 2)
+
+    def anchor(self) -> Reals:
+        """A z at which the slopes show the scale of the problem's steps."""
+        return 0.0
 
     def guess(self, power: float) -> Values:
         """Starts for the learnable parameters, if ``|z|^2`` is about `power`."""
         return {"var": FIRST_NOISE * power}
 
     def scores(self, p: np.ndarray, p_var: np.ndarray) -> Values:
+        plain = self.with_values(weights=1.0, offset=0.0).plain_scores(p + self.offset, p_var)
+        if not self._needs_density("mmse"):
+            return plain
+        for name, each in plain.items():
+            value, is_odds = getattr(self, name), self.learnable[name] == "probability"
+            moved = (value * f / (1 + is_odds * value * (f - 1)) for f in np.exp([NUDGE, -NUDGE]))
+            up, down = (self._evidence(p, p_var, name, own) for own in moved)
+            slopes = (up - down) / (2 * NUDGE)
+            plain[name] = np.where(np.isfinite(slopes), slopes, self.weights * each)
+        return plain
+
+    def plain_scores(self, p: np.ndarray, p_var: np.ndarray) -> Values:
+        """`scores`, for a model without weights or an offset."""
         # Where `var` is that of Gaussian noise on z, the evidence obeys the heat equation.
         s, nu_s = self.evaluate("mmse", p, p_var)[0]
         return {"var": (1 + np.iscomplexobj(p)) / 2 * self.noise().var * (abs(s) ** 2 - nu_s)}
+
+    def bind(self, slot: Slot) -> Task:
+        return self.bind_plain(slot) if self._is_plain else self._weighted(slot)[0]
+
+    def bind_plain(self, slot: Slot) -> Task:
+        """The denoiser without weights or an offset."""
+        return super().bind(slot)
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.is_default("weights") and self.is_default("offset")
+
+    def _needs_density(self, mode: Mode) -> bool:
+        is_mean = mode == "mmse" and not self.traits.gaussian and not self.is_default("weights")
+        return is_mean and bool(np.any((self.weights != 0) & (self.weights != 1)))
+
+    def _weighted(self, slot: Slot) -> tuple[Task, np.ndarray]:
+        """The denoiser, and where its quadrature leaves the log evidence."""
+        quadrature, evidence = None, np.empty(slot.inputs.shape[1])
+        if self.density and self._needs_density(slot.mode):
+            quadrature = Quadrature(self.density, self.arguments(slot.precision), evidence)
+        return weighted(self.bind_plain, slot, self.weights, self.offset, quadrature), evidence
+
+    def _evidence(self, p: np.ndarray, p_var: np.ndarray, name: str, value: float) -> np.ndarray:
+        slot = self.slot_for("mmse", p, p_var)
+        task, evidence = self.with_values(**{name: value})._weighted(slot)  # noqa: SLF001
+        task(0, 0, len(p))
+        return evidence
+
+    def ties(self, s: np.ndarray) -> np.ndarray:
+        """With a `stride`, the t that makes ``-t t^T`` the Hessian off its diagonal, given s."""
+        raise NotImplementedError
 
     def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Random measurements of `z`, to replace y."""

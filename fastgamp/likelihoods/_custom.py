@@ -43,6 +43,8 @@ class Custom(user.UserModel[Likelihood], Likelihood):
         Which of the two `function` computes.
     convex : bool
         Whether ``-log p(y | z)`` is convex in z, which allows a MAP run's guaranteed fall-back.
+    weights, offset : float or array_like
+        See `Likelihood`. In MMSE mode a weight must be 0 or 1, since the density is not known.
     """
 
     function: user.CheckedFunction

@@ -8,7 +8,7 @@ import numpy as np
 from fastgamp.common import Reals, checks
 from fastgamp.kernels.jit import inline
 from fastgamp.likelihoods._base import Likelihood, Outputs, noise_like
-from fastgamp.model.base import LEARN, Traits
+from fastgamp.model.base import LEARN, Traits, Values
 
 
 @inline
@@ -34,6 +34,8 @@ class Gaussian(Likelihood):
         The measurements, real or complex.
     var : float or array_like
         The noise variance. 0 means exact, to the precision of A. Learned if left out.
+    weights, offset : float or array_like
+        See `Likelihood`.
     """
 
     y: checks.Vector
@@ -47,6 +49,11 @@ class Gaussian(Likelihood):
     def arguments(self, precision: float) -> tuple[object, ...]:
         return self.y, at_least_rounding(self.var, self.y, precision)
 
+    def scores(self, p: np.ndarray, p_var: np.ndarray) -> Values:
+        (s, nu_s), weights = self.evaluate("mmse", p, p_var)[0], self.weights
+        found = self.var / np.where(weights, weights, 1.0) * (abs(s) ** 2 - nu_s) + (1 - weights)
+        return {"var": (1 + np.iscomplexobj(p)) / 2 * found}
+
     def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return z + noise_like(z, self.var, rng)
 
@@ -58,6 +65,8 @@ class Exact(Gaussian):
     ----------
     y : array_like
         The measurements, real or complex.
+    weights, offset : float or array_like
+        See `Likelihood`.
     """
 
     var: ClassVar[float] = 0.0  # type: ignore[misc]

@@ -8,8 +8,10 @@ import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import jit
-from fastgamp.kernels.special import truncated_normal
+from fastgamp.kernels.quadrature import on_line
+from fastgamp.kernels.special import log_normal_tail, truncated_normal
 from fastgamp.likelihoods._base import Likelihood, Mean, Outputs, through_noise
+from fastgamp.likelihoods._weights import Density
 from fastgamp.model.base import Parameter, Traits
 
 
@@ -43,6 +45,19 @@ def interval_map(p: float, p_var: float, low: float, high: float, var: float) ->
     return pull, curvature * scale, z, p_var * scale
 
 
+@jit
+def _loss(z: float, low: float, high: float, var: float) -> float:
+    if var == 0:
+        return 0.0 if low <= z <= high else math.inf
+    deviation = math.sqrt(var)
+    near, length = max(low - z, z - high) / deviation, (high - low) / deviation
+    if length * (abs(near) + 1) < 1e-4:  # the two tails would cancel
+        return ((near + length / 2) ** 2 + math.log(var)) / 2 - math.log(high - low or 1.0)
+    tail = log_normal_tail(near)
+    far = log_normal_tail(near + length) if length < math.inf else -math.inf
+    return -tail - math.log(-math.expm1(far - tail))
+
+
 _Ends = Annotated[Parameter, lambda name, value: checks.bound(name, np.atleast_1d(value))]
 
 
@@ -58,6 +73,8 @@ class Interval(Likelihood):
         One value of each for every measurement.
     var : float or array_like
         The noise variance, at least 0. ``Learn()`` learns it.
+    weights, offset : float or array_like
+        See `Likelihood`.
     """
 
     low: _Ends
@@ -66,6 +83,7 @@ class Interval(Likelihood):
     var: checks.NonNegative = 0.0
 
     denoisers = {"mmse": interval, "map": interval_map}
+    density = Density(on_line, _loss, interval_map)
     learnable = {"var": "scale"}
     traits = Traits(convex=True)
 
@@ -77,5 +95,5 @@ class Interval(Likelihood):
         vars(self).update(traits=self.traits._replace(smooth=bool(np.all(self.var))))
 
     def power(self, mean: Mean) -> float:
-        ends = np.nan_to_num([self.low, self.high], posinf=0, neginf=0)
+        ends = np.nan_to_num([self.low - self.offset, self.high - self.offset], posinf=0, neginf=0)
         return mean(np.max(ends**2, axis=0))

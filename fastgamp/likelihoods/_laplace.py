@@ -7,8 +7,10 @@ import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline, jit
+from fastgamp.kernels.quadrature import on_line
 from fastgamp.kernels.special import joined_tails
 from fastgamp.likelihoods._base import Likelihood, Outputs
+from fastgamp.likelihoods._weights import Density
 from fastgamp.model.base import Traits
 
 
@@ -45,6 +47,11 @@ def laplace_map(p: float, p_var: float, y: float, rate: float) -> Outputs[float]
     return kink_map(p, p_var, y, rate, rate)
 
 
+@inline
+def _loss(z: float, y: float, rate: float) -> float:
+    return rate * abs(z - y)
+
+
 class Laplace(Likelihood):
     """``p(y | z) = rate / 2 * exp(-rate |y - z|)``. In MAP mode, least absolute deviations.
 
@@ -54,6 +61,8 @@ class Laplace(Likelihood):
         The real measurements.
     rate : float or array_like
         Above 0.
+    weights, offset : float or array_like
+        See `Likelihood`.
     """
 
     y: checks.RealVector
@@ -61,6 +70,7 @@ class Laplace(Likelihood):
     rate: checks.Positive
 
     denoisers = {"mmse": laplace, "map": laplace_map}
+    density = Density(on_line, _loss, laplace_map)
     traits = Traits(convex=True, smooth=False)
 
     def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:

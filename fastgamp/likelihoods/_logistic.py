@@ -6,9 +6,11 @@ import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline, jit
+from fastgamp.kernels.quadrature import on_line
 from fastgamp.kernels.special import decay, margin_prox
 from fastgamp.likelihoods._base import Likelihood, Mean, Outputs
 from fastgamp.likelihoods._probit import probit
+from fastgamp.likelihoods._weights import Density
 from fastgamp.model.base import Traits
 
 
@@ -79,6 +81,11 @@ def logistic_map(p: float, p_var: float, y: float) -> Outputs[float]:
     return -y * pull, curvature * scale, y * margin, p_var * scale
 
 
+@inline
+def _loss(z: float, y: float) -> float:
+    return max(-y * z, 0.0) + math.log1p(math.exp(-abs(z)))
+
+
 class Logistic(Likelihood):
     """``p(y | z) = 1 / (1 + exp(-y z))`` for y in -1, +1.
 
@@ -86,11 +93,14 @@ class Logistic(Likelihood):
     ----------
     y : array_like
         Labels: 0/1, -1/+1 or bool. They are kept as -1/+1.
+    weights, offset : float or array_like
+        See `Likelihood`.
     """
 
     y: checks.Labels
 
     denoisers = {"mmse": logistic, "map": logistic_map}
+    density = Density(on_line, _loss, logistic_map)
     traits = Traits(convex=True)
 
     def power(self, mean: Mean) -> float:

@@ -6,28 +6,15 @@ from dataclasses import KW_ONLY
 import numpy as np
 
 from fastgamp.common import checks
-from fastgamp.kernels.jit import inline, jit
-from fastgamp.kernels.special import is_complex
+from fastgamp.kernels.jit import inline
+from fastgamp.kernels.quadrature import on_rings
+from fastgamp.kernels.special import bessel, is_complex
 from fastgamp.likelihoods._base import Likelihood, Outputs, noise_like, through_noise
 from fastgamp.likelihoods._gaussian import at_least_rounding
+from fastgamp.likelihoods._weights import Density
 from fastgamp.model.base import Traits
 
-
-@jit
-def _bessel_ratio(t: float) -> tuple[float, float]:
-    """``I_1(t) / I_0(t)``, and 1 minus it."""
-    if t < 25:
-        ratio = 0.0
-        for k in range(12 + int(t), 0, -1):
-            ratio = t / (2 * k + t * ratio)
-        return ratio, 1 - ratio
-    term_0 = term_1 = total = 1.0  # Hankel's expansions
-    difference = 0.0
-    for k in range(1, 16):
-        term_0 *= (2 * k - 1) ** 2 / (8 * k * t)
-        term_1 *= ((2 * k - 1) ** 2 - 4) / (8 * k * t)
-        total, difference = total + term_0, difference + term_0 - term_1
-    return 1 - difference / total, difference / total
+FINEST = 1e-9  # of y: the least noise that a quadrature can resolve
 
 
 @inline
@@ -35,12 +22,26 @@ def magnitude(p: complex, p_var: float, y: float, var: float) -> Outputs[complex
     # z + noise has the modulus y, and a phase (or sign) that leans towards that of p.
     total, size = p_var + var, abs(p)
     if is_complex(p):
-        lean, rest = _bessel_ratio(2 * y * size / total)
+        _, lean, rest = bessel(2 * y * size / total)
     else:
         lean, rest = math.tanh(y * size / total), 2 / (1 + math.exp(2 * y * size / total))
     u = p * (y * lean / size if size else 0.0)
     kept = y * y * rest * (1 + lean) / total
     return through_noise(p, p_var, var, (p - u) * (1 / total), u, kept)
+
+
+@inline
+def _loss(radius: complex, y: float, var: float) -> float:
+    r, var = radius.real, max(var, (FINEST * y) ** 2)
+    if is_complex(radius):
+        return (r - y) ** 2 / var + math.log(var / bessel(2 * y * r / var)[0])
+    return ((r - y) ** 2 / var + math.log(var)) / 2 - math.log1p(math.exp(-2 * y * r / var))
+
+
+@inline
+def _peaks(p: complex, p_var: float, y: float, var: float) -> tuple[float, float, float]:
+    radius = y + (abs(p) - y) * (var / (p_var + var))
+    return 0.0, radius, radius
 
 
 class Magnitude(Likelihood):
@@ -55,6 +56,8 @@ class Magnitude(Likelihood):
         The magnitudes, at least 0.
     var : float or array_like
         The noise variance. 0 means exact, to the precision of A. ``Learn()`` learns it.
+    weights, offset : float or array_like
+        See `Likelihood`.
     """
 
     y: checks.Sizes
@@ -62,6 +65,7 @@ class Magnitude(Likelihood):
     var: checks.NonNegative
 
     denoisers = {"mmse": magnitude}
+    density = Density(on_rings, _loss, _peaks)
     learnable = {"var": "scale"}
     traits = Traits(allows_complex=True, magnitude_only=True)
 

@@ -6,10 +6,10 @@ from typing import Annotated, Self
 
 import numpy as np
 
-from fastgamp.common import checks
-from fastgamp.kernels.compose import mask
+from fastgamp.common import Reals, checks
 from fastgamp.kernels.task import Task
-from fastgamp.likelihoods._base import Likelihood
+from fastgamp.likelihoods._base import Likelihood, Mean, Noise
+from fastgamp.likelihoods._weights import weighted
 from fastgamp.model import several
 from fastgamp.model.base import Parameter, Part, Slot
 
@@ -30,6 +30,8 @@ class Masked(Likelihood):
     likelihood : Likelihood
         For all rows. Any valid value will do where y is missing: ``np.nan_to_num(y)``, say.
     observed : array_like of bool
+    weights, offset : float or array_like
+        See `Likelihood`. They are passed on to `likelihood`.
     """
 
     likelihood: Annotated[Likelihood, _check_likelihood]
@@ -37,16 +39,25 @@ class Masked(Likelihood):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        vars(self).update(traits=self.likelihood.traits)
-        vars(self).update(n_problems=max(self.n_problems, self.likelihood.n_problems))
+        if given := self.take_weights():
+            vars(self).update(likelihood=self.likelihood.reweighted(*given))
+        inner = self.likelihood
+        vars(self).update(traits=inner.traits, stride=inner.stride)
+        vars(self).update(n_problems=max(self.n_problems, inner.n_problems))
 
     def column(self, problem: int, shape: several.Shape) -> Self:
         observed = several.column("observed", self.observed, problem, shape)
         return type(self)(self.likelihood.column(problem, shape), observed)
 
+    def flattened(self, shape: several.Shape) -> Self:
+        rows = self.observed[:, None] if self.observed.shape == shape[:1] else self.observed
+        return type(self)(self.likelihood.flattened(shape), several.flat("observed", rows, shape))
+
     def parts(self) -> list[Part[Likelihood]]:
-        (part,) = self.likelihood.parts()
-        return [part._replace(observed=part.observed * self.observed)]
+        parts = self.likelihood.parts()
+        if self.n_problems > 1:  # whose masks count only once each has been posed
+            return parts
+        return [own._replace(observed=own.observed * self.observed[own.entries]) for own in parts]
 
     def with_parts(self, models: Sequence[Likelihood]) -> Self:
         return self.with_values(likelihood=self.likelihood.with_parts(models))
@@ -55,5 +66,18 @@ class Masked(Likelihood):
         super().check_size(size, owner)
         self.likelihood.check_size(size, owner)
 
-    def bind(self, slot: Slot) -> Task:
-        return Task(mask, self.likelihood.bind(slot), self.observed, slot.inputs, slot.outputs)
+    def noise(self) -> Noise:
+        noise = self.likelihood.noise()
+        return noise._replace(weights=noise.weights * self.observed)
+
+    def power(self, mean: Mean) -> float:
+        return self.likelihood.power(mean)
+
+    def anchor(self) -> Reals:
+        return self.likelihood.anchor()
+
+    def ties(self, s: np.ndarray) -> np.ndarray:
+        return self.likelihood.ties(s) * self.observed
+
+    def bind_plain(self, slot: Slot) -> Task:
+        return weighted(self.likelihood.bind, slot, self.observed)

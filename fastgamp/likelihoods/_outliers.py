@@ -7,8 +7,10 @@ import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
+from fastgamp.kernels.quadrature import on_rings
 from fastgamp.kernels.special import decay, is_complex, log_scale, squared_modulus
 from fastgamp.likelihoods._base import FIRST_NOISE, Likelihood, Mean, Outputs, noise_like
+from fastgamp.likelihoods._weights import Density
 from fastgamp.model.base import LEARN, Traits, Values
 
 
@@ -31,6 +33,21 @@ def outliers(
     return (p - y) * weight, weight - doubt, z, p_var * (kept + p_var * doubt)
 
 
+@inline
+def _loss(radius: complex, y: complex, rate: float, var: float, outlier_var: float) -> float:
+    miss, scale = radius.real**2, log_scale(radius)
+    inlier = scale * (miss / var + math.log(var)) - math.log1p(-rate)
+    outlier = scale * (miss / outlier_var + math.log(outlier_var)) - math.log(rate)
+    return min(inlier, outlier) - math.log1p(math.exp(-abs(inlier - outlier)))
+
+
+@inline
+def _peaks(
+    p: complex, p_var: float, y: complex, rate: float, var: float, outlier_var: float
+) -> tuple[complex, float, float]:
+    return y, abs(p - y) * var / (p_var + var), abs(p - y) * outlier_var / (p_var + outlier_var)
+
+
 class Outliers(Likelihood):
     """``y = z + noise``, with ``noise ~ (1 - rate) N(0, var) + rate N(0, outlier_var)``.
 
@@ -45,6 +62,8 @@ class Outliers(Likelihood):
     var, outlier_var : float or array_like
         The noise variance of an ordinary measurement and of an outlier, above 0. Each is learned
         if left out.
+    weights, offset : float or array_like
+        See `Likelihood`.
     """
 
     y: checks.Vector
@@ -54,17 +73,19 @@ class Outliers(Likelihood):
     outlier_var: checks.Positive = LEARN
 
     denoisers = {"mmse": outliers}
+    density = Density(on_rings, _loss, _peaks)
     learnable = {"rate": "probability", "var": "scale", "outlier_var": "scale"}
     traits = Traits(allows_complex=True)
 
     def power(self, mean: Mean) -> float:
-        typical = mean(np.sqrt(abs(self.y))) ** 2  # which outliers hardly move
-        return mean(np.minimum(abs(self.y), 4 * typical) ** 2)
+        sizes = abs(self.y - self.offset)
+        typical = mean(np.sqrt(sizes)) ** 2  # which outliers hardly move
+        return mean(np.minimum(sizes, 4 * typical) ** 2)
 
     def guess(self, power: float) -> Values:
         return {"rate": 0.1, "var": FIRST_NOISE * power, "outlier_var": 10 * power}
 
-    def scores(self, p: np.ndarray, p_var: np.ndarray) -> Values:
+    def plain_scores(self, p: np.ndarray, p_var: np.ndarray) -> Values:
         half = (1 + np.iscomplexobj(p)) / 2
         miss, tight, loose = abs(p - self.y) ** 2, p_var + self.var, p_var + self.outlier_var
         with np.errstate(divide="ignore"):

@@ -1,14 +1,19 @@
 """Poisson counts."""
 
 import math
+from collections.abc import Callable
 from dataclasses import KW_ONLY
+from functools import partial
+from typing import Annotated, Any
 
 import numpy as np
 
-from fastgamp.common import checks
+from fastgamp.common import Reals, checks
 from fastgamp.kernels.jit import inline, jit
+from fastgamp.kernels.quadrature import RESOLUTION, on_line
 from fastgamp.kernels.special import NODES, WEIGHTS
 from fastgamp.likelihoods._base import Likelihood, Mean, Outputs
+from fastgamp.likelihoods._weights import Density
 from fastgamp.model.base import Traits
 
 NEGLIGIBLE = 36  # the posterior is integrated until its logarithm has fallen this far
@@ -68,8 +73,54 @@ def poisson(p: float, p_var: float, y: float, offset: float) -> Outputs[float]:
     return s + rise, rate + rise - (rise_square / mass - rise * rise), peak + shift, z_var
 
 
+@inline
+def _log_loss(z: float, y: float, offset: float) -> float:
+    excess = z + offset - math.log(y or 1.0)  # measured from its least, to spare the digits
+    return y * (math.expm1(excess) - excess) if y else math.exp(excess)
+
+
+@inline
+def linear_map(p: float, p_var: float, y: float, gain: float, background: float) -> Outputs[float]:
+    # The mean solves a quadratic, each of whose forms here is free of cancellation.
+    predicted, reach = gain * p + background, gain * gain * p_var
+    free = predicted - reach
+    root = math.sqrt(free * free + 4 * reach * y)
+    mean = (free + root) / 2 if free >= 0 else 2 * reach * y / (root - free)
+    z = (mean - background) / gain
+    if not mean:  # at the wall, from which nothing can move a prediction with no variance
+        return ((p - z) / p_var, 1 / p_var, z, 0.0) if p_var else (0.0, 0.0, p, 0.0)
+    curvature = gain * gain * (y / mean) / mean
+    scale = 1 / (1 + p_var * curvature)
+    if scale < 0.5:
+        return (p - z) / p_var, (1 - scale) / p_var, z, p_var * scale
+    s = gain * (1 - y / mean)
+    return s, curvature * scale, p - p_var * s, p_var * scale
+
+
+@inline
+def _linear_loss(z: float, y: float, gain: float, background: float) -> float:
+    mean = gain * z + background
+    if not y:
+        return mean if mean >= -1e-15 * background else math.inf
+    return mean - y - y * math.log(mean / y) if mean > 0 else math.inf
+
+
+@jit
+def linear(p: float, p_var: float, y: float, gain: float, background: float) -> Outputs[float]:
+    _, z, z_var = on_line(_linear_loss, linear_map, p, p_var, 1.0, (y, gain, background))
+    if p_var and 1 - z_var / p_var > RESOLUTION:
+        return (p - z) / p_var, (1 - z_var / p_var) / p_var, z, z_var
+    return linear_map(p, p_var, y, gain, background)
+
+
+_LINKS: dict[str, tuple[Callable[..., Any], ...]] = {
+    "log": (poisson, poisson_map, _log_loss),
+    "identity": (linear, linear_map, _linear_loss),
+}
+
+
 class Poisson(Likelihood):
-    """``y ~ Poisson(exposure * exp(z))``.
+    """Counts, ``y ~ Poisson(exposure * exp(z))`` or ``y ~ Poisson(exposure * z + background)``.
 
     Parameters
     ----------
@@ -77,20 +128,45 @@ class Poisson(Likelihood):
         The counts, at least 0.
     exposure : float or array_like
         Above 0.
+    link : {"log", "identity"}
+        Which of the two. The second, as in emission tomography, confines z to means of 0 or more.
+    background : float or array_like
+        At least 0. It needs the identity link.
+    weights, offset : float or array_like
+        See `Likelihood`.
     """
 
     y: checks.Sizes
     _: KW_ONLY
     exposure: checks.Positive = 1.0
+    link: Annotated[str, partial(checks.choice, options=_LINKS)] = "log"
+    background: checks.NonNegative = 0.0
 
-    denoisers = {"mmse": poisson, "map": poisson_map}
-    traits = Traits(convex=True)
+    optional = (*Likelihood.optional, "link", "background")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        (mean, mode, loss), is_log = _LINKS[self.link], self.link == "log"
+        if is_log and np.any(self.background):
+            raise ValueError("background needs link='identity'; with the log link there is offset")
+        traits, density = Traits(convex=True, smooth=is_log), Density(on_line, loss, mode)
+        vars(self).update(denoisers={"mmse": mean, "map": mode}, density=density, traits=traits)
 
     def arguments(self, precision: float) -> tuple[object, ...]:
-        return self.y, np.log(self.exposure)
+        if self.link == "log":
+            return self.y, np.log(self.exposure)
+        return self.y, self.exposure, self.background
 
     def power(self, mean: Mean) -> float:
-        return mean(np.log((self.y + 0.5) / self.exposure) ** 2)
+        rate = (self.y + 0.5 - self.background) / self.exposure
+        return mean(((np.log(rate) if self.link == "log" else rate) - self.offset) ** 2)
+
+    def anchor(self) -> Reals:
+        # With little background, the slopes at 0 are out of all proportion.
+        half = ((self.y + 1) / 2 - self.background) / self.exposure - self.offset
+        return 0.0 if self.link == "log" else half
 
     def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return rng.poisson(self.exposure * np.exp(z))
+        if self.link == "log":
+            return rng.poisson(self.exposure * np.exp(z))
+        return rng.poisson(np.maximum(self.exposure * z + self.background, 0))

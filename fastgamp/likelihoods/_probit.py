@@ -7,8 +7,10 @@ import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline, jit
-from fastgamp.kernels.special import margin_prox, normal_tail
+from fastgamp.kernels.quadrature import on_line
+from fastgamp.kernels.special import log_normal_tail, margin_prox, normal_tail
 from fastgamp.likelihoods._base import Likelihood, Mean, Outputs, noise_like
+from fastgamp.likelihoods._weights import Density
 from fastgamp.model.base import LEARN, Traits
 
 
@@ -43,6 +45,13 @@ def probit_map(p: float, p_var: float, y: float, var: float) -> Outputs[float]:
     return -y * pull / deviation, curvature * scale, y * margin * deviation, p_var * var * scale
 
 
+@inline
+def _loss(z: float, y: float, var: float) -> float:
+    if var == 0:
+        return math.inf if y * z < 0 else 0.0
+    return -log_normal_tail(-y * z / math.sqrt(var))
+
+
 class Probit(Likelihood):
     """``y = sign(z + N(0, var))``, so that ``p(y | z) = Phi(y z / sqrt(var))``.
 
@@ -53,6 +62,8 @@ class Probit(Likelihood):
     var : float or array_like
         The noise variance, at least 0. Learned if left out. Signs show only its ratio to the scale
         of x, so the prior then keeps the scale that it starts with.
+    weights, offset : float or array_like
+        See `Likelihood`.
     """
 
     y: checks.Labels
@@ -60,6 +71,7 @@ class Probit(Likelihood):
     var: checks.NonNegative = LEARN
 
     denoisers = {"mmse": probit, "map": probit_map}
+    density = Density(on_line, _loss, probit_map)
     learnable = {"var": "scale"}
     traits = Traits(convex=True, sign_only=True)
 

@@ -5,4 +5,5 @@ from fastgamp.matrices.convoy import Convoy
 from fastgamp.matrices.normal import Normal
 from fastgamp.matrices.prepare import MatrixLike, prepare, prepare_whole, team_of, thread_count
 from fastgamp.matrices.products import Products
+from fastgamp.matrices.repeated import Repeated
 from fastgamp.matrices.sweep import Ports, Sweep, over_entries

@@ -26,6 +26,11 @@ class Team:
         """Sums over this process's rows, as sums over all rows. An array may be overwritten."""
         return sums
 
+    def agrees(self, numbers: tuple[float, ...]) -> bool:
+        """Whether all processes have these `numbers`."""
+        means = np.divide(self.total(numbers), self.size)
+        return not self.total(not np.allclose(means, numbers, 1e-12, 0))
+
     def together(self) -> AbstractContextManager[None]:
         """A block that raises on every process if it raises on one."""
         return _ALONE
@@ -101,6 +106,11 @@ class Matrix(ABC):
     def columns(self) -> Columns:
         """Access to the entries. Its first use may take a pass over them, so keep it."""
         raise TypeError("A must be a matrix in this process's memory, since its entries are needed")
+
+    @property
+    def single(self) -> "Matrix":
+        """The matrix that one column of x meets."""
+        return self
 
     @property
     def squares(self) -> Squares:

@@ -93,7 +93,7 @@ def _bind(A: Matrix, members: list[Ports]) -> tuple[Stage, list[Stage]]:
     x, Ax, s, AHs = ports.x, ports.Ax, ports.s, ports.AHs
     load, on_rows, rests = None, None, []
     for problem, own in enumerate(members):
-        planes = _planes_of(problem, layout)
+        planes = planes_of(problem, layout)
         load = Task(hand_over, planes, x, own.x[:0], None, own.x, x, load)
         on_rows = Task(hand_over, planes, Ax, own.Ax, own.on_rows, own.s, s, on_rows)
         unload = Task(hand_over, planes, AHs, own.AHs, own.on_columns, own.x[:0], AHs, None)
@@ -102,7 +102,8 @@ def _bind(A: Matrix, members: list[Ports]) -> tuple[Stage, list[Stage]]:
     return in_turn(over_entries(load, n, ports.threads), *sweep), rests
 
 
-def _planes_of(problem: int, layout: Layout) -> np.ndarray:
+def planes_of(problem: int, layout: Layout) -> np.ndarray:
+    """The indices of one problem's planes."""
     each = layout.parts * layout.vectors
     variance = [layout.plain + problem] * layout.has_variance
     return np.array([*range(problem * each, (problem + 1) * each), *variance], np.uint64)

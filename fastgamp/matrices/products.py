@@ -37,10 +37,10 @@ class Products:
         """``A^H s`` and ``S^T nu_s``."""
         return self._product(s, nu_s, is_adjoint=True)
 
-    def normal(self, weights: Reals = 1.0) -> Normal:
+    def normal(self, weights: Reals = 1.0, stride: int = 1) -> Normal:
         """The map from x to ``A^H diag(weights) A x``, which is one sweep."""
         ports = Ports.zeros(self.shape, self._layout._replace(has_variance=False), self._threads)
-        normal = Normal(self._A, ports, self.meter)
+        normal = Normal(self._A, ports, self.meter, stride)
         normal.weights[:] = weights
         return normal
 

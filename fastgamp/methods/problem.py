@@ -64,9 +64,10 @@ class Problem(NamedTuple):
         return (self.convoy or self.A).sweep(ports)
 
     def natural_dual_step(self, x_var: Reals) -> float:
-        """A scalar `nu_p` in the problem's own units: the likelihood's average curvature at 0."""
+        """A scalar `nu_p` in the problem's own units: the likelihood's average curvature."""
         A, is_exact = self.A, not np.all(self.likelihood.noise().var)
-        nu_s = self.likelihood.evaluate("map", np.zeros(A.shape[0], self.layout.dtype), 0.0)[0][1]
+        z = np.full(A.shape[0], self.likelihood.anchor(), self.layout.dtype)
+        nu_s = self.likelihood.evaluate("map", z, 0.0)[0][1]
         sums = len(nu_s), nu_s.sum(), A.squares.rows.sum(), is_exact
         m, curvature, energy, any_exact = A.team.total(sums)
         # A constraint has no curvature, or an infinite one. Then take GAMP's own first step.
@@ -150,7 +151,7 @@ def begin(
 def _scales(problem: Problem) -> tuple[float, float, float]:
     """The mean squares of z and x that the data suggests, and how many rows there are a column."""
     (rows, columns), total = problem.A.squares, problem.A.team.total
-    ((noise, _, observed),) = problem.likelihood.parts()
+    noise, observed = problem.likelihood, problem.likelihood.noise().observed
     used = observed * (rows > 0) if np.ndim(observed) or not rows.all() else None
 
     def summed(values: Reals) -> float:
@@ -191,9 +192,9 @@ def _spectral_direction(problem: Problem) -> np.ndarray:
 
     ``T = (u - 1) / (u + 1)``, for u the normalised square of y, follows Mondelli and Montanari.
     """
-    rows, (y, _, observed) = problem.A.squares.rows, problem.likelihood.noise()
+    rows, noise = problem.A.squares.rows, problem.likelihood.noise()
     squares, products = np.where(rows > 0, rows, np.inf), problem.products()
-    u = y**2 / (_scales(problem)[1] * squares)
-    weights = observed * (u - 1) / (u + 1) / squares
+    u = noise.y**2 / (_scales(problem)[1] * squares)
+    weights = noise.observed * (u - 1) / (u + 1) / squares
     x = np.random.default_rng(0).standard_normal(problem.layout.parts * problem.A.shape[1])
     return leading_vector(products.normal(weights), x.view(products.dtype), tuning.SPECTRAL_STEPS)

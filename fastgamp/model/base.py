@@ -10,7 +10,7 @@ from typing import ClassVar, Generic, Literal, NamedTuple, Self, TypeVar, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgamp.common import Numbers, Pair, Reals, checks
+from fastgamp.common import Index, Numbers, Pair, Reals, checks
 from fastgamp.common.checks import Parameter
 from fastgamp.kernels.entrywise import denoise
 from fastgamp.kernels.planes import Layout
@@ -50,11 +50,13 @@ LEARN = Learn()
 class Traits(NamedTuple):
     """What methods may ask about a model. A compound model has those that all its parts have."""
 
-    gaussian: bool = False  # a likelihood's `arguments` are then y and the noise variance
+    gaussian: bool = False
     convex: bool = False  # the negative log-density is
     allows_complex: bool = False
     smooth: bool = True  # a likelihood whose slope is known to be continuous
     separable: bool = True  # the denoiser takes one entry at a time
+    own_variances: bool = True  # it heeds the variance of each, and not only their mean
+    by_column: bool = True  # each of several columns is a problem of its own
     sign_only: bool = False  # a likelihood to which z and its noise have no scale
     magnitude_only: bool = False  # one to which z has no sign or phase
     normalised: bool = True  # one that is a distribution of y, and no mere loss
@@ -64,7 +66,7 @@ class Part(NamedTuple, Generic[Plain]):
     """A plain model inside a compound one."""
 
     model: Plain
-    entries: slice = slice(None)
+    entries: Index = slice(None)
     observed: Reals = 1.0  # 0 for an entry that is masked
 
 
@@ -83,7 +85,7 @@ class Slot(NamedTuple):
 @typing.dataclass_transform(eq_default=False, frozen_default=True)
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Model(Generic[Plain]):
-    """A separable distribution: its parameters, and a scalar denoiser for each mode it has.
+    """A distribution: its parameters, and a scalar denoiser for each mode it has.
 
     A subclass becomes a frozen dataclass of the parameters, each annotated with its check.
     Its denoisers take a field, a spread (see `fastgamp.kernels.update`) and then the parameters.
@@ -92,13 +94,17 @@ class Model(Generic[Plain]):
     kind: ClassVar[str]
     n_outputs: ClassVar[int]  # how many (mean, variance) pairs a denoiser returns
     tables: ClassVar[Sequence[str]] = ()  # parameters that all entries share, though arrays
+    # Parameters that are no part of `fields`, and so of a checkpoint's digest, unless given.
+    optional: ClassVar[Sequence[str]] = ()
     learnable: ClassVar[Mapping[str, Domain]] = {}
     units: ClassVar[Mapping[str, int]] = {}  # the power of x's unit in each learnable parameter
     guess: ClassVar[Callable[..., Values]]  # their starts, from the scales of the data
 
     # Not annotated, which would make them fields: some models work them out.
     denoisers = dict[Mode, Callable[..., object] | None]()
+    complex_denoisers = dict[Mode, Callable[..., object]]()  # where those serve only real numbers
     traits = Traits()
+    stride = 1  # how many neighbours a denoiser must be given together
     n_problems = 1  # more if a parameter has a column for each; see `fastgamp.model.several`
 
     def __init_subclass__(cls, kw_only: bool = False) -> None:
@@ -109,7 +115,9 @@ class Model(Generic[Plain]):
     def __post_init__(self) -> None:
         given = self.fields
         for name, value in given.items():
-            if not isinstance(value, Learn):
+            if value is None and name in self.optional:
+                object.__setattr__(self, name, getattr(type(self), name))
+            elif not isinstance(value, Learn):
                 object.__setattr__(self, name, self._checked(name, name, value))
             elif name not in self.learnable:
                 raise ValueError(f"{name} of {self.title} cannot be learned; give its value")
@@ -123,12 +131,16 @@ class Model(Generic[Plain]):
             else value
             for name, value in self.per_entry.items()
         }
-        if shape := several.joint_shape(arrays.values(), may_cross=self.kind == "prior"):
+        if shape := self.joint_shape(arrays):
             arrays = {name: several.aligned(name, value, shape) for name, value in arrays.items()}
             vars(self).update(self.as_fields(arrays), n_problems=shape[1])
             return
         for name, value in self.per_entry.items():
             self.check_size(len(value), f"{name} has {len(value)}")
+
+    def joint_shape(self, arrays: Mapping[str, np.ndarray]) -> several.Shape | None:
+        """How many entries and problems these parameters are for, if there are several problems."""
+        return several.joint_shape(arrays.values(), may_cross=self.kind == "prior")
 
     def __repr__(self) -> str:
         shown = (f"{name}={self._shown(name)}" for name in self.fields)
@@ -148,7 +160,12 @@ class Model(Generic[Plain]):
 
     @property
     def fields(self) -> dict[str, Parameter]:
-        return {name: getattr(self, name) for name in _field_names(cast(type, type(self)))}
+        names, optional = _field_names(cast(type, type(self))), self.optional
+        return {n: getattr(self, n) for n in names if not (n in optional and self.is_default(n))}
+
+    def is_default(self, name: str) -> bool:
+        value, default = getattr(self, name), getattr(type(self), name)
+        return value is default or (type(value) is type(default) and value == default)
 
     @property
     def per_entry(self) -> dict[str, np.ndarray]:
@@ -166,6 +183,12 @@ class Model(Generic[Plain]):
             for name, value in self.per_entry.items()
         }
         return dataclasses.replace(self, **self.as_fields(own)) if own else self
+
+    def flattened(self, shape: several.Shape) -> Plain:
+        """The model of all the problems as one, whose entries are this `shape`'s, row by row."""
+        arrays = self.per_entry.items()
+        own = {name: several.flat(f"{name} of {self.title}", v, shape) for name, v in arrays}
+        return cast(Plain, dataclasses.replace(self, **self.as_fields(own)))
 
     @property
     def unknown(self) -> dict[str, Learn]:
@@ -222,6 +245,12 @@ class Model(Generic[Plain]):
             elif value.ndim == 2 and len(value) not in (1, size):
                 raise ValueError(f"{name} of {self.title} has {len(value)} rows, but {owner}")
 
+    def check_columns(self, shape: several.Shape, owner: str) -> None:
+        if self.n_problems not in (1, shape[1]):
+            raise ValueError(f"{self.title} has {self.n_problems} columns, but {owner}")
+        if self.n_problems > 1:
+            self.check_size(shape[0], owner)
+
     def check_single(self) -> None:
         if self.n_problems > 1:
             raise ValueError(
@@ -260,11 +289,13 @@ class Model(Generic[Plain]):
 
     def arguments(self, precision: float) -> tuple[Parameter, ...]:
         """The denoisers' parameters, when products have the relative error `precision`."""
-        return tuple(self.fields.values())
+        return tuple(value for name, value in self.fields.items() if name not in self.optional)
 
     def bind(self, slot: Slot) -> Task:
         """The denoiser as a task."""
         function, arguments = self.denoisers[slot.mode], self.arguments(slot.precision)
+        if slot.layout.is_complex:
+            function = self.complex_denoisers.get(slot.mode, function)
         planes = slot.inputs, Static(slot.layout.parts), slot.outputs, Static(slot.has_spread)
         is_per_entry = any(isinstance(argument, np.ndarray) for argument in arguments)
         return Task(denoise, function, arguments, *planes, slot.owners if is_per_entry else None)
@@ -273,15 +304,35 @@ class Model(Generic[Plain]):
         self, mode: Mode, field: np.ndarray, spread: Reals, precision: float = np.finfo(float).eps
     ) -> list[Pair]:
         """Every (mean, variance) pair that the denoiser returns. They are complex if `field` is."""
+        slot = self.slot_for(mode, field, spread, precision)
+        self.bind(slot)(0, 0, len(field))
+        return list(map(slot.layout.read, slot.outputs.reshape(self.n_outputs, *slot.inputs.shape)))
+
+    def slot_for(
+        self, mode: Mode, field: np.ndarray, spread: Reals, precision: float = np.finfo(float).eps
+    ) -> Slot:
+        """One in which a single call denoises all of `field`."""
         layout, size = Layout(np.iscomplexobj(field)), len(field)
         inputs = layout.fill(np.empty((layout.parts + 1, size)), field, spread)
-        outputs = np.empty((self.n_outputs, *inputs.shape))
-        flat = outputs.reshape(1, self.n_outputs * len(inputs), size)
+        outputs = np.empty((1, self.n_outputs * len(inputs), size))
         # Compiling for a spread of 0 can pay only for a denoiser that may have to iterate.
         is_zero = isinstance(spread, float) and not spread and self.kind == "likelihood"
-        has_spread = not is_zero or self.traits.gaussian
-        self.bind(Slot(mode, layout, inputs, flat, precision, has_spread))(0, 0, size)
-        return list(map(layout.read, outputs))
+        return Slot(mode, layout, inputs, outputs, precision, not is_zero or self.traits.gaussian)
+
+    def denoised(self, name: str, noisy: ArrayLike, var: ArrayLike, mode: Mode) -> list[Pair]:
+        """`evaluate` at the caller's values, called `name`, and at their noise variance."""
+        shape = checks.numeric_array(name, noisy).shape
+        if len(shape) == 2 and not self.traits.by_column:
+            self.check_columns((shape[0], shape[1]), f"{name} has shape {shape}")
+            model, variances = self.flattened((shape[0], shape[1])), np.asarray(var)
+            var = several.flat(f"{name}_var", variances, shape) if variances.ndim else var
+            pairs = model.denoised(name, np.ravel(noisy), var, mode)
+            return [(mean.reshape(shape), slope.reshape(shape)) for mean, slope in pairs]
+        is_prior, values = self.kind == "prior", checks.vector(name, noisy)
+        spread = (checks.positive if is_prior else checks.non_negative)(f"{name}_var", var)
+        checks.length(f"{name}_var", spread, len(values), f"{name} has {len(values)}")
+        inputs = (values / spread, 1 / spread) if is_prior else (values, spread)
+        return self.evaluate_given(name, mode, *inputs)
 
     def evaluate_given(self, name: str, mode: Mode, field: np.ndarray, spread: Reals) -> list[Pair]:
         """`evaluate`, for a `field` that the caller gave as `name`."""
@@ -311,7 +362,8 @@ class Message(NamedTuple, Generic[Plain]):
 
 @functools.cache
 def _field_names(kind: type) -> list[str]:
-    return [field.name for field in dataclasses.fields(kind)]
+    names = [field.name for field in dataclasses.fields(kind)]
+    return sorted(names, key=cast(type[Model], kind).optional.__contains__)
 
 
 def _holds_complex(value: Parameter) -> bool:

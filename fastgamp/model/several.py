@@ -57,3 +57,8 @@ def column(name: str, array: np.ndarray, problem: int, shape: Shape) -> Numbers:
     table = np.atleast_2d(aligned(name, array, shape))
     own = table[:, problem % table.shape[1]]
     return own if len(own) == shape[0] else own.item()
+
+
+def flat(name: str, array: np.ndarray, shape: Shape) -> np.ndarray:
+    """`array` with a value for each entry and problem, row by row."""
+    return np.broadcast_to(aligned(name, array, shape), shape).ravel()

@@ -18,7 +18,6 @@ from fastgamp.posteriors.gaussian import approximated
 from fastgamp.posteriors.job import Job
 from fastgamp.posteriors.marginal import Solvers
 from fastgamp.posteriors.sampling.chains import sampled
-from fastgamp.posteriors.sampling.table import has_pieces
 from fastgamp.solver.result import (
     Result,
     check_single,
@@ -78,6 +77,10 @@ def posterior(
     """
     checks.instance("result", result, Result, "a Result")
     check_single(result)
+    if result.x.ndim > 1:
+        raise ValueError(
+            "posterior needs an x of one column, and these models tie several together"
+        )
     seed = checks.count("seed", seed, least=0)
     effort = checks.number("effort", effort, checks.positive)
     progress = progress if progress is None else checks.flag("progress", progress)
@@ -105,12 +108,15 @@ def _is_small(A: Matrix, method: str) -> bool:
 def _thorough(job: Job, result: Result) -> Posterior:
     prior, likelihood, messages = result.prior, result.likelihood, messages_of(result)
     is_mean = messages[0].mode == "mmse"
-    if is_mean and not prior.traits.convex and has_pieces(prior) and job.has_entries:
+    has_density = is_mean and prior.has_pieces(job.layout.is_complex)
+    if has_density and prior.traits.separable and not prior.traits.convex and job.has_entries:
         return sampled(job, messages)
     if not prior.traits.convex or (_has_kinks(result) and not is_mean):
         cause = "it has no density, only a denoiser"
-        if is_mean and has_pieces(prior):
+        if has_density:
             cause = "A is too large to write out"
+        if prior.traits.own_variances and not prior.traits.separable:
+            cause = "its prior is on groups"
         warn_of_accuracy(
             f"This model cannot be sampled, since {cause}. The figures are those of a Gaussian"
             " approximation, which is too sure of itself where correlated columns compete."
@@ -118,7 +124,7 @@ def _thorough(job: Job, result: Result) -> Posterior:
     is_settled = result.converged and own_method(result) != "gamp"
     is_gaussian = prior.traits.gaussian and likelihood.traits.gaussian
     is_cheap = math.prod(job.A.shape) * min(job.A.shape) <= tuning.LAST_EP_WORK and job.has_entries
-    if is_mean and is_cheap and prior.traits.separable and not (is_settled or is_gaussian):
+    if is_mean and is_cheap and prior.traits.own_variances and not (is_settled or is_gaussian):
         messages = messages_of(_solved(job, result, "ep"))  # whose steps are safeguarded
     return approximated(job, messages)
 
@@ -148,7 +154,7 @@ def _solved(job: Job, result: Result, method: str) -> Result:
 
 
 def _has_kinks(result: Result) -> bool:
-    penalty = result.prior.penalty()
+    penalty = result.prior.penalty(np.iscomplexobj(result.x))
     bends = penalty and (penalty.l1, np.isfinite(penalty.low), np.isfinite(penalty.high))
     return any(map(np.any, bends or ())) or not result.likelihood.traits.smooth
 
@@ -170,7 +176,7 @@ def _check_fit(job: Job, result: Result) -> None:
         miss = energy(job.products().forward(result.x)[0] - z)
         if miss > tuning.OTHER_MATRIX * energy(z) + result.z_var.sum(dtype=float):
             raise ValueError("A is not the matrix that was solved: A @ result.x is not result.z")
-    if has_pieces(result.prior):
+    if result.prior.has_pieces(job.layout.is_complex):
         is_free = np.isinf(result.prior.known_moments()[1]) & (A.squares.columns == 0)
         for j in np.flatnonzero(is_free):
             raise ValueError(f"x[{j}] has no posterior: its prior is flat, and its column is empty")

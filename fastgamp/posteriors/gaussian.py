@@ -74,7 +74,7 @@ def _propagated(system: Direct | Probed, messages: Messages) -> tuple[Messages, 
         on_rows = on_rows - R * of_s + products.times(of_x)
         on_columns = on_columns - C * of_x - products.adjoint_times(of_s)
         s, x = s + of_s, x + of_x
-    if not columns.model.traits.separable:  # its denoiser takes one variance
+    if not columns.model.traits.own_variances:
         precision = np.full(len(C), max(1 / np.mean(1 / (precision + C)) - C.mean(), 0))
     p, h = p_var * s + products.times(x), precision * x - products.adjoint_times(s)
     rows = rows._replace(field=p[0], spread=p_var)

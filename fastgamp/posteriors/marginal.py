@@ -9,15 +9,15 @@ from fastgamp.common import Pair, Rows
 from fastgamp.methods import Messages
 from fastgamp.model.base import Message
 from fastgamp.posteriors.base import Method, Posterior
-from fastgamp.posteriors.sampling.table import can_be_zero, has_pieces
+from fastgamp.posteriors.sampling.table import can_be_zero
 from fastgamp.priors import Prior
 from fastgamp.uncertainty import marginals
 
 
 def is_normal(columns: Message[Prior]) -> bool:
     """Whether each entry's distribution is Gaussian, or has to be taken so."""
-    prior = columns.model
-    return prior.traits.gaussian or columns.mode == "map" or not has_pieces(prior)
+    prior, is_complex = columns.model, np.iscomplexobj(columns.field)
+    return prior.traits.gaussian or columns.mode == "map" or not prior.has_pieces(is_complex)
 
 
 class Marginal(Posterior):

@@ -7,6 +7,8 @@ from fastgamp.priors._custom import Custom
 from fastgamp.priors._discrete import Discrete
 from fastgamp.priors._elastic_net import ElasticNet
 from fastgamp.priors._gaussian import Gaussian
+from fastgamp.priors._group_lasso import GroupLasso
+from fastgamp.priors._group_sparse import GroupSparse
 from fastgamp.priors._laplace import Laplace
 from fastgamp.priors._mixture import GaussianMixture
 from fastgamp.priors._plug_and_play import PlugAndPlay
@@ -15,5 +17,6 @@ from fastgamp.priors._uniform import Uniform
 
 __all__ = [
     "BernoulliGaussian", "Blocks", "Custom", "Discrete", "ElasticNet", "Gaussian",
-    "GaussianMixture", "Laplace", "PlugAndPlay", "Prior", "SparseNonNegative", "Uniform",
+    "GaussianMixture", "GroupLasso", "GroupSparse", "Laplace", "PlugAndPlay", "Prior",
+    "SparseNonNegative", "Uniform",
 ]  # fmt: skip

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgamp.common import Pair, checks
+from fastgamp.common import Pair
 from fastgamp.model.base import Mode, Model, Moments, Values
 from fastgamp.model.penalty import Penalty
 from fastgamp.model.pieces import Piece
@@ -12,7 +12,7 @@ Estimate = tuple[float, float]  # x and x_var
 
 
 class Prior(Model["Prior"]):
-    """A separable prior, ``p(x) = prod_j p(x_j)``."""
+    """A prior, ``p(x) = prod_j p(x_j)`` or such a product over groups of entries."""
 
     # A denoiser maps (h, precision) to (x, x_var) under p(x) exp(h x - precision x^2 / 2). In
     # these natural parameters an empty column is just precision = 0.
@@ -33,7 +33,7 @@ class Prior(Model["Prior"]):
         Parameters
         ----------
         r : array_like
-            The noisy values.
+            The noisy values: a vector or, for a prior on groups, an array of several columns.
         r_var : float or array_like
             Their noise variance, above 0.
         mode : {"mmse", "map"}
@@ -44,9 +44,7 @@ class Prior(Model["Prior"]):
         x, x_var : ndarray
             The estimate ``g(r)``, and ``r_var * g'(r)``: in MMSE mode, the posterior variance.
         """
-        noisy, variance = checks.vector("r", r), checks.positive("r_var", r_var)
-        checks.length("r_var", variance, len(noisy), f"r has {len(noisy)}")
-        return self.evaluate_given("r", mode, noisy / variance, 1 / variance)[0]
+        return self.denoised("r", r, r_var, mode)[0]
 
     def known_moments(self) -> Moments:
         """`moments`, unchecked."""
@@ -64,9 +62,17 @@ class Prior(Model["Prior"]):
         """Starts for the learnable parameters, given also a plausible share of non-zero entries."""
         raise NotImplementedError
 
-    def penalty(self) -> Penalty | None:
+    def penalty(self, is_complex: bool) -> Penalty | None:
         """The negative log-density, if it has this form. Convex problems are then solved faster."""
         return None
+
+    def has_pieces(self, is_complex: bool) -> bool:
+        """Whether `posterior` knows each entry's distribution."""
+        return type(self).pieces is not Prior.pieces
+
+    def check_pieces(self, is_complex: bool) -> None:
+        if self.has_pieces(False) and not self.has_pieces(is_complex):
+            raise ValueError(f"{self.title} gives a distribution only if x is real")
 
     def pieces(self) -> list[Piece]:
         """The prior as a sum of pieces."""
@@ -76,6 +82,8 @@ class Prior(Model["Prior"]):
         return [piece.given(h, precision) for piece in self.pieces()]
 
     def stretch_scores(self, h: np.ndarray, precision: np.ndarray) -> np.ndarray:
-        """For any real prior, the slope of the log evidence by the logarithm of its width."""
+        """For any prior, the slope of the log evidence by the logarithm of its width."""
         x, x_var = self.evaluate("mmse", h, precision)[0]
-        return x * (h - precision * x) - precision * x_var
+        return (1 + np.iscomplexobj(h)) * (
+            (x.conj() * (h - precision * x)).real - precision * x_var
+        )

@@ -11,7 +11,7 @@ from fastgamp.model.base import Mode, Moments, Traits
 from fastgamp.model.penalty import Penalty
 from fastgamp.model.pieces import Piece, Slab
 from fastgamp.priors._base import Estimate, Prior
-from fastgamp.priors._laplace import laplace, soft_threshold
+from fastgamp.priors._laplace import circular_laplace, laplace, shrink_modulus, soft_threshold
 
 
 @inline
@@ -28,15 +28,27 @@ def elastic_net_map(h: float, precision: float, l1: float, l2: float, positive: 
     return (0.0, 0.0) if positive and h <= 0 else soft_threshold(h, precision + l2, l1)
 
 
+@inline
+def circular(h: complex, precision: float, l1: float, l2: float, _: bool) -> tuple[complex, float]:
+    return circular_laplace(h, precision + l2 / 2, l1)
+
+
+@inline
+def circular_map(
+    h: complex, precision: float, l1: float, l2: float, _: bool
+) -> tuple[complex, float]:
+    return shrink_modulus(h, precision + l2 / 2, l1)
+
+
 class ElasticNet(Prior, kw_only=True):
-    """``p(x) ~ exp(-l1 |x| - l2 x^2 / 2)``, for real x.
+    """``p(x) ~ exp(-l1 |x| - l2 |x|^2 / 2)``, on the modulus if x is complex.
 
     Parameters
     ----------
     l1, l2 : float or array_like
         At least 0. Both may be 0 only in MAP mode, which leaves that entry unpenalised.
     positive : bool
-        Whether x is confined to ``x >= 0``.
+        Whether x is real, and confined to ``x >= 0``.
     """
 
     l1: checks.NonNegative
@@ -44,7 +56,11 @@ class ElasticNet(Prior, kw_only=True):
     positive: checks.Flag = False
 
     denoisers = {"mmse": elastic_net, "map": elastic_net_map}
-    traits = Traits(convex=True)
+    complex_denoisers = {"mmse": circular, "map": circular_map}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        vars(self).update(traits=Traits(convex=True, allows_complex=not self.positive))
 
     def check_mode(self, mode: Mode) -> None:
         super().check_mode(mode)
@@ -61,8 +77,12 @@ class ElasticNet(Prior, kw_only=True):
         mean, variance = self.known_moments()
         return mean, np.where(self.l1 + self.l2 > 0, variance, power)[()]
 
-    def penalty(self) -> Penalty:
-        return Penalty(self.l1, self.l2, low=0.0 if self.positive else -np.inf)
+    def penalty(self, is_complex: bool) -> Penalty:
+        parts = 1 + is_complex
+        return Penalty(self.l1 / parts, self.l2 / parts, low=0.0 if self.positive else -np.inf)
+
+    def has_pieces(self, is_complex: bool) -> bool:
+        return not is_complex
 
     def pieces(self) -> list[Piece]:
         right = Slab(0.0, -self.l1, self.l2, 0.0, np.inf)

@@ -53,7 +53,7 @@ class Gaussian(Prior, kw_only=True):
     def known_moments(self) -> Moments:
         return self.mean, self.var
 
-    def penalty(self) -> Penalty:
+    def penalty(self, is_complex: bool) -> Penalty:
         with np.errstate(divide="ignore", over="ignore"):
             return Penalty(l2=np.divide(1, self.var), centre=self.mean)
 

@@ -7,6 +7,7 @@ import numpy as np
 from fastgamp.common import Pair, Reals, checks
 from fastgamp.kernels.planes import Layout
 from fastgamp.model.base import MODES, Mode, Moments, Traits, VectorDenoiser
+from fastgamp.model.several import Shape
 from fastgamp.priors._base import Prior
 
 PROBE = 0.01  # the nudge that measures the denoiser's slope, in deviations of the noise
@@ -34,7 +35,10 @@ class PlugAndPlay(Prior):
     function: Annotated[VectorDenoiser, _check_callable]
 
     denoisers = dict.fromkeys(MODES)
-    traits = Traits(allows_complex=True, separable=False)
+    traits = Traits(allows_complex=True, separable=False, own_variances=False)
+
+    def flattened(self, shape: Shape) -> Prior:
+        raise ValueError(f"{self.title} denoises one column, but these are tied")
 
     def known_moments(self) -> Moments:
         return 0.0, np.inf

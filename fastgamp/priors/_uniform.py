@@ -64,7 +64,7 @@ class Uniform(Prior, kw_only=True):
         mean, variance = self.known_moments()
         return mean, np.where(variance < np.inf, variance, power)[()]
 
-    def penalty(self) -> Penalty:
+    def penalty(self, is_complex: bool) -> Penalty:
         return Penalty(low=self.low, high=self.high)
 
     def pieces(self) -> list[Piece]:

@@ -130,7 +130,8 @@ def _digest(value: object) -> str:
     if isinstance(value, Result):
         value = [value.state, value.prior, value.likelihood]
     if isinstance(value, Model):
-        value = [type(value).__name__, *value.fields.values()]
+        own = ([name, v] if name in value.optional else v for name, v in value.fields.items())
+        value = [type(value).__name__, *own]
     if isinstance(value, Learn | State | FixedSteps):
         value = [type(value).__name__, *vars(value).values()]
     if isinstance(value, list | tuple):

@@ -1,7 +1,7 @@
 """Several problems that share A: their starts, and their results side by side."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from fastgamp.methods import State
 from fastgamp.model import several
 from fastgamp.model.base import Plain
 from fastgamp.priors import Prior
-from fastgamp.solver.result import History, Result, misfit_in
+from fastgamp.solver.result import History, Result, deferred, misfit_in
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -46,7 +46,9 @@ class JointResult(Result):
 def joined(results: Sequence[Result], prior: Prior, likelihood: Likelihood, spared: int) -> Result:
     """One result for the models as they were given. Sharing has `spared` some of the sweeps."""
     if len(results) == 1:
-        return results[0]
+        return (
+            results[0] if likelihood.n_problems == 1 else _in_columns(results[0], prior, likelihood)
+        )
 
     def of_all(owners: Sequence[object], *names: str) -> dict[str, Any]:
         return {name: _side_by_side(getattr(each, name) for each in owners) for name in names}
@@ -67,25 +69,70 @@ def joined(results: Sequence[Result], prior: Prior, likelihood: Likelihood, spar
     )
 
 
-def starts(init: object, shape: tuple[int, int], count: int) -> Sequence[Result | State | None]:
-    """What each of `count` problems starts from. The start of one problem serves them all."""
+def starts(
+    init: object, shape: tuple[int, int], count: int, is_tied: bool
+) -> Sequence[Result | State | None]:
+    """What each of `count` columns starts from, or all if they are tied. One may serve them all."""
     if not isinstance(init, Result | State | None):
         raise TypeError(f"init must be a Result or a State; got {type(init).__name__}")
-    if isinstance(init, JointResult):
-        if len(init.problems) != count:
-            raise ValueError(f"init holds {len(init.problems)} problems, but y has {count}")
-        return init.problems
+    if isinstance(init, Result) and init.x.ndim > 1:
+        if init.x.shape[1] != count:
+            raise ValueError(f"init holds {init.x.shape[1]} problems, but y has {count}")
+        if len(init.problems) == count and not is_tied:
+            return init.problems
+        if len(init.problems) == 1 and is_tied:
+            return [replace(init, state=starts(init.state, shape, count, is_tied)[0])]  # type: ignore[arg-type]
+        init = init.state
+    init = init.state if isinstance(init, Result) and is_tied else init
     if not isinstance(init, State) or count == 1:
-        return [init] * count
+        return [init] * (1 if is_tied else count)
 
     def own(name: str, value: object, problem: int) -> object:
-        label, size = f"init.{name}", shape[name != "s"]
+        label, whole = f"init.{name}", (shape[name != "s"], count)
         if value is None or not (array := checks.numeric_array(label, value)).ndim:
             return value
-        return several.column(label, array, problem, (size, count))
+        return (
+            several.flat(label, array, whole)
+            if is_tied
+            else several.column(label, array, problem, whole)
+        )
 
-    given = vars(init).items()
-    return [State(**{name: own(name, value, c) for name, value in given}) for c in range(count)]
+    given, problems = vars(init).items(), range(1 if is_tied else count)
+    return [State(**{name: own(name, value, c) for name, value in given}) for c in problems]
+
+
+def _in_columns(whole: Result, prior: Prior, likelihood: Likelihood) -> Result:
+    """The result of a flattened problem, for the models as they were given."""
+
+    def shaped(owner: object, *names: str) -> dict[str, Any]:
+        return {name: getattr(owner, name).reshape(-1, likelihood.n_problems) for name in names}
+
+    def rest() -> dict[str, Any]:
+        own = shaped(whole, "x_var", "z", "z_var")
+        state = State(**shaped(whole.state, "x", "x_var", "s"))
+        return (
+            {field.name: getattr(whole, field.name) for field in fields(whole)}
+            | own
+            | {"state": state}
+        )
+
+    models = {
+        "prior": _as_given(prior, whole.prior),
+        "likelihood": _as_given(likelihood, whole.likelihood),
+    }
+    course = {
+        name: getattr(whole, name)
+        for name in ("status", "method", "n_sweeps", "measures", "history")
+    }
+    return deferred(rest, **shaped(whole, "x"), **models, **course)
+
+
+def _as_given(given: Plain, ended: Plain) -> Plain:
+    """`given`, with what its flattened form has learned."""
+    learned = []
+    for (old, *_), (new, *_) in zip(given.parts(), ended.parts(), strict=True):
+        learned.append(old.with_values(**{name: getattr(new, name) for name in old.unknown}))
+    return given.with_parts(learned)
 
 
 def _side_by_side(vectors: Iterable[np.ndarray]) -> np.ndarray:

@@ -53,11 +53,13 @@ def _result(problem: Problem, snapshot: Snapshot, course: Fields, rival: Start |
         own = _estimates(snapshot, messages, like, judge)
     elif not finish:
         own |= _unmeasured(problem, state)
-    elif not problem.A.is_light:
-        own |= _finished(state.x, finish(problem.meter), like, judge)
     else:
+        if problem.A.is_light:
+            rest = partial(_finished_later, state.x, finish, like, judge)
+        else:  # the sweeps cannot wait, but the denoisers can
+            rest = partial(_finished, state.x, finish(problem.meter), like, judge)
         own |= _cast(like, x=state.x.copy()) | {"n_sweeps": math.ceil(problem.meter.sweeps)}
-        return deferred(partial(_finished_later, state.x, finish, like, judge), **own, **course)
+        return deferred(rest, **own, **course)
     return Result(**own, **course, n_sweeps=math.ceil(problem.meter.sweeps))
 
 

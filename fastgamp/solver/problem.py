@@ -7,7 +7,7 @@ import numpy as np
 from fastgamp.common import checks
 from fastgamp.kernels.planes import Layout
 from fastgamp.likelihoods import Likelihood
-from fastgamp.matrices import Convoy, MatrixLike, Meter, prepare, thread_count
+from fastgamp.matrices import Convoy, MatrixLike, Meter, Repeated, prepare, team_of, thread_count
 from fastgamp.methods import Problem
 from fastgamp.model.base import Mode, Model, Plain, VectorDenoiser
 from fastgamp.priors import PlugAndPlay, Prior
@@ -57,17 +57,31 @@ def pose_each(
     threads: int | None,
     **options: Any,
 ) -> list[Problem]:
-    """`pose` the problem of each of y's columns. Their steps may share sweeps."""
-    count = _model("likelihood", likelihood, Likelihood).n_problems
+    """`pose` the problem of each of y's columns, or one for all if a model ties them together."""
+    count, team = _model("likelihood", likelihood, Likelihood).n_problems, team_of(A)
+    if team.size > 1:
+        form = count, len(likelihood.parts()), *likelihood.traits._replace(smooth=True)
+        if not team.agrees(form):
+            raise ValueError(
+                "the likelihood must have the same blocks, columns or classes on all ranks"
+            )
     if count == 1:
         return [pose(A, prior, likelihood, threads=threads, **options)]
     priors, matrix = as_prior(prior), prepare(A, threads=threads)
     (m, n), convoy = matrix.shape, Convoy(matrix) if matrix.takes_several else None
     likelihood.check_size(m, f"A has {m} rows")
     problems = []
-    for c in range(count):
-        models = priors.column(c, (n, count)), likelihood.column(c, (m, count))
-        problems.append(pose(matrix, *models, threads=threads, **options)._replace(convoy=convoy))
+    if priors.traits.by_column and likelihood.traits.by_column:
+        for c in range(count):
+            models = priors.column(c, (n, count)), likelihood.column(c, (m, count))
+            problems.append(
+                pose(matrix, *models, threads=threads, **options)._replace(convoy=convoy)
+            )
+    else:
+        priors.check_columns((n, count), f"x has shape {n, count}")
+        models, meter = (priors.flattened((n, count)), likelihood.flattened((m, count))), Meter()
+        whole = Repeated(matrix, count, meter)
+        problems.append(pose(whole, *models, threads=threads, **options)._replace(meter=meter))
     problems[0].meter.sweeps += 0.0 if matrix is A else matrix.set_up_sweeps
     return problems
 

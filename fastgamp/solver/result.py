@@ -60,12 +60,13 @@ class Result:
 
     If y has several columns, so has each estimate, and what a plain model learned has a value for
     each. The status and the history are then the worst of theirs; `problems` has each one's own.
+    But columns that a model ties together, as groups and classes do, are one problem.
 
     The variances are exact for a small Gaussian problem, and else assume that A is like a matrix of
     independent entries. The methods that rest on them check this, and raise an `AccuracyWarning`
     if it fails. `posterior` then gives the right figures.
 
-    On a very sparse matrix, ``"convex"`` computes the estimates beside x when one is first read.
+    ``"convex"`` completes the estimates beside x when one is first read.
 
     Attributes
     ----------
@@ -202,12 +203,13 @@ class Result:
 
     def _warn_if_in_doubt(self) -> None:
         if doubt := doubt_of(self):
+            remedy = " Use fastgamp.posterior(A, result)." * (self.x.ndim == 1)
             warn_of_accuracy(
-                f"This result's own uncertainty may be far off, since {doubt}."
-                " Use fastgamp.posterior(A, result)."
+                f"This result's own uncertainty may be far off, since {doubt}.{remedy}"
             )
 
     def _cast(self, vector: np.ndarray) -> np.ndarray:
+        vector = vector.reshape(-1, *self.x.shape[1:])
         with np.errstate(over="ignore"):
             return vector.astype(self.x.dtype if np.iscomplexobj(vector) else self.x_var.dtype)
 
@@ -255,6 +257,8 @@ def own_method(result: Result) -> Literal["exact", "ep", "gamp"]:
 def doubt_of(result: Result, A: Matrix | None = None) -> str | None:
     """Why the variances should not be trusted, if they should not. `A` lets that be checked."""
     columns, audit = messages_of(result)[1], result._audit  # noqa: SLF001
+    if not result.likelihood.traits.separable:
+        return "it leaves out how the classes' errors depend on each other"
     if audit is None:
         return "it has no record of its matrix" if A else None
     if not (result.converged or result.history.residual[-1] <= tuning.SETTLED):

@@ -17,8 +17,9 @@ class Review:
     """One serves all the problems that share the matrix, as it was `given`."""
 
     def __init__(self, given: object, problem: Problem, method: object) -> None:
-        self._A, self._may_factorise = problem.A, method in ("auto", "convex")
+        self._A, self._may_factorise = problem.A.single, method in ("auto", "convex")
         self._has_variances = not problem.steps.are_fixed and method != "pdhg"
+        self._has_variances &= problem.likelihood.traits.separable
         self._view = View(is_centred(problem), problem.steps.rows is None)
         self._glance: Crowding | None = None
         self._given = None
@@ -49,7 +50,7 @@ class Review:
     def _examined(
         self, problem: Problem, audit: Audit, has_converged: bool, messages: Messages, meter: Meter
     ) -> Messages:
-        A = problem.A
+        A = self._A
         if has_converged and self._may_factorise and is_small_gaussian(problem):
             meter.sweeps += 1
             if exact := with_exact_spreads(A, messages):

@@ -5,8 +5,6 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from pathlib import Path
 
-import numpy as np
-
 from fastgamp.common import checks
 from fastgamp.control import tuning
 from fastgamp.control.policy import Status, verdict, worst
@@ -71,7 +69,9 @@ class Solver:
             self.tol = default if tol is None else tol
             _check_agreement(self._team, self.max_iter, self.tol, self._interval, bool(checkpoint))
 
-            pairs = zip(problems, joint.starts(init, first.A.shape, len(problems)), strict=True)
+            count = likelihood.n_problems
+            starts = joint.starts(init, first.A.single.shape, count, count > len(problems))
+            pairs = zip(problems, starts, strict=True)
             review = Review(A, first, method)
             self._runs = [Run(own._replace(tol=self.tol), method, at, review) for own, at in pairs]
             self._convoy, self._checkpoint = first.convoy or Convoy(first.A), None
@@ -153,6 +153,5 @@ def last_outcome(solver: Solver) -> Callable[[], Result]:
 
 def _check_agreement(team: Team, *limits: float) -> None:
     """Processes that stopped at different iterations would wait for each other."""
-    means = np.divide(team.total(limits), team.size)
-    if team.size > 1 and team.total(not np.allclose(means, limits, 1e-12, 0)):
+    if team.size > 1 and not team.agrees(limits):
         raise ValueError("max_iter, tol and the checkpoint options must be the same on all ranks")

@@ -19,7 +19,7 @@ from fastgamp.methods.gamp.centred import has_large_means
 
 def lasso_pull(problem: Problem) -> float | None:
     """The data's pull over the penalty's, for a lasso on a large matrix."""
-    A, penalty = problem.A, problem.prior.penalty()
+    A, penalty = problem.A, problem.prior.penalty(problem.layout.is_complex)
     if penalty is None or not np.all((penalty.l1 > 0) | (penalty.l2 == np.inf)):
         return None
     entries = math.prod(A.shape) * (A.columns().density or 1) if A.has_columns else math.inf
@@ -31,7 +31,8 @@ def lasso_pull(problem: Problem) -> float | None:
 
 def ridge_stiffness(problem: Problem) -> float | None:
     """The data's curvature over a Gaussian prior's, for a matrix whose columns have even norms."""
-    A, penalty, squares = problem.A, problem.prior.penalty(), problem.A.squares.columns
+    A, penalty = problem.A, problem.prior.penalty(problem.layout.is_complex)
+    squares = A.squares.columns
     if not (penalty and problem.prior.traits.gaussian and np.all(penalty.l2) and A.has_columns):
         return None
     is_even = min(A.shape) >= tuning.SHORT_SIDE and squares.std() < squares.mean()
@@ -50,6 +51,8 @@ def is_table(A: Matrix) -> bool:
 
 def _suits_gamp(problem: Problem) -> bool:
     A, is_smooth = problem.A, problem.likelihood.traits.smooth
+    if not (problem.prior.traits.separable and problem.likelihood.traits.separable):
+        return False  # its steps would leave out what ties the entries together
     return not (A.team.total(not is_smooth) or has_large_means(A))
 
 

@@ -65,6 +65,8 @@ def state_evolution(
     is_complex |= prior.is_complex or (isinstance(likelihood, Likelihood) and likelihood.is_complex)
     prior.check_known()
     prior.check_use("mmse", is_complex)
+    if not prior.traits.by_column:
+        raise ValueError(f"state evolution needs a separable prior, and {prior.title} is on groups")
     prior.check_size(n, f"shape has {n} columns")
     measure = _redraw(likelihood) if isinstance(likelihood, Likelihood) else likelihood
 
@@ -82,9 +84,15 @@ def state_evolution(
 
 def _redraw(likelihood: Likelihood) -> Measure:
     likelihood.check_known()
-    if set(likelihood.per_entry) != {"y"}:
-        raise TypeError(f"{likelihood.title} has vectors besides y; pass a function of (z, rng)")
-    return lambda z, rng: type(likelihood)(**likelihood.fields | {"y": likelihood.draw(z, rng)})
+    if set(likelihood.per_entry) != {"y"} or "weights" in likelihood.fields:
+        extra = "weights, or vectors besides y"
+        raise TypeError(f"{likelihood.title} has {extra}; pass a function of (z, rng)")
+
+    def measure(z: np.ndarray, rng: np.random.Generator) -> Likelihood:
+        y = likelihood.draw(z + likelihood.offset, rng)
+        return type(likelihood)(**likelihood.fields | {"y": y})
+
+    return measure
 
 
 def _normal_points(is_complex: bool) -> list[np.ndarray]:
@@ -108,7 +116,8 @@ class _Columns:
             x = checks.vector("signal", signal)
             self._batches.append((1.0, prior, x, np.resize(points[0], len(x))))
         for model, entries, _ in prior.parts() if signal is None else ():
-            length = len(range(n)[entries])
+            model.check_pieces(np.iscomplexobj(points[0]))
+            length = len(np.arange(n)[entries])
             size = length if model.per_entry else SAMPLES
             count = max(1, SAMPLES // size)
             for batch in zip(*(np.resize(v, (count, size)) for v in points), strict=True):

@@ -97,7 +97,7 @@ def _probes(A: Matrix) -> int:
 def has_twins(A: Matrix, columns: Message) -> bool:
     """Whether a column that matters has another much like it, which no average would show."""
     x, x_var = columns.outputs()[0]
-    weights = (x_var + abs(x) ** 2) * columns.spread
+    weights = ((x_var + abs(x) ** 2) * columns.spread).reshape(A.shape[1], -1).max(axis=1)
     (m, n), (take, density) = A.shape, A.columns()
     if density is None:  # a few rows show the suspects
         rows = np.random.default_rng(_SEED).permutation(m)[: tuning.TWIN_ROWS]

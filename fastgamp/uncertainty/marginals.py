@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from fastgamp.common import Pair, Reals
+from fastgamp.common import Index, Pair, Reals
 from fastgamp.matrices import Team
 from fastgamp.model.base import Message
 from fastgamp.model.pieces import Normal, Piece, quantile, shares
@@ -14,25 +14,26 @@ from fastgamp.priors import Prior
 
 def inclusion_prob(columns: Message[Prior]) -> np.ndarray:
     """``P(x_j != 0 | y)``."""
-    pairs = (zip(*pair, strict=True) for pair in _posteriors(columns, nonzero=False))
-    found = [sum(share * ~np.array(piece.is_zero) for share, piece in pair) for pair in pairs]
-    return np.minimum(np.concatenate(found), 1)
+    found = np.empty(len(columns.field))
+    for entries, probabilities, pieces in _posteriors(columns, nonzero=False):
+        pairs = zip(probabilities, pieces, strict=True)
+        found[entries] = sum(share * ~np.array(piece.is_zero) for share, piece in pairs)
+    return np.minimum(found, 1)
 
 
 def quantiles(columns: Message[Prior], level: Reals, nonzero: bool) -> np.ndarray:
     """Each entry's posterior quantile; if complex, those of its two parts. `level` broadcasts."""
-    found, levels = [], level + np.zeros(len(columns.field))
-    for own, (probabilities, pieces) in zip(
-        columns.model.parts(), _posteriors(columns, nonzero), strict=True
-    ):
-        level = levels[..., own.entries]
+    levels = level + np.zeros(len(columns.field))
+    found = np.empty(levels.shape, columns.field.dtype)
+    for entries, probabilities, pieces in _posteriors(columns, nonzero):
+        level = levels[..., entries]
         if not np.iscomplexobj(columns.field):
-            found.append(quantile(pieces, probabilities, level))
+            found[..., entries] = quantile(pieces, probabilities, level)
         else:
             parts = ([_part(piece, part) for piece in pieces] for part in (np.real, np.imag))
             real, imaginary = (quantile(part, probabilities, level) for part in parts)
-            found.append(real + 1j * imaginary)
-    return np.concatenate(found, axis=-1)
+            found[..., entries] = real + 1j * imaginary
+    return found
 
 
 def normal_interval(mean: np.ndarray, var: np.ndarray, tail: float) -> Pair:
@@ -59,18 +60,21 @@ def debiased(rows: Message, columns: Message[Prior], scale: float | None) -> Pai
     return r, np.sqrt(r_var)
 
 
-def _posteriors(columns: Message[Prior], nonzero: bool) -> Iterator[tuple[np.ndarray, list[Piece]]]:
-    """For each part of the prior, the pieces' probabilities and the pieces."""
+def _posteriors(
+    columns: Message[Prior], nonzero: bool
+) -> Iterator[tuple[Index, np.ndarray, list[Piece]]]:
+    """For each part of the prior, its entries, the pieces' probabilities and the pieces."""
     if columns.mode != "mmse":
         raise ValueError("a posterior needs mode='mmse'; in MAP mode there is debiased()")
     for prior, entries, _ in columns.model.parts():
+        prior.check_pieces(np.iscomplexobj(columns.field))
         pieces = prior.posterior(columns.field[entries], columns.spread[entries])
         counted = pieces
         if nonzero:  # an entry that can only be zero keeps its point mass
             certain = np.all([p.is_zero | (p.log_mass == -np.inf) for p in pieces], axis=0)
             masses = (np.where(p.is_zero & ~certain, -np.inf, p.log_mass) for p in pieces)
             counted = [Normal(mass, 0, 0) for mass in masses]
-        yield shares(counted), pieces
+        yield entries, shares(counted), pieces
 
 
 def _part(piece: Piece, part: Callable[..., np.ndarray]) -> Normal:

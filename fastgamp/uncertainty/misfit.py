@@ -50,7 +50,11 @@ class Judge(NamedTuple):
         """
         if rows.mode != "mmse" or not rows.model.traits.normalised:
             return Misfit()
-        var = rows.model.noise().var
+        _, var, counts = rows.model.noise()
+        # A weight may mean repeats, which raise |s|^2, or a precision. Either reading must pass.
+        if np.any(counts > 1):
+            leverage = np.clip(rows.spread * nu_s, 0, 1)
+            s = s / np.sqrt(np.maximum(leverage + (1 - leverage) * counts, 1))
         weights = self.occupied * (var if self.team.total(np.any(var)) else 1.0)
         rounding = (tuning.ROUNDING_ERRORS * rows.precision * nu_s * abs(rows.field)) ** 2
         expected = weights * (np.maximum(nu_s, 0) + rounding)

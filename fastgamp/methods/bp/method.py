@@ -31,7 +31,7 @@ class Bp(Propagation):
         m = problem.A.shape[0]
         self._sites = problem.layout.zeros(m)  # y and the noise variance
         self._least_noise = np.zeros(m)  # below which the rows' running sums are too inexact
-        ((_, _, observed),) = problem.likelihood.parts()
+        observed = problem.likelihood.noise().observed
         self._is_gaussian = problem.likelihood.traits.gaussian and bool(np.all(observed))
         super().__init__(problem, start, saved, theta=1.0)
 

@@ -14,7 +14,6 @@ from fastgamp.kernels import messages
 from fastgamp.kernels.memory import LINE_BYTES
 from fastgamp.kernels.messages import FIRST, LAST, Batch, Graph
 from fastgamp.kernels.parallel import balanced_bounds, over_chunks, over_stages
-from fastgamp.kernels.planes import Layout
 from fastgamp.kernels.task import Static, Task
 from fastgamp.methods.problem import Problem
 from fastgamp.model.base import Slot
@@ -43,10 +42,10 @@ class Network:
         self.rows = np.zeros((m, len(self.columns))).T
         self._parts = Static(self._layout.parts)
 
-        room, precision = _room(self.graph, schedule, self._layout), problem.A.precision
+        room, precision = _room(self.graph, schedule, problem), problem.A.precision
         planes = self._layout, room.inputs, room.outputs
         self._slot = Slot(problem.mode, *planes, precision, owners=room.owners)
-        self._priors, self._theta = np.zeros((len(problem.prior.parts()), 2), np.int64), np.ones(1)
+        self._priors, self._theta = np.zeros(len(problem.prior.parts()), np.int64), np.ones(1)
         own = self.graph, self.rows, self.columns, self._parts, room, schedule
         task = Task(messages.sweep, *own, self._priors, self._theta)
         self._sweep = over_stages(task, len(schedule) + 1, len(self.graph.starts))
@@ -57,8 +56,8 @@ class Network:
 
     def sweep(self, prior: Prior, theta: float) -> None:
         """Update every message, with the damping `theta`."""
-        bound = [(part.model.bind(self._slot), part.entries.start or 0) for part in prior.parts()]
-        self._priors[:], self._theta[0] = [(task.address, first) for task, first in bound], theta
+        bound = [part.model.bind(self._slot) for part in prior.parts()]
+        self._priors[:], self._theta[0] = [task.address for task in bound], theta
         self._meter.sweeps += 1
         self._sweep()
 
@@ -81,12 +80,15 @@ class Network:
         over_chunks(Task(kernel, self.graph, *arguments), chunks, work)()
 
 
-def _room(graph: Graph, schedule: np.ndarray, layout: Layout) -> Batch:
+def _room(graph: Graph, schedule: np.ndarray, problem: Problem) -> Batch:
+    layout, places = problem.layout, np.empty(problem.A.shape[1], np.int64)
+    for part in problem.prior.parts():
+        places[part.entries] = np.arange(len(places[part.entries]))
     first, last, chunks = schedule[:, FIRST], schedule[:, LAST], len(graph.starts)
     entries = np.max(graph.starts[:, last] - graph.starts[:, first]) + _APART
     inputs, owners = layout.zeros(chunks * entries), np.zeros(chunks * entries, np.int64)
     sums = np.zeros((2, chunks, len(inputs), np.max(last - first) + _APART))
-    return Batch(inputs, owners, np.zeros((chunks, len(inputs), entries)), sums)
+    return Batch(inputs, owners, np.zeros((chunks, len(inputs), entries)), sums, places)
 
 
 def _arranged(problem: Problem, chunks: int | None) -> tuple[Graph, np.ndarray]:

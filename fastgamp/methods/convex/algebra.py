@@ -18,6 +18,7 @@ from fastgamp.matrices.gram import gram, gram_work
 from fastgamp.methods.convex.fit import Fitter
 from fastgamp.methods.convex.hessians import Gram, Hessian, Implicit, Sparse
 from fastgamp.methods.convex.objective import Objective
+from fastgamp.methods.convex.point import Point
 from fastgamp.methods.problem import Problem
 
 if TYPE_CHECKING:
@@ -42,22 +43,24 @@ class Algebra:
         A, self._objective, self._fitter = problem.A, objective, fitter
         self._products = fitter.products
         self._A, self._threads = A, problem.threads
-        self._columns = A.columns() if A.has_columns else None
+        # Entries would not show how a likelihood ties its rows together.
+        self._columns = A.columns() if A.has_columns and objective.stride == 1 else None
         self._indices = np.arange(A.shape[1])[objective.movable]
         self._density = self._columns.density if self._columns else None
         hidden = tuning.HIDDEN_ENTRIES * (objective.height + len(self._indices))
-        self._sweep_work = (_work(A) if self._columns else hidden) + tuning.PASS_WORK
+        self._sweep_work = (_work(A) if A.has_columns else hidden) + tuning.PASS_WORK
 
-    def normal(self, weights: np.ndarray) -> Map:
-        """The map from x to ``A^H diag(weights) A x``, until the next call."""
+    def normal(self, point: Point) -> Map:
+        """The product with the first term of the point's Hessian, until the next call."""
         product, objective = self._fitter.normal, self._objective
-        product.weights[:] = weights
+        product.weights[:] = point.weights
+        if objective.stride > 1:
+            product.ties[:] = objective.ties(point.rows)
         return lambda x: product(objective.whole(x, 0))[objective.movable]
 
-    def factor(
-        self, weights: np.ndarray, diagonal: np.ndarray, ridge: np.ndarray, effort: int
-    ) -> Map | None:
+    def factor(self, point: Point, effort: int) -> Map | None:
         """The Hessian's inverse, through the smaller side of A, if that is worth the `effort`."""
+        weights, diagonal, ridge = point.weights, point.diagonal, point.ridge
         m, n, precision = self._A.shape[0], len(ridge), self._A.precision
         by_rows = m < n and self._may_copy(n)
         if by_rows and self._is_cheap(gram_work((n, m), self._density), m, effort):
@@ -67,20 +70,14 @@ class Algebra:
         if self._may_copy(n):
             hessian = gram(self._copy, weights, self._threads)
         else:
-            hessian = self._probed(weights, np.arange(n))
+            hessian = self._probed(point, np.arange(n))
         np.fill_diagonal(hessian, hessian.diagonal() + ridge)
         return cholesky.inverse(hessian, precision)
 
-    def hessian(
-        self,
-        weights: np.ndarray,
-        diagonal: np.ndarray,
-        ridge: np.ndarray,
-        effort: int,
-        working: np.ndarray,
-    ) -> Hessian:
+    def hessian(self, point: Point, effort: int, working: np.ndarray) -> Hessian:
         """The Hessian on the `working` set."""
-        k, own, precision = len(working), (diagonal[working], ridge[working]), self._A.precision
+        k, own = len(working), (point.diagonal[working], point.ridge[working])
+        weights, precision = point.weights, self._A.precision
         if self._density:
             B = cast("csc_array", self._take(self._indices[working]))
             work = gram_work(B.shape, B.size / B.shape[0] / k)
@@ -91,11 +88,11 @@ class Algebra:
             return Gram(*own, gram(B, weights, self._threads), precision)
         effort = max(effort, tuning.FISTA_EFFORT * self._may_copy(k))
         if not self._is_cheap(self._gram_work(k), k, effort):
-            return Implicit(*own, self._normal_on(weights, working))
+            return Implicit(*own, self._normal_on(point, working))
         if self._may_copy(k):
             written = gram(self._take(self._indices[working]), weights, self._threads)
         else:
-            written = self._probed(weights, working)
+            written = self._probed(point, working)
         return Gram(*own, written, precision)
 
     def _by_rows(self, roots: np.ndarray, diagonal: np.ndarray, ridge: np.ndarray) -> Map:
@@ -115,17 +112,17 @@ class Algebra:
 
         return apply
 
-    def _normal_on(self, weights: np.ndarray, indices: np.ndarray) -> Map:
+    def _normal_on(self, point: Point, indices: np.ndarray) -> Map:
         def on_indices(x: np.ndarray) -> np.ndarray:
             whole[indices] = x
             return normal(whole)[indices]
 
-        normal, whole = self.normal(weights), np.zeros(len(self._indices), self._products.dtype)
+        normal, whole = self.normal(point), np.zeros(len(self._indices), self._products.dtype)
         return on_indices
 
-    def _probed(self, weights: np.ndarray, indices: np.ndarray) -> np.ndarray:
-        """``A^H diag(weights) A`` at `indices`, from a product for each."""
-        written = written_out(self._normal_on(weights, indices), len(indices), self._products.dtype)
+    def _probed(self, point: Point, indices: np.ndarray) -> np.ndarray:
+        """The Hessian's first term at `indices`, from a product for each."""
+        written = written_out(self._normal_on(point, indices), len(indices), self._products.dtype)
         return np.ascontiguousarray(written + written.conj().T) / 2
 
     def _may_copy(self, count: int) -> bool:

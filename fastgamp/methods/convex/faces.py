@@ -1,7 +1,7 @@
 """Minimises a convex quadratic plus kinks.
 
 A first-order method finds which entries rest on a kink. On the others, the *face*, the objective
-is quadratic, and a linear solve finishes what correlated columns would make slow.
+is smooth, and a linear solve finishes what correlated columns would make slow.
 """
 
 import numpy as np
@@ -38,13 +38,13 @@ def _cross_face(
     hessian: Hessian, kinks: Kinks, x: np.ndarray, gradient: np.ndarray, goal: float, passes: int
 ) -> bool:
     """Move towards the least point of x's face, in place. False if kinks came in the way."""
-    face, (slope, low, high) = np.flatnonzero(~kinks.holds(x)), kinks.around(x)
+    face = np.flatnonzero(~kinks.holds(x))
     if not len(face):
         return True
-    slope, direction = slope + gradient, np.zeros(len(x))
-    direction[face] = hessian.solve(-slope[face], face, goal / 4, passes)
-    ends = np.where(direction < 0, low, high)
-    reach = (ends - x) / direction
+    slope, direction = kinks.slope(x) + gradient, np.zeros_like(x)
+    bend = kinks.of(face).bend(x[face]) if kinks.groups else None
+    direction[face] = hessian.solve(-slope[face], face, bend, goal / 4, passes)
+    ends, reach = kinks.ahead(x, direction)
     breaks = np.sort(reach[(reach > 0) & (reach < 1)])
 
     # Stop each entry at its kink. The first of those is always downhill, and later ones often are.
@@ -52,7 +52,8 @@ def _cross_face(
     for length in [1.0, *breaks[2 ** np.arange(len(breaks).bit_length())[::-1] - 1]]:
         found = np.where((reach > 0) & (reach <= length), ends, x + length * direction)
         response = hessian.times(found - x)
-        if (change := dot(found - x, slope + response / 2)) < least:
+        change = dot(found - x, slope + response / 2) + kinks.remainder(x, found)
+        if change < least:
             least, best = change, (found, gradient + response, length)
         elif best:
             break

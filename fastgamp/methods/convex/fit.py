@@ -30,7 +30,7 @@ class Fitter:
 
     @functools.cached_property
     def normal(self) -> Normal:
-        return self.products.normal()
+        return self.products.normal(stride=self._objective.stride)
 
     def at(self, x: np.ndarray, smoothing: Smoothing, damping: float, z: np.ndarray | None) -> Fit:
         objective = self._objective
@@ -50,7 +50,7 @@ class Fitter:
     @functools.cached_property
     def _constant_curvatures(self) -> tuple[np.ndarray, np.ndarray]:
         objective = self._objective
-        self.normal.weights[:] = weights = objective.at_zero.curvature
+        self.normal.weights[:] = weights = objective.at_anchor.curvature
         weight = objective.total(weights.sum()) / max(objective.height, 1)
         is_uneven = np.abs(weights - weight) > 1e-9 * weight
         if objective.total(np.count_nonzero(is_uneven & objective.occupied)):

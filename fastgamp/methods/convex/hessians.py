@@ -13,7 +13,7 @@ from fastgamp.kernels.task import Task
 from fastgamp.linalg import cholesky
 from fastgamp.linalg.krylov import dot
 from fastgamp.methods.conjugate import conjugate_gradients
-from fastgamp.methods.convex.kinks import Kinks
+from fastgamp.methods.convex.kinks import Bend, Kinks
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
@@ -28,50 +28,20 @@ class Hessian(ABC):
     def __init__(self, diagonal: np.ndarray, ridge: np.ndarray) -> None:
         self.diagonal, self.ridge, self.effort = diagonal, ridge, 0
         self.damping = 0.0  # the share of the diagonal that `solve` adds
+        self._norm = 1.0  # the most curvature lately met, over the diagonal's
 
     @abstractmethod
     def normal(self, x: np.ndarray) -> np.ndarray:
         """The product with the first term."""
 
-    @abstractmethod
     def descend(
         self, x: np.ndarray, gradient: np.ndarray, kinks: Kinks, goal: float, passes: int
     ) -> None:
         """Go downhill on the quadratic plus `kinks` by a first-order method, in place.
 
-        It stops early at a `goal` for ``sum(imbalance^2 / diagonal)``.
+        It stops early at a `goal` for ``sum(imbalance^2 / diagonal)``. This one is FISTA, whose
+        step fits the curvature met, and whose momentum is dropped on turning uphill.
         """
-
-    def times(self, x: np.ndarray) -> np.ndarray:
-        return self.normal(x) + self.ridge * x
-
-    def solve(self, b: np.ndarray, face: np.ndarray, goal: float, passes: int) -> np.ndarray:
-        """Solve with the rows and columns at `face`, as far as `goal` and `passes` allow."""
-
-        def on_face(x: np.ndarray) -> np.ndarray:
-            whole[face] = x
-            return self.normal(whole)[face]
-
-        whole, scales = np.zeros(len(self.diagonal)), 1 / self.diagonal[face]
-        ridge = self.ridge[face] + self.damping / scales
-        return conjugate_gradients(on_face, ridge, scales, b, goal, passes).x
-
-
-class Implicit(Hessian):
-    """Known by the products of its first term, `normal`."""
-
-    def __init__(self, diagonal: np.ndarray, ridge: np.ndarray, normal: Map) -> None:
-        super().__init__(diagonal, ridge)
-        self._normal, self._norm = normal, 1.0
-
-    def normal(self, x: np.ndarray) -> np.ndarray:
-        self.effort += 1
-        return self._normal(x)
-
-    def descend(
-        self, x: np.ndarray, gradient: np.ndarray, kinks: Kinks, goal: float, passes: int
-    ) -> None:
-        """FISTA. Its step fits the curvature met, and its momentum is dropped on turning uphill."""
         ahead, slope, run = x.copy(), gradient.copy(), 0
         for _ in range(passes):
             step = 1 / (self._norm * self.diagonal)
@@ -94,13 +64,43 @@ class Implicit(Hessian):
                 break
             self._norm *= tuning.NORM_FALL
 
+    def times(self, x: np.ndarray) -> np.ndarray:
+        return self.normal(x) + self.ridge * x
+
+    def solve(
+        self, b: np.ndarray, face: np.ndarray, bend: Bend | None, goal: float, passes: int
+    ) -> np.ndarray:
+        """Solve with the part at `face` plus its `bend`, as far as `goal` and `passes` allow."""
+
+        def on_face(x: np.ndarray) -> np.ndarray:
+            whole[face] = x
+            return self.normal(whole)[face] - bend.tied(x) if bend else self.normal(whole)[face]
+
+        whole, diagonal = np.zeros(len(self.diagonal), b.dtype), self.diagonal[face]
+        ridge = self.ridge[face] + self.damping * diagonal
+        if bend:
+            ridge, diagonal = ridge + bend.ridge, diagonal + bend.diagonal
+        return conjugate_gradients(on_face, ridge, 1 / diagonal, b, goal, passes).x
+
+
+class Implicit(Hessian):
+    """Known by the products of its first term, `normal`."""
+
+    def __init__(self, diagonal: np.ndarray, ridge: np.ndarray, normal: Map) -> None:
+        super().__init__(diagonal, ridge)
+        self._normal = normal
+
+    def normal(self, x: np.ndarray) -> np.ndarray:
+        self.effort += 1
+        return self._normal(x)
+
 
 class Sparse(Hessian):
     """From `B`, a copy of the columns times the weights' square roots."""
 
     def __init__(self, diagonal: np.ndarray, ridge: np.ndarray, B: "csc_array") -> None:
         super().__init__(diagonal, ridge)
-        self._B, self._BT = B, B.T
+        self._B, self._BT = B, B.T.conj(copy=False)
 
     def normal(self, x: np.ndarray) -> np.ndarray:
         self.effort += 1
@@ -109,8 +109,14 @@ class Sparse(Hessian):
     def descend(
         self, x: np.ndarray, gradient: np.ndarray, kinks: Kinks, goal: float, passes: int
     ) -> None:
+        if kinks.groups:
+            super().descend(x, gradient, kinks, goal, passes)
+            return
         B, image, made = self._B, np.zeros(self._B.shape[0]), np.zeros(1, np.int64)
-        own = descent.Coordinates(x, gradient, self.diagonal, *kinks), (B.indptr, B.indices, B.data)
+        own = (
+            descent.Coordinates(x, gradient, self.diagonal, kinks.l1, kinks.low, kinks.high),
+            (B.indptr, B.indices, B.data),
+        )
         Task(descent.on_columns, *own, self.ridge, image, goal, made)(0, 0, passes)
         gradient += self._BT @ image
         self.effort += int(made[0])
@@ -125,7 +131,8 @@ class Gram(Hessian):
         self, diagonal: np.ndarray, ridge: np.ndarray, gram: np.ndarray, precision: float
     ) -> None:
         np.fill_diagonal(gram, gram.diagonal() + ridge)
-        super().__init__(np.where(gram.diagonal() > 0, gram.diagonal(), diagonal), 0 * ridge)
+        own = gram.diagonal().real
+        super().__init__(np.where(own > 0, own, diagonal), 0 * ridge)
         self._H, self._precision = gram, precision
         # As much descent as one factorisation costs.
         self.rounds = [
@@ -138,10 +145,22 @@ class Gram(Hessian):
     def descend(
         self, x: np.ndarray, gradient: np.ndarray, kinks: Kinks, goal: float, passes: int
     ) -> None:
-        own = descent.Coordinates(x, gradient, self.diagonal, *kinks)
+        if kinks.groups:
+            super().descend(x, gradient, kinks, goal, passes)
+            return
+        own = descent.Coordinates(x, gradient, self.diagonal, kinks.l1, kinks.low, kinks.high)
         Task(descent.on_gram, own, self._H, goal)(0, 0, passes)
 
-    def solve(self, b: np.ndarray, face: np.ndarray, goal: float, passes: int) -> np.ndarray:
+    def solve(
+        self, b: np.ndarray, face: np.ndarray, bend: Bend | None, goal: float, passes: int
+    ) -> np.ndarray:
         own = self._H.take(face, 0).take(face, 1)
+        if bend and np.iscomplexobj(b):  # no complex matrix acts on the modulus alone
+            return super().solve(b, face, bend, goal, passes)
+        if bend:
+            labels = bend.groups.labels
+            own += np.diag(bend.ridge) - np.outer(bend.ties, bend.ties) * (
+                labels == labels[:, None]
+            )
         np.fill_diagonal(own, own.diagonal() + self.damping * self.diagonal[face])
         return cholesky.inverse(own, self._precision)(b)

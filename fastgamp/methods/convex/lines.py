@@ -40,8 +40,8 @@ class Line:
         """That of the kinks alone. At t = 0 or 1, it is taken between the two."""
         if not self._objective.has_kinks:
             return 0.0
-        signs = np.sign(self._x + min(max(t, 1e-9), 1 - 1e-9) * self._dx)
-        return dot(self._objective.kinks.l1 * signs, self._dx)
+        x = self._x + min(max(t, 1e-9), 1 - 1e-9) * self._dx
+        return dot(self._objective.kinks.slope(x), self._dx)
 
 
 def step_length(slope: Slope, first: float, longest: float) -> float:
@@ -70,7 +70,7 @@ def is_worse_than_start(problem: Problem, start: Start, x: np.ndarray) -> bool:
     """Whether the objective is higher at x, which the prior allows, than at the start."""
     objective, A = Objective(problem, start), problem.products()
     first = np.full(len(x), start.state.x, x.dtype)[objective.movable]
-    if objective.has_kinks and np.any(first != first.clip(*objective.kinks[1:])):
+    if objective.has_kinks and np.any(first != objective.kinks.inside(first)):
         return False
     line = Line(objective, A, first, objective.image(A, first), x[objective.movable] - first)
     return _rises(partial(line.slope, Smoothing(sharpness=problem.A.precision**-0.5)))

@@ -72,15 +72,14 @@ class Newton:
     def _factor(self, point: Point) -> Map | None:
         if not (self.is_linear and self._inverse):
             self._inverse = None  # frees its memory first
-            hessian = point.weights, point.diagonal, point.ridge
-            self._inverse = self._algebra.factor(*hessian, self.memory.effort)
+            self._inverse = self._algebra.factor(point, self.memory.effort)
         return self._inverse
 
     def _iterate(self, point: Point, needed: float) -> Pair:
         """Conjugate gradients on the model: where they end, and its gradient there."""
         memory, objective, b = self.memory, self._objective, -point.gradient
         if not (self.is_linear and self._system):
-            self._system = self._algebra.normal(point.weights), point.ridge, self._scales(point)
+            self._system = self._algebra.normal(point), point.ridge, self._scales(point)
         gain = tuning.EXACT_GAIN if self.is_linear else tuning.NEWTON_GAIN
         goal = _aim(gain, needed) ** 2 * dot(b, self._system[-1] * b)
         if objective.has_flats:  # chasing rounding errors would fill A's null space
@@ -96,7 +95,13 @@ class Newton:
 
         The rest go by their ridge, which keeps A's null space a single eigenvalue.
         """
-        ridge, diagonal, height = point.ridge, point.diagonal, self._objective.height
+        objective = self._objective
+        ridge, diagonal, height = point.ridge, point.diagonal, objective.height
+        if (
+            k := objective.stride
+        ) > 1:  # one scale for all classes keeps their sum out of the steps
+            pooled = objective.whole(diagonal).reshape(-1, k).mean(axis=1)
+            diagonal = np.repeat(pooled, k)[objective.movable]
         own = diagonal + tuning.HEAVY * ridge
         if np.count_nonzero(diagonal > tuning.HEAVY / 2 * ridge) > height:
             # No more columns can be determined than there are rows.
@@ -111,12 +116,12 @@ class Newton:
         eager = np.flatnonzero(is_held & (point.imbalance != 0))
         room = max(tuning.MIN_NEWCOMERS, len(x) - int(np.count_nonzero(is_held)))
         if len(eager) > room:
-            urge = np.abs(point.imbalance[eager]) / np.sqrt(point.diagonal[eager])
+            urge = kinks.pooled(np.abs(point.imbalance) ** 2 / point.diagonal)[eager]
             eager = eager[np.argpartition(urge, -room)[-room:]]
         is_held[eager] = False
 
-        model, own = (point.weights, point.diagonal, point.ridge), np.flatnonzero(~is_held)
-        hessian = self._algebra.hessian(*model, self.memory.effort, own)
+        own = np.flatnonzero(kinks.pooled(~is_held))
+        hessian = self._algebra.hessian(point, self.memory.effort, own)
         imbalance = point.imbalance[own]
         goal = _aim(hessian.gain, needed) ** 2 * dot(imbalance, imbalance / point.diagonal[own])
         goal = max(goal, point.rounding(self._objective))

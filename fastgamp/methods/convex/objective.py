@@ -18,6 +18,7 @@ from fastgamp.control import tuning
 from fastgamp.linalg.krylov import dot, energy, relative
 from fastgamp.matrices import Products
 from fastgamp.methods.convex.kinks import Kinks
+from fastgamp.methods.convex.norms import Norms
 from fastgamp.methods.problem import Problem, Start
 from fastgamp.model.penalty import Penalty
 
@@ -57,7 +58,7 @@ class Objective:
         A, prior, likelihood = problem.A, problem.prior, problem.likelihood
         self._problem, self.total, self.occupied = problem, A.team.total, A.squares.rows > 0
         self.precision, self._empty = A.precision, np.flatnonzero(~self.occupied)
-        given, n = prior.penalty(), A.shape[1]
+        given, n = prior.penalty(problem.layout.is_complex), A.shape[1]
         penalty = Penalty(*(np.broadcast_to(field, n) for field in given or Penalty()))
         is_movable = (A.squares.columns > 0) & (penalty.l2 < np.inf)
         self.movable: Index = slice(None) if is_movable.all() else np.flatnonzero(is_movable)
@@ -66,8 +67,10 @@ class Objective:
         if given is None:
             self.mode[self.movable] = np.broadcast_to(start.state.x, n)[self.movable]
 
-        l1, self.l2, self.centre, low, high = (np.asarray(own)[self.movable] for own in penalty)
-        self.kinks, self.is_flat = Kinks(l1, low, high), (l1 == 0) & (self.l2 == 0)
+        l1, self.l2, self.centre, low, high, groups = (np.asarray(v)[self.movable] for v in penalty)
+        has_norms = l1.any() and (problem.layout.is_complex or groups.max() >= 0)
+        self.kinks = Norms(l1, low, high, groups) if has_norms else Kinks(l1, low, high)
+        self.is_flat, self.stride = (l1 == 0) & (self.l2 == 0), likelihood.stride
         self.has_flats = bool(self.is_flat.any())
         self.has_kinks = bool(l1.any() or np.any(low > -np.inf) or np.any(high < np.inf))
         self.height = int(self.total(np.count_nonzero(self.occupied)))
@@ -86,7 +89,7 @@ class Objective:
     def allowed(self, whole: Numbers) -> np.ndarray:
         """The movable entries of `whole`, inside the prior's box."""
         x = np.full(len(self.mode), whole, self.mode.dtype)[self.movable]
-        return x.clip(self.kinks.low, self.kinks.high) if self.has_kinks else x
+        return self.kinks.inside(x) if self.has_kinks else x
 
     def relative(self, change: np.ndarray, x: np.ndarray) -> float:
         """The size of `change` over that of x, with each entry in its column's unit."""
@@ -103,9 +106,10 @@ class Objective:
         return self._rows(z + width * smoothing.s if width else z, width)
 
     @functools.cached_property
-    def at_zero(self) -> Slopes:
-        """F's own slopes at z = 0."""
-        return self._rows(np.zeros(len(self.occupied), self.mode.dtype), 0.0)
+    def at_anchor(self) -> Slopes:
+        """F's own slopes at the likelihood's `anchor`."""
+        z = np.full(len(self.occupied), self._problem.likelihood.anchor(), self.mode.dtype)
+        return self._rows(z, 0.0)
 
     def columns(self, x: np.ndarray, smoothing: Smoothing) -> Slopes:
         """G's slopes at x, without those of its `kinks`."""
@@ -116,6 +120,10 @@ class Objective:
         outputs = self._problem.prior.evaluate("map", field, spread)[0]
         at, var = (output[self.movable] for output in outputs)
         return Slopes(smoothing.u + (x - at) / width, (1 - var / width).clip(0) / width, at, width)
+
+    def ties(self, rows: Slopes) -> np.ndarray:
+        """What joins the `stride` neighbours in F's Hessian; see `Normal`."""
+        return self._problem.likelihood.ties(rows.slope)
 
     def imbalance(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """What the kinks leave of the smooth terms' `gradient`."""
@@ -144,7 +152,7 @@ class Objective:
         if is_implicit:
             x_var = np.broadcast_to(start.state.x_var, len(self.mode))[self.movable]
             p_var = float(np.sum(self.squares * x_var)) / m
-        s, nu_s, *_ = self.at_zero
+        s, nu_s, *_ = self.at_anchor
         pull, curvature = np.divide(self.total((energy(s), nu_s.sum())), m)
 
         if is_smooth:

@@ -14,7 +14,7 @@ def falls_for_ever(objective: Objective, A: Products, point: Point, last_x: np.n
     if objective.is_quadratic or objective.column_width is not None or not objective.has_flats:
         return False
     for direction in (point.x, point.x - last_x):
-        end = np.where(direction > 0, objective.kinks.high, objective.kinks.low)
+        end = np.where(direction.real > 0, objective.kinks.high, objective.kinks.low)
         free = np.where(objective.is_flat & np.isinf(end), direction, 0)
         if free.any() and _no_row_resists(objective, point, A.times(objective.whole(free, 0))):
             return True
@@ -23,6 +23,9 @@ def falls_for_ever(objective: Objective, A: Products, point: Point, last_x: np.n
 
 def _no_row_resists(objective: Objective, point: Point, dz: np.ndarray) -> bool:
     """Whether every row that `dz` moves is downhill here, and never uphill however far it goes."""
+    if (k := objective.stride) > 1:  # only the classes' lead over the true one counts
+        true = np.arange(0, len(dz), k) + point.rows.slope.reshape(-1, k).argmin(axis=1)
+        dz = dz - np.repeat(dz[true], k)
     length, size = np.sqrt(objective.total((energy(dz), energy(point.z) + energy(point.rows.at))))
     signs = np.sign(dz) * (np.abs(dz) > tuning.AT_REST * length)
     if objective.total(np.count_nonzero(point.rows.slope * signs > 0)):

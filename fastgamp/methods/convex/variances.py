@@ -64,6 +64,8 @@ class Optimum(NamedTuple):
         slope, curvature = columns.slope, 1 / columns.variance
         if objective.has_kinks:
             slope = slope + objective.kinks.reaction(point.x, point.gradient)
+            if bend := objective.kinks.bend(point.x):
+                curvature += bend.diagonal
             curvature[objective.kinks.holds(point.x)] = np.inf
 
         # The variances start from what each would be if all the other entries were known.

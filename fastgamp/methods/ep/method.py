@@ -18,7 +18,7 @@ from fastgamp.common import Pair, Reals
 from fastgamp.control import tuning
 from fastgamp.files.records import Record, Saved
 from fastgamp.matrices import Products, as_dense
-from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, ONE_PROCESS, SEPARABLE, Need, Snapshot
+from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, ONE_PROCESS, Need, Snapshot
 from fastgamp.methods.ep import gaussian
 from fastgamp.methods.ep.direct import entries_of
 from fastgamp.methods.ep.exact import Exact
@@ -28,6 +28,7 @@ from fastgamp.methods.propagation import Propagation, Side
 
 Plan = tuple[Sites, Sites, gaussian.Algebra]  # the rows', the columns', and what solves for both
 
+_HEEDS = Need("a separable prior, or one on groups", lambda own: own.prior.traits.own_variances)
 _FITS = Need(
     f"a matrix of at most {tuning.MAX_EP_ENTRIES:,} entries",
     lambda problem: math.prod(problem.A.shape) <= tuning.MAX_EP_ENTRIES,
@@ -41,7 +42,7 @@ class Ep(Propagation):
     """
 
     name: ClassVar[str] = "ep"
-    needs: ClassVar[Sequence[Need]] = (ONE_PROCESS, SEPARABLE, _FITS, FREE_DAMPING, FREE_STEPS)
+    needs: ClassVar[Sequence[Need]] = (ONE_PROCESS, _HEEDS, _FITS, FREE_DAMPING, FREE_STEPS)
     measures: Sequence[str] = ("rotation",)
 
     def __init__(self, problem: Problem, start: Start, saved: Saved | None = None) -> None:
@@ -115,7 +116,7 @@ class Ep(Propagation):
     def widened(self, x_var: np.ndarray) -> np.ndarray:
         """Let an entry with an improper prior explain all the data, whatever its column's unit."""
         A, prior = self.problem.A, self.start.prior.model
-        is_improper = np.isinf(prior.known_moments()[1]) & prior.traits.separable
+        is_improper = np.isinf(prior.known_moments()[1]) & prior.traits.own_variances
         alone = A.shape[0] * self.start.z_power * reciprocal(A.squares.columns)
         return np.maximum(x_var, alone * is_improper)
 

@@ -19,11 +19,12 @@ class Vamp(Ep):
     @np.errstate(all="ignore")
     def plan(self, problem: Problem) -> Plan:
         A, products, is_gaussian = problem.A, self.products, problem.likelihood.traits.gaussian
-        ((noise, _, observed),) = problem.likelihood.parts()
-        rows = observed * (A.squares.rows > 0) * 1.0
+        noise = problem.likelihood
+        rows = noise.noise().observed * (A.squares.rows > 0) * 1.0
         if is_gaussian:
-            var = np.asarray(noise.arguments(A.precision)[1])
-            rows /= np.maximum(var / var.max(), tuning.CONVEX_MARGIN)
+            z = np.zeros(len(rows), problem.layout.dtype)
+            var = reciprocal(noise.evaluate("map", z, 0.0, A.precision)[0][1])
+            rows /= np.maximum(var / (var.max() or 1.0), tuning.CONVEX_MARGIN)
         columns = reciprocal(products.backward(0.0, rows)[1])
         if not is_gaussian:
             rows *= reciprocal(products.forward(0.0, columns)[1])

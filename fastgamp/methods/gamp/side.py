@@ -42,7 +42,8 @@ class Side(Generic[Plain]):
         self._tallies = aligned_zeros((threads, 2 * LINE_BYTES // 8))
         self._by_field = self._tallies.T[: len(Tally._fields)]
 
-        denoised = aligned_zeros((threads, model.n_outputs * len(self.state) + update.SPARE, BLOCK))
+        block = max(BLOCK // model.stride, 1) * model.stride
+        denoised = aligned_zeros((threads, model.n_outputs * len(self.state) + update.SPARE, block))
         self._slot = Slot(problem.mode, layout, self.inputs, denoised, problem.A.precision)
         self._denoiser = self._bind(model)
         planes = Planes(self.state, self._previous, self.inputs, self._product, denoised)
@@ -111,7 +112,7 @@ def _look_up(field: complex, spread: float, x: complex, x_var: float) -> tuple[c
 
 
 class WholeSide(Side[Plain]):
-    """The columns, for a prior that denoises all of x at once. Its task runs after the sweep."""
+    """The columns, for a prior that is not separable. Its task runs after the sweep."""
 
     def _bind(self, model: Plain) -> Task:
         _, layout, inputs, denoised, *_ = self._slot

@@ -24,11 +24,6 @@ class Table(NamedTuple):
         return bool(np.isfinite(self.low).any() or np.isfinite(self.high).any())
 
 
-def has_pieces(prior: Prior) -> bool:
-    """Whether `prior` is a distribution, and no mere denoiser."""
-    return all(type(part.model).pieces is not Prior.pieces for part in prior.parts())
-
-
 def can_be_zero(prior: Prior, size: int) -> np.ndarray:
     """Whether each entry has a spike."""
     found = np.zeros(size, bool)
@@ -49,7 +44,9 @@ def table_of(prior: Prior, diagonal: np.ndarray, dtype: np.dtype, is_applied: bo
         for k, piece in enumerate(pieces, 1):
             own = _as_normal(piece, diagonal[entries], dtype, is_applied)
             spike, is_zero = table.log_mass[0, entries], own.is_zero
-            spike[:] = np.logaddexp(spike, np.where(is_zero, own.log_mass, -np.inf))
+            table.log_mass[0, entries] = np.logaddexp(
+                spike, np.where(is_zero, own.log_mass, -np.inf)
+            )
             table.log_mass[k, entries] = np.where(is_zero, -np.inf, own.log_mass)
             table.mean[k, entries], table.var[k, entries] = own.mean, own.var
             if not isinstance(piece, Normal):
