@@ -38,3 +38,8 @@ def test_one_bit(run):
 def test_mimo(run):
     linear, gamp = run("mimo.py", 256)
     assert gamp < linear / 3
+
+
+def test_tomography(run):
+    least_squares, total_variation = run("tomography.py", 24)
+    assert total_variation < least_squares - 10
