@@ -1,12 +1,26 @@
 """Solvers mean different things by a tolerance, so a race is run to a target."""
 
+import argparse
 import time
-from collections.abc import Callable, Iterable
+import warnings
+from collections.abc import Callable, Collection, Iterable
+from typing import NamedTuple
 
 import numpy as np
 
+import fastgamp as fg
+
 Fit = Callable[[float], np.ndarray]  # from a tolerance to coefficients
 Judge = Callable[[np.ndarray], bool]
+
+TOLERANCES = np.logspace(-1, -10, 19)
+SECONDS, FEWEST_ROUNDS = 10, 3  # of a race's timing
+
+
+class Race(NamedTuple):
+    solve: Callable[..., fg.Result]
+    peers: dict[str, Fit]  # the first is trusted to find the optimum
+    judge: Callable[[np.ndarray], Judge]  # given the optimum
 
 
 def loosest(fit: Fit, is_good: Judge, tolerances: Iterable[float]) -> tuple[float, float]:
@@ -22,3 +36,30 @@ def timed(fit: Fit, tol: float) -> tuple[float, np.ndarray]:
     start = time.perf_counter()
     x = fit(tol)
     return time.perf_counter() - start, x
+
+
+def _row(name: str, race: Race) -> str:
+    solve, peers, judge = race
+    is_good = judge(next(iter(peers.values()))(1e-11))
+    fits: dict[str, Fit] = {"fastgamp": lambda tol: solve(tol=tol).x, **peers}
+    found = {solver: loosest(fit, is_good, TOLERANCES) for solver, fit in fits.items()}
+    least = min(found[solver][1] for solver in peers)
+    rivals = [solver for solver in peers if found[solver][1] <= 2 * least]
+    times: dict[str, list[float]] = {solver: [] for solver in ["fastgamp", *rivals]}
+    for _ in range(max(FEWEST_ROUNDS, int(SECONDS / least / len(times)))):
+        for solver, own in times.items():
+            own.append(timed(fits[solver], found[solver][0])[0] if found[solver][0] else np.inf)
+    ours = np.median(times.pop("fastgamp"))
+    theirs, peer = min((np.median(own), solver) for solver, own in times.items())
+    return f"| {name} | {ours:.2g} | {peer} | {theirs:.2g} | {theirs / ours:.1f} |"
+
+
+def table(names: Collection[str], race: Callable[[str], Race]) -> None:
+    """Run the races that the command line names, or else all, and print their times."""
+    parser = argparse.ArgumentParser(description="Race fastgamp against its peers.")
+    parser.add_argument("names", nargs="*", default=names)
+    chosen = parser.parse_args().names
+    warnings.simplefilter("ignore")  # the target judges convergence
+    print("| problem | fastgamp | fastest peer | its time | times as fast |\n" + "| --- " * 5 + "|")
+    for name in chosen:
+        print(_row(name, race(name)), flush=True)

@@ -1,12 +1,9 @@
 """Ridge and logistic regression: tracked by asv, and raced by ``python -m benchmarks.smooth``."""
 
-import argparse
 import os
-import warnings
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
@@ -15,7 +12,7 @@ import fastgamp as fg
 
 from . import datasets
 from .problems import SMALL_ONLY
-from .racing import Fit, Judge, loosest, timed
+from .racing import Fit, Judge, Race, table
 from .tracking import Tracked
 
 # The model, the data, and the weight of |x|^2 / 2.
@@ -28,14 +25,6 @@ RACES = {
     "logistic, IMDB": ("logistic", "imdb", 100 / 3),
 }
 DISTANCE, EXCESS = 1e-3, 1e-5  # the targets: of a ridge's x, and of the logistic objective
-TOLERANCES = np.logspace(-1, -10, 19)
-SECONDS, FEWEST_ROUNDS = 10, 3  # of a race's timing
-
-
-class Race(NamedTuple):
-    solve: Callable[..., fg.Result]
-    peers: dict[str, Fit]  # the first is trusted to find the optimum
-    judge: Callable[[np.ndarray], Judge]  # given the optimum
 
 
 def _ridge(X: Any, y: np.ndarray, weight: float) -> Race:
@@ -110,31 +99,5 @@ class RealSmooth(Tracked):
         return self.result.n_sweeps
 
 
-def _row(name: str) -> str:
-    solve, peers, judge = _race(name)
-    is_good = judge(next(iter(peers.values()))(1e-11))
-    fits: dict[str, Fit] = {"fastgamp": lambda tol: solve(tol=tol).x, **peers}
-    found = {solver: loosest(fit, is_good, TOLERANCES) for solver, fit in fits.items()}
-    least = min(found[solver][1] for solver in peers)
-    rivals = [solver for solver in peers if found[solver][1] <= 2 * least]
-    times: dict[str, list[float]] = {solver: [] for solver in ["fastgamp", *rivals]}
-    for _ in range(max(FEWEST_ROUNDS, int(SECONDS / least / len(times)))):
-        for solver, own in times.items():
-            own.append(timed(fits[solver], found[solver][0])[0] if found[solver][0] else np.inf)
-    ours = np.median(times.pop("fastgamp"))
-    theirs, peer = min((np.median(own), solver) for solver, own in times.items())
-    return f"| {name} | {ours:.2g} | {peer} | {theirs:.2g} | {theirs / ours:.1f} |"
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=RACES)
-    names = parser.parse_args().names
-    warnings.simplefilter("ignore")  # the target judges convergence
-    print("| problem | fastgamp | fastest peer | its time | times as fast |\n" + "| --- " * 5 + "|")
-    for name in names:
-        print(_row(name), flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    table(RACES, _race)
