@@ -90,7 +90,7 @@ def tie_columns(folder):
     models = fg.priors.GroupLasso(rate=9), fg.likelihoods.Multinomial
     found = fg.solve(distribute(A[ROWS]), models[0], models[1](y[ROWS], classes=3), mode="map")
     assert_close(found.x, fg.solve(A, models[0], models[1](y), mode="map").x, 1e-5)
-    with pytest.raises(ValueError, match="classes on all ranks"):
+    with pytest.raises(ValueError, match="shape must be the same on all ranks"):
         fg.solve(block(A), models[0], models[1](y[ROWS], classes=3 + IS_LAST), mode="map")
 
 

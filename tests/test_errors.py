@@ -57,9 +57,7 @@ VALUE_ERRORS = {
     "BernoulliGaussian prior has no mode='map'": lambda: solve(
         prior=priors.BernoulliGaussian(rate=0.1, var=1), mode="map"
     ),
-    "Laplace prior is for real problems": lambda: solve(
-        np.ones((3, 2)) * 1j, priors.Laplace(rate=1)
-    ),
+    "Uniform prior is for real problems": lambda: solve(np.ones((3, 2)) * 1j, priors.Uniform()),
     "Logistic likelihood is for real problems": lambda: solve(
         np.ones((3, 2)) * 1j, likelihood=likelihoods.Logistic([0, 1, 1])
     ),

@@ -1,6 +1,7 @@
 """A applied to each column of x, as one matrix, for models that tie the columns together."""
 
 import functools
+import math
 
 import numpy as np
 
@@ -47,28 +48,25 @@ class Repeated(Matrix):
     def sweep(self, ports: Ports) -> Sweep:
         A, k, none = self._A, self._k, ports.x[:0]
         most = 1 << (MAX_PLANES // len(ports.layout.squared)).bit_length() - 1
-        width = -(-k // -(-k // most)) if A.takes_several else 1
+        width = math.ceil(k / math.ceil(k / most)) if A.takes_several else 1  # of even batches
         # Idle planes pad the variances to a power of two, so that few kernels are compiled.
         padded = 1 << (width - 1).bit_length() if ports.layout.has_variance else width
         own = Ports.zeros(A.shape, ports.layout._replace(problems=padded), ports.threads)
-        planes, firsts = (
-            np.array([planes_of(c, own.layout) for c in range(width)]),
-            range(0, k, width),
-        )
+        planes = np.array([planes_of(c, own.layout) for c in range(width)])
+        firsts = range(0, k, width)
 
         def task(first: int, *arguments: object) -> Task:
             return Task(interleave, k, first, planes[: k - first], *arguments)
 
-        def stage(size: int, first: int, *arguments: object) -> Stage:
-            each = k * (COLUMN_WORK if arguments[2] else COPY_WORK)
-            return over_entries(task(first, *arguments), size, ports.threads, each)
-
         def load(first: int, whole: np.ndarray, inner: np.ndarray) -> Stage:
-            return stage(inner.shape[1], first, none, none, None, whole, inner)
+            copy = task(first, none, none, None, whole, inner)
+            return over_entries(copy, inner.shape[1], ports.threads, k * COPY_WORK)
 
         def unload(first: int, inner: np.ndarray, whole: np.ndarray, then: Task | None) -> Stage:
             last = then if first == firsts[-1] else None
-            return stage(inner.shape[1], first, inner, whole, last, none, none)
+            copy = task(first, inner, whole, last, none, none)
+            each = COLUMN_WORK if last else COPY_WORK
+            return over_entries(copy, inner.shape[1], ports.threads, k * each)
 
         if width == k and len(ports.x) and len(ports.s):
             on_rows = task(0, own.Ax, ports.Ax, ports.on_rows, ports.s, own.s)

@@ -1,19 +1,20 @@
 """Several problems that share A: their starts, and their results side by side."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from fastgamp.common import Pair, checks
+from fastgamp.common import Numbers, Pair, checks
 from fastgamp.control.policy import worst
 from fastgamp.likelihoods import Likelihood
 from fastgamp.methods import State
 from fastgamp.model import several
 from fastgamp.model.base import Plain
 from fastgamp.priors import Prior
-from fastgamp.solver.result import History, Result, deferred, misfit_in
+from fastgamp.solver.result import History, Result, misfit_in
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -46,9 +47,7 @@ class JointResult(Result):
 def joined(results: Sequence[Result], prior: Prior, likelihood: Likelihood, spared: int) -> Result:
     """One result for the models as they were given. Sharing has `spared` some of the sweeps."""
     if len(results) == 1:
-        return (
-            results[0] if likelihood.n_problems == 1 else _in_columns(results[0], prior, likelihood)
-        )
+        return results[0]
 
     def of_all(owners: Sequence[object], *names: str) -> dict[str, Any]:
         return {name: _side_by_side(getattr(each, name) for each in owners) for name in names}
@@ -70,69 +69,34 @@ def joined(results: Sequence[Result], prior: Prior, likelihood: Likelihood, spar
 
 
 def starts(
-    init: object, shape: tuple[int, int], count: int, is_tied: bool
+    init: Result | State | None, shape: tuple[int, int], count: int
 ) -> Sequence[Result | State | None]:
-    """What each of `count` columns starts from, or all if they are tied. One may serve them all."""
-    if not isinstance(init, Result | State | None):
-        raise TypeError(f"init must be a Result or a State; got {type(init).__name__}")
+    """What each of `count` problems starts from. The start of one problem serves them all."""
     if isinstance(init, Result) and init.x.ndim > 1:
         if init.x.shape[1] != count:
             raise ValueError(f"init holds {init.x.shape[1]} problems, but y has {count}")
-        if len(init.problems) == count and not is_tied:
+        if isinstance(init, JointResult):
             return init.problems
-        if len(init.problems) == 1 and is_tied:
-            return [replace(init, state=starts(init.state, shape, count, is_tied)[0])]  # type: ignore[arg-type]
         init = init.state
-    init = init.state if isinstance(init, Result) and is_tied else init
     if not isinstance(init, State) or count == 1:
-        return [init] * (1 if is_tied else count)
+        return [init] * count
+    return [
+        rearranged(init, shape, count, partial(several.column, problem=c)) for c in range(count)
+    ]
 
-    def own(name: str, value: object, problem: int) -> object:
-        label, whole = f"init.{name}", (shape[name != "s"], count)
+
+def rearranged(
+    init: State, shape: tuple[int, int], count: int, pick: Callable[..., Numbers]
+) -> State:
+    """With each array put through `pick`, which is a function of `fastgamp.model.several`."""
+
+    def own(name: str, value: object) -> object:
+        label, size = f"init.{name}", shape[name != "s"]
         if value is None or not (array := checks.numeric_array(label, value)).ndim:
             return value
-        return (
-            several.flat(label, array, whole)
-            if is_tied
-            else several.column(label, array, problem, whole)
-        )
+        return pick(label, array, shape=(size, count))
 
-    given, problems = vars(init).items(), range(1 if is_tied else count)
-    return [State(**{name: own(name, value, c) for name, value in given}) for c in problems]
-
-
-def _in_columns(whole: Result, prior: Prior, likelihood: Likelihood) -> Result:
-    """The result of a flattened problem, for the models as they were given."""
-
-    def shaped(owner: object, *names: str) -> dict[str, Any]:
-        return {name: getattr(owner, name).reshape(-1, likelihood.n_problems) for name in names}
-
-    def rest() -> dict[str, Any]:
-        own = shaped(whole, "x_var", "z", "z_var")
-        state = State(**shaped(whole.state, "x", "x_var", "s"))
-        return (
-            {field.name: getattr(whole, field.name) for field in fields(whole)}
-            | own
-            | {"state": state}
-        )
-
-    models = {
-        "prior": _as_given(prior, whole.prior),
-        "likelihood": _as_given(likelihood, whole.likelihood),
-    }
-    course = {
-        name: getattr(whole, name)
-        for name in ("status", "method", "n_sweeps", "measures", "history")
-    }
-    return deferred(rest, **shaped(whole, "x"), **models, **course)
-
-
-def _as_given(given: Plain, ended: Plain) -> Plain:
-    """`given`, with what its flattened form has learned."""
-    learned = []
-    for (old, *_), (new, *_) in zip(given.parts(), ended.parts(), strict=True):
-        learned.append(old.with_values(**{name: getattr(new, name) for name in old.unknown}))
-    return given.with_parts(learned)
+    return State(**{name: own(name, value) for name, value in vars(init).items()})
 
 
 def _side_by_side(vectors: Iterable[np.ndarray]) -> np.ndarray:

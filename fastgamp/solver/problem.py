@@ -62,26 +62,22 @@ def pose_each(
     if team.size > 1:
         form = count, len(likelihood.parts()), *likelihood.traits._replace(smooth=True)
         if not team.agrees(form):
-            raise ValueError(
-                "the likelihood must have the same blocks, columns or classes on all ranks"
-            )
+            raise ValueError("the likelihood's kind and shape must be the same on all ranks")
     if count == 1:
         return [pose(A, prior, likelihood, threads=threads, **options)]
-    priors, matrix = as_prior(prior), prepare(A, threads=threads)
-    (m, n), convoy = matrix.shape, Convoy(matrix) if matrix.takes_several else None
+    priors, matrix, problems = as_prior(prior), prepare(A, threads=threads), []
+    (m, n), options = matrix.shape, options | {"threads": threads}
     likelihood.check_size(m, f"A has {m} rows")
-    problems = []
     if priors.traits.by_column and likelihood.traits.by_column:
+        convoy = Convoy(matrix) if matrix.takes_several else None
         for c in range(count):
             models = priors.column(c, (n, count)), likelihood.column(c, (m, count))
-            problems.append(
-                pose(matrix, *models, threads=threads, **options)._replace(convoy=convoy)
-            )
+            problems.append(pose(matrix, *models, **options)._replace(convoy=convoy))
     else:
         priors.check_columns((n, count), f"x has shape {n, count}")
         models, meter = (priors.flattened((n, count)), likelihood.flattened((m, count))), Meter()
         whole = Repeated(matrix, count, meter)
-        problems.append(pose(whole, *models, threads=threads, **options)._replace(meter=meter))
+        problems.append(pose(whole, *models, **options)._replace(meter=meter))
     problems[0].meter.sweeps += 0.0 if matrix is A else matrix.set_up_sweeps
     return problems
 

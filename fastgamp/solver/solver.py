@@ -14,7 +14,7 @@ from fastgamp.matrices import Convoy, MatrixLike, Team, team_of
 from fastgamp.methods import Method, State
 from fastgamp.model.base import Mode, VectorDenoiser
 from fastgamp.priors import Prior
-from fastgamp.solver import joint
+from fastgamp.solver import joint, tied
 from fastgamp.solver.checkpoint import Checkpoint
 from fastgamp.solver.problem import Damping, as_prior, pose_each
 from fastgamp.solver.result import Result
@@ -69,8 +69,11 @@ class Solver:
             self.tol = default if tol is None else tol
             _check_agreement(self._team, self.max_iter, self.tol, self._interval, bool(checkpoint))
 
-            count = likelihood.n_problems
-            starts = joint.starts(init, first.A.single.shape, count, count > len(problems))
+            if not isinstance(init, Result | State | None):
+                raise TypeError(f"init must be a Result or a State; got {type(init).__name__}")
+            given = init, first.A.single.shape, likelihood.n_problems
+            self._is_tied = likelihood.n_problems > len(problems)
+            starts = [tied.start(*given)] if self._is_tied else joint.starts(*given)
             pairs = zip(problems, starts, strict=True)
             review = Review(A, first, method)
             self._runs = [Run(own._replace(tol=self.tol), method, at, review) for own, at in pairs]
@@ -130,6 +133,8 @@ class Solver:
         """See `Run.outcome`."""
         outcomes = [run.outcome(self._status_of(run), self.tol, is_last) for run in self._runs]
         models, spared = self._models, self._convoy.spared
+        if self._is_tied:
+            return lambda: tied.in_columns(outcomes[0](), *models)
         return lambda: joint.joined([outcome() for outcome in outcomes], *models, spared)
 
     def _state(self) -> Record:
