@@ -29,7 +29,7 @@ def block(A):
 
 
 def match_one_process(folder):
-    for name, scenario in SCENARIOS.items():
+    for name, scenario in list(SCENARIOS.items())[SIZE % 2 :: 2]:  # each launch takes half
         if "rotation" in scenario.measures or name in ("short rows", "cut short"):
             continue
         options = {"tol": 1e-11, "rotate": False}

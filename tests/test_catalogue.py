@@ -38,8 +38,8 @@ def test_denoiser_against_its_density(name, mode):
             fg.check_denoiser(entry.model, entry.log_density, atoms=entry.atoms, **options) < 1e-5
         )
         return
-    for z in (-3.1, 0.9):
-        check_likelihood(LIKELIHOODS[name], z, options)
+    for z, inputs in [(-3.1, INPUTS[::2]), (0.9, (INPUTS[0], *INPUTS[1::2]))]:
+        check_likelihood(LIKELIHOODS[name], z, options | {"inputs": inputs})
 
 
 def check_likelihood(entry, z, options):

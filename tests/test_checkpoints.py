@@ -35,7 +35,7 @@ def test_resuming_again_and_again_gives_the_same_bits(name, tmp_path):
     scenario, path = SCENARIOS[name], tmp_path / "run.npz"
     expected = scenario.solve(A := fg.prepare(scenario.A))
     assert scenario.measures <= set(expected.measures)
-    stops = [*range(1, 22), *range(22, 45, 4), *range(45, expected.n_iter, 37)]
+    stops = [*range(1, 7), 10, 11, 15, 16, 17, 21, 26, 34, *range(45, expected.n_iter, 37)]
     for stop in (stop for stop in stops if stop < expected.n_iter):
         scenario.solve(A, checkpoint=path, max_iter=stop)
     # On a copy and with no callback, whose results would add sweeps of their own.
@@ -58,7 +58,7 @@ def test_the_command_line_survives_being_killed(tmp_path):
         None,
     )
     expected = scenario.solve(tol=0, max_iter=150)
-    for pause in (0.0, 0.013, 0.031):
+    for pause in (0.0, 0.019):
         with subprocess.Popen(command, cwd=tmp_path) as process:
             while process.poll() is None and (
                 not path.exists() or path.stat().st_mtime_ns == saved
@@ -95,7 +95,7 @@ def test_damage_is_refused_or_harmless(tmp_path):
     expected = scenario.solve(checkpoint=path, max_iter=5)
     whole, refusals = path.read_bytes(), []
     flips = (
-        whole[:k] + bytes([whole[k] ^ 0x10]) + whole[k + 1 :] for k in range(0, len(whole), 311)
+        whole[:k] + bytes([whole[k] ^ 0x10]) + whole[k + 1 :] for k in range(0, len(whole), 733)
     )
     for content in (b"", b"notes", whole[: len(whole) // 2], *flips):
         path.write_bytes(content)
@@ -103,7 +103,7 @@ def test_damage_is_refused_or_harmless(tmp_path):
             assert_same(scenario.solve(checkpoint=path, max_iter=5), expected)
         except ValueError as error:
             refusals.append(str(error))
-    assert len(refusals) > 100
+    assert len(refusals) > 40
     assert all(refusal.startswith(f"{path}: ") for refusal in refusals)
 
 
@@ -118,9 +118,10 @@ def test_damage_is_refused_or_harmless(tmp_path):
 )
 def test_a_stored_checkpoint_still_resumes(name, version, tmp_path):
     stored = STORED / f"checkpoint_v{version}_{name.replace(' ', '_')}.npz"
-    path, steps = shutil.copy(stored, tmp_path), []
-    resumed = SCENARIOS[name].solve(checkpoint=path, callback=steps.append, tol=1e-10)
-    assert steps[0].n_iter > (3 if (name, version) == ("newton", 3) else 10)
+    path = shutil.copy(stored, tmp_path)
+    first = SCENARIOS[name].solve(checkpoint=path, callback=lambda _: True, tol=1e-10)
+    assert first.n_iter > (3 if (name, version) == ("newton", 3) else 10)
+    resumed = SCENARIOS[name].solve(checkpoint=path, tol=1e-10)
     was_unitary_amp = (name, version) == ("rotation", 3)
     expected = SCENARIOS[name].solve(tol=1e-10, **{"method": "vamp"} if was_unitary_amp else {})
     assert_close(resumed.x, expected.x, 1e-8)

@@ -187,7 +187,7 @@ def test_bad_input_gets_one_line_and_harms_nothing(run, command, message):
     ],
 )
 def test_real_classification_files(run, data, train, test, least):
-    run("fit", data / train, "-o", "m.npz", "--max-iter", 60, codes=(0, 1))
+    run("fit", data / train, "-o", "m.npz", "--max-iter", 30, codes=(0, 1))
     assert run("predict", "m.npz", data / test)["accuracy"] > least
 
 

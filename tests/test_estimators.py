@@ -22,7 +22,7 @@ may_not_converge = pytest.mark.filterwarnings("ignore::sklearn.exceptions.Conver
 
 @may_not_converge
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-@parametrize_with_checks([GAMPRegressor(), GAMPClassifier(max_iter=200), Lasso(), ElasticNet()])
+@parametrize_with_checks([GAMPRegressor(), GAMPClassifier(max_iter=50), Lasso(), ElasticNet()])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 

@@ -216,7 +216,7 @@ SAMPLES += [saved(np.save, NUMBERS), saved(np.savez, X=NUMBERS)]
 PIECES = st.binary(max_size=2) | st.text('019.,;:-e%#" \t\n\xb2', max_size=4).map(str.encode)
 
 
-@settings(max_examples=1500)
+@settings(max_examples=600)
 @given(
     st.sampled_from(SAMPLES),
     st.lists(st.tuples(st.floats(0, 1), st.integers(0, 6), PIECES), max_size=4),

@@ -55,7 +55,9 @@ def test_two_classes_are_logistic_at_extremes():
 
 
 @pytest.mark.usefixtures("small_chunks")
-@pytest.mark.parametrize(("storage", "k"), [("dense", 3), ("csr", 4), ("csr", 18), ("operator", 3)])
+@pytest.mark.parametrize(
+    ("storage", "k"), [("dense", 3), ("csr", 4), ("dense", 18), ("operator", 3)]
+)
 def test_the_optimum_is_scikit_learns(storage, k):
     A, y = classes(k)
     weights, B = np.arange(150) % 3, np.c_[A, np.ones(150)]

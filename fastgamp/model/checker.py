@@ -10,6 +10,7 @@ from fastgamp.model.base import Mode, Model
 GRID = np.linspace(-1, 1, 2001)  # on which a posterior's bulk is sought
 
 
+@np.errstate(divide="ignore")
 def check_denoiser(
     model: Model,
     log_density: Callable[..., float],
@@ -59,8 +60,7 @@ def check_denoiser(
             found = zip(*model.denoise(np.full(size, centre), var, mode), strict=True)
             for i, (mean, variance) in enumerate(found):
                 rest = () if y is None else (y[i],)
-                density = np.vectorize(lambda x, rest=rest: log_density(x, *rest), [float])
-                exact = _Posterior(density, centre, var)
+                exact = _Posterior(log_density, rest, centre, var)
                 right = exact.mode(variance) if mode == "map" else exact.moments(atoms or {})
                 errors = abs(mean - right[0]) / var**0.5, abs(variance - right[1]) / var / slack
                 if not np.max(errors) <= tol:
@@ -74,21 +74,25 @@ def check_denoiser(
 
 
 class _Posterior:
-    """``exp(log_density(x)) N(x; centre, var)``"""
+    """``exp(log_density(x, *rest)) N(x; centre, var)``"""
 
-    def __init__(self, log_density: Callable[..., np.ndarray], centre: float, var: float) -> None:
-        self._log_density, self._centre, self._var = log_density, centre, var
+    def __init__(
+        self, log_density: Callable[..., float], rest: tuple[float, ...], centre: float, var: float
+    ) -> None:
+        self._log_density, self._rest, self._centre, self._var = log_density, rest, centre, var
         grid = centre + (12 * var**0.5 + 2 * abs(centre) + 10) * GRID
         for _ in range(2):  # zoom in on the bulk
-            heights = self._height(grid, centre)
+            heights = self._heights_on(grid, centre)
             bulk = np.flatnonzero(heights >= heights.max() - 40)
             low, high = grid[max(bulk[0] - 1, 0)], grid[min(bulk[-1] + 1, len(grid) - 1)]
             self._grid, self._heights = grid, heights
             grid = (low + high) / 2 + (high - low) / 2 * GRID
 
-    def _height(self, x: Reals, centre: float) -> np.ndarray:
-        with np.errstate(divide="ignore"):
-            return self._log_density(x) - (x - centre) ** 2 / (2 * self._var)
+    def _height(self, x: float, centre: float) -> float:
+        return self._log_density(x, *self._rest) - (x - centre) ** 2 / (2 * self._var)
+
+    def _heights_on(self, grid: np.ndarray, centre: float) -> np.ndarray:
+        return np.array([self._height(x, centre) for x in grid.tolist()], float)
 
     def moments(self, atoms: Mapping[float, float]) -> tuple[float, float]:
         from scipy.integrate import quad_vec
@@ -99,7 +103,8 @@ class _Posterior:
         peak, top = np.append(self._grid, places)[best], np.append(self._heights, heights)[best]
 
         def powers(x: Reals, height: Reals) -> np.ndarray:
-            return np.exp(height - top) * ((x - peak) / self._var**0.5) ** np.arange(3)
+            weight, offset = np.exp(height - top), (x - peak) / self._var**0.5
+            return np.array([weight, weight * offset, weight * offset * offset])
 
         def integrand(x: float) -> np.ndarray:
             return powers(x, self._height(x, self._centre))
@@ -120,7 +125,7 @@ class _Posterior:
     def _peak(self, centre: float) -> float:
         grid = self._grid
         for _ in range(12):
-            best = int(np.argmax(self._height(grid, centre)))
+            best = int(np.argmax(self._heights_on(grid, centre)))
             peak = grid[best]
             grid = np.linspace(grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)], 21)
         return float(peak)
