@@ -23,12 +23,19 @@ class Race(NamedTuple):
     judge: Callable[[np.ndarray], Judge]  # given the optimum
 
 
-def loosest(fit: Fit, is_good: Judge, tolerances: Iterable[float]) -> tuple[float, float]:
-    """The first tolerance at which the fit is good, and its seconds. If none is, 0 and inf."""
+def loosest(
+    fit: Fit, is_good: Judge, tolerances: Iterable[float], limit: float = np.inf
+) -> tuple[float, float]:
+    """The first tolerance at which the fit is good, and its seconds.
+
+    If none is, or one that is not has taken longer than the `limit`, they are 0 and inf.
+    """
     for tol in tolerances:
         seconds, x = timed(fit, tol)
         if is_good(x):
             return tol, seconds
+        if seconds > limit:
+            break
     return 0.0, np.inf
 
 
@@ -42,8 +49,10 @@ def _row(name: str, race: Race) -> str:
     solve, peers, judge = race
     is_good = judge(next(iter(peers.values()))(1e-11))
     fits: dict[str, Fit] = {"fastgamp": lambda tol: solve(tol=tol).x, **peers}
-    found = {solver: loosest(fit, is_good, TOLERANCES) for solver, fit in fits.items()}
-    least = min(found[solver][1] for solver in peers)
+    found, least = {"fastgamp": loosest(fits["fastgamp"], is_good, TOLERANCES)}, np.inf
+    for solver, fit in peers.items():
+        found[solver] = loosest(fit, is_good, TOLERANCES, 2 * least)
+        least = min(least, found[solver][1])
     rivals = [solver for solver in peers if found[solver][1] <= 2 * least]
     times: dict[str, list[float]] = {solver: [] for solver in ["fastgamp", *rivals]}
     for _ in range(max(FEWEST_ROUNDS, int(SECONDS / least / len(times)))):

@@ -17,17 +17,16 @@ from .racing import Fit, Judge, Race, table
 from .tracking import Tracked, skipped_without
 
 EXCESS = 1e-6  # the target: of the objective, over the optimum's
-GROUP_SIZE = 10  # on average
 
 
 def _within(objective: Callable[[np.ndarray], float], best: np.ndarray) -> Judge:
     return lambda x: objective(x) <= (1 + EXCESS) * objective(best)
 
 
-def _group_lasso(X: Any, y: np.ndarray, share: float) -> Race:
-    """On random groups, at this `share` of the least rate at which x is 0."""
+def _group_lasso(X: Any, y: np.ndarray, count: int, share: float) -> Race:
+    """On `count` random groups, at this `share` of the least rate at which x is 0."""
     (m, n), y = X.shape, y - y.mean()
-    labels = np.random.default_rng(0).integers(n // GROUP_SIZE, size=n)
+    labels = np.random.default_rng(0).integers(count, size=n)
     groups, by_column = np.unique(labels, return_inverse=True)[1], X.tocsc()
 
     def norms(x: np.ndarray) -> np.ndarray:
@@ -83,9 +82,9 @@ def _multinomial(X: Any, y: np.ndarray, classes: int, weight: float) -> Race:
 
 
 RACES: dict[str, tuple[str, Callable[[Any, np.ndarray], Race]]] = {
-    "group lasso, SMS": ("sms_spam", partial(_group_lasso, share=0.01)),
-    "group lasso, flights": ("flights", partial(_group_lasso, share=0.01)),
-    "group lasso, IMDB": ("imdb", partial(_group_lasso, share=0.01)),
+    "group lasso, SMS, 1/10": ("sms_spam", partial(_group_lasso, count=1000, share=0.1)),
+    "group lasso, SMS, 1/100": ("sms_spam", partial(_group_lasso, count=1000, share=0.01)),
+    "group lasso, IMDB, 1/10": ("imdb", partial(_group_lasso, count=2000, share=0.1)),
     "5 classes, SMS": ("sms_spam", partial(_multinomial, classes=5, weight=1.0)),
     "20 classes, SMS": ("sms_spam", partial(_multinomial, classes=20, weight=1.0)),
     "10 classes, a9a": ("a9a", partial(_multinomial, classes=10, weight=1.0)),
