@@ -90,7 +90,6 @@ RACES: dict[str, tuple[str, Callable[[Any, np.ndarray], Race]]] = {
     "10 classes, a9a": ("a9a", partial(_multinomial, classes=10, weight=1.0)),
     "4 classes, flights": ("flights", partial(_multinomial, classes=4, weight=10.0)),
     "3 classes, mice": ("mice_bmi", partial(_multinomial, classes=3, weight=1000.0)),
-    "4 classes, IMDB": ("imdb", partial(_multinomial, classes=4, weight=100.0)),
 }
 
 

@@ -206,6 +206,14 @@ def test_groups_of_one_are_the_plain_priors():
     np.testing.assert_allclose(x, [[2.4, 3.2], [0, 0]])
 
 
+def test_a_group_lassos_zeros_do_not_pass_for_certain():
+    rng = np.random.default_rng(0)
+    A, prior = normal(rng, (150, 200)), priors.GroupLasso(groups=np.arange(200) // 4, rate=30)
+    result = fg.solve(A, prior, likelihoods.Gaussian(normal(rng, 150), var=1), mode="map")
+    with pytest.warns(fg.AccuracyWarning, match="on groups"):
+        fg.posterior(A, result)
+
+
 def test_the_posterior_says_that_groups_are_not_sampled():
     rng = np.random.default_rng(0)
     A, prior = normal(rng, (40, 6)), priors.GroupSparse(groups=LABELS, rate=0.3, var=1)

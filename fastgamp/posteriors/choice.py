@@ -93,7 +93,8 @@ def posterior(
     if result.status == "diverged" or not has_messages(result) or _is_at_kink(result):
         result = _solved(job, result, "auto")
     method = own_method(result)
-    if _is_small(matrix, method) or doubt_of(result, matrix):
+    is_kinked = messages_of(result)[0].mode == "map" and _has_kinks(result)  # and has no mean
+    if is_kinked or _is_small(matrix, method) or doubt_of(result, matrix):
         return _thorough(job, result)
     return Solvers(method, messages_of(result), seed, partial(_thorough, job, result))
 

@@ -248,9 +248,11 @@ def own_method(result: Result) -> Literal["exact", "ep", "gamp"]:
     rows, columns = messages_of(result)
     if result._audit and result._audit.is_exact:  # noqa: SLF001
         return "exact"
-    if result.method != "ep" or not (rows.model.traits.convex and columns.model.traits.convex):
+    traits = rows.model.traits, columns.model.traits
+    is_plain = all(own.convex and own.separable for own in traits)
+    if result.method != "ep" or not is_plain:
         return "gamp"
-    is_gaussian = rows.model.traits.gaussian and columns.model.traits.gaussian
+    is_gaussian = all(own.gaussian for own in traits)
     return "exact" if is_gaussian or rows.mode == "map" else "ep"
 
 

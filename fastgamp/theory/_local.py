@@ -103,6 +103,8 @@ def _linearise(A: MatrixLike, result: Result, damping: Theta | None) -> _Point:
     if not isinstance(result, Result):
         raise TypeError(f"result must be a Result; got {type(result).__name__}")
     messages, A, shape = messages_of(result), prepare_whole(A), (len(result.z), len(result.x))
+    if not (result.prior.traits.by_column and result.likelihood.traits.by_column):
+        raise ValueError("the theorem needs separable models, and these tie entries together")
     if A.shape != shape:
         raise ValueError(f"A has shape {A.shape}, but result is from a matrix of shape {shape}")
     last = result.history.theta_s[-1], result.history.theta_x[-1]
