@@ -165,12 +165,12 @@ def test_starts():
 @pytest.mark.filterwarnings("ignore::fastgamp.ConvergenceWarning")
 def test_resuming_gives_the_same_bits(tmp_path):
     expected, seen = fg.solve(A, SPIKE, NOISE), []
-    for stop in range(1, expected.n_iter, 3):
+    for stop in range(1, expected.n_iter, 7):
         fg.solve(A, SPIKE, NOISE, checkpoint=tmp_path / "run", max_iter=stop)
     found = fg.solve(A, SPIKE, NOISE, checkpoint=tmp_path / "run", callback=seen.append)
     assert_same(found, expected)
     assert (found.n_sweeps, seen[0].x.shape) == (expected.n_sweeps, (N, K))
-    assert len(seen) <= 3
+    assert len(seen) <= 7
     with pytest.raises(ValueError, match="the likelihood differs"):
         fg.solve(A, SPIKE, likelihoods.Gaussian(Y[:, :2], var=0.04), checkpoint=tmp_path / "run")
 

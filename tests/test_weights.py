@@ -153,6 +153,13 @@ def test_wrappers_pass_on_their_weights():
         np.testing.assert_allclose(pickle.loads(pickle.dumps(model)).denoise(p, 2), expected)
 
 
+def test_a_wrappers_weights_may_supply_the_columns():
+    inner, weights = likelihoods.Gaussian([1, 2, 4], var=1, weights=[1, 2, 3]), np.eye(3)[:, :2]
+    model = likelihoods.Masked(inner, [1, 1, 1], weights=weights)
+    x = fg.solve(np.ones((3, 1)), priors.Gaussian(var=1), model).x
+    np.testing.assert_allclose(x, [[1 / 2, 4 / 3]])
+
+
 def test_a_checkpoint_tells_weights_from_an_offset(tmp_path):
     A, prior, path = np.eye(3), priors.Gaussian(var=1), tmp_path / "run"
     fg.solve(A, prior, likelihoods.Gaussian([1, 2, 3], var=1, weights=2), checkpoint=path)

@@ -107,10 +107,11 @@ class Likelihood(Model["Likelihood"]):
 
     def reweighted(self, weights: Parameter, offset: Parameter) -> Self:
         """A copy with further weights and offsets. A vector has one for each row."""
-        if self.n_problems > 1:
-            weights, offset = (v[:, None] if np.ndim(v) == 1 else v for v in (weights, offset))
-        own = {"weights": self.weights * weights, "offset": self.offset + offset}
-        return dataclasses.replace(self, **own)
+        given, own = [weights, offset], [self.weights, self.offset]
+        if self.n_problems > 1 or 2 in map(np.ndim, given):
+            for vectors in [given] if self.n_problems > 1 else [given, own]:
+                vectors[:] = (v[:, None] if np.ndim(v) == 1 else v for v in vectors)
+        return dataclasses.replace(self, weights=own[0] * given[0], offset=own[1] + given[1])
 
     def take_weights(self) -> tuple[Parameter, Parameter] | None:
         """Remove a new compound model's own weights and offset, which its parts are to get."""

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import numpy as np
 
+from fastgamp.common import Index, Reals
 from fastgamp.likelihoods._base import Likelihood, Mean, Noise
 from fastgamp.model import blocks
 from fastgamp.model.base import Parameter
@@ -49,15 +50,15 @@ class Blocks(blocks.Blocks[Likelihood], Likelihood):
         return self.joined([likelihood.anchor()] for _, likelihood in self.blocks)[0]
 
     def power(self, mean: Mean) -> float:
-        def share(rows: slice | np.ndarray, values: Parameter) -> float:
+        def mean_on(rows: Index, values: Reals) -> float:
             whole = np.zeros(self.size)
             whole[rows] = values
-            return mean(whole)
+            return mean(whole) / (share or 1.0)
 
         total = count = 0.0
         for (_, likelihood), rows in zip(self.blocks, self.places, strict=True):
-            has_scale = self.traits.sign_only or not likelihood.traits.sign_only
-            if has_scale and (own := share(rows, 1.0)):
-                power = likelihood.power(lambda v, rows=rows, own=own: share(rows, v) / own)  # type: ignore[misc]
-                total, count = total + own * power, count + own * bool(power)
+            if self.traits.sign_only or not likelihood.traits.sign_only:  # signs have no scale
+                share = mean(np.bincount(np.arange(self.size)[rows], minlength=self.size))
+                power = likelihood.power(partial(mean_on, rows))
+                total, count = total + share * power, count + share * bool(power)
         return total / (count or 1.0)

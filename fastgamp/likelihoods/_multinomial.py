@@ -66,12 +66,8 @@ def _softmax_map(
 
     Their sum is convex in the level, so Newton's method closes in on it from below.
     """
-    p, p_var, y, outputs = (
-        inputs[0, start:stop],
-        inputs[1, start:stop],
-        y[start:stop],
-        all_outputs[chunk],
-    )
+    p, p_var = inputs[0, start:stop], inputs[1, start:stop]
+    y, outputs = y[start:stop], all_outputs[chunk]
     for first in range(0, len(p), k):
         level, total, curvature, most = -math.inf, 0.0, 0.0, np.uint64(first)
         for c in span(first, first + k):  # no z can lie lower
@@ -177,9 +173,7 @@ class Multinomial(Likelihood):
         checks.length(f"y of {self.title}", self.y, size, owner)
 
     def flattened(self, shape: several.Shape) -> Likelihood:
-        arrays = {name: v for name, v in self.per_entry.items() if name != "y"}
-        own = {name: several.flat(name, value, shape) for name, value in arrays.items()}
+        given = {"weights": self.weights, "offset": self.offset}.items()
+        own = {name: several.flat(name, v, shape) if np.ndim(v) else v for name, v in given}
         indicators = (self.y[:, None] == np.arange(shape[1])).ravel()
-        return _Softmax(
-            indicators, shape[1], **{"weights": self.weights, "offset": self.offset} | own
-        )
+        return _Softmax(indicators, shape[1], **own)

@@ -113,11 +113,9 @@ class Sparse(Hessian):
             super().descend(x, gradient, kinks, goal, passes)
             return
         B, image, made = self._B, np.zeros(self._B.shape[0]), np.zeros(1, np.int64)
-        own = (
-            descent.Coordinates(x, gradient, self.diagonal, kinks.l1, kinks.low, kinks.high),
-            (B.indptr, B.indices, B.data),
-        )
-        Task(descent.on_columns, *own, self.ridge, image, goal, made)(0, 0, passes)
+        own = descent.Coordinates(x, gradient, self.diagonal, kinks.l1, kinks.low, kinks.high)
+        arrays = B.indptr, B.indices, B.data
+        Task(descent.on_columns, own, arrays, self.ridge, image, goal, made)(0, 0, passes)
         gradient += self._BT @ image
         self.effort += int(made[0])
 
@@ -154,13 +152,11 @@ class Gram(Hessian):
     def solve(
         self, b: np.ndarray, face: np.ndarray, bend: Bend | None, goal: float, passes: int
     ) -> np.ndarray:
-        own = self._H.take(face, 0).take(face, 1)
         if bend and np.iscomplexobj(b):  # no complex matrix acts on the modulus alone
             return super().solve(b, face, bend, goal, passes)
+        own = self._H.take(face, 0).take(face, 1)
         if bend:
-            labels = bend.groups.labels
-            own += np.diag(bend.ridge) - np.outer(bend.ties, bend.ties) * (
-                labels == labels[:, None]
-            )
+            are_tied = bend.groups.labels == bend.groups.labels[:, None]
+            own += np.diag(bend.ridge) - np.outer(bend.ties, bend.ties) * are_tied
         np.fill_diagonal(own, own.diagonal() + self.damping * self.diagonal[face])
         return cholesky.inverse(own, self._precision)(b)

@@ -70,9 +70,8 @@ class Kinks:
         """Each entry's next kink in this `direction`, and the length of the step to it."""
         slope = self.slope(x)
         low = np.where(slope > 0, np.maximum(self.low, 0), self.low)
-        ends = np.where(
-            direction < 0, low, np.where(slope < 0, np.minimum(self.high, 0), self.high)
-        )
+        high = np.where(slope < 0, np.minimum(self.high, 0), self.high)
+        ends = np.where(direction < 0, low, high)
         return ends, (ends - x) / direction
 
     def remainder(self, x: np.ndarray, moved: np.ndarray) -> float:

@@ -97,9 +97,7 @@ class Newton:
         """
         objective = self._objective
         ridge, diagonal, height = point.ridge, point.diagonal, objective.height
-        if (
-            k := objective.stride
-        ) > 1:  # one scale for all classes keeps their sum out of the steps
+        if (k := objective.stride) > 1:  # one scale for all classes keeps their sum at rest
             pooled = objective.whole(diagonal).reshape(-1, k).mean(axis=1)
             diagonal = np.repeat(pooled, k)[objective.movable]
         own = diagonal + tuning.HEAVY * ridge

@@ -40,9 +40,8 @@ class Norms(Kinks):
 
     def reaction(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         (size, unit), (pull, along) = self._polar(x), self._polar(gradient)
-        found = np.where(
-            size > 0, self.l1 * unit, np.where(pull > self.l1, -self.l1 * along, -gradient)
-        )
+        at_zero = np.where(pull > self.l1, -self.l1 * along, -gradient)
+        found = np.where(size > 0, self.l1 * unit, at_zero)
         if len(boxed := self._boxed):
             found[boxed] = self._boxes.reaction(x[boxed], gradient[boxed])
         return found
