@@ -122,12 +122,13 @@ class Propagation(Method):
         if not self._is_quiet:
             start.likelihood.advance(rows, theta)
         self._denoise()
-        moves = [0.0]
+        moves = []
         for k, own in enumerate((rows, columns)):
             if own.model.traits.gaussian:
                 side = Side(before[k][0], own.field, own.spread)
                 moves.append(_change(side, self.denoised[k], own.weights, self.problem.A.precision))
-        return max(moves)
+        # Beside a model that is not Gaussian, that one's residual is left to judge the small moves.
+        return max(moves) if len(moves) == 2 else sum(moves) ** 2
 
     def _end_quiet_trial(self) -> None:
         self._is_quiet, leverages = False, self.denoised[0][1] * self.rows.spread
