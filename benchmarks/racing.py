@@ -1,14 +1,18 @@
 """Solvers mean different things by a tolerance, so a race is run to a target."""
 
 import argparse
+import os
 import time
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 import fastgamp as fg
+
+from .tracking import Tracked, skipped_without
 
 Fit = Callable[[float], np.ndarray]  # from a tolerance to coefficients
 Judge = Callable[[np.ndarray], bool]
@@ -21,6 +25,32 @@ class Race(NamedTuple):
     solve: Callable[..., fg.Result]
     peers: dict[str, Fit]  # the first is trusted to find the optimum
     judge: Callable[[np.ndarray], Judge]  # given the optimum
+
+
+class Raced(Tracked, ABC):
+    """Tracks fastgamp's side of each race that `params` names."""
+
+    param_names = ["problem"]
+
+    @staticmethod
+    @abstractmethod
+    def race(name: str) -> Race: ...
+
+    def setup(self, name: str) -> None:
+        if "FASTGAMP_DATA" not in os.environ:
+            raise NotImplementedError("skipped without FASTGAMP_DATA")
+        self.solve = self.race(name).solve
+        with skipped_without(AttributeError):
+            self.result = self.solve()
+
+    def time_solve(self, name: str) -> None:
+        self.solve()
+
+    def time_solve_with_variances(self, name: str) -> None:
+        self.solve().x_var.sum()
+
+    def track_sweeps(self, name: str) -> int:
+        return self.result.n_sweeps
 
 
 def loosest(

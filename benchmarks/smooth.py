@@ -12,8 +12,7 @@ import fastgamp as fg
 
 from . import datasets
 from .problems import SMALL_ONLY
-from .racing import Fit, Judge, Race, table
-from .tracking import Tracked
+from .racing import Fit, Judge, Race, Raced, table
 
 # The model, the data, and the weight of |x|^2 / 2.
 RACES = {
@@ -79,24 +78,9 @@ def _race(name: str) -> Race:
     return {"ridge": _ridge, "logistic": _logistic}[model](X, y, weight)
 
 
-class RealSmooth(Tracked):
+class RealSmooth(Raced):
     params = [name for name in RACES if "SMS" in name or not SMALL_ONLY]
-    param_names = ["problem"]
-
-    def setup(self, name: str) -> None:
-        if "FASTGAMP_DATA" not in os.environ:
-            raise NotImplementedError("skipped without FASTGAMP_DATA")
-        self.solve = _race(name).solve
-        self.result = self.solve()
-
-    def time_solve(self, name: str) -> None:
-        self.solve()
-
-    def time_solve_with_variances(self, name: str) -> None:
-        self.solve().x_var.sum()
-
-    def track_sweeps(self, name: str) -> int:
-        return self.result.n_sweeps
+    race = staticmethod(_race)
 
 
 if __name__ == "__main__":

@@ -13,8 +13,7 @@ import fastgamp as fg
 
 from . import datasets
 from .problems import SMALL_ONLY
-from .racing import Fit, Judge, Race, table
-from .tracking import Tracked, skipped_without
+from .racing import Fit, Judge, Race, Raced, table
 
 EXCESS = 1e-6  # the target: of the objective, over the optimum's
 
@@ -98,25 +97,9 @@ def _race(name: str) -> Race:
     return pose(*datasets.load(Path(os.environ["FASTGAMP_DATA"]), data))
 
 
-class Structured(Tracked):
+class Structured(Raced):
     params = [name for name in RACES if "SMS" in name or not SMALL_ONLY]
-    param_names = ["problem"]
-
-    def setup(self, name: str) -> None:
-        if "FASTGAMP_DATA" not in os.environ:
-            raise NotImplementedError("skipped without FASTGAMP_DATA")
-        self.solve = _race(name).solve
-        with skipped_without(AttributeError):
-            self.result = self.solve()
-
-    def time_solve(self, name: str) -> None:
-        self.solve()
-
-    def time_solve_with_variances(self, name: str) -> None:
-        self.solve().x_var.sum()
-
-    def track_sweeps(self, name: str) -> int:
-        return self.result.n_sweeps
+    race = staticmethod(_race)
 
 
 if __name__ == "__main__":
