@@ -1,6 +1,5 @@
 """What the priors on groups of entries have in common."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Annotated, ClassVar
 
@@ -17,14 +16,13 @@ def _check_labels(name: str, value: Parameter) -> np.ndarray:
     """A private copy. Text becomes its rank."""
     try:
         labels = np.array(value)
-        ranks = np.unique(labels, return_inverse=True)[1]
+        ranks = labels if labels.dtype.kind in "iu" else np.unique(labels, return_inverse=True)[1]
     except (TypeError, ValueError):
         raise TypeError(f"{name} must have one label for each entry: all numbers or text") from None
     if labels.ndim not in (1, 2) or not labels.size:
         raise ValueError(f"{name} must have one label for each entry; got shape {labels.shape}")
     checks.require(name, labels, labels == labels, "a label")
-    labels = labels if labels.dtype.kind in "iu" else ranks.reshape(labels.shape)
-    labels = labels.ravel() if 1 in labels.shape else labels
+    labels = ranks.reshape(-1 if 1 in labels.shape else labels.shape)
     labels.flags.writeable = False
     return labels
 
@@ -60,8 +58,4 @@ class Grouped(Prior, kw_only=True):
         labels = np.arange(shape[0]) if self.groups is None else np.asarray(self.groups)
         if len(labels) != shape[0]:
             raise ValueError(f"groups has {len(labels)} labels, but x has {shape[0]} rows")
-        arrays = self.per_entry | {"groups": labels.reshape(len(labels), -1)}
-        own = {
-            name: several.flat(f"{name} of {self.title}", v, shape) for name, v in arrays.items()
-        }
-        return dataclasses.replace(self, **own)
+        return Prior.flattened(self.with_values(groups=labels.reshape(len(labels), -1)), shape)
