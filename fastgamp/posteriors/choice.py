@@ -27,7 +27,7 @@ from fastgamp.solver.result import (
     own_method,
     warn_of_accuracy,
 )
-from fastgamp.solver.solver import Solver
+from fastgamp.solver.solver import Solver, finished
 
 
 def posterior(
@@ -144,14 +144,10 @@ def _solved(job: Job, result: Result, method: str) -> Result:
         threads=job.threads,
     )
     with job.showing("iterations", None) as show:
-        while solver.status is None:
-            solver.step()
-            show(1)
-    if has_messages(found := solver.result()):
+        found = finished(solver, lambda: show(1))
+    if has_messages(found):
         return found
-    solver = Solver(job.A, *models, max_iter=1, threads=job.threads)  # no iterate beat the start
-    solver.step()
-    return solver.result()
+    return finished(Solver(job.A, *models, max_iter=1, threads=job.threads))  # none beat the start
 
 
 def _has_kinks(result: Result) -> bool:

@@ -156,6 +156,14 @@ def last_outcome(solver: Solver) -> Callable[[], Result]:
     return solver._outcome(is_last=True)  # noqa: SLF001
 
 
+def finished(solver: Solver, on_step: Callable[[], object] = lambda: None) -> Result:
+    """The result after all its steps, with none of `solve`'s warnings."""
+    while solver.status is None:
+        solver.step()
+        on_step()
+    return solver.result()
+
+
 def _check_agreement(team: Team, *limits: float) -> None:
     """Processes that stopped at different iterations would wait for each other."""
     if team.size > 1 and not team.agrees(limits):

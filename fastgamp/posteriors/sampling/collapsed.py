@@ -14,10 +14,11 @@ import numpy as np
 
 from fastgamp.common import Entries
 from fastgamp.control import tuning
+from fastgamp.kernels.chance import normal, uniform
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.task import Task, span
 from fastgamp.matrices.gram import gram
-from fastgamp.posteriors.sampling.draws import exponentiate, normal, pick, tally, uniform
+from fastgamp.posteriors.sampling.draws import exponentiate, pick, tally
 from fastgamp.posteriors.sampling.state import PADDING, Chains, Target
 from fastgamp.posteriors.sampling.table import Table, table_of
 

@@ -13,11 +13,12 @@ import numpy as np
 
 from fastgamp.common import Entries
 from fastgamp.control import tuning
+from fastgamp.kernels.chance import uniform
 from fastgamp.kernels.jit import inline, jit, summing
 from fastgamp.kernels.special import log_scale, squared_modulus
 from fastgamp.kernels.task import Task, span
 from fastgamp.posteriors.sampling import draws
-from fastgamp.posteriors.sampling.draws import exponentiate, pick, tally, uniform
+from fastgamp.posteriors.sampling.draws import exponentiate, pick, tally
 from fastgamp.posteriors.sampling.state import PADDING, Chains, Target
 from fastgamp.posteriors.sampling.table import Table, table_of
 from fastgamp.uncertainty.correlation import Pairs, affordable, alike, squared_norms
