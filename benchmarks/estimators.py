@@ -1,4 +1,8 @@
-"""Test scores and fit times beside scikit-learn's, by ``python -m benchmarks.estimators``."""
+"""Test scores and fit times beside cross-validated peers, by ``python -m benchmarks.estimators``.
+
+A name such as ``imdb:40`` draws 40 rows to train on, and ``riboflavin:cut`` classifies the response
+by its median.
+"""
 
 import argparse
 import os
@@ -8,54 +12,110 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy.io
+import scipy.sparse
 
 from . import datasets
+from .problems import SMALL_ONLY
+from .tracking import Tracked
 
-SPLITS = 5
+SURVEYS = ["well1850", "illc1850"]
+REGRESSION = [*datasets.REGRESSION, "tomo_100", *SURVEYS, "flights"]
+TEXTS = ["sms_spam", "rcv1_small.train.svm", "imdb"]
+FEW_ROWS = ["riboflavin:cut", *(f"{name}:{rows}" for name in TEXTS for rows in (40, 100, 200))]
+NAMES = [*REGRESSION, *datasets.CLASSIFICATION, "imdb", *FEW_ROWS]
+MOST_TEST_ROWS = 2000  # beside a few that are drawn
 
 
-def splits(name: str) -> list[Any]:
-    """Random 70/30 splits, each as X_train, X_test, y_train, y_test."""
+def load(name: str) -> tuple[Any, np.ndarray]:
+    folder, (name, _, change) = Path(os.environ["FASTGAMP_DATA"]), name.partition(":")
+    X: Any
+    y: Any
+    if name in SURVEYS:
+        X, y = (scipy.io.mmread(folder / f"{name}{part}.mtx.gz") for part in ("", "_rhs1"))
+        return scipy.sparse.csr_array(X), np.ravel(y)
+    if name == "tomo_100":
+        problem = scipy.io.loadmat(folder / "tomo_100.mat", simplify_cells=True)["Problem"]
+        return scipy.sparse.csr_array(problem["A"]), problem["b"]
+    X, y = datasets.load(folder, name)
+    return X, y > np.median(y) if change == "cut" else y
+
+
+def splits(name: str, first_seed: int = 0) -> list[Any]:
+    """Random splits, each as X_train, X_test, y_train, y_test. Few rows get more of them."""
     from sklearn.model_selection import train_test_split
 
-    X, y = datasets.load(Path(os.environ["FASTGAMP_DATA"]), name)
-    return [train_test_split(X, y, test_size=0.3, random_state=seed) for seed in range(SPLITS)]
+    (X, y), rows = load(name), name.partition(":")[2]
+    options: dict[str, Any] = {"test_size": 0.3, "stratify": None if name in REGRESSION else y}
+    if rows.isdigit():
+        options |= {"train_size": int(rows), "test_size": min(MOST_TEST_ROWS, len(y) - int(rows))}
+    count = 10 if rows or len(y) < 500 else 3
+    return [train_test_split(X, y, random_state=first_seed + k, **options) for k in range(count)]
 
 
-def measure(estimator: Any, name: str) -> tuple[float, float]:
-    """The mean test score, and the median time of a fit."""
+def measure(estimator: Any, parts: list[Any]) -> tuple[np.ndarray, float]:
+    """Each split's test score, and the median time of a fit."""
     scores, seconds = [], []
-    for X_train, X_test, y_train, y_test in splits(name):
+    for X_train, X_test, y_train, y_test in parts:
         start = time.perf_counter()
         estimator.fit(X_train, y_train)
         seconds.append(time.perf_counter() - start)
         scores.append(estimator.score(X_test, y_test))
-    return float(np.mean(scores)), float(np.median(seconds))
+    return np.array(scores), float(np.median(seconds))
 
 
-def _peers(name: str) -> list[Any]:
-    from sklearn.linear_model import LassoCV, LogisticRegressionCV, RidgeCV
+def ours(name: str) -> Any:
+    from fastgamp.estimators import GAMPClassifier, GAMPRegressor
 
-    if name in datasets.REGRESSION:
-        lasso = [] if name == "mice_bmi" else [LassoCV()]  # there it takes over ten minutes a fit
-        return [*lasso, RidgeCV(np.logspace(-6, 6, 25))]
-    return [LogisticRegressionCV()]
+    return GAMPRegressor() if name in REGRESSION else GAMPClassifier()
+
+
+def peers(name: str) -> dict[str, Any]:
+    from sklearn.linear_model import LassoCV, LogisticRegressionCV, Ridge, RidgeCV
+    from sklearn.model_selection import GridSearchCV
+
+    if name not in REGRESSION:
+        return {"logistic": LogisticRegressionCV(cv=3 if name == "sms_spam:40" else 5)}
+    if name == "flights":  # too large for exact leave-one-out, and for scikit-learn's lasso
+        return {"ridge": GridSearchCV(Ridge(), {"alpha": [1, 3, 10, 30, 100]}, cv=3)}
+    lasso = LassoCV(eps=0.1, alphas=20) if name == "mice_bmi" else LassoCV()  # or it takes an hour
+    return {"ridge": RidgeCV(np.logspace(-8, 6, 29)), "lasso": lasso}
+
+
+class Estimators(Tracked):
+    params = ["gasoline"] if SMALL_ONLY else ["riboflavin", "mice_bmi", "a9a", "sms_spam", "imdb"]
+    param_names = ["data"]
+    timeout = 300
+
+    def setup(self, name: str) -> None:
+        if "FASTGAMP_DATA" not in os.environ:
+            raise NotImplementedError("skipped without FASTGAMP_DATA")
+        X, self.X_test, y, self.y_test = splits(name)[0]
+        self.data, self.model = (X, y), ours(name).fit(X, y)
+
+    def time_fit(self, name: str) -> None:
+        self.model.fit(*self.data)
+
+    def track_one_less_the_score(self, name: str) -> float:
+        return 1 - self.model.score(self.X_test, self.y_test)
 
 
 def main() -> None:
-    from fastgamp.estimators import GAMPClassifier, GAMPRegressor
-
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=datasets.REGRESSION + datasets.CLASSIFICATION)
+    parser.add_argument("names", nargs="*", default=NAMES)
+    parser.add_argument("--seed", type=int, default=0, help="of the first split")
+    options = parser.parse_args()
     warnings.simplefilter("ignore")  # the scores judge convergence
-    print("| data | estimator | score | seconds a fit |\n" + "| --- " * 4 + "|")
-    for name in parser.parse_args().names:
-        ours = GAMPRegressor() if name in datasets.REGRESSION else GAMPClassifier()
-        for estimator in (ours, *_peers(name)):
-            score, seconds = measure(estimator, name)
-            print(
-                f"| {name} | {type(estimator).__name__} | {score:.3f} | {seconds:.2g} |", flush=True
-            )
+    print("| data | score | seconds | best peer | its score | its standard error | seconds |")
+    print("| --- " * 7 + "|")
+    for name in options.names:
+        parts = splits(name, options.seed)
+        scores, seconds = measure(ours(name), parts)
+        found = {peer: measure(own, parts) for peer, own in peers(name).items()}
+        peer, (theirs, their_seconds) = max(found.items(), key=lambda item: item[1][0].mean())
+        error = theirs.std(ddof=1) / len(theirs) ** 0.5
+        figures = f"{theirs.mean():.3f} | {error:.3f} | {their_seconds:.2g}"
+        print(f"| {name} | {scores.mean():.3f} | {seconds:.2g} | {peer} | {figures} |", flush=True)
 
 
 if __name__ == "__main__":

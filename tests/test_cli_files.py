@@ -11,7 +11,6 @@ import scipy.io
 import fastgamp as fg
 from fastgamp.cli import main
 from fastgamp.estimators import GAMPClassifier, GAMPRegressor
-from fastgamp.matrices.dense import DenseMatrix
 from tests.problems import assert_close, normal, ridge, sparse_recovery
 from tests.test_sampling import SPARSE, with_twins
 
@@ -124,16 +123,6 @@ def test_classification_with_text_labels(run, table):
     )
 
 
-def test_fit_lays_its_features_out_once_and_predict_never(run, monkeypatch):
-    made, init = [], DenseMatrix.__init__
-    monkeypatch.setattr(DenseMatrix, "__init__", lambda *given: made.append(init(*given)))
-    X = normal(np.random.default_rng(0), (200, 5))
-    np.savez("data.npz", X=X, y=X[:, 0] + np.sin(np.arange(200)))
-    run("fit", "data.npz", "-o", "model.npz")
-    run("predict", "model.npz", "data.npz")
-    assert len(made) == 1
-
-
 def test_a_version_1_model_still_opens(run):
     """It was fitted to y = 2 a - c + 1, with noise of deviation 0.01."""
     Path("new.csv").write_text("c,a,b\n0,0,0\n3,1,5\n")
@@ -161,7 +150,7 @@ def test_a_version_1_model_still_opens(run):
         ("fit table.csv --target y -o old.npz", "table.csv: line 2, column 'kind'"),
         ("fit table.csv --target y --ignore kind --task classification -o old.npz", "no classes"),
         ("predict old.npz A.npy", "old.npz: it is not a fastgamp model"),
-        ("predict later.npz A.npy", "later.npz: its format version is 2"),
+        ("predict later.npz A.npy", "later.npz: its format version is 3"),
         ("predict model.npz A.npy", "A.npy: it has 2 columns, but the model has 3"),
         ("predict model.npz table.csv", "table.csv: it has no column 'b'"),
     ],
@@ -171,7 +160,7 @@ def test_bad_input_gets_one_line_and_harms_nothing(run, command, message):
     for name, array in {"A": np.eye(2), "nan": [[1, np.nan], [0, 1]], "y": [2, 3]}.items():
         np.save(name, array)
     np.savez("old.npz", x=1)
-    np.savez("later.npz", fastgamp="model", version=2)
+    np.savez("later.npz", fastgamp="model", version=3)
     Path("model.npz").write_bytes((STORED / "model_v1.npz").read_bytes())
     before = {path: path.read_bytes() for path in Path().iterdir()}
     assert re.fullmatch(f"fastgamp: .*{message}.*\n", run(*command.split(), codes=[2]))

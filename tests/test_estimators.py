@@ -14,7 +14,15 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import fastgamp as fg
 from benchmarks import estimators as benchmark
-from fastgamp.estimators import ElasticNet, GAMPClassifier, GAMPRegressor, Lasso
+from fastgamp.estimators import (
+    ElasticNet,
+    ElasticNetCV,
+    GAMPClassifier,
+    GAMPPoissonRegressor,
+    GAMPRegressor,
+    Lasso,
+    LassoCV,
+)
 from tests.problems import STORAGES, assert_close, normal, ridge
 
 may_not_converge = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -22,7 +30,17 @@ may_not_converge = pytest.mark.filterwarnings("ignore::sklearn.exceptions.Conver
 
 @may_not_converge
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-@parametrize_with_checks([GAMPRegressor(), GAMPClassifier(max_iter=50), Lasso(), ElasticNet()])
+@parametrize_with_checks(
+    [
+        GAMPRegressor(),
+        GAMPClassifier(),
+        GAMPPoissonRegressor(),
+        Lasso(),
+        ElasticNet(),
+        LassoCV(alphas=10),
+        ElasticNetCV(alphas=10),
+    ]
+)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 

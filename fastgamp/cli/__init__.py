@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 import fastgamp
-from fastgamp.cli import _demo, _experiments, _fit, _solve
+from fastgamp.cli import _demo, _experiments, _fit, _predict, _solve
 from fastgamp.cli._common import BAD_INPUT
 
 __all__ = ["main"]
@@ -17,7 +17,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="fastgamp", description=fastgamp.__doc__)
     parser.add_argument("--version", action="version", version=f"fastgamp {fastgamp.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (_solve, _fit, _demo, _experiments):
+    for command in (_solve, _fit, _predict, _demo, _experiments):
         command.register(commands)
     arguments = parser.parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a label may be beyond the terminal's alphabet

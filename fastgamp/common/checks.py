@@ -11,12 +11,17 @@ from numpy.typing import ArrayLike
 from fastgamp.common import Numbers, Reals
 
 Checked = TypeVar("Checked", bound=ArrayLike)
+Rule = Callable[[str, ArrayLike], Reals]
+
+
+def unmasked(name: str, value: object) -> None:
+    if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill or drop them first")
 
 
 def numeric_array(name: str, value: object) -> np.ndarray:
     """`value` as an array of numbers, without a copy where it already is one."""
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; fill or drop them first")
+    unmasked(name, value)
     try:
         array = np.asarray(value)
     except ValueError as error:

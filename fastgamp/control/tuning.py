@@ -103,6 +103,12 @@ BLOCKED, FACE_DAMPING = 0.1, 1e-8  # a step across a face shorter than this is d
 FACE_RISE, FACE_FALL = 10.0, 0.3  # that damping, as steps are blocked or not
 NORM_RISE, NORM_FALL = 1.5, 0.98  # a gradient step that was too long is wasted, so it grows slowly
 
+# Paths of penalties
+GAP_MARGIN = 0.3  # a gap falls about as the subgradient does, and a step aims this far below tol
+SINGLE_GAP = 0.01  # of tol, for a fit whose coefficients are read, and not only its score
+FOLD_ENTRIES = 30_000  # of a table, from which its folds gain from threads
+NEARLY_ACTIVE = 0.9  # a column's pull over the penalty, from which a step may well bring it in
+
 # Envelopes
 GROWTH = 6.0  # a narrower one gains more, but starts Newton's method further from its answer
 EASY_NEWTON_STEPS, MAX_NEWTON_STEPS = 10, 25  # past the first, widen the next
@@ -116,6 +122,7 @@ STIFF, STIFF_WITH_KINKS = 1e10, 1e4  # signal over noise, beyond which a wide pr
 # What linear algebra costs, in entries of a sparse sweep
 DENSE_ENTRY, BLAS_WORK, CHOLESKY_WORK = 0.3, 0.02, 0.03  # for m n, m n^2 and n^3
 PASS_WORK = 50_000  # the Python around a pass
+TABLE_ENTRY = 5  # multiply-adds of a tiled kernel, in the time of an entry that is read by columns
 THREAD_WORK = 75_000  # the least that is worth a thread
 HIDDEN_ENTRIES = 10  # for each row and column of a matrix whose entries are not at hand
 LEAST_EFFORT, FISTA_EFFORT = 20, 200  # passes that iterating takes even on an easy model
@@ -180,3 +187,41 @@ MAX_LEVERAGE = 0.9  # the rows' mean, above which a fit could be one of noise
 NORM_PROBES = 32  # products for an operator's Frobenius norm, which only sets the stepsizes
 SPECTRAL_STEPS = 100  # power steps; the gap is narrow where measurements are few
 SPECTRAL_TRUST = 0.5  # the share of x's power that their answer is taken to explain
+
+# Linear models with nothing to tune, whose columns and response are standardised
+FLAT = 1e-10  # the precision that stands for none, and ends a run on classes that are separated
+MAX_FACTORED = 800  # unknowns, for which a factorisation takes milliseconds and a few MB
+MAX_WHITENED, COLLINEAR = 100, 1e-3  # columns; and the least eigenvalue of their correlations
+VERY_WIDE, FULL_COLUMN = 10.0, 0.4  # columns a row; a variance over a size^2, 0.64 if normal
+BY_CHANCE, ONE_UNIT = 1.8, 0.8  # quartiles' distances in log size; the first is over sqrt(rows)
+CLEAR_LEAD = 1.0  # nats, by which leave-one-out must favour a prior over the usual one
+ROUGH_MODE, GOOD_MODE, FINE_MODE = 1e-5, 1e-8, 1e-11  # Newton's decrement over the objective
+MAX_MODE_STEPS = 60  # separated classes take about 30
+MAX_LOG_STEP, LEAST_SECANT = 3.0, 0.1  # of a log variance; the second bounds the acceleration
+MAX_LOG_SIGNAL = 30.0  # of the signal over the noise, beyond which the noise is rounding
+LEAST_NOISE_VAR = 1e-26  # and about there its variance ends
+# Steps of 1 in the log variances, while leave-one-out improves. Probed leverages are too even,
+# which flatters a large variance where classes are separated.
+EXACT_WALK, ROUGH_WALK, WALK_LEAP = 12, 2, 3
+WALK_PRIOR = 0.35  # the hyperprior's weight in them, against the optimism of one Newton step
+SLIGHT_LEVERAGE = 0.01  # the rows' mean, below which the prior hardly matters to a prediction
+TRACE_PROBES, TRACE_ENTRIES = 4, 10_000  # or fewer, whose count times the rank is the second
+TRACE_ERROR = 1e-4  # each one's squared residual, over the trace
+SLAB_SWEEPS, SLAB_WARM_UP, SLAB_THINNING = 180, 40, 2  # the mean keeps a tenth of the variance
+SLAB_GRID = 1 / 64  # of the logarithms of its prior's odds and variance
+LEAST_TRIED, TRIES = 0.15, 3.0  # the share of the zeros that a sweep tries; and that over the rate
+SITE_SWEEPS, SITE_MEMORY = 4, 0.9  # between two quadratics; and of the slopes, in one sweep
+SLAB_LEVERAGE = 0.98  # the most that is believed of the rows' mean
+MAX_SWING = 2.0  # of z in one sweep, over which a quadratic holds
+SLOPE_SPREAD, SHIFT_SPREAD, PLATT_STEPS = (
+    0.5,
+    0.3,
+    10,
+)  # priors of a log, and of a share of the base
+STACKING_GRID, LEAST_SHARE = 21, 0.01  # shares of a mixture; one below the second is dropped
+DISPERSION_TOL, MAX_DISPERSIONS = 0.1, 4  # of its logarithm; and the fits that may find it
+MAX_TURNS = 30  # of each class, under a prior that is given
+SPREAD_STEPS, SPREAD_WORK = 50, 2e8  # of the solve before a posterior; its draws times A's entries
+FEW_TO_REFIT = 500  # rows, below which leave-one-out at a tuned prior flatters it
+LEAST_FOLDS, REFIT_ROWS = 10, 2500  # so many left-out rows give an accuracy within 0.01
+COUNTS = 0.25  # weights whose mean is less are not counts, but only relative

@@ -4,7 +4,19 @@ from fastgamp.common import require
 
 require("sklearn", "sklearn", "fastgamp.estimators")
 
-from fastgamp.estimators._bayes import GAMPClassifier, GAMPRegressor  # noqa: E402
-from fastgamp.estimators._penalised import ElasticNet, Lasso  # noqa: E402
+from fastgamp.estimators._bayes import GAMPClassifier, GAMPPoissonRegressor, GAMPRegressor
+from fastgamp.estimators._cross_validated import ElasticNetCV, LassoCV
+from fastgamp.estimators._paths import enet_path, lasso_path
+from fastgamp.estimators._penalised import ElasticNet, Lasso
 
-__all__ = ["ElasticNet", "GAMPClassifier", "GAMPRegressor", "Lasso"]
+__all__ = [
+    "ElasticNet",
+    "ElasticNetCV",
+    "GAMPClassifier",
+    "GAMPPoissonRegressor",
+    "GAMPRegressor",
+    "Lasso",
+    "LassoCV",
+    "enet_path",
+    "lasso_path",
+]

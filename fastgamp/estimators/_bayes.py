@@ -1,128 +1,217 @@
 """The Bayesian estimators."""
 
-from typing import Self
+from collections.abc import Mapping
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.metrics import d2_tweedie_score
+from sklearn.utils import Tags
+from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
 from fastgamp.common import Pair, checks
-from fastgamp.estimators._base import Estimator, Features
-from fastgamp.linear.bayes import Fit, Settings, fit_classification, fit_regression
-from fastgamp.linear.model import class_probabilities, for_each_class
+from fastgamp.estimators._base import Features, warn_unless
+from fastgamp.estimators._posterior import DEFAULTS, Bayesian
+from fastgamp.linear import responses
+from fastgamp.linear.predictor import for_each_class
 from fastgamp.priors import Prior
 
-_DEFAULTS = Settings()
 
-
-class _Bayesian(Estimator):
-    def __init__(
-        self,
-        prior: Prior | None = None,
-        *,
-        fit_intercept: bool = True,
-        tol: float = _DEFAULTS.tol,
-        max_iter: int = _DEFAULTS.max_iter,
-    ) -> None:
-        self.prior, self.fit_intercept = prior, fit_intercept
-        self.tol, self.max_iter = tol, max_iter
-
-    def _settings(self) -> Settings:
-        checks.instance("prior", self.prior, Prior | None, "None or one of fastgamp.priors")
-        return Settings(self.prior, self.fit_intercept, self.tol, self.max_iter)
-
-    def _adopt(self, fit: Fit, outputs: int | slice) -> None:
-        self._model = model = fit.model
-        self.coef_, self.intercept_ = model.coef[outputs], model.intercept[outputs]
-        self.coef_std_ = np.sqrt(model.coef_var[outputs])
-        self.inclusion_prob_, self.loo_score_ = model.inclusion_prob[outputs], fit.loo_score
-        self.n_iter_ = max(result.n_iter for result in fit.results)
-
-
-class GAMPRegressor(RegressorMixin, _Bayesian):
+class GAMPRegressor(RegressorMixin, Bayesian):
     """Bayesian linear regression, ``y = X coef + intercept + N(0, noise_var)``, with no tuning.
 
     Parameters
     ----------
     prior : Prior, optional
-        The coefficients' prior; what it leaves out is learned. By default, whichever of a
-        spike-and-slab and a Gaussian prior predicts better by leave-one-out, with columns of very
-        different ranges brought closer first.
+        That of the coefficients, in the data's units; what it leaves out is learned. By default, a
+        Gaussian and a spike-and-slab prior on standardised columns, mixed by leave-one-out.
+    groups : array_like of shape (n_features,), optional
+        A label for each column. Those with one label share a unit and a Gaussian prior, whose
+        variance is learned. With a `prior`, each label has a copy of that.
+    unpenalized : array_like, optional
+        The columns with a flat prior: their indices, their names, or a mask.
     fit_intercept : bool
     tol : float
     max_iter : int
-        As for `fastgamp.solve`.
+        They end the search for the Gaussian prior: `tol` bounds the square of a step in its log
+        variance. With a `prior`, they are as for `fastgamp.solve`.
 
     Attributes
     ----------
     coef_, coef_std_ : ndarray of shape (n_features,)
+    intercept_, intercept_std_ : float
         The posterior means and standard deviations.
     inclusion_prob_ : ndarray of shape (n_features,)
-        The probability that each coefficient is not zero. Under a Gaussian prior it is 1.
-    intercept_, noise_var_ : float
+        The probability that each is not zero; by default, under the spike-and-slab prior.
+    noise_var_ : float
+    group_var_ : ndarray of shape (n_groups,)
+        If there are `groups`, the prior variances, in the order of the sorted labels.
     loo_score_ : float
-        The approximate leave-one-out R^2.
+        The R^2 on rows that are left out of the fit.
     n_iter_ : int
+
+    Notes
+    -----
+    The standard deviations, `inclusion_prob_` and `loo_score_` are computed when first asked for.
+    For that the estimator, and its pickle, holds a copy of the training data.
     """
 
-    def fit(self, X: Features, y: ArrayLike) -> Self:
-        """Fit to dense or sparse features `X` and targets `y`."""
+    def fit(self, X: Features, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit to features `X` and targets `y`. A row counts `sample_weight` times."""
         X, y = self._training_data(X, y, y_numeric=True)
-        fit = fit_regression(X, y.astype(float), self._settings())
-        self._adopt(fit, 0)
-        self.noise_var_ = float(fit.model.noise_var[0])
-        self._warn_unless(fit.converged)
+        weights = responses.row_weights("sample_weight", sample_weight, len(y))
+        fit = responses.fit_regression(X, checks.real_vector("y", y), weights, self._settings())
+        self._adopt(fit)
+        self.noise_var_ = float(fit.noise_var)
+        warn_unless(fit.converged, type(self).__name__, self.tol)
         return self
 
     def predict(self, X: Features, return_std: bool = False) -> np.ndarray | Pair:
         """The posterior mean of y and, if asked, its standard deviation, noise included."""
         X = self._features(X)
-        mean, variance = self._model.predict(X)
-        return (mean[:, 0], np.sqrt(variance[:, 0])) if return_std else mean[:, 0]
+        mean = self._fit.predictor.mean(X)[:, 0]
+        return (mean, np.sqrt(self._fit.with_covariance.variance(X)[:, 0])) if return_std else mean
 
 
-class GAMPClassifier(ClassifierMixin, _Bayesian):
-    """Bayesian probit classification, ``P(y = 1) = Phi(X coef + intercept)``, with no tuning.
-
-    Several classes are each fitted against the rest.
+class GAMPPoissonRegressor(RegressorMixin, Bayesian):
+    """Bayesian regression of counts, ``y ~ Poisson(exposure exp(X coef + intercept))``.
 
     Parameters
     ----------
-    prior, fit_intercept, tol, max_iter
+    prior, groups, unpenalized, fit_intercept, tol, max_iter
         As for `GAMPRegressor`.
+
+    Attributes
+    ----------
+    coef_, coef_std_, intercept_, intercept_std_, inclusion_prob_, group_var_, n_iter_
+        As for `GAMPRegressor`.
+    dispersion_ : float
+        The variance of y over its mean, which the standard deviations allow for. It is at least 1
+        for whole numbers, and is 1 under a given `prior` that is not flat.
+    loo_score_ : float
+        The `score` on rows that are left out of the fit.
+    """
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        return tags
+
+    def fit(
+        self,
+        X: Features,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+    ) -> Self:
+        """Fit to counts `y`, each over its `exposure`. A row counts `sample_weight` times."""
+        X, y = self._training_data(X, y, y_numeric=True)
+        weights = responses.row_weights("sample_weight", sample_weight, len(y))
+        exposure = responses.exposures("exposure", exposure, len(y))
+        fit = responses.fit_counts(X, y, exposure, weights, self._settings())
+        self._adopt(fit)
+        self.dispersion_ = fit.family.dispersion
+        warn_unless(fit.converged, type(self).__name__, self.tol)
+        return self
+
+    def predict(self, X: Features, exposure: ArrayLike | None = None) -> np.ndarray:
+        """``exposure exp(X coef + intercept)``"""
+        X = self._features(X)
+        exposure = responses.exposures("exposure", exposure, X.shape[0])
+        return exposure * np.exp(self._fit.predictor.mean(X)[:, 0])
+
+    def score(
+        self,
+        X: Features,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+    ) -> float:
+        """The share of the Poisson deviance that is explained, beyond one rate for all rows."""
+        means = self.predict(X, exposure)
+        y = checks.sizes("y", y)
+        exposure = responses.exposures("exposure", exposure, len(y))
+        weights = responses.row_weights("sample_weight", sample_weight, len(y)) * exposure
+        return d2_tweedie_score(y / exposure, means / exposure, sample_weight=weights, power=1)
+
+
+class GAMPClassifier(ClassifierMixin, Bayesian):
+    """Bayesian classification with no tuning, of ``z = X coef + intercept``.
+
+    Two classes have ``P(y = 1) = Phi(z)``, and more have ``P(y = c) = exp(z_c) / sum(exp(z))``.
+
+    Parameters
+    ----------
+    prior, groups, unpenalized, fit_intercept, tol, max_iter
+        As for `GAMPRegressor`.
+    class_weight : dict or "balanced", optional
+        A factor on the weights of each class's rows. "balanced" makes all classes count the same.
 
     Attributes
     ----------
     classes_ : ndarray
     coef_, coef_std_, inclusion_prob_ : ndarray of shape (1 or n_classes, n_features)
-    intercept_ : ndarray of shape (1 or n_classes,)
+    intercept_, intercept_std_ : ndarray of shape (1 or n_classes,)
+    group_var_, n_iter_
+        As for `GAMPRegressor`.
     loo_score_ : float
-        The approximate leave-one-out accuracy.
-    n_iter_ : int
+        The accuracy on rows that are left out of the fit.
     """
 
-    def fit(self, X: Features, y: ArrayLike) -> Self:
-        """Fit to dense or sparse features `X` and labels `y`."""
+    _outputs = slice(None)
+
+    def __init__(
+        self,
+        prior: Prior | None = None,
+        *,
+        groups: ArrayLike | None = None,
+        unpenalized: ArrayLike | None = None,
+        class_weight: Mapping[Any, float] | Literal["balanced"] | None = None,
+        fit_intercept: bool = True,
+        tol: float = DEFAULTS.tol,
+        max_iter: int = DEFAULTS.max_iter,
+    ) -> None:
+        super().__init__(prior, fit_intercept=fit_intercept, tol=tol, max_iter=max_iter)
+        self.groups, self.unpenalized, self.class_weight = groups, unpenalized, class_weight
+
+    def fit(self, X: Features, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit to features `X` and labels `y`. A row counts `sample_weight` times."""
         X, y = self._training_data(X, y)
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
         if len(classes) < 2:
             raise ValueError(f"y must have at least two classes, but has one class, {classes[0]}")
-        fit = fit_classification(X, codes, self._settings())
+        weights = responses.row_weights("sample_weight", sample_weight, len(y))
+        if self.class_weight == "balanced":
+            weights *= responses.balancing(codes, weights)[codes]
+        else:
+            factors = compute_class_weight(self.class_weight, classes=classes, y=y)
+            weights *= checks.sizes("class_weight", factors)[codes]
+        fit = responses.fit_classification(X, codes, weights, self._settings())
         self.classes_ = classes
-        self._adopt(fit, slice(None))
-        self._warn_unless(fit.converged)
+        self._adopt(fit)
+        warn_unless(fit.converged, type(self).__name__, self.tol)
         return self
 
     def decision_function(self, X: Features) -> np.ndarray:
-        """``(X coef + intercept) / sqrt(1 + its variance)``; 1-d for two classes."""
+        """The z whose probabilities are `predict_proba`'s.
+
+        For two classes it is 1-d, and is ``X coef + intercept`` over ``sqrt(1 + v)``, where v is
+        the variance of that at a typical row.
+        """
         margins = self._margins(X)
         return margins[:, 0] if len(self.classes_) == 2 else margins
 
+    def predict_log_proba(self, X: Features) -> np.ndarray:
+        """The logarithms of `predict_proba`, which stay finite where those underflow."""
+        X = self._features(X)
+        return self._fit.predictor.log_probabilities(X)
+
     def predict_proba(self, X: Features) -> np.ndarray:
-        """Each class's probability, averaged over the coefficients' uncertainty."""
-        return class_probabilities(self._margins(X))
+        """Each class's probability, which allows for the coefficients' uncertainty."""
+        return np.exp(self.predict_log_proba(X))
 
     def predict(self, X: Features) -> np.ndarray:
         """The most probable class."""
@@ -131,4 +220,4 @@ class GAMPClassifier(ClassifierMixin, _Bayesian):
 
     def _margins(self, X: Features) -> np.ndarray:
         X = self._features(X)
-        return self._model.margins(X)
+        return self._fit.predictor.margins(X)

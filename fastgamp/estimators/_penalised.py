@@ -3,19 +3,33 @@
 from typing import Self
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike
-from sklearn.base import RegressorMixin
+from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.utils.metadata_routing import UNUSED
 
-from fastgamp import likelihoods, priors
 from fastgamp.common import checks
-from fastgamp.estimators._base import Estimator, Features
-from fastgamp.linear.design import Design
-from fastgamp.solver.result import State
-from fastgamp.solver.solver import Solver
+from fastgamp.estimators._base import Estimator, Features, warn_unless
+from fastgamp.estimators._paths import enet_path, weighted_path
+from fastgamp.linear.predictor import Predictor
+from fastgamp.linear.responses import row_weights
+from fastgamp.matrices import as_dense
 
 
-class ElasticNet(RegressorMixin, Estimator):
-    """Minimises scikit-learn's objective for m samples::
+class Penalised(RegressorMixin, Estimator):
+    coef_: np.ndarray
+    intercept_: float | np.ndarray
+
+    def predict(self, X: Features) -> np.ndarray:
+        """``X coef + intercept``"""
+        X, coef = self._features(X), np.atleast_2d(self.coef_)
+        origin, level = np.zeros(coef.shape[1]), np.asarray(self.intercept_)
+        found = Predictor(origin, coef, level, np.zeros(len(coef)), "identity").mean(X)
+        return found if self.coef_.ndim > 1 else found[:, 0]
+
+
+class ElasticNet(MultiOutputMixin, Penalised):
+    """Minimises scikit-learn's objective for m samples, and for each target by itself::
 
         |y - X coef - intercept|^2 / (2 m)
             + alpha l1_ratio |coef|_1 + alpha (1 - l1_ratio) |coef|^2 / 2
@@ -32,17 +46,23 @@ class ElasticNet(RegressorMixin, Estimator):
     warm_start : bool
         Whether to start from the last fit's coefficients.
     tol : float
-        Bounds the relative fixed-point residual, as in `fastgamp.solve`; not the duality gap.
+        Bounds the duality gap over the mean square of the centred y. The fit aims 100 times lower.
     max_iter : int
+        Of the steps, each of which checks all columns and then solves for a working set.
+    precompute, copy_X, random_state, selection
+        They have no effect. The working set's Gram matrix is kept where that pays, X is never
+        changed, and nothing is random.
 
     Attributes
     ----------
-    coef_ : ndarray of shape (n_features,)
-    intercept_ : float
-    n_iter_ : int
+    coef_ : ndarray of shape (n_features,) or (n_targets, n_features)
+    sparse_coef_ : csr_array of shape (n_targets, n_features)
+    intercept_, dual_gap_ : float or ndarray of shape (n_targets,)
+    n_iter_ : int or list of int
     """
 
-    coef_: np.ndarray
+    __metadata_request__fit = {"check_input": UNUSED}
+    path = staticmethod(enet_path)
 
     def __init__(
         self,
@@ -50,46 +70,64 @@ class ElasticNet(RegressorMixin, Estimator):
         *,
         l1_ratio: float = 0.5,
         fit_intercept: bool = True,
-        positive: bool = False,
-        warm_start: bool = False,
-        tol: float = 1e-4,
+        precompute: object = False,
         max_iter: int = 1000,
+        copy_X: bool = True,
+        tol: float = 1e-4,
+        warm_start: bool = False,
+        positive: bool = False,
+        random_state: object = None,
+        selection: str = "cyclic",
     ) -> None:
         self.alpha, self.l1_ratio, self.fit_intercept = alpha, l1_ratio, fit_intercept
-        self.positive, self.warm_start = positive, warm_start
-        self.tol, self.max_iter = tol, max_iter
+        self.positive, self.warm_start, self.tol, self.max_iter = (
+            positive,
+            warm_start,
+            tol,
+            max_iter,
+        )
+        self.precompute, self.copy_X = precompute, copy_X
+        self.random_state, self.selection = random_state, selection
 
-    def fit(self, X: Features, y: ArrayLike) -> Self:
-        """Fit to dense or sparse features `X` and targets `y`."""
-        X, y = self._training_data(X, y, y_numeric=True)
-        (m, n), level = X.shape, float(y.mean(dtype=float)) * self.fit_intercept
-        # The intercept is solved by centring, so the design's own is held at 0.
-        prior = priors.Blocks([(n, self._penalty(m)), (1, priors.Gaussian(var=0))])
-        design, noise = Design(X, self.fit_intercept, False), likelihoods.Gaussian(y - level, var=1)
+    def fit(
+        self,
+        X: Features,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        check_input: bool = True,
+    ) -> Self:
+        """Fit to dense or sparse features `X` and targets `y`, which are always checked.
 
-        warm = checks.flag("warm_start", self.warm_start) and len(getattr(self, "coef_", ())) == n
-        start = State(x=np.append(self.coef_, 0) if warm else None, x_var=0)
-        tol, max_iter = self.tol, self.max_iter
-        solver = Solver(design.A, prior, noise, mode="map", tol=tol, max_iter=max_iter, init=start)
-        while solver.status is None:
-            solver.step()
-        result = solver.result()
-        self.coef_, self.n_iter_ = result.x[:n], result.n_iter
-        self.intercept_ = level - float(design.means @ self.coef_)
-        self._warn_unless(result.converged)
+        `sample_weight` weights the rows' squared errors, and is scaled to have the mean 1.
+        """
+        alpha = checks.number("alpha", self.alpha, checks.non_negative)
+        ratio = checks.number("l1_ratio", self.l1_ratio, checks.probability)
+        X, y = self._training_data(X, y, y_numeric=True, multi_output=True)
+        weights = row_weights("sample_weight", sample_weight, X.shape[0])
+        targets = as_dense(y).reshape(X.shape[0], -1)[weights > 0].T.astype(float)
+        starts = np.atleast_2d(getattr(self, "coef_", ()))
+        if not checks.flag("warm_start", self.warm_start) or starts.shape != (
+            len(targets),
+            X.shape[1],
+        ):
+            starts = np.zeros((len(targets), X.shape[1]))
+
+        path, found = weighted_path(X, weights, self.fit_intercept, self.positive), []
+        for target, start in zip(targets, starts, strict=True):
+            path.aim(target, start)
+            found.append(path.finish(alpha * ratio, alpha * (1 - ratio), self.tol, self.max_iter))
+        *fields, n_iters, converged = zip(*found, strict=True)
+        outputs = slice(None) if len(found) > 1 else 0
+        self.coef_, intercept, self.dual_gap_ = (np.array(own)[outputs] for own in fields)
+        self.intercept_ = np.reshape(intercept, y.shape[1:])[()] if self.fit_intercept else 0.0
+        self.n_iter_ = [max(own, 1) for own in n_iters][outputs]
+        warn_unless(all(converged), type(self).__name__, self.tol)
         return self
 
-    def predict(self, X: Features) -> np.ndarray:
-        """``X coef + intercept``"""
-        return self._features(X) @ self.coef_ + self.intercept_
-
-    def _penalty(self, samples: int) -> priors.Prior:
-        weight = samples * checks.number("alpha", self.alpha, checks.non_negative)
-        ratio = checks.number("l1_ratio", self.l1_ratio, checks.probability)
-        positive = checks.flag("positive", self.positive)
-        if not weight:
-            return priors.Uniform(low=0 if positive else -np.inf)
-        return priors.ElasticNet(l1=weight * ratio, l2=weight * (1 - ratio), positive=positive)
+    @property
+    def sparse_coef_(self) -> scipy.sparse.csr_array:
+        """`coef_`, with a row for each target."""
+        return scipy.sparse.csr_array(np.atleast_2d(self.coef_))
 
 
 class Lasso(ElasticNet):
@@ -103,10 +141,16 @@ class Lasso(ElasticNet):
         alpha: float = 1.0,
         *,
         fit_intercept: bool = True,
-        positive: bool = False,
-        warm_start: bool = False,
-        tol: float = 1e-4,
+        precompute: object = False,
+        copy_X: bool = True,
         max_iter: int = 1000,
+        tol: float = 1e-4,
+        warm_start: bool = False,
+        positive: bool = False,
+        random_state: object = None,
+        selection: str = "cyclic",
     ) -> None:
-        options = {"fit_intercept": fit_intercept, "positive": positive, "warm_start": warm_start}
-        super().__init__(alpha, l1_ratio=1.0, tol=tol, max_iter=max_iter, **options)
+        super().__init__(alpha, l1_ratio=1.0, fit_intercept=fit_intercept, tol=tol)
+        self.positive, self.warm_start, self.max_iter = positive, warm_start, max_iter
+        self.precompute, self.copy_X = precompute, copy_X
+        self.random_state, self.selection = random_state, selection

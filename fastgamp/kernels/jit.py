@@ -32,6 +32,9 @@ def _jitable(*fastmath: str, **options: bool) -> Callable[[F], F]:
 jit = _jitable()  # lets compiled code call a function, which compiles when first used
 inline = _jitable(forceinline=True)  # for one that must melt into a loop to be vectorised
 summing = _jitable("reassoc")  # for one whose sums may be reordered, and so vectorised
+# For one that slices arrays in a tight loop, and makes none: counting references would double it.
+borrowing = _jitable(_nrt=False, forceinline=True)
+borrowing_sums = _jitable("reassoc", _nrt=False, forceinline=True)
 
 
 def cached(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:

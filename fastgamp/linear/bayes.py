@@ -1,128 +1,170 @@
 """Bayesian regression and classification with nothing to tune.
 
-A sparse and a dense prior each learn their parameters, and leave-one-out chooses between them.
+A Gaussian and a spike-and-slab prior each learn their parameters, on standardised columns. They are
+then mixed by how well they predict rows that are left out.
 """
 
-from collections.abc import Callable, Sequence
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp import likelihoods, priors
-from fastgamp.common import Reals, Rows
-from fastgamp.linear.design import Design
-from fastgamp.linear.model import LinearModel, for_each_class
-from fastgamp.solver.result import Result, has_messages, messages_of
-from fastgamp.solver.solver import Solver
-from fastgamp.uncertainty.marginals import inclusion_prob
+from fastgamp import priors
+from fastgamp.common import Rows
+from fastgamp.control import tuning
+from fastgamp.linear import choice
+from fastgamp.linear.calibration import stacked
+from fastgamp.linear.candidates import (
+    Candidate,
+    GaussianPrior,
+    GivenPrior,
+    SparsePrior,
+)
+from fastgamp.linear.design import FREE, Design
+from fastgamp.linear.families import Family
+from fastgamp.linear.mixture import Mixture, Units
+from fastgamp.linear.predictor import Predictor
+from fastgamp.linear.ridge import Limits
+from fastgamp.linear.table import Table
 
-# Handicaps on the leave-one-out loss, as shares of the loss of predicting from no features.
-DENSE_HANDICAP = 0.005  # in a tie, the sparse prior says more
-UNCONVERGED_HANDICAP = 0.05  # and its residual: the loss is known only at a fixed point
+
+def _nothing() -> None:
+    pass
 
 
 class Settings(NamedTuple):
-    """How to fit. A given `prior` is on the coefficients as they are, so nothing is rescaled."""
+    """How to fit. A given `prior` is on the coefficients as they are, so nothing is rescaled.
+
+    `groups` numbers each column's group from 0, and `free` marks those with a flat prior.
+    """
 
     prior: priors.Prior | None = None
     fit_intercept: bool = True
     tol: float = 1e-3
     max_iter: int = 500
-    on_step: Callable[[float], object] = lambda residual: None
-
-
-class Fit(NamedTuple):
-    """A model, its leave-one-out R^2 or accuracy, and the run chosen for each output."""
-
-    model: LinearModel
-    loo_score: float
-    results: list[Result]
+    groups: np.ndarray | None = None
+    free: np.ndarray | None = None
+    on_step: Callable[[], object] = _nothing
 
     @property
-    def converged(self) -> bool:
-        return all(result.converged for result in self.results)
+    def limits(self) -> Limits:
+        return Limits(self.tol, self.max_iter, self.on_step)
+
+    @property
+    def is_flat(self) -> bool:
+        return isinstance(self.prior, priors.Uniform) and self.prior.traits.gaussian
+
+    @property
+    def is_unitless(self) -> bool:
+        return self.prior is None or self.is_flat
 
 
-def fit_regression(X: Rows, y: np.ndarray, settings: Settings) -> Fit:
-    """Fit ``y = X coef + intercept + Gaussian noise``."""
-    design = Design(X, settings.fit_intercept, settings.prior is None)
-    level = float(y.mean() if np.ptp(y) else y[0]) if settings.fit_intercept else 0.0
-    centred = y - level
-    energy = float(np.sum(centred**2))
+class Fit:
+    """A `predictor`. Its uncertainty is found when first asked for, from a copy of the data."""
 
-    def loss(result: Result) -> float:
-        return float(np.sum((centred - messages_of(result)[0].field) ** 2) / (energy or 1))
+    def __init__(self, X: Rows, family: Family, units: Units, settings: Settings) -> None:
+        if settings.is_flat:
+            settings = settings._replace(prior=None, free=np.ones(X.shape[1], bool))
+        design, family = _design(X, family.weights, settings), family.of_rows(family.weights > 0)
+        self._settings, self._first = settings, _first(design, family, settings)
+        self._design, self.family = self._first.design, self._first.family
+        self._mixture = mixture = Mixture(self._parts(), units)
+        self.predictor, self.noise_var, self.dof = mixture.predictor, mixture.noise_var, mixture.dof
+        self.residuals, self.converged = self._first.residuals, self._first.converged
 
-    # Centring has already integrated a flat intercept out.
-    result = _best(design, priors.Gaussian(var=0), likelihoods.Gaussian(centred), loss, settings)
-    noise_var = result.likelihood.noise().var if energy else 0.0
-    level_var = noise_var / len(y) * settings.fit_intercept
-    row = *_coefficients(result, design, 1.0), level, level_var, noise_var
-    return Fit(_stacked(design, [row]), 1 - loss(result), [result])
+    @property
+    def coef_var(self) -> np.ndarray:
+        """With a row for each output."""
+        return self._mixture.coef_var
+
+    @functools.cached_property
+    def with_covariance(self) -> Predictor:
+        """A regression's predictor, whose variances include the coefficients'."""
+        return self.predictor._replace(covariances=(self._mixture.covariance(0),))
+
+    @functools.cached_property
+    def intercept_var(self) -> np.ndarray:
+        origin, found = np.append(-self.predictor.means, 1), []
+        for own, factor, signs in map(self._mixture.covariance, range(len(self.predictor.coef))):
+            found.append(own @ origin**2 + signs @ (factor @ origin) ** 2)
+        return np.maximum(found, 0)
+
+    @functools.cached_property
+    def inclusion_prob(self) -> np.ndarray:
+        """By default under the spike-and-slab prior, whatever its share in the predictor."""
+        table, found = self._design.table, np.zeros_like(self.predictor.coef)
+        judge = self._sparse if self._settings.prior is None else self._first
+        for output, row in enumerate(found):
+            row[table.kept] = ~table.idle * (judge.spread(output).included[:-1] if judge else 1)
+        return found
+
+    @property
+    def group_var(self) -> np.ndarray:
+        """0 for a group without a penalised column that varies."""
+        groups = self._settings.groups
+        assert groups is not None
+        found = np.zeros(groups.max() + 1)
+        np.maximum.at(found, groups, self._mixture.variances)
+        return found
+
+    @functools.cached_property
+    def loo_score(self) -> float:
+        """In closed form where that is near enough. Else the whole fit is repeated on folds."""
+        family, first, m = self.family, self._first, len(self.family.y)
+        is_near = isinstance(first, GaussianPrior) and (family.has_noise or not first.prior_matters)
+        if is_near and m > tuning.FEW_TO_REFIT:
+            return family.score(self._mixture.left_out)
+        if m < 3:
+            return math.nan
+        count = min(m, max(tuning.LEAST_FOLDS, tuning.REFIT_ROWS // m))
+        folds = np.array_split(np.random.default_rng(0).permutation(m), count)
+        folds = folds[: math.ceil(tuning.REFIT_ROWS * count / m)]
+        z = np.vstack([self._predicted_without(rows) for rows in folds])
+        return family.of_rows(np.concatenate(folds)).score(z.T)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_settings": self._settings._replace(on_step=_nothing)}
+
+    @functools.cached_property
+    def _sparse(self) -> SparsePrior | None:
+        is_plain = self._settings.groups is None and self._design.count > 0
+        if not (is_plain and isinstance(self._first, GaussianPrior)):
+            return None
+        return SparsePrior(self._first, self._settings.on_step)
+
+    def _parts(self) -> list[tuple[float, Candidate]]:
+        first = self._first
+        if not (isinstance(first, GaussianPrior) and first.prior_matters and self._sparse):
+            return [(1.0, first)]
+        pair = first, self._sparse
+        share = stacked(self.family, *(own.calibration.of(own.left_out) for own in pair))
+        share = round(share) if min(share, 1 - share) < tuning.LEAST_SHARE else share
+        return [part for part in zip((1 - share, share), pair, strict=True) if part[0]]
+
+    def _predicted_without(self, rows: np.ndarray) -> np.ndarray:
+        table, settings, weights = self._design.table, self._settings, self.family.weights.copy()
+        X, weights[rows] = table.by_row(), 0
+        groups, free = (
+            own if own is None else own[table.kept] for own in (settings.groups, settings.free)
+        )
+        family = dataclasses.replace(self.family, weights=weights)
+        fit = Fit(X, family, Units(), settings._replace(groups=groups, free=free))
+        return fit.predictor.mean(X[rows])
 
 
-def fit_classification(X: Rows, codes: np.ndarray, settings: Settings) -> Fit:
-    """Fit probit models to classes that are numbered from 0, one against the rest."""
-    design, count = Design(X, settings.fit_intercept, settings.prior is None), codes.max() + 1
-    rows, results = [], []
-    for code in range(count) if count > 2 else [1]:
-        signs = np.where(codes == code, 1.0, -1.0)
-        scaled = settings.prior is not None and not settings.prior.learns
-        noise = likelihoods.Probit(signs, var=1) if scaled else likelihoods.Probit(signs)
-        intercept = priors.Uniform() if settings.fit_intercept else priors.Gaussian(var=0)
-        results.append(result := _best(design, intercept, noise, _log_loss, settings))
-        unit = np.sqrt(result.likelihood.noise().var)
-        level = result.x[-1] / unit, result.x_var[-1] / unit**2
-        rows.append((*_coefficients(result, design, unit), *level, 1.0))
-
-    margins = for_each_class(np.transpose([_left_out_margins(result) for result in results]))
-    return Fit(_stacked(design, rows), float(np.mean(margins.argmax(axis=1) == codes)), results)
+def _design(X: Rows, weights: np.ndarray, settings: Settings) -> Design:
+    labels = np.zeros(X.shape[1], int) if settings.groups is None else settings.groups
+    if settings.free is not None:
+        labels = np.where(settings.free, FREE, labels)
+    rows = np.flatnonzero(weights)
+    table = Table(X, settings.fit_intercept, settings.prior is not None, rows)
+    return Design(table, weights[rows], labels[table.kept])
 
 
-def _best(
-    design: Design,
-    intercept: priors.Prior,
-    likelihood: likelihoods.Likelihood,
-    loss: Callable[[Result], float],
-    settings: Settings,
-) -> Result:
-    candidates = [(priors.BernoulliGaussian(), 0.0), (priors.Gaussian(), DENSE_HANDICAP)]
-    scored = []
-    for prior, handicap in candidates if settings.prior is None else [(settings.prior, 0.0)]:
-        blocks = priors.Blocks([(len(design.scales), prior), (1, intercept)])
-        solver = Solver(design.A, blocks, likelihood, tol=settings.tol, max_iter=settings.max_iter)
-        while solver.status is None:
-            settings.on_step(solver.step())
-        if not has_messages(result := solver.result()):  # one step still gives a posterior
-            solver = Solver(design.A, blocks, likelihood, max_iter=1)
-            solver.step()
-            result = solver.result()
-        doubt = 0.0 if result.converged else UNCONVERGED_HANDICAP + result.history.residual.min()
-        scored.append((loss(result) + handicap + doubt, result))
-    return min(scored, key=lambda pair: np.nan_to_num(pair[0], nan=np.inf))[1]
-
-
-def _left_out_margins(result: Result) -> np.ndarray:
-    rows = messages_of(result)[0]
-    return rows.field / np.sqrt(rows.spread + result.likelihood.noise().var)
-
-
-def _log_loss(result: Result) -> float:
-    from scipy.special import entr, log_ndtr
-
-    signs = result.likelihood.noise().y
-    entropy = np.sum(entr([np.mean(signs > 0), np.mean(signs < 0)]))
-    return float(-np.mean(log_ndtr(signs * _left_out_margins(result))) / entropy)
-
-
-def _coefficients(result: Result, design: Design, unit: Reals) -> tuple[np.ndarray, ...]:
-    scales = design.scales / unit
-    try:
-        included = inclusion_prob(messages_of(result)[1])[:-1] * (scales > 0)
-    except ValueError:  # a prior that is only a denoiser
-        included = np.full(len(scales), np.nan)
-    return result.x[:-1] * scales, result.x_var[:-1] * scales**2, included
-
-
-def _stacked(design: Design, rows: Sequence[tuple[Reals, ...]]) -> LinearModel:
-    return LinearModel(design.means, *map(np.array, zip(*rows, strict=True)))
+def _first(design: Design, family: Family, settings: Settings) -> Candidate:
+    if settings.prior is not None:
+        return GivenPrior(choice.as_given(design), family, settings.limits, settings.prior)
+    return choice.best_gaussian(design, family, settings.limits, settings.groups is not None)

@@ -1,19 +1,14 @@
-"""A fitted Bayesian linear model, and its predictions."""
+"""The model that version 1 files and the pickled estimators of that release hold."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.common import Rows
-from fastgamp.linear.design import shifted_where_full
+from fastgamp.linear.predictor import Covariance, Predictor
 
 
 class LinearModel(NamedTuple):
-    """The posterior of one or more outputs ``z = (x - means) coef + level``, each a row.
-
-    A regression has one output. A classifier has one for its second class, or one for each of
-    several against the rest, in units of the probit's noise.
-    """
+    """A `Predictor` whose coefficients are independent, and whose classes are probits."""
 
     means: np.ndarray
     coef: np.ndarray
@@ -23,38 +18,8 @@ class LinearModel(NamedTuple):
     level_var: np.ndarray
     noise_var: np.ndarray
 
-    @property
-    def intercept(self) -> np.ndarray:
-        """z where x is 0."""
-        return self.level - self.coef @ self.means
-
-    def predict(self, X: Rows) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and variance of z plus noise, with a column for each output.
-
-        The variance takes the coefficients as independent, since GAMP gives no covariances.
-        """
-        if isinstance(X, np.ndarray):
-            X, rest = X - self.means, np.zeros_like(self.means)
-        else:
-            X, rest = shifted_where_full(X, self.means)
-        mean = X @ self.coef.T + (self.level - self.coef @ rest)
-        spread = (X * X) @ self.coef_var.T - 2 * (X @ (rest * self.coef_var).T)
-        spread = np.maximum(spread + self.coef_var @ rest**2, 0)
-        return mean, spread + self.level_var + self.noise_var
-
-    def margins(self, X: Rows) -> np.ndarray:
-        """The means in units of their deviations, whose normal cdf is a class's probability."""
-        mean, variance = self.predict(X)
-        return mean / np.sqrt(variance)
-
-
-def class_probabilities(margins: np.ndarray) -> np.ndarray:
-    """From a classifier's margins, a column for each class."""
-    from scipy.special import log_ndtr, softmax
-
-    return softmax(log_ndtr(for_each_class(margins)), axis=1)
-
-
-def for_each_class(margins: np.ndarray) -> np.ndarray:
-    """`margins` with a column for the first of two classes too."""
-    return np.hstack([-margins, margins]) if margins.shape[1] == 1 else margins
+    def predictor(self, has_classes: bool) -> Predictor:
+        variances = np.column_stack([self.coef_var, self.level_var])
+        each = tuple(Covariance(own, np.zeros((0, len(own))), np.zeros(0)) for own in variances)
+        mean = self.means, self.coef, self.level
+        return Predictor(*mean, self.noise_var, "probit" if has_classes else "identity", each)

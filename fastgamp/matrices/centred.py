@@ -6,9 +6,8 @@ import numpy as np
 
 from fastgamp.kernels.compose import centre_rows
 from fastgamp.kernels.task import Task
-from fastgamp.matrices.base import Columns, Matrix, as_dense
-from fastgamp.matrices.products import Products
-from fastgamp.matrices.sweep import Ports, Sweep, over_entries, unfused
+from fastgamp.matrices.base import Matrix
+from fastgamp.matrices.sweep import Ports, Sweep
 
 
 class Centring:
@@ -54,67 +53,3 @@ class Centring:
         centred = raw - 2 * (self._means * cross).real + self._squares * nu_sum
         precision = np.maximum(centred, self._floor * raw)
         return AHs - self._means.conj() * s_sum, precision, s_sum, nu_sum
-
-
-class WithIntercept(Matrix):
-    """``[A - 1 means^T, 1]`` for a real sparse A and real vectors."""
-
-    has_columns = is_sparse = True
-
-    def __init__(self, A: Matrix, means: np.ndarray) -> None:
-        self.shape, self.dtype, self.threads = (A.shape[0], A.shape[1] + 1), A.dtype, A.threads
-        self._A, self._shifts = A, means
-
-    @property
-    def means(self) -> np.ndarray:
-        return np.zeros(self.shape[1])  # there is nothing left to centre
-
-    def sweep(self, ports: Ports) -> Sweep:
-        if ports.layout.is_complex:
-            raise ValueError("an implicit intercept needs a real problem")
-        if not ports.layout.has_variance:
-            return self._without_variances(ports)
-        # The cross terms need both halves of a sweep.
-        spare = Ports.zeros(self.shape, ports.layout, ports.threads)
-        if not len(ports.x):
-            ports = ports._replace(x=spare.x, Ax=spare.Ax)
-        if not len(ports.s):
-            ports = ports._replace(s=spare.s, AHs=spare.AHs)
-        centring = Centring(self._A, self._shifts, np.ones(self.shape[0]), ports, self._A.sweep)
-        update = over_entries(ports.on_columns, self.shape[1], ports.threads)
-
-        def rows() -> None:
-            with np.errstate(all="ignore"):  # the solver judges what comes of it
-                centring.forward(ports.x[:, :-1], *ports.x[:, -1])
-
-        def columns() -> None:
-            with np.errstate(all="ignore"):
-                AHs, precision, *ports.AHs[:, -1] = centring.backward()
-            ports.layout.fill(ports.AHs[:, :-1], AHs, precision)
-            update()
-
-        return Sweep(rows, columns)
-
-    def _without_variances(self, ports: Ports) -> Sweep:
-        raw = Products(self._A, threads=ports.threads)
-
-        def forward() -> None:
-            x, intercept = ports.x[0, :-1], ports.x[0, -1]
-            ports.Ax[0] = raw.times(x) + (intercept - np.sum(self._shifts * x))
-
-        def backward() -> None:
-            ports.AHs[0, -1] = total = ports.s.sum()
-            ports.AHs[0, :-1] = raw.adjoint_times(ports.s[0]) - self._shifts * total
-
-        return unfused(ports, *map(np.errstate(all="ignore"), (forward, backward)))
-
-    def columns(self) -> Columns:
-        raw, (m, n) = self._A.columns(), self._A.shape
-
-        def take(indices: np.ndarray | slice) -> np.ndarray:
-            chosen = np.arange(n + 1)[indices]
-            features = chosen[chosen < n]  # in order, so the ones come last
-            ones = np.ones((m, len(chosen) - len(features)))
-            return np.hstack([as_dense(raw.take(features)) - self._shifts[features], ones])
-
-        return Columns(take)

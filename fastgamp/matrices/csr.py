@@ -32,6 +32,12 @@ def canonical_csr(A: Any, dtype: np.dtype) -> scipy.sparse.csr_array:  # noqa: A
     return csr
 
 
+def narrow_csr(A: Any) -> scipy.sparse.csr_array:  # noqa: ANN401
+    """`canonical_csr` in A's own type, unless it has duplicates, whose sums may not fit in that."""
+    found = canonical_csr(A, A.dtype)
+    return found if found.nnz == A.nnz else canonical_csr(A, np.dtype(float))
+
+
 def _check_structure(A: Any) -> None:  # noqa: ANN401
     m, n = A.shape
     if A.format == "coo":

@@ -7,7 +7,7 @@ from typing import TypeGuard, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgamp.common import Csr, Operator, Reals, Rows, Sparse, checks
+from fastgamp.common import Csr, Operator, Rows, Sparse, checks
 from fastgamp.kernels.parallel import default_threads
 from fastgamp.matrices.base import Matrix, Team, as_dense
 from fastgamp.matrices.dense import DenseMatrix, TransposedMatrix
@@ -66,10 +66,17 @@ def prepare(
 
 
 def real_rows(A: MatrixLike) -> Rows:
-    """A real A in double precision, with the checks of `prepare` but without its layout."""
-    rows = _as_rows(A, np.dtype(float)).astype(float, copy=False)
+    """A real A in its own type, checked to be finite, but without the layout of `prepare`."""
+    rows: Rows
+    if _is_sparse(A):
+        from fastgamp.matrices.csr import narrow_csr
+
+        _check_shape(A.shape)
+        rows = narrow_csr(A)
+    else:
+        rows = _as_rows(A)
     with np.errstate(all="ignore"):
-        _check_entries(rows, np.asarray((rows * rows) @ np.ones(rows.shape[1])))
+        _check_finite(rows, rows.sum(axis=1, dtype=float))
     return rows
 
 
@@ -92,13 +99,13 @@ def checked_rows(name: str, rows: ArrayLike | Sparse) -> Rows:
     return found
 
 
-def _as_rows(A: MatrixLike, dtype: np.dtype | None = None) -> Rows:
-    """A as a 2-d array of numbers, or as canonical CSR of `dtype`. Its values are not checked."""
+def _as_rows(A: MatrixLike) -> Rows:
+    """A as a 2-d array of numbers, or as canonical CSR. Its values are not checked."""
     if _is_sparse(A):
         from fastgamp.matrices.csr import canonical_csr
 
         _check_shape(A.shape)
-        return canonical_csr(A, dtype or _result_type(A.dtype))
+        return canonical_csr(A, _result_type(A.dtype))
     array = checks.numeric_array("A", A)
     _check_shape(array.shape)
     return array
@@ -175,13 +182,17 @@ def _check_shape(shape: tuple[int, ...]) -> None:
         raise ValueError(f"A must be a 2-d matrix with rows and columns; got shape {shape}")
 
 
-def _check_entries(A: Rows, rows: np.ndarray, columns: Reals = 0.0) -> None:
-    """Raise for NaN, inf, or a scale whose squares the sweep cannot hold. The norms show all."""
+def _check_finite(A: Rows, rows: np.ndarray) -> None:
+    """Raise for NaN or inf, given some sum over each row."""
     for i in np.flatnonzero(~np.isfinite(rows)):
         row = as_dense(A[[i]])[0]
         for j in np.flatnonzero(~np.isfinite(row)):
             raise ValueError(f"A must be finite, but A[{i}, {j}] is {row[j]}")
 
+
+def _check_entries(A: Rows, rows: np.ndarray, columns: np.ndarray) -> None:
+    """Raise for NaN, inf, or a scale whose squares the sweep cannot hold. The norms show all."""
+    _check_finite(A, rows)
     values, dtype = (A, _result_type(A.dtype)) if isinstance(A, np.ndarray) else (A.data, float)
     limits, largest = np.finfo(dtype), max(rows.max(), np.max(columns))
     too_small = largest < limits.tiny / limits.eps and np.any(values)

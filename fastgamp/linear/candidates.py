@@ -1,0 +1,201 @@
+"""A design under one prior: its mean at once, and its uncertainty when that is asked for."""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fastgamp import likelihoods, priors
+from fastgamp.control import tuning
+from fastgamp.linear import calibration
+from fastgamp.linear.bases import Basis, reduced_size
+from fastgamp.linear.design import Design
+from fastgamp.linear.families import Family
+from fastgamp.linear.predictor import Covariance
+from fastgamp.linear.ridge import Limits, Ridge
+from fastgamp.linear.slab import Slab
+from fastgamp.linear.spread import Spread, joined
+from fastgamp.linear.systems import Factored, Iterated
+from fastgamp.solver.result import Result, has_messages, messages_of
+from fastgamp.solver.solver import Solver, finished
+
+
+class Marginals(NamedTuple):
+    mean: np.ndarray
+    var: np.ndarray
+
+
+class Candidate(ABC):
+    """Coefficients `x` of the design, with a row for each output.
+
+    Attributes
+    ----------
+    left_out, cavities : ndarray
+        The mean and the variance of each z without its row.
+    calibration : Calibration
+        Of those.
+    variances : ndarray
+        The prior's, for each label.
+    residuals : list of float
+        Of the steps that `tol` ends.
+    """
+
+    x: np.ndarray
+    left_out: np.ndarray
+    cavities: np.ndarray
+    calibration: calibration.Calibration
+    variances: np.ndarray
+    noise_var: float
+    residuals: list[float]
+    converged: bool
+
+    def __init__(self, design: Design, family: Family) -> None:
+        self.design, self.family = design, family
+        self._spreads: dict[int, Spread] = {}
+
+    def covariance(self, output: int) -> Covariance:
+        return self.spread(output).covariance
+
+    def marginals(self, output: int) -> Marginals:
+        return Marginals(self.x[output], self.spread(output).var)
+
+    def spread(self, output: int) -> Spread:
+        """One output's posterior, if the others are as they were found."""
+        if output not in self._spreads:
+            self._spreads[output] = Spread(self.design, *self._models(output), self.x[output])
+        return self._spreads[output]
+
+    @abstractmethod
+    def _models(self, output: int) -> tuple[priors.Prior, likelihoods.Likelihood]: ...
+
+
+class GaussianPrior(Candidate):
+    """A `Ridge`. If it `is_factored`, the labels among the `whitened` are so; see `Basis`."""
+
+    def __init__(
+        self, design: Design, family: Family, limits: Limits, whitened: frozenset[int] = frozenset()
+    ) -> None:
+        super().__init__(design, family)
+        outputs = len(family.contrasts)
+        self._basis = basis = Basis(design, whitened) if is_factored(design, family) else None
+        system = Factored(basis.design, outputs) if basis else Iterated(design, outputs)
+        ridge = Ridge(system, family, limits)
+        self.x = np.einsum("ac,aj", family.contrasts, basis.expand(ridge.x) if basis else ridge.x)
+        self.z, self.left_out, self.cavities = ridge.z, ridge.left_out, ridge.cavities[None]
+        self.calibration, self.freedom = ridge.calibration, ridge.freedom
+        self.noise_var, self.variances = ridge.noise_var, ridge.variances * ridge.noise_var
+        self.residuals, self.converged = ridge.residuals, ridge.converged
+        self.prior_matters = ridge.prior_matters
+
+        self._root = None
+        if isinstance(system, Factored) and basis and basis.has_room:
+            self._root = system.root() * math.sqrt(self.noise_var)
+
+    def covariance(self, output: int) -> Covariance:
+        if self._basis is None or self._root is None:
+            return super().covariance(output)
+        contrasts = self.family.contrasts[:, output]
+        root, variances = np.einsum("a,iaj", contrasts, self._root), self.variances
+        return self._basis.covariance(root, variances * (contrasts @ contrasts))
+
+    def marginals(self, output: int) -> Marginals:
+        if self._root is None:
+            return super().marginals(output)
+        return Marginals(self.x[output], self.covariance(output).diagonal)
+
+    def _models(self, output: int) -> tuple[priors.Prior, likelihoods.Likelihood]:
+        """Laplace's approximation. A class is a contrast with the rest, which is less free."""
+        family, share = self.family, np.sum(self.family.contrasts[:, output] ** 2)
+        curvature = family.conditional(self.z, output)[1] + tuning.FLAT
+        noise_var = self.noise_var * share**2 / (family.weights * curvature)
+        each = [priors.Gaussian(mean=0, var=own * share) for own in self.variances]
+        return joined(self.design, each), likelihoods.Gaussian(self.z[output], var=noise_var)
+
+
+class SparsePrior(Candidate):
+    """A `Slab`. Its own few draws serve for predictions, but single entries need longer chains."""
+
+    def __init__(self, dense: GaussianPrior, on_step: Callable[[], object]) -> None:
+        super().__init__(design := dense.design, family := dense.family)
+        # One entry at a time cannot find what only a difference of alike columns shows.
+        is_determined = design.shape[1] < min(family.total / 2, 2 * dense.freedom / len(dense.x))
+        slab = Slab(design, family, on_step, (dense.x, dense.noise_var) if is_determined else None)
+        self.left_out, self.cavities = slab.leave_out(
+            dense.cavities[0], dense.freedom / len(dense.x)
+        )
+        self.x = slab.x
+        slope = 1 / calibration.moderation(family, self.cavities)
+        self.calibration = calibration.platt(family, self.left_out, design.one, slope)
+        self._rate, variance, self.noise_var = slab.parameters
+        self._variance, self._sites, self._draws = variance * self.noise_var, slab.sites, slab.draws
+
+    def covariance(self, output: int) -> Covariance:
+        offsets = np.tile(-self.x[output], (len(self._draws[output]), 1))
+        for row, (places, values) in zip(offsets, self._draws[output], strict=True):
+            row[places] += values
+        return Covariance.of(offsets / math.sqrt(len(offsets) - 1))
+
+    def marginals(self, output: int) -> Marginals:
+        return Marginals(self.spread(output).mean, self.spread(output).var)
+
+    def _models(self, output: int) -> tuple[priors.Prior, likelihoods.Likelihood]:
+        weights, field = self._sites[output]
+        prior = priors.BernoulliGaussian(rate=self._rate, mean=0, var=self._variance)
+        noise = likelihoods.Gaussian(field / weights, var=self.noise_var / weights)
+        return joined(self.design, [prior]), noise
+
+
+class GivenPrior(Candidate):
+    """By `Solver`, with a copy of the `prior` for each label. Several classes take turns."""
+
+    def __init__(self, design: Design, family: Family, limits: Limits, prior: priors.Prior) -> None:
+        super().__init__(design, family)
+        self._limits, self._prior = limits, joined(design, [prior] * design.count)
+        self._learns, self.residuals = prior.learns, []
+        z = np.repeat(family.intercepts()[:, None] * design.one, design.shape[0], axis=1)
+        self._results: dict[int, Result] = {}
+        for _ in range(min(limits.max_iter, tuning.MAX_TURNS)):
+            last = z.copy()
+            for output in range(len(z)):
+                z[output] = design.times(self._solve(z, output).x)
+            move = np.sum(np.var(z - last, axis=0))
+            if is_settled := move <= limits.tol * np.sum(np.var(z, axis=0)):
+                break
+
+        results = list(self._results.values())
+        self.converged = is_settled and all(result.converged for result in results)
+        noise_var = float(results[0].likelihood.noise().var)
+        self.noise_var = noise_var if family.has_noise else 1.0
+        unit = 1.0 if family.has_noise else 1 / math.sqrt(noise_var)  # a probit's is its noise
+        self.x, rows = np.array([r.x for r in results]), [messages_of(r)[0] for r in results]
+        self.left_out = np.array([own.field for own in rows])
+        self.cavities = np.array([own.spread for own in rows]) * unit**2
+        slope = unit / calibration.moderation(family, self.cavities)
+        self.calibration = calibration.unchanged(family, self.left_out, slope)
+
+    @functools.cached_property
+    def variances(self) -> np.ndarray:  # type: ignore[override]
+        design, learned = self.design, [result.prior for result in self._results.values()]
+        each = np.mean([np.resize(own.known_moments()[1], design.shape[1]) for own in learned], 0)
+        return design.by_label(each) / np.maximum(design.by_label(np.ones(len(each))), 1)
+
+    def _solve(self, z: np.ndarray, output: int) -> Result:
+        limits = self._limits
+        noise = self.family.likelihood(z, output, self._learns)
+        problem, start = (self.design, self._prior, noise), self._results.get(output)
+        solver = Solver(*problem, tol=limits.tol, max_iter=limits.max_iter, init=start)
+        if not has_messages(result := finished(solver, limits.on_step)):
+            result = finished(Solver(*problem, max_iter=1))  # one step still gives a posterior
+        self._results[output] = result
+        self.residuals = max(self.residuals, result.history.residual.tolist(), key=len)
+        return result
+
+    def _models(self, output: int) -> tuple[priors.Prior, likelihoods.Likelihood]:
+        return self._results[output].prior, self._results[output].likelihood
+
+
+def is_factored(design: Design, family: Family) -> bool:
+    return reduced_size(design) * len(family.contrasts) <= tuning.MAX_FACTORED

@@ -1,0 +1,43 @@
+"""Checks of the options that pick or label columns."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastgamp.common import checks
+
+
+def group_codes(name: str, groups: ArrayLike, width: int) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted labels, and each column's place among them."""
+    checks.unmasked(name, groups)
+    if (labels := np.asarray(groups)).shape != (width,):
+        raise ValueError(
+            f"{name} must have a label for each of {width} columns; got {labels.shape}"
+        )
+    try:
+        checks.require(name, labels, labels == labels, "without missing labels")
+        return np.unique(labels, return_inverse=True)
+    except TypeError as error:
+        raise TypeError(f"{name} must hold labels that can be sorted: {error}") from None
+
+
+def column_mask(
+    name: str, columns: ArrayLike, width: int, names: Iterable[str] | None
+) -> np.ndarray:
+    """From a mask, or from indices or names."""
+    checks.unmasked(name, columns)
+    if (given := np.atleast_1d(columns)).dtype == bool:
+        checks.length(f"the mask {name}", given, width, f"there are {width} columns")
+        return given.ravel()
+    mask, known = np.zeros(width, bool), np.array([] if names is None else list(names), object)
+    for column in np.array(columns, object).ravel():
+        if isinstance(column, str):
+            if column not in known:
+                raise ValueError(f"{name} has {column!r}, which is not the name of a column")
+            mask |= known == column
+        elif checks.count(f"an index in {name}", column, least=-width) >= width:
+            raise ValueError(f"{name} has the index {column}, but there are {width} columns")
+        else:
+            mask[column] = True
+    return mask

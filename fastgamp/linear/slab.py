@@ -1,0 +1,206 @@
+"""The posterior mean under a spike-and-slab prior, by one short Gibbs chain with a fixed seed.
+
+On correlated columns a mean field keeps too few of them, and message passing may not settle. The
+chain also learns the prior's rate and variance, so it ends as sparse or as dense as the data are.
+The rate's hyperprior is uniform in its logarithm, from about one effect up, and the signal's is
+that of `Ridge`.
+
+A likelihood that is not Gaussian is replaced by a quadratic, whose slopes are its own averaged over
+the recent draws. That is the fixed point of variational inference with a Gaussian z.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fastgamp.common import Pair
+from fastgamp.control import tuning
+from fastgamp.kernels.slab import Entries, Residual, sweep
+from fastgamp.kernels.task import Task
+from fastgamp.linalg.krylov import dot
+from fastgamp.linear.design import FREE, Design
+from fastgamp.linear.families import Curvature, Family
+from fastgamp.linear.systems import calibrated
+
+
+class Parameters(NamedTuple):
+    """The slab's variance is relative to that of the noise."""
+
+    rate: float
+    variance: float
+    noise_var: float
+
+
+class _Chain:
+    """One output's state. Its quadratic is ``weights z^2 / 2 - field z``."""
+
+    def __init__(self, design: Design, start: np.ndarray, seed: int) -> None:
+        (m, n), is_free = design.table.shape, design.labels[:-1] == FREE
+        self._design, self._rng = design, np.random.default_rng(seed)
+        self.x, self.z, self.sums = start.copy(), design.times(start), np.zeros(6)
+        self._first = seed * tuning.SLAB_SWEEPS
+        self._shares = design.weights / design.weights.sum()
+        self._entries = Entries(np.zeros(n), design.scales, np.zeros(n), is_free, self.x[:-1])
+        self._residual = Residual(np.zeros(m), np.zeros(m), np.zeros(2))
+        self.weights, self.field = self._residual.weights, np.zeros(m)
+        self._order, self._given = np.flatnonzero(~is_free), np.full(5, tuning.FLAT)
+        state = self._entries, self._residual, self._order, self._given, np.zeros(1, np.uint64)
+        self._sweep = Task(sweep, design.table.arrays, *state, self.sums)
+
+    def pose(self, weights: np.ndarray, field: np.ndarray) -> None:
+        design, own, mass = self._design, self._entries, weights.sum()
+        self.weights[:], self.field[:], self._residual.sums[0] = weights, field, mass
+        own.centres[:] = design.table.adjoint_times(weights / mass) * design.one
+        own.gain[:] = design.table.deviations(weights, own.centres)[1] * mass * design.scales**2
+
+    def rank(self) -> None:
+        """Alike columns are alike in strength, so that order brings together those that compete."""
+        own, order = self._entries, self._order
+        fields = self._design.table.adjoint_times(self.field) - own.centres * self.field.sum()
+        strength = np.log((fields * own.scales) ** 2 / (own.gain + tuning.FLAT) + tuning.RESOLVED)
+        order[:] = order[np.argsort(strength[order].round(4), kind="stable")]  # ties stay ties
+
+    def draw(self, given: Parameters, count: int) -> None:
+        weights, pull, sums = self._residual
+        np.subtract(self.field, weights * self.z, out=pull)
+        sums[1], self._given[:3] = pull.sum(), given
+        early = 1 - 2 * count / tuning.SLAB_WARM_UP
+        self._given[4] = min(max(tuning.LEAST_TRIED, tuning.TRIES * given.rate, early), 1)
+        self._sweep(count + self._first, 0, 0)
+        self.z = (self.field - pull) / weights
+        if self._design.one:
+            self.z += self._rng.normal(sums[1] / sums[0], math.sqrt(given.noise_var / sums[0]))
+            self.x[-1] = dot(self._shares, self.z)  # for the columns are centred
+
+
+class Slab:
+    """The means `x`, with a row for each output.
+
+    Parameters
+    ----------
+    start : ndarray, optional
+        Coefficients to start from, with the variance of their noise. By default they are 0.
+
+    Attributes
+    ----------
+    parameters : Parameters
+        Their means along the chain.
+    sites : ndarray
+        The weights and the field of each output's quadratic.
+    draws : list of list of tuple
+        For each output, the places and the values of the non-zero entries of some draws.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        family: Family,
+        on_step: Callable[[], object],
+        start: tuple[np.ndarray, float] | None = None,
+    ) -> None:
+        self._design, self._family = design, family
+        self._penalised = design.labels != FREE
+        self._count = int(np.count_nonzero(self._penalised))
+        self._power = float(design.by_label(design.spreads * design.scales**2).sum())
+        self.x, now = self._start(start)
+        self._chains = chains = [_Chain(design, x, c) for c, x in enumerate(self.x)]
+        self.sites = np.zeros((len(chains), 2, design.shape[0]))
+        self.draws: list[list[tuple[np.ndarray, np.ndarray]]] = [[] for _ in chains]
+
+        of_x, of_z, kept = np.zeros((len(chains), 2, design.shape[1])), 0 * self.sites, []
+        for count in range(tuning.SLAB_SWEEPS):
+            for c, chain in enumerate(chains):
+                if not (count and family.has_noise):
+                    self._update_sites(c, count)
+                chain.draw(now, count)
+            now = self._learned(now)
+            on_step()
+            if count < tuning.SLAB_WARM_UP:
+                continue
+            kept.append(now)
+            for c, chain in enumerate(chains):
+                for sums, own in (of_x[c], chain.x), (of_z[c], chain.z):
+                    sums[0] += own
+                    sums[1] += own * own
+                if count % tuning.SLAB_THINNING == 0:
+                    self.draws[c].append((places := np.flatnonzero(chain.x != 0), chain.x[places]))
+
+        rate, variance, noise_var = np.transpose(kept)
+        variance = np.exp(np.log(variance * noise_var).mean()) / noise_var.mean()
+        self.parameters = Parameters(np.exp(np.log(rate).mean()), variance, noise_var.mean())
+        self.x, self._x_var = _moments(of_x / len(kept))
+        self._z, self._z_var = _moments(of_z / len(kept))
+
+    def leave_out(self, dense: np.ndarray, dense_freedom: float) -> Pair:
+        """The mean and the variance of each z without its row, given a Gaussian prior's variances.
+
+        The chain is too short to tell each row's leverage, but tells their sum. They are in
+        proportion to the `dense` ones as far as that sum is as large, and else as if the entries of
+        x were independent.
+        """
+        counts, cavities = self._family.weights, np.zeros_like(self._z)
+        noise_var, most = self.parameters.noise_var, np.maximum(counts, 1).sum()
+        for c, weights in enumerate(self.sites[:, 0]):
+            freedom = min(dot(weights, self._z_var[c]) / noise_var, tuning.SLAB_LEVERAGE * most)
+            share = min(freedom / (dense_freedom or 1), 1)
+            apart = self._design.row_squares(self._x_var[c]) / noise_var
+            guess, curvature = (
+                apart ** (1 - share) * dense**share,
+                Curvature(weights[None] / counts),
+            )
+            cavities[c] = calibrated(guess, curvature, counts, freedom)
+        slopes = (self.sites[:, 0] * self._z - self.sites[:, 1]) / np.maximum(counts, 1)
+        return self._z + cavities * slopes, cavities
+
+    def _start(self, start: tuple[np.ndarray, float] | None) -> tuple[np.ndarray, Parameters]:
+        if start:
+            x, noise_var = start
+            variance = np.mean(x[:, self._penalised] ** 2) / noise_var
+            return x, Parameters(0.5, max(variance, 0.5 / self._power), noise_var)
+        levels, rate = self._family.intercepts(), 1 / (1 + math.sqrt(self._count))
+        x = np.zeros((len(levels), self._design.shape[1]))
+        x[:, -1] = levels * self._design.one
+        return x, Parameters(rate, 0.5 / (rate * self._power), 1.0)
+
+    def _update_sites(self, c: int, count: int) -> None:
+        family, chain, z = self._family, self._chains[c], np.array([own.z for own in self._chains])
+        slopes, curvature = family.conditional(z, c)
+        if not family.has_noise:
+            curvature = np.maximum(curvature, abs(slopes) / tuning.MAX_SWING + tuning.FLAT)
+        memory = min(tuning.SITE_MEMORY, count / (count + 2 * tuning.SITE_SWEEPS))
+        now = family.weights * np.array([curvature, curvature * z[c] - slopes])
+        self.sites[c] = memory * self.sites[c] + (1 - memory) * now
+        if count < 2 * tuning.SITE_SWEEPS or count % tuning.SITE_SWEEPS == 0:
+            chain.pose(*self.sites[c])
+        if not count:
+            chain.rank()
+
+    def _learned(self, old: Parameters) -> Parameters:
+        """Move the prior by the ratio of the terms that raise and that lower the evidence."""
+        family, (rate, variance, noise_var) = self._family, old
+        sums = np.add.reduce([chain.sums for chain in self._chains])
+        total, excess, energy, known, squares, used = sums.tolist()
+        expected = rate * self._count * len(self._chains)
+        share = 1 / (1 + 1 / (rate * variance * self._power))
+        more = excess + (1 - rate) * (1 / (1 + expected) + 1 - share)
+        fewer = max(excess - total + expected, 0) + rate + (1 - rate) * share
+        against = (1 / rate - 1) * math.sqrt(fewer / more)
+        variance *= math.sqrt((energy / variance / noise_var + 2 - 2 * share) / (known + 2 * share))
+        variance = min(variance, math.exp(tuning.MAX_LOG_SIGNAL) / self._power)
+        if family.has_noise:
+            misfit = np.sum(family.weights * (self._chains[0].z - family.y) ** 2)
+            noise_var = (misfit + squares / old.variance) / (family.total + used)
+            noise_var = max(noise_var, tuning.LEAST_NOISE_VAR)
+            variance *= math.sqrt(old.noise_var / noise_var)
+        return Parameters(1 / (1 + _on_grid(against)), _on_grid(variance), noise_var)
+
+
+def _on_grid(value: float) -> float:
+    """Where the data leave the prior free to wander, it would otherwise amplify rounding errors."""
+    return math.exp(round(math.log(value) / tuning.SLAB_GRID) * tuning.SLAB_GRID)
+
+
+def _moments(means: np.ndarray) -> Pair:
+    return means[:, 0], np.maximum(means[:, 1] - means[:, 0] ** 2, 0)

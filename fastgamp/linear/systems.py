@@ -1,0 +1,184 @@
+"""The Hessian ``Q = A^T W A + diag(precision)`` of a linear model, factored or iterated.
+
+Coefficients have a row for each of the family's contrasts.
+"""
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from fastgamp.control import tuning
+from fastgamp.linalg import cholesky
+from fastgamp.linalg.krylov import dot
+from fastgamp.linear.design import FREE, Design
+from fastgamp.linear.families import Curvature
+from fastgamp.methods.conjugate import conjugate_gradients
+
+EPS = float(np.finfo(float).eps)
+
+
+class System(ABC):
+    """W is the design's weights times a `curvature`. Both that and the `precision` must be set."""
+
+    curvature: Curvature
+    precision: np.ndarray
+    is_exact: bool
+
+    def __init__(self, design: Design, outputs: int) -> None:
+        self.design, self.outputs = design, outputs
+
+    def set_curvature(self, curvature: Curvature) -> None:
+        self.curvature = curvature
+
+    def set_precision(self, precision: np.ndarray) -> None:
+        """After any change of the curvature too."""
+        self.precision = precision
+
+    @abstractmethod
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        """``Q^-1 b``, at least roughly."""
+
+    @abstractmethod
+    def freedoms(self) -> np.ndarray:
+        """The diagonal of ``Q^-1 A^T W A``, summed over the outputs: what the data determine."""
+
+    @abstractmethod
+    def cavities(self) -> np.ndarray:
+        """The variance of each z without its row, or one copy of a row that has several."""
+
+
+class Factored(System):
+    """Everything is exact."""
+
+    is_exact = True
+
+    def set_curvature(self, curvature: Curvature) -> None:
+        super().set_curvature(curvature)
+        k, n = self.outputs, self.design.shape[1]
+        data = np.empty((k, n, k, n))
+        for a, b in itertools.combinations_with_replacement(range(k), 2):
+            weights = self.design.weights * curvature.entry(a, b)
+            data[a, :, b] = data[b, :, a] = self.design.gram(weights)
+        self._data = data.reshape(k * n, k * n)
+
+    def set_precision(self, precision: np.ndarray) -> None:
+        super().set_precision(precision)
+        diagonal = self._data.diagonal().copy()
+        np.fill_diagonal(self._data, diagonal + np.tile(precision, self.outputs))
+        self._factor = cholesky.factorised(self._data, EPS)
+        np.fill_diagonal(self._data, diagonal)
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        from scipy.linalg.lapack import dpotrs
+
+        return dpotrs(self._factor, b.ravel(), lower=True)[0].reshape(b.shape)
+
+    def root(self) -> np.ndarray:
+        """R, with ``Q^-1 = R^T R``, as (row, output, column)."""
+        from scipy.linalg.lapack import dtrtri
+
+        root = np.tril(dtrtri(self._factor, lower=True)[0])
+        return root.reshape(len(root), self.outputs, -1)
+
+    def freedoms(self) -> np.ndarray:
+        root = self.root()
+        return np.maximum(self.outputs - self.precision * np.einsum("iaj,iaj->j", root, root), 0)
+
+    def cavities(self) -> np.ndarray:
+        from scipy.linalg.blas import dgemm
+
+        root, (trace, typical) = self.root(), self.curvature.sizes()
+        flat, leverage = root.reshape(len(root), -1), np.zeros(len(trace))
+        if self.outputs == 1:
+            for rows, block in self.design.rows():
+                leverage[rows] = np.square(dgemm(1.0, block, flat.T)).sum(axis=1)
+            variances = leverage
+        else:  # the mean of z's variances, each weighted by its curvature
+            covariance = dgemm(1.0, flat.T, flat.T, trans_b=True).reshape(root.shape[1:] * 2)
+            for a, b in itertools.combinations_with_replacement(range(self.outputs), 2):
+                entry = self.curvature.entry(a, b) * (1 + (a != b))
+                for rows, block in self.design.rows():
+                    images = dgemm(1.0, block, covariance[a, :, b])
+                    leverage[rows] += entry[rows] * np.einsum("ij,ij->i", images, block)
+            variances = np.maximum(leverage, 0) / np.maximum(trace, EPS)
+        own = np.minimum(self.design.weights, 1) * typical
+        return variances / np.maximum(1 - own * variances, tuning.RESOLVED)
+
+
+class Iterated(System):
+    """By conjugate gradients. Traces come from random probes, which are the same each time."""
+
+    is_exact = False
+
+    def __init__(self, design: Design, outputs: int) -> None:
+        super().__init__(design, outputs)
+        count = min(tuning.TRACE_PROBES, tuning.TRACE_ENTRIES / min(design.shape))
+        shape = math.ceil(count / outputs), outputs, design.shape[1]
+        self._probes = 2.0 * np.random.default_rng(0).integers(2, size=shape) - 1
+        self._answers, self._trace = np.zeros(shape), float(min(design.shape))
+
+    def set_curvature(self, curvature: Curvature) -> None:
+        super().set_curvature(curvature)
+        weights = self.design.weights * curvature.sizes()[0] / self.outputs
+        self._diagonal = self.design.column_squares(weights)
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        return self._solved(b[None], tuning.EXACT_GAIN**2 * np.sum(b * b * self._scales))[0][0]
+
+    def freedoms(self) -> np.ndarray:
+        is_free, roots = self.design.labels == FREE, np.sqrt(self.precision)
+        b, last = self._probes * roots * ~is_free, self._answers
+        start = last / roots if last.any() else b / (self._diagonal + self.precision)
+        left = b - self._normal(start) - self.precision * start
+        step, left = self._solved(left, tuning.TRACE_ERROR * len(b) * max(self._trace, 1))
+        x, self._answers = start + step, (start + step) * roots
+        # With the residual's term, the error of the whole trace is of second order.
+        found = self.outputs - np.sum((b + left) * x, axis=(0, 1)) / len(b)
+        found[is_free] = self.outputs * (self._diagonal[is_free] > 0)
+        self._trace = float(found.sum())
+        return found
+
+    def cavities(self) -> np.ndarray:
+        guess = self.design.row_squares(1 / (self._diagonal + self.precision))
+        return calibrated(guess, self.curvature, self.design.weights, self.freedoms().sum())
+
+    @property
+    def _scales(self) -> np.ndarray:
+        """Jacobi's preconditioner, but the many light columns stay one cluster of eigenvalues."""
+        return 1 / (self._diagonal + tuning.HEAVY * self.precision)
+
+    def _normal(self, x: np.ndarray) -> np.ndarray:
+        design = self.design
+        z = design.times(x.reshape(-1, x.shape[-1])).reshape(*x.shape[:-1], -1)
+        s = self.curvature.times(z)
+        s *= design.weights
+        return design.adjoint_times(s.reshape(-1, s.shape[-1])).reshape(x.shape)
+
+    def _solved(self, b: np.ndarray, goal: float) -> tuple[np.ndarray, np.ndarray]:
+        """The answers and the residuals of several systems, which are solved as one."""
+
+        def normal(x: np.ndarray) -> np.ndarray:
+            return self._normal(x.reshape(b.shape)).ravel()
+
+        ridge, scales = (np.resize(own, b.size) for own in (self.precision, self._scales))
+        found = conjugate_gradients(normal, ridge, scales, b.ravel(), goal, tuning.MAX_PASSES)
+        return found.x.reshape(b.shape), found.residual.reshape(b.shape)
+
+
+def calibrated(
+    guess: np.ndarray, curvature: Curvature, weights: np.ndarray, freedom: float
+) -> np.ndarray:
+    """Cavities in proportion to a `guess`, whose leverages add up to the degrees of `freedom`."""
+    from scipy.optimize import brentq
+
+    trace, typical = curvature.sizes()
+    own = np.minimum(weights, 1) * typical * guess
+
+    def excess(log_factor: float) -> float:
+        return dot(weights * trace, guess / (math.exp(-log_factor) + own)) - freedom
+
+    low, high = -tuning.MAX_LOG_SIGNAL, tuning.MAX_LOG_SIGNAL
+    found = low if excess(low) >= 0 else high if excess(high) <= 0 else brentq(excess, low, high)
+    return guess * math.exp(found)
