@@ -106,7 +106,7 @@ NORM_RISE, NORM_FALL = 1.5, 0.98  # a gradient step that was too long is wasted,
 # Paths of penalties
 GAP_MARGIN = 0.3  # a gap falls about as the subgradient does, and a step aims this far below tol
 SINGLE_GAP = 0.01  # of tol, for a fit whose coefficients are read, and not only its score
-FOLD_ENTRIES = 30_000  # of a table, from which its folds gain from threads
+FOLD_ENTRIES = 400_000  # of a table, from which its folds gain from threads
 NEARLY_ACTIVE = 0.9  # a column's pull over the penalty, from which a step may well bring it in
 
 # Envelopes

@@ -13,6 +13,8 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import numpy as np
 
 from fastgamp.control import tuning
+from fastgamp.kernels.optimality import Survey, survey
+from fastgamp.kernels.task import Task
 from fastgamp.linalg.krylov import dot
 from fastgamp.linear.table import Table
 from fastgamp.methods.convex import faces
@@ -51,6 +53,10 @@ class Path:
         self._squares = table.deviations(self._weights, self._means)[1]
         self._gram, self._places = np.zeros((0, 0)), np.full(table.shape[1], -1)
         self._cached, self._effort = np.zeros(0, int), 0
+        self._given, self._urges = np.tile(self._squares, (3, 1)), np.zeros(table.shape[1])
+        self._penalties, self._sums = np.zeros(3), np.zeros(len(Survey._fields))
+        arguments = self._given, self._penalties, int(positive), self._urges, self._sums
+        self._survey = Task(survey, *arguments)
 
     def aim(self, y: np.ndarray, start: np.ndarray | None = None) -> None:
         """Take a new response, and the coefficients to start from."""
@@ -64,24 +70,23 @@ class Path:
     @property
     def largest_penalty(self) -> float:
         """At a start of 0, the least l1 that leaves it there."""
-        return float(self._pull(self._point.gradient).max(initial=0))
+        return self._surveyed(self._point, 0.0, 0.0).strongest
 
     @np.errstate(divide="ignore", invalid="ignore")
     def solve(self, l1: float, l2: float, tol: float, max_iter: int) -> Solution:
         """Until the gap is at most `tol` times the weighted mean square of the centred y."""
-        point, n_iter, last, strictness = self._predicted(l1 + l2), 0, np.inf, 1.0
+        point, n_iter, last = self._predicted(l1 + l2), 0, np.inf
         while True:
-            gradient = point.gradient + l2 * point.x
-            gap, excess = self._gap(point, gradient, l1, l2), self._excess(point.x, gradient, l1)
-            left = dot(excess, excess / (self._squares + l2))
+            sums = self._surveyed(point, l1, l2)
+            gap, left = self._gap(point, sums, l1, l2), sums.left
             # No gap can close on rounding errors, and without a penalty there is no other test.
-            rounding = (tuning.STALLED * EPS) ** 2 * (self._energy + dot(point.x**2, self._squares))
+            rounding = (tuning.STALLED * EPS) ** 2 * (self._energy + sums.energy)
             is_stuck = left <= rounding or (last <= left <= tuning.AT_ROUNDING**2 * rounding)
             if (converged := gap <= tol * self._energy or is_stuck) or n_iter == max_iter:
                 break
-            strictness = min(tol * self._energy / gap * tuning.GAP_MARGIN, tuning.GAP_MARGIN) ** 2
+            strictness = (min(tol * self._energy / gap, 1) * tuning.GAP_MARGIN) ** 2
             goal = max(left * strictness if l1 or l2 else 0.0, rounding)
-            point, last = self._step(point, gradient, excess, l1, l2, goal), left
+            point, last = self._step(point, self._working_set(int(sums.used)), l1, l2, goal), left
             n_iter += 1
         self._point, self._before = point, [*self._before[-1:], (l1 + l2, point)]
 
@@ -110,54 +115,44 @@ class Path:
         (earlier, old), (last, new) = self._before
         share = min((penalty - last) / (last - earlier), 1.0)
         x = new.x + share * (new.x - old.x)
-        return self._at(np.where(x * new.x > 0, x, 0))
+        if (is_lost := (x * new.x <= 0) & (x != 0)).any():
+            x[is_lost] = 0
+            return self._at(x)
+        return _Point(
+            x, *(now + share * (now - then) for now, then in zip(new[1:], old[1:], strict=True))
+        )
 
-    def _pull(self, gradient: np.ndarray) -> np.ndarray:
-        return -gradient if self._positive else abs(gradient)
+    def _surveyed(self, point: _Point, l1: float, l2: float) -> Survey:
+        self._given[0], self._given[1] = point.x, point.gradient
+        self._penalties[:] = l1, l2, tuning.NEARLY_ACTIVE * l1
+        self._survey(0, 0, len(point.x))
+        return Survey(*self._sums.tolist())
 
-    def _excess(self, x: np.ndarray, gradient: np.ndarray, l1: float) -> np.ndarray:
-        """The size of the least subgradient."""
-        held = np.maximum(self._pull(gradient) - l1, 0)
-        return np.where(x == 0, held, abs(gradient + np.copysign(l1, x)))
-
-    def _gap(self, point: _Point, gradient: np.ndarray, l1: float, l2: float) -> float:
+    def _gap(self, point: _Point, sums: Survey, l1: float, l2: float) -> float:
         """The lesser of two: at the residual scaled to be feasible, and with a ridge at itself."""
-        x, weighted = point.x, self._weights * point.residual
-        squares, overlap = dot(weighted, point.residual) + l2 * dot(x, x), dot(weighted, self._y)
-        primal = squares / 2 + l1 * abs(x).sum()
-        scale = l1 / max(self._pull(gradient).max(initial=0), l1) if l1 else 0.0
+        weighted = self._weights * point.residual
+        misfit, overlap = dot(weighted, point.residual), dot(weighted, self._y)
+        squares, scale = misfit + l2 * sums.square, l1 / max(sums.strongest, l1) if l1 else 0.0
         dual = scale * overlap - scale**2 * squares / 2
         if l2:
-            beyond = np.maximum(self._pull(point.gradient) - l1, 0)
-            own = overlap - dot(weighted, point.residual) / 2 - dot(beyond, beyond) / (2 * l2)
-            dual = max(dual, own)
-        return max(primal - dual, 0.0)
+            dual = max(dual, overlap - misfit / 2 - sums.beyond / (2 * l2))
+        return max(squares / 2 + l1 * sums.absolute - dual, 0.0)
 
-    def _step(
-        self,
-        point: _Point,
-        gradient: np.ndarray,
-        excess: np.ndarray,
-        l1: float,
-        l2: float,
-        goal: float,
-    ) -> _Point:
-        """Over the columns in use, and as many that are about to be."""
-        x, is_used = point.x.copy(), point.x != 0
-        urge = (self._pull(gradient) - tuning.NEARLY_ACTIVE * l1) * ~is_used
-        eager, room = np.flatnonzero(urge > 0), max(tuning.MIN_NEWCOMERS, int(np.count_nonzero(x)))
-        if len(eager) > room:
-            urge = (urge[eager] + excess[eager]) / np.sqrt(self._squares[eager])
-            eager = eager[np.argpartition(urge, -room)[-room:]]
-        is_used[eager] = True
-        own = np.flatnonzero(is_used)
+    def _working_set(self, used: int) -> np.ndarray:
+        """The columns in use, and as many that are about to be."""
+        own, room = np.flatnonzero(self._urges > 0), used + max(tuning.MIN_NEWCOMERS, used)
+        if len(own) <= room:
+            return own
+        return np.sort(own[np.argpartition(self._urges[own], -room)[-room:]])
 
+    def _step(self, point: _Point, own: np.ndarray, l1: float, l2: float, goal: float) -> _Point:
+        x = point.x.copy()
         hessian = self._hessian(own, l2)
         # A sparse Hessian is not centred, and has a last entry for the intercept.
         size, count = len(hessian.diagonal), len(own)
         start, slope, rate, low = np.zeros((4, size))
-        start[:count], slope[:count], rate[:count] = x[own], gradient[own], l1
-        low[0 if not self._positive else count :] = -np.inf
+        start[:count], slope[:count], rate[:count] = x[own], point.gradient[own] + l2 * x[own], l1
+        low[count * self._positive :] = -np.inf
         kinks = Kinks(rate, low, np.full(size, np.inf))
         x[own] = faces.minimise(hessian, kinks, start, slope, goal)[:count]
         self._effort = hessian.effort or self._effort
@@ -199,6 +194,8 @@ class Path:
     def _gram_of(self, own: np.ndarray) -> np.ndarray:
         """That of some centred columns. Only those that are new to the path cost a product."""
         new = own[self._places[own] < 0]
+        if len(new) and self._table.is_sparse and len(self._places) <= tuning.MAX_FACTORED:
+            new = np.arange(len(self._places))  # which cost little more than a few
         if len(self._cached) + len(new) > tuning.MAX_SHORTER_SIDE:
             self._places[:], self._cached, new = -1, own[:0], own
         if len(new):
