@@ -10,7 +10,7 @@ import scipy.io
 
 import fastgamp as fg
 from fastgamp.cli import main
-from fastgamp.estimators import GAMPClassifier, GAMPRegressor
+from fastgamp.estimators import GAMPClassifier, GAMPPoissonRegressor, GAMPRegressor
 from tests.problems import assert_close, normal, ridge, sparse_recovery
 from tests.test_sampling import SPARSE, with_twins
 
@@ -112,7 +112,6 @@ def test_regression_is_the_estimator_and_columns_go_by_name(run, table):
     assert found["r2"] == pytest.approx(peer.score(X, table.y))
 
 
-@pytest.mark.filterwarnings("ignore::fastgamp.ConvergenceWarning")
 def test_classification_with_text_labels(run, table):
     run("fit", "table.csv", "--target", "kind", "--ignore", "y", "-o", "m.npz", codes=(0, 1))
     assert run("predict", "m.npz", "table.csv", "-o", "p.csv")["accuracy"] > 0.7
@@ -123,10 +122,45 @@ def test_classification_with_text_labels(run, table):
     )
 
 
-def test_a_version_1_model_still_opens(run):
+def test_weights_groups_and_unpenalized_columns(run, table):
+    table.assign(w=np.arange(90) % 3).to_csv("table.csv", index=False)
+    Path("groups.csv").write_text("group\nq\np\nq\n")
+    words = "fit table.csv --target y --ignore kind --weights w --groups groups.csv --unpenalized c"
+    told = run(*words.split(), "-o", "m.npz", "--coefficients", "c.csv", "--level", 0.5)
+    peer = GAMPRegressor(groups=list("qpq"), unpenalized=["c"])
+    expected = peer.fit(table.iloc[:, :3], table.y, np.arange(90) % 3).summary(0.5)
+    found = pd.read_csv("c.csv").rename(columns={"coef": "mean"})[expected.columns]
+    assert_close(found.to_numpy(), expected.to_numpy()[:-1], 1e-9)
+    assert told["group_var"] == pytest.approx(dict(zip("pq", peer.group_var_, strict=True)))
+    assert told["intercept_std"] == pytest.approx(peer.intercept_std_)
+
+
+def test_class_weights(run, table):
+    words = "fit table.csv --target kind --ignore y -o m.npz --class-weight mid=3,top=0.5"
+    run(*words.split())
+    run("predict", "m.npz", "table.csv", "-o", "p.csv")
+    peer, X = GAMPClassifier(class_weight={"mid": 3, "top": 0.5}), table.iloc[:, :3]
+    found = pd.read_csv("p.csv").iloc[:, 1:].to_numpy()
+    assert_close(found, peer.fit(X, table.kind).predict_proba(X), 1e-9)
+
+
+def test_counts_take_their_exposure_as_in_the_fit(run, table):
+    X, hours = table.iloc[:, :3], np.arange(90) % 4 + 1
+    y = np.random.default_rng(0).poisson(hours * np.exp(X.a))
+    X.assign(y=y, hours=hours).to_csv("counts.csv", index=False)
+    told = run("fit", "counts.csv", "--target", "y", "--exposure", "hours", "-o", "m.npz")
+    peer = GAMPPoissonRegressor().fit(X, y, exposure=hours)
+    assert (told["task"], told["loo_d2"]) == ("poisson", pytest.approx(peer.loo_score_))
+    told = run("predict", "m.npz", "counts.csv", "-o", "p.npz")
+    assert_close(np.load("p.npz")["prediction"], peer.predict(X, hours), 1e-9)
+    assert told["d2"] == pytest.approx(peer.score(X, y, exposure=hours))
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_model_still_opens(run, version):
     """It was fitted to y = 2 a - c + 1, with noise of deviation 0.01."""
     Path("new.csv").write_text("c,a,b\n0,0,0\n3,1,5\n")
-    run("predict", STORED / "model_v1.npz", "new.csv", "-o", "p.npz")
+    run("predict", STORED / f"model_v{version}.npz", "new.csv", "-o", "p.npz")
     np.testing.assert_allclose(np.load("p.npz")["prediction"], [1, 0], atol=0.02)
 
 
@@ -149,6 +183,10 @@ def test_a_version_1_model_still_opens(run):
         ("fit table.csv --target z -o old.npz", "table.csv: it has no column 'z'"),
         ("fit table.csv --target y -o old.npz", "table.csv: line 2, column 'kind'"),
         ("fit table.csv --target y --ignore kind --task classification -o old.npz", "no classes"),
+        ("fit table.csv --target y --ignore kind --weights a -o old.npz", "--weights must be at"),
+        ("fit table.csv --target y --ignore kind --unpenalized z -o old.npz", "--unpenalized has"),
+        ("fit table.csv --target kind --class-weight low=2 -o old.npz", "among -low, mid, top"),
+        ("predict model.npz table.csv --exposure a", "takes no --exposure"),
         ("predict old.npz A.npy", "old.npz: it is not a fastgamp model"),
         ("predict later.npz A.npy", "later.npz: its format version is 3"),
         ("predict model.npz A.npy", "A.npy: it has 2 columns, but the model has 3"),

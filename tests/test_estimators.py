@@ -1,4 +1,4 @@
-"""The scikit-learn estimators: its own checks, its answers, and real data."""
+"""The Bayesian estimators: scikit-learn's checks, their predictions, and real data."""
 
 import numpy as np
 import pandas as pd
@@ -7,6 +7,7 @@ import scipy.sparse
 from scipy import stats
 from sklearn import datasets as toys
 from sklearn import linear_model
+from sklearn.metrics import log_loss
 from sklearn.model_selection import GridSearchCV, train_test_split
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -14,6 +15,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import fastgamp as fg
 from benchmarks import estimators as benchmark
+from fastgamp.control import tuning
 from fastgamp.estimators import (
     ElasticNet,
     ElasticNetCV,
@@ -28,7 +30,6 @@ from tests.problems import STORAGES, assert_close, normal, ridge
 may_not_converge = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
 
-@may_not_converge
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @parametrize_with_checks(
     [
@@ -50,30 +51,6 @@ def planted(m=300, n=120, seed=0):
     X = (normal(rng, (m, n)) + 1) * (rng.random((m, n)) < 0.4)
     coef = np.where(np.arange(n) < 8, rng.choice([-2, 2], n), 0)
     return X, X @ coef + 3 + normal(rng, m), coef
-
-
-@pytest.mark.parametrize("storage", STORAGES)
-@pytest.mark.parametrize("shape", [(300, 120), (50, 200)])
-@pytest.mark.parametrize(
-    "options",
-    [{}, {"l1_ratio": 1}, {"positive": True}, {"fit_intercept": False}, {"alpha": 1e3}],
-    ids=str,
-)
-def test_elastic_net_is_scikit_learns(options, shape, storage):
-    X, y, _ = planted(*shape)
-    options = {"alpha": 0.05, "tol": 1e-12, "max_iter": 100_000} | options
-    peer = linear_model.ElasticNet(**options).fit(X, y)
-    ours = ElasticNet(**options | {"tol": 1e-9}).fit(STORAGES[storage](X), y)
-    assert_close(ours.coef_, peer.coef_, 1e-6)
-    assert ours.intercept_ == pytest.approx(peer.intercept_, abs=1e-6)
-    np.testing.assert_array_equal(ours.coef_ == 0, peer.coef_ == 0)
-
-
-def test_a_warm_start_is_used_and_no_penalty_is_least_squares():
-    X, y, _ = planted()
-    lasso = Lasso(0.05, warm_start=True, tol=1e-8).fit(X, y)
-    assert lasso.set_params(tol=1e-6).fit(X, y).n_iter_ <= 3
-    assert_close(Lasso(0, tol=1e-9).fit(X, y).coef_, ridge(X - X.mean(0), y, 0), 1e-6)
 
 
 @pytest.mark.parametrize("storage", STORAGES)
@@ -139,15 +116,6 @@ def test_a_constant_target(kind):
     np.testing.assert_allclose(kind().fit(X, np.full(300, 0.1)).predict(X), 0.1)
 
 
-def test_a_huge_sparse_table_stays_sparse():
-    rng, size = np.random.default_rng(0), 100_000
-    rows, columns = np.repeat(np.arange(size), 3), rng.integers(size, size=3 * size)
-    X = scipy.sparse.csr_array((np.ones(3 * size), (rows, np.where(columns % 2, columns, 0))))
-    y = 2 * X[:, [0]].toarray().ravel() + 5
-    model = Lasso(1e-3).fit(X, y)
-    assert (model.coef_[0], model.intercept_) == pytest.approx((2, 5), 1e-2)
-
-
 @may_not_converge
 def test_data_frames_pipelines_and_parallel_search():
     X, y = toys.load_iris(return_X_y=True, as_frame=True)
@@ -157,7 +125,6 @@ def test_data_frames_pipelines_and_parallel_search():
     assert search.fit(pd.DataFrame(X), y).best_score_ > 0.88
 
 
-@may_not_converge
 @pytest.mark.parametrize("name", ["diabetes", "breast_cancer", "wine"])
 def test_columns_in_mixed_units(name):
     X, X_test, y, y_test = train_test_split(
@@ -170,19 +137,147 @@ def test_columns_in_mixed_units(name):
     assert ours.fit(X, y).score(X_test, y_test) > best - 0.03
 
 
-@may_not_converge
-@pytest.mark.usefixtures("data")
-@pytest.mark.parametrize("name", ["gasoline", "riboflavin"])
-def test_real_regression(name):
-    X, X_test, y, y_test = benchmark.splits(name)[0]
-    peer = linear_model.RidgeCV(np.logspace(-6, 6, 25))  # on these, better than LassoCV
-    ours, theirs = (own.fit(X, y).score(X_test, y_test) for own in (GAMPRegressor(), peer))
-    assert ours > theirs - 0.03
+@pytest.mark.parametrize("prior", [None, fg.priors.Uniform()])
+@pytest.mark.parametrize("degree", [2, 4])
+def test_powers_of_the_year(degree, prior):
+    rng = np.random.default_rng(degree)
+    year = rng.uniform(1990, 2020, 60)
+    y = np.polynomial.Chebyshev.basis(degree)((year - 2005) / 15) + 0.1 * normal(rng, 60)
+    X = year[:, None] ** np.arange(1, degree + 1)
+    best = np.polynomial.Polynomial.fit(year, y, degree)(year)
+    assert_close(GAMPRegressor(prior).fit(X, y).predict(X), best, 0.02)
 
 
-@pytest.mark.filterwarnings("ignore")  # the peer's
+def test_a_column_that_is_constant_but_for_rounding_gets_no_coefficient():
+    X, y, _ = planted(100, 10)
+    X[:, -1] = np.where(y > 3, 0.3, 0.1 + 0.2)
+    for model in GAMPRegressor(), GAMPRegressor(fg.priors.Uniform()), Lasso(0):
+        assert model.fit(X, y).coef_[-1] == 0
+
+
+def test_forty_rows_find_two_effects_among_thousands():
+    rng = np.random.default_rng(0)
+    X, coef = normal(rng, (40, 4000)), np.where(np.arange(4000) % 2000 == 7, 3.0, 0)
+    assert_close(GAMPRegressor().fit(X, X @ coef + normal(rng, 40)).coef_, coef, 0.15)
+
+
+def test_a_large_wide_table_is_fitted_as_a_small_one_is(monkeypatch):
+    rng = np.random.default_rng(0)
+    X = normal(rng, (600, 900)) * (rng.random((600, 900)) < 0.2)
+    z = X @ normal(rng, 900) / 5
+    for model, y in (GAMPRegressor(), z + normal(rng, 600)), (GAMPClassifier(), z > 0):
+        exact = model.fit(X[:300], y[:300]).coef_
+        with monkeypatch.context() as patch:
+            patch.setattr(tuning, "MAX_FACTORED", 0)
+            found = model.fit(scipy.sparse.csr_array(X[:300]), y[:300]).coef_
+        assert_close(found / np.linalg.norm(found), exact / np.linalg.norm(exact), 0.15)
+
+
+@pytest.mark.parametrize("factored", [800, 0])
+def test_several_classes_are_a_multinomial_regression(factored, monkeypatch):
+    monkeypatch.setattr(tuning, "MAX_FACTORED", factored)
+    rng = np.random.default_rng(0)
+    X = normal(rng, (400, 3))
+    y = np.argmax(X @ normal(rng, (3, 4)) + rng.gumbel(size=(400, 4)), axis=1)
+    peer = linear_model.LogisticRegression(C=1e12, tol=1e-10, max_iter=1000).fit(X, y)
+    model = GAMPClassifier(fg.priors.Uniform()).fit(X, y)
+    assert_close(model.coef_, peer.coef_, 1e-3)
+    assert_close(model.predict_log_proba(X), peer.predict_log_proba(X), 1e-3)
+
+
+def test_several_classes_under_a_given_prior_are_near_its_mode():
+    X, y = toys.load_wine(return_X_y=True)
+    X = StandardScaler().fit_transform(X)
+    peer = linear_model.LogisticRegression(C=0.02).fit(X, y)
+    assert_close(GAMPClassifier(fg.priors.Gaussian(var=0.02)).fit(X, y).coef_, peer.coef_, 0.1)
+
+
+def test_the_probabilities_of_iris():
+    X, X_test, y, y_test = train_test_split(*toys.load_iris(return_X_y=True), random_state=1)
+    peer = make_pipeline(StandardScaler(), linear_model.LogisticRegression(C=30))
+    ours, theirs = (own.fit(X, y).predict_proba(X_test) for own in (GAMPClassifier(), peer))
+    assert log_loss(y_test, ours) < 1.1 * log_loss(y_test, theirs) + 0.01
+
+
+def test_class_weights_are_weights_of_rows():
+    X, y, _ = planted(100, 10)
+    labels = np.where(y > 7, "rare", "common")
+    share = np.mean(labels == "rare")
+    weights = np.where(labels == "rare", 0.5 / share, 0.5 / (1 - share))
+    expected = GAMPClassifier().fit(X, labels, weights).predict_proba(X)
+    for given in "balanced", {"rare": 0.5 / share, "common": 0.5 / (1 - share)}:
+        found = GAMPClassifier(class_weight=given).fit(X, labels).predict_proba(X)
+        assert_close(found, expected, 1e-8)
+
+
+def test_weights_that_add_up_to_one_are_relative():
+    X, y, _ = planted(100, 10)
+    assert_close(GAMPRegressor().fit(X, y, 0.01).coef_, GAMPRegressor().fit(X, y).coef_, 1e-8)
+
+
+def test_each_group_learns_its_variance_in_the_datas_units():
+    rng = np.random.default_rng(0)
+    groups, units = np.repeat(["b", "a"], 100), np.repeat([1e3, 1e-2], 100)
+    coef = normal(rng, 200) * np.repeat([2e-3, 30], 100)
+    X = normal(rng, (600, 200)) * units
+    model = GAMPRegressor(groups=groups).fit(X, X @ coef + normal(rng, 600))
+    expected = [np.mean(coef[groups == label] ** 2) for label in "ab"]
+    np.testing.assert_allclose(model.group_var_, expected, rtol=0.1)
+
+
+@pytest.mark.parametrize("given", [["a", "c"], [0, -8], np.isin(np.arange(10), [0, 2])], ids=str)
+def test_the_residual_is_orthogonal_to_unpenalized_columns(given):
+    X, y, _ = planted(30, 10)
+    frame = pd.DataFrame(X, columns=list("abcdefghij"))
+    model = GAMPRegressor(groups=np.zeros(10), unpenalized=given).fit(frame, y)
+    pulls = abs(X.T @ (y - model.predict(frame)))
+    np.testing.assert_array_equal(pulls < 1e-6, np.isin(np.arange(10), [0, 2]))
+
+
+def test_counts_with_exposure_are_a_poisson_regression():
+    rng = np.random.default_rng(0)
+    X, exposure = normal(rng, (500, 3)), rng.uniform(0.1, 5, 500)
+    y = rng.poisson(exposure * np.exp(X @ [0.5, -0.3, 0]))
+    peer = linear_model.PoissonRegressor(alpha=0, tol=1e-10).fit(X, y / exposure, exposure)
+    for prior, tolerance in (fg.priors.Uniform(), 1e-6), (None, 0.02):
+        model = GAMPPoissonRegressor(prior).fit(X, y, exposure=exposure)
+        assert_close(model.predict(X, exposure), exposure * peer.predict(X), tolerance)
+    expected = peer.score(X, y / exposure, exposure)
+    assert model.score(X, y, exposure=exposure) == pytest.approx(expected, abs=1e-3)
+
+
+_X, _Y = planted(20, 3)[:2]
+_MASKED = np.ma.masked_greater(_X, 2)
+
+
+@pytest.mark.parametrize(
+    ("model", "given", "message"),
+    [
+        (GAMPRegressor(), {"X": _MASKED}, "X has masked"),
+        (Lasso(), {"y": np.ma.masked_greater(_Y, 3)}, "y has masked"),
+        (LassoCV(), {"sample_weight": np.ma.masked_greater(_Y**2, 9)}, "sample_weight has masked"),
+        (GAMPRegressor(), {"sample_weight": -np.ones(20)}, "sample_weight must be at least 0"),
+        (GAMPRegressor(), {"X": _X * 1e200}, r"X\[:, 0\] is too large"),
+        (GAMPRegressor(groups=[0, 1]), {}, "a label for each of 3 columns"),
+        (GAMPRegressor(groups=[0, 1, np.nan]), {}, "without missing labels"),
+        (GAMPRegressor(unpenalized=[3]), {}, "the index 3, but there are 3 columns"),
+        (GAMPRegressor(unpenalized=["age"]), {}, "'age', which is not the name of a column"),
+        (GAMPPoissonRegressor(), {"y": -abs(_Y)}, "y must be at least 0"),
+        (GAMPPoissonRegressor(), {"y": abs(_Y), "exposure": 0}, "exposure must be positive"),
+        (GAMPClassifier(class_weight={True: 0}), {"y": _Y > 3}, "at least two classes"),
+        (ElasticNetCV(l1_ratio=0), {}, "give the alphas"),
+    ],
+)
+def test_bad_input_is_named(model, given, message):
+    with pytest.raises(ValueError, match=message):
+        model.fit(**{"X": _X, "y": _Y} | given)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")  # the peers'
 @pytest.mark.usefixtures("data")
-def test_real_classification():
-    X, X_test, y, y_test = benchmark.splits("sms_spam")[1]
-    ours, peer = GAMPClassifier().fit(X, y), linear_model.LogisticRegressionCV().fit(X, y)
-    assert ours.score(X_test, y_test) > peer.score(X_test, y_test) - 0.01
+@pytest.mark.parametrize("name", ["gasoline", "riboflavin", "riboflavin:cut", "sms_spam:100"])
+def test_real_data(name):
+    parts, peer = benchmark.splits(name)[:4], linear_model.LogisticRegression(solver="newton-cg")
+    peer = benchmark.peers(name)["ridge"] if name in benchmark.REGRESSION else peer
+    ours, theirs = (benchmark.measure(own, parts)[0] for own in (benchmark.ours(name), peer))
+    assert ours.mean() > theirs.mean() - 0.015

@@ -105,6 +105,18 @@ def test_pickles_load():
         assert_close(again.x, old["result"].x, 1e-10)
 
 
+def test_pickled_estimators_predict_as_they_did_and_can_be_fitted_again():
+    old = pickle.loads((RELEASE / "estimators.pickle").read_bytes())
+    X, regressor = old["X"], old["regressor"]
+    assert_close(np.array(regressor.predict(X, True)), np.array(old["with_std"]), 1e-12)
+    assert_close(regressor.summary()["std"].to_numpy()[:-1], old["coef_std"], 1e-12)
+    assert regressor.loo_score_ == old["loo_score"]
+    assert_close(old["classifier"].predict_proba(X), old["proba"], 1e-12)
+    assert_close(old["lasso"].predict(X), old["lasso_predictions"], 1e-12)
+    assert_close(old["lasso"].fit(X, old["y"]).predict(X), old["lasso_predictions"], 1e-3)
+    assert regressor.fit(X, -old["y"]).score(X, -old["y"]) > 0.8
+
+
 def _masked_problem():
     A, y = DATA["correlated"][:30, :12], DATA["y_iid"][:30]
     noise = likelihoods.Masked(likelihoods.Gaussian(y, var=1), np.arange(30) % 5 > 0)

@@ -194,6 +194,7 @@ MAX_FACTORED = 800  # unknowns, for which a factorisation takes milliseconds and
 MAX_WHITENED, COLLINEAR = 100, 1e-3  # columns; and the least eigenvalue of their correlations
 VERY_WIDE, FULL_COLUMN = 10.0, 0.4  # columns a row; a variance over a size^2, 0.64 if normal
 BY_CHANCE, ONE_UNIT = 1.8, 0.8  # quartiles' distances in log size; the first is over sqrt(rows)
+CERTAIN = 5.0  # deviations from 0, at which a coefficient is surely needed
 CLEAR_LEAD = 1.0  # nats, by which leave-one-out must favour a prior over the usual one
 ROUGH_MODE, GOOD_MODE, FINE_MODE = 1e-5, 1e-8, 1e-11  # Newton's decrement over the objective
 MAX_MODE_STEPS = 60  # separated classes take about 30
@@ -207,21 +208,30 @@ WALK_PRIOR = 0.35  # the hyperprior's weight in them, against the optimism of on
 SLIGHT_LEVERAGE = 0.01  # the rows' mean, below which the prior hardly matters to a prediction
 TRACE_PROBES, TRACE_ENTRIES = 4, 10_000  # or fewer, whose count times the rank is the second
 TRACE_ERROR = 1e-4  # each one's squared residual, over the trace
-SLAB_SWEEPS, SLAB_WARM_UP, SLAB_THINNING = 180, 40, 2  # the mean keeps a tenth of the variance
+SLAB_SWEEPS, SLAB_THINNING = 140, 2  # that count; the mean keeps a tenth of the variance
+SLAB_STAGE, SLAB_STAGES, SLAB_FALL = 20, 20, 0.7  # the warm-up goes on while the noise falls so
+ROWS_AN_EFFECT = 10.0  # at its start
 SLAB_GRID = 1 / 64  # of the logarithms of its prior's odds and variance
 LEAST_TRIED, TRIES = 0.15, 3.0  # the share of the zeros that a sweep tries; and that over the rate
 SITE_SWEEPS, SITE_MEMORY = 4, 0.9  # between two quadratics; and of the slopes, in one sweep
-SLAB_LEVERAGE = 0.98  # the most that is believed of the rows' mean
+SLAB_SPREAD, SLAB_LEVERAGE = (
+    1.1,
+    0.98,
+)  # the posterior's variance of z over a short chain's; its most
 MAX_SWING = 2.0  # of z in one sweep, over which a quadratic holds
 SLOPE_SPREAD, SHIFT_SPREAD, PLATT_STEPS = (
     0.5,
     0.3,
     10,
 )  # priors of a log, and of a share of the base
-STACKING_GRID, LEAST_SHARE = 21, 0.01  # shares of a mixture; one below the second is dropped
+STACKING_GRID, DECISIVE = 21, 10.0  # shares of a mixture; and nats, by which one model takes all
 DISPERSION_TOL, MAX_DISPERSIONS = 0.1, 4  # of its logarithm; and the fits that may find it
 MAX_TURNS = 30  # of each class, under a prior that is given
-SPREAD_STEPS, SPREAD_WORK = 50, 2e8  # of the solve before a posterior; its draws times A's entries
+SPREAD_STEPS = 50  # of the solve from which a posterior goes on
+SPREAD_DRAWS, SPREAD_WORK = (
+    800,
+    2e8,
+)  # for a large covariance: the most, and those times A's entries
 FEW_TO_REFIT = 500  # rows, below which leave-one-out at a tuned prior flatters it
 LEAST_FOLDS, REFIT_ROWS = 10, 2500  # so many left-out rows give an accuracy within 0.01
 COUNTS = 0.25  # weights whose mean is less are not counts, but only relative

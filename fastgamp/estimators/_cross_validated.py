@@ -14,6 +14,7 @@ from fastgamp.estimators._base import Features, warn_unless
 from fastgamp.estimators._paths import Alphas, Grid, enet_path, lasso_path, weighted_path
 from fastgamp.estimators._penalised import Penalised
 from fastgamp.linear.folds import errors_along, workers_for
+from fastgamp.linear.path import Path
 from fastgamp.linear.responses import row_weights
 
 
@@ -97,14 +98,18 @@ class ElasticNetCV(Penalised):
             ).splitter.split
         folds = list(check_cv(self.cv).split(X, y, **params))
 
-        path = weighted_path(X, weights, self.fit_intercept, self.positive)
-        path.aim(y[weights > 0])
-        alphas = np.array([grid.below(path.largest_penalty, ratio) for ratio in ratios])
+        def whole() -> Path:  # made twice, so that its copy of X does not lie beside the folds'
+            path = weighted_path(X, weights, self.fit_intercept, self.positive)
+            path.aim(y[weights > 0])
+            return path
+
+        largest = whole().largest_penalty if grid.given is None else 0.0
+        alphas = np.array([grid.below(largest, ratio) for ratio in ratios])
         penalties = np.stack([alphas * ratios[:, None], alphas * (1 - ratios[:, None])], axis=-1)
         errors, converged = self._errors(X, y, weights, folds, penalties)
         best = np.unravel_index(errors.mean(axis=-1).argmin(), alphas.shape)
         l1, l2 = penalties[best]
-        found = path.finish(l1, l2, self.tol, self.max_iter)
+        found = whole().finish(l1, l2, self.tol, self.max_iter)
 
         self.alpha_, self.mse_path_ = alphas[best], errors.squeeze()
         self.alphas_ = alphas if grid.given is None and len(alphas) > 1 else alphas[0]

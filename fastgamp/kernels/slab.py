@@ -18,6 +18,7 @@ class Entries(NamedTuple):
     centres: np.ndarray
     scales: np.ndarray
     gain: np.ndarray  # the column's curvature
+    signs: np.ndarray  # of its random numbers, which so turn with the column and with y
     is_free: np.ndarray
     x: np.ndarray
 
@@ -69,7 +70,7 @@ def _draw_entries(
     """An entry at 0 is tried only with some probability, which Barker's rule then allows for."""
     rate, variance, noise_var, flat, tried = given[0], given[1], given[2], given[3], given[4]
     against, precision, sharpness = (1 - rate) / rate, 1 / variance, 1 / noise_var
-    total = excess = energy = known = 0.0
+    excess = deficit = energy = known = 0.0
     for j in range(len(own.x)):
         _reseed(seed, count, j)
         if uniform(seed) > tried and not own.x[j] and not own.is_free[j]:
@@ -79,14 +80,14 @@ def _draw_entries(
         if not own.is_free[j]:
             slab, spike = math.sqrt(var * precision), against * decay(fall * sharpness)
             chance = slab / (slab + tried * spike)  # which is also p over the chance of a visit
-            total += chance
-            excess += max(chance - rate * (slab + spike) / (slab + tried * spike), 0.0)
+            lead = chance - rate * (slab + spike) / (slab + tried * spike)
+            excess, deficit = excess + max(lead, 0.0), deficit + max(-lead, 0.0)
             energy, known = energy + chance * mean * mean, known + chance * own.gain[j] * var
         if uniform(seed) < chance:
-            _put(X, own, r, j, normal(seed, mean, var * noise_var))
+            _put(X, own, r, j, mean + own.signs[j] * normal(seed, 0.0, var * noise_var))
         elif own.x[j]:
             _put(X, own, r, j, 0.0)
-    return total, excess, energy, known
+    return excess, deficit, energy, known
 
 
 @borrowing
@@ -112,7 +113,7 @@ def _move_effects(
         _reseed(seed, count, len(own.x) + j)
         if uniform(seed) * (1 + odds) >= 1:
             j, mean, var = k, other_mean, other_var
-        _put(X, own, r, j, normal(seed, mean, var * noise_var))
+        _put(X, own, r, j, mean + own.signs[j] * normal(seed, 0.0, var * noise_var))
 
 
 @summing
@@ -132,8 +133,8 @@ def sweep(
 
     It is `given` the rate, the slab's variance over that of the noise, the latter, the precision of
     a free entry, and the share of the zeros to try. With p the probability of the slab, the `sums`
-    are of p, of its excess over the rate, of p mean^2, of p times the share that the data fix, of
-    x^2, and of the entries that are not 0.
+    are of its excess over the rate, of its deficit, of p mean^2, of p times the share that the data
+    fix, of x^2, and of the entries that are not 0.
     """
     sums[0], sums[1], sums[2], sums[3] = _draw_entries(count, X, own, r, given, seed)
     _move_effects(count, X, own, r, given, seed, order)

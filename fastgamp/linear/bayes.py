@@ -98,7 +98,7 @@ class Fit:
         table, found = self._design.table, np.zeros_like(self.predictor.coef)
         judge = self._sparse if self._settings.prior is None else self._first
         for output, row in enumerate(found):
-            row[table.kept] = ~table.idle * (judge.spread(output).included[:-1] if judge else 1)
+            row[table.kept] = ~table.idle * (judge.included(output)[:-1] if judge else 1)
         return found
 
     @property
@@ -141,7 +141,6 @@ class Fit:
             return [(1.0, first)]
         pair = first, self._sparse
         share = stacked(self.family, *(own.calibration.of(own.left_out) for own in pair))
-        share = round(share) if min(share, 1 - share) < tuning.LEAST_SHARE else share
         return [part for part in zip((1 - share, share), pair, strict=True) if part[0]]
 
     def _predicted_without(self, rows: np.ndarray) -> np.ndarray:
@@ -160,7 +159,12 @@ def _design(X: Rows, weights: np.ndarray, settings: Settings) -> Design:
     if settings.free is not None:
         labels = np.where(settings.free, FREE, labels)
     rows = np.flatnonzero(weights)
-    table = Table(X, settings.fit_intercept, settings.prior is not None, rows)
+    # A prior may tell the columns by place, but one that is improper leaves an idle one undefined.
+    prior = settings.prior
+    keeps_idle = prior is not None and (
+        bool(prior.per_entry) or not isinstance(prior, priors.Uniform)
+    )
+    table = Table(X, settings.fit_intercept, keeps_idle, rows)
     return Design(table, weights[rows], labels[table.kept])
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.control import tuning
+from fastgamp.linear.design import Design
 from fastgamp.linear.families import Family
 
 
@@ -58,8 +59,13 @@ def platt(family: Family, left_out: np.ndarray, intercept: float, slope: float) 
     return best
 
 
-def moderation(family: Family, cavities: np.ndarray) -> float:
-    """The T with ``E[p(y | z)] = p(y | E[z] / T)``, at a typical row."""
+def moderation(design: Design, family: Family, cavities: np.ndarray) -> float:
+    """The T with ``E[p(y | z)] = p(y | E[z] / T)``, at a typical row.
+
+    Where all priors are flat it is 1, and the model is that of maximum likelihood.
+    """
+    if not design.count:
+        return 1.0
     return float(np.exp(family.mean(np.log1p(family.softening * cavities).mean(axis=0)) / 2))
 
 
@@ -67,5 +73,7 @@ def stacked(family: Family, first: np.ndarray, second: np.ndarray) -> float:
     """The second's share in a mixture: its mean, if the log score is taken as a log-likelihood."""
     shares = np.linspace(0, 1, tuning.STACKING_GRID)
     scores = np.array([family.log_score(first + share * (second - first)) for share in shares])
+    if not abs(scores[-1] - scores[0]) < tuning.DECISIVE:  # a little of it would widen every doubt
+        return float(scores[-1] > scores[0])
     odds = np.exp(scores - scores.max())
     return float(shares @ odds / odds.sum())

@@ -62,6 +62,9 @@ class Candidate(ABC):
     def marginals(self, output: int) -> Marginals:
         return Marginals(self.x[output], self.spread(output).var)
 
+    def included(self, output: int) -> np.ndarray:
+        return self.spread(output).included
+
     def spread(self, output: int) -> Spread:
         """One output's posterior, if the others are as they were found."""
         if output not in self._spreads:
@@ -88,7 +91,7 @@ class GaussianPrior(Candidate):
         self.calibration, self.freedom = ridge.calibration, ridge.freedom
         self.noise_var, self.variances = ridge.noise_var, ridge.variances * ridge.noise_var
         self.residuals, self.converged = ridge.residuals, ridge.converged
-        self.prior_matters = ridge.prior_matters
+        self.prior_matters, self.is_whitened = ridge.prior_matters, 0 in whitened
 
         self._root = None
         if isinstance(system, Factored) and basis and basis.has_room:
@@ -126,20 +129,29 @@ class SparsePrior(Candidate):
         self.left_out, self.cavities = slab.leave_out(
             dense.cavities[0], dense.freedom / len(dense.x)
         )
-        self.x = slab.x
-        slope = 1 / calibration.moderation(family, self.cavities)
+        self.x, self._dense = slab.x, dense
+        slope = 1 / calibration.moderation(design, family, self.cavities)
         self.calibration = calibration.platt(family, self.left_out, design.one, slope)
         self._rate, variance, self.noise_var = slab.parameters
         self._variance, self._sites, self._draws = variance * self.noise_var, slab.sites, slab.draws
 
     def covariance(self, output: int) -> Covariance:
         offsets = np.tile(-self.x[output], (len(self._draws[output]), 1))
-        for row, (places, values) in zip(offsets, self._draws[output], strict=True):
-            row[places] += values
-        return Covariance.of(offsets / math.sqrt(len(offsets) - 1))
+        for row, (mask, values) in zip(offsets, self._draws[output], strict=True):
+            row[np.unpackbits(mask, count=len(row)).view(bool)] += values
+        found = Covariance.of(offsets / math.sqrt(len(offsets) - 1))
+        found.own[-1] = self.noise_var / self._sites[output, 0].sum()  # which the chain leaves out
+        return found
 
     def marginals(self, output: int) -> Marginals:
         return Marginals(self.spread(output).mean, self.spread(output).var)
+
+    def included(self, output: int) -> np.ndarray:
+        """Chains cannot resolve columns that needed whitening, but its posterior can."""
+        if not self._dense.is_whitened:
+            return super().included(output)
+        mean, var = self._dense.marginals(output)
+        return np.where(mean**2 > tuning.CERTAIN**2 * var, 1.0, super().included(output))
 
     def _models(self, output: int) -> tuple[priors.Prior, likelihoods.Likelihood]:
         weights, field = self._sites[output]
@@ -173,7 +185,7 @@ class GivenPrior(Candidate):
         self.x, rows = np.array([r.x for r in results]), [messages_of(r)[0] for r in results]
         self.left_out = np.array([own.field for own in rows])
         self.cavities = np.array([own.spread for own in rows]) * unit**2
-        slope = unit / calibration.moderation(family, self.cavities)
+        slope = unit / calibration.moderation(design, family, self.cavities)
         self.calibration = calibration.unchanged(family, self.left_out, slope)
 
     @functools.cached_property

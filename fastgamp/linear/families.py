@@ -32,6 +32,14 @@ class Curvature(NamedTuple):
         found = self.own * z - self.ties * np.sum(self.ties * z, axis=-2, keepdims=True)
         return np.einsum("ac,...ci->...ai", self.contrasts, found)
 
+    def root_times(self, e: np.ndarray) -> np.ndarray:
+        """``R e`` with ``R R^T`` the Hessian. Each e has a row for each output."""
+        found = np.sqrt(self.own) * e
+        if self.ties is None:
+            return found
+        found -= self.ties * found.sum(axis=-2, keepdims=True)  # for a softmax's are its own
+        return np.einsum("ac,...ci->...ai", self.contrasts, found)
+
     def entry(self, a: int, b: int) -> np.ndarray:
         if self.ties is None:
             return self.own[0]

@@ -11,8 +11,11 @@ from fastgamp.linear.table import Table
 
 
 def workers_for(X: Rows) -> int:
-    """Threads for the folds. On a small table they would only wait for the interpreter."""
-    return default_threads() if X.size >= tuning.FOLD_ENTRIES else 1
+    """Threads for the folds. Each holds a copy, which a narrow type is there to avoid.
+
+    On a small table they would only wait for the interpreter.
+    """
+    return default_threads() if X.size >= tuning.FOLD_ENTRIES and X.dtype == float else 1
 
 
 def errors_along(
@@ -33,7 +36,7 @@ def errors_along(
     if not (len(train) and len(test)):
         raise ValueError("a fold has no row with a positive weight to fit to, or none to test on")
     path = Path(Table(X, centre, rows=train, threads=threads), weights[train], positive)
-    errors, converged, X = np.empty(penalties.shape[:2]), True, X[test]
+    errors, converged = np.empty(penalties.shape[:2]), True
     for along, own in zip(penalties, errors, strict=True):
         path.aim(y[train])
         found, levels = [], []
@@ -47,5 +50,6 @@ def errors_along(
         for row, (places, values) in zip(coef, found, strict=True):
             row[np.searchsorted(used, places)] = values
         predictor = Predictor(0.0 * used, coef, np.array(levels), 0 * own, "identity")
-        own[:] = np.average((predictor.mean(X[:, used]) - y[test, None]) ** 2, 0, weights[test])
+        misses = predictor.mean(X[test][:, used]) - y[test, None]
+        own[:] = np.average(misses**2, axis=0, weights=weights[test])
     return errors, converged

@@ -43,7 +43,9 @@ class Mixture:
         # A probit's coefficients are the posterior's, which a typical row's doubt then moderates.
         self._size, noise_var = units.size, self.noise_var * self._widening
         if family.link == "probit":
-            self._size = sum(share * moderation(family, own.cavities) for share, own in parts)
+            self._size = sum(
+                share * moderation(design, family, own.cavities) for share, own in parts
+            )
             noise_var = self._size**2
         self._x = np.sum([share * _calibrated(own, own.x) for share, own in parts], axis=0)
 

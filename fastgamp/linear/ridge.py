@@ -17,7 +17,7 @@ import numpy as np
 
 from fastgamp.control import tuning
 from fastgamp.linalg.krylov import dot
-from fastgamp.linear.calibration import platt, unchanged
+from fastgamp.linear.calibration import moderation, platt, unchanged
 from fastgamp.linear.families import Family
 from fastgamp.linear.systems import System
 
@@ -130,7 +130,10 @@ class Ridge:
             slope = np.divide(last - move, step, out=np.ones(len(step)), where=step != 0)
             most[move * last < 0] /= 2
             step = np.clip(move / np.maximum(slope, tuning.LEAST_SECANT), -most, most)
-            step = np.minimum(step, tuning.MAX_LOG_SIGNAL - self.signals)
+            step = (
+                np.clip(self.signals + step, -tuning.MAX_LOG_SIGNAL, tuning.MAX_LOG_SIGNAL)
+                - self.signals
+            )
             self.signals, last, residual = self.signals + step, move, float(np.max(step**2))
             self.residuals.append(residual)
             limits.on_step()
@@ -141,9 +144,11 @@ class Ridge:
         family, self.cavities = self._family, self.system.cavities()
         pull = np.minimum(family.weights, 1) * family.slopes(self.z)[0]
         self.left_out = self.z + self.cavities * pull
-        self.calibration = unchanged(family, self.left_out)
         if self.prior_matters:
             self.calibration = platt(family, self.left_out, self._design.one, 1.0)
+        else:
+            slope = 1 / moderation(self._design, family, self.cavities[None])
+            self.calibration = unchanged(family, self.left_out, slope)
 
     def _walk(self) -> None:
         """In whole steps to the best, and then to the top of a parabola through its neighbours."""

@@ -34,15 +34,23 @@ class Parameters(NamedTuple):
 
 
 class _Chain:
-    """One output's state. Its quadratic is ``weights z^2 / 2 - field z``."""
+    """One output's state. Its quadratic is ``weights z^2 / 2 - field z``.
+
+    The intercept is not drawn, but kept at its mean given the rest.
+    """
 
     def __init__(self, design: Design, start: np.ndarray, seed: int) -> None:
         (m, n), is_free = design.table.shape, design.labels[:-1] == FREE
-        self._design, self._rng = design, np.random.default_rng(seed)
-        self.x, self.z, self.sums = start.copy(), design.times(start), np.zeros(6)
-        self._first = seed * tuning.SLAB_SWEEPS
+        self._design, self.x, self.z, self.sums = (
+            design,
+            start.copy(),
+            design.times(start),
+            np.zeros(6),
+        )
+        self._first = seed * (tuning.SLAB_SWEEPS + tuning.SLAB_STAGE * tuning.SLAB_STAGES)
         self._shares = design.weights / design.weights.sum()
-        self._entries = Entries(np.zeros(n), design.scales, np.zeros(n), is_free, self.x[:-1])
+        centres, gain, signs = np.zeros((3, n))
+        self._entries = Entries(centres, design.scales, gain, signs, is_free, self.x[:-1])
         self._residual = Residual(np.zeros(m), np.zeros(m), np.zeros(2))
         self.weights, self.field = self._residual.weights, np.zeros(m)
         self._order, self._given = np.flatnonzero(~is_free), np.full(5, tuning.FLAT)
@@ -59,19 +67,21 @@ class _Chain:
         """Alike columns are alike in strength, so that order brings together those that compete."""
         own, order = self._entries, self._order
         fields = self._design.table.adjoint_times(self.field) - own.centres * self.field.sum()
-        strength = np.log((fields * own.scales) ** 2 / (own.gain + tuning.FLAT) + tuning.RESOLVED)
+        squares = (fields * own.scales) ** 2 / (own.gain + tuning.FLAT)
+        own.signs[:] = np.where((fields < 0) & (squares > tuning.RESOLVED), -1, 1)
+        strength = np.log(squares + tuning.RESOLVED)
         order[:] = order[np.argsort(strength[order].round(4), kind="stable")]  # ties stay ties
 
     def draw(self, given: Parameters, count: int) -> None:
         weights, pull, sums = self._residual
         np.subtract(self.field, weights * self.z, out=pull)
         sums[1], self._given[:3] = pull.sum(), given
-        early = 1 - 2 * count / tuning.SLAB_WARM_UP
+        early = 1 - count / tuning.SLAB_STAGE
         self._given[4] = min(max(tuning.LEAST_TRIED, tuning.TRIES * given.rate, early), 1)
         self._sweep(count + self._first, 0, 0)
         self.z = (self.field - pull) / weights
         if self._design.one:
-            self.z += self._rng.normal(sums[1] / sums[0], math.sqrt(given.noise_var / sums[0]))
+            self.z += sums[1] / sums[0]
             self.x[-1] = dot(self._shares, self.z)  # for the columns are centred
 
 
@@ -90,7 +100,7 @@ class Slab:
     sites : ndarray
         The weights and the field of each output's quadratic.
     draws : list of list of tuple
-        For each output, the places and the values of the non-zero entries of some draws.
+        For each output, the non-zero entries of some draws: their packed mask, and their values.
     """
 
     def __init__(
@@ -106,32 +116,32 @@ class Slab:
         self._power = float(design.by_label(design.spreads * design.scales**2).sum())
         self.x, now = self._start(start)
         self._chains = chains = [_Chain(design, x, c) for c, x in enumerate(self.x)]
+        self._on_step, self._sweeps = on_step, 0
         self.sites = np.zeros((len(chains), 2, design.shape[0]))
         self.draws: list[list[tuple[np.ndarray, np.ndarray]]] = [[] for _ in chains]
+        for stage in range(tuning.SLAB_STAGES):
+            last = now
+            for _ in range(tuning.SLAB_STAGE):
+                now = self._sweep(now)
+            if stage and now.noise_var > tuning.SLAB_FALL * last.noise_var:
+                break
 
         of_x, of_z, kept = np.zeros((len(chains), 2, design.shape[1])), 0 * self.sites, []
         for count in range(tuning.SLAB_SWEEPS):
-            for c, chain in enumerate(chains):
-                if not (count and family.has_noise):
-                    self._update_sites(c, count)
-                chain.draw(now, count)
-            now = self._learned(now)
-            on_step()
-            if count < tuning.SLAB_WARM_UP:
-                continue
-            kept.append(now)
+            kept.append(now := self._sweep(now))
             for c, chain in enumerate(chains):
                 for sums, own in (of_x[c], chain.x), (of_z[c], chain.z):
                     sums[0] += own
                     sums[1] += own * own
                 if count % tuning.SLAB_THINNING == 0:
-                    self.draws[c].append((places := np.flatnonzero(chain.x != 0), chain.x[places]))
+                    self.draws[c].append((np.packbits(is_used := chain.x != 0), chain.x[is_used]))
 
         rate, variance, noise_var = np.transpose(kept)
         variance = np.exp(np.log(variance * noise_var).mean()) / noise_var.mean()
         self.parameters = Parameters(np.exp(np.log(rate).mean()), variance, noise_var.mean())
         self.x, self._x_var = _moments(of_x / len(kept))
-        self._z, self._z_var = _moments(of_z / len(kept))
+        self._z, z_var = _moments(of_z / len(kept))
+        self._freedoms = np.sum(self.sites[:, 0] * z_var, axis=1) / noise_var.mean() + design.one
 
     def leave_out(self, dense: np.ndarray, dense_freedom: float) -> Pair:
         """The mean and the variance of each z without its row, given a Gaussian prior's variances.
@@ -143,7 +153,7 @@ class Slab:
         counts, cavities = self._family.weights, np.zeros_like(self._z)
         noise_var, most = self.parameters.noise_var, np.maximum(counts, 1).sum()
         for c, weights in enumerate(self.sites[:, 0]):
-            freedom = min(dot(weights, self._z_var[c]) / noise_var, tuning.SLAB_LEVERAGE * most)
+            freedom = min(tuning.SLAB_SPREAD * self._freedoms[c], tuning.SLAB_LEVERAGE * most)
             share = min(freedom / (dense_freedom or 1), 1)
             apart = self._design.row_squares(self._x_var[c]) / noise_var
             guess, curvature = (
@@ -159,10 +169,21 @@ class Slab:
             x, noise_var = start
             variance = np.mean(x[:, self._penalised] ** 2) / noise_var
             return x, Parameters(0.5, max(variance, 0.5 / self._power), noise_var)
-        levels, rate = self._family.intercepts(), 1 / (1 + math.sqrt(self._count))
+        # A sparse chain soon grows dense if it should, but a dense one hides the few large effects.
+        effects = min(math.sqrt(self._count), self._family.total / tuning.ROWS_AN_EFFECT)
+        levels, rate = self._family.intercepts(), effects / (effects + self._count)
         x = np.zeros((len(levels), self._design.shape[1]))
         x[:, -1] = levels * self._design.one
         return x, Parameters(rate, 0.5 / (rate * self._power), 1.0)
+
+    def _sweep(self, given: Parameters) -> Parameters:
+        for c, chain in enumerate(self._chains):
+            if not (self._sweeps and self._family.has_noise):
+                self._update_sites(c, self._sweeps)
+            chain.draw(given, self._sweeps)
+        self._sweeps += 1
+        self._on_step()
+        return self._learned(given)
 
     def _update_sites(self, c: int, count: int) -> None:
         family, chain, z = self._family, self._chains[c], np.array([own.z for own in self._chains])
@@ -181,17 +202,19 @@ class Slab:
         """Move the prior by the ratio of the terms that raise and that lower the evidence."""
         family, (rate, variance, noise_var) = self._family, old
         sums = np.add.reduce([chain.sums for chain in self._chains])
-        total, excess, energy, known, squares, used = sums.tolist()
+        excess, deficit, energy, known, squares, used = sums.tolist()
         expected = rate * self._count * len(self._chains)
         share = 1 / (1 + 1 / (rate * variance * self._power))
         more = excess + (1 - rate) * (1 / (1 + expected) + 1 - share)
-        fewer = max(excess - total + expected, 0) + rate + (1 - rate) * share
+        fewer = deficit + rate + (1 - rate) * share
         against = (1 / rate - 1) * math.sqrt(fewer / more)
         variance *= math.sqrt((energy / variance / noise_var + 2 - 2 * share) / (known + 2 * share))
         variance = min(variance, math.exp(tuning.MAX_LOG_SIGNAL) / self._power)
         if family.has_noise:
             misfit = np.sum(family.weights * (self._chains[0].z - family.y) ** 2)
-            noise_var = (misfit + squares / old.variance) / (family.total + used)
+            noise_var = (misfit + squares / old.variance) / max(
+                family.total + used - self._design.one, 1
+            )
             noise_var = max(noise_var, tuning.LEAST_NOISE_VAR)
             variance *= math.sqrt(old.noise_var / noise_var)
         return Parameters(1 / (1 + _on_grid(against)), _on_grid(variance), noise_var)

@@ -8,10 +8,13 @@ import numpy as np
 
 from fastgamp import likelihoods, priors
 from fastgamp.control import tuning
+from fastgamp.kernels.planes import Layout
 from fastgamp.linear.design import FREE, Design
 from fastgamp.linear.predictor import Covariance
+from fastgamp.matrices import prepare
 from fastgamp.methods import State
-from fastgamp.posteriors.choice import posterior
+from fastgamp.posteriors.choice import posterior_of
+from fastgamp.posteriors.job import Job
 from fastgamp.solver.solver import Solver, finished
 
 
@@ -21,14 +24,18 @@ class Spread:
     def __init__(
         self, design: Design, prior: priors.Prior, noise: likelihoods.Likelihood, start: np.ndarray
     ) -> None:
-        A, self._shifts = design.written_out()
+        entries, self._shifts = design.written_out()
+        job = Job(A := prepare(entries), Layout(False), design.threads, 0, 1.0, None)
         start = np.append(start[:-1], start[-1] - start[:-1] @ self._shifts)
         tol, steps = tuning.POSTERIOR_TOL, tuning.SPREAD_STEPS
         solver = Solver(A, prior, noise, init=State(x=start), tol=tol, max_iter=steps)
-        self._posterior = found = posterior(A, finished(solver))
+        self._posterior = found = posterior_of(job, finished(solver))
         self.mean, self.var = found.mean, found.var
-        affordable = tuning.SPREAD_WORK / (len(design.table.arrays.values) + len(start))
-        self._count = int(np.clip(affordable, tuning.PROBES, tuning.MAX_FACTORED))
+        affordable = min(
+            tuning.SPREAD_WORK / (len(design.table.arrays.values) + 1),
+            tuning.DRAW_ENTRIES / len(start),
+        )
+        self._count = int(np.clip(affordable, tuning.PROBES, tuning.SPREAD_DRAWS))
 
     @functools.cached_property
     def included(self) -> np.ndarray:

@@ -42,7 +42,7 @@ class System(ABC):
 
     @abstractmethod
     def freedoms(self) -> np.ndarray:
-        """The diagonal of ``Q^-1 A^T W A``, summed over the outputs: what the data determine."""
+        """What the data determine: each label's sum is that of the diagonal of ``Q^-1 A^T W A``."""
 
     @abstractmethod
     def cavities(self) -> np.ndarray:
@@ -114,10 +114,13 @@ class Iterated(System):
 
     def __init__(self, design: Design, outputs: int) -> None:
         super().__init__(design, outputs)
-        count = min(tuning.TRACE_PROBES, tuning.TRACE_ENTRIES / min(design.shape))
-        shape = math.ceil(count / outputs), outputs, design.shape[1]
+        m, n = design.shape
+        count = math.ceil(min(tuning.TRACE_PROBES, tuning.TRACE_ENTRIES / min(m, n)) / outputs)
+        # Probes of the shorter side are the less noisy, but those of the rows tell only the total.
+        self._by_row = m < n and design.count == 1 and design.free_count == design.one
+        shape = (count, outputs + (outputs > 1), m) if self._by_row else (count, outputs, n)
         self._probes = 2.0 * np.random.default_rng(0).integers(2, size=shape) - 1
-        self._answers, self._trace = np.zeros(shape), float(min(design.shape))
+        self._answers, self._trace = np.zeros((count, outputs, n)), float(min(m, n))
 
     def set_curvature(self, curvature: Curvature) -> None:
         super().set_curvature(curvature)
@@ -128,17 +131,40 @@ class Iterated(System):
         return self._solved(b[None], tuning.EXACT_GAIN**2 * np.sum(b * b * self._scales))[0][0]
 
     def freedoms(self) -> np.ndarray:
-        is_free, roots = self.design.labels == FREE, np.sqrt(self.precision)
-        b, last = self._probes * roots * ~is_free, self._answers
-        start = last / roots if last.any() else b / (self._diagonal + self.precision)
-        left = b - self._normal(start) - self.precision * start
-        step, left = self._solved(left, tuning.TRACE_ERROR * len(b) * max(self._trace, 1))
-        x, self._answers = start + step, (start + step) * roots
-        # With the residual's term, the error of the whole trace is of second order.
-        found = self.outputs - np.sum((b + left) * x, axis=(0, 1)) / len(b)
-        found[is_free] = self.outputs * (self._diagonal[is_free] > 0)
+        design, is_free = self.design, self.design.labels == FREE
+        found = self.outputs * (self._diagonal > 0) * 1.0
+        if self._by_row:
+            s = self.curvature.root_times(self._probes) * np.sqrt(design.weights)
+            b = design.adjoint_times(s.reshape(-1, s.shape[-1])).reshape(self._answers.shape)
+            total = self._forms(b, np.ones(1)).sum() - self._intercepts_form(b[..., -1])
+            found[~is_free] = total / np.count_nonzero(~is_free)
+        else:
+            roots = np.sqrt(self.precision)
+            found[~is_free] = (
+                self.outputs - self._forms(self._probes * roots * ~is_free, roots)[~is_free]
+            )
         self._trace = float(found.sum())
         return found
+
+    def _forms(self, b: np.ndarray, unit: np.ndarray) -> np.ndarray:
+        """Each column's term of the probes' mean ``b^T Q^-1 b``. Answers are kept in `unit`."""
+        start = self._answers / unit
+        if not (start.any() or self._by_row):
+            start = b / (self._diagonal + self.precision)
+        left = b - self._normal(start) - self.precision * start
+        step, left = self._solved(left, tuning.TRACE_ERROR * len(b) * max(self._trace, 1))
+        self._answers = (start + step) * unit
+        # With the residual's term, the error of their sum is of second order.
+        return np.sum((b + left) * (start + step), axis=(0, 1)) / len(b)
+
+    def _intercepts_form(self, b: np.ndarray) -> float:
+        """The same for the intercepts alone. Their count would leave the probes' noise in."""
+        pairs = itertools.product(range(self.outputs), repeat=2)
+        block = [dot(self.design.weights, self.curvature.entry(*pair)) for pair in pairs]
+        solved = np.linalg.solve(
+            np.reshape(block, (self.outputs, -1)) + tuning.FLAT * np.eye(self.outputs), b.T
+        )
+        return float(np.sum(b.T * solved)) / len(b)
 
     def cavities(self) -> np.ndarray:
         guess = self.design.row_squares(1 / (self._diagonal + self.precision))

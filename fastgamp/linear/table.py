@@ -21,6 +21,7 @@ BLOCK_ENTRIES = 1 << 16  # that are widened at a time. A table this small is wid
 ROUNDING = {"f": 5e-7, "d": 1e-13}
 MAX_UNIT = 1e120  # the squares of a column and of its coefficient must both be in range
 
+Kernel = Callable[..., None]
 _Product = tuple[np.ndarray, Callable[[], None], np.ndarray]  # from a source to an image
 
 
@@ -69,7 +70,7 @@ class Table:
             _less(_only(stored, kept), self.pivots),
             (stored.shape[0], len(kept)),
         )
-        self._bound: dict[tuple[object, ...], _Product] = {}
+        self._bound: dict[Kernel, _Product] = {}
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_bound": {}}  # tasks hold addresses
@@ -119,24 +120,27 @@ class Table:
         """The entries, from which another table can be made."""
         return self.entries if isinstance(self.entries, np.ndarray) else self.entries.tocsr()
 
-    def _product(
-        self, kernel: Callable[..., None], vectors: np.ndarray, squared: bool
-    ) -> np.ndarray:
-        count = len(vectors) if vectors.ndim > 1 else 1
-        if (kernel, count, squared) not in self._bound:
-            (m, n), X = self.shape, self.arrays
-            work = count * len(X.values) * tuning.TABLE_ENTRY
-            bounds = balanced_bounds(
-                X.starts + np.arange(n + 1), chunk_count(count * len(X.values), self.threads)
+    def _product(self, kernel: Kernel, vectors: np.ndarray, squared: bool) -> np.ndarray:
+        """Only the commonest keep their buffers, which beside a table of bytes are not small."""
+        if squared or vectors.size > vectors.shape[-1]:
+            _, run, image = self._bind(
+                kernel, np.ascontiguousarray(np.atleast_2d(vectors)), squared
             )
-            shape = (len(bounds) - 1, count, m) if kernel is kernels.forward else (count, n)
-            source, image = np.empty((count, vectors.shape[-1])), np.empty(shape)
-            run = over_chunks(Task(kernel, X, int(squared), source, image), bounds, work)
-            self._bound[kernel, count, squared] = source, run, image
-        source, run, image = self._bound[kernel, count, squared]
-        source[:] = vectors
+        else:
+            if kernel not in self._bound:
+                self._bound[kernel] = self._bind(kernel, np.empty((1, vectors.size)), False)
+            source, run, image = self._bound[kernel]
+            source[:] = vectors
         run()
         return image
+
+    def _bind(self, kernel: Kernel, source: np.ndarray, squared: bool) -> _Product:
+        (m, n), X, count = self.shape, self.arrays, len(source)
+        work = count * len(X.values)
+        bounds = balanced_bounds(X.starts + np.arange(n + 1), chunk_count(work, self.threads))
+        image = np.empty((len(bounds) - 1, count, m) if kernel is kernels.forward else (count, n))
+        task = Task(kernel, X, int(squared), source, image)
+        return source, over_chunks(task, bounds, work * tuning.TABLE_ENTRY), image
 
 
 def blocks(count: int, length: int, least: int = 0) -> Iterator[slice]:

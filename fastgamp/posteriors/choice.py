@@ -89,7 +89,12 @@ def posterior(
     matrix, layout = prepare(A, threads=threads), Layout(np.iscomplexobj(result.x))
     job = Job(matrix, layout, thread_count(threads), seed, effort, progress)
     _check_fit(job, result)
+    return posterior_of(job, result)
 
+
+def posterior_of(job: Job, result: Result) -> Posterior:
+    """`posterior`, without its checks."""
+    matrix, seed = job.A, job.seed
     if result.status == "diverged" or not has_messages(result) or _is_at_kink(result):
         result = _solved(job, result, "auto")
     method = own_method(result)
