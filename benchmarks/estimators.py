@@ -50,7 +50,11 @@ def splits(name: str, first_seed: int = 0) -> list[Any]:
     if rows.isdigit():
         options |= {"train_size": int(rows), "test_size": min(MOST_TEST_ROWS, len(y) - int(rows))}
     count = 10 if rows or len(y) < 500 else 3
-    return [train_test_split(X, y, random_state=first_seed + k, **options) for k in range(count)]
+    found = [train_test_split(X, y, random_state=first_seed + k, **options) for k in range(count)]
+    for part in found if rows.isdigit() else []:
+        seen = np.unique(part[0].indices)  # the other words would only slow the peer
+        part[:2] = part[0][:, seen], part[1][:, seen]
+    return found
 
 
 def measure(estimator: Any, parts: list[Any]) -> tuple[np.ndarray, float]:

@@ -215,6 +215,22 @@ def test_weights_that_add_up_to_one_are_relative():
     assert_close(GAMPRegressor().fit(X, y, 0.01).coef_, GAMPRegressor().fit(X, y).coef_, 1e-8)
 
 
+def test_copies_of_rows_in_a_wide_table_do_not_prove_that_there_is_no_noise():
+    rng = np.random.default_rng(0)
+    X = normal(rng, (580, 200))
+    y, rows = X[:, 0] + normal(rng, 580), rng.integers(80, size=80)
+    model = GAMPRegressor().fit(X[rows], y[rows])
+    mean, std = model.predict(X[80:], return_std=True)
+    assert np.std((y[80:] - mean) / std) == pytest.approx(1, rel=0.25)
+    assert model.loo_score_ < 0.6
+
+
+def test_many_copies_of_a_few_rows_are_replicates():
+    levels = np.arange(300) % 6
+    X = np.eye(6)[levels]
+    assert GAMPRegressor().fit(X, levels**2).score(X, levels**2) > 0.9999
+
+
 def test_each_group_learns_its_variance_in_the_datas_units():
     rng = np.random.default_rng(0)
     groups, units = np.repeat(["b", "a"], 100), np.repeat([1e3, 1e-2], 100)

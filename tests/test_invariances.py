@@ -7,6 +7,7 @@ import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import fastgamp as fg
 from fastgamp.estimators import GAMPClassifier, GAMPPoissonRegressor, GAMPRegressor, Lasso, LassoCV
 from fastgamp.linear import table
 from tests.problems import assert_close, normal
@@ -60,6 +61,13 @@ def test_the_units_of_x_and_y(shape, seed, x_unit, y_unit):
     lasso = LassoCV(alphas=6, eps=0.05, cv=3, tol=1e-10)
     expected = lasso.fit(X, y).predict(X)
     assert_close(lasso.fit(*moved).predict(moved[0]) / y_unit - 1e4, expected, 1e-6)
+
+
+@pytest.mark.parametrize("prior", [fg.priors.Gaussian(), fg.priors.BernoulliGaussian()], ids=repr)
+def test_a_given_prior_learns_the_unit(prior):
+    _, X, y = problem("numbers", (60, 8), 0)
+    small, usual = (GAMPRegressor(prior).fit(own, y).predict(own, True) for own in (X / 1e9, X))
+    assert_close(np.array(small), np.array(usual), 1e-3)
 
 
 FORMS = {

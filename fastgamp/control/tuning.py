@@ -234,4 +234,6 @@ SPREAD_DRAWS, SPREAD_WORK = (
 )  # for a large covariance: the most, and those times A's entries
 FEW_TO_REFIT = 500  # rows, below which leave-one-out at a tuned prior flatters it
 LEAST_FOLDS, REFIT_ROWS = 10, 2500  # so many left-out rows give an accuracy within 0.01
-COUNTS = 0.25  # weights whose mean is less are not counts, but only relative
+COUNTS = 4.0  # fractional weights whose mean is further from 1 than this factor are only relative
+WIDE, FEW_COPIES = 0.5, 5.0  # columns and copies for each distinct row, at which those are merged
+UNREPLICATED = 0.9  # the least share of those rows that then differ in their features

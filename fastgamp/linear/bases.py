@@ -50,6 +50,7 @@ class Basis:
         labels = np.repeat(names, [piece.columns.shape[1] for piece in pieces])
         table = Table(np.hstack([piece.columns for piece in pieces]), original.table.centre, True)
         self.design = Design(table, original.weights, labels)
+        self.design.left = original.left
         for label, own, piece in zip(names, places, pieces, strict=True):
             self._ways.append(_Way(np.flatnonzero(labels == label), own, piece.expand))
 

@@ -4,7 +4,6 @@ A Gaussian and a spike-and-slab prior each learn their parameters, on standardis
 then mixed by how well they predict rows that are left out.
 """
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -23,6 +22,7 @@ from fastgamp.linear.candidates import (
     GivenPrior,
     SparsePrior,
 )
+from fastgamp.linear.copies import merged
 from fastgamp.linear.design import FREE, Design
 from fastgamp.linear.families import Family
 from fastgamp.linear.mixture import Mixture, Units
@@ -68,7 +68,7 @@ class Fit:
     def __init__(self, X: Rows, family: Family, units: Units, settings: Settings) -> None:
         if settings.is_flat:
             settings = settings._replace(prior=None, free=np.ones(X.shape[1], bool))
-        design, family = _design(X, family.weights, settings), family.of_rows(family.weights > 0)
+        design, family = _posed(X, family, settings)
         self._settings, self._first = settings, _first(design, family, settings)
         self._design, self.family = self._first.design, self._first.family
         self._mixture = mixture = Mixture(self._parts(), units)
@@ -149,9 +149,24 @@ class Fit:
         groups, free = (
             own if own is None else own[table.kept] for own in (settings.groups, settings.free)
         )
-        family = dataclasses.replace(self.family, weights=weights)
+        family = self.family.weighted(weights)
         fit = Fit(X, family, Units(), settings._replace(groups=groups, free=free))
         return fit.predictor.mean(X[rows])
+
+
+def _posed(X: Rows, family: Family, settings: Settings) -> tuple[Design, Family]:
+    """Of the rows that have weight."""
+    design, own = _design(X, family.weights, settings), family.of_rows(family.weights > 0)
+    if settings.prior is not None or not design.count:
+        return design, own
+    if (weights := merged(choice.standardised(design), own)) is None:
+        return design, own
+    if not np.array_equal(weights, own.weights):
+        del design  # before its successor takes room
+        (whole := family.weights.copy())[family.weights > 0] = weights
+        design, own = _design(X, whole, settings), own.weighted(weights).of_rows(weights > 0)
+    design.left = own.weights
+    return design, own
 
 
 def _design(X: Rows, weights: np.ndarray, settings: Settings) -> Design:

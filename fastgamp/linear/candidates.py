@@ -167,7 +167,7 @@ class GivenPrior(Candidate):
         super().__init__(design, family)
         self._limits, self._prior = limits, joined(design, [prior] * design.count)
         self._learns, self.residuals = prior.learns, []
-        z = np.repeat(family.intercepts()[:, None] * design.one, design.shape[0], axis=1)
+        z = np.repeat(family.intercepts()[:, None] * design.table.centre, design.shape[0], axis=1)
         self._results: dict[int, Result] = {}
         for _ in range(min(limits.max_iter, tuning.MAX_TURNS)):
             last = z.copy()

@@ -26,9 +26,10 @@ def by_label(design: Design) -> Design:
 
 
 def as_given(design: Design) -> Design:
-    """Only a column with a flat prior is scaled, which changes no model."""
+    """Columns with a flat prior get the others' size, from which a solver guesses their scale."""
     is_free = design.labels[:-1] == FREE
-    return design.scaled(np.where(is_free, standardised(design).scales, design.scales))
+    size = math.sqrt(design.spreads[~is_free].mean()) if design.scales[~is_free].any() else 1.0
+    return design.scaled(np.where(is_free, size * standardised(design).scales, design.scales), size)
 
 
 def best_gaussian(design: Design, family: Family, limits: Limits, grouped: bool) -> GaussianPrior:

@@ -16,7 +16,7 @@ FREE = -1  # the label of a column with a flat prior
 
 
 class Design(Matrix):
-    """``[(table - centres) scales, 1]``. Without an intercept the centres and the ones are 0.
+    """``[(table - centres) scales, one]``. Without an intercept the centres and `one` are 0.
 
     Several vectors are the rows of an array.
 
@@ -24,6 +24,8 @@ class Design(Matrix):
     ----------
     labels : ndarray
         For each column, the ones included, `FREE` or the number of its prior's variance.
+    left : ndarray
+        The weight that a row loses when it is left out: by default, that of one copy.
     spreads, sizes : ndarray
         Of the table's columns: the variance, and that over the mean absolute deviation. The size is
         1.25 standard deviations of a normal column, but 1/2 for any column of 0 and 1, so scaling
@@ -39,12 +41,12 @@ class Design(Matrix):
         self.centres = table.adjoint_times(weights / weights.sum()) * self.one
         absolute, self.spreads = table.deviations(weights, self.centres)
         self.sizes = self.spreads / np.where(absolute > 0, absolute, 1)
-        self.scales = 1.0 * ~table.idle
+        self.scales, self.left = 1.0 * ~table.idle, np.minimum(weights, 1)
 
-    def scaled(self, scales: np.ndarray) -> "Design":
+    def scaled(self, scales: np.ndarray, one: float = 1.0) -> "Design":
         """The same table with other scales."""
         other = copy.copy(self)
-        other.scales = scales
+        other.scales, other.one = scales, one * self.table.centre
         vars(other).pop("_survey", None)
         return other
 
@@ -56,7 +58,7 @@ class Design(Matrix):
     @property
     def free_count(self) -> int:
         """How many coefficients have a flat prior, the intercept included."""
-        return int(np.count_nonzero(self.scales[self.labels[:-1] == FREE]) + self.one)
+        return int(np.count_nonzero(self.scales[self.labels[:-1] == FREE])) + self.table.centre
 
     def by_label(self, values: np.ndarray) -> np.ndarray:
         """Sums over each label's columns, of values that may lack one for the ones."""
@@ -83,14 +85,14 @@ class Design(Matrix):
         """``(A * A) var``"""
         own, table = var[:-1] * self.scales**2, self.table
         found = table.times(own, squared=True) - 2 * table.times(own * self.centres)
-        return np.maximum(found + np.sum(own * self.centres**2), 0) + self.one * var[-1]
+        return np.maximum(found + np.sum(own * self.centres**2), 0) + self.one**2 * var[-1]
 
     def column_squares(self, weights: np.ndarray) -> np.ndarray:
         """``(A * A)^T weights``"""
         table, total = self.table, weights.sum()
         rest = self.centres * (self.centres * total - 2 * table.adjoint_times(weights))
         own = np.maximum(table.adjoint_times(weights, squared=True) + rest, 0)
-        return np.append(own * self.scales**2, self.one * total)
+        return np.append(own * self.scales**2, self.one**2 * total)
 
     def rows(self) -> Iterator[tuple[slice, np.ndarray]]:
         """Blocks of rows, written out."""
@@ -129,14 +131,14 @@ class Design(Matrix):
         return found
 
     def written_out(self) -> tuple[Entries, np.ndarray]:
-        """A copy in double precision, and its columns' means: a sparse one is not centred."""
+        """A float64 copy, and its columns' means over `one`, for a sparse one is not centred."""
         from scipy.sparse import csr_array, hstack
 
         if not self.is_sparse:
             return self.take(slice(None)), np.zeros_like(self.centres)
         ones = csr_array(np.full((self.shape[0], 1), self.one))
         parts = csr_array(self.table.take(slice(None)) * self.scales), ones
-        return hstack(parts, format="csr"), self.centres * self.scales
+        return hstack(parts, format="csr"), self.centres * self.scales / (self.one or 1)
 
     def columns(self) -> Columns:
         return Columns(self.take)

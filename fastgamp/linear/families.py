@@ -83,6 +83,14 @@ class Family(ABC):
     def mean(self, values: np.ndarray) -> float:
         return dot(self.weights, values) / self.total
 
+    @property
+    def observed(self) -> list[np.ndarray]:
+        """All that tells one row from another, beside its features."""
+        return [self.y]
+
+    def weighted(self, weights: np.ndarray) -> Self:
+        return dataclasses.replace(self, weights=weights)
+
     def of_rows(self, rows: np.ndarray) -> Self:
         arrays = {name: v[rows] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
         return dataclasses.replace(self, **arrays)
@@ -220,6 +228,10 @@ class Counts(Family):
     exposure: np.ndarray
 
     link = "log"
+
+    @property
+    def observed(self) -> list[np.ndarray]:
+        return [self.y, self.exposure]
 
     def losses(self, z: np.ndarray) -> np.ndarray:
         from scipy.special import kl_div

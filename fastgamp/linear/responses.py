@@ -74,5 +74,7 @@ def _for_each_row(name: str, rule: checks.Rule, values: ArrayLike | None, count:
 
 
 def _as_counts(weights: np.ndarray) -> np.ndarray:
-    mean = weights[weights > 0].mean() if weights.any() else 1.0
-    return weights / mean if mean < tuning.COUNTS else weights
+    if not np.any(weights % 1):
+        return weights
+    mean = weights[weights > 0].mean()
+    return weights if 1 / tuning.COUNTS <= mean <= tuning.COUNTS else weights / mean

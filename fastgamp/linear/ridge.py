@@ -142,7 +142,7 @@ class Ridge:
     def _leave_out(self) -> None:
         """Each z without its row, by one Newton step. That is exact for Gaussian noise."""
         family, self.cavities = self._family, self.system.cavities()
-        pull = np.minimum(family.weights, 1) * family.slopes(self.z)[0]
+        pull = self._design.left * family.slopes(self.z)[0]
         self.left_out = self.z + self.cavities * pull
         if self.prior_matters:
             self.calibration = platt(family, self.left_out, self._design.one, 1.0)

@@ -151,7 +151,7 @@ class Slab:
         x were independent.
         """
         counts, cavities = self._family.weights, np.zeros_like(self._z)
-        noise_var, most = self.parameters.noise_var, np.maximum(counts, 1).sum()
+        noise_var, most = self.parameters.noise_var, (counts / self._design.left).sum()
         for c, weights in enumerate(self.sites[:, 0]):
             freedom = min(tuning.SLAB_SPREAD * self._freedoms[c], tuning.SLAB_LEVERAGE * most)
             share = min(freedom / (dense_freedom or 1), 1)
@@ -160,8 +160,8 @@ class Slab:
                 apart ** (1 - share) * dense**share,
                 Curvature(weights[None] / counts),
             )
-            cavities[c] = calibrated(guess, curvature, counts, freedom)
-        slopes = (self.sites[:, 0] * self._z - self.sites[:, 1]) / np.maximum(counts, 1)
+            cavities[c] = calibrated(guess, curvature, self._design, freedom)
+        slopes = (self.sites[:, 0] * self._z - self.sites[:, 1]) / (counts / self._design.left)
         return self._z + cavities * slopes, cavities
 
     def _start(self, start: tuple[np.ndarray, float] | None) -> tuple[np.ndarray, Parameters]:

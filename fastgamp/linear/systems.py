@@ -46,7 +46,7 @@ class System(ABC):
 
     @abstractmethod
     def cavities(self) -> np.ndarray:
-        """The variance of each z without its row, or one copy of a row that has several."""
+        """The variance of each z without its row."""
 
 
 class Factored(System):
@@ -103,7 +103,7 @@ class Factored(System):
                     images = dgemm(1.0, block, covariance[a, :, b])
                     leverage[rows] += entry[rows] * np.einsum("ij,ij->i", images, block)
             variances = np.maximum(leverage, 0) / np.maximum(trace, EPS)
-        own = np.minimum(self.design.weights, 1) * typical
+        own = self.design.left * typical
         return variances / np.maximum(1 - own * variances, tuning.RESOLVED)
 
 
@@ -168,7 +168,7 @@ class Iterated(System):
 
     def cavities(self) -> np.ndarray:
         guess = self.design.row_squares(1 / (self._diagonal + self.precision))
-        return calibrated(guess, self.curvature, self.design.weights, self.freedoms().sum())
+        return calibrated(guess, self.curvature, self.design, self.freedoms().sum())
 
     @property
     def _scales(self) -> np.ndarray:
@@ -194,16 +194,16 @@ class Iterated(System):
 
 
 def calibrated(
-    guess: np.ndarray, curvature: Curvature, weights: np.ndarray, freedom: float
+    guess: np.ndarray, curvature: Curvature, design: Design, freedom: float
 ) -> np.ndarray:
     """Cavities in proportion to a `guess`, whose leverages add up to the degrees of `freedom`."""
     from scipy.optimize import brentq
 
     trace, typical = curvature.sizes()
-    own = np.minimum(weights, 1) * typical * guess
+    own = design.left * typical * guess
 
     def excess(log_factor: float) -> float:
-        return dot(weights * trace, guess / (math.exp(-log_factor) + own)) - freedom
+        return dot(design.weights * trace, guess / (math.exp(-log_factor) + own)) - freedom
 
     low, high = -tuning.MAX_LOG_SIGNAL, tuning.MAX_LOG_SIGNAL
     found = low if excess(low) >= 0 else high if excess(high) <= 0 else brentq(excess, low, high)
