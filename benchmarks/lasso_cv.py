@@ -56,13 +56,13 @@ def _celer(X: Any, y: np.ndarray, alphas: np.ndarray, tol: float) -> np.ndarray:
 
     def solved(X: Any, y: np.ndarray, alphas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         means, level = np.ravel(X.mean(axis=0)), y.mean()
+        options: dict[str, Any]
         if isinstance(X, np.ndarray):
             X, options = np.asfortranarray(X - means), {}
         else:
             X, options = X.tocsc(), {"X_offset": means, "X_scale": np.ones(len(means))}
-        coefs = celer_path(X, y - level, "lasso", alphas=alphas, tol=tol, max_iter=100, **options)[
-            1
-        ]
+        options |= {"alphas": alphas, "tol": tol, "max_iter": 100}
+        _, coefs, _ = celer_path(X, y - level, "lasso", **options)
         return coefs, level - means @ coefs
 
     def errors(train: np.ndarray, test: np.ndarray) -> np.ndarray:

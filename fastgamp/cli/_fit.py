@@ -18,8 +18,9 @@ from fastgamp.cli._samples import VECTOR_HELP, label_texts
 from fastgamp.common import Axes, Rows, checks
 from fastgamp.files.safety import blamed_on
 from fastgamp.linear import responses
-from fastgamp.linear.bayes import Fit, Settings
+from fastgamp.linear.bayes import Fit
 from fastgamp.linear.columns import column_mask, group_codes
+from fastgamp.linear.settings import Settings
 from fastgamp.linear.summary import summary
 
 _DEFAULTS = Settings()
@@ -61,14 +62,11 @@ def _fit(arguments: argparse.Namespace) -> int:
     y = _samples.response(source, arguments.target, files)
     if y.values is None:
         raise ValueError(f"{source.path}: name its response with --target COLUMN or --target FILE")
-    weights, exposure = (
-        _samples.vector(source, own, files) for own in (arguments.weights, arguments.exposure)
-    )
+    weights = _samples.vector(source, arguments.weights, files)
+    exposure = _samples.vector(source, arguments.exposure, files)
     features = source.matrix(name, [y.column, weights.column, exposure.column, *arguments.ignore])
-    X, base = (
-        _samples.checked(source, features, y.values),
-        features.layout.base if features.layout else 1,
-    )
+    X = _samples.checked(source, features, y.values)
+    base = features.layout.base if features.layout else 1
     names = features.names or np.arange(X.shape[1]) + base
     groups = None
     if arguments.groups:
@@ -80,12 +78,11 @@ def _fit(arguments: argparse.Namespace) -> int:
 
     task, start = _task(arguments, y.values), time.perf_counter()
     bar = tqdm(desc="steps", disable=not _common.is_watched())
-    with bar, blamed_on(source.path), warnings.catch_warnings(record=True) as doubts:
-        warnings.simplefilter("always", fg.AccuracyWarning)
+    caught = warnings.catch_warnings(record=True, action="always", category=fg.AccuracyWarning)
+    with bar, blamed_on(source.path), caught as doubts:
         settings = settings._replace(on_step=bar.update)
-        fit = _fitted(
-            task, X, y.values, weights.values, exposure.values, arguments.class_weight, settings
-        )
+        rows = y.values, weights.values, exposure.values
+        fit = _fitted(task, X, *rows, arguments.class_weight, settings)
         estimates, score = summary(fit, level), fit.loo_score
         predictor = fit.with_covariance if task == "regression" else fit.predictor
 
@@ -96,16 +93,13 @@ def _fit(arguments: argparse.Namespace) -> int:
     if arguments.coefficients:
         _common.write_columns(arguments.coefficients, _table(estimates, names, classes))
     if arguments.plot:
-        drawings = (
-            functools.partial(_draw_coefficients, estimates),
-            functools.partial(_draw_history, fit),
-        )
-        _common.write_plot(arguments.plot, *drawings)
+        coefficients = functools.partial(_draw_coefficients, estimates)
+        _common.write_plot(arguments.plot, coefficients, functools.partial(_draw_history, fit))
     told = {"shape": X.shape, "task": task, "converged": fit.converged}
     told |= {"n_iter": max(len(fit.residuals), 1), _SCORES[task]: score}
     told |= _learned(task, fit, estimates, groups) | {"seconds": time.perf_counter() - start}
     _common.report(told, arguments.json)
-    for doubt in dict.fromkeys(str(own.message) for own in doubts):
+    for doubt in dict.fromkeys(str(own.message) for own in doubts or ()):
         print(f"fastgamp: {doubt}", file=sys.stderr)
     if not fit.converged:
         print("fastgamp: the fit missed --tol; the model is its best iterate", file=sys.stderr)
@@ -170,9 +164,8 @@ def _learned(
     task: str, fit: Fit, estimates: Estimates, groups: np.ndarray | None
 ) -> dict[str, object]:
     found: dict[str, object] = {"expected_nonzeros": fit.inclusion_prob.sum(axis=1).mean()}
-    found["intercept"], found["intercept_std"] = (
-        estimates[own][:, -1].squeeze() for own in ("mean", "std")
-    )
+    found["intercept"] = estimates["mean"][:, -1].squeeze()
+    found["intercept_std"] = estimates["std"][:, -1].squeeze()
     if task == "regression":
         found["noise_var"] = fit.noise_var
     if task == "poisson":

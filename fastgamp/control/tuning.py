@@ -201,6 +201,8 @@ MAX_MODE_STEPS = 60  # separated classes take about 30
 MAX_LOG_STEP, LEAST_SECANT = 3.0, 0.1  # of a log variance; the second bounds the acceleration
 MAX_LOG_SIGNAL = 30.0  # of the signal over the noise, beyond which the noise is rounding
 LEAST_NOISE_VAR = 1e-26  # and about there its variance ends
+
+# Their Gaussian prior
 # Steps of 1 in the log variances, while leave-one-out improves. Probed leverages are too even,
 # which flatters a large variance where classes are separated.
 EXACT_WALK, ROUGH_WALK, WALK_LEAP = 12, 2, 3
@@ -208,31 +210,28 @@ WALK_PRIOR = 0.35  # the hyperprior's weight in them, against the optimism of on
 SLIGHT_LEVERAGE = 0.01  # the rows' mean, below which the prior hardly matters to a prediction
 TRACE_PROBES, TRACE_ENTRIES = 4, 10_000  # or fewer, whose count times the rank is the second
 TRACE_ERROR = 1e-4  # each one's squared residual, over the trace
+
+# Their spike-and-slab chain
 SLAB_SWEEPS, SLAB_THINNING = 140, 2  # that count; the mean keeps a tenth of the variance
 SLAB_STAGE, SLAB_STAGES, SLAB_FALL = 20, 20, 0.7  # the warm-up goes on while the noise falls so
 ROWS_AN_EFFECT = 10.0  # at its start
 SLAB_GRID = 1 / 64  # of the logarithms of its prior's odds and variance
 LEAST_TRIED, TRIES = 0.15, 3.0  # the share of the zeros that a sweep tries; and that over the rate
 SITE_SWEEPS, SITE_MEMORY = 4, 0.9  # between two quadratics; and of the slopes, in one sweep
-SLAB_SPREAD, SLAB_LEVERAGE = (
-    1.1,
-    0.98,
-)  # the posterior's variance of z over a short chain's; its most
+SLAB_SPREAD = 1.1  # the posterior's variance of z, over that along a short chain
+SLAB_LEVERAGE = 0.98  # the most that is believed of the rows' mean
 MAX_SWING = 2.0  # of z in one sweep, over which a quadratic holds
-SLOPE_SPREAD, SHIFT_SPREAD, PLATT_STEPS = (
-    0.5,
-    0.3,
-    10,
-)  # priors of a log, and of a share of the base
+
+# Their calibration, uncertainty and weights
+SLOPE_SPREAD, SHIFT_SPREAD = 0.5, 0.3  # Platt's priors: of a logarithm, and over the base rate
+PLATT_STEPS = 10  # and halvings of each
 STACKING_GRID, DECISIVE = 21, 10.0  # shares of a mixture; and nats, by which one model takes all
 DISPERSION_TOL, MAX_DISPERSIONS = 0.1, 4  # of its logarithm; and the fits that may find it
 MAX_TURNS = 30  # of each class, under a prior that is given
 SPREAD_STEPS = 50  # of the solve from which a posterior goes on
-SPREAD_DRAWS, SPREAD_WORK = (
-    800,
-    2e8,
-)  # for a large covariance: the most, and those times A's entries
+SPREAD_DRAWS, SPREAD_WORK = 800, 2e8  # for a covariance: the most, and those times A's entries
 FEW_TO_REFIT = 500  # rows, below which leave-one-out at a tuned prior flatters it
+SLIGHT_CAVITY = 0.15  # over the noise; above it a chain's leverages are too even to give a score
 LEAST_FOLDS, REFIT_ROWS = 10, 2500  # so many left-out rows give an accuracy within 0.01
 COUNTS = 4.0  # fractional weights whose mean is further from 1 than this factor are only relative
 WIDE, FEW_COPIES = 0.5, 5.0  # columns and copies for each distinct row, at which those are merged

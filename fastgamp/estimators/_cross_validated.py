@@ -70,12 +70,8 @@ class ElasticNetCV(Penalised):
         selection: str = "cyclic",
     ) -> None:
         self.l1_ratio, self.eps, self.n_alphas, self.alphas = l1_ratio, eps, n_alphas, alphas
-        self.fit_intercept, self.positive, self.max_iter, self.tol = (
-            fit_intercept,
-            positive,
-            max_iter,
-            tol,
-        )
+        self.fit_intercept, self.positive = fit_intercept, positive
+        self.max_iter, self.tol = max_iter, tol
         self.cv, self.verbose, self.n_jobs = cv, verbose, n_jobs
         self.precompute, self.copy_X = precompute, copy_X
         self.random_state, self.selection = random_state, selection
@@ -93,9 +89,8 @@ class ElasticNetCV(Penalised):
         X, y = self._training_data(X, y, y_numeric=True)
         y, weights = y.astype(float), row_weights("sample_weight", sample_weight, len(y))
         if get_config()["enable_metadata_routing"]:
-            params = process_routing(
-                self, "fit", sample_weight=sample_weight, **params
-            ).splitter.split
+            routed = process_routing(self, "fit", sample_weight=sample_weight, **params)
+            params = routed.splitter.split
         folds = list(check_cv(self.cv).split(X, y, **params))
 
         def whole() -> Path:  # made twice, so that its copy of X does not lie beside the folds'
@@ -122,11 +117,9 @@ class ElasticNetCV(Penalised):
 
     def get_metadata_routing(self) -> MetadataRouter:
         """`fit` passes on what the splitter asks for."""
-        router, to_split = MetadataRouter(type(self).__name__), MethodMapping()
-        to_split.add(caller="fit", callee="split")
-        return router.add_self_request(self).add(
-            splitter=check_cv(self.cv), method_mapping=to_split
-        )
+        router = MetadataRouter(type(self).__name__).add_self_request(self)
+        to_split = MethodMapping().add(caller="fit", callee="split")
+        return router.add(splitter=check_cv(self.cv), method_mapping=to_split)
 
     def _errors(
         self, X: Rows, y: np.ndarray, weights: np.ndarray, folds: list[Any], penalties: np.ndarray
@@ -134,9 +127,8 @@ class ElasticNetCV(Penalised):
         workers = self.n_jobs or workers_for(X)
         options = self.fit_intercept, self.positive, self.tol, self.max_iter, int(workers != 1)
         jobs = (delayed(errors_along)(X, y, weights, fold, penalties, *options) for fold in folds)
-        errors, converged = zip(
-            *Parallel(workers, verbose=self.verbose, prefer="threads")(jobs), strict=True
-        )
+        found = Parallel(workers, verbose=self.verbose, prefer="threads")(jobs)
+        errors, converged = zip(*found, strict=True)
         return np.stack(errors, axis=-1), all(converged)
 
 
@@ -168,10 +160,6 @@ class LassoCV(ElasticNetCV):
     ) -> None:
         super().__init__(l1_ratio=1.0, eps=eps, n_alphas=n_alphas, alphas=alphas, cv=cv, tol=tol)
         self.fit_intercept, self.positive, self.max_iter = fit_intercept, positive, max_iter
-        self.verbose, self.n_jobs, self.precompute, self.copy_X = (
-            verbose,
-            n_jobs,
-            precompute,
-            copy_X,
-        )
+        self.verbose, self.n_jobs = verbose, n_jobs
+        self.precompute, self.copy_X = precompute, copy_X
         self.random_state, self.selection = random_state, selection

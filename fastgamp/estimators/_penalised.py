@@ -80,12 +80,8 @@ class ElasticNet(MultiOutputMixin, Penalised):
         selection: str = "cyclic",
     ) -> None:
         self.alpha, self.l1_ratio, self.fit_intercept = alpha, l1_ratio, fit_intercept
-        self.positive, self.warm_start, self.tol, self.max_iter = (
-            positive,
-            warm_start,
-            tol,
-            max_iter,
-        )
+        self.positive, self.warm_start = positive, warm_start
+        self.tol, self.max_iter = tol, max_iter
         self.precompute, self.copy_X = precompute, copy_X
         self.random_state, self.selection = random_state, selection
 
@@ -105,12 +101,9 @@ class ElasticNet(MultiOutputMixin, Penalised):
         X, y = self._training_data(X, y, y_numeric=True, multi_output=True)
         weights = row_weights("sample_weight", sample_weight, X.shape[0])
         targets = as_dense(y).reshape(X.shape[0], -1)[weights > 0].T.astype(float)
-        starts = np.atleast_2d(getattr(self, "coef_", ()))
-        if not checks.flag("warm_start", self.warm_start) or starts.shape != (
-            len(targets),
-            X.shape[1],
-        ):
-            starts = np.zeros((len(targets), X.shape[1]))
+        starts, shape = np.atleast_2d(getattr(self, "coef_", ())), (len(targets), X.shape[1])
+        if not (checks.flag("warm_start", self.warm_start) and starts.shape == shape):
+            starts = np.zeros(shape)
 
         path, found = weighted_path(X, weights, self.fit_intercept, self.positive), []
         for target, start in zip(targets, starts, strict=True):

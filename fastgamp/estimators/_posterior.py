@@ -9,8 +9,9 @@ from sklearn.utils.validation import check_is_fitted
 from fastgamp.common import checks, require
 from fastgamp.estimators._base import Estimator
 from fastgamp.estimators._released import migrated
-from fastgamp.linear.bayes import Fit, Settings
+from fastgamp.linear.bayes import Fit
 from fastgamp.linear.columns import column_mask, group_codes
+from fastgamp.linear.settings import Settings
 from fastgamp.linear.summary import summary
 from fastgamp.priors import Prior
 
@@ -86,9 +87,8 @@ class Bayesian(Estimator):
         index = pandas.Index(names, name="name")
         if len(columns["mean"]) > 1:
             index = pandas.MultiIndex.from_product([self.classes_, names], names=["class", "name"])
-        return pandas.DataFrame(
-            {k: own[:, : len(names)].ravel() for k, own in columns.items()}, index
-        )
+        flat = {title: own[:, : len(names)].ravel() for title, own in columns.items()}
+        return pandas.DataFrame(flat, index)
 
     @property
     def _fitted(self) -> Fit:

@@ -79,9 +79,8 @@ class Basis:
         inside = np.sqrt(priors[self.design.labels])
         taken = np.diag(inside)[inside > 0]
         signs = np.repeat([1.0, -1.0], [len(root), len(taken)])
-        return Covariance(
-            priors[self.original.labels], self.expand(np.vstack([root, taken])), signs
-        )
+        factor = self.expand(np.vstack([root, taken]))
+        return Covariance(priors[self.original.labels], factor, signs)
 
 
 def reduced_size(design: Design) -> int:
@@ -98,10 +97,9 @@ def is_collinear(design: Design, label: int) -> bool:
     most = tuning.MAX_FACTORED if label == FREE else min(tuning.MAX_WHITENED, weights.sum() / 2)
     if not 1 < len(own) <= most or len(weights) * reduced_size(design) > tuning.COPY_BUDGET:
         return False
-    centred = (
-        (block - design.centres[own], weights[rows]) for rows, block in design.table.rows(own)
-    )
-    products = sum((gram(*pair, 1) for pair in centred), np.zeros((len(own),) * 2))
+    products = np.zeros((len(own), len(own)))
+    for rows, block in design.table.rows(own):
+        products += gram(block - design.centres[own], weights[rows], 1)
     roots = np.sqrt(products.diagonal())
     values = np.linalg.eigvalsh(products / roots / roots[:, None])
     least = -np.inf if label == FREE else tuning.ROUNDING_ERRORS * len(own) * EPS * values[-1]
@@ -122,9 +120,8 @@ def _whitened(design: Design, own: np.ndarray) -> _Piece:
 
     columns, table, roots = design.take(own), design.table, np.sqrt(design.weights)[:, None]
     _, values, vectors = svd(columns * roots / np.linalg.norm(roots), full_matrices=False)
-    noise = (
-        table.rounding / 10 * np.linalg.norm(vectors * (table.sizes * design.scales)[own], axis=1)
-    )
+    errors = table.rounding / 10 * (table.sizes * design.scales)[own]
+    noise = np.linalg.norm(vectors * errors, axis=1)
     is_real = values > noise  # the other directions get an empty column, and so keep their prior
     back = vectors / np.where(is_real, values, 1)[:, None]
     return _Piece(np.einsum("ij,kj", columns, back) * is_real, partial(_times, back))

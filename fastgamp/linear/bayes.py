@@ -6,60 +6,20 @@ then mixed by how well they predict rows that are left out.
 
 import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp import priors
 from fastgamp.common import Rows
 from fastgamp.control import tuning
 from fastgamp.linear import choice
 from fastgamp.linear.calibration import stacked
-from fastgamp.linear.candidates import (
-    Candidate,
-    GaussianPrior,
-    GivenPrior,
-    SparsePrior,
-)
-from fastgamp.linear.copies import merged
-from fastgamp.linear.design import FREE, Design
+from fastgamp.linear.candidates import Candidate, GaussianPrior, SparsePrior
+from fastgamp.linear.design import Design
 from fastgamp.linear.families import Family
+from fastgamp.linear.given import GivenPrior
 from fastgamp.linear.mixture import Mixture, Units
 from fastgamp.linear.predictor import Predictor
-from fastgamp.linear.ridge import Limits
-from fastgamp.linear.table import Table
-
-
-def _nothing() -> None:
-    pass
-
-
-class Settings(NamedTuple):
-    """How to fit. A given `prior` is on the coefficients as they are, so nothing is rescaled.
-
-    `groups` numbers each column's group from 0, and `free` marks those with a flat prior.
-    """
-
-    prior: priors.Prior | None = None
-    fit_intercept: bool = True
-    tol: float = 1e-3
-    max_iter: int = 500
-    groups: np.ndarray | None = None
-    free: np.ndarray | None = None
-    on_step: Callable[[], object] = _nothing
-
-    @property
-    def limits(self) -> Limits:
-        return Limits(self.tol, self.max_iter, self.on_step)
-
-    @property
-    def is_flat(self) -> bool:
-        return isinstance(self.prior, priors.Uniform) and self.prior.traits.gaussian
-
-    @property
-    def is_unitless(self) -> bool:
-        return self.prior is None or self.is_flat
+from fastgamp.linear.settings import Settings, posed
 
 
 class Fit:
@@ -68,7 +28,7 @@ class Fit:
     def __init__(self, X: Rows, family: Family, units: Units, settings: Settings) -> None:
         if settings.is_flat:
             settings = settings._replace(prior=None, free=np.ones(X.shape[1], bool))
-        design, family = _posed(X, family, settings)
+        design, family = posed(X, family, settings)
         self._settings, self._first = settings, _first(design, family, settings)
         self._design, self.family = self._first.design, self._first.family
         self._mixture = mixture = Mixture(self._parts(), units)
@@ -113,9 +73,8 @@ class Fit:
     @functools.cached_property
     def loo_score(self) -> float:
         """In closed form where that is near enough. Else the whole fit is repeated on folds."""
-        family, first, m = self.family, self._first, len(self.family.y)
-        is_near = isinstance(first, GaussianPrior) and (family.has_noise or not first.prior_matters)
-        if is_near and m > tuning.FEW_TO_REFIT:
+        family, m = self.family, len(self.family.y)
+        if m > tuning.FEW_TO_REFIT and all(own.can_score for _, own in self._mixture.parts):
             return family.score(self._mixture.left_out)
         if m < 3:
             return math.nan
@@ -124,9 +83,6 @@ class Fit:
         folds = folds[: math.ceil(tuning.REFIT_ROWS * count / m)]
         z = np.vstack([self._predicted_without(rows) for rows in folds])
         return family.of_rows(np.concatenate(folds)).score(z.T)
-
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_settings": self._settings._replace(on_step=_nothing)}
 
     @functools.cached_property
     def _sparse(self) -> SparsePrior | None:
@@ -144,43 +100,10 @@ class Fit:
         return [part for part in zip((1 - share, share), pair, strict=True) if part[0]]
 
     def _predicted_without(self, rows: np.ndarray) -> np.ndarray:
-        table, settings, weights = self._design.table, self._settings, self.family.weights.copy()
+        table, weights = self._design.table, self.family.weights.copy()
         X, weights[rows] = table.by_row(), 0
-        groups, free = (
-            own if own is None else own[table.kept] for own in (settings.groups, settings.free)
-        )
-        family = self.family.weighted(weights)
-        fit = Fit(X, family, Units(), settings._replace(groups=groups, free=free))
+        fit = Fit(X, self.family.weighted(weights), Units(), self._settings.of_columns(table.kept))
         return fit.predictor.mean(X[rows])
-
-
-def _posed(X: Rows, family: Family, settings: Settings) -> tuple[Design, Family]:
-    """Of the rows that have weight."""
-    design, own = _design(X, family.weights, settings), family.of_rows(family.weights > 0)
-    if settings.prior is not None or not design.count:
-        return design, own
-    if (weights := merged(choice.standardised(design), own)) is None:
-        return design, own
-    if not np.array_equal(weights, own.weights):
-        del design  # before its successor takes room
-        (whole := family.weights.copy())[family.weights > 0] = weights
-        design, own = _design(X, whole, settings), own.weighted(weights).of_rows(weights > 0)
-    design.left = own.weights
-    return design, own
-
-
-def _design(X: Rows, weights: np.ndarray, settings: Settings) -> Design:
-    labels = np.zeros(X.shape[1], int) if settings.groups is None else settings.groups
-    if settings.free is not None:
-        labels = np.where(settings.free, FREE, labels)
-    rows = np.flatnonzero(weights)
-    # A prior may tell the columns by place, but one that is improper leaves an idle one undefined.
-    prior = settings.prior
-    keeps_idle = prior is not None and (
-        bool(prior.per_entry) or not isinstance(prior, priors.Uniform)
-    )
-    table = Table(X, settings.fit_intercept, keeps_idle, rows)
-    return Design(table, weights[rows], labels[table.kept])
 
 
 def _first(design: Design, family: Family, settings: Settings) -> Candidate:

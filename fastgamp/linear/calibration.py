@@ -42,9 +42,7 @@ def platt(family: Family, left_out: np.ndarray, intercept: float, slope: float) 
     best = at(point)
     for _ in range(tuning.PLATT_STEPS):
         slopes, curvature = family.slopes(best.of(left_out))
-        ways = np.array(
-            np.broadcast_arrays(tuning.SLOPE_SPREAD * best.slope * left_out, base[:, None])
-        )
+        ways = np.array([tuning.SLOPE_SPREAD * best.slope * left_out, base[:, None] + 0 * left_out])
         gradient = np.einsum("kci,ci->k", ways, slopes * family.weights) + point
         ways = np.einsum("ac,kci->kai", family.contrasts, ways)
         hessian = np.einsum("kai,lai->kl", ways * family.weights, curvature.times(ways))

@@ -1,6 +1,5 @@
 """A design under one prior: its mean at once, and its uncertainty when that is asked for."""
 
-import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -19,8 +18,6 @@ from fastgamp.linear.ridge import Limits, Ridge
 from fastgamp.linear.slab import Slab
 from fastgamp.linear.spread import Spread, joined
 from fastgamp.linear.systems import Factored, Iterated
-from fastgamp.solver.result import Result, has_messages, messages_of
-from fastgamp.solver.solver import Solver, finished
 
 
 class Marginals(NamedTuple):
@@ -39,6 +36,8 @@ class Candidate(ABC):
         Of those.
     variances : ndarray
         The prior's, for each label.
+    can_score : bool
+        Whether, given many rows, those are near enough to what refitting would give.
     residuals : list of float
         Of the steps that `tol` ends.
     """
@@ -51,6 +50,7 @@ class Candidate(ABC):
     noise_var: float
     residuals: list[float]
     converged: bool
+    can_score = False
 
     def __init__(self, design: Design, family: Family) -> None:
         self.design, self.family = design, family
@@ -92,6 +92,7 @@ class GaussianPrior(Candidate):
         self.noise_var, self.variances = ridge.noise_var, ridge.variances * ridge.noise_var
         self.residuals, self.converged = ridge.residuals, ridge.converged
         self.prior_matters, self.is_whitened = ridge.prior_matters, 0 in whitened
+        self.can_score = family.has_noise or not ridge.prior_matters
 
         self._root = None
         if isinstance(system, Factored) and basis and basis.has_room:
@@ -124,12 +125,12 @@ class SparsePrior(Candidate):
     def __init__(self, dense: GaussianPrior, on_step: Callable[[], object]) -> None:
         super().__init__(design := dense.design, family := dense.family)
         # One entry at a time cannot find what only a difference of alike columns shows.
-        is_determined = design.shape[1] < min(family.total / 2, 2 * dense.freedom / len(dense.x))
+        freedom = dense.freedom / len(dense.x)
+        is_determined = design.shape[1] < min(family.total / 2, 2 * freedom)
         slab = Slab(design, family, on_step, (dense.x, dense.noise_var) if is_determined else None)
-        self.left_out, self.cavities = slab.leave_out(
-            dense.cavities[0], dense.freedom / len(dense.x)
-        )
+        self.left_out, self.cavities = slab.leave_out(dense.cavities[0], freedom)
         self.x, self._dense = slab.x, dense
+        self.can_score = family.has_noise and family.mean(self.cavities[0]) < tuning.SLIGHT_CAVITY
         slope = 1 / calibration.moderation(design, family, self.cavities)
         self.calibration = calibration.platt(family, self.left_out, design.one, slope)
         self._rate, variance, self.noise_var = slab.parameters
@@ -158,55 +159,6 @@ class SparsePrior(Candidate):
         prior = priors.BernoulliGaussian(rate=self._rate, mean=0, var=self._variance)
         noise = likelihoods.Gaussian(field / weights, var=self.noise_var / weights)
         return joined(self.design, [prior]), noise
-
-
-class GivenPrior(Candidate):
-    """By `Solver`, with a copy of the `prior` for each label. Several classes take turns."""
-
-    def __init__(self, design: Design, family: Family, limits: Limits, prior: priors.Prior) -> None:
-        super().__init__(design, family)
-        self._limits, self._prior = limits, joined(design, [prior] * design.count)
-        self._learns, self.residuals = prior.learns, []
-        z = np.repeat(family.intercepts()[:, None] * design.table.centre, design.shape[0], axis=1)
-        self._results: dict[int, Result] = {}
-        for _ in range(min(limits.max_iter, tuning.MAX_TURNS)):
-            last = z.copy()
-            for output in range(len(z)):
-                z[output] = design.times(self._solve(z, output).x)
-            move = np.sum(np.var(z - last, axis=0))
-            if is_settled := move <= limits.tol * np.sum(np.var(z, axis=0)):
-                break
-
-        results = list(self._results.values())
-        self.converged = is_settled and all(result.converged for result in results)
-        noise_var = float(results[0].likelihood.noise().var)
-        self.noise_var = noise_var if family.has_noise else 1.0
-        unit = 1.0 if family.has_noise else 1 / math.sqrt(noise_var)  # a probit's is its noise
-        self.x, rows = np.array([r.x for r in results]), [messages_of(r)[0] for r in results]
-        self.left_out = np.array([own.field for own in rows])
-        self.cavities = np.array([own.spread for own in rows]) * unit**2
-        slope = unit / calibration.moderation(design, family, self.cavities)
-        self.calibration = calibration.unchanged(family, self.left_out, slope)
-
-    @functools.cached_property
-    def variances(self) -> np.ndarray:  # type: ignore[override]
-        design, learned = self.design, [result.prior for result in self._results.values()]
-        each = np.mean([np.resize(own.known_moments()[1], design.shape[1]) for own in learned], 0)
-        return design.by_label(each) / np.maximum(design.by_label(np.ones(len(each))), 1)
-
-    def _solve(self, z: np.ndarray, output: int) -> Result:
-        limits = self._limits
-        noise = self.family.likelihood(z, output, self._learns)
-        problem, start = (self.design, self._prior, noise), self._results.get(output)
-        solver = Solver(*problem, tol=limits.tol, max_iter=limits.max_iter, init=start)
-        if not has_messages(result := finished(solver, limits.on_step)):
-            result = finished(Solver(*problem, max_iter=1))  # one step still gives a posterior
-        self._results[output] = result
-        self.residuals = max(self.residuals, result.history.residual.tolist(), key=len)
-        return result
-
-    def _models(self, output: int) -> tuple[priors.Prior, likelihoods.Likelihood]:
-        return self._results[output].prior, self._results[output].likelihood
 
 
 def is_factored(design: Design, family: Family) -> bool:

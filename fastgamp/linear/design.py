@@ -156,8 +156,7 @@ class Design(Matrix):
         @np.errstate(all="ignore")
         def backward() -> None:
             for plane, s in enumerate(ports.s):
-                ports.AHs[plane] = (
-                    self.column_squares(s) if squared[plane] else self.adjoint_times(s)
-                )
+                product = self.column_squares if squared[plane] else self.adjoint_times
+                ports.AHs[plane] = product(s)
 
         return unfused(ports, forward, backward)

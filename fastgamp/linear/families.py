@@ -14,7 +14,7 @@ from fastgamp.common import Pair
 from fastgamp.control import tuning
 from fastgamp.linalg.krylov import dot
 from fastgamp.linear.predictor import Link
-from fastgamp.model.base import Learn
+from fastgamp.model.base import LEARN
 
 
 class Curvature(NamedTuple):
@@ -169,9 +169,8 @@ class Probit(Family):
         return -self.y * hazard, Curvature(np.clip(hazard * (hazard + margins), 0, 1))
 
     def likelihood(self, z: np.ndarray, output: int, learns: bool) -> likelihoods.Likelihood:
-        return likelihoods.Probit(
-            self.y, var=Learn() if learns else 1, weights=_plain(self.weights)
-        )
+        var = LEARN if learns else 1
+        return likelihoods.Probit(self.y, var=var, weights=_plain(self.weights))
 
     def score(self, z: np.ndarray) -> float:
         return self.mean(1.0 * ((z[0] > 0) == (self.y > 0)))
@@ -246,9 +245,8 @@ class Counts(Family):
         return likelihoods.Poisson(self.y, exposure=self.exposure, weights=_plain(self.weights))
 
     def score(self, z: np.ndarray) -> float:
-        return 1 - self.mean(self.losses(z)) / (
-            self.mean(self.losses(self.intercepts()[None])) or 1
-        )
+        null = self.mean(self.losses(self.intercepts()[None]))
+        return 1 - self.mean(self.losses(z)) / (null or 1.0)
 
     def intercepts(self) -> np.ndarray:
         return np.log([(self.mean(self.y) or _RARE) / self.mean(self.exposure)])

@@ -33,7 +33,7 @@ class Mixture:
 
     def __init__(self, parts: Sequence[tuple[float, Candidate]], units: Units) -> None:
         design, family = parts[0][1].design, parts[0][1].family
-        self._parts, self._design = parts, design
+        self.parts, self._design = parts, design
         self.dof = max(family.total - design.free_count, 3) if family.has_noise else math.inf
         self._widening = 1 / (1 - 2 / self.dof)
         each = [share * own.calibration.of(own.left_out) for share, own in parts]
@@ -43,9 +43,8 @@ class Mixture:
         # A probit's coefficients are the posterior's, which a typical row's doubt then moderates.
         self._size, noise_var = units.size, self.noise_var * self._widening
         if family.link == "probit":
-            self._size = sum(
-                share * moderation(design, family, own.cavities) for share, own in parts
-            )
+            doubts = (share * moderation(design, family, own.cavities) for share, own in parts)
+            self._size = sum(doubts)
             noise_var = self._size**2
         self._x = np.sum([share * _calibrated(own, own.x) for share, own in parts], axis=0)
 
@@ -60,7 +59,7 @@ class Mixture:
     def coef_var(self) -> np.ndarray:
         """The mean square of the coefficients about the predictor's, with a row for each output."""
         found = np.zeros_like(self._x)
-        for share, own in self._parts:
+        for share, own in self.parts:
             each = [own.marginals(output) for output in range(len(found))]
             mean, var = np.swapaxes(each, 0, 1)
             var *= own.calibration.slope**2 * self._widening
@@ -69,7 +68,7 @@ class Mixture:
 
     def covariance(self, output: int) -> Covariance:
         pieces = []
-        for share, own in self._parts:
+        for share, own in self.parts:
             (diagonal, factor, signs), slope = own.covariance(output), own.calibration.slope
             size = share * slope**2 * self._widening
             pieces.append(Covariance(diagonal * size, factor * math.sqrt(size), signs))
@@ -78,14 +77,13 @@ class Mixture:
                 pieces.append(Covariance.of(math.sqrt(share) * offset))
         diagonals, factors, all_signs = zip(*pieces, strict=True)
         factor = self._in_units(np.vstack(factors))
-        return Covariance(
-            self._in_units(np.sum(diagonals, axis=0), 2), factor, np.concatenate(all_signs)
-        )
+        diagonal = self._in_units(np.sum(diagonals, axis=0), 2)
+        return Covariance(diagonal, factor, np.concatenate(all_signs))
 
     @property
     def variances(self) -> np.ndarray:
         """Each coefficient's under the first part's prior, or 0 if it has none."""
-        own = self._parts[0][1]
+        own = self.parts[0][1]
         each = np.append(own.variances, 0)[self._design.labels] * own.calibration.slope**2
         return self._in_units(each, 2)[:-1]
 

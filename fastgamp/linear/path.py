@@ -118,9 +118,8 @@ class Path:
         if (is_lost := (x * new.x <= 0) & (x != 0)).any():
             x[is_lost] = 0
             return self._at(x)
-        return _Point(
-            x, *(now + share * (now - then) for now, then in zip(new[1:], old[1:], strict=True))
-        )
+        residual = new.residual + share * (new.residual - old.residual)
+        return _Point(x, residual, new.gradient + share * (new.gradient - old.gradient))
 
     def _surveyed(self, point: _Point, l1: float, l2: float) -> Survey:
         self._given[0], self._given[1] = point.x, point.gradient
@@ -177,10 +176,8 @@ class Path:
         data, rows, starts = B.data, B.indices, B.indptr
         diagonal = self._squares[own] + self._means[own] ** 2 + ridge
         if self._intercept:
-            data, rows = (
-                np.append(data, np.ones(m)),
-                np.append(rows, np.arange(m, dtype=rows.dtype)),
-            )
+            data = np.append(data, np.ones(m))
+            rows = np.append(rows, np.arange(m, dtype=rows.dtype))
             starts = np.append(starts, starts[-1:] + m)
             diagonal, ridge = np.append(diagonal, 1.0), np.append(ridge, 0.0)
         data *= np.sqrt(self._weights)[rows]

@@ -7,9 +7,10 @@ from numpy.typing import ArrayLike
 
 from fastgamp.common import Rows, checks
 from fastgamp.control import tuning
-from fastgamp.linear.bayes import Fit, Settings
+from fastgamp.linear.bayes import Fit
 from fastgamp.linear.families import Counts, Family, Normal, Probit, Softmax
 from fastgamp.linear.mixture import Units
+from fastgamp.linear.settings import Settings
 from fastgamp.linear.table import MAX_UNIT, ROUNDING
 
 

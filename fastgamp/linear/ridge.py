@@ -57,9 +57,8 @@ class Ridge:
 
         self.residuals: list[float] = []
         self.converged = self._maximise_evidence(limits)
-        self.prior_matters = (
-            design.count > 0 and self.freedom > tuning.SLIGHT_LEVERAGE * family.total
-        )
+        leverage = self.freedom / family.total
+        self.prior_matters = design.count > 0 and leverage > tuning.SLIGHT_LEVERAGE
         self._leave_out()
         if self.prior_matters:
             self._walk()
@@ -130,10 +129,7 @@ class Ridge:
             slope = np.divide(last - move, step, out=np.ones(len(step)), where=step != 0)
             most[move * last < 0] /= 2
             step = np.clip(move / np.maximum(slope, tuning.LEAST_SECANT), -most, most)
-            step = (
-                np.clip(self.signals + step, -tuning.MAX_LOG_SIGNAL, tuning.MAX_LOG_SIGNAL)
-                - self.signals
-            )
+            step = np.clip(step, *(way * tuning.MAX_LOG_SIGNAL - self.signals for way in (-1, 1)))
             self.signals, last, residual = self.signals + step, move, float(np.max(step**2))
             self.residuals.append(residual)
             limits.on_step()

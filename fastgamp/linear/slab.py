@@ -41,12 +41,8 @@ class _Chain:
 
     def __init__(self, design: Design, start: np.ndarray, seed: int) -> None:
         (m, n), is_free = design.table.shape, design.labels[:-1] == FREE
-        self._design, self.x, self.z, self.sums = (
-            design,
-            start.copy(),
-            design.times(start),
-            np.zeros(6),
-        )
+        self._design, self.sums = design, np.zeros(6)
+        self.x, self.z = start.copy(), design.times(start)
         self._first = seed * (tuning.SLAB_SWEEPS + tuning.SLAB_STAGE * tuning.SLAB_STAGES)
         self._shares = design.weights / design.weights.sum()
         centres, gain, signs = np.zeros((3, n))
@@ -140,8 +136,7 @@ class Slab:
         variance = np.exp(np.log(variance * noise_var).mean()) / noise_var.mean()
         self.parameters = Parameters(np.exp(np.log(rate).mean()), variance, noise_var.mean())
         self.x, self._x_var = _moments(of_x / len(kept))
-        self._z, z_var = _moments(of_z / len(kept))
-        self._freedoms = np.sum(self.sites[:, 0] * z_var, axis=1) / noise_var.mean() + design.one
+        self._z, self._z_var = _moments(of_z / len(kept))
 
     def leave_out(self, dense: np.ndarray, dense_freedom: float) -> Pair:
         """The mean and the variance of each z without its row, given a Gaussian prior's variances.
@@ -150,18 +145,16 @@ class Slab:
         proportion to the `dense` ones as far as that sum is as large, and else as if the entries of
         x were independent.
         """
-        counts, cavities = self._family.weights, np.zeros_like(self._z)
-        noise_var, most = self.parameters.noise_var, (counts / self._design.left).sum()
+        design, noise_var, cavities = self._design, self.parameters.noise_var, 0 * self._z
+        copies = design.weights / design.left
         for c, weights in enumerate(self.sites[:, 0]):
-            freedom = min(tuning.SLAB_SPREAD * self._freedoms[c], tuning.SLAB_LEVERAGE * most)
+            freedom = tuning.SLAB_SPREAD * (dot(weights, self._z_var[c]) / noise_var + design.one)
+            freedom = min(freedom, tuning.SLAB_LEVERAGE * copies.sum())
             share = min(freedom / (dense_freedom or 1), 1)
-            apart = self._design.row_squares(self._x_var[c]) / noise_var
-            guess, curvature = (
-                apart ** (1 - share) * dense**share,
-                Curvature(weights[None] / counts),
-            )
-            cavities[c] = calibrated(guess, curvature, self._design, freedom)
-        slopes = (self.sites[:, 0] * self._z - self.sites[:, 1]) / (counts / self._design.left)
+            guess = design.row_squares(self._x_var[c] / noise_var) ** (1 - share) * dense**share
+            curvature = Curvature(weights[None] / design.weights)
+            cavities[c] = calibrated(guess, curvature, design, freedom)
+        slopes = (self.sites[:, 0] * self._z - self.sites[:, 1]) / copies
         return self._z + cavities * slopes, cavities
 
     def _start(self, start: tuple[np.ndarray, float] | None) -> tuple[np.ndarray, Parameters]:
@@ -212,10 +205,8 @@ class Slab:
         variance = min(variance, math.exp(tuning.MAX_LOG_SIGNAL) / self._power)
         if family.has_noise:
             misfit = np.sum(family.weights * (self._chains[0].z - family.y) ** 2)
-            noise_var = (misfit + squares / old.variance) / max(
-                family.total + used - self._design.one, 1
-            )
-            noise_var = max(noise_var, tuning.LEAST_NOISE_VAR)
+            count = max(family.total + used - self._design.one, 1)
+            noise_var = max((misfit + squares / old.variance) / count, tuning.LEAST_NOISE_VAR)
             variance *= math.sqrt(old.noise_var / noise_var)
         return Parameters(1 / (1 + _on_grid(against)), _on_grid(variance), noise_var)
 

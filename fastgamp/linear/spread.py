@@ -31,10 +31,8 @@ class Spread:
         solver = Solver(A, prior, noise, init=State(x=start), tol=tol, max_iter=steps)
         self._posterior = found = posterior_of(job, finished(solver))
         self.mean, self.var = found.mean, found.var
-        affordable = min(
-            tuning.SPREAD_WORK / (len(design.table.arrays.values) + 1),
-            tuning.DRAW_ENTRIES / len(start),
-        )
+        entries = len(design.table.arrays.values) + 1
+        affordable = min(tuning.SPREAD_WORK / entries, tuning.DRAW_ENTRIES / len(start))
         self._count = int(np.clip(affordable, tuning.PROBES, tuning.SPREAD_DRAWS))
 
     @functools.cached_property

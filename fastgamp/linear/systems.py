@@ -140,9 +140,8 @@ class Iterated(System):
             found[~is_free] = total / np.count_nonzero(~is_free)
         else:
             roots = np.sqrt(self.precision)
-            found[~is_free] = (
-                self.outputs - self._forms(self._probes * roots * ~is_free, roots)[~is_free]
-            )
+            forms = self._forms(self._probes * roots * ~is_free, roots)
+            found[~is_free] = self.outputs - forms[~is_free]
         self._trace = float(found.sum())
         return found
 
@@ -159,12 +158,10 @@ class Iterated(System):
 
     def _intercepts_form(self, b: np.ndarray) -> float:
         """The same for the intercepts alone. Their count would leave the probes' noise in."""
-        pairs = itertools.product(range(self.outputs), repeat=2)
-        block = [dot(self.design.weights, self.curvature.entry(*pair)) for pair in pairs]
-        solved = np.linalg.solve(
-            np.reshape(block, (self.outputs, -1)) + tuning.FLAT * np.eye(self.outputs), b.T
-        )
-        return float(np.sum(b.T * solved)) / len(b)
+        block = tuning.FLAT * np.eye(self.outputs)
+        for pair in np.ndindex(block.shape):
+            block[pair] += dot(self.design.weights, self.curvature.entry(*pair))
+        return float(np.sum(b.T * np.linalg.solve(block, b.T))) / len(b)
 
     def cavities(self) -> np.ndarray:
         guess = self.design.row_squares(1 / (self._diagonal + self.precision))

@@ -65,11 +65,8 @@ class Table:
 
         self.kept = kept = np.flatnonzero(~is_idle | keep_idle)
         self.idle, self.pivots, self.sizes = is_idle[kept], pivots[kept], size[kept]
-        self.entries: Any  # an array, or a CSC array, whose stubs would not let it be sliced
-        self.entries, self.shape = (
-            _less(_only(stored, kept), self.pivots),
-            (stored.shape[0], len(kept)),
-        )
+        self.shape = stored.shape[0], len(kept)
+        self.entries: Any = _less(_only(stored, kept), self.pivots)  # CSC's stubs forbid slicing
         self._bound: dict[Kernel, _Product] = {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -123,9 +120,8 @@ class Table:
     def _product(self, kernel: Kernel, vectors: np.ndarray, squared: bool) -> np.ndarray:
         """Only the commonest keep their buffers, which beside a table of bytes are not small."""
         if squared or vectors.size > vectors.shape[-1]:
-            _, run, image = self._bind(
-                kernel, np.ascontiguousarray(np.atleast_2d(vectors)), squared
-            )
+            source = np.ascontiguousarray(np.atleast_2d(vectors))
+            _, run, image = self._bind(kernel, source, squared)
         else:
             if kernel not in self._bound:
                 self._bound[kernel] = self._bind(kernel, np.empty((1, vectors.size)), False)
