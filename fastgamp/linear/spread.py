@@ -31,8 +31,8 @@ class Spread:
         solver = Solver(A, prior, noise, init=State(x=start), tol=tol, max_iter=steps)
         self._posterior = found = posterior_of(job, finished(solver))
         self.mean, self.var = found.mean, found.var
-        entries = len(design.table.arrays.values) + 1
-        affordable = min(tuning.SPREAD_WORK / entries, tuning.DRAW_ENTRIES / len(start))
+        work = len(design.table.arrays.values) + 1
+        affordable = min(tuning.SPREAD_WORK / work, tuning.DRAW_ENTRIES / len(start))
         self._count = int(np.clip(affordable, tuning.PROBES, tuning.SPREAD_DRAWS))
 
     @functools.cached_property
