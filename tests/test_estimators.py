@@ -161,6 +161,19 @@ def test_forty_rows_find_two_effects_among_thousands():
     assert_close(GAMPRegressor().fit(X, X @ coef + normal(rng, 40)).coef_, coef, 0.15)
 
 
+@pytest.mark.parametrize("coded", [1, 0])
+def test_rare_levels_are_not_spent_on_outliers(coded):
+    rng, m, n = np.random.default_rng(0), 3000, 1500
+    levels = rng.choice(n, (2 * m, 5), p=(odds := 1 / np.arange(1, n + 1)) / odds.sum())
+    X = np.full((2 * m, n), 1 - coded, np.uint8)
+    np.put_along_axis(X, levels, coded, axis=1)
+    y = X @ rng.normal(0, 0.3, n) + rng.standard_t(2.5, 2 * m)
+    X = scipy.sparse.csr_array(X)
+    model, peer = GAMPRegressor().fit(X[:m], y[:m]), linear_model.Ridge(30).fit(X[:m], y[:m])
+    assert model.score(X[m:], y[m:]) > peer.score(X[m:], y[m:]) - 0.01
+    assert model.loo_score_ < model.score(X[m:], y[m:]) + 0.04
+
+
 def test_a_large_wide_table_is_fitted_as_a_small_one_is(monkeypatch):
     rng = np.random.default_rng(0)
     X = normal(rng, (600, 900)) * (rng.random((600, 900)) < 0.2)

@@ -1,4 +1,4 @@
-"""A Gibbs sweep over a table's columns under a spike-and-slab prior."""
+"""A Gibbs sweep over a table's columns under a spike-and-slab prior, and a bound on its doubt."""
 
 import math
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.kernels.chance import normal, uniform
-from fastgamp.kernels.jit import borrowing, inline, summing
+from fastgamp.kernels.jit import borrowing, inline, jit, summing
 from fastgamp.kernels.special import decay
 from fastgamp.kernels.table import ByColumn, column_dot
 from fastgamp.kernels.task import span
@@ -143,3 +143,40 @@ def sweep(
         x = 0.0 if own.is_free[j] else own.x[j]
         squares, used = squares + x * x, used + (x != 0)
     sums[4], sums[5] = squares, used
+
+
+@jit
+def least_cavities(
+    chunk: int,
+    start: int,
+    stop: int,
+    X: ByColumn,
+    own: Entries,
+    r: Residual,
+    used: np.ndarray,
+    precisions: np.ndarray,
+    lost: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Raise `out` to the variance that each z would have from any one entry of x alone.
+
+    That entry is `used` with some probability, and its row has `lost` some weight. Only a square's
+    excess over its column's mean counts, so the zeros of a sparse column need no visit.
+    """
+    column = np.empty(len(out))
+    for j in range(start, stop):
+        if not used[j]:
+            continue
+        values, rows = X.values[X.starts[j] : X.starts[j + 1]], X.rows[X.starts[j] :]
+        centre, scale, mean = own.centres[j], own.scales[j], own.gain[j] / r.sums[0]
+        is_full = len(values) == len(out)
+        is_filled = not is_full and (centre * scale) ** 2 > mean
+        if is_filled:
+            column[:] = 0
+            for k in span(0, len(values)):
+                column[rows[k]] = values[k]
+        for k in range(len(out) if is_filled else len(values)):
+            i = k if is_full or is_filled else np.int64(rows[k])
+            square = (((column[k] if is_filled else values[k]) - centre) * scale) ** 2
+            excess = max(square - mean, 0.0)
+            out[i] = max(out[i], used[j] * excess / (precisions[j] - lost[i] * excess))

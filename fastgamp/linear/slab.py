@@ -17,7 +17,7 @@ import numpy as np
 
 from fastgamp.common import Pair
 from fastgamp.control import tuning
-from fastgamp.kernels.slab import Entries, Residual, sweep
+from fastgamp.kernels.slab import Entries, Residual, least_cavities, sweep
 from fastgamp.kernels.task import Task
 from fastgamp.linalg.krylov import dot
 from fastgamp.linear.design import FREE, Design
@@ -80,6 +80,16 @@ class _Chain:
             self.z += sums[1] / sums[0]
             self.x[-1] = dot(self._shares, self.z)  # for the columns are centred
 
+    def bound(self, cavities: np.ndarray, used: np.ndarray, variance: float) -> None:
+        """Raise `cavities` to what one penalised column gives, which is `used` so often."""
+        design, own = self._design, self._entries
+        given = used * ~own.is_free, own.gain + 1 / variance
+        lost = self.weights * design.left / design.weights
+        task = Task(
+            least_cavities, design.table.arrays, own, self._residual, *given, lost, cavities
+        )
+        task(0, 0, len(used))
+
 
 class Slab:
     """The means `x`, with a row for each output.
@@ -123,6 +133,7 @@ class Slab:
                 break
 
         of_x, of_z, kept = np.zeros((len(chains), 2, design.shape[1])), 0 * self.sites, []
+        uses = np.zeros_like(self.x)
         for count in range(tuning.SLAB_SWEEPS):
             kept.append(now := self._sweep(now))
             for c, chain in enumerate(chains):
@@ -131,19 +142,22 @@ class Slab:
                     sums[1] += own * own
                 if count % tuning.SLAB_THINNING == 0:
                     self.draws[c].append((np.packbits(is_used := chain.x != 0), chain.x[is_used]))
+                    uses[c] += is_used
 
         rate, variance, noise_var = np.transpose(kept)
         variance = np.exp(np.log(variance * noise_var).mean()) / noise_var.mean()
         self.parameters = Parameters(np.exp(np.log(rate).mean()), variance, noise_var.mean())
         self.x, self._x_var = _moments(of_x / len(kept))
         self._z, self._z_var = _moments(of_z / len(kept))
+        self._used = uses / len(self.draws[0])
 
     def leave_out(self, dense: np.ndarray, dense_freedom: float) -> Pair:
         """The mean and the variance of each z without its row, given a Gaussian prior's variances.
 
         The chain is too short to tell each row's leverage, but tells their sum. They are in
         proportion to the `dense` ones as far as that sum is as large, and else as if the entries of
-        x were independent.
+        x were independent. That misses an outlier for whose sake alone a rare column is used, so a
+        bound from each column by itself raises them.
         """
         design, noise_var, cavities = self._design, self.parameters.noise_var, 0 * self._z
         copies = design.weights / design.left
@@ -154,6 +168,7 @@ class Slab:
             guess = design.row_squares(self._x_var[c] / noise_var) ** (1 - share) * dense**share
             curvature = Curvature(weights[None] / design.weights)
             cavities[c] = calibrated(guess, curvature, design, freedom)
+            self._chains[c].bound(cavities[c], self._used[c, :-1], self.parameters.variance)
         slopes = (self.sites[:, 0] * self._z - self.sites[:, 1]) / copies
         return self._z + cavities * slopes, cavities
 
