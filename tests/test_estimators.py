@@ -161,6 +161,15 @@ def test_forty_rows_find_two_effects_among_thousands():
     assert_close(GAMPRegressor().fit(X, X @ coef + normal(rng, 40)).coef_, coef, 0.15)
 
 
+def test_many_effects_in_little_noise_are_all_found():
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        X, x = rng.standard_normal((200, 500)), np.zeros(500)
+        x[:50] = rng.choice([-1, 1], 50) * rng.uniform(0.5, 1.5, 50)
+        model = GAMPRegressor().fit(X, X @ x + 0.1 * rng.standard_normal(200))
+        assert abs(model.coef_ - x).max() < 0.1
+
+
 @pytest.mark.parametrize("coded", [1, 0])
 def test_rare_levels_are_not_spent_on_outliers(coded):
     rng, m, n = np.random.default_rng(0), 3000, 1500

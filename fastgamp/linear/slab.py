@@ -125,12 +125,7 @@ class Slab:
         self._on_step, self._sweeps = on_step, 0
         self.sites = np.zeros((len(chains), 2, design.shape[0]))
         self.draws: list[list[tuple[np.ndarray, np.ndarray]]] = [[] for _ in chains]
-        for stage in range(tuning.SLAB_STAGES):
-            last = now
-            for _ in range(tuning.SLAB_STAGE):
-                now = self._sweep(now)
-            if stage and now.noise_var > tuning.SLAB_FALL * last.noise_var:
-                break
+        now = self._warmed(now)
 
         of_x, of_z, kept = np.zeros((len(chains), 2, design.shape[1])), 0 * self.sites, []
         uses = np.zeros_like(self.x)
@@ -183,6 +178,19 @@ class Slab:
         x = np.zeros((len(levels), self._design.shape[1]))
         x[:, -1] = levels * self._design.one
         return x, Parameters(rate, 0.5 / (rate * self._power), 1.0)
+
+    def _warmed(self, now: Parameters) -> Parameters:
+        """Go on while the noise falls. Where it is slight, a wrong support takes long to leave."""
+        levels: list[float] = []
+        for _ in range(tuning.SLAB_STAGES):
+            for _ in range(tuning.SLAB_STAGE):
+                now = self._sweep(now)
+            is_slight = tuning.RESOLVED < now.noise_var < tuning.SLIGHT_NOISE
+            patience = tuning.SLAB_PATIENCE if is_slight else 1
+            if len(levels) >= patience and now.noise_var > tuning.SLAB_FALL * levels[-patience]:
+                break
+            levels.append(now.noise_var)
+        return now
 
     def _sweep(self, given: Parameters) -> Parameters:
         for c, chain in enumerate(self._chains):
