@@ -1,7 +1,7 @@
 """`LassoCV` beside scikit-learn's and celer's, by ``python -m benchmarks.lasso_cv``.
 
-All solve the same 100 penalties on the same five folds, and may use all cores. Each starts at the
-default tolerance, which is tightened until its curve of errors is within 5% of the exact one.
+All solve the same 100 penalties on the same five folds to the same duality gap, and may use all
+cores. A peer's least error is given too, since a gap leaves room where a fit is nearly exact.
 """
 
 import argparse
@@ -15,19 +15,19 @@ import scipy.sparse
 
 from .estimators import REGRESSION, load
 from .problems import SMALL_ONLY
-from .racing import loosest, timed
+from .racing import timed
 from .tracking import Tracked, skipped_without
 
 NAMES = [*REGRESSION, "a9a", "agaricus.txt.train", "rcv1_small.train.svm", "sms_spam", "imdb"]
-TOLERANCES, ACCURACY = [1e-4, 1e-5, 1e-6, 1e-7], 0.05
-SECONDS, LIMIT = 5, 100  # that are spent on repeats; and after which no tighter fit is tried
+TOL, SECONDS = 1e-4, 5  # scikit-learn's default; and the time that is spent on repeats
 # The least penalty over the largest, where the peers would take hours to reach the usual 1e-3.
 SHORT_PATHS = {"mice_bmi": 0.1, "imdb": 0.03, "flights": 0.03}
+TOO_SLOW = [("flights", "scikit-learn")]  # which had not ended after 15 minutes
 
 Errors = Callable[[float], np.ndarray]  # from a tolerance to the errors of each penalty and fold
 
 
-def _ours(name: str, tol: float = TOLERANCES[0]) -> Any:
+def _ours(name: str, tol: float = TOL) -> Any:
     from fastgamp.estimators import LassoCV
 
     return LassoCV(eps=SHORT_PATHS.get(name, 1e-3), tol=tol)
@@ -93,26 +93,24 @@ def _contenders(name: str) -> dict[str, Errors]:
 
 
 def _row(name: str) -> str:
-    fits, times = _contenders(name), []
-    exact = fits["fastgamp"](TOLERANCES[-1]).mean(axis=1)
-
-    def is_good(errors: np.ndarray) -> bool:
-        return bool(np.allclose(errors.mean(axis=1), exact, rtol=ACCURACY, atol=0))
-
-    for fit in fits.values():
-        tol, seconds = loosest(fit, is_good, TOLERANCES, LIMIT)
-        repeats = (timed(fit, tol)[0] for _ in range(min(int(SECONDS / seconds), 20)))
-        times.append(np.median([seconds, *repeats]))
-    ours, *peers = times
-    return f"| {name} | {ours:.2g} | {' | '.join(f'{peer / ours:.1f}' for peer in peers)} |"
+    found = []
+    for solver, fit in _contenders(name).items():
+        if (name, solver) in TOO_SLOW:
+            found.append([np.nan, np.nan])
+            continue
+        seconds, errors = timed(fit, TOL)
+        repeats = (timed(fit, TOL)[0] for _ in range(min(int(SECONDS / seconds), 20)))
+        found.append([np.median([seconds, *repeats]), errors.mean(axis=1).min()])
+    ratios = (f"{time:.1f} | {error:.2f}" for time, error in np.divide(found[1:], found[0]))
+    return f"| {name} | {found[0][0]:.2g} | {' | '.join(ratios)} |"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=NAMES)
     warnings.simplefilter("ignore")  # the errors judge convergence
-    print("| data | seconds | times as fast as scikit-learn | as celer |")
-    print("| --- " * 4 + "|")
+    print("| data | seconds | scikit-learn's time over ours | its error | celer's | its error |")
+    print("| --- " * 6 + "|")
     for name in parser.parse_args().names:
         print(_row(name), flush=True)
 
