@@ -214,7 +214,7 @@ TRACE_ERROR = 1e-4  # each one's squared residual, over the trace
 # Their spike-and-slab chain
 SLAB_SWEEPS, SLAB_THINNING = 140, 2  # that count; the mean keeps a tenth of the variance
 SLAB_STAGE, SLAB_STAGES, SLAB_FALL = 20, 20, 0.7  # the warm-up goes on while the noise falls so
-SLIGHT_NOISE, SLAB_PATIENCE = 0.3, 4  # below this variance, it has so many stages to fall
+SLAB_RUNS, SLAB_COLLAPSE = 3, 0.5  # they are repeated if the noise ends so far below its mean
 ROWS_AN_EFFECT = 10.0  # at its start
 SLAB_GRID = 1 / 64  # of the logarithms of its prior's odds and variance
 LEAST_TRIED, TRIES = 0.15, 3.0  # the share of the zeros that a sweep tries; and that over the rate

@@ -43,7 +43,8 @@ class _Chain:
         (m, n), is_free = design.table.shape, design.labels[:-1] == FREE
         self._design, self.sums = design, np.zeros(6)
         self.x, self.z = start.copy(), design.times(start)
-        self._first = seed * (tuning.SLAB_SWEEPS + tuning.SLAB_STAGE * tuning.SLAB_STAGES)
+        most = tuning.SLAB_RUNS * tuning.SLAB_SWEEPS + tuning.SLAB_STAGES * tuning.SLAB_STAGE
+        self._first = seed * most
         self._shares = design.weights / design.weights.sum()
         centres, gain, signs = np.zeros((3, n))
         self._entries = Entries(centres, design.scales, gain, signs, is_free, self.x[:-1])
@@ -78,7 +79,7 @@ class _Chain:
         self.z = (self.field - pull) / weights
         if self._design.one:
             self.z += sums[1] / sums[0]
-            self.x[-1] = dot(self._shares, self.z)  # for the columns are centred
+            self.x[-1] = (self._shares * self.z).sum()  # for the columns are centred
 
     def bound(self, cavities: np.ndarray, used: np.ndarray, variance: float) -> None:
         """Raise `cavities` to what one penalised column gives, which is `used` so often."""
@@ -124,27 +125,17 @@ class Slab:
         self._chains = chains = [_Chain(design, x, c) for c, x in enumerate(self.x)]
         self._on_step, self._sweeps = on_step, 0
         self.sites = np.zeros((len(chains), 2, design.shape[0]))
-        self.draws: list[list[tuple[np.ndarray, np.ndarray]]] = [[] for _ in chains]
-        now = self._warmed(now)
-
-        of_x, of_z, kept = np.zeros((len(chains), 2, design.shape[1])), 0 * self.sites, []
-        uses = np.zeros_like(self.x)
-        for count in range(tuning.SLAB_SWEEPS):
-            kept.append(now := self._sweep(now))
-            for c, chain in enumerate(chains):
-                for sums, own in (of_x[c], chain.x), (of_z[c], chain.z):
-                    sums[0] += own
-                    sums[1] += own * own
-                if count % tuning.SLAB_THINNING == 0:
-                    self.draws[c].append((np.packbits(is_used := chain.x != 0), chain.x[is_used]))
-                    uses[c] += is_used
-
-        rate, variance, noise_var = np.transpose(kept)
-        variance = np.exp(np.log(variance * noise_var).mean()) / noise_var.mean()
-        self.parameters = Parameters(np.exp(np.log(rate).mean()), variance, noise_var.mean())
-        self.x, self._x_var = _moments(of_x / len(kept))
-        self._z, self._z_var = _moments(of_z / len(kept))
-        self._used = uses / len(self.draws[0])
+        for stage in range(tuning.SLAB_STAGES):
+            last = now
+            for _ in range(tuning.SLAB_STAGE):
+                now = self._sweep(now)
+            if stage and now.noise_var > tuning.SLAB_FALL * last.noise_var:
+                break
+        # In little noise a wrong support may be left only late, and the noise then collapses.
+        for _ in range(tuning.SLAB_RUNS):
+            now = self._average(now)
+            if now.noise_var > tuning.SLAB_COLLAPSE * self.parameters.noise_var:
+                break
 
     def leave_out(self, dense: np.ndarray, dense_freedom: float) -> Pair:
         """The mean and the variance of each z without its row, given a Gaussian prior's variances.
@@ -179,17 +170,27 @@ class Slab:
         x[:, -1] = levels * self._design.one
         return x, Parameters(rate, 0.5 / (rate * self._power), 1.0)
 
-    def _warmed(self, now: Parameters) -> Parameters:
-        """Go on while the noise falls. Where it is slight, a wrong support takes long to leave."""
-        levels: list[float] = []
-        for _ in range(tuning.SLAB_STAGES):
-            for _ in range(tuning.SLAB_STAGE):
-                now = self._sweep(now)
-            is_slight = tuning.RESOLVED < now.noise_var < tuning.SLIGHT_NOISE
-            patience = tuning.SLAB_PATIENCE if is_slight else 1
-            if len(levels) >= patience and now.noise_var > tuning.SLAB_FALL * levels[-patience]:
-                break
-            levels.append(now.noise_var)
+    def _average(self, now: Parameters) -> Parameters:
+        """Take the means along some sweeps, and return the last one's parameters."""
+        chains, kept, uses = self._chains, [], np.zeros_like(self.x)
+        of_x, of_z = np.zeros((len(chains), 2, self._design.shape[1])), 0 * self.sites
+        self.draws: list[list[tuple[np.ndarray, np.ndarray]]] = [[] for _ in chains]
+        for count in range(tuning.SLAB_SWEEPS):
+            kept.append(now := self._sweep(now))
+            for c, chain in enumerate(chains):
+                for sums, own in (of_x[c], chain.x), (of_z[c], chain.z):
+                    sums[0] += own
+                    sums[1] += own * own
+                if count % tuning.SLAB_THINNING == 0:
+                    self.draws[c].append((np.packbits(is_used := chain.x != 0), chain.x[is_used]))
+                    uses[c] += is_used
+
+        rate, variance, noise_var = np.transpose(kept)
+        variance = np.exp(np.log(variance * noise_var).mean()) / noise_var.mean()
+        self.parameters = Parameters(np.exp(np.log(rate).mean()), variance, noise_var.mean())
+        self.x, self._x_var = _moments(of_x / len(kept))
+        self._z, self._z_var = _moments(of_z / len(kept))
+        self._used = uses / len(self.draws[0])
         return now
 
     def _sweep(self, given: Parameters) -> Parameters:
@@ -227,7 +228,7 @@ class Slab:
         variance *= math.sqrt((energy / variance / noise_var + 2 - 2 * share) / (known + 2 * share))
         variance = min(variance, math.exp(tuning.MAX_LOG_SIGNAL) / self._power)
         if family.has_noise:
-            misfit = np.sum(family.weights * (self._chains[0].z - family.y) ** 2)
+            misfit = float((family.weights * (self._chains[0].z - family.y) ** 2).sum())
             count = max(family.total + used - self._design.one, 1)
             noise_var = max((misfit + squares / old.variance) / count, tuning.LEAST_NOISE_VAR)
             variance *= math.sqrt(old.noise_var / noise_var)
