@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     import matplotlib.axes
     from scipy.sparse import csc_array, csr_array
 
+EPS = float(np.finfo(float).eps)
+
 # One number that stands for all entries, or an array with one for each.
 Reals = float | np.ndarray
 Numbers = complex | np.ndarray

@@ -5,14 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.common import Map
+from fastgamp.common import EPS, Map
 from fastgamp.control import tuning
 from fastgamp.linear.design import FREE, Design
 from fastgamp.linear.predictor import Covariance
 from fastgamp.linear.table import Table, blocks
 from fastgamp.matrices.gram import gram
-
-EPS = float(np.finfo(float).eps)
 
 
 class _Piece(NamedTuple):

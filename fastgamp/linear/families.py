@@ -196,8 +196,9 @@ class Softmax(Family):
         return helmert(self.count)
 
     def losses(self, z: np.ndarray) -> np.ndarray:
-        z = z - z.max(axis=0)
-        return np.log(np.exp(z).sum(axis=0)) - z[self.y, np.arange(len(self.y))]
+        from scipy.special import log_softmax
+
+        return -log_softmax(z, axis=0)[self.y, np.arange(len(self.y))]
 
     def slopes(self, z: np.ndarray) -> tuple[np.ndarray, Curvature]:
         shares = _shares(z)
@@ -268,8 +269,9 @@ _MAX_LOG = 200.0
 
 
 def _shares(z: np.ndarray) -> np.ndarray:
-    odds = np.exp(z - z.max(axis=0))
-    return odds / odds.sum(axis=0)
+    from scipy.special import softmax
+
+    return softmax(z, axis=0)
 
 
 def _plain(weights: np.ndarray) -> float | np.ndarray:

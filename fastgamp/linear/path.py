@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
+from fastgamp.common import EPS
 from fastgamp.control import tuning
 from fastgamp.kernels.optimality import Survey, survey
 from fastgamp.kernels.task import Task
@@ -23,8 +24,6 @@ from fastgamp.methods.convex.kinks import Kinks
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
-
-EPS = float(np.finfo(float).eps)
 
 
 class Solution(NamedTuple):

@@ -9,14 +9,13 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from fastgamp.common import EPS
 from fastgamp.control import tuning
 from fastgamp.linalg import cholesky
 from fastgamp.linalg.krylov import dot
 from fastgamp.linear.design import FREE, Design
 from fastgamp.linear.families import Curvature
 from fastgamp.methods.conjugate import conjugate_gradients
-
-EPS = float(np.finfo(float).eps)
 
 
 class System(ABC):

@@ -19,13 +19,12 @@ class Centring:
     def __init__(
         self,
         A: Matrix,
-        means: np.ndarray,
         occupied: np.ndarray,
         outer: Ports,
         bind: Callable[[Ports], Sweep],
     ) -> None:
         self._A, self._layout = A, outer.layout
-        self._means, self._squares = means, np.abs(means) ** 2
+        self._means, self._squares = A.means, np.abs(A.means) ** 2
         wider = A.layout._replace(vectors=outer.layout.parts // A.layout.parts + 1)
         self._ports = ports = Ports.zeros(A.shape, wider, outer.threads)
         self._offsets, self._floor = outer.layout.zeros(1), 4 * A.precision

@@ -69,7 +69,7 @@ class CentredIteration(Iteration):
         self._c, self._r = np.sqrt(self._mean_squares.sum()), np.sqrt(A.team.total(occupied.sum()))
         self._pivot_row = Side(_Pivot(), problem, np.ones(1, bool))
         self._pivot = Side(_FlatPivot(), problem, np.ones(1, bool))
-        self._centring = Centring(A, A.means, occupied, ports, problem.iterated)
+        self._centring = Centring(A, occupied, ports, problem.iterated)
         self._layout = ports.layout
         self._update_columns = over_entries(ports.on_columns, A.shape[1], ports.threads)
         return Sweep(self._forward, self._backward)
