@@ -181,14 +181,14 @@ def test_a_stored_model_still_opens(run, version):
         ("solve table.csv table.csv:y -o table.csv", "table.csv: an output would replace it"),
         ("fit table.csv -o old.npz", "table.csv: name its response"),
         ("fit table.csv --target z -o old.npz", "table.csv: it has no column 'z'"),
-        ("fit table.csv --target y -o old.npz", "table.csv: line 2, column 'kind'"),
+        ("solve table.csv table.csv:y", "table.csv: line 2, column 'kind'"),
         ("fit table.csv --target y --ignore kind --task classification -o old.npz", "no classes"),
         ("fit table.csv --target y --ignore kind --weights a -o old.npz", "--weights must be at"),
         ("fit table.csv --target y --ignore kind --unpenalized z -o old.npz", "--unpenalized has"),
         ("fit table.csv --target kind --class-weight low=2 -o old.npz", "among -low, mid, top"),
         ("predict model.npz table.csv --exposure a", "takes no --exposure"),
         ("predict old.npz A.npy", "old.npz: it is not a fastgamp model"),
-        ("predict later.npz A.npy", "later.npz: its format version is 3"),
+        ("predict later.npz A.npy", "later.npz: its format version is 4"),
         ("predict model.npz A.npy", "A.npy: it has 2 columns, but the model has 3"),
         ("predict model.npz table.csv", "table.csv: it has no column 'b'"),
     ],
@@ -198,7 +198,7 @@ def test_bad_input_gets_one_line_and_harms_nothing(run, command, message):
     for name, array in {"A": np.eye(2), "nan": [[1, np.nan], [0, 1]], "y": [2, 3]}.items():
         np.save(name, array)
     np.savez("old.npz", x=1)
-    np.savez("later.npz", fastgamp="model", version=3)
+    np.savez("later.npz", fastgamp="model", version=4)
     Path("model.npz").write_bytes((STORED / "model_v1.npz").read_bytes())
     before = {path: path.read_bytes() for path in Path().iterdir()}
     assert re.fullmatch(f"fastgamp: .*{message}.*\n", run(*command.split(), codes=[2]))

@@ -11,16 +11,16 @@ import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
+from fastgamp.files.safety import replacing
+from fastgamp.files.table import Table
+from fastgamp.files.write_table import write_table
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
 from fastgamp.files import libsvm, matrix_market
-from fastgamp.files.safety import replacing
 from fastgamp.files.source import Source
-from fastgamp.files.table import Table
-from fastgamp.files.write_table import write_table
 
 NUMBERS = [[1.5, -2000.25], [0.04, 3.0]]
 CSV = "a,b\n1.5,-2000.25\n0.04,3\n"

@@ -4,18 +4,15 @@ import argparse
 import json
 import math
 import sys
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgamp.common import checks, load_pyplot
-from fastgamp.files.libsvm import Layout
-from fastgamp.files.safety import check_destination, replacing
-from fastgamp.files.source import Source, split_name
-from fastgamp.files.write_table import write_table
+from fastgamp.common import load_pyplot
+from fastgamp.files.writing import replacing, write_table
 
 CONVERGED, NOT_CONVERGED, BAD_INPUT = range(3)
 
@@ -23,7 +20,8 @@ Command = Callable[[argparse.Namespace], int]
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"  # noqa: SLF001
 
 FILE_HELP = (
-    "Matrix Market, LIBSVM, CSV, .npy, .npz, .mat or .bed; FILE:NAME picks an array or a column"
+    "a table, Matrix Market, LIBSVM, .npy, .npz, .mat, HDF5 or .bed;"
+    " FILE:NAME picks an array, a column or a sheet"
 )
 
 
@@ -31,56 +29,13 @@ def add_command(commands: Commands, name: str, about: str, run: Command) -> argp
     """A command that reads files and prints a summary."""
     parser = commands.add_parser(name, help=about, description=about)
     parser.add_argument("--json", action="store_true", help="print the summary as JSON")
-    parser.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="in CSV: . or ,")
-    parser.add_argument("--ignore", action="append", default=[], metavar="COLUMN", help="of a CSV")
+    add = parser.add_argument_group("tables").add_argument
+    add("--decimal", choices=[".", ","], metavar="MARK", help="in CSV: . or ,")
+    add("--header", action=argparse.BooleanOptionalAction, help="whether the first row is names")
+    add("--ignore", action="append", default=[], metavar="COLUMN", help="leave it out")
+    add("--missing", action="append", default=[], metavar="WORD", help="marks a missing cell")
     parser.set_defaults(run=run)
     return parser
-
-
-class Files:
-    """Reads each input once, and sees that no output replaces one, or another output."""
-
-    def __init__(self, arguments: argparse.Namespace) -> None:
-        self._decimal = arguments.decimal
-        self._sources: dict[Path, Source] = {}
-        self._outputs: set[Path] = set()
-
-    def will_write(self, path: Path | None, suffixes: Iterable[str] = ()) -> None:
-        """Check an output before any work is done."""
-        if path is None:
-            return
-        if suffixes:
-            checks.choice(f"the suffix of {path}", path.suffix.lower(), list(suffixes))
-        check_destination(path)
-        self.keep(path)
-        self._outputs.add(path.resolve())
-
-    def will_plot(self, path: Path | None) -> None:
-        """Check a picture's file, and that it can be drawn."""
-        if path is not None:
-            load_pyplot()
-            self.will_write(path, (".png", ".pdf", ".svg", ".jpg"))
-
-    def keep(self, path: Path) -> None:
-        """Raise if `path` is to be written."""
-        if path.resolve() in self._outputs:
-            raise ValueError(f"{path}: an output would replace it; choose another name")
-
-    def open(self, argument: str, layout: Layout | None = None) -> tuple[Source, str | None]:
-        """The file of a ``FILE`` or ``FILE:NAME``, and the name."""
-        path, name = split_name(argument)
-        self.keep(path)
-        if path.resolve() not in self._sources:
-            self._sources[path.resolve()] = Source(path, self._decimal, layout)
-        source = self._sources[path.resolve()]
-        for companion in source.paths:
-            self.keep(companion)
-        return source, name
-
-    def vector(self, argument: str) -> np.ndarray:
-        """The vector that an argument names."""
-        source, name = self.open(argument)
-        return source.vector(name)
 
 
 def write_columns(

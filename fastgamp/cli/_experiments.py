@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.cli._common import Commands
+from fastgamp.cli._files import written
 from fastgamp.cli._trials import Point, global_trial, local_trial
 from fastgamp.common import Axes, checks, load_pyplot
-from fastgamp.files.safety import check_destination, replacing
+from fastgamp.files.writing import check_destination, replacing
 from fastgamp.kernels.parallel import default_threads
 
 
@@ -75,9 +76,15 @@ def _run(arguments: argparse.Namespace) -> int:
                 bar.write(_summary(figure, points))
     finally:
         pool.shutdown(cancel_futures=True)
-    with replacing(output) as file:
-        canvas.savefig(file, format=output.suffix[1:], dpi=90)
+
+    def save(path: Path) -> None:
+        with replacing(path) as file:
+            canvas.savefig(file, format=path.suffix[1:], dpi=90)
+
+    failure = written(output, save)
     pyplot.close(canvas)
+    if failure:
+        raise OSError(failure)
     print(f"Saved {output}")
     return 0
 

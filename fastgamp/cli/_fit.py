@@ -11,15 +11,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import fastgamp as fg
-from fastgamp.cli import _common, _models, _samples
-from fastgamp.cli._common import FILE_HELP, Commands, Files
+from fastgamp.cli import _common, _models, _training
+from fastgamp.cli._classes import Classes, label_texts
+from fastgamp.cli._common import FILE_HELP, Commands
+from fastgamp.cli._files import Files
 from fastgamp.cli._model_file import StoredModel
-from fastgamp.cli._samples import VECTOR_HELP, label_texts
-from fastgamp.common import Axes, Rows, checks
-from fastgamp.files.safety import blamed_on
+from fastgamp.cli._samples import VECTOR_HELP
+from fastgamp.cli._training import MOST_LISTED, Training
+from fastgamp.common import Axes, checks
+from fastgamp.files.messages import blamed_on
 from fastgamp.linear import responses
 from fastgamp.linear.bayes import Fit
-from fastgamp.linear.columns import column_mask, group_codes
 from fastgamp.linear.settings import Settings
 from fastgamp.linear.summary import summary
 
@@ -36,11 +38,12 @@ def register(commands: Commands) -> None:
     add("-o", "--output", type=Path, required=True, metavar="MODEL", help="the model file (.npz)")
     add("--target", help=f"the response: {VECTOR_HELP}; by default its labels, or its array y or b")
     add("--task", choices=list(_SCORES), help="by default, by the response and --exposure")
+    add("--categorical", action="append", default=[], metavar="COLUMN", help="though of numbers")
     add("--weights", help=f"how many times each row counts: {VECTOR_HELP}")
     add("--class-weight", metavar="WEIGHTS", help="balanced, or LABEL=WEIGHT,...")
     add("--exposure", help=f"of counts: {VECTOR_HELP}")
     add("--prior", help=f"{_models.SYNTAX}; by default a dense and a sparse one, mixed")
-    add("--groups", metavar="FILE", help="a label for each feature; each label learns a variance")
+    add("--groups", metavar="FILE", help="a label for each column; each label learns a variance")
     add("--unpenalized", action="append", default=[], metavar="COLUMN", help="give it a flat prior")
     add("--intercept", action=argparse.BooleanOptionalAction, default=True)
     add("--max-iter", type=int, default=_DEFAULTS.max_iter)
@@ -58,51 +61,38 @@ def _fit(arguments: argparse.Namespace) -> int:
     files.will_write(arguments.coefficients, (".npz", ".csv"))
     files.will_plot(arguments.plot)
     level, settings = checks.fraction("--level", arguments.level), _settings(arguments, files)
-    source, name = files.open(arguments.data)
-    y = _samples.response(source, arguments.target, files)
-    if y.values is None:
-        raise ValueError(f"{source.path}: name its response with --target COLUMN or --target FILE")
-    weights = _samples.vector(source, arguments.weights, files)
-    exposure = _samples.vector(source, arguments.exposure, files)
-    features = source.matrix(name, [y.column, weights.column, exposure.column, *arguments.ignore])
-    X = _samples.checked(source, features, y.values)
-    base = features.layout.base if features.layout else 1
-    names = features.names or np.arange(X.shape[1]) + base
-    groups = None
-    if arguments.groups:
-        groups, codes = group_codes("--groups", files.vector(arguments.groups), X.shape[1])
-        settings = settings._replace(groups=codes)
-    if arguments.unpenalized:
-        free = column_mask("--unpenalized", arguments.unpenalized, X.shape[1], map(str, names))
-        settings = settings._replace(free=free)
+    data = _training.read(arguments, settings, files)
+    settings, groups = _training.with_columns(settings, data, arguments, files)
 
-    task, start = _task(arguments, y.values), time.perf_counter()
+    task, start = data.task, time.perf_counter()
     bar = tqdm(desc="steps", disable=not _common.is_watched())
     caught = warnings.catch_warnings(record=True, action="always", category=fg.AccuracyWarning)
-    with bar, blamed_on(source.path), caught as doubts:
-        settings = settings._replace(on_step=bar.update)
-        rows = y.values, weights.values, exposure.values
-        fit = _fitted(task, X, *rows, arguments.class_weight, settings)
+    with bar, blamed_on(data.source.path), caught as doubts:
+        fit = _fitted(data, arguments.class_weight, settings._replace(on_step=bar.update))
         estimates, score = summary(fit, level), fit.loo_score
         predictor = fit.with_covariance if task == "regression" else fit.predictor
 
-    classes = np.unique(y.values) if task == "classification" else None
-    exposed = exposure.column or (None if exposure.values is None else "")
-    stored = StoredModel(predictor, classes, features.names, y.column, exposed, base)
-    stored.save(arguments.output, coef_var=fit.coef_var, inclusion_prob=fit.inclusion_prob)
-    if arguments.coefficients:
-        _common.write_columns(arguments.coefficients, _table(estimates, names, classes))
-    if arguments.plot:
-        coefficients = functools.partial(_draw_coefficients, estimates)
-        _common.write_plot(arguments.plot, coefficients, functools.partial(_draw_history, fit))
-    told = {"shape": X.shape, "task": task, "converged": fit.converged}
+    stored, extra = StoredModel(predictor, data.classes, data.inputs), _for_others(fit, data)
+    files.write(arguments.output, lambda path: stored.save(path, **extra))
+    files.write(
+        arguments.coefficients, lambda path: _common.write_columns(path, _table(estimates, data))
+    )
+    drawings = (
+        functools.partial(_draw_coefficients, estimates),
+        functools.partial(_draw_history, fit),
+    )
+    files.write(arguments.plot, lambda path: _common.write_plot(path, *drawings))
+    shape = len(data.y), data.inputs.layout.width
+    told = {"shape": shape, "task": task, "converged": fit.converged}
     told |= {"n_iter": max(len(fit.residuals), 1), _SCORES[task]: score}
+    told |= {"classes": data.classes.texts} if data.classes else {}
     told |= _learned(task, fit, estimates, groups) | {"seconds": time.perf_counter() - start}
     _common.report(told, arguments.json)
     for doubt in dict.fromkeys(str(own.message) for own in doubts or ()):
         print(f"fastgamp: {doubt}", file=sys.stderr)
     if not fit.converged:
         print("fastgamp: the fit missed --tol; the model is its best iterate", file=sys.stderr)
+    files.close()
     return _common.CONVERGED if fit.converged else _common.NOT_CONVERGED
 
 
@@ -113,51 +103,34 @@ def _settings(arguments: argparse.Namespace, files: Files) -> Settings:
     return Settings(prior, arguments.intercept, tol, checks.count("--max-iter", arguments.max_iter))
 
 
-def _task(arguments: argparse.Namespace, y: np.ndarray) -> str:
-    has_classes = arguments.class_weight or y.dtype.kind in "Ub" or len(np.unique(y)) == 2
-    evident = "poisson" if arguments.exposure else "classification" if has_classes else "regression"
-    task = arguments.task or evident
-    if arguments.exposure and task != "poisson":
-        raise ValueError(f"--exposure is for --task poisson, and this is {task}")
-    if arguments.class_weight and task != "classification":
-        raise ValueError(f"--class-weight is for --task classification, and this is {task}")
-    return task
-
-
-def _fitted(
-    task: str,
-    X: Rows,
-    y: np.ndarray,
-    weights: np.ndarray | None,
-    exposure: np.ndarray | None,
-    class_weight: str | None,
-    settings: Settings,
-) -> Fit:
-    weights = responses.row_weights("--weights", weights, len(y))
-    if task == "regression":
-        return responses.fit_regression(X, checks.real_vector("the response", y), weights, settings)
-    if task == "poisson":
-        exposure = responses.exposures("--exposure", exposure, len(y))
+def _fitted(data: Training, class_weight: str | None, settings: Settings) -> Fit:
+    X, y, weights = data.X, data.y, data.weights
+    if data.classes is None:
+        if data.task == "regression":
+            return responses.fit_regression(X, y, weights, settings)
+        exposure = responses.exposures("--exposure", data.exposure, len(y))
         return responses.fit_counts(X, checks.sizes("the response", y), exposure, weights, settings)
-    classes, codes = np.unique(y, return_inverse=True)
-    if not 2 <= len(classes) <= max(2, len(y) / 2):
-        raise ValueError(f"the response has {len(classes)} values in {len(y)} rows, so no classes")
     if class_weight == "balanced":
-        weights *= responses.balancing(codes, weights)[codes]
+        weights = weights * responses.balancing(y, weights)[y]
     elif class_weight:
-        weights *= _class_factors(class_weight, label_texts(classes))[codes]
-    return responses.fit_classification(X, codes, weights, settings)
+        weights = weights * _class_factors(class_weight, data.classes)[y]
+    return responses.fit_classification(X, y, weights, settings)
 
 
-def _class_factors(text: str, labels: list[str]) -> np.ndarray:
-    factors = np.ones(len(labels))
+def _class_factors(text: str, classes: Classes) -> np.ndarray:
+    factors, labels = np.ones(len(classes.texts)), classes.texts + classes.names
     for label, _, value in (pair.rpartition("=") for pair in text.split(",")):
         try:
-            factors[labels.index(label)] = float(value)
+            factors[labels.index(label) % len(factors)] = float(value)
         except ValueError:
-            wanted = f"balanced, or LABEL=WEIGHT with labels among {', '.join(labels)}"
+            wanted = f"balanced, or LABEL=WEIGHT with labels among {', '.join(classes.texts)}"
             raise ValueError(f"--class-weight must be {wanted}; got {text!r}") from None
     return checks.sizes("--class-weight", factors)
+
+
+def _for_others(fit: Fit, data: Training) -> dict[str, ArrayLike]:
+    names = {"names": data.names} if data.names.dtype.kind == "U" else {}
+    return {"coef_var": fit.coef_var, "inclusion_prob": fit.inclusion_prob, **names}
 
 
 def _learned(
@@ -175,15 +148,19 @@ def _learned(
     return found
 
 
-def _table(
-    estimates: Estimates, names: ArrayLike, classes: np.ndarray | None
-) -> dict[str, ArrayLike]:
-    columns, is_single = {"name": names}, classes is None or len(classes) == 2
-    suffixes = [""] if classes is None or is_single else [f"_{own}" for own in label_texts(classes)]
+def _table(estimates: Estimates, data: Training) -> dict[str, ArrayLike]:
+    classes, used, (base, width) = data.classes, data.inputs.used, data.inputs.layout
+    suffixes = [f"_{own}" for own in classes.names] if classes and len(classes.texts) > 2 else [""]
+    columns = {}
     for key in ("mean", "std", "inclusion_prob", "low", "high"):
         for suffix, row in zip(suffixes, estimates[key], strict=True):
             columns[key.replace("mean", "coef") + suffix] = row[:-1]
-    return columns
+    if used is not None and width <= MOST_LISTED:
+        whole = {name: np.bincount(used, values, width) for name, values in columns.items()}
+        return {"name": np.arange(width) + base, **whole}
+    if used is not None:
+        data.source.origin.notes.add("its empty columns have coefficients of 0, and are not listed")
+    return {"name": data.names, **columns}
 
 
 def _draw_coefficients(estimates: Estimates, ax: Axes) -> None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.cli._common import Files
+from fastgamp.cli._files import Files
 from fastgamp.common import checks
 from fastgamp.model.base import Learn, Model, Parameter
 from fastgamp.model.blocks import check_where, places_of

@@ -6,12 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from fastgamp.cli import _common, _samples
-from fastgamp.cli._common import FILE_HELP, Commands, Files
+from fastgamp.cli import _common, _new_rows
+from fastgamp.cli._classes import Classes
+from fastgamp.cli._common import FILE_HELP, Commands
+from fastgamp.cli._files import Files
 from fastgamp.cli._model_file import StoredModel
+from fastgamp.cli._new_rows import NewRows
 from fastgamp.cli._samples import VECTOR_HELP
-from fastgamp.common import Rows, checks
-from fastgamp.files.safety import blamed_on
+from fastgamp.common import Axes, checks
+from fastgamp.files.messages import Refusal, listed, quoted
+from fastgamp.files.tables.column import Column
 from fastgamp.linear.families import Counts
 from fastgamp.linear.responses import exposures
 
@@ -30,85 +34,92 @@ def register(commands: Commands) -> None:
 
 
 def _predict(arguments: argparse.Namespace) -> int:
-    files = Files(arguments)
+    stored = StoredModel.load(arguments.model)
+    files, classes = Files(arguments, stored.inputs.missing), stored.classes
     files.will_write(arguments.output, (".npz", ".csv"))
     files.will_plot(arguments.plot)
     files.keep(arguments.model)
-    stored = StoredModel.load(arguments.model)
-    X, y, exposure = _read(stored, arguments, files)
-    if stored.classes is not None:
-        columns, scores = _classes(stored, stored.classes, X, y)
+    if arguments.exposure and stored.predictor.link != "log":
+        raise ValueError(f"{arguments.model}: it is no model of counts, so it takes no --exposure")
+    data = _new_rows.read(stored, arguments, files)
+    y = _response(data.y, classes, is_asked=arguments.target is not None)
+    if classes:
+        columns, scores = _classes(data, classes, y)
     elif stored.predictor.link == "log":
-        columns, scores = _counts(stored, X, y, exposure)
+        columns, scores = _counts(data, y, needs_exposure=stored.inputs.exposure is not None)
     else:
-        columns, scores = _numbers(stored, X, y)
-    if arguments.output:
-        _common.write_columns(arguments.output, columns)
-    if arguments.plot:
-        shown = "prediction" if stored.classes is None else list(columns)[-1]
-        values = columns[shown]
-        _common.write_plot(arguments.plot, lambda ax: (ax.hist(values, 30), ax.set(xlabel=shown)))
-    summary = {"rows": X.shape[0], **scores, "first_predictions": columns["prediction"][:5]}
-    _common.report(summary, arguments.json)
+        columns, scores = _numbers(data, y)
+
+    def write(path: Path) -> None:
+        _common.write_columns(path, columns | _labelled(columns, classes, path.suffix.lower()))
+
+    def draw(ax: Axes) -> None:
+        shown = list(columns)[-1] if classes else "prediction"
+        ax.hist(columns[shown], 30)
+        ax.set_xlabel(shown, parse_math=False, usetex=False)
+
+    files.write(arguments.output, write)
+    files.write(arguments.plot, lambda path: _common.write_plot(path, draw))
+    first = (columns | _labelled(columns, classes, ""))["prediction"][:5]
+    _common.report({"rows": data.X.shape[0], **scores, "first_predictions": first}, arguments.json)
+    files.close()
     return 0
 
 
-def _read(
-    stored: StoredModel, arguments: argparse.Namespace, files: Files
-) -> tuple[Rows, np.ndarray | None, np.ndarray | None]:
-    """The features, the response and the exposure."""
-    (source, name), n = files.open(arguments.data, stored.layout), stored.layout.width
-    table = source.table
-    if arguments.exposure and stored.predictor.link != "log":
-        raise ValueError(f"{arguments.model}: it is no model of counts, so it takes no --exposure")
-
-    def as_in_the_fit(given: str | None, column: str | None) -> str | None:
-        has_it = table and column and (column in table.names if table.names else table.width > n)
-        return column if given is None and has_it else given
-
-    y = _samples.response(source, as_in_the_fit(arguments.target, stored.target), files)
-    exposure = _samples.vector(source, as_in_the_fit(arguments.exposure, stored.exposure), files)
-    if table and table.names and stored.names:
-        with blamed_on(source.path):
-            is_same = table.names == stored.names  # and so may repeat a name
-            features = source.columns(list(range(n) if is_same else map(table.index, stored.names)))
-    else:
-        features = source.matrix(name, [y.column, exposure.column, *arguments.ignore])
-    X = _samples.checked(source, features, y.values)
-    if X.shape[1] != n:
-        raise ValueError(f"{source.path}: it has {X.shape[1]} columns, but the model has {n}")
-    return X, y.values, exposure.values
+def _labelled(columns: Columns, classes: Classes | None, suffix: str) -> Columns:
+    """The predicted classes in place of their numbers. In CSV they are as they were written."""
+    if classes is None:
+        return {}
+    labels = np.array(classes.texts, object) if suffix == ".csv" else classes.values
+    return {"prediction": labels[columns["prediction"]]}
 
 
-def _numbers(stored: StoredModel, X: Rows, y: np.ndarray | None) -> tuple[Columns, Scores]:
-    mean = stored.predictor.mean(X)[:, 0]
-    columns = {"prediction": mean, "std": np.sqrt(stored.predictor.variance(X)[:, 0])}
+def _response(column: Column | None, classes: Classes | None, is_asked: bool) -> np.ndarray | None:
+    """The values or the classes' numbers, with NaN where there is nothing to score."""
+    if column is None:
+        return None
+    notes = column.origin.notes
+    try:
+        y = column.places_among(classes.texts) if classes else column.numbers(may_miss=True)
+    except Refusal as refusal:
+        if is_asked:
+            raise
+        notes.add(f"there is no score, for {str(refusal).removeprefix(f'{column.origin.path}: ')}")
+        return None
+    if classes:
+        if np.any(y == -2):
+            new = listed([quoted(own) for own in column.texts.take(y == -2).levels], 4)
+            notes.add(f"labels that the fit never saw are scored as wrong: {new}")
+        y = np.where(y == -1, np.nan, y)
+    if gaps := np.count_nonzero(np.isnan(y)):
+        notes.add(f"{gaps:,} rows have no {column.title}, so are predicted but not scored")
+    return y if gaps < len(y) else None
+
+
+def _numbers(data: NewRows, y: np.ndarray | None) -> tuple[Columns, Scores]:
+    mean = data.predictor.mean(data.X)[:, 0]
+    columns = {"prediction": mean, "std": np.sqrt(data.predictor.variance(data.X)[:, 0])}
     if y is None:
         return columns, {}
-    y = checks.real_vector("the response", y)
-    return columns, {"r2": 1 - np.mean((y - mean) ** 2) / y.var() if y.var() else None}
+    return columns, {"r2": 1 - np.nanmean((y - mean) ** 2) / var if (var := np.nanvar(y)) else None}
 
 
-def _counts(
-    stored: StoredModel, X: Rows, y: np.ndarray | None, exposure: np.ndarray | None
-) -> tuple[Columns, Scores]:
-    if exposure is None and stored.exposure is not None:
+def _counts(data: NewRows, y: np.ndarray | None, needs_exposure: bool) -> tuple[Columns, Scores]:
+    if data.exposure is None and needs_exposure:
         print("fastgamp: without --exposure, the predictions are rates", file=sys.stderr)
         y = None
-    z, exposure = stored.predictor.mean(X).T, exposures("--exposure", exposure, X.shape[0])
+    given, z = data.exposure.numbers() if data.exposure else None, data.predictor.mean(data.X).T
+    exposure = exposures("--exposure", given, data.X.shape[0])
     columns = {"prediction": exposure * np.exp(z[0])}
     if y is None:
         return columns, {}
-    family = Counts(checks.sizes("the response", y), np.ones(len(y)), exposure)
-    return columns, {"d2": family.score(z)}
+    rows = ~np.isnan(y)
+    family = Counts(checks.sizes("the response", y[rows]), np.ones(rows.sum()), exposure[rows])
+    return columns, {"d2": family.score(z[:, rows])}
 
 
-def _classes(
-    stored: StoredModel, classes: np.ndarray, X: Rows, y: np.ndarray | None
-) -> tuple[Columns, Scores]:
-    chances = np.exp(stored.predictor.log_probabilities(X))
-    best, names = classes[chances.argmax(axis=1)], _samples.label_texts(classes)
-    columns = {"prediction": best} | {f"p_{a}": b for a, b in zip(names, chances.T, strict=True)}
-    if y is None:
-        return columns, {}
-    return columns, {"accuracy": np.mean(best.astype(object) == y.astype(object))}
+def _classes(data: NewRows, classes: Classes, y: np.ndarray | None) -> tuple[Columns, Scores]:
+    chances = np.exp(data.predictor.log_probabilities(data.X))
+    best, each = chances.argmax(axis=1), zip(classes.names, chances.T, strict=True)
+    columns = {"prediction": best} | {f"p_{name}": own for name, own in each}
+    return columns, {} if y is None else {"accuracy": np.mean(best == y, where=~np.isnan(y))}

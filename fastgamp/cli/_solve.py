@@ -9,14 +9,17 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 import fastgamp as fg
 from fastgamp.cli import _common, _models, _posterior
-from fastgamp.cli._common import FILE_HELP, Commands, Files
-from fastgamp.common import checks
-from fastgamp.files.safety import blamed_on
+from fastgamp.cli._classes import Classes
+from fastgamp.cli._common import FILE_HELP, Commands
+from fastgamp.cli._files import Files
+from fastgamp.cli._pairing import paired_rows
+from fastgamp.files.limits import check_shape
+from fastgamp.files.messages import blamed_on
+from fastgamp.files.source import Features, Source
 from fastgamp.solver.driver import METHODS
 from fastgamp.solver.result import doubt_of, has_messages
 from fastgamp.solver.solver import CHECKPOINT_EVERY, MAX_ITER
@@ -78,16 +81,17 @@ def _solve(arguments: argparse.Namespace) -> int:
     prior = _models.build(priors, fg.priors)
     (source, name), (y_source, y_name) = files.open(arguments.matrix), files.open(arguments.y)
     is_shared_table = y_source is source and source.table is not None
-    y = y_source.vector(y_name, several=not (prior.traits.by_column or is_shared_table))
+    features = source.matrix(name, [y_name if y_source is source else None, *arguments.ignore])
+    A = _prepared(source, features, arguments.threads)
     labels = None  # of the columns of x
     if noises[0].kind is fg.likelihoods.Multinomial and "classes" not in noises[0].parameters:
-        labels, y = _classes(y)
-    features = source.matrix(name, [y_name if y_source is source else None, *arguments.ignore])
-    with blamed_on(source.path):
-        A = fg.prepare(features.X, threads=arguments.threads)
+        column = y_source.column(y_name)
+        column = column.take(paired_rows(y_source, len(column), source, A.shape[0]))
+        labels, y = Classes.of(column).names, column.whole_labels().codes
+    else:
+        y = y_source.vector(y_name, several=not (prior.traits.by_column or is_shared_table))
+        y = y[paired_rows(y_source, len(y), source, A.shape[0])]
     with blamed_on(y_source.path):
-        if len(y) != A.shape[0]:
-            raise ValueError(f"it has {len(y)} values, but {source.path} has {A.shape[0]} rows")
         likelihood = _models.build(noises, fg.likelihoods, y)
     if arguments.posterior and likelihood.n_problems > 1:
         raise ValueError("--posterior needs an x of one column")
@@ -110,8 +114,10 @@ def _solve(arguments: argparse.Namespace) -> int:
     drawings: list[Callable[..., object]] = [functools.partial(fg.plot.estimate, result)]
 
     def write() -> None:
-        if arguments.output:
-            _common.write_columns(arguments.output, columns, labels, z=result.z, z_var=result.z_var)
+        extra = {"z": result.z, "z_var": result.z_var}
+        files.write(
+            arguments.output, lambda to: _common.write_columns(to, columns, labels, **extra)
+        )
 
     write()  # now, so that an interruption of what follows does not lose it
     with warnings.catch_warnings(record=True, action="always") as later:
@@ -124,35 +130,34 @@ def _solve(arguments: argparse.Namespace) -> int:
         elif doubt := has_messages(result) and result.converged and doubt_of(result, A):
             remedy = " Add --posterior." * (result.x.ndim == 1)
             warnings.warn(f"x_var may be far off, since {doubt}.{remedy}", stacklevel=1)
-    if arguments.plot:
-        drawings.append(functools.partial(fg.plot.history, result))
-        with warnings.catch_warnings(action="ignore", category=fg.AccuracyWarning):
-            _common.write_plot(arguments.plot, *drawings)
+    drawings.append(functools.partial(fg.plot.history, result))
+    with warnings.catch_warnings(action="ignore", category=fg.AccuracyWarning):
+        files.write(arguments.plot, lambda path: _common.write_plot(path, *drawings))
     _common.report(summary, arguments.json)
     for warning in (*(caught or ()), *(later or ())):
         print(f"fastgamp: {warning.message}", file=sys.stderr)
+    files.close()
     return _common.CONVERGED if result.converged else _common.NOT_CONVERGED
 
 
-def _classes(y: np.ndarray) -> tuple[list[str], np.ndarray]:
-    """The distinct labels, in order, and each row's place among them."""
-    is_text = y.dtype.kind not in "biufc"
-    labels, places = np.unique(y if is_text else checks.real_vector("y", y), return_inverse=True)
-    return [str(label) if is_text else str(label).removesuffix(".0") for label in labels], places
+def _prepared(source: Source, features: Features, threads: int | None = None) -> fg.Matrix:
+    with blamed_on(source.path):
+        check_shape(features.X.shape)
+        return fg.prepare(features.X, threads=threads)
 
 
 def _diagnose(arguments: argparse.Namespace) -> int:
     files = Files(arguments)
     files.will_plot(arguments.plot)
     source, name = files.open(arguments.matrix)
-    X = source.matrix(name, arguments.ignore).X
+    A = _prepared(source, source.matrix(name, arguments.ignore))
     with blamed_on(source.path):
-        A = fg.prepare(X)
         diagnosis = fg.theory.diagnose(A)
-    if arguments.plot:
-        _common.write_plot(arguments.plot, functools.partial(fg.plot.stable_region, A))
+    draw = functools.partial(fg.plot.stable_region, A)
+    files.write(arguments.plot, lambda path: _common.write_plot(path, draw))
     if arguments.json:
         _common.report(dataclasses.asdict(diagnosis), as_json=True)
     else:
         print(diagnosis)
+    files.close()
     return 0

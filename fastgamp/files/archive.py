@@ -1,8 +1,10 @@
 """NumPy's ``.npy`` and ``.npz`` files, and the versioned formats that are built on them."""
 
+import hashlib
 import math
+import struct
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import IO
 
@@ -10,7 +12,15 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import ArrayLike
 
-from fastgamp.files.safety import check_room, replacing
+from fastgamp.files.content import Content, opened, size_of
+from fastgamp.files.limits import check_expansion, check_room
+from fastgamp.files.messages import damage
+from fastgamp.files.writing import replacing
+from fastgamp.kernels.memory import LINE_BYTES
+
+LOCAL_HEADER, _ZIP64_FIELD = 30, 20  # bytes before a member's data, besides its name
+_PADDING_FIELD = 0xD935  # the zip extra field that is reserved for alignment
+_END_RECORD = b"PK\5\6"  # of a zip archive, with its count of members ten bytes on
 
 
 def read_header(file: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.dtype]:
@@ -26,23 +36,38 @@ def read_header(file: IO[bytes], size: int) -> tuple[tuple[int, ...], bool, np.d
     needed, found = math.prod(shape) * dtype.itemsize, size - (file.tell() - start)
     if needed > found:
         raise ValueError(f"it is truncated: shape {shape} needs {needed} bytes, but it has {found}")
+    if not dtype.itemsize or min(shape, default=0) < 0:
+        raise ValueError(f"an array's header is damaged (shape {shape} of {dtype})")
     return shape, fortran, dtype
 
 
-def map_npy(path: Path) -> np.ndarray:
-    """A ``.npy`` file, mapped read-only."""
-    with path.open("rb") as file:
-        shape, _, _ = read_header(file, path.stat().st_size)
-    return np.load(path, mmap_mode="r" if math.prod(shape) else None)
+def read_npy(content: Content) -> np.ndarray:
+    """A ``.npy`` file. One on disk is mapped read-only."""
+    with opened(content) as file:
+        shape, _, _ = read_header(file, size_of(content))
+        if isinstance(content, Path) and all(shape):
+            return np.load(content, mmap_mode="r")
+        file.seek(0)
+        return npy.read_array(file)
 
 
 class Archive(Mapping[str, np.ndarray]):
-    """An ``.npz`` file, whose arrays are checked and read when they are asked for."""
+    """An ``.npz`` file, whose arrays are checked and read when they are asked for.
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        with self._open() as archive:
+    Zip has a checksum of each array, but none of its directory. So that is held against the count
+    at its end, and against the second copy of each name, which stands before the array.
+    """
+
+    def __init__(self, content: Content) -> None:
+        self.content = content
+        with opened(content) as file, damage(), zipfile.ZipFile(file) as archive:
             self.members = {i.filename.removesuffix(".npy"): i for i in archive.infolist()}
+            for member in self.members.values():
+                archive.open(member).close()
+            file.seek(max(size_of(content) - (1 << 17), 0))
+            count = int.from_bytes(file.read().rpartition(_END_RECORD)[2][6:8], "little")
+            if count not in (len(archive.infolist()), 0xFFFF):
+                raise ValueError(f"it lists {len(self.members)} of its {count} arrays")
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.members)
@@ -57,25 +82,15 @@ class Archive(Mapping[str, np.ndarray]):
         if name not in self.members:
             raise ValueError(f"it has no array {name!r}; it has {', '.join(self) or 'none'}")
         member = self.members[name]
-        check_room(member.file_size, f"an array of {member.file_size} bytes")
-        try:
-            with self._open() as archive, archive.open(member) as file:
+        check_room(member.file_size, f"an array of {member.file_size:,} bytes")
+        check_expansion(member.file_size, size_of(self.content))
+        with opened(self.content) as whole, zipfile.ZipFile(whole) as archive:
+            with archive.open(member) as file:
                 read_header(file, member.file_size)
-                file.seek(0)
+            with damage(), archive.open(member) as file:
                 array = npy.read_array(file)
                 file.read()  # to the end, where the checksum is tested
-        except (NotImplementedError, RuntimeError) as error:
-            raise zipfile.BadZipFile(error) from None
         return array
-
-    def optional(self, name: str) -> np.ndarray | None:
-        return self[name] if name in self.members else None
-
-    def _open(self) -> zipfile.ZipFile:
-        try:
-            return zipfile.ZipFile(self.path)
-        except NotImplementedError as error:
-            raise zipfile.BadZipFile(error) from None
 
     @property
     def kind(self) -> str | None:
@@ -84,17 +99,43 @@ class Archive(Mapping[str, np.ndarray]):
 
 
 def write_versioned(path: Path, kind: str, version: int, arrays: Mapping[str, ArrayLike]) -> None:
-    """Write one of this package's formats, atomically."""
-    with replacing(path) as file:
-        np.savez(file, fastgamp=kind, version=version, **arrays)  # type: ignore[arg-type]
+    """Write one of this package's formats, atomically, with its arrays aligned for mapping."""
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+
+        def add(name: str, value: ArrayLike) -> None:
+            member = zipfile.ZipInfo(f"{name}.npy")
+            start = file.tell() + LOCAL_HEADER + len(member.filename) + _ZIP64_FIELD + 4
+            padding = -start % LINE_BYTES
+            member.extra = struct.pack("<HH", _PADDING_FIELD, padding) + bytes(padding)
+            with archive.open(member, "w", force_zip64=True) as stream:
+                npy.write_array(stream, np.asarray(value), allow_pickle=False)
+
+        for name, value in {"fastgamp": kind, "version": version, **arrays}.items():
+            add(name, value)
+        add("checksum", _checksum(archive.infolist()))
 
 
-def open_versioned(path: Path, kind: str, version: int) -> Archive:
-    """Open one of this package's formats, unless it is of another kind or from a later release."""
-    archive = Archive(path)
+def open_versioned(
+    content: Content, kind: str, version: int, checksum_from: float = math.inf
+) -> Archive:
+    """Open one of this package's formats, unless it is of another kind or from a later release.
+
+    Before the version `checksum_from`, a file may have no checksum.
+    """
+    archive = Archive(content)
     if archive.kind != kind:
         raise ValueError(f"it is not a fastgamp {kind} file")
     found = archive["version"].tolist()
     if found not in range(1, version + 1):
         raise ValueError(f"its format version is {found}, and this release reads up to {version}")
+    if "checksum" in archive or found >= checksum_from:
+        others = (member for name, member in archive.members.items() if name != "checksum")
+        if "checksum" not in archive or str(archive["checksum"]) != _checksum(others):
+            raise ValueError("the file is damaged or was edited: it fails its checksum")
     return archive
+
+
+def _checksum(members: Iterable[zipfile.ZipInfo]) -> str:
+    """Of the names, and of the CRC-32 that each array is held to as it is read."""
+    lines = sorted(f"{own.filename} {own.file_size} {own.CRC}\n" for own in members)
+    return hashlib.sha256("".join(lines).encode()).hexdigest()

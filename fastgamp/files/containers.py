@@ -1,29 +1,37 @@
-"""Files that hold several arrays by name: ``.npz`` and MATLAB's ``.mat``."""
+"""Files that hold several arrays by name: ``.npz`` and MATLAB's ``.mat`` up to v7."""
 
 import functools
-import warnings
+import math
+import re
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fastgamp.common import Sparse
-from fastgamp.files import prepared
+from fastgamp.files import limits, prepared
 from fastgamp.files.archive import Archive
-from fastgamp.files.safety import check_shape
+from fastgamp.files.content import Content, opened
+from fastgamp.files.messages import damage
 from fastgamp.kernels.parallel import default_threads
 from fastgamp.matrices import Matrix
 
 Stored = np.ndarray | Sparse | Matrix
 Contents = dict[str, Callable[[], Stored]]  # each array is read when it is called for
 
+_DENSE = "double", "single"  # MATLAB's classes; a logical array may be sparse
 
-def open_npz(path: Path) -> Contents:
+
+def held(**arrays: Stored) -> Contents:
+    """Arrays that have been read."""
+    return {name: functools.partial(arrays.__getitem__, name) for name in arrays}
+
+
+def open_npz(content: Content) -> Contents:
     """The arrays of ``np.savez``, or the matrix of ``save_npz`` or `save_prepared`."""
-    archive = Archive(path)
+    archive = Archive(content)
     if archive.kind == prepared.KIND:
-        return {"A": functools.partial(prepared.read, path, default_threads())}
+        return {"A": functools.partial(prepared.read, content, default_threads())}
     if {"format", "shape", "data"} <= set(archive):
         return {"A": functools.partial(_sparse, archive)}
     return {name: functools.partial(archive.__getitem__, name) for name in archive}
@@ -34,36 +42,37 @@ def _sparse(archive: Archive) -> Sparse:
 
     for name in archive:  # SciPy would allocate whatever a header asks for
         archive[name]
-    check_shape(tuple(archive["shape"].ravel()))
-    try:
-        return scipy.sparse.load_npz(archive.path)
-    except (KeyError, NotImplementedError, AttributeError) as error:
-        raise ValueError(f"it is not a whole SciPy sparse matrix: {error}") from None
+    with opened(archive.content) as file, damage():
+        return scipy.sparse.load_npz(file)
 
 
-def open_mat(path: Path, head: bytes) -> Contents:
+def open_mat(content: Content) -> Contents:
     """The numeric arrays, with those inside structs named as ``Problem.A``."""
-    import scipy.io
+    from scipy.io import loadmat, whosmat
 
-    if head.startswith((b"MATLAB 7.3", b"\x89HDF")):
-        raise ValueError("MATLAB's v7.3 (HDF5) is not read; save it again with save(name, '-v7')")
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            variables = scipy.io.loadmat(path, struct_as_record=False, appendmat=False)
-    except MemoryError:
-        raise
-    except Exception as error:  # SciPy's reader has no one error for a damaged file
-        raise ValueError(f"the file is truncated or damaged ({error})") from None
-    return {name: lambda found=value: found for name, value in _numeric(variables, "")}  # type: ignore[misc]
+    file: Any  # SciPy's stubs know only paths
+    with opened(content) as file:
+        with damage():
+            entries = sum(math.prod(shape) for _, shape, kind in whosmat(file) if kind in _DENSE)
+        limits.check_room(8 * entries, f"arrays of {entries:,} entries")
+        with damage():
+            return held(**dict(_numeric(loadmat(file, struct_as_record=False), "")))
+
+
+def check_octave_text(text: bytes) -> None:
+    """Octave's default format is a plain table if it holds one dense matrix, and else is not."""
+    if text.startswith((b"# Created by Octave", b"# name: ")):
+        kinds = re.findall(rb"^# type: (.*)", text, re.M)
+        if kinds not in ([b"matrix"], [b"scalar"], [b"bool matrix"]) or b"\n# ndims: " in text:
+            raise ValueError("it is in Octave's text format; save it again with save -v7")
 
 
 def _numeric(fields: dict[str, Any], prefix: str) -> Iterator[tuple[str, Stored]]:
     for name, value in fields.items():
         is_array = isinstance(value, np.ndarray)
-        if hasattr(value, "nnz"):
-            check_shape(value.shape)
+        if name.startswith("__"):  # SciPy's own, as the bytes of function handles
+            continue
+        if hasattr(value, "nnz") or (is_array and value.dtype.kind in "biufc"):
             yield prefix + name, value
-        elif is_array and value.dtype.kind in "biufc":
-            yield prefix + name, value
-        elif is_array and value.size == 1 and hasattr(value.item(), "_fieldnames"):
+        elif type(value) is np.ndarray and value.size == 1 and hasattr(value.item(), "_fieldnames"):
             yield from _numeric(vars(value.item()), f"{prefix}{name}.")

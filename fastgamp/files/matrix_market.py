@@ -6,7 +6,6 @@ import re
 import numpy as np
 
 from fastgamp.common import Sparse
-from fastgamp.files.safety import check_shape
 
 BANNER = re.compile(r"\s*%+ ?MatrixMarket[ \t]+(\S+)[ \t]+(\S+)[ \t]+(\S+)[ \t]*(\S*).*", re.I)
 _SIZES = re.compile(r"^[ \t]*[^%\s].*", re.M)
@@ -38,7 +37,6 @@ def parse(text: str) -> np.ndarray | Sparse:
     triangle = n * (n - 1 if symmetry == "skew-symmetric" else n + 1) // 2
     declared = int(numbers[-1]) if sparse else m * n if symmetry == "general" else triangle
     body = _checked_body(text[sizes.end() :], line, axes * sparse, _VALUES[field], declared)
-    check_shape((m, n))
     if sparse and axes == 1:
         body = re.sub(r"^[ \t]*\d+", r"\g<0> 1", body, flags=re.M)
     # As reals, integers cannot overflow. The padding keeps the line numbers in SciPy's errors.

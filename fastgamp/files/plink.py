@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from fastgamp.common import checks
-from fastgamp.files.safety import blamed_on
+from fastgamp.files.messages import blamed_on
 from fastgamp.matrices import Matrix, thread_count
 from fastgamp.matrices.genotypes import GenotypeMatrix
 
@@ -43,9 +43,12 @@ def read_plink(prefix: str | os.PathLike[str], *, threads: int | None = None) ->
     return FileSet(prefix).matrix(threads)
 
 
-def is_bed(path: Path, head: bytes) -> bool:
-    """Whether a file that starts with `head` is, or is meant to be, a ``.bed``."""
-    return path.suffix == ".bed" and (head.startswith(MAGIC) or path.with_suffix(".bim").exists())
+def is_bed(path: Path) -> bool:
+    """Whether a file is, or is meant to be, a ``.bed``."""
+    if path.suffix != ".bed" or not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(2) == MAGIC or path.with_suffix(".bim").exists()
 
 
 class FileSet:

@@ -7,20 +7,23 @@ import zlib
 from pathlib import Path
 
 import numpy as np
-from numpy.lib import format as npy
 
 from fastgamp.control import tuning
-from fastgamp.files.archive import Archive, open_versioned, read_header
-from fastgamp.files.safety import blamed_on, check_shape, replacing
-from fastgamp.kernels.memory import LINE_BYTES
+from fastgamp.files.archive import (
+    LOCAL_HEADER,
+    Archive,
+    open_versioned,
+    read_header,
+    write_versioned,
+)
+from fastgamp.files.content import Content
+from fastgamp.files.limits import check_shape
+from fastgamp.files.messages import blamed_on
 from fastgamp.kernels.tiling import HOLES, NARROW_TYPES, RUNS, Tiles
 from fastgamp.matrices import Matrix, MatrixLike, prepare, thread_count
 from fastgamp.matrices.sparse import SparseMatrix, width_of
 
 KIND, VERSION = "matrix", 2
-
-_LOCAL_HEADER, _ZIP64_FIELD = 30, 20  # bytes before a member's data, besides its name
-_PADDING_FIELD = 0xD935  # the zip extra field that is reserved for alignment
 
 
 def save_prepared(path: str | os.PathLike[str], A: MatrixLike) -> None:
@@ -35,15 +38,8 @@ def save_prepared(path: str | os.PathLike[str], A: MatrixLike) -> None:
     A = prepare(A)
     if not isinstance(A, SparseMatrix):
         raise TypeError("A must be sparse; save a dense one with np.save, and map it with np.load")
-    about = {"fastgamp": KIND, "version": VERSION, "shape": A.shape, "dtype": A.dtype.name}
-    with replacing(Path(path)) as file, zipfile.ZipFile(file, "w") as archive:
-        for name, value in (about | A.tiles._asdict()).items():
-            member = zipfile.ZipInfo(f"{name}.npy")
-            start = file.tell() + _LOCAL_HEADER + len(member.filename) + _ZIP64_FIELD + 4
-            padding = -start % LINE_BYTES
-            member.extra = struct.pack("<HH", _PADDING_FIELD, padding) + bytes(padding)
-            with archive.open(member, "w", force_zip64=True) as stream:
-                npy.write_array(stream, np.asarray(value))
+    arrays = {"shape": A.shape, "dtype": A.dtype.name, **A.tiles._asdict()}
+    write_versioned(Path(path), KIND, VERSION, arrays)
 
 
 def open_prepared(path: str | os.PathLike[str], *, threads: int | None = None) -> Matrix:
@@ -70,9 +66,9 @@ def open_prepared(path: str | os.PathLike[str], *, threads: int | None = None) -
         return read(Path(path), threads)
 
 
-def read(path: Path, threads: int) -> Matrix:
+def read(content: Content, threads: int) -> Matrix:
     """`open_prepared`, with errors that leave the file's name to the caller."""
-    archive = open_versioned(path, KIND, VERSION)
+    archive = open_versioned(content, KIND, VERSION)
     (m, n), dtype = map(int, archive["shape"]), np.dtype(str(archive["dtype"]))
     check_shape((m, n))
     offsets, keys, values = (_mapped(archive, name) for name in ("offsets", "keys", "values"))
@@ -93,8 +89,10 @@ def _mapped(archive: Archive, name: str) -> np.ndarray:
     member = archive.members.get(name)
     if member is None or member.compress_type != zipfile.ZIP_STORED:
         raise ValueError(f"its array {name!r} is missing or compressed")
-    with archive.path.open("rb") as file:
-        file.seek(member.header_offset + _LOCAL_HEADER - 4)
+    if not isinstance(archive.content, Path):
+        raise ValueError("a prepared matrix is mapped, so it must be a plain file on disk")
+    with archive.content.open("rb") as file:
+        file.seek(member.header_offset + LOCAL_HEADER - 4)
         lengths = file.read(4).ljust(4, b"\0")
         start = file.seek(sum(struct.unpack("<HH", lengths)), os.SEEK_CUR)
         shape, fortran, dtype = read_header(file, member.file_size)

@@ -1,45 +1,53 @@
-"""From a text file in any common compression, encoding and line ending to one form."""
+"""From text in any common encoding and line ending to one form."""
 
-import bz2
 import codecs
-import gzip
-from pathlib import Path
 
-from fastgamp.files.safety import check_room
+from fastgamp.files.messages import Notes
 
-CHUNK = 1 << 24
-_WORKING_COPIES = 8  # what parsing takes, in multiples of the text
-_PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\xa0": " ", "\u202f": " ", "\u200b": None})
+PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\xa0": " ", "\u202f": " ", "\u200b": None})
+
+# Windows-1252, with its five gaps filled, so that different words stay different.
+_WESTERN = "".join(bytes([k]).decode("cp1252", "ignore") or chr(k) for k in range(256))
 
 
-def read_text(path: Path) -> str:
-    """The text, with ``\\n`` for line ends."""
-    with path.open("rb") as file:
-        magic = file.read(3)
-    opener = gzip.open if magic[:2] == b"\x1f\x8b" else bz2.open if magic == b"BZh" else open
-    raw = bytearray()
-    with opener(path, "rb") as stream:
-        while chunk := stream.read(CHUNK):
-            raw += chunk
-            check_room(_WORKING_COPIES * len(raw), f"over {len(raw)} bytes of text")
-    text = _decode(raw).replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    text = text if text.isascii() else text.translate(_PLAIN)
-    if "\0" in text:
-        raise ValueError("it is not Matrix Market, LIBSVM, CSV, .npy, .npz or .mat")
-    if not text or text.isspace():
+def is_text(head: bytes) -> bool:
+    """Whether a file that starts so could be text."""
+    return "\0" not in head.decode(_wide_encoding(head) or "latin-1", "ignore")
+
+
+def as_utf8(raw: bytes, notes: Notes) -> bytes:
+    """The text in UTF-8, with ``\\n`` for line ends."""
+    if encoding := _wide_encoding(raw):
+        raw = raw.decode(encoding).encode()
+    if not raw.isascii():
+        raw = raw.removeprefix(codecs.BOM_UTF8)
+        try:
+            raw.decode()
+        except UnicodeDecodeError:
+            notes.add("it is not UTF-8, so it is read as Windows-1252")
+            raw = raw.decode("latin-1").translate(_WESTERN).encode()
+    if b"\r" in raw:
+        raw = raw.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    raw = raw.rstrip(b"\x1a")
+    if (place := raw.find(b"\0")) >= 0:
+        line = raw.count(b"\n", 0, place) + 1
+        raise ValueError(f"line {line} has a zero byte, so the file is damaged or not text")
+    if not raw or raw.isspace():
         raise ValueError("it is empty")
-    return text
+    return raw
 
 
-def _decode(raw: bytearray) -> str:
+def plain(text: bytes) -> str:
+    """For formats that hold only numbers, whose signs and spaces may have been typeset."""
+    return text.decode() if text.isascii() else text.decode().translate(PLAIN)
+
+
+def _wide_encoding(raw: bytes) -> str | None:
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32")
+        return "utf-32"
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
+        return "utf-16"
     for half, encoding in ((raw[1:200:2], "utf-16-le"), (raw[0:200:2], "utf-16-be")):
         if half.count(0) > len(half) / 2:
-            return raw.decode(encoding)
-    try:
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:  # a legacy code page, which can change names but never numbers
-        return raw.decode("cp1252", "replace")
+            return encoding
+    return None

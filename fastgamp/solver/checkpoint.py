@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -10,8 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from fastgamp.files.archive import open_versioned, write_versioned
+from fastgamp.files.messages import blamed_on
 from fastgamp.files.records import Record, Saved, flattened
-from fastgamp.files.safety import blamed_on, check_destination
+from fastgamp.files.writing import check_destination
 from fastgamp.matrices import Products
 from fastgamp.methods import Problem, Snapshot, State
 from fastgamp.model.base import Learn, Message, Model, Parameter, Plain
@@ -39,6 +41,7 @@ class Checkpoint:
             check_destination(own)
         settings = problem._asdict() | given | {"matrix": [*A.shape, A.dtype.name, A.team.size]}
         self._digests = {name: _digest(settings[name]) for name in DIGESTED}
+        self._has_failed = False
 
     @functools.cached_property
     def _probe(self) -> np.ndarray:
@@ -48,10 +51,19 @@ class Checkpoint:
         return Products(A, threads=self._problem.threads).times(x)
 
     def save(self, state: Record) -> None:
-        """Write a solver's state, atomically."""
+        """Write a solver's state, atomically. A failure is no reason to lose the run."""
         about = {"asked": self._method, "digest": self._digests, "probe": self._probe}
-        write_versioned(self._paths[0], KIND, VERSION, dict(flattened({**state, **about})))
-        self._paths.reverse()
+        arrays = dict(flattened({**state, **about}))
+        try:
+            write_versioned(self._paths[0], KIND, VERSION, arrays)
+        except (OSError, ValueError) as error:
+            if not self._has_failed:
+                message = f"the checkpoint was not saved, and the run goes on: {error}"
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
+            self._has_failed = True
+        else:
+            self._has_failed = False
+            self._paths.reverse()
 
     @contextmanager
     def resuming(self) -> Iterator[Saved | None]:

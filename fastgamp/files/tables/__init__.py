@@ -1,0 +1,1 @@
+"""Tables. Libraries parse them, and these modules find their outline and what their cells mean."""

@@ -1,0 +1,283 @@
+"""A value for each row, which can be taken as numbers or as labels."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from fastgamp.files.messages import Notes, Refusal, listed, quoted
+from fastgamp.files.tables import cells
+
+_ID_NAME = re.compile(r"(?:.*[\W_])?(?i:id)|.*[a-z]I[Dd]|Unnamed: 0(?:\.\d)?")
+_COUNTER_NAME = re.compile(r"index|row|no\.?|nr\.?|#", re.I)
+LEADING_ZERO = re.compile(r"[-+]?0\d")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A file, and what the user said of it or was found out."""
+
+    path: Path | str
+    decimal: str | None = None
+    header: bool | None = None
+    missing: Sequence[str] = ()
+    unit: str = "line"  # what its rows are counted in
+    notes: Notes = field(default_factory=Notes)
+
+
+class Texts(NamedTuple):
+    """Some texts, and each row's place among them."""
+
+    levels: list[str]
+    codes: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Texts":
+        levels, codes = np.unique(values, return_inverse=True)
+        return cls([str(level).strip() for level in levels.tolist()], codes)
+
+    def take(self, rows: np.ndarray) -> "Texts":
+        used, codes = np.unique(self.codes[rows], return_inverse=True)
+        return Texts([self.levels[k] for k in used], codes)
+
+    def spread(self, each: Iterable[object], dtype: type = float) -> np.ndarray:
+        """From a value for each level to one for each row."""
+        return np.fromiter(each, dtype, len(self.levels))[self.codes]
+
+
+@dataclass(frozen=True)
+class Column:
+    """The cells of one column, or the entries of an array.
+
+    Attributes
+    ----------
+    name : str or int
+        Without a header, its number from 1.
+    parsed : ndarray or None
+        Its numbers, if the file's reader found nothing else. Missing ones are NaN.
+    read_texts : callable or None
+        Gives the cells as they were written, which may take a pass over the file. An array of
+        numbers has none.
+    lines : ndarray
+        Where each row is in the file.
+    defect : str
+        Why the column cannot be used, if so.
+    """
+
+    name: str | int
+    parsed: np.ndarray | None
+    read_texts: Callable[[], Texts] | None
+    lines: np.ndarray
+    origin: Origin
+    defect: str = ""
+
+    @classmethod
+    def of_array(cls, name: str, values: np.ndarray, origin: Origin) -> "Column":
+        lines, origin = np.arange(len(values)) + 1, replace(origin, unit="row", decimal=".")
+        if values.dtype.kind in "SU":
+            return cls(name, None, lambda: Texts.of(values.astype(str)), lines, origin)
+        return cls(name, values, None, lines, origin)
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    @property
+    def title(self) -> str:
+        return quoted(self.name) if isinstance(self.name, str) else str(self.name)
+
+    def take(self, rows: np.ndarray) -> "Column":
+        if len(rows) == len(self) and np.all(rows[1:] > rows[:-1]):
+            return self
+        parsed = None if self.parsed is None else self.parsed[rows]
+        read_texts = self.read_texts and (lambda: self.texts.take(rows))
+        return replace(self, parsed=parsed, read_texts=read_texts, lines=self.lines[rows])
+
+    def refuse(self, rows: np.ndarray, cause: str) -> NoReturn:
+        """Raise for the first row of a mask. Its text takes the place of ``{}`` in the `cause`."""
+        origin, row = self.origin, rows.argmax()
+        cause = cause.replace("{}", quoted(self.texts.levels[self.texts.codes[row]]))
+        place = f"{origin.unit} {self.lines[row]}, column {self.title}"
+        raise Refusal(f"{origin.path}: {place}: {cause}")
+
+    @cached_property
+    def texts(self) -> Texts:
+        if self.read_texts:
+            return self.read_texts()
+        assert self.parsed is not None
+        return Texts.of(self.parsed)
+
+    @cached_property
+    def is_numeric(self) -> bool:
+        """Whether it is meant to hold numbers, though some cells may not."""
+        if self.parsed is not None:
+            return True
+        levels, codes = self.texts
+        is_given = np.array([not self._is_missing(level, True) for level in levels])
+        is_number = is_given & list(map(cells.is_numeric, levels))
+        is_most = is_number[codes].sum() > 0.9 * is_given[codes].sum()
+        return bool(is_most or 2 * is_number.sum() >= is_given.sum())
+
+    @cached_property
+    def is_boolean(self) -> bool:
+        """Whether it says yes and no, and nothing else but 1 and 0."""
+        if self.parsed is not None:
+            return False
+        given = (level for level in self.texts.levels if not self._is_missing(level, False))
+        found = {cells.truth(level) if level not in ("0", "1") else int(level) for level in given}
+        return found == {0, 1}
+
+    @cached_property
+    def is_identifier(self) -> bool:
+        """Whether it tells the rows apart: by text, or by whole numbers under a name like "id"."""
+        name = str(self.name)
+        if self.parsed is None:
+            is_distinct = len(set(self.texts.levels)) == len(self) > 2
+            return is_distinct and bool(_ID_NAME.fullmatch(name) or not self.is_numeric)
+        if _ID_NAME.fullmatch(name):
+            return len(np.unique(self.parsed)) == len(self) > 2 and _are_whole(self.parsed)
+        return bool(_COUNTER_NAME.fullmatch(name)) and self.counts_rows
+
+    @property
+    def counts_rows(self) -> bool:
+        """Whether it runs 0, 1, 2, ... or 1, 2, 3, ..."""
+        runs = (np.arange(len(self)) + first for first in (0, 1))
+        return self.parsed is not None and any(np.array_equal(self.parsed, run) for run in runs)
+
+    def numbers(self, may_miss: bool = False, advice: str = "") -> np.ndarray:
+        """Finite numbers, with NaN where one is missing. The `advice` is for a cell of text."""
+        self._check()
+        found = (
+            self._spelled(advice) if self.parsed is None else self.parsed.astype(float, copy=False)
+        )
+        for word in self.origin.missing:
+            if code := cells.number(word, "."):
+                found = np.where(found == code.value, np.nan, found)
+        if not np.isfinite(found).all():
+            if np.isinf(found).any():
+                self.refuse(np.isinf(found), "{} is not a finite number")
+            if not may_miss:
+                row = np.isnan(found)
+                is_blank = not self.texts.levels[self.texts.codes[row.argmax()]]
+                self.refuse(row, "the value is missing" if is_blank else "{} is not a number")
+        return found
+
+    def values(self) -> np.ndarray:
+        """Numbers if it is meant to hold them, and else labels. None may be missing."""
+        if self.is_numeric or self.is_boolean:
+            return self.numbers()
+        labels, codes = self.whole_labels()
+        return np.array(labels)[codes]
+
+    def whole_labels(self) -> Texts:
+        """`labels`, of which none may be missing."""
+        if np.any(gaps := self.labels.codes < 0):
+            self.refuse(gaps, "the label is missing, as {}")
+        return self.labels
+
+    @cached_property
+    def labels(self) -> Texts:
+        """The sorted labels as they were most often written. A missing one has the code -1."""
+        self._check()
+        (levels, codes), is_numeric = self.texts, self.is_numeric
+        counts, spellings = np.bincount(codes, minlength=len(levels)), defaultdict(list)
+        for k in np.argsort(-counts, kind="stable").tolist():
+            if not self._is_missing(levels[k], is_numeric):
+                spellings[self.meaning(levels[k])].append(k)
+        groups = [own for alike in spellings.values() for own in _by_case(alike, levels)]
+        order = self._order([levels[own[0]] for own in groups])
+        places = np.full(len(levels), -1)
+        for place, group in enumerate(groups[k] for k in order):
+            places[group] = place
+            if len(texts := dict.fromkeys(quoted(levels[k]) for k in group)) > 1:
+                subject = f"{listed(texts, 4).replace(', ', ' = ')} in {self.title}"
+                self.origin.notes.add("spellings of one label are joined", subject)
+        return Texts([levels[groups[k][0]] for k in order], places[codes])
+
+    def places_among(self, known: Sequence[str]) -> np.ndarray:
+        """Each row's place among other labels: -1 if it is missing, and -2 if it is new."""
+        exact, alike = {cells.normal(own): k for k, own in enumerate(known)}, dict[str, int]()
+        for k, own in enumerate(known):
+            alike[self.meaning(own)] = -2 if self.meaning(own) in alike else k
+
+        def place(label: str) -> int:
+            if label and (k := exact.get(cells.normal(label))) is not None:
+                return k
+            is_missing = self._is_missing(label, self.is_numeric)
+            return -1 if is_missing else alike.get(self.meaning(label), -2)
+
+        self._check()
+        return self.texts.spread(map(place, self.texts.levels), int)
+
+    def meaning(self, label: str) -> str:
+        """What the spellings of one label share. 1 is 1.0, but 007 is not 7, nor 1.10 1.1."""
+        if self.is_boolean and (truth := cells.truth(label)) is not None:
+            return str(truth)
+        found = cells.number(label, self.origin.decimal or ".")
+        if found and not found.unit and not LEADING_ZERO.match(label) and _is_whole(found.value):
+            return str(int(found.value))
+        label = cells.normal(label)
+        is_word = len(set(filter(str.isalpha, label.lower()))) > 2 or label.lower() == "no"
+        return label.casefold() if is_word else label  # case tells Aa from AA, and mM from mm
+
+    def _order(self, labels: list[str]) -> list[int]:
+        numbers = [cells.number(label, self.origin.decimal or ".") for label in labels]
+        first = map(self.meaning, labels) if self.is_boolean else numbers * all(numbers)
+        keys = list(zip(first, labels, strict=False)) or labels
+        return sorted(range(len(labels)), key=keys.__getitem__)
+
+    def _spelled(self, advice: str) -> np.ndarray:
+        """The numbers that a library does not read, as 1,200, $5, 12% and yes."""
+        texts, decimal, notes = self.texts, self.origin.decimal or ".", self.origin.notes
+        found = {own: cells.number(own, decimal) for own in texts.levels if own}
+        found = {own: v for own, v in found.items() if not self._is_missing(own, True)}
+        if all(own is None or own in ((0, ""), (1, "")) for own in found.values()):
+            for own in found:
+                if (truth := cells.truth(own)) is not None:
+                    notes.add("yes and no are read as 1 and 0", self.title)
+                    found[own] = cells.Number(truth)
+        if strays := {own for own, value in found.items() if value is None}:
+            rows = texts.spread((own in strays for own in texts.levels), bool)
+            self.refuse(rows, "{} is not a number" + advice)
+        numbers = {own: value for own, value in found.items() if value}
+        examples = {value.unit: own for own, value in numbers.items() if value.value}
+        if len(examples.keys() - {""} if "%" not in examples else examples) > 1:
+            first, second = sorted(examples, reverse=True)[:2]
+            rows = texts.spread((own == examples[second] for own in texts.levels), bool)
+            self.refuse(rows, f"{{}} is in another unit than {quoted(examples[first])}")
+        if odd := next((own for own in numbers if numbers[own].unit or own[-1] in ")-"), None):
+            subject = f"{quoted(odd)} is {numbers[odd].value:g} in {self.title}"
+            notes.add("amounts are read as numbers", subject)
+        return texts.spread(
+            numbers[own].value if own in numbers else np.nan for own in texts.levels
+        )
+
+    def _is_missing(self, cell: str, among_numbers: bool) -> bool:
+        if self.origin.missing and (cell in self.origin.missing or not among_numbers):
+            return cell in self.origin.missing or not cell
+        return cells.is_missing(cell, among_numbers)
+
+    def _check(self) -> None:
+        if self.defect:
+            raise Refusal(f"{self.origin.path}: {self.defect}")
+
+
+def _by_case(alike: list[int], levels: list[str]) -> list[list[int]]:
+    """One group, unless case carries meaning there, as in AaBbCc."""
+    forms = defaultdict(list)
+    for k in alike:
+        forms[cells.normal(levels[k])].append(k)
+    is_plain = (own in (own.lower(), own.upper(), own.title(), own.capitalize()) for own in forms)
+    return [alike] if all(is_plain) else list(forms.values())
+
+
+def _is_whole(value: float) -> bool:
+    return abs(value) < 2**53 and value == int(value)
+
+
+def _are_whole(values: np.ndarray) -> bool:
+    return np.array_equal(values, np.round(values))

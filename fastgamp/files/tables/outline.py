@@ -1,0 +1,280 @@
+"""Finds a table among rows of cells: its header, and the titles, comments and totals around it."""
+
+import itertools
+import re
+import statistics
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+from fastgamp.files.messages import quoted
+from fastgamp.files.tables import cells as meaning
+from fastgamp.files.tables.column import Origin
+from fastgamp.files.tables.header import Probe, is_header, names_rows
+
+REMARK = re.compile(r"#+ |##\w|#$")  # unlike #1001, which may be an id
+_TOTAL = re.compile(r"(?:grand |sub-?)?totals?:?|(?:sum|mean|average|summe|gesamt):?", re.I)
+_SAMPLE_ROWS, _SAMPLE_CELLS, _PROBED = 120, 1 << 18, 100
+
+
+class Row(NamedTuple):
+    """Its number in the file, and its cells without the spaces around them."""
+
+    line: int
+    cells: list[str]
+
+    @property
+    def extent(self) -> int:
+        """How many cells it has, up to the last that is not blank."""
+        count = len(self.cells)
+        while count and not self.cells[count - 1]:
+            count -= 1
+        return count
+
+    @property
+    def filled(self) -> int:
+        return len(self.cells) - self.cells.count("")
+
+    @property
+    def is_hashed(self) -> bool:
+        """Whether it starts with a #, and not one that is a whole cell's meaning, as in #N/A."""
+        first = self.cells[0]
+        is_name = first == "#" and self.extent > 1
+        return first[:1] == "#" and not (is_name or meaning.is_missing(first))
+
+    @property
+    def is_remark(self) -> bool:
+        return bool(REMARK.match(self.cells[0])) and self.extent == 1
+
+
+def sample_of(rows: Iterable[Row]) -> list[Row]:
+    """The first rows that are not blank. They are enough to show the outline."""
+    found, count, size = [], 0, 0
+    for row in rows:
+        if any(row.cells) or row.cells == [""]:
+            found.append(row)
+            count, size = count + (not row.is_remark), size + len(row.cells)
+        if count == _SAMPLE_ROWS or (size > _SAMPLE_CELLS and count > 11):
+            break
+    return found
+
+
+def later_half(sample: list[Row]) -> list[Row]:
+    """Rows that are most likely data."""
+    rows = [row for row in sample if not row.is_remark and row.filled]
+    return rows[len(rows) // 2 :][-30:]
+
+
+def usual_length(rows: list[Row]) -> int:
+    return max(statistics.multimode(len(row.cells) for row in rows))
+
+
+class Outline:
+    """Where a table starts, as its first rows show. What is skipped is noted.
+
+    Parameters
+    ----------
+    split : callable
+        Cuts a comment into cells, since it may hold the header.
+
+    Attributes
+    ----------
+    names : list of str or None
+    is_remark : bool
+        Whether they stood in a comment.
+    first_line, width : int
+    doubt : str
+        See `Table`.
+    """
+
+    def __init__(
+        self, sample: list[Row], origin: Origin, split: Callable[[str], list[str]]
+    ) -> None:
+        if not (body := later_half(sample)):
+            raise ValueError("it has no rows")
+        self._origin, self._body, self.width = origin, body, usual_length(body)
+        self._filled = statistics.median_low(row.filled for row in body)
+        self._extent = max(row.extent for row in body)
+        probed = {*range(self.width)[:_PROBED], *range(self.width)[-_PROBED:]}
+        self._numeric = {k for k in probed if _is_numeric(_column(body, k))}
+        self._probed, self.is_remark, self.doubt = sorted(probed), False, ""
+
+        header, start = self._header_and_start(sample)
+        above = [row for row in sample[:start] if row is not header]
+        self.names = header and self._names(header)
+        if self.names is None and above and origin.header is not False:
+            self.names = self._names_in_remark(above, split)
+        if start == len(sample):
+            raise ValueError("it has a header but no rows")
+        for row in above:
+            origin.notes.add("skipped above the data", self._shown(row))
+        self.first_line, self.width = sample[start].line, max(self.width, len(self.names or ()))
+        self._first_cells = [row.cells[0] for row in sample[start:] if not row.is_hashed]
+        if header:
+            self.doubt = f"{self._place(header)} was taken as the header; see --no-header"
+        elif above and above[-1].extent > 1:
+            found = f"{above[-1].extent} cells, and the rows have {self.width}"
+            self.doubt = f"{self._place(above[-1])} is no header, as it has {found}"
+            origin.notes.add(self.doubt)
+        else:
+            self.doubt = f"{self._place(sample[start])} was taken as data; see --header"
+
+    def body(self, rows: Iterable[Row]) -> Iterator[Row]:
+        """The rows of data, of all in the file."""
+        notes, held, labels = self._origin.notes, list[Row](), set[str]()
+        for row in itertools.dropwhile(lambda row: row.line < self.first_line, rows):
+            if row.cells[0][:1] == "#" and self._is_comment(row):
+                notes.add("skipped as comments", self._shown(row))
+            elif self.may_close(row) and row.cells[0] not in labels:
+                held.append(row)
+            else:
+                for own in held:
+                    if own.filled or self.width == 1:
+                        labels.add(own.cells[0] or "total")
+                        yield own
+                    if own.filled > 1:
+                        notes.add("read as data, though it may be a total", self._shown(own))
+                    elif not own.filled and self.width > 1:
+                        notes.add("skipped as blank", self._place(own))
+                held.clear()
+                yield row
+        for row in held:
+            if row.filled:
+                notes.add("skipped below the data", self._shown(row))
+
+    def may_close(self, row: Row) -> bool:
+        """Whether it is blank, or would be a total or a footnote if no data came after it."""
+        if self.width == 1:
+            return False
+        first = next(filter(None, row.cells), None)
+        if first is None or first[0].isdigit():
+            return first is None
+        if row.filled > 1:
+            return bool(_TOTAL.fullmatch(first)) and len(row.cells) == self.width
+        is_word = not (meaning.is_numeric(first) or meaning.is_missing(first))
+        is_prose = ": " in first or first.count(" ") > 1
+        is_astray = len(row.cells) < self.width or row.cells.index(first) in self._numeric
+        return is_word and (is_prose or is_astray)
+
+    def _header_and_start(self, sample: list[Row]) -> tuple[Row | None, int]:
+        """The header if there is one, and the place of the first row of data."""
+        start = next((k for k, row in enumerate(sample) if self._is_data(row)), len(sample) - 1)
+        asked, places = self._origin.header, list[int]()
+        if asked is not False:
+            places = [k for k in range(start) if self._may_name(sample, k)]
+            if not places and (asked or self._may_name(sample, start)):
+                places = [start]
+        if not places:
+            while start and not self._is_title(sample[start - 1]):
+                start -= 1
+            return None, start
+
+        def merit(k: int) -> tuple[object, ...]:
+            row = sample[k]
+            is_joined = sample[start].line - row.line == start - k  # by no blank line
+            names = {cell for cell in row.cells if not meaning.is_missing(cell)}
+            last = k if self._filled == 1 else -k  # a second row of names is most often of units
+            return not row.is_hashed, len(row.cells) == self.width, len(names), is_joined, last
+
+        place = max(places, key=merit)
+        start = place + 1
+        while start < len(sample) - 1 and self._is_subheader(sample[start]):
+            start += 1
+        return sample[place], start
+
+    def _may_name(self, sample: list[Row], place: int) -> bool:
+        row = sample[place]
+        if row.is_remark or not row.filled:
+            return False
+        if self._lacks_corner(row):
+            is_word = self.width > 2 or " " not in row.cells[0]  # and not a title
+            if not (is_word and names_rows(_column(self._body, 0))):
+                return False
+            row = Row(row.line, ["", *row.cells])
+        elif not self._is_wide(row) or len(row.cells) < self._extent:
+            return False
+        below = [own for own in sample[place + 1 :] if not own.is_remark]
+        tops = row.cells + [""] * self.width
+        probes = [Probe(tops[k], _column(below, k), k in self._numeric) for k in self._probed]
+        if not is_header([probe for probe in probes if probe.top or any(probe.below)]):
+            return False
+        if any(meaning.is_numeric(tops[k]) for k in self._probed):
+            self._origin.notes.add("its header holds numbers; see --no-header", self._shown(row))
+        return True
+
+    def _names(self, header: Row) -> list[str]:
+        return [""] * self._lacks_corner(header) + header.cells[: header.extent]
+
+    def _names_in_remark(
+        self, above: list[Row], split: Callable[[str], list[str]]
+    ) -> list[str] | None:
+        """As ``numpy.savetxt`` writes them. That row leaves the list."""
+        text = above[-1].cells[0].lstrip("# ") * above[-1].is_remark
+        for names in (split(text), text.split(), [name.strip() for name in text.split(",")]):
+            if len(names) == self.width and any(names) and not meaning.is_numeric(names[-1]):
+                self.is_remark = True
+                self._origin.notes.add("a comment is taken as the header", self._shown(above.pop()))
+                return names
+        return None
+
+    def _lacks_corner(self, row: Row) -> bool:
+        """Whether it is one cell short, as R writes a header beside the rows' names."""
+        return len(row.cells) + 1 == self.width == self._extent
+
+    def _is_wide(self, row: Row) -> bool:
+        is_beside_corner = row.filled == self._filled - 1 > 0 and row.extent >= self._extent
+        return 2 * row.filled > self._filled or is_beside_corner
+
+    def _counts(self, row: Row) -> tuple[int, int]:
+        """The numbers and the words that it has in columns of numbers."""
+        own = [row.cells[k] for k in self._numeric if k < len(row.cells)]
+        given = [cell for cell in own if not meaning.is_missing(cell)]
+        numbers = sum(map(meaning.is_numeric, given))
+        return numbers, len(given) - numbers
+
+    def _is_data(self, row: Row) -> bool:
+        numbers, words = self._counts(row)
+        return not row.is_remark and self._is_wide(row) and (numbers > words or not self._numeric)
+
+    def _is_title(self, row: Row) -> bool:
+        numbers, words = self._counts(row)
+        if row.is_remark or len(row.cells) != self.width:
+            return row.is_remark or bool(words) or not numbers
+        return not (self._is_wide(row) or numbers or all(map(meaning.is_missing, row.cells)))
+
+    def _is_subheader(self, row: Row) -> bool:
+        """Whether a row under the header holds units or further names."""
+        numbers, words = self._counts(row)
+        if numbers or not self._numeric or row.is_remark or not row.filled:
+            return row.is_remark
+        texts = (
+            row.cells[k] for k in self._probed if k < len(row.cells) and k not in self._numeric
+        )
+        is_dashes = self.width > 1 and set(row.cells) <= {"", "-"}
+        return is_dashes or words > 1 or (words == 1 and all(map(meaning.is_missing, texts)))
+
+    def _is_comment(self, row: Row) -> bool:
+        """A row that starts with # is data if it fits the table, and its first cell the column."""
+        if not row.is_hashed:
+            return False
+        if row.is_remark or row.extent > self.width or len(row.cells) < self.width:
+            return True
+        is_prose = row.extent == 1 < self.width and " " in row.cells[0]
+        if is_prose or self._counts(Row(0, ["", *row.cells[1:]]))[1]:
+            return True
+        is_id = row.cells[0][1:].isdigit() and self.width > 1 and names_rows(self._first_cells)
+        return 0 in self._numeric and not is_id
+
+    def _place(self, row: Row) -> str:
+        return f"{self._origin.unit} {row.line}"
+
+    def _shown(self, row: Row) -> str:
+        return f"{self._place(row)} ({quoted(' '.join(filter(None, row.cells[:60])))})"
+
+
+def _column(rows: Sequence[Row], k: int) -> list[str]:
+    return [row.cells[k] if k < len(row.cells) else "" for row in rows]
+
+
+def _is_numeric(column: list[str]) -> bool:
+    given = [cell for cell in column if not meaning.is_missing(cell)]
+    return 2 * sum(map(meaning.is_numeric, given)) >= len(given) > 0

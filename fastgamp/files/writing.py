@@ -1,0 +1,65 @@
+"""Writing that harms no existing file, and CSV that is safe to open in a spreadsheet."""
+
+import csv
+import io
+import itertools
+import os
+import re
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fastgamp.files.messages import blamed_on
+
+_FORMULA = re.compile(r"[\t\r]|\s*(?:[=@]|[-+](?![\d.,]*(?:\d[eE][-+]?\d+)?\Z))")
+
+
+def check_destination(path: Path) -> None:
+    """Raise now for what would stop `replacing` later."""
+    with blamed_on(path):
+        folder = path.resolve().parent
+        if path.exists() and not path.is_file():
+            raise ValueError("it exists, and is not a plain file")
+        if not (folder.is_dir() and os.access(folder, os.W_OK)):
+            raise ValueError("its folder does not exist, or cannot be written to")
+        if path.exists() and not os.access(path, os.W_OK):  # which a rename would not ask
+            raise ValueError("it is read-only")
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A new file that takes the place of `path` once it is whole, and otherwise vanishes."""
+    check_destination(path)
+    target = path.resolve()
+    temporary = target.with_name(f".{target.name[:50]}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        with temporary.open("xb") as file:
+            if target.exists():
+                temporary.chmod(target.stat().st_mode)
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(target)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def write_table(path: Path, columns: Mapping[str, ArrayLike]) -> None:
+    """Write columns as CSV, atomically. Text that a spreadsheet would run is quoted with ``'``."""
+    with replacing(path) as file:
+        text = io.TextIOWrapper(file, "utf-8", newline="")
+        rows = zip(*(np.asarray(cells).tolist() for cells in columns.values()), strict=True)
+        csv.writer(text).writerows(map(_inert, row) for row in itertools.chain([columns], rows))
+        text.detach()
+
+
+def _inert(cell: object) -> object:
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
