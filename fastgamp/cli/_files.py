@@ -4,7 +4,8 @@ import argparse
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -64,15 +65,17 @@ class Files:
         return source.vector(name)
 
     def write(self, path: Path | None, write: Callable[[Path], object]) -> None:
-        """Write an output, if it was asked for. A failure waits for `close`."""
+        """Write an output, if it was asked for. A failure waits for `closing`."""
         if path is not None:
             self._failures[path] = written(path, write)
 
-    def close(self) -> None:
-        """Tell what was made of the inputs, and raise if an output failed."""
+    @contextmanager
+    def closing(self) -> Iterator[None]:
+        """Tell what was made of the inputs. After the block, raise if an output failed."""
         for source in self._sources.values():
             for note in source.origin.notes:
                 print(f"fastgamp: {source.path}: {note}", file=sys.stderr)
+        yield
         if failures := list(filter(None, self._failures.values())):
             raise OSError("; ".join(failures))
 

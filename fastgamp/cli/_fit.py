@@ -87,12 +87,12 @@ def _fit(arguments: argparse.Namespace) -> int:
     told |= {"n_iter": max(len(fit.residuals), 1), _SCORES[task]: score}
     told |= {"classes": data.classes.texts} if data.classes else {}
     told |= _learned(task, fit, estimates, groups) | {"seconds": time.perf_counter() - start}
-    _common.report(told, arguments.json)
-    for doubt in dict.fromkeys(str(own.message) for own in doubts or ()):
-        print(f"fastgamp: {doubt}", file=sys.stderr)
-    if not fit.converged:
-        print("fastgamp: the fit missed --tol; the model is its best iterate", file=sys.stderr)
-    files.close()
+    with files.closing():
+        _common.report(told, arguments.json)
+        for doubt in dict.fromkeys(str(own.message) for own in doubts or ()):
+            print(f"fastgamp: {doubt}", file=sys.stderr)
+        if not fit.converged:
+            print("fastgamp: the fit missed --tol; the model is its best iterate", file=sys.stderr)
     return _common.CONVERGED if fit.converged else _common.NOT_CONVERGED
 
 

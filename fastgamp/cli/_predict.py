@@ -61,8 +61,10 @@ def _predict(arguments: argparse.Namespace) -> int:
     files.write(arguments.output, write)
     files.write(arguments.plot, lambda path: _common.write_plot(path, draw))
     first = (columns | _labelled(columns, classes, ""))["prediction"][:5]
-    _common.report({"rows": data.X.shape[0], **scores, "first_predictions": first}, arguments.json)
-    files.close()
+    with files.closing():
+        _common.report(
+            {"rows": data.X.shape[0], **scores, "first_predictions": first}, arguments.json
+        )
     return 0
 
 

@@ -133,10 +133,10 @@ def _solve(arguments: argparse.Namespace) -> int:
     drawings.append(functools.partial(fg.plot.history, result))
     with warnings.catch_warnings(action="ignore", category=fg.AccuracyWarning):
         files.write(arguments.plot, lambda path: _common.write_plot(path, *drawings))
-    _common.report(summary, arguments.json)
-    for warning in (*(caught or ()), *(later or ())):
-        print(f"fastgamp: {warning.message}", file=sys.stderr)
-    files.close()
+    with files.closing():
+        _common.report(summary, arguments.json)
+        for warning in (*(caught or ()), *(later or ())):
+            print(f"fastgamp: {warning.message}", file=sys.stderr)
     return _common.CONVERGED if result.converged else _common.NOT_CONVERGED
 
 
@@ -155,9 +155,9 @@ def _diagnose(arguments: argparse.Namespace) -> int:
         diagnosis = fg.theory.diagnose(A)
     draw = functools.partial(fg.plot.stable_region, A)
     files.write(arguments.plot, lambda path: _common.write_plot(path, draw))
-    if arguments.json:
-        _common.report(dataclasses.asdict(diagnosis), as_json=True)
-    else:
-        print(diagnosis)
-    files.close()
+    with files.closing():
+        if arguments.json:
+            _common.report(dataclasses.asdict(diagnosis), as_json=True)
+        else:
+            print(diagnosis)
     return 0

@@ -1,7 +1,6 @@
 """Files that hold several arrays by name: ``.npz`` and MATLAB's ``.mat`` up to v7."""
 
 import functools
-import math
 import re
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -9,17 +8,16 @@ from typing import Any
 import numpy as np
 
 from fastgamp.common import Sparse
-from fastgamp.files import limits, prepared
+from fastgamp.files import prepared
 from fastgamp.files.archive import Archive
-from fastgamp.files.content import Content, opened
+from fastgamp.files.content import Content, opened, size_of
+from fastgamp.files.isolation import isolated
 from fastgamp.files.messages import damage
 from fastgamp.kernels.parallel import default_threads
 from fastgamp.matrices import Matrix
 
 Stored = np.ndarray | Sparse | Matrix
 Contents = dict[str, Callable[[], Stored]]  # each array is read when it is called for
-
-_DENSE = "double", "single"  # MATLAB's classes; a logical array may be sparse
 
 
 def held(**arrays: Stored) -> Contents:
@@ -48,15 +46,14 @@ def _sparse(archive: Archive) -> Sparse:
 
 def open_mat(content: Content) -> Contents:
     """The numeric arrays, with those inside structs named as ``Problem.A``."""
-    from scipy.io import loadmat, whosmat
+    from scipy.io import loadmat
 
-    file: Any  # SciPy's stubs know only paths
-    with opened(content) as file:
-        with damage():
-            entries = sum(math.prod(shape) for _, shape, kind in whosmat(file) if kind in _DENSE)
-        limits.check_room(8 * entries, f"arrays of {entries:,} entries")
-        with damage():
-            return held(**dict(_numeric(loadmat(file, struct_as_record=False), "")))
+    def read() -> dict[str, Stored]:
+        file: Any  # SciPy's stubs know only paths
+        with opened(content) as file, damage():
+            return dict(_numeric(loadmat(file, struct_as_record=False), ""))
+
+    return held(**isolated(read, size_of(content)))
 
 
 def check_octave_text(text: bytes) -> None:

@@ -32,6 +32,7 @@ _FOREIGN = {
     rb"\x80[\0-\x08]": "a pickle, which could run code; save plain arrays",
     rb"\xd0\xcf\x11\xe0": "an .xls workbook, or one with a password; save it as .xlsx or CSV",
     rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar[\0 ]": "a tar, zstd, 7z or rar; unpack it",
+    rb"Octave-1-[BL]": "in Octave's binary format; save it again with save -v7",
     rb"RD[XA]\d\n|X\n\0\0": "R's own format; save it with write.csv",
     rb"(?i)\s*<(?:\?xml|html|!doctype|table)": "HTML or XML; save it as CSV",
     rb'\s*(?:\[\s*)?\{\s*"': "JSON; save it as CSV",
@@ -113,4 +114,5 @@ def _format(head: bytes, name: str) -> str:
         return "text"
     if ".mat" in name.lower():
         return "mat"
-    raise ValueError("it has zero bytes, so it is not text, and no other format that is read")
+    line = head.partition(b"\0")[0].count(b"\n") + 1
+    raise ValueError(f"line {line} has a zero byte, so it is not text, nor a format that is read")

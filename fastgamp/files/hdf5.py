@@ -11,6 +11,7 @@ from fastgamp.common import require
 from fastgamp.files import limits
 from fastgamp.files.containers import Contents, Stored
 from fastgamp.files.content import Content, opened, size_of
+from fastgamp.files.isolation import isolated
 from fastgamp.files.messages import damage
 
 Node: TypeAlias = Any  # h5py's group or dataset
@@ -21,6 +22,16 @@ _SPARSE_LAYOUTS = "csr_matrix", "csc_matrix"  # as AnnData names them
 
 def open_hdf5(content: Content) -> Contents:
     """The arrays by their paths, but a MATLAB struct's as ``Problem.A``."""
+    require("h5py", "formats", "reading HDF5 or MATLAB v7.3")
+
+    def read(path: str) -> Stored:
+        return isolated(lambda: _read(content, path), size_of(content))
+
+    paths = isolated(lambda: _paths(content), size_of(content))
+    return {name: functools.partial(read, path) for name, path in paths.items()}
+
+
+def _paths(content: Content) -> dict[str, str]:
     found: dict[str, str] = {}
     kinds: set[str] = set()
 
@@ -35,12 +46,13 @@ def open_hdf5(content: Content) -> Contents:
         raise ValueError("it is a pandas store, which needs pickles; save it as Parquet or CSV")
     if "OCTAVE_NEW_FORMAT" in kinds:
         raise ValueError("it is Octave's own form of HDF5; save it again with save -v7")
-    return {name: functools.partial(_read, content, path) for name, path in found.items()}
+    return found
 
 
 @contextmanager
 def _file(content: Content) -> Iterator[Node]:
-    h5py = require("h5py", "formats", "reading HDF5 or MATLAB v7.3")
+    import h5py
+
     with opened(content) as stream:
         with damage():
             file = h5py.File(stream, "r")

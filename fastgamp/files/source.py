@@ -130,6 +130,8 @@ class Source:
             self._arrays |= {} if y is None else {"y": y.numbers}
         else:
             containers.check_octave_text(content)
+            if ".mat" in suffixes:
+                self.origin.notes.add("it is text, as save -ascii writes, and is read as one table")
             self.table = delimited.read(content, self.origin)
 
     def _read_zip(self, content: Content, layers: int) -> None:
@@ -139,9 +141,9 @@ class Source:
         def member(name: str) -> Source:
             return self._child()._read(unzipped(content, members[name]), name, layers - 1)  # noqa: SLF001
 
-        def sheet(read: Callable[[Origin], Table]) -> Source:
+        def sheet(name: str) -> Source:
             child = self._child()
-            child.table = read(self.origin)
+            child.table = workbook.read(content, name, self.origin)
             return child
 
         if "content.xml" in members or "xl/workbook.bin" in members:
@@ -150,8 +152,8 @@ class Source:
             size = sum(own.file_size for own in members.values())
             limits.check_expansion(size, size_of(content))
             limits.check_room(size, f"{size:,} bytes of sheets")
-            sheets, self._likely_parts = workbook.sheets(content, self.origin)
-            parts = {name: functools.partial(sheet, read) for name, read in sheets.items()}
+            sheets, self._likely_parts = workbook.sheets(content, self.origin.notes)
+            parts = {name: functools.partial(sheet, name) for name in sheets}
         elif not members or any(name.endswith(".npy") for name in members):
             self._arrays, parts = containers.open_npz(content), {}
         else:

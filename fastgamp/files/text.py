@@ -5,6 +5,7 @@ import codecs
 from fastgamp.files.messages import Notes
 
 PLAIN = str.maketrans({"\N{MINUS SIGN}": "-", "\xa0": " ", "\u202f": " ", "\u200b": None})
+PLAIN |= {ord(sign) + 0xFEE0: sign for sign in "+,-."}  # their full-width forms
 
 # Windows-1252, with its five gaps filled, so that different words stay different.
 _WESTERN = "".join(bytes([k]).decode("cp1252", "ignore") or chr(k) for k in range(256))

@@ -15,6 +15,7 @@ _NO_NUMBER = re.compile(r"[-+]?nan|n\.?/?a\.?|null|none|missing|[-.\u2013\u2014]
 _ERROR = re.compile(r"#[A-Z/0]+[!?]|#NV|###+")  # of a spreadsheet, as #DIV/0!
 
 _TRUTHS = dict.fromkeys(["true", "yes", "t", "y"], 1) | dict.fromkeys(["false", "no", "f", "n"], 0)
+_ENOUGH_VOTES = 200
 _OTHER_MARK = {".": ",", ",": "."}
 _CURRENCY = "[A-Z]{0,2}[$£¥€₹₩₽]"
 
@@ -31,7 +32,7 @@ def _spelling(decimal: str) -> re.Pattern[str]:
 
 
 _SPELLINGS = {decimal: _spelling(decimal) for decimal in _OTHER_MARK}
-_NEGATIVE = re.compile(r"\(([^-+]+)\)|([^-+]*[.,]\d+)-")  # as accountants write it
+_NEGATIVE = re.compile(r"\(([^-+]+)\)|([^-+]*\d)-")  # as accountants write it
 _INFINITE = re.compile(r"[-+]?inf(?:inity)?", re.I)
 _NOT_DIGIT = re.compile(r"\D")
 
@@ -77,19 +78,20 @@ def normal(text: str) -> str:
     return " ".join(text.split())
 
 
-def decimal_mark(rows: Iterable[tuple[int, list[str]]], delimiter: str) -> tuple[str | None, str]:
-    """The mark that most cells show, if any does; and else the first cell that needs one."""
+def decimal_mark(
+    rows: Iterable[tuple[int, list[str]]], unit: str = "line", is_point_usual: bool = True
+) -> str | None:
+    """The mark that most cells show, if any does. If none does but one needs it, an error."""
     votes, doubt = Counter[str](), ""
     for line, cells in rows:
-        for cell in cells:
-            if "," not in cell and "." not in cell:
-                continue
+        for cell in (own for own in cells if "," in own or "." in own):
             fits = [mark for mark in _SPELLINGS if number(cell, mark) is not None]
             if len(fits) == 1 or (fits and re.match(r"[-+(]?[$£].*,", cell)):
                 votes[fits[0]] += 1
-                if votes.total() == 200:
-                    return votes.most_common(1)[0][0], ""
-            # Outside the semicolon's regions, a point is a decimal point.
-            elif fits and not doubt and ("," in cell or delimiter == ";"):
-                doubt = f"line {line}: {quoted(cell)}"
-    return (votes.most_common(1)[0][0], "") if votes else (None, doubt)
+                if votes.total() == _ENOUGH_VOTES:
+                    return votes.most_common(1)[0][0]
+            elif fits and not doubt and ("," in cell or not is_point_usual):
+                doubt = f"{unit} {line}: {quoted(cell)}"
+    if doubt and not votes:
+        raise ValueError(f"{doubt} may hold a decimal or a thousands mark; say with --decimal")
+    return votes.most_common(1)[0][0] if votes else None

@@ -138,13 +138,14 @@ def _splits(delimiter: str, rows: list[Row], text: bytes, decimal: str | None) -
 
 
 def _decimal(text: bytes, delimiter: str, sample: list[Row]) -> str:
-    mark, doubt = cells.decimal_mark(sample, delimiter)
-    if not mark and (delimiter == ";" or (b'"' if delimiter == "," else b",") in text):
-        rows = (row for row in _rows(text, delimiter) if row.line >= sample[0].line)
-        mark, doubt = cells.decimal_mark(rows, delimiter)
-    if doubt:
-        raise ValueError(f"{doubt} may hold a decimal or a thousands mark; say with --decimal")
-    return mark or "."
+    """From the first rows if they show it. Where semicolons are used, 1.234 may be thousands."""
+    with suppress(ValueError):
+        mark = cells.decimal_mark(sample, is_point_usual=delimiter != ";")
+        may_come = delimiter == ";" or (b'"' if delimiter == "," else b",") in text
+        if mark or not may_come:
+            return mark or "."
+    rows = (row for row in _rows(text, delimiter) if row.line >= sample[0].line)
+    return cells.decimal_mark(rows, is_point_usual=delimiter != ";") or "."
 
 
 def _as_it_is(text: bytes, delimiter: str, outline: Outline) -> Grid | None:
