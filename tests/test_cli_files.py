@@ -156,12 +156,15 @@ def test_counts_take_their_exposure_as_in_the_fit(run, table):
     assert told["d2"] == pytest.approx(peer.score(X, y, exposure=hours))
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_stored_model_still_opens(run, version):
-    """It was fitted to y = 2 a - c + 1, with noise of deviation 0.01."""
-    Path("new.csv").write_text("c,a,b\n0,0,0\n3,1,5\n")
+    """It was fitted to y = 2 a - c + 1, with noise of deviation 0.01. In the third, s adds 5."""
+    Path("new.csv").write_text("c,a,b,site\n0,0,0,n\n3,1,5,n\n")
     run("predict", STORED / f"model_v{version}.npz", "new.csv", "-o", "p.npz")
     np.testing.assert_allclose(np.load("p.npz")["prediction"], [1, 0], atol=0.02)
+    Path("new.csv").write_text("c,a,b,site\n0,0,lost,s\n")
+    found = run("predict", STORED / f"model_v{version}.npz", "new.csv", codes=[0, 2])
+    assert "'lost'" in found if version < 3 else round(found["first_predictions"][0], 1) == 6
 
 
 @pytest.mark.parametrize(

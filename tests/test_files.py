@@ -1,32 +1,41 @@
 """The readers: every ordinary form gives the right numbers, and anything else a clear refusal."""
 
 import bz2
-import csv
 import gzip
 import io
+import lzma
+import os
 import pickle
+import threading
 import zipfile
 
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
-from fastgamp.files.safety import replacing
-from fastgamp.files.table import Table
-from fastgamp.files.write_table import write_table
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
 from fastgamp.files import libsvm, matrix_market
 from fastgamp.files.source import Source
+from fastgamp.files.tables import delimited
+from fastgamp.files.tables.column import Origin
 
 NUMBERS = [[1.5, -2000.25], [0.04, 3.0]]
 CSV = "a,b\n1.5,-2000.25\n0.04,3\n"
 SVM = "1 1:1.5 2:-2000.25\n0 1:0.04 2:3\n"
 MTX = "%%MatrixMarket matrix array real general\n2 2\n1.5\n0.04\n-2000.25\n3\n"
 COORDINATE = "%%MatrixMarket matrix coordinate real general\n"
+
+
+def opened(path, **options):
+    return Source.open(Origin(path, **options)).part(None)[0]
+
+
+def sparse_rows(text, layout=None):
+    return libsvm.parse(text, Origin("data"), layout)
 
 
 def dense(X):
@@ -44,10 +53,10 @@ def saved(save, *arguments, **named):
     return buffer.getvalue()
 
 
-def zipped(content):
+def zipped(content, name="A.npy"):
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
-        archive.writestr("A.npy", content)
+        archive.writestr(name, content)
     return buffer.getvalue()
 
 
@@ -56,7 +65,7 @@ def read(tmp_path):
     def matrix(content, name=None):
         path = tmp_path / "data"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return dense(Source(path).matrix(name).X)
+        return dense(opened(path).matrix(name).X)
 
     return matrix
 
@@ -71,6 +80,9 @@ WRAPPINGS = {
     "bare UTF-16": lambda text: text.encode("utf-16-be"),
     "gzip": lambda text: gzip.compress(text.encode()),
     "bz2": lambda text: bz2.compress(text.encode()),
+    "xz": lambda text: lzma.compress(text.encode()),
+    "zip": lambda text: zipped(text, "folder/table"),
+    "gzip in zip": lambda text: zipped(gzip.compress(text.encode()), "table.gz"),
 }
 
 
@@ -96,6 +108,8 @@ def test_encodings_line_ends_and_compression(read, text, wrap):
         "gr\xf6\xdfe,b\n1.5,-2000.25\n0.04,3\n".encode("cp1252"),
         "# comment\n1 1:-2000.25 0:1.5 # unsorted\n\n0 qid:3 0:4e-2 1:3\n",
         "1:1.5 2:-2000.25\n1:.04 2:3\n",
+        "1 1:1.5 2:-2000.25#checked\n0 1:.04 2:3#checked\n",
+        gzip.compress(saved(np.save, NUMBERS)),
         COORDINATE + "2 2 5\n1 1 1.5\n% note\n2 1 4D-2\n1 2 -2000.25\n2 2 +1\n2 2 2\n",
         saved(np.save, NUMBERS),
         saved(np.savez_compressed, X=NUMBERS, y=[1, 2]),
@@ -133,13 +147,12 @@ PICKLED = saved(np.save, np.array([{}]))
         ("a,b\n#DIV/0!,2\n3,4\n", "line 2, column 'a': '#DIV/0!' is not a number"),
         ("a;b\n1,5;2.5\n", "line 2, column 'b': '2.5' is not a number"),
         ("1.5,oops\n3,4\n", "line 1, column 2: 'oops' is not a number"),
-        ("a,b\n", "no rows of numbers"),
+        ("a,b\n", "no rows"),
         ("", "empty"),
         ("1 1:2\n0 1:2 3\n", "line 2 is not"),
         ("1 1:2 1:3\n", "line 1 has a repeated"),
-        ("1 99999999999999:2\n", "more than memory can hold"),
+        ("1 1:2\n0 1:1_0\n", "line 2 is not"),
         (COORDINATE + "2 2 99999999999999\n1 1 1\n", "truncated"),
-        (COORDINATE + "99999999999999 2 1\n1 1 1\n", "more than memory can hold"),
         (COORDINATE + "2 2 1\n1 1 1,5\n", "line 3: expected 2 indices and 1 values"),
         (COORDINATE + "% note\n2 2 1\n3 1 1\n", "Line 4: Row index out of bounds"),
         (MTX.replace("2 2", "9999999 9999999"), "truncated"),
@@ -152,7 +165,18 @@ PICKLED = saved(np.save, np.array([{}]))
         (saved(np.savez, A=NUMBERS)[:-30], "truncated"),
         (saved(np.savez, first=NUMBERS, second=NUMBERS), "say which array"),
         (saved(scipy.io.savemat, {"A": NUMBERS})[:-9], "truncated"),
-        (b"MATLAB 7.3 MAT-file" + bytes(600), "save it again"),
+        (b"MATLAB 7.3 MAT-file" + bytes(600), "truncated or damaged"),
+        (gzip.compress(gzip.compress(gzip.compress(gzip.compress(b"1")))), "more than 3 times"),
+        (b"\xd0\xcf\x11\xe0" + bytes(600), "an .xls workbook"),
+        (zipped("", "content.xml"), "an .ods or .xlsb workbook"),
+        ('[{"a": 1}]', "it is JSON"),
+        ("a,b\n1,2\n3,\0\n", "line 3 has a zero byte"),
+        ('a,b\n"x,2\ny,3\n"z",4\n', "line 2: a quote is not closed"),
+        ("a,b\n1,2\n3,4\n5,6,7\n8,9\n", "line 4 has 3 cells, but the table has 2 columns"),
+        ("a,b\n1,2\n3,4\n5", "line 4 has 1 cells, but the table has 2 columns"),
+        ("a,b\n1,2\n3,-inf\n", "line 3, column 'b': '-inf' is not a finite number"),
+        ("a,b\n1,5%\n3,4\n", "line 3, column 'b': '4' is in another unit than '5%'"),
+        ("a,b\n1,$5\n3,€4\n", "line 2, column 'b': '$5' is in another unit than '€4'"),
     ],
     ids=label,
 )
@@ -163,21 +187,22 @@ def test_refusals_name_the_file_and_the_cause(read, content, cause):
 
 
 def test_libsvm_files_narrower_and_wider_than_the_training_file():
-    X, y, layout = libsvm.parse("1 3:5\n-1\n")
-    assert (dense(X).tolist(), y.tolist(), layout) == ([[0, 0, 5], [0, 0, 0]], [1, -1], (1, 3))
-    assert dense(libsvm.parse("1 1:2\n", layout)[0]).tolist() == [[2, 0, 0]]
-    assert dense(libsvm.parse("1 0:7 2:2 9:1\n", layout)[0]).tolist() == [[0, 2, 0]]
-    assert dense(libsvm.parse("1 1:2\n", libsvm.Layout(0, 2))[0]).tolist() == [[0, 2]]
+    X, y, layout = sparse_rows("1 3:5\n-1\n")
+    assert (dense(X).tolist(), layout) == ([[0, 0, 5], [0, 0, 0]], (1, 3))
+    assert y.numbers().tolist() == [1, -1]
+    assert dense(sparse_rows("1 1:2\n", layout)[0]).tolist() == [[2, 0, 0]]
+    assert dense(sparse_rows("1 0:7 2:2 9:1\n", layout)[0]).tolist() == [[0, 2, 0]]
+    assert dense(sparse_rows("1 1:2\n", libsvm.Layout(0, 2))[0]).tolist() == [[0, 2]]
 
 
 def test_every_matrix_market_form(data):
     paths = sorted((data / "matrix_market_forms").rglob("*.mtx*"))
-    found = {path.name: dense(Source(path).matrix().X) for path in paths}
+    found = {path.name: dense(opened(path).matrix().X) for path in paths}
     assert len(paths) > 60
     for path in paths:
         if not path.name.startswith(("vector", "windows_newlines")):
             np.testing.assert_array_equal(
-                dense(Source(path).matrix().X), dense(scipy.io.mmread(path))
+                dense(opened(path).matrix().X), dense(scipy.io.mmread(path))
             )
         if (general := path.name.replace(".mtx", "_general.mtx")) in found:
             np.testing.assert_array_equal(found[path.name], found[general])
@@ -188,7 +213,7 @@ def test_every_matrix_market_form(data):
 
 def test_real_libsvm_data(data):
     source, (X, y) = (
-        Source(data / "agaricus.txt.test"),
+        opened(data / "agaricus.txt.test"),
         load_svmlight_file(data / "agaricus.txt.test"),
     )
     np.testing.assert_array_equal(dense(source.matrix().X), dense(X))
@@ -204,57 +229,31 @@ MATRICES = arrays(
 def test_fuzz_what_others_write(X, dialect):
     rows = [[f"c{k}" for k in range(X.shape[1])], *([f"{v:.17e}" for v in row] for row in X)]
     text = "\n".join(dialect[0].join(row) for row in rows).replace(".", dialect[1])
-    np.testing.assert_array_equal(Table(text).numbers(range(X.shape[1])), X)
+    table = delimited.read(text.encode(), Origin("data"))
+    np.testing.assert_array_equal(table.numbers(range(X.shape[1])), X)
     text = saved(scipy.io.mmwrite, scipy.sparse.coo_array(X), precision=17).decode()
     np.testing.assert_array_equal(dense(matrix_market.parse(text)), X)
     text = saved(lambda file: dump_svmlight_file(X, X[:, 0], file)).decode()
-    np.testing.assert_allclose(dense(libsvm.parse(text, libsvm.Layout(0, X.shape[1]))[0]), X, 1e-14)
+    np.testing.assert_allclose(dense(sparse_rows(text, libsvm.Layout(0, X.shape[1]))[0]), X, 1e-14)
 
 
-SAMPLES = [text.encode() for text in (CSV, SVM, MTX, COORDINATE + "2 2 2\n1 1 1\n2 1 3\n")]
-SAMPLES += [saved(np.save, NUMBERS), saved(np.savez, X=NUMBERS)]
-PIECES = st.binary(max_size=2) | st.text('019.,;:-e%#" \t\n\xb2', max_size=4).map(str.encode)
+LONG = np.random.default_rng(0).standard_normal((2000, 3)).round(3)
 
 
-@settings(max_examples=600)
-@given(
-    st.sampled_from(SAMPLES),
-    st.lists(st.tuples(st.floats(0, 1), st.integers(0, 6), PIECES), max_size=4),
+@pytest.mark.parametrize(
+    "content",
+    [
+        saved(lambda file: dump_svmlight_file(LONG, LONG[:, 0], file)),
+        saved(scipy.io.mmwrite, LONG),
+        gzip.compress(saved(np.savetxt, LONG)),
+        saved(np.save, LONG),
+        saved(np.savez, X=LONG),
+        saved(scipy.io.savemat, {"X": LONG}),
+    ],
+    ids=label,
 )
-def test_fuzz_damage_gives_numbers_or_a_refusal(tmp_path_factory, content, edits):
-    for place, cut, piece in edits:
-        at = int(place * len(content))
-        content = content[:at] + piece + content[at + cut :]
-    path = tmp_path_factory.getbasetemp() / "fuzzed"
-    path.write_bytes(content)
-    try:
-        outcome = Source(path).matrix().X
-    except ValueError as error:
-        outcome = str(error)
-    assert (
-        outcome.startswith(f"{path}: ") if isinstance(outcome, str) else hasattr(outcome, "shape")
-    )
-
-
-def test_written_text_cannot_become_a_formula(tmp_path):
-    write_table(tmp_path / "out.csv", {"=name": ["=1+1", " @a", "-b", "c"], "x": [-1.0, 2, 3, 4]})
-    rows = list(csv.reader((tmp_path / "out.csv").read_text().splitlines()))
-    assert rows == [
-        ["'=name", "x"],
-        ["'=1+1", "-1.0"],
-        ["' @a", "2.0"],
-        ["'-b", "3.0"],
-        ["c", "4.0"],
-    ]
-
-
-def test_a_failed_write_leaves_the_old_file(tmp_path):
-    def fail():
-        with replacing(path) as file:
-            file.write(b"new")
-            raise OSError("disk full")
-
-    (path := tmp_path / "out").write_text("old")
-    with pytest.raises(OSError, match="disk full"):
-        fail()
-    assert [(found.name, found.read_text()) for found in tmp_path.iterdir()] == [("out", "old")]
+def test_a_pipe_is_read_whole(tmp_path, content):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    (writer := threading.Thread(target=pipe.write_bytes, args=[content])).start()
+    np.testing.assert_allclose(dense(opened(pipe).matrix().X), LONG, 1e-14)
+    writer.join()

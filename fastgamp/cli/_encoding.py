@@ -9,10 +9,11 @@ import numpy as np
 from fastgamp.common import Rows
 from fastgamp.files.limits import check_room
 from fastgamp.files.messages import Refusal, listed, quoted
-from fastgamp.files.tables.column import Column
+from fastgamp.files.tables.column import ID_NAME, Column
 from fastgamp.linear.predictor import Covariance, Predictor
 
 _MOST_DISTINCT = 0.9  # a column with a larger share of different texts names its rows
+_FEW_ROWS = 20  # in so few, 1, 2, 3, ... may well be doses
 _DENSE_FROM = 0.2  # the share of nonzeros
 _ADVICE = "; see --missing, --categorical and --ignore"
 
@@ -42,7 +43,7 @@ class Rule(NamedTuple):
 
     def feature_names(self, otherwise: int) -> list[str]:
         name = str(otherwise) if self.name is None else self.name
-        return [name] if self.kind == "number" else [f"{name}={own}" for own in self.levels]
+        return [name] if self.kind == "number" else [f"{name}={own[:200]}" for own in self.levels]
 
 
 def learn(
@@ -73,6 +74,9 @@ def _rule(column: Column, name: str | None, is_forced: bool, shares: np.ndarray)
             if name == "" and total < 0.5:
                 return unused("it has no name, and is mostly blank")
             values, shares = values[is_given], shares[is_given] / total
+        if (len(column) > _FEW_ROWS and column.counts_rows) or ID_NAME.fullmatch(name or ""):
+            what = "taken as a number, though it may be an id (see --ignore and --categorical)"
+            column.origin.notes.add(what, column.title)
         with np.errstate(over="ignore", invalid="ignore"):  # the fit refuses such units
             mean = float(values[0] + shares @ (values - values[0]))
             return Rule(name, "number", [mean], var=float(shares @ (values - mean) ** 2))

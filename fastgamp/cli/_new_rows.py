@@ -107,6 +107,6 @@ def _of_matrix(source: Source, X: Rows, inputs: Inputs) -> Rows:
         return X
     found = only_columns(X, used)
     if lost := len(X.nonzero()[0]) - len(found.nonzero()[0]):
-        what = f"{lost:,} entries count for nothing, as their columns were empty in the fit"
+        what = f"entries in columns that were empty in the fit count for nothing: {lost:,}"
         source.origin.notes.add(what)
     return found

@@ -60,5 +60,5 @@ def _by_name(own: Column, data: Column) -> np.ndarray | None:
         raise Refusal(f"{own.origin.path}: its row names repeat, in another order than in {other}")
     notes.add(f"its rows are paired with those of {other} by name, not in order")
     if spare := len(places.keys() - set(wanted)):
-        notes.add(f"{spare:,} of its rows are not in {other}, and are left out")
+        notes.add(f"{spare:,} of {len(mine):,} rows left out, as {other} lacks them")
     return np.array([places[name] for name in wanted])

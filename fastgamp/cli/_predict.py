@@ -94,7 +94,7 @@ def _response(column: Column | None, classes: Classes | None, is_asked: bool) ->
             notes.add(f"labels that the fit never saw are scored as wrong: {new}")
         y = np.where(y == -1, np.nan, y)
     if gaps := np.count_nonzero(np.isnan(y)):
-        notes.add(f"{gaps:,} rows have no {column.title}, so are predicted but not scored")
+        notes.add(f"{gaps:,} of {len(y):,} rows not scored, as {column.title} is missing")
     return y if gaps < len(y) else None
 
 

@@ -146,7 +146,7 @@ def _response(column: Column, task: str) -> tuple[np.ndarray, np.ndarray, Classe
     if not is_given.all():
         shown = [f"{origin.unit} {line}" for line in column.lines[~is_given]]
         words = ", ".join(map(quoted, column.texts.take(~is_given).levels[:4]))
-        what = f"{len(shown):,} rows are left out, as {column.title} is missing ({words})"
+        what = f"{len(shown):,} of {len(y):,} rows left out, as {column.title} is missing ({words})"
         origin.notes.add(what, *shown)
     y = y[is_given]
     if classes and not 2 <= len(classes.texts) <= max(2, len(y) / 2):

@@ -1,6 +1,7 @@
 """Files that hold several arrays by name: ``.npz`` and MATLAB's ``.mat`` up to v7."""
 
 import functools
+import math
 import re
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from fastgamp.common import Sparse
-from fastgamp.files import prepared
+from fastgamp.files import limits, prepared
 from fastgamp.files.archive import Archive
 from fastgamp.files.content import Content, opened, size_of
 from fastgamp.files.isolation import isolated
@@ -46,12 +47,16 @@ def _sparse(archive: Archive) -> Sparse:
 
 def open_mat(content: Content) -> Contents:
     """The numeric arrays, with those inside structs named as ``Problem.A``."""
-    from scipy.io import loadmat
+    from scipy.io import loadmat, whosmat
 
     def read() -> dict[str, Stored]:
         file: Any  # SciPy's stubs know only paths
-        with opened(content) as file, damage():
-            return dict(_numeric(loadmat(file, struct_as_record=False), ""))
+        with opened(content) as file:
+            with damage():
+                shapes = [shape for _, shape, kind in whosmat(file) if kind == "double"]
+            limits.check_expansion(8 * sum(map(math.prod, shapes)), size_of(content))
+            with damage():
+                return dict(_numeric(loadmat(file, struct_as_record=False), ""))
 
     return held(**isolated(read, size_of(content)))
 

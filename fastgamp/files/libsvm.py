@@ -72,8 +72,8 @@ def parse(text: str, origin: Origin, layout: Layout | None) -> tuple[Csr, Column
     columns -= layout.base
     known = (columns >= 0) & (columns < layout.width)
     if not known.all():
-        count = f"{np.count_nonzero(~known):,} entries"
-        origin.notes.add(f"{count} have an index outside the model's, and are left out")
+        count = f"{np.count_nonzero(~known):,}"
+        origin.notes.add("entries with an index outside the model's are left out", count)
     entries = np.array(values)[known], (rows[known], columns[known])
     X = scipy.sparse.csr_array(entries, (len(lines), layout.width))
 

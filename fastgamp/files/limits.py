@@ -16,7 +16,8 @@ _BYTES_A_CELL, _BYTES_A_COLUMN = 32, 2000  # of a table
 def check_room(size: int, what: str) -> None:
     """Refuse `what` if its `size` in bytes exceeds all the memory that the process may have."""
     if size > (room := _memory()):
-        raise ValueError(f"it has {what}, which is more than memory can hold ({room / 1e9:.1f} GB)")
+        sizes = f"{size // 10**6:,} MB against {room // 10**6:,} MB"
+        raise ValueError(f"it has {what}, and needs more than memory can hold: {sizes}")
 
 
 def check_text(size: int) -> None:

@@ -37,31 +37,25 @@ def _parquet(buffer: Any) -> Any:  # noqa: ANN401
     from pyarrow import parquet
 
     with damage():
-        file = parquet.ParquetFile(buffer, page_checksum_verification=True)
-        about = file.metadata
+        about = parquet.read_metadata(buffer)
         size = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
+        texts = [own.path for own in about.schema if own.physical_type == "BYTE_ARRAY"]
     _check(about.num_rows, about.num_columns, size, buffer.size())
-    with damage():
+    with damage():  # a text that repeats is held once
+        file = parquet.ParquetFile(buffer, read_dictionary=texts, page_checksum_verification=True)
         return file.read(use_threads=False)
 
 
 def _feather(buffer: Any) -> Any:  # noqa: ANN401
-    import pyarrow
-    from pyarrow import feather, ipc
+    from pyarrow import dataset, feather
 
-    if buffer.read(4) == b"FEA1":  # the first version, which is never compressed
+    if buffer.read(4) != b"FEA1":  # the first version, which is never compressed
         with damage():
-            return feather.read_table(buffer, use_threads=False)
+            about = dataset.IpcFileFormat().make_fragment(buffer)
+            height, width = about.count_rows(), len(about.physical_schema)
+        _check(height, width, 0, buffer.size())
     with damage():
-        file = ipc.open_file(buffer, options=ipc.IpcReadOptions(use_threads=False))
-    batches, height, size = [], 0, 0
-    for k in range(file.num_record_batches):
-        with damage():
-            batches.append(batch := file.get_batch(k))
-            batch.validate()
-            height, size = height + batch.num_rows, size + batch.nbytes
-        _check(height, batch.num_columns, size, buffer.size())
-    return pyarrow.Table.from_batches(batches, file.schema)
+        return feather.read_table(buffer, use_threads=False)
 
 
 def _check(height: int, width: int, size: int, packed: int) -> None:

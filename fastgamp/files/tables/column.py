@@ -10,10 +10,10 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from fastgamp.files.messages import Notes, Refusal, listed, quoted
+from fastgamp.files.messages import Notes, Refusal, quoted
 from fastgamp.files.tables import cells
 
-_ID_NAME = re.compile(r"(?:.*[\W_])?(?i:id)|.*[a-z]I[Dd]|Unnamed: 0(?:\.\d)?")
+ID_NAME = re.compile(r"(?:.*[\W_])?(?i:id)|.*[a-z]I[Dd]|Unnamed: 0(?:\.\d)?")
 _COUNTER_NAME = re.compile(r"index|row|no\.?|nr\.?|#", re.I)
 LEADING_ZERO = re.compile(r"[-+]?0\d")
 
@@ -127,9 +127,9 @@ class Column:
         """Whether it says yes and no, and nothing else but 1 and 0."""
         if self.parsed is not None:
             return False
-        given = (level for level in self.texts.levels if not self._is_missing(level, False))
-        found = {cells.truth(level) if level not in ("0", "1") else int(level) for level in given}
-        return found == {0, 1}
+        given = {own.lower() for own in self.texts.levels if not self._is_missing(own, False)}
+        found = {int(own) if own in ("0", "1") else cells.truth(own) for own in given}
+        return found == {0, 1} and len(given & set("tfyn")) < 3  # more letters are codes
 
     @cached_property
     def is_identifier(self) -> bool:
@@ -137,16 +137,17 @@ class Column:
         name = str(self.name)
         if self.parsed is None:
             is_distinct = len(set(self.texts.levels)) == len(self) > 2
-            return is_distinct and bool(_ID_NAME.fullmatch(name) or not self.is_numeric)
-        if _ID_NAME.fullmatch(name):
+            return is_distinct and bool(ID_NAME.fullmatch(name) or not self.is_numeric)
+        if ID_NAME.fullmatch(name):
             return len(np.unique(self.parsed)) == len(self) > 2 and _are_whole(self.parsed)
         return bool(_COUNTER_NAME.fullmatch(name)) and self.counts_rows
 
     @property
     def counts_rows(self) -> bool:
         """Whether it runs 0, 1, 2, ... or 1, 2, 3, ..."""
-        runs = (np.arange(len(self)) + first for first in (0, 1))
-        return self.parsed is not None and any(np.array_equal(self.parsed, run) for run in runs)
+        if self.parsed is None or (first := self.parsed[0]) not in (0, 1):
+            return False
+        return np.array_equal(self.parsed, int(first) + np.arange(len(self)))
 
     def numbers(self, may_miss: bool = False, advice: str = "") -> np.ndarray:
         """Finite numbers, with NaN where one is missing. The `advice` is for a cell of text."""
@@ -189,14 +190,14 @@ class Column:
             if not self._is_missing(levels[k], is_numeric):
                 spellings[self.meaning(levels[k])].append(k)
         groups = [own for alike in spellings.values() for own in _by_case(alike, levels)]
-        order = self._order([levels[own[0]] for own in groups])
+        groups.sort(key=lambda group: self._rank(levels[group[0]]))
         places = np.full(len(levels), -1)
-        for place, group in enumerate(groups[k] for k in order):
+        for place, group in enumerate(groups):
             places[group] = place
             if len(texts := dict.fromkeys(quoted(levels[k]) for k in group)) > 1:
-                subject = f"{listed(texts, 4).replace(', ', ' = ')} in {self.title}"
+                subject = f"{' = '.join(list(texts)[:4])} in {self.title}"
                 self.origin.notes.add("spellings of one label are joined", subject)
-        return Texts([levels[groups[k][0]] for k in order], places[codes])
+        return Texts([levels[group[0]] for group in groups], places[codes])
 
     def places_among(self, known: Sequence[str]) -> np.ndarray:
         """Each row's place among other labels: -1 if it is missing, and -2 if it is new."""
@@ -224,11 +225,12 @@ class Column:
         is_word = len(set(filter(str.isalpha, label.lower()))) > 2 or label.lower() == "no"
         return label.casefold() if is_word else label  # case tells Aa from AA, and mM from mm
 
-    def _order(self, labels: list[str]) -> list[int]:
-        numbers = [cells.number(label, self.origin.decimal or ".") for label in labels]
-        first = map(self.meaning, labels) if self.is_boolean else numbers * all(numbers)
-        keys = list(zip(first, labels, strict=False)) or labels
-        return sorted(range(len(labels)), key=keys.__getitem__)
+    def _rank(self, label: str) -> tuple[object, ...]:
+        """No sorts before yes, and numbers by size."""
+        if self.is_boolean:
+            return (self.meaning(label),)
+        found = cells.number(label, self.origin.decimal or ".") if self.is_numeric else None
+        return (found.value if found else np.inf), label
 
     def _spelled(self, advice: str) -> np.ndarray:
         """The numbers that a library does not read, as 1,200, $5, 12% and yes."""

@@ -15,12 +15,21 @@ from fastgamp.files import limits
 from fastgamp.files.tables import cells, grid
 from fastgamp.files.tables.column import Origin
 from fastgamp.files.tables.grid import Grid
-from fastgamp.files.tables.outline import REMARK, Outline, Row, later_half, sample_of, usual_length
+from fastgamp.files.tables.outline import (
+    REMARK,
+    Outline,
+    Row,
+    later_half,
+    sample_of,
+    uncommented,
+    usual_length,
+)
 from fastgamp.files.tables.table import Table
 
 _SPACES, _ONE_COLUMN = " +", "\x1f"  # a run of spaces, and a delimiter that no table has
 _DELIMITERS = "\t", ";", "|", ",", _SPACES, " "  # the earlier wins a tie, as a comma may be decimal
 _DECLARED = re.compile(rb'\s*"?sep=([^\n"\x80-\xff])"?[;,\t]*(?=\n)')
+_TOO_LONG = "field larger than field limit", "a quote is not closed, or a cell is past the limit"
 _HAS_DELIMITER = re.compile("[\t;|,]")
 
 
@@ -47,27 +56,32 @@ def read(text: bytes, origin: Origin) -> Table:
 def _rows(text: bytes, delimiter: str) -> Iterator[Row]:
     """Each row that is not an empty line. A comment is one cell, whatever it holds."""
     taken: list[str] = []  # the lines of the row in hand
+    first, padding = 1, " \n" if delimiter == "\t" else " \t\n"
 
     def lines() -> Iterator[str]:
-        for line in io.TextIOWrapper(io.BytesIO(text), "utf-8", newline="\n"):
+        nonlocal first
+        for number, line in enumerate(io.TextIOWrapper(io.BytesIO(text), "utf-8", newline="\n"), 1):
+            if not taken:
+                if line == "\n":
+                    continue
+                first = number
             if len(line) > limits.MAX_WIDTH:
                 limits.check_table(0, line.count(delimiter[0]) - line.count("  "))
-            line = line if delimiter == " " else line.strip(" \n") + "\n"
+            line = line.replace("\t", " ") if delimiter == _SPACES else line
+            line = line if delimiter == " " else line.strip(padding) + "\n"
             is_remark = line[0] == "#" and not taken and REMARK.match(line)
             taken.append('"{}"\n'.format(line[:-1].replace('"', '""')) if is_remark else line)
             yield taken[-1]
 
-    number = 1
     try:
         for found in _reader(lines(), delimiter):
             if len(taken) > 1 or (found and found[-1].endswith("\n")):
                 _check_quotes(taken, delimiter)
             if found:
-                yield Row(number, list(map(str.strip, found)))
-            number += len(taken)
+                yield Row(first, list(map(str.strip, found)))
             taken.clear()
     except csv.Error as error:
-        raise csv.Error(f"line {number}: {error}") from None
+        raise csv.Error(f"line {first}: {str(error).replace(*_TOO_LONG)}") from None
 
 
 def _reader(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
@@ -84,7 +98,7 @@ def _check_quotes(lines: list[str], delimiter: str) -> None:
 
 
 def _split(line: str, delimiter: str) -> list[str]:
-    return next(_rows(line.encode(), delimiter), Row(0, [])).cells
+    return next(_up_to_an_error(_rows(line.encode(), delimiter)), Row(0, [])).cells
 
 
 def _delimiter(text: bytes, decimal: str | None) -> str:
@@ -92,7 +106,7 @@ def _delimiter(text: bytes, decimal: str | None) -> str:
     merits = {}
     for delimiter in (own for own in _DELIMITERS if own[0].encode() in text):
         rows = sample_of(_up_to_an_error(_rows(text, delimiter)))
-        rows = [row for row in rows if row.filled and not row.is_remark]
+        rows = uncommented(rows)
         if not ((body := later_half(rows)) and _splits(delimiter, rows, text, decimal)):
             continue
         length, lengths = usual_length(body), Counter(len(row.cells) for row in rows)
@@ -120,8 +134,8 @@ def _plainness(cell: str) -> float:
 def _splits(delimiter: str, rows: list[Row], text: bytes, decimal: str | None) -> bool:
     """Whether it parts columns, and is not a decimal comma or a space in the only one."""
     body = later_half(rows)
-    if max(len(row.cells) for row in body) == 1:
-        return len(rows[0].cells) > 1 and delimiter in "\t;|" and len(body) < 3
+    if max(row.filled if delimiter == "\t" else len(row.cells) for row in body) == 1:
+        return rows[0].filled > 1 and delimiter in "\t;|" and len(body) < 3
     has_lone = any(len(row.cells) == 1 for row in rows)
     if delimiter == ",":
         lines = (",".join(row.cells) for row in rows)
@@ -154,7 +168,7 @@ def _as_it_is(text: bytes, delimiter: str, outline: Outline) -> Grid | None:
     for _ in range(outline.first_line - 1):
         file.readline()
     body, separator = text[file.tell() : len(text.rstrip(b"\n")) + 1], delimiter[0].encode()
-    skeleton = body.translate(None, bytes(set(range(256)) - set(separator + b'\n"#')))
+    skeleton = body.translate(None, bytes(set(range(256)) - set(separator + b'\t\n"#')))
     skeleton += b"\n" * (not body.endswith(b"\n"))
     if b'"' in skeleton:
         skeleton = re.sub(rb'"[^"\n]*"', b"", skeleton.replace(b'""', b""))
@@ -165,4 +179,4 @@ def _as_it_is(text: bytes, delimiter: str, outline: Outline) -> Grid | None:
     last = _split(body[body.rfind(b"\n", 0, -1) + 1 :].decode(), delimiter)
     if not last or outline.may_close(Row(0, last)):
         return None
-    return Grid(body, delimiter[0], outline.first_line + np.arange(height))
+    return Grid(body, delimiter[0], outline.first_line + np.arange(height), outline.width)

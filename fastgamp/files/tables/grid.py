@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 _SWAPPED_MARKS = bytes.maketrans(b".,", b",.")
+_WIDE = 1000  # beyond it pandas' blocks have few rows, and each costs as much as a whole column
 
 
 class Grid(NamedTuple):
@@ -29,6 +30,7 @@ class Grid(NamedTuple):
     text: bytes
     delimiter: str
     lines: np.ndarray
+    width: int
     is_tidy: bool = False
     shortest: Row | None = None  # if a row ended before the last column
 
@@ -50,7 +52,8 @@ def tidied(rows: Iterable[Row], outline: Outline, origin: Origin, is_cut: bool) 
             limits.check_table(len(lines), width)
     if not lines:
         raise ValueError("it has a header but no rows")
-    grid = Grid(text.getvalue().encode(), "\t", np.array(lines), True, shortest if is_cut else None)
+    shortest = shortest if is_cut else None
+    grid = Grid(text.getvalue().encode(), "\t", np.array(lines), width, True, shortest)
     text.close()
     if (table := read(grid, outline, origin)) is None:
         raise ValueError("its rows cannot be told apart")
@@ -60,7 +63,7 @@ def tidied(rows: Iterable[Row], outline: Outline, origin: Origin, is_cut: bool) 
 def read(grid: Grid, outline: Outline, origin: Origin) -> Table | None:
     """The table, unless the rows turn out to need tidying."""
     limits.check_table(len(grid.lines), outline.width)
-    if (numbers := _numbers(grid, outline.width, origin.decimal)) is None:
+    if (numbers := _numbers(grid, origin.decimal)) is None:
         return None
     names, short = (outline.names or []) + [""] * outline.width, grid.shortest
     unread = {k for k, own in enumerate(numbers) if own is None or np.isnan(own[0])}
@@ -85,7 +88,7 @@ def _misfit(row: Row, count: int, width: int, origin: Origin) -> str:
     return f"{origin.unit} {row.line} has {count:,} cells, but the table has {width:,} columns"
 
 
-def _numbers(grid: Grid, width: int, decimal: str | None) -> list[np.ndarray | None] | None:
+def _numbers(grid: Grid, decimal: str | None) -> list[np.ndarray | None] | None:
     """Each column's, if it holds only plain ones."""
     import pandas
 
@@ -100,7 +103,7 @@ def _numbers(grid: Grid, width: int, decimal: str | None) -> list[np.ndarray | N
         if "out of memory" in str(error):
             raise MemoryError from None
         return None
-    if frame.shape != (len(grid.lines), width):
+    if frame.shape != (len(grid.lines), grid.width):
         return None
     return [own.to_numpy() if own.dtype.kind in "iuf" else None for _, own in frame.items()]
 
@@ -128,5 +131,6 @@ def _parsed(grid: Grid, **options: object) -> "DataFrame":
             keep_default_na=False,
             skipinitialspace=not grid.is_tidy and grid.delimiter != " ",
             skip_blank_lines=not grid.is_tidy,
+            low_memory=grid.width < _WIDE,
             **options,
         )

@@ -8,12 +8,14 @@ from typing import NamedTuple
 
 from fastgamp.files.messages import quoted
 from fastgamp.files.tables import cells as meaning
-from fastgamp.files.tables.column import Origin
+from fastgamp.files.tables.column import ID_NAME, Origin
 from fastgamp.files.tables.header import Probe, is_header, names_rows
 
 REMARK = re.compile(r"#+ |##\w|#$")  # unlike #1001, which may be an id
 _TOTAL = re.compile(r"(?:grand |sub-?)?totals?:?|(?:sum|mean|average|summe|gesamt):?", re.I)
-_SAMPLE_ROWS, _SAMPLE_CELLS, _PROBED = 120, 1 << 18, 100
+_PROSE = re.compile(r"^[#%/*!]|[,:]$")
+_SAMPLE_ROWS, _SAMPLE_CELLS, _MOST_REMARKS = 120, 1 << 18, 1000
+_PROBED = 100  # the columns at either end that show what a row is
 
 
 class Row(NamedTuple):
@@ -48,9 +50,11 @@ class Row(NamedTuple):
 
 def sample_of(rows: Iterable[Row]) -> list[Row]:
     """The first rows that are not blank. They are enough to show the outline."""
-    found, count, size = [], 0, 0
+    found, count, size = list[Row](), 0, 0
     for row in rows:
         if any(row.cells) or row.cells == [""]:
+            if len(found) > _MOST_REMARKS and found[-1].is_remark:
+                found.pop()
             found.append(row)
             count, size = count + (not row.is_remark), size + len(row.cells)
         if count == _SAMPLE_ROWS or (size > _SAMPLE_CELLS and count > 11):
@@ -58,9 +62,18 @@ def sample_of(rows: Iterable[Row]) -> list[Row]:
     return found
 
 
+def uncommented(sample: list[Row]) -> list[Row]:
+    """Without the rows that start with #, unless they seem to be all the data."""
+    rows = [row for row in sample if row.filled and not row.is_remark]
+    with_numbers = [row for row in rows if any(map(meaning.is_numeric, row.cells[-_PROBED:]))]
+    plain = sum(not row.is_hashed for row in with_numbers)
+    are_data = plain < 2 and (not plain or len(with_numbers) > 2)
+    return rows if are_data else [row for row in rows if not row.is_hashed]
+
+
 def later_half(sample: list[Row]) -> list[Row]:
     """Rows that are most likely data."""
-    rows = [row for row in sample if not row.is_remark and row.filled]
+    rows = uncommented(sample)
     return rows[len(rows) // 2 :][-30:]
 
 
@@ -97,6 +110,7 @@ class Outline:
         probed = {*range(self.width)[:_PROBED], *range(self.width)[-_PROBED:]}
         self._numeric = {k for k in probed if _is_numeric(_column(body, k))}
         self._probed, self.is_remark, self.doubt = sorted(probed), False, ""
+        self._has_ids = 2 * sum(row.is_hashed and not row.is_remark for row in sample) > len(sample)
 
         header, start = self._header_and_start(sample)
         above = [row for row in sample[:start] if row is not header]
@@ -108,7 +122,7 @@ class Outline:
         for row in above:
             origin.notes.add("skipped above the data", self._shown(row))
         self.first_line, self.width = sample[start].line, max(self.width, len(self.names or ()))
-        self._first_cells = [row.cells[0] for row in sample[start:] if not row.is_hashed]
+        self._has_ids |= bool(self.names and ID_NAME.fullmatch(self.names[0]))
         if header:
             self.doubt = f"{self._place(header)} was taken as the header; see --no-header"
         elif above and above[-1].extent > 1:
@@ -185,9 +199,12 @@ class Outline:
         row = sample[place]
         if row.is_remark or not row.filled:
             return False
+        if row.is_hashed and (row.extent != self._extent or self._counts(row)[0] > 0):
+            return False
         if self._lacks_corner(row):
-            is_word = self.width > 2 or " " not in row.cells[0]  # and not a title
-            if not (is_word and names_rows(_column(self._body, 0))):
+            is_title = _PROSE.search(row.cells[0]) or (self.width == 2 and " " in row.cells[0])
+            is_apart = place + 1 == len(sample) or sample[place + 1].line > row.line + 1
+            if is_title or is_apart or not names_rows(_column(self._body, 0)):
                 return False
             row = Row(row.line, ["", *row.cells])
         elif not self._is_wide(row) or len(row.cells) < self._extent:
@@ -233,12 +250,15 @@ class Outline:
 
     def _is_data(self, row: Row) -> bool:
         numbers, words = self._counts(row)
-        return not row.is_remark and self._is_wide(row) and (numbers > words or not self._numeric)
+        is_full = self._is_wide(row) and (numbers > words or not self._numeric)
+        return is_full and not (row.is_remark or self._is_comment(row))
 
     def _is_title(self, row: Row) -> bool:
         numbers, words = self._counts(row)
-        if row.is_remark or len(row.cells) != self.width:
-            return row.is_remark or bool(words) or not numbers
+        if row.is_remark or self._is_comment(row):
+            return True
+        if len(row.cells) != self.width:
+            return bool(words) or not numbers
         return not (self._is_wide(row) or numbers or all(map(meaning.is_missing, row.cells)))
 
     def _is_subheader(self, row: Row) -> bool:
@@ -261,8 +281,7 @@ class Outline:
         is_prose = row.extent == 1 < self.width and " " in row.cells[0]
         if is_prose or self._counts(Row(0, ["", *row.cells[1:]]))[1]:
             return True
-        is_id = row.cells[0][1:].isdigit() and self.width > 1 and names_rows(self._first_cells)
-        return 0 in self._numeric and not is_id
+        return 0 in self._numeric and not (self._has_ids and row.cells[0][1:].isdigit())
 
     def _place(self, row: Row) -> str:
         return f"{self._origin.unit} {row.line}"

@@ -87,7 +87,7 @@ class Table:
 
     def numbers(self, places: Sequence[int]) -> np.ndarray:
         """Some columns as a matrix, if none has a gap."""
-        return np.array([self.columns[k].numbers() for k in places]).T
+        return np.array([self.columns[k].numbers() for k in places]).T.copy()
 
     @cached_property
     def _places(self) -> list[tuple[Callable[[str], str], dict[str, list[int]]]]:

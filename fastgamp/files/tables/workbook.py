@@ -8,7 +8,7 @@ from typing import IO, Any
 
 from fastgamp.common import require
 from fastgamp.files import limits
-from fastgamp.files.content import Content, opened
+from fastgamp.files.content import Content, opened, size_of
 from fastgamp.files.messages import Notes, damage, quoted
 from fastgamp.files.tables import cells, grid
 from fastgamp.files.tables.column import Origin
@@ -35,11 +35,13 @@ def sheets(content: Content, notes: Notes) -> tuple[list[str], list[str]]:
 
 def read(content: Content, sheet: str, origin: Origin) -> Table:
     """The table on a sheet. Of a formula, it takes the value that was saved."""
-    origin, values, count = replace(origin, unit="row"), [], 0
+    origin, values, size, packed = replace(origin, unit="row"), [], 0, size_of(content)
     with opened(content) as file:
         for row in _values(_book(file)[sheet]):
             values.append(row)
-            limits.check_table(count := count + len(row[1]), 1)
+            limits.check_expansion(size := size + 8 * len(row[1]), packed)  # blanks are not stored
+            if not len(values) % 256:
+                limits.check_table(len(values), size // 8 // len(values))
     texts = ((line, [own for own in row if isinstance(own, str)]) for line, row in values)
     origin = replace(origin, decimal=origin.decimal or cells.decimal_mark(texts, "row") or ".")
 
