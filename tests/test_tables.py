@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from fastgamp.files.messages import Notes
-from fastgamp.files.tables import cells, delimited
+from fastgamp.files.tables import cells, delimited, grid
 from fastgamp.files.tables.column import Origin
 from fastgamp.files.text import as_utf8
 
@@ -117,6 +117,24 @@ def test_the_decimal_mark_may_show_late():
     assert numbers(read(rows + "1.234;2,5\n"))[-1].tolist() == [1234, 2.5]
     with pytest.raises(ValueError, match=r"line 502: '1\.234' may hold a decimal"):
         read(rows + "1.234;2\n")
+
+
+@pytest.mark.parametrize("remark", ["", "# which needs tidying\n"])
+def test_blocks_are_joined_whatever_each_seems_to_hold(monkeypatch, remark):
+    monkeypatch.setattr(grid, "BLOCK_BYTES", 100)
+    monkeypatch.setattr(grid, "BLOCK_ROWS", 4)
+    rows = [
+        f"{k if k < 70 else k + 0.5},{k % 2 if k < 50 else k % 2 > 0},{k:03}\n" for k in range(99)
+    ]
+    table = read("a,b,c\n" + "".join(rows) + remark + "NA,1,x\n")
+    np.testing.assert_array_equal(
+        table.columns[0].numbers(may_miss=True)[68:72], [68, 69, 70.5, 71.5]
+    )
+    assert table.columns[1].numbers().tolist() == [0, 1] * 50
+    assert texts(table.columns[2]) == [f"{k:03}" for k in range(99)] + ["x"]
+    rows[20], rows[80] = "1,2\n", "1,2,3,4\n"
+    with pytest.raises(ValueError, match="line 82 has 4 cells"):
+        read("a,b,c\n" + "".join(rows) + remark)
 
 
 def test_every_digit_is_kept():

@@ -120,7 +120,7 @@ class Source:
 
     def _read_text(self, content: bytes, name: str) -> None:
         suffixes = Path(name.lower()).suffixes
-        head = content[: 1 << 20].decode(errors="ignore").translate(text.PLAIN)
+        head = text.plain(content[: 1 << 20])
         if "matrixmarket" in head.lstrip()[:20].lower() or ".mtx" in suffixes:
             self._arrays = held(A=matrix_market.parse(text.plain(content)))
         elif ".svm" in suffixes or (".csv" not in suffixes and libsvm.is_libsvm(head)):

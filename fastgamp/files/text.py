@@ -40,7 +40,7 @@ def as_utf8(raw: bytes, notes: Notes) -> bytes:
 
 def plain(text: bytes) -> str:
     """For formats that hold only numbers, whose signs and spaces may have been typeset."""
-    return text.decode() if text.isascii() else text.decode().translate(PLAIN)
+    return text.decode() if text.isascii() else text.decode(errors="replace").translate(PLAIN)
 
 
 def _wide_encoding(raw: bytes) -> str | None:

@@ -59,7 +59,7 @@ def number(cell: str, decimal: str) -> Number | None:
 
 def is_numeric(cell: str) -> bool:
     """Whether it is a number with either decimal mark."""
-    return number(cell, ".") is not None or number(cell, ",") is not None
+    return bool(_SPELLINGS["."].fullmatch(cell) or number(cell, ".") or number(cell, ","))
 
 
 def is_missing(cell: str, among_numbers: bool = True) -> bool:

@@ -164,19 +164,39 @@ def _decimal(text: bytes, delimiter: str, sample: list[Row]) -> str:
 
 def _as_it_is(text: bytes, delimiter: str, outline: Outline) -> Grid | None:
     """The data, if each of its lines is a whole row. Most files are so, and need no tidying."""
-    file = io.BytesIO(text)
+    start, end = 0, len(text)
     for _ in range(outline.first_line - 1):
-        file.readline()
-    body, separator = text[file.tell() : len(text.rstrip(b"\n")) + 1], delimiter[0].encode()
-    skeleton = body.translate(None, bytes(set(range(256)) - set(separator + b'\t\n"#')))
-    skeleton += b"\n" * (not body.endswith(b"\n"))
-    if b'"' in skeleton:
-        skeleton = re.sub(rb'"[^"\n]*"', b"", skeleton.replace(b'""', b""))
-    line = separator * (outline.width - 1) + b"\n"
-    height, rest = divmod(len(skeleton), len(line))
-    if rest or skeleton != line * height or b"\n" + line in body:
+        start = text.index(b"\n", start) + 1
+    while text.endswith(b"\n", start, end):
+        end -= 1
+    last = _split(text[text.rfind(b"\n", 0, end) + 1 : end].decode(), delimiter)
+    blank = f"\n{delimiter[0] * (outline.width - 1)}\n".encode()
+    if not last or outline.may_close(Row(0, last)) or text.find(blank, start, end) >= 0:
         return None
-    last = _split(body[body.rfind(b"\n", 0, -1) + 1 :].decode(), delimiter)
-    if not last or outline.may_close(Row(0, last)):
-        return None
-    return Grid(body, delimiter[0], outline.first_line + np.arange(height), outline.width)
+    blocks = list(_blocks(text, start, end))
+    heights = [_height(block, delimiter[0].encode(), outline.width) for block in blocks]
+    lines = outline.first_line + np.arange(sum(heights))
+    return Grid(blocks, delimiter[0], lines) if all(heights) else None
+
+
+def _blocks(text: bytes, start: int, end: int) -> Iterator[bytes]:
+    """An even count of equal runs of lines, or one; without the last line end of each."""
+    line = text.find(b"\n", start, end) - start
+    count = 2 * round((end - start) / max(grid.BLOCK_BYTES, grid.BLOCK_ROWS * line) / 2)
+    for left in range(count, 1, -1):
+        if (cut := text.find(b"\n", start + (end - start) // left, end)) > 0:
+            yield text[start:cut]
+            start = cut + 1
+    yield text[start:end]
+
+
+def _height(block: bytes, separator: bytes, width: int) -> int:
+    """Its count of lines, if they have `width` cells on average; pandas refuses any with more."""
+    if b'"' in block:
+        block = block.translate(None, bytes(set(range(256)) - set(separator + b'\t\n"#')))
+        block = re.sub(rb'"[^"\n]*"', b"", block.replace(b'""', b""))
+    if any(odd in block for odd in {b'"', b"#", b"\t"} - {separator}):
+        return 0
+    codes = np.frombuffer(block, np.uint8)
+    height = int(np.count_nonzero(codes == ord("\n"))) + 1
+    return height if np.count_nonzero(codes == ord(separator)) == height * (width - 1) else 0

@@ -3,9 +3,9 @@
 import csv
 import functools
 import io
-import warnings
 from array import array
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -16,28 +16,31 @@ from fastgamp.files.tables import cells
 from fastgamp.files.tables.column import Column, Origin, Texts
 from fastgamp.files.tables.outline import Outline, Row
 from fastgamp.files.tables.table import Table
+from fastgamp.kernels.parallel import default_threads
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+# A block is worth a thread, and has rows enough to repay what pandas spends on each column.
+BLOCK_BYTES, BLOCK_ROWS = 1 << 22, 2048
+_MOST_THREADS = 4
+
 _SWAPPED_MARKS = bytes.maketrans(b".,", b",.")
-_WIDE = 1000  # beyond it pandas' blocks have few rows, and each costs as much as a whole column
 
 
 class Grid(NamedTuple):
-    """CSV that holds only data, and where its rows were in the file."""
+    """Blocks of CSV that hold only data, and where their rows were in the file."""
 
-    text: bytes
+    blocks: list[bytes]
     delimiter: str
     lines: np.ndarray
-    width: int
     is_tidy: bool = False
     shortest: Row | None = None  # if a row ended before the last column
 
 
 def tidied(rows: Iterable[Row], outline: Outline, origin: Origin, is_cut: bool) -> Table:
     """The table of any rows. If they were cut from text, a short one may have lost any cell."""
-    text, lines, width = io.StringIO(), array("q"), outline.width
+    text, blocks, lines, width = io.StringIO(), [], array("q"), outline.width
     write, shortest, spare = csv.writer(text, delimiter="\t").writerow, None, 1 << 20
     for row in rows:
         if (lacking := width - len(row.cells)) and row.extent > width:
@@ -46,15 +49,17 @@ def tidied(rows: Iterable[Row], outline: Outline, origin: Origin, is_cut: bool) 
             shortest = row
         if (spare := spare + 16 * len(row.cells) - width) < 0:  # padding would dwarf the content
             raise ValueError(_misfit(row, len(row.cells), width, origin))
+        if not len(lines) % BLOCK_ROWS and text.tell() > BLOCK_BYTES:
+            limits.check_table(len(lines), width)
+            blocks.append(text.getvalue().encode())
+            text.truncate(text.seek(0))
         write(row.cells[:width] + [""] * lacking if lacking else row.cells)
         lines.append(row.line)
-        if not len(lines) % 1024:
-            limits.check_table(len(lines), width)
     if not lines:
         raise ValueError("it has a header but no rows")
-    shortest = shortest if is_cut else None
-    grid = Grid(text.getvalue().encode(), "\t", np.array(lines), width, True, shortest)
+    blocks.append(text.getvalue().encode())
     text.close()
+    grid = Grid(blocks, "\t", np.array(lines), True, shortest if is_cut else None)
     if (table := read(grid, outline, origin)) is None:
         raise ValueError("its rows cannot be told apart")
     return table
@@ -63,7 +68,7 @@ def tidied(rows: Iterable[Row], outline: Outline, origin: Origin, is_cut: bool) 
 def read(grid: Grid, outline: Outline, origin: Origin) -> Table | None:
     """The table, unless the rows turn out to need tidying."""
     limits.check_table(len(grid.lines), outline.width)
-    if (numbers := _numbers(grid, origin.decimal)) is None:
+    if (numbers := _numbers(grid, outline.width, origin.decimal)) is None:
         return None
     names, short = (outline.names or []) + [""] * outline.width, grid.shortest
     unread = {k for k, own in enumerate(numbers) if own is None or np.isnan(own[0])}
@@ -88,49 +93,57 @@ def _misfit(row: Row, count: int, width: int, origin: Origin) -> str:
     return f"{origin.unit} {row.line} has {count:,} cells, but the table has {width:,} columns"
 
 
-def _numbers(grid: Grid, decimal: str | None) -> list[np.ndarray | None] | None:
+def _numbers(grid: Grid, width: int, decimal: str | None) -> list[np.ndarray | None] | None:
     """Each column's, if it holds only plain ones."""
     import pandas
 
     if decimal == ",":  # pandas' own option would let some points through
-        delimiter = grid.delimiter.encode().translate(_SWAPPED_MARKS).decode()
-        grid = grid._replace(text=grid.text.translate(_SWAPPED_MARKS), delimiter=delimiter)
+        blocks = [block.translate(_SWAPPED_MARKS) for block in grid.blocks]
+        grid = grid._replace(blocks=blocks, delimiter=grid.delimiter.translate(_SWAPPED_MARKS))
     is_exact = tuple(map(int, pandas.__version__.split(".")[:2])) >= (3, 1)
     options = {} if is_exact else {"float_precision": "round_trip"}
     try:
-        frame = _parsed(grid, na_values=cells.MISSING, **options)
+        frames = _parsed(grid, na_values=cells.MISSING, **options)
     except (pandas.errors.ParserError, pandas.errors.EmptyDataError) as error:
         if "out of memory" in str(error):
             raise MemoryError from None
         return None
-    if frame.shape != (len(grid.lines), grid.width):
+    if sum(map(len, frames)) != len(grid.lines) or any(own.shape[1] != width for own in frames):
         return None
-    return [own.to_numpy() if own.dtype.kind in "iuf" else None for _, own in frame.items()]
+    return [own if own.dtype.kind in "iuf" else None for own in _joined(frames)]
 
 
 def _texts(grid: Grid, places: list[int]) -> dict[int, Texts]:
     import pandas
 
-    if not places:
-        return {}
-    frame, found = _parsed(grid, usecols=places, dtype=object, na_filter=False), {}
-    for k, column in frame.items():
-        codes, levels = pandas.factorize(column.to_numpy())
-        found[k] = Texts([level.strip() for level in levels], codes)
-    return found
+    columns = _joined(_parsed(grid, usecols=places, dtype=object, na_filter=False))
+    pairs = zip(places, map(pandas.factorize, columns), strict=True)
+    return {k: Texts([own.strip() for own in levels], codes) for k, (codes, levels) in pairs}
 
 
-def _parsed(grid: Grid, **options: object) -> "DataFrame":
+def _parsed(grid: Grid, **options: object) -> "list[DataFrame]":
     import pandas
 
-    with warnings.catch_warnings(action="ignore", category=pandas.errors.DtypeWarning):
+    def parse(block: bytes) -> "DataFrame":
         return pandas.read_csv(
-            io.BytesIO(grid.text),
+            io.BytesIO(block),
             sep=grid.delimiter,
             header=None,
             keep_default_na=False,
-            skipinitialspace=not grid.is_tidy and grid.delimiter != " ",
+            skipinitialspace=not grid.is_tidy and grid.delimiter != " " and b" " in block,
             skip_blank_lines=not grid.is_tidy,
-            low_memory=grid.width < _WIDE,
+            low_memory=False,
             **options,
         )
+
+    if len(grid.blocks) == 1:
+        return [parse(grid.blocks[0])]
+    with ThreadPoolExecutor(min(default_threads(), _MOST_THREADS)) as pool:
+        return list(pool.map(parse, grid.blocks))
+
+
+def _joined(frames: "list[DataFrame]") -> Iterable[np.ndarray]:
+    """Each column. A block of booleans is no numbers, though NumPy would make it so."""
+    for parts in zip(*(frame.items() for frame in frames), strict=True):
+        arrays = [part.to_numpy() for _, part in parts]
+        yield np.concatenate([own.astype(object) if own.dtype == bool else own for own in arrays])
