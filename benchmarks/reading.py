@@ -80,12 +80,12 @@ def _resident(name: str) -> int:
 
 def _cost(tiny: Path, path: Path) -> tuple[float, int]:
     """The least of three times, and the growth of the peak memory in the first."""
-    from fastgamp.files.source import Source  # asv imports this module at older commits too
+    from fastgamp.files.opening import open_source  # asv imports this module at older commits too
     from fastgamp.files.tables.column import Origin
 
     def seconds(own: Path) -> float:
         start = time.perf_counter()
-        Source.open(Origin(own)).part(None)[0].matrix()
+        open_source(Origin(own)).part(None)[0].matrix()
         return time.perf_counter() - start
 
     def peak_of_children() -> int:

@@ -25,7 +25,7 @@ import scipy.sparse
 
 import fastgamp as fg
 from fastgamp.cli import main
-from fastgamp.files.source import Source
+from fastgamp.files.opening import open_source
 from fastgamp.files.tables.column import Origin
 from fastgamp.matrices import Products
 
@@ -59,7 +59,7 @@ def command(*words):
 
 
 def opened(path):
-    return Source.open(Origin(Path(path))).part(None)[0]
+    return open_source(Origin(Path(path))).part(None)[0]
 
 
 def dense(path):

@@ -19,7 +19,7 @@ from hypothesis.extra.numpy import arrays
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
 from fastgamp.files import libsvm, matrix_market
-from fastgamp.files.source import Source
+from fastgamp.files.opening import open_source
 from fastgamp.files.tables import delimited
 from fastgamp.files.tables.column import Origin
 
@@ -31,7 +31,7 @@ COORDINATE = "%%MatrixMarket matrix coordinate real general\n"
 
 
 def opened(path, **options):
-    return Source.open(Origin(path, **options)).part(None)[0]
+    return open_source(Origin(path, **options)).part(None)[0]
 
 
 def sparse_rows(text, layout=None):

@@ -12,7 +12,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from fastgamp.files.source import Source
+from fastgamp.files.opening import open_source
 from fastgamp.files.tables.column import Origin
 from tests.test_files import dense
 
@@ -26,7 +26,7 @@ def _in_an_empty_folder(tmp_path, monkeypatch):
 
 
 def matrix(path, name=None):
-    source, rest = Source.open(Origin(path)).part(name)
+    source, rest = open_source(Origin(path)).part(name)
     return dense(source.matrix(rest).X)
 
 
@@ -81,8 +81,17 @@ def test_sheets():
     book.save("two.xlsx")
     with pytest.raises(ValueError, match="say which part, as FILE:NAME; it has Sheet, data, data"):
         matrix("two.xlsx")
-    source, name = Source.open(Origin("two.xlsx")).part("data Copy:b")
+    source, name = open_source(Origin("two.xlsx")).part("data Copy:b")
     assert source.vector(name).tolist() == [9, -3, 0, 0]
+
+
+def test_formulas_without_values_are_named():
+    book = openpyxl.Workbook()
+    for row in [["a", "twice"], [1, "=2*A2"], [2, "=2*A3"]]:
+        book.active.append(row)
+    book.save("t.xlsx")
+    source, _ = open_source(Origin("t.xlsx")).part(None)
+    assert "formulas with no saved value" in next(iter(source.origin.notes))
 
 
 def test_the_members_of_a_zip_archive():
@@ -107,7 +116,7 @@ def test_plain_hdf5():
         file.create_dataset("outside", (4,), "f8", external=[("other.bin", 0, 32)])
     np.testing.assert_array_equal(matrix("t.h5"), X)
     np.testing.assert_array_equal(matrix("t.h5", "counts"), X)
-    assert Source.open(Origin("t.h5")).vector().tolist() == list("abab")
+    assert open_source(Origin("t.h5")).vector().tolist() == list("abab")
     with pytest.raises(ValueError, match="lie in other files"):
         matrix("t.h5", "outside")
 

@@ -105,6 +105,12 @@ def test_a_hash_starts_no_comment_where_it_is_an_id_a_gap_or_inside_quotes():
     np.testing.assert_array_equal(numbers(read("a,b\n#n/a,1\n2,3\n")), [[np.nan, 1], [2, 3]])
 
 
+def test_a_last_row_is_no_total_if_its_word_is_a_category():
+    assert len(read("grade,x\nGood,1\nAverage,2\n")) == 2
+    assert len(read("kind,x\nTotal,1\nPartial,2\nTotal,3\n")) == 3
+    assert len(read("id,x\n" + "".join(f"s{k},{k}\n" for k in range(11)) + "Average,5\n")) == 11
+
+
 def test_a_short_row_spoils_only_the_columns_that_it_lacks():
     table = read("a,b,note\n1.5,2,new\n3,4.5\n5,6,old\n")
     assert table.numbers([0, 1]).tolist() == NUMBERS

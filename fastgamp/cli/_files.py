@@ -12,7 +12,8 @@ import numpy as np
 
 from fastgamp.common import checks, load_pyplot
 from fastgamp.files.libsvm import Layout
-from fastgamp.files.source import Source, split_name
+from fastgamp.files.opening import open_source, split_name
+from fastgamp.files.source import Source
 from fastgamp.files.tables.column import Origin
 from fastgamp.files.writing import check_destination
 
@@ -53,9 +54,9 @@ class Files:
         path, name = split_name(argument)
         self.keep(path)
         if path.resolve() not in self._sources:
-            self._sources[path.resolve()] = Source.open(Origin(path, *self._options), layout)
+            self._sources[path.resolve()] = open_source(Origin(path, *self._options), layout)
         source = self._sources[path.resolve()]
-        for companion in source.paths:
+        for companion in source.genotypes.paths if source.genotypes else ():
             self.keep(companion)
         return source.part(name)
 

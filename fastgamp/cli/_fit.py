@@ -74,14 +74,8 @@ def _fit(arguments: argparse.Namespace) -> int:
 
     stored, extra = StoredModel(predictor, data.classes, data.inputs), _for_others(fit, data)
     files.write(arguments.output, lambda path: stored.save(path, **extra))
-    files.write(
-        arguments.coefficients, lambda path: _common.write_columns(path, _table(estimates, data))
-    )
-    drawings = (
-        functools.partial(_draw_coefficients, estimates),
-        functools.partial(_draw_history, fit),
-    )
-    files.write(arguments.plot, lambda path: _common.write_plot(path, *drawings))
+    files.write(arguments.coefficients, functools.partial(_write_coefficients, estimates, data))
+    files.write(arguments.plot, functools.partial(_write_plot, estimates, fit))
     shape = len(data.y), data.inputs.layout.width
     told = {"shape": shape, "task": task, "converged": fit.converged}
     told |= {"n_iter": max(len(fit.residuals), 1), _SCORES[task]: score}
@@ -129,7 +123,7 @@ def _class_factors(text: str, classes: Classes) -> np.ndarray:
 
 
 def _for_others(fit: Fit, data: Training) -> dict[str, ArrayLike]:
-    names = {"names": data.names} if data.names.dtype.kind == "U" else {}
+    names = {"names": own} if (own := data.names).dtype.kind == "U" else {}
     return {"coef_var": fit.coef_var, "inclusion_prob": fit.inclusion_prob, **names}
 
 
@@ -148,19 +142,25 @@ def _learned(
     return found
 
 
-def _table(estimates: Estimates, data: Training) -> dict[str, ArrayLike]:
+def _write_coefficients(estimates: Estimates, data: Training, path: Path) -> None:
     classes, used, (base, width) = data.classes, data.inputs.used, data.inputs.layout
     suffixes = [f"_{own}" for own in classes.names] if classes and len(classes.texts) > 2 else [""]
     columns = {}
     for key in ("mean", "std", "inclusion_prob", "low", "high"):
         for suffix, row in zip(suffixes, estimates[key], strict=True):
             columns[key.replace("mean", "coef") + suffix] = row[:-1]
+    names = data.names
     if used is not None and width <= MOST_LISTED:
-        whole = {name: np.bincount(used, values, width) for name, values in columns.items()}
-        return {"name": np.arange(width) + base, **whole}
-    if used is not None:
+        columns = {name: np.bincount(used, values, width) for name, values in columns.items()}
+        names = np.arange(width) + base
+    elif used is not None:
         data.source.origin.notes.add("its empty columns have coefficients of 0, and are not listed")
-    return {"name": data.names, **columns}
+    _common.write_columns(path, {"name": names, **columns})
+
+
+def _write_plot(estimates: Estimates, fit: Fit, path: Path) -> None:
+    coefficients = functools.partial(_draw_coefficients, estimates)
+    _common.write_plot(path, coefficients, functools.partial(_draw_history, fit))
 
 
 def _draw_coefficients(estimates: Estimates, ax: Axes) -> None:

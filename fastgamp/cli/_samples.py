@@ -12,7 +12,8 @@ from fastgamp.common import Csr, Rows
 from fastgamp.files.libsvm import Layout
 from fastgamp.files.limits import check_shape
 from fastgamp.files.messages import blamed_on
-from fastgamp.files.source import Features, Source, is_readable, split_name
+from fastgamp.files.opening import is_readable, split_name
+from fastgamp.files.source import Features, Source
 from fastgamp.files.tables.column import Column
 from fastgamp.matrices.prepare import real_rows
 

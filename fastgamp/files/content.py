@@ -14,7 +14,6 @@ from fastgamp.files.text import is_text
 
 Content = Path | bytes  # either can be read again and again
 
-COMPRESSIONS = "gzip", "bz2", "lzma"  # as their modules are called
 _HEAD, _CHUNK = 4096, 1 << 24
 
 _SIGNATURES = {
@@ -68,7 +67,7 @@ def format_of(content: Content, name: str) -> str:
 
 
 def decompressed(content: Content, compression: str, name: str) -> bytes:
-    """What a file in one of the `COMPRESSIONS` holds."""
+    """What a compressed file holds. The `compression` is the name of its module."""
     module = importlib.import_module(compression)  # a Python may be built without one
     with opened(content) as file:
         return _expanded(lambda: module.open(file), file, size_of(content), name)

@@ -14,7 +14,8 @@ import numpy as np
 from fastgamp.files import limits
 from fastgamp.files.tables import cells
 from fastgamp.files.tables.column import Column, Origin, Texts
-from fastgamp.files.tables.outline import Outline, Row
+from fastgamp.files.tables.outline import Outline
+from fastgamp.files.tables.rows import Row
 from fastgamp.files.tables.table import Table
 from fastgamp.kernels.parallel import default_threads
 

@@ -4,81 +4,16 @@ import itertools
 import re
 import statistics
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import NamedTuple
 
 from fastgamp.files.messages import quoted
-from fastgamp.files.tables import cells as meaning
+from fastgamp.files.tables.cells import is_missing, is_numeric
 from fastgamp.files.tables.column import ID_NAME, Origin
 from fastgamp.files.tables.header import Probe, is_header, names_rows
+from fastgamp.files.tables.rows import PROBED, Row, later_half, usual_length
 
-REMARK = re.compile(r"#+ |##\w|#$")  # unlike #1001, which may be an id
-_TOTAL = re.compile(r"(?:grand |sub-?)?totals?:?|(?:sum|mean|average|summe|gesamt):?", re.I)
+_TOTAL = re.compile(r"(?:grand |sub-?)?totals?:?|(?:sum|summe|gesamt):?", re.I)
+_MEAN = re.compile(r"(?:mean|average):?", re.I)  # which may be a category too
 _PROSE = re.compile(r"^[#%/*!]|[,:]$")
-_SAMPLE_ROWS, _SAMPLE_CELLS, _MOST_REMARKS = 120, 1 << 18, 1000
-_PROBED = 100  # the columns at either end that show what a row is
-
-
-class Row(NamedTuple):
-    """Its number in the file, and its cells without the spaces around them."""
-
-    line: int
-    cells: list[str]
-
-    @property
-    def extent(self) -> int:
-        """How many cells it has, up to the last that is not blank."""
-        count = len(self.cells)
-        while count and not self.cells[count - 1]:
-            count -= 1
-        return count
-
-    @property
-    def filled(self) -> int:
-        return len(self.cells) - self.cells.count("")
-
-    @property
-    def is_hashed(self) -> bool:
-        """Whether it starts with a #, and not one that is a whole cell's meaning, as in #N/A."""
-        first = self.cells[0]
-        is_name = first == "#" and self.extent > 1
-        return first[:1] == "#" and not (is_name or meaning.is_missing(first))
-
-    @property
-    def is_remark(self) -> bool:
-        return bool(REMARK.match(self.cells[0])) and self.extent == 1
-
-
-def sample_of(rows: Iterable[Row]) -> list[Row]:
-    """The first rows that are not blank. They are enough to show the outline."""
-    found, count, size = list[Row](), 0, 0
-    for row in rows:
-        if any(row.cells) or row.cells == [""]:
-            if len(found) > _MOST_REMARKS and found[-1].is_remark:
-                found.pop()
-            found.append(row)
-            count, size = count + (not row.is_remark), size + len(row.cells)
-        if count == _SAMPLE_ROWS or (size > _SAMPLE_CELLS and count > 11):
-            break
-    return found
-
-
-def uncommented(sample: list[Row]) -> list[Row]:
-    """Without the rows that start with #, unless they seem to be all the data."""
-    rows = [row for row in sample if row.filled and not row.is_remark]
-    with_numbers = [row for row in rows if any(map(meaning.is_numeric, row.cells[-_PROBED:]))]
-    plain = sum(not row.is_hashed for row in with_numbers)
-    are_data = plain < 2 and (not plain or len(with_numbers) > 2)
-    return rows if are_data else [row for row in rows if not row.is_hashed]
-
-
-def later_half(sample: list[Row]) -> list[Row]:
-    """Rows that are most likely data."""
-    rows = uncommented(sample)
-    return rows[len(rows) // 2 :][-30:]
-
-
-def usual_length(rows: list[Row]) -> int:
-    return max(statistics.multimode(len(row.cells) for row in rows))
 
 
 class Outline:
@@ -107,9 +42,9 @@ class Outline:
         self._origin, self._body, self.width = origin, body, usual_length(body)
         self._filled = statistics.median_low(row.filled for row in body)
         self._extent = max(row.extent for row in body)
-        probed = {*range(self.width)[:_PROBED], *range(self.width)[-_PROBED:]}
-        self._numeric = {k for k in probed if _is_numeric(_column(body, k))}
-        self._probed, self.is_remark, self.doubt = sorted(probed), False, ""
+        probed = {*range(self.width)[:PROBED], *range(self.width)[-PROBED:]}
+        self._numeric = {k for k in probed if _holds_numbers(_column(body, k))}
+        self._probed, self.is_remark = sorted(probed), False
         self._has_ids = 2 * sum(row.is_hashed and not row.is_remark for row in sample) > len(sample)
 
         header, start = self._header_and_start(sample)
@@ -138,17 +73,17 @@ class Outline:
         for row in itertools.dropwhile(lambda row: row.line < self.first_line, rows):
             if row.cells[0][:1] == "#" and self._is_comment(row):
                 notes.add("skipped as comments", self._shown(row))
-            elif self.may_close(row) and row.cells[0] not in labels:
+            elif self.may_close(row) and row.first not in labels:
                 held.append(row)
             else:
                 for own in held:
-                    if own.filled or self.width == 1:
-                        labels.add(own.cells[0] or "total")
+                    if own.filled:
+                        labels.add(own.first)
                         yield own
+                    else:
+                        notes.add("skipped as blank", self._place(own))
                     if own.filled > 1:
                         notes.add("read as data, though it may be a total", self._shown(own))
-                    elif not own.filled and self.width > 1:
-                        notes.add("skipped as blank", self._place(own))
                 held.clear()
                 yield row
         for row in held:
@@ -159,15 +94,18 @@ class Outline:
         """Whether it is blank, or would be a total or a footnote if no data came after it."""
         if self.width == 1:
             return False
-        first = next(filter(None, row.cells), None)
-        if first is None or first[0].isdigit():
-            return first is None
+        if not (first := row.first) or first[0].isdigit():
+            return not first
         if row.filled > 1:
-            return bool(_TOTAL.fullmatch(first)) and len(row.cells) == self.width
-        is_word = not (meaning.is_numeric(first) or meaning.is_missing(first))
+            is_mean = _MEAN.fullmatch(first) and self._has_row_names(row.cells.index(first))
+            return bool(is_mean or _TOTAL.fullmatch(first)) and len(row.cells) == self.width
+        is_word = not (is_numeric(first) or is_missing(first))
         is_prose = ": " in first or first.count(" ") > 1
         is_astray = len(row.cells) < self.width or row.cells.index(first) in self._numeric
         return is_word and (is_prose or is_astray)
+
+    def _has_row_names(self, k: int) -> bool:
+        return k in self._numeric or (len(self._body) > 4 and names_rows(_column(self._body, k)))
 
     def _header_and_start(self, sample: list[Row]) -> tuple[Row | None, int]:
         """The header if there is one, and the place of the first row of data."""
@@ -185,7 +123,7 @@ class Outline:
         def merit(k: int) -> tuple[object, ...]:
             row = sample[k]
             is_joined = sample[start].line - row.line == start - k  # by no blank line
-            names = {cell for cell in row.cells if not meaning.is_missing(cell)}
+            names = {cell for cell in row.cells if not is_missing(cell)}
             last = k if self._filled == 1 else -k  # a second row of names is most often of units
             return not row.is_hashed, len(row.cells) == self.width, len(names), is_joined, last
 
@@ -214,7 +152,7 @@ class Outline:
         probes = [Probe(tops[k], _column(below, k), k in self._numeric) for k in self._probed]
         if not is_header([probe for probe in probes if probe.top or any(probe.below)]):
             return False
-        if any(meaning.is_numeric(tops[k]) for k in self._probed):
+        if any(is_numeric(tops[k]) for k in self._probed):
             self._origin.notes.add("its header holds numbers; see --no-header", self._shown(row))
         return True
 
@@ -227,7 +165,7 @@ class Outline:
         """As ``numpy.savetxt`` writes them. That row leaves the list."""
         text = above[-1].cells[0].lstrip("# ") * above[-1].is_remark
         for names in (split(text), text.split(), [name.strip() for name in text.split(",")]):
-            if len(names) == self.width and any(names) and not meaning.is_numeric(names[-1]):
+            if len(names) == self.width and any(names) and not is_numeric(names[-1]):
                 self.is_remark = True
                 self._origin.notes.add("a comment is taken as the header", self._shown(above.pop()))
                 return names
@@ -244,8 +182,8 @@ class Outline:
     def _counts(self, row: Row) -> tuple[int, int]:
         """The numbers and the words that it has in columns of numbers."""
         own = [row.cells[k] for k in self._numeric if k < len(row.cells)]
-        given = [cell for cell in own if not meaning.is_missing(cell)]
-        numbers = sum(map(meaning.is_numeric, given))
+        given = [cell for cell in own if not is_missing(cell)]
+        numbers = sum(map(is_numeric, given))
         return numbers, len(given) - numbers
 
     def _is_data(self, row: Row) -> bool:
@@ -259,7 +197,7 @@ class Outline:
             return True
         if len(row.cells) != self.width:
             return bool(words) or not numbers
-        return not (self._is_wide(row) or numbers or all(map(meaning.is_missing, row.cells)))
+        return not (self._is_wide(row) or numbers or all(map(is_missing, row.cells)))
 
     def _is_subheader(self, row: Row) -> bool:
         """Whether a row under the header holds units or further names."""
@@ -270,7 +208,7 @@ class Outline:
             row.cells[k] for k in self._probed if k < len(row.cells) and k not in self._numeric
         )
         is_dashes = self.width > 1 and set(row.cells) <= {"", "-"}
-        return is_dashes or words > 1 or (words == 1 and all(map(meaning.is_missing, texts)))
+        return is_dashes or words > 1 or (words == 1 and all(map(is_missing, texts)))
 
     def _is_comment(self, row: Row) -> bool:
         """A row that starts with # is data if it fits the table, and its first cell the column."""
@@ -294,6 +232,6 @@ def _column(rows: Sequence[Row], k: int) -> list[str]:
     return [row.cells[k] if k < len(row.cells) else "" for row in rows]
 
 
-def _is_numeric(column: list[str]) -> bool:
-    given = [cell for cell in column if not meaning.is_missing(cell)]
-    return 2 * sum(map(meaning.is_numeric, given)) >= len(given) > 0
+def _holds_numbers(column: list[str]) -> bool:
+    given = [cell for cell in column if not is_missing(cell)]
+    return 2 * sum(map(is_numeric, given)) >= len(given) > 0

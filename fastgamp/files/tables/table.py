@@ -59,6 +59,11 @@ class Table:
         first = self.columns[0]
         return self.row_names or (first if len(self.columns) > 1 and first.is_identifier else None)
 
+    @property
+    def is_vector(self) -> bool:
+        """Whether it has one column, besides any ids."""
+        return len(self.columns) == 1 + (self.key is self.columns[0])
+
     def has(self, name: str) -> bool:
         return any(spelling(name) in places for spelling, places in self._places)
 

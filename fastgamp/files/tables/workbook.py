@@ -12,10 +12,12 @@ from fastgamp.files.content import Content, opened, size_of
 from fastgamp.files.messages import Notes, damage, quoted
 from fastgamp.files.tables import cells, grid
 from fastgamp.files.tables.column import Origin
-from fastgamp.files.tables.outline import Outline, Row, sample_of
+from fastgamp.files.tables.outline import Outline
+from fastgamp.files.tables.rows import Row, sample_of
 from fastgamp.files.tables.table import Table
 
 _MAX_ROWS = 1 << 20  # of the format
+_SEEN = 100  # the rows in which formulas are sought
 
 Values = tuple[int, tuple[object, ...]]  # a row's number, and its cells
 
@@ -42,6 +44,8 @@ def read(content: Content, sheet: str, origin: Origin) -> Table:
             limits.check_expansion(size := size + 8 * len(row[1]), packed)  # blanks are not stored
             if not len(values) % 256:
                 limits.check_table(len(values), size // 8 // len(values))
+        if any(None in row for _, row in values[:_SEEN]):
+            _note_formulas(_book(file, data_only=False)[sheet], dict(values[:_SEEN]), origin.notes)
     texts = ((line, [own for own in row if isinstance(own, str)]) for line, row in values)
     origin = replace(origin, decimal=origin.decimal or cells.decimal_mark(texts, "row") or ".")
 
@@ -55,10 +59,19 @@ def read(content: Content, sheet: str, origin: Origin) -> Table:
     return grid.tidied(outline.body(rows()), outline, origin, is_cut=False)
 
 
-def _book(file: IO[bytes]) -> Any:  # noqa: ANN401
+def _note_formulas(sheet: Any, saved: dict[int, tuple[object, ...]], notes: Notes) -> None:  # noqa: ANN401
+    """A program that writes a formula may leave its value for a spreadsheet to find."""
+    for line, row in itertools.islice(_values(sheet), _SEEN):
+        pairs = itertools.zip_longest(row, saved.get(line, ()))
+        if any(formula and value is None for formula, value in pairs):
+            what = "formulas with no saved value are blank; a spreadsheet saves their values"
+            notes.add(what, f"row {line}")
+
+
+def _book(file: IO[bytes], data_only: bool = True) -> Any:  # noqa: ANN401
     openpyxl = require("openpyxl", "formats", "reading a workbook")
     with damage():
-        return openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+        return openpyxl.load_workbook(file, read_only=True, data_only=data_only, keep_links=False)
 
 
 def _values(sheet: Any) -> Iterator[Values]:  # noqa: ANN401
