@@ -186,12 +186,22 @@ def test_money_and_percentages_are_numbers(clean, fit):
 
 
 @pytest.mark.parametrize(
-    "labels", ["0 1", "-1 +1", "007 010", "1.1 1.10 1.2", "1 2 3+", "ER+ ER\u2212", "$0_$1 $1_$2"]
+    "labels",
+    [
+        "0 1",
+        "-1 +1",
+        "007 010",
+        "1.1 1.10",
+        "1.1 1.10 1.2",
+        "1 2 3+",
+        "ER+ ER\u2212",
+        "$0_$1 $1_$2",
+    ],
 )
 def test_labels_come_back_as_they_were_written(clean, fit, predict, labels):
     labels = labels.split()
     data = clean.assign(y=pd.qcut(clean.a, len(labels), labels))
-    fit(data, "--task", "classification")
+    fit(data, *["--task", "classification"] * (len(labels) > 2))
     found = predict(data, "--plot", "p.png", dtype=str).prediction
     assert set(found) == set(labels)
     assert f"{np.mean(found == data.y.astype(str)):.6g}" in predict.summary

@@ -78,6 +78,7 @@ SPECTRA = "".join(f"{k / 7:.2f},{k / 9:.2f},{k / 11:.2f}\n" for k in range(10))
         ("NA,0.2,0.3\n" + SPECTRA, None),
         (",0.2,0.3\n" + SPECTRA, None),
         ("0,1\n1,0\n1,1\n", None),
+        (",,,s,p\n" + "1,2,3,s,p\n" * 3, None),
         ("yes\nno\nyes\n", None),
         ("y\nclass 1\nclass 2\nclass 1\nclass 1\nclass 2\nclass 1\nclass 1\n", ["y"]),
     ],

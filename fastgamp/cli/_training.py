@@ -128,7 +128,9 @@ def _task(arguments: argparse.Namespace, y: Column) -> str:
         task = "classification"
         if y.is_numeric and not arguments.class_weight:
             values = y.numbers(may_miss=True, advice="; see --missing and --task classification")
-            task = task if len(np.unique(values[~np.isnan(values)])) == 2 else "regression"
+            count = len(np.unique(values[~np.isnan(values)]))
+            is_pair = count == 2 or (count == 1 and len(y.labels.levels) == 2)  # as 1.1 and 1.10
+            task = task if is_pair else "regression"
     if arguments.exposure and task != "poisson":
         raise ValueError(f"--exposure is for --task poisson, and this is {task}")
     if arguments.class_weight and task != "classification":

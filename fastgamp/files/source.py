@@ -95,7 +95,9 @@ class Source:
                 return table.columns[table.index(name)]
             if not table.is_vector:
                 found = f"it has {len(table.columns)} columns; name a column, as FILE:NAME"
-                raise Refusal(f"{self.path}: expected a vector, but {found}")
+                is_split = len(table.columns) == 2 and table.names is None
+                hint = ", or give --decimal if the comma is a decimal mark" * is_split
+                raise Refusal(f"{self.path}: expected a vector, but {found}{hint}")
             return table.columns[-1]
         if self.labels is not None and name in (None, "y"):
             return self.labels

@@ -30,6 +30,8 @@ def read(text: bytes, origin: Origin) -> Table:
         outline = Outline(sample, origin, lambda remark: split(remark, delimiter))
         data = [row for row in sample if row.line >= outline.first_line]
         origin = replace(origin, decimal=origin.decimal or decimal_of(text, delimiter, data))
+        if outline.width == 1 and origin.decimal == ",":
+            origin.notes.add("it is read as one column, with decimal commas")
         found = _as_it_is(text, delimiter, outline)
         if table := found and grid.read(found, outline, origin):
             return table

@@ -60,7 +60,7 @@ class Outline:
         self._has_ids |= bool(self.names and ID_NAME.fullmatch(self.names[0]))
         if header:
             self.doubt = f"{self._place(header)} was taken as the header; see --no-header"
-        elif above and above[-1].extent > 1:
+        elif above and 1 < above[-1].extent != self.width:
             found = f"{above[-1].extent} cells, and the rows have {self.width}"
             self.doubt = f"{self._place(above[-1])} is no header, as it has {found}"
             origin.notes.add(self.doubt)
@@ -197,7 +197,8 @@ class Outline:
             return True
         if len(row.cells) != self.width:
             return bool(words) or not numbers
-        return not (self._is_wide(row) or numbers or all(map(is_missing, row.cells)))
+        is_wordy = words > 0 or (row.filled == 1 and not is_missing(row.first))
+        return is_wordy and not (numbers or self._is_wide(row))
 
     def _is_subheader(self, row: Row) -> bool:
         """Whether a row under the header holds units or further names."""
