@@ -1,6 +1,7 @@
 """NumPy's ``.npy`` and ``.npz`` files, and the versioned formats that are built on them."""
 
 import hashlib
+import io
 import math
 import struct
 import zipfile
@@ -60,7 +61,9 @@ class Archive(Mapping[str, np.ndarray]):
 
     def __init__(self, content: Content) -> None:
         self.content = content
-        with opened(content) as file, damage(), zipfile.ZipFile(file) as archive:
+        whole = content if isinstance(content, Path) else io.BytesIO(content)
+        with opened(content) as file, damage():
+            self._zip = archive = zipfile.ZipFile(whole)  # which closes when it is let go
             self.members = {i.filename.removesuffix(".npy"): i for i in archive.infolist()}
             for member in self.members.values():
                 archive.open(member).close()
@@ -84,10 +87,10 @@ class Archive(Mapping[str, np.ndarray]):
         member = self.members[name]
         check_room(member.file_size, f"an array of {member.file_size:,} bytes")
         check_expansion(member.file_size, size_of(self.content))
-        with opened(self.content) as whole, zipfile.ZipFile(whole) as archive:
-            with archive.open(member) as file:
-                read_header(file, member.file_size)
-            with damage(), archive.open(member) as file:
+        with self._zip.open(member) as file:
+            read_header(file, member.file_size)
+            with damage():
+                file.seek(0)
                 array = npy.read_array(file)
                 file.read()  # to the end, where the checksum is tested
         return array

@@ -16,6 +16,7 @@ from fastgamp.files.tables.rows import Row, sample_of
 from fastgamp.files.tables.table import Table
 
 _DECLARED = re.compile(rb'\s*"?sep=([^\n"\x80-\xff])"?[;,\t]*(?=\n)')
+_CACHED = 1 << 18  # the bytes that are examined at a time
 
 
 def read(text: bytes, origin: Origin) -> Table:
@@ -51,21 +52,22 @@ def _as_it_is(text: bytes, delimiter: str, outline: Outline) -> Grid | None:
     blank = f"\n{delimiter[0] * (outline.width - 1)}\n".encode()
     if not last or outline.may_close(Row(0, last)) or text.find(blank, start, end) >= 0:
         return None
-    blocks = list(_blocks(text, start, end))
-    heights = [_height(block, delimiter[0].encode(), outline.width) for block in blocks]
-    lines = outline.first_line + np.arange(sum(heights))
-    return Grid(blocks, delimiter[0], lines) if all(heights) else None
+    runs = _runs(text, start, end, (end - start) // _CACHED)
+    heights = [_height(text[run], delimiter[0].encode(), outline.width) for run in runs]
+    if not all(heights):
+        return None
+    pairs = min((end - start) / grid.BLOCK_BYTES, sum(heights) / grid.BLOCK_ROWS) / 2
+    blocks = [memoryview(text)[run] for run in _runs(text, start, end, 2 * round(pairs))]
+    return Grid(blocks, delimiter[0], outline.first_line + np.arange(sum(heights)), b" " in text)
 
 
-def _blocks(text: bytes, start: int, end: int) -> Iterator[bytes]:
-    """An even count of equal runs of lines, or one; without the last line end of each."""
-    line = text.find(b"\n", start, end) - start
-    count = 2 * round((end - start) / max(grid.BLOCK_BYTES, grid.BLOCK_ROWS * line) / 2)
+def _runs(text: bytes, start: int, end: int, count: int) -> Iterator[slice]:
+    """About `count` equal runs of lines, or one, each without its last line end."""
     for left in range(count, 1, -1):
         if (cut := text.find(b"\n", start + (end - start) // left, end)) > 0:
-            yield text[start:cut]
+            yield slice(start, cut)
             start = cut + 1
-    yield text[start:end]
+    yield slice(start, end)
 
 
 def _height(block: bytes, separator: bytes, width: int) -> int:

@@ -4,7 +4,7 @@ import csv
 import functools
 import io
 from array import array
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
@@ -32,9 +32,10 @@ _SWAPPED_MARKS = bytes.maketrans(b".,", b",.")
 class Grid(NamedTuple):
     """Blocks of CSV that hold only data, and where their rows were in the file."""
 
-    blocks: list[bytes]
+    blocks: list[memoryview]
     delimiter: str
     lines: np.ndarray
+    has_spaces: bool = False  # which may stand before a quote, but are slow to skip
     is_tidy: bool = False
     shortest: Row | None = None  # if a row ended before the last column
 
@@ -52,15 +53,15 @@ def tidied(rows: Iterable[Row], outline: Outline, origin: Origin, is_cut: bool) 
             raise ValueError(_misfit(row, len(row.cells), width, origin))
         if not len(lines) % BLOCK_ROWS and text.tell() > BLOCK_BYTES:
             limits.check_table(len(lines), width)
-            blocks.append(text.getvalue().encode())
+            blocks.append(memoryview(text.getvalue().encode()))
             text.truncate(text.seek(0))
         write(row.cells[:width] + [""] * lacking if lacking else row.cells)
         lines.append(row.line)
     if not lines:
         raise ValueError("it has a header but no rows")
-    blocks.append(text.getvalue().encode())
+    blocks.append(memoryview(text.getvalue().encode()))
     text.close()
-    grid = Grid(blocks, "\t", np.array(lines), True, shortest if is_cut else None)
+    grid = Grid(blocks, "\t", np.array(lines), is_tidy=True, shortest=shortest if is_cut else None)
     if (table := read(grid, outline, origin)) is None:
         raise ValueError("its rows cannot be told apart")
     return table
@@ -99,7 +100,7 @@ def _numbers(grid: Grid, width: int, decimal: str | None) -> list[np.ndarray | N
     import pandas
 
     if decimal == ",":  # pandas' own option would let some points through
-        blocks = [block.translate(_SWAPPED_MARKS) for block in grid.blocks]
+        blocks = [memoryview(bytes(block).translate(_SWAPPED_MARKS)) for block in grid.blocks]
         grid = grid._replace(blocks=blocks, delimiter=grid.delimiter.translate(_SWAPPED_MARKS))
     is_exact = tuple(map(int, pandas.__version__.split(".")[:2])) >= (3, 1)
     options = {} if is_exact else {"float_precision": "round_trip"}
@@ -111,27 +112,45 @@ def _numbers(grid: Grid, width: int, decimal: str | None) -> list[np.ndarray | N
         return None
     if sum(map(len, frames)) != len(grid.lines) or any(own.shape[1] != width for own in frames):
         return None
-    return [own if own.dtype.kind in "iuf" else None for own in _joined(frames)]
+    found: list[np.ndarray | None] = []
+    room = np.empty((width, len(grid.lines)))  # one large array is far quicker to get than many
+    for parts, row in zip(_columns(frames), room, strict=True):
+        if all(part.dtype.kind in "iuf" for part in parts):
+            found.append(np.concatenate(parts, out=row.view(np.result_type(*parts))))
+        else:
+            found.append(None)
+    return found
 
 
 def _texts(grid: Grid, places: list[int]) -> dict[int, Texts]:
     import pandas
 
-    columns = _joined(_parsed(grid, usecols=places, dtype=object, na_filter=False))
-    pairs = zip(places, map(pandas.factorize, columns), strict=True)
+    columns = _columns(_parsed(grid, usecols=places, dtype=object, na_filter=False))
+    pairs = zip(places, (pandas.factorize(np.concatenate(own)) for own in columns), strict=True)
     return {k: Texts([own.strip() for own in levels], codes) for k, (codes, levels) in pairs}
+
+
+class _Stream(io.IOBase):
+    """Gives pandas a block a piece at a time. `io.BytesIO` would copy it all."""
+
+    def __init__(self, block: memoryview) -> None:
+        self._rest = block
+
+    def read(self, size: int) -> bytes:
+        piece, self._rest = self._rest[:size], self._rest[size:]
+        return bytes(piece)
 
 
 def _parsed(grid: Grid, **options: object) -> "list[DataFrame]":
     import pandas
 
-    def parse(block: bytes) -> "DataFrame":
+    def parse(block: memoryview) -> "DataFrame":
         return pandas.read_csv(
-            io.BytesIO(block),
+            _Stream(block),
             sep=grid.delimiter,
             header=None,
             keep_default_na=False,
-            skipinitialspace=not grid.is_tidy and grid.delimiter != " " and b" " in block,
+            skipinitialspace=grid.has_spaces and grid.delimiter != " ",
             skip_blank_lines=not grid.is_tidy,
             low_memory=False,
             **options,
@@ -143,8 +162,7 @@ def _parsed(grid: Grid, **options: object) -> "list[DataFrame]":
         return list(pool.map(parse, grid.blocks))
 
 
-def _joined(frames: "list[DataFrame]") -> Iterable[np.ndarray]:
-    """Each column. A block of booleans is no numbers, though NumPy would make it so."""
+def _columns(frames: "list[DataFrame]") -> Iterator[list[np.ndarray]]:
+    """Each one's parts."""
     for parts in zip(*(frame.items() for frame in frames), strict=True):
-        arrays = [part.to_numpy() for _, part in parts]
-        yield np.concatenate([own.astype(object) if own.dtype == bool else own for own in arrays])
+        yield [part.to_numpy() for _, part in parts]
