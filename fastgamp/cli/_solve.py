@@ -114,10 +114,8 @@ def _solve(arguments: argparse.Namespace) -> int:
     drawings: list[Callable[..., object]] = [functools.partial(fg.plot.estimate, result)]
 
     def write() -> None:
-        extra = {"z": result.z, "z_var": result.z_var}
-        files.write(
-            arguments.output, lambda to: _common.write_columns(to, columns, labels, **extra)
-        )
+        write_to = functools.partial(_common.write_columns, columns=columns, classes=labels)
+        files.write(arguments.output, functools.partial(write_to, z=result.z, z_var=result.z_var))
 
     write()  # now, so that an interruption of what follows does not lose it
     with warnings.catch_warnings(record=True, action="always") as later:

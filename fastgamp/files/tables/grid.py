@@ -136,7 +136,8 @@ class _Stream(io.IOBase):
     def __init__(self, block: memoryview) -> None:
         self._rest = block
 
-    def read(self, size: int) -> bytes:
+    def read(self, size: int = -1) -> bytes:
+        size = len(self._rest) if size < 0 else size
         piece, self._rest = self._rest[:size], self._rest[size:]
         return bytes(piece)
 
