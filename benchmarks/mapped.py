@@ -15,8 +15,9 @@ from .problems import generate
 GENOTYPES = 40_000, 50_000
 
 
-def _private_bytes() -> int:
-    return 1024 * int(re.findall(r"RssAnon:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+def resident(name: str) -> int:
+    """One of the kernel's counts of this process's memory, in bytes."""
+    return 1024 * int(re.findall(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
 def _row(path: Path) -> str:
@@ -31,7 +32,7 @@ def _row(path: Path) -> str:
     x = rng.standard_normal(n) * (rng.random(n) < 0.05)
     y = Products(A).times(x) + rng.standard_normal(m)
     models = fg.priors.BernoulliGaussian(), fg.likelihoods.Gaussian(y)
-    result = fg.solve(A, *models, tol=1e-3, callback=lambda _: samples.append(_private_bytes()))
+    result = fg.solve(A, *models, tol=1e-3, callback=lambda _: samples.append(resident("RssAnon")))
     size, error = (
         path.stat().st_size,
         20 * np.log10(np.linalg.norm(result.x - x) / np.linalg.norm(x)),

@@ -3,7 +3,6 @@
 import gzip
 import io
 import multiprocessing
-import re
 import resource
 import tempfile
 import time
@@ -20,6 +19,8 @@ import scipy.io
 import scipy.sparse
 
 import fastgamp as fg
+
+from .mapped import resident
 
 ROWS, COLUMNS = 20_000, 50  # of the smaller file
 Writer = Callable[[Any, Path], object]  # of a DataFrame
@@ -74,10 +75,6 @@ WRITERS: dict[str, Writer] = {
 }
 
 
-def _resident(name: str) -> int:
-    return 1024 * int(re.findall(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-
-
 def _cost(tiny: Path, path: Path) -> tuple[float, int]:
     """The least of three times, and the growth of the peak memory in the first."""
     from fastgamp.files.opening import open_source  # asv imports this module at older commits too
@@ -93,8 +90,8 @@ def _cost(tiny: Path, path: Path) -> tuple[float, int]:
 
     seconds(tiny)  # for the imports
     Path("/proc/self/clear_refs").write_text("5")  # which resets the peak
-    before, first = _resident("VmRSS") + peak_of_children(), seconds(path)
-    growth = _resident("VmHWM") + peak_of_children() - before
+    before, first = resident("VmRSS") + peak_of_children(), seconds(path)
+    growth = resident("VmHWM") + peak_of_children() - before
     return min(first, seconds(path), seconds(path)), growth
 
 

@@ -7,8 +7,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from fastgamp.common import Rows
-from fastgamp.files.limits import check_room
-from fastgamp.files.messages import Refusal, listed, quoted
+from fastgamp.files.messages import Refusal, examples
 from fastgamp.files.tables.column import ID_NAME, Column
 from fastgamp.linear.predictor import Covariance, Predictor
 
@@ -84,7 +83,7 @@ def _rule(column: Column, name: str | None, is_forced: bool, shares: np.ndarray)
     levels, codes = column.labels
     if not is_forced and len(levels) > max(_MOST_DISTINCT * np.count_nonzero(codes >= 0), 2):
         return unused("text that differs in nearly every row")
-    subject = f"{column.title} ({listed([quoted(level) for level in levels], 4)})"
+    subject = f"{column.title} ({examples(levels)})"
     column.origin.notes.add("categories, each a feature of 0 and 1", subject)
     if gaps := np.count_nonzero(codes < 0):
         what = "missing cells are a category of their own"
@@ -110,7 +109,6 @@ def encode(rules: list[Rule], columns: list[Column]) -> tuple[Rows, dict[int, np
     from scipy.sparse import csr_array
 
     height, starts = len(columns[0]), np.cumsum([0, *(rule.width for rule in rules)])
-    check_room(32 * height * len(rules), f"{height:,} rows of {len(rules):,} columns")
     data, indices = np.empty((height, len(rules))), np.tile(starts[:-1], (height, 1))
     for k, (rule, values) in enumerate(zip(rules, parts, strict=True)):
         data[:, k] = values if rule.kind == "number" else values >= 0
@@ -135,7 +133,7 @@ def _codes(rule: Rule, column: Column) -> tuple[np.ndarray, np.ndarray]:
     if "" in rule.levels:
         codes[codes == -1] = rule.levels.index("")
     if (gaps := codes < 0).any():
-        new = listed([quoted(own) for own in column.texts.take(gaps).levels], 4)
+        new = examples(column.texts.take(gaps).levels)
         what = "categories that the fit never saw count as the average of those it saw"
         column.origin.notes.add(what, f"{gaps.sum():,} in {column.title} ({new})")
     return codes, gaps

@@ -14,7 +14,7 @@ from fastgamp.cli._model_file import StoredModel
 from fastgamp.cli._new_rows import NewRows
 from fastgamp.cli._samples import VECTOR_HELP
 from fastgamp.common import Axes, checks
-from fastgamp.files.messages import Refusal, listed, quoted
+from fastgamp.files.messages import Refusal, examples
 from fastgamp.files.tables.column import Column
 from fastgamp.linear.families import Counts
 from fastgamp.linear.responses import exposures
@@ -90,7 +90,7 @@ def _response(column: Column | None, classes: Classes | None, is_asked: bool) ->
         return None
     if classes:
         if np.any(y == -2):
-            new = listed([quoted(own) for own in column.texts.take(y == -2).levels], 4)
+            new = examples(column.texts.take(y == -2).levels)
             notes.add(f"labels that the fit never saw are scored as wrong: {new}")
         y = np.where(y == -1, np.nan, y)
     if gaps := np.count_nonzero(np.isnan(y)):

@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NoReturn, TypeVar
 
-from fastgamp.files.limits import ANY_EXPANSION, MAX_EXPANSION
+from fastgamp.files.limits import most_expanded
 
 _SECONDS, _BYTES_A_SECOND = 4, 250_000  # of the processor; a whole file takes a small share
 _COPIES = 3  # of the expanded data
@@ -64,7 +64,7 @@ def _limit(size: int) -> None:
     limits = {resource.RLIMIT_CORE: 0, resource.RLIMIT_CPU: _SECONDS + size // _BYTES_A_SECOND}
     with suppress(OSError):  # only Linux tells what is in use
         used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
-        limits[resource.RLIMIT_AS] = used + _COPIES * max(ANY_EXPANSION, MAX_EXPANSION * size)
+        limits[resource.RLIMIT_AS] = used + _COPIES * most_expanded(size)
     for kind, limit in limits.items():
         if (soft := resource.getrlimit(kind)[0]) == resource.RLIM_INFINITY or limit < soft:
             resource.setrlimit(kind, (limit, limit))

@@ -1,6 +1,5 @@
 """LIBSVM files. scikit-learn's reader refuses unsorted lines, and keeps the base to itself."""
 
-import io
 import re
 from array import array
 from typing import NamedTuple
@@ -41,7 +40,7 @@ def parse(text: str, origin: Origin, layout: Layout | None) -> tuple[Csr, Column
 
     labels, lines, ends = list[str](), array("q"), array("q", [0])
     y, indices, values = array("d"), array("q"), array("d")
-    for number, line in enumerate(io.StringIO(text), 1):
+    for number, line in enumerate(text.split("\n"), 1):
         words = (data := line.partition("#")[0]).split()
         if not words:
             continue

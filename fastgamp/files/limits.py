@@ -38,9 +38,14 @@ def check_table(height: int, width: int) -> None:
     check_room(size, f"{height:,} rows or more of {width:,} cells")
 
 
+def most_expanded(packed: int) -> int:
+    """The bytes that so many may stand for."""
+    return max(ANY_EXPANSION, MAX_EXPANSION * packed)
+
+
 def check_expansion(size: int, packed: int) -> None:
     """Refuse `packed` bytes that stand for an unreasonable `size`."""
-    if size > max(ANY_EXPANSION, MAX_EXPANSION * packed):
+    if size > most_expanded(packed):
         raise ValueError(
             f"it expands to over {MAX_EXPANSION} times its size, which is the limit;"
             " if that is right, store it uncompressed"

@@ -62,6 +62,11 @@ def listed(items: Collection[str], most: int = 8) -> str:
     return ", ".join(islice(items, most)) + f" and {rest:,} more" * (rest > 0)
 
 
+def examples(texts: Collection[str]) -> str:
+    """The first few of a user's texts."""
+    return listed([quoted(text) for text in texts], 4)
+
+
 def quoted(text: str) -> str:
     """A user's text, short and on one line."""
     return repr(text if len(text) <= 60 else f"{text[:57]}...")

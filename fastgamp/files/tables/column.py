@@ -232,16 +232,21 @@ class Column:
         found = cells.number(label, self.origin.decimal or ".") if self.is_numeric else None
         return (found.value if found else np.inf), label
 
-    def _spelled(self, advice: str) -> np.ndarray:
-        """The numbers that a library does not read, as 1,200, $5, 12% and yes."""
-        texts, decimal, notes = self.texts, self.origin.decimal or ".", self.origin.notes
-        found = {own: cells.number(own, decimal) for own in texts.levels if own}
-        found = {own: v for own, v in found.items() if not self._is_missing(own, True)}
+    @cached_property
+    def _amounts(self) -> dict[str, cells.Number | None]:
+        """What each text that is not missing spells, as 1,200, $5, 12% and yes do."""
+        given = (own for own in self.texts.levels if not self._is_missing(own, True))
+        found = {own: cells.number(own, self.origin.decimal or ".") for own in given}
         if all(own is None or own in ((0, ""), (1, "")) for own in found.values()):
             for own in found:
                 if (truth := cells.truth(own)) is not None:
-                    notes.add("yes and no are read as 1 and 0", self.title)
+                    self.origin.notes.add("yes and no are read as 1 and 0", self.title)
                     found[own] = cells.Number(truth)
+        return found
+
+    def _spelled(self, advice: str) -> np.ndarray:
+        """The numbers that a library does not read."""
+        texts, found, notes = self.texts, self._amounts, self.origin.notes
         if strays := {own for own, value in found.items() if value is None}:
             rows = texts.spread((own in strays for own in texts.levels), bool)
             self.refuse(rows, "{} is not a number" + advice)
