@@ -10,6 +10,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from fastgamp.cli import main
+from fastgamp.control import tuning
 from fastgamp.kernels import parallel
 from fastgamp.matrices import dense
 
@@ -37,6 +38,12 @@ def small_chunks(monkeypatch):
     """Let even a tiny problem be cut into as many chunks as it has threads."""
     monkeypatch.setattr(parallel, "MIN_CHUNK_WORK", 1)
     monkeypatch.setattr(dense, "MIN_ROWS_PER_CHANNEL", 1)
+
+
+@pytest.fixture
+def one_fold(monkeypatch):
+    """For tests that do not judge a small fit's score, whose refits take most of its time."""
+    monkeypatch.setattr(tuning, "REFIT_ROWS", 1)
 
 
 @pytest.fixture

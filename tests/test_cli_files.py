@@ -86,7 +86,7 @@ def test_solve_on_one_table_with_a_parameter_from_a_file(run, table):
     )
 
 
-def test_regression_is_the_estimator_and_columns_go_by_name(run, table):
+def test_regression_is_the_estimator_and_columns_go_by_name(run, one_fold, table):
     run(
         "fit",
         "table.csv",
@@ -112,7 +112,7 @@ def test_regression_is_the_estimator_and_columns_go_by_name(run, table):
     assert found["r2"] == pytest.approx(peer.score(X, table.y))
 
 
-def test_classification_with_text_labels(run, table):
+def test_classification_with_text_labels(run, one_fold, table):
     run("fit", "table.csv", "--target", "kind", "--ignore", "y", "-o", "m.npz", codes=(0, 1))
     assert run("predict", "m.npz", "table.csv", "-o", "p.csv")["accuracy"] > 0.7
     found, X = pd.read_csv("p.csv"), table.iloc[:, :3]
@@ -122,7 +122,7 @@ def test_classification_with_text_labels(run, table):
     )
 
 
-def test_weights_groups_and_unpenalized_columns(run, table):
+def test_weights_groups_and_unpenalized_columns(run, one_fold, table):
     table.assign(w=np.arange(90) % 3).to_csv("table.csv", index=False)
     Path("groups.csv").write_text("group\nq\np\nq\n")
     words = "fit table.csv --target y --ignore kind --weights w --groups groups.csv --unpenalized c"
@@ -135,7 +135,7 @@ def test_weights_groups_and_unpenalized_columns(run, table):
     assert told["intercept_std"] == pytest.approx(peer.intercept_std_)
 
 
-def test_class_weights(run, table):
+def test_class_weights(run, one_fold, table):
     words = "fit table.csv --target kind --ignore y -o m.npz --class-weight mid=3,top=0.5"
     run(*words.split())
     run("predict", "m.npz", "table.csv", "-o", "p.csv")
@@ -216,7 +216,7 @@ def test_bad_input_gets_one_line_and_harms_nothing(run, command, message):
         ("rcv1_small.train.svm", "rcv1_small.test.svm", 0.87),
     ],
 )
-def test_real_classification_files(run, data, train, test, least):
+def test_real_classification_files(run, one_fold, data, train, test, least):
     run("fit", data / train, "-o", "m.npz", "--max-iter", 30, codes=(0, 1))
     assert run("predict", "m.npz", data / test)["accuracy"] > least
 

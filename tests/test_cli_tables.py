@@ -28,7 +28,7 @@ def sites(clean):
 
 
 @pytest.fixture
-def fit(run, capsys):
+def fit(run, capsys, one_fold):
     """Gives the coefficients, and keeps what the user was `told`."""
 
     def coefficients(data, *flags, target="y"):

@@ -120,7 +120,7 @@ def test_a_constant_target(kind):
 def test_data_frames_pipelines_and_parallel_search():
     X, y = toys.load_iris(return_X_y=True, as_frame=True)
     assert list(GAMPClassifier().fit(X, y).feature_names_in_) == list(X.columns)
-    grid = {"gampclassifier__prior": [None, fg.priors.Laplace()]}
+    grid = {"gampclassifier__prior": [None, fg.priors.Gaussian()]}
     search = GridSearchCV(make_pipeline(StandardScaler(), GAMPClassifier()), grid, cv=2, n_jobs=2)
     assert search.fit(pd.DataFrame(X), y).best_score_ > 0.88
 

@@ -87,7 +87,7 @@ def test_what_is_past_a_limit_is_refused_in_little_memory(tmp_path):
         assert cause in line
 
 
-def test_a_csv_takes_no_more_memory_than_its_check_assumes(run):
+def test_a_csv_takes_no_more_memory_than_its_check_assumes(run, one_fold):
     values = np.random.default_rng(0).standard_normal((5000, 30))
     np.savetxt("t.csv", values[:100], "%.4f", ",")
     np.savetxt("new.csv", values, "%.4f", ",")

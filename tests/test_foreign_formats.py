@@ -44,7 +44,7 @@ WRITERS = {"xlsx": "to_excel", "parquet": "to_parquet", "feather": "to_feather"}
 
 
 @pytest.mark.parametrize("kind", WRITERS)
-def test_a_table_fits_and_predicts_as_its_csv_does(run, frame, kind):
+def test_a_table_fits_and_predicts_as_its_csv_does(run, one_fold, frame, kind):
     frame.to_csv("t.csv")
     getattr(frame, WRITERS[kind])(f"t.{kind}")
     for name in ("csv", kind):
