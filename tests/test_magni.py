@@ -77,7 +77,10 @@ def test_fixed_points_of_the_input_channels(magni, channel, em):
 
 @pytest.mark.parametrize("noise", ["em", "sample_variance", "median"])
 def test_noise_estimators(magni, noise):
-    assert_close(*both(magni, "IIDBG", True, noise, iterations=12), 1e-9)
+    runs = both(magni, "IIDBG", True, noise, iterations=12, report_history=True)
+    assert_close(runs[0][0], runs[1][0], 1e-9)
+    each = ([own["sigma_sq"] for own in run[1]["output_channel_parameters"]] for run in runs)
+    np.testing.assert_allclose(*each, 1e-8)
 
 
 @pytest.mark.parametrize(("method", "square"), [("rangan", np.mean(A**2)), ("krzakala", 0.008)])

@@ -31,14 +31,16 @@ class AWGN(ValidatedMMSEOutputChannel):
         methods = "fixed", "em", "sample_variance", "median"
         checks.choice("noise_level_estimation", self._method, methods)
         self.y, self._var = y, checks.number("sigma_sq", var, checks.non_negative)
+        self._reported = self._var
 
     def likelihood(self) -> likelihoods.Gaussian:
         return likelihoods.Gaussian(self.y, var=self._var)
 
     def learn(self, message: Message, residual: Callable[[], np.ndarray]) -> None:
+        self._reported = self._var  # magni takes the residual's at the start of the next iteration
         if self._method == "em":
             s, nu_s = message.outputs()[0]
-            self._var *= np.sum(s * s) / nu_s.sum()
+            self._reported = self._var = self._var * np.sum(s * s) / nu_s.sum()
         elif self._method == "sample_variance":
             self._var = np.mean(residual() ** 2)
         elif self._method == "median":
@@ -46,4 +48,4 @@ class AWGN(ValidatedMMSEOutputChannel):
 
     def report(self) -> dict[str, object]:
         constants = {"m": len(self.y), "noise_level_estimation": self._method, "stdQ1": _QUARTILE}
-        return constants | {"sigma_sq": self._var}
+        return constants | {"sigma_sq": self._reported}
