@@ -2,6 +2,7 @@
 
 import io
 import re
+from inspect import signature
 
 import numpy as np
 
@@ -45,7 +46,11 @@ def parse(text: str) -> np.ndarray | Sparse:
     size = f"{m} {n} {declared}" if sparse else f"{m} {n}"
     if not (declared or sparse):
         return np.zeros((m, n))
-    return scipy.io.mmread(io.BytesIO(f"{header}{size}{body}\n".encode()))
+    source = io.BytesIO(f"{header}{size}{body}\n".encode())
+    # Older SciPy has no such option, and newer SciPy warns without it.
+    if "spmatrix" in signature(scipy.io.mmread).parameters:
+        return scipy.io.mmread(source, spmatrix=False)
+    return scipy.io.mmread(source)
 
 
 def _checked_body(body: str, line: int, indices: int, values: int, declared: int) -> str:
