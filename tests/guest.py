@@ -3,16 +3,21 @@
 import multiprocessing
 import os
 import pickle
+import re
 import signal
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numba
 import numpy as np
 import scipy.sparse
+import threadpoolctl
 
 import fastgamp as fg
+from fastgamp.kernels import parallel
 from tests.problems import sparse_recovery
 
 PROBLEM = sparse_recovery(700, 900)  # large enough for the thread pool
@@ -59,6 +64,27 @@ def settings():
         numba.config.THREADING_LAYER,
         numba.config.NUMBA_NUM_THREADS,
     ) == before
+
+
+def waking():
+    def switches():
+        """How often each thread has been given a core. Idle ones do not spin in the tests."""
+        paths = Path("/proc/self/task").glob("*/status")
+        return {path: re.findall(r"ctxt_switches:\s*(\d+)", path.read_text()) for path in paths}
+
+    def woken(**options):
+        PROBLEM.solve(max_iter=2, tol=0, **options)
+        time.sleep(0.3)
+        before = switches()
+        PROBLEM.solve(max_iter=2, tol=0, **options)
+        time.sleep(0.3)
+        return sum(before.get(thread) != count for thread, count in switches().items())
+
+    parallel.SMALL_WORK, pools = 0, threadpoolctl.threadpool_info
+    assert woken(threads=2) == 2
+    before = pools()
+    assert woken(threads=1, method="ep") == 1
+    assert (pools(), numba.get_num_threads()) == (before, 8)
 
 
 def interrupt():

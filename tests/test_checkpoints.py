@@ -13,8 +13,11 @@ import numpy as np
 import pytest
 
 import fastgamp as fg
+from fastgamp.methods.gamp.side import Side
+from fastgamp.solver.driver import METHODS
 from tests.problems import assert_close
 from tests.scenarios import SCENARIOS
+from tests.test_processes import python
 
 STORED = Path(__file__).parent / "stored"
 
@@ -70,6 +73,31 @@ def test_the_command_line_survives_being_killed(tmp_path):
         saved = path.stat().st_mtime_ns
     subprocess.run(command, cwd=tmp_path, check=False)
     np.testing.assert_array_equal(np.load(tmp_path / "x.npz")["x"], expected.x)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it forks")
+def test_each_method_survives_being_killed_or_interrupted_at_random(tmp_path):
+    assert python("-m", "tests.killing", str(tmp_path), "2") == list(METHODS)
+
+
+@pytest.mark.parametrize("is_mid_step", [False, True])
+def test_ctrl_c_saves_between_two_saves(is_mid_step, tmp_path, monkeypatch):
+    scenario, seen = SCENARIOS["centring"], []
+    options, finish = {"checkpoint": tmp_path / "run.npz", "checkpoint_every": 1000}, Side.finish
+
+    def press(*given):
+        if len(seen) == 7:
+            raise KeyboardInterrupt
+        return finish(*given) if is_mid_step else None
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
+        patch.setattr(Side, "finish", press if is_mid_step else finish)
+        scenario.solve(
+            callback=lambda r: seen.append(r) or (not is_mid_step and press()), **options
+        )
+    seen = []
+    assert_same(scenario.solve(callback=seen.append, **options), scenario.solve())
+    assert 2 <= seen[0].n_iter <= 8 if is_mid_step else seen[0].n_iter == 8
 
 
 @pytest.mark.parametrize("differing", ["matrix", "prior", "likelihood", "damping", "init"])

@@ -45,9 +45,9 @@ def solver_for(problem, storage, **options):
 def test_every_path(storage, stepsize, dtype, chunks, monkeypatch):
     counts = []
 
-    def counted(task, bounds, work):
+    def counted(task, bounds, *rest):
         counts.append(np.count_nonzero(np.diff(bounds)))
-        return parallel.over_chunks(task, bounds, work)
+        return parallel.over_chunks(task, bounds, *rest)
 
     for module in (dense, sparse):
         monkeypatch.setattr(module, "over_chunks", counted)

@@ -1,5 +1,8 @@
 """However a matrix is stored, and whatever a sweep is asked for, the products are NumPy's."""
 
+import ast
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -139,3 +142,13 @@ def test_a_solve_compiles_one_layout_alone(A, kernels, monkeypatch):
 def test_a_static_flag_is_not_taken_for_a_count():
     flag, count = StaticType(True), StaticType(1)
     assert (type(flag.value), type(count.value)) == (bool, int)
+
+
+def test_the_kernels_rely_on_no_typed_pointer():
+    """llvmlite is to drop them, and with them the type that a load or an offset would infer."""
+    typed = {"builder.load": "typ", "builder.gep": "source_etype"}
+    for path in Path(task.__file__).parent.glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            assert getattr(node, "attr", "") not in ("as_pointer", "pointee"), path
+            if isinstance(node, ast.Call) and (needed := typed.get(ast.unparse(node.func))):
+                assert needed in [own.arg for own in node.keywords], path

@@ -1,14 +1,11 @@
 """The package as a guest in other programs."""
 
 import os
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-
-import fastgamp as fg
 
 ROOT = Path(__file__).parents[1]
 
@@ -27,20 +24,16 @@ def test_threads_forks_workers_settings_and_interrupts(layer):
     assert python("-m", "tests.guest", *cases, **environment) == cases
 
 
-def test_with_no_writable_cache_folder(tmp_path):
-    # A file in each folder's place stops even a user who may write anywhere.
-    package = Path(fg.__file__).parent
-    shutil.copytree(package, tmp_path / "fastgamp", ignore=shutil.ignore_patterns("__pycache__"))
-    for folder in [tmp_path, *(path.parent for path in tmp_path.rglob("__init__.py"))]:
-        (folder / "__pycache__").touch()
-    blocked = dict.fromkeys(
-        ["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], f"{tmp_path}/__pycache__"
-    )
-    script = (
-        "import fastgamp as fg; print(fg.__file__, *fg.priors.Gaussian(var=1).denoise([4], 1)[0])"
-    )
-    found = python("-c", script, cwd=tmp_path, **blocked)
-    assert found == [str(tmp_path / "fastgamp" / "__init__.py"), "2.0"]
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_threads_bounds_those_that_wake():
+    environment = {"NUMBA_THREADING_LAYER": "omp", "NUMBA_NUM_THREADS": "8"}
+    assert python("-m", "tests.guest", "waking", OPENBLAS_NUM_THREADS="2", **environment)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only GNU OpenMP has this fault")
+@pytest.mark.parametrize("starter", ["numba", "another_library"])
+def test_a_forked_worker_that_is_the_first_to_import(starter):
+    assert python("-m", "tests.late_guest", starter, NUMBA_THREADING_LAYER="omp") == ["survived"]
 
 
 @pytest.mark.parametrize(

@@ -2,14 +2,18 @@
 
 import argparse
 import io
+import os
 import sys
 from collections.abc import Sequence
 
 import fastgamp
 from fastgamp.cli import _demo, _experiments, _fit, _predict, _solve
 from fastgamp.cli._common import BAD_INPUT
+from fastgamp.common import interrupts
 
 __all__ = ["main"]
+
+INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -24,8 +28,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return arguments.run(arguments)
-    except (ImportError, MemoryError, OSError, TypeError, ValueError) as error:
+    except (ImportError, MemoryError, OSError, RuntimeError, TypeError, ValueError) as error:
         print("fastgamp:", *(str(error) or type(error).__name__).split(), file=sys.stderr)
         return BAD_INPUT
     except KeyboardInterrupt:
-        return 130
+        if interrupts.is_busy():  # with a factorisation, which an orderly exit would wait for
+            sys.stdout.flush()
+            os._exit(INTERRUPTED)
+        return INTERRUPTED

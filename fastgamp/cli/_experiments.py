@@ -3,8 +3,9 @@
 import argparse
 import functools
 import multiprocessing
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,7 +16,7 @@ from fastgamp.cli._files import written
 from fastgamp.cli._trials import Point, global_trial, local_trial
 from fastgamp.common import Axes, checks, load_pyplot
 from fastgamp.files.writing import check_destination, replacing
-from fastgamp.kernels.parallel import default_threads
+from fastgamp.kernels.pool import default_threads
 
 
 class Figure(NamedTuple):
@@ -64,18 +65,15 @@ def _run(arguments: argparse.Namespace) -> int:
     check_destination(output)
 
     figures, jobs = _figures(arguments.quick), checks.count("--jobs", arguments.jobs)
-    pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"))
-    try:
-        with tqdm(total=sum(figure.realisations for figure in figures), unit="trial") as bar:
-            for figure, ax in zip(figures, panels.flat, strict=True):
-                points = []
-                for trial in pool.map(figure.trial, range(figure.realisations)):
-                    points += trial
-                    bar.update()
-                _draw(figure, points, ax)
-                bar.write(_summary(figure, points))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    total = sum(figure.realisations for figure in figures)
+    with _workers(jobs) as pool, tqdm(total=total, unit="trial") as bar:
+        for figure, ax in zip(figures, panels.flat, strict=True):
+            points = []
+            for trial in [pool.submit(figure.trial, k) for k in range(figure.realisations)]:
+                points += trial.result()
+                bar.update()
+            _draw(figure, points, ax)
+            bar.write(_summary(figure, points))
 
     def save(path: Path) -> None:
         with replacing(path) as file:
@@ -104,3 +102,16 @@ def _summary(figure: Figure, points: list[Point]) -> str:
         worst = f", worst {excess.max():.2f} dB" if len(excess) else ""
         parts.append(f"{name} the bound {np.sum(excess > 1)} of {len(excess)} over 1 dB{worst}")
     return f"{figure.title}: {'; '.join(parts)}; no fixed point {len(points) - len(found)}"
+
+
+@contextmanager
+def _workers(count: int) -> Iterator[ProcessPoolExecutor]:
+    """A pool whose trials are not waited for after Ctrl-C or an error."""
+    others = set(multiprocessing.active_children())
+    with ProcessPoolExecutor(count, multiprocessing.get_context("spawn")) as pool:
+        try:
+            yield pool
+        except BaseException:
+            for worker in set(multiprocessing.active_children()) - others:
+                worker.terminate()
+            raise

@@ -32,6 +32,9 @@ SLACK = 2.0  # residuals are noisy, and of two similar ones the later has had lo
 BEATS_START = 0.1  # a residual that no run has while it blows up
 KEEP_EVERY = 10  # copying at every step would slow a very sparse problem
 
+# Checkpoints
+COPYING_SHARE = 0.03  # of a run's time, for the copies that Ctrl-C writes; it loses 33 copies' time
+
 # Automatic damping, which holds theta_s theta_x |N|^2 at a budget
 NORM_BUDGET = 2.0  # Theorem 3 proves 1; for Gaussian models the limit lies between 2 and 4
 UNSTABLE_NORM = 8.0  # twice the most that any Gaussian problem bears undamped

@@ -14,7 +14,7 @@ from fastgamp.files.archive import Archive
 from fastgamp.files.content import Content, opened, size_of
 from fastgamp.files.isolation import isolated
 from fastgamp.files.messages import damage
-from fastgamp.kernels.parallel import default_threads
+from fastgamp.kernels.pool import default_threads
 from fastgamp.matrices import Matrix
 
 Stored = np.ndarray | Sparse | Matrix

@@ -3,6 +3,8 @@
 import os
 import sys
 
+from fastgamp.common import cgroups
+
 MAX_WIDTH = 1_000_000  # the columns of a table
 MAX_EXPANSION = 1000  # of compressed data; tables reach 3 to 100
 ANY_EXPANSION = 1 << 27  # up to this many bytes, the ratio is free
@@ -59,4 +61,5 @@ def _memory() -> int:
 
     limits = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
     physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return min([physical, *(limit for limit in limits if limit != resource.RLIM_INFINITY)])
+    own = (limit for limit in limits if limit != resource.RLIM_INFINITY)
+    return int(min([physical, cgroups.limits().memory, *own]))

@@ -14,9 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastgamp.kernels.calls import call
 from fastgamp.kernels.jit import jit
 from fastgamp.kernels.memory import BLOCK
-from fastgamp.kernels.task import call, span
+from fastgamp.kernels.task import span
 
 IN_ORDER = np.zeros(0, np.uint32)
 

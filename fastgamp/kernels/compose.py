@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from fastgamp.kernels.calls import call
 from fastgamp.kernels.jit import jit, summing
 from fastgamp.kernels.memory import BLOCK
-from fastgamp.kernels.task import call, span
+from fastgamp.kernels.task import span
 
 
 @jit

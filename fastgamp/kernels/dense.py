@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastgamp.kernels import simd
+from fastgamp.kernels.calls import call
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.simd import load, prefetch, squared_where, store, widen
-from fastgamp.kernels.task import Static, call, constant, span
+from fastgamp.kernels.task import Static, constant, span
 
 
 class Shapes(NamedTuple):

@@ -12,7 +12,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from fastgamp.kernels.jit import jit
-from fastgamp.kernels.simd import pointer
+from fastgamp.kernels.simd import element, pointer
 from fastgamp.kernels.task import Static, constant, span
 
 
@@ -48,7 +48,7 @@ def denoise(
 def _owner(typing_context: Any, owners: Any, index: Any) -> Any:
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         is_mapped = isinstance(owners, types.Array)
-        return builder.load(pointer(context, builder, owners, *args)) if is_mapped else args[1]
+        return element(context, builder, owners, *args) if is_mapped else args[1]
 
     return types.uint64(owners, types.uint64), codegen
 
@@ -62,7 +62,7 @@ def entries(typing_context: Any, values: Any, index: Any) -> Any:
         members = cgutils.unpack_tuple(builder, args[0])
         for k, kind in enumerate(values):
             if isinstance(kind, types.Array):
-                members[k] = builder.load(pointer(context, builder, kind, members[k], args[1]))
+                members[k] = element(context, builder, kind, members[k], args[1])
         return context.make_tuple(builder, result, members)
 
     return result(values, types.uint64), codegen
@@ -75,7 +75,7 @@ def read(typing_context: Any, planes: Any, index: Any, parts: Any) -> Any:
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         *field, spread = (
-            builder.load(pointer(context, builder, planes, args[0], args[1].type(plane), args[1]))
+            element(context, builder, planes, args[0], args[1].type(plane), args[1])
             for plane in range(parts.value + 1)
         )
         number = cgutils.make_anonymous_struct(builder, field) if parts.value == 2 else field[0]

@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastgamp.kernels.calls import call
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.memory import BLOCK, LINE_BYTES
 from fastgamp.kernels.simd import add_at, load, prefetch, put, store, sum_rows, take
-from fastgamp.kernels.task import Static, call, constant, span
+from fastgamp.kernels.task import Static, constant, span
 
 MISSING = 1
 COUNTS = np.array([2.0, 0.0, 1.0, 0.0])  # of the first allele, by code

@@ -1,16 +1,11 @@
-"""The compile policy: flags, lazy compilation and the disk cache."""
+"""The flags under which a function compiles, when compiled code first calls it."""
 
-import contextlib
-import functools
-import gc
-import hashlib
-from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
-from types import FunctionType
+from collections.abc import Callable
 from typing import Any, TypeVar
 
-import numba
 from numba.extending import register_jitable
+
+from fastgamp.kernels import cache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -24,6 +19,7 @@ def _jitable(*fastmath: str, **options: bool) -> Callable[[F], F]:
 
     def register(function: F) -> F:
         FLAGS[function] = flags
+        cache.remember_source(function)
         return register_jitable(**flags, **options, no_cfunc_wrapper=True)(function)
 
     return register
@@ -35,50 +31,3 @@ summing = _jitable("reassoc")  # for one whose sums may be reordered, and so vec
 # For one that slices arrays in a tight loop, and makes none: counting references would double it.
 borrowing = _jitable(_nrt=False, forceinline=True)
 borrowing_sums = _jitable("reassoc", _nrt=False, forceinline=True)
-
-
-def cached(decorator: Callable[..., Any], function: Callable[..., Any], **options: Any) -> Any:
-    """Apply a Numba decorator with the disk cache, or without it if no folder is writable."""
-    try:
-        return decorator(cache=True, **options)(function)
-    except (RuntimeError, OSError):
-        return decorator(cache=False, **options)(function)
-
-
-@contextlib.contextmanager
-def collector_paused() -> Iterator[None]:
-    """Numba makes so many small objects that the search for cycles slows a compilation."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
-def specialise(
-    template: Callable[..., Any],
-    names: dict[str, Any],
-    callees: Sequence[Callable[..., Any]],
-    key: str,
-) -> Callable[..., Any]:
-    """Copy `template` with `names` as its globals, under a name that identifies its machine code.
-
-    Numba files cached code by function name, and notices changes only in the function's own
-    file. So the name carries a digest of all else that matters: `key`, whether bounds are
-    checked, and the source of this folder and of the folders of `callees`. Compiled code must
-    call nothing outside its own folder and this one.
-    """
-    files = [__file__, *(callee.__code__.co_filename for callee in callees)]
-    sources = [_digest(Path(file).parent) for file in files]
-    identity = repr((key, numba.config.BOUNDSCHECK, sources)).encode()
-    function = FunctionType(template.__code__, {"__name__": template.__module__, **names})
-    function.__qualname__ = f"{callees[0].__name__}_{hashlib.sha256(identity).hexdigest()[:20]}"
-    return function
-
-
-@functools.cache
-def _digest(folder: Path) -> str:
-    sources = (path.read_bytes() for path in sorted(folder.glob("*.py")))
-    return hashlib.sha256(b"".join(sources)).hexdigest()

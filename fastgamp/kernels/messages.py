@@ -13,10 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastgamp.kernels.calls import call
 from fastgamp.kernels.entrywise import read, write
 from fastgamp.kernels.jit import inline, jit, summing
 from fastgamp.kernels.special import squared_modulus
-from fastgamp.kernels.task import Static, call, span
+from fastgamp.kernels.task import Static, span
 
 # A sliver of a term stays when it is taken out of a sum, to outweigh the rounding errors. A flat
 # prior's only message is as wide as the column's sliver is thin, so the row's must be far thinner.

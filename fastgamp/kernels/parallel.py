@@ -1,4 +1,4 @@
-"""The threading policy: how work is cut into chunks, and when the chunks may run at once.
+"""How work is cut into chunks, and whether running them at once pays.
 
 Results depend on the chunks alone, never on which thread ran which. So the chunks can always be
 run one after another instead, and give the same bits.
@@ -7,17 +7,13 @@ run one after another instead, and give the same bits.
 import functools
 import itertools
 import math
-import os
-import threading
 from collections.abc import Callable
 from time import perf_counter
-from typing import Any
 
-import numba
 import numpy as np
 
-from fastgamp.kernels.jit import cached, specialise
-from fastgamp.kernels.task import Task, call
+from fastgamp.kernels import pool
+from fastgamp.kernels.task import Task
 
 # Below this many multiply-adds a chunk costs less than waking a thread can.
 MIN_CHUNK_WORK = 60_000
@@ -25,30 +21,8 @@ MIN_CHUNK_WORK = 60_000
 # Below this many, a stage is over before a thread that has lost its core would get it back.
 SMALL_WORK = 20_000_000
 
-# The workqueue layer aborts if two threads enter it, so whoever comes second works serially.
-_pool_in_use = threading.Lock()
-
-
-def _started_layer() -> str | None:
-    try:
-        return numba.threading_layer()
-    except ValueError:
-        return None
-
-
-def _forbid_pool() -> None:
-    """GNU OpenMP kills a forked child that enters a parallel region, whoever started the pool."""
-    if _started_layer() not in (None, "tbb"):
-        _pool_in_use.acquire(blocking=False)
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forbid_pool)
-
-
-def default_threads() -> int:
-    """Numba's thread count, read without starting a pool that a small problem will not use."""
-    return numba.get_num_threads() if _started_layer() else numba.config.NUMBA_NUM_THREADS
+# Ctrl-C waits for a kernel. So many entries take half a second, even if each misses the cache.
+CALL_WORK = 10_000_000
 
 
 def chunk_count(work: int, threads: int) -> int:
@@ -94,7 +68,7 @@ class Ledger:
 _ledger = Ledger()  # one for all solves, since each may be too short to find out for itself
 
 
-def over_chunks(task: Task, bounds: np.ndarray, work: int) -> Callable[[], None]:
+def over_chunks(task: Task, bounds: np.ndarray, work: int, threads: int) -> Callable[[], None]:
     """A function that runs `task` on each range ``bounds[c]:bounds[c + 1]``, in parallel.
 
     If its `work` is small, it does so only as long as that is faster.
@@ -107,10 +81,19 @@ def over_chunks(task: Task, bounds: np.ndarray, work: int) -> Callable[[], None]
         for chunk, (start, stop) in enumerate(ranges):
             task(chunk, start, stop)
 
-    return _pooled(serially, _loop, (task.address, bounds), work)
+    at_once = pool.over_chunks(task, bounds, threads, serially)
+    return at_once if work >= SMALL_WORK else _faster_of(serially, at_once)
 
 
-def over_stages(task: Task, stages: int, chunks: int) -> Callable[[], None]:
+def in_batches(task: Task, work_before: np.ndarray, chunks: int, threads: int) -> None:
+    """Run `task` once on all indices, given its running work, and let Ctrl-C in now and then."""
+    batches = 1 + int(work_before[-1]) // (chunks * CALL_WORK)
+    for first, last in itertools.pairwise(np.unique(balanced_bounds(work_before, batches))):
+        own = work_before[first : last + 1] - work_before[first]
+        over_chunks(task, first + balanced_bounds(own, chunks), int(own[-1]), threads)()
+
+
+def over_stages(task: Task, stages: int, chunks: int, threads: int) -> Callable[[], None]:
     """A function that runs `task` on every chunk of ``0:1``, then of ``1:2``, and so on.
 
     Each stage is short, so threads are used only as long as they are faster.
@@ -122,21 +105,7 @@ def over_stages(task: Task, stages: int, chunks: int) -> Callable[[], None]:
         for stage, chunk in itertools.product(range(stages), range(chunks)):
             task(chunk, stage, stage + 1)
 
-    return _pooled(serially, _staged_loop, (task.address, stages, chunks), work=0)
-
-
-def _pooled(
-    serially: Callable[[], None], loop: Callable[..., None], arguments: tuple[Any, ...], work: int
-) -> Callable[[], None]:
-    def at_once() -> None:
-        if not _pool_in_use.acquire(blocking=False):
-            return serially()
-        try:
-            _parallel(loop)(*arguments)
-        finally:
-            _pool_in_use.release()
-
-    return at_once if work >= SMALL_WORK else _faster_of(serially, at_once)
+    return _faster_of(serially, pool.over_stages(task, stages, chunks, threads, serially))
 
 
 def _faster_of(serially: Callable[[], None], at_once: Callable[[], None]) -> Callable[[], None]:
@@ -155,20 +124,3 @@ def _faster_of(serially: Callable[[], None], at_once: Callable[[], None]) -> Cal
             _ledger.book(serial_time - (now - start), now)
 
     return run
-
-
-def _loop(task: int, bounds: np.ndarray) -> None:
-    for chunk in numba.prange(len(bounds) - 1):
-        call(task, chunk, bounds[chunk], bounds[chunk + 1])
-
-
-def _staged_loop(task: int, stages: int, chunks: int) -> None:
-    for stage in range(stages):
-        for chunk in numba.prange(chunks):
-            call(task, np.int64(chunk), stage, stage + 1)
-
-
-@functools.cache
-def _parallel(loop: Callable[..., None]) -> Any:
-    own = specialise(loop, {"numba": numba, "np": np, "call": call}, [loop], "")
-    return cached(numba.njit, own, parallel=True, nogil=True)

@@ -8,7 +8,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from fastgamp.kernels.simd import Tile, as_floats, pick, pointer, pointers
+from fastgamp.kernels.simd import Tile, as_floats, element, pick, pointers, vector_at
 from fastgamp.kernels.task import Static
 
 _WORD = ir.IntType(64)
@@ -35,8 +35,8 @@ def indices(typing_context: Any, keys: Any, columns: Any, bits: Any, k: Any, run
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def read(which: int, index: Any) -> Any:
-            place = pointer(context, builder, signature.args[which], args[which], index)
-            return builder.zext(builder.load(place), _WORD)
+            found = element(context, builder, signature.args[which], args[which], index)
+            return builder.zext(found, _WORD)
 
         row, first = read(0, args[3]), builder.mul(args[3], _WORD(run.value))
         if run.value == 1:
@@ -61,7 +61,8 @@ def powers(typing_context: Any, values: Any, k: Any, lanes: Any) -> Any:
             return cgutils.pack_array(builder, [ones] * run)
         first = builder.mul(args[1], _WORD(run))
         (place,) = pointers(context, builder, values, args[0], [first], (run,))
-        a = as_floats(builder, builder.load(place, align=1), values.dtype, ir.DoubleType())
+        stored = vector_at(context, builder, place, Tile(values.dtype, (run,)), 1)
+        a = as_floats(builder, stored, values.dtype, ir.DoubleType())
         square = builder.fmul(a, a)
         rows = [pick(builder, i + run * np.array(squared), a, square) for i in range(run)]
         return cgutils.pack_array(builder, rows)

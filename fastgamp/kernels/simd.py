@@ -69,9 +69,20 @@ def pointer(context: Any, builder: Any, kind: Any, value: Any, *index: Any) -> A
     return cgutils.get_item_pointer(context, builder, kind, array, index, boundscheck=check)
 
 
+def element(context: Any, builder: Any, kind: Any, value: Any, *index: Any) -> Any:
+    """Emit ``value[index]``."""
+    place = pointer(context, builder, kind, value, *index)
+    return builder.load(place, typ=context.get_data_type(kind.dtype))
+
+
+def vector_at(context: Any, builder: Any, place: Any, tile: Tile, align: int) -> Any:
+    """Emit the read of one of a tile's vectors."""
+    return builder.load(place, align=align, typ=context.get_value_type(tile).element)
+
+
 def pointers(context: Any, builder: Any, kind: Any, value: Any, corner: Any, shape: Shape) -> Any:
     """Emit pointers to the vectors of an array's tile, given the index of its first entry."""
-    vector = ir.VectorType(context.get_data_type(kind.dtype), shape[-1]).as_pointer()
+    vector = ir.PointerType(ir.VectorType(context.get_data_type(kind.dtype), shape[-1]))
 
     def at(*offset: int) -> Any:
         index = (builder.add(i, _WORD(step)) for i, step in zip(corner, offset, strict=True))
@@ -112,12 +123,15 @@ def zeros(typing_context: Any, like: Any, shape: Any) -> Any:
 @intrinsic
 def load(typing_context: Any, array: Any, index: Any, shape: Any) -> Any:
     """``array[i : i + shape[0], j : j + shape[1], ...]``, whose last axis must be contiguous."""
+    tile = Tile(array.dtype, shape.value)
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         places = _indexed(context, builder, signature, args, shape.value)
-        return cgutils.pack_array(builder, [builder.load(place, align=1) for place in places])
+        return cgutils.pack_array(
+            builder, [vector_at(context, builder, at, tile, 1) for at in places]
+        )
 
-    return Tile(array.dtype, shape.value)(array, index, shape), codegen
+    return tile(array, index, shape), codegen
 
 
 @intrinsic
@@ -135,12 +149,15 @@ def store(typing_context: Any, array: Any, index: Any, tile: Any) -> Any:
 @intrinsic
 def take(typing_context: Any, vector: Any, indices: Any, size: Any) -> Any:
     """``vector.reshape(-1, size)[indices]``, for a tuple of indices."""
+    tile = Tile(vector.dtype, (len(indices), size.value))
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         places = _lines(context, builder, signature, args, size.value)
-        return cgutils.pack_array(builder, [builder.load(place, align=8) for place in places])
+        return cgutils.pack_array(
+            builder, [vector_at(context, builder, at, tile, 8) for at in places]
+        )
 
-    return Tile(vector.dtype, (len(indices), size.value))(vector, indices, size), codegen
+    return tile(vector, indices, size), codegen
 
 
 @intrinsic
@@ -162,7 +179,7 @@ def add_at(typing_context: Any, vector: Any, indices: Any, tile: Any) -> Any:
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
         places = _lines(context, builder, signature, args, tile.shape[-1])
         for term, place in zip(cgutils.unpack_tuple(builder, args[2]), places, strict=True):
-            total = builder.fadd(builder.load(place, align=8), term, flags=_FUSE)
+            total = builder.fadd(vector_at(context, builder, place, tile, 8), term, flags=_FUSE)
             builder.store(total, place, align=8)
 
     return types.void(vector, indices, tile), codegen
@@ -239,7 +256,8 @@ def prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
         data = context.make_array(array)(context, builder, args[0]).data
-        address = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
+        place = builder.gep(data, [args[1]], source_etype=context.get_data_type(array.dtype))
+        address = builder.bitcast(place, cgutils.voidptr_t)
         kind = ir.FunctionType(ir.VoidType(), [address.type, _INT, _INT, _INT])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         builder.call(function, [address, _INT(0), _INT(2), _INT(1)])  # to read, into L2, as data

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastgamp.kernels.calls import call
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.memory import BLOCK, LINE_BYTES
 from fastgamp.kernels.runs import Lanes, indices, powers
 from fastgamp.kernels.simd import add_at, prefetch, sum_rows, take
-from fastgamp.kernels.task import call, constant, span
+from fastgamp.kernels.task import constant, span
 from fastgamp.kernels.tiling import Tiles
 
 _AHEAD = 32  # entries between a row's prefetch and its use: about the latency of L3

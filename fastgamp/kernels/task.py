@@ -1,12 +1,11 @@
 """Compiled closures: a kernel bound to its arguments, callable from Python or another kernel.
 
 A kernel is a function ``kernel(chunk, start, stop, *arguments)`` that works on one range of
-indices. Bound into a `Task`, every kernel has the same C signature. So a sweep calls a denoiser
+indices. Bound into a `Task`, every kernel has the same signature. So a sweep calls a denoiser
 without being compiled for it, each piece is compiled and cached once, and a single parallel loop
 serves them all.
 """
 
-import ctypes
 import functools
 import itertools
 from array import array
@@ -21,11 +20,11 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-from fastgamp.kernels.jit import FLAGS, cached, collector_paused, specialise
+from fastgamp.kernels.cache import machine_code
+from fastgamp.kernels.calls import SIGNATURE, from_python, word_at
+from fastgamp.kernels.jit import FLAGS
 
 _WORD = ir.IntType(64)
-_SIGNATURE = types.void(types.int64, types.int64, types.int64, types.int64)
-_PROTOTYPE = ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * 4)
 
 
 @dataclass(frozen=True)
@@ -67,32 +66,19 @@ class Task:
 
     def __init__(self, kernel: Callable[..., None], *arguments: Any) -> None:
         words: list[int] = []
-        entry = _compile(kernel, _flatten(arguments, words)).address
+        entry, _ = _compile(kernel, _flatten(arguments, words))
         self._arguments = arguments  # keeps alive what the words point to
         self._closure = array("q", [entry, *words])
-        self._entry = _PROTOTYPE(entry)
         self.address: int = self._closure.buffer_info()[0]
 
     def __call__(self, chunk: int, start: int, stop: int) -> None:
         """Run the kernel on this thread, without the GIL."""
-        self._entry(self.address, chunk, start, stop)
+        from_python()(self.address, chunk, start, stop)
 
     def become(self, other: Self) -> None:
         """Take the arguments of a task of the same form, also for kernels that hold this one."""
         self._closure[:] = other._closure
-        self._arguments, self._entry = other._arguments, other._entry
-
-
-@intrinsic
-def call(typing_context: Any, task: Any, chunk: Any, start: Any, stop: Any) -> Any:
-    """Run a task from compiled code, unless it is None."""
-
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        entry = ir.FunctionType(ir.VoidType(), [_WORD] * 4).as_pointer()
-        with builder.if_then(builder.icmp_unsigned("!=", args[0], _WORD(0))):
-            builder.call(builder.load(builder.inttoptr(args[0], entry.as_pointer())), args)
-
-    return _SIGNATURE, codegen
+        self._arguments = other._arguments
 
 
 @intrinsic
@@ -169,7 +155,7 @@ def _rebuild(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any
             data=builder.inttoptr(next(words), view.data.type),
             shape=[next(words) for _ in range(kind.ndim)],
             strides=[next(words) for _ in range(kind.ndim)],
-            itemsize=_WORD(context.get_abi_sizeof(view.data.type.pointee)),
+            itemsize=_WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype))),
             meminfo=None,
         )
         return view._getvalue()  # noqa: SLF001
@@ -196,8 +182,8 @@ def _entry(arity: int) -> Callable[..., None]:
 
 
 @functools.cache
-def _compile(kernel: Callable[..., None], key: Any) -> Any:
-    """Compile `kernel` for these argument types, or load it from the disk cache."""
+def _compile(kernel: Callable[..., None], key: Any) -> tuple[int, Any]:
+    """The address of `kernel`'s entry point for these argument types, and what keeps it alive."""
     arguments = _numba_type(key)
 
     @intrinsic
@@ -206,9 +192,7 @@ def _compile(kernel: Callable[..., None], key: Any) -> Any:
         kinds = types.Tuple([resolve(k.value) if _is_function(k) else k for k in arguments])
 
         def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            builder.function.attributes.add("noinline")  # or its C wrapper gets a second copy
-            first = builder.inttoptr(args[0], _WORD.as_pointer())
-            words = (builder.load(builder.gep(first, [_WORD(i)])) for i in itertools.count(1))
+            words = (word_at(builder, args[0], index) for index in itertools.count(1))
             return _rebuild(context, builder, kinds, words)
 
         return kinds(closure), codegen
@@ -216,12 +200,11 @@ def _compile(kernel: Callable[..., None], key: Any) -> Any:
     functions = [kernel, *(kind.value for kind in arguments if _is_function(kind))]
     # A kernel that is called, not inlined, goes through LLVM alone and again with its caller.
     names = {"kernel": numba.njit(kernel, inline="always"), "unpack": unpack}
-    entry = specialise(_entry(len(arguments)), names, functions, str(arguments))
-    compiler = functools.partial(numba.cfunc, _SIGNATURE, **FLAGS[kernel])
-    # Nothing would tell the disk cache when a user's function changes. A closure wraps one too.
-    is_users = any(f.__closure__ or not f.__module__.startswith("fastgamp.") for f in functions)
-    with collector_paused():
-        return compiler()(entry) if is_users else cached(compiler, entry)
+    options = FLAGS[kernel] | {"no_cpython_wrapper": True}
+    code = machine_code(
+        _entry(len(arguments)), names, SIGNATURE, functions, str(arguments), **options
+    )
+    return code.library.get_pointer_to_function(code.fndesc.llvm_func_name), code
 
 
 def _is_function(kind: Any) -> bool:

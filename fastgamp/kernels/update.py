@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastgamp.kernels.calls import call
 from fastgamp.kernels.entrywise import entries
 from fastgamp.kernels.jit import inline, summing
-from fastgamp.kernels.task import Static, call, constant, span
+from fastgamp.kernels.task import Static, constant, span
 
 # Entries of `controls`.
 THETA, SLOPE_THETA, PER_ENTRY, SCALE, RELAXATION = range(5)

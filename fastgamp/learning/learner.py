@@ -127,8 +127,8 @@ class Learner:
         if self._units:
             stretch = self._stretch()
             step -= stretch * (stretch @ slope) / (stretch @ outer @ stretch)
-        size = np.abs(step).max()
-        if size < 1e-12:
+        step = evidence.team.shared(step)
+        if (size := np.abs(step).max()) < 1e-12:
             return
         # That curvature is right only where the model fits, so a secant corrects the length.
         trial = min(1.0, tuning.MAX_STEP / size)
@@ -205,6 +205,11 @@ class Learning(Generic[Plain]):
             own = Evidence(model, field, spread, weights * observed, evidence.team)
             with np.errstate(all="ignore"):  # a step that is not finite is not taken
                 learner.advance(own, theta)
+
+    def share(self, team: Team) -> None:
+        """Take what the team's first process has learned."""
+        for learner in self._learners.values():
+            learner.climb = team.shared(learner.climb)
 
     def state(self) -> Record:
         return {str(k): learner.climb for k, learner in self._learners.items()}

@@ -1,6 +1,5 @@
 """A likelihood from a user's scalar denoiser."""
 
-import functools
 from dataclasses import KW_ONLY
 
 from fastgamp.common import checks
@@ -11,10 +10,7 @@ from fastgamp.model import user
 from fastgamp.model.base import Traits
 
 
-@functools.cache
-def _denoiser(function: user.Function) -> user.Denoiser:
-    users = user.compiled(function)
-
+def _denoiser(users: user.Function) -> user.Denoiser:
     @inline
     def custom(p: complex, p_var: float, y: complex, *parameters: complex) -> Outputs[complex]:
         # s and nu_s are difference quotients, which need a variance above 0.

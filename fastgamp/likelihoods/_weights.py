@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastgamp.common import Numbers, Reals
+from fastgamp.kernels.calls import call
 from fastgamp.kernels.entrywise import entries, read, write
 from fastgamp.kernels.jit import jit
 from fastgamp.kernels.quadrature import RESOLUTION, Loss
-from fastgamp.kernels.task import Static, Task, call, span
+from fastgamp.kernels.task import Static, Task, span
 from fastgamp.model.base import Slot
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fastgamp.common import Map
+from fastgamp.linalg.lapack import on_lower_triangle
 
 LEAST_PIVOT = 100  # in roundings; one below this may be all that is left of a zero
 
@@ -13,15 +14,12 @@ def factorised(gram: np.ndarray, precision: float) -> np.ndarray:
     If `gram` is singular, its diagonal is raised a little. That keeps b's errors out of the null
     space, and leaves the rest of the answer for another solve to refine.
     """
-    from scipy.linalg.lapack import dpotrf, zpotrf
-
-    factorise = zpotrf if np.iscomplexobj(gram) else dpotrf
     diagonal = gram.diagonal().real
     diagonal = np.where(diagonal > 0, diagonal, 1.0)
     for lift in (0.0, *(precision ** (sixths / 6) for sixths in range(4, -1, -1))):
-        lifted = np.conj(gram, order="C")  # its transpose is `gram` in LAPACK's order
-        np.fill_diagonal(lifted, (1 + lift) * diagonal)
-        factor, failed = factorise(lifted.T, lower=True, overwrite_a=True, clean=False)
+        factor = np.conj(gram, order="C", dtype=np.result_type(gram, float)).T  # in LAPACK's order
+        np.fill_diagonal(factor, (1 + lift) * diagonal)
+        failed = on_lower_triangle("potrf", factor)
         pivots = factor.diagonal().real ** 2
         if not failed and (lift or np.all(pivots > LEAST_PIVOT * precision * diagonal)):
             break

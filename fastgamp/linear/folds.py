@@ -4,7 +4,7 @@ import numpy as np
 
 from fastgamp.common import Pair, Rows
 from fastgamp.control import tuning
-from fastgamp.kernels.parallel import default_threads
+from fastgamp.kernels.pool import default_threads
 from fastgamp.linear.path import Path
 from fastgamp.linear.predictor import Predictor
 from fastgamp.linear.table import Table

@@ -8,7 +8,8 @@ import numpy as np
 from fastgamp.common import Entries, Index, Pair, Rows
 from fastgamp.control import tuning
 from fastgamp.kernels import table as kernels
-from fastgamp.kernels.parallel import balanced_bounds, chunk_count, default_threads, over_chunks
+from fastgamp.kernels.parallel import balanced_bounds, chunk_count, over_chunks
+from fastgamp.kernels.pool import default_threads
 from fastgamp.kernels.task import Task
 from fastgamp.matrices import as_dense
 
@@ -136,7 +137,7 @@ class Table:
         bounds = balanced_bounds(X.starts + np.arange(n + 1), chunk_count(work, self.threads))
         image = np.empty((len(bounds) - 1, count, m) if kernel is kernels.forward else (count, n))
         task = Task(kernel, X, int(squared), source, image)
-        return source, over_chunks(task, bounds, work * tuning.TABLE_ENTRY), image
+        return source, over_chunks(task, bounds, work * tuning.TABLE_ENTRY, self.threads), image
 
 
 def blocks(count: int, length: int, least: int = 0) -> Iterator[slice]:

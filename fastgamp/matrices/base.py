@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -26,6 +26,14 @@ class Team:
         """Sums over this process's rows, as sums over all rows. An array may be overwritten."""
         return sums
 
+    def shared(self, value: Sums) -> Sums:
+        """The first process's `value`.
+
+        Unlike CPUs round the same work differently. So whatever all processes work out from x, and
+        then multiply by A or decide on, goes through here.
+        """
+        return value
+
     def agrees(self, numbers: tuple[float, ...]) -> bool:
         """Whether all processes have these `numbers`."""
         means = np.divide(self.total(numbers), self.size)
@@ -34,6 +42,20 @@ class Team:
     def together(self) -> AbstractContextManager[None]:
         """A block that raises on every process if it raises on one."""
         return _ALONE
+
+    def undisturbed(self) -> AbstractContextManager[None]:
+        """A block that Ctrl-C must not cut short on some processes only."""
+        return _ALONE
+
+
+def collective_property(function: Callable[[Any], Sums]) -> "functools.cached_property[Sums]":
+    """A cached property that may wait for other processes, and so must hold no lock.
+
+    Python 3.11's has one for all instances, on which the threads of two teams would deadlock.
+    """
+    cached = functools.cached_property(function)
+    vars(cached)["lock"] = nullcontext()
+    return cached
 
 
 @dataclass
@@ -85,6 +107,7 @@ class Matrix(ABC):
     dtype: np.dtype
     has_columns, threads, team = False, 1, Team()
     is_sparse = False  # whether it is, or would be but for its columns' means
+    is_split = False  # whether its rows are the two parts of a complex operator's, for a real x
     takes_several = False  # whether `sweep` serves a layout of several problems
     is_light = False  # whether a result may keep it: it is small, and nobody can change it
     set_up_sweeps = 1.0  # the passes that `prepare` takes
@@ -132,7 +155,7 @@ class Matrix(ABC):
         """That of one vector of A's own kind, real or complex, and its variance."""
         return Layout(self.dtype.kind == "c")
 
-    @functools.cached_property
+    @collective_property
     def _survey(self) -> tuple[Squares, np.ndarray]:
         ports = Ports.zeros(self.shape, self.layout, self.threads)
         ports.x[-1] = ports.s[0] = ports.s[-1] = 1

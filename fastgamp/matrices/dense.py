@@ -57,7 +57,7 @@ def sweep_rows(A: np.ndarray, real: np.dtype, parts: int, ports: Ports) -> Sweep
         return padded[..., :width].reshape(planes, -1, width // parts, parts).swapaxes(0, 1)
 
     inner = sweep(*passes[1], ports.on_rows, False) if passes[1:] else ports.on_rows
-    rows = over_chunks(sweep(*passes[0], inner, True), bounds, work)
+    rows = over_chunks(sweep(*passes[0], inner, True), bounds, work, ports.threads)
     return fused(ports, by_column(x), rows, by_column(sums))
 
 

@@ -22,7 +22,8 @@ class GenotypeMatrix(Matrix):
         by_code = COUNTS.astype(np.int64) + (np.arange(4) == MISSING) * (1 << 32)
         worth, sums = by_code[_codes(np.arange(256))], np.empty(len(bed), np.int64)
         bounds = even_bounds(len(bed), chunk_count(bed.size, threads))
-        over_chunks(Task(genotypes.tally, bed, worth.sum(axis=1), sums), bounds, bed.size)()
+        task = Task(genotypes.tally, bed, worth.sum(axis=1), sums)
+        over_chunks(task, bounds, bed.size, threads)()
         sums -= worth[bed[:, -1], (people - 1) % 4 + 1 :].sum(axis=1)  # the padding
         missing, alleles = np.divmod(sums, 1 << 32)
         self._fills = alleles / np.maximum(people - missing, 1)
@@ -67,7 +68,7 @@ class GenotypeMatrix(Matrix):
         task = Task(
             genotypes.multiply, self._bed, self._fills, is_forward, inputs, outputs, then, own
         )
-        return over_chunks(task, bounds, work)
+        return over_chunks(task, bounds, work, ports.threads)
 
     def columns(self) -> Columns:
         def take(indices: np.ndarray | slice) -> np.ndarray:

@@ -5,7 +5,7 @@ import numpy as np
 from fastgamp.common import Csr, Entries
 from fastgamp.control import tuning
 from fastgamp.kernels.columns import add_outer_products, mirror
-from fastgamp.kernels.parallel import balanced_bounds, chunk_count, over_chunks
+from fastgamp.kernels.parallel import chunk_count, in_batches
 from fastgamp.kernels.task import Task
 
 BLOCK_ENTRIES = 1 << 21  # of the dense rows that are weighted at a time
@@ -48,5 +48,5 @@ def _sparse_halves(rows: Csr, weights: np.ndarray, threads: int) -> np.ndarray:
     halves = np.zeros((chunks, n, n), rows.dtype)
     arrays = rows.indptr, rows.indices, rows.data, np.ascontiguousarray(weights)
     task = Task(add_outer_products, *arrays, halves)
-    over_chunks(task, balanced_bounds(work, chunks), tuning.PASS_WORK + int(work[-1]))()
+    in_batches(task, work, chunks, threads)
     return halves

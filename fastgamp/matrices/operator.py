@@ -8,6 +8,7 @@ import numpy as np
 from fastgamp.common import Operator
 from fastgamp.control import tuning
 from fastgamp.kernels.planes import Layout
+from fastgamp.matrices import probe
 from fastgamp.matrices.base import Matrix
 from fastgamp.matrices.sweep import Ports, Sweep, unfused
 
@@ -21,8 +22,14 @@ class OperatorMatrix(Matrix):
     """A linear operator. Without `S`, A's Frobenius `norm` gives all entries of S one value."""
 
     def __init__(
-        self, A: Operator, dtype: np.dtype, S: Operator | None, norm: float | None, threads: int
+        self, A: Operator, declared: np.dtype, S: Operator | None, norm: float | None, threads: int
     ) -> None:
+        dtype, self.is_split = probe.form_of(A, declared)
+        self.set_up_sweeps += probe.SWEEPS * (1 + (dtype.kind == "c" != declared.kind) / 2)
+        if S is not None:
+            probe.form_of(S, np.finfo(dtype).dtype, "squared")
+        if self.is_split:
+            A, S = _InParts(A), None if S is None else _Halved(S)
         self.shape, self.dtype, self.threads = (int(A.shape[0]), int(A.shape[1])), dtype, threads
         self._A, self._S = A, S
         if S is None:
@@ -54,10 +61,7 @@ class OperatorMatrix(Matrix):
     def _product(self, operator: Operator, method: str, vector: np.ndarray) -> np.ndarray:
         if not vector.any():
             return np.zeros(self.shape[method == "rmatvec"])
-        try:  # on a copy, since an operator may work in place
-            return np.ravel(getattr(operator, method)(vector.copy()))
-        except NotImplementedError as error:
-            raise TypeError(f"an operator must define {method}") from error
+        return probe.product(operator, method, vector)
 
     def _estimate_squares(self) -> float:
         """Hutchinson's estimate, from the shorter side: exact if that side is orthogonal."""
@@ -65,6 +69,29 @@ class OperatorMatrix(Matrix):
         count, rng = min(size, tuning.NORM_PROBES), np.random.default_rng(0)
         signs = (rng.choice([-1.0, 1.0], size) / count**0.5 for _ in range(count))
         probes = np.eye(size) if size == count else signs
-        images = (self._product(self._A, method, probe.astype(self.dtype)) for probe in probes)
+        images = (self._product(self._A, method, vector.astype(self.dtype)) for vector in probes)
         self.set_up_sweeps += count / 2
         return float(sum(np.sum(np.abs(image) ** 2, dtype=float) for image in images))
+
+
+class _InParts:
+    """The real operator whose rows are the real and the imaginary part of each of A's."""
+
+    def __init__(self, A: Operator) -> None:
+        self._A, self.shape, self.dtype = A, (2 * A.shape[0], A.shape[1]), np.dtype(float)
+
+    def matvec(self, x: np.ndarray) -> np.ndarray:
+        return np.ravel(self._A.matvec(x)).astype(complex).view(float)
+
+    def rmatvec(self, s: np.ndarray) -> np.ndarray:
+        return np.real(self._A.rmatvec(s[::2] + 1j * s[1::2]))
+
+
+class _Halved(_InParts):
+    """Its squared entries, from those of A, if each part has half."""
+
+    def matvec(self, x: np.ndarray) -> np.ndarray:
+        return np.repeat(self._A.matvec(x), 2) / 2
+
+    def rmatvec(self, s: np.ndarray) -> np.ndarray:
+        return self._A.rmatvec(s[::2] + s[1::2]) / 2

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgamp.common import Csr, Operator, Rows, Sparse, checks
-from fastgamp.kernels.parallel import default_threads
+from fastgamp.kernels.pool import default_threads
 from fastgamp.matrices.base import Matrix, Team, as_dense
 from fastgamp.matrices.dense import DenseMatrix, TransposedMatrix
 from fastgamp.matrices.operator import OperatorMatrix, is_operator
@@ -47,7 +47,7 @@ def prepare(
     Raises
     ------
     ValueError, TypeError
-        If A is not a matrix of finite numbers.
+        If A is not a matrix of finite numbers, or an operator's `rmatvec` is not its adjoint.
     """
     threads = thread_count(threads)
     if is_operator(A):

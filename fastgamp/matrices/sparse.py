@@ -10,7 +10,7 @@ from fastgamp.kernels import sparse
 from fastgamp.kernels.channels import Routes, collect, spread
 from fastgamp.kernels.columns import copy_columns
 from fastgamp.kernels.memory import aligned_zeros, caches
-from fastgamp.kernels.parallel import balanced_bounds, chunk_count, over_chunks
+from fastgamp.kernels.parallel import balanced_bounds, chunk_count, in_batches, over_chunks
 from fastgamp.kernels.runs import Lanes
 from fastgamp.kernels.task import Strided, Task
 from fastgamp.kernels.tiling import HOLES, ONES, Tiles, deal
@@ -47,7 +47,7 @@ class SparseMatrix(Matrix):
             tiles = Tiles(tops, offsets, keys, values, bits, run, columns, places)
             last_rows = np.full((threads, across + 16), -1, np.int64)  # two cache lines apart
             task = Task(deal, A.indptr, A.indices, data, parts, tiles, last_rows)
-            _in_parallel(task, work, threads)()
+            in_batches(task, work, _chunks(work, threads), threads)
             offsets[:] = -(-offsets // run)
             return tiles
 
@@ -114,6 +114,7 @@ class SparseMatrix(Matrix):
         A, parts, (m, n) = self.tiles, self.layout.parts, self.shape
         places = parts * (A.places.astype(np.int64) if A.run > 1 else np.arange(n))
         width, real = width_of(n, A.places) * parts, np.finfo(self.dtype).dtype
+        work = A.run * np.append(0, A.offsets[:, -1])
         index = np.int32 if max(m, len(A.keys) * A.run) < 2**31 else np.int64
 
         def copy(own: np.ndarray, starts: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
@@ -121,7 +122,7 @@ class SparseMatrix(Matrix):
             for part in range(parts):
                 cursors[own + part] = parts * starts + part
             tiles, values = np.flatnonzero(np.bincount(own >> A.bits)), np.empty(size * parts, real)
-            Task(copy_columns, A, tiles, cursors, parts, rows, values)(0, 0, len(A.offsets))
+            in_batches(Task(copy_columns, A, tiles, cursors, parts, rows, values), work, 1, 1)
             return cursors[own] // parts, rows, values.view(self.dtype)
 
         @functools.cache
@@ -149,4 +150,4 @@ def _chunks(work_before: np.ndarray, threads: int) -> int:
 
 def _in_parallel(task: Task, work_before: np.ndarray, threads: int) -> Stage:
     bounds = balanced_bounds(work_before, _chunks(work_before, threads))
-    return over_chunks(task, bounds, int(work_before[-1]))
+    return over_chunks(task, bounds, int(work_before[-1]), threads)

@@ -64,8 +64,10 @@ def idle() -> None:
 
 def over_entries(task: Task | None, size: int, threads: int, each: int = COLUMN_WORK) -> Stage:
     """A function that runs `task`, if there is one, on all of `size` rows or columns."""
+    if not task:
+        return idle
     work = size * each
-    return over_chunks(task, even_bounds(size, chunk_count(work, threads)), work) if task else idle
+    return over_chunks(task, even_bounds(size, chunk_count(work, threads)), work, threads)
 
 
 def in_turn(*stages: Stage) -> Stage:

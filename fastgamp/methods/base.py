@@ -58,6 +58,7 @@ class Method(Protocol):
     # is followed by another, which must start again with more caution.
     is_steady: ClassVar[bool] = False
     hand_over: ClassVar[float] = 0.0  # it goes on from a slow method's iterate below this residual
+    calls_blas: ClassVar[bool] = True  # whose threads must then be bounded
     measures: Sequence[str] = ()  # what its set-up adds to `Result.measures`
 
     def __init__(self, problem: Problem, start: Start, saved: Saved | None) -> None:

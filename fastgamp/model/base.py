@@ -216,6 +216,14 @@ class Model(Generic[Plain]):
         """The same arrangement of other `models`."""
         return cast(Self, models[0])
 
+    def current(self) -> Self:
+        """This model, or a copy if a user's function in it now reads other values than it did."""
+        parts = [part.model for part in self.parts()]
+        if parts == [self]:
+            return self
+        now = [part.current() for part in parts]
+        return self if now == parts else self.with_parts(now)
+
     def with_values(self, **values: object) -> Self:
         """A copy with some parameters replaced, unchecked."""
         model = object.__new__(type(self))
@@ -340,7 +348,8 @@ class Model(Generic[Plain]):
         self.check_known()
         self.check_use(mode, is_complex)
         self.check_size(len(field), f"{name} has {len(field)}")
-        return self.evaluate(mode, field.astype(Layout(is_complex).dtype, copy=False), spread)
+        field = field.astype(Layout(is_complex).dtype, copy=False)
+        return self.current().evaluate(mode, field, spread)
 
 
 class Message(NamedTuple, Generic[Plain]):
@@ -372,5 +381,5 @@ def _holds_complex(value: Parameter) -> bool:
     return _holds_complex(value.start) if isinstance(value, Learn) else np.iscomplexobj(value)
 
 
-def rebuild(kind: type[Model], parameters: dict[str, Parameter]) -> Model:
+def rebuild(kind: type[Plain], parameters: dict[str, Parameter]) -> Plain:
     return kind(**parameters)

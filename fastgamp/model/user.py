@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Annotated
+from typing import Annotated, Self
 
 import numba
 import numpy as np
@@ -12,18 +12,20 @@ from fastgamp.common import Numbers, checks
 from fastgamp.kernels.task import Task
 from fastgamp.model import several
 from fastgamp.model.base import MODES, Mode, Model, Parameter, Plain, Slot
+from fastgamp.model.frozen import Values, as_python, frozen_values
 
 Function = Callable[..., tuple[complex, float]]
 Denoiser = Callable[..., object]
 
 
-def compiled(function: Function) -> Function:
-    """A user's function as compiled code may call it. It compiles when first used."""
-    return numba.njit(getattr(function, "py_func", function), error_model="numpy", forceinline=True)
+@functools.cache
+def _denoiser(wrap: Callable[[Function], Denoiser], function: Function, values: Values) -> Denoiser:
+    """The same one for the same `values`, so that it compiles once. It does when first used."""
+    return wrap(numba.njit(as_python(function), error_model="numpy", forceinline=True))
 
 
 def _check_function(name: str, function: Function) -> Function:
-    if not inspect.isfunction(getattr(function, "py_func", function)):
+    if not inspect.isfunction(as_python(function)):
         raise TypeError(f"{name} must be a Python function; got {function!r}")
     return function
 
@@ -47,12 +49,20 @@ class UserModel(Model[Plain]):
         super().__post_init__()
         own = vars(self)
         own["traits"] = self.traits._replace(convex=own["convex"], allows_complex=True)
-        own["denoisers"] = {own["mode"]: self.wrap(own["function"])}
+        own["denoisers"] = self._denoisers()
 
     @staticmethod
-    def wrap(function: Function) -> Denoiser:
-        """`function` as a denoiser of the kernels' form; always the same one, to compile once."""
+    def wrap(users: Function) -> Denoiser:
+        """The user's compiled function as a denoiser of the kernels' form."""
         raise NotImplementedError
+
+    def current(self) -> Self:
+        denoisers = self._denoisers()
+        return self if denoisers == self.denoisers else self.with_values(denoisers=denoisers)
+
+    def _denoisers(self) -> dict[Mode, Denoiser]:
+        mode, function = vars(self)["mode"], vars(self)["function"]
+        return {mode: _denoiser(self.wrap, function, frozen_values(function))}
 
     @property
     def per_entry(self) -> dict[str, np.ndarray]:
@@ -72,3 +82,7 @@ class UserModel(Model[Plain]):
                 f"function {vars(self)['function'].__name__} could not be compiled; it must return"
                 " two numbers, and use only what Numba supports, such as the math module"
             ) from error
+
+
+def users_parts(model: Model) -> list[UserModel]:
+    return [part.model for part in model.parts() if isinstance(part.model, UserModel)]

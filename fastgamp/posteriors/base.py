@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from fastgamp.common import Pair, Rows, Sparse, checks
 from fastgamp.matrices.prepare import checked_rows
+from fastgamp.solver import split
 
 Method = Literal["exact", "probed", "ep", "sampled", "gamp"]
 
@@ -24,6 +25,8 @@ class Posterior(ABC):
     method : {"exact", "probed", "ep", "sampled", "gamp"}
         How those were found; see `posterior`.
     """
+
+    is_split = False  # whether each measurement is two rows of the problem that was solved
 
     def __init__(self, method: Method, mean: np.ndarray, var: np.ndarray, seed: int) -> None:
         self.method, self.mean, self.var = method, mean, var
@@ -96,9 +99,9 @@ class Posterior(ABC):
             raise ValueError("rows is complex, and this problem is real")
         return own @ self.mean, self._variances(own)
 
-    @abstractmethod
     def leave_one_out(self) -> Pair:
         """The mean and the variance of each z_i given all measurements but y_i, without noise."""
+        return split.joined(*self._left_out()) if self.is_split else self._left_out()
 
     def sample(self, count: int) -> np.ndarray:
         """Draws of x, of shape (count, n). Each call gives new ones.
@@ -108,6 +111,8 @@ class Posterior(ABC):
         """
         return self._sample(checks.count("count", count))
 
+    @abstractmethod
+    def _left_out(self) -> Pair: ...
     @abstractmethod
     def _interval(self, tail: float) -> Pair: ...
     @abstractmethod

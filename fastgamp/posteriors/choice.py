@@ -9,6 +9,7 @@ import numpy as np
 from fastgamp.common import checks
 from fastgamp.control import tuning
 from fastgamp.kernels.planes import Layout
+from fastgamp.linalg import blas
 from fastgamp.linalg.krylov import energy
 from fastgamp.matrices import Matrix, MatrixLike, prepare, team_of, thread_count
 from fastgamp.methods.ep.direct import direct_work
@@ -28,6 +29,7 @@ from fastgamp.solver.result import (
     warn_of_accuracy,
 )
 from fastgamp.solver.solver import Solver, finished
+from fastgamp.solver.split import real_form
 
 
 def posterior(
@@ -88,8 +90,11 @@ def posterior(
         raise TypeError("posterior is not supported under MPI: it needs all of A in one process")
     matrix, layout = prepare(A, threads=threads), Layout(np.iscomplexobj(result.x))
     job = Job(matrix, layout, thread_count(threads), seed, effort, progress)
-    _check_fit(job, result)
-    return posterior_of(job, result)
+    _check_fit(job, real := real_form(result))
+    with blas.limited(job.threads):
+        found = posterior_of(job, real)
+    found.is_split = real is not result
+    return found
 
 
 def posterior_of(job: Job, result: Result) -> Posterior:

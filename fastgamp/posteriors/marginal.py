@@ -31,7 +31,7 @@ class Marginal(Posterior):
         columns = self._messages[1]
         return marginals.inclusion_prob(columns._replace(mode="mmse"))
 
-    def leave_one_out(self) -> Pair:
+    def _left_out(self) -> Pair:
         rows = self._messages[0]
         return rows.field.copy(), rows.spread.copy()
 

@@ -1,6 +1,5 @@
 """A prior from a user's scalar denoiser."""
 
-import functools
 from dataclasses import KW_ONLY
 
 import numpy as np
@@ -14,10 +13,7 @@ from fastgamp.priors._base import Prior
 NO_DATA = 1e100  # the r_var of an empty column
 
 
-@functools.cache
-def _denoiser(function: user.Function) -> user.Denoiser:
-    users = user.compiled(function)
-
+def _denoiser(users: user.Function) -> user.Denoiser:
     @inline
     def custom(h: complex, precision: float, *parameters: complex) -> tuple[complex, float]:
         r_var = 1 / precision if precision else NO_DATA

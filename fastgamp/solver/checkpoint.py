@@ -2,14 +2,16 @@
 
 import functools
 import hashlib
+import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from fastgamp.control import tuning
 from fastgamp.files.archive import open_versioned, write_versioned
 from fastgamp.files.messages import blamed_on
 from fastgamp.files.records import Record, Saved, flattened
@@ -17,6 +19,8 @@ from fastgamp.files.writing import check_destination
 from fastgamp.matrices import Products
 from fastgamp.methods import Problem, Snapshot, State
 from fastgamp.model.base import Learn, Message, Model, Parameter, Plain
+from fastgamp.model.frozen import frozen_numbers
+from fastgamp.model.user import users_parts
 from fastgamp.solver.migration import from_version_1, from_version_2, from_version_3
 from fastgamp.solver.result import Result
 from fastgamp.solver.stepsizes import FixedSteps
@@ -41,7 +45,9 @@ class Checkpoint:
             check_destination(own)
         settings = problem._asdict() | given | {"matrix": [*A.shape, A.dtype.name, A.team.size]}
         self._digests = {name: _digest(settings[name]) for name in DIGESTED}
-        self._has_failed = False
+        self._digests["values"] = _digest([_read_by(problem.prior), _read_by(problem.likelihood)])
+        self._has_failed, self._is_guarding, self._next_copy = False, False, 0.0
+        self._unwritten: dict[str, np.ndarray] = {}
 
     @functools.cached_property
     def _probe(self) -> np.ndarray:
@@ -50,10 +56,43 @@ class Checkpoint:
         x = np.sin(np.arange(1.0, A.shape[1] + 1) ** 2 % 1009)
         return Products(A, threads=self._problem.threads).times(x)
 
-    def save(self, state: Record) -> None:
-        """Write a solver's state, atomically. A failure is no reason to lose the run."""
+    def offer(self, state: Callable[[], Record], is_due: bool) -> None:
+        """Write the `state` that a step has left, if that `is_due`.
+
+        Ctrl-C may cut the next step short, so a copy is also kept, as often as that costs little.
+        """
+        with (team := self._problem.A.team).undisturbed():
+            start = time.perf_counter()
+            if is_due or team.shared(start >= self._next_copy):
+                self._unwritten = {}  # frees its memory first
+                self._unwritten = {name: np.array(v) for name, v in flattened(state())}
+                self._next_copy = start + (time.perf_counter() - start) / tuning.COPYING_SHARE
+        if is_due:
+            self._write()
+
+    @contextmanager
+    def guarding(self, whole_state: Callable[[], Record | None]) -> Iterator[None]:
+        """A block in which Ctrl-C writes the state if that is whole, and else the last copy."""
+        team, is_outermost, self._is_guarding = self._problem.A.team, not self._is_guarding, True
+        try:
+            yield
+        except KeyboardInterrupt:
+            if is_outermost:
+                with team.undisturbed():
+                    if team.size == 1 and (state := whole_state()):  # others' may not be whole
+                        self._unwritten = dict(flattened(state))
+                    self._write()
+                    team.total(0)  # the first process to end would abort the others' writing
+            raise
+        finally:
+            self._is_guarding = not is_outermost
+
+    def _write(self) -> None:
+        """It is atomic. A failure is no reason to lose the run."""
+        if not self._unwritten:
+            return
         about = {"asked": self._method, "digest": self._digests, "probe": self._probe}
-        arrays = dict(flattened({**state, **about}))
+        arrays = self._unwritten | dict(flattened(about))
         try:
             write_versioned(self._paths[0], KIND, VERSION, arrays)
         except (OSError, ValueError) as error:
@@ -64,6 +103,7 @@ class Checkpoint:
         else:
             self._has_failed = False
             self._paths.reverse()
+        self._unwritten = {}
 
     @contextmanager
     def resuming(self) -> Iterator[Saved | None]:
@@ -89,7 +129,9 @@ class Checkpoint:
         arrays = from_version_2(arrays) if archive["version"] < 3 else arrays
         saved = Saved(from_version_3(arrays) if archive["version"] < 4 else arrays)
         digests = saved.under("digest")
-        differing = [name for name, own in self._digests.items() if str(digests[name]) != own]
+        differing = [name for name in DIGESTED if str(digests[name]) != self._digests[name]]
+        if "values" in digests and str(digests["values"]) != self._digests["values"]:
+            differing += ["data that a user's function reads"]
         differing += ["method"] * (str(saved["asked"]) != self._method)
         if "matrix" not in differing:
             slack = 100 * A.precision * np.sqrt(A.squares.rows)
@@ -135,6 +177,10 @@ def read_snapshot(saved: Saved, problem: Problem) -> Snapshot:
 def _shared(model: Model) -> Mapping[str, Parameter]:
     names = (name for name in model.learnable if name not in model.per_entry)
     return {name: model.fields[name] for name in names if name in model.fields}
+
+
+def _read_by(model: Model) -> list[object]:
+    return [frozen_numbers(part.fields["function"]) for part in users_parts(model)]
 
 
 def _digest(value: object) -> str:

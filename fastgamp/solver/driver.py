@@ -1,12 +1,14 @@
 """Finds the methods that can run, and runs them as `fastgamp.control` says."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 
 from fastgamp.common import checks
 from fastgamp.control import policy, tuning
 from fastgamp.control.policy import Course, Facts, Leg, Route, Step
 from fastgamp.files.records import Record, Saved
+from fastgamp.linalg import blas
 from fastgamp.methods import Method, Problem, Snapshot, Start, missing
 from fastgamp.methods.bp.method import Bp
 from fastgamp.methods.convex.method import Convex
@@ -44,7 +46,7 @@ def plan(problem: Problem, method: str | type[Method], earlier: str | None, is_w
         facts = facts._replace(row_length=row_length, is_table=is_table(A))
     elif not is_warm:
         facts = facts._replace(lasso_pull=lasso_pull(problem), stiffness=ridge_stiffness(problem))
-    return runnable, policy.choose(facts)
+    return runnable, A.team.shared(policy.choose(facts))
 
 
 def _require(option: str, method: type[Method], problem: Problem) -> None:
@@ -89,7 +91,8 @@ class Driver:
                 self._switch()
             elif move == "retry":
                 self._measures["restart"] = None
-            step = self._method.step()
+            with self._within_threads(self._method):
+                step = self._method.step()
             if step and (strictness := self._route[0].strictness) > 1:
                 step = step._replace(residual=step.residual * strictness)
             self.course = policy.observed(self.course, step, self._precision, self._is_automatic)
@@ -140,8 +143,12 @@ class Driver:
         }
 
     def _take_up(self, start: Start, saved: Saved | None = None) -> None:
-        self._method = self._methods[self._route[0].method](self._problem, start, saved)
+        with self._within_threads(kind := self._methods[self._route[0].method]):
+            self._method = kind(self._problem, start, saved)
         self._measures |= dict.fromkeys(self._method.measures)
+
+    def _within_threads(self, method: Method | type[Method]) -> AbstractContextManager[None]:
+        return blas.limited(self._problem.threads) if method.calls_blas else nullcontext()
 
     def _check_fit(self) -> None:
         """Once a run has settled, and now and then while it is slow, see that it fits the data."""

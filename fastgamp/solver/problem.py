@@ -11,6 +11,7 @@ from fastgamp.matrices import Convoy, MatrixLike, Meter, Repeated, prepare, team
 from fastgamp.methods import Problem
 from fastgamp.model.base import Mode, Model, Plain, VectorDenoiser
 from fastgamp.priors import PlugAndPlay, Prior
+from fastgamp.solver import split
 from fastgamp.solver.stepsizes import Stepsize, profiles_for
 
 Theta = float | tuple[float, float]
@@ -38,6 +39,8 @@ def pose(
     matrix = prepare(A, threads=threads)
     (m, n), team = matrix.shape, matrix.team
     threads = matrix.threads if threads is None and team.size > 1 else thread_count(threads)
+    if split.applies(matrix, likelihood):
+        likelihood = split.likelihood_in_parts(matrix, prior, likelihood)
     likelihood.check_size(m, f"A has {m} rows")
     prior.check_size(n, f"A has {n} columns")
     is_complex = matrix.layout.is_complex or prior.is_complex or likelihood.is_complex
@@ -67,12 +70,15 @@ def pose_each(
         return [pose(A, prior, likelihood, threads=threads, **options)]
     priors, matrix, problems = as_prior(prior), prepare(A, threads=threads), []
     (m, n), options = matrix.shape, options | {"threads": threads}
+    m //= 1 + matrix.is_split
     likelihood.check_size(m, f"A has {m} rows")
     if priors.traits.by_column and likelihood.traits.by_column:
         convoy = Convoy(matrix) if matrix.takes_several else None
         for c in range(count):
             models = priors.column(c, (n, count)), likelihood.column(c, (m, count))
             problems.append(pose(matrix, *models, **options)._replace(convoy=convoy))
+    elif matrix.is_split:
+        raise ValueError(f"{split.WHY}, and so cannot serve models that tie columns together")
     else:
         priors.check_columns((n, count), f"x has shape {n, count}")
         models, meter = (priors.flattened((n, count)), likelihood.flattened((m, count))), Meter()
@@ -105,4 +111,4 @@ def _model(name: str, model: object, kind: type[Plain]) -> Plain:
     if not isinstance(model, kind):
         found = model.title if isinstance(model, Model) else model
         raise TypeError(f"{name} must be one of fastgamp.{name}s; got {found!r}")
-    return model
+    return model.current()

@@ -4,6 +4,7 @@ import contextlib
 import weakref
 from functools import partial
 
+from fastgamp.linalg import blas
 from fastgamp.matrices import Meter
 from fastgamp.methods import Messages, Problem, Snapshot
 from fastgamp.methods.base import Finished
@@ -53,7 +54,9 @@ class Review:
         A = self._A
         if has_converged and self._may_factorise and is_small_gaussian(problem):
             meter.sweeps += 1
-            if exact := with_exact_spreads(A, messages):
+            with blas.limited(problem.threads):
+                exact = with_exact_spreads(A, messages)
+            if exact:
                 audit.is_exact = True
                 return exact
         # Uneven columns are seldom independent. If A is gone before its check, a warning will do.

@@ -20,7 +20,13 @@ from fastgamp.priors import Prior
 from fastgamp.solver.advice import inaccuracy, non_convergence
 from fastgamp.solver.problem import Damping, pose
 from fastgamp.solver.result import AccuracyWarning, ConvergenceWarning, Result
-from fastgamp.solver.solver import CHECKPOINT_EVERY, MAX_ITER, Solver, last_outcome
+from fastgamp.solver.solver import (
+    CHECKPOINT_EVERY,
+    MAX_ITER,
+    Solver,
+    last_outcome,
+    saving_on_interrupt,
+)
 from fastgamp.solver.stepsizes import FixedSteps, Stepsize
 
 
@@ -91,7 +97,7 @@ def solve(
     checkpoint : path, optional
         A file to which the whole state is saved, atomically. If it exists, the run resumes from it.
     checkpoint_every : int
-        How many iterations lie between saves. The last iteration is saved too.
+        How many iterations lie between saves. The last iteration is saved too, as is Ctrl-C's.
 
     Returns
     -------
@@ -108,7 +114,11 @@ def solve(
     del arguments["callback"], arguments["progress"]
     solver = Solver(**arguments)
     team = team_of(A)
-    with team.together(), _progress_bar(progress and not team.rank, solver) as show:
+    with (
+        saving_on_interrupt(solver),
+        team.together(),
+        _progress_bar(progress and not team.rank, solver) as show,
+    ):
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be callable; got {callback!r}")
         is_watched = team.total(callback is not None)  # on any rank, and then all must take part
@@ -122,6 +132,8 @@ def solve(
     has_ended = solver.status is not None  # rather than been stopped by the callback
     del solver, show  # frees the buffers and any copy of A, before the result takes its own memory
     result = outcome()
+    for own in dict.fromkeys((result, *result.problems)) if team.size > 1 else ():
+        own.x[:], own.x_var[:] = team.shared((own.x, own.x_var))
     if result.status == "diverged" or (has_ended and tol and not result.converged):
         advice = non_convergence(result, tol, max_iter, isinstance(damping, str))
         warnings.warn(advice, ConvergenceWarning, stacklevel=2)

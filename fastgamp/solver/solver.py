@@ -1,8 +1,10 @@
 """A run, one step at a time."""
 
 import os
+import warnings
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from pathlib import Path
 
 from fastgamp.common import checks
@@ -13,8 +15,9 @@ from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices import Convoy, MatrixLike, Team, team_of
 from fastgamp.methods import Method, State
 from fastgamp.model.base import Mode, VectorDenoiser
+from fastgamp.model.user import users_parts
 from fastgamp.priors import Prior
-from fastgamp.solver import joint, tied
+from fastgamp.solver import joint, split, tied
 from fastgamp.solver.checkpoint import Checkpoint
 from fastgamp.solver.problem import Damping, as_prior, pose_each
 from fastgamp.solver.result import Result
@@ -24,11 +27,16 @@ from fastgamp.solver.stepsizes import Stepsize
 
 MAX_ITER, CHECKPOINT_EVERY = 2000, 50
 
+_STALE = (
+    "a value that a custom denoiser reads has changed, but this run keeps the one it began with"
+)
+
 
 class Solver:
     """A run for callers who own the outer loop.
 
-    It takes the problem and options of `solve`, except `callback` and `progress`, and never warns.
+    It takes the problem and options of `solve`, except `callback` and `progress`. It gives no
+    warning about its answer.
 
     Examples
     --------
@@ -64,16 +72,20 @@ class Solver:
             checks.instance("checkpoint", checkpoint, str | os.PathLike | None, "a path")
             options = {"mode": mode, "stepsize": stepsize, "damping": damping, "rotate": rotate}
             problems = pose_each(A, prior, likelihood, threads, **options)
-            first, self._models = problems[0], (as_prior(prior), likelihood)
+            first, self._models = problems[0], (as_prior(prior), likelihood.current())
+            self._users_models = [model for model in self._models if users_parts(model)]
+            self._is_between_steps = False  # or before the first
             default = tuning.SINGLE_TOL if first.A.precision > 1e-10 else tuning.DOUBLE_TOL
             self.tol = default if tol is None else tol
             _check_agreement(self._team, self.max_iter, self.tol, self._interval, bool(checkpoint))
 
             if not isinstance(init, Result | State | None):
                 raise TypeError(f"init must be a Result or a State; got {type(init).__name__}")
-            given = init, first.A.single.shape, likelihood.n_problems
+            (m, n), self._is_split = first.A.single.shape, split.applies(first.A, likelihood)
+            given = init, (m := m // (1 + self._is_split), n), likelihood.n_problems
             self._is_tied = likelihood.n_problems > len(problems)
             starts = [tied.start(*given)] if self._is_tied else joint.starts(*given)
+            starts = [split.start(own, m) for own in starts] if self._is_split else starts
             pairs = zip(problems, starts, strict=True)
             review = Review(A, first, method)
             self._runs = [Run(own._replace(tol=self.tol), method, at, review) for own, at in pairs]
@@ -113,18 +125,29 @@ class Solver:
         """
         steps = [run.step for run in self._runs if not self._status_of(run)]
         steps = steps or [run.step for run in self._runs if self._status_of(run) != "diverged"]
+        if any(model.current() is not model for model in self._users_models):
+            self._users_models = []
+            warnings.warn(_STALE, RuntimeWarning, stacklevel=2)
         if steps:
-            with self._team.together():
+            with self._saving_on_interrupt(), self._team.together():
+                self._is_between_steps = False
                 self._convoy.step(steps)
+                self._is_between_steps = True
                 for run in self._runs if self._team.size > 1 and self.status else ():
                     run.judge(self._status_of(run), self.tol)
-                if self._checkpoint and (self.status or self.n_iter % self._interval == 0):
-                    self._checkpoint.save(self._state())
+                if self._checkpoint:
+                    is_due = self.status is not None or self.n_iter % self._interval == 0
+                    self._checkpoint.offer(self._state, is_due)
         return self.residual
 
     def result(self) -> Result:
         """The result so far. It shares no memory with the solver, so the run can go on."""
         return self._outcome(is_last=False)()
+
+    def _saving_on_interrupt(self) -> AbstractContextManager[None]:
+        if not self._checkpoint:
+            return nullcontext()
+        return self._checkpoint.guarding(lambda: self._state() if self._is_between_steps else None)
 
     def _status_of(self, run: Run) -> Status | None:
         return verdict(run.course, self.tol, self.max_iter)
@@ -135,6 +158,10 @@ class Solver:
         models, spared = self._models, self._convoy.spared
         if self._is_tied:
             return lambda: tied.in_columns(outcomes[0](), *models)
+        if self._is_split:
+            outcomes = [
+                partial(split.in_pairs, own, models[1], c) for c, own in enumerate(outcomes)
+            ]
         return lambda: joint.joined([outcome() for outcome in outcomes], *models, spared)
 
     def _state(self) -> Record:
@@ -154,6 +181,11 @@ class Solver:
 def last_outcome(solver: Solver) -> Callable[[], Result]:
     """A function that makes the result out of the solver's own arrays, once it has been let go."""
     return solver._outcome(is_last=True)  # noqa: SLF001
+
+
+def saving_on_interrupt(solver: Solver) -> AbstractContextManager[None]:
+    """A block in which Ctrl-C writes the solver's checkpoint, if it has one."""
+    return solver._saving_on_interrupt()  # noqa: SLF001
 
 
 def finished(solver: Solver, on_step: Callable[[], object] = lambda: None) -> Result:

@@ -58,6 +58,7 @@ def state_evolution(
         ``E |x_j - estimate_j|^2`` at the start and after each of `n_iter` iterations.
     """
     checks.instance("prior", prior, Prior, "one of fastgamp.priors")
+    prior = prior.current()
     if np.shape(shape) != (2,):
         raise ValueError(f"shape must be a pair (m, n); got {shape!r}")
     m, n = (checks.count("shape", size) for size in shape)

@@ -9,6 +9,7 @@ from fastgamp.linalg.krylov import largest_modulus, written_out
 from fastgamp.matrices import MatrixLike, Products, prepare_whole
 from fastgamp.solver.problem import Theta, theta_pair
 from fastgamp.solver.result import Result, messages_of
+from fastgamp.solver.split import real_form
 
 _WRITTEN_OUT = 1000
 
@@ -102,6 +103,7 @@ class _Point(NamedTuple):
 def _linearise(A: MatrixLike, result: Result, damping: Theta | None) -> _Point:
     if not isinstance(result, Result):
         raise TypeError(f"result must be a Result; got {type(result).__name__}")
+    result = real_form(result)
     messages, A, shape = messages_of(result), prepare_whole(A), (len(result.z), len(result.x))
     if not (result.prior.traits.by_column and result.likelihood.traits.by_column):
         raise ValueError("the theorem needs separable models, and these tie entries together")

@@ -51,7 +51,7 @@ def crowding(A: Matrix, view: View, probes: int, meter: Meter | None = None) -> 
     squares = columns - m * abs(means) ** 2
     if not n:
         return Crowding(0.0, 0.0, 0.0)
-    if np.any(squares < tuning.CONSTANT * columns):  # the others' means stand in for this column
+    if A.team.shared(np.any(squares < tuning.CONSTANT * columns)):  # the others' means stand in
         return Crowding(math.inf, math.inf, 0.0)
     units = np.where(used, (squares if view.is_scaled else squares[used].mean()) ** -0.5, 0)
 
@@ -65,7 +65,7 @@ def crowding(A: Matrix, view: View, probes: int, meter: Meter | None = None) -> 
         return excess / energy(v), total(energy(norms)) / n * math.sqrt(2 / n / probes) + 1 / m
 
     mean, error = np.mean([probe(used) for _ in range(probes)], axis=0)
-    if _variation(squares) <= 1:
+    if A.team.shared(_variation(squares) <= 1):
         return Crowding(mean, mean, error)
     sizes = np.sqrt(squares / squares.max())
     return Crowding(mean, sum(probe(sizes)[0] for _ in range(probes)) / probes, error)
@@ -87,7 +87,7 @@ def glance(A: Matrix, view: View, meter: Meter) -> Crowding:
     first = crowding(A, view, 1, meter)
     excess = max(first.mean, first.weighted) - tuning.MAX_CROWDING
     is_open = 0 < excess < tuning.CROWDING_DEVIATIONS * first.error and _probes(A) > 1
-    return crowding(A, view, _probes(A), meter) if is_open else first
+    return crowding(A, view, _probes(A), meter) if A.team.shared(is_open) else first
 
 
 def _probes(A: Matrix) -> int:

@@ -17,7 +17,7 @@ from fastgamp.files.tables.column import Column, Origin, Texts
 from fastgamp.files.tables.outline import Outline
 from fastgamp.files.tables.rows import Row
 from fastgamp.files.tables.table import Table
-from fastgamp.kernels.parallel import default_threads
+from fastgamp.kernels.pool import default_threads
 
 if TYPE_CHECKING:
     from pandas import DataFrame

@@ -40,7 +40,7 @@ class Network:
         self.graph, schedule = _arranged(problem, chunks)
         self.columns = self._layout.zeros(n)
         self.rows = np.zeros((m, len(self.columns))).T
-        self._parts = Static(self._layout.parts)
+        self._parts, self._threads = Static(self._layout.parts), problem.threads
 
         room, precision = _room(self.graph, schedule, problem), problem.A.precision
         planes = self._layout, room.inputs, room.outputs
@@ -48,7 +48,7 @@ class Network:
         self._priors, self._theta = np.zeros(len(problem.prior.parts()), np.int64), np.ones(1)
         own = self.graph, self.rows, self.columns, self._parts, room, schedule
         task = Task(messages.sweep, *own, self._priors, self._theta)
-        self._sweep = over_stages(task, len(schedule) + 1, len(self.graph.starts))
+        self._sweep = over_stages(task, len(schedule) + 1, len(self.graph.starts), self._threads)
 
     def start(self, x: np.ndarray, x_var: np.ndarray) -> None:
         """Give every entry its column's mean and variance."""
@@ -77,7 +77,7 @@ class Network:
 
     def _each_chunk(self, kernel: Callable[..., None], *arguments: object) -> None:
         chunks, work = np.arange(len(self.graph.starts) + 1), _ENTRY_WORK * len(self.graph.rows)
-        over_chunks(Task(kernel, self.graph, *arguments), chunks, work)()
+        over_chunks(Task(kernel, self.graph, *arguments), chunks, work, self._threads)()
 
 
 def _room(graph: Graph, schedule: np.ndarray, problem: Problem) -> Batch:
@@ -118,9 +118,9 @@ def _arranged(problem: Problem, chunks: int | None) -> tuple[Graph, np.ndarray]:
         starts, np.empty_like(csc[1]), np.empty_like(csc[2]), columns, problem.layout.zeros(0)
     )
     work = _ENTRY_WORK * len(graph.rows)
-    over_chunks(Task(messages.arrange, csc, graph, True), tops, work)()
+    over_chunks(Task(messages.arrange, csc, graph, True), tops, work, problem.threads)()
     starts[:] = np.cumsum(starts).reshape(starts.shape)
-    over_chunks(Task(messages.arrange, csc, graph, False), tops, work)()
+    over_chunks(Task(messages.arrange, csc, graph, False), tops, work, problem.threads)()
     del csc  # before the messages take their memory
     graph = graph._replace(messages=problem.layout.zeros(len(graph.rows)))
     return graph, _schedule(lengths[columns], list(map(len, parts)), size)

@@ -5,7 +5,8 @@ that iterating has needed. So neither can waste much more than the other's cost.
 """
 
 import functools
-from typing import TYPE_CHECKING, cast
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import numpy as np
 
@@ -23,6 +24,8 @@ from fastgamp.methods.problem import Problem
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
+
+Found = TypeVar("Found")
 
 
 def useful_threads(problem: Problem) -> int:
@@ -56,7 +59,22 @@ class Algebra:
         product.weights[:] = point.weights
         if objective.stride > 1:
             product.ties[:] = objective.ties(point.rows)
-        return lambda x: product(objective.whole(x, 0))[objective.movable]
+        return lambda x: product(objective.whole(objective.shared(x), 0))[objective.movable]
+
+    def led(self, point: Point, work: Callable[[], Found]) -> Found:
+        """What the first process finds by `work`, while any others take part in its products.
+
+        It takes far too many decisions for each to be shared.
+        """
+        objective, found = self._objective, None
+        if self._A.team.rank:
+            self.normal(point)
+            while (x := objective.shared(None)) is not None:
+                self._fitter.normal(objective.whole(x, 0))
+        else:
+            found = work()
+            objective.shared(None)
+        return cast(Found, objective.shared(found))
 
     def factor(self, point: Point, effort: int) -> Map | None:
         """The Hessian's inverse, through the smaller side of A, if that is worth the `effort`."""

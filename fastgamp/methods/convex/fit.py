@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.matrices import Normal
+from fastgamp.matrices import Normal, collective_property
 from fastgamp.methods.convex.objective import Objective, Slopes, Smoothing
 from fastgamp.methods.problem import Problem
 
@@ -47,7 +47,7 @@ class Fitter:
         gradient, diagonal = self.products.backward(rows.slope, weights)
         return Fit(z, rows, weights, gradient[movable], diagonal[movable])
 
-    @functools.cached_property
+    @collective_property
     def _constant_curvatures(self) -> tuple[np.ndarray, np.ndarray]:
         objective = self._objective
         self.normal.weights[:] = weights = objective.at_anchor.curvature

@@ -9,7 +9,6 @@ import numpy as np
 from fastgamp.common import Map
 from fastgamp.control import tuning
 from fastgamp.kernels import descent
-from fastgamp.kernels.task import Task
 from fastgamp.linalg import cholesky
 from fastgamp.linalg.krylov import dot
 from fastgamp.methods.conjugate import conjugate_gradients
@@ -112,12 +111,11 @@ class Sparse(Hessian):
         if kinks.groups:
             super().descend(x, gradient, kinks, goal, passes)
             return
-        B, image, made = self._B, np.zeros(self._B.shape[0]), np.zeros(1, np.int64)
+        B, image = self._B, np.zeros(self._B.shape[0])
         own = descent.Coordinates(x, gradient, self.diagonal, kinks.l1, kinks.low, kinks.high)
-        arrays = B.indptr, B.indices, B.data
-        Task(descent.on_columns, own, arrays, self.ridge, image, goal, made)(0, 0, passes)
+        arguments = own, (B.indptr, B.indices, B.data), self.ridge, image
+        self.effort += descent.descend(descent.on_columns, arguments, goal, passes, 2 * B.size)
         gradient += self._BT @ image
-        self.effort += int(made[0])
 
 
 class Gram(Hessian):
@@ -147,7 +145,7 @@ class Gram(Hessian):
             super().descend(x, gradient, kinks, goal, passes)
             return
         own = descent.Coordinates(x, gradient, self.diagonal, kinks.l1, kinks.low, kinks.high)
-        Task(descent.on_gram, own, self._H, goal)(0, 0, passes)
+        descent.descend(descent.on_gram, (own, self._H), goal, passes, self._H.size)
 
     def solve(
         self, b: np.ndarray, face: np.ndarray, bend: Bend | None, goal: float, passes: int

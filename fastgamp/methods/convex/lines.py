@@ -34,7 +34,9 @@ class Line:
             own = self._ridge_slope[0] + t * self._ridge_slope[1]
         else:
             own = dot(objective.columns(self._x + t * self._dx, smoothing).slope, self._dx)
-        return own + self.kink_slope(t) + objective.total(dot(rows.slope, self._dz))
+        return objective.shared(own + self.kink_slope(t)) + objective.total(
+            dot(rows.slope, self._dz)
+        )
 
     def kink_slope(self, t: float) -> float:
         """That of the kinks alone. At t = 0 or 1, it is taken between the two."""
@@ -70,7 +72,7 @@ def is_worse_than_start(problem: Problem, start: Start, x: np.ndarray) -> bool:
     """Whether the objective is higher at x, which the prior allows, than at the start."""
     objective, A = Objective(problem, start), problem.products()
     first = np.full(len(x), start.state.x, x.dtype)[objective.movable]
-    if objective.has_kinks and np.any(first != objective.kinks.inside(first)):
+    if objective.has_kinks and objective.shared(np.any(first != objective.kinks.inside(first))):
         return False
     line = Line(objective, A, first, objective.image(A, first), x[objective.movable] - first)
     return _rises(partial(line.slope, Smoothing(sharpness=problem.A.precision**-0.5)))

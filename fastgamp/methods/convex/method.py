@@ -52,7 +52,7 @@ class Convex(Method):
         self._problem, self._start, self._last = problem, start, _Last()
         self._objective = objective = Objective(problem, start)
         given = start.state.x if start.is_warm else objective.mode
-        x = objective.allowed(saved.like("x", objective.mode) if saved else given)
+        x = objective.shared(objective.allowed(saved.like("x", objective.mode) if saved else given))
         self._newton = newton = Newton(problem, objective)
         smoothing = Smoothing()
         if objective.is_smoothed:
@@ -80,7 +80,8 @@ class Convex(Method):
             needed = self._problem.tol / self._last.residual * (not objective.has_flats)
             now = Round(newton.step(before, smoothing, needed), smoothing)
         point = now.point
-        excess, move = point.excess, objective.relative(point.x - before.x, point.x)
+        move = objective.relative(point.x - before.x, point.x)
+        excess, move = objective.shared((point.excess, move))
         if not math.isfinite(excess + move):
             return None
 
@@ -91,7 +92,8 @@ class Convex(Method):
             gap, has_no_optimum = unsettled(now, objective)
         else:
             gap, has_no_optimum = 0.0, falls_for_ever(objective, newton.products, point, before.x)
-        self._round, self._last = now, _Last(max(residual, gap, 1.0 * has_no_optimum), move, excess)
+        residual, has_no_optimum = objective.shared((max(residual, gap), has_no_optimum))
+        self._round, self._last = now, _Last(max(residual, 1.0 * has_no_optimum), move, excess)
         return Step(self._last.residual, has_blown_up=has_no_optimum, has_no_optimum=has_no_optimum)
 
     def _is_at_rounding(self, point: Point, excess: float, move: float) -> bool:

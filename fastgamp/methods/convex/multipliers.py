@@ -32,9 +32,10 @@ def next_round(last: Round, objective: Objective, newton: Newton) -> Round:
         point = newton.step(point, smoothing)
         ds, du = point.rows.slope - smoothing.s, point.columns.slope - smoothing.u
         move = objective.total(dot(ds, point.rows.width * ds)) + dot(du, point.columns.width * du)
-        if not point.excess > tuning.NEWTON_ACCURACY * move + point.rounding(objective):
+        enough = tuning.NEWTON_ACCURACY * move + point.rounding(objective)
+        if objective.shared(not point.excess > enough):
             break
-    return Round(point, smoothing, steps)
+    return Round(point._replace(columns=objective.shared(point.columns)), smoothing, steps)
 
 
 def unsettled(last: Round, objective: Objective) -> tuple[float, bool]:
@@ -49,7 +50,7 @@ def unsettled(last: Round, objective: Objective) -> tuple[float, bool]:
     # Once the prior's pull is nothing beside the rows', x misses the data as little as it can.
     pull = objective.kinks.l1 + np.abs(point.columns.slope) * (objective.column_width is None)
     is_outweighed = np.all(pull**2 * tuning.OVERWHELMING <= objective.squares * s_size)
-    if is_outweighed and smoothing.sharpness > tuning.OVERWHELMING**0.5:
+    if objective.shared(is_outweighed) and smoothing.sharpness > tuning.OVERWHELMING**0.5:
         return max(in_x, miss), miss > tuning.INCONSISTENT
     # A small miss may still be large beside the residuals, so s must settle too, if it can.
     terms = dot(point.x, objective.squares * point.x) + z_size
@@ -67,4 +68,4 @@ def _is_narrowest(point: Point, objective: Objective) -> bool:
         share = relative(*objective.total((shift, energy(point.z))), 0.0)
     else:
         share = objective.relative(point.columns.width * point.columns.slope, point.x)
-    return share < objective.precision**0.5
+    return objective.shared(share < objective.precision**0.5)

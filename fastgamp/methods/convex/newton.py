@@ -51,19 +51,25 @@ class Newton:
 
         If the problem is linear, only the point's x and gradient may be new.
         """
-        if not point.imbalance.any():
+        target, gradient = self._algebra.led(point, partial(self._minimum, point, needed))
+        if target is None:
             return point
-        if self._objective.has_kinks:
-            target = self._on_working_set(point, needed)
-        elif inverse := self._factor(point):
-            target = point.x - inverse(point.gradient)
-        else:
-            target, gradient = self._iterate(point, needed)
-            if self.is_linear:
-                return point.moved(target, gradient, self._objective)
+        if gradient is not None:
+            return point.moved(target, gradient, self._objective)
         if self._objective.is_quadratic:
             return self.point_at(target, smoothing)
         return self._search(point, target, smoothing)
+
+    def _minimum(self, point: Point, needed: float) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """The model's, unless the point is there; and the gradient, if that came with it."""
+        if not point.imbalance.any():
+            return None, None
+        if self._objective.has_kinks:
+            return self._on_working_set(point, needed), None
+        if inverse := self._factor(point):
+            return point.x - inverse(point.gradient), None
+        target, gradient = self._iterate(point, needed)
+        return target, gradient if self.is_linear else None
 
     def _point(self, x: np.ndarray, smoothing: Smoothing, fit: Fit) -> Point:
         columns = self._objective.columns(x, smoothing)
@@ -130,7 +136,7 @@ class Newton:
     def _search(self, point: Point, target: np.ndarray, smoothing: Smoothing) -> Point:
         objective, memory, dx = self._objective, self.memory, target - point.x
         line = Line(objective, self.products, point.x, point.z, dx)
-        first = dot(point.gradient, dx) + line.kink_slope(0.0)
+        first = objective.shared(dot(point.gradient, dx) + line.kink_slope(0.0))
         longest = 1.0 if objective.has_kinks or objective.is_smoothed else tuning.LONGEST_STEP
         length = step_length(partial(line.slope, smoothing), first, longest)
         # Off its kinks an envelope has no curvature, so a short step asks for more damping.

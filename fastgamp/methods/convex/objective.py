@@ -56,7 +56,8 @@ class Objective:
 
     def __init__(self, problem: Problem, start: Start) -> None:
         A, prior, likelihood = problem.A, problem.prior, problem.likelihood
-        self._problem, self.total, self.occupied = problem, A.team.total, A.squares.rows > 0
+        self._problem, self.total, self.shared = problem, A.team.total, A.team.shared
+        self.occupied = A.squares.rows > 0
         self.precision, self._empty = A.precision, np.flatnonzero(~self.occupied)
         given, n = prior.penalty(problem.layout.is_complex), A.shape[1]
         penalty = Penalty(*(np.broadcast_to(field, n) for field in given or Penalty()))
@@ -66,6 +67,7 @@ class Objective:
         self.mode = prior.evaluate("map", np.zeros(n, problem.layout.dtype), 0.0)[0][0]
         if given is None:
             self.mode[self.movable] = np.broadcast_to(start.state.x, n)[self.movable]
+        self.mode = self.shared(self.mode)
 
         l1, self.l2, self.centre, low, high, groups = (np.asarray(v)[self.movable] for v in penalty)
         has_norms = l1.any() and (problem.layout.is_complex or groups.max() >= 0)
@@ -74,7 +76,7 @@ class Objective:
         self.has_flats = bool(self.is_flat.any())
         self.has_kinks = bool(l1.any() or np.any(low > -np.inf) or np.any(high < np.inf))
         self.height = int(self.total(np.count_nonzero(self.occupied)))
-        self.row_width, self.column_width = self._first_widths(start, given is None)
+        self.row_width, self.column_width = self.shared(self._first_widths(start, given is None))
         self.is_smoothed = bool(self.row_width) or given is None
         self.is_quadratic = likelihood.traits.gaussian and given is not None  # but for its kinks
 

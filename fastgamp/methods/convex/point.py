@@ -23,7 +23,8 @@ class Point(NamedTuple):
     diagonal: np.ndarray
     gradient: np.ndarray  # of the smooth terms
     imbalance: np.ndarray  # the least subgradient of the whole, which is 0 at the optimum
-    misfit: float  # |s|^2 over the mean weight
+    slopes: float  # |s|^2
+    misfit: float  # that over the mean weight
 
     @classmethod
     def of(
@@ -36,7 +37,8 @@ class Point(NamedTuple):
         slopes, weight = objective.total((energy(rows.slope), weights.sum()))
         misfit = float(slopes * objective.height / weight) if weight else 0.0
         imbalance = objective.imbalance(x, gradient)
-        return cls(x, z, rows, columns, weights, ridge, diagonal, gradient, imbalance, misfit)
+        sums = float(slopes), misfit
+        return cls(x, z, rows, columns, weights, ridge, diagonal, gradient, imbalance, *sums)
 
     def moved(self, x: np.ndarray, gradient: np.ndarray, objective: Objective) -> Self:
         """The point at another x, for what depends on that and its `gradient` alone."""
@@ -64,7 +66,7 @@ class Point(NamedTuple):
             pull = np.abs(self.columns.slope)
         if not pull.all():
             if objective.row_width:
-                squares = objective.squares * objective.total(energy(self.rows.slope))
+                squares = objective.squares * self.slopes
             else:
                 squares = self.diagonal * dot(self.x, self.diagonal * self.x)
             pull = np.where(pull > 0, pull, np.sqrt(squares))

@@ -8,6 +8,7 @@ import numpy as np
 from fastgamp.common import Entries
 from fastgamp.linalg.cholesky import factorised
 from fastgamp.linalg.krylov import column_energies
+from fastgamp.linalg.lapack import on_lower_triangle
 from fastgamp.matrices.gram import BLOCK_ENTRIES, gram
 from fastgamp.methods.ep.gaussian import Factor, cavity
 
@@ -22,19 +23,18 @@ class Exact:
 
     def factor(self, rows: np.ndarray, columns: np.ndarray) -> Factor:
         from scipy.linalg.blas import dtrmm, ztrmm
-        from scipy.linalg.lapack import dlauum, dtrtri, zlauum, ztrtri
 
         B, (short, long) = self._B, (columns, rows) if self.is_tall else (rows, columns)
-        routines = (ztrtri, ztrmm, zlauum) if np.iscomplexobj(B) else (dtrtri, dtrmm, dlauum)
-        trtri, trmm, lauum = routines
+        trmm = ztrmm if np.iscomplexobj(B) else dtrmm
         data = gram(B, 1 / long, threads=1)
-        root = trtri(factorised(data + np.diag(short), np.finfo(float).eps), lower=True)[0]
+        root = factorised(data + np.diag(short), np.finfo(float).eps)
+        on_lower_triangle("trtri", root)
         root = np.asfortranarray(np.tril(root))
         height = BLOCK_ENTRIES // B.shape[1] + 1
         blocks = (B[top : top + height].conj().T for top in range(0, len(long), height))
         times = partial(trmm, 1.0, lower=True) if isinstance(B, np.ndarray) else operator.matmul
         leverage = np.concatenate([column_energies(times(root, own)) for own in blocks]) / long
-        half = lauum(root, lower=True)[0]
+        on_lower_triangle("lauum", half := root.copy("F"))
         variance = half.diagonal().real
 
         # `1 - short * variance` would cancel where a site outweighs the data, as a spike does.

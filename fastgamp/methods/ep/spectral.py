@@ -11,6 +11,7 @@ import numpy as np
 from fastgamp.common import Map, Pair, Reals
 from fastgamp.control import tuning
 from fastgamp.linalg.krylov import energy, lanczos_quadrature, written_out
+from fastgamp.linalg.lapack import eigh
 from fastgamp.matrices import Products
 from fastgamp.matrices.gram import gram
 from fastgamp.methods.conjugate import conjugate_gradients
@@ -64,7 +65,7 @@ class Factorised(_Spectral):
         B = (A if self.is_tall else A.conj().T) * np.sqrt(self._short)
         self._used = used = self._short > 0
         B = B if used.all() else B[:, used]
-        values, self._basis = np.linalg.eigh(gram(B, self._long, 1) if used.any() else B[:0])
+        values, self._basis = eigh(gram(B, self._long, 1) if used.any() else B[:0])
         self._spectrum, self._leverages = np.maximum(values, 0), None
         if exact_rows and self.is_tall:
             self._leverages = self._long[:, None] * abs(B @ self._basis) ** 2

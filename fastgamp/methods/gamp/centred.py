@@ -28,7 +28,7 @@ def has_large_means(A: Matrix) -> bool:
     squares = A.squares.columns
     m, n = A.team.total(np.count_nonzero(A.squares.rows)), np.count_nonzero(squares)
     along_ones = m * np.sum(np.abs(A.means) ** 2 / np.where(squares > 0, squares, np.inf))
-    return bool(m > 1 and along_ones > (1 + np.sqrt(n / m)) ** 2)
+    return A.team.shared(bool(m > 1 and along_ones > (1 + np.sqrt(n / m)) ** 2))
 
 
 def is_centred(problem: Problem) -> bool:
@@ -108,7 +108,10 @@ class CentredIteration(Iteration):
         self._pivot.arm(thetas.x, thetas.x_var, False, 1.0)
         with np.errstate(all="ignore"):  # the caller judges the tallies
             rows, columns = super().step(thetas)
-        return _joined(rows, self._pivot_row.finish()), _joined(columns, self._pivot.finish())
+        pivot, row = self._pivot, self._pivot_row
+        own = _joined(rows, row.finish()), _joined(columns, pivot.finish()), pivot.state, row.state
+        rows, columns, pivot.state[:], row.state[:] = self.problem.A.team.shared(own)
+        return rows, columns
 
 
 def _joined(main: Tally, pivot: Tally) -> Tally:

@@ -55,6 +55,8 @@ class Iteration:
         self.columns.arm(thetas.x, thetas.x_var, thetas.per_entry, steps.factor(rows.slope))
         self._sweep.columns()  # lines 10 to 13: tau_r, r, tau_x, x
         columns = self.columns.finish()
+        if team.size > 1:
+            columns, self.columns.state[:] = team.shared((columns, self.columns.state))
         self.x_var_sum = columns.slope
         if steps.relaxation:  # only from the second step is there a move to extrapolate
             self.rows.relax(steps.relaxation)
@@ -70,7 +72,7 @@ class Iteration:
         self.rows.relax(0.0)
         self.problem.layout.fill(self.rows.state, state.s, 0)
         self.problem.layout.fill(self.columns.state, state.x, state.x_var)
-        self.x_var_sum = self.columns.slope_sum()
+        self.x_var_sum = self.problem.A.team.shared(self.columns.slope_sum())
 
     def iterates(self) -> State:
         """The damped iterates, which the next step may overwrite."""

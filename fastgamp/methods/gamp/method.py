@@ -51,7 +51,7 @@ class Monitor:
 class Gamp(Method):
     """Damped GAMP. With the damping given it is the paper's algorithm, and nothing else."""
 
-    name = "gamp"
+    name, calls_blas = "gamp", False
 
     def __init__(self, problem: Problem, start: Start, saved: Saved | None = None) -> None:
         self.iteration, self._start = self.iteration_for(problem, start), start
@@ -113,9 +113,11 @@ class Gamp(Method):
         self._monitor = Monitor(self.iteration.x_var_sum, self.iteration.x_var_sum)
 
     def _learn(self, theta: float) -> None:
-        rows = self.iteration.rows.evidence()._replace(team=self.iteration.problem.A.team)
+        team = self.iteration.problem.A.team
         self._start.prior.advance(self.iteration.columns.evidence(), theta)
-        self._start.likelihood.advance(rows, theta)
+        self._start.likelihood.advance(self.iteration.rows.evidence()._replace(team=team), theta)
+        self._start.prior.share(team)
+        self._start.likelihood.share(team)
         self._use_models()
 
     def _use_models(self) -> None:

@@ -128,7 +128,7 @@ def _stage(
 
     (count, room, n), half = chains.path.shape, max(round(length / 2), 1)
     bounds = even_bounds(count, min(job.threads, count))
-    run = over_chunks(sampler.task(target), bounds, tuning.CALL_WORK)
+    run = over_chunks(sampler.task(target), bounds, tuning.CALL_WORK, job.threads)
     sums, draws, done, thinning = [], [], 0, 0
     with job.showing(title, 2 * half) as show:
         for end in (half, 2 * half):

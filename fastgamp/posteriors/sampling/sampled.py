@@ -36,7 +36,7 @@ class Sampled(Posterior):
     def inclusion_prob(self) -> np.ndarray:
         return self._included.copy()
 
-    def leave_one_out(self) -> Pair:
+    def _left_out(self) -> Pair:
         _, z_var, p, p_var = cavities(self._job.entries, self._target, self._draws)
         share = np.mean(self._target.weights * z_var > tuning.TRUSTED_LEVERAGE)
         if share > tuning.FEW_ROWS:

@@ -1,0 +1,51 @@
+"""Bounds the threads of BLAS, which keeps a pool of its own, and one setting for the process."""
+
+import functools
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+_lock = threading.Lock()
+_limits: list[int] = []  # of the blocks that are open, on any thread
+_before: list[int] = []  # each library's own count
+
+
+@contextmanager
+def limited(threads: int) -> Iterator[None]:
+    """A block in which BLAS uses at most `threads`. The last one to end restores its setting."""
+    if threads >= _cores():
+        yield
+        return
+    try:
+        with _lock:
+            if not _limits:
+                _before[:] = (library.num_threads for library in _libraries())
+            _limits.append(threads)
+            _apply()
+        yield
+    finally:
+        with _lock:
+            if threads in _limits:
+                _limits.remove(threads)
+                _apply()
+
+
+def _apply() -> None:
+    for library, own in zip(_libraries(), _before, strict=True):
+        if own > 1:
+            library.set_num_threads(min([own, *_limits]))
+
+
+@functools.cache
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _libraries() -> list[Any]:
+    import scipy.linalg  # noqa: F401  # which may bring a second BLAS
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas").lib_controllers

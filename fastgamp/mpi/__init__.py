@@ -1,0 +1,56 @@
+"""Solving across processes with MPI. It needs the ``mpi`` extra.
+
+Importing this module makes an uncaught exception on one rank abort them all, since the others would
+otherwise wait for ever.
+"""
+
+import numpy as np
+
+from fastgamp.common import checks, require
+from fastgamp.matrices import Matrix, MatrixLike, prepare
+from fastgamp.matrices.distributed import DistributedMatrix
+
+__all__ = ["distribute"]
+
+require("mpi4py.MPI", "mpi", "fastgamp.mpi")
+from mpi4py import MPI  # noqa: E402
+
+from fastgamp.mpi._lifetime import team_for  # noqa: E402
+
+
+def distribute(local_rows: MatrixLike, comm: MPI.Intracomm | None = None) -> Matrix:
+    """Join each rank's block of rows into one matrix. Every rank must call it.
+
+    Every rank then calls `fastgamp.solve` with it, the same prior and options, and the likelihood
+    of its own part of y. All get the same x, and each its own part of z.
+
+    Parameters
+    ----------
+    local_rows : array_like, sparse matrix or Matrix
+        As for `fastgamp.prepare`. Blocks may differ in height and in storage, and may have no rows.
+    comm : mpi4py.MPI.Intracomm, optional
+        By default ``MPI.COMM_WORLD``.
+
+    Returns
+    -------
+    Matrix
+        Its shape is that of the local block.
+    """
+    if not MPI.Is_initialized() or MPI.Is_finalized():
+        raise RuntimeError("MPI is not running; call distribute between MPI.Init and MPI.Finalize")
+    checks.instance("comm", comm, MPI.Intracomm | None, "an mpi4py communicator")
+    team = team_for(MPI.COMM_WORLD if comm is None else comm)
+    with team.together():
+        shape = np.shape(local_rows)
+        is_empty = len(shape) == 2 and not shape[0]
+        rows = None if is_empty else prepare(local_rows, threads=team.threads)
+        if rows and rows.is_split:
+            raise ValueError("local_rows maps a real x to a complex z, which needs one process")
+    blocks = team.gathered((shape[1], rows and rows.dtype.name))
+    widths, dtypes = [width for width, _ in blocks], {dtype for _, dtype in blocks if dtype}
+    if len(set(widths)) > 1:
+        raise ValueError(f"local_rows must have one width on all ranks; they have {widths} columns")
+    if len(dtypes) != 1:
+        found = " and ".join(sorted(dtypes)) or "no rows"
+        raise ValueError(f"local_rows must have one precision on all ranks; they have {found}")
+    return DistributedMatrix(rows, shape[1], np.dtype(dtypes.pop()), team, team.threads)
