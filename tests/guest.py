@@ -17,6 +17,7 @@ import scipy.sparse
 import threadpoolctl
 
 import fastgamp as fg
+from fastgamp.common import cgroups
 from fastgamp.kernels import parallel
 from tests.problems import sparse_recovery
 
@@ -66,25 +67,36 @@ def settings():
     ) == before
 
 
-def waking():
+def woken(work):
+    """How many threads `work` wakes. Idle ones do not spin in the tests."""
+
     def switches():
-        """How often each thread has been given a core. Idle ones do not spin in the tests."""
+        time.sleep(0.3)
         paths = Path("/proc/self/task").glob("*/status")
         return {path: re.findall(r"ctxt_switches:\s*(\d+)", path.read_text()) for path in paths}
 
-    def woken(**options):
-        PROBLEM.solve(max_iter=2, tol=0, **options)
-        time.sleep(0.3)
-        before = switches()
-        PROBLEM.solve(max_iter=2, tol=0, **options)
-        time.sleep(0.3)
-        return sum(before.get(thread) != count for thread, count in switches().items())
+    work()
+    before = switches()
+    work()
+    return sum(before.get(thread) != count for thread, count in switches().items())
 
+
+def waking():
     parallel.SMALL_WORK, pools = 0, threadpoolctl.threadpool_info
-    assert woken(threads=2) == 2
-    before = pools()
-    assert woken(threads=1, method="ep") == 1
+    assert woken(solve) == 2
+    before, (A, _, noise) = pools(), PROBLEM
+    assert woken(lambda: PROBLEM.solve(max_iter=2, tol=0, threads=1, method="ep")) == 1
+    ridge = fg.solve(A, fg.priors.Gaussian(var=1), noise)
+    assert woken(lambda: fg.posterior(A, ridge, threads=1).sample(500)) == 1
     assert (pools(), numba.get_num_threads()) == (before, 8)
+
+
+def quota():
+    from fastgamp.estimators import GAMPRegressor, Lasso
+
+    cgroups.limits, X, y = lambda: cgroups.Limits(cpus=1), PROBLEM.A[:, :300], PROBLEM.A[:, 300]
+    assert woken(lambda: Lasso(1e-5).fit(X, y)) == 1
+    assert woken(lambda: GAMPRegressor().fit(X, y).coef_std_) == 1
 
 
 def interrupt():

@@ -25,9 +25,9 @@ def test_threads_forks_workers_settings_and_interrupts(layer):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
-def test_threads_bounds_those_that_wake():
+def test_threads_and_a_quota_bound_those_that_wake():
     environment = {"NUMBA_THREADING_LAYER": "omp", "NUMBA_NUM_THREADS": "8"}
-    assert python("-m", "tests.guest", "waking", OPENBLAS_NUM_THREADS="2", **environment)
+    assert python("-m", "tests.guest", "waking", "quota", OPENBLAS_NUM_THREADS="2", **environment)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only GNU OpenMP has this fault")

@@ -1,11 +1,14 @@
 """Bounds the threads of BLAS, which keeps a pool of its own, and one setting for the process."""
 
 import functools
+import math
 import os
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
+
+from fastgamp.common import cgroups
 
 _lock = threading.Lock()
 _limits: list[int] = []  # of the blocks that are open, on any thread
@@ -30,6 +33,11 @@ def limited(threads: int) -> Iterator[None]:
             if threads in _limits:
                 _limits.remove(threads)
                 _apply()
+
+
+def within_quota() -> AbstractContextManager[None]:
+    """`limited` to a container's share of the CPUs, of which BLAS knows nothing."""
+    return limited(math.ceil(min(_cores(), cgroups.limits().cpus)))
 
 
 def _apply() -> None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from fastgamp.common import Rows
 from fastgamp.control import tuning
+from fastgamp.linalg import blas
 from fastgamp.linear import choice
 from fastgamp.linear.calibration import stacked
 from fastgamp.linear.candidates import Candidate, GaussianPrior, SparsePrior
@@ -29,9 +30,10 @@ class Fit:
         if settings.is_flat:
             settings = settings._replace(prior=None, free=np.ones(X.shape[1], bool))
         design, family = posed(X, family, settings)
-        self._settings, self._first = settings, _first(design, family, settings)
-        self._design, self.family = self._first.design, self._first.family
-        self._mixture = mixture = Mixture(self._parts(), units)
+        with blas.within_quota():
+            self._settings, self._first = settings, _first(design, family, settings)
+            self._design, self.family = self._first.design, self._first.family
+            self._mixture = mixture = Mixture(self._parts(), units)
         self.predictor, self.noise_var, self.dof = mixture.predictor, mixture.noise_var, mixture.dof
         self.residuals, self.converged = self._first.residuals, self._first.converged
 
@@ -89,7 +91,8 @@ class Fit:
         is_plain = self._settings.groups is None and self._design.count > 0
         if not (is_plain and isinstance(self._first, GaussianPrior)):
             return None
-        return SparsePrior(self._first, self._settings.on_step)
+        with blas.within_quota():
+            return SparsePrior(self._first, self._settings.on_step)
 
     def _parts(self) -> list[tuple[float, Candidate]]:
         first = self._first

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastgamp.linalg import blas
 from fastgamp.linear.calibration import moderation
 from fastgamp.linear.candidates import Candidate
 from fastgamp.linear.predictor import Covariance, Predictor
@@ -60,7 +61,8 @@ class Mixture:
         """The mean square of the coefficients about the predictor's, with a row for each output."""
         found = np.zeros_like(self._x)
         for share, own in self.parts:
-            each = [own.marginals(output) for output in range(len(found))]
+            with blas.within_quota():
+                each = [own.marginals(output) for output in range(len(found))]
             mean, var = np.swapaxes(each, 0, 1)
             var *= own.calibration.slope**2 * self._widening
             found += share * (var + (_calibrated(own, mean) - self._x) ** 2)
@@ -69,7 +71,8 @@ class Mixture:
     def covariance(self, output: int) -> Covariance:
         pieces = []
         for share, own in self.parts:
-            (diagonal, factor, signs), slope = own.covariance(output), own.calibration.slope
+            with blas.within_quota():
+                (diagonal, factor, signs), slope = own.covariance(output), own.calibration.slope
             size = share * slope**2 * self._widening
             pieces.append(Covariance(diagonal * size, factor * math.sqrt(size), signs))
             if share < 1:

@@ -16,6 +16,7 @@ from fastgamp.common import EPS
 from fastgamp.control import tuning
 from fastgamp.kernels.optimality import Survey, survey
 from fastgamp.kernels.task import Task
+from fastgamp.linalg import blas
 from fastgamp.linalg.krylov import dot
 from fastgamp.linear.table import Table
 from fastgamp.methods.convex import faces
@@ -85,8 +86,9 @@ class Path:
                 break
             strictness = (min(tol * self._energy / gap, 1) * tuning.GAP_MARGIN) ** 2
             goal = max(left * strictness if l1 or l2 else 0.0, rounding)
-            point, last = self._step(point, self._working_set(int(sums.used)), l1, l2, goal), left
-            n_iter += 1
+            with blas.within_quota():
+                point = self._step(point, self._working_set(int(sums.used)), l1, l2, goal)
+            last, n_iter = left, n_iter + 1
         self._point, self._before = point, [*self._before[-1:], (l1 + l2, point)]
 
         table, coef = self._table, np.zeros(self._table.width)

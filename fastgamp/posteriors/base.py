@@ -7,7 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgamp.common import Pair, Rows, Sparse, checks
+from fastgamp.linalg import blas
 from fastgamp.matrices.prepare import checked_rows
+from fastgamp.posteriors.job import Job
 from fastgamp.solver import split
 
 Method = Literal["exact", "probed", "ep", "sampled", "gamp"]
@@ -28,9 +30,9 @@ class Posterior(ABC):
 
     is_split = False  # whether each measurement is two rows of the problem that was solved
 
-    def __init__(self, method: Method, mean: np.ndarray, var: np.ndarray, seed: int) -> None:
+    def __init__(self, method: Method, mean: np.ndarray, var: np.ndarray, job: Job) -> None:
         self.method, self.mean, self.var = method, mean, var
-        self._rng = np.random.default_rng([seed, 1])
+        self._job, self._rng = job, np.random.default_rng([job.seed, 1])
 
     def __repr__(self) -> str:
         return f"Posterior(method={self.method!r}, size={len(self.mean)})"
@@ -69,7 +71,8 @@ class Posterior(ABC):
         list of ndarray
             The indices in each set, the most probable first. The sets are in that order too.
         """
-        return self._sets(checks.fraction("level", level), checks.fraction("purity", purity))
+        with blas.limited(self._job.threads):
+            return self._sets(checks.fraction("level", level), checks.fraction("purity", purity))
 
     def covariance(self, indices: ArrayLike) -> np.ndarray:
         """``E[(x_j - mean_j) (x_k - mean_k)^*]`` for j and k in `indices`, which may be a mask."""
@@ -82,7 +85,8 @@ class Posterior(ABC):
         checks.require("indices", given, (-n <= given) & (given < n), f"from {-n} to {n - 1}")
         if not given.size:
             return np.zeros((0, 0), self.mean.dtype)
-        return self._covariance(given.astype(int) % n)
+        with blas.limited(self._job.threads):
+            return self._covariance(given.astype(int) % n)
 
     def predict(self, rows: ArrayLike | Sparse) -> Pair:
         """The mean and the variance of ``z = a x`` for each row a: ``a Cov(x) a^H``, without noise.
@@ -97,11 +101,13 @@ class Posterior(ABC):
             raise ValueError(f"rows has {own.shape[1]} columns, but x has {n} entries")
         if own.dtype.kind == "c" and not np.iscomplexobj(self.mean):
             raise ValueError("rows is complex, and this problem is real")
-        return own @ self.mean, self._variances(own)
+        with blas.limited(self._job.threads):
+            return own @ self.mean, self._variances(own)
 
     def leave_one_out(self) -> Pair:
         """The mean and the variance of each z_i given all measurements but y_i, without noise."""
-        return split.joined(*self._left_out()) if self.is_split else self._left_out()
+        with blas.limited(self._job.threads):
+            return split.joined(*self._left_out()) if self.is_split else self._left_out()
 
     def sample(self, count: int) -> np.ndarray:
         """Draws of x, of shape (count, n). Each call gives new ones.
@@ -109,7 +115,8 @@ class Posterior(ABC):
         If `method` is "sampled" they are picked from the thousand or more that the chains left, so
         a larger `count` repeats some.
         """
-        return self._sample(checks.count("count", count))
+        with blas.limited(self._job.threads):
+            return self._sample(checks.count("count", count))
 
     @abstractmethod
     def _left_out(self) -> Pair: ...

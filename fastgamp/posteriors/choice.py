@@ -99,14 +99,13 @@ def posterior(
 
 def posterior_of(job: Job, result: Result) -> Posterior:
     """`posterior`, without its checks."""
-    matrix, seed = job.A, job.seed
     if result.status == "diverged" or not has_messages(result) or _is_at_kink(result):
         result = _solved(job, result, "auto")
     method = own_method(result)
     is_kinked = messages_of(result)[0].mode == "map" and _has_kinks(result)  # and has no mean
-    if is_kinked or _is_small(matrix, method) or doubt_of(result, matrix):
+    if is_kinked or _is_small(job.A, method) or doubt_of(result, job.A):
         return _thorough(job, result)
-    return Solvers(method, messages_of(result), seed, partial(_thorough, job, result))
+    return Solvers(method, messages_of(result), job, partial(_thorough, job, result))
 
 
 def _is_small(A: Matrix, method: str) -> bool:

@@ -109,8 +109,8 @@ class Gaussian(Marginal):
     def __init__(
         self, method: Method, messages: Messages, job: Job, posed: Messages, system: Direct | Probed
     ) -> None:
-        super().__init__(method, messages, job.seed)
-        self._job, self._posed, self._system = job, posed, system
+        super().__init__(method, messages, job)
+        self._posed, self._system = posed, system
 
     @functools.cached_property
     def _system(self) -> Direct | Probed:

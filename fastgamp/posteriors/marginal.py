@@ -9,6 +9,7 @@ from fastgamp.common import Pair, Rows
 from fastgamp.methods import Messages
 from fastgamp.model.base import Message
 from fastgamp.posteriors.base import Method, Posterior
+from fastgamp.posteriors.job import Job
 from fastgamp.posteriors.sampling.table import can_be_zero
 from fastgamp.priors import Prior
 from fastgamp.uncertainty import marginals
@@ -23,8 +24,8 @@ def is_normal(columns: Message[Prior]) -> bool:
 class Marginal(Posterior):
     """Each entry has the density of its prior times its cavity."""
 
-    def __init__(self, method: Method, messages: Messages, seed: int) -> None:
-        super().__init__(method, *messages[1].outputs()[0], seed)
+    def __init__(self, method: Method, messages: Messages, job: Job) -> None:
+        super().__init__(method, *messages[1].outputs()[0], job)
         self._messages = messages
 
     def inclusion_prob(self) -> np.ndarray:
@@ -56,9 +57,9 @@ class Solvers(Marginal):
     """
 
     def __init__(
-        self, method: Method, messages: Messages, seed: int, thorough: Callable[[], Posterior]
+        self, method: Method, messages: Messages, job: Job, thorough: Callable[[], Posterior]
     ) -> None:
-        super().__init__(method, messages, seed)
+        super().__init__(method, messages, job)
         self._make = thorough
 
     @functools.cached_property

@@ -29,8 +29,8 @@ class Sampled(Posterior):
         target: Target,
         can_be_zero: np.ndarray,
     ) -> None:
-        super().__init__("sampled", mean, var, job.seed)
-        self._job, self._draws, self._target = job, draws, target
+        super().__init__("sampled", mean, var, job)
+        self._draws, self._target = draws, target
         self._included, self._can_be_zero = np.clip(included, 0, 1), can_be_zero
 
     def inclusion_prob(self) -> np.ndarray:
