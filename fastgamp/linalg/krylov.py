@@ -92,7 +92,10 @@ def lanczos_quadrature(operator: Map, v: np.ndarray, max_steps: int, shift: floa
         if not residual > QUADRATURE_RESIDUAL:
             break
         v, last = image / beside[-1], v
-    nodes, vectors = eigh_tridiagonal(diagonal, beside[1:-1])
+    try:
+        nodes, vectors = eigh_tridiagonal(diagonal, beside[1:-1])
+    except np.linalg.LinAlgError:  # older SciPy's default can fail on repeated nodes
+        nodes, vectors = eigh_tridiagonal(diagonal, beside[1:-1], lapack_driver="stev")
     return np.maximum(nodes, 0), size * vectors[0] ** 2
 
 
