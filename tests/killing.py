@@ -43,9 +43,12 @@ def survive(method, folder, blows, rng):
     def solve(**options):
         return RUNS[method].solve(method=method, tol=0, max_iter=STEPS, **options)
 
-    expected, start = solve(), time.perf_counter()
-    solve(checkpoint=folder / method, checkpoint_every=3)
-    length, landed, turn = time.perf_counter() - start, 0, 0
+    def timed(name):
+        start = time.perf_counter()
+        solve(checkpoint=folder / f"{method}.{name}", checkpoint_every=3)
+        return time.perf_counter() - start
+
+    expected, length, landed, turn = solve(), min(map(timed, "abc")), 0, 0  # the first may compile
     while landed < blows:
         options = {"checkpoint": folder / f"{method}{(turn := turn + 1)}", "checkpoint_every": 3}
         for blow in (signal.SIGKILL, signal.SIGINT):

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
+from fastgamp.common import interrupts
 from fastgamp.control import tuning
 from fastgamp.files.archive import open_versioned, write_versioned
 from fastgamp.files.messages import blamed_on
@@ -68,7 +69,8 @@ class Checkpoint:
                 self._unwritten = {name: np.array(v) for name, v in flattened(state())}
                 self._next_copy = start + (time.perf_counter() - start) / tuning.COPYING_SHARE
         if is_due:
-            self._write()
+            with interrupts.deferred():  # which would only write it again, and upset `zipfile`
+                self._write()
 
     @contextmanager
     def guarding(self, whole_state: Callable[[], Record | None]) -> Iterator[None]:
