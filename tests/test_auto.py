@@ -2,14 +2,13 @@
 
 import numpy as np
 import pytest
-import scipy.io
 
 import fastgamp as fg
 from benchmarks import hard_matrices as hard
 from benchmarks.problems import Problem, generate
 from fastgamp.control import tuning
 from fastgamp.methods.gamp.damping import AutoDamping
-from tests import paper
+from tests import paper, peers
 from tests.problems import STORAGES, assert_close, assert_finite, normal, ridge, ridge_problem
 
 may_not_converge = pytest.mark.filterwarnings("ignore::fastgamp.ConvergenceWarning")
@@ -50,7 +49,7 @@ def test_large_sparse_matrices(matrix, tol, limit, measure):
 @pytest.mark.parametrize("matrix", ["ldpc", "thin"])
 def test_where_the_approximation_is_poor_it_gives_up_and_beats_fixed_damping(matrix, request):
     if matrix == "ldpc":
-        A = scipy.io.mmread(request.getfixturevalue("data") / "ldpc_mackay_4000x8000.mtx")
+        A = peers.mmread(request.getfixturevalue("data") / "ldpc_mackay_4000x8000.mtx")
         problem = Problem.on(A.tocsr().astype(float), np.random.default_rng(0), 20).prepared()
     else:
         problem = generate("csr 20kx40k thin", snr_db=20).prepared()

@@ -11,6 +11,7 @@ import scipy.io
 import fastgamp as fg
 from fastgamp.cli import main
 from fastgamp.estimators import GAMPClassifier, GAMPPoissonRegressor, GAMPRegressor
+from tests import peers
 from tests.problems import assert_close, normal, ridge, sparse_recovery
 from tests.test_sampling import SPARSE, with_twins
 
@@ -243,7 +244,7 @@ def test_real_least_squares_files(run, data, name):
         A, y = problem["A"], problem["b"]
     else:
         paths = [data / f"{name}{part}.mtx.gz" for part in ("", "_rhs1")]
-        A, y = map(scipy.io.mmread, paths)
+        A, y = map(peers.mmread, paths)
     models = "--prior", "gaussian:var=1e4", "--likelihood", "gaussian:var=1"
     run("solve", *paths, *models, "--tol", 1e-9, "-o", "x.npz")
     assert_close(np.load("x.npz")["x"], ridge(A, y.ravel(), 1e-4), 1e-5)

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 import scipy.optimize
-from sklearn.linear_model import LogisticRegression
 
 import fastgamp as fg
 from benchmarks import datasets
 from fastgamp.control import tuning
+from tests import peers
 from tests.problems import STORAGES, assert_close, normal, ridge, ridge_problem
 
 OPTIONS = {"mode": "map", "tol": 1e-9, "max_iter": 10_000}
@@ -41,14 +41,10 @@ def test_logistic_regression_on_real_data(data, name, power):
 
     prior = fg.priors.Laplace(rate=1) if power == 1 else fg.priors.Gaussian(var=1)
     ours = fg.solve(X, prior, fg.likelihoods.Logistic(y), **OPTIONS).x
-    settings = {
-        "fit_intercept": False,
-        "solver": "liblinear",
-        "max_iter": 10_000,
-        "random_state": 0,
-    }
-    peer = LogisticRegression(l1_ratio=2 - power, tol=1e-7, **settings).fit(X, y).coef_[0]
-    assert objective(ours) == pytest.approx(objective(peer), rel=1e-6)
+    settings = {"fit_intercept": False, "tol": 1e-7, "max_iter": 10_000}
+    ridged = peers.logistic(1, solver="newton-cg", **settings)
+    peer = (peers.sparse_logistic(**settings) if power == 1 else ridged).fit(X, y)
+    assert objective(ours) == pytest.approx(objective(peer.coef_[0]), rel=1e-6)
 
 
 def collinear(m, n, dtype=float):

@@ -25,6 +25,7 @@ from fastgamp.estimators import (
     Lasso,
     LassoCV,
 )
+from tests import peers
 from tests.problems import STORAGES, assert_close, normal, ridge
 
 may_not_converge = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -201,7 +202,7 @@ def test_several_classes_are_a_multinomial_regression(factored, monkeypatch):
     rng = np.random.default_rng(0)
     X = normal(rng, (400, 3))
     y = np.argmax(X @ normal(rng, (3, 4)) + rng.gumbel(size=(400, 4)), axis=1)
-    peer = linear_model.LogisticRegression(C=1e12, tol=1e-10, max_iter=1000).fit(X, y)
+    peer = peers.logistic(1e12, tol=1e-10, max_iter=1000).fit(X, y)
     model = GAMPClassifier(fg.priors.Uniform()).fit(X, y)
     assert_close(model.coef_, peer.coef_, 1e-3)
     assert_close(model.predict_log_proba(X), peer.predict_log_proba(X), 1e-3)
@@ -210,13 +211,13 @@ def test_several_classes_are_a_multinomial_regression(factored, monkeypatch):
 def test_several_classes_under_a_given_prior_are_near_its_mode():
     X, y = toys.load_wine(return_X_y=True)
     X = StandardScaler().fit_transform(X)
-    peer = linear_model.LogisticRegression(C=0.02).fit(X, y)
+    peer = peers.logistic(0.02).fit(X, y)
     assert_close(GAMPClassifier(fg.priors.Gaussian(var=0.02)).fit(X, y).coef_, peer.coef_, 0.1)
 
 
 def test_the_probabilities_of_iris():
     X, X_test, y, y_test = train_test_split(*toys.load_iris(return_X_y=True), random_state=1)
-    peer = make_pipeline(StandardScaler(), linear_model.LogisticRegression(C=30))
+    peer = make_pipeline(StandardScaler(), peers.logistic(30))
     ours, theirs = (own.fit(X, y).predict_proba(X_test) for own in (GAMPClassifier(), peer))
     assert log_loss(y_test, ours) < 1.1 * log_loss(y_test, theirs) + 0.01
 

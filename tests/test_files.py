@@ -22,6 +22,7 @@ from fastgamp.files import libsvm, matrix_market
 from fastgamp.files.opening import open_source
 from fastgamp.files.tables import delimited
 from fastgamp.files.tables.column import Origin
+from tests import peers
 
 NUMBERS = [[1.5, -2000.25], [0.04, 3.0]]
 CSV = "a,b\n1.5,-2000.25\n0.04,3\n"
@@ -201,9 +202,7 @@ def test_every_matrix_market_form(data):
     assert len(paths) > 60
     for path in paths:
         if not path.name.startswith(("vector", "windows_newlines")):
-            np.testing.assert_array_equal(
-                dense(opened(path).matrix().X), dense(scipy.io.mmread(path))
-            )
+            np.testing.assert_array_equal(dense(opened(path).matrix().X), dense(peers.mmread(path)))
         if (general := path.name.replace(".mtx", "_general.mtx")) in found:
             np.testing.assert_array_equal(found[path.name], found[general])
     for name in ("vector_array", "vector_coordinate", "vector_coordinate_dupes"):

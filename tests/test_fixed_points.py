@@ -4,11 +4,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import scipy.io
 from sklearn.datasets import load_svmlight_file
-from sklearn.linear_model import LogisticRegression
 
 import fastgamp as fg
+from tests import peers
 from tests.problems import STORAGES, assert_close, normal, ridge, ridge_problem
 
 pytestmark = pytest.mark.parametrize("storage", STORAGES)
@@ -43,11 +42,11 @@ def test_toolbox_fixed_point(storage, name):
 @pytest.mark.parametrize("name", ["well1850", "illc1850", "young1c"])
 def test_ridge_on_real_matrices(data, storage, name, stepsize):
     if name == "young1c":
-        A = scipy.io.mmread(data / "young1c.mtx")
+        A = peers.mmread(data / "young1c.mtx")
         y, ratio = A @ normal(np.random.default_rng(0), 841, complex), 100
     else:
-        A = scipy.io.mmread(data / f"{name}.mtx.gz")
-        y, ratio = scipy.io.mmread(data / f"{name}_rhs1.mtx.gz").ravel(), 0.01
+        A = peers.mmread(data / f"{name}.mtx.gz")
+        y, ratio = peers.mmread(data / f"{name}_rhs1.mtx.gz").ravel(), 0.01
     stored = A.toarray() if storage == "dense" else A.tocsr()
     result = ridge_problem(stored, y, ratio).solve(stepsize=stepsize, tol=1e-9)
     assert_close(result.x, ridge(A, y, ratio), 1e-6)
@@ -62,7 +61,7 @@ def test_logistic_regression_on_a9a(data, storage, stepsize):
     def objective(w):
         return np.logaddexp(0, (1 - 2 * labels) * (X @ w)).sum() + w @ w / (2 * var)
 
-    peer = LogisticRegression(C=var, fit_intercept=False, solver="newton-cholesky", tol=1e-12)
+    peer = peers.logistic(var, fit_intercept=False, solver="newton-cholesky", tol=1e-12)
     result = fg.solve(
         X.toarray() if storage == "dense" else X,
         fg.priors.Gaussian(var=var),

@@ -31,7 +31,8 @@ def words(kind, per_row, m=1500, n=3000):
     """Rows whose columns follow Zipf's law."""
     rng, odds = np.random.default_rng(0), 1 / np.arange(3, n + 3)
     columns = rng.choice(rng.permutation(n), m * per_row, p=odds / odds.sum())
-    A = sp.csr_array((np.ones(len(columns)), (np.repeat(np.arange(m), per_row), columns)), (m, n))
+    places = np.repeat(np.arange(m), per_row), columns
+    A = sp.coo_array((np.ones(len(columns)), places), (m, n)).tocsr()
     return sp.csr_array((VALUES[kind][0](rng, A.nnz), A.indices, A.indptr), A.shape)
 
 

@@ -6,10 +6,10 @@ import pickle
 import numpy as np
 import pytest
 from scipy import optimize, special
-from sklearn.linear_model import LogisticRegression
 
 import fastgamp as fg
 from fastgamp import likelihoods, priors
+from tests import peers
 from tests.problems import assert_close, normal
 from tests.test_groups import STORAGES, assert_optimal, correlated
 
@@ -62,7 +62,7 @@ def test_the_optimum_is_scikit_learns(storage, k):
     A, y = classes(k)
     weights, B = np.arange(150) % 3, np.c_[A, np.ones(150)]
     weights[:k] = 1
-    peer = LogisticRegression(C=2, solver="newton-cg", tol=1e-12).fit(A, y, weights)
+    peer = peers.logistic(2, solver="newton-cg", tol=1e-12).fit(A, y, weights)
     prior = priors.Blocks([(12, priors.Gaussian(var=2)), (1, priors.Uniform())])
     model = likelihoods.Multinomial(y, weights=weights)
     result = fg.solve(STORAGES[storage](B), prior, model, mode="map", threads=2)
