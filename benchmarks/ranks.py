@@ -1,7 +1,6 @@
 """Two single-threaded ranks against one, by ``mpiexec -n 2 python -m benchmarks.ranks``."""
 
 import argparse
-import functools
 import statistics
 import time
 from collections.abc import Callable
@@ -40,11 +39,12 @@ def _row(name: str) -> str:
         return fg.Solver(A, problem.prior, noise, damping=0.5, tol=0, threads=1).step
 
     own = slice(m * comm.rank // comm.size, m * (comm.rank + 1) // comm.size)
+    shared, sums = distribute(problem.A[own]), np.zeros(2 * n)
     tasks = [
         None if comm.rank else stepper(problem.A, slice(None)),
-        stepper(distribute(problem.A[own]), own),
+        stepper(shared, own),
         None if comm.rank else stepper(problem.A[:1], slice(1)),  # the columns' work alone
-        functools.partial(comm.Allreduce, MPI.IN_PLACE, np.zeros(2 * n)),
+        lambda: shared.team.shared(shared.team.total(sums)),
     ]
     rounds = [[_seconds(comm, task) for task in tasks] for _ in range(ROUNDS + 1)][1:]
     one, several, columns, exchange = (
