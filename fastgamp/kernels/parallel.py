@@ -87,10 +87,12 @@ def over_chunks(task: Task, bounds: np.ndarray, work: int, threads: int) -> Call
 
 def in_batches(task: Task, work_before: np.ndarray, chunks: int, threads: int) -> None:
     """Run `task` once on all indices, given its running work, and let Ctrl-C in now and then."""
-    batches = 1 + int(work_before[-1]) // (chunks * CALL_WORK)
-    for first, last in itertools.pairwise(np.unique(balanced_bounds(work_before, batches))):
+    work = int(work_before[-1])
+    edges = balanced_bounds(work_before, 1 + work // (chunks * CALL_WORK))
+    edges[:-1] -= edges[:-1] % chunks  # or a few large indices would leave threads idle
+    for first, last in itertools.pairwise(np.unique(edges)):
         own = work_before[first : last + 1] - work_before[first]
-        over_chunks(task, first + balanced_bounds(own, chunks), int(own[-1]), threads)()
+        over_chunks(task, first + balanced_bounds(own, chunks), work, threads)()
 
 
 def over_stages(task: Task, stages: int, chunks: int, threads: int) -> Callable[[], None]:
