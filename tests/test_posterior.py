@@ -252,6 +252,26 @@ def test_independent_entries_raise_no_warning_and_cost_nothing_more(draw, seed):
     assert sorted(np.concatenate(posterior.credible_sets())) == list(sure)
 
 
+@pytest.mark.parametrize("dtype", [float, complex, np.float32])
+@pytest.mark.parametrize(("shape", "blur"), [((1500, 300), 0), ((1500, 300), 0.1), ((600, 500), 0)])
+def test_a_column_that_is_a_sum_of_others_gets_its_whole_variance(shape, blur, dtype):
+    rng = np.random.default_rng(0)
+    A = normal(rng, shape, dtype).astype(dtype)
+    A[:, 0] = blur * A[:, 0] + A[:, 1:6].sum(axis=1) / 5**0.5
+    y = A @ normal(rng, shape[1], dtype) + normal(rng, shape[0], dtype)
+    posterior = fg.posterior(A, ridge_problem(A, y, 1).solve(method="gamp"))
+    B = A.astype(complex)
+    exact = np.linalg.inv(B.conj().T @ B + np.eye(shape[1])).diagonal().real
+    np.testing.assert_allclose(posterior.var, exact, rtol=0.01)
+
+
+def test_more_effort_forgoes_the_results_own_figures():
+    rng = np.random.default_rng(0)
+    A, y = normal(rng, (150, 300)), 17 * normal(rng, 150)
+    posterior = fg.posterior(A, ridge_problem(A, y, 1).solve(method="gamp"), effort=2)
+    np.testing.assert_allclose(posterior.var, np.linalg.inv(A.T @ A + np.eye(300)).diagonal())
+
+
 def test_the_data_tie_the_entries_together_on_any_matrix():
     rng = np.random.default_rng(0)
     A, y = normal(rng, (150, 300)), 17 * normal(rng, 150)

@@ -7,7 +7,7 @@ AT_ROUNDING = 1e3  # this close to it no measure can help, so waiting is no sign
 BLOW_UP = 1e10  # growth of x that no transient reaches, though far short of overflow
 STUCK_STEPS, STUCK_GAIN = 125, 0.7  # at this pace 1e-6 would take over twice the default max_iter
 FALLING_STEP = 0.25  # a step that lowers the residual counts less, so steady progress may be slow
-MAX_RESTARTS = 5  # each halves the damping; at 1/32 a run that held would be too slow to matter
+MAX_RESTARTS = 5  # each halves theta; at 1/32 a run that held would be too slow to matter
 
 # Which method
 SLOW_STEPS, SLOW_GAIN = 25, 0.2  # at this pace 1e-6 takes 200 steps, and a fall-back far fewer
@@ -36,7 +36,7 @@ KEEP_EVERY = 10  # copying at every step would slow a very sparse problem
 COPYING_SHARE = 0.03  # of a run's time, for the copies that Ctrl-C writes; it loses 33 copies' time
 
 # Automatic damping, which holds theta_s theta_x |N|^2 at a budget
-NORM_BUDGET = 2.0  # Theorem 3 proves 1; for Gaussian models the limit lies between 2 and 4
+NORM_BUDGET = 2.0  # Theorem 3 proves 1; Gaussian models bear 1 to 4, and 2 if the noise is low
 UNSTABLE_NORM = 8.0  # twice the most that any Gaussian problem bears undamped
 NORM_MEMORY = 0.97  # an unstable direction hides once it is damped, so its norm must fade slowly
 THETA_RISE = 1.2  # the norm is measured a step late, so theta must not leap
@@ -141,6 +141,8 @@ TWINS, TWIN_OVERLAP = 0.6, 4.0  # a correlation, and the count of rows that it m
 TWIN_ROWS, MAX_SUSPECTS = 128, 50  # so many rows give that correlation by chance once in 1e13
 TWIN_DENSE_WORK, TWIN_SPARSE_WORK = 16, 1  # for each entry of A, which costs a few sweeps
 TWIN_LEAST_ENTRIES = 4e6  # a smaller A gets the work of this many
+COLLINEAR_STEPS = 20, 200  # the least and the most of a search, which keeps a vector for each
+UNDERSTATED = 1.5  # a variance over the claimed one, at which a deviation is a fifth too small
 
 # Gaussian posteriors
 OTHER_MATRIX = 0.1  # of z's energy: no converged A x misses it by as much

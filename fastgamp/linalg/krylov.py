@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 TINY = 24  # up to this size an operator is written out, as ARPACK needs room for its own basis
 GROWTH_STEPS = 400
 QUADRATURE_RESIDUAL = 0.01
+EXHAUSTED = 1e-20  # of an image's energy; if no more is new, the Krylov space has ended
 
 
 def written_out(operator: Map, size: int, dtype: np.dtype) -> np.ndarray:
@@ -70,6 +71,23 @@ def leading_vector(operator: Map, x: np.ndarray, steps: int) -> np.ndarray:
         shift = max(shift, -float(np.sum(x.conj() * image).real))
         x = image + shift * x
     return x / (np.sqrt(energy(x)) or 1.0)
+
+
+def lowest_ritz_pair(operator: Map, v: np.ndarray, steps: int) -> tuple[float, np.ndarray]:
+    """The least ``u^H H u`` of a unit u in the Krylov space of `v`, and that u."""
+    basis, projected = np.zeros((steps, len(v)), v.dtype), np.zeros((steps, steps), v.dtype)
+    for count in range(1, steps + 1):
+        known = basis[:count]
+        known[-1] = v / math.sqrt(energy(v))
+        v = image = operator(known[-1])
+        for _ in range(2):  # the second removes the first one's rounding errors
+            overlaps = np.einsum("kj,j->k", known, v.conj()).conj()
+            projected[:count, count - 1] += overlaps
+            v = v - np.einsum("k,kj->j", overlaps, known)
+        if energy(v) <= EXHAUSTED * energy(image):
+            break
+    values, vectors = np.linalg.eigh(projected[:count, :count], "U")
+    return float(values[0]), np.einsum("k,kj->j", vectors[:, 0], known)
 
 
 def lanczos_quadrature(operator: Map, v: np.ndarray, max_steps: int, shift: float) -> Pair:

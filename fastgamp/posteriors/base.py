@@ -56,7 +56,9 @@ class Posterior(ABC):
     def credible_sets(self, level: float = 0.95, *, purity: float = 0.1) -> list[np.ndarray]:
         """Small disjoint sets of correlated columns, each with ``P(any x_j != 0 | y) >= level``.
 
-        Entries that the prior never lets be zero are in no set.
+        The most probable entry leads a set, and the columns that are correlated with it join, best
+        first. A signal that is too weak or too spread out gets no set, nor does an entry that the
+        prior never lets be zero.
 
         Parameters
         ----------
@@ -64,7 +66,8 @@ class Posterior(ABC):
         purity : float
             The least correlation of a column with its set's first. Most of a set's probability
             always lies on those above 0.5, and at most 20 others make up the rest. So 0.5 gives
-            fewer and purer sets, much as susieR does.
+            fewer and purer sets, much as susieR does. Unless `method` is "sampled", every set has
+            one member.
 
         Returns
         -------
@@ -112,8 +115,8 @@ class Posterior(ABC):
     def sample(self, count: int) -> np.ndarray:
         """Draws of x, of shape (count, n). Each call gives new ones.
 
-        If `method` is "sampled" they are picked from the thousand or more that the chains left, so
-        a larger `count` repeats some.
+        If `method` is "sampled" they are picked from those that the chains kept, by default a
+        thousand or more, so a larger `count` repeats some.
         """
         with blas.limited(self._job.threads):
             return self._sample(checks.count("count", count))

@@ -15,6 +15,7 @@ from fastgamp.matrices import Matrix, MatrixLike, prepare, team_of, thread_count
 from fastgamp.methods.ep.direct import direct_work
 from fastgamp.model.base import Message
 from fastgamp.posteriors.base import Posterior
+from fastgamp.posteriors.collinear import has_collinear_columns
 from fastgamp.posteriors.gaussian import approximated
 from fastgamp.posteriors.job import Job
 from fastgamp.posteriors.marginal import Solvers
@@ -41,15 +42,19 @@ def posterior(
     progress: bool | None = None,
     threads: int | None = None,
 ) -> Posterior:
-    """The posterior ``p(x | y) ~ p(x) p(y | A x)`` of a result's models, right on any matrix.
+    """The posterior ``p(x | y) ~ p(x) p(y | A x)`` of a result's models.
 
     It goes on from the result, and spends what this matrix takes. `Posterior.method` tells how:
 
-    - "gamp": the result's own figures, if a check shows A to be like an i.i.d. matrix.
+    - "gamp": the result's own figures, if they are GAMP's, and A has 100 rows or more and passes
+      the check of `Result`. A covariance, a prediction or a draw takes the method below that suits
+      the models, when first asked for.
     - "exact": by a factorisation, for Gaussian models. For a smooth MAP result, that is the
       Gaussian at its mode.
-    - "ep": the same inside expectation propagation, for other log-concave priors.
-    - "probed": either of those by random solves, where neither side of A is small.
+    - "ep": the same inside expectation propagation, for other log-concave models, and with a
+      warning for a prior that cannot be sampled.
+    - "probed": either of those by random solves, where both sides of A are above 3000, or a
+      factorisation would take over 1e11 operations.
     - "sampled": by Markov chains, for sparse, discrete and mixed priors.
 
     Parameters
@@ -57,12 +62,14 @@ def posterior(
     A : array_like, sparse matrix, operator or Matrix
         The one that was solved, in one process.
     result : Result
-        Of one problem. What it has learned is taken as known. If it is a mode at a kink, as a
-        lasso's is, the same models are solved again for their mean.
+        Of one problem, whose x is a vector. What it has learned is taken as known. If it is a mode
+        at a kink, as a lasso's is, the same models are solved again for their mean. `GroupLasso`
+        has none, and gets a Gaussian at its mode, with a warning.
     seed : int
         The same seed and `threads` repeat the figures.
     effort : float
         A factor on the count of probes or of the chains' sweeps. Their error falls as its root.
+        Above 1, GAMP's own figures are never taken.
     progress : bool, optional
         Whether to show progress bars. By default, long work shows them on a terminal.
     threads : int, optional
@@ -76,6 +83,46 @@ def posterior(
     -----
     AccuracyWarning
         If the chains disagree, or an approximation does not settle or does not suit the prior.
+
+    Notes
+    -----
+    **Probes.** There are 96. Each solves the Gaussian problem for randomly perturbed data by
+    conjugate gradients, up to four in a sweep. That gives a vector with the posterior's covariance
+    (Papandreou and Yuille, Gaussian Sampling by Local Perturbations, 2010). Up to 500 columns of
+    the largest norms are solved for exactly, given the rest. On a stored matrix each entry's
+    conditional variance is known, so only the remainder is estimated. A standard deviation's
+    standard error is then at most 7%, and far less for the light columns of a sparse matrix.
+    `Posterior.covariance`, and `Posterior.predict` on up to 96 rows, take a solve for each and have
+    no such error.
+
+    **Sampling.** Four chains run in stages that double in length, and only the last counts. They
+    stop once the halves of all chains agree to about 0.05 standard deviations in every entry, or
+    after some ten seconds' work, if 250 sweeps take no longer. If R-hat is then above 1.1 for an
+    entry, or the chains differ by about 0.2 in its inclusion probability, a warning counts those
+    entries and names the worst. Means, variances and inclusion probabilities average the
+    conditional distributions, and the rest comes from the draws that are kept.
+
+    - The collapsed sampler takes a Gaussian slab or mixture, up to 5000 real columns, and some
+      dozens of entries that are not zero. It integrates the values out, switches each entry on or
+      off, and takes an effect out and puts it back in any column. Two chains start from the
+      solver's answer and two from zero.
+    - Otherwise a Gibbs sampler draws each entry in turn, and also pairs of correlated columns,
+      which can trade an effect in one step. All its chains start around the solver's answer, so
+      they are more apt to miss a mode.
+
+    The sampler needs the prior's density and a copy of A: sparse, or dense with up to 250 million
+    entries. An operator is written out up to 25 million, and a shorter side of 3000. Where the
+    check fails, `Custom`, `PlugAndPlay` and group priors, and larger matrices, get a Gaussian
+    approximation and a warning. Leave-one-out warns if more than 2% of the rows have a leverage
+    above 0.7.
+
+    A sparse prior on strongly correlated columns can keep `solve` busy with EP for long. The
+    sampler needs only a rough start, so if the parameters are known,
+    ``method="gamp", max_iter=100`` will do.
+
+    **Collinear columns.** The check can miss a few among many independent ones, unless two of them
+    are alike. With log-concave models they are also searched for, which can still fail on a nearly
+    square A. If you suspect them, pass ``effort=2``.
     """
     checks.instance("result", result, Result, "a Result")
     check_single(result)
@@ -103,7 +150,8 @@ def posterior_of(job: Job, result: Result) -> Posterior:
         result = _solved(job, result, "auto")
     method = own_method(result)
     is_kinked = messages_of(result)[0].mode == "map" and _has_kinks(result)  # and has no mean
-    if is_kinked or _is_small(job.A, method) or doubt_of(result, job.A):
+    is_doubted = is_kinked or _is_small(job.A, method) or doubt_of(result, job.A)
+    if is_doubted or (method == "gamp" and _needs_more(job, result)):
         return _thorough(job, result)
     return Solvers(method, messages_of(result), job, partial(_thorough, job, result))
 
@@ -113,6 +161,15 @@ def _is_small(A: Matrix, method: str) -> bool:
     if method == "gamp":
         return A.shape[0] < tuning.SHORT_SIDE
     return direct_work(A) <= tuning.SLIGHT_WORK
+
+
+def _needs_more(job: Job, result: Result) -> bool:
+    """Than GAMP's own figures, though they have passed the result's check."""
+    if job.effort > 1:
+        return True
+    # Only a log-concave posterior is near enough to its sites' Gaussian for the search's bound.
+    is_log_concave = result.prior.traits.convex and result.likelihood.traits.convex
+    return is_log_concave and has_collinear_columns(job, messages_of(result), result.n_sweeps)
 
 
 def _thorough(job: Job, result: Result) -> Posterior:
