@@ -235,6 +235,15 @@ def test_two_files_are_paired_by_the_names_of_their_rows(clean, fit, run, key):
     assert "row name 's0'" in run("fit", "X.csv", "--target", "y.csv", "-o", "m.npz", codes=[2])
 
 
+@pytest.mark.parametrize("ids", [NAMES, np.arange(len(NAMES)) * 7], ids=["text", "numbers"])
+def test_a_shared_id_pairs_the_rows_wherever_it_stands(clean, fit, ids):
+    named = clean.assign(id=ids)
+    named.drop(columns="y").to_csv("X.csv", index=False)
+    named[["y", "id"]].sample(frac=1, random_state=0).to_csv("y.csv", index=False)
+    same(fit(clean), fit("X.csv", target="y.csv:y"))
+    assert "by name" in fit.told
+
+
 @pytest.mark.parametrize("width", [2, 3])
 def test_the_headers_that_pandas_writes_are_not_data(clean, fit, width):
     data = clean.iloc[:, 3 - width :]

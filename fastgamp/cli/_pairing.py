@@ -35,12 +35,18 @@ def _starts_as_pandas(table: Table) -> bool:
 
 
 def _keys(own: Table, data: Table) -> tuple[Column, Column] | None:
-    if (key := own.key) is None:
+    shared = (each for each in own.columns if _is_shared_id(each, own, data))
+    if (key := own.key or next(shared, None)) is None:
         return None
     if isinstance(key.name, str) and key.name and data.has(key.name):
         return key, data.columns[data.index(key.name)]
     is_unnamed = own.row_names or data.row_names or not (own.names or data.names)
     return (key, data.key) if data.key and is_unnamed else None
+
+
+def _is_shared_id(column: Column, own: Table, data: Table) -> bool:
+    is_shared = len(own.columns) > 1 and isinstance(column.name, str) and data.has(column.name)
+    return is_shared and column.is_identifier
 
 
 def _by_name(own: Column, data: Column) -> np.ndarray | None:
