@@ -111,13 +111,15 @@ def test_an_estimated_spectrum_gives_a_ridges_total_variance(shape):
     assert result.x_var.sum() == pytest.approx(exact, rel=0.03)
 
 
-@pytest.mark.parametrize("snr_db", [10, 40])
-def test_the_noise_is_learned_beside_entries_of_all_sizes(snr_db):
+@pytest.mark.parametrize(("snr_db", "given"), [(10, {}), (40, {}), (40, {"var": fg.Learn()})])
+def test_the_noise_is_learned_beside_entries_of_all_sizes(snr_db, given):
     rng, A = np.random.default_rng(0), recovery.uneven_dct(512, 1024, spread=3)
     z = A @ (rng.lognormal(0, 1.7, 1024) * normal(rng, 1024) * (rng.random(1024) < 0.2))
     var = z.var() / 10 ** (snr_db / 10)
     y = z + var**0.5 * normal(rng, 512)
-    result = fg.solve(A, priors.BernoulliGaussian(), likelihoods.Gaussian(y), method="vamp")
+    result = fg.solve(
+        A, priors.BernoulliGaussian(), likelihoods.Gaussian(y, **given), method="vamp"
+    )
     assert 1 / 3 < result.likelihood.var / var < 3
 
 

@@ -13,7 +13,7 @@ from fastgamp.learning.learner import Learning
 from fastgamp.likelihoods import Likelihood
 from fastgamp.linalg.krylov import leading_vector
 from fastgamp.matrices import Convoy, Matrix, Meter, Ports, Products, Sweep
-from fastgamp.model.base import LEARN, Mode, Parameter
+from fastgamp.model.base import Mode, Parameter
 from fastgamp.priors import Prior
 
 
@@ -137,7 +137,8 @@ def begin(
         z_power *= float(np.mean(prior.model.start(x_power)[1])) / x_power
     likelihood = Learning(noise, (z_power,), is_complex, last_noise, pin=False)
 
-    guesses = any(part.model.unknown.get("var") is LEARN for part in noise.parts()) and not earlier
+    asked = (part.model.unknown.get("var") for part in noise.parts())
+    guesses = any(own is not None and own.start is None for own in asked) and not earlier
     is_sparse = problem.prior.learns and not problem.prior.traits.convex
     may_be_quiet = guesses and noise.traits.gaussian and is_sparse and rows_a_column < 1
 
