@@ -47,6 +47,7 @@ def first_where(condition, steps):
         ({"rotate": False, "earlier": "ep"}, "gamp"),
         ({"rotate": False, "row_length": 20}, "gamp bp gamp"),
         ({"rotate": True}, "vamp ep"),
+        ({"rotate": True, "is_table": True}, "vamp ep"),
         ({"earlier": "ep"}, "ep"),
         ({"shape": (600, 9), "is_table": True}, "ep"),
         ({"shape": (10**6, 50), "is_table": True}, "ep"),

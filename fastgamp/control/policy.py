@@ -155,7 +155,7 @@ def choose(facts: Facts) -> Route:
         return *_trial(facts), Leg("convex")
     route = _fallbacks(facts)
     if facts.rotate:
-        return Leg("vamp", must_fit=True), *(leg for leg in route[1:] if leg.method == "ep")
+        return Leg("vamp", must_fit=True), *(leg for leg in route if leg.method == "ep")
     names = [leg.method for leg in route]  # to go on from a result is to keep its fixed point
     return route[names.index(facts.earlier) :] if facts.earlier in names else route
 
