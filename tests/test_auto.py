@@ -199,3 +199,9 @@ def test_when_every_try_blows_up_the_start_is_returned(monkeypatch):
         result = problem.solve(stepsize="scalar", rotate=False)
     assert result.measures == ("restart", "earlier iterate")
     np.testing.assert_array_equal([result.x, result.x_var], [np.zeros(100), np.full(100, 0.1)])
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32", "complex128"])
+def test_a_run_that_goes_on_past_its_fixed_point_takes_no_measure(dtype):
+    result = generate("dense 256x512", dtype).solve(tol=0, max_iter=400)
+    assert (result.method, result.measures, result.n_iter) == ("gamp", (), 400)

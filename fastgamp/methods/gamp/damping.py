@@ -17,6 +17,8 @@ class AutoDamping:
     last step and its image under A give a Rayleigh quotient at no cost. It is too low at first,
     but an unstable direction soon dominates the step and is then measured in full.
 
+    Variances are damped like their means, which they would run ahead of on correlated matrices.
+
     A checkpoint holds the fields under these names.
     """
 
@@ -36,6 +38,9 @@ class AutoDamping:
 
     def observe(self, rows: Tally, columns: Tally, residual: float) -> None:
         """Take in a step, and set `thetas` and `starts_over` for the next."""
+        if not residual:  # with tol=0 a run goes on at its fixed point, where steps are only noise
+            self.progress, self.x_step, self.starts_over = Progress(), math.nan, False
+            return
         if not math.isnan(self.x_step):
             forward = rows.response / self.x_step if self.x_step else 0.0
             backward = columns.response / rows.step if rows.step else 0.0
@@ -61,7 +66,7 @@ class AutoDamping:
         self._propose(max(min(1.0, tuning.THETA_RISE * self.thetas.s, limit), 1e-6), restart)
 
     def tighten(self) -> None:
-        """Start again, with half the damping, after a run that blew up."""
+        """Start again, with half the theta, after a run that blew up."""
         self.is_damped, self.budget, self.progress = True, self.budget / 4, Progress()
         self._propose(self.thetas.s / 2, restart=True)
 
