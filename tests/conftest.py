@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from pathlib import Path
@@ -13,6 +14,8 @@ from fastgamp.cli import main
 from fastgamp.control import tuning
 from fastgamp.kernels import parallel
 from fastgamp.matrices import dense
+
+gc.set_threshold(50_000)  # compiling leaves millions of small objects to search for cycles
 
 # Seeded, and without deadlines, since any example may be the one that compiles a kernel.
 settings.register_profile(

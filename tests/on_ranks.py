@@ -19,7 +19,6 @@ from fastgamp.kernels.update import Tally
 from fastgamp.methods.gamp.side import Side
 from fastgamp.model.base import Model
 from fastgamp.mpi import _channel, _lifetime, distribute
-from tests.optima import OPTIMA
 from tests.problems import assert_close
 from tests.scenarios import SCENARIOS, M
 
@@ -123,6 +122,8 @@ def report_uncertainty(folder):
 
 
 def reach_optima(folder):
+    from tests.optima import OPTIMA  # its peers would double the start-up of every other job
+
     rows = slice(*np.minimum(EDGES[RANK : RANK + 2], 120))
     for name, make in OPTIMA.items():
         case = make(0)
