@@ -13,7 +13,7 @@ import numpy as np
 
 from fastgamp.cli._common import Commands
 from fastgamp.cli._files import written
-from fastgamp.cli._trials import Point, global_trial, local_trial
+from fastgamp.cli._trials import CLIP_DB, Point, global_trial, local_trial
 from fastgamp.common import Axes, checks, load_pyplot
 from fastgamp.files.writing import check_destination, replacing
 from fastgamp.kernels.pool import default_threads
@@ -74,6 +74,9 @@ def _run(arguments: argparse.Namespace) -> int:
                 bar.update()
             _draw(figure, points, ax)
             bar.write(_summary(figure, points))
+    canvas.legend(
+        handles=panels[0, 0].lines[:2], loc="outside upper center", ncols=2, markerscale=3
+    )
 
     def save(path: Path) -> None:
         with replacing(path) as file:
@@ -88,10 +91,11 @@ def _run(arguments: argparse.Namespace) -> int:
 
 
 def _draw(figure: Figure, points: list[Point], ax: Axes) -> None:
-    ax.plot([p.position for p in points], [p.excess_db for p in points], ".", markersize=3)
-    ax.axvline(figure.edge, color="C3", linestyle="--")
-    ax.set(title=figure.title, xlabel=figure.axis, ylabel="excess MSE (dB)")
-    ax.set_ylim(min(-1, ax.get_ylim()[0]), max(1, ax.get_ylim()[1]))
+    for covered, label in [(True, "inside the bound"), (False, "outside it")]:
+        dots = [(p.position, p.excess_db) for p in points if p.covered == covered]
+        ax.plot(*np.reshape(dots, (-1, 2)).T, ".", markersize=3, label=label)
+    ax.axvline(figure.edge, color="0.3", linestyle="--")
+    ax.set(title=figure.title, xlabel=figure.axis, ylabel="excess MSE (dB)", ylim=(-5, CLIP_DB + 5))
 
 
 def _summary(figure: Figure, points: list[Point]) -> str:

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import fastgamp as fg
 
@@ -57,11 +58,17 @@ def local_trial(
         likelihood = fg.likelihoods.Gaussian(y, var=noise_var)
         caution = 10 if kappa == 10 else 1
         steps = fg.FixedSteps(nu_p=1 / np.sum(A**2, 1), tau_r=1 / (caution * np.sum(A**2, 0)))
-    problem = fg.prepare(A), fg.priors.BernoulliGaussian(rate=RATE, var=1), likelihood
+    prior = fg.priors.BernoulliGaussian(rate=RATE, var=1)
+    problem = fg.prepare(A), prior, likelihood
+    exact = None if binary else _fixed_point(A, y, noise_var, prior, steps.tau_r)
 
     points = []
     for theta in thetas:
-        fixed, found = _settle(problem, x, 1e-4, stepsize=steps, damping=theta)
+        if exact is None:
+            fixed, found = _settle(problem, x, 1e-4, stepsize=steps, damping=theta)
+        else:
+            fixed = fg.solve(*problem, stepsize=steps, damping=theta, init=exact, max_iter=1, tol=0)
+            found = bool(np.linalg.norm(fixed.x - exact.x) <= 1e-4 * np.linalg.norm(fixed.x - x))
         if not found:
             points.append(Point(theta, np.nan, np.nan, False))
             continue
@@ -82,6 +89,27 @@ def _measure(
 ) -> tuple[np.ndarray, float]:
     noise_var = float(power * np.sum(A**2) / len(A) / SNR)
     return A @ x + np.sqrt(noise_var) * rng.standard_normal(len(A)), noise_var
+
+
+def _fixed_point(
+    A: np.ndarray, y: np.ndarray, noise_var: float, prior: fg.priors.Prior, tau_r: ArrayLike
+) -> fg.State:
+    """Solve ``r = x - tau_r A^T s``, with ``x = g_x(r)`` and ``s = (A x - y) / noise_var``.
+
+    That is the fixed point in Gaussian noise, at any damping. Iterating from zero would take
+    about 100,000 steps to reach it at kappa = 10.
+    """
+    from scipy.optimize import root
+
+    gain = np.asarray(tau_r)[:, None] * A.T / noise_var
+
+    def equations(r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        x, x_var = prior.denoise(r, tau_r)
+        identity = np.eye(len(r))
+        return r - x + gain @ (A @ x - y), identity + (gain @ A - identity) * (x_var / tau_r)
+
+    x, _ = prior.denoise(root(equations, np.zeros(A.shape[1]), jac=True, method="lm").x, tau_r)
+    return fg.State(x=x, s=(A @ x - y) / noise_var)
 
 
 def _settle(
