@@ -1,4 +1,23 @@
-"""Inference in large generalised linear models by damped GAMP, on fused parallel kernels."""
+"""Inference in large generalised linear models by damped GAMP, on fused parallel kernels.
+
+Inside other programs:
+
+- Solves may run on several Python threads, on every threading layer. One at a time uses the thread
+  pool, and the others run serially.
+- ``fork``, joblib and pickling work. A child that was forked from a process with OpenMP or a thread
+  pool runs serially, since the pool would kill it.
+- ``threads=`` bounds the threads that wake, those of BLAS included while the call lasts, and leaves
+  every setting as it was. Numba's ``workqueue`` layer wakes the rest for an instant.
+- A container's CPU quota caps the default `threads` and the estimators' fits.
+- Importing compiles nothing, and works from a zip archive. ``NUMBA_DISABLE_JIT`` raises an error,
+  since the kernels cannot run as Python.
+- Kernels are cached in ``NUMBA_CACHE_DIR``, or else in the package's ``__pycache__`` or the user's
+  cache folder. Unlike CPUs and versions may share the cache, and it may be deleted. If it is
+  damaged, full or out of reach, kernels compile again.
+- Ctrl-C stops within about a second or one pass over A. A large factorisation that it cuts off runs
+  on in the background, and a program that catches the interrupt waits for that when it exits or
+  forks.
+"""
 
 from fastgamp import likelihoods, plot, priors, theory
 from fastgamp.files.plink import read_plink

@@ -20,7 +20,7 @@ Command = Callable[[argparse.Namespace], int]
 Commands: TypeAlias = "argparse._SubParsersAction[argparse.ArgumentParser]"  # noqa: SLF001
 
 FILE_HELP = (
-    "a table, Matrix Market, LIBSVM, .npy, .npz, .mat, HDF5 or .bed;"
+    "a table, Matrix Market, LIBSVM, .npy, .npz, .mat or HDF5;"
     " FILE:NAME picks an array, a column or a sheet"
 )
 

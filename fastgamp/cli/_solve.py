@@ -32,7 +32,7 @@ _REPORTED = "status", "converged", "method", "n_iter", "n_sweeps", "misfit"
 def register(commands: Commands) -> None:
     parser = _common.add_command(commands, "solve", "estimate x from y ~ p(y | A x)", _solve)
     add = parser.add_argument
-    add("matrix", metavar="MATRIX", help=FILE_HELP)
+    add("matrix", metavar="MATRIX", help=f"a .bed, or {FILE_HELP}")
     add("y", metavar="Y", help="the measurements, likewise; it may be the same file")
     add("-o", "--output", type=Path, help="write x and x_var as .csv, or z too as .npz")
     add("--plot", type=Path, metavar="FILE", help="draw the estimate and the run's history")
@@ -50,14 +50,14 @@ def register(commands: Commands) -> None:
     add("--max-iter", type=int, default=MAX_ITER)
     add("--tol", type=float)
     add("--threads", type=int)
-    add("--rotate", action=argparse.BooleanOptionalAction, help="force or forbid a factorisation")
+    add("--rotate", action=argparse.BooleanOptionalAction, help="force or forbid a dense copy")
     add("--checkpoint", type=Path, metavar="FILE", help="save the run here, and resume from it")
     add("--checkpoint-every", type=int, default=CHECKPOINT_EVERY, metavar="N")
     _posterior.register(parser)
 
     summary = "report how much damping a matrix needs, and why"
     parser = _common.add_command(commands, "diagnose", summary, _diagnose)
-    parser.add_argument("matrix", metavar="MATRIX", help=FILE_HELP)
+    parser.add_argument("matrix", metavar="MATRIX", help=f"a .bed, or {FILE_HELP}")
     parser.add_argument("--plot", type=Path, metavar="FILE", help="draw the stable dampings")
 
 

@@ -25,8 +25,8 @@ class GAMPRegressor(RegressorMixin, Bayesian):
     Parameters
     ----------
     prior : Prior, optional
-        That of the coefficients, in the data's units; what it leaves out is learned. By default, a
-        Gaussian and a spike-and-slab prior on standardised columns, mixed by leave-one-out.
+        That of the coefficients, in the data's units. It learns as in `fastgamp.solve`. By default,
+        a Gaussian and a spike-and-slab prior on standardised columns, mixed by leave-one-out.
     groups : array_like of shape (n_features,), optional
         A label for each column. Those with one label share a unit and a Gaussian prior, whose
         variance is learned. With a `prior`, each label has a copy of that.
@@ -54,8 +54,48 @@ class GAMPRegressor(RegressorMixin, Bayesian):
 
     Notes
     -----
-    The standard deviations, `inclusion_prob_` and `loo_score_` are computed when first asked for.
-    For that the estimator, and its pickle, holds a copy of the training data.
+    These hold for `GAMPClassifier` and `GAMPPoissonRegressor` too.
+
+    **The default prior.**
+
+    - Columns are centred, implicitly if X is sparse, and divided by their variance over their mean
+      absolute deviation. That is 1.25 standard deviations of a normal column, but 1/2 for any
+      column of 0 and 1. One that is constant but for rounding gets the coefficient 0.
+    - For up to 100 collinear columns, such as powers of the year, with twice as many rows and no
+      `groups`, Zellner's g-prior is tried too. Among more, list such columns as `unpenalized`.
+    - The spike-and-slab prior is skipped with `groups`, and `inclusion_prob_` is then 1. Of the two
+      priors, one that leads by 10 nats is taken alone.
+    - If the Gaussian fit has under one degree of freedom for 100 rows, the prior hardly matters,
+      and the fit ends once its variance has maximised the marginal likelihood.
+
+    **Units.** The units, offsets and storage of X and y change no prediction, with these
+    exceptions:
+
+    - Offsets matter with ``fit_intercept=False``, and the unit of whole-number counts matters.
+    - Under a given `prior` that is not flat, nothing is rescaled.
+    - The columns of a group keep their ratios. So may those of a table with ten or more columns a
+      row whose sizes differ only moderately, as the genes of an array do, if that leads by one nat.
+      A ``StandardScaler`` before the estimator rules it out.
+
+    **Weights** say how many times a row counts. Fractional ones whose mean is below 1/4 or above 4
+    are scaled to the mean 1. Under the default prior, if a table has at least half as many columns
+    as distinct rows, a few copies of a row count as one row of more weight, and the weights are
+    scaled to the mean 1. A bootstrap sample would otherwise seem to have no noise.
+
+    **Standard deviations** come from the posterior's covariance. The Gaussian prior's is exact for
+    up to 800 rows or unknowns. Otherwise `coef_std_` is from `fastgamp.posterior`, and those of the
+    intercept and the predictions from 70 to 800 draws. It is Laplace's approximation for classes
+    and counts, and is widened as Student's t is for the estimated noise. Under a flat prior, a
+    coefficient that collinear columns leave open gets a huge deviation.
+
+    `loo_score_` refits on folds of at most a tenth, until about 2500 rows have been left out. For
+    over 500 rows it takes a closed form where that is near enough. `inclusion_prob_` does not
+    depend on the spike-and-slab prior's share in the predictions.
+
+    **Memory.** A fit holds one copy of X, in its own type: float32 and bytes are not widened,
+    unless X is small. Sums and `coef_` are float64. The standard deviations, `inclusion_prob_` and
+    `loo_score_` are computed when first asked for, which may widen X. For that the estimator, and
+    its pickle, holds a copy of the training data.
     """
 
     def fit(self, X: Features, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
@@ -88,8 +128,8 @@ class GAMPPoissonRegressor(RegressorMixin, Bayesian):
     coef_, coef_std_, intercept_, intercept_std_, inclusion_prob_, group_var_, n_iter_
         As for `GAMPRegressor`.
     dispersion_ : float
-        The variance of y over its mean, which the standard deviations allow for. It is at least 1
-        for whole numbers, and is 1 under a given `prior` that is not flat.
+        The variance of y over its mean, which widens the standard deviations as in a quasi-Poisson
+        model. It is at least 1 for whole numbers, and is 1 under a given `prior` that is not flat.
     loo_score_ : float
         The `score` on rows that are left out of the fit.
     """

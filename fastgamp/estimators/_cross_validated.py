@@ -30,7 +30,8 @@ class ElasticNetCV(Penalised):
     cv : int, splitter or iterable, optional
         As in scikit-learn. By default five folds, in order.
     n_jobs : int, optional
-        The threads that share the folds. By default Numba's count, if X is large enough to gain.
+        The threads that share the folds. By default Numba's count, for an X of float64 with 400,000
+        entries or more.
     verbose : int
         How much joblib tells of the folds' progress.
     tol : float

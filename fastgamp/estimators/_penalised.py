@@ -29,7 +29,9 @@ class Penalised(RegressorMixin, Estimator):
 
 
 class ElasticNet(MultiOutputMixin, Penalised):
-    """Minimises scikit-learn's objective for m samples, and for each target by itself::
+    """Linear regression with an l1 and an l2 penalty, as in scikit-learn.
+
+    For m samples, and for each target by itself, it minimises::
 
         |y - X coef - intercept|^2 / (2 m)
             + alpha l1_ratio |coef|_1 + alpha (1 - l1_ratio) |coef|^2 / 2

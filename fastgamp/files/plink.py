@@ -38,6 +38,12 @@ def read_plink(prefix: str | os.PathLike[str], *, threads: int | None = None) ->
     ------
     ValueError
         If a file is missing or damaged, or the three do not belong together.
+
+    Notes
+    -----
+    The file is stored by variant, and so is read twice an iteration. One that is stored by person
+    is refused. A ``.fam`` with up to three people too many leaves the size right, and cannot be
+    noticed. Newton's method, EP and VAMP expand the columns that they factorise.
     """
     checks.instance("prefix", prefix, str | os.PathLike, "a path")
     return FileSet(prefix).matrix(threads)

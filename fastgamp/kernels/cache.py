@@ -3,6 +3,10 @@
 Numba's own cache notices edits to one file only, lets two CPUs take one slot, and trusts what it
 reads. Here a file is named by all that decides its code, and has a checksum. Trouble with the disk
 costs a compilation, and nothing else.
+
+The name covers the compiler, the CPU, and the source of this folder and of the function's own, as
+they were imported. So compiled code must call nothing outside those two. A function from outside
+the package is never cached.
 """
 
 import contextlib

@@ -3,6 +3,11 @@
 Within a panel the tiles run from left to right, so a tile's part of x or of the sums is in cache
 while it is used. The channels of one row or column lie side by side, and one vector operation
 serves them all.
+
+The transposed products follow each panel at once, into sums that are private to the thread, if the
+entries are many enough to repay those, and the cache holds them or the rows are long. Otherwise
+they are a second pass, in which each thread owns some columns. Reading the matrix twice then costs
+less than the misses that it saves.
 """
 
 from typing import Any, NamedTuple

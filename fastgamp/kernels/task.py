@@ -2,8 +2,11 @@
 
 A kernel is a function ``kernel(chunk, start, stop, *arguments)`` that works on one range of
 indices. Bound into a `Task`, every kernel has the same signature. So a sweep calls a denoiser
-without being compiled for it, each piece is compiled and cached once, and a single parallel loop
+without being compiled for it, each piece is compiled and cached once, and a generic parallel loop
 serves them all.
+
+Numba cannot cache a kernel that takes another function as its argument, and inlining every denoiser
+into every sweep would multiply compile time by the number of models.
 """
 
 import functools

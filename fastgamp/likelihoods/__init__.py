@@ -1,4 +1,9 @@
-"""Likelihoods: how each measurement y_i depends on z_i = (A x)_i."""
+"""Likelihoods: how each measurement y_i depends on z_i = (A x)_i.
+
+Exact measurements, and a Gaussian noise variance of 0, stand for the rounding error of A's
+precision, relative to the size of y. Some posterior means have no closed form, and cost more:
+`Logistic` is a mixture of 27 probits, and `Poisson` takes a quadrature for each row.
+"""
 
 from fastgamp.likelihoods._base import Likelihood
 from fastgamp.likelihoods._blocks import Blocks

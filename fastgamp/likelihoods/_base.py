@@ -54,6 +54,13 @@ class Likelihood(Model["Likelihood"]):
         How many times each row counts, at least 0. It need not be a whole number.
     offset : float, complex or array_like
         A known term, which is added to z. Results give z without it.
+
+    Notes
+    -----
+    A row of weight 3 is three equal rows, and one of weight 0 is only predicted. With Gaussian
+    noise of known variance, a weight divides that variance. If the variance is learned, the weights
+    are counts of rows, so scale weights that stand for precisions to a mean of 1. In MMSE mode, any
+    other likelihood takes a quadrature for each row whose weight is not 0 or 1.
     """
 
     _: dataclasses.KW_ONLY

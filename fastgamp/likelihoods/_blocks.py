@@ -20,8 +20,8 @@ class Blocks(blocks.Blocks[Likelihood], Likelihood):
     Parameters
     ----------
     blocks : sequence of (where, Likelihood)
-        `where` is an array of row indices, in the order of its likelihood's y. Or it is a size, for
-        the range that starts after as many rows as the earlier blocks have.
+        `where` is an array of row indices, in the order of its likelihood's y, or a mask. Or it is
+        a size, for the range that starts after as many rows as the earlier blocks have.
     weights, offset : float or array_like
         For all rows; see `Likelihood`. They are passed on to the blocks.
 

@@ -30,7 +30,8 @@ class Custom(user.UserModel[Likelihood], Likelihood):
     function : callable
         ``function(p, p_var, y, *parameters)`` returns z's posterior mean and variance, given y
         and ``z ~ N(p, p_var)``. In MAP mode it returns the mode g(p), and ``p_var g'(p)``. Numba
-        must be able to compile it. `fastgamp.check_denoiser` tests it.
+        must be able to compile it. `fastgamp.check_denoiser` tests it. The notes of
+        `fastgamp.priors.Custom` on frozen values hold here too.
     y : array_like
         The measurements.
     parameters : tuple

@@ -145,6 +145,16 @@ class Multinomial(Likelihood):
         How many times each row counts.
     offset : float or array_like
         Added to z. It broadcasts to (m, k).
+
+    Notes
+    -----
+    The prior may be any with a MAP mode but `PlugAndPlay`. `GroupLasso` then selects a feature for
+    all classes at once. For three classes or more, ``Gaussian(var=C)`` gives scikit-learn's
+    ``LogisticRegression(C=C, fit_intercept=False)``.
+
+    `x_var` treats each class as if the others were known, and `debiased` and `leave_one_out` warn
+    of this. An MMSE mode would take a k-dimensional integral for each row. This likelihood cannot
+    be one of some `Blocks`.
     """
 
     y: Annotated[Parameter, _check_classes]

@@ -18,7 +18,12 @@ _ALONE = nullcontext()
 
 
 class Team:
-    """One process by itself. The members of a larger team call these methods in the same order."""
+    """One process by itself. The members of a larger team call these methods in the same order.
+
+    A sum over rows goes through `total`. Every process repeats the columns' work, and `shared`
+    keeps them alike. Newton's inner solvers run on the first alone, while the others take part in
+    their products.
+    """
 
     rank, size = 0, 1
 
@@ -60,7 +65,7 @@ def collective_property(function: Callable[[Any], Sums]) -> "functools.cached_pr
 
 @dataclass
 class Meter:
-    """One run's passes over A, which other runs may share. Some columns count as their share."""
+    """One run's passes over A, which other runs may share."""
 
     sweeps: float = 0.0
 
@@ -124,7 +129,12 @@ class Matrix(ABC):
 
     @abstractmethod
     def sweep(self, ports: Ports) -> Sweep:
-        """Bind ``A x``, ``A^H s`` and, for the variances, ``S = |A|^2`` and ``S^T`` to `ports`."""
+        """Bind ``A x``, ``A^H s`` and, for the variances, ``S = |A|^2`` and ``S^T`` to `ports`.
+
+        The two stages fill ``ports.Ax`` from ``ports.x`` and ``ports.AHs`` from ``ports.s``, and
+        run the ports' tasks. A plane goes through S where ``ports.layout.squared`` says so. A
+        product whose ports have no planes is not wanted.
+        """
 
     def columns(self) -> Columns:
         """Access to the entries. Its first use may take a pass over them, so keep it."""

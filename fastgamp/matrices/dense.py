@@ -1,4 +1,8 @@
-"""Dense matrices."""
+"""Dense matrices.
+
+A is used where it lies. NumPy usually places a large array 16 bytes into a cache line, so that
+every 64-byte load of AVX-512 spans two lines, against every other load of AVX2.
+"""
 
 import numpy as np
 

@@ -30,8 +30,9 @@ def prepare(
     ----------
     A : array_like, sparse matrix or operator
         Any SciPy sparse format, a SciPy or PyLops linear operator, or anything that NumPy reads
-        as a 2-d array of numbers. A C-ordered array of floats or bytes, or a memory-mapped one, is
-        used in place, so leave it unchanged while the result is in use. The rest are copied.
+        as a 2-d array of numbers. A C-ordered array of floats or bytes, or a real mapped one in
+        Fortran order, is used in place, so leave it unchanged while the result is in use. The rest
+        are copied.
     threads : int, optional
         How many threads to use and to plan the layout for. By default, Numba's count.
     squared : operator or matrix, optional
@@ -48,6 +49,30 @@ def prepare(
     ------
     ValueError, TypeError
         If A is not a matrix of finite numbers, or an operator's `rmatvec` is not its adjoint.
+
+    Notes
+    -----
+    **Sparse matrices** go into the most compact layout that keeps their values exactly. Duplicates
+    are summed (for bool, or-ed) before squaring.
+
+    **Types.** A real A serves a complex problem with no complex copy. There are no absolute
+    tolerances, but the squares of A's entries must fit its type.
+
+    **An empty row** adds nothing, and is left out of the residual. **An empty column's** entry
+    keeps its prior. Under a flat prior, or a Laplace one in MAP mode, it and its variance are 0.
+
+    **Mapped arrays.** Integers are widened to double precision inside the kernel, and float32 is
+    computed as it is. A Fortran-ordered file is read twice an iteration. One that is strided,
+    byte-swapped, float16, or complex and in Fortran order is copied.
+
+    **Operators.** Two random products each way show the type and the precision, whatever `dtype`
+    says. They also make the dot test, ``<s, A x> = <A^H s, x>``, which allows 1e-4 of the products'
+    size, or 1e-2 in single precision. Mean removal needs `squared`.
+
+    If `matvec` returns complex numbers and `rmatvec` real ones, x is real, and each measurement is
+    solved as two real rows. The result's `z` is complex. That needs Gaussian noise, one process,
+    and models that do not tie columns of y together. An operator that takes a complex x but is
+    linear only over the reals, such as PyLops' ``Conj``, is refused: write it for x's two parts.
     """
     threads = thread_count(threads)
     if is_operator(A):

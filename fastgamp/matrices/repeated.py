@@ -1,4 +1,8 @@
-"""A applied to each column of x, as one matrix, for models that tie the columns together."""
+"""A applied to each column of x, as one matrix, for models that tie the columns together.
+
+That is the Kronecker product of A and I. Its sweep is one of A with several problems, so every
+method shares its passes. Above 16 planes it takes several.
+"""
 
 import functools
 import math

@@ -1,4 +1,7 @@
-"""The damping of the methods that have no theorem to set it by."""
+"""The damping of the methods that have no theorem to set it by.
+
+BP starts undamped, and EP and VAMP at `EP_THETA`. A restart halves that upper limit.
+"""
 
 import math
 from dataclasses import dataclass, field

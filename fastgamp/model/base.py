@@ -1,4 +1,23 @@
-"""The contract of a model."""
+"""The contract of a model.
+
+A prior's denoiser takes ``h = r / tau_r`` and the precision ``1 / tau_r``, and returns x and x_var.
+A likelihood's takes the prediction p, its variance tau_p and y, and returns
+``s = (p - z) / tau_p``, ``nu_s = ds/dp``, z and z_var. It should compute s and z each in its own
+right, since deriving one from the other cancels. The second argument is 0 for an empty column or
+row.
+
+Methods ask for a model's `traits`, never for its class, and compound models forward them. A model
+may also give:
+
+- `learnable`, `guess` and `scores`, to learn its parameters;
+- `pieces`, for a prior's intervals, sampling and state evolution;
+- `penalty`, for Newton's method without an envelope;
+- `density`, for a likelihood's weights in MMSE mode;
+- `evaluate`, with ``separable=False``, for a prior that couples entries. It runs once the sweep has
+  finished the columns;
+- `stride`, `bind_plain` and `ties`, for a likelihood that couples neighbours. It stays inside the
+  sweep.
+"""
 
 import dataclasses
 import functools
@@ -39,6 +58,27 @@ class Learn:
     start : float, complex or array_like, optional
         Where to start: one number, or one for each component of a mixture. By default it follows
         the scale of the data.
+
+    Notes
+    -----
+    All entries share a learned value, and each part of a `Blocks` learns its own. With
+    ``init=result``, learning goes on from that result's values. Steps are in the parameters'
+    logarithms or logits. They are damped like s, and further when they reverse.
+
+    - By default x starts with the power ``|y|^2 / |A|_F^2``, the noise with a tenth of y's, and the
+      rate at ``m / 4n``, at most a half.
+    - A weak hyperprior, worth one nat for each factor of e, ties each parameter to its start. It
+      decides what the data cannot.
+    - A signal with entries of many sizes, such as wavelet coefficients, would have its small ones
+      taken for noise. So if a non-convex prior and Gaussian noise are both learned on a wide A, BP,
+      EP and VAMP first hold the noise at 40 dB for 15 iterations. They go on from there if the fit
+      uses at most 90% of the rows' degrees of freedom, and else start again. A `start` for the
+      noise skips this.
+    - Signs fix only the ratio of x to the noise. So if a probit's `var` is learned or 0, and it has
+      no offset, the prior learns its shape but keeps its starting scale.
+
+    The tests try five priors with three likelihoods, on i.i.d. matrices at 20 dB. A run that learns
+    ends within 1 dB of one that is given the true parameters.
     """
 
     start: ArrayLike | None = None

@@ -35,6 +35,23 @@ def distribute(local_rows: MatrixLike, comm: MPI.Intracomm | None = None) -> Mat
     -------
     Matrix
         Its shape is that of the local block.
+
+    Notes
+    -----
+    - Every rank calls a `Solver`'s methods too. All take the first rank's x and its decisions, so
+      their CPUs may differ. All get the same `x_var`, and what else they share agrees to rounding.
+    - The likelihood must be of one kind on all ranks, with as many `Blocks`, of which some may be
+      empty. Give `Multinomial` its `classes`.
+    - One thread at a time may use a communicator's matrices. If two do, both raise. Give each its
+      own ``comm.Dup()``. The ranks on a host share out its cores, or its CPU quota.
+    - Once a run has ended, a result's intervals and standard errors are those of the same method in
+      one process, with ``rotate=False``.
+    - An error inside these calls is raised on every rank. An uncaught one elsewhere aborts the job,
+      and a rank that exits early makes the others raise at their next exchange. If they may be
+      waiting in a call of your own, start them with ``python -m mpi4py``, under which
+      ``sys.exit(1)`` aborts the job.
+    - Each rank writes two checkpoints in turn, ``run.npz.0a`` and ``run.npz.0b`` for rank 0. Resume
+      with the same ranks and blocks.
     """
     if not MPI.Is_initialized() or MPI.Is_finalized():
         raise RuntimeError("MPI is not running; call distribute between MPI.Init and MPI.Finalize")

@@ -1,4 +1,14 @@
-"""Priors: what is known about each entry of x before the measurements."""
+"""Priors: what is known about each entry of x before the measurements.
+
+A prior is immutable. A parameter is a scalar or one value per entry. In a complex problem its
+Gaussians are circular, and `var` is ``E |x - mean|^2``.
+
+The tests compare every denoiser, the likelihoods' too, with numerical integration or minimisation,
+tails included: to 1e-5, and to 1e-3 for variances in MAP mode. The real Gaussian,
+Bernoulli-Gaussian and Laplace priors and the Gaussian, probit and logistic likelihoods agree to
+1e-9, for variances from 1e-30 to 1e30. The posterior mean of a complex `Laplace` or `ElasticNet`
+takes a quadrature for each entry, and so costs more.
+"""
 
 from fastgamp.priors._base import Prior
 from fastgamp.priors._bernoulli_gaussian import BernoulliGaussian

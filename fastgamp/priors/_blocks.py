@@ -18,8 +18,8 @@ class Blocks(blocks.Blocks[Prior], Prior):
     Parameters
     ----------
     blocks : sequence of (where, Prior)
-        `where` is an array of indices, in the order of its prior's entries. Or it is a size, for
-        the range that starts after as many entries as the earlier blocks have.
+        `where` is an array of indices, in the order of its prior's entries, or a mask. Or it is a
+        size, for the range that starts after as many entries as the earlier blocks have.
 
     Examples
     --------

@@ -38,6 +38,16 @@ class Custom(user.UserModel[Prior], Prior):
         Which of the two `function` computes.
     convex : bool
         Whether ``-log p(x)`` is convex, which allows a MAP run's guaranteed fall-back.
+
+    Notes
+    -----
+    It compiles once in each process. An empty column calls it with ``r_var = 1e100``. An exception
+    in it reaches the caller of `fastgamp.solve`.
+
+    Numba freezes the globals and closure variables that a function reads. If one has changed, the
+    next solve compiles again, so values that vary belong in `parameters`. A change during a run
+    gives a warning. One that a compiled helper reads raises an error, as does resuming a checkpoint
+    after a change.
     """
 
     function: user.CheckedFunction

@@ -12,7 +12,10 @@ Node = dict[str, Any]  # of the JSON tree, once its tags are taken off
 
 
 def from_version_3(old: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """``"vamp"`` was unitary AMP. Of its state, x, its variance and the learning carry over."""
+    """``"vamp"`` was unitary AMP. Of its state, x, its variance and the learning carry over.
+
+    The run then ends at VAMP's fixed point, which is near.
+    """
     new: dict[str, object] = {}
     for run in (name.removesuffix("kept_by") for name in old if name.endswith("kept_by")):
         own: dict[str, object] = {"has_switched": False, "course.is_poor": False}

@@ -59,14 +59,15 @@ class Result:
     """An estimate of x and of ``z = A x``, with how it was reached. All its arrays are finite.
 
     If y has several columns, so has each estimate, and what a plain model learned has a value for
-    each. The status and the history are then the worst of theirs; `problems` has each one's own.
-    But columns that a model ties together, as groups and classes do, are one problem.
+    each. The status and the history are then the worst of theirs; `problems` has each one's own,
+    with what a mixture or a compound model learned, and for `theory` and `plot`. But columns that a
+    model ties together, as groups and classes do, are one problem.
 
-    The variances are exact for a small Gaussian problem, and else assume that A is like a matrix of
-    independent entries. The methods that rest on them check this, and raise an `AccuracyWarning`
-    if it fails. `posterior` then gives the right figures.
+    The variances are exact for a small Gaussian problem, and EP's hold for log-concave models. The
+    rest assume that A is like a matrix of independent entries. The methods that rest on them check
+    this, and raise an `AccuracyWarning` if it fails. Then use `posterior`.
 
-    ``"convex"`` completes the estimates beside x when one is first read.
+    Arrays are float32 or complex64 when A is, and else double.
 
     Attributes
     ----------
@@ -77,24 +78,76 @@ class Result:
         The same for ``z``, from the likelihood's denoiser.
     status : {"converged", "max_iter", "diverged", "stopped"}
         "stopped" means that the run ended early without converging: by a callback, by the owner
-        of a `Solver`, or because automatic damping saw no more progress to make.
+        of a `Solver`, or because 125 iterations of automatic damping cut neither the residual nor
+        the total variance by 30%. One that lowers the residual counts as a quarter.
     method : str
         The one that gave this answer.
     n_sweeps : int
-        The run's passes over A, with those of inner iterations, probes and a `prepare` that it did
-        itself, up to its return. For an operator, a product and its adjoint are one.
+        The run's passes over A up to its return, rounded up, inner iterations and checks included.
+        An iteration of GAMP is one, and so is a product with a matrix in memory. For operators,
+        PLINK files and distributed matrices, a product and its adjoint are one. An iteration of
+        "bp" is one with plain Gaussian noise, and else two. Copying columns is one, and work on
+        that copy is not counted. A `prepare` that the run did itself is one and, for an operator, 2
+        to test it and up to 16 for its norm. Under "convex" a callback adds to the count.
     misfit : float or None
-        How far the answer misses the data, over what the models and its own variances expect.
+        The residual sum of squares, over what the models and its own variances expect.
         With Gaussian noise that is ``sum(|y - A x|^2 / var) / sum(1 - z_var / var)``.
-        It is near 1 for a good answer, and None in MAP mode or for `likelihoods.Hinge`.
+        Otherwise it is ``sum(|s|^2) / sum(nu_s)``, the squared score over the information. It is
+        near 1 for a good answer. It is None in MAP mode, for `likelihoods.Hinge`, and under MPI
+        until the run has ended. Empty rows do not count, and a weight above 1 counts as repeated
+        rows. `solve` warns above 1.25 plus five standard errors. Convex models have no wrong fixed
+        point, so their limit is 100 times as high, and two Gaussian ones have none.
     measures : tuple of str
-        What the run did, in order; see the manual's page on damping.
+        What the run did, in order:
+
+        - "centring": the columns' means were removed.
+        - "damping": the undamped run was unstable, and theta fell.
+        - "newton": Newton's method ran. "no optimum": it showed that the problem has none.
+        - "rotation": "ep" or "vamp" factorised a dense copy of A.
+        - "restart": the run diverged with no other method left, and started again with theta
+          halved, which is more damping. It gives up at its sixth divergence.
+        - "earlier iterate": the run did not converge, and its last iterate was clearly worse than
+          an earlier one. The result is a saved iterate with nearly the least residual, or else the
+          start.
     history : History
     state : State
         The damped iterates.
     prior : Prior
     likelihood : Likelihood
         The models as they ended, with the values that were learned.
+
+    Notes
+    -----
+    **Exact variances.** A small Gaussian problem is one whose factorisation takes at most 1e9
+    operations, on at most 25 million entries. It must have converged, on a stored matrix in one
+    process. ``rotate=False``, a numeric `damping`, scalar steps, or forcing "gamp", "bp" or "vamp"
+    forgo them. Otherwise "convex" gives GAMP's variances, iterated at the optimum. For a sparse A
+    in memory with at most 16 entries for each row and column, it computes them when one of them,
+    `z` or `state` is first read. Until then the result keeps its copy of A.
+
+    **The check.** Reading `x_var` never warns. `inclusion_prob`, `credible_interval`, `debiased`
+    and `leave_one_out` do if
+
+    - the run has not converged and its residual is above 0.01, or its answer misfits the data;
+    - a column's squared correlations with the others add up to clearly 0.15 more than chance gives,
+      on average;
+    - a column with an appreciable coefficient is found to have a correlation above 0.6 with
+      another. The search screens 128 rows of a dense matrix, starts from the largest coefficients,
+      and skips operators;
+    - the columns are so short or so nearly orthogonal that GAMP's variances are a quarter too
+      large.
+
+    The check runs when one of them is first called, on the matrix that was passed to `solve`. A
+    result does not keep that matrix alive. So a converged solve spends a few products on the
+    average correlation, which stands in for the whole check if the matrix is gone, and under MPI.
+    If the columns' norms vary far more than chance explains, it skips them, and the methods warn
+    once the matrix is gone.
+
+    **Limits.** `inclusion_prob` and `credible_interval` need a density, which `Custom` and
+    `PlugAndPlay` priors, and a complex `Laplace` or `ElasticNet`, lack. In MAP mode the standard
+    error of `debiased` assumes rows of similar norm. On a 120 x 150 i.i.d. problem, the tests find
+    the means within 5% of a Gibbs sampler's, and the inclusion probabilities within 0.01 on average
+    and 0.1 at worst. At 400 rows, they find the leave-one-out error within 5% of refitting.
     """
 
     x: np.ndarray

@@ -65,24 +65,27 @@ def solve(
     prior : Prior or callable
         A plain function is a denoiser of the whole vector; see `priors.PlugAndPlay`.
     likelihood : Likelihood
-        Parameters that either model leaves out are learned. A y of shape (m, k) poses k problems,
-        which share their sweeps; other parameters broadcast to (m, k) or, in the prior, (n, k).
+        Each model's docstring says which parameters are learned if left out. A y of shape (m, k)
+        poses k problems, which share their sweeps; other parameters broadcast to (m, k) or, in
+        the prior, (n, k).
     mode : {"mmse", "map"}
         Sum-product GAMP, for the posterior mean, or max-sum GAMP, for its mode.
     method : {"auto", "gamp", "bp", "vamp", "ep", "convex", "pdhg"}
         "auto" chooses among those that can run, and may switch. Any other runs alone, or raises
-        an error that says what it lacks; see the manual's page on methods.
+        an error that says what it lacks; see the manual's page on the method.
     stepsize : {"vector", "scalar"} or FixedSteps
-        "scalar" replaces every entry of S by their average.
+        "scalar" replaces every entry of S by their average: with automatic damping, that over the
+        rows and columns that are not empty.
     damping : "auto", float or (float, float)
         ``theta`` or ``(theta_s, theta_x)`` in (0, 1] runs the iteration above and nothing else.
         "auto" chooses the damping as the run goes, and takes other measures where damping is not
-        enough. If it does not converge, it returns its best iterate.
+        enough. If it does not converge, it returns its best saved iterate, or else its start.
     max_iter : int
     tol : float, optional
         Bounds the undamped relative change ``|g_x(r) - x| / |g_x(r)|``, and likewise that of s.
-        For "convex" it bounds the miss of the optimality conditions, over the prior's own slope.
-        By default 1e-6, or 1e-5 for a single-precision A. With 0, all `max_iter` iterations run.
+        For "convex" it bounds the smallest subgradient, relative to that of the prior's term.
+        By default 1e-6, or 1e-5 for a single-precision A. With 0, all `max_iter` iterations run,
+        with no warning.
     init : Result or State, optional
         Where to start. By default, at the prior's mean and variance.
     callback : callable, optional
@@ -90,10 +93,12 @@ def solve(
     progress : bool
         Whether to show a progress bar.
     threads : int, optional
-        By default, Numba's count. The same input and count give the same bits.
+        By default, Numba's count, within any CPU quota. The same input, count and machine give the
+        same bits. Small problems use one.
     rotate : bool, optional
         Whether to factorise a dense copy of A, as "ep" does and "vamp" may. True starts "auto"
-        with "vamp". By default that is done if GAMP struggles and A is small enough.
+        with "vamp". By default that is done if GAMP struggles and A is small enough. False forbids
+        it, and exact variances too.
     checkpoint : path, optional
         A file to which the whole state is saved, atomically. If it exists, the run resumes from it.
     checkpoint_every : int
@@ -109,6 +114,56 @@ def solve(
         If the run diverges, or misses a tolerance above 0.
     AccuracyWarning
         If it converges to an answer whose `Result.misfit` is well above 1.
+
+    Notes
+    -----
+    **The choice of method.** The manual's table has these exceptions:
+
+    - On a convex problem GAMP goes first only with a smooth likelihood, no groups or classes,
+      columns without large means, and no given start. Its tolerance is then tightened, so that a
+      small step cannot pass for the optimum.
+    - Unless ``rotate=True``, "ep" and "vamp" factorise only up to 25 million entries and a shorter
+      side of 3000, a narrow table aside. With ``rotate=False``, "auto" takes neither.
+    - "vamp" is skipped on a sparse matrix, and if parameters are learned under other than Gaussian
+      noise. It goes astray there on real data. Columns that a model ties together count as sparse.
+    - A non-convex problem stays with GAMP under MPI, and on a large sparse matrix that "bp" cannot
+      copy: one that is mapped, or centred by an estimator. With ``init=result`` it starts at that
+      result's method, if its row of the table has that.
+
+    **Convergence.** A change within eight rounding errors of the products counts as none. When
+    ``y = 0`` the means never move, and the residual is the change in the total variance. A run has
+    diverged when x has grown 1e10-fold or stops being finite, or when a convex problem has no
+    optimum. With a numeric `damping` it then returns its last finite state. With "auto" it first
+    tries other methods and more damping.
+
+    **Convex problems.** Under a Gaussian prior the residual of "convex" bounds the error of x,
+    relative to its distance from the prior's mean. Under an l1 prior it bounds half the relative
+    error of the objective. Under a flat one it is relative to the likelihood's term, and also
+    covers the change of x. It covers that of any multipliers too. A subgradient within the
+    products' rounding error counts as zero, so in single precision a nearly exact fit can end
+    further from the optimum than `tol`.
+
+    An unconverged convex run never returns a higher objective than its start's. A numeric `damping`
+    has no such safeguard, nor has another forced method that is stopped by a callback or run with
+    ``tol=0``. Separable classes or a group of zero counts under a flat prior, and exact
+    measurements that contradict each other, have no optimum, and the warning says so. With a
+    `likelihoods.Custom` the first two are not recognised.
+
+    **Several right-hand sides.** A parameter of shape (k,) or (1, k) has a value for each problem,
+    and one of shape (m,) or (m, 1) for each entry; in a prior, read n for m. A vector that could
+    mean either is refused: give the full shape then, and also inside `Blocks`. A mixture's
+    components are the same for all problems. Any parameter of the likelihood may supply the
+    columns, so `likelihoods.Masked` with an (m, k) mask solves k folds of one y. `init` may be a
+    start for each problem, or one for all. GAMP and PDHG share their sweeps, on a dense, sparse or
+    PLINK matrix in one process. Otherwise the problems run one after another.
+
+    **Checkpoints.** A run that is killed at any moment resumes to the same bits, given the same
+    machine and threads. It may leave a hidden ``.tmp`` file, which can be deleted. If a save fails,
+    the run warns and goes on. For Ctrl-C's sake it keeps a copy of a recent state in memory, at up
+    to 3% of its time. `max_iter`, `tol`, `threads` and `checkpoint_every` may change. A checkpoint
+    with another matrix, model, start or other option, or a damaged one, is refused by name and left
+    as it is. A user's function is known by its name and, if it is compiled, by the numbers that it
+    reads. The file holds about ten vectors and, under "bp", two numbers for each entry of A.
     """
     arguments = dict(locals())  # all but two are the solver's, under the same names
     del arguments["callback"], arguments["progress"]

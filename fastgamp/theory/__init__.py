@@ -1,4 +1,8 @@
-"""The paper's convergence theory as tools: will GAMP converge here, and with how much damping?"""
+"""The paper's convergence theory as tools: will GAMP converge here, and with how much damping?
+
+The functions use only products with A, unless they say otherwise. Largest eigenvalues are accurate
+to about 1e-8: 1e-5 in single precision, and 1e-4 when the shorter side exceeds 5000.
+"""
 
 from fastgamp.theory._diagnosis import Diagnosis, diagnose
 from fastgamp.theory._evolution import state_evolution

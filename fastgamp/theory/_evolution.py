@@ -39,9 +39,11 @@ def state_evolution(
     Parameters
     ----------
     prior : Prior
+        Of single entries, not groups.
     likelihood : Likelihood or callable
         A likelihood with scalar parameters, whose y is ignored. Or a function of ``(z, rng)`` that
-        draws measurements of z and returns their likelihood, as `Interval` and `Custom` need.
+        draws measurements of z and returns their likelihood, as `Interval`, `Hinge`, `Masked`,
+        `Blocks`, `Custom` and weights need.
     shape : (int, int)
         m and n.
     entry_var : float

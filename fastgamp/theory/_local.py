@@ -68,7 +68,9 @@ def spectral_radius(A: MatrixLike, result: Result, damping: Theta | None = None)
         s <- (1 - theta_s (1 - q_s)) s + theta_s nu_s A x
         x <- (1 - theta_x (1 - q_x)) x - theta_x tau_x A^H s
 
-    For a complex denoiser that is not linear, the slope q is its average over directions.
+    For a complex denoiser that is not linear, the slope q is its average over directions. Above
+    ``m + n = 1000`` it uses ARPACK. If the leading eigenvalues are too close for that, it estimates
+    the radius from the growth of a vector.
 
     Parameters
     ----------

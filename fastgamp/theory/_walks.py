@@ -30,6 +30,8 @@ def walk_sum_radius(A: MatrixLike) -> float:
 def is_walk_summable(A: MatrixLike) -> bool:
     """Whether `walk_sum_radius` is below 1. If so, Gaussian GAMP needs no damping.
 
+    With scalar stepsizes, that holds only once the columns are scaled to equal norms.
+
     Most matrices fail a necessary condition that needs only products, and so get their answer
     without ``A^H A`` being formed.
 

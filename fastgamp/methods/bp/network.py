@@ -2,6 +2,10 @@
 
 Updating the columns in turn is stable where updating all at once is not. A batch of columns that
 touches a small share of the rows is as good as in turn, and is enough work to share among threads.
+
+The columns go longest first. In a long one the denoiser is linearised about the column's mean,
+which saves a call for each entry. A real entry takes 28 bytes, or 24 if single precision holds the
+values.
 """
 
 from collections.abc import Callable, Sequence

@@ -1,7 +1,7 @@
 """Chooses how a Newton step does its linear algebra, from what each way would cost.
 
-Iterating comes first. A factorisation takes over once it is cheaper than the *effort*, in passes,
-that iterating has needed. So neither can waste much more than the other's cost.
+A factorisation takes over once it is cheaper than the *effort*, in passes, that iterating has
+needed or would need at least. So neither can waste much more than the other's cost.
 """
 
 import functools

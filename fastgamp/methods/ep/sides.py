@@ -1,4 +1,9 @@
-"""The sites of the rows, or of the columns, and how they follow their model's denoiser."""
+"""The sites of the rows, or of the columns, and how they follow their model's denoiser.
+
+A spike-and-slab denoiser can ask for a negative precision. That is clipped near zero, and the other
+sites take up the excess variance. Without this, a run with too few measurements converges to a
+wrong answer with tiny variances.
+"""
 
 import numpy as np
 

@@ -2,6 +2,10 @@
 
 With ``N = diag(rows' profile)^-1/2 A diag(columns' profile)^-1/2``, the Gaussian problem is a ridge
 regression on N. Only the ridge changes from step to step, so the spectrum is found once.
+
+It comes from an eigendecomposition, which also gives each row its own variance if the noise is
+Gaussian. Without one, stochastic Lanczos quadrature estimates it, and conjugate gradients go on
+from the last answer.
 """
 
 import math

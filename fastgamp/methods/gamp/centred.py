@@ -8,6 +8,8 @@ With ``c = |mu|`` and ``r = sqrt(m)``, which give the new entries the scale of t
 
 The pivot has a flat prior, and the new row is exact. So the posterior of x is unchanged, but the
 matrix has lost the singular value that the means gave it. B is never formed.
+
+It is used if that singular value exceeds an i.i.d. matrix's largest.
 """
 
 import numpy as np
