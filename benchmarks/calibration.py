@@ -1,7 +1,6 @@
-"""Calibration by simulation from the prior: ``python -m benchmarks.calibration PICTURE``."""
+"""Calibration by simulation from the prior: do the intervals and probabilities come true?"""
 
-import itertools
-import sys
+import functools
 import warnings
 from typing import Any
 
@@ -9,17 +8,20 @@ import numpy as np
 from scipy.signal import lfilter
 
 import fastgamp as fg
-from fastgamp.common import Axes, load_pyplot
 
+from . import study
 from .recovery import quietly
 from .uncertainty import fine_mapping, real, standardised
 
 DRAWS, TRAITS = {"Gaussian": 100, "mixture": 30}, 150  # the first by prior, on the small matrices
 LIKELIHOODS = "Gaussian", "probit", "Poisson"
-SOURCES = "GAMP's own", "posterior"
+MATRICES = "i.i.d.", "correlated", "spectra", "genotypes", "SMS words"
+CASES = [f"{y}, {A}, {prior}" for y in LIKELIHOODS for A in MATRICES for prior in DRAWS]
+SOURCES = "damped GAMP", "posterior"
 BINS = [0, 0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0001]
 
 
+@functools.cache
 def _matrices() -> dict[str, Any]:
     entries = np.random.default_rng(0).standard_normal((200, 100))
     return {
@@ -52,8 +54,8 @@ def _problem(A: Any, prior: str, likelihood: str, rng: np.random.Generator) -> t
     )
 
 
-def _coverage(A: Any, prior: str, likelihood: str) -> np.ndarray:
-    """For each draw, the shares of x inside the two sources' 95% intervals."""
+def _coverage(A: Any, prior: str, likelihood: str) -> study.Figures:
+    """The share of x inside each source's 95% intervals, and its standard error."""
     rng, found, methods, doubted = np.random.default_rng(1), [], set[str](), 0
     for seed in range(DRAWS[prior] if A.shape[1] < 1000 else 2):
         x, *models = _problem(A, prior, likelihood, rng)
@@ -63,9 +65,9 @@ def _coverage(A: Any, prior: str, likelihood: str) -> np.ndarray:
         bounds = _own(result, "credible_interval", (x + 1, x)), posterior.interval()
         found.append([np.mean((low <= x) & (x <= high)) for low, high in bounds])
         methods, doubted = methods | {posterior.method}, doubted + bool(heard)
-    own, right = np.mean(found, axis=0)
-    print(f"{own:.1%} {right:.1%} by {sorted(methods)}, {doubted} warned", flush=True)
-    return np.array(found)
+    errors = np.std(found, axis=0, ddof=1) / len(found) ** 0.5
+    shares = dict(zip(SOURCES, np.c_[np.mean(found, axis=0), errors].tolist(), strict=True))
+    return {"coverage": shares, "methods": sorted(methods), "warnings": doubted}
 
 
 def _own(result: fg.Result, report: str, if_diverged: Any) -> Any:
@@ -76,24 +78,8 @@ def _own(result: fg.Result, report: str, if_diverged: Any) -> Any:
             return if_diverged
 
 
-def _draw_coverage(ax: Axes, matrices: dict[str, Any], likelihood: str) -> None:
-    rows = list(itertools.product(matrices, DRAWS))
-    for row, (name, prior) in enumerate(rows):
-        print(f"{likelihood} likelihood, {name}, {prior} prior:", end=" ")
-        shares = 100 * _coverage(matrices[name], prior, likelihood)
-        errors = 2 * shares.std(axis=0, ddof=1) / len(shares) ** 0.5
-        for k, (mean, error) in enumerate(zip(shares.mean(axis=0), errors, strict=True)):
-            marker = "<" if mean < 80 else "xo"[k]
-            ax.errorbar(
-                max(mean, 80.3), row, xerr=error * (mean >= 80), fmt=marker, color=f"C{1 - k}"
-            )
-    ax.axvspan(93, 97, color="0.9", zorder=0)
-    ax.set_yticks(range(len(rows)), [f"{name}, {prior} prior" for name, prior in rows])
-    ax.set(xlim=(80, 100), ylim=(len(rows) - 0.5, -0.5), title=f"{likelihood} likelihood")
-    ax.set_xlabel("% of x inside its 95% interval (◀ below 80)")
-
-
-def _draw_inclusion(ax: Axes) -> None:
+def _fine_mapping() -> study.Figures:
+    """For bins of inclusion probability: its mean, the share that is causal, and the count."""
     A, rng = standardised(real("mice_bmi")[0][:600, :1000]), np.random.default_rng(2)
     claims, causal, hits = [], [], []
     for seed in range(TRAITS):
@@ -103,26 +89,21 @@ def _draw_inclusion(ax: Axes) -> None:
         claims.append([_own(result, "inclusion_prob", 0 * x), posterior.inclusion_prob()])
         causal.append(x != 0)
         hits += [x[members].any() for members in posterior.credible_sets()]
-    print(f"{sum(hits)} of {len(hits)} credible sets hold one of {np.sum(causal)} causal variants")
-    for k, claimed in enumerate(np.hstack(claims)):
-        bins = np.digitize(claimed, BINS[1:])
-        counts = np.bincount(bins)
+    curves = {}
+    for source, claimed in zip(SOURCES, np.hstack(claims), strict=True):
+        counts = np.bincount(bins := np.digitize(claimed, BINS[1:]))
         said, found = (np.bincount(bins, own) / counts for own in (claimed, np.hstack(causal)))
-        errors = 2 * np.sqrt(found * (1 - found) / counts)
-        ax.errorbar(said, found, errors, fmt="xo"[k], color=f"C{1 - k}", label=SOURCES[k])
-    ax.axline((0, 0), slope=1, color="0.7", zorder=0)
-    ax.set(xlabel="inclusion probability", ylabel="share that is causal", title="fine-mapping")
-    ax.legend()
+        curves[source] = [said.tolist(), found.tolist(), counts.tolist()]
+    totals = {"sets": len(hits), "right sets": int(sum(hits)), "causal": int(np.sum(causal))}
+    return {"inclusion": curves, **totals}
 
 
-def main() -> None:
-    figure, axes = load_pyplot().subplots(2, 2, figsize=(11, 7.5), layout="constrained")
-    matrices = _matrices()
-    for ax, likelihood in zip(axes.flat, LIKELIHOODS, strict=False):
-        _draw_coverage(ax, matrices, likelihood)
-    _draw_inclusion(axes[1, 1])
-    figure.savefig(sys.argv[1], dpi=90)
+def _measure(case: str) -> study.Figures:
+    if case == "fine-mapping":
+        return _fine_mapping()
+    likelihood, matrix, prior = case.split(", ")
+    return _coverage(_matrices()[matrix], prior, likelihood)
 
 
 if __name__ == "__main__":
-    main()
+    study.run([*CASES, "fine-mapping"], _measure)

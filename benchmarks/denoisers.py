@@ -1,4 +1,4 @@
-"""Each denoiser on its own."""
+"""The commonest denoisers, each on its own."""
 
 from collections.abc import Callable
 from typing import Any

@@ -4,10 +4,8 @@ A name such as ``imdb:40`` draws 40 rows to train on, and ``riboflavin:cut`` cla
 by its median.
 """
 
-import argparse
 import os
 import time
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +13,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from . import datasets
+from . import datasets, study
 from .problems import SMALL_ONLY
 from .tracking import Tracked
 
@@ -104,23 +102,21 @@ class Estimators(Tracked):
         return 1 - self.model.score(self.X_test, self.y_test)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=NAMES)
-    parser.add_argument("--seed", type=int, default=0, help="of the first split")
-    options = parser.parse_args()
-    warnings.simplefilter("ignore")  # the scores judge convergence
-    print("| data | score | seconds | best peer | its score | its standard error | seconds |")
-    print("| --- " * 7 + "|")
-    for name in options.names:
-        parts = splits(name, options.seed)
-        scores, seconds = measure(ours(name), parts)
-        found = {peer: measure(own, parts) for peer, own in peers(name).items()}
-        peer, (theirs, their_seconds) = max(found.items(), key=lambda item: item[1][0].mean())
-        error = theirs.std(ddof=1) / len(theirs) ** 0.5
-        figures = f"{theirs.mean():.3f} | {error:.3f} | {their_seconds:.2g}"
-        print(f"| {name} | {scores.mean():.3f} | {seconds:.2g} | {peer} | {figures} |", flush=True)
+def _beside_best_peer(name: str, seed: int) -> study.Figures:
+    parts = splits(name, seed)
+    ours(name).fit(*parts[0][::2])  # compiles
+    scores, seconds = measure(ours(name), parts)
+    found = {peer: measure(own, parts) for peer, own in peers(name).items()}
+    peer, (theirs, their_seconds) = max(found.items(), key=lambda item: item[1][0].mean())
+    gains = scores - theirs
+    return {
+        "score": scores.mean(),
+        "gain": gains.mean(),
+        "standard error": gains.std(ddof=1) / len(gains) ** 0.5,
+        "seconds": seconds,
+        "speed-up": {peer: their_seconds / seconds},
+    }
 
 
 if __name__ == "__main__":
-    main()
+    study.run(NAMES, _beside_best_peer, seed=0)

@@ -9,6 +9,7 @@ import scipy.sparse
 
 import fastgamp as fg
 
+from . import study
 from .problems import Problem
 
 SNR_DB, MARGIN_DB = 40, 3
@@ -81,3 +82,20 @@ def excess_db(problem: Problem, estimate: np.ndarray) -> float:
     B, oracle = A[:, support], np.zeros_like(problem.x)
     oracle[support] = np.linalg.solve(B.T @ B + noise.var * np.eye(B.shape[1]), B.T @ noise.y)
     return problem.error_db(estimate) - problem.error_db(oracle)
+
+
+def _measure(family: str, seeds: int) -> study.Figures:
+    problems = [hard_problem(family, seed) for seed in range(seeds)]
+    solvers: dict[str, dict[str, Any]] = {
+        "default": {},
+        "damped GAMP": {"method": "gamp"},
+        "undamped GAMP": {"damping": 1},
+    }
+    return {
+        name: [excess_db(problem, problem.solve(**options).x) for problem in problems]
+        for name, options in solvers.items()
+    }
+
+
+if __name__ == "__main__":
+    study.run(FAMILIES, _measure, seeds=10)

@@ -1,10 +1,7 @@
 """The lasso on real data: tracked by asv, and beside peers by ``python -m benchmarks.lasso``."""
 
-import argparse
 import functools
-import multiprocessing
 import os
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,12 +11,16 @@ import scipy.sparse
 
 import fastgamp as fg
 
-from . import datasets
+from . import datasets, study
 from .problems import SMALL_ONLY, generate
 from .racing import Fit, loosest, timed
+from .timing import within
 from .tracking import Tracked
 
 NAMES = [*datasets.REGRESSION, *datasets.CLASSIFICATION, "imdb"]
+CASES = [
+    f"{name}, 1/{k}" for name in [*NAMES, "dense 4000x8000", "csr 50kx100k"] for k in (10, 100)
+]
 GAP = 1e-6
 LIMIT = 40  # seconds for all of a peer's tries
 
@@ -81,43 +82,30 @@ def _contenders(X: Any, y: np.ndarray, penalty: float) -> dict[str, Fit]:
 def _seconds_to_gap(fit: Fit, gap: Callable[[np.ndarray], float]) -> float:
     """The time of a fit at the loosest power of ten, from 1e-5, that reaches the gap."""
     tol, seconds = loosest(fit, lambda x: gap(x) <= GAP, np.logspace(-5, -15, 11))
-    # A short first run may have been compiling or loading.
-    return min(seconds, timed(fit, tol)[0]) if seconds < 5 else seconds
+    if seconds > 5:
+        return seconds
+    # The first run may have been compiling or loading.
+    return float(np.median([timed(fit, tol)[0] for _ in range(min(9, int(1 + 1 / seconds)))]))
 
 
-def _within_limit(fit: Fit, gap: Callable[[np.ndarray], float]) -> str:
-    """`_seconds_to_gap` in a child process, since a peer cannot be interrupted."""
-    context = multiprocessing.get_context("fork")
-    receiver, sender = context.Pipe()
-    child = context.Process(target=lambda: sender.send(_seconds_to_gap(fit, gap)))
-    child.start()
-    found = f"{receiver.recv():.2g}" if receiver.poll(LIMIT) else "out of time"
-    child.kill()
-    return found
-
-
-def _row(name: str, divisor: int) -> str:
-    problem = _problem(name, divisor)
-    ours, *peers = _contenders(*problem).values()
-    gap = functools.partial(datasets.lasso_gap, *problem)
-    times = [f"{_seconds_to_gap(ours, gap):.2g}", *(_within_limit(peer, gap) for peer in peers)]
-    return f"| {name} | 1/{divisor} | {' | '.join(times)} |"
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=[*NAMES, "dense 4000x8000", "csr 50kx100k"])
-    parser.add_argument("--divisors", nargs="+", type=int, default=[10, 100])
-    options = parser.parse_args()
-    warnings.simplefilter("ignore")  # the gap judges convergence
-    for name in ("dense 256x512", "csr 2kx4k"):  # compiles
+@functools.cache
+def _compile() -> None:
+    for name in ("dense 256x512", "csr 2kx4k"):
         for fit in _contenders(*_problem(name, 10)).values():
             fit(1e-5)
-    print("| data | penalty | fastgamp | scikit-learn | skglm | celer |\n" + "| --- " * 6 + "|")
-    for name in options.names:
-        for divisor in options.divisors:
-            print(_row(name, divisor), flush=True)
+
+
+def _measure(case: str) -> study.Figures:
+    _compile()
+    name, divisor = case.split(", 1/")
+    problem = _problem(name, int(divisor))
+    fits, gap = _contenders(*problem), functools.partial(datasets.lasso_gap, *problem)
+    ours, speed_ups = _seconds_to_gap(fits.pop("fastgamp"), gap), {}
+    for peer, fit in fits.items():
+        theirs = within(LIMIT, functools.partial(_seconds_to_gap, fit, gap))
+        speed_ups[peer] = theirs / ours if theirs and np.isfinite(theirs) else None
+    return {"seconds": ours, "speed-up": speed_ups}
 
 
 if __name__ == "__main__":
-    main()
+    study.run(CASES, _measure)

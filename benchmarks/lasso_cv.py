@@ -4,25 +4,26 @@ All solve the same 100 penalties on the same five folds to the same duality gap,
 cores. A peer's least error is given too, since a gap leaves room where a fit is nearly exact.
 """
 
-import argparse
+import functools
 import os
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
+from . import study
 from .estimators import REGRESSION, load
 from .problems import SMALL_ONLY
 from .racing import timed
+from .timing import within
 from .tracking import Tracked, skipped_without
 
 NAMES = [*REGRESSION, "a9a", "agaricus.txt.train", "rcv1_small.train.svm", "sms_spam", "imdb"]
 TOL, SECONDS = 1e-4, 5  # scikit-learn's default; and the time that is spent on repeats
 # The least penalty over the largest, where the peers would take hours to reach the usual 1e-3.
 SHORT_PATHS = {"mice_bmi": 0.1, "imdb": 0.03, "flights": 0.03}
-TOO_SLOW = [("flights", "scikit-learn")]  # which had not ended after 15 minutes
+LIMIT = 60  # seconds for a peer
 
 Errors = Callable[[float], np.ndarray]  # from a tolerance to the errors of each penalty and fold
 
@@ -92,28 +93,21 @@ def _contenders(name: str) -> dict[str, Errors]:
     }
 
 
-def _row(name: str) -> str:
-    found = []
-    for solver, fit in _contenders(name).items():
-        if (name, solver) in TOO_SLOW:
-            found.append([np.nan, np.nan])
-            continue
-        seconds, errors = timed(fit, TOL)
-        repeats = (timed(fit, TOL)[0] for _ in range(min(int(SECONDS / seconds), 20)))
-        found.append([np.median([seconds, *repeats]), errors.mean(axis=1).min()])
-    ratios = (f"{time:.1f} | {error:.2f}" for time, error in np.divide(found[1:], found[0]))
-    return f"| {name} | {found[0][0]:.2g} | {' | '.join(ratios)} |"
+def _seconds_and_error(fit: Errors) -> np.ndarray:
+    seconds, errors = timed(fit, TOL)
+    repeats = (timed(fit, TOL)[0] for _ in range(min(int(SECONDS / seconds), 20)))
+    return np.array([np.median([seconds, *repeats]), errors.mean(axis=1).min()])
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=NAMES)
-    warnings.simplefilter("ignore")  # the errors judge convergence
-    print("| data | seconds | scikit-learn's time over ours | its error | celer's | its error |")
-    print("| --- " * 6 + "|")
-    for name in parser.parse_args().names:
-        print(_row(name), flush=True)
+def _measure(name: str) -> study.Figures:
+    fits = _contenders(name)
+    ours = _seconds_and_error(fits.pop("fastgamp"))
+    speed_ups, errors = dict.fromkeys(fits), dict.fromkeys(fits)
+    for peer, fit in fits.items():
+        if (theirs := within(LIMIT, functools.partial(_seconds_and_error, fit))) is not None:
+            speed_ups[peer], errors[peer] = theirs / ours
+    return {"seconds": ours[0], "speed-up": speed_ups, "error over ours": errors}
 
 
 if __name__ == "__main__":
-    main()
+    study.run(NAMES, _measure)

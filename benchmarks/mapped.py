@@ -10,9 +10,10 @@ import numpy as np
 
 import fastgamp as fg
 
+from . import study
 from .problems import generate
 
-GENOTYPES = 40_000, 50_000
+CASES = ["int8 40000x50000", "csr 500kx100k"]
 
 
 def resident(name: str) -> int:
@@ -20,7 +21,7 @@ def resident(name: str) -> int:
     return 1024 * int(re.findall(rf"{name}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
-def _row(path: Path) -> str:
+def _solved(path: Path) -> study.Figures:
     from fastgamp.matrices import Products  # asv imports this module at older commits too
 
     A = (
@@ -33,24 +34,23 @@ def _row(path: Path) -> str:
     y = Products(A).times(x) + rng.standard_normal(m)
     models = fg.priors.BernoulliGaussian(), fg.likelihoods.Gaussian(y)
     result = fg.solve(A, *models, tol=1e-3, callback=lambda _: samples.append(resident("RssAnon")))
-    size, error = (
-        path.stat().st_size,
-        20 * np.log10(np.linalg.norm(result.x - x) / np.linalg.norm(x)),
-    )
-    shares = f"{size / 1e6:.0f} MB | {max(samples) / 1e6:.0f} MB | {max(samples) / size:.0%}"
-    return f"| {path.stem}, {m:,} x {n:,} | {shares} | {result.status}, {error:.0f} dB |"
+    sizes = {"file": path.stat().st_size / 1e6, "private memory": max(samples) / 1e6}
+    return {"MB": sizes, "status": result.status}
 
 
-def main() -> None:
-    print("| matrix | file | private memory | share | result |\n" + "| --- " * 5 + "|")
+def _measure(case: str) -> study.Figures:
     with tempfile.TemporaryDirectory() as folder:
-        dense, sparse = Path(folder, "int8.npy"), Path(folder, "sparse.npz")
-        np.save(dense, np.random.default_rng(0).integers(3, size=GENOTYPES, dtype=np.int8))
-        fg.save_prepared(sparse, generate("csr 500kx100k").A)
-        for path in (dense, sparse):  # each in a new process, which holds nothing else
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                print(pool.submit(_row, path).result(), flush=True)
+        if case.startswith("int8"):
+            path = Path(folder, "dense.npy")
+            np.save(
+                path, np.random.default_rng(0).integers(3, size=(40_000, 50_000), dtype=np.int8)
+            )
+        else:
+            fg.save_prepared(path := Path(folder, "sparse.npz"), generate(case).A)
+        # In a new process, which holds nothing else.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            return pool.submit(_solved, path).result()
 
 
 if __name__ == "__main__":
-    main()
+    study.run(CASES, _measure)

@@ -78,8 +78,8 @@ class Problem(NamedTuple):
     def iterate(self, count: int, **options: Any) -> None:
         """Solve for exactly `count` iterations, since a time for fewer would mislead."""
         result = self.solve(**{**options, "max_iter": count, "tol": 0})
-        if result.n_iter != count:
-            raise RuntimeError(f"the timed solve ended early: {result}")
+        if result.n_iter != count or result.method != "gamp":
+            raise RuntimeError(f"the timed solve ended early, or changed its method: {result}")
 
     def prepared(self, threads: int | None = None) -> "Problem":
         return self._replace(A=fg.prepare(self.A, threads=threads))

@@ -1,17 +1,16 @@
 """Solvers mean different things by a tolerance, so a race is run to a target."""
 
-import argparse
 import os
 import time
-import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 import fastgamp as fg
 
+from .study import Figures
 from .tracking import Tracked, skipped_without
 
 Fit = Callable[[float], np.ndarray]  # from a tolerance to coefficients
@@ -75,7 +74,8 @@ def timed(fit: Fit, tol: float) -> tuple[float, np.ndarray]:
     return time.perf_counter() - start, x
 
 
-def _row(name: str, race: Race) -> str:
+def measure(race: Race) -> Figures:
+    """Our time to the target, beside that of the fastest peer."""
     solve, peers, judge = race
     is_good = judge(next(iter(peers.values()))(1e-11))
     fits: dict[str, Fit] = {"fastgamp": lambda tol: solve(tol=tol).x, **peers}
@@ -90,15 +90,4 @@ def _row(name: str, race: Race) -> str:
             own.append(timed(fits[solver], found[solver][0])[0] if found[solver][0] else np.inf)
     ours = np.median(times.pop("fastgamp"))
     theirs, peer = min((np.median(own), solver) for solver, own in times.items())
-    return f"| {name} | {ours:.2g} | {peer} | {theirs:.2g} | {theirs / ours:.1f} |"
-
-
-def table(names: Collection[str], race: Callable[[str], Race]) -> None:
-    """Run the races that the command line names, or else all, and print their times."""
-    parser = argparse.ArgumentParser(description="Race fastgamp against its peers.")
-    parser.add_argument("names", nargs="*", default=names)
-    chosen = parser.parse_args().names
-    warnings.simplefilter("ignore")  # the target judges convergence
-    print("| problem | fastgamp | fastest peer | its time | times as fast |\n" + "| --- " * 5 + "|")
-    for name in chosen:
-        print(_row(name, race(name)), flush=True)
+    return {"seconds": ours, "speed-up": {peer: theirs / ours}}

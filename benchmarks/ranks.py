@@ -1,6 +1,5 @@
 """Two single-threaded ranks against one, by ``mpiexec -n 2 python -m benchmarks.ranks``."""
 
-import argparse
 import statistics
 import time
 from collections.abc import Callable
@@ -10,8 +9,10 @@ import numpy as np
 
 import fastgamp as fg
 
+from . import study
 from .problems import generate
 
+CASES = ["csr 500kx100k", "csr 200kx20k", "csr 500kx1M"]
 ROUNDS, STEPS = 7, 10
 
 
@@ -27,7 +28,7 @@ def _seconds(comm: Any, work: Callable[[], object] | None) -> float:
     return max(comm.allgather(seconds))
 
 
-def _row(name: str) -> str:
+def _measure(name: str) -> study.Figures:
     from fastgamp.mpi import MPI, distribute
 
     comm = MPI.COMM_WORLD
@@ -47,29 +48,20 @@ def _row(name: str) -> str:
         lambda: shared.team.shared(shared.team.total(sums)),
     ]
     rounds = [[_seconds(comm, task) for task in tasks] for _ in range(ROUNDS + 1)][1:]
-    one, several, columns, exchange = (
-        1e3 * statistics.median(t) for t in zip(*rounds, strict=True)
-    )
-    speed_up = statistics.median(times[0] / times[1] for times in rounds)
-    modelled = (one - columns) / comm.size + columns + exchange
-    return (
-        f"| {name} | {1e6 * (one - columns) / problem.A.nnz:.1f} | {1e6 * columns / n:.0f} |"
-        f" {1e6 * exchange / n:.1f} | {one:.0f} | {several:.0f} | {modelled:.0f} | {speed_up:.2f} |"
-    )
-
-
-def main() -> None:
-    from fastgamp.mpi import MPI  # asv imports this module, also where there is no MPI
-
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "names", nargs="*", default=["csr 500kx100k", "csr 200kx20k", "csr 500kx1M"]
-    )
-    lines = ["| matrix | a | b | c | one rank | all ranks | model | speed-up |", "| --- " * 8 + "|"]
-    lines += map(_row, parser.parse_args().names)
-    if not MPI.COMM_WORLD.rank:
-        print(*lines, sep="\n")
+    one, several, columns, exchange = (statistics.median(t) for t in zip(*rounds, strict=True))
+    return {
+        "seconds": several,
+        "speed-up": {"one rank": statistics.median(times[0] / times[1] for times in rounds)},
+        "model": (one - columns) / comm.size + columns + exchange,
+        "nanoseconds": {
+            "a": 1e9 * (one - columns) / problem.A.nnz,
+            "b": 1e9 * columns / n,
+            "c": 1e9 * exchange / n,
+        },
+    }
 
 
 if __name__ == "__main__":
-    main()
+    from fastgamp.mpi import MPI  # asv imports this module, also where there is no MPI
+
+    study.run(CASES, _measure, is_silent=MPI.COMM_WORLD.rank > 0)

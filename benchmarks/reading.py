@@ -20,6 +20,7 @@ import scipy.sparse
 
 import fastgamp as fg
 
+from . import study
 from .mapped import resident
 
 ROWS, COLUMNS = 20_000, 50  # of the smaller file
@@ -115,28 +116,26 @@ def _against_pandas(frame: Any) -> float:
     return ours / peer
 
 
-def main() -> None:
+def _measure(kind: str) -> study.Figures:
     import pandas
 
     values = np.random.default_rng(0).standard_normal((10 * ROWS, COLUMNS)).round(4)
     frame = pandas.DataFrame(values).add_prefix("x")
-    print("| file | size | time | memory | time, to a tenth's | memory, to a tenth's |")
-    print("| --- " * 6 + "|")
-    for kind, write in WRITERS.items():
-        with tempfile.TemporaryDirectory() as folder:
-            paths = {rows: Path(folder, f"{rows}.{kind}") for rows in (100, ROWS, 10 * ROWS)}
-            for rows, path in paths.items():
-                write(frame[:rows], path)
-            (tiny, *others), costs = paths.values(), []
-            for path in others:  # each in a new process, which holds nothing else
-                with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                    costs.append(pool.submit(_cost, tiny, path).result())
-            (seconds, memory), ratios = costs[1], np.divide(costs[1], costs[0])
-            size = path.stat().st_size
-            figures = f"{size / 1e6:.0f} MB | {seconds:.2f} s | {memory / 1e6:.0f} MB"
-            print(f"| {kind} | {figures} | {ratios[0]:.1f} | {ratios[1]:.1f} |", flush=True)
-    print(f"predict takes {_against_pandas(frame):.1f} times as long as pandas.read_csv")
+    with tempfile.TemporaryDirectory() as folder:
+        paths = {rows: Path(folder, f"{rows}.{kind}") for rows in (100, ROWS, 10 * ROWS)}
+        for rows, path in paths.items():
+            WRITERS[kind](frame[:rows], path)
+        (tiny, *others), costs = paths.values(), []
+        for path in others:  # each in a new process, which holds nothing else
+            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+                costs.append(pool.submit(_cost, tiny, path).result())
+        (seconds, memory), size = costs[1], path.stat().st_size
+    figures: study.Figures = {"file MB": size / 1e6, "seconds": seconds, "peak MB": memory / 1e6}
+    figures["time and memory over a tenth's"] = list(np.divide(costs[1], costs[0]))
+    if kind == "plain.csv":
+        figures["predict over read_csv"] = _against_pandas(frame)
+    return figures
 
 
 if __name__ == "__main__":
-    main()
+    study.run(WRITERS, _measure)

@@ -13,17 +13,19 @@ from scipy.sparse.linalg import LinearOperator
 
 import fastgamp as fg
 
-from . import datasets
+from . import datasets, study
 from .problems import SMALL_ONLY, Problem, generate
 from .tracking import Tracked
 
 # The share of x that is not zero, and the noise's share of the variance of A x.
 PLANTED = {
     "20 a row": (0.1, 0.01),
+    "10 a row": (0.1, 0.01),
     "ldpc": (0.1, 0.01),
     "flights": (0.02, 0.1),
     "imdb": (0.02, 0.1),
 }
+GENERATED = {"20 a row": "csr 20kx40k short", "10 a row": "csr 20kx40k thin"}
 LEVELS = np.array([-3, -1, 1, 3]) / 10**0.5
 QAM = np.add.outer(LEVELS, 1j * LEVELS).ravel()
 
@@ -36,8 +38,8 @@ def quietly(*problem: Any, **options: Any) -> fg.Result:
 
 def planted(name: str, seed: int = 0) -> Problem:
     """A spike-and-slab x, measured by a sparse matrix."""
-    if name == "20 a row":
-        A = generate("csr 20kx40k short").A
+    if name in GENERATED:
+        A = generate(GENERATED[name]).A
     elif not (folder := os.environ.get("FASTGAMP_DATA")):
         raise NotImplementedError("FASTGAMP_DATA does not name the folder of real data")
     elif name == "ldpc":
@@ -158,3 +160,40 @@ class Tables(Tracked):
         B = scipy.sparse.hstack([scipy.sparse.csr_array((np.ones(m), own)) for own in levels])
         y = B @ np.append(rng.normal(0, 0.5, 4000), 3) + rng.standard_normal(m)
         return quietly(B, fg.priors.Blocks(blocks), fg.likelihoods.Gaussian(y)).n_iter
+
+
+def _best_lasso_db(problem: Problem) -> float:
+    """The least error along the lasso's path, which takes knowing x to find."""
+    A, y = fg.prepare(problem.A), problem.likelihood.y
+    noise, result, least = fg.likelihoods.Gaussian(y, var=1), None, np.inf
+    for rate in np.abs(y @ problem.A).max() / 1.5 ** np.arange(1, 40):
+        result = quietly(A, fg.priors.Laplace(rate=rate), noise, mode="map", init=result, tol=1e-3)
+        if (error := problem.error_db(result.x)) > least and least < -1:
+            break
+        least = min(least, error)
+    return least
+
+
+def _measure(matrix: str) -> study.Figures:
+    problem = planted(matrix)
+    known = problem.prior, problem.likelihood
+    unknown = fg.priors.BernoulliGaussian(), fg.likelihoods.Gaussian(problem.likelihood.y)
+    results = {
+        "default": quietly(problem.A, *known, tol=1e-3),
+        "default, learning": quietly(problem.A, *unknown, tol=1e-3),
+        "damped GAMP": quietly(problem.A, *known, tol=1e-3, method="gamp"),
+    }
+    errors = {name: problem.error_db(own.x) for name, own in results.items()}
+    return {
+        "error": errors | {"best lasso": _best_lasso_db(problem)},
+        "variance over squared error": {
+            name: own.x_var.sum() / np.sum((own.x - problem.x) ** 2)
+            for name, own in results.items()
+        },
+        "sweeps": {name: own.n_sweeps for name, own in results.items()},
+        "status": {name: own.status for name, own in results.items()},
+    }
+
+
+if __name__ == "__main__":
+    study.run(PLANTED, _measure)

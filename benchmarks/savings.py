@@ -8,9 +8,10 @@ import numpy as np
 
 import fastgamp as fg
 
-from . import peers
+from . import peers, study
 from .peers import Run
 from .problems import ALGORITHM_1, Problem, generate, genotypes, plink_files
+from .timing import alternate
 
 
 def _iterations(problem: Problem, threads: int) -> Run:
@@ -49,20 +50,41 @@ def _product(matrix: str, name: str, threads: int) -> tuple[Run, Run]:
     return _repeated(ours), _repeated(plain)
 
 
+def _safeguards(matrix: str, threads: int) -> tuple[Run, Run]:
+    iterate = functools.partial(generate(matrix).prepared(threads).iterate, threads=threads)
+    return functools.partial(iterate, method="gamp"), functools.partial(iterate, damping=1)
+
+
 def _repeated(product: Callable[[], np.ndarray]) -> Run:
     return lambda count: [product().size for _ in range(count)]
 
 
-# By path and what it is set beside: a function of the threads, which makes the two runs.
-SAVINGS: dict[tuple[str, str], Callable[[int], tuple[Run, Run]]] = {
-    **{(name, "SciPy"): functools.partial(_compact, name) for name in ("csr words", "csr one-hot")},
+# For each path: what it is set beside, and a function of the threads that makes the two runs.
+SAVINGS: dict[str, tuple[str, Callable[[int], tuple[Run, Run]]]] = {
+    **{name: ("SciPy", functools.partial(_compact, name)) for name in ("csr words", "csr one-hot")},
     **{
-        (f"eight problems, {name}", "eight solves"): functools.partial(_eight, name)
-        for name in ("dense 4000x8000", "csr 200kx20k")
-    },
-    ("genotypes 5000x10000", "one byte an entry"): functools.partial(_plink, 5000, 10_000),
-    **{
-        (f"{name}, csr words", "SciPy"): functools.partial(_product, "csr words", name)
+        f"{name}, csr words": ("SciPy", functools.partial(_product, "csr words", name))
         for name in ("A x", "A^H u", "A^H D A x")
     },
+    **{
+        f"eight problems, {name}": ("eight solves", functools.partial(_eight, name))
+        for name in ("dense 4000x8000", "csr 200kx20k")
+    },
+    "PLINK 5000x10000": ("int8 array", functools.partial(_plink, 5000, 10_000)),
+    **{
+        f"automatic damping, {name}": ("damping=1", functools.partial(_safeguards, name))
+        for name in ("dense 4000x8000", "csr 50kx100k")
+    },
 }
+
+
+def _measure(case: str, threads: int, rounds: int) -> study.Figures:
+    beside, contenders = SAVINGS[case]
+    ours, plain = contenders(threads)
+    times = alternate({"ours": ours, "plain": plain}, rounds)
+    speed_up = np.median(times["plain"] / times["ours"])
+    return {"seconds": np.median(times["ours"]), "speed-up": {beside: speed_up}}
+
+
+if __name__ == "__main__":
+    study.run(SAVINGS, _measure, threads=2, rounds=5)

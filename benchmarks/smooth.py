@@ -10,9 +10,9 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 import fastgamp as fg
 
-from . import datasets
+from . import datasets, study
 from .problems import SMALL_ONLY
-from .racing import Fit, Judge, Race, Raced, table
+from .racing import Fit, Judge, Race, Raced, measure
 
 # The model, the data, and the weight of |x|^2 / 2.
 RACES = {
@@ -42,7 +42,7 @@ def _ridge(X: Any, y: np.ndarray, weight: float) -> Race:
     def judge(best: np.ndarray) -> Judge:
         return lambda x: bool(np.linalg.norm(x - best) <= DISTANCE * np.linalg.norm(best))
 
-    peers: dict[str, Fit] = {"CG, Jacobi": partial(by_scipy, True), "CG": partial(by_scipy, False)}
+    peers: dict[str, Fit] = {"Jacobi CG": partial(by_scipy, True), "CG": partial(by_scipy, False)}
     return Race(solve, peers, judge)
 
 
@@ -84,4 +84,4 @@ class RealSmooth(Raced):
 
 
 if __name__ == "__main__":
-    table(RACES, _race)
+    study.run(RACES, lambda name: measure(_race(name)))

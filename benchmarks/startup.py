@@ -1,8 +1,13 @@
 """The first solve in a new process, with and without compiled kernels on disk."""
 
+import os
+import statistics
 import subprocess
 import sys
+import tempfile
 
+from . import study
+from .timing import seconds_of
 from .tracking import Tracked
 
 BARE_NUMBA = "import numba; numba.njit(lambda: None)()"
@@ -45,3 +50,23 @@ class Start(Tracked):
 class BareNumba(Tracked):
     def timeraw_start(self) -> str:
         return BARE_NUMBA
+
+
+def _process_seconds(code: str, cache: str) -> float:
+    env = {**os.environ, "NUMBA_CACHE_DIR": cache}
+    return seconds_of(lambda: subprocess.run([sys.executable, "-c", code], env=env, check=True))
+
+
+def _measure(storage: str, rounds: int) -> study.Figures:
+    solve = FIRST_SOLVE[storage]
+    programs = {"empty cache": solve, "filled cache": solve, "Numba alone": BARE_NUMBA}
+    times: dict[str, list[float]] = {name: [] for name in programs}
+    for _ in range(rounds):
+        with tempfile.TemporaryDirectory() as cache:
+            for name, code in programs.items():
+                times[name].append(_process_seconds(code, cache))
+    return {name: statistics.median(own) for name, own in times.items()}
+
+
+if __name__ == "__main__":
+    study.run(FIRST_SOLVE, _measure, rounds=3)

@@ -11,9 +11,9 @@ from scipy.special import logsumexp
 
 import fastgamp as fg
 
-from . import datasets
+from . import datasets, study
 from .problems import SMALL_ONLY
-from .racing import Fit, Judge, Race, Raced, table
+from .racing import Fit, Judge, Race, Raced, measure
 
 EXCESS = 1e-6  # the target: of the objective, over the optimum's
 
@@ -103,4 +103,4 @@ class Structured(Raced):
 
 
 if __name__ == "__main__":
-    table(RACES, _race)
+    study.run(RACES, lambda name: measure(_race(name)))

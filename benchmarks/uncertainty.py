@@ -9,7 +9,7 @@ import numpy as np
 
 import fastgamp as fg
 
-from . import datasets
+from . import datasets, study
 from .problems import SMALL_ONLY, Problem
 from .recovery import quietly
 from .tracking import Tracked, skipped_without
@@ -114,3 +114,22 @@ class Independent(Tracked):
         results = [self.problem.solve() for _ in range(5)]  # each is checked only once
         own = seconds(lambda: fg.posterior(self.problem.A, results.pop()), 5)
         return own / seconds(self.problem.solve, 5)
+
+
+COSTS: dict[str, type[Independent | Flights | Genotypes]] = {
+    "i.i.d. 2000x4000": Independent,
+    "flights": Flights,
+    "genotypes 600x1000": Genotypes,
+}
+
+
+def _measure(case: str) -> study.Figures:
+    benchmark = COSTS[case]()
+    benchmark.setup()
+    if isinstance(benchmark, Genotypes):  # where a whole solve would take far longer
+        return {"cost": benchmark.track_cost_in_iterations(), "unit": "iterations"}
+    return {"cost": benchmark.track_cost_in_solves(), "unit": "solves"}
+
+
+if __name__ == "__main__":
+    study.run(COSTS, _measure)
