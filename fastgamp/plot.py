@@ -36,7 +36,7 @@ def history(result: Result, *, ax: "Axes | None" = None) -> Axes:
     twin = ax.twinx()
     twin.plot(steps, result.history.damping, color="C1")
     twin.set_ylim(0, 1.05)
-    twin.set_ylabel("damping", color="C1")
+    twin.set_ylabel(r"damping $\theta$ (1 is none)", color="C1")
     return ax
 
 

@@ -1,11 +1,16 @@
-"""The asv suite is set up so that it can report a regression."""
+"""The asv suite is set up so that it can report a regression, and the studies make the charts."""
 
 import importlib
+import json
 import pkgutil
+import sys
+import time
 from pathlib import Path
 
+import pytest
+
 import benchmarks
-from benchmarks import tracking
+from benchmarks import charts, report, study, timing, tracking
 
 
 def test_every_benchmark_has_a_version_and_enough_samples():
@@ -26,3 +31,33 @@ def test_a_version_covers_what_a_benchmark_imports():
     folder = Path(benchmarks.__path__[0])
     covered = {path.stem for path in tracking._with_imports(folder / "iteration.py", set())}
     assert covered == {"iteration", "peers", "problems", "tracking"}
+
+
+def test_a_study_records_the_cases_that_are_named(tmp_path, monkeypatch):
+    def measure(case, rounds):
+        return {"share": len(case) / rounds}
+
+    path, cases = tmp_path / "figures.json", ["a9a", "imdb, 1/10", "imdb, 1/100"]
+    monkeypatch.setattr(sys, "argv", ["study", "imdb", "--rounds", "3", "--json", str(path)])
+    study.run(cases, measure, rounds=5)
+    assert json.loads(path.read_text()) == {cases[1]: {"share": 3.333}, cases[2]: {"share": 3.667}}
+    monkeypatch.setattr(sys, "argv", ["study", "flights"])
+    with pytest.raises(SystemExit):
+        study.run(cases, measure, rounds=5)
+
+
+@pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")
+def test_a_peer_that_crashes_is_not_taken_for_a_slow_one():
+    assert timing.within(60, lambda: 7) == 7
+    assert timing.within(0.01, lambda: time.sleep(60)) is None
+    with pytest.raises(EOFError):
+        timing.within(60, sys.exit)
+
+
+def test_the_manual_shows_every_chart_of_the_recorded_run(tmp_path):
+    record = json.loads((report.ROOT / "docs/measured/figures.json").read_text())
+    assert list(record) == ["machine", *report.STUDIES]
+    charts.draw(record, tmp_path)
+    page = (report.ROOT / "docs/performance.md").read_text(encoding="utf-8")
+    assert len(drawn := list(tmp_path.iterdir())) == len(charts.CHARTS)
+    assert all(f"(measured/{path.name})" in page for path in drawn)

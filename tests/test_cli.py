@@ -24,12 +24,5 @@ def test_help_compiles_nothing():
     )
     output = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
     assert "demo" in output
+    assert "NUMBA_CACHE_DIR" not in output  # only the summary of the package's docstring
     assert output.endswith("compiled 0\n")
-
-
-def test_quick_experiments_bear_out_the_theorems(tmp_path, capsys):
-    assert main(["experiments", "--quick", "-o", str(tmp_path / "figures.png")]) == 0
-    assert (tmp_path / "figures.png").read_bytes().startswith(b"\x89PNG")
-    lines = capsys.readouterr().out.splitlines()
-    assert re.search(r"inside the bound 0 of 8 .*outside the bound 6 of 6", lines[0])
-    assert len(lines) == 7

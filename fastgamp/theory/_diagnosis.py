@@ -49,7 +49,7 @@ class Diagnosis:
             f"Matrix:     {m} x {n}",
             f"kappa:      {self.kappa:.3g} (undamped GAMP bears {kappa_max(m, n):.3g})",
             *(f"Cause:      {cause} ({factor:.3g}x): {remedy}" for cause, factor, remedy in causes),
-            f"Damping:    {'none needed' if self.damping == 1 else f'below {self.damping:.3g}'}",
+            f"Damping:    {'none needed' if self.damping == 1 else f'theta < {self.damping:.3g}'}",
             f"Slow-down:  about {self.slowdown:.1f}x",
         ]
         return "\n".join(lines)
