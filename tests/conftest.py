@@ -7,6 +7,7 @@ from pathlib import Path
 os.environ.setdefault("OMP_WAIT_POLICY", "passive")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -60,3 +61,31 @@ def run(tmp_path, monkeypatch, capsys):
         return output.err if code == 2 else json.loads(output.out)
 
     return summary
+
+
+@pytest.fixture
+def fit(run, capsys, one_fold):
+    """Gives the coefficients, and keeps what the user was `told`."""
+
+    def coefficients(data, *flags, target="y"):
+        if not isinstance(data, str):
+            data.to_csv(data := "t.csv", index=False)
+        words = ["fit", data, "-o", "m.npz", "--coefficients", "c.csv", *flags]
+        code = main(words + ["--target", target] * bool(target))
+        coefficients.told = capsys.readouterr().err
+        assert code == 0, coefficients.told
+        return pd.read_csv("c.csv").set_index("name").filter(regex="^coef")
+
+    return coefficients
+
+
+@pytest.fixture
+def predict(run, capsys):
+    def predictions(frame, *flags, **options):
+        frame.to_csv("new.csv", index=False)
+        code = main(["predict", "m.npz", "new.csv", "-o", "p.csv", *flags])
+        predictions.summary, predictions.told = capsys.readouterr()
+        assert code == 0, predictions.told
+        return pd.read_csv("p.csv", **options)
+
+    return predictions

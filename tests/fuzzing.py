@@ -150,7 +150,7 @@ def plink():
 
     def check():
         A, source = fg.read_plink("data"), opened("data.bed")
-        m, n = len(source.vector()), len(source.matrix().names)
+        m, n = len(source.rows), len(source.matrix().names)
         packed = np.frombuffer(Path("data.bed").read_bytes()[3:], np.uint8).reshape(n, -1, 1)
         calls = np.array([2, np.nan, 1, 0])[
             (packed >> np.arange(0, 8, 2) & 3).reshape(n, -1)[:, :m]

@@ -157,9 +157,9 @@ def test_counts_take_their_exposure_as_in_the_fit(run, table):
     assert told["d2"] == pytest.approx(peer.score(X, y, exposure=hours))
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_stored_model_still_opens(run, version):
-    """It was fitted to y = 2 a - c + 1, with noise of deviation 0.01. In the third, s adds 5."""
+    """It was fitted to y = 2 a - c + 1, with noise of deviation 0.01. From the third, s adds 5."""
     Path("new.csv").write_text("c,a,b,site\n0,0,0,n\n3,1,5,n\n")
     run("predict", STORED / f"model_v{version}.npz", "new.csv", "-o", "p.npz")
     np.testing.assert_allclose(np.load("p.npz")["prediction"], [1, 0], atol=0.02)
@@ -192,7 +192,7 @@ def test_a_stored_model_still_opens(run, version):
         ("fit table.csv --target kind --class-weight low=2 -o old.npz", "among -low, mid, top"),
         ("predict model.npz table.csv --exposure a", "takes no --exposure"),
         ("predict old.npz A.npy", "old.npz: it is not a fastgamp model"),
-        ("predict later.npz A.npy", "later.npz: its format version is 4"),
+        ("predict later.npz A.npy", "later.npz: its format version is 5"),
         ("predict model.npz A.npy", "A.npy: it has 2 columns, but the model has 3"),
         ("predict model.npz table.csv", "table.csv: it has no column 'b'"),
     ],
@@ -202,7 +202,7 @@ def test_bad_input_gets_one_line_and_harms_nothing(run, command, message):
     for name, array in {"A": np.eye(2), "nan": [[1, np.nan], [0, 1]], "y": [2, 3]}.items():
         np.save(name, array)
     np.savez("old.npz", x=1)
-    np.savez("later.npz", fastgamp="model", version=4)
+    np.savez("later.npz", fastgamp="model", version=5)
     Path("model.npz").write_bytes((STORED / "model_v1.npz").read_bytes())
     before = {path: path.read_bytes() for path in Path().iterdir()}
     assert re.fullmatch(f"fastgamp: .*{message}.*\n", run(*command.split(), codes=[2]))

@@ -1,14 +1,13 @@
 """``fit`` and ``predict`` on ordinary tables, against a clean file or the estimator on dummies."""
 
+import pickle
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from fastgamp.cli import main
 from fastgamp.estimators import GAMPRegressor
-from tests.problems import assert_close
 
 ROWS = 60
 GAPS, NAMES = np.arange(ROWS) % 6 == 3, [f"s{k}" for k in range(ROWS)]
@@ -25,34 +24,6 @@ def clean(run):
 def sites(clean):
     which = np.arange(ROWS) % 5 // 2
     return clean.assign(site=np.array(["east", "north", "west"])[which], y=clean.y + 4 * which**2)
-
-
-@pytest.fixture
-def fit(run, capsys, one_fold):
-    """Gives the coefficients, and keeps what the user was `told`."""
-
-    def coefficients(data, *flags, target="y"):
-        if not isinstance(data, str):
-            data.to_csv(data := "t.csv", index=False)
-        words = ["fit", data, "-o", "m.npz", "--coefficients", "c.csv", *flags]
-        code = main(words + ["--target", target] * bool(target))
-        coefficients.told = capsys.readouterr().err
-        assert code == 0, coefficients.told
-        return pd.read_csv("c.csv").set_index("name").filter(regex="^coef")
-
-    return coefficients
-
-
-@pytest.fixture
-def predict(run, capsys):
-    def predictions(frame, *flags, **options):
-        frame.to_csv("new.csv", index=False)
-        code = main(["predict", "m.npz", "new.csv", "-o", "p.csv", *flags])
-        predictions.summary, predictions.told = capsys.readouterr()
-        assert code == 0, predictions.told
-        return pd.read_csv("p.csv", **options)
-
-    return predictions
 
 
 def same(found, right):
@@ -87,10 +58,11 @@ def test_many_categories_stay_sparse_and_predict_alike(clean, fit, predict):
     dummies = pd.get_dummies(data.drop(columns="y"), dtype=float)
     same(fit(data).coef, (peer := GAMPRegressor().fit(dummies, data.y)).coef_)
     found = predict(data.assign(k=data.k.mask(GAPS, "new")))
-    same(found[~GAPS].T, peer.predict(dummies[~GAPS], return_std=True))
+    stored = pickle.loads(pickle.dumps(peer))
+    same(found[~GAPS].T, stored.predict(dummies[~GAPS], return_std=True))
 
 
-def test_missing_numbers_are_the_training_mean_and_widen_the_prediction(clean, fit, predict):
+def test_gaps_that_nothing_predicts_are_the_mean_and_widen_the_prediction(clean, fit, predict):
     data = clean.assign(b=clean.b.mask(GAPS) + 50)
     filled = data.fillna(data.mean())
     right, sure = fit(filled), predict(filled[GAPS])
@@ -211,37 +183,6 @@ def test_plain_numbers_stay_numbers_outside_csv(clean, fit, run):
     fit(clean.assign(y=np.where(clean.y > 0, "+1", "-1")), "--class-weight", "1=2")
     assert set(run("predict", "m.npz", "t.csv", "-o", "p.npz")["first_predictions"]) <= {-1, 1}
     assert set(np.load("p.npz")) == {"prediction", "p_-1", "p_1"}
-
-
-@pytest.mark.parametrize("key", [None, "id"])
-def test_two_files_are_paired_by_the_names_of_their_rows(clean, fit, run, key):
-    named = clean.set_axis(NAMES).rename_axis(key)
-    named.drop(columns="y")[:50].to_csv("X.csv")
-    named[["y"]].sample(frac=1, random_state=0).to_csv("y.csv")
-    same(fit(clean[:50]), fit("X.csv", target="y.csv"))
-    assert "by name" in fit.told
-    assert "10 of 60 rows left out" in fit.told
-    models = [
-        "--prior",
-        "uniform",
-        "--likelihood",
-        "gaussian:var=1",
-        *["--ignore", key] * bool(key),
-    ]
-    run("solve", "X.csv", "y.csv", *models, "-o", "x.npz", "--tol", 1e-9)
-    right = np.linalg.lstsq(clean.to_numpy()[:50, :3], clean.y[:50])[0]
-    assert_close(np.load("x.npz")["x"], right, 1e-6)
-    named[["y"]][10:].to_csv("y.csv")
-    assert "row name 's0'" in run("fit", "X.csv", "--target", "y.csv", "-o", "m.npz", codes=[2])
-
-
-@pytest.mark.parametrize("ids", [NAMES, np.arange(len(NAMES)) * 7], ids=["text", "numbers"])
-def test_a_shared_id_pairs_the_rows_wherever_it_stands(clean, fit, ids):
-    named = clean.assign(id=ids)
-    named.drop(columns="y").to_csv("X.csv", index=False)
-    named[["y", "id"]].sample(frac=1, random_state=0).to_csv("y.csv", index=False)
-    same(fit(clean), fit("X.csv", target="y.csv:y"))
-    assert "by name" in fit.told
 
 
 @pytest.mark.parametrize("width", [2, 3])

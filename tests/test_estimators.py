@@ -1,5 +1,7 @@
 """The Bayesian estimators: scikit-learn's checks, their predictions, and real data."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from scipy import stats
 from sklearn import datasets as toys
 from sklearn import linear_model
 from sklearn.metrics import log_loss
-from sklearn.model_selection import GridSearchCV, train_test_split
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict, train_test_split
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -271,6 +273,23 @@ def test_the_residual_is_orthogonal_to_unpenalized_columns(given):
     model = GAMPRegressor(groups=np.zeros(10), unpenalized=given).fit(frame, y)
     pulls = abs(X.T @ (y - model.predict(frame)))
     np.testing.assert_array_equal(pulls < 1e-6, np.isin(np.arange(10), [0, 2]))
+
+
+@pytest.mark.parametrize("storage", [pd.DataFrame, scipy.sparse.csr_array])
+def test_an_exposure_is_not_lost_in_cross_validation(storage):
+    rng = np.random.default_rng(0)
+    X, exposure = normal(rng, (300, 3)), rng.uniform(50, 300, 300)
+    y, by_hand = rng.poisson(exposure * np.exp(X[:, 0] / 2 - 5)), np.zeros(300)
+    for train, test in KFold(3).split(X):
+        model = GAMPPoissonRegressor().fit(X[train], y[train], exposure=exposure[train])
+        by_hand[test] = model.predict(X[test], exposure[test])
+    table, carried = storage(np.c_[exposure, X]), GAMPPoissonRegressor(exposure_column=0)
+    assert_close(cross_val_predict(carried, table, y, cv=3), by_hand, 1e-6)
+    for own in (model, pickle.loads(pickle.dumps(model))):
+        with pytest.raises(ValueError, match="without their exposure"):
+            own.score(X, y)
+        with pytest.warns(UserWarning, match="rates, not counts"):
+            own.predict(X)
 
 
 def test_counts_with_exposure_are_a_poisson_regression():

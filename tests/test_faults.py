@@ -107,8 +107,9 @@ def test_a_reader_that_crashes_or_hangs_is_a_refusal(monkeypatch):
             pass
 
     monkeypatch.setattr("fastgamp.files.isolation._SECONDS", 1)
-    for read in (os.abort, spin):
-        with pytest.raises(ValueError, match="its reader crashed, or did not end"):
+    causes = {os.abort: "crashed", spin: "1 s, the limit", lambda: bytes(1 << 32): "the limit"}
+    for read, cause in causes.items():
+        with pytest.raises(ValueError, match=cause):
             isolated(read, 100)
 
 
@@ -120,7 +121,7 @@ def test_a_bad_index_in_a_sparse_response(run, index):
     assert "y.npz: A has an index outside its shape" in run("solve", "A.npy", "y.npz", codes=[2])
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_no_damage_to_a_directory_hides_an_array(run, version):
     whole = (ROOT / "tests" / "stored" / f"model_v{version}.npz").read_bytes()
     Path("new.csv").write_text("c,a,b\n0,0,0\n3,1,5\n")
@@ -160,6 +161,25 @@ def test_a_failed_write_names_the_file_and_leaves_the_old_one(tmp_path):
     with pytest.raises(OSError, match=r"disk full: .*out'"):
         fail()
     assert [(found.name, found.read_text()) for found in tmp_path.iterdir()] == [("out", "old")]
+
+
+@on_linux
+@pytest.mark.parametrize("may_join", [True, False])
+def test_a_replaced_file_is_opened_to_no_other_group(tmp_path, monkeypatch, may_join):
+    def refuse(*_):
+        raise PermissionError
+
+    groups = {4321} if os.geteuid() == 0 else set(os.getgroups()) - {os.getegid()}
+    if not groups:
+        pytest.skip("it needs a second group")
+    (path := tmp_path / "out.csv").touch()
+    os.chown(path, -1, min(groups))
+    path.chmod(0o640)
+    if not may_join:
+        monkeypatch.setattr(os, "chown", refuse)
+    write_table(path, {"x": [1]})
+    found = path.stat().st_gid, path.stat().st_mode & 0o777
+    assert found == ((min(groups), 0o640) if may_join else (os.getegid(), 0o600))
 
 
 def test_a_read_only_file_is_left_alone(run, monkeypatch):

@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
-from fastgamp.files import libsvm, matrix_market
+from fastgamp.files import libsvm, matrix_market, text
 from fastgamp.files.opening import open_source
 from fastgamp.files.tables import delimited
 from fastgamp.files.tables.column import Origin
@@ -101,6 +101,7 @@ def test_encodings_line_ends_and_compression(read, text, wrap):
         "a;b\n1,5;-2 000,25\n0,04;3\n",
         'a,b\n"1,5","-2000,25"\n"0,04",3\n',
         'a,b\n1.5,"-2,000.25"\n0.04,3\n',
+        "BZh1,b\n1.5,-2000.25\n0.04,3\n",
         "sep=|\na|b\n1.5|\N{MINUS SIGN}2000.25\n4e-2|3\n",
         "Results of 2020,\n,\na,b\n\n1.5,-2000.25\n,\n0.04,3\n\n",
         "Title\n\n\t1.5\t-2000.25\t\n\t0.04\t3\t\n",
@@ -121,6 +122,27 @@ def test_encodings_line_ends_and_compression(read, text, wrap):
 )
 def test_ordinary_forms(read, content):
     np.testing.assert_array_equal(read(content), NUMBERS)
+
+
+@pytest.mark.parametrize("module", [lzma, bz2, gzip])
+def test_every_stream_is_read_and_a_damaged_one_is_refused(read, module):
+    first, second = (module.compress(part.encode()) for part in (CSV[:17], CSV[17:]))
+    np.testing.assert_array_equal(read(first + bytes(4) + second + bytes(8)), NUMBERS)
+    for place in (0, 13):
+        changed = second[:place] + bytes([second[place] ^ 1]) + second[place + 1 :]
+        with pytest.raises(ValueError, match="truncated or damaged"):
+            read(first + changed)
+
+
+def test_short_texts_of_any_symbols_are_decoded():
+    rng = np.random.default_rng(0)
+    words = ["größe", "€5", "é", "µm", "°C", "#N/A", "?", "<NA>", "1.5", "|", "±", "x_1", "上海"]
+    for _ in range(200):
+        rows = rng.choice(rng.choice(words, 3), (rng.choice([2, 5, 60]), rng.integers(1, 4)))
+        content = "".join(";".join(row) + "\n" for row in rows)
+        for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"):
+            if encoding != "cp1252" or "上" not in content:
+                assert text.decode(content.encode(encoding))[0] == content
 
 
 def test_wavelengths_in_a_header(read):
@@ -170,6 +192,7 @@ PICKLED = saved(np.save, np.array([{}]))
         (gzip.compress(gzip.compress(gzip.compress(gzip.compress(b"1")))), "more than 3 times"),
         (b"\xd0\xcf\x11\xe0" + bytes(600), "an .xls workbook"),
         (zipped("", "content.xml"), "an .ods or .xlsb workbook"),
+        (b"CDF\1" + bytes(600), "classic netCDF; convert it with nccopy"),
         ('[{"a": 1}]', "it is JSON"),
         ("a,b\n1,2\n3,\0\n", "line 3 has a zero byte"),
         ('a,b\n"x,2\ny,3\n"z",4\n', "line 2: a quote is not closed"),

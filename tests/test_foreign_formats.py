@@ -1,6 +1,10 @@
 """Workbooks, Parquet, Feather, HDF5, MATLAB's forms and archives."""
 
+import decimal
+import re
+import subprocess
 import sys
+import uuid
 import zipfile
 from pathlib import Path
 
@@ -8,13 +12,16 @@ import h5py
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow
+import pyarrow.feather
+import pyarrow.parquet
 import pytest
 import scipy.io
 import scipy.sparse
 
 from fastgamp.files.opening import open_source
 from fastgamp.files.tables.column import Origin
-from tests.test_files import dense
+from tests.test_files import dense, saved
 
 X = np.array([[1.5, 0, 2], [0, -3, 0], [4, 0, 0.25], [0, 0, 1]])
 MATLAB_FILES = Path(scipy.io.matlab.__file__).parent / "tests" / "data"
@@ -82,7 +89,7 @@ def test_sheets():
     with pytest.raises(ValueError, match="say which part, as FILE:NAME; it has Sheet, data, data"):
         matrix("two.xlsx")
     source, name = open_source(Origin("two.xlsx")).part("data Copy:b")
-    assert source.vector(name).tolist() == [9, -3, 0, 0]
+    assert source.table.column(name).numbers().tolist() == [9, -3, 0, 0]
 
 
 def test_formulas_without_values_are_named():
@@ -155,3 +162,154 @@ def test_the_text_forms_of_a_mat_file():
         matrix("t.mat")
     scipy.io.savemat("t.mat", {"X": X}, format="4")
     np.testing.assert_array_equal(matrix("t.mat"), X)
+
+
+def test_merged_cells_have_the_value_of_their_range():
+    book = openpyxl.Workbook()
+    rows = [["Survey"], ["a", "sizes"], [None, "b", "c"], [1, 2, 3], [None, 4], [None, 5, 6]]
+    for row in [*rows, [7, 8, 9], ["Source: our own"]]:
+        book.active.append(row)
+    for cells in ("A1:C1", "A2:A3", "B2:C2", "A4:A6", "B5:C5", "A8:C8"):
+        book.active.merge_cells(cells)
+    book.save("t.xlsx")
+    assert matrix("t.xlsx").tolist() == [[1, 2, 3], [1, 4, 4], [1, 5, 6], [7, 8, 9]]
+    assert open_source(Origin("t.xlsx")).part(None)[0].table.names == ["a", "b", "c"]
+
+
+def test_strict_open_xml_is_named():
+    pd.DataFrame(X).to_excel("usual.xlsx")
+    with zipfile.ZipFile("usual.xlsx") as usual, zipfile.ZipFile("t.xlsx", "w") as strict:
+        for name in usual.namelist():
+            namespace = rb"schemas.openxmlformats.org/(spreadsheetml|officeDocument)/2006"
+            strict.writestr(name, re.sub(namespace, rb"purl.oclc.org/ooxml/\1", usual.read(name)))
+    with pytest.raises(ValueError, match=r"Strict Open XML.*usual \.xlsx"):
+        matrix("t.xlsx")
+
+
+@pytest.mark.parametrize("kind", ["parquet", "feather"])
+def test_periods_uuids_and_decimals_are_read_by_their_values(fit, frame, kind):
+    if not hasattr(pyarrow, "decimal32"):
+        pytest.skip("this pyarrow has no such types")
+    plain = frame[["x", "y"]].reset_index(drop=True)
+    right = fit(plain.assign(month=pd.date_range("2020-01", periods=40, freq="MS")))
+    months = pd.period_range("2020-01", periods=40, freq="M")
+    table = pyarrow.table(plain[["y"]].assign(month=months))
+    amounts = pyarrow.array([decimal.Decimal(str(x)) for x in plain.x], pyarrow.decimal32(6, 3))
+    keys = pyarrow.array([uuid.UUID(int=k).bytes for k in range(40)], pyarrow.uuid())
+    table = table.add_column(0, "x", amounts).append_column("key", keys)
+    write = pyarrow.parquet.write_table if kind == "parquet" else pyarrow.feather.write_feather
+    write(table, "t.data")
+    pd.testing.assert_frame_equal(fit("t.data"), right)
+    # A new process has not yet been taught pandas' types.
+    words = sys.executable, "-m", "fastgamp", "fit", "t.data", "--target", "y", "-o", "m.npz"
+    assert "dates are read as days" in subprocess.run(words, capture_output=True, text=True).stderr
+
+
+def test_a_column_of_lists_is_named(run):
+    pd.DataFrame({"x": [1, 2], "tags": [[1], [2, 3]]}).to_parquet("t.parquet")
+    assert "t.parquet: column 'tags' holds list" in run("diagnose", "t.parquet", codes=[2])
+    assert run("diagnose", "t.parquet", "--ignore", "tags")["shape"] == [2, 1]
+
+
+def test_an_arrow_stream():
+    table = pyarrow.table(dict(zip("abc", X.T, strict=True)))
+    with pyarrow.ipc.new_stream("t.arrows", table.schema) as stream:
+        stream.write_table(table, max_chunksize=3)
+    np.testing.assert_array_equal(matrix("t.arrows"), X)
+
+
+def test_each_member_of_a_zip_has_its_own_reader():
+    with zipfile.ZipFile("t.zip", "w") as archive:
+        archive.writestr("A.npy", saved(np.save, X))
+        archive.writestr("y.csv", "y\n1\n2\n")
+    for name in (None, "A", "A.npy"):
+        np.testing.assert_array_equal(matrix("t.zip", name), X)
+    assert matrix("t.zip", "y.csv").tolist() == [[1], [2]]
+
+
+@pytest.mark.parametrize("name", ["t.csv", "A.npy"])
+def test_deflate64_is_named(name):
+    with zipfile.ZipFile("t.zip", "w") as archive:
+        archive.writestr(name, "1,2\n")
+        archive.infolist()[0].compress_type = 9
+    with pytest.raises(ValueError, match=f"{name} is compressed by Deflate64; unpack it"):
+        matrix("t.zip")
+
+
+def test_only_the_variable_that_is_named_is_read():
+    zeros = np.zeros((5000, 5000))
+    workspace = {"zeros": zeros, "A": X, "P": {"B": 2 * X}}
+    scipy.io.savemat("t.mat", workspace, do_compression=True)
+    for name, right in {"A": X, "P.B": 2 * X}.items():
+        np.testing.assert_array_equal(matrix("t.mat", name), right)
+    with pytest.raises(ValueError, match="1000 times its size, which is the limit"):
+        matrix("t.mat", "zeros")
+
+
+@pytest.mark.filterwarnings("ignore:numpy.ndarray size changed")
+def test_netcdf_values_are_unpacked_and_fill_values_are_missing(fit, run):
+    import netCDF4
+
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((60, 3))
+    y, known = (A @ [1, 2, 3] + rng.standard_normal(60)).round(2), np.arange(60) % 6 > 0
+    gappy = np.ma.array(A, mask=rng.random(A.shape) < 0.05)
+    with netCDF4.Dataset("t.nc", "w") as file:
+        file.createDimension("row", 60), file.createDimension("column", 3)
+        file.createVariable("X", "f8", ("row", "column"))[:] = gappy
+        file.createVariable("whole", "f8", ("row", "column"))[:] = A
+        packed = file.createVariable("y", "i2", "row", fill_value=-999)
+        packed.scale_factor, packed.add_offset = 0.01, 20.0
+        packed[:] = np.ma.array(y, mask=~known)
+    right = fit(pd.DataFrame(gappy).add_prefix("x").assign(y=y)[known])
+    np.testing.assert_allclose(fit("t.nc", target=None), right, 1e-8)
+    assert run("predict", "m.npz", "t.nc")["rows"] == 60
+    flat = "--prior", "uniform", "--likelihood", "gaussian:var=1", "--tol", 1e-10
+    run("solve", "t.nc:whole", "t.nc", *flat, "-o", "x.npz")
+    np.testing.assert_allclose(np.load("x.npz")["x"], np.linalg.lstsq(A[known], y[known])[0], 1e-6)
+
+
+def test_unwritten_cells_are_missing_unless_their_value_is_like_the_rest():
+    with h5py.File("t.h5", "w") as file:
+        file.create_dataset("y", (4,), "f8", fillvalue=-999)[:3] = [1, 2, 3]
+        file.create_dataset("ones", (3,), "i1", fillvalue=1)[0] = 0
+    source = open_source(Origin("t.h5"))
+    assert source.vector("y").tolist() == [1, 2, 3, None]
+    assert source.vector("ones").tolist() == [0, 1, 1]
+    assert "the fill value 1" in list(source.origin.notes)[-1]
+
+
+def test_a_filter_that_is_missing_is_named():
+    unknown = {"compression": 300, "allow_unknown_filter": True}
+    with h5py.File("t.h5", "w") as file:
+        file.create_dataset("X", (4,), "f8", **unknown).id.write_direct_chunk((0,), bytes(9))
+    with pytest.raises(ValueError, match="need the filter 300: pip install hdf5plugin"):
+        matrix("t.h5")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_byte_strings_are_decoded_as_text_files_are(encoding):
+    labels = np.char.encode(["café", "thé"], encoding)
+    np.savez("t.npz", y=labels)
+    with h5py.File("t.h5", "w") as file:
+        file["y"] = labels
+    for name in ("t.npz", "t.h5"):
+        assert open_source(Origin(Path(name))).vector().tolist() == ["café", "thé"]
+
+
+def test_links_and_views_are_followed_within_the_file_alone():
+    with h5py.File("other.h5", "w") as file:
+        file["data"] = X + 1
+    with h5py.File("t.h5", "w", userblock_size=4096) as file:
+        file["data"], file["loop/up"] = X, h5py.SoftLink("/")
+        file["soft"], file["hard"] = h5py.SoftLink("/data"), file["data"]
+        file["away"], file["via"] = h5py.ExternalLink("other.h5", "/data"), h5py.SoftLink("/away")
+        for name, path in {"view": ".", "far": "other.h5"}.items():
+            layout = h5py.VirtualLayout(X.shape, X.dtype)
+            layout[:] = h5py.VirtualSource(path, "data", X.shape)
+            file.create_virtual_dataset(name, layout)
+    for name in ("soft", "hard", "view"):
+        np.testing.assert_array_equal(matrix("t.h5", name), X)
+    for name, cause in {"away": "no array", "via": "no array", "far": "in other files"}.items():
+        with pytest.raises(ValueError, match=cause):
+            matrix("t.h5", name)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import fastgamp as fg
 from fastgamp.estimators import GAMPClassifier, GAMPPoissonRegressor, GAMPRegressor, Lasso, LassoCV
-from fastgamp.linear import table
+from fastgamp.regression import table
 from tests.problems import assert_close, normal
 from tests.test_mapped import peak_bytes
 

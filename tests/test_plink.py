@@ -105,10 +105,3 @@ def test_the_command_line_names_the_variants(tmp_path, capsys):
     assert_close(table["x"].to_numpy(), ridge(G, y, 5), 1e-7)
     assert main(["solve", prefix, prefix, "--checkpoint", f"{prefix}.fam"]) == 2
     assert "an output would replace it" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize("values", [[0.5, -9, 1], [2, 0, 1], ["1", "NA", "2"], [0, 0, 0]])
-def test_a_missing_phenotype_is_no_number(values, tmp_path, capsys):
-    path, _ = written(tmp_path, 3, pheno=values)
-    assert main(["solve", str(path), str(path)]) == 2
-    assert "has no phenotype" in capsys.readouterr().err

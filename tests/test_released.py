@@ -20,6 +20,7 @@ from fastgamp.cli import main
 from tests.problems import assert_close, ridge, ridge_problem
 
 RELEASE = Path(__file__).parent / "stored" / "a5d01c4"
+SECOND_RELEASE = RELEASE.with_name("5246813")
 INTERFACE = json.loads((RELEASE / "interface.json").read_text())
 DATA = dict(np.load(RELEASE / "problems.npz"))
 
@@ -87,11 +88,15 @@ def test_the_matrix_opens():
     assert_close(ridge_problem(A, y, 1).solve(tol=1e-10).x, ridge(DATA["sparse"], y, 1), 1e-8)
 
 
-@pytest.mark.parametrize("target", ["effect", "group"])
-def test_a_model_gives_its_predictions(target, tmp_path):
-    files = RELEASE / f"model_{target}.npz", RELEASE / "table.csv", "-o", tmp_path / "found.csv"
+@pytest.mark.parametrize(
+    "path",
+    sorted(RELEASE.parent.glob("*/model_*.npz")),
+    ids=lambda path: f"{path.parent.name}-{path.stem}",
+)
+def test_a_model_gives_its_predictions(path, tmp_path):
+    files = path, path.with_name("table.csv"), "-o", tmp_path / "found.csv"
     assert main(["predict", *map(str, files)]) == 0
-    expected = pandas.read_csv(RELEASE / f"predictions_{target}.csv")
+    expected = pandas.read_csv(path.with_name(path.stem.replace("model", "predictions") + ".csv"))
     pandas.testing.assert_frame_equal(pandas.read_csv(files[-1]), expected, rtol=1e-10)
 
 
@@ -115,6 +120,38 @@ def test_pickled_estimators_predict_as_they_did_and_can_be_fitted_again():
     assert_close(old["lasso"].predict(X), old["lasso_predictions"], 1e-12)
     assert_close(old["lasso"].fit(X, old["y"]).predict(X), old["lasso_predictions"], 1e-3)
     assert regressor.fit(X, -old["y"]).score(X, -old["y"]) > 0.8
+
+
+def test_the_first_estimators_can_be_pickled_again():
+    old = pickle.loads(pickle.dumps(pickle.loads((RELEASE / "estimators.pickle").read_bytes())))
+    assert_close(old["classifier"].predict_proba(old["X"]), old["proba"], 1e-12)
+    assert_close(old["regressor"].predict(old["X"], True)[1], old["with_std"][1], 1e-12)
+
+
+def test_estimators_that_held_their_data_predict_as_they_did():
+    old = pickle.loads((SECOND_RELEASE / "estimators.pickle").read_bytes())
+    models = pickle.loads(old["estimators"])
+    for model, (predicted, std) in zip(models, old["predictions_and_deviations"], strict=True):
+        predict = getattr(model, "predict_proba", model.predict)
+        assert_close(predict(old["rows"]), predicted, 1e-12)
+        if std is not None:
+            assert_close(model.coef_std_, std, 1e-6)
+        assert_close(predict(old["rows"]), predicted, 1e-12)
+
+
+@pytest.mark.parametrize(
+    "name", ["wide", "weighted", "groups", "prior", "flat", "exposure", "read"]
+)
+def test_they_have_their_deviations_and_lose_their_data_when_pickled_again(name):
+    old = pickle.loads((SECOND_RELEASE / "more_estimators.pickle").read_bytes())[name]
+    model = pickle.loads(old["pickle"])
+    predicted = model.predict(old["rows"], 2.0 if name == "exposure" else True)
+    assert_close(np.array(predicted), old["predicted"], 1e-6)
+    again = pickle.dumps(model)
+    assert len(again) < len(old["pickle"]) / 2
+    for own in (model, pickle.loads(again)):
+        assert_close(own.summary().to_numpy(), old["summary"], 1e-6)
+        assert own.loo_score_ == pytest.approx(old["loo_score"], abs=1e-3)
 
 
 def _masked_problem():

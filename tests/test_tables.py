@@ -3,17 +3,24 @@
 import csv
 import io
 import random
+import sys
 
 import numpy as np
 import pytest
 
 from fastgamp.files.messages import Notes
-from fastgamp.files.tables import cells, delimited, grid
+from fastgamp.files.tables import cells, delimited
 from fastgamp.files.tables.column import Origin
 from fastgamp.files.text import as_utf8
 
 ROWS = "1.5,2\n3,4.5\n5,6\n"
 NUMBERS = [[1.5, 2], [3, 4.5], [5, 6]]
+
+
+@pytest.fixture(autouse=True, params=["pyarrow", "pandas"])
+def _parser(request, monkeypatch):
+    if request.param == "pandas":
+        monkeypatch.setitem(sys.modules, "pyarrow.csv", None)
 
 
 def read(text, **options):
@@ -37,7 +44,7 @@ def told(table):
     [
         ("a,b\n" + ROWS, ""),
         ("a,b,\n" + ROWS.replace("\n", ",\n"), ""),
-        ("a,b\n" + ROWS.replace("\n", "\t\n") + ",\n\n", ""),
+        ("a,b\n" + ROWS.replace("\n", "\t\n") + ",\n,\n\n", ""),
         ("a\tb\n1.5 2\n3 \t4.5\n  5 6\n", ""),
         ("# a,b\n" + ROWS, "a comment is taken as the header: line 1"),
         ("Trial 7\n\na,b\n" + ROWS, "skipped above the data: line 1 ('Trial 7')"),
@@ -46,9 +53,8 @@ def told(table):
         ("a,b\nkg,cm\n" + ROWS, "skipped above the data: line 2 ('kg cm')"),
         ("a,b\n-,\n" + ROWS, "skipped above the data: line 2"),
         ("sizes,\na,b\n" + ROWS, "skipped above the data: line 1"),
-        ("a,b\n" + ROWS + "Total,12.5\n", "skipped below the data: line 5 ('Total 12.5')"),
+        ("a,b\n" + ROWS + "Total,12.5\n", "skipped as a total or a mean of other rows: line 5"),
         ("a,b\n" + ROWS + "Source: our survey,\n", "skipped below the data: line 5"),
-        ("a,b\n1.5,2\n,\n3,4.5\n5,6\n", "skipped as blank: line 3"),
         ("a,b\n1.5,2\n#9,9\n3,4.5\n5,6\n", "skipped as comments: line 3"),
         ('a,b\n1.5,2\n# say, "no, never\n3,4.5\n5,6\n', "skipped as comments: line 3"),
         ('"a" "b"\n"1" 1.5 2\n"2" 3 4.5\n"3" 5 6\n', "the rows' names"),
@@ -112,6 +118,11 @@ def test_a_last_row_is_no_total_if_its_word_is_a_category():
     assert len(read("id,x\n" + "".join(f"s{k},{k}\n" for k in range(11)) + "Average,5\n")) == 11
 
 
+def test_a_code_is_no_hexadecimal_number_and_a_padded_quote_is_a_quote():
+    table = read('k,name,x\n0x1F, "Smith", 1\n0x20, "Lee", 2\n')
+    assert (table.columns[0].is_numeric, texts(table.columns[1])) == (False, ["Smith", "Lee"])
+
+
 def test_a_short_row_spoils_only_the_columns_that_it_lacks():
     table = read("a,b,note\n1.5,2,new\n3,4.5\n5,6,old\n")
     assert table.numbers([0, 1]).tolist() == NUMBERS
@@ -127,9 +138,7 @@ def test_the_decimal_mark_may_show_late():
 
 
 @pytest.mark.parametrize("remark", ["", "# which needs tidying\n"])
-def test_blocks_are_joined_whatever_each_seems_to_hold(monkeypatch, remark):
-    monkeypatch.setattr(grid, "BLOCK_BYTES", 100)
-    monkeypatch.setattr(grid, "BLOCK_ROWS", 4)
+def test_a_column_may_change_its_kind_late(remark):
     rows = [
         f"{k if k < 70 else k + 0.5},{k % 2 if k < 50 else k % 2 > 0},{k:03}\n" for k in range(99)
     ]
@@ -181,6 +190,7 @@ def test_spellings_of_numbers(cell, decimal, value):
     [
         ("TRUE True True false FALSE false", "false True"),
         ("North north North South", "North South"),
+        ("north. north north south", "north south"),
         ("Zu\u0308rich Z\xfcrich Z\xfcrich Bern", "Bern Z\xfcrich"),
         ("1 1.0 1 +1 0", "0 1"),
         ("10 9 007 7", "007 7 9 10"),

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgamp.common import load_pyplot
+from fastgamp.files.tables import dates
 from fastgamp.files.writing import replacing, write_table
 
 CONVERGED, NOT_CONVERGED, BAD_INPUT = range(3)
@@ -31,6 +32,7 @@ def add_command(commands: Commands, name: str, about: str, run: Command) -> argp
     parser.add_argument("--json", action="store_true", help="print the summary as JSON")
     add = parser.add_argument_group("tables").add_argument
     add("--decimal", choices=[".", ","], metavar="MARK", help="in CSV: . or ,")
+    add("--dates", choices=dates.ORDERS, help="the order of day, month and year, as in 01/02/2024")
     add("--header", action=argparse.BooleanOptionalAction, help="whether the first row is names")
     add("--ignore", action="append", default=[], metavar="COLUMN", help="leave it out")
     add("--missing", action="append", default=[], metavar="WORD", help="marks a missing cell")

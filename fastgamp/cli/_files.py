@@ -8,8 +8,6 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-import numpy as np
-
 from fastgamp.common import checks, load_pyplot
 from fastgamp.files.libsvm import Layout
 from fastgamp.files.opening import open_source, split_name
@@ -23,7 +21,7 @@ class Files:
 
     def __init__(self, arguments: argparse.Namespace, missing: Sequence[str] = ()) -> None:
         self.missing = [*missing, *arguments.missing]
-        self._options = arguments.decimal, arguments.header, self.missing
+        self._options = arguments.decimal, arguments.header, self.missing, arguments.dates
         self._sources: dict[Path, Source] = {}
         self._outputs: set[Path] = set()
         self._failures: dict[Path, str] = {}
@@ -59,11 +57,6 @@ class Files:
         for companion in source.genotypes.paths if source.genotypes else ():
             self.keep(companion)
         return source.part(name)
-
-    def vector(self, argument: str) -> np.ndarray:
-        """The vector that an argument names."""
-        source, name = self.open(argument)
-        return source.vector(name)
 
     def write(self, path: Path | None, write: Callable[[Path], object]) -> None:
         """Write an output, if it was asked for. A failure waits for `closing`."""

@@ -8,7 +8,6 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 import fastgamp as fg
 from fastgamp.cli import _common, _models, _training
@@ -16,14 +15,14 @@ from fastgamp.cli._classes import Classes, label_texts
 from fastgamp.cli._common import FILE_HELP, Commands
 from fastgamp.cli._files import Files
 from fastgamp.cli._model_file import StoredModel
-from fastgamp.cli._samples import VECTOR_HELP
+from fastgamp.cli._samples import VECTOR_HELP, parameter
 from fastgamp.cli._training import MOST_LISTED, Training
 from fastgamp.common import Axes, checks
 from fastgamp.files.messages import blamed_on
-from fastgamp.linear import responses
-from fastgamp.linear.bayes import Fit
-from fastgamp.linear.settings import Settings
-from fastgamp.linear.summary import summary
+from fastgamp.regression import responses
+from fastgamp.regression.bayes import Fit
+from fastgamp.regression.settings import Settings
+from fastgamp.regression.summary import summary
 
 _DEFAULTS = Settings()
 _SCORES = {"regression": "loo_r2", "classification": "loo_accuracy", "poisson": "loo_d2"}
@@ -62,6 +61,8 @@ def _fit(arguments: argparse.Namespace) -> int:
     files.will_plot(arguments.plot)
     level, settings = checks.fraction("--level", arguments.level), _settings(arguments, files)
     data = _training.read(arguments, settings, files)
+    if data.names.dtype.kind == "U":  # a prior's values may be listed by the features' names
+        settings = _settings(arguments, files, data.names.tolist())
     settings, groups = _training.with_columns(settings, data, arguments, files)
 
     task, start = data.task, time.perf_counter()
@@ -69,16 +70,15 @@ def _fit(arguments: argparse.Namespace) -> int:
     caught = warnings.catch_warnings(record=True, action="always", category=fg.AccuracyWarning)
     with bar, blamed_on(data.source.path), caught as doubts:
         fit = _fitted(data, arguments.class_weight, settings._replace(on_step=bar.update))
-        estimates, score = summary(fit, level), fit.loo_score
-        predictor = fit.with_covariance if task == "regression" else fit.predictor
+        model = fit.stored
 
-    stored, extra = StoredModel(predictor, data.classes, data.inputs), _for_others(fit, data)
-    files.write(arguments.output, lambda path: stored.save(path, **extra))
+    estimates, stored = summary(model, level), StoredModel(model, data.classes, data.inputs)
+    files.write(arguments.output, lambda path: stored.save(path, data.names))
     files.write(arguments.coefficients, functools.partial(_write_coefficients, estimates, data))
     files.write(arguments.plot, functools.partial(_write_plot, estimates, fit))
     shape = len(data.y), data.inputs.layout.width
     told = {"shape": shape, "task": task, "converged": fit.converged}
-    told |= {"n_iter": max(len(fit.residuals), 1), _SCORES[task]: score}
+    told |= {"n_iter": max(len(fit.residuals), 1), _SCORES[task]: model.loo_score}
     told |= {"classes": data.classes.texts} if data.classes else {}
     told |= _learned(task, fit, estimates, groups) | {"seconds": time.perf_counter() - start}
     with files.closing():
@@ -90,8 +90,14 @@ def _fit(arguments: argparse.Namespace) -> int:
     return _common.CONVERGED if fit.converged else _common.NOT_CONVERGED
 
 
-def _settings(arguments: argparse.Namespace, files: Files) -> Settings:
-    asked = _models.parse("--prior", [arguments.prior] * bool(arguments.prior), fg.priors, files)
+def _settings(
+    arguments: argparse.Namespace, files: Files, names: list[str] | None = None
+) -> Settings:
+    texts, read = (
+        [arguments.prior] * bool(arguments.prior),
+        functools.partial(parameter, files, names=names),
+    )
+    asked = _models.parse("--prior", texts, fg.priors, read)
     prior = _models.build(asked, fg.priors) if asked else None
     tol = checks.number("--tol", arguments.tol, checks.non_negative)
     return Settings(prior, arguments.intercept, tol, checks.count("--max-iter", arguments.max_iter))
@@ -120,11 +126,6 @@ def _class_factors(text: str, classes: Classes) -> np.ndarray:
             wanted = f"balanced, or LABEL=WEIGHT with labels among {', '.join(classes.texts)}"
             raise ValueError(f"--class-weight must be {wanted}; got {text!r}") from None
     return checks.sizes("--class-weight", factors)
-
-
-def _for_others(fit: Fit, data: Training) -> dict[str, ArrayLike]:
-    names = {"names": own} if (own := data.names).dtype.kind == "U" else {}
-    return {"coef_var": fit.coef_var, "inclusion_prob": fit.inclusion_prob, **names}
 
 
 def _learned(

@@ -3,24 +3,20 @@
 import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple, cast, get_args
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from fastgamp.cli._classes import Classes
-from fastgamp.cli._encoding import Rule
 from fastgamp.files.archive import open_versioned, write_versioned
 from fastgamp.files.content import content_of
 from fastgamp.files.libsvm import Layout
 from fastgamp.files.messages import blamed_on
-from fastgamp.linear.model import LinearModel
-from fastgamp.linear.predictor import Covariance, Link, Predictor
+from fastgamp.regression.encoding import Rule
+from fastgamp.regression.migration import current_arrays
+from fastgamp.regression.model import MISFIT, VERSION, Model
 
-KIND, VERSION = "model", 3
-_MISFIT = "the file is damaged: its arrays do not fit together"
-
-Arrays = Mapping[str, np.ndarray]
+KIND = "model"
 
 
 class Inputs(NamedTuple):
@@ -35,82 +31,43 @@ class Inputs(NamedTuple):
 
 
 class StoredModel(NamedTuple):
-    predictor: Predictor
+    model: Model
     classes: Classes | None
     inputs: Inputs
 
-    def save(self, path: Path, **extra: ArrayLike) -> None:
-        """The `extra` arrays are for other readers: no prediction needs them."""
+    def save(self, path: Path, names: np.ndarray) -> None:
+        """Write the file. The features' `names` are for other readers."""
         (layout, used, rules, target, exposure, missing), classes = self.inputs, self.classes
         columns = [rule._asdict() for rule in rules or ()]
         texts = {"labels": classes and classes.texts, "missing": missing, "columns": columns}
-        arrays = self.predictor._asdict() | layout._asdict()
+        arrays = self.model.to_arrays() | layout._asdict()
         arrays |= {"used": used, "target": target, "exposure": exposure}
         arrays |= {"classes": classes and classes.values, "table": json.dumps(texts).encode()}
-        for covariance in arrays.pop("covariances"):
-            arrays |= {f"covariance_{name}": own for name, own in covariance._asdict().items()}
+        arrays["names"] = names if names.dtype.kind == "U" else None
         given = {name: value for name, value in arrays.items() if value is not None}
-        write_versioned(path, KIND, VERSION, given | extra)
+        write_versioned(path, KIND, VERSION, given)
 
     @classmethod
     def load(cls, path: Path) -> "StoredModel":
         with blamed_on(path):
             arrays = dict(open_versioned(content_of(path), KIND, VERSION, checksum_from=3))
             try:
-                return cls._of(arrays)
+                return cls._of(current_arrays(arrays))
             except (KeyError, TypeError):
-                raise ValueError(_MISFIT) from None
+                raise ValueError(MISFIT) from None
 
     @classmethod
-    def _of(cls, arrays: Arrays) -> "StoredModel":
-        values, n = arrays.get("classes"), arrays["means"].size
-        outputs = 1 if values is None or values.size == 2 else values.size
-        if arrays["version"] == 1:
-            shapes = [(n,), *[(outputs, n)] * 3, *[(outputs,)] * 3]
-            fields = _checked(arrays, dict(zip(LinearModel._fields, shapes, strict=True)))
-            predictor = LinearModel(*fields).predictor(values is not None)
-        else:
-            predictor = _predictor(arrays, outputs, n)
-        texts = json.loads(arrays["table"].item()) if arrays["version"] > 2 else _older(arrays)
+    def _of(cls, arrays: Mapping[str, np.ndarray]) -> "StoredModel":
+        model, values = Model.from_arrays(arrays), arrays.get("classes")
+        texts, (outputs, n) = json.loads(arrays["table"].item()), model.predictor.coef.shape
         rules = [Rule(**rule) for rule in texts["columns"]]
         has_odd_rules = rules and sum(rule.width for rule in rules) != n
-        if has_odd_rules or (values is None) == (predictor.link in ("probit", "softmax")):
-            raise ValueError(_MISFIT)
-        layout = Layout(int(arrays["base"]), int(arrays.get("width", n)))
-        target, exposure = (_text(arrays, name) for name in ("target", "exposure"))
+        has_classes = model.predictor.link in ("probit", "softmax")
+        if has_odd_rules or (values is not None) != has_classes:
+            raise ValueError(MISFIT)
+        if outputs != (1 if values is None or values.size == 2 else values.size):
+            raise ValueError(MISFIT)
+        layout = Layout(int(arrays["base"]), int(arrays["width"]))
+        target, exposure = (str(arrays[k]) if k in arrays else None for k in ("target", "exposure"))
         inputs = Inputs(layout, arrays.get("used"), rules, target, exposure, texts["missing"])
-        return cls(predictor, None if values is None else Classes(texts["labels"], values), inputs)
-
-
-def _text(arrays: Arrays, name: str) -> str | None:
-    return str(arrays[name]) if name in arrays else None
-
-
-def _older(arrays: Arrays) -> dict[str, list]:
-    """The `table` of versions 1 and 2, in which every column was a number."""
-    names, labels = (arrays.get(own, np.zeros(0)).tolist() for own in ("names", "classes"))
-    columns = [{"name": str(name), "kind": "number"} for name in names]
-    return {"labels": list(map(str, labels)), "missing": [], "columns": columns}
-
-
-def _predictor(arrays: Arrays, outputs: int, n: int) -> Predictor:
-    shapes = {"means": (n,), "coef": (outputs, n), "level": (outputs,), "noise_var": (outputs,)}
-    means, coef, level, noise_var = _checked(arrays, shapes)
-    if (link := str(arrays["link"])) not in get_args(Link):
-        raise ValueError(f"the file is damaged: its link is {link!r}")
-    found = Predictor(means, coef, level, noise_var, cast(Link, link))
-    if link != "identity":
-        return found
-    rank = arrays["covariance_signs"].size
-    shapes = {"own": (n + 1,), "factor": (rank, n + 1), "signs": (rank,)}
-    parts = _checked(arrays, {f"covariance_{name}": own for name, own in shapes.items()})
-    return found._replace(covariances=(Covariance(*parts),))
-
-
-def _checked(arrays: Arrays, shapes: dict[str, tuple[int, ...]]) -> list[np.ndarray]:
-    found = [arrays[name].astype(float, copy=False) for name in shapes]
-    if [array.shape for array in found] != list(shapes.values()):
-        raise ValueError(_MISFIT)
-    if not all(np.isfinite(array).all() for array in found):
-        raise ValueError("the file is damaged: its arrays are not finite")
-    return found
+        return cls(model, None if values is None else Classes(texts["labels"], values), inputs)

@@ -3,20 +3,22 @@
 import dataclasses
 import re
 import typing
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.cli._files import Files
 from fastgamp.common import checks
+from fastgamp.likelihoods import Masked
 from fastgamp.model.base import Learn, Model, Parameter
 from fastgamp.model.blocks import check_where, places_of
 
 _NEED_PYTHON = ("Prior", "Likelihood", "Blocks", "Custom", "Masked", "PlugAndPlay")
 _VALUE = "a number, a list like -1/1, @FILE, true, false or learn"
 SYNTAX = f"NAME[:KEY=VALUE,...], where a value is {_VALUE}"
+
+Reader = Callable[[str], np.ndarray]  # from the FILE of @FILE to its values
 
 
 def catalogue(module: ModuleType) -> dict[str, type[Model]]:
@@ -33,9 +35,9 @@ class Asked(NamedTuple):
     where: Parameter
 
 
-def parse(flag: str, texts: Sequence[str], module: ModuleType, files: Files) -> list[Asked]:
+def parse(flag: str, texts: Sequence[str], module: ModuleType, read: Reader) -> list[Asked]:
     """The blocks that `texts` describe or, if none says where it applies, the last model."""
-    asked = [_parse_one(flag, text, module, files) for text in texts]
+    asked = [_parse_one(flag, text, module, read) for text in texts]
     if all(each.where is None for each in asked):
         return asked[-1:]
     if any(each.where is None for each in asked):
@@ -60,13 +62,15 @@ def build(asked: list[Asked], module: ModuleType, *data: np.ndarray) -> Paramete
 
 def describe(model: Model) -> dict[str, object]:
     """A model's name and its shared parameters."""
+    if isinstance(model, Masked):
+        return describe(model.likelihood)
     shared = {name: v for name, v in model.fields.items() if name not in model.per_entry}
     if "blocks" in shared:
         shared["blocks"] = [describe(part.model) for part in model.parts()]
     return {"model": type(model).__name__, **shared}
 
 
-def _parse_one(flag: str, text: str, module: ModuleType, files: Files) -> Asked:
+def _parse_one(flag: str, text: str, module: ModuleType, read: Reader) -> Asked:
     name, _, rest = text.partition(":")
     name = name.lower().replace("_", "-")
     checks.choice(flag, name, catalogue(module))
@@ -78,7 +82,7 @@ def _parse_one(flag: str, text: str, module: ModuleType, files: Files) -> Asked:
         if key not in (*keys, "where"):
             raise ValueError(f"{flag} {name} has no {key!r}; it takes {', '.join(keys)}")
         is_word = key in keys and typing.get_args(keys[key].type)[0] is str
-        parameters[key] = value if is_word else _value(f"{flag} {key}", value, files)
+        parameters[key] = value if is_word else _value(f"{flag} {key}", value, read)
     for key, field in keys.items():
         if field.default is dataclasses.MISSING and key not in parameters:
             raise ValueError(f"{flag} {name} needs {key}, as {name}:{key}=VALUE")
@@ -88,10 +92,10 @@ def _parse_one(flag: str, text: str, module: ModuleType, files: Files) -> Asked:
     return Asked(kind, parameters, where)
 
 
-def _value(name: str, text: str, files: Files) -> object:
+def _value(name: str, text: str, read: Reader) -> object:
     words = {"true": True, "false": False, "learn": Learn()}
     if text.startswith("@"):
-        return files.vector(text[1:])
+        return read(text[1:])
     if text.lower() in words:
         return words[text.lower()]
     for kind in (int, float, complex):

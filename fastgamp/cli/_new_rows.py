@@ -7,8 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.cli import _encoding
-from fastgamp.cli._encoding import Rule
 from fastgamp.cli._files import Files
 from fastgamp.cli._model_file import Inputs, StoredModel
 from fastgamp.cli._samples import Samples, only_columns
@@ -17,7 +15,9 @@ from fastgamp.files.messages import Refusal
 from fastgamp.files.source import Source
 from fastgamp.files.tables.column import Column
 from fastgamp.files.tables.table import Table
-from fastgamp.linear.predictor import Predictor
+from fastgamp.regression import encoding
+from fastgamp.regression.encoding import Rule
+from fastgamp.regression.predictor import Predictor
 
 
 class NewRows(NamedTuple):
@@ -30,7 +30,7 @@ class NewRows(NamedTuple):
 
 
 def read(stored: StoredModel, arguments: argparse.Namespace, files: Files) -> NewRows:
-    inputs, predictor = stored.inputs, stored.predictor
+    inputs, predictor = stored.inputs, stored.model.predictor
     samples = Samples(arguments.data, files, inputs.layout)
     source, table, rules = samples.source, samples.table, inputs.rules or []
     is_by_name = _is_by_name(table, rules)
@@ -42,7 +42,7 @@ def read(stored: StoredModel, arguments: argparse.Namespace, files: Files) -> Ne
         is_by_place = not table.names or (column.isdecimal() and not is_by_name)
         return column if table.has(column) or (has_more and is_by_place) else None
 
-    y = samples.response(as_in_the_fit(arguments.target, inputs.target))
+    y = samples.vector(as_in_the_fit(arguments.target, inputs.target), is_response=True)
     exposure = samples.vector(as_in_the_fit(arguments.exposure, inputs.exposure))
     without = [y.name, exposure.name, *arguments.ignore]
     if table is None:
@@ -50,14 +50,13 @@ def read(stored: StoredModel, arguments: argparse.Namespace, files: Files) -> Ne
     if is_by_name:
         places = _by_name(table, rules, without)
     else:
-        places = source.places(samples.name, without)
+        places = samples.places(without)
         if not rules:
             X = _of_matrix(source, table.numbers(places), inputs)
             return NewRows(predictor, X, y.column, exposure.column)
         places = [places[k] for k in _kept(source, len(places), rules)]
-    kept = [rule for rule in rules if rule.width]
-    X, unknown = _encoding.encode(kept, [table.columns[k] for k in places])
-    return NewRows(*_encoding.with_unknown(predictor, X, kept, unknown), y.column, exposure.column)
+    columns = [table.columns[k] for k in places]
+    return NewRows(*encoding.for_prediction(predictor, rules, columns), y.column, exposure.column)
 
 
 def _is_by_name(table: Table | None, rules: list[Rule]) -> bool:

@@ -16,8 +16,8 @@ from fastgamp.cli._samples import VECTOR_HELP
 from fastgamp.common import Axes, checks
 from fastgamp.files.messages import Refusal, examples
 from fastgamp.files.tables.column import Column
-from fastgamp.linear.families import Counts
-from fastgamp.linear.responses import exposures
+from fastgamp.regression.families import Counts
+from fastgamp.regression.responses import exposures
 
 Columns = dict[str, np.ndarray]
 Scores = dict[str, float | None]
@@ -39,13 +39,13 @@ def _predict(arguments: argparse.Namespace) -> int:
     files.will_write(arguments.output, (".npz", ".csv"))
     files.will_plot(arguments.plot)
     files.keep(arguments.model)
-    if arguments.exposure and stored.predictor.link != "log":
+    if arguments.exposure and stored.model.predictor.link != "log":
         raise ValueError(f"{arguments.model}: it is no model of counts, so it takes no --exposure")
     data = _new_rows.read(stored, arguments, files)
     y = _response(data.y, classes, is_asked=arguments.target is not None)
     if classes:
         columns, scores = _classes(data, classes, y)
-    elif stored.predictor.link == "log":
+    elif stored.model.predictor.link == "log":
         columns, scores = _counts(data, y, needs_exposure=stored.inputs.exposure is not None)
     else:
         columns, scores = _numbers(data, y)

@@ -12,20 +12,16 @@ from pathlib import Path
 from numpy.typing import ArrayLike
 
 import fastgamp as fg
-from fastgamp.cli import _common, _models, _posterior
-from fastgamp.cli._classes import Classes
+from fastgamp.cli import _common, _models, _posterior, _problem
 from fastgamp.cli._common import FILE_HELP, Commands
 from fastgamp.cli._files import Files
-from fastgamp.cli._pairing import paired_rows
-from fastgamp.files.limits import check_shape
+from fastgamp.cli._samples import Samples
 from fastgamp.files.messages import blamed_on
-from fastgamp.files.source import Features, Source
 from fastgamp.solver.driver import METHODS
 from fastgamp.solver.result import doubt_of, has_messages
 from fastgamp.solver.solver import CHECKPOINT_EVERY, MAX_ITER
 
 _OPTIONS = "mode method stepsize damping max_iter tol threads rotate checkpoint checkpoint_every"
-_PRIOR, _LIKELIHOOD = "bernoulli-gaussian", "gaussian"
 _REPORTED = "status", "converged", "method", "n_iter", "n_sweeps", "misfit"
 
 
@@ -37,8 +33,8 @@ def register(commands: Commands) -> None:
     add("-o", "--output", type=Path, help="write x and x_var as .csv, or z too as .npz")
     add("--plot", type=Path, metavar="FILE", help="draw the estimate and the run's history")
     for flag, module, default in [
-        ("--prior", fg.priors, _PRIOR),
-        ("--likelihood", fg.likelihoods, _LIKELIHOOD),
+        ("--prior", fg.priors, _problem.PRIOR),
+        ("--likelihood", fg.likelihoods, _problem.LIKELIHOOD),
     ]:
         names = ", ".join(_models.catalogue(module))
         usage = f"One of {names}; by default {default}. For blocks, repeat it with where=VALUE"
@@ -74,25 +70,7 @@ def _solve(arguments: argparse.Namespace) -> int:
     files.will_write(arguments.output, (".npz", ".csv"))
     files.will_write(arguments.checkpoint)
     files.will_plot(arguments.plot)
-    priors = _models.parse("--prior", arguments.prior or [_PRIOR], fg.priors, files)
-    noises = _models.parse(
-        "--likelihood", arguments.likelihood or [_LIKELIHOOD], fg.likelihoods, files
-    )
-    prior = _models.build(priors, fg.priors)
-    (source, name), (y_source, y_name) = files.open(arguments.matrix), files.open(arguments.y)
-    is_shared_table = y_source is source and source.table is not None
-    features = source.matrix(name, [y_name if y_source is source else None, *arguments.ignore])
-    A = _prepared(source, features, arguments.threads)
-    labels = None  # of the columns of x
-    if noises[0].kind is fg.likelihoods.Multinomial and "classes" not in noises[0].parameters:
-        column = y_source.column(y_name)
-        column = column.take(paired_rows(y_source, len(column), source, A.shape[0]))
-        labels, y = Classes.of(column).names, column.whole_labels().codes
-    else:
-        y = y_source.vector(y_name, several=not (prior.traits.by_column or is_shared_table))
-        y = y[paired_rows(y_source, len(y), source, A.shape[0])]
-    with blamed_on(y_source.path):
-        likelihood = _models.build(noises, fg.likelihoods, y)
+    A, names, prior, likelihood, labels = _problem.read(arguments, files)
     if arguments.posterior and likelihood.n_problems > 1:
         raise ValueError("--posterior needs an x of one column")
 
@@ -109,7 +87,7 @@ def _solve(arguments: argparse.Namespace) -> int:
         **({"classes": labels} if labels else {}),
         "seconds": time.perf_counter() - start,
     }
-    columns: dict[str, ArrayLike] = {"name": features.names} if features.names else {}
+    columns: dict[str, ArrayLike] = {"name": names} if names else {}
     columns |= {"x": result.x, "x_var": result.x_var}
     drawings: list[Callable[..., object]] = [functools.partial(fg.plot.estimate, result)]
 
@@ -120,7 +98,7 @@ def _solve(arguments: argparse.Namespace) -> int:
     write()  # now, so that an interruption of what follows does not lose it
     with warnings.catch_warnings(record=True, action="always") as later:
         if arguments.posterior:
-            found = _posterior.find(A, result, features.names, arguments)
+            found = _posterior.find(A, result, names, arguments)
             summary |= found.summary
             columns |= found.columns
             drawings = found.drawings
@@ -138,18 +116,12 @@ def _solve(arguments: argparse.Namespace) -> int:
     return _common.CONVERGED if result.converged else _common.NOT_CONVERGED
 
 
-def _prepared(source: Source, features: Features, threads: int | None = None) -> fg.Matrix:
-    with blamed_on(source.path):
-        check_shape(features.X.shape)
-        return fg.prepare(features.X, threads=threads)
-
-
 def _diagnose(arguments: argparse.Namespace) -> int:
     files = Files(arguments)
     files.will_plot(arguments.plot)
-    source, name = files.open(arguments.matrix)
-    A = _prepared(source, source.matrix(name, arguments.ignore))
-    with blamed_on(source.path):
+    samples = Samples(arguments.matrix, files)
+    A, _, _ = _problem.matrix(samples, arguments.ignore)
+    with blamed_on(samples.source.path):
         diagnosis = fg.theory.diagnose(A)
     draw = functools.partial(fg.plot.stable_region, A)
     files.write(arguments.plot, lambda path: _common.write_plot(path, draw))

@@ -5,24 +5,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.cli import _encoding
 from fastgamp.cli._classes import Classes
-from fastgamp.cli._encoding import Rule
 from fastgamp.cli._files import Files
 from fastgamp.cli._model_file import Inputs
-from fastgamp.cli._samples import Samples, only_columns
+from fastgamp.cli._samples import Samples, only_columns, parameter, rows_with_response
 from fastgamp.common import Rows
 from fastgamp.files.libsvm import Layout
 from fastgamp.files.limits import check_shape
 from fastgamp.files.messages import Refusal, blamed_on, quoted
 from fastgamp.files.source import Source
 from fastgamp.files.tables.column import Column
-from fastgamp.files.tables.table import Table
-from fastgamp.linear import responses
-from fastgamp.linear.columns import column_mask, group_codes
-from fastgamp.linear.settings import Settings
+from fastgamp.regression import encoding, responses
+from fastgamp.regression.columns import column_mask, group_codes
+from fastgamp.regression.encoding import Rule
+from fastgamp.regression.settings import Settings
 
 MOST_LISTED = 1 << 20  # of a wider sparse matrix, only the columns with entries are listed
+_FEW_ROWS = 20  # in so few, 1, 2, 3, ... may well be doses
 
 
 class Training(NamedTuple):
@@ -43,33 +42,34 @@ class Training(NamedTuple):
         rules, used, (base, width) = self.inputs.rules, self.inputs.used, self.inputs.layout
         if rules is None:
             return (np.arange(width) if used is None else used) + base
-        if all(rule.name is None and rule.kind == "number" for rule in rules):
+        if all(rule.name is None and rule.width == 1 for rule in rules):
             return np.arange(len(rules)) + 1
         return np.array([own for k, rule in enumerate(rules, 1) for own in rule.feature_names(k)])
 
 
 def read(arguments: argparse.Namespace, settings: Settings, files: Files) -> Training:
     samples = Samples(arguments.data, files)
-    source, target = samples.source, samples.response(arguments.target)
+    source, target = samples.source, samples.vector(arguments.target, is_response=True)
     if target.column is None:
         raise ValueError(f"{source.path}: name its response with --target COLUMN or --target FILE")
     weighted, exposed = samples.vector(arguments.weights), samples.vector(arguments.exposure)
     task = _task(arguments, target.column)
-    rows, y, classes = _response(target.column, task)
+    without = [target.name, weighted.name, exposed.name, *arguments.ignore]
+    places = samples.places(without) if samples.table else []
+    rows = _by_id(rows_with_response([target.column]), samples, target.column)
+    y, classes = _response(target.column.take(rows), task)
     given, exposure = (own.take(rows).numbers() if own else None for own, _ in (weighted, exposed))
     with blamed_on(source.path):
         weights = responses.row_weights("--weights", given, len(rows))
 
     rules, used = None, None
     if samples.table:
-        without = [target.name, weighted.name, exposed.name, *arguments.ignore]
-        places = source.places(samples.name, without)
-        X, rules = _encoded(samples.table, places, rows, weights, arguments.categorical)
+        X, rules = _encoded(samples, places, rows, weights, arguments.categorical)
         layout = Layout(1, X.shape[1])
     elif arguments.categorical:
         raise Refusal(f"{source.path}: --categorical is for tables, and this is a matrix")
     else:
-        X = samples.X if len(rows) == samples.height else samples.X[rows]
+        X = samples.X if len(rows) == len(samples.rows) else samples.X[rows]
         layout = samples.features.layout or Layout(1, X.shape[1])
         if (used := _used(X, layout, arguments, settings)) is not None:
             X = only_columns(X, used)
@@ -80,17 +80,45 @@ def read(arguments: argparse.Namespace, settings: Settings, files: Files) -> Tra
     return Training(source, task, X, y, weights, exposure, classes, inputs)
 
 
-def _encoded(
-    table: Table, places: list[int], rows: np.ndarray, weights: np.ndarray, categorical: list[str]
-) -> tuple[Rows, list[Rule]]:
-    columns, forced = (
-        [table.columns[k].take(rows) for k in places],
-        set(map(table.index, categorical)),
+def _by_id(rows: np.ndarray, samples: Samples, response: Column) -> np.ndarray:
+    """Sort rows by their ids, so that their order in the file changes no random draw of the fit."""
+    ids = [own for own in samples.keys or samples.rows.ids if own is not response]
+    if not (ids and samples.table):
+        return rows
+    keys = (
+        own.texts.spread(own.texts.levels, object) if own.parsed is None else own.parsed
+        for own in ids
     )
-    names = [table.names[k] if table.names else None for k in places]
-    rules = _encoding.learn(columns, names, weights, [k in forced for k in places])
-    kept = [k for k, rule in enumerate(rules) if rule.width]
-    return _encoding.encode([rules[k] for k in kept], [columns[k] for k in kept])[0], rules
+    return rows[np.lexsort([key[rows] for key in keys][::-1])]
+
+
+def _encoded(
+    samples: Samples, places: list[int], rows: np.ndarray, weights: np.ndarray, forced: list[str]
+) -> tuple[Rows, list[Rule]]:
+    """Return the features of some columns, of which those that are `forced` are categories."""
+    table, rules, columns = samples.rows, [], []
+    categorical = set(map(table.index, forced))
+    for k in places:
+        column, name = table.columns[k].take(rows), table.names[k] if table.names else None
+        if k in categorical:
+            rule = encoding.category_rule(column, name, weights)
+        elif samples.is_id(table.columns[k]):
+            rule = encoding.unused(column, name, "an id, or other text that rarely repeats")
+        else:
+            rule = encoding.rule_for(column, name, weights)
+        if rule.kind == "number" and (column.has_id_name or _counts_many(table.columns[k])):
+            what = "taken as a number, though it may be an id (see --ignore and --categorical)"
+            table.origin.notes.add(what, column.title)
+        rules.append(rule)
+        columns += [column] * bool(rule.width)
+    if not columns:
+        notes = "; ".join(table.origin.notes)
+        raise Refusal(f"{table.origin.path}: no column is left to fit on; {notes}")
+    return encoding.learn_gaps(rules, columns, weights)
+
+
+def _counts_many(column: Column) -> bool:
+    return len(column) > _FEW_ROWS and column.counts_rows
 
 
 def with_columns(
@@ -107,7 +135,8 @@ def with_columns(
             free=column_mask("--unpenalized", arguments.unpenalized, width, names)
         )
     if arguments.groups:
-        labels = _for_each_feature(files.vector(arguments.groups), rules)
+        named = [rule.name for rule in rules if rule.name and rule.width]
+        labels = _for_each_feature(parameter(files, arguments.groups, named), rules)
         groups, codes = group_codes("--groups", labels, width)
         settings = settings._replace(groups=codes)
     return settings, groups
@@ -138,25 +167,16 @@ def _task(arguments: argparse.Namespace, y: Column) -> str:
     return task
 
 
-def _response(column: Column, task: str) -> tuple[np.ndarray, np.ndarray, Classes | None]:
-    """The rows that have one, and theirs."""
-    origin, classes = column.origin, Classes.of(column) if task == "classification" else None
-    y = column.labels.codes if classes else column.numbers(may_miss=True, advice="; see --missing")
-    is_given = y >= 0 if classes else ~np.isnan(y)
-    if not is_given.any():
-        raise Refusal(f"{origin.path}: the response {column.title} is missing in every row")
-    if not is_given.all():
-        shown = [f"{origin.unit} {line}" for line in column.lines[~is_given]]
-        words = ", ".join(map(quoted, column.texts.take(~is_given).levels[:4]))
-        what = f"{len(shown):,} of {len(y):,} rows left out, as {column.title} is missing ({words})"
-        origin.notes.add(what, *shown)
-    y = y[is_given]
-    if classes and not 2 <= len(classes.texts) <= max(2, len(y) / 2):
-        found = f"{len(classes.texts)} values in {len(y)} rows, such as {quoted(classes.texts[0])}"
-        raise Refusal(f"{origin.path}: the response has {found}, so no classes")
-    if not classes and len(y) > 8 and y[-1] and np.isclose(y[-1], y[:-1].sum(), rtol=1e-3, atol=0):
-        origin.notes.add("its last row is read as data, though it may be a total")
-    return np.flatnonzero(is_given), y, classes
+def _response(column: Column, task: str) -> tuple[np.ndarray, Classes | None]:
+    if task != "classification":
+        return column.numbers(advice="; see --missing"), None
+    classes = Classes.of(column)
+    if not 2 <= len(classes.texts) <= max(2, len(column) / 2):
+        found = (
+            f"{len(classes.texts)} values in {len(column)} rows, such as {quoted(classes.texts[0])}"
+        )
+        raise Refusal(f"{column.origin.path}: the response has {found}, so no classes")
+    return column.labels.codes, classes
 
 
 def _used(

@@ -19,6 +19,13 @@ def unmasked(name: str, value: object) -> None:
         raise ValueError(f"{name} has masked entries; fill or drop them first")
 
 
+def undeclared(name: str, value: object) -> None:
+    """Refuse a frame with a column of categories, whose codes are no quantity."""
+    for column, dtype in getattr(getattr(value, "dtypes", None), "items", dict)():
+        if dtype.name == "category":
+            raise TypeError(f"{name} has categories in column {column!r}; use pandas.get_dummies")
+
+
 def numeric_array(name: str, value: object) -> np.ndarray:
     """`value` as an array of numbers, without a copy where it already is one."""
     unmasked(name, value)

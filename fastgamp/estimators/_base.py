@@ -1,6 +1,7 @@
 """Input and warnings in scikit-learn's manner."""
 
 import inspect
+import json
 import warnings
 from typing import Any
 
@@ -10,10 +11,17 @@ from numpy.typing import ArrayLike
 from sklearn import exceptions
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_X_y, validate_data
 
 from fastgamp.common import Rows, Sparse, checks
+from fastgamp.estimators import _frames
 from fastgamp.matrices.csr import narrow_csr
+from fastgamp.regression import encoding
+from fastgamp.regression.encoding import Rule
+from fastgamp.regression.migration import current_state
+from fastgamp.regression.model import VERSION, Model
+from fastgamp.regression.predictor import Predictor
+from fastgamp.regression.responses import row_weights
 from fastgamp.solver import result
 
 Features = ArrayLike | Sparse
@@ -32,28 +40,59 @@ class Estimator(BaseEstimator):
     fit_intercept: bool
     tol: float
     max_iter: int
+    _rules: list[Rule] | None = None  # for a frame that declares categories or dates
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Store the documented arrays under "model", in place of private objects."""
+        state = dict(super().__getstate__())
+        arrays = state.pop("_fit").stored.to_arrays() if "_fit" in state else {}
+        if rules := state.pop("_rules", None):
+            arrays["table"] = json.dumps({"columns": [rule._asdict() for rule in rules]})
+        return state | {"model": arrays | {"version": VERSION}} if arrays else state
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """An older pickle lacks the parameters that have been added."""
+        state = current_state(state)
+        arrays = state.pop("model", {})
+        if "coef" in arrays:
+            state["_fit"] = Model.from_arrays(arrays)
+        if "table" in arrays:
+            state["_rules"] = [Rule(**rule) for rule in json.loads(arrays["table"])["columns"]]
         parameters = inspect.signature(type(self)).parameters.items()
         super().__setstate__({name: own.default for name, own in parameters} | state)
 
-    def _training_data(self, X: Features, y: ArrayLike, **options: bool) -> tuple[Rows, np.ndarray]:
+    def _training_data(
+        self, X: Features, y: ArrayLike, sample_weight: ArrayLike | None, **options: bool
+    ) -> tuple[Rows, np.ndarray, np.ndarray]:
+        """Return the checked features, targets and weights."""
         checks.flag("fit_intercept", self.fit_intercept)
         checks.count("max_iter", self.max_iter)
         checks.number("tol", self.tol, checks.non_negative)
         checks.unmasked("y", y)
-        X, found = validate_data(self, sound(X), y, accept_sparse=True, dtype=TYPES, **options)
-        return sound(X), found  # again, for a sparse DataFrame is a matrix only now
+        self._rules = None
+        formats = {"accept_sparse": True, "dtype": TYPES}
+        if _frames.declares_more(X):
+            validate_data(self, X, y, skip_check_array=True)
+            weights = row_weights("sample_weight", sample_weight, X.shape[0])  # type: ignore[union-attr]
+            features, self._rules = _frames.learn(X, weights)
+            X, found = check_X_y(features, y, estimator=self, **formats, **options)
+        else:
+            X, found = validate_data(self, sound(X), y, **formats, **options)
+        rows = sound(X)  # again, for a sparse DataFrame is a matrix only now
+        return rows, found, row_weights("sample_weight", sample_weight, rows.shape[0])
 
-    def _features(self, X: Features) -> Rows:
-        check_is_fitted(self)
-        return sound(validate_data(self, sound(X), accept_sparse=True, dtype=TYPES, reset=False))
+    def _for_prediction(self, X: Features, predictor: Predictor) -> tuple[Predictor, Rows]:
+        """Return the checked features of new rows, and the predictor in a form that takes them."""
+        if self._rules is None:
+            X = validate_data(self, sound(X), accept_sparse=True, dtype=TYPES, reset=False)
+            return predictor, sound(X)
+        validate_data(self, X, skip_check_array=True, reset=False)
+        return encoding.for_prediction(predictor, self._rules, _frames.columns_for(X))
 
 
 def sound(X: Any) -> Any:  # noqa: ANN401

@@ -1,5 +1,6 @@
 """The Bayesian estimators."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, Literal, Self
 
@@ -11,12 +12,19 @@ from sklearn.utils import Tags
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
-from fastgamp.common import Pair, checks
-from fastgamp.estimators._base import Features, warn_unless
+from fastgamp.common import Pair, Rows, checks
+from fastgamp.estimators._base import Features, sound, warn_unless
 from fastgamp.estimators._posterior import DEFAULTS, Bayesian
-from fastgamp.linear import responses
-from fastgamp.linear.predictor import for_each_class
+from fastgamp.matrices import as_dense
 from fastgamp.priors import Prior
+from fastgamp.regression import responses
+from fastgamp.regression.columns import column_mask
+from fastgamp.regression.predictor import for_each_class
+
+_NO_EXPOSURE = (
+    "The fit was given an exposure, and this call was not. In cross-validation, make it a column of"
+    " X and name that as exposure_column."
+)
 
 
 class GAMPRegressor(RegressorMixin, Bayesian):
@@ -94,14 +102,18 @@ class GAMPRegressor(RegressorMixin, Bayesian):
 
     **Memory.** A fit holds one copy of X, in its own type: float32 and bytes are not widened,
     unless X is small. Sums and `coef_` are float64. The standard deviations, `inclusion_prob_` and
-    `loo_score_` are computed when first asked for, which may widen X. For that the estimator, and
-    its pickle, holds a copy of the training data.
+    `loo_score_` are computed when first asked for, which may widen X. For that the estimator holds
+    a copy of the training data. Its pickle does not: pickling, or copying, computes them all and
+    stores the arrays of a model file, with the same limit on the covariance.
+
+    **Frames.** A pandas column of type ``category`` becomes a feature of 0 and 1 for each category
+    that it holds, so `coef_` is then longer than `n_features_in_`, and `summary` names its entries.
+    `groups` and `unpenalized` still refer to the columns. A date is its days since 1970.
     """
 
     def fit(self, X: Features, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit to features `X` and targets `y`. A row counts `sample_weight` times."""
-        X, y = self._training_data(X, y, y_numeric=True)
-        weights = responses.row_weights("sample_weight", sample_weight, len(y))
+        X, y, weights = self._training_data(X, y, sample_weight, y_numeric=True)
         fit = responses.fit_regression(X, checks.real_vector("y", y), weights, self._settings())
         self._adopt(fit)
         self.noise_var_ = float(fit.noise_var)
@@ -110,9 +122,10 @@ class GAMPRegressor(RegressorMixin, Bayesian):
 
     def predict(self, X: Features, return_std: bool = False) -> np.ndarray | Pair:
         """The posterior mean of y and, if asked, its standard deviation, noise included."""
-        X = self._features(X)
-        mean = self._fit.predictor.mean(X)[:, 0]
-        return (mean, np.sqrt(self._fit.with_covariance.variance(X)[:, 0])) if return_std else mean
+        fit = self._fitted
+        predictor, X = self._for_prediction(X, fit.with_covariance if return_std else fit.predictor)
+        mean = predictor.mean(X)[:, 0]
+        return (mean, np.sqrt(predictor.variance(X)[:, 0])) if return_std else mean
 
 
 class GAMPPoissonRegressor(RegressorMixin, Bayesian):
@@ -122,6 +135,10 @@ class GAMPPoissonRegressor(RegressorMixin, Bayesian):
     ----------
     prior, groups, unpenalized, fit_intercept, tol, max_iter
         As for `GAMPRegressor`.
+    exposure_column : str or int, optional
+        The name or the index of a column of X that holds the exposure. It is no feature, so its
+        coefficient is 0. Splitters and scorers carry it with the rows, as they do not the
+        `exposure` of `fit`.
 
     Attributes
     ----------
@@ -133,6 +150,22 @@ class GAMPPoissonRegressor(RegressorMixin, Bayesian):
     loo_score_ : float
         The `score` on rows that are left out of the fit.
     """
+
+    _needs_exposure = False
+
+    def __init__(
+        self,
+        prior: Prior | None = None,
+        *,
+        groups: ArrayLike | None = None,
+        unpenalized: ArrayLike | None = None,
+        exposure_column: str | int | None = None,
+        fit_intercept: bool = True,
+        tol: float = DEFAULTS.tol,
+        max_iter: int = DEFAULTS.max_iter,
+    ) -> None:
+        super().__init__(prior, fit_intercept=fit_intercept, tol=tol, max_iter=max_iter)
+        self.groups, self.unpenalized, self.exposure_column = groups, unpenalized, exposure_column
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -147,20 +180,24 @@ class GAMPPoissonRegressor(RegressorMixin, Bayesian):
         exposure: ArrayLike | None = None,
     ) -> Self:
         """Fit to counts `y`, each over its `exposure`. A row counts `sample_weight` times."""
-        X, y = self._training_data(X, y, y_numeric=True)
-        weights = responses.row_weights("sample_weight", sample_weight, len(y))
-        exposure = responses.exposures("exposure", exposure, len(y))
-        fit = responses.fit_counts(X, y, exposure, weights, self._settings())
+        X, y, weights = self._training_data(X, y, sample_weight, y_numeric=True)
+        exposures, is_feature = self._exposures(X, exposure), np.ones(X.shape[1])
+        if self.exposure_column is not None:  # an empty column gets the coefficient 0
+            is_feature[self._exposure_place()] = 0
+            X = X * is_feature if isinstance(X, np.ndarray) else sound(X * is_feature)
+        fit = responses.fit_counts(X, y, exposures, weights, self._settings())
         self._adopt(fit)
+        self._needs_exposure = exposure is not None
         self.dispersion_ = fit.family.dispersion
         warn_unless(fit.converged, type(self).__name__, self.tol)
         return self
 
     def predict(self, X: Features, exposure: ArrayLike | None = None) -> np.ndarray:
-        """``exposure exp(X coef + intercept)``"""
-        X = self._features(X)
-        exposure = responses.exposures("exposure", exposure, X.shape[0])
-        return exposure * np.exp(self._fit.predictor.mean(X)[:, 0])
+        """Return ``exposure exp(X coef + intercept)``, with a warning if only the fit had one."""
+        rates, exposures = self._rates(X, exposure)
+        if exposure is None and self._needs_exposure:
+            warnings.warn(f"These are rates, not counts. {_NO_EXPOSURE}", stacklevel=2)
+        return exposures * rates
 
     def score(
         self,
@@ -170,11 +207,35 @@ class GAMPPoissonRegressor(RegressorMixin, Bayesian):
         exposure: ArrayLike | None = None,
     ) -> float:
         """The share of the Poisson deviance that is explained, beyond one rate for all rows."""
-        means = self.predict(X, exposure)
+        if exposure is None and self._needs_exposure:
+            raise ValueError(f"Counts cannot be scored without their exposure. {_NO_EXPOSURE}")
+        rates, exposures = self._rates(X, exposure)
         y = checks.sizes("y", y)
-        exposure = responses.exposures("exposure", exposure, len(y))
-        weights = responses.row_weights("sample_weight", sample_weight, len(y)) * exposure
-        return d2_tweedie_score(y / exposure, means / exposure, sample_weight=weights, power=1)
+        checks.length("y", y, len(rates), f"X has {len(rates)} rows")
+        weights = responses.row_weights("sample_weight", sample_weight, len(y)) * exposures
+        return d2_tweedie_score(y / exposures, rates, sample_weight=weights, power=1)
+
+    def _rates(self, X: Features, exposure: ArrayLike | None) -> Pair:
+        """Return the rates and the exposures of new rows."""
+        predictor, X = self._for_prediction(X, self._fitted.predictor)
+        return np.exp(predictor.mean(X)[:, 0]), self._exposures(X, exposure)
+
+    def _exposures(self, X: Rows, exposure: ArrayLike | None) -> np.ndarray:
+        if self.exposure_column is None:
+            return responses.exposures("exposure", exposure, X.shape[0])
+        if exposure is not None:
+            raise ValueError("give either exposure_column or exposure, and not both")
+        column = as_dense(X[:, [self._exposure_place()]])[:, 0]
+        return responses.exposures("exposure_column", column, X.shape[0])
+
+    def _exposure_place(self) -> int:
+        """Return the place of the `exposure_column` among the features."""
+        n, names = self.n_features_in_, getattr(self, "feature_names_in_", None)
+        mask = column_mask("exposure_column", np.array(self.exposure_column), n, names)
+        places = np.flatnonzero(mask[self._features()[0]])
+        if len(places) != 1:
+            raise ValueError("exposure_column must be one column of numbers")
+        return int(places[0])
 
 
 class GAMPClassifier(ClassifierMixin, Bayesian):
@@ -218,12 +279,11 @@ class GAMPClassifier(ClassifierMixin, Bayesian):
 
     def fit(self, X: Features, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit to features `X` and labels `y`. A row counts `sample_weight` times."""
-        X, y = self._training_data(X, y)
+        X, y, weights = self._training_data(X, y, sample_weight)
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
         if len(classes) < 2:
             raise ValueError(f"y must have at least two classes, but has one class, {classes[0]}")
-        weights = responses.row_weights("sample_weight", sample_weight, len(y))
         if self.class_weight == "balanced":
             weights *= responses.balancing(codes, weights)[codes]
         else:
@@ -246,8 +306,8 @@ class GAMPClassifier(ClassifierMixin, Bayesian):
 
     def predict_log_proba(self, X: Features) -> np.ndarray:
         """The logarithms of `predict_proba`, which stay finite where those underflow."""
-        X = self._features(X)
-        return self._fit.predictor.log_probabilities(X)
+        predictor, X = self._for_prediction(X, self._fitted.predictor)
+        return predictor.log_probabilities(X)
 
     def predict_proba(self, X: Features) -> np.ndarray:
         """Each class's probability, which allows for the coefficients' uncertainty."""
@@ -259,5 +319,5 @@ class GAMPClassifier(ClassifierMixin, Bayesian):
         return self.classes_[best]
 
     def _margins(self, X: Features) -> np.ndarray:
-        X = self._features(X)
-        return self._fit.predictor.margins(X)
+        predictor, X = self._for_prediction(X, self._fitted.predictor)
+        return predictor.margins(X)

@@ -13,9 +13,8 @@ from fastgamp.common import Rows, checks
 from fastgamp.estimators._base import Features, warn_unless
 from fastgamp.estimators._paths import Alphas, Grid, enet_path, lasso_path, weighted_path
 from fastgamp.estimators._penalised import Penalised
-from fastgamp.linear.folds import errors_along, workers_for
-from fastgamp.linear.path import Path
-from fastgamp.linear.responses import row_weights
+from fastgamp.regression.folds import errors_along, workers_for
+from fastgamp.regression.path import Path
 
 
 class ElasticNetCV(Penalised):
@@ -87,8 +86,8 @@ class ElasticNetCV(Penalised):
         """
         ratios = np.atleast_1d(checks.probability("l1_ratio", self.l1_ratio))
         grid = Grid(self.eps, self.alphas, self.n_alphas)
-        X, y = self._training_data(X, y, y_numeric=True)
-        y, weights = y.astype(float), row_weights("sample_weight", sample_weight, len(y))
+        X, y, weights = self._training_data(X, y, sample_weight, y_numeric=True)
+        y = y.astype(float)
         if get_config()["enable_metadata_routing"]:
             routed = process_routing(self, "fit", sample_weight=sample_weight, **params)
             params = routed.splitter.split

@@ -9,11 +9,11 @@ from sklearn.utils.validation import check_X_y
 
 from fastgamp.common import Rows, checks
 from fastgamp.estimators._base import TYPES, Features, sound, warn_unless
-from fastgamp.linear.path import Path
-from fastgamp.linear.responses import row_weights
-from fastgamp.linear.table import Table
-from fastgamp.linear.tasks import shared_path
 from fastgamp.matrices import as_dense
+from fastgamp.regression.path import Path
+from fastgamp.regression.responses import row_weights
+from fastgamp.regression.table import Table
+from fastgamp.regression.tasks import shared_path
 
 Alphas = int | ArrayLike | None
 
@@ -122,6 +122,7 @@ def _path(
     check_input: object = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[int]]:
     checks.unmasked("y", given_y)
+    checks.undeclared("X", given_X)
     options = {"accept_sparse": True, "dtype": TYPES, "multi_output": True, "y_numeric": True}
     found_X, found_y = check_X_y(sound(given_X), given_y, **options)
     X, y = sound(found_X), as_dense(found_y).astype(float)

@@ -7,13 +7,13 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.metadata_routing import UNUSED
+from sklearn.utils.validation import check_is_fitted
 
 from fastgamp.common import checks
 from fastgamp.estimators._base import Estimator, Features, warn_unless
 from fastgamp.estimators._paths import enet_path, weighted_path
-from fastgamp.linear.predictor import Predictor
-from fastgamp.linear.responses import row_weights
 from fastgamp.matrices import as_dense
+from fastgamp.regression.predictor import Predictor
 
 
 class Penalised(RegressorMixin, Estimator):
@@ -22,9 +22,11 @@ class Penalised(RegressorMixin, Estimator):
 
     def predict(self, X: Features) -> np.ndarray:
         """``X coef + intercept``"""
-        X, coef = self._features(X), np.atleast_2d(self.coef_)
-        origin, level = np.zeros(coef.shape[1]), np.asarray(self.intercept_)
-        found = Predictor(origin, coef, level, np.zeros(len(coef)), "identity").mean(X)
+        check_is_fitted(self)
+        coef, level = np.atleast_2d(self.coef_), np.asarray(self.intercept_)
+        plain = Predictor(np.zeros(coef.shape[1]), coef, level, np.zeros(len(coef)), "identity")
+        predictor, X = self._for_prediction(X, plain)
+        found = predictor.mean(X)
         return found if self.coef_.ndim > 1 else found[:, 0]
 
 
@@ -100,8 +102,7 @@ class ElasticNet(MultiOutputMixin, Penalised):
         """
         alpha = checks.number("alpha", self.alpha, checks.non_negative)
         ratio = checks.number("l1_ratio", self.l1_ratio, checks.probability)
-        X, y = self._training_data(X, y, y_numeric=True, multi_output=True)
-        weights = row_weights("sample_weight", sample_weight, X.shape[0])
+        X, y, weights = self._training_data(X, y, sample_weight, y_numeric=True, multi_output=True)
         targets = as_dense(y).reshape(X.shape[0], -1)[weights > 0].T.astype(float)
         starts, shape = np.atleast_2d(getattr(self, "coef_", ())), (len(targets), X.shape[1])
         if not (checks.flag("warm_start", self.warm_start) and starts.shape == shape):

@@ -1,6 +1,6 @@
 """What the Bayesian estimators share: their priors' options, and what they tell of a posterior."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,12 +8,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from fastgamp.common import checks, require
 from fastgamp.estimators._base import Estimator
-from fastgamp.estimators._released import migrated
-from fastgamp.linear.bayes import Fit
-from fastgamp.linear.columns import column_mask, group_codes
-from fastgamp.linear.settings import Settings
-from fastgamp.linear.summary import summary
 from fastgamp.priors import Prior
+from fastgamp.regression.bayes import Fit
+from fastgamp.regression.columns import column_mask, group_codes
+from fastgamp.regression.model import Model
+from fastgamp.regression.settings import Settings
+from fastgamp.regression.summary import summary
 
 if TYPE_CHECKING:
     import pandas
@@ -23,7 +23,7 @@ _DEAR = "coef_std_", "intercept_std_", "inclusion_prob_", "loo_score_"
 
 
 class Bayesian(Estimator):
-    _fit: Fit
+    _fit: Fit | Model  # the second once it has been pickled
     _outputs: int | slice = 0  # a regression's attributes have no axis for them
 
     def __init__(
@@ -38,9 +38,6 @@ class Bayesian(Estimator):
     ) -> None:
         self.prior, self.groups, self.unpenalized = prior, groups, unpenalized
         self.fit_intercept, self.tol, self.max_iter = fit_intercept, tol, max_iter
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(migrated(state))
 
     def __dir__(self) -> list[str]:
         """Without the attributes that are dear, since a notebook reads all that are listed."""
@@ -82,8 +79,7 @@ class Bayesian(Estimator):
         """
         pandas = require("pandas", "sklearn", "summary")
         columns = summary(self._fitted, checks.fraction("level", level))
-        numbered = (f"x{j}" for j in range(self.n_features_in_))
-        names = [*getattr(self, "feature_names_in_", numbered), *["intercept"] * self.fit_intercept]
+        names = self._features()[1] + ["intercept"] * self.fit_intercept
         index = pandas.Index(names, name="name")
         if len(columns["mean"]) > 1:
             index = pandas.MultiIndex.from_product([self.classes_, names], names=["class", "name"])
@@ -91,17 +87,28 @@ class Bayesian(Estimator):
         return pandas.DataFrame(flat, index)
 
     @property
-    def _fitted(self) -> Fit:
+    def _fitted(self) -> Fit | Model:
         check_is_fitted(self, "coef_")
         return self._fit
+
+    def _features(self) -> tuple[np.ndarray, list[str]]:
+        """Return the column of X that each coefficient belongs to, and the coefficients' names."""
+        n = self.n_features_in_
+        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(n)])
+        if self._rules is None:
+            return np.arange(n), list(names)
+        rules = [rule._replace(name=name) for rule, name in zip(self._rules, names, strict=True)]
+        owners = np.repeat(np.arange(n), [rule.width for rule in rules])
+        return owners, [name for rule in rules for name in rule.feature_names(0)]
 
     def _settings(self) -> Settings:
         checks.instance("prior", self.prior, Prior | None, "None or one of fastgamp.priors")
         n, names = self.n_features_in_, getattr(self, "feature_names_in_", None)
-        groups = None if self.groups is None else group_codes("groups", self.groups, n)[1]
-        free = None
+        groups, free, (owners, _) = None, None, self._features()
+        if self.groups is not None:
+            groups = group_codes("groups", self.groups, n)[1][owners]
         if self.unpenalized is not None:
-            free = column_mask("unpenalized", self.unpenalized, n, names)
+            free = column_mask("unpenalized", self.unpenalized, n, names)[owners]
         return Settings(self.prior, self.fit_intercept, self.tol, self.max_iter, groups, free)
 
     def _adopt(self, fit: Fit) -> None:

@@ -3,7 +3,7 @@
 import functools
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,9 @@ from fastgamp.kernels.pool import default_threads
 from fastgamp.matrices import Matrix
 
 Stored = np.ndarray | Sparse | Matrix
-Contents = dict[str, Callable[[], Stored]]  # each array is read when it is called for
+Contents = Mapping[str, Callable[[], Stored]]  # each array is read when it is called for
+
+_NUMERIC_CLASS = re.compile("double|single|logical|sparse|u?int")
 
 
 def held(**arrays: Stored) -> Contents:
@@ -33,7 +35,8 @@ def open_npz(content: Content) -> Contents:
         return {"A": functools.partial(prepared.read, content, default_threads())}
     if {"format", "shape", "data"} <= set(archive):
         return {"A": functools.partial(_sparse, archive)}
-    return {name: functools.partial(archive.__getitem__, name) for name in archive}
+    names = (name for name, member in archive.members.items() if member.filename.endswith(".npy"))
+    return {name: functools.partial(archive.__getitem__, name) for name in names}
 
 
 def _sparse(archive: Archive) -> Sparse:
@@ -45,20 +48,56 @@ def _sparse(archive: Archive) -> Sparse:
         return scipy.sparse.load_npz(file)
 
 
-def open_mat(content: Content) -> Contents:
-    """The numeric arrays, with those inside structs named as ``Problem.A``."""
-    from scipy.io import loadmat, whosmat
+class MatFile(Mapping[str, Callable[[], Stored]]):
+    """The numeric arrays, with those inside structs named as ``Problem.A``.
 
-    def read() -> dict[str, Stored]:
-        file: Any  # SciPy's stubs know only paths
-        with opened(content) as file:
-            with damage():
-                shapes = [shape for _, shape, kind in whosmat(file) if kind == "double"]
-            limits.check_expansion(8 * sum(map(math.prod, shapes)), size_of(content))
-            with damage():
-                return dict(_numeric(loadmat(file, struct_as_record=False), ""))
+    A saved workspace may hold much else, so a variable is read only when it is asked for.
+    """
 
-    return held(**isolated(read, size_of(content)))
+    def __init__(self, content: Content) -> None:
+        from scipy.io import whosmat
+
+        def variables() -> Sequence[tuple[str, tuple[int, ...], str]]:
+            file: Any  # SciPy's stubs know only paths
+            with opened(content) as file, damage():
+                return whosmat(file)
+
+        listing = isolated(variables, size_of(content))
+        self._shapes = {name: shape for name, shape, kind in listing if kind == "double"}
+        self._structs = [name for name, _, kind in listing if kind == "struct"]
+        self._arrays = [name for name, _, kind in listing if _NUMERIC_CLASS.match(kind)]
+        self._content = content
+        self._variable = functools.cache(self._read)
+
+    def __iter__(self) -> Iterator[str]:
+        yield from (name for name in self._arrays if not name.startswith("__"))  # SciPy's own
+        for name in self._structs:
+            try:
+                yield from self._variable(name)
+            except ValueError:  # which whoever asks for this one is told
+                yield name
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def __getitem__(self, name: str) -> Callable[[], Stored]:
+        variable = name.partition(".")[0]
+        if variable not in self._arrays + self._structs or name not in self._variable(variable):
+            raise KeyError(name)
+        return lambda: self._variable(variable)[name]
+
+    def _read(self, variable: str) -> dict[str, Stored]:
+        from scipy.io import loadmat
+
+        def read() -> dict[str, Stored]:
+            file: Any
+            with opened(self._content) as file, damage():
+                fields = loadmat(file, variable_names=[variable], struct_as_record=False)
+                return dict(_numeric({variable: fields[variable]}, ""))
+
+        size = size_of(self._content)
+        limits.check_expansion(8 * math.prod(self._shapes.get(variable, ())), size)
+        return isolated(read, size)
 
 
 def check_octave_text(text: bytes) -> None:
@@ -72,8 +111,6 @@ def check_octave_text(text: bytes) -> None:
 def _numeric(fields: dict[str, Any], prefix: str) -> Iterator[tuple[str, Stored]]:
     for name, value in fields.items():
         is_array = isinstance(value, np.ndarray)
-        if name.startswith("__"):  # SciPy's own, as the bytes of function handles
-            continue
         if hasattr(value, "nnz") or (is_array and value.dtype.kind in "biufc"):
             yield prefix + name, value
         elif type(value) is np.ndarray and value.size == 1 and hasattr(value.item(), "_fieldnames"):

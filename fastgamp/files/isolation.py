@@ -1,70 +1,71 @@
 """Runs a reader in a child process, for libraries that a damaged file can crash or hang."""
 
 import faulthandler
+import multiprocessing
 import os
-import pickle
 import signal
 import sys
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import NoReturn, TypeVar
+from typing import TypeVar
 
 from fastgamp.files.limits import most_expanded
 
 _SECONDS, _BYTES_A_SECOND = 4, 250_000  # of the processor; a whole file takes a small share
-_COPIES = 3  # of the expanded data
+_COPIES = 4  # of the expanded data, of which one is sent
 
 Found = TypeVar("Found")
 
 
 def isolated(read: Callable[[], Found], size: int) -> Found:
-    """What `read` returns or raises, with time and memory enough for a file of `size` bytes."""
-    if sys.platform == "win32":
-        return read()
-    source, sink = os.pipe()
-    with warnings.catch_warnings(action="ignore"):  # of other threads, whose locks it never takes
-        child = os.fork()
-    if not child:
-        _serve(read, size, sink)
-    os.close(sink)
+    """Return what `read` does, with time and memory enough for a file of `size` bytes."""
+    if sys.platform == "win32" or multiprocessing.current_process().daemon:
+        return read()  # the first cannot fork, and the second may have no children
+    seconds = _SECONDS + size // _BYTES_A_SECOND
+    context = multiprocessing.get_context("fork")
+    source, sink = context.Pipe(duplex=False)
+
+    def serve() -> None:
+        _confine(seconds, _COPIES * most_expanded(size))
+        try:
+            sink.send((read(), None))
+        except MemoryError:
+            sink.send((None, ValueError("it needs more memory than the limit for its size")))
+        except Exception as error:
+            sink.send((None, error))
+
+    child = context.Process(target=serve)
+    with sink, warnings.catch_warnings(action="ignore"):  # of threads, whose locks it never takes
+        child.start()
     try:
-        with open(source, "rb") as pipe:
-            found, error = pickle.load(pipe)
-    except (EOFError, pickle.UnpicklingError):
-        raise ValueError("the file is damaged: its reader crashed, or did not end") from None
+        with source:
+            found, error = source.recv()
+    except EOFError:
+        child.join()
+        if child.exitcode == -signal.SIGXCPU:
+            raise ValueError(f"it is not read in {seconds} s, the limit for its size") from None
+        raise ValueError(f"its reader crashed ({child.exitcode}), so it may be damaged") from None
     finally:
-        with suppress(ProcessLookupError, ChildProcessError):
-            os.kill(child, signal.SIGKILL)
-            os.waitpid(child, 0)
+        child.kill()
+        child.join()
     if error:
         raise error
     return found
 
 
-def _serve(read: Callable[[], object], size: int, sink: int) -> NoReturn:
-    try:
-        faulthandler.disable()
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
-        _limit(size)
-        try:
-            outcome: tuple[object, Exception | None] = read(), None
-        except Exception as error:
-            outcome = None, error
-        with open(sink, "wb") as pipe:
-            pickle.dump(outcome, pipe, protocol=5)
-    finally:
-        os._exit(0)  # without the parent's clean-up
-
-
-def _limit(size: int) -> None:
+def _confine(seconds: int, memory: int) -> None:
+    """Silence this process, and bound its time and the memory that it may add."""
     import resource
 
-    limits = {resource.RLIMIT_CORE: 0, resource.RLIMIT_CPU: _SECONDS + size // _BYTES_A_SECOND}
+    faulthandler.disable()
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+    limits = {resource.RLIMIT_CORE: 0, resource.RLIMIT_CPU: seconds}
     with suppress(OSError):  # only Linux tells what is in use
-        used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
-        limits[resource.RLIMIT_AS] = used + _COPIES * most_expanded(size)
+        pages = int(Path("/proc/self/statm").read_text().split()[0])
+        limits[resource.RLIMIT_AS] = pages * resource.getpagesize() + memory
     for kind, limit in limits.items():
-        if (soft := resource.getrlimit(kind)[0]) == resource.RLIM_INFINITY or limit < soft:
-            resource.setrlimit(kind, (limit, limit))
+        soft, hard = resource.getrlimit(kind)
+        if soft == resource.RLIM_INFINITY or limit < soft:
+            resource.setrlimit(kind, (limit, hard))

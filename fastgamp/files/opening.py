@@ -58,10 +58,10 @@ class _Reader(NamedTuple):
             case "npy":
                 return Source(origin, arrays=held(A=read_npy(content)))
             case "hdf5":
-                return Source(origin, arrays=hdf5.open_hdf5(content))
+                return Source(origin, arrays=hdf5.open_hdf5(content, origin.notes))
             case "mat":
-                return Source(origin, arrays=containers.open_mat(content))
-            case "parquet" | "feather":
+                return Source(origin, arrays=containers.MatFile(content))
+            case "parquet" | "feather" | "arrow":
                 return Source(origin, arrow.read(content, kind, origin))
         limits.check_text(raw.size_of(content))
         with raw.opened(content) as file:
@@ -79,7 +79,7 @@ class _Reader(NamedTuple):
         if ".svm" in suffixes or (".csv" not in suffixes and libsvm.is_libsvm(head)):
             origin = replace(origin, decimal=".")
             X, y, layout = libsvm.parse(text.plain(content), origin, self.layout)
-            arrays = held(X=X) | ({} if y is None else {"y": y.numbers})
+            arrays = {**held(X=X), **({} if y is None else {"y": y.numbers})}
             return Source(origin, arrays=arrays, layout=layout, labels=y)
         containers.check_octave_text(content)
         if ".mat" in suffixes:
@@ -93,8 +93,6 @@ class _Reader(NamedTuple):
             raise ValueError("it is an .ods or .xlsb workbook; save it as .xlsx or CSV")
         if "[Content_Types].xml" in members:
             return self._workbook(content, sum(own.file_size for own in members.values()))
-        if not members or any(name.endswith(".npy") for name in members):
-            return Source(self.origin, arrays=containers.open_npz(content))
 
         @functools.cache
         def member(name: str) -> Source:
@@ -102,6 +100,8 @@ class _Reader(NamedTuple):
 
         names = [name for name in members if not PurePosixPath(name).name.startswith(".")]
         parts = {name: functools.partial(member, name) for name in names}
+        if not members or any(name.endswith(".npy") for name in names):
+            return Source(self.origin, arrays=containers.open_npz(content), parts=dict(parts))
         return Source(self.origin, parts=dict(parts), likely_parts=names)
 
     def _workbook(self, content: Content, size: int) -> Source:

@@ -2,17 +2,22 @@
 
 import os
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.files.messages import blamed_on
+from fastgamp.files.tables.column import Column, Origin
+from fastgamp.files.tables.table import Table
+from fastgamp.files.text import decode
 from fastgamp.matrices import Matrix, thread_count
 from fastgamp.matrices.genotypes import GenotypeMatrix
 
 MAGIC, SUFFIXES = b"\x6c\x1b", (".bed", ".bim", ".fam")
 _BY_VARIANT = b"\x01"
+_FAM_FIELDS = {"FID": 0, "IID": 1, "phenotype": 5}
 
 
 def read_plink(prefix: str | os.PathLike[str], *, threads: int | None = None) -> Matrix:
@@ -94,23 +99,25 @@ class FileSet:
         """The variants' identifiers."""
         return [fields[1].decode(errors="replace") for fields in _records(self._bim)]
 
-    def phenotype(self) -> np.ndarray:
-        """The last column of the ``.fam``, unless it marks any value as missing."""
-        texts = [fields[5].decode(errors="replace") for fields in _records(self._fam)]
-        values = np.array(list(map(_number, texts)))
-        # Among 1 for controls and 2 for cases, PLINK takes 0 to be unknown.
-        has_cases = (found := set(values.tolist())) <= {0, 1, 2} and found != {0, 1}
-        missing = ~np.isfinite(values) | (values == -9) | has_cases & (values == 0)
-        for row in np.flatnonzero(missing):
-            raise ValueError(f"{self._fam}: person {row + 1} has no phenotype, but {texts[row]!r}")
-        return values
+    def people(self, origin: Origin) -> Table:
+        """Return the ids and the phenotype of each person in the ``.fam``."""
+        origin, records = replace(origin, path=self._fam), list(_records(self._fam))
+        columns = []
+        for name, k in _FAM_FIELDS.items():
+            texts, _ = decode(b"\n".join(fields[k] for fields in records))
+            columns.append(Column.of_array(name, np.array(texts.split("\n")), origin))
+        return Table(columns, columns[0].origin, list(_FAM_FIELDS))
 
 
-def _number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        return np.nan
+def as_trait(column: Column, may_have_cases: bool) -> Column:
+    """Return the column with PLINK's marks for a missing trait: -9, and 0 beside cases coded 2."""
+    if not column.is_numeric:
+        return column
+    values = column.quantities
+    found = set(values[~np.isnan(values)].tolist()) - {-9}
+    has_cases = may_have_cases and found <= {0, 1, 2} and found != {0, 1}
+    marks = [*column.origin.missing, "-9", *["0"] * has_cases]
+    return replace(column, origin=replace(column.origin, missing=marks))
 
 
 def _records(path: Path) -> Iterator[list[bytes]]:

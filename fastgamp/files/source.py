@@ -2,15 +2,16 @@
 
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from fastgamp.common import checks
-from fastgamp.files import limits, plink
+from fastgamp.files import limits, plink, text
 from fastgamp.files.containers import Contents, Stored
 from fastgamp.files.libsvm import Layout
 from fastgamp.files.messages import Refusal, blamed_on, listed
@@ -56,49 +57,38 @@ class Source:
 
     def part(self, name: str | None) -> "tuple[Source, str | None]":
         """The part that `name` starts with, or else the evident one; and the rest of the name."""
-        if not self.parts:
-            return self, name
         named = [own for own in self.parts if name and f"{name}:".startswith(f"{own}:")]
+        if not named and (not self.parts or self.arrays):
+            return self, name
         with blamed_on(self.path):
             if len(found := named[-1:] or self.likely_parts) != 1:
                 raise ValueError(f"say which part, as FILE:NAME; it has {listed(self.parts)}")
             rest = name[len(found[0]) + 1 :] if name and named else name
             return self.parts[found[0]]().part(rest or None)
 
+    @cached_property
+    def rows(self) -> Table | None:
+        """Its table, or its people."""
+        return self.genotypes.people(self.origin) if self.genotypes else self.table
+
     @property
     def has_vector(self) -> bool:
         """Whether it holds a response under one of the usual names."""
         return any(_last_word(name) in VECTOR_NAMES for name in self.arrays)
 
-    def matrix(self, name: str | None = None, without: Iterable[str | None] = ()) -> Features:
-        """The matrix of this `name`, or else the evident one; or a table `without` some columns."""
+    def matrix(self, name: str | None = None) -> Features:
+        """The matrix of this `name`, or else the evident one."""
         if self.genotypes:
             checks.choice(f"the matrix of {self.path}", name or "genotypes", ["genotypes"])
             return Features(self.genotypes.matrix(None), self.genotypes.variants())
         with blamed_on(self.path):
-            if self.table is None:
-                return Features(self._array(name, MATRIX_NAMES), None, self.layout)
-            places, names = self.places(name, without), self.table.names
-            return Features(self.table.numbers(places), names and [names[k] for k in places])
-
-    def places(self, name: str | None, without: Iterable[str | None]) -> list[int]:
-        """Of the columns that make a table's matrix."""
-        assert self.table is not None
-        if name is not None:
-            raise Refusal(f"{self.path}: a table has no matrix named {name!r}")
-        return self.table.others(without)
+            if self.table and name is None:
+                table = self.table.take(np.flatnonzero(~self.table.is_blank))
+                return Features(table.numbers(range(len(table.columns))), table.names)
+            return Features(self._array(name, MATRIX_NAMES), None, self.layout)
 
     def column(self, name: str | None = None) -> Column:
-        """The column or real vector of this `name`, or else the evident one."""
-        if table := self.table:
-            if name is not None:
-                return table.columns[table.index(name)]
-            if not table.is_vector:
-                found = f"it has {len(table.columns)} columns; name a column, as FILE:NAME"
-                is_split = len(table.columns) == 2 and table.names is None
-                hint = ", or give --decimal if the comma is a decimal mark" * is_split
-                raise Refusal(f"{self.path}: expected a vector, but {found}{hint}")
-            return table.columns[-1]
+        """The real vector of this `name` among its arrays, or else the evident one."""
         if self.labels is not None and name in (None, "y"):
             return self.labels
         if (values := self.vector(name)).dtype.kind == "c":
@@ -106,37 +96,34 @@ class Source:
         return Column.of_array(name or "y", values, self.origin)
 
     def vector(self, name: str | None = None, several: bool = False) -> np.ndarray:
-        """The vector or column of this `name`, or else the evident one. Labels may be text.
+        """The vector of this `name` among its arrays, or else the evident one. Labels may be text.
 
         If there may be `several`, they are the columns of an array.
         """
-        if self.genotypes:
-            checks.choice(f"the vector of {self.path}", name or "phenotype", ["phenotype"])
-            return self.genotypes.phenotype()
-        if table := self.table:
-            if several and name is None and not table.is_vector:
-                return table.numbers(range(len(table.columns)))
-            return self.column(name).values()
         with blamed_on(self.path):
             found = self._array(name, VECTOR_NAMES)
             is_wide = len(found.shape) == 2 and 1 not in found.shape
             if len(found.shape) not in (1, 2) or (is_wide and not several):
                 raise ValueError(f"expected a vector, but found shape {found.shape}")
-            flat = found if isinstance(found, np.ndarray) else _dense(found)
-            flat = np.asarray(flat if is_wide else flat.ravel())
-            return flat.astype(str) if flat.dtype.kind in "SU" else checks.numeric_array("it", flat)
+            values = found if isinstance(found, np.ndarray) else _dense(found)
+            values = values if is_wide else values.ravel()
+            if values.dtype.kind == "S":
+                _, encoding = text.decode(b"\n".join(values.flat))
+                return np.char.decode(values, encoding)
+            if values.dtype.kind == "U" or np.ma.is_masked(values):
+                return values
+            return checks.numeric_array("it", values)
 
     def _array(self, name: str | None, usual: tuple[str, ...]) -> Stored:
+        if name is not None and name in self.arrays:
+            return self.arrays[name]()
         if not (names := list(self.arrays)):
             raise ValueError("it holds no array of numbers")
-        if name is None:
-            evident = [own for own in names if _last_word(own) in usual] or names
-            if len(evident) != 1:
-                raise ValueError(f"say which array, as FILE:NAME; it has {listed(names, 30)}")
-            name = evident[0]
-        if name not in names:
+        if name is not None:
             raise ValueError(f"it has no array {name!r}; it has {listed(names, 30)}")
-        return self.arrays[name]()
+        if len(evident := [own for own in names if _last_word(own) in usual] or names) != 1:
+            raise ValueError(f"say which array, as FILE:NAME; it has {listed(names, 30)}")
+        return self.arrays[evident[0]]()
 
 
 def _last_word(name: str) -> str:

@@ -5,6 +5,7 @@ import io
 import itertools
 import os
 import re
+import stat
 import uuid
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -40,7 +41,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     try:
         with temporary.open("xb") as file:
             if target.exists():
-                temporary.chmod(target.stat().st_mode)
+                _copy_access(target, temporary)
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -50,6 +51,18 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def _copy_access(old: Path, new: Path) -> None:
+    """Give a new file the group and the mode of an old one, or else no rights for its group."""
+    status = old.stat()
+    mode = status.st_mode
+    if new.stat().st_gid != status.st_gid:
+        try:
+            os.chown(new, -1, status.st_gid)
+        except OSError:
+            mode &= ~stat.S_IRWXG
+    new.chmod(mode)
 
 
 def write_table(path: Path, columns: Mapping[str, ArrayLike]) -> None:

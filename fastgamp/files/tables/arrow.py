@@ -1,6 +1,6 @@
-"""Parquet and Feather files, which pyarrow reads."""
+"""Parquet and Feather files and Arrow streams, which pyarrow reads."""
 
-import functools
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -10,52 +10,72 @@ from fastgamp.common import require
 from fastgamp.files import limits
 from fastgamp.files.content import Content, opened, size_of
 from fastgamp.files.messages import damage
-from fastgamp.files.tables.column import Column, Origin, Texts
+from fastgamp.files.tables.column import Column, Origin
+from fastgamp.files.tables.frames import column_of
 from fastgamp.files.tables.table import Table
 
-_PANDAS_INDEX = "__index_level_0__"
+_UNNAMED_LEVEL = re.compile(r"__index_level_\d+__")  # of a pandas index
 
 
 def read(content: Content, kind: str, origin: Origin) -> Table:
-    """The table in a "parquet" or a "feather" file."""
+    """Return the table in a "parquet" or a "feather" file, or an "arrow" stream."""
+    import pandas
+
     pyarrow = require("pyarrow", "formats", f"reading {kind.title()}")
+    pandas.io.parquet.get_engine("pyarrow")  # which teaches pyarrow pandas' periods
     limits.check_room(size_of(content), f"{size_of(content):,} bytes")
     with opened(content) as file:
         buffer = pyarrow.BufferReader(file.read())
-    found = _parquet(buffer) if kind == "parquet" else _feather(buffer)
+    found, schema = _parquet(buffer) if kind == "parquet" else _ipc(buffer, kind)
+    origin = replace(origin, unit="row")
     with damage():
         found.validate(full=True)
-        names = [name.strip() for name in found.column_names]
-    origin, lines = replace(origin, unit="row"), np.arange(found.num_rows) + 1
-    columns = [_column(*own, lines, origin) for own in zip(names, found.columns, strict=True)]
-    if _PANDAS_INDEX in names:
-        columns.insert(0, replace(columns.pop(names.index(_PANDAS_INDEX)), name=""))
-    return Table.of(columns, origin, has_header=True)
+        about = schema.pandas_metadata or {}
+        # Parquet restores categories only if they are text, but pandas has listed them all.
+        listed = about.get("columns", ())
+        declared = {own["field_name"] for own in listed if own["pandas_type"] == "categorical"}
+        declared |= {field.name for field in schema if pyarrow.types.is_dictionary(field.type)}
+        named = zip(found.column_names, found.columns, strict=True)
+        columns = [_column(name, values, name in declared, origin) for name, values in named]
+        for index in about.get("index_columns", ()):
+            # A range is not stored but described. Another program may have dropped rows since.
+            rows = isinstance(index, dict) and range(index["start"], index["stop"], index["step"])
+            if rows and len(rows) == found.num_rows:
+                name = index["name"] or "__index_level_0__"
+                columns.insert(0, column_of(str(name), pandas.Series(rows), origin))
+    levels = [own for own in columns if _UNNAMED_LEVEL.fullmatch(str(own.name))]
+    others = [own for own in columns if own not in levels]
+    return Table.of(others, origin, has_header=True, row_names=levels)
 
 
-def _parquet(buffer: Any) -> Any:  # noqa: ANN401
+def _parquet(buffer: Any) -> tuple[Any, Any]:  # noqa: ANN401
+    """Return the table, and the schema that its writer declared."""
     from pyarrow import parquet
 
     with damage():
         about = parquet.read_metadata(buffer)
         size = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
-        texts = [own.path for own in about.schema if own.physical_type == "BYTE_ARRAY"]
+        texts = [own.path for own in about.schema if own.logical_type.type == "STRING"]
     _check(about.num_rows, about.num_columns, size, buffer.size())
     with damage():  # a text that repeats is held once
         file = parquet.ParquetFile(buffer, read_dictionary=texts, page_checksum_verification=True)
-        return file.read(use_threads=False)
+        return file.read(use_threads=False), parquet.read_schema(buffer)
 
 
-def _feather(buffer: Any) -> Any:  # noqa: ANN401
-    from pyarrow import dataset, feather
+def _ipc(buffer: Any, kind: str) -> tuple[Any, Any]:  # noqa: ANN401
+    from pyarrow import dataset, feather, ipc
 
-    if buffer.read(4) != b"FEA1":  # the first version, which is never compressed
+    if buffer.read_at(6, 0) == b"ARROW1":
         with damage():
             about = dataset.IpcFileFormat().make_fragment(buffer)
             height, width = about.count_rows(), len(about.physical_schema)
         _check(height, width, 0, buffer.size())
     with damage():
-        return feather.read_table(buffer, use_threads=False)
+        if kind == "arrow":
+            table = ipc.open_stream(buffer).read_all()
+        else:
+            table = feather.read_table(buffer, use_threads=False)
+    return table, table.schema
 
 
 def _check(height: int, width: int, size: int, packed: int) -> None:
@@ -64,21 +84,12 @@ def _check(height: int, width: int, size: int, packed: int) -> None:
     limits.check_room(size, f"{size:,} bytes of data")
 
 
-def _column(name: str, values: Any, lines: np.ndarray, origin: Origin) -> Column:  # noqa: ANN401
-    from pyarrow import types
+def _column(name: str, values: Any, is_categorical: bool, origin: Origin) -> Column:  # noqa: ANN401
+    import pyarrow
 
-    kind, parsed = values.type, None
-    if types.is_nested(kind):
-        defect = f"column {name!r} holds lists or records; leave it out with --ignore"
+    name, kind = name.strip(), values.type
+    if pyarrow.types.is_nested(getattr(kind, "storage_type", kind)):
+        defect = f"column {name!r} holds {kind}; leave it out with --ignore"
+        lines = np.arange(len(values)) + 1
         return Column(name, np.full(len(lines), np.nan), None, lines, origin, defect)
-    if types.is_integer(kind) or types.is_floating(kind):
-        parsed = values.to_numpy()
-    return Column(name, parsed, functools.partial(_texts, values), lines, origin)
-
-
-def _texts(values: Any) -> Texts:  # noqa: ANN401
-    with damage():
-        encoded = values.combine_chunks().dictionary_encode()
-        levels = [str(level).strip() for level in encoded.dictionary.to_pylist()]
-        codes = encoded.indices.cast("int64").fill_null(len(levels)).to_numpy()
-    return Texts([*levels, ""], codes).take(np.arange(len(codes)))
+    return replace(column_of(name, values.to_pandas(), origin), is_categorical=is_categorical)

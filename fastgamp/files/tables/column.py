@@ -1,21 +1,25 @@
-"""A value for each row, which can be taken as numbers or as labels."""
+"""A value for each row, which can be taken as numbers, dates or labels."""
 
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
-from typing import NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from fastgamp.files.messages import Notes, Refusal, quoted
-from fastgamp.files.tables import cells
+from fastgamp.files.tables import cells, dates
 
-ID_NAME = re.compile(r"(?:.*[\W_])?(?i:id)|.*[a-z]I[Dd]|Unnamed: 0(?:\.\d)?")
+ID_NAME = re.compile(r"(?:.*[\W_])?(?i:[fi]?id)|.*[a-z]I[Dd]|Unnamed: 0(?:\.\d)?")
+_PLINK_ID = re.compile(r"#?[FI]ID", re.I)  # of a family, which repeats, and of a person in it
 _COUNTER_NAME = re.compile(r"index|row|no\.?|nr\.?|#", re.I)
 LEADING_ZERO = re.compile(r"[-+]?0\d")
+_PROBED = 100  # cells that show whether a column holds dates
+_MOST_DISTINCT = 0.9  # a column with a larger share of different values tells its rows apart
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,7 @@ class Origin:
     decimal: str | None = None
     header: bool | None = None
     missing: Sequence[str] = ()
+    date_order: str | None = None
     unit: str = "line"  # what its rows are counted in
     notes: Notes = field(default_factory=Notes)
 
@@ -37,20 +42,26 @@ class Texts(NamedTuple):
     codes: np.ndarray
 
     @classmethod
-    def of(cls, values: np.ndarray) -> "Texts":
-        levels, codes = np.unique(values, return_inverse=True)
-        return cls([str(level).strip() for level in levels.tolist()], codes)
+    def of(cls, values: Any) -> "Texts":  # noqa: ANN401
+        """Return the texts of an array or a Series. A null is blank."""
+        import pandas
+
+        codes, levels = pandas.factorize(values)
+        texts = [str(level).strip() for level in levels.tolist()]
+        return cls([*texts, ""], codes % (len(texts) + 1)) if -1 in codes else cls(texts, codes)
 
     def take(self, rows: np.ndarray) -> "Texts":
-        used, codes = np.unique(self.codes[rows], return_inverse=True)
-        return Texts([self.levels[k] for k in used], codes)
+        """Return those of some rows. The row -1 is blank."""
+        levels, rows = [*self.levels, ""], np.flatnonzero(rows) if rows.dtype == bool else rows
+        used, codes = np.unique(np.append(self.codes, len(self.levels))[rows], return_inverse=True)
+        return Texts([levels[k] for k in used], codes)
 
     def spread(self, each: Iterable[object], dtype: type = float) -> np.ndarray:
         """From a value for each level to one for each row."""
         return np.fromiter(each, dtype, len(self.levels))[self.codes]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     """The cells of one column, or the entries of an array.
 
@@ -64,9 +75,11 @@ class Column:
         Gives the cells as they were written, which may take a pass over the file. An array of
         numbers has none.
     lines : ndarray
-        Where each row is in the file.
+        Where each row is in the file, or 0 if the file lacks it.
     defect : str
         Why the column cannot be used, if so.
+    is_categorical : bool
+        Whether the file declares that its values are categories.
     """
 
     name: str | int
@@ -75,12 +88,15 @@ class Column:
     lines: np.ndarray
     origin: Origin
     defect: str = ""
+    is_categorical: bool = False
 
     @classmethod
     def of_array(cls, name: str, values: np.ndarray, origin: Origin) -> "Column":
         lines, origin = np.arange(len(values)) + 1, replace(origin, unit="row", decimal=".")
-        if values.dtype.kind in "SU":
-            return cls(name, None, lambda: Texts.of(values.astype(str)), lines, origin)
+        if values.dtype.kind == "U":
+            return cls(name, None, lambda: Texts.of(values), lines, origin)
+        if np.ma.isMaskedArray(values):
+            values = np.ma.filled(values.astype(float), np.nan)
         return cls(name, values, None, lines, origin)
 
     def __len__(self) -> int:
@@ -91,18 +107,22 @@ class Column:
         return quoted(self.name) if isinstance(self.name, str) else str(self.name)
 
     def take(self, rows: np.ndarray) -> "Column":
-        if len(rows) == len(self) and np.all(rows[1:] > rows[:-1]):
+        """Return the cells of some rows. That of the row -1 is missing."""
+        if np.array_equal(rows, np.arange(len(self))):
             return self
         parsed = None if self.parsed is None else self.parsed[rows]
+        if parsed is not None and -1 in rows:
+            parsed = np.where(rows < 0, np.nan, parsed)
         read_texts = self.read_texts and (lambda: self.texts.take(rows))
-        return replace(self, parsed=parsed, read_texts=read_texts, lines=self.lines[rows])
+        lines = self.lines[rows] * (rows >= 0)
+        return replace(self, parsed=parsed, read_texts=read_texts, lines=lines)
 
     def refuse(self, rows: np.ndarray, cause: str) -> NoReturn:
         """Raise for the first row of a mask. Its text takes the place of ``{}`` in the `cause`."""
         origin, row = self.origin, rows.argmax()
         cause = cause.replace("{}", quoted(self.texts.levels[self.texts.codes[row]]))
-        place = f"{origin.unit} {self.lines[row]}, column {self.title}"
-        raise Refusal(f"{origin.path}: {place}: {cause}")
+        place = f"{origin.unit} {self.lines[row]}" if self.lines[row] else "an id that it lacks"
+        raise Refusal(f"{origin.path}: {place}, column {self.title}: {cause}")
 
     @cached_property
     def texts(self) -> Texts:
@@ -114,8 +134,8 @@ class Column:
     @cached_property
     def is_numeric(self) -> bool:
         """Whether it is meant to hold numbers, though some cells may not."""
-        if self.parsed is not None:
-            return True
+        if self.is_categorical or self.parsed is not None:
+            return not self.is_categorical
         levels, codes = self.texts
         is_given = np.array([not self._is_missing(level, True) for level in levels])
         is_number = is_given & list(map(cells.is_numeric, levels))
@@ -125,29 +145,96 @@ class Column:
     @cached_property
     def is_boolean(self) -> bool:
         """Whether it says yes and no, and nothing else but 1 and 0."""
-        if self.parsed is not None:
+        if self.is_categorical or self.parsed is not None:
             return False
         given = {own.lower() for own in self.texts.levels if not self._is_missing(own, False)}
         found = {int(own) if own in ("0", "1") else cells.truth(own) for own in given}
         return found == {0, 1} and len(given & set("tfyn")) < 3  # more letters are codes
 
     @cached_property
-    def is_identifier(self) -> bool:
-        """Whether it tells the rows apart: by text, or by whole numbers under a name like "id"."""
-        name = str(self.name)
-        if self.parsed is None:
-            is_distinct = len(set(self.texts.levels)) == len(self) > 2
-            return is_distinct and bool(ID_NAME.fullmatch(name) or not self.is_numeric)
-        if ID_NAME.fullmatch(name):
-            return len(np.unique(self.parsed)) == len(self) > 2 and _are_whole(self.parsed)
-        return bool(_COUNTER_NAME.fullmatch(name)) and self.counts_rows
+    def is_date(self) -> bool:
+        """Whether it is meant to hold dates, though some cells may not."""
+        if self.is_categorical:
+            return False
+        if self.parsed is not None and not np.any(abs(self.parsed[:_PROBED] - 2e7) < 1e6):
+            return False  # since it is not like 20240120
+        given = list(islice(filter(None, self._date_texts()), _PROBED))
+        count = sum(map(dates.is_date, given))
+        return count == len(given) > 0 if self.is_numeric else 2 * count > len(given)
 
     @property
+    def has_id_name(self) -> bool:
+        return bool(ID_NAME.fullmatch(str(self.name)) or self.name == "")
+
+    @cached_property
+    def is_distinct(self) -> bool:
+        """Whether nearly all of its values differ."""
+        values = (self.texts.codes if self.parsed is None else self.parsed)[~self.is_blank]
+        return len(np.unique(values)) > max(_MOST_DISTINCT * len(values), 2)
+
+    @cached_property
+    def is_identifier(self) -> bool:
+        """Whether it is there to tell the rows apart, as its name or its text shows."""
+        name = str(self.name)
+        if _PLINK_ID.fullmatch(name) or (_COUNTER_NAME.fullmatch(name) and self.counts_rows):
+            return True
+        return (self.has_id_name or not (self.is_numeric or self.is_date)) and self.is_distinct
+
+    @cached_property
     def counts_rows(self) -> bool:
         """Whether it runs 0, 1, 2, ... or 1, 2, 3, ..."""
-        if self.parsed is None or (first := self.parsed[0]) not in (0, 1):
-            return False
-        return np.array_equal(self.parsed, int(first) + np.arange(len(self)))
+        values = self.quantities[~self.is_blank] if self.is_numeric else ()
+        return any(np.array_equal(values, start + np.arange(len(values) or 1)) for start in (0, 1))
+
+    @property
+    def is_blank(self) -> np.ndarray:
+        """A mask of the cells that hold nothing, or a word for that."""
+        if self.parsed is not None:
+            return np.isnan(self.parsed)
+        return self.texts.spread((self._is_missing(own, False) for own in self.texts.levels), bool)
+
+    @property
+    def is_missing(self) -> np.ndarray:
+        """A mask of the cells that are blank, or that the words of its kind or the user's mark."""
+        if self.parsed is not None:
+            return np.isnan(self.parsed) | np.isin(self.parsed, self._marks)
+        is_missing = [self._is_missing(own, self.is_numeric) for own in self.texts.levels]
+        return self.texts.spread(is_missing, bool)
+
+    @property
+    def quantities(self) -> np.ndarray:
+        """The number in each cell, or NaN. Unlike `numbers`, this refuses nothing."""
+        if self.parsed is not None:
+            return self.parsed
+        found = map(self._amounts.get, self.texts.levels)
+        return self.texts.spread(number.value if number else np.nan for number in found)
+
+    def days(self, usual_order: str | None = None) -> tuple[np.ndarray, str | None]:
+        """Return its dates as days since 1970 or NaN, and the order of their fields if it matters.
+
+        Where the dates fit several orders, the user's decides, or else the `usual_order`.
+        """
+        self._check()
+        texts, codes = list(self._date_texts()), self.texts.codes
+        is_given = np.array(list(map(bool, texts)))
+        found = dates.readings(texts, self.origin.date_order)
+        if usual_order in found:
+            found = {usual_order: found[usual_order]}
+        (order, values), *rivals = found.items()
+        if (is_stray := is_given & ~np.isfinite(values)).any():
+            advice = "write it like 2024-01-20, or see --dates, --missing and --categorical"
+            self.refuse(is_stray[codes], "{} is not a clear date; " + advice)
+        for rival, others in rivals:
+            if (differs := is_given & (others != values)).any():
+                cause = f"may be a date in the order {order} or {rival}; say which with --dates"
+                self.refuse(differs[codes], "{} " + cause)
+        is_shown = not rivals and not all(map(dates.is_iso, filter(None, texts)))
+        return values[codes], order if is_shown else None
+
+    def _date_texts(self) -> Iterator[str]:
+        """Yield each text in one form, or "" if it is missing."""
+        for text in self.texts.levels:
+            yield "" if self._is_missing(text, True) else cells.normal(text).removesuffix(".0")
 
     def numbers(self, may_miss: bool = False, advice: str = "") -> np.ndarray:
         """Finite numbers, with NaN where one is missing. The `advice` is for a cell of text."""
@@ -155,9 +242,8 @@ class Column:
         found = (
             self._spelled(advice) if self.parsed is None else self.parsed.astype(float, copy=False)
         )
-        for word in self.origin.missing:
-            if code := cells.number(word, "."):
-                found = np.where(found == code.value, np.nan, found)
+        if self._marks:
+            found = np.where(self.is_missing, np.nan, found)
         if not np.isfinite(found).all():
             if np.isinf(found).any():
                 self.refuse(np.isinf(found), "{} is not a finite number")
@@ -169,7 +255,7 @@ class Column:
 
     def values(self) -> np.ndarray:
         """Numbers if it is meant to hold them, and else labels. None may be missing."""
-        if self.is_numeric or self.is_boolean:
+        if self.parsed is not None or self.is_numeric or self.is_boolean:
             return self.numbers()
         labels, codes = self.whole_labels()
         return np.array(labels)[codes]
@@ -188,7 +274,7 @@ class Column:
         counts, spellings = np.bincount(codes, minlength=len(levels)), defaultdict(list)
         for k in np.argsort(-counts, kind="stable").tolist():
             if not self._is_missing(levels[k], is_numeric):
-                spellings[self.meaning(levels[k])].append(k)
+                spellings[levels[k] if self.is_categorical else self.meaning(levels[k])].append(k)
         groups = [own for alike in spellings.values() for own in _by_case(alike, levels)]
         groups.sort(key=lambda group: self._rank(levels[group[0]]))
         places = np.full(len(levels), -1)
@@ -223,13 +309,15 @@ class Column:
             return str(int(found.value))
         label = cells.normal(label)
         is_word = len(set(filter(str.isalpha, label.lower()))) > 2 or label.lower() == "no"
-        return label.casefold() if is_word else label  # case tells Aa from AA, and mM from mm
+        # Case tells Aa from AA, and mM from mm.
+        return label.casefold().removesuffix(".") if is_word else label
 
     def _rank(self, label: str) -> tuple[object, ...]:
         """No sorts before yes, and numbers by size."""
         if self.is_boolean:
             return (self.meaning(label),)
-        found = cells.number(label, self.origin.decimal or ".") if self.is_numeric else None
+        are_numbers = self.parsed is not None or self.is_numeric
+        found = cells.number(label, self.origin.decimal or ".") if are_numbers else None
         return (found.value if found else np.inf), label
 
     @cached_property
@@ -259,12 +347,23 @@ class Column:
         if odd := next((own for own in numbers if numbers[own].unit or own[-1] in ")-"), None):
             subject = f"{quoted(odd)} is {numbers[odd].value:g} in {self.title}"
             notes.add("amounts are read as numbers", subject)
-        return texts.spread(
-            numbers[own].value if own in numbers else np.nan for own in texts.levels
-        )
+        return self.quantities
+
+    @cached_property
+    def _marks(self) -> list[float]:
+        """The numbers that stand for a missing one."""
+        numbers = (cells.number(word, ".") for word in self.origin.missing)
+        return [number.value for number in numbers if number]
 
     def _is_missing(self, cell: str, among_numbers: bool) -> bool:
-        if self.origin.missing and (cell in self.origin.missing or not among_numbers):
+        if (
+            among_numbers
+            and self._marks
+            and (number := cells.number(cell, self.origin.decimal or "."))
+        ):
+            return number.value in self._marks
+        has_own_words = self.origin.missing or self.is_categorical
+        if has_own_words and (cell in self.origin.missing or not among_numbers):
             return cell in self.origin.missing or not cell
         return cells.is_missing(cell, among_numbers)
 
@@ -284,7 +383,3 @@ def _by_case(alike: list[int], levels: list[str]) -> list[list[int]]:
 
 def _is_whole(value: float) -> bool:
     return abs(value) < 2**53 and value == int(value)
-
-
-def _are_whole(values: np.ndarray) -> bool:
-    return np.array_equal(values, np.round(values))

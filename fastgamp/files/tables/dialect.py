@@ -32,7 +32,9 @@ def rows_of(text: bytes, delimiter: str) -> Iterator[Row]:
                 first = number
             if len(line) > limits.MAX_WIDTH:
                 limits.check_table(0, line.count(delimiter[0]) - line.count("  "))
-            line = line.replace("\t", " ") if delimiter == SPACES else line
+            if delimiter == SPACES:
+                is_blank_row = not (taken or line.strip(" \n"))  # whose spaces part its cells
+                line = '"" ' * len(line) if is_blank_row else line.replace("\t", " ")
             line = line if delimiter == " " else line.strip(padding) + "\n"
             is_remark = line[0] == "#" and not taken and REMARK.match(line)
             taken.append('"{}"\n'.format(line[:-1].replace('"', '""')) if is_remark else line)

@@ -1,13 +1,12 @@
-"""Rows of one length, as pandas parses them."""
+"""From rows of one length to a table. pyarrow parses them if it is installed, and else pandas."""
 
 import csv
 import functools
 import io
 from array import array
-from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,151 +18,131 @@ from fastgamp.files.tables.rows import Row
 from fastgamp.files.tables.table import Table
 from fastgamp.kernels.pool import default_threads
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
-# A block is worth a thread, and has rows enough to repay what pandas spends on each column.
-BLOCK_BYTES, BLOCK_ROWS = 1 << 22, 2048
-_MOST_THREADS = 4
-
+_BLOCK_ROWS = 2048  # enough to repay what pyarrow spends on each column of a block
 _SWAPPED_MARKS = bytes.maketrans(b".,", b",.")
 
 
 class Grid(NamedTuple):
-    """Blocks of CSV that hold only data, and where their rows were in the file."""
+    """CSV that holds only data, and where its rows were in the file."""
 
-    blocks: list[memoryview]
+    text: bytes
     delimiter: str
+    width: int
     lines: np.ndarray
-    has_spaces: bool = False  # which may stand before a quote, but are slow to skip
-    is_tidy: bool = False
     shortest: Row | None = None  # if a row ended before the last column
 
 
 def tidied(rows: Iterable[Row], outline: Outline, origin: Origin, is_cut: bool) -> Table:
-    """The table of any rows. If they were cut from text, a short one may have lost any cell."""
-    text, blocks, lines, width = io.StringIO(), [], array("q"), outline.width
+    """Return the table of any rows. If they were cut from text, a short one may lack any cell."""
+    buffer, lines, width = io.BytesIO(), array("q"), outline.width
+    text = io.TextIOWrapper(buffer, "utf-8", newline="")
     write, shortest, spare = csv.writer(text, delimiter="\t").writerow, None, 1 << 20
     for row in rows:
         if (lacking := width - len(row.cells)) and row.extent > width:
             raise ValueError(_misfit(row, row.extent, width, origin))
-        if lacking > 0 and (shortest is None or len(row.cells) < len(shortest.cells)):
+        if is_cut and lacking > 0 and (shortest is None or len(row.cells) < len(shortest.cells)):
             shortest = row
         if (spare := spare + 16 * len(row.cells) - width) < 0:  # padding would dwarf the content
             raise ValueError(_misfit(row, len(row.cells), width, origin))
-        if not len(lines) % BLOCK_ROWS and text.tell() > BLOCK_BYTES:
+        if not len(lines) % _BLOCK_ROWS:
             limits.check_table(len(lines), width)
-            blocks.append(memoryview(text.getvalue().encode()))
-            text.truncate(text.seek(0))
         write(row.cells[:width] + [""] * lacking if lacking else row.cells)
         lines.append(row.line)
     if not lines:
         raise ValueError("it has a header but no rows")
-    blocks.append(memoryview(text.getvalue().encode()))
-    text.close()
-    grid = Grid(blocks, "\t", np.array(lines), is_tidy=True, shortest=shortest if is_cut else None)
-    if (table := read(grid, outline, origin)) is None:
+    text.flush()
+    grid = Grid(buffer.getvalue(), "\t", width, np.array(lines), shortest)
+    if (table := read(grid, outline, origin, is_tidy=True)) is None:
         raise ValueError("its rows cannot be told apart")
     return table
 
 
-def read(grid: Grid, outline: Outline, origin: Origin) -> Table | None:
-    """The table, unless the rows turn out to need tidying."""
-    limits.check_table(len(grid.lines), outline.width)
-    if (numbers := _numbers(grid, outline.width, origin.decimal)) is None:
+def read(grid: Grid, outline: Outline, origin: Origin, is_tidy: bool = False) -> Table | None:
+    """Return the table, unless the rows turn out to need tidying."""
+    limits.check_table(len(grid.lines), grid.width)
+    try:
+        numbers = _parse(grid, origin.decimal or ".", is_tidy=is_tidy)
+    except ValueError:
         return None
-    names, short = (outline.names or []) + [""] * outline.width, grid.shortest
-    unread = {k for k, own in enumerate(numbers) if own is None or np.isnan(own[0])}
+    if len(numbers) != grid.width or len(numbers[0]) != len(grid.lines):
+        return None
+    names, short = (outline.names or []) + [""] * grid.width, grid.shortest
+    parsed = [values if values.dtype.kind in "iuf" else None for values in numbers]
+    unread = {k for k, values in enumerate(parsed) if values is None or np.isnan(values[0])}
     together = functools.cache(lambda: _texts(grid, sorted(unread)))  # since each takes a pass
 
     def texts(k: int) -> Texts:
         return (together() if k in unread else _texts(grid, [k]))[k]
 
     columns = []
-    for k, parsed in enumerate(numbers):
+    for k, values in enumerate(parsed):
         if names[k] or k not in unread or any(texts(k).levels):
             defect = ""
             if short and k >= len(short.cells):
-                defect = _misfit(short, len(short.cells), outline.width, origin)
+                defect = _misfit(short, len(short.cells), grid.width, origin)
             read_texts = functools.partial(texts, k)
-            columns.append(Column(names[k], parsed, read_texts, grid.lines, origin, defect))
+            columns.append(Column(names[k], values, read_texts, grid.lines, origin, defect))
     table = Table.of(columns, origin, outline.names is not None)
-    return replace(table, is_remark=outline.is_remark, doubt=outline.doubt)
+    return replace(table, is_remark=outline.is_remark, doubt=table.doubt or outline.doubt)
 
 
 def _misfit(row: Row, count: int, width: int, origin: Origin) -> str:
     return f"{origin.unit} {row.line} has {count:,} cells, but the table has {width:,} columns"
 
 
-def _numbers(grid: Grid, width: int, decimal: str | None) -> list[np.ndarray | None] | None:
-    """Each column's, if it holds only plain ones."""
-    import pandas
-
-    if decimal == ",":  # pandas' own option would let some points through
-        blocks = [memoryview(bytes(block).translate(_SWAPPED_MARKS)) for block in grid.blocks]
-        grid = grid._replace(blocks=blocks, delimiter=grid.delimiter.translate(_SWAPPED_MARKS))
-    is_exact = tuple(map(int, pandas.__version__.split(".")[:2])) >= (3, 1)
-    options = {} if is_exact else {"float_precision": "round_trip"}
-    try:
-        frames = _parsed(grid, na_values=cells.MISSING, **options)
-    except (pandas.errors.ParserError, pandas.errors.EmptyDataError) as error:
-        if "out of memory" in str(error):
-            raise MemoryError from None
-        return None
-    if sum(map(len, frames)) != len(grid.lines) or any(own.shape[1] != width for own in frames):
-        return None
-    found: list[np.ndarray | None] = []
-    room = np.empty((width, len(grid.lines)))  # one large array is far quicker to get than many
-    for parts, row in zip(_columns(frames), room, strict=True):
-        if all(part.dtype.kind in "iuf" for part in parts):
-            found.append(np.concatenate(parts, out=row.view(np.result_type(*parts))))
-        else:
-            found.append(None)
-    return found
-
-
 def _texts(grid: Grid, places: list[int]) -> dict[int, Texts]:
+    return dict(zip(places, map(Texts.of, _parse(grid, as_text=places)), strict=True))
+
+
+def _parse(
+    grid: Grid, decimal: str = ".", as_text: list[int] | None = None, is_tidy: bool = True
+) -> list[np.ndarray]:
+    """Return all columns, as numbers where they are plain ones, or only some `as_text`.
+
+    A row of another length than the rest raises a ValueError.
+    """
+    try:
+        import pyarrow.csv
+    except ImportError:
+        return _parse_by_pandas(grid, decimal, as_text, is_tidy)
+    text = grid.text
+    if b"x" in text and not as_text:
+        text = text.replace(b"0x", b"_x")  # a code like 0x1F is no number
+    chosen = [f"f{k}" for k in as_text or ()]
+    block_size = int(np.clip(_BLOCK_ROWS * len(text) // len(grid.lines), 1 << 20, 1 << 30))
+    table = pyarrow.csv.read_csv(
+        pyarrow.py_buffer(text),
+        pyarrow.csv.ReadOptions(
+            use_threads=default_threads() > 1, block_size=block_size, autogenerate_column_names=True
+        ),
+        pyarrow.csv.ParseOptions(delimiter=grid.delimiter, newlines_in_values=b'"' in text),
+        pyarrow.csv.ConvertOptions(
+            null_values=list(cells.MISSING),
+            decimal_point=decimal,
+            include_columns=chosen,
+            column_types=dict.fromkeys(chosen, pyarrow.string()),
+        ),
+        memory_pool=pyarrow.system_memory_pool(),  # the default one reserves gigabytes
+    )
+    return [column.to_numpy() for column in table.columns]
+
+
+def _parse_by_pandas(
+    grid: Grid, decimal: str, as_text: list[int] | None, is_tidy: bool
+) -> list[np.ndarray]:
     import pandas
 
-    columns = _columns(_parsed(grid, usecols=places, dtype=object, na_filter=False))
-    pairs = zip(places, (pandas.factorize(np.concatenate(own)) for own in columns), strict=True)
-    return {k: Texts([own.strip() for own in levels], codes) for k, (codes, levels) in pairs}
-
-
-class _Stream(io.IOBase):
-    """Gives pandas a block a piece at a time. `io.BytesIO` would copy it all."""
-
-    def __init__(self, block: memoryview) -> None:
-        self._rest = block
-
-    def read(self, size: int = -1) -> bytes:
-        size = len(self._rest) if size < 0 else size
-        piece, self._rest = self._rest[:size], self._rest[size:]
-        return bytes(piece)
-
-
-def _parsed(grid: Grid, **options: object) -> "list[DataFrame]":
-    import pandas
-
-    def parse(block: memoryview) -> "DataFrame":
-        return pandas.read_csv(
-            _Stream(block),
-            sep=grid.delimiter,
-            header=None,
-            keep_default_na=False,
-            skipinitialspace=grid.has_spaces and grid.delimiter != " ",
-            skip_blank_lines=not grid.is_tidy,
-            low_memory=False,
-            **options,
-        )
-
-    if len(grid.blocks) == 1:
-        return [parse(grid.blocks[0])]
-    with ThreadPoolExecutor(min(default_threads(), _MOST_THREADS)) as pool:
-        return list(pool.map(parse, grid.blocks))
-
-
-def _columns(frames: "list[DataFrame]") -> Iterator[list[np.ndarray]]:
-    """Each one's parts."""
-    for parts in zip(*(frame.items() for frame in frames), strict=True):
-        yield [part.to_numpy() for _, part in parts]
+    text, delimiter = grid.text, grid.delimiter
+    options: dict[str, Any] = {"usecols": as_text, "dtype": object, "na_filter": False}
+    if not as_text:
+        options = {"na_values": cells.MISSING}
+    if tuple(map(int, pandas.__version__.split(".")[:2])) < (3, 1):  # whose default loses digits
+        options["float_precision"] = "round_trip"
+    if decimal == ",":  # pandas' own option would let some points through
+        text, delimiter = text.translate(_SWAPPED_MARKS), delimiter.translate(_SWAPPED_MARKS)
+    options |= {"header": None, "keep_default_na": False, "low_memory": False}
+    frame = pandas.read_csv(io.BytesIO(text), sep=delimiter, **options)
+    is_full = text.count(delimiter.encode()) == len(frame) * (grid.width - 1) and b'"' not in text
+    if not (is_tidy or is_full) and frame.iloc[:, -1].isna().any():
+        raise ValueError("a short row may have been padded")
+    return [column.to_numpy() for _, column in frame.items()]

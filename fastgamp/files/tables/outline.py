@@ -1,4 +1,4 @@
-"""Finds a table among rows of cells: its header, and the titles, comments and totals around it."""
+"""Finds a table among rows of cells: its header, and the titles, comments and notes around it."""
 
 import itertools
 import re
@@ -11,8 +11,6 @@ from fastgamp.files.tables.column import ID_NAME, Origin
 from fastgamp.files.tables.header import Probe, is_header, names_rows
 from fastgamp.files.tables.rows import PROBED, Row, later_half, usual_length
 
-_TOTAL = re.compile(r"(?:grand |sub-?)?totals?:?|(?:sum|summe|gesamt):?", re.I)
-_MEAN = re.compile(r"(?:mean|average):?", re.I)  # which may be a category too
 _PROSE = re.compile(r"^[#%/*!]|[,:]$")
 
 
@@ -29,7 +27,9 @@ class Outline:
     names : list of str or None
     is_remark : bool
         Whether they stood in a comment.
-    first_line, width : int
+    first_line, start_line : int
+        Of the first row of data that is not blank, and of the first that may be.
+    width : int
     doubt : str
         See `Table`.
     """
@@ -57,6 +57,7 @@ class Outline:
         for row in above:
             origin.notes.add("skipped above the data", self._shown(row))
         self.first_line, self.width = sample[start].line, max(self.width, len(self.names or ()))
+        self.start_line = sample[start - 1].line + 1 if header else self.first_line
         self._has_ids |= bool(self.names and ID_NAME.fullmatch(self.names[0]))
         if header:
             self.doubt = f"{self._place(header)} was taken as the header; see --no-header"
@@ -67,45 +68,40 @@ class Outline:
         else:
             self.doubt = f"{self._place(sample[start])} was taken as data; see --header"
 
-    def body(self, rows: Iterable[Row]) -> Iterator[Row]:
-        """The rows of data, of all in the file."""
-        notes, held, labels = self._origin.notes, list[Row](), set[str]()
-        for row in itertools.dropwhile(lambda row: row.line < self.first_line, rows):
+    def body(self, rows: Iterable[Row], has_gaps: bool) -> Iterator[Row]:
+        """Yield the rows of data, blank ones too. If it `has_gaps`, each absent line is one."""
+        notes, blank = self._origin.notes, [""] * self.width
+        held: list[Row] = []  # rows that are data only if more data follow
+        next_line = self.start_line
+        for row in itertools.dropwhile(lambda row: row.line < self.start_line, rows):
+            if has_gaps:
+                held += (Row(line, blank) for line in range(next_line, row.line))
+                next_line = row.line + 1 + (self.width == 1) * row.cells[0].count("\n")
             if row.cells[0][:1] == "#" and self._is_comment(row):
                 notes.add("skipped as comments", self._shown(row))
-            elif self.may_close(row) and row.first not in labels:
-                held.append(row)
-            else:
-                for own in held:
-                    if own.filled:
-                        labels.add(own.first)
-                        yield own
-                    else:
-                        notes.add("skipped as blank", self._place(own))
-                    if own.filled > 1:
-                        notes.add("read as data, though it may be a total", self._shown(own))
+            elif not self.may_close(row):
+                yield from held
                 held.clear()
                 yield row
+            elif row.filled or len(row.cells) >= self.width:
+                held.append(row)
+        if len(held) == 1 and not held[0].filled:  # several are a spreadsheet's unused rows
+            yield held.pop()
         for row in held:
             if row.filled:
                 notes.add("skipped below the data", self._shown(row))
 
     def may_close(self, row: Row) -> bool:
-        """Whether it is blank, or would be a total or a footnote if no data came after it."""
-        if self.width == 1:
+        """Return whether it is blank, or would be a footnote if no data came after it."""
+        if not (first := row.first):
+            return True
+        if self.width == 1 or first[0].isdigit() or row.filled > 1:
             return False
-        if not (first := row.first) or first[0].isdigit():
-            return not first
-        if row.filled > 1:
-            is_mean = _MEAN.fullmatch(first) and self._has_row_names(row.cells.index(first))
-            return bool(is_mean or _TOTAL.fullmatch(first)) and len(row.cells) == self.width
         is_word = not (is_numeric(first) or is_missing(first))
         is_prose = ": " in first or first.count(" ") > 1
-        is_astray = len(row.cells) < self.width or row.cells.index(first) in self._numeric
-        return is_word and (is_prose or is_astray)
-
-    def _has_row_names(self, k: int) -> bool:
-        return k in self._numeric or (len(self._body) > 4 and names_rows(_column(self._body, k)))
+        place = row.cells.index(first)
+        is_astray = len(row.cells) < self.width or place in self._numeric
+        return is_word and (is_astray or (is_prose and first not in _column(self._body, place)))
 
     def _header_and_start(self, sample: list[Row]) -> tuple[Row | None, int]:
         """The header if there is one, and the place of the first row of data."""
@@ -176,7 +172,8 @@ class Outline:
         return len(row.cells) + 1 == self.width == self._extent
 
     def _is_wide(self, row: Row) -> bool:
-        is_beside_corner = row.filled == self._filled - 1 > 0 and row.extent >= self._extent
+        is_whole = row.filled == self._filled - 1 or all(row.cells[-row.filled :])
+        is_beside_corner = is_whole and row.filled > 0 and row.extent >= self._extent
         return 2 * row.filled > self._filled or is_beside_corner
 
     def _counts(self, row: Row) -> tuple[int, int]:

@@ -1,6 +1,6 @@
 """Columns of one length, with their names and those of their rows."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,6 +9,7 @@ import numpy as np
 from fastgamp.files.messages import Refusal, listed, quoted
 from fastgamp.files.tables import cells
 from fastgamp.files.tables.column import Column, Origin
+from fastgamp.files.tables.totals import total_rows
 
 _SPELLINGS: tuple[Callable[[str], str], ...] = (
     str,
@@ -24,45 +25,84 @@ class Table:
     ----------
     names : list of str or None
         The header, if there is one.
+    row_names : sequence of Column
+        One for each level of an index without a name.
     is_remark : bool
         Whether that stood in a comment, and so may be none.
     doubt : str
-        What was made of the first row, for errors that this may explain.
+        What was made of the first row or the last, for errors that this may explain.
     """
 
     columns: list[Column]
     origin: Origin
     names: list[str] | None = None
-    row_names: Column | None = None
+    row_names: Sequence[Column] = ()
     is_remark: bool = False
     doubt: str = ""
 
     @classmethod
-    def of(cls, columns: list[Column], origin: Origin, has_header: bool) -> "Table":
-        """A first column without a name holds the names of the rows, as in pandas and R."""
+    def of(
+        cls,
+        columns: list[Column],
+        origin: Origin,
+        has_header: bool,
+        row_names: Sequence[Column] = (),
+    ) -> "Table":
+        """Return the table without its totals.
+
+        The first columns without a name hold the names of the rows, as in pandas and R.
+        """
         if not (columns and len(columns[0])):
             raise ValueError("it has a header but no rows")
-        row_names = None
-        if has_header and len(columns) > 1 and not columns[0].name:
+        row_names = [replace(column, name="") for column in row_names]
+        while has_header and len(columns) > 1 and not columns[0].name:
             origin.notes.add("its first column has no name, and is taken as the rows' names")
-            row_names, *columns = columns
+            row_names.append(columns[0])
+            columns = columns[1:]
         names = [str(column.name) for column in columns] if has_header else None
         numbered = [own if own.name else replace(own, name=k) for k, own in enumerate(columns, 1)]
-        return cls(numbered, origin, names, row_names)
+        return cls(numbered, origin, names, row_names).without_totals()
+
+    @classmethod
+    def without_ids(cls, height: int, origin: Origin) -> "Table":
+        """Return what stands for the rows of an array when they are paired."""
+        return cls([Column.of_array("", np.broadcast_to(0.0, height), origin)], origin)
 
     def __len__(self) -> int:
         return len(self.columns[0])
 
-    @property
-    def key(self) -> Column | None:
-        """What tells the rows apart, if anything does."""
-        first = self.columns[0]
-        return self.row_names or (first if len(self.columns) > 1 and first.is_identifier else None)
+    def take(self, rows: np.ndarray) -> "Table":
+        columns = [column.take(rows) for column in self.columns]
+        row_names = [column.take(rows) for column in self.row_names]
+        return replace(self, columns=columns, row_names=row_names)
+
+    def without_totals(self) -> "Table":
+        """Return the table without its totals, and the blank rows that set them apart."""
+        filled = np.flatnonzero(~self.is_blank)
+        if not (totals := total_rows([*self.row_names, *self.columns], filled[-2:])):
+            return self
+        is_kept = np.ones(len(self), bool)
+        bounds = np.concatenate([[-1], filled, [len(self)]])
+        for place in np.searchsorted(bounds, totals):
+            is_kept[bounds[place - 1] + 1 : bounds[place + 1]] = False
+        lines = [f"{self.origin.unit} {line}" for line in self.columns[0].lines[totals]]
+        self.origin.notes.add("skipped as a total or a mean of other rows", *lines)
+        doubt = f"{lines[-1]} was skipped as a total"
+        return replace(self.take(np.flatnonzero(is_kept)), doubt=doubt)
+
+    @cached_property
+    def is_blank(self) -> np.ndarray:
+        """A mask of the rows that hold nothing at all."""
+        found = np.ones(len(self), bool)
+        for column in (*self.row_names, *self.columns):
+            if found.any():
+                found &= column.is_blank
+        return found
 
     @property
-    def is_vector(self) -> bool:
-        """Whether it has one column, besides any ids."""
-        return len(self.columns) == 1 + (self.key is self.columns[0])
+    def ids(self) -> list[Column]:
+        """The columns that tell the rows apart by their own showing, the rows' names last."""
+        return [*(own for own in self.columns if own.is_identifier), *self.row_names]
 
     def has(self, name: str) -> bool:
         return any(spelling(name) in places for spelling, places in self._places)
@@ -83,15 +123,20 @@ class Table:
         cause = f"it has no column {name!r}; its columns are {shown}"
         return Refusal(f"{self.origin.path}: {cause}{self.doubt and '; '}{self.doubt}")
 
-    def others(self, names: Iterable[str | None]) -> list[int]:
+    def column(self, name: str) -> Column:
+        return self.columns[self.index(name)]
+
+    def others(self, skipped: Collection[Column]) -> list[int]:
         """The places of all columns but these."""
-        skipped = {self.index(name) for name in names if name is not None}
-        if len(skipped) == len(self.columns):
+        if not (places := [k for k, own in enumerate(self.columns) if own not in skipped]):
             raise Refusal(f"{self.origin.path}: it has no column besides {self.columns[0].title}")
-        return [k for k in range(len(self.columns)) if k not in skipped]
+        return places
 
     def numbers(self, places: Sequence[int]) -> np.ndarray:
-        """Some columns as a matrix, if none has a gap."""
+        """Some columns as a matrix, if none has a gap or is declared to hold categories."""
+        for column in (self.columns[k] for k in places if self.columns[k].is_categorical):
+            cause = "is declared to hold categories; use fit, or leave it out with --ignore"
+            raise Refusal(f"{self.origin.path}: column {column.title} {cause}")
         return np.array([self.columns[k].numbers() for k in places]).T.copy()
 
     @cached_property

@@ -1,0 +1,30 @@
+"""Rows that are copies of one another, as in a bootstrap sample, or that have weights.
+
+A model with many columns can fit all rows. Copies would then seem to prove that there is no noise,
+and each would predict another that is left out. So there they count as one row, of more weight.
+"""
+
+import numpy as np
+
+from fastgamp.control import tuning
+from fastgamp.regression.design import Design
+from fastgamp.regression.families import Family
+
+
+def merged(design: Design, family: Family) -> np.ndarray | None:
+    """The weights of a standardised design's rows, if copies are to be one. Their mean is then 1.
+
+    Many copies, or rows that differ only in their response, are taken for true replicates.
+    """
+    m, n = design.shape
+    if family.total > tuning.FEW_COPIES * n / tuning.WIDE:
+        return None
+    marks = design.times(np.random.default_rng(0).standard_normal(n))
+    order, features = np.argsort(marks), np.zeros(m)
+    features[order[1:]] = np.cumsum(np.diff(marks[order]) > tuning.RESOLVED * np.sqrt(n))
+    keys = np.column_stack([features, *family.observed])
+    _, firsts, places = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    is_replicated = features.max() + 1 < tuning.UNREPLICATED * len(firsts)
+    if is_replicated or not family.total / tuning.FEW_COPIES <= len(firsts) <= n / tuning.WIDE:
+        return None
+    return np.bincount(firsts[places.ravel()], family.weights, m) * len(firsts) / family.total

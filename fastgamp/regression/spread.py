@@ -1,0 +1,65 @@
+"""A design's uncertainty by `posterior`, where no small factorisation gives it."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastgamp import likelihoods, priors
+from fastgamp.control import tuning
+from fastgamp.kernels.planes import Layout
+from fastgamp.matrices import prepare
+from fastgamp.methods import State
+from fastgamp.posteriors.choice import posterior_of
+from fastgamp.posteriors.job import Job
+from fastgamp.regression.design import FREE, Design
+from fastgamp.regression.predictor import Covariance
+from fastgamp.solver.solver import Solver, finished
+
+
+class Spread:
+    """The `mean` and `var` of x under models that have nothing left to learn, from near `start`."""
+
+    def __init__(
+        self, design: Design, prior: priors.Prior, noise: likelihoods.Likelihood, start: np.ndarray
+    ) -> None:
+        entries, self._shifts = design.written_out()
+        job = Job(A := prepare(entries), Layout(False), design.threads, 0, 1.0, None)
+        start = np.append(start[:-1], start[-1] - start[:-1] @ self._shifts)
+        tol, steps = tuning.POSTERIOR_TOL, tuning.SPREAD_STEPS
+        solver = Solver(A, prior, noise, init=State(x=start), tol=tol, max_iter=steps)
+        self._posterior = found = posterior_of(job, finished(solver))
+        self.mean, self.var = found.mean, found.var
+        work = len(design.table.arrays.values) + 1
+        affordable = min(tuning.SPREAD_WORK / work, tuning.DRAW_ENTRIES / len(start))
+        self._count = int(np.clip(affordable, tuning.PROBES, tuning.SPREAD_DRAWS))
+
+    @functools.cached_property
+    def included(self) -> np.ndarray:
+        try:
+            return self._posterior.inclusion_prob()
+        except ValueError:  # a prior that is only a denoiser
+            return np.full(len(self.mean), np.nan)
+
+    @functools.cached_property
+    def covariance(self) -> Covariance:
+        """The whole of a small one, and else that of some draws."""
+        if len(self.mean) <= tuning.MAX_FACTORED:
+            whole = self._posterior.covariance(np.arange(len(self.mean)))
+            sizes = np.sqrt(np.where(whole.diagonal() > 0, whole.diagonal(), 1))
+            values, vectors = np.linalg.eigh(whole / sizes / sizes[:, None])
+            factor = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * sizes
+        else:
+            factor = (self._posterior.sample(self._count) - self.mean) / math.sqrt(self._count)
+        factor[:, -1] += factor[:, :-1] @ self._shifts
+        return Covariance.of(factor)
+
+
+def joined(design: Design, each: Sequence[priors.Prior]) -> priors.Blocks:
+    """The prior of all columns, from that of each label."""
+    is_empty = np.append(design.scales, design.one) == 0
+    rest = (priors.Uniform(), ~is_empty), (priors.Gaussian(mean=0, var=0), is_empty)
+    blocks = [(design.labels == label, prior) for label, prior in enumerate(each)]
+    blocks += [((design.labels == FREE) & where, prior) for prior, where in rest]
+    return priors.Blocks([(np.flatnonzero(where), prior) for where, prior in blocks if where.any()])
