@@ -9,20 +9,26 @@ have several columns. ``multinomial`` takes any labels, text too, in their sorte
 columns of x are then named ``x_0``, ``x_1``, ... or after the classes.
 
 **Formats.** Only PLINK and MATLAB v4 need their suffix, and ``.csv``, ``.mtx`` and ``.svm`` settle
-a doubt. Text may be UTF-8, UTF-16 or Windows-1252, with any line ends. ``FILE:NAME`` also picks a
-struct's field (``file.mat:Problem.A``), a column by its number from 1, or a member of a zip
+a doubt. Text may be UTF-8, UTF-16, UTF-32 or Windows-1252, with any line ends. ``FILE:NAME`` also
+picks a struct's field (``file.mat:Problem.A``), a column by its number from 1, or a member of a zip
 archive; ``book.xlsx:Sheet2:y`` picks a sheet and a column.
 
-- Excel: a formula gives the value that was saved. Save ``.xls`` and ``.ods`` as ``.xlsx``.
-- Parquet, Feather: an unnamed pandas index names the rows. A named one is a column, as in CSV.
+- Excel: a formula gives the value that was saved, and a merged range gives its value to each cell.
+  Save ``.xls``, ``.ods`` and Strict Open XML as a usual ``.xlsx``.
+- Parquet, Feather, Arrow streams: an unnamed pandas index names the rows. A named one is a column,
+  as in CSV. A column of pandas' ``category`` or Arrow's dictionary type holds categories.
 - Matrix Market: every field and symmetry, and ``vector`` objects. Duplicates add up.
 - LIBSVM: 1-based unless an index is 0. Lines may be unsorted, commented or only a label. The model
   keeps the base and the width, and ``predict`` counts the entries that it never saw and drops.
 - NumPy: ``.npy`` is mapped, not loaded. SciPy's sparse ``.npz`` works. Pickles are refused.
 - MATLAB: v4 to v7.3, and one matrix as text. From Octave, save several with ``save -v7``.
-- HDF5: datasets by their path, and AnnData's sparse groups. Links to other files are not followed.
-- PLINK: name the ``.bed`` or the prefix. As Y, it gives the ``.fam``'s phenotype, unless any is
-  missing: not a number, -9, or a 0 beside cases coded 2. The output names the variants.
+- HDF5 and netCDF-4: datasets by their path, and AnnData's sparse groups. Links and virtual datasets
+  are followed within the file alone. A value is the stored one times ``scale_factor``, plus
+  ``add_offset``. ``_FillValue`` and ``missing_value`` mark a missing one, and so does a dataset's
+  fill value, unless that is 0 or like the other values. Filters such as Blosc need ``hdf5plugin``.
+- PLINK: name the ``.bed`` or the prefix. As Y, it gives the ``.fam``'s phenotype. The output names
+  the variants.
+- zip: Deflate64 and passwords are refused.
 
 **Tables.**
 
@@ -31,17 +37,39 @@ archive; ``book.xlsx:Sheet2:y`` picks a sheet and a column.
   the header, if there is no other.
 - A first row of numbers is a header if they are pandas' 0, 1, 2, or are in order and unlike eight
   or more rows below, as wavelengths are.
-- A first column with no name, as pandas and R write, holds the rows' names.
+- The first columns with no name, as pandas and R write, hold the rows' names.
+- An empty line is a row only in a single column. At the end of a file, one blank row is data, and
+  several are a spreadsheet's unused ones. ``solve`` skips a blank row that has no measurement.
+- A total is one of the last two rows, or has a word like "Total", and at least half of its numbers
+  are the sums of their columns, or of the rows since the last total, to within rounding. With such
+  a word they may be the means. A match that could be luck does not count.
 - If nothing shows what ``1,200`` is, or ``1.200`` among semicolons, ``--decimal`` must say.
 - Among numbers, ``-``, ``.`` and ``None`` are missing too. Among text, ``--missing`` replaces the
   usual words.
 - A row that is too short is accepted if the columns that it lacks are ignored.
-- ``fit`` leaves out text that differs in over 90% of rows, and distinct whole numbers under a name
-  like ``id``.
+- Dates may have a time and a zone, English months' names, or no separators, as in ``20240120``.
+  A month or a quarter is its first day. ``20.01.2024`` starts with the day. A two-digit year is
+  from 1969 to 2039, and any other is refused. ``predict`` reads dates that fit two orders in that
+  of the training file.
 - Spellings of one label are joined: ``1`` and ``1.0``, ``TRUE`` and ``True``, ``North`` and
-  ``north``. But ``007`` and ``7``, ``1.1`` and ``1.10``, and ``Aa`` and ``AA`` stay apart.
-  Predicted classes are written to CSV as the training file most often had them. In JSON and
-  ``.npz``, plain numbers are numbers.
+  ``north``. But ``007`` and ``7``, ``1.1`` and ``1.10``, and ``Aa`` and ``AA`` stay apart, as do
+  declared categories. Predicted classes are written to CSV as the training file most often had
+  them. In JSON and ``.npz``, plain numbers are numbers.
+
+**Ids.** A column is one if it is named FID or IID, or if over 90% of its values differ and it is
+text or has a name like ``id``. Two inputs are paired by the first of these that matches their rows
+one to one:
+
+1. FID and IID, which in a phenotype file without a header are the first two columns;
+2. ids of one name;
+3. two columns of distinct values, of any names, that have at least half of them in common;
+4. the rows' names. Those that only count the rows pair with a shuffled or shortened copy alone;
+5. all the columns that both have, together.
+
+Ids match by meaning, so ``007`` is ``7``, unless that would join two of them. Shared dates and
+measurements pair rows too, but stay features. A number with a fraction is an id only by its name,
+or if all have one width, as ``20417.000312``. A file for ``--groups``, or for a prior's ``@FILE``,
+is paired in the same way with the names of the columns.
 
 **Limits.** *Memory* is the machine's, or the limit of the process or its container if that is less.
 On Windows it is taken as 1 TiB. A file may have at most:
@@ -55,7 +83,7 @@ On Windows it is taken as 1 TiB. A file may have at most:
 Without ``--groups`` or ``--prior``, ``fit`` and ``predict`` count only the columns that have
 entries, so hashed indices cost nothing. If the largest is above 2^20, ``--coefficients`` lists only
 those columns. A damaged ``.mat`` or HDF5 file can crash or hang its library, so these are read in a
-child process, except on Windows.
+child process, except on Windows and in a daemonic process.
 """
 
 import argparse

@@ -177,7 +177,7 @@ def _meanings(column: Column) -> list[Hashable]:
     def meaning(text: str) -> Hashable:
         if text.isdecimal():  # which may be too long for a float
             return int(text)
-        number = cells.number(text, column.origin.decimal or ".")
+        number = column.is_numeric and cells.number(text, column.origin.decimal or ".")
         return number.value if number else cells.normal(text).casefold()
 
     if column.is_date and not column.has_id_name:

@@ -54,9 +54,9 @@ class Fit:
         """All its figures, in a form that gives no training row away."""
         predictor = self.predictor
         if self.family.has_noise:
-            (whole,), noise_var = self.with_covariance.covariances, predictor.noise_var[0]
+            (whole,) = self.with_covariance.covariances
             with blas.within_quota():
-                safe = safe_covariance(whole, self._design, noise_var, self._mixture.left_out_var)
+                safe = safe_covariance(whole, self._design, self._mixture.left_out_var)
             predictor = predictor._replace(covariances=(safe,))
         figures = self.coef_var, self.intercept_var, self.inclusion_prob
         return Model(predictor, *figures, self.dof, self.loo_score)

@@ -14,34 +14,37 @@ from fastgamp.regression.predictor import Covariance
 
 _ROWS_A_COLUMN = 2  # with fewer, the rows are the few short vectors that the sum allows
 _MOST_LEVERAGE = 0.9  # a row's share of the sum, in the direction where that is largest
-_OUTLYING = 10.0  # times the median, beyond which a row's ratio would decide the mean
+_OUTLYING = 10.0  # times the median, beyond which one row's variance would decide the mean
 
 
-def safe_covariance(
-    whole: Covariance, design: Design, noise_var: float, left_out_var: np.ndarray
-) -> Covariance:
+def safe_covariance(whole: Covariance, design: Design, left_out_var: np.ndarray) -> Covariance:
     """Return the `whole` if it hides the design's rows, and else a diagonal that stands in for it.
+
+    Correlated columns inflate their coefficients' variances. That cancels in a prediction, but
+    would not under a diagonal. So the columns' terms in a prediction's variance are cut off at one
+    height, at which a new row that is like the training rows gets the right variance on average.
 
     Parameters
     ----------
     left_out_var : ndarray
-        The variance of each row's z under the fit without that row. The diagonal is scaled to give
-        these on average, so that it suits new rows that are like the training rows.
+        The variance of each row's z under the fit without that row.
     """
     if _hides_rows(design):
         return whole
-    # A coefficient's variance is at most this if the others are known. Its marginal variance is
-    # inflated by correlations, which cancel in a prediction but would not in a diagonal.
     kept, diagonal = design.table.kept, whole.diagonal
-    squares = design.spreads * design.weights.sum()
-    given_others = np.divide(noise_var, squares, out=np.full(len(kept), np.inf), where=squares > 0)
-    diagonal[kept] = np.minimum(diagonal[kept], given_others)
-
-    unscaled = design.scaled(np.ones(len(kept))).row_squares(np.append(diagonal[kept], 0))
-    if (is_off_centre := unscaled > 0).any():
-        ratios = np.maximum(left_out_var - diagonal[-1], 0)[is_off_centre] / unscaled[is_off_centre]
-        diagonal[kept] *= np.minimum(ratios, _OUTLYING * np.median(ratios)).mean()
+    typical = np.minimum(left_out_var, _OUTLYING * np.median(left_out_var))
+    terms = diagonal[kept] * design.spreads
+    height = _height(terms, max(typical.mean() - diagonal[-1], 0))
+    is_cut = terms > height
+    diagonal[kept[is_cut]] = height / design.spreads[is_cut]
     return Covariance(diagonal, np.zeros((0, len(diagonal))), np.zeros(0))
+
+
+def _height(terms: np.ndarray, total: float) -> float:
+    """Return the h at which ``sum(min(terms, h))`` is the `total`, or no less than every term."""
+    rising = np.sort(terms)
+    below = np.cumsum(rising) - rising
+    return float(np.max((total - below) / np.arange(len(terms), 0, -1), initial=0))
 
 
 def _hides_rows(design: Design) -> bool:

@@ -23,7 +23,7 @@ from fastgamp.regression.settings import Settings
 
 _RETIRED = (
     "bases bayes calibration candidates design families given mixture model predictor ridge"
-    " settings spread table"
+    " settings slab spread systems table"
 )
 _VERSION_1 = "means", "coef", "coef_var", "inclusion_prob", "level", "level_var", "noise_var"
 

@@ -18,7 +18,7 @@ ID_NAME = re.compile(r"(?:.*[\W_])?(?i:[fi]?id)|.*[a-z]I[Dd]|Unnamed: 0(?:\.\d)?
 _PLINK_ID = re.compile(r"#?[FI]ID", re.I)  # of a family, which repeats, and of a person in it
 _COUNTER_NAME = re.compile(r"index|row|no\.?|nr\.?|#", re.I)
 LEADING_ZERO = re.compile(r"[-+]?0\d")
-_PROBED = 100  # cells that show whether a column holds dates
+_PROBED = 1000  # cells that show what a column holds
 _MOST_DISTINCT = 0.9  # a column with a larger share of different values tells its rows apart
 
 
@@ -136,10 +136,11 @@ class Column:
         """Whether it is meant to hold numbers, though some cells may not."""
         if self.is_categorical or self.parsed is not None:
             return not self.is_categorical
-        levels, codes = self.texts
+        step = len(self.texts.levels) // _PROBED + 1
+        levels, counts = self.texts.levels[::step], np.bincount(self.texts.codes)[::step]
         is_given = np.array([not self._is_missing(level, True) for level in levels])
         is_number = is_given & list(map(cells.is_numeric, levels))
-        is_most = is_number[codes].sum() > 0.9 * is_given[codes].sum()
+        is_most = counts[is_number].sum() > 0.9 * counts[is_given].sum()
         return bool(is_most or 2 * is_number.sum() >= is_given.sum())
 
     @cached_property
@@ -186,7 +187,7 @@ class Column:
         values = self.quantities[~self.is_blank] if self.is_numeric else ()
         return any(np.array_equal(values, start + np.arange(len(values) or 1)) for start in (0, 1))
 
-    @property
+    @cached_property
     def is_blank(self) -> np.ndarray:
         """A mask of the cells that hold nothing, or a word for that."""
         if self.parsed is not None:

@@ -30,6 +30,7 @@ _DATE = re.compile(
 )
 # Excel takes a two-digit year below 30 for this century, and POSIX one below 69.
 _THIS_CENTURY, _LAST_CENTURY = 40, 69
+_SAMPLE = 1000  # texts, which rule out most orders at little cost
 
 
 class _UnclearError(Exception):
@@ -100,6 +101,8 @@ def is_iso(text: str) -> bool:
 def readings(texts: Sequence[str], order: str | None) -> dict[str, np.ndarray]:
     """Return the texts' numbers in this order, or in each that makes dates of the most of them."""
     orders = [order] if order else ORDERS[:1] if all(map(is_iso, filter(None, texts))) else ORDERS
+    if len(orders) > 1 and len(texts) > _SAMPLE:
+        orders = list(readings(texts[:: len(texts) // _SAMPLE + 1], order))
     found = {own: np.array([days(text, own) for text in texts]) for own in orders}
     counts = {own: np.isfinite(values).sum() for own, values in found.items()}
     found = {own: values for own, values in found.items() if counts[own] == max(counts.values())}
