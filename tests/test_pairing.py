@@ -160,7 +160,7 @@ def test_an_id_that_repeats_is_refused_by_name(clean, run, kind):
     assert f"y.csv: '{y.iloc[4, 1]}' stands 2 times in its column {y.columns[1]!r}" in message
 
 
-@pytest.mark.parametrize("kind", ["text", "numbers", "numeric people"])
+@pytest.mark.parametrize("kind", ["text", "numbers", "a count", "numeric people"])
 def test_ids_that_mostly_do_not_match_are_refused_by_name(clean, run, kind):
     X, y = split(clean, kind)
     y.iloc[10:, 1] += "x" if kind == "text" else 9000
@@ -263,3 +263,17 @@ def test_a_file_of_several_traits_needs_a_name(clean, run):
     X, y = split(clean, "text")
     save(X, y.assign(other=K / 2))
     assert "name a column" in run("solve", "X.csv", "y.csv", codes=[2])
+
+
+def test_two_counts_that_overlap_are_no_ids(clean, fit):
+    whole = clean.assign(day=K + 5)
+    whole.drop(columns="y").to_csv("X.csv", index=False)
+    whole[["y"]].assign(id=K + 1).to_csv("y.csv", index=False)
+    same(fit("X.csv", target="y.csv"), fit(whole))
+
+
+def test_the_numbers_of_the_rows_do_not_excuse_an_id_that_repeats(clean, run):
+    X, y = split(clean, "text")
+    X.assign(row=K).to_csv("X.csv", index=False)
+    y.replace("s4", "s5")[::-1].assign(row=K).to_csv("y.csv", index=False)
+    assert "'s5'" in run("fit", "X.csv", "--target", "y.csv:y", "-o", "m.npz", codes=[2])

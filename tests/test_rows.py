@@ -112,3 +112,10 @@ def test_the_centre_point_of_a_design_is_no_total(run):
 def test_the_last_of_a_doubling_series_is_no_total(run):
     Path("t.csv").write_text("dose\n" + "".join(f"{2**k}\n" for k in range(16)))
     assert run("diagnose", "t.csv")["shape"] == [16, 1]
+
+
+def test_a_row_without_an_exposure_keeps_its_place(clean, fit, predict):
+    counts = clean.assign(y=clean.a.round(), b=1 + clean.b)
+    fit(counts, "--exposure", "b")
+    right, found = predict(counts), predict(counts.drop(index=4).reindex(counts.index))
+    pd.testing.assert_frame_equal(found, right.drop(index=4).reindex(counts.index))

@@ -20,7 +20,7 @@ NUMBERS = [[1.5, 2], [3, 4.5], [5, 6]]
 @pytest.fixture(autouse=True, params=["pyarrow", "pandas"])
 def _parser(request, monkeypatch):
     if request.param == "pandas":
-        monkeypatch.setitem(sys.modules, "pyarrow.csv", None)
+        monkeypatch.setitem(sys.modules, "pyarrow", None)
 
 
 def read(text, **options):

@@ -61,7 +61,7 @@ text or has a name like ``id``. Two inputs are paired by the first of these that
 one to one:
 
 1. FID and IID, which in a phenotype file without a header are the first two columns;
-2. ids of one name;
+2. ids of one name, which may be 30 or more distinct whole numbers;
 3. two columns of distinct values, of any names, that have at least half of them in common;
 4. the rows' names. Those that only count the rows pair with a shuffled or shortened copy alone;
 5. all the columns that both have, together.

@@ -93,10 +93,8 @@ def _fit(arguments: argparse.Namespace) -> int:
 def _settings(
     arguments: argparse.Namespace, files: Files, names: list[str] | None = None
 ) -> Settings:
-    texts, read = (
-        [arguments.prior] * bool(arguments.prior),
-        functools.partial(parameter, files, names=names),
-    )
+    texts = [arguments.prior] if arguments.prior else []
+    read = functools.partial(parameter, files, names=names)
     asked = _models.parse("--prior", texts, fg.priors, read)
     prior = _models.build(asked, fg.priors) if asked else None
     tol = checks.number("--tol", arguments.tol, checks.non_negative)

@@ -17,7 +17,6 @@ from fastgamp.common import Axes, checks
 from fastgamp.files.messages import Refusal, examples
 from fastgamp.files.tables.column import Column
 from fastgamp.regression.families import Counts
-from fastgamp.regression.responses import exposures
 
 Columns = dict[str, np.ndarray]
 Scores = dict[str, float | None]
@@ -110,12 +109,16 @@ def _counts(data: NewRows, y: np.ndarray | None, needs_exposure: bool) -> tuple[
     if data.exposure is None and needs_exposure:
         print("fastgamp: without --exposure, the predictions are rates", file=sys.stderr)
         y = None
-    given, z = data.exposure.numbers() if data.exposure else None, data.predictor.mean(data.X).T
-    exposure = exposures("--exposure", given, data.X.shape[0])
+    z = data.predictor.mean(data.X).T
+    exposure = data.exposure.numbers(may_miss=True) if data.exposure else np.ones(z.shape[1])
+    is_known = ~np.isnan(exposure)
+    checks.positive("--exposure", np.where(is_known, exposure, 1))
+    if data.exposure and not is_known.all():
+        what = "rows without an exposure are predicted as nan"
+        data.exposure.origin.notes.add(what, f"{np.count_nonzero(~is_known):,}")
     columns = {"prediction": exposure * np.exp(z[0])}
-    if y is None:
+    if y is None or not (rows := is_known & ~np.isnan(y)).any():
         return columns, {}
-    rows = ~np.isnan(y)
     family = Counts(checks.sizes("the response", y[rows]), np.ones(rows.sum()), exposure[rows])
     return columns, {"d2": family.score(z[:, rows])}
 

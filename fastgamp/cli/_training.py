@@ -136,6 +136,8 @@ def with_columns(
         )
     if arguments.groups:
         named = [rule.name for rule in rules if rule.name and rule.width]
+        if named and len(parameter(files, arguments.groups)) == width:
+            named = data.names.tolist()
         labels = _for_each_feature(parameter(files, arguments.groups, named), rules)
         groups, codes = group_codes("--groups", labels, width)
         settings = settings._replace(groups=codes)

@@ -3,6 +3,7 @@
 import faulthandler
 import multiprocessing
 import os
+import pickle
 import signal
 import sys
 import warnings
@@ -14,7 +15,7 @@ from typing import TypeVar
 from fastgamp.files.limits import most_expanded
 
 _SECONDS, _BYTES_A_SECOND = 4, 250_000  # of the processor; a whole file takes a small share
-_COPIES = 4  # of the expanded data, of which one is sent
+_COPIES = 3  # of the expanded data
 
 Found = TypeVar("Found")
 
@@ -30,19 +31,21 @@ def isolated(read: Callable[[], Found], size: int) -> Found:
     def serve() -> None:
         _confine(seconds, _COPIES * most_expanded(size))
         try:
-            sink.send((read(), None))
+            outcome: tuple[Found | None, Exception | None] = read(), None
         except MemoryError:
-            sink.send((None, ValueError("it needs more memory than the limit for its size")))
+            outcome = None, ValueError("it needs more memory than the limit for its size")
         except Exception as error:
-            sink.send((None, error))
+            outcome = None, error
+        with open(sink.fileno(), "wb", closefd=False) as pipe:  # `send` would copy each array twice
+            pickle.dump(outcome, pipe, protocol=5)
 
     child = context.Process(target=serve)
     with sink, warnings.catch_warnings(action="ignore"):  # of threads, whose locks it never takes
         child.start()
     try:
-        with source:
-            found, error = source.recv()
-    except EOFError:
+        with source, open(source.fileno(), "rb", closefd=False) as pipe:
+            found, error = pickle.load(pipe)
+    except (EOFError, pickle.UnpicklingError):
         child.join()
         if child.exitcode == -signal.SIGXCPU:
             raise ValueError(f"it is not read in {seconds} s, the limit for its size") from None

@@ -45,7 +45,7 @@ def pair(data: Table, other: Table, wanted: Column | None = None) -> Pairing:
 
 def by_ids(data: Table, other: Table, wanted: Column | None) -> Pairing | None:
     """Pair rows by their ids, unless there are none or they leave it to the order."""
-    faults = []
+    faults: list[str] = []
     for key in sorted(_keys(data, other, wanted), key=_is_order):
         ours, theirs = _ids(key)
         given = [set(ids) - {None} for ids in (ours, theirs)]
@@ -59,9 +59,9 @@ def by_ids(data: Table, other: Table, wanted: Column | None) -> Pairing | None:
                 f"{other.origin.path}: most ids in its {_title(key.other)} match none in the"
                 f" {_title(key.data)} of {data.origin.path}, such as {_shown(key.data, row)}"
             )
-        if not fault:
+        if not (fault or (faults and _is_order(key))):
             return _matched(key, ours, theirs)
-        if ours != theirs:
+        if fault and ours != theirs:
             faults.append(fault)
     if faults:
         raise Refusal(faults[0])
@@ -75,9 +75,8 @@ def ids_in(key: Key, data: Table, other: Table) -> list[Column]:
     (column,) = key.data
     if column.is_numeric and np.any(column.quantities % 1 > 0):  # an id has a fixed width
         texts = list(filter(None, column.texts.levels))
-        if len(set(map(len, texts))) > 1 or any(
-            text.startswith(("-", "0.", "0,")) for text in texts
-        ):
+        has_small = any(text.startswith(("-", "0.", "0,")) for text in texts)
+        if has_small or len(set(map(len, texts))) > 1:
             return []
     is_only = len(_namesakes(data, other.columns)) <= 1 or column is data.columns[0]
     return [column] if is_only and not column.is_date else []
@@ -90,7 +89,7 @@ def _keys(data: Table, other: Table, wanted: Column | None) -> Iterator[Key]:
         yield Key(_people(data), _people(other), 0.0 if data.names and other.names else 0.5)
     namesakes = _namesakes(data, columns)
     for ours, theirs in namesakes:
-        if ours.has_id_name or (ours.is_identifier and theirs.is_identifier):
+        if ours.has_id_name or (_is_like_id(ours) and _is_like_id(theirs)):
             yield Key([ours], [theirs])
 
     others = _may_be_ids(other, columns)
@@ -125,6 +124,13 @@ def _namesakes(data: Table, columns: list[Column]) -> list[tuple[Column, Column]
     return [(data.column(str(own.name)), own) for own in named]
 
 
+def _is_like_id(column: Column) -> bool:
+    """Return whether it is an id, or many whole numbers that differ as measurements rarely do."""
+    if column.is_identifier or not column.is_numeric:
+        return column.is_identifier
+    return len(column) >= _FEW_ROWS and not np.any(column.quantities % 1 > 0) and column.is_distinct
+
+
 def _may_be_ids(table: Table, columns: list[Column]) -> list[Column]:
     """Return the columns whose values are distinct, those that look like ids first."""
     declared = [own for own in columns if own.is_identifier]
@@ -135,11 +141,11 @@ def _may_be_ids(table: Table, columns: list[Column]) -> list[Column]:
 
 def _may_overlap(ours: Column, theirs: Column) -> bool:
     """Return False where a glance shows that two columns share no ids."""
-    if ours.counts_rows and theirs.counts_rows:  # as any two counts would
-        return ours.name == theirs.name
     if not (ours.is_numeric and theirs.is_numeric):
         return True
     few, many = sorted((ours.quantities, theirs.quantities), key=len)
+    if ours.name != theirs.name and all(np.all(np.diff(own) == 1) for own in (few, many)):
+        return few[0] == many[0] and not ours.counts_rows  # since any two counts overlap
     return bool(np.isin(few[:: len(few) // _FEW_ROWS + 1], many).any())
 
 

@@ -29,25 +29,25 @@ def decode(raw: bytes) -> tuple[str, str]:
 
 def as_utf8(raw: bytes, notes: Notes) -> bytes:
     """Return the text in UTF-8, with ``\\n`` for line ends."""
-    text, encoding = decode(raw)
-    if not encoding.startswith("utf"):
-        notes.add("it is not UTF-8, so it is read as Windows-1252")
-    if "\r" in text:
-        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    text = text.rstrip("\x1a")
-    check_is_text(text)
-    if not text or text.isspace():
+    if not raw.isascii() or 0 in raw:
+        text, encoding = decode(raw)
+        if not encoding.startswith("utf"):
+            notes.add("it is not UTF-8, so it is read as Windows-1252")
+        check_is_text(text)
+        raw = text.encode()
+    if b"\r" in raw:
+        raw = raw.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    raw = raw.rstrip(b"\x1a")
+    if not raw or raw.isspace():
         raise ValueError("it is empty")
-    return text.encode()
+    return raw
 
 
 def check_is_text(text: str) -> None:
     """Refuse a zero byte, which no text holds."""
     if (place := text.find("\0")) >= 0:
         line = text.count("\n", 0, place) + 1
-        raise ValueError(
-            f"line {line} has a zero byte, so it is damaged, or no format that is read"
-        )
+        raise ValueError(f"line {line} has a zero byte, so it is damaged or no format that is read")
 
 
 def plain(text: bytes) -> str:

@@ -29,8 +29,9 @@ def safe_covariance(whole: Covariance, design: Design, left_out_var: np.ndarray)
     left_out_var : ndarray
         The variance of each row's z under the fit without that row.
     """
-    if _hides_rows(design):
-        return whole
+    if _hides_rows(design):  # and so no part is wide, and every sign is 1
+        triangle = np.linalg.qr(whole.factor).R
+        return Covariance(whole.own, triangle, np.ones(len(triangle)))
     kept, diagonal = design.table.kept, whole.diagonal
     typical = np.minimum(left_out_var, _OUTLYING * np.median(left_out_var))
     terms = diagonal[kept] * design.spreads

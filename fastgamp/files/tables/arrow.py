@@ -92,4 +92,5 @@ def _column(name: str, values: Any, is_categorical: bool, origin: Origin) -> Col
         defect = f"column {name!r} holds {kind}; leave it out with --ignore"
         lines = np.arange(len(values)) + 1
         return Column(name, np.full(len(lines), np.nan), None, lines, origin, defect)
-    return replace(column_of(name, values.to_pandas(), origin), is_categorical=is_categorical)
+    series = values.to_pandas(use_threads=False)
+    return replace(column_of(name, series, origin), is_categorical=is_categorical)

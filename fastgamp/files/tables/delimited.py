@@ -43,8 +43,13 @@ def read(text: bytes, origin: Origin) -> Table:
 
 def _as_it_is(text: bytes, delimiter: str, outline: Outline) -> Grid | None:
     """Return the data, if each line may be a whole row. Most files are so, and need no tidying."""
-    body = text.split(b"\n", outline.first_line - 1)[-1].rstrip(b"\n")
-    last = split(body.rpartition(b"\n")[2].decode(), delimiter)
+    start, end = 0, len(text)
+    for _ in range(outline.first_line - 1):
+        start = text.index(b"\n", start) + 1
+    while text.endswith(b"\n", start, end):
+        end -= 1
+    body = text[start:end]
+    last = split(body[body.rfind(b"\n") + 1 :].decode(), delimiter)
     is_framed = outline.may_close(Row(0, last)) or outline.start_line < outline.first_line
     if is_framed or len(last) != outline.width:
         return None
@@ -52,5 +57,6 @@ def _as_it_is(text: bytes, delimiter: str, outline: Outline) -> Grid | None:
     has_padded_quotes = b'"' in body and delimiter[0] != " " and re.search(rb'[\n,;|\t] +"', body)
     if has_comments or has_padded_quotes or (delimiter == SPACES and b"\t" in body):
         return None
-    lines = outline.first_line + np.arange(body.count(b"\n") + 1)
+    height = np.count_nonzero(np.frombuffer(body, np.uint8) == ord("\n")) + 1
+    lines = outline.first_line + np.arange(height)
     return Grid(body, delimiter[0], outline.width, lines)

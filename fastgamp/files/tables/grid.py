@@ -1,7 +1,8 @@
-"""From rows of one length to a table. pyarrow parses them if it is installed, and else pandas."""
+"""From rows of one length to a table. pyarrow or pandas parses them."""
 
 import csv
 import functools
+import importlib.util
 import io
 from array import array
 from collections.abc import Iterable
@@ -101,10 +102,11 @@ def _parse(
 
     A row of another length than the rest raises a ValueError.
     """
-    try:
-        import pyarrow.csv
-    except ImportError:
+    # pyarrow is the faster on long columns, but spends much time and memory on each.
+    if grid.width > len(grid.lines) or not importlib.util.find_spec("pyarrow"):
         return _parse_by_pandas(grid, decimal, as_text, is_tidy)
+    import pyarrow.csv
+
     text = grid.text
     if b"x" in text and not as_text:
         text = text.replace(b"0x", b"_x")  # a code like 0x1F is no number

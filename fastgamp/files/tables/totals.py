@@ -59,6 +59,10 @@ def total_rows(columns: list[Column], last_rows: np.ndarray) -> list[int]:
         if chance <= (_LENIENT if labelled.get(row) else _STRICT / len(suspects)):
             found.append(row)
             dropped, at_last_total = dropped + tally, through[k]
+        elif labelled.get(row):
+            origin = columns[0].origin
+            what = "read as data, since its numbers are no total"
+            origin.notes.add(what, f"{origin.unit} {columns[0].lines[row]}")
     return found
 
 
