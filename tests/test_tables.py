@@ -3,13 +3,12 @@
 import csv
 import io
 import random
-import sys
 
 import numpy as np
 import pytest
 
 from fastgamp.files.messages import Notes
-from fastgamp.files.tables import cells, delimited
+from fastgamp.files.tables import cells, delimited, grid
 from fastgamp.files.tables.column import Origin
 from fastgamp.files.text import as_utf8
 
@@ -20,7 +19,7 @@ NUMBERS = [[1.5, 2], [3, 4.5], [5, 6]]
 @pytest.fixture(autouse=True, params=["pyarrow", "pandas"])
 def _parser(request, monkeypatch):
     if request.param == "pandas":
-        monkeypatch.setitem(sys.modules, "pyarrow", None)
+        monkeypatch.setattr(grid, "find_spec", lambda _: None)
 
 
 def read(text, **options):

@@ -2,11 +2,11 @@
 
 import csv
 import functools
-import importlib.util
 import io
 from array import array
 from collections.abc import Iterable
 from dataclasses import replace
+from importlib.util import find_spec
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,7 +103,7 @@ def _parse(
     A row of another length than the rest raises a ValueError.
     """
     # pyarrow is the faster on long columns, but spends much time and memory on each.
-    if grid.width > len(grid.lines) or not importlib.util.find_spec("pyarrow"):
+    if grid.width > len(grid.lines) or not find_spec("pyarrow"):
         return _parse_by_pandas(grid, decimal, as_text, is_tidy)
     import pyarrow.csv
 
