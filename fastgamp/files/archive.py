@@ -6,7 +6,6 @@ import math
 import struct
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
@@ -14,7 +13,7 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import ArrayLike
 
-from fastgamp.files.content import Content, check_member, opened, size_of
+from fastgamp.files.content import Content, opened, size_of
 from fastgamp.files.limits import check_expansion, check_room
 from fastgamp.files.messages import damage
 from fastgamp.files.writing import replacing
@@ -67,8 +66,7 @@ class Archive(Mapping[str, np.ndarray]):
             self._zip = archive = zipfile.ZipFile(whole)  # which closes when it is let go
             self.members = {i.filename.removesuffix(".npy"): i for i in archive.infolist()}
             for member in self.members.values():
-                with suppress(NotImplementedError):  # its method is named when it is read
-                    archive.open(member).close()
+                archive.open(member).close()
             file.seek(max(size_of(content) - (1 << 17), 0))
             count = int.from_bytes(file.read().rpartition(_END_RECORD)[2][6:8], "little")
             if count not in (len(archive.infolist()), 0xFFFF):
@@ -86,7 +84,7 @@ class Archive(Mapping[str, np.ndarray]):
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self.members:
             raise ValueError(f"it has no array {name!r}; it has {', '.join(self) or 'none'}")
-        check_member(member := self.members[name])
+        member = self.members[name]
         check_room(member.file_size, f"an array of {member.file_size:,} bytes")
         check_expansion(member.file_size, size_of(self.content))
         with self._zip.open(member) as file:

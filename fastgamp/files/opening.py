@@ -101,6 +101,8 @@ class _Reader(NamedTuple):
         names = [name for name in members if not PurePosixPath(name).name.startswith(".")]
         parts = {name: functools.partial(member, name) for name in names}
         if not members or any(name.endswith(".npy") for name in names):
+            for own in members.values():
+                raw.check_member(own)
             return Source(self.origin, arrays=containers.open_npz(content), parts=dict(parts))
         return Source(self.origin, parts=dict(parts), likely_parts=names)
 
