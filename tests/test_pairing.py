@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from bed_reader import to_bed
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from tests.problems import assert_close, ridge
@@ -63,6 +63,7 @@ def test_ids_pair_the_rows_and_are_no_feature(clean, fit, run, kind):
 def check_shuffles(fit, predict, examples):
     @settings(max_examples=examples)
     @given(st.sampled_from(list(IDS)), st.integers(0, 1000), st.booleans())
+    @example("versions", 0, False)
     def check(kind, seed, has_classes):
         rng = np.random.default_rng(seed)
         values = rng.standard_normal((ROWS, 1)) + 0.4 * rng.standard_normal((ROWS, 4))

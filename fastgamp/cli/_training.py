@@ -85,11 +85,9 @@ def _by_id(rows: np.ndarray, samples: Samples, response: Column) -> np.ndarray:
     ids = [own for own in samples.keys or samples.rows.ids if own is not response]
     if not (ids and samples.table):
         return rows
-    keys = (
-        own.texts.spread(own.texts.levels, object) if own.parsed is None else own.parsed
-        for own in ids
-    )
-    return rows[np.lexsort([key[rows] for key in keys][::-1])]
+    keys = [own.parsed for own in ids if own.parsed is not None]
+    keys += [own.texts.spread(own.texts.levels, object) for own in ids]  # 1.10 is not 1.1
+    return rows[np.lexsort([key[rows] for key in reversed(keys)])]
 
 
 def _encoded(
