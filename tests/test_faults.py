@@ -6,6 +6,7 @@ import errno
 import gzip
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -107,6 +108,13 @@ def test_a_reader_that_crashes_or_hangs_is_a_refusal(monkeypatch):
             pass
 
     monkeypatch.setattr("fastgamp.files.isolation._SECONDS", 1)
+
+    def spin_deafly():
+        signal.signal(signal.SIGXCPU, signal.SIG_IGN)
+        spin()
+
+    with pytest.raises(ValueError, match="crashed"):
+        isolated(spin_deafly, 100)
     causes = {os.abort: "crashed", spin: "1 s, the limit", lambda: bytes(1 << 32): "the limit"}
     for read, cause in causes.items():
         with pytest.raises(ValueError, match=cause):

@@ -218,6 +218,22 @@ def test_an_arrow_stream():
     np.testing.assert_array_equal(matrix("t.arrows"), X)
 
 
+def test_an_arrow_stream_is_held_to_the_limits():
+    table = pyarrow.table({"x": np.zeros(1 << 20)})
+    options = pyarrow.ipc.IpcWriteOptions(compression="zstd")
+    with pyarrow.ipc.new_stream("t.arrows", table.schema, options=options) as stream:
+        for _ in range(40):
+            stream.write_table(table)
+    with pytest.raises(ValueError, match="1000 times its size"):
+        matrix("t.arrows")
+
+
+def test_big_endian_labels_are_read(run, one_fold):
+    rows = np.tile(X, (5, 1))
+    np.savez("t.npz", X=rows, y=(rows[:, 0] > 0).astype(">i4"))
+    assert run("fit", "t.npz", "-o", "m.npz")["classes"] == ["0", "1"]
+
+
 def test_each_member_of_a_zip_has_its_own_reader():
     with zipfile.ZipFile("t.zip", "w") as archive:
         archive.writestr("A.npy", saved(np.save, X))

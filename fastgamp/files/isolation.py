@@ -69,6 +69,7 @@ def _confine(seconds: int, memory: int) -> None:
         pages = int(Path("/proc/self/statm").read_text().split()[0])
         limits[resource.RLIMIT_AS] = pages * resource.getpagesize() + memory
     for kind, limit in limits.items():
-        soft, hard = resource.getrlimit(kind)
+        soft, _ = resource.getrlimit(kind)
         if soft == resource.RLIM_INFINITY or limit < soft:
-            resource.setrlimit(kind, (limit, hard))
+            # The soft limit's signal names the cause, but may be ignored.
+            resource.setrlimit(kind, (limit, limit + 1))

@@ -26,7 +26,7 @@ def read(content: Content, kind: str, origin: Origin) -> Table:
     limits.check_room(size_of(content), f"{size_of(content):,} bytes")
     with opened(content) as file:
         buffer = pyarrow.BufferReader(file.read())
-    found, schema = _parquet(buffer) if kind == "parquet" else _ipc(buffer, kind)
+    found, schema = {"parquet": _parquet, "feather": _feather, "arrow": _stream}[kind](buffer)
     origin = replace(origin, unit="row")
     with damage():
         found.validate(full=True)
@@ -62,20 +62,36 @@ def _parquet(buffer: Any) -> tuple[Any, Any]:  # noqa: ANN401
         return file.read(use_threads=False), parquet.read_schema(buffer)
 
 
-def _ipc(buffer: Any, kind: str) -> tuple[Any, Any]:  # noqa: ANN401
-    from pyarrow import dataset, feather, ipc
+def _feather(buffer: Any) -> tuple[Any, Any]:  # noqa: ANN401
+    from pyarrow import dataset, feather
 
-    if buffer.read_at(6, 0) == b"ARROW1":
+    if buffer.read(4) != b"FEA1":  # the first version, which is never compressed
         with damage():
             about = dataset.IpcFileFormat().make_fragment(buffer)
             height, width = about.count_rows(), len(about.physical_schema)
         _check(height, width, 0, buffer.size())
     with damage():
-        if kind == "arrow":
-            table = ipc.open_stream(buffer).read_all()
-        else:
-            table = feather.read_table(buffer, use_threads=False)
+        table = feather.read_table(buffer, use_threads=False)
     return table, table.schema
+
+
+def _stream(buffer: Any) -> tuple[Any, Any]:  # noqa: ANN401
+    """Read a batch at a time, since a stream does not declare its size."""
+    import pyarrow
+
+    with damage():
+        reader = pyarrow.ipc.open_stream(buffer)
+    batches: list[Any] = []
+    height = size = 0
+    while True:
+        with damage():
+            batch = next(iter(reader), None)
+        if batch is None:
+            return pyarrow.Table.from_batches(batches, reader.schema), reader.schema
+        batches.append(batch)
+        height += batch.num_rows
+        size += batch.get_total_buffer_size()
+        _check(height, batch.num_columns, size, buffer.size())
 
 
 def _check(height: int, width: int, size: int, packed: int) -> None:

@@ -97,7 +97,8 @@ class Column:
             return cls(name, None, lambda: Texts.of(values), lines, origin)
         if np.ma.isMaskedArray(values):
             values = np.ma.filled(values.astype(float), np.nan)
-        return cls(name, values, None, lines, origin)
+        native = values.astype(values.dtype.newbyteorder("="), copy=False)  # as pandas needs
+        return cls(name, native, None, lines, origin)
 
     def __len__(self) -> int:
         return len(self.lines)
