@@ -98,7 +98,7 @@ class Samples:
             self._ids += pairing.ids_in(key, self.rows, other)
         columns = [wanted] if wanted else evident_columns(other, key, several)
         has_genotypes = bool(self.source.genotypes or owner.genotypes)
-        has_people = other is not owner.table or bool(key.data)
+        has_people = bool(owner.genotypes or key.data)
         if is_response and (has_genotypes or self.rows.has("IID") or other.has("IID")):
             columns = [plink.as_trait(own, has_genotypes and has_people) for own in columns]
         return [column.take(rows) for column in columns]

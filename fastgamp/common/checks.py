@@ -19,10 +19,15 @@ def unmasked(name: str, value: object) -> None:
         raise ValueError(f"{name} has masked entries; fill or drop them first")
 
 
-def undeclared(name: str, value: object) -> None:
+def is_categorical(dtype: np.dtype) -> bool:
+    """Return whether the type of a frame's column is pandas' category or Arrow's dictionary."""
+    return dtype.name.startswith(("category", "dictionary"))
+
+
+def without_categories(name: str, value: object) -> None:
     """Refuse a frame with a column of categories, whose codes are no quantity."""
     for column, dtype in getattr(getattr(value, "dtypes", None), "items", dict)():
-        if dtype.name == "category":
+        if is_categorical(dtype):
             raise TypeError(f"{name} has categories in column {column!r}; use pandas.get_dummies")
 
 

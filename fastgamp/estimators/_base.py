@@ -76,7 +76,7 @@ class Estimator(BaseEstimator):
         checks.unmasked("y", y)
         self._rules = None
         formats = {"accept_sparse": True, "dtype": TYPES}
-        if _frames.declares_more(X):
+        if _frames.has_declared_columns(X):
             validate_data(self, X, y, skip_check_array=True)
             weights = row_weights("sample_weight", sample_weight, X.shape[0])  # type: ignore[union-attr]
             features, self._rules = _frames.learn(X, weights)

@@ -181,8 +181,9 @@ class GAMPPoissonRegressor(RegressorMixin, Bayesian):
     ) -> Self:
         """Fit to counts `y`, each over its `exposure`. A row counts `sample_weight` times."""
         X, y, weights = self._training_data(X, y, sample_weight, y_numeric=True)
-        exposures, is_feature = self._exposures(X, exposure), np.ones(X.shape[1])
+        exposures = self._exposures(X, exposure)
         if self.exposure_column is not None:  # an empty column gets the coefficient 0
+            is_feature = np.ones(X.shape[1])
             is_feature[self._exposure_place()] = 0
             X = X * is_feature if isinstance(X, np.ndarray) else sound(X * is_feature)
         fit = responses.fit_counts(X, y, exposures, weights, self._settings())
@@ -232,7 +233,7 @@ class GAMPPoissonRegressor(RegressorMixin, Bayesian):
         """Return the place of the `exposure_column` among the features."""
         n, names = self.n_features_in_, getattr(self, "feature_names_in_", None)
         mask = column_mask("exposure_column", np.array(self.exposure_column), n, names)
-        places = np.flatnonzero(mask[self._features()[0]])
+        places = np.flatnonzero(mask[self._owners()])
         if len(places) != 1:
             raise ValueError("exposure_column must be one column of numbers")
         return int(places[0])

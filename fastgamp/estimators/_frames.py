@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp.common import Rows
+from fastgamp.common import Rows, checks
 from fastgamp.files.tables.column import Column, Origin
 from fastgamp.files.tables.frames import column_of
 from fastgamp.regression import encoding
 from fastgamp.regression.encoding import Rule
 
 
-def declares_more(X: object) -> bool:
+def has_declared_columns(X: object) -> bool:
     """Return whether X is a pandas frame with a column of categories, dates or durations."""
     is_frame = hasattr(X, "iloc") and hasattr(X, "columns")
     return is_frame and any(map(_is_declared, X.dtypes))  # type: ignore[attr-defined]
@@ -43,4 +43,4 @@ def _columns(frame: Any) -> list[Column]:  # noqa: ANN401
 
 
 def _is_declared(dtype: Any) -> bool:  # noqa: ANN401
-    return dtype.kind in "mM" or dtype.name.startswith(("category", "dictionary", "period"))
+    return dtype.kind in "mM" or dtype.name.startswith("period") or checks.is_categorical(dtype)

@@ -122,7 +122,7 @@ def _path(
     check_input: object = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[int]]:
     checks.unmasked("y", given_y)
-    checks.undeclared("X", given_X)
+    checks.without_categories("X", given_X)
     options = {"accept_sparse": True, "dtype": TYPES, "multi_output": True, "y_numeric": True}
     found_X, found_y = check_X_y(sound(given_X), given_y, **options)
     X, y = sound(found_X), as_dense(found_y).astype(float)

@@ -79,7 +79,7 @@ class Bayesian(Estimator):
         """
         pandas = require("pandas", "sklearn", "summary")
         columns = summary(self._fitted, checks.fraction("level", level))
-        names = self._features()[1] + ["intercept"] * self.fit_intercept
+        names = self._coef_names() + ["intercept"] * self.fit_intercept
         index = pandas.Index(names, name="name")
         if len(columns["mean"]) > 1:
             index = pandas.MultiIndex.from_product([self.classes_, names], names=["class", "name"])
@@ -91,24 +91,27 @@ class Bayesian(Estimator):
         check_is_fitted(self, "coef_")
         return self._fit
 
-    def _features(self) -> tuple[np.ndarray, list[str]]:
-        """Return the column of X that each coefficient belongs to, and the coefficients' names."""
-        n = self.n_features_in_
-        names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(n)])
+    def _owners(self) -> np.ndarray:
+        """Return the column of X that each coefficient belongs to."""
+        widths = 1 if self._rules is None else [rule.width for rule in self._rules]
+        return np.repeat(np.arange(self.n_features_in_), widths)
+
+    def _coef_names(self) -> list[str]:
+        numbered = (f"x{j}" for j in range(self.n_features_in_))
+        names = list(getattr(self, "feature_names_in_", numbered))
         if self._rules is None:
-            return np.arange(n), list(names)
+            return names
         rules = [rule._replace(name=name) for rule, name in zip(self._rules, names, strict=True)]
-        owners = np.repeat(np.arange(n), [rule.width for rule in rules])
-        return owners, [name for rule in rules for name in rule.feature_names(0)]
+        return [name for rule in rules for name in rule.feature_names(0)]
 
     def _settings(self) -> Settings:
         checks.instance("prior", self.prior, Prior | None, "None or one of fastgamp.priors")
         n, names = self.n_features_in_, getattr(self, "feature_names_in_", None)
-        groups, free, (owners, _) = None, None, self._features()
+        groups = free = None
         if self.groups is not None:
-            groups = group_codes("groups", self.groups, n)[1][owners]
+            groups = group_codes("groups", self.groups, n)[1][self._owners()]
         if self.unpenalized is not None:
-            free = column_mask("unpenalized", self.unpenalized, n, names)[owners]
+            free = column_mask("unpenalized", self.unpenalized, n, names)[self._owners()]
         return Settings(self.prior, self.fit_intercept, self.tol, self.max_iter, groups, free)
 
     def _adopt(self, fit: Fit) -> None:

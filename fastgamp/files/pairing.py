@@ -244,7 +244,7 @@ def _in_order(data: Table, other: Table) -> np.ndarray:
 def _is_empty(table: Table) -> np.ndarray:
     """Return a mask of the rows that may only be spacing, as one that says NA cannot."""
     first = table.columns[0]
-    if not (table.is_blank.any() and table.doubt):
+    if not (table.is_blank.any() and table.doubt):  # which only text and sheets leave
         return np.zeros(len(table), bool)
     return table.is_blank & ~first.texts.spread(first.texts.levels, bool)
 
@@ -253,7 +253,7 @@ def _starts_as_pandas(table: Table) -> bool:
     """Return whether its first row was taken as data, but is 0, 1, ..."""
     firsts = enumerate(column.parsed for column in table.columns)
     is_range = all(own is not None and own[0] == k for k, own in firsts)
-    return is_range and table.names is None and bool(table.doubt)
+    return is_range and table.names is None and table.columns[0].read_texts is not None
 
 
 def _title(columns: Sequence[Column]) -> str:

@@ -131,7 +131,7 @@ def _as_rows(A: MatrixLike) -> Rows:
 
         _check_shape(A.shape)
         return canonical_csr(A, _result_type(A.dtype))
-    checks.undeclared("A", A)
+    checks.without_categories("A", A)
     array = checks.numeric_array("A", A)
     _check_shape(array.shape)
     return array

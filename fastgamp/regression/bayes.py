@@ -49,7 +49,7 @@ class Fit:
         """A regression's predictor, whose variances include the coefficients'."""
         return self.predictor._replace(covariances=(self._mixture.covariance(0),))
 
-    @property
+    @functools.cached_property
     def stored(self) -> Model:
         """All its figures, in a form that gives no training row away."""
         predictor = self.predictor

@@ -11,6 +11,18 @@ from fastgamp.regression.design import Design
 from fastgamp.regression.families import Family
 
 
+def distinct_rows(design: Design) -> np.ndarray:
+    """Number the rows of a standardised design from 0, so that copies share a number.
+
+    They are found by their common projection on a random line.
+    """
+    m, n = design.shape
+    marks = design.times(np.random.default_rng(0).standard_normal(n))
+    order, numbers = np.argsort(marks), np.zeros(m)
+    numbers[order[1:]] = np.cumsum(np.diff(marks[order]) > tuning.RESOLVED * np.sqrt(n))
+    return numbers
+
+
 def merged(design: Design, family: Family) -> np.ndarray | None:
     """The weights of a standardised design's rows, if copies are to be one. Their mean is then 1.
 
@@ -19,9 +31,7 @@ def merged(design: Design, family: Family) -> np.ndarray | None:
     m, n = design.shape
     if family.total > tuning.FEW_COPIES * n / tuning.WIDE:
         return None
-    marks = design.times(np.random.default_rng(0).standard_normal(n))
-    order, features = np.argsort(marks), np.zeros(m)
-    features[order[1:]] = np.cumsum(np.diff(marks[order]) > tuning.RESOLVED * np.sqrt(n))
+    features = distinct_rows(design)
     keys = np.column_stack([features, *family.observed])
     _, firsts, places = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     is_replicated = features.max() + 1 < tuning.UNREPLICATED * len(firsts)

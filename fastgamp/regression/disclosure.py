@@ -9,6 +9,7 @@ a category, that category's line of the sum is the row itself.
 import numpy as np
 
 from fastgamp.control import tuning
+from fastgamp.regression.copies import distinct_rows
 from fastgamp.regression.design import Design
 from fastgamp.regression.predictor import Covariance
 
@@ -55,10 +56,8 @@ def _hides_rows(design: Design) -> bool:
         return False
     sizes = np.sqrt(np.where(design.table.idle, np.inf, design.spreads))
     design = design.scaled(1 / sizes)
-    # Copies of a row hide nothing. They are found by their common projection on a random line.
-    marks = design.times(np.random.default_rng(0).standard_normal(n))
-    order, is_first = np.argsort(marks), np.ones(len(marks), bool)
-    is_first[order[1:]] = np.diff(marks[order]) > 1e-12 * np.abs(marks).max()
+    is_first = np.zeros(design.shape[0], bool)  # since copies of a row hide nothing
+    is_first[np.unique(distinct_rows(design), return_index=True)[1]] = True
     if is_first.sum() < _ROWS_A_COLUMN * n:
         return False
     values, vectors = np.linalg.eigh(design.gram(1.0 * is_first))

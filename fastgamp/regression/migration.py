@@ -101,7 +101,8 @@ def current_state(pickled: dict[str, Any]) -> dict[str, Any]:
 class _Refitted(Fit):
     """A fit that was pickled with its training data, in place of deviations that nobody had read.
 
-    It keeps the predictor and every figure that it had. The first use of any other fits again.
+    It keeps the predictor, and those figures that were stored beside it. The first use of any
+    other, such as `coef_var`, fits again.
     """
 
     def __init__(self, old: Any) -> None:  # noqa: ANN401

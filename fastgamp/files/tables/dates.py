@@ -28,7 +28,7 @@ _DATE = re.compile(
     r" ?(?:z|utc|gmt)?(?:([-+])(\d\d):?(\d\d)?)?)?",
     re.I,
 )
-# Excel takes a two-digit year below 30 for this century, and POSIX one below 69.
+# A two-digit year between these is refused: 55 may be a birth or a forecast.
 _THIS_CENTURY, _LAST_CENTURY = 40, 69
 _SAMPLE = 1000  # texts, which rule out most orders at little cost
 

@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from fastgamp.common import checks
 from fastgamp.files.tables.column import Column, Origin, Texts
 
 
 def column_of(name: str, series: Any, origin: Origin) -> Column:  # noqa: ANN401
     """Return a Series as a column. Dates and periods become the text that CSV would hold."""
-    is_categorical = series.dtype.name.startswith(("category", "dictionary"))
+    is_categorical = checks.is_categorical(series.dtype)
     kind = getattr(series.dtype, "categories", series).dtype.kind
     parsed = None
     if kind == "m" and not is_categorical:

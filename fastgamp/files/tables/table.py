@@ -28,7 +28,7 @@ class Table:
     row_names : sequence of Column
         One for each level of an index without a name.
     is_remark : bool
-        Whether that stood in a comment, and so may be none.
+        Whether the header stood in a comment, and so may be none.
     doubt : str
         What was made of the first row or the last, for errors that this may explain.
     """
