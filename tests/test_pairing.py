@@ -278,3 +278,15 @@ def test_the_numbers_of_the_rows_do_not_excuse_an_id_that_repeats(clean, run):
     X.assign(row=K).to_csv("X.csv", index=False)
     y.replace("s4", "s5")[::-1].assign(row=K).to_csv("y.csv", index=False)
     assert "'s5'" in run("fit", "X.csv", "--target", "y.csv:y", "-o", "m.npz", codes=[2])
+
+
+def test_an_ignored_id_still_pairs_the_rows(clean, run):
+    save(*split(clean, "text"))
+    run("solve", "X.csv", "y.csv", *RIDGE, "--ignore", "sample", "-o", "x.npz")
+    assert_close(np.load("x.npz")["x"], ridge(clean.to_numpy()[:, :3], clean.y.to_numpy(), 5), 1e-7)
+
+
+@pytest.mark.parametrize("mark", [0, -9])
+def test_a_study_in_which_nobody_has_the_trait_is_refused(run, mark):
+    to_bed("study.bed", np.eye(3), {"pheno": [mark] * 3})
+    assert "missing in every row" in run("solve", "study.bed", "study.bed", codes=[2])

@@ -152,6 +152,12 @@ def test_a_column_may_change_its_kind_late(remark):
         read("a,b,c\n" + "".join(rows) + remark)
 
 
+def test_the_blocks_of_a_long_file_are_joined_whatever_each_seems_to_hold():
+    table = read("a,b\n" + "1,007\n" * 400_000 + "2.5,x\n")
+    assert table.columns[0].numbers()[[0, -2, -1]].tolist() == [1, 1, 2.5]
+    assert table.columns[1].texts.levels == ["007", "x"]
+
+
 def test_every_digit_is_kept():
     values = np.random.default_rng(0).standard_normal(300) * np.logspace(-25, 25, 300)
     text = "x\n" + "\n".join(np.format_float_positional(value) for value in values)
