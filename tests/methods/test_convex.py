@@ -1,0 +1,88 @@
+"""MAP mode reaches the optimum of convex problems, on real data and however A is conditioned."""
+
+import numpy as np
+import pytest
+import scipy.optimize
+
+import fastgamp as fg
+from benchmarks import datasets
+from fastgamp.control import tuning
+from tests.support import peers
+from tests.support.problems import STORAGES, assert_close, normal, ridge, ridge_problem
+
+OPTIONS = {"mode": "map", "tol": 1e-9, "max_iter": 10_000}
+
+
+def lasso(X, y, divisor, **options):
+    penalty = np.abs(X.T @ y).max() / divisor
+    models = fg.priors.Laplace(rate=penalty), fg.likelihoods.Gaussian(y, var=1)
+    result = fg.solve(X, *models, **OPTIONS | options)
+    return result, datasets.lasso_gap(X, y, penalty, result.x)
+
+
+@pytest.mark.parametrize("divisor", [10, 100])
+@pytest.mark.parametrize("centre", [False, True])
+@pytest.mark.parametrize("name", datasets.REGRESSION + datasets.CLASSIFICATION)
+def test_lasso_on_real_data(data, name, centre, divisor):
+    X, y = datasets.load(data, name)
+    if centre and X.shape[0] * X.shape[1] > 10**7:  # the benchmarks take the full size
+        X = X[:, :: X.shape[1] // 800]
+    assert lasso(*(datasets.centred(X, y) if centre else (X, y)), divisor)[1] < 1e-6
+
+
+@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize("name", datasets.CLASSIFICATION)
+def test_logistic_regression_on_real_data(data, name, power):
+    X, y = datasets.load(data, name)
+    X, y = X[:7000], y[:7000]
+
+    def objective(w):
+        return np.logaddexp(0, -y * (X @ w)).sum() + np.sum(np.abs(w) ** power) / power
+
+    prior = fg.priors.Laplace(rate=1) if power == 1 else fg.priors.Gaussian(var=1)
+    ours = fg.solve(X, prior, fg.likelihoods.Logistic(y), **OPTIONS).x
+    settings = {"fit_intercept": False, "tol": 1e-7, "max_iter": 10_000}
+    ridged = peers.logistic(1, solver="newton-cg", **settings)
+    peer = (peers.sparse_logistic(**settings) if power == 1 else ridged).fit(X, y)
+    assert objective(ours) == pytest.approx(objective(peer.coef_[0]), rel=1e-6)
+
+
+def collinear(m, n, dtype=float):
+    rng = np.random.default_rng(0)
+    A = np.cumsum(normal(rng, (m, n), dtype), axis=1)
+    return A, normal(rng, m, dtype) + A[:, ::17].sum(axis=1)
+
+
+@pytest.mark.parametrize("storage", STORAGES)
+@pytest.mark.parametrize("stepsize", ["vector", "scalar"])
+@pytest.mark.parametrize("scale", [1e-30, 1, 1e30])
+def test_lasso_on_collinear_columns(scale, stepsize, storage):
+    A, y = collinear(60, 200)
+    result, gap = lasso(STORAGES[storage](A * scale), y, 1000, stepsize=stepsize)
+    assert "newton" in result.measures
+    assert gap < 1e-6
+
+
+def test_lasso_in_single_precision():
+    A, y = collinear(60, 200, np.float32)
+    assert lasso(A, y.astype(float), 100, tol=None)[1] < 1e-3
+
+
+@pytest.mark.parametrize("storage", STORAGES)
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("shape", [(90, 40), (40, 90)])
+@pytest.mark.parametrize("factored", [0, 1000])
+def test_ridge_on_collinear_columns(factored, shape, dtype, storage, monkeypatch):
+    monkeypatch.setattr(tuning, "MAX_SHORTER_SIDE", factored)
+    A, y = collinear(*shape, dtype)
+    result = ridge_problem(STORAGES[storage](A), y, 0.01).solve(tol=1e-9)
+    assert "newton" in result.measures
+    assert_close(result.x, ridge(A, y, 0.01), 1e-6)
+
+
+def test_basis_pursuit():
+    A, y = collinear(30, 80)
+    result = fg.solve(A, fg.priors.Laplace(rate=1), fg.likelihoods.Gaussian(y, var=0), mode="map")
+    best = scipy.optimize.linprog(np.ones(160), A_eq=np.c_[A, -A], b_eq=y)
+    assert_close(A @ result.x, y, 1e-5)
+    assert np.abs(result.x).sum() == pytest.approx(best.fun, rel=1e-4)

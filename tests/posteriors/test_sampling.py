@@ -1,0 +1,204 @@
+"""`fg.posterior` for sparse priors, against sums over all supports."""
+
+import _thread
+import signal
+import threading
+
+import numpy as np
+import pytest
+import scipy.sparse
+from scipy import stats
+
+import fastgamp as fg
+from fastgamp import likelihoods, priors
+from fastgamp.control import tuning
+from fastgamp.posteriors.sampling import draws
+from tests.posteriors.test_posterior import NOISES
+from tests.support.problems import assert_close, normal
+from tests.support.references import LOG_LIKELIHOODS, correlated, enumerated, reweighted
+
+SPIKE_AND_SLAB = [(0.8, 0.0, 0.0), (0.2, 0.0, 1.0)]
+SPARSE = priors.BernoulliGaussian(rate=0.2, var=1)
+
+
+@pytest.fixture(params=["collapsed", "gibbs"])
+def sampler(request, monkeypatch):
+    if request.param == "gibbs":
+        monkeypatch.setattr(tuning, "MAX_COLLAPSED", 0)
+
+
+def sampled(A, prior, likelihood, **options):
+    """From a start that is far from an answer."""
+    result = fg.solve(A, prior, likelihood, method="gamp", tol=0, max_iter=3)
+    posterior = fg.posterior(A, result, **options)
+    assert posterior.method == "sampled"
+    return posterior
+
+
+def with_twins(seed, n=8, dtype=float):
+    rng = np.random.default_rng(seed)
+    A = correlated(rng, (40, n), 0.9, dtype)
+    A[:, 1] = A[:, 0] * (1j if dtype is complex else -1)
+    return A, 2 * A[:, 0] - 0.7 * A[:, -2] + 0.5 * normal(rng, 40, dtype)
+
+
+def assert_enumerated(posterior, A, y, pieces):
+    chances, supports, mean, covariance = enumerated(A, y, 0.25, pieces)
+    deviations = np.sqrt(covariance.diagonal().real)
+    np.testing.assert_allclose(posterior.inclusion_prob(), chances @ supports, atol=0.03)
+    assert np.all(abs(posterior.mean - mean) < 0.08 * deviations)
+    np.testing.assert_allclose(np.sqrt(posterior.var), deviations, 0.12)
+    assert_close(posterior.covariance(range(len(mean))), covariance, 0.1)
+    z_var = (A @ covariance @ A.conj().T).diagonal().real
+    assert_close(posterior.predict(A)[1], z_var, 0.1)
+    return chances, supports
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_equal_columns_share_their_probability_and_a_set(sampler, seed):
+    A, y = with_twins(seed)
+    posterior = sampled(A, SPARSE, likelihoods.Gaussian(y, var=0.25))
+    chances, supports = assert_enumerated(posterior, A, y, [SPIKE_AND_SLAB] * 8)
+    sets = posterior.credible_sets(0.9)
+    assert {0, 1} in map(set, sets)
+    for members in sets:
+        assert chances @ supports[:, members].any(axis=1) > 0.88
+        for left_out in members:
+            assert chances @ supports[:, members[members != left_out]].any(axis=1) < 0.92
+    found, (low, high) = posterior.sample(3000), posterior.interval(0.9)
+    assert np.mean((low <= found) & (found <= high), axis=0).min() > 0.88
+    np.testing.assert_allclose(np.mean(found != 0, axis=0), chances @ supports, atol=0.04)
+
+
+def test_leave_one_out_against_refitting():
+    A, y = with_twins(0, n=5)
+    p, _ = sampled(A, SPARSE, likelihoods.Gaussian(y, var=0.25)).leave_one_out()
+    rests = (np.arange(40) != i for i in range(40))
+    exact = [
+        A[~rest] @ enumerated(A[rest], y[rest], 0.25, [SPIKE_AND_SLAB] * 5)[2] for rest in rests
+    ]
+    assert_close(y - p, y - np.ravel(exact), 0.03)
+
+
+def test_mixtures_beside_an_intercept_and_an_empty_column(sampler):
+    A, y = with_twins(0, n=5)
+    A, y = np.c_[A + 3, np.zeros(40), np.ones(40)], y + 10
+    mixture = priors.GaussianMixture(rate=0.4, weights=[0.5, 0.5], means=[0, 1], vars=[0.1, 2])
+    prior = priors.Blocks([(5, mixture), (1, SPARSE), (1, priors.Uniform())])
+    pieces = [[(0.6, 0.0, 0.0), (0.2, 0.0, 0.1), (0.2, 1.0, 2.0)]] * 5
+    posterior = sampled(
+        scipy.sparse.csr_array(A), prior, likelihoods.Gaussian(y, var=0.25), effort=4
+    )
+    assert_enumerated(posterior, A, y, [*pieces, SPIKE_AND_SLAB, [(1.0, 0.0, 1e6)]])
+    assert all(6 not in members for members in posterior.credible_sets())
+
+
+def test_complex_and_discrete_priors():
+    A, y = with_twins(0, n=5, dtype=complex)
+    prior = priors.Blocks([(4, SPARSE), (1, priors.Discrete([-0.05, 0.05j]))])
+    posterior = sampled(A, prior, likelihoods.Gaussian(y, var=0.25))
+    assert_enumerated(
+        posterior, A, y, [SPIKE_AND_SLAB] * 4 + [[(0.5, -0.05, 0.0), (0.5, 0.05j, 0.0)]]
+    )
+
+
+@pytest.mark.parametrize("noise", LOG_LIKELIHOODS)
+def test_bounds_and_likelihoods_against_importance_sampling(noise):
+    rng, count = np.random.default_rng(2), 300_000
+    A, x = (
+        correlated(rng, (30, 4), 0.9) / 2,
+        normal(rng, (count, 4)) * (rng.random((count, 4)) < 0.2),
+    )
+    prior = SPARSE
+    if noise == "gaussian":
+        rest = (1, priors.Laplace(rate=3)), (1, priors.Uniform(low=-0.2, high=0.1))
+        prior = priors.Blocks([(2, priors.SparseNonNegative(rate=0.2, var=1)), *rest])
+        x = np.c_[abs(x[:, :2]), rng.laplace(0, 1 / 3, count), rng.uniform(-0.2, 0.1, count)]
+    y = NOISES[noise](np.ones(30)).draw(1.2 * A[:, 1], rng) * 1.0
+    weights, mean, var = reweighted(x, LOG_LIKELIHOODS[noise](y, x @ A.T).sum(axis=1))
+    posterior = sampled(A, prior, NOISES[noise](y))
+    np.testing.assert_allclose(posterior.inclusion_prob(), weights @ (x != 0), atol=0.05)
+    assert np.all(abs(posterior.mean - mean) < 0.12 * var**0.5)
+    np.testing.assert_allclose(posterior.var**0.5, var**0.5, 0.12)
+
+
+@pytest.mark.parametrize(
+    "bounds", [(-1, 3), (0.5, np.inf), (-np.inf, -30), (2, 2.1), (-0.2, 0.3), (3, 4)]
+)
+@pytest.mark.filterwarnings("ignore:overflow")  # the generator's sums wrap around
+def test_a_cut_gaussian(bounds):
+    seed, law = np.array([1], np.uint64), stats.truncnorm(*bounds, loc=1, scale=2)
+    own = 1.0, 4.0, *(1.0 + 2 * np.array(bounds))
+    assert stats.kstest([draws.draw_cut(seed, *own) for _ in range(2000)], law.cdf).pvalue > 1e-3
+    log_mass = stats.norm.logpdf(law.mean(), 1, 2) - law.logpdf(law.mean())
+    np.testing.assert_allclose(draws.measure_cut(*own), [log_mass, law.mean(), law.var()], 1e-6)
+
+
+def test_a_seed_repeats_the_chains_on_any_threads(sampler, capsys):
+    A, y = with_twins(0)
+    problem = A, SPARSE, likelihoods.Gaussian(y, var=0.25)
+    first = sampled(*problem, threads=1)
+    assert not capsys.readouterr().err
+    again = sampled(*problem, threads=2, progress=True)
+    assert "sweeps: 100%" in capsys.readouterr().err
+    np.testing.assert_allclose(again.mean, first.mean, 1e-9)
+    np.testing.assert_allclose(again.sample(5), first.sample(5), 1e-6)
+    assert np.all(sampled(*problem, seed=1).mean != first.mean)
+
+
+@pytest.mark.parametrize("steps", [0, 12, 2000])
+@pytest.mark.filterwarnings("ignore::fastgamp.ConvergenceWarning")
+def test_a_run_that_blows_up_is_start_enough(steps):
+    A, y = with_twins(0)
+    A += 2
+    result = fg.solve(A, SPARSE, likelihoods.Gaussian(y, var=0.25), damping=1, max_iter=steps)
+    assert not steps or abs(result.x).max() > 1e3
+    assert_enumerated(fg.posterior(A, result), A, y, [SPIKE_AND_SLAB] * 8)
+
+
+def test_no_signal_gives_no_set(sampler):
+    A, y = with_twins(0)
+    prior = priors.BernoulliGaussian(rate=1e-9, var=1)
+    posterior = sampled(scipy.sparse.csr_array(A), prior, likelihoods.Gaussian(0 * y, var=1))
+    assert posterior.credible_sets() == []
+    assert not np.any([*posterior.interval(), posterior.sample(2)[0]])
+    assert 0 < posterior.inclusion_prob().max() < 1e-9
+    assert np.abs([*posterior.predict(A), *posterior.leave_one_out()]).max() < 1e-9
+
+
+def test_chains_that_disagree_warn():
+    """Either the first three columns are in, or the last three, and no pair can tell."""
+    rng = np.random.default_rng(0)
+    A = normal(rng, (40, 6))
+    A[:, 5] = A[:, :3].sum(axis=1) - A[:, 3:5].sum(axis=1)
+    noise = likelihoods.Gaussian(A[:, :3].sum(axis=1), var=1e-4)
+    with pytest.warns(fg.AccuracyWarning, match="chains disagree on 6 of the 6"):
+        sampled(A, priors.Discrete([0, 1]), noise, effort=0.01)
+
+
+def test_sampling_can_be_interrupted():
+    A, y = with_twins(0)
+    problem = A, SPARSE, likelihoods.Gaussian(y, var=0.25)
+    sampled(*problem)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
+    timer = threading.Timer(0.3, _thread.interrupt_main)
+    timer.start()
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            sampled(*problem, effort=3000)
+    finally:
+        timer.cancel()
+        signal.signal(signal.SIGINT, handler)
+
+
+def test_fine_mapping_on_real_genotypes(data):
+    with np.load(data / "mice_bmi.npz") as file:
+        A = stats.zscore(file["X"][:600, 3000:3300].astype(float))
+    rng, hits = np.random.default_rng(0), []
+    for _ in range(4):
+        causal = rng.choice(300, 2, replace=False)
+        y = A[:, causal] @ rng.choice([-0.4, 0.4], 2) + normal(rng, 600)
+        prior = priors.BernoulliGaussian(rate=2 / 300, var=0.16)
+        sets = sampled(A, prior, likelihoods.Gaussian(y, var=1)).credible_sets()
+        hits += [np.isin(causal, members).any() for members in sets]
+    assert sum(hits) >= max(6, len(hits) - 1)
