@@ -12,9 +12,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from fastgamp.cli import main
-from fastgamp.control import tuning
 from fastgamp.kernels import parallel
 from fastgamp.matrices import dense
+from fastgamp.regression import bayes
 
 gc.set_threshold(50_000)  # compiling leaves millions of small objects to search for cycles
 
@@ -47,7 +47,7 @@ def small_chunks(monkeypatch):
 @pytest.fixture
 def one_fold(monkeypatch):
     """For tests that do not judge a small fit's score, whose refits take most of its time."""
-    monkeypatch.setattr(tuning, "REFIT_ROWS", 1)
+    monkeypatch.setattr(bayes, "REFIT_ROWS", 1)
 
 
 @pytest.fixture

@@ -11,6 +11,9 @@ if TYPE_CHECKING:
     import matplotlib.axes
     from scipy.sparse import csc_array, csr_array
 
+# A change within this many is no change, or an exact fit would never end.
+ROUNDING_ERRORS = 8
+
 EPS = float(np.finfo(float).eps)
 
 # One number that stands for all entries, or an array with one for each.

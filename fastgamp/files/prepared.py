@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from fastgamp.control import tuning
 from fastgamp.files.archive import (
     LOCAL_HEADER,
     Archive,
@@ -22,6 +21,9 @@ from fastgamp.files.messages import blamed_on
 from fastgamp.kernels.tiling import HOLES, NARROW_TYPES, RUNS, Tiles
 from fastgamp.matrices import Matrix, MatrixLike, prepare, thread_count
 from fastgamp.matrices.sparse import SparseMatrix, width_of
+
+# The entries that may be copied unasked: 200 MB.
+COPY_BUDGET = 25_000_000
 
 KIND, VERSION = "matrix", 2
 
@@ -79,7 +81,7 @@ def read(content: Content, threads: int) -> Matrix:
     if dtype.char not in "fdFD" or not _is_sound(tiles, m, n, dtype):
         raise ValueError("the file is damaged: its arrays do not describe a matrix of its shape")
     A = SparseMatrix(tiles, (m, n), dtype, threads)
-    A.has_columns = keys.size * tiles.run <= tuning.COPY_BUDGET  # the file may not fit in memory
+    A.has_columns = keys.size * tiles.run <= COPY_BUDGET  # the file may not fit in memory
     if not np.isfinite(A.squares.rows).all():
         raise ValueError("the file is damaged: its entries are not finite")
     return A

@@ -3,10 +3,12 @@
 import numpy as np
 
 from fastgamp.common import Csr, Entries
-from fastgamp.control import tuning
 from fastgamp.kernels.columns import add_outer_products, mirror
 from fastgamp.kernels.parallel import chunk_count, in_batches
 from fastgamp.kernels.task import Task
+
+# Of DENSE_ENTRY, BLAS_WORK, CHOLESKY_WORK: for m n, m n^2 and n^3.
+BLAS_WORK = 0.02
 
 BLOCK_ENTRIES = 1 << 21  # of the dense rows that are weighted at a time
 
@@ -15,7 +17,7 @@ def gram_work(shape: tuple[int, ...], density: float | None) -> float:
     """What `gram` costs, in entries of a sparse sweep."""
     m, n = shape
     if density is None:
-        return m * n * (1 + n * tuning.BLAS_WORK)
+        return m * n * (1 + n * BLAS_WORK)
     return m * n * density * (4 + n * density) + n * n
 
 

@@ -6,11 +6,13 @@ from typing import TypeGuard
 import numpy as np
 
 from fastgamp.common import Operator
-from fastgamp.control import tuning
 from fastgamp.kernels.planes import Layout
 from fastgamp.matrices import probe
 from fastgamp.matrices.base import Matrix
 from fastgamp.matrices.sweep import Ports, Sweep, unfused
+
+# Products for an operator's Frobenius norm, which only sets the stepsizes.
+NORM_PROBES = 32
 
 
 def is_operator(A: object) -> TypeGuard[Operator]:
@@ -66,7 +68,7 @@ class OperatorMatrix(Matrix):
     def _estimate_squares(self) -> float:
         """Hutchinson's estimate, from the shorter side: exact if that side is orthogonal."""
         size, method = min(self.shape), "rmatvec" if self.shape[0] < self.shape[1] else "matvec"
-        count, rng = min(size, tuning.NORM_PROBES), np.random.default_rng(0)
+        count, rng = min(size, NORM_PROBES), np.random.default_rng(0)
         signs = (rng.choice([-1.0, 1.0], size) / count**0.5 for _ in range(count))
         probes = np.eye(size) if size == count else signs
         images = (self._product(self._A, method, vector.astype(self.dtype)) for vector in probes)

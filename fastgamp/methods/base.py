@@ -6,14 +6,14 @@ from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from fastgamp.control.policy import Step
-from fastgamp.files.records import Record, Saved
+from fastgamp.common.records import Record, Saved
 from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices import Meter
+from fastgamp.methods.misfit import Misfit
 from fastgamp.methods.problem import Problem, Start, State
+from fastgamp.methods.progress import Step
 from fastgamp.model.base import Message
 from fastgamp.priors import Prior
-from fastgamp.uncertainty.misfit import Misfit
 
 Messages = tuple[Message[Likelihood], Message[Prior]]
 
@@ -53,7 +53,7 @@ class Method(Protocol):
     """One way to solve a problem. The driver steps it, and decides when to stop or to switch.
 
     Pass a subclass as ``method=``. To give it a name, list it in `fastgamp.solver.driver.METHODS`.
-    For "auto" to take it, give it a place in `fastgamp.control.policy.choose`.
+    For "auto" to take it, give it a place in `fastgamp.solver.policy.choose`.
 
     ``problem.products()`` multiplies by A and counts the sweeps. Its `normal` returns a buffer that
     the next call overwrites. A method keeps to the rules of `Team`, or needs `ONE_PROCESS`.

@@ -6,15 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.common import Pair, Reals, checks
-from fastgamp.control import tuning
-from fastgamp.files.records import Record
+from fastgamp.common.records import Record
 from fastgamp.kernels.planes import Layout
-from fastgamp.learning.learner import Learning
 from fastgamp.likelihoods import Likelihood
 from fastgamp.linalg.krylov import leading_vector
 from fastgamp.matrices import Convoy, Matrix, Meter, Ports, Products, Sweep
+from fastgamp.methods.learning import Learning
 from fastgamp.model.base import Mode, Parameter
 from fastgamp.priors import Prior
+
+# Power steps; the gap is narrow where measurements are few.
+SPECTRAL_STEPS = 100
+# The share of x's power that their answer is taken to explain.
+SPECTRAL_TRUST = 0.5
 
 
 class Profiles(NamedTuple):
@@ -175,8 +179,8 @@ def _state(given: State, problem: Problem, power: float) -> State:
     checks.require(f"the variance of {prior.title}", variance, np.isfinite(variance), "finite")
     blind = problem.likelihood.traits.magnitude_only
     if blind and given.x is None and np.all(np.abs(mean) ** 2 <= 1e-12 * variance):
-        mean = _spectral_direction(problem) * np.sqrt(tuning.SPECTRAL_TRUST * n * power)
-        variance = (1 - tuning.SPECTRAL_TRUST) * power
+        mean = _spectral_direction(problem) * np.sqrt(SPECTRAL_TRUST * n * power)
+        variance = (1 - SPECTRAL_TRUST) * power
 
     real = not problem.layout.is_complex
     x = mean if given.x is None else checks.scalar_or_vector("init.x", given.x, real=real)
@@ -198,4 +202,4 @@ def _spectral_direction(problem: Problem) -> np.ndarray:
     u = noise.y**2 / (_scales(problem)[1] * squares)
     weights = noise.observed * (u - 1) / (u + 1) / squares
     x = np.random.default_rng(0).standard_normal(problem.layout.parts * problem.A.shape[1])
-    return leading_vector(products.normal(weights), x.view(products.dtype), tuning.SPECTRAL_STEPS)
+    return leading_vector(products.normal(weights), x.view(products.dtype), SPECTRAL_STEPS)

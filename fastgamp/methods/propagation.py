@@ -13,16 +13,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastgamp.common import Pair
-from fastgamp.control import tuning
-from fastgamp.control.policy import Step
-from fastgamp.files.records import Record, Saved
-from fastgamp.learning.learner import Evidence
+from fastgamp.common import ROUNDING_ERRORS, Pair
+from fastgamp.common.records import Record, Saved
 from fastgamp.linalg.krylov import energy, relative
+from fastgamp.methods.adaptive_damping import Throttle
 from fastgamp.methods.base import Messages, Method
+from fastgamp.methods.learning import Evidence
 from fastgamp.methods.problem import Problem, Start
-from fastgamp.methods.throttle import Throttle
+from fastgamp.methods.progress import BLOW_UP, Step
 from fastgamp.model.base import Message
+
+# Noise at 40 dB, held until the prior has adapted to it.
+QUIET_OFFSET = -7.0
+QUIET_STEPS = 15
+# The rows' mean, above which a fit could be one of noise.
+MAX_LEVERAGE = 0.9
 
 
 @dataclass
@@ -45,13 +50,13 @@ class Propagation(Method):
         self.problem, self.start = problem, start
         self.occupied = [squares > 0 for squares in problem.A.squares]
         self.throttle = Throttle(theta, theta, np.zeros(problem.A.shape[1], problem.layout.dtype))
-        self._most_energy = tuning.BLOW_UP**2 * _plausible_energy(problem, start)
+        self._most_energy = BLOW_UP**2 * _plausible_energy(problem, start)
         self._is_quiet = start.may_be_quiet and not start.is_warm
         if saved:
             saved.fill(start.learned())
             self._is_quiet = "is_quiet" in saved and saved.like("is_quiet", False)
         elif self._is_quiet:
-            start.likelihood.reset(tuning.QUIET_OFFSET)
+            start.likelihood.reset(QUIET_OFFSET)
         self._begin()
         if saved and "throttle" in saved:
             saved.fill({"rows": self.rows, "columns": self.columns, **self.arrays()})
@@ -72,7 +77,7 @@ class Propagation(Method):
 
     @np.errstate(all="ignore")
     def step(self) -> Step | None:
-        if self._is_quiet and self.throttle.steps == tuning.QUIET_STEPS:
+        if self._is_quiet and self.throttle.steps == QUIET_STEPS:
             self._end_quiet_trial()
         throttle, unlearned = self.throttle, 0.0
         if self.start.learns:
@@ -133,7 +138,7 @@ class Propagation(Method):
     def _end_quiet_trial(self) -> None:
         self._is_quiet, leverages = False, self.denoised[0][1] * self.rows.spread
         used = self.occupied[0] * self.problem.likelihood.noise().observed
-        if np.sum(leverages * used) > tuning.MAX_LEVERAGE * np.sum(used):
+        if np.sum(leverages * used) > MAX_LEVERAGE * np.sum(used):
             self._start_over(self.throttle.ceiling)
 
     def _start_over(self, theta: float) -> None:
@@ -158,7 +163,7 @@ def _change(side: Side, denoised: Pair, used: np.ndarray, precision: float) -> f
     mean, slope = denoised
     vectors = mean - side.mean, mean, slope * side.field
     change, size, rounding = (energy(own if used.all() else own[used]) for own in vectors)
-    return relative(change, size, (tuning.ROUNDING_ERRORS * precision) ** 2 * rounding)
+    return relative(change, size, (ROUNDING_ERRORS * precision) ** 2 * rounding)
 
 
 def _plausible_energy(problem: Problem, start: Start) -> float:

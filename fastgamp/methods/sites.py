@@ -11,8 +11,19 @@ the slope of the model's own denoiser. A slope may be out of its reach, but a me
 
 import numpy as np
 
-from fastgamp.control import tuning
 from fastgamp.model.base import Message
+
+# Of a site, for the sake of those that are cut; all would leave no site.
+MAX_TAKEN_UP = 0.9
+# Of the largest, which keeps a site's spread finite.
+LEAST_SLOPE = 1e-80
+# Of SITE_MARGIN, CONVEX_MARGIN, BP_MARGIN: A site's least share of its line's total spread. The
+# cavity loses as many digits, and a model that is not convex passes that error on to the means.
+# BP's cavities need no such subtraction.
+SITE_MARGIN = 1e-3
+CONVEX_MARGIN = 1e-8
+# Stands for that of a fixed entry or a masked row; its square is finite.
+MAX_SPREAD = 1e100
 
 
 @np.errstate(divide="ignore")
@@ -25,7 +36,7 @@ def own_spreads(message: Message) -> np.ndarray:
     if model.traits.gaussian and model.kind == "prior":  # whose denoiser hides a flat one's inf
         slope = model.known_moments()[1] + np.zeros(size)
     own = 1 / np.maximum(slope, 0) - message.spread
-    return np.clip(own, 1 / tuning.MAX_SPREAD, tuning.MAX_SPREAD)
+    return np.clip(own, 1 / MAX_SPREAD, MAX_SPREAD)
 
 
 @np.errstate(all="ignore")
@@ -47,13 +58,13 @@ def proper(slope: np.ndarray, spread: np.ndarray, margin: float) -> np.ndarray:
     inside = np.clip(share, 0, 1)
     above, below = np.maximum(share - 1, 0).sum(), np.maximum(-share, 0).sum()
     if below:
-        slope = slope * (1 - min(below / inside.sum(), tuning.MAX_TAKEN_UP))
+        slope = slope * (1 - min(below / inside.sum(), MAX_TAKEN_UP))
     if above:
         room = (1 - inside) * (spread > 0)
-        taken = min(above / room.sum(), tuning.MAX_TAKEN_UP)
+        taken = min(above / room.sum(), MAX_TAKEN_UP)
         slope = slope + taken * np.divide(room, spread, out=room, where=spread > 0)
     unit = slope.max() if slope.max() > 0 else 1 / (spread.max() or 1.0)
-    return np.minimum(np.maximum(slope, tuning.LEAST_SLOPE * unit), (1 - margin) / spread)
+    return np.minimum(np.maximum(slope, LEAST_SLOPE * unit), (1 - margin) / spread)
 
 
 def damped(old: np.ndarray, new: np.ndarray, theta: float) -> np.ndarray:

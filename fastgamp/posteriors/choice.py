@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from fastgamp.common import checks
-from fastgamp.control import tuning
+from fastgamp.gaussian import cost
 from fastgamp.kernels.planes import Layout
 from fastgamp.linalg import blas
 from fastgamp.linalg.krylov import energy
@@ -21,6 +21,7 @@ from fastgamp.posteriors.job import Job
 from fastgamp.posteriors.marginal import Solvers
 from fastgamp.posteriors.sampling.chains import sampled
 from fastgamp.solver.result import (
+    SETTLED,
     Result,
     check_single,
     doubt_of,
@@ -31,6 +32,14 @@ from fastgamp.solver.result import (
 )
 from fastgamp.solver.solver import Solver, finished
 from fastgamp.solver.split import real_form
+
+# Of z's energy: no converged A x misses it by as much.
+OTHER_MATRIX = 0.1
+# Of a further solve, from which the rounds go on.
+POSTERIOR_TOL = 1e-4
+POSTERIOR_STEPS = 300
+# Of SLIGHT_WORK, DIRECT_WORK: multiply-adds, which take milliseconds, and seconds.
+SLIGHT_WORK = 1e7
 
 
 def posterior(
@@ -159,8 +168,8 @@ def posterior_of(job: Job, result: Result) -> Posterior:
 def _is_small(A: Matrix, method: str) -> bool:
     """Whether it costs little to better GAMP's large-system limit, or an exact run's tolerance."""
     if method == "gamp":
-        return A.shape[0] < tuning.SHORT_SIDE
-    return direct_work(A) <= tuning.SLIGHT_WORK
+        return A.shape[0] < cost.SHORT_SIDE
+    return direct_work(A) <= SLIGHT_WORK
 
 
 def _needs_more(job: Job, result: Result) -> bool:
@@ -190,7 +199,7 @@ def _thorough(job: Job, result: Result) -> Posterior:
         )
     is_settled = result.converged and own_method(result) != "gamp"
     is_gaussian = prior.traits.gaussian and likelihood.traits.gaussian
-    is_cheap = math.prod(job.A.shape) * min(job.A.shape) <= tuning.LAST_EP_WORK and job.has_entries
+    is_cheap = math.prod(job.A.shape) * min(job.A.shape) <= cost.LAST_EP_WORK and job.has_entries
     if is_mean and is_cheap and prior.traits.own_variances and not (is_settled or is_gaussian):
         messages = messages_of(_solved(job, result, "ep"))  # whose steps are safeguarded
     return approximated(job, messages)
@@ -205,8 +214,8 @@ def _solved(job: Job, result: Result, method: str) -> Result:
         *models,
         method=method,
         init=start,
-        tol=tuning.POSTERIOR_TOL,
-        max_iter=tuning.POSTERIOR_STEPS,
+        tol=POSTERIOR_TOL,
+        max_iter=POSTERIOR_STEPS,
         threads=job.threads,
     )
     with job.showing("iterations", None) as show:
@@ -234,10 +243,10 @@ def _check_fit(job: Job, result: Result) -> None:
     A, shape = job.A, (len(result.z), len(result.x))
     if A.shape != shape or A.layout.is_complex > job.layout.is_complex:
         raise ValueError(f"A is {A!r}, but the result is of a {shape} matrix of {result.x.dtype}")
-    if result.converged and result.history.residual[-1] <= tuning.SETTLED:
+    if result.converged and result.history.residual[-1] <= SETTLED:
         z = result.z.astype(job.layout.dtype)
         miss = energy(job.products().forward(result.x)[0] - z)
-        if miss > tuning.OTHER_MATRIX * energy(z) + result.z_var.sum(dtype=float):
+        if miss > OTHER_MATRIX * energy(z) + result.z_var.sum(dtype=float):
             raise ValueError("A is not the matrix that was solved: A @ result.x is not result.z")
     if result.prior.has_pieces(job.layout.is_complex):
         is_free = np.isinf(result.prior.known_moments()[1]) & (A.squares.columns == 0)

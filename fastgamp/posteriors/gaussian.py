@@ -7,17 +7,22 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastgamp.common import Rows
-from fastgamp.control import tuning
+from fastgamp.gaussian import cost
 from fastgamp.matrices import as_dense
 from fastgamp.methods import Messages, sites
 from fastgamp.methods.ep.direct import Direct, direct_work
+from fastgamp.methods.sites import SITE_MARGIN
 from fastgamp.model.base import Message
 from fastgamp.posteriors.base import Method
 from fastgamp.posteriors.job import Job
 from fastgamp.posteriors.marginal import Marginal, is_normal
 from fastgamp.posteriors.probed import Probed
+from fastgamp.solver import marginals
 from fastgamp.solver.result import warn_of_accuracy
-from fastgamp.uncertainty import marginals
+
+# Of matching sites; the second is in standard deviations.
+MAX_ROUNDS = 10
+ROUND_TOL = 0.03
 
 BLOCK_ENTRIES = 1 << 22  # of the vectors that are solved for at a time
 
@@ -28,10 +33,10 @@ def approximated(job: Job, messages: Messages) -> "Gaussian":
     # Unguarded steps would lead any other prior away from the solver's answer.
     takes_one = is_gaussian or not messages[1].model.traits.convex
     miss, theta = math.inf, 1.0
-    for _ in range(tuning.MAX_ROUNDS):
+    for _ in range(MAX_ROUNDS):
         system = _system(job, messages)
         found, now = _propagated(system, messages)
-        if takes_one or now <= tuning.ROUND_TOL:
+        if takes_one or now <= ROUND_TOL:
             break
         theta, miss = theta if now < miss else theta / 2, now
         messages = _between(messages[0], found[0], theta), _between(messages[1], found[1], theta)
@@ -47,8 +52,8 @@ def approximated(job: Job, messages: Messages) -> "Gaussian":
 
 
 def _system(job: Job, messages: Messages) -> Direct | Probed:
-    is_small = min(job.A.shape) <= tuning.MAX_SHORTER_SIDE and job.has_entries
-    if is_small and direct_work(job.A) <= tuning.DIRECT_WORK:
+    is_small = min(job.A.shape) <= cost.MAX_SHORTER_SIDE and job.has_entries
+    if is_small and direct_work(job.A) <= cost.DIRECT_WORK:
         return Direct(job.entries, messages)
     return Probed(job, messages)
 
@@ -91,7 +96,7 @@ def _tamed(message: Message, cavity: np.ndarray) -> Message:
 def _miss(message: Message, mean: np.ndarray, own: np.ndarray) -> float:
     """Each line counts as far as it is tied to the others."""
     (found, slope), total = message.outputs()[0], message.spread + own
-    ratio, weights = np.clip(slope * total, 0, 1 / tuning.SITE_MARGIN), message.spread / total
+    ratio, weights = np.clip(slope * total, 0, 1 / SITE_MARGIN), message.spread / total
     squares = abs(found - mean) ** 2 * message.spread + weights * ((ratio - 1) / (ratio + 1)) ** 2
     return math.sqrt(squares.sum() / (weights.sum() or 1.0))
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastgamp.common import Entries
-from fastgamp.control import tuning
+from fastgamp.gaussian import cost
 from fastgamp.kernels.planes import Layout
 from fastgamp.matrices import Matrix, Products
 from fastgamp.methods.ep.direct import entries_of, entry_count
@@ -32,9 +32,9 @@ class Job:
         """Whether `entries` would fit in memory. An operator's take a product for each line."""
         A = self.A
         if not A.has_columns:
-            is_small = math.prod(A.shape) <= tuning.COPY_BUDGET
-            return is_small and min(A.shape) <= tuning.MAX_SHORTER_SIDE
-        return bool(A.columns().density) or entry_count(A) <= tuning.MAX_EP_ENTRIES
+            is_small = math.prod(A.shape) <= cost.COPY_BUDGET
+            return is_small and min(A.shape) <= cost.MAX_SHORTER_SIDE
+        return bool(A.columns().density) or entry_count(A) <= cost.MAX_EP_ENTRIES
 
     @functools.cached_property
     def entries(self) -> Entries:

@@ -12,7 +12,7 @@ from fastgamp.posteriors.base import Method, Posterior
 from fastgamp.posteriors.job import Job
 from fastgamp.posteriors.sampling.table import can_be_zero
 from fastgamp.priors import Prior
-from fastgamp.uncertainty import marginals
+from fastgamp.solver import marginals
 
 
 def is_normal(columns: Message[Prior]) -> bool:

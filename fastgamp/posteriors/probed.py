@@ -14,7 +14,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastgamp.common import Csr, Pair
-from fastgamp.control import tuning
+from fastgamp.gaussian import cost
+from fastgamp.gaussian.conjugate import HEAVY
 from fastgamp.kernels.conjugate import advance
 from fastgamp.kernels.task import Task
 from fastgamp.linalg import cholesky
@@ -24,7 +25,19 @@ from fastgamp.matrices.stack import Stack
 from fastgamp.methods import Messages, sites
 from fastgamp.methods.ep import gaussian
 from fastgamp.methods.ep.direct import entry_count
+from fastgamp.methods.sites import CONVEX_MARGIN
 from fastgamp.posteriors.job import Job
+
+# A standard deviation's error is at most 1 / sqrt(2 PROBES), or 7%.
+PROBES = 96
+# Columns; and the share of a dense A that their rows may take.
+MAX_HEAVY = 500
+DENSE_HEAVY = 0.05
+# A solution's energy over its error's.
+LEAST_ACCURACY = 10_000
+MAX_PROBE_STEPS = 3000
+# Of its diagonal, which a flat entry is taken to keep given the others.
+LEAST_PRIOR_SHARE = 1e-5
 
 
 class Heavy:
@@ -56,10 +69,10 @@ def _written_out(
     from scipy.sparse import csr_array, vstack
 
     A, (m, n), width = job.A, job.A.shape, products.width
-    count = min(int(np.count_nonzero(weights > tuning.HEAVY)), tuning.MAX_HEAVY)
-    ranked, room = np.lexsort((-ties, -weights))[:count], float(tuning.HIDDEN_ENTRIES * (m + n))
+    count = min(int(np.count_nonzero(weights > HEAVY)), MAX_HEAVY)
+    ranked, room = np.lexsort((-ties, -weights))[:count], float(cost.HIDDEN_ENTRIES * (m + n))
     if A.has_columns:
-        room = entry_count(A) * (1 if A.is_sparse else tuning.DENSE_HEAVY)
+        room = entry_count(A) * (1 if A.is_sparse else DENSE_HEAVY)
     blocks = [csr_array((0, n), dtype=job.layout.dtype)]
     for first in range(0, count, width):
         units = np.arange(n) == ranked[first : first + width, None]
@@ -76,14 +89,14 @@ class Probed:
     def __init__(self, job: Job, messages: Messages) -> None:
         self._job, self.is_sound = job, True
         R, C = sites.own_spreads(messages[0]), sites.own_spreads(messages[1])
-        self.own = R, C = np.maximum(R, tuning.CONVEX_MARGIN * messages[0].spread), C
+        self.own = R, C = np.maximum(R, CONVEX_MARGIN * messages[0].spread), C
         self.products = Stack(job.A, job.layout.is_complex, job.threads, 1 / R)
-        batches = math.ceil(max(tuning.PROBES * job.effort, 2) / self.products.width)
+        batches = math.ceil(max(PROBES * job.effort, 2) / self.products.width)
         self.count = batches * self.products.width
         self._data = job.products().backward(0, 1 / R)[1]
         self._heavy = Heavy(job, self.products, self._data, C)
         # Q is at least C, which so bounds the error that a residual leaves.
-        least = np.maximum(C, tuning.LEAST_PRIOR_SHARE * self._data)
+        least = np.maximum(C, LEAST_PRIOR_SHARE * self._data)
         self._scales, self._bounds = 1 / (self._data + C), 1 / least
         self._scales[self._heavy.columns] = self._bounds[self._heavy.columns] = 0
 
@@ -105,8 +118,8 @@ class Probed:
         tasks = [Task(advance, own, *each, size) for own, size in pairs]
 
         # A probe's energy is about n, and any one direction's is 1. So its error must be below 1.
-        tol = 1 / max(n, tuning.LEAST_ACCURACY)
-        for _ in range(tuning.MAX_PROBE_STEPS):
+        tol = 1 / max(n, LEAST_ACCURACY)
+        for _ in range(MAX_PROBE_STEPS):
             is_open = _dots(residual, self._bounds * residual) > tol * _dots(b, x)
             if not is_open.any():
                 return x.copy()

@@ -5,12 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.common import EPS, Map
-from fastgamp.control import tuning
+from fastgamp.common import EPS, ROUNDING_ERRORS, Map
+from fastgamp.gaussian import cost
 from fastgamp.matrices.gram import gram
 from fastgamp.regression.design import FREE, Design
 from fastgamp.regression.predictor import Covariance
+from fastgamp.regression.spread import DRAW_ENTRIES
 from fastgamp.regression.table import Table, blocks
+
+# Columns; and the least eigenvalue of their correlations.
+MAX_WHITENED = 100
+COLLINEAR = 1e-3
 
 
 class _Piece(NamedTuple):
@@ -55,7 +60,7 @@ class Basis:
     @property
     def has_room(self) -> bool:
         """Whether a `covariance` is small enough to write out."""
-        return self.design.shape[1] * self.original.shape[1] <= tuning.DRAW_ENTRIES
+        return self.design.shape[1] * self.original.shape[1] <= DRAW_ENTRIES
 
     def expand(self, x: np.ndarray) -> np.ndarray:
         """The original's coefficients, for each row of `x`."""
@@ -92,16 +97,16 @@ def is_collinear(design: Design, label: int) -> bool:
     If they have a prior, one that is exactly so does not count: that is what factors are like.
     """
     own, weights = np.flatnonzero(design.labels[:-1] == label), design.weights
-    most = tuning.MAX_FACTORED if label == FREE else min(tuning.MAX_WHITENED, weights.sum() / 2)
-    if not 1 < len(own) <= most or len(weights) * reduced_size(design) > tuning.COPY_BUDGET:
+    most = cost.MAX_FACTORED if label == FREE else min(MAX_WHITENED, weights.sum() / 2)
+    if not 1 < len(own) <= most or len(weights) * reduced_size(design) > cost.COPY_BUDGET:
         return False
     products = np.zeros((len(own), len(own)))
     for rows, block in design.table.rows(own):
         products += gram(block - design.centres[own], weights[rows], 1)
     roots = np.sqrt(products.diagonal())
     values = np.linalg.eigvalsh(products / roots / roots[:, None])
-    least = -np.inf if label == FREE else tuning.ROUNDING_ERRORS * len(own) * EPS * values[-1]
-    return bool(np.any((least < values) & (values < tuning.COLLINEAR)))
+    least = -np.inf if label == FREE else ROUNDING_ERRORS * len(own) * EPS * values[-1]
+    return bool(np.any((least < values) & (values < COLLINEAR)))
 
 
 def _sizes(design: Design) -> np.ndarray:
@@ -134,7 +139,7 @@ def _spanned(design: Design, own: np.ndarray) -> _Piece:
     from scipy.linalg import eigh
 
     values, vectors = eigh(_kernel(design, own), overwrite_a=True, driver="evd")
-    is_real = values > len(values) * tuning.ROUNDING_ERRORS * EPS * values[-1]
+    is_real = values > len(values) * ROUNDING_ERRORS * EPS * values[-1]
     roots, vectors = np.sqrt(values[is_real]), vectors[:, is_real]
     return _Piece(vectors * roots, partial(_lifted, design, own, (vectors / roots).T))
 

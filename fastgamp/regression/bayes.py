@@ -10,7 +10,6 @@ import math
 import numpy as np
 
 from fastgamp.common import Rows
-from fastgamp.control import tuning
 from fastgamp.linalg import blas
 from fastgamp.regression import choice
 from fastgamp.regression.calibration import stacked
@@ -23,6 +22,12 @@ from fastgamp.regression.mixture import Mixture, Units
 from fastgamp.regression.model import Model
 from fastgamp.regression.predictor import Predictor
 from fastgamp.regression.settings import Settings, posed
+
+# Rows, below which leave-one-out at a tuned prior flatters it.
+FEW_TO_REFIT = 500
+# So many left-out rows give an accuracy within 0.01.
+LEAST_FOLDS = 10
+REFIT_ROWS = 2500
 
 
 class Fit:
@@ -90,13 +95,13 @@ class Fit:
     def loo_score(self) -> float:
         """In closed form where that is near enough. Else the whole fit is repeated on folds."""
         family, m = self.family, len(self.family.y)
-        if m > tuning.FEW_TO_REFIT and all(own.can_score for _, own in self._mixture.parts):
+        if m > FEW_TO_REFIT and all(own.can_score for _, own in self._mixture.parts):
             return family.score(self._mixture.left_out)
         if m < 3:
             return math.nan
-        count = min(m, max(tuning.LEAST_FOLDS, tuning.REFIT_ROWS // m))
+        count = min(m, max(LEAST_FOLDS, REFIT_ROWS // m))
         folds = np.array_split(np.random.default_rng(0).permutation(m), count)
-        folds = folds[: math.ceil(tuning.REFIT_ROWS * count / m)]
+        folds = folds[: math.ceil(REFIT_ROWS * count / m)]
         z = np.vstack([self._predicted_without(rows) for rows in folds])
         return family.of_rows(np.concatenate(folds)).score(z.T)
 

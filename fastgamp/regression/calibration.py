@@ -4,9 +4,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.control import tuning
 from fastgamp.regression.design import Design
 from fastgamp.regression.families import Family
+
+# Of ROUGH_MODE, GOOD_MODE, FINE_MODE: Newton's decrement over the objective.
+ROUGH_MODE = 1e-5
+# Of MAX_LOG_STEP, LEAST_SECANT: of a log variance; the second bounds the acceleration.
+MAX_LOG_STEP = 3.0
+# Platt's priors: of a logarithm, and over the base rate.
+SLOPE_SPREAD = 0.5
+SHIFT_SPREAD = 0.3
+# And halvings of each.
+PLATT_STEPS = 10
+# Shares of a mixture; and nats, by which one model takes all.
+STACKING_GRID = 21
+DECISIVE = 10.0
 
 
 class Calibration(NamedTuple):
@@ -32,25 +44,25 @@ def platt(family: Family, left_out: np.ndarray, intercept: float, slope: float) 
     """
     if not family.is_label:
         return unchanged(family, left_out)
-    base = tuning.SHIFT_SPREAD * intercept * family.intercepts()
+    base = SHIFT_SPREAD * intercept * family.intercepts()
 
     def at(point: np.ndarray) -> Calibration:
-        own = Calibration(slope * np.exp(tuning.SLOPE_SPREAD * point[0]), point[1] * base, 0.0)
+        own = Calibration(slope * np.exp(SLOPE_SPREAD * point[0]), point[1] * base, 0.0)
         return own._replace(log_score=family.log_score(own.of(left_out)) - point @ point / 2)
 
     point = np.zeros(2)
     best = at(point)
-    for _ in range(tuning.PLATT_STEPS):
+    for _ in range(PLATT_STEPS):
         slopes, curvature = family.slopes(best.of(left_out))
-        ways = np.array([tuning.SLOPE_SPREAD * best.slope * left_out, base[:, None] + 0 * left_out])
+        ways = np.array([SLOPE_SPREAD * best.slope * left_out, base[:, None] + 0 * left_out])
         gradient = np.einsum("kci,ci->k", ways, slopes * family.weights) + point
         ways = np.einsum("ac,kci->kai", family.contrasts, ways)
         hessian = np.einsum("kai,lai->kl", ways * family.weights, curvature.times(ways))
         step = np.linalg.solve(hessian + np.eye(2), -gradient)
-        step /= max(abs(step).max() / tuning.MAX_LOG_STEP, 1)
-        if step @ step < tuning.ROUGH_MODE:
+        step /= max(abs(step).max() / MAX_LOG_STEP, 1)
+        if step @ step < ROUGH_MODE:
             break
-        for length in 0.5 ** np.arange(tuning.PLATT_STEPS):
+        for length in 0.5 ** np.arange(PLATT_STEPS):
             if (found := at(point + length * step)).log_score > best.log_score:
                 point, best = point + length * step, found
                 break
@@ -69,9 +81,9 @@ def moderation(design: Design, family: Family, cavities: np.ndarray) -> float:
 
 def stacked(family: Family, first: np.ndarray, second: np.ndarray) -> float:
     """The second's share in a mixture: its mean, if the log score is taken as a log-likelihood."""
-    shares = np.linspace(0, 1, tuning.STACKING_GRID)
+    shares = np.linspace(0, 1, STACKING_GRID)
     scores = np.array([family.log_score(first + share * (second - first)) for share in shares])
-    if not abs(scores[-1] - scores[0]) < tuning.DECISIVE:  # a little of it would widen every doubt
+    if not abs(scores[-1] - scores[0]) < DECISIVE:  # a little of it would widen every doubt
         return float(scores[-1] > scores[0])
     odds = np.exp(scores - scores.max())
     return float(shares @ odds / odds.sum())

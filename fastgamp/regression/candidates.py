@@ -8,16 +8,21 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp import likelihoods, priors
-from fastgamp.control import tuning
+from fastgamp.gaussian import cost
 from fastgamp.regression import calibration
 from fastgamp.regression.bases import Basis, reduced_size
-from fastgamp.regression.design import Design
+from fastgamp.regression.design import FLAT, Design
 from fastgamp.regression.families import Family
 from fastgamp.regression.predictor import Covariance
 from fastgamp.regression.ridge import Limits, Ridge
 from fastgamp.regression.slab import Slab
 from fastgamp.regression.spread import Spread, joined
 from fastgamp.regression.systems import Factored, Iterated
+
+# Deviations from 0, at which a coefficient is surely needed.
+CERTAIN = 5.0
+# Over the noise; above it a chain's leverages are too even to give a score.
+SLIGHT_CAVITY = 0.15
 
 
 class Marginals(NamedTuple):
@@ -113,7 +118,7 @@ class GaussianPrior(Candidate):
     def _models(self, output: int) -> tuple[priors.Prior, likelihoods.Likelihood]:
         """Laplace's approximation. A class is a contrast with the rest, which is less free."""
         family, share = self.family, np.sum(self.family.contrasts[:, output] ** 2)
-        curvature = family.conditional(self.z, output)[1] + tuning.FLAT
+        curvature = family.conditional(self.z, output)[1] + FLAT
         noise_var = self.noise_var * share**2 / (family.weights * curvature)
         each = [priors.Gaussian(mean=0, var=own * share) for own in self.variances]
         return joined(self.design, each), likelihoods.Gaussian(self.z[output], var=noise_var)
@@ -130,7 +135,7 @@ class SparsePrior(Candidate):
         slab = Slab(design, family, on_step, (dense.x, dense.noise_var) if is_determined else None)
         self.left_out, self.cavities = slab.leave_out(dense.cavities[0], freedom)
         self.x, self._dense = slab.x, dense
-        self.can_score = family.has_noise and family.mean(self.cavities[0]) < tuning.SLIGHT_CAVITY
+        self.can_score = family.has_noise and family.mean(self.cavities[0]) < SLIGHT_CAVITY
         slope = 1 / calibration.moderation(design, family, self.cavities)
         self.calibration = calibration.platt(family, self.left_out, design.one, slope)
         self._rate, variance, self.noise_var = slab.parameters
@@ -152,7 +157,7 @@ class SparsePrior(Candidate):
         if not self._dense.is_whitened:
             return super().included(output)
         mean, var = self._dense.marginals(output)
-        return np.where(mean**2 > tuning.CERTAIN**2 * var, 1.0, super().included(output))
+        return np.where(mean**2 > CERTAIN**2 * var, 1.0, super().included(output))
 
     def _models(self, output: int) -> tuple[priors.Prior, likelihoods.Likelihood]:
         weights, field = self._sites[output]
@@ -162,4 +167,4 @@ class SparsePrior(Candidate):
 
 
 def is_factored(design: Design, family: Family) -> bool:
-    return reduced_size(design) * len(family.contrasts) <= tuning.MAX_FACTORED
+    return reduced_size(design) * len(family.contrasts) <= cost.MAX_FACTORED

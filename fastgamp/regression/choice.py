@@ -5,12 +5,20 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastgamp.control import tuning
 from fastgamp.regression.bases import is_collinear
 from fastgamp.regression.candidates import GaussianPrior, is_factored
 from fastgamp.regression.design import FREE, Design
 from fastgamp.regression.families import Family
-from fastgamp.regression.ridge import Limits
+from fastgamp.regression.ridge import CLEAR_LEAD, Limits
+
+# Columns a row; a variance over a size^2, 0.64 if normal.
+VERY_WIDE = 10.0
+FULL_COLUMN = 0.4
+# Quartiles' distances in log size; the first is over sqrt(rows).
+BY_CHANCE = 1.8
+ONE_UNIT = 0.8
+# Of DISPERSION_TOL, MAX_DISPERSIONS: of its logarithm; and the fits that may find it.
+MAX_DISPERSIONS = 4
 
 
 def standardised(design: Design) -> Design:
@@ -34,13 +42,13 @@ def as_given(design: Design) -> Design:
 
 def best_gaussian(design: Design, family: Family, limits: Limits, grouped: bool) -> GaussianPrior:
     """That on standardised columns or groups, unless another predicts clearly better."""
-    for _ in range(tuning.MAX_DISPERSIONS):
+    for _ in range(MAX_DISPERSIONS):
         found, *others = (
             GaussianPrior(scaled, family, limits, whitened)
             for scaled, whitened in _options(design, family, grouped)
         )
         for other in others:
-            if other.calibration.log_score > found.calibration.log_score + tuning.CLEAR_LEAD:
+            if other.calibration.log_score > found.calibration.log_score + CLEAR_LEAD:
                 found = other
         if (family := family.redispersed(found.z, found.freedom)) is found.family:
             break
@@ -67,9 +75,9 @@ def _is_one_instrument(design: Design) -> bool:
     So do the genes of an array. Few rows then say little of each, and its size says more.
     """
     own, rows = design.labels[:-1] == 0, design.weights.sum()
-    if np.count_nonzero(own) < tuning.VERY_WIDE * rows:
+    if np.count_nonzero(own) < VERY_WIDE * rows:
         return False
     sizes = design.sizes[own]
     low, high = np.quantile(np.log(sizes), [0.25, 0.75])
-    is_full = np.median(design.spreads[own] / sizes**2) > tuning.FULL_COLUMN
-    return bool(is_full and tuning.BY_CHANCE / math.sqrt(rows) < high - low < tuning.ONE_UNIT)
+    is_full = np.median(design.spreads[own] / sizes**2) > FULL_COLUMN
+    return bool(is_full and BY_CHANCE / math.sqrt(rows) < high - low < ONE_UNIT)

@@ -6,9 +6,16 @@ and each would predict another that is left out. So there they count as one row,
 
 import numpy as np
 
-from fastgamp.control import tuning
 from fastgamp.regression.design import Design
 from fastgamp.regression.families import Family
+
+# A precision below this share of its column's diagonal may be rounding error.
+RESOLVED = 1e-10
+# Columns and copies for each distinct row, at which those are merged.
+WIDE = 0.5
+FEW_COPIES = 5.0
+# The least share of those rows that then differ in their features.
+UNREPLICATED = 0.9
 
 
 def distinct_rows(design: Design) -> np.ndarray:
@@ -19,7 +26,7 @@ def distinct_rows(design: Design) -> np.ndarray:
     m, n = design.shape
     marks = design.times(np.random.default_rng(0).standard_normal(n))
     order, numbers = np.argsort(marks), np.zeros(m)
-    numbers[order[1:]] = np.cumsum(np.diff(marks[order]) > tuning.RESOLVED * np.sqrt(n))
+    numbers[order[1:]] = np.cumsum(np.diff(marks[order]) > RESOLVED * np.sqrt(n))
     return numbers
 
 
@@ -29,12 +36,12 @@ def merged(design: Design, family: Family) -> np.ndarray | None:
     Many copies, or rows that differ only in their response, are taken for true replicates.
     """
     m, n = design.shape
-    if family.total > tuning.FEW_COPIES * n / tuning.WIDE:
+    if family.total > FEW_COPIES * n / WIDE:
         return None
     features = distinct_rows(design)
     keys = np.column_stack([features, *family.observed])
     _, firsts, places = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    is_replicated = features.max() + 1 < tuning.UNREPLICATED * len(firsts)
-    if is_replicated or not family.total / tuning.FEW_COPIES <= len(firsts) <= n / tuning.WIDE:
+    is_replicated = features.max() + 1 < UNREPLICATED * len(firsts)
+    if is_replicated or not family.total / FEW_COPIES <= len(firsts) <= n / WIDE:
         return None
     return np.bincount(firsts[places.ravel()], family.weights, m) * len(firsts) / family.total

@@ -12,6 +12,13 @@ from fastgamp.matrices.gram import gram
 from fastgamp.matrices.sweep import unfused
 from fastgamp.regression.table import Table
 
+# The precision that stands for none, and ends a run on classes that are separated.
+FLAT = 1e-10
+# Of the signal over the noise, beyond which the noise is rounding.
+MAX_LOG_SIGNAL = 30.0
+# And about there its variance ends.
+LEAST_NOISE_VAR = 1e-26
+
 FREE = -1  # the label of a column with a flat prior
 
 

@@ -8,7 +8,7 @@ a category, that category's line of the sum is the row itself.
 
 import numpy as np
 
-from fastgamp.control import tuning
+from fastgamp.gaussian import cost
 from fastgamp.regression.copies import distinct_rows
 from fastgamp.regression.design import Design
 from fastgamp.regression.predictor import Covariance
@@ -52,7 +52,7 @@ def _height(terms: np.ndarray, total: float) -> float:
 def _hides_rows(design: Design) -> bool:
     """Return whether the distinct rows are many, and none has a direction nearly to itself."""
     n = design.shape[1]
-    if n > tuning.MAX_FACTORED:  # which would be too dear to check
+    if n > cost.MAX_FACTORED:  # which would be too dear to check
         return False
     sizes = np.sqrt(np.where(design.table.idle, np.inf, design.spreads))
     design = design.scaled(1 / sizes)

@@ -11,10 +11,12 @@ import numpy as np
 
 from fastgamp import likelihoods
 from fastgamp.common import Pair
-from fastgamp.control import tuning
 from fastgamp.linalg.krylov import dot
 from fastgamp.model.base import LEARN
 from fastgamp.regression.predictor import Link
+
+# Of DISPERSION_TOL, MAX_DISPERSIONS: of its logarithm; and the fits that may find it.
+DISPERSION_TOL = 0.1
 
 
 class Curvature(NamedTuple):
@@ -257,7 +259,7 @@ class Counts(Family):
         means = self._means(z)[0]
         found = dot(self.weights, (self.y - means) ** 2 / means) / max(self.total - freedom, 1)
         found = max(found, _RARE * self.mean(self.y) if np.any(self.y % 1) else 1.0)
-        is_near = abs(math.log(found / self.dispersion)) < tuning.DISPERSION_TOL
+        is_near = abs(math.log(found / self.dispersion)) < DISPERSION_TOL
         return self if is_near else dataclasses.replace(self, dispersion=found)
 
     def _means(self, z: np.ndarray) -> np.ndarray:

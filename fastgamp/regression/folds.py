@@ -3,11 +3,13 @@
 import numpy as np
 
 from fastgamp.common import Pair, Rows
-from fastgamp.control import tuning
 from fastgamp.kernels.pool import default_threads
 from fastgamp.regression.path import Path
 from fastgamp.regression.predictor import Predictor
 from fastgamp.regression.table import Table
+
+# Of a table, from which its folds gain from threads.
+FOLD_ENTRIES = 400_000
 
 
 def workers_for(X: Rows) -> int:
@@ -15,7 +17,7 @@ def workers_for(X: Rows) -> int:
 
     On a small table they would only wait for the interpreter.
     """
-    return default_threads() if X.size >= tuning.FOLD_ENTRIES and X.dtype == float else 1
+    return default_threads() if X.size >= FOLD_ENTRIES and X.dtype == float else 1
 
 
 def errors_along(

@@ -6,7 +6,6 @@ import math
 import numpy as np
 
 from fastgamp import likelihoods, priors
-from fastgamp.control import tuning
 from fastgamp.regression import calibration
 from fastgamp.regression.candidates import Candidate
 from fastgamp.regression.design import Design
@@ -15,6 +14,9 @@ from fastgamp.regression.ridge import Limits
 from fastgamp.regression.spread import joined
 from fastgamp.solver.result import Result, has_messages, messages_of
 from fastgamp.solver.solver import Solver, finished
+
+# Of each class, under a prior that is given.
+MAX_TURNS = 30
 
 
 class GivenPrior(Candidate):
@@ -26,7 +28,7 @@ class GivenPrior(Candidate):
         self._learns, self.residuals = prior.learns, []
         z = np.repeat(family.intercepts()[:, None] * design.table.centre, design.shape[0], axis=1)
         self._results: dict[int, Result] = {}
-        for _ in range(min(limits.max_iter, tuning.MAX_TURNS)):
+        for _ in range(min(limits.max_iter, MAX_TURNS)):
             last = z.copy()
             for output in range(len(z)):
                 z[output] = design.times(self._solve(z, output).x)

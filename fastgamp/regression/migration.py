@@ -5,6 +5,7 @@ object loads as a plain record of its fields.
 """
 
 import functools
+import importlib
 import json
 import math
 import sys
@@ -21,10 +22,33 @@ from fastgamp.regression.model import Model
 from fastgamp.regression.predictor import Covariance, Predictor
 from fastgamp.regression.settings import Settings
 
-_RETIRED = (
+# The private modules that those pickles name. All of `linear` is gone, and others have lost or
+# renamed some classes.
+_LINEAR = (
     "bases bayes calibration candidates design families given mixture model predictor ridge"
     " settings slab spread systems table"
 )
+_RETIRED_MODULES = [
+    "estimators._released",
+    "linear",
+    *(f"linear.{name}" for name in _LINEAR.split()),
+    "uncertainty",
+    "uncertainty.audit",
+    "uncertainty.misfit",
+]
+_PICKLED_NAMES = {
+    "kernels.planes": ["Layout"],
+    "kernels.tiling": ["Tiles"],
+    "matrices.base": ["Squares"],
+    "matrices.dense": ["DenseMatrix"],
+    "matrices.sparse": ["SparseMatrix"],
+    "posteriors.choice": ["_thorough"],
+    "posteriors.gaussian": ["Gaussian"],
+    "posteriors.job": ["Job"],
+    "posteriors.marginal": ["Solvers"],
+    "posteriors.sampling.sampled": ["Sampled"],
+    "posteriors.sampling.state": ["Target"],
+}
 _VERSION_1 = "means", "coef", "coef_var", "inclusion_prob", "level", "level_var", "noise_var"
 
 
@@ -46,9 +70,21 @@ def _record_class(name: str) -> type[_Record]:
     return type(name, (_Record,), {})
 
 
-for _name in ["estimators._released", *(f"linear.{own}" for own in _RETIRED.split()), "linear"]:
-    _module = sys.modules[f"fastgamp.{_name}"] = ModuleType(f"fastgamp.{_name}")
-    vars(_module)["__getattr__"] = _record_class
+def _stand_in_for_retired_names() -> None:
+    """Let each private name of an old pickle that no longer exists load as a record."""
+    for path in _RETIRED_MODULES:
+        module = sys.modules[f"fastgamp.{path}"] = ModuleType(f"fastgamp.{path}")
+        vars(module)["__getattr__"] = _record_class
+    for path, names in _PICKLED_NAMES.items():
+        try:
+            module = importlib.import_module(f"fastgamp.{path}")
+        except ModuleNotFoundError:
+            module = sys.modules[f"fastgamp.{path}"] = ModuleType(f"fastgamp.{path}")
+        for name in names:
+            vars(module).setdefault(name, _record_class(name))
+
+
+_stand_in_for_retired_names()
 
 
 def current_arrays(stored: Mapping[str, Any]) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 import numpy as np
 
 from fastgamp.common import EPS
-from fastgamp.control import tuning
+from fastgamp.gaussian import cost
 from fastgamp.kernels.optimality import Survey, survey
 from fastgamp.kernels.task import Task
 from fastgamp.linalg import blas
@@ -21,10 +21,20 @@ from fastgamp.linalg.krylov import dot
 from fastgamp.methods.convex import faces
 from fastgamp.methods.convex.hessians import Gram, Hessian, Implicit, Sparse
 from fastgamp.methods.convex.kinks import Kinks
+from fastgamp.methods.convex.method import STALLED
+from fastgamp.methods.convex.newton import MIN_NEWCOMERS
+from fastgamp.methods.progress import AT_ROUNDING
 from fastgamp.regression.table import Table
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
+
+# A gap falls about as the subgradient does, and a step aims this far below tol.
+GAP_MARGIN = 0.3
+# Of tol, for a fit whose coefficients are read, and not only its score.
+SINGLE_GAP = 0.01
+# A column's pull over the penalty, from which a step may well bring it in.
+NEARLY_ACTIVE = 0.9
 
 
 class Solution(NamedTuple):
@@ -80,11 +90,11 @@ class Path:
             sums = self._surveyed(point, l1, l2)
             gap, left = self._gap(point, sums, l1, l2), sums.left
             # No gap can close on rounding errors, and without a penalty there is no other test.
-            rounding = (tuning.STALLED * EPS) ** 2 * (self._energy + sums.energy)
-            is_stuck = left <= rounding or (last <= left <= tuning.AT_ROUNDING**2 * rounding)
+            rounding = (STALLED * EPS) ** 2 * (self._energy + sums.energy)
+            is_stuck = left <= rounding or (last <= left <= AT_ROUNDING**2 * rounding)
             if (converged := gap <= tol * self._energy or is_stuck) or n_iter == max_iter:
                 break
-            strictness = (min(tol * self._energy / gap, 1) * tuning.GAP_MARGIN) ** 2
+            strictness = (min(tol * self._energy / gap, 1) * GAP_MARGIN) ** 2
             goal = max(left * strictness if l1 or l2 else 0.0, rounding)
             with blas.within_quota():
                 point = self._step(point, self._working_set(int(sums.used)), l1, l2, goal)
@@ -98,7 +108,7 @@ class Path:
 
     def finish(self, l1: float, l2: float, tol: float, max_iter: int) -> Solution:
         """`solve`, aiming lower: a gap bounds only the square of the coefficients' error."""
-        found = self.solve(l1, l2, tol * tuning.SINGLE_GAP, max_iter)
+        found = self.solve(l1, l2, tol * SINGLE_GAP, max_iter)
         return found._replace(converged=found.converged or found.gap <= tol * self._energy)
 
     def _at(self, x: np.ndarray) -> _Point:
@@ -124,7 +134,7 @@ class Path:
 
     def _surveyed(self, point: _Point, l1: float, l2: float) -> Survey:
         self._given[0], self._given[1] = point.x, point.gradient
-        self._penalties[:] = l1, l2, tuning.NEARLY_ACTIVE * l1
+        self._penalties[:] = l1, l2, NEARLY_ACTIVE * l1
         self._survey(0, 0, len(point.x))
         return Survey(*self._sums.tolist())
 
@@ -140,7 +150,7 @@ class Path:
 
     def _working_set(self, used: int) -> np.ndarray:
         """The columns in use, and as many that are about to be."""
-        own, room = np.flatnonzero(self._urges > 0), used + max(tuning.MIN_NEWCOMERS, used)
+        own, room = np.flatnonzero(self._urges > 0), used + max(MIN_NEWCOMERS, used)
         if len(own) <= room:
             return own
         return np.sort(own[np.argpartition(self._urges[own], -room)[-room:]])
@@ -162,11 +172,11 @@ class Path:
         table, ridge = self._table, np.full(len(own), l2)
         if table.is_sparse:
             entries = np.diff(table.entries.indptr)[own].sum()
-            effort = max(self._effort, tuning.LEAST_EFFORT)
-            is_dear = len(own) ** 3 * tuning.CHOLESKY_WORK > effort * (entries + tuning.PASS_WORK)
-            if is_dear or len(own) > tuning.MAX_SHORTER_SIDE:
+            effort = max(self._effort, cost.LEAST_EFFORT)
+            is_dear = len(own) ** 3 * cost.CHOLESKY_WORK > effort * (entries + cost.PASS_WORK)
+            if is_dear or len(own) > cost.MAX_SHORTER_SIDE:
                 return self._sparse(own, ridge)
-        elif len(own) > tuning.MAX_SHORTER_SIDE:
+        elif len(own) > cost.MAX_SHORTER_SIDE:
             return Implicit(self._squares[own] + l2, ridge, lambda x: self._normal(own, x))
         return Gram(self._squares[own] + l2, ridge, self._gram_of(own), EPS)
 
@@ -192,9 +202,9 @@ class Path:
     def _gram_of(self, own: np.ndarray) -> np.ndarray:
         """That of some centred columns. Only those that are new to the path cost a product."""
         new = own[self._places[own] < 0]
-        if len(new) and self._table.is_sparse and len(self._places) <= tuning.MAX_FACTORED:
+        if len(new) and self._table.is_sparse and len(self._places) <= cost.MAX_FACTORED:
             new = np.arange(len(self._places))  # which cost little more than a few
-        if len(self._cached) + len(new) > tuning.MAX_SHORTER_SIDE:
+        if len(self._cached) + len(new) > cost.MAX_SHORTER_SIDE:
             self._places[:], self._cached, new = -1, own[:0], own
         if len(new):
             old, self._cached = len(self._cached), np.append(self._cached, new)

@@ -6,12 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgamp.common import Rows, checks
-from fastgamp.control import tuning
 from fastgamp.regression.bayes import Fit
 from fastgamp.regression.families import Counts, Family, Normal, Probit, Softmax
 from fastgamp.regression.mixture import Units
 from fastgamp.regression.settings import Settings
 from fastgamp.regression.table import MAX_UNIT, ROUNDING
+
+# Fractional weights whose mean is further from 1 than this factor are only relative.
+COUNTS = 4.0
 
 
 def fit_regression(X: Rows, y: np.ndarray, weights: np.ndarray, settings: Settings) -> Fit:
@@ -78,4 +80,4 @@ def _as_counts(weights: np.ndarray) -> np.ndarray:
     if not np.any(weights % 1):
         return weights
     mean = weights[weights > 0].mean()
-    return weights if 1 / tuning.COUNTS <= mean <= tuning.COUNTS else weights / mean
+    return weights if 1 / COUNTS <= mean <= COUNTS else weights / mean

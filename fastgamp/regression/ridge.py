@@ -15,11 +15,32 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.control import tuning
 from fastgamp.linalg.krylov import dot
-from fastgamp.regression.calibration import moderation, platt, unchanged
+from fastgamp.regression.calibration import MAX_LOG_STEP, ROUGH_MODE, moderation, platt, unchanged
+from fastgamp.regression.design import FLAT, LEAST_NOISE_VAR, MAX_LOG_SIGNAL
 from fastgamp.regression.families import Family
 from fastgamp.regression.systems import System
+
+# Each cuts the bracket by a tenth at least, and most by far more.
+MAX_LINE_TRIALS = 30
+# Nats, by which leave-one-out must favour a prior over the usual one.
+CLEAR_LEAD = 1.0
+# Of ROUGH_MODE, GOOD_MODE, FINE_MODE: Newton's decrement over the objective.
+GOOD_MODE = 1e-8
+FINE_MODE = 1e-11
+# Separated classes take about 30.
+MAX_MODE_STEPS = 60
+# Of MAX_LOG_STEP, LEAST_SECANT: of a log variance; the second bounds the acceleration.
+LEAST_SECANT = 0.1
+# Steps of 1 in the log variances, while leave-one-out improves. Probed leverages are too even,
+# which flatters a large variance where classes are separated.
+EXACT_WALK = 12
+ROUGH_WALK = 2
+WALK_LEAP = 3
+# The hyperprior's weight in them, against the optimism of one Newton step.
+WALK_PRIOR = 0.35
+# The rows' mean, below which the prior hardly matters to a prediction.
+SLIGHT_LEVERAGE = 0.01
 
 
 class Limits(NamedTuple):
@@ -58,11 +79,11 @@ class Ridge:
         self.residuals: list[float] = []
         self.converged = self._maximise_evidence(limits)
         leverage = self.freedom / family.total
-        self.prior_matters = design.count > 0 and leverage > tuning.SLIGHT_LEVERAGE
+        self.prior_matters = design.count > 0 and leverage > SLIGHT_LEVERAGE
         self._leave_out()
         if self.prior_matters:
             self._walk()
-        self.converged &= self._find_mode(tuning.FINE_MODE if system.is_exact else tuning.GOOD_MODE)
+        self.converged &= self._find_mode(FINE_MODE if system.is_exact else GOOD_MODE)
 
     @property
     def variances(self) -> np.ndarray:
@@ -74,14 +95,14 @@ class Ridge:
         """The most probable. It is 1 if the family has none, or no row is left to tell."""
         if not self._family.has_noise or self._dof < 1:
             return 1.0
-        return max(2 * self._objective(self.x, self.z) / self._dof, tuning.LEAST_NOISE_VAR)
+        return max(2 * self._objective(self.x, self.z) / self._dof, LEAST_NOISE_VAR)
 
     def _image(self, x: np.ndarray) -> np.ndarray:
         return np.einsum("ac,ai", self._contrasts, self._design.times(x))
 
     @property
     def _precision(self) -> np.ndarray:
-        return np.append(1 / self.variances, tuning.FLAT)[self._design.labels]
+        return np.append(1 / self.variances, FLAT)[self._design.labels]
 
     def _objective(self, x: np.ndarray, z: np.ndarray) -> float:
         family = self._family
@@ -91,7 +112,7 @@ class Ridge:
         """Newton's method from the last mode. It leaves the system at its last step's start."""
         family, system, precision = self._family, self.system, self._precision
         value = self._objective(self.x, self.z)
-        for count in range(tuning.MAX_MODE_STEPS):
+        for count in range(MAX_MODE_STEPS):
             slopes, curvature = family.slopes(self.z)
             if not family.has_noise:
                 system.set_curvature(curvature)
@@ -101,23 +122,23 @@ class Ridge:
             gradient = self._design.adjoint_times(pull) + precision * self.x
             step = system.solve(-gradient)
             image, decrement, last = self._image(step), -float(np.sum(gradient * step)), value
-            for length in 0.5 ** np.arange(tuning.MAX_LINE_TRIALS):
+            for length in 0.5 ** np.arange(MAX_LINE_TRIALS):
                 x, z = self.x + length * step, self.z + length * image
-                if (found := self._objective(x, z)) <= last * (1 + tuning.FINE_MODE):
+                if (found := self._objective(x, z)) <= last * (1 + FINE_MODE):
                     self.x, self.z, value = x, z, found
                     break
-            is_exact = family.has_noise and system.is_exact and accuracy == tuning.ROUGH_MODE
+            is_exact = family.has_noise and system.is_exact and accuracy == ROUGH_MODE
             if is_exact or decrement <= accuracy * value or value >= last:
                 return True
         return False
 
     def _maximise_evidence(self, limits: Limits) -> bool:
         """MacKay's fixed-point iteration, sped up by a secant for each label."""
-        design, most = self._design, np.full(len(self.signals), tuning.MAX_LOG_STEP)
+        design, most = self._design, np.full(len(self.signals), MAX_LOG_STEP)
         step = last = np.zeros(len(most))
         residual = math.inf
         for count in range(limits.max_iter + 1):
-            self._find_mode(tuning.ROUGH_MODE)
+            self._find_mode(ROUGH_MODE)
             freedoms = self.system.freedoms()
             self.freedom = float(freedoms.sum())
             if residual <= limits.tol or count == limits.max_iter or not design.count:
@@ -128,8 +149,8 @@ class Ridge:
             move = np.log((energy + 2 - 2 * share) / (expected + 2 * share))
             slope = np.divide(last - move, step, out=np.ones(len(step)), where=step != 0)
             most[move * last < 0] /= 2
-            step = np.clip(move / np.maximum(slope, tuning.LEAST_SECANT), -most, most)
-            step = np.clip(step, *(way * tuning.MAX_LOG_SIGNAL - self.signals for way in (-1, 1)))
+            step = np.clip(move / np.maximum(slope, LEAST_SECANT), -most, most)
+            step = np.clip(step, *(way * MAX_LOG_SIGNAL - self.signals for way in (-1, 1)))
             self.signals, last, residual = self.signals + step, move, float(np.max(step**2))
             self.residuals.append(residual)
             limits.on_step()
@@ -152,12 +173,12 @@ class Ridge:
 
         def visit(place: float, near: int) -> None:
             self.signals, (_, self.x, self.z) = origin + place, seen[near]
-            self._find_mode(tuning.ROUGH_MODE)
+            self._find_mode(ROUGH_MODE)
             self._leave_out()
 
         # The evidence is exact for Gaussian noise, and less noisy than leave-one-out.
-        toll = tuning.CLEAR_LEAD * self._family.has_noise
-        longest = tuning.EXACT_WALK if self.system.is_exact else tuning.ROUGH_WALK
+        toll = CLEAR_LEAD * self._family.has_noise
+        longest = EXACT_WALK if self.system.is_exact else ROUGH_WALK
 
         def best_after(place: int, near: int) -> int:
             if place not in seen:
@@ -167,7 +188,7 @@ class Ridge:
 
         # The evidence may prefer to interpolate, behind a dip of leave-one-out.
         best, depth = 0, round(origin.max()) if self.system.is_exact else 0
-        for place in range(tuning.WALK_LEAP, depth, tuning.WALK_LEAP):
+        for place in range(WALK_LEAP, depth, WALK_LEAP):
             best = best_after(-place, best)
         ends = best - longest, best + longest
         for way in (1, -1):
@@ -184,4 +205,4 @@ class Ridge:
     @property
     def _merit(self) -> float:
         hyperprior = -np.logaddexp(0, self.signals) - np.logaddexp(0, -self.signals)  # h (1 - h)
-        return self.calibration.log_score + tuning.WALK_PRIOR * float(hyperprior.mean())
+        return self.calibration.log_score + WALK_PRIOR * float(hyperprior.mean())

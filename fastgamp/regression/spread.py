@@ -7,15 +7,24 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastgamp import likelihoods, priors
-from fastgamp.control import tuning
+from fastgamp.gaussian import cost
 from fastgamp.kernels.planes import Layout
 from fastgamp.matrices import prepare
 from fastgamp.methods import State
-from fastgamp.posteriors.choice import posterior_of
+from fastgamp.posteriors.choice import POSTERIOR_TOL, posterior_of
 from fastgamp.posteriors.job import Job
+from fastgamp.posteriors.probed import PROBES
 from fastgamp.regression.design import FREE, Design
 from fastgamp.regression.predictor import Covariance
 from fastgamp.solver.solver import Solver, finished
+
+# Of LEAST_SWEEPS, DRAWS, DRAW_ENTRIES: draws are kept by each chain; 60 MB in all.
+DRAW_ENTRIES = 5e6
+# Of the solve from which a posterior goes on.
+SPREAD_STEPS = 50
+# For a covariance: the most, and those times A's entries.
+SPREAD_DRAWS = 800
+SPREAD_WORK = 2e8
 
 
 class Spread:
@@ -27,13 +36,13 @@ class Spread:
         entries, self._shifts = design.written_out()
         job = Job(A := prepare(entries), Layout(False), design.threads, 0, 1.0, None)
         start = np.append(start[:-1], start[-1] - start[:-1] @ self._shifts)
-        tol, steps = tuning.POSTERIOR_TOL, tuning.SPREAD_STEPS
+        tol, steps = POSTERIOR_TOL, SPREAD_STEPS
         solver = Solver(A, prior, noise, init=State(x=start), tol=tol, max_iter=steps)
         self._posterior = found = posterior_of(job, finished(solver))
         self.mean, self.var = found.mean, found.var
         work = len(design.table.arrays.values) + 1
-        affordable = min(tuning.SPREAD_WORK / work, tuning.DRAW_ENTRIES / len(start))
-        self._count = int(np.clip(affordable, tuning.PROBES, tuning.SPREAD_DRAWS))
+        affordable = min(SPREAD_WORK / work, DRAW_ENTRIES / len(start))
+        self._count = int(np.clip(affordable, PROBES, SPREAD_DRAWS))
 
     @functools.cached_property
     def included(self) -> np.ndarray:
@@ -45,7 +54,7 @@ class Spread:
     @functools.cached_property
     def covariance(self) -> Covariance:
         """The whole of a small one, and else that of some draws."""
-        if len(self.mean) <= tuning.MAX_FACTORED:
+        if len(self.mean) <= cost.MAX_FACTORED:
             whole = self._posterior.covariance(np.arange(len(self.mean)))
             sizes = np.sqrt(np.where(whole.diagonal() > 0, whole.diagonal(), 1))
             values, vectors = np.linalg.eigh(whole / sizes / sizes[:, None])

@@ -10,12 +10,21 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from fastgamp.common import EPS
-from fastgamp.control import tuning
+from fastgamp.gaussian.conjugate import HEAVY, MAX_PASSES, conjugate_gradients
 from fastgamp.linalg import cholesky
 from fastgamp.linalg.krylov import dot
-from fastgamp.methods.conjugate import conjugate_gradients
-from fastgamp.regression.design import FREE, Design
+from fastgamp.regression.design import FLAT, FREE, MAX_LOG_SIGNAL, Design
 from fastgamp.regression.families import Curvature
+
+# A precision below this share of its column's diagonal may be rounding error.
+RESOLVED = 1e-10
+# Where the model has no error, or its Hessian is dear to make and cheap to use.
+EXACT_GAIN = 0.01
+# Or fewer, whose count times the rank is the second.
+TRACE_PROBES = 4
+TRACE_ENTRIES = 10_000
+# Each one's squared residual, over the trace.
+TRACE_ERROR = 1e-4
 
 
 class System(ABC):
@@ -103,7 +112,7 @@ class Factored(System):
                     leverage[rows] += entry[rows] * np.einsum("ij,ij->i", images, block)
             variances = np.maximum(leverage, 0) / np.maximum(trace, EPS)
         own = self.design.left * typical
-        return variances / np.maximum(1 - own * variances, tuning.RESOLVED)
+        return variances / np.maximum(1 - own * variances, RESOLVED)
 
 
 class Iterated(System):
@@ -114,7 +123,7 @@ class Iterated(System):
     def __init__(self, design: Design, outputs: int) -> None:
         super().__init__(design, outputs)
         m, n = design.shape
-        count = math.ceil(min(tuning.TRACE_PROBES, tuning.TRACE_ENTRIES / min(m, n)) / outputs)
+        count = math.ceil(min(TRACE_PROBES, TRACE_ENTRIES / min(m, n)) / outputs)
         # Probes of the shorter side are the less noisy, but those of the rows tell only the total.
         self._by_row = m < n and design.count == 1 and design.free_count == design.one
         shape = (count, outputs + (outputs > 1), m) if self._by_row else (count, outputs, n)
@@ -127,7 +136,7 @@ class Iterated(System):
         self._diagonal = self.design.column_squares(weights)
 
     def solve(self, b: np.ndarray) -> np.ndarray:
-        return self._solved(b[None], tuning.EXACT_GAIN**2 * np.sum(b * b * self._scales))[0][0]
+        return self._solved(b[None], EXACT_GAIN**2 * np.sum(b * b * self._scales))[0][0]
 
     def freedoms(self) -> np.ndarray:
         design, is_free = self.design, self.design.labels == FREE
@@ -150,14 +159,14 @@ class Iterated(System):
         if not (start.any() or self._by_row):
             start = b / (self._diagonal + self.precision)
         left = b - self._normal(start) - self.precision * start
-        step, left = self._solved(left, tuning.TRACE_ERROR * len(b) * max(self._trace, 1))
+        step, left = self._solved(left, TRACE_ERROR * len(b) * max(self._trace, 1))
         self._answers = (start + step) * unit
         # With the residual's term, the error of their sum is of second order.
         return np.sum((b + left) * (start + step), axis=(0, 1)) / len(b)
 
     def _intercepts_form(self, b: np.ndarray) -> float:
         """The same for the intercepts alone. Their count would leave the probes' noise in."""
-        block = tuning.FLAT * np.eye(self.outputs)
+        block = FLAT * np.eye(self.outputs)
         for pair in np.ndindex(block.shape):
             block[pair] += dot(self.design.weights, self.curvature.entry(*pair))
         return float(np.sum(b.T * np.linalg.solve(block, b.T))) / len(b)
@@ -169,7 +178,7 @@ class Iterated(System):
     @property
     def _scales(self) -> np.ndarray:
         """Jacobi's preconditioner, but the many light columns stay one cluster of eigenvalues."""
-        return 1 / (self._diagonal + tuning.HEAVY * self.precision)
+        return 1 / (self._diagonal + HEAVY * self.precision)
 
     def _normal(self, x: np.ndarray) -> np.ndarray:
         design = self.design
@@ -185,7 +194,7 @@ class Iterated(System):
             return self._normal(x.reshape(b.shape)).ravel()
 
         ridge, scales = (np.resize(own, b.size) for own in (self.precision, self._scales))
-        found = conjugate_gradients(normal, ridge, scales, b.ravel(), goal, tuning.MAX_PASSES)
+        found = conjugate_gradients(normal, ridge, scales, b.ravel(), goal, MAX_PASSES)
         return found.x.reshape(b.shape), found.residual.reshape(b.shape)
 
 
@@ -201,6 +210,6 @@ def calibrated(
     def excess(log_factor: float) -> float:
         return dot(design.weights * trace, guess / (math.exp(-log_factor) + own)) - freedom
 
-    low, high = -tuning.MAX_LOG_SIGNAL, tuning.MAX_LOG_SIGNAL
+    low, high = -MAX_LOG_SIGNAL, MAX_LOG_SIGNAL
     found = low if excess(low) >= 0 else high if excess(high) <= 0 else brentq(excess, low, high)
     return guess * math.exp(found)

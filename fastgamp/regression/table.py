@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fastgamp.common import Entries, Index, Pair, Rows
-from fastgamp.control import tuning
 from fastgamp.kernels import table as kernels
 from fastgamp.kernels.parallel import balanced_bounds, chunk_count, over_chunks
 from fastgamp.kernels.pool import default_threads
@@ -15,6 +14,9 @@ from fastgamp.matrices import as_dense
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
+
+# Multiply-adds of a tiled kernel, in the time of an entry that is read by columns.
+TABLE_ENTRY = 5
 
 BLOCK_ENTRIES = 1 << 16  # that are widened at a time. A table this small is widened whole.
 
@@ -137,7 +139,7 @@ class Table:
         bounds = balanced_bounds(X.starts + np.arange(n + 1), chunk_count(work, self.threads))
         image = np.empty((len(bounds) - 1, count, m) if kernel is kernels.forward else (count, n))
         task = Task(kernel, X, int(squared), source, image)
-        return source, over_chunks(task, bounds, work * tuning.TABLE_ENTRY, self.threads), image
+        return source, over_chunks(task, bounds, work * TABLE_ENTRY, self.threads), image
 
 
 def blocks(count: int, length: int, least: int = 0) -> Iterator[slice]:

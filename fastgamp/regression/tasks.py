@@ -6,10 +6,9 @@ import numpy as np
 
 from fastgamp import likelihoods, priors
 from fastgamp.common import Rows
-from fastgamp.control import tuning
 from fastgamp.matrices import prepare
 from fastgamp.methods import State
-from fastgamp.regression.path import Solution
+from fastgamp.regression.path import SINGLE_GAP, Solution
 from fastgamp.solver.solver import Solver, finished
 
 
@@ -25,7 +24,7 @@ def shared_path(
             state, steps = State(x=W, x_var=0), max_iter - n_iter
             solver = Solver(A, prior, noise, mode="map", tol=accuracy, max_iter=steps, init=state)
             W, n_iter = finished(solver).x.reshape(W.shape), n_iter + max(solver.n_iter, 1)
-            accuracy *= tuning.SINGLE_GAP
+            accuracy *= SINGLE_GAP
         yield Solution(W.T, 0.0, gap, n_iter, n_iter < max_iter)
 
 

@@ -12,20 +12,22 @@ from pathlib import Path
 import numpy as np
 
 from fastgamp.common import interrupts
-from fastgamp.control import tuning
+from fastgamp.common.records import Record, Saved, flattened
 from fastgamp.files.archive import open_versioned, write_versioned
 from fastgamp.files.messages import blamed_on
-from fastgamp.files.records import Record, Saved, flattened
 from fastgamp.files.writing import check_destination
 from fastgamp.matrices import Products
 from fastgamp.methods import Problem, Snapshot, State
+from fastgamp.methods.misfit import Misfit
 from fastgamp.model.base import Learn, Message, Model, Parameter, Plain
 from fastgamp.model.frozen import frozen_numbers
 from fastgamp.model.user import users_parts
 from fastgamp.solver.migration import from_version_1, from_version_2, from_version_3
 from fastgamp.solver.result import Result
 from fastgamp.solver.stepsizes import FixedSteps
-from fastgamp.uncertainty.misfit import Misfit
+
+# Of a run's time, for the copies that Ctrl-C writes; it loses 33 copies' time.
+COPYING_SHARE = 0.03
 
 KIND, VERSION = "checkpoint", 4
 DIGESTED = "prior", "likelihood", "init", "mode", "stepsize", "damping", "rotate", "matrix"
@@ -67,7 +69,7 @@ class Checkpoint:
             if is_due or team.shared(start >= self._next_copy):
                 self._unwritten = {}  # frees its memory first
                 self._unwritten = {name: np.array(v) for name, v in flattened(state())}
-                self._next_copy = start + (time.perf_counter() - start) / tuning.COPYING_SHARE
+                self._next_copy = start + (time.perf_counter() - start) / COPYING_SHARE
         if is_due:
             with interrupts.deferred():  # which would only write it again, and upset `zipfile`
                 self._write()

@@ -1,13 +1,11 @@
-"""Finds the methods that can run, and runs them as `fastgamp.control` says."""
+"""Finds the methods that can run, and runs them as `fastgamp.solver.policy` says."""
 
 import math
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 
 from fastgamp.common import checks
-from fastgamp.control import policy, tuning
-from fastgamp.control.policy import Course, Facts, Leg, Route, Step
-from fastgamp.files.records import Record, Saved
+from fastgamp.common.records import Record, Saved
 from fastgamp.linalg import blas
 from fastgamp.methods import Method, Problem, Snapshot, Start, missing
 from fastgamp.methods.bp.method import Bp
@@ -16,8 +14,11 @@ from fastgamp.methods.ep.method import Ep
 from fastgamp.methods.ep.vamp import Vamp
 from fastgamp.methods.gamp.method import Gamp
 from fastgamp.methods.gamp.pdhg import Pdhg
+from fastgamp.methods.progress import AT_ROUNDING, Step
+from fastgamp.solver import policy
 from fastgamp.solver.checkpoint import read_snapshot, snapshot_record
 from fastgamp.solver.outcome import misfit_of
+from fastgamp.solver.policy import SLOW_STEPS, Course, Facts, Leg, Route
 from fastgamp.solver.trials import is_table, lasso_pull, ridge_stiffness
 
 METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (Gamp, Bp, Vamp, Ep, Convex, Pdhg)}
@@ -126,7 +127,7 @@ class Driver:
 
         Another method that was forced, and has missed no tolerance, owes its plain iterate.
         """
-        if self.course.residual <= tuning.AT_ROUNDING * self._precision:
+        if self.course.residual <= AT_ROUNDING * self._precision:
             return False
         return "convex" in self._methods or (has_missed and not missing(Convex, self._problem))
 
@@ -153,7 +154,7 @@ class Driver:
     def _check_fit(self) -> None:
         """Once a run has settled, and now and then while it is slow, see that it fits the data."""
         course = self.course
-        is_due = policy.is_slow(course) and course.n_iter % tuning.SLOW_STEPS == 0
+        is_due = policy.is_slow(course) and course.n_iter % SLOW_STEPS == 0
         has_settled = course.residual <= self._problem.tol
         if not (has_settled or is_due):
             return

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from fastgamp.common import Numbers, Pair, checks
-from fastgamp.control.policy import worst
 from fastgamp.likelihoods import Likelihood
 from fastgamp.methods import State
 from fastgamp.model import several
 from fastgamp.model.base import Plain
 from fastgamp.priors import Prior
+from fastgamp.solver.policy import worst
 from fastgamp.solver.result import History, Result, misfit_in
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp.files.records import Record, flattened
+from fastgamp.common.records import Record, flattened
 
 Node = dict[str, Any]  # of the JSON tree, once its tags are taken off
 

@@ -11,8 +11,8 @@ from fastgamp.matrices import Meter
 from fastgamp.methods import Messages, Problem, Snapshot, Start, State
 from fastgamp.methods.base import Finished
 from fastgamp.methods.convex.lines import is_worse_than_start
+from fastgamp.methods.misfit import Judge, Misfit
 from fastgamp.solver.result import Result, deferred
-from fastgamp.uncertainty.misfit import Judge, Misfit
 
 Fields = dict[str, Any]  # of a `Result` or a `State`
 

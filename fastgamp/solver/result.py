@@ -10,15 +10,17 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from fastgamp.common import Pair, checks
-from fastgamp.control import tuning
-from fastgamp.control.policy import Status
 from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices import Matrix
 from fastgamp.methods import Messages, State
+from fastgamp.methods.misfit import Misfit
 from fastgamp.priors import Prior
-from fastgamp.uncertainty import marginals
-from fastgamp.uncertainty.audit import Audit
-from fastgamp.uncertainty.misfit import Misfit
+from fastgamp.solver import marginals
+from fastgamp.solver.policy import Status
+from fastgamp.solver.variance_check import Audit
+
+# A run that has not converged, but is within this residual, is near enough.
+SETTLED = 0.01
 
 
 class ConvergenceWarning(UserWarning):
@@ -316,7 +318,7 @@ def doubt_of(result: Result, A: Matrix | None = None) -> str | None:
         return "it leaves out how the classes' errors depend on each other"
     if audit is None:
         return "it has no record of its matrix" if A else None
-    if not (result.converged or result.history.residual[-1] <= tuning.SETTLED):
+    if not (result.converged or result.history.residual[-1] <= SETTLED):
         return "the run has not converged"
     if own_method(result) != "gamp":
         return None

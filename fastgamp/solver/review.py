@@ -10,8 +10,8 @@ from fastgamp.methods import Messages, Problem, Snapshot
 from fastgamp.methods.base import Finished
 from fastgamp.methods.ep.direct import is_small_gaussian, with_exact_spreads
 from fastgamp.methods.gamp.centred import is_centred
-from fastgamp.uncertainty.audit import Audit, Crowding, View, glance, is_uneven
-from fastgamp.uncertainty.marginals import score_scale
+from fastgamp.solver.marginals import score_scale
+from fastgamp.solver.variance_check import Audit, Crowding, View, glance, is_uneven
 
 
 class Review:

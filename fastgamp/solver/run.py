@@ -5,15 +5,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastgamp.control.policy import Status
-from fastgamp.files.records import Record, Saved
+from fastgamp.common.records import Record, Saved
 from fastgamp.methods import Method, Problem, Start, State, begin
+from fastgamp.methods.misfit import Misfit
 from fastgamp.solver.driver import Driver, plan
 from fastgamp.solver.outcome import Fields, misfit_of, outcome
+from fastgamp.solver.policy import Status
 from fastgamp.solver.result import History, Result, spreads_of
 from fastgamp.solver.review import Review
-from fastgamp.uncertainty.audit import Audit
-from fastgamp.uncertainty.misfit import Misfit
+from fastgamp.solver.variance_check import Audit
 
 
 class Run:

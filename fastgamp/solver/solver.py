@@ -8,9 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from fastgamp.common import checks
-from fastgamp.control import tuning
-from fastgamp.control.policy import Status, verdict, worst
-from fastgamp.files.records import Record, Saved
+from fastgamp.common.records import Record, Saved
 from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices import Convoy, MatrixLike, Team, team_of
 from fastgamp.methods import Method, State
@@ -19,11 +17,16 @@ from fastgamp.model.user import users_parts
 from fastgamp.priors import Prior
 from fastgamp.solver import joint, split, tied
 from fastgamp.solver.checkpoint import Checkpoint
+from fastgamp.solver.policy import Status, verdict, worst
 from fastgamp.solver.problem import Damping, as_prior, pose_each
 from fastgamp.solver.result import Result
 from fastgamp.solver.review import Review
 from fastgamp.solver.run import Run
 from fastgamp.solver.stepsizes import Stepsize
+
+# The second is some hundred roundings of a float32 product.
+DOUBLE_TOL = 1e-6
+SINGLE_TOL = 1e-5
 
 MAX_ITER, CHECKPOINT_EVERY = 2000, 50
 
@@ -75,7 +78,7 @@ class Solver:
             first, self._models = problems[0], (as_prior(prior), likelihood.current())
             self._users_models = [model for model in self._models if users_parts(model)]
             self._is_between_steps = False  # or before the first
-            default = tuning.SINGLE_TOL if first.A.precision > 1e-10 else tuning.DOUBLE_TOL
+            default = SINGLE_TOL if first.A.precision > 1e-10 else DOUBLE_TOL
             self.tol = default if tol is None else tol
             _check_agreement(self._team, self.max_iter, self.tol, self._interval, bool(checkpoint))
 

@@ -10,11 +10,15 @@ import math
 import numpy as np
 
 from fastgamp.common import Pair
-from fastgamp.control import tuning
+from fastgamp.gaussian import cost
 from fastgamp.linalg.krylov import energy
 from fastgamp.matrices import Matrix
 from fastgamp.methods import Problem
 from fastgamp.methods.gamp.centred import has_large_means
+from fastgamp.solver.variance_check import CONSTANT
+
+# With fewer, a sweep costs less than the Python around it.
+FEW_ENTRIES = 1_000_000
 
 
 def lasso_pull(problem: Problem) -> float | None:
@@ -23,7 +27,7 @@ def lasso_pull(problem: Problem) -> float | None:
     if penalty is None or not np.all((penalty.l1 > 0) | (penalty.l2 == np.inf)):
         return None
     entries = math.prod(A.shape) * (A.columns().density or 1) if A.has_columns else math.inf
-    if entries < tuning.FEW_ENTRIES or not _suits_gamp(problem):
+    if entries < FEW_ENTRIES or not _suits_gamp(problem):
         return None
     reach = np.sqrt(A.squares.columns) / np.where(penalty.l1 > 0, penalty.l1, np.inf)
     return math.sqrt(A.team.total(energy(_slopes_at_zero(problem)[0]))) * float(reach.mean())
@@ -35,7 +39,7 @@ def ridge_stiffness(problem: Problem) -> float | None:
     squares = A.squares.columns
     if not (penalty and problem.prior.traits.gaussian and np.all(penalty.l2) and A.has_columns):
         return None
-    is_even = min(A.shape) >= tuning.SHORT_SIDE and squares.std() < squares.mean()
+    is_even = min(A.shape) >= cost.SHORT_SIDE and squares.std() < squares.mean()
     if not (is_even and _suits_gamp(problem)):
         return None
     return float(_slopes_at_zero(problem)[1].mean() * np.mean(squares / penalty.l2))
@@ -46,7 +50,7 @@ def is_table(A: Matrix) -> bool:
     if not (A.has_columns and has_large_means(A)):
         return False
     squares, m = A.squares.columns, np.count_nonzero(A.squares.rows)
-    return bool(np.any(m * abs(A.means) ** 2 > (1 - tuning.CONSTANT) * squares))
+    return bool(np.any(m * abs(A.means) ** 2 > (1 - CONSTANT) * squares))
 
 
 def _suits_gamp(problem: Problem) -> bool:

@@ -17,7 +17,6 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import fastgamp as fg
 from benchmarks import estimators as benchmark
-from fastgamp.control import tuning
 from fastgamp.estimators import (
     ElasticNet,
     ElasticNetCV,
@@ -27,6 +26,7 @@ from fastgamp.estimators import (
     Lasso,
     LassoCV,
 )
+from fastgamp.gaussian import cost
 from tests.support import peers
 from tests.support.problems import STORAGES, assert_close, normal, ridge
 
@@ -193,14 +193,14 @@ def test_a_large_wide_table_is_fitted_as_a_small_one_is(monkeypatch):
     for model, y in (GAMPRegressor(), z + normal(rng, 600)), (GAMPClassifier(), z > 0):
         exact = model.fit(X[:300], y[:300]).coef_
         with monkeypatch.context() as patch:
-            patch.setattr(tuning, "MAX_FACTORED", 0)
+            patch.setattr(cost, "MAX_FACTORED", 0)
             found = model.fit(scipy.sparse.csr_array(X[:300]), y[:300]).coef_
         assert_close(found / np.linalg.norm(found), exact / np.linalg.norm(exact), 0.15)
 
 
 @pytest.mark.parametrize("factored", [800, 0])
 def test_several_classes_are_a_multinomial_regression(factored, monkeypatch):
-    monkeypatch.setattr(tuning, "MAX_FACTORED", factored)
+    monkeypatch.setattr(cost, "MAX_FACTORED", factored)
     rng = np.random.default_rng(0)
     X = normal(rng, (400, 3))
     y = np.argmax(X @ normal(rng, (3, 4)) + rng.gumbel(size=(400, 4)), axis=1)

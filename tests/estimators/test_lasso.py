@@ -11,8 +11,8 @@ from sklearn.model_selection import GroupKFold
 
 import fastgamp as fg
 from fastgamp import estimators
-from fastgamp.control import tuning
 from fastgamp.estimators import ElasticNet, ElasticNetCV, Lasso, LassoCV, enet_path, lasso_path
+from fastgamp.gaussian import cost
 from tests.estimators.test_estimators import planted
 from tests.support.problems import STORAGES, assert_close, ridge
 
@@ -64,7 +64,7 @@ def test_a_huge_sparse_table_stays_sparse():
 
 @pytest.mark.parametrize("storage", STORAGES)
 def test_a_working_set_too_large_to_factorise(storage, monkeypatch):
-    monkeypatch.setattr(tuning, "MAX_SHORTER_SIDE", 5)
+    monkeypatch.setattr(cost, "MAX_SHORTER_SIDE", 5)
     X, y, _ = planted(600)
     found = Lasso(0.02, **EXACT).fit(STORAGES[storage](X), y)
     assert_close(found.coef_, linear_model.Lasso(0.02, **EXACT).fit(X, y).coef_, 1e-6)

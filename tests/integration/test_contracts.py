@@ -6,10 +6,10 @@ import scipy.linalg
 from sklearn.linear_model import Lasso
 
 import fastgamp as fg
-from fastgamp.control.policy import Step
 from fastgamp.kernels.jit import inline
 from fastgamp.matrices.sweep import unfused
 from fastgamp.methods import Method, Need, Snapshot
+from fastgamp.methods.progress import Step
 from tests.support.problems import assert_close, normal, ridge, ridge_problem
 
 

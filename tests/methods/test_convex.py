@@ -6,7 +6,7 @@ import scipy.optimize
 
 import fastgamp as fg
 from benchmarks import datasets
-from fastgamp.control import tuning
+from fastgamp.gaussian import cost
 from tests.support import peers
 from tests.support.problems import STORAGES, assert_close, normal, ridge, ridge_problem
 
@@ -73,7 +73,7 @@ def test_lasso_in_single_precision():
 @pytest.mark.parametrize("shape", [(90, 40), (40, 90)])
 @pytest.mark.parametrize("factored", [0, 1000])
 def test_ridge_on_collinear_columns(factored, shape, dtype, storage, monkeypatch):
-    monkeypatch.setattr(tuning, "MAX_SHORTER_SIDE", factored)
+    monkeypatch.setattr(cost, "MAX_SHORTER_SIDE", factored)
     A, y = collinear(*shape, dtype)
     result = ridge_problem(STORAGES[storage](A), y, 0.01).solve(tol=1e-9)
     assert "newton" in result.measures

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import fastgamp as fg
 from fastgamp import likelihoods, priors
-from fastgamp.control import tuning
+from fastgamp.gaussian import cost
 from tests.support.problems import STORAGES, assert_close, normal, ridge_problem, sparse_recovery
 from tests.support.references import LOG_LIKELIHOODS, correlated, gaussian, reweighted
 
@@ -23,8 +23,8 @@ NOISES = {
 
 @pytest.fixture
 def no_factorisation(monkeypatch):
-    monkeypatch.setattr(tuning, "DIRECT_WORK", 0)
-    monkeypatch.setattr(tuning, "LAST_EP_WORK", 0)
+    monkeypatch.setattr(cost, "DIRECT_WORK", 0)
+    monkeypatch.setattr(cost, "LAST_EP_WORK", 0)
 
 
 def ratios(found, exact):

@@ -11,8 +11,7 @@ from scipy import stats
 
 import fastgamp as fg
 from fastgamp import likelihoods, priors
-from fastgamp.control import tuning
-from fastgamp.posteriors.sampling import draws
+from fastgamp.posteriors.sampling import collapsed, draws
 from tests.posteriors.test_posterior import NOISES
 from tests.support.problems import assert_close, normal
 from tests.support.references import LOG_LIKELIHOODS, correlated, enumerated, reweighted
@@ -24,7 +23,7 @@ SPARSE = priors.BernoulliGaussian(rate=0.2, var=1)
 @pytest.fixture(params=["collapsed", "gibbs"])
 def sampler(request, monkeypatch):
     if request.param == "gibbs":
-        monkeypatch.setattr(tuning, "MAX_COLLAPSED", 0)
+        monkeypatch.setattr(collapsed, "MAX_COLLAPSED", 0)
 
 
 def sampled(A, prior, likelihood, **options):

@@ -6,7 +6,7 @@ import pytest
 import fastgamp as fg
 from benchmarks import hard_matrices as hard
 from benchmarks.problems import Problem, generate
-from fastgamp.control import tuning
+from fastgamp.gaussian import cost
 from fastgamp.methods.gamp.damping import AutoDamping
 from tests.support import paper, peers
 from tests.support.problems import (
@@ -160,7 +160,7 @@ def test_rotation_obeys_its_switch_and_its_budget(monkeypatch):
     assert "rotation" in result.measures
     assert problem.solve(init=result, tol=1e-4).n_iter == 1
     assert "rotation" not in problem.solve(rotate=False, max_iter=400).measures
-    monkeypatch.setattr(tuning, "MAX_SHORTER_SIDE", 100)
+    monkeypatch.setattr(cost, "MAX_SHORTER_SIDE", 100)
     assert "rotation" not in problem.solve(max_iter=400).measures
     assert problem.solve(rotate=True).measures[0] == "rotation"
 

@@ -5,11 +5,11 @@ import itertools
 
 import pytest
 
-from fastgamp.control.policy import (
+from fastgamp.methods.progress import Step
+from fastgamp.solver.policy import (
     Course,
     Facts,
     Leg,
-    Step,
     choose,
     last_is_best,
     next_move,

@@ -1,7 +1,7 @@
 """Damages small files at random, under a cap on memory and time.
 
-``python -m tests.support.fuzzing KIND COUNT [SEED]`` runs it for as long as one likes. Each kind of file is
-refused by name, or else is read as a check that does not use the reader allows.
+``python -m tests.support.fuzzing KIND COUNT [SEED]`` runs it for as long as one likes. Each
+kind of file is refused by name, or else is read as a check that does not use the reader allows.
 """
 
 import gzip

@@ -1,4 +1,7 @@
-"""Kills each method's run at random moments: ``python -m tests.support.killing FOLDER BLOWS [SEED]``."""
+"""Kills each method's run at random moments.
+
+Run it as ``python -m tests.support.killing FOLDER BLOWS [SEED]``.
+"""
 
 import os
 import signal

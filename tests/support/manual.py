@@ -1,4 +1,7 @@
-"""Runs the manual's code blocks. ``python -m tests.support.manual`` also keeps the pictures they save."""
+"""Runs the manual's code blocks.
+
+``python -m tests.support.manual`` also keeps the pictures they save.
+"""
 
 import contextlib
 import io

@@ -12,7 +12,7 @@ from fastgamp.common import Reals, checks
 from fastgamp.compat.magni._parts import Settings, lookup, supported
 from fastgamp.compat.magni._spike_laplace import SpikeLaplace
 from fastgamp.model.base import Message
-from fastgamp.uncertainty.marginals import inclusion_prob
+from fastgamp.solver.marginals import inclusion_prob
 
 __all__ = [
     "GWS", "IIDBG", "IIDG", "IIDL", "IIDsGB", "ValidatedBasicMMSEInputChannel",

@@ -9,14 +9,20 @@ import math
 import numpy as np
 
 from fastgamp.common import Pair
-from fastgamp.control import tuning
-from fastgamp.files.records import Record, Saved
+from fastgamp.common.records import Record, Saved
 from fastgamp.methods import sites
 from fastgamp.methods.base import COLUMNS, FREE_DAMPING, FREE_STEPS, SEPARABLE, Snapshot
 from fastgamp.methods.bp.network import Network
+from fastgamp.methods.misfit import Judge
 from fastgamp.methods.problem import Problem, Start, State
 from fastgamp.methods.propagation import Propagation, Side
-from fastgamp.uncertainty.misfit import Judge
+
+# Of SITE_MARGIN, CONVEX_MARGIN, BP_MARGIN: A site's least share of its line's total spread. The
+# cavity loses as many digits, and a model that is not convex passes that error on to the means.
+# BP's cavities need no such subtraction.
+BP_MARGIN = 1e-12
+# Noise this far below a row's first doubt would feel its running sum's rounding.
+DRIFT = 1e-8
 
 
 class Bp(Propagation):
@@ -79,14 +85,14 @@ class Bp(Propagation):
 
     def _predictions(self) -> Pair:
         p, p_var = self._network.predictions()
-        self._least_noise[:] = tuning.DRIFT * p_var
+        self._least_noise[:] = DRIFT * p_var
         return p, p_var
 
     def _match(self, denoised: Pair, theta: float) -> None:
         layout, p, p_var = self.problem.layout, self.rows.field, self.rows.spread
         y, noise = layout.read(self._sites)
         s = sites.damped((p - y) / (p_var + noise), denoised[0], theta)
-        nu_s = sites.proper(denoised[1], p_var, tuning.BP_MARGIN)
+        nu_s = sites.proper(denoised[1], p_var, BP_MARGIN)
         nu_s = sites.damped(1 / (p_var + noise), nu_s, theta)
         layout.fill(self._sites, p - s / nu_s, 1 / nu_s - p_var)
         layout.fill(self._network.rows, -s / nu_s, 1 / nu_s)

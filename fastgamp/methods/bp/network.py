@@ -13,7 +13,6 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from fastgamp.common import Pair
-from fastgamp.control import tuning
 from fastgamp.kernels import messages
 from fastgamp.kernels.memory import LINE_BYTES
 from fastgamp.kernels.messages import FIRST, LAST, Batch, Graph
@@ -22,6 +21,14 @@ from fastgamp.kernels.task import Static, Task
 from fastgamp.methods.problem import Problem
 from fastgamp.model.base import Slot
 from fastgamp.priors import Prior
+
+# Entries for each row; and in all, to stay in the cache.
+BATCH_SHARE = 0.25
+MAX_BATCH = 32_768
+# Entries that repay a thread's start.
+MIN_BATCH_CHUNK = 2000
+# With as many entries, a message differs from x by under a quarter deviation.
+LONG_COLUMN = 20
 
 _APART = 2 * LINE_BYTES // 8  # between two chunks' room, as neighbouring lines are fetched together
 _ENTRY_WORK = 4  # in multiply-adds of a sweep, for a pass that also moves the messages
@@ -107,10 +114,10 @@ def _arranged(problem: Problem, chunks: int | None) -> tuple[Graph, np.ndarray]:
     rank = np.random.default_rng(0).random(n) - lengths  # neighbours often share their rows
     parts = [np.arange(n, dtype=lengths.dtype)[part.entries] for part in problem.prior.parts()]
     columns = np.concatenate([part[np.argsort(rank[part])] for part in parts])
-    size = min(max(int(tuning.BATCH_SHARE * m), 1), tuning.MAX_BATCH)
+    size = min(max(int(BATCH_SHARE * m), 1), MAX_BATCH)
 
     # A chunk has to read the others' sums, which short columns would not repay.
-    most = min(problem.threads, size // tuning.MIN_BATCH_CHUNK, A.nnz // (2 * n))
+    most = min(problem.threads, size // MIN_BATCH_CHUNK, A.nnz // (2 * n))
     sample = np.bincount(A.indices[:: 1 + A.nnz // (16 * m)], minlength=m)
     tops = balanced_bounds(np.append(0, np.cumsum(sample)), chunks or max(most, 1))
     csc, starts = (
@@ -143,7 +150,7 @@ def _schedule(lengths: np.ndarray, part_sizes: Sequence[int], size: int) -> np.n
     The longest columns come first. What they explain must not be left to the short ones, which
     would each be sure of their share of it.
     """
-    part, is_long = np.repeat(np.arange(len(part_sizes)), part_sizes), lengths >= tuning.LONG_COLUMN
+    part, is_long = np.repeat(np.arange(len(part_sizes)), part_sizes), lengths >= LONG_COLUMN
     before = np.cumsum(lengths) - lengths
     changes = (np.diff(before // size) > 0) | (np.diff(part) > 0) | np.diff(is_long)
     first = np.append(0, 1 + np.flatnonzero(changes))

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, TypeVar, cast
 import numpy as np
 
 from fastgamp.common import Entries, Index, Map
-from fastgamp.control import tuning
+from fastgamp.gaussian import cost
 from fastgamp.linalg import cholesky
 from fastgamp.linalg.krylov import written_out
 from fastgamp.matrices import Matrix
@@ -25,6 +25,13 @@ from fastgamp.methods.problem import Problem
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
+# Of DENSE_ENTRY, BLAS_WORK, CHOLESKY_WORK: for m n, m n^2 and n^3.
+DENSE_ENTRY = 0.3
+# The least that is worth a thread.
+THREAD_WORK = 75_000
+# Of LEAST_EFFORT, FISTA_EFFORT: passes that iterating takes even on an easy model.
+FISTA_EFFORT = 200
+
 Found = TypeVar("Found")
 
 
@@ -32,11 +39,11 @@ def useful_threads(problem: Problem) -> int:
     """A small problem is solved in a few dozen sweeps, which do not repay splitting."""
     if not problem.A.has_columns:
         return problem.threads
-    return min(max(int(_work(problem.A) // tuning.THREAD_WORK), 1), problem.threads)
+    return min(max(int(_work(problem.A) // THREAD_WORK), 1), problem.threads)
 
 
 def _work(A: Matrix) -> float:
-    return A.shape[0] * A.shape[1] * (A.columns().density or tuning.DENSE_ENTRY)
+    return A.shape[0] * A.shape[1] * (A.columns().density or DENSE_ENTRY)
 
 
 class Algebra:
@@ -50,8 +57,8 @@ class Algebra:
         self._columns = A.columns() if A.has_columns and objective.stride == 1 else None
         self._indices = np.arange(A.shape[1])[objective.movable]
         self._density = self._columns.density if self._columns else None
-        hidden = tuning.HIDDEN_ENTRIES * (objective.height + len(self._indices))
-        self._sweep_work = (_work(A) if A.has_columns else hidden) + tuning.PASS_WORK
+        hidden = cost.HIDDEN_ENTRIES * (objective.height + len(self._indices))
+        self._sweep_work = (_work(A) if A.has_columns else hidden) + cost.PASS_WORK
 
     def normal(self, point: Point) -> Map:
         """The product with the first term of the point's Hessian, until the next call."""
@@ -104,7 +111,7 @@ class Algebra:
                 B.data = B.data * (roots[B.indices] if np.ptp(roots) else roots[0])
                 return Sparse(*own, B)
             return Gram(*own, gram(B, weights, self._threads), precision)
-        effort = max(effort, tuning.FISTA_EFFORT * self._may_copy(k))
+        effort = max(effort, FISTA_EFFORT * self._may_copy(k))
         if not self._is_cheap(self._gram_work(k), k, effort):
             return Implicit(*own, self._normal_on(point, working))
         if self._may_copy(k):
@@ -144,7 +151,7 @@ class Algebra:
         return np.ascontiguousarray(written + written.conj().T) / 2
 
     def _may_copy(self, count: int) -> bool:
-        is_small = self._A.shape[0] * count <= tuning.COPY_BUDGET
+        is_small = self._A.shape[0] * count <= cost.COPY_BUDGET
         return self._columns is not None and (is_small or self._density is not None)
 
     def _gram_work(self, count: int) -> float:
@@ -154,9 +161,9 @@ class Algebra:
 
     def _is_cheap(self, work: float, size: int, effort: int, entries: int | None = None) -> bool:
         """Whether a Gram matrix of this `work` and `size` beats passes over A, or its `entries`."""
-        each = self._sweep_work if entries is None else entries + tuning.PASS_WORK
-        work += size**3 * tuning.CHOLESKY_WORK
-        return size <= tuning.MAX_SHORTER_SIDE and work <= max(effort, tuning.LEAST_EFFORT) * each
+        each = self._sweep_work if entries is None else entries + cost.PASS_WORK
+        work += size**3 * cost.CHOLESKY_WORK
+        return size <= cost.MAX_SHORTER_SIDE and work <= max(effort, cost.LEAST_EFFORT) * each
 
     def _take(self, indices: Index) -> Entries:
         assert self._columns

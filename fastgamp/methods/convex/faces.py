@@ -6,10 +6,18 @@ is smooth, and a linear solve finishes what correlated columns would make slow.
 
 import numpy as np
 
-from fastgamp.control import tuning
 from fastgamp.linalg.krylov import dot
 from fastgamp.methods.convex.hessians import Hessian
 from fastgamp.methods.convex.kinks import Kinks
+
+# In a row, each smaller than the last; then descent may free entries again.
+MAX_FACES = 10
+# A step across a face shorter than this is damped, from this on.
+BLOCKED = 0.1
+FACE_DAMPING = 1e-8
+# That damping, as steps are blocked or not.
+FACE_RISE = 10.0
+FACE_FALL = 0.3
 
 
 def minimise(
@@ -26,7 +34,7 @@ def minimise(
         hessian.descend(x, gradient, kinks, goal, passes)
         if is_done():
             break
-        for _ in range(tuning.MAX_FACES):
+        for _ in range(MAX_FACES):
             if _cross_face(hessian, kinks, x, gradient, goal, passes):
                 break
         if is_done():
@@ -61,8 +69,8 @@ def _cross_face(
         return True
     x[:], gradient[:], length = best
     # On a face that is nearly singular, an undamped step meets a kink long before its end.
-    if length < tuning.BLOCKED:
-        hessian.damping = min(max(hessian.damping * tuning.FACE_RISE, tuning.FACE_DAMPING), 1.0)
+    if length < BLOCKED:
+        hessian.damping = min(max(hessian.damping * FACE_RISE, FACE_DAMPING), 1.0)
     else:
-        hessian.damping *= tuning.FACE_FALL
+        hessian.damping *= FACE_FALL
     return not len(breaks)

@@ -7,22 +7,34 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fastgamp.common import Map
-from fastgamp.control import tuning
+from fastgamp.gaussian import cost
+from fastgamp.gaussian.conjugate import conjugate_gradients
 from fastgamp.kernels import descent
 from fastgamp.linalg import cholesky
 from fastgamp.linalg.krylov import dot
-from fastgamp.methods.conjugate import conjugate_gradients
 from fastgamp.methods.convex.kinks import Bend, Kinks
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
+# Of the imbalance on one model; more would mostly fit the model's own error.
+NEWTON_GAIN = 0.1
+# Where the model has no error, or its Hessian is dear to make and cheap to use.
+EXACT_GAIN = 0.01
+# Passes of descent before a face is solved; most models need few.
+ROUNDS = (20, 40, 80, 160, 320, 640)
+# Each has a factorisation, which leaves only the kinks to be found.
+GRAM_ROUNDS = 30
+# A gradient step that was too long is wasted, so it grows slowly.
+NORM_RISE = 1.5
+NORM_FALL = 0.98
+
 
 class Hessian(ABC):
     """`effort` counts its products and its passes of descent, unless it is written out."""
 
-    gain = tuning.NEWTON_GAIN  # by which it is worth cutting the imbalance, before the next model
-    rounds: Sequence[int] = tuning.ROUNDS  # the most passes of each descent, and of each solve
+    gain = NEWTON_GAIN  # by which it is worth cutting the imbalance, before the next model
+    rounds: Sequence[int] = ROUNDS  # the most passes of each descent, and of each solve
 
     def __init__(self, diagonal: np.ndarray, ridge: np.ndarray) -> None:
         self.diagonal, self.ridge, self.effort = diagonal, ridge, 0
@@ -50,7 +62,7 @@ class Hessian(ABC):
                 break
             response = self.times(move)
             if (norm := dot(move, response) / size) > self._norm:
-                self._norm = tuning.NORM_RISE * norm
+                self._norm = NORM_RISE * norm
                 continue
             run = 0 if dot(weighted, found - x) < 0 else run + 1
             momentum, slope = max(run - 1, 0) / (run + 2), slope + response
@@ -61,7 +73,7 @@ class Hessian(ABC):
             x[:], gradient[:], slope = found, slope, next_slope
             if size * self._norm**2 <= goal:
                 break
-            self._norm *= tuning.NORM_FALL
+            self._norm *= NORM_FALL
 
     def times(self, x: np.ndarray) -> np.ndarray:
         return self.normal(x) + self.ridge * x
@@ -121,7 +133,7 @@ class Sparse(Hessian):
 class Gram(Hessian):
     """Written out, in the place of its first term `gram`. So it has no separate ridge."""
 
-    gain = tuning.EXACT_GAIN
+    gain = EXACT_GAIN
 
     def __init__(
         self, diagonal: np.ndarray, ridge: np.ndarray, gram: np.ndarray, precision: float
@@ -131,9 +143,7 @@ class Gram(Hessian):
         super().__init__(np.where(own > 0, own, diagonal), 0 * ridge)
         self._H, self._precision = gram, precision
         # As much descent as one factorisation costs.
-        self.rounds = [
-            tuning.ROUNDS[0] + int(len(gram) * tuning.CHOLESKY_WORK)
-        ] * tuning.GRAM_ROUNDS
+        self.rounds = [ROUNDS[0] + int(len(gram) * cost.CHOLESKY_WORK)] * GRAM_ROUNDS
 
     def normal(self, x: np.ndarray) -> np.ndarray:
         return np.einsum("ij,j", self._H, x)

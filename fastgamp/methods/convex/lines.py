@@ -5,11 +5,18 @@ from functools import partial
 
 import numpy as np
 
-from fastgamp.control import tuning
 from fastgamp.linalg.krylov import dot
 from fastgamp.matrices import Products
 from fastgamp.methods.convex.objective import Objective, Slopes, Smoothing
 from fastgamp.methods.problem import Problem, Start
+
+# A line search's last slope, down or up, over its first.
+FLAT_ENOUGH = 0.1
+OVERSHOOT = 0.01
+# Each cuts the bracket by a tenth at least, and most by far more.
+MAX_LINE_TRIALS = 30
+# That compare two objectives; a difference which these miss is a tie.
+MAX_SLOPES = 256
 
 Slope = Callable[[float], float]
 
@@ -49,11 +56,9 @@ class Line:
 def step_length(slope: Slope, first: float, longest: float) -> float:
     """A length near which the function stops falling, or the `longest`. `first` is ``slope(0)``."""
     (low, low_slope), (high, high_slope), length = (0.0, first), (np.inf, np.inf), 1.0
-    for _ in range(tuning.MAX_LINE_TRIALS if first < 0 else 0):
+    for _ in range(MAX_LINE_TRIALS if first < 0 else 0):
         found = slope(length)
-        if found <= -tuning.OVERSHOOT * first and (
-            length == longest or found >= tuning.FLAT_ENOUGH * first
-        ):
+        if found <= -OVERSHOOT * first and (length == longest or found >= FLAT_ENOUGH * first):
             return length
         if found < 0:
             low, low_slope = length, found
@@ -81,7 +86,7 @@ def is_worse_than_start(problem: Problem, start: Start, x: np.ndarray) -> bool:
 def _rises(slope: Slope) -> bool:
     """Whether the function is higher at 1 than at 0. Its slopes never fall, so they bound that."""
     slopes = [slope(0.0), slope(1.0)]
-    while sum(slopes[:-1]) <= 0 < sum(slopes[1:]) and len(slopes) < tuning.MAX_SLOPES:
+    while sum(slopes[:-1]) <= 0 < sum(slopes[1:]) and len(slopes) < MAX_SLOPES:
         between = np.linspace(0, 1, 2 * len(slopes) - 1)[1::2]
         slopes = [slopes[0], *np.transpose([[*map(slope, between)], slopes[1:]]).flat]
     return not sum(slopes[:-1]) + sum(slopes[1:]) <= 0

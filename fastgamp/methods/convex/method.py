@@ -5,9 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.control import tuning
-from fastgamp.control.policy import Step
-from fastgamp.files.records import Record, Saved
+from fastgamp.common.records import Record, Saved
 from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, KNOWN_MODELS, Method, Need, Snapshot
 from fastgamp.methods.convex.algebra import useful_threads
 from fastgamp.methods.convex.multipliers import Round, next_round, unsettled
@@ -17,6 +15,14 @@ from fastgamp.methods.convex.point import Point
 from fastgamp.methods.convex.recession import falls_for_ever
 from fastgamp.methods.convex.variances import Optimum
 from fastgamp.methods.problem import Problem, Start, State
+from fastgamp.methods.progress import Step
+
+# An iterate further than this from a fixed point is no better a start.
+HANDOVER_RESIDUAL = 0.01
+# Roundings, within which moves that have stopped shrinking are noise.
+STALLED = 100.0
+# Of MAX_VARIANCE_STEPS, VARIANCE_TOL: they converge linearly, and are only estimates.
+VARIANCE_TOL = 1e-6
 
 
 def _seeks_mode(problem: Problem) -> bool:
@@ -36,7 +42,7 @@ class Convex(Method):
     """A step is one of Newton's or, if a model is smoothed, one of the method of multipliers."""
 
     name, is_steady, measures = "convex", True, ("newton",)
-    hand_over = tuning.HANDOVER_RESIDUAL
+    hand_over = HANDOVER_RESIDUAL
     needs = (
         Need("a convex prior", lambda problem: problem.prior.traits.convex),
         Need("a convex likelihood", lambda problem: problem.likelihood.traits.convex),
@@ -101,11 +107,11 @@ class Convex(Method):
         last, objective = self._last, self._objective
         small = objective.precision ** (1 / 3)
         is_noise = excess >= last.excess and (last.move / 2 <= move <= small or move <= small**2)
-        return (is_noise or not move) and excess <= tuning.STALLED**2 * point.rounding(objective)
+        return (is_noise or not move) and excess <= STALLED**2 * point.rounding(objective)
 
     def snapshot(self) -> Snapshot:
         objective, point, is_stale = self._objective, self._round.point, self._newton.is_linear
-        tol = max(self._last.residual, self._problem.tol, tuning.VARIANCE_TOL)
+        tol = max(self._last.residual, self._problem.tol, VARIANCE_TOL)
         x = objective.whole(point.x if is_stale else point.columns.at, objective.mode)
         optimum = Optimum(self._problem, objective, point, is_stale, x, tol)
         return Snapshot(State(x=x.copy()), finish=optimum.finish)

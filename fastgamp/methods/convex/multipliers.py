@@ -4,11 +4,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.control import tuning
+from fastgamp.common import ROUNDING_ERRORS
 from fastgamp.linalg.krylov import dot, energy, relative
 from fastgamp.methods.convex.newton import Newton
 from fastgamp.methods.convex.objective import Objective, Smoothing
 from fastgamp.methods.convex.point import Point
+
+# A narrower one gains more, but starts Newton's method further from its answer.
+GROWTH = 6.0
+# Past the first, widen the next.
+EASY_NEWTON_STEPS = 10
+MAX_NEWTON_STEPS = 25
+# The squared error of each minimisation, over that of the multipliers' move.
+NEWTON_ACCURACY = 1e-6
+# Z within tol over this is near enough, though degenerate multipliers drift.
+MISS_MARGIN = 1e3
+# The rows' squared pull over the prior's, at which that no longer counts.
+OVERWHELMING = 1e20
+# A relative miss of z that is left even then is no rounding error.
+INCONSISTENT = 1e-4
 
 
 class Round(NamedTuple):
@@ -23,16 +37,16 @@ def next_round(last: Round, objective: Objective, newton: Newton) -> Round:
     """Move the multipliers, and minimise until what is left is small beside their next move."""
     point, smoothing, steps = last
     if steps:
-        growth = min(tuning.GROWTH, (tuning.EASY_NEWTON_STEPS / steps) ** 2)
+        growth = min(GROWTH, (EASY_NEWTON_STEPS / steps) ** 2)
         if _is_narrowest(point, objective):
             growth = min(growth, 1.0)
         smoothing = Smoothing(point.rows.slope, point.columns.slope, smoothing.sharpness * growth)
         point = newton.point_at(point.x, smoothing, point.z)
-    for steps in range(1, tuning.MAX_NEWTON_STEPS + 1):  # noqa: B007
+    for steps in range(1, MAX_NEWTON_STEPS + 1):  # noqa: B007
         point = newton.step(point, smoothing)
         ds, du = point.rows.slope - smoothing.s, point.columns.slope - smoothing.u
         move = objective.total(dot(ds, point.rows.width * ds)) + dot(du, point.columns.width * du)
-        enough = tuning.NEWTON_ACCURACY * move + point.rounding(objective)
+        enough = NEWTON_ACCURACY * move + point.rounding(objective)
         if objective.shared(not point.excess > enough):
             break
     return Round(point._replace(columns=objective.shared(point.columns)), smoothing, steps)
@@ -49,15 +63,15 @@ def unsettled(last: Round, objective: Objective) -> tuple[float, bool]:
 
     # Once the prior's pull is nothing beside the rows', x misses the data as little as it can.
     pull = objective.kinks.l1 + np.abs(point.columns.slope) * (objective.column_width is None)
-    is_outweighed = np.all(pull**2 * tuning.OVERWHELMING <= objective.squares * s_size)
-    if objective.shared(is_outweighed) and smoothing.sharpness > tuning.OVERWHELMING**0.5:
-        return max(in_x, miss), miss > tuning.INCONSISTENT
+    is_outweighed = np.all(pull**2 * OVERWHELMING <= objective.squares * s_size)
+    if objective.shared(is_outweighed) and smoothing.sharpness > OVERWHELMING**0.5:
+        return max(in_x, miss), miss > INCONSISTENT
     # A small miss may still be large beside the residuals, so s must settle too, if it can.
     terms = dot(point.x, objective.squares * point.x) + z_size
-    rounding = (tuning.ROUNDING_ERRORS * objective.precision / float(width)) ** 2 * terms
+    rounding = (ROUNDING_ERRORS * objective.precision / float(width)) ** 2 * terms
     drift = relative(moved, s_size, rounding)
     if _is_narrowest(point, objective):
-        drift = min(drift, tuning.MISS_MARGIN * miss)
+        drift = min(drift, MISS_MARGIN * miss)
     return max(in_x, drift), False
 
 

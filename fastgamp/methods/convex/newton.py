@@ -6,16 +6,27 @@ from functools import partial
 import numpy as np
 
 from fastgamp.common import Map, Pair
-from fastgamp.control import tuning
+from fastgamp.gaussian.conjugate import HEAVY, MAX_PASSES, conjugate_gradients
 from fastgamp.linalg.krylov import dot, energy
-from fastgamp.methods.conjugate import conjugate_gradients
 from fastgamp.methods.convex import faces
 from fastgamp.methods.convex.algebra import Algebra
 from fastgamp.methods.convex.fit import Fit, Fitter
+from fastgamp.methods.convex.hessians import EXACT_GAIN, NEWTON_GAIN
 from fastgamp.methods.convex.lines import Line, step_length
 from fastgamp.methods.convex.objective import Objective, Smoothing
 from fastgamp.methods.convex.point import Point
 from fastgamp.methods.problem import Problem
+
+# A step may go this much further to be the last, and aims below tol.
+STRETCH = 0.3
+MARGIN = 0.7
+# Far from the optimum, a logistic loss has much less curvature than at 0.
+LONGEST_STEP = 4.0
+# A working set may double, and from nothing it needs a start.
+MIN_NEWCOMERS = 50
+# The curvature off the kinks, over that on them.
+FIRST_DAMPING = 0.01
+DAMPING_FALL = 4.0
 
 
 @dataclass
@@ -24,7 +35,7 @@ class Memory:
 
     direction: np.ndarray  # of conjugate gradients, which go on if the model is the objective
     effort: int = 0  # the most passes that one model has taken
-    damping: float = tuning.FIRST_DAMPING
+    damping: float = FIRST_DAMPING
 
 
 class Newton:
@@ -86,11 +97,11 @@ class Newton:
         memory, objective, b = self.memory, self._objective, -point.gradient
         if not (self.is_linear and self._system):
             self._system = self._algebra.normal(point), point.ridge, self._scales(point)
-        gain = tuning.EXACT_GAIN if self.is_linear else tuning.NEWTON_GAIN
+        gain = EXACT_GAIN if self.is_linear else NEWTON_GAIN
         goal = _aim(gain, needed) ** 2 * dot(b, self._system[-1] * b)
         if objective.has_flats:  # chasing rounding errors would fill A's null space
             goal = max(goal, point.rounding(objective))
-        found = conjugate_gradients(*self._system, b, goal, tuning.MAX_PASSES, memory.direction)
+        found = conjugate_gradients(*self._system, b, goal, MAX_PASSES, memory.direction)
         if self.is_linear:
             memory.direction, memory.effort = found.direction, memory.effort + found.steps
         memory.effort = max(memory.effort, found.steps)
@@ -106,8 +117,8 @@ class Newton:
         if (k := objective.stride) > 1:  # one scale for all classes keeps their sum at rest
             pooled = objective.whole(diagonal).reshape(-1, k).mean(axis=1)
             diagonal = np.repeat(pooled, k)[objective.movable]
-        own = diagonal + tuning.HEAVY * ridge
-        if np.count_nonzero(diagonal > tuning.HEAVY / 2 * ridge) > height:
+        own = diagonal + HEAVY * ridge
+        if np.count_nonzero(diagonal > HEAVY / 2 * ridge) > height:
             # No more columns can be determined than there are rows.
             ratio = np.partition(diagonal / ridge, -height)[-height]
             own = np.fmax(own, 2 * ratio * ridge) if ratio < np.inf else own
@@ -118,7 +129,7 @@ class Newton:
         kinks, x = self._objective.kinks, point.x.copy()
         is_held = kinks.holds(x)
         eager = np.flatnonzero(is_held & (point.imbalance != 0))
-        room = max(tuning.MIN_NEWCOMERS, len(x) - int(np.count_nonzero(is_held)))
+        room = max(MIN_NEWCOMERS, len(x) - int(np.count_nonzero(is_held)))
         if len(eager) > room:
             urge = kinks.pooled(np.abs(point.imbalance) ** 2 / point.diagonal)[eager]
             eager = eager[np.argpartition(urge, -room)[-room:]]
@@ -137,10 +148,10 @@ class Newton:
         objective, memory, dx = self._objective, self.memory, target - point.x
         line = Line(objective, self.products, point.x, point.z, dx)
         first = objective.shared(dot(point.gradient, dx) + line.kink_slope(0.0))
-        longest = 1.0 if objective.has_kinks or objective.is_smoothed else tuning.LONGEST_STEP
+        longest = 1.0 if objective.has_kinks or objective.is_smoothed else LONGEST_STEP
         length = step_length(partial(line.slope, smoothing), first, longest)
         # Off its kinks an envelope has no curvature, so a short step asks for more damping.
-        change = 1 / tuning.DAMPING_FALL if length >= 1 else min(0.5 / (length or 1e-9), 100)
+        change = 1 / DAMPING_FALL if length >= 1 else min(0.5 / (length or 1e-9), 100)
         memory.damping = min(max(change * memory.damping, objective.precision), 1.0)
 
         x = target if length == 1 else point.x + length * dx
@@ -154,4 +165,4 @@ class Newton:
 
 def _aim(usual: float, needed: float) -> float:
     """The gain to ask of one model. Near the end, just enough to make it the last."""
-    return min(needed * tuning.MARGIN, tuning.MARGIN) if needed > usual * tuning.STRETCH else usual
+    return min(needed * MARGIN, MARGIN) if needed > usual * STRETCH else usual

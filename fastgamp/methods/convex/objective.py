@@ -14,13 +14,16 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.common import Index, Numbers, Reals
-from fastgamp.control import tuning
 from fastgamp.linalg.krylov import dot, energy, relative
 from fastgamp.matrices import Products
 from fastgamp.methods.convex.kinks import Kinks
 from fastgamp.methods.convex.norms import Norms
 from fastgamp.methods.problem import Problem, Start
 from fastgamp.model.penalty import Penalty
+
+# Signal over noise, beyond which a wide problem needs one.
+STIFF = 1e10
+STIFF_WITH_KINKS = 1e4
 
 
 class Smoothing(NamedTuple):
@@ -158,7 +161,7 @@ class Objective:
         pull, curvature = np.divide(self.total((energy(s), nu_s.sum())), m)
 
         if is_smooth:
-            limit = tuning.STIFF_WITH_KINKS if self.has_kinks else tuning.STIFF
+            limit = STIFF_WITH_KINKS if self.has_kinks else STIFF
             width = p_var if may_be_stiff and p_var * curvature > limit else 0.0
         else:
             width = (

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from fastgamp.control import tuning
+from fastgamp.common import ROUNDING_ERRORS
 from fastgamp.linalg.krylov import dot, energy
 from fastgamp.methods.convex.fit import Fit
 from fastgamp.methods.convex.objective import Objective, Slopes
@@ -52,7 +52,7 @@ class Point(NamedTuple):
     def rounding(self, objective: Objective) -> float:
         """The `excess` that the errors of products can make."""
         size = dot(self.x, self.diagonal * self.x) + self.misfit
-        return (tuning.ROUNDING_ERRORS * objective.precision) ** 2 * size
+        return (ROUNDING_ERRORS * objective.precision) ** 2 * size
 
     def unbalanced_share(self, objective: Objective) -> float:
         """The imbalance over the prior's own pull, which bounds the distance from the optimum.

@@ -2,11 +2,14 @@
 
 import numpy as np
 
-from fastgamp.control import tuning
 from fastgamp.linalg.krylov import dot, energy
 from fastgamp.matrices import Products
 from fastgamp.methods.convex.objective import Objective, Smoothing
 from fastgamp.methods.convex.point import Point
+
+# Shares of a move: one that a row may resist, and one that is endless.
+AT_REST = 1e-8
+FAR = 1e6
 
 
 def falls_for_ever(objective: Objective, A: Products, point: Point, last_x: np.ndarray) -> bool:
@@ -27,9 +30,9 @@ def _no_row_resists(objective: Objective, point: Point, dz: np.ndarray) -> bool:
         true = np.arange(0, len(dz), k) + point.rows.slope.reshape(-1, k).argmin(axis=1)
         dz = dz - np.repeat(dz[true], k)
     length, size = np.sqrt(objective.total((energy(dz), energy(point.z) + energy(point.rows.at))))
-    signs = np.sign(dz) * (np.abs(dz) > tuning.AT_REST * length)
+    signs = np.sign(dz) * (np.abs(dz) > AT_REST * length)
     if objective.total(np.count_nonzero(point.rows.slope * signs > 0)):
         return False
-    far = objective.rows(point.z + signs * tuning.FAR * (length + size), Smoothing()).slope
+    far = objective.rows(point.z + signs * FAR * (length + size), Smoothing()).slope
     resisting, fall = objective.total((np.sum(~(far * signs <= 0)), dot(point.rows.slope, signs)))
     return bool(fall < 0 and not resisting)

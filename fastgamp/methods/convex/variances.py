@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.common import Pair, Reals, checks
-from fastgamp.control import tuning
 from fastgamp.kernels.jit import inline
 from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices import Meter
@@ -17,6 +16,11 @@ from fastgamp.methods.gamp.iteration import Thetas
 from fastgamp.methods.problem import Problem, State
 from fastgamp.model.base import MODES, Message
 from fastgamp.priors import Prior
+
+# Of MAX_VARIANCE_STEPS, VARIANCE_TOL: they converge linearly, and are only estimates.
+MAX_VARIANCE_STEPS = 100
+# With as many free entries as rows, they have no fixed point.
+MAX_VARIANCE_GROWTH = 1e6
 
 _HOLD_MEANS = Thetas(s=0.0, x=0.0)
 
@@ -93,8 +97,8 @@ def _spreads(
     iteration = centred_if_needed(own)
     iteration.go_to(State(x=0.0, x_var=first, s=0.0))
     x_var, nu_s, changes = iteration.columns.state[-1], iteration.rows.state[-1], []
-    least = iteration.step(_HOLD_MEANS)[0].slope / tuning.MAX_VARIANCE_GROWTH
-    for _ in range(tuning.MAX_VARIANCE_STEPS):
+    least = iteration.step(_HOLD_MEANS)[0].slope / MAX_VARIANCE_GROWTH
+    for _ in range(MAX_VARIANCE_STEPS):
         last, last_nu_s = x_var.copy(), nu_s.copy()
         size = iteration.step(_HOLD_MEANS)[0].slope
         # Unlike x_var, nu_s does not depend on the columns' units.

@@ -6,14 +6,25 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.common import Entries, Pair
-from fastgamp.control import tuning
+from fastgamp.gaussian import cost
 from fastgamp.matrices import Matrix
+from fastgamp.matrices.correlation import squared_norms
 from fastgamp.methods import sites
 from fastgamp.methods.base import Messages
 from fastgamp.methods.ep import gaussian
 from fastgamp.methods.ep.exact import Exact
 from fastgamp.methods.problem import Problem
-from fastgamp.uncertainty.correlation import squared_norms
+
+# The same in a last factorisation, on either side of A.
+LONG_MARGIN = 1e-6
+SHORT_MARGIN = 1e-15
+# A variance's error from it; each trial gains 6 digits.
+HARMLESS_MARGIN = 1e-3
+MARGIN_TRIALS = 3
+# A precision below this share of its column's diagonal may be rounding error.
+RESOLVED = 1e-10
+# And on a wide A, a site below this swamps the other columns.
+WIDE_RESOLVED = 1e-14
 
 
 class _Stacked(NamedTuple):
@@ -36,19 +47,19 @@ class Direct:
         self._is_tall = algebra.is_tall
         wanted = [sites.own_spreads(message) for message in messages]
         # The longer side's spreads are divided by, so a flat prior or exact data gets a small one.
-        margins = (tuning.LONG_MARGIN, tuning.SHORT_MARGIN)[:: 1 if algebra.is_tall else -1]
+        margins = (LONG_MARGIN, SHORT_MARGIN)[:: 1 if algebra.is_tall else -1]
         self.cavities: Pair = messages[0].spread, messages[1].spread
-        for _ in range(tuning.MARGIN_TRIALS):
+        for _ in range(MARGIN_TRIALS):
             R, C = (np.maximum(wanted[k], margins[k] * self.cavities[k]) for k in (0, 1))
             self._inverse, rows, columns = algebra.factor(R, C)
             self.own, self.cavities = (R, C), (np.asarray(rows), np.asarray(columns))
-            is_harmless = np.all(C - wanted[1] <= tuning.HARMLESS_MARGIN * (columns + wanted[1]))
+            is_harmless = np.all(C - wanted[1] <= HARMLESS_MARGIN * (columns + wanted[1]))
             if is_harmless:
                 break
         if algebra.is_tall:
-            is_resolved = columns + C >= tuning.RESOLVED * squared_norms(A, 1 / R)
+            is_resolved = columns + C >= RESOLVED * squared_norms(A, 1 / R)
         else:
-            is_resolved = tuning.WIDE_RESOLVED * squared_norms(A, 1 / (R + rows)) <= C
+            is_resolved = WIDE_RESOLVED * squared_norms(A, 1 / (R + rows)) <= C
         self.is_sound = bool(is_harmless and is_resolved.all())
 
     def solve(self, on_rows: np.ndarray, on_columns: np.ndarray) -> Pair:
@@ -82,7 +93,7 @@ def is_small_gaussian(problem: Problem) -> bool:
     is_gaussian = problem.prior.traits.gaussian and problem.likelihood.traits.gaussian
     if not (is_gaussian and is_free and A.has_columns) or problem.rotate is False:
         return False
-    return direct_work(A) <= tuning.EP_WORK and entry_count(A) <= tuning.COPY_BUDGET
+    return direct_work(A) <= cost.EP_WORK and entry_count(A) <= cost.COPY_BUDGET
 
 
 @np.errstate(all="ignore")

@@ -15,9 +15,10 @@ from typing import ClassVar
 import numpy as np
 
 from fastgamp.common import Pair, Reals
-from fastgamp.control import tuning
-from fastgamp.files.records import Record, Saved
+from fastgamp.common.records import Record, Saved
+from fastgamp.gaussian import cost
 from fastgamp.matrices import Products, as_dense
+from fastgamp.methods.adaptive_damping import EP_THETA
 from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, ONE_PROCESS, Need, Snapshot
 from fastgamp.methods.ep import gaussian
 from fastgamp.methods.ep.direct import entries_of
@@ -26,12 +27,15 @@ from fastgamp.methods.ep.sides import Sites, reciprocal
 from fastgamp.methods.problem import Problem, Start, State
 from fastgamp.methods.propagation import Propagation, Side
 
+# Of a squared step; less is not safe in raw units, and more keeps a run from settling.
+BLUR = 0.1
+
 Plan = tuple[Sites, Sites, gaussian.Algebra]  # the rows', the columns', and what solves for both
 
 _HEEDS = Need("a separable prior, or one on groups", lambda own: own.prior.traits.own_variances)
 _FITS = Need(
-    f"a matrix of at most {tuning.MAX_EP_ENTRIES:,} entries",
-    lambda problem: math.prod(problem.A.shape) <= tuning.MAX_EP_ENTRIES,
+    f"a matrix of at most {cost.MAX_EP_ENTRIES:,} entries",
+    lambda problem: math.prod(problem.A.shape) <= cost.MAX_EP_ENTRIES,
 )
 
 
@@ -52,7 +56,7 @@ class Ep(Propagation):
             x = saved.like("x", np.zeros(n, problem.layout.dtype))
             state = State(x=x, x_var=saved.like("x_var", np.ones(n)), s=0.0)
             start = start._replace(state=state, is_warm=True, spreads=None)
-        super().__init__(problem, start, saved, tuning.EP_THETA)
+        super().__init__(problem, start, saved, EP_THETA)
 
     def plan(self, problem: Problem) -> Plan:
         """The kind of sites, and the algebra that suits it."""
@@ -99,7 +103,7 @@ class Ep(Propagation):
         if self._row_sites.is_exact:
             return 0.0
         last, asked = (self.rows.field - self.rows.spread * own for own in (self.rows.mean, s))
-        return tuning.BLUR * (abs(z - last) ** 2 + abs(z - asked) ** 2) * self.occupied[0]
+        return BLUR * (abs(z - last) ** 2 + abs(z - asked) ** 2) * self.occupied[0]
 
     def residual(self) -> float:
         return max(super().residual(), min(self._blurred, 1.0))

@@ -8,9 +8,9 @@ wrong answer with tiny variances.
 import numpy as np
 
 from fastgamp.common import Pair
-from fastgamp.control import tuning
 from fastgamp.methods import sites
 from fastgamp.methods.propagation import Side
+from fastgamp.methods.sites import CONVEX_MARGIN, SITE_MARGIN
 from fastgamp.model.base import Model
 
 
@@ -19,7 +19,7 @@ class Sites:
 
     def __init__(self, model: Model, size: int) -> None:
         self.own, self.is_exact = np.ones(size), model.traits.gaussian
-        self._margin = tuning.CONVEX_MARGIN if model.traits.convex else tuning.SITE_MARGIN
+        self._margin = CONVEX_MARGIN if model.traits.convex else SITE_MARGIN
 
     def match(self, side: Side, denoised: Pair, theta: float, slope_theta: float) -> np.ndarray:
         """Move towards the denoiser's outputs, and return the change of the fields."""

@@ -13,13 +13,22 @@ import math
 import numpy as np
 
 from fastgamp.common import Map, Pair, Reals
-from fastgamp.control import tuning
+from fastgamp.gaussian.conjugate import MAX_PASSES, conjugate_gradients
 from fastgamp.linalg.krylov import energy, lanczos_quadrature, written_out
 from fastgamp.linalg.lapack import eigh
 from fastgamp.matrices import Products
 from fastgamp.matrices.gram import gram
-from fastgamp.methods.conjugate import conjugate_gradients
 from fastgamp.methods.ep.gaussian import Factor, cavity
+
+# Of conjugate gradients in one step, which starts from the last step's answer.
+INNER_GAIN = 0.01
+# A Gram matrix this small takes fewer products than probing its spectrum.
+WRITTEN_OUT = 500
+# A trace's error is about the root of 2 over this.
+PROBED_ENTRIES = 8192
+# The spectrum is resolved for a signal 50 dB over its noise.
+LANCZOS_STEPS = 500
+LEAST_RIDGE = 1e-5
 
 
 class _Spectral:
@@ -97,13 +106,13 @@ class Iterative(_Spectral):
     def __init__(self, products: Products, weights: Pair) -> None:
         super().__init__(weights)
         self._gram, used = self._gram_of(products), self._short > 0
-        if len(used) <= tuning.WRITTEN_OUT:
+        if len(used) <= WRITTEN_OUT:
             written = written_out(self._gram, len(used), products.dtype)
             self._spectrum = np.maximum(np.linalg.eigvalsh(written[used][:, used]), 0)
             return
-        rng, count = np.random.default_rng(0), math.ceil(tuning.PROBED_ENTRIES / len(used))
+        rng, count = np.random.default_rng(0), math.ceil(PROBED_ENTRIES / len(used))
         probes = used * rng.choice([-1, 1], (count * used.any(), len(used))).astype(products.dtype)
-        limits = tuning.LANCZOS_STEPS, tuning.LEAST_RIDGE
+        limits = LANCZOS_STEPS, LEAST_RIDGE
         rules = [lanczos_quadrature(self._gram, v / count**0.5, *limits) for v in probes]
         self._spectrum, self._counts = np.hstack([np.zeros((2, 0)), *rules])
 
@@ -115,5 +124,5 @@ class Iterative(_Spectral):
         return lambda s: scale * products.times(long * products.adjoint_times(scale * s))
 
     def _solve(self, ridge: float, b: np.ndarray) -> np.ndarray:
-        ones, goal = np.ones(len(b)), tuning.INNER_GAIN**2 * energy(b)
-        return conjugate_gradients(self._gram, ridge * ones, ones, b, goal, tuning.MAX_PASSES).x
+        ones, goal = np.ones(len(b)), INNER_GAIN**2 * energy(b)
+        return conjugate_gradients(self._gram, ridge * ones, ones, b, goal, MAX_PASSES).x

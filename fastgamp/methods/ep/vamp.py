@@ -3,12 +3,13 @@
 import numpy as np
 
 from fastgamp.common import Reals
-from fastgamp.control import policy, tuning
+from fastgamp.gaussian.cost import may_factorise
 from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, ONE_PROCESS, Snapshot
 from fastgamp.methods.ep.method import Ep, Plan, dense_copy
 from fastgamp.methods.ep.sides import TiedSites, reciprocal
 from fastgamp.methods.ep.spectral import Factorised, Iterative
 from fastgamp.methods.problem import Problem
+from fastgamp.methods.sites import CONVEX_MARGIN
 
 
 class Vamp(Ep):
@@ -24,12 +25,12 @@ class Vamp(Ep):
         if is_gaussian:
             z = np.zeros(len(rows), problem.layout.dtype)
             var = reciprocal(noise.evaluate("map", z, 0.0, A.precision)[0][1])
-            rows /= np.maximum(var / (var.max() or 1.0), tuning.CONVEX_MARGIN)
+            rows /= np.maximum(var / (var.max() or 1.0), CONVEX_MARGIN)
         columns = reciprocal(products.backward(0.0, rows)[1])
         if not is_gaussian:
             rows *= reciprocal(products.forward(0.0, columns)[1])
         sites = TiedSites(noise, rows, is_gaussian), TiedSites(problem.prior, columns, False)
-        if A.has_columns and policy.may_factorise(A.shape, problem.rotate):
+        if A.has_columns and may_factorise(A.shape, problem.rotate):
             return *sites, Factorised(dense_copy(problem), (rows, columns), is_gaussian)
         self.measures = ()
         return *sites, Iterative(products, (rows, columns))

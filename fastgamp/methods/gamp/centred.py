@@ -14,7 +14,7 @@ It is used if that singular value exceeds an i.i.d. matrix's largest.
 
 import numpy as np
 
-from fastgamp.files.records import Record
+from fastgamp.common.records import Record
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.update import Tally
 from fastgamp.matrices import Matrix, Ports, Sweep, over_entries

@@ -3,10 +3,27 @@
 import math
 from dataclasses import dataclass, field
 
-from fastgamp.control import tuning
-from fastgamp.control.policy import Progress
 from fastgamp.kernels.update import Tally
 from fastgamp.methods.gamp.iteration import Thetas
+from fastgamp.methods.progress import DAMPING_GAIN, Progress
+
+# Theorem 3 proves 1; Gaussian models bear 1 to 4, and 2 if the noise is low.
+NORM_BUDGET = 2.0
+# Twice the most that any Gaussian problem bears undamped.
+UNSTABLE_NORM = 8.0
+# An unstable direction hides once it is damped, so its norm must fade slowly.
+NORM_MEMORY = 0.97
+# The norm is measured a step late, so theta must not leap.
+THETA_RISE = 1.2
+# Steps without progress; an easy problem's first few may make none.
+UNDAMPED_PATIENCE = 4
+# The same once damped, in undamped steps: the period of a cycle.
+BRAKE_PATIENCE = 2
+# The weight of waiting in entries that don't amplify, which settle by themselves.
+BENIGN = 0.03
+# The brake eases slowly, lest the cycle return; x must move.
+RELEASE = 1.02
+MIN_BRAKE = 1 / 32
 
 
 @dataclass
@@ -25,7 +42,7 @@ class AutoDamping:
     thetas: Thetas  # of the next step
     is_damped: bool
     starts_over: bool = False
-    budget: float = tuning.NORM_BUDGET
+    budget: float = NORM_BUDGET
     brake: float = 1.0  # theta_x over theta_s
     norm: float = 0.0
     x_step: float = math.nan  # a first product has none before it to differ from
@@ -44,26 +61,26 @@ class AutoDamping:
         if not math.isnan(self.x_step):
             forward = rows.response / self.x_step if self.x_step else 0.0
             backward = columns.response / rows.step if rows.step else 0.0
-            self.norm = max(tuning.NORM_MEMORY * self.norm, forward, backward)
+            self.norm = max(NORM_MEMORY * self.norm, forward, backward)
         falling, self.residual, self.x_step = residual < self.residual, residual, columns.step
         duration = self._suspicion(columns, falling) if self.is_damped else 1.0
-        self.progress = self.progress.after(residual, columns.slope, duration, tuning.DAMPING_GAIN)
+        self.progress = self.progress.after(residual, columns.slope, duration, DAMPING_GAIN)
         waited, restart = self.progress.waited, False
 
         if not self.is_damped:
-            if self.norm < tuning.UNSTABLE_NORM and waited < tuning.UNDAMPED_PATIENCE:
+            if self.norm < UNSTABLE_NORM and waited < UNDAMPED_PATIENCE:
                 return
             self.is_damped, self.progress, restart = True, Progress(), residual > 0.5
-        elif waited > tuning.BRAKE_PATIENCE:
+        elif waited > BRAKE_PATIENCE:
             # Slow x alone. A cycle that the norm does not explain is fed by the lag of s, and
             # more damping of s would make it worse.
-            self.brake = max(self.brake / 2, tuning.MIN_BRAKE)
+            self.brake = max(self.brake / 2, MIN_BRAKE)
             self.progress = Progress(variance=self.progress.variance)
         elif falling and not waited:
-            self.brake = min(1.0, tuning.RELEASE * self.brake)
+            self.brake = min(1.0, RELEASE * self.brake)
 
         limit = math.sqrt(self.budget / self.norm) if self.norm else 1.0
-        self._propose(max(min(1.0, tuning.THETA_RISE * self.thetas.s, limit), 1e-6), restart)
+        self._propose(max(min(1.0, THETA_RISE * self.thetas.s, limit), 1e-6), restart)
 
     def tighten(self) -> None:
         """Start again, with half the theta, after a run that blew up."""
@@ -74,7 +91,7 @@ class AutoDamping:
         """How far a damped step without progress counts towards braking."""
         if falling or not columns.change:
             return 0.0
-        return self.thetas.s * max(columns.amplified / columns.change, tuning.BENIGN)
+        return self.thetas.s * max(columns.amplified / columns.change, BENIGN)
 
     def _propose(self, theta: float, restart: bool) -> None:
         # A first step has no earlier nu_s to blend with.

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from fastgamp.files.records import Record
+from fastgamp.common.records import Record
 from fastgamp.kernels.update import Tally
 from fastgamp.matrices import Ports, Sweep
 from fastgamp.methods.base import Messages

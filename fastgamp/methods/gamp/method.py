@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastgamp.control import tuning
-from fastgamp.control.policy import Step
-from fastgamp.files.records import Record, Saved
+from fastgamp.common import ROUNDING_ERRORS
+from fastgamp.common.records import Record, Saved
 from fastgamp.kernels.update import Tally
 from fastgamp.linalg.krylov import relative
 from fastgamp.methods.base import Method, Snapshot
@@ -15,6 +14,7 @@ from fastgamp.methods.gamp.centred import centred_if_needed
 from fastgamp.methods.gamp.damping import AutoDamping
 from fastgamp.methods.gamp.iteration import Iteration, Thetas
 from fastgamp.methods.problem import Problem, Start
+from fastgamp.methods.progress import BLOW_UP, Step
 
 
 @dataclass
@@ -35,7 +35,7 @@ class Monitor:
     def has_blown_up(self, columns: Tally) -> bool:
         """Whether x is out of all proportion to where it began."""
         self.first_size = self.first_size or columns.size
-        return columns.size > tuning.BLOW_UP**2 * (self.first_size + self.first_var)
+        return columns.size > BLOW_UP**2 * (self.first_size + self.first_var)
 
     def residual(self, rows: Tally, columns: Tally, x_var_theta: float, precision: float) -> float:
         """The larger of the relative undamped changes in s and in x."""
@@ -43,7 +43,7 @@ class Monitor:
         if rows.size == columns.size == rows.change == columns.change == 0 and self.first_var:
             # With y = 0 the means never move, and only the variances have anywhere to go.
             return abs(var_change) / x_var_theta / self.first_var
-        floor = (tuning.ROUNDING_ERRORS * precision) ** 2
+        floor = (ROUNDING_ERRORS * precision) ** 2
         in_s = relative(rows.change, rows.size, floor * rows.rounding)
         return max(in_s, relative(columns.change, columns.size, floor * columns.rounding))
 

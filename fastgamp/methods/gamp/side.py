@@ -12,7 +12,7 @@ from fastgamp.kernels.jit import inline
 from fastgamp.kernels.memory import BLOCK, LINE_BYTES, aligned_zeros
 from fastgamp.kernels.task import Static, Task
 from fastgamp.kernels.update import Planes, Tally
-from fastgamp.learning.learner import Evidence
+from fastgamp.methods.learning import Evidence
 from fastgamp.methods.problem import Problem
 from fastgamp.model.base import Message, Plain, Slot
 

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.common import Csr
-from fastgamp.control import tuning
 from fastgamp.kernels.parallel import even_bounds, over_chunks
 from fastgamp.likelihoods import Likelihood
+from fastgamp.matrices.correlation import squared_norms
 from fastgamp.methods import Messages, sites
+from fastgamp.methods.adaptive_damping import EP_THETA
 from fastgamp.model.base import Message
 from fastgamp.model.pieces import Normal, shares
 from fastgamp.posteriors.job import Job
@@ -24,7 +25,31 @@ from fastgamp.posteriors.sampling.state import Chains, Target
 from fastgamp.posteriors.sampling.table import can_be_zero, table_of
 from fastgamp.priors import Prior
 from fastgamp.solver.result import warn_of_accuracy
-from fastgamp.uncertainty.correlation import squared_norms
+
+# Of MAX_ROUNDS, ROUND_TOL: of matching sites; the second is in standard deviations.
+MAX_ROUNDS = 10
+# The second is over the first stage that counts.
+CHAINS = 4
+WARM_UP = 0.4
+# Of a stage: a tenth of a second, and some seconds.
+LEAST_SAMPLING = 5e7
+MOST_SAMPLING = 1e9
+# Draws are kept by each chain; 60 MB in all.
+LEAST_SWEEPS = 250
+DRAWS = 2000
+DRAW_ENTRIES = 5e6
+# Between two chances to be interrupted.
+CALL_WORK = 20_000_000
+PATH_ENTRIES = 100_000
+# Variance between halves of chains: an error of 0.05 sd; R-hat 1.1.
+AGREED = 0.02
+DISAGREED = 0.17
+# An inclusion probability below which disagreement counts for less.
+RARE = 0.05
+# In standard deviations, which the draws of a warm-up can just resolve.
+SITE_SHIFT = 0.1
+# Of z's power; with less, a column's evidence would be rounding error.
+LEAST_NOISE = 1e-10
 
 Sampler = Gibbs | collapsed.Collapsed
 
@@ -48,7 +73,7 @@ class Stage(NamedTuple):
         """
         # A rare event adds little to anything, but one visit to it is most of a tiny variance.
         included, var = self.included.mean(axis=0), self.var
-        weight = np.minimum(included / tuning.RARE, 1)
+        weight = np.minimum(included / RARE, 1)
         of_mean = np.divide(self.offset.var(axis=0), var, out=0 * var, where=var > 0)
         return np.maximum(of_mean * weight, 4 * self.included.var(axis=0))
 
@@ -57,28 +82,28 @@ def sampled(job: Job, messages: Messages) -> Sampled:
     """The posterior, by chains that start around the means of these messages."""
     (rows, columns), rng = messages, np.random.default_rng([job.seed, 3])
     (x, x_var), n = columns.outputs()[0], job.A.shape[1]
-    target, offsets = _target(rows, columns.model), job.normal(rng, tuning.CHAINS, n)
-    chains = Chains.around(x, np.sqrt(x_var) * offsets, 1 + tuning.PATH_ENTRIES // n, rng)
+    target, offsets = _target(rows, columns.model), job.normal(rng, CHAINS, n)
+    chains = Chains.around(x, np.sqrt(x_var) * offsets, 1 + PATH_ENTRIES // n, rng)
     sampler = _sampler(job, chains, target, columns, rng)
 
     def shortest() -> float:
-        affordable = max(tuning.LEAST_SAMPLING / sampler.work, tuning.LEAST_SWEEPS)
-        return min(affordable, tuning.DRAWS) * job.effort
+        affordable = max(LEAST_SAMPLING / sampler.work, LEAST_SWEEPS)
+        return min(affordable, DRAWS) * job.effort
 
     is_gaussian, shift = rows.model.traits.gaussian, math.inf
-    for _ in range(1 if is_gaussian else tuning.MAX_ROUNDS):
-        stage = _stage(job, chains, sampler, target, shortest() * tuning.WARM_UP, "warm-up")
+    for _ in range(1 if is_gaussian else MAX_ROUNDS):
+        stage = _stage(job, chains, sampler, target, shortest() * WARM_UP, "warm-up")
         if not is_gaussian:
             target, shift = _matched(job, target, rows, stage.draws)
-        if shift <= tuning.SITE_SHIFT:
+        if shift <= SITE_SHIFT:
             break
     length, chains.centre[:] = shortest(), chains.x.mean(axis=0)
     while True:
         stage, used = _stage(job, chains, sampler, target, length, "sweeps"), target
         target, shift = (used, 0.0) if is_gaussian else _matched(job, used, rows, stage.draws)
         scatter, length = stage.scatter(), 2 * length
-        is_spent = length * sampler.work > tuning.MOST_SAMPLING * job.effort
-        if is_spent or (scatter.max() <= tuning.AGREED and shift <= tuning.SITE_SHIFT):
+        is_spent = length * sampler.work > MOST_SAMPLING * job.effort
+        if is_spent or (scatter.max() <= AGREED and shift <= SITE_SHIFT):
             break
     _warn_of(scatter, shift)
     moments = chains.centre + stage.offset.mean(axis=0), stage.var, stage.included.mean(axis=0)
@@ -91,7 +116,7 @@ def _target(rows: Message[Likelihood], prior: Prior) -> Target:
     spreads = sites.own_spreads(rows)
     data = z - spreads * s
     power = min(np.mean(abs(z) ** 2), np.mean(abs(data) ** 2))  # a poor z or a flat site is huge
-    weights = 1 / np.maximum(spreads, tuning.LEAST_NOISE * power)
+    weights = 1 / np.maximum(spreads, LEAST_NOISE * power)
     return Target(prior, weights, weights * data)
 
 
@@ -102,7 +127,7 @@ def _matched(job: Job, old: Target, rows: Message[Likelihood], draws: Csr) -> tu
     weights, pull = new.weights - old.weights, new.pull - old.pull
     moves = abs(pull - weights * z) ** 2 * z_var + (weights * z_var) ** 2 / 2
     shift = math.sqrt(moves.sum() / max(np.sum(old.weights * z_var), 1.0))
-    theta = tuning.EP_THETA
+    theta = EP_THETA
     return Target(old.prior, old.weights + theta * weights, old.pull + theta * pull), shift
 
 
@@ -128,14 +153,14 @@ def _stage(
 
     (count, room, n), half = chains.path.shape, max(round(length / 2), 1)
     bounds = even_bounds(count, min(job.threads, count))
-    run = over_chunks(sampler.task(target), bounds, tuning.CALL_WORK, job.threads)
+    run = over_chunks(sampler.task(target), bounds, CALL_WORK, job.threads)
     sums, draws, done, thinning = [], [], 0, 0
     with job.showing(title, 2 * half) as show:
         for end in (half, 2 * half):
             chains.sums[:] = 0
             while done < end:
                 # The first calls are shorter still, since the work may grow as the chains settle.
-                size = min(1 + int(tuning.CALL_WORK / sampler.work), 1 + done, room, end - done)
+                size = min(1 + int(CALL_WORK / sampler.work), 1 + done, room, end - done)
                 chains.plan[0] = size
                 run()
                 thinning = thinning or _thinning(chains.x, 2 * half, job.effort)
@@ -150,19 +175,19 @@ def _stage(
 
 def _thinning(x: np.ndarray, length: int, effort: float) -> int:
     """The sweeps between two draws that are kept."""
-    room = tuning.DRAW_ENTRIES / (len(x) + int(np.count_nonzero(x)))
-    return max(int(length / max(min(room, tuning.DRAWS * max(effort, 1)), tuning.LEAST_SWEEPS)), 1)
+    room = DRAW_ENTRIES / (len(x) + int(np.count_nonzero(x)))
+    return max(int(length / max(min(room, DRAWS * max(effort, 1)), LEAST_SWEEPS)), 1)
 
 
 def _warn_of(scatter: np.ndarray, shift: float) -> None:
-    if len(stuck := np.flatnonzero(~(scatter <= tuning.DISAGREED))):
+    if len(stuck := np.flatnonzero(~(scatter <= DISAGREED))):
         worst = ", ".join(map(str, stuck[np.argsort(-scatter[stuck])][:5]))
         warn_of_accuracy(
             f"The sampler's chains disagree on {len(stuck)} of the {len(scatter)} entries of x,"
             f" most of all on {worst}, so the figures of those should not be trusted."
             " A larger effort gives the chains longer."
         )
-    if not shift <= 2 * tuning.SITE_SHIFT:
+    if not shift <= 2 * SITE_SHIFT:
         warn_of_accuracy(
             "The sampler's Gaussian approximation of the likelihood has not settled: it still moves"
             f" z by {shift:.2g} standard deviations. A larger effort gives it longer."

@@ -13,14 +13,20 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.common import Entries
-from fastgamp.control import tuning
 from fastgamp.kernels.chance import normal, uniform
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.task import Task, span
 from fastgamp.matrices.gram import gram
 from fastgamp.posteriors.sampling.draws import exponentiate, pick, tally
-from fastgamp.posteriors.sampling.state import PADDING, Chains, Target
+from fastgamp.posteriors.sampling.state import PADDING, VISIT_WORK, Chains, Target
 from fastgamp.posteriors.sampling.table import Table, table_of
+
+# Columns, for 200 MB; a sweep of milliseconds.
+MAX_COLLAPSED = 5000
+COLLAPSED_WORK = 4e6
+# In a sweep; the nats by which an entry may sway a chain's evidence.
+SWAPS = 2
+LOST = 10.0
 
 
 class _Swept(NamedTuple):
@@ -199,9 +205,9 @@ def _sweeps(
 def is_suited(table: Table, A: Entries, free: float) -> bool:
     """Whether all pieces are real Gaussians, and a sweep with so many `free` entries is cheap."""
     has_atoms = np.any((table.var[1:] == 0) & (table.log_mass[1:] > -np.inf))
-    if table.is_cut or has_atoms or A.dtype.kind == "c" or A.shape[1] > tuning.MAX_COLLAPSED:
+    if table.is_cut or has_atoms or A.dtype.kind == "c" or A.shape[1] > MAX_COLLAPSED:
         return False
-    return free * free * A.shape[1] <= tuning.COLLAPSED_WORK + A.size
+    return free * free * A.shape[1] <= COLLAPSED_WORK + A.size
 
 
 class Collapsed:
@@ -220,13 +226,13 @@ class Collapsed:
     def work(self) -> float:
         """That of a sweep, from where the chains are."""
         free, n = int(np.count_nonzero(self._pieces, axis=1).max()), self._A.shape[1]
-        return n * (2 * free * free + tuning.VISIT_WORK * (1 + tuning.SWAPS / 2))
+        return n * (2 * free * free + VISIT_WORK * (1 + SWAPS / 2))
 
     def task(self, target: Target) -> Task:
         """Sweeps from where the chains are. One that is lost in a poor mode joins the best."""
         A, (prior, weights, pull), pieces = self._A, target, self._pieces
         best = np.argmax(self._evidence)
-        margin = tuning.LOST * (1 + np.sqrt(np.count_nonzero(pieces[best])))
+        margin = LOST * (1 + np.sqrt(np.count_nonzero(pieces[best])))
         pieces[self._evidence < self._evidence[best] - margin] = pieces[best]
         if not np.array_equal(weights, self._weights):
             self._gram, self._weights = (
@@ -239,5 +245,5 @@ class Collapsed:
         diagonal, field = np.empty((2, count, n))
         swept = _Swept(rows, diagonal, field, np.empty((count, n + 1), np.int64), pieces)
         room = np.empty((chunks, 2, table.var.size + PADDING))
-        own = self._gram, pull @ A, table, self._evidence, tuning.SWAPS, swept, room
+        own = self._gram, pull @ A, table, self._evidence, SWAPS, swept, room
         return Task(_sweeps, self._chains, *own)

@@ -12,16 +12,23 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastgamp.common import Entries
-from fastgamp.control import tuning
 from fastgamp.kernels.chance import uniform
 from fastgamp.kernels.jit import inline, jit, summing
 from fastgamp.kernels.special import log_scale, squared_modulus
 from fastgamp.kernels.task import Task, span
+from fastgamp.matrices.correlation import Pairs, affordable, alike, squared_norms
 from fastgamp.posteriors.sampling import draws
 from fastgamp.posteriors.sampling.draws import exponentiate, pick, tally
-from fastgamp.posteriors.sampling.state import PADDING, Chains, Target
+from fastgamp.posteriors.sampling.state import PADDING, VISIT_WORK, Chains, Target
 from fastgamp.posteriors.sampling.table import Table, table_of
-from fastgamp.uncertainty.correlation import Pairs, affordable, alike, squared_norms
+
+# A squared z-score, and a correlation, for a pair.
+HELD = 4.0
+PARTNER = 0.3
+MAX_PARTNERS = 16
+# In sweeps, to find them; each is tried once in so many sweeps.
+PAIR_WORK = 200
+PAIR_STRIDE = 4
 
 
 class _Columns(NamedTuple):
@@ -161,7 +168,7 @@ class Gibbs:
             by_column.sort_indices()
             rows = by_column.indices.astype(np.uint32)
             self._columns = by_column.indptr.astype(np.int64), rows, by_column.data
-        self.work = A.size + tuning.VISIT_WORK * n
+        self.work = A.size + VISIT_WORK * n
 
     def task(self, target: Target) -> Task:
         """Sweeps from where the chains are."""
@@ -172,13 +179,13 @@ class Gibbs:
 
         # Only an effect that the data insist on can hold a chain in one column.
         evidence = np.max(abs(chains.x) ** 2, axis=0) * diagonal
-        ranked = np.argsort(-evidence)[: np.count_nonzero(evidence > tuning.HELD)]
-        chosen = affordable(A, ranked, tuning.PAIR_WORK * self.work)
-        pairs = alike(A, chosen, tuning.PARTNER, tuning.MAX_PARTNERS, weights)
+        ranked = np.argsort(-evidence)[: np.count_nonzero(evidence > HELD)]
+        chosen = affordable(A, ranked, PAIR_WORK * self.work)
+        pairs = alike(A, chosen, PARTNER, MAX_PARTNERS, weights)
         pairs = pairs._replace(product=pairs.product.astype(A.dtype))
 
         draw = draws.draw_complex if A.dtype.kind == "c" else draws.draw_real
         own = (draws.measure_cut, draws.draw_cut) if table.is_cut else (draws.measure_whole, draw)
         columns = _Columns(*self._columns, weights, diagonal)
         room = np.empty((len(pulls), len(table.var) ** 2 + PADDING))
-        return Task(_sweeps, chains, columns, table, pairs, tuning.PAIR_STRIDE, pulls, room, *own)
+        return Task(_sweeps, chains, columns, table, pairs, PAIR_STRIDE, pulls, room, *own)

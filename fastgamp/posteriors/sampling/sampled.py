@@ -5,13 +5,18 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastgamp.common import Csr, Entries, Pair, Rows
-from fastgamp.control import tuning
 from fastgamp.matrices import as_dense
 from fastgamp.posteriors.base import Posterior
 from fastgamp.posteriors.job import Job
 from fastgamp.posteriors.sampling.sets import credible_sets
 from fastgamp.posteriors.sampling.state import Target
 from fastgamp.solver.result import warn_of_accuracy
+
+# Above it, the draws' noise is tripled in leaving a row out.
+TRUSTED_LEVERAGE = 0.7
+FEW_ROWS = 0.02
+# The rows' mean, above which a fit could be one of noise.
+MAX_LEVERAGE = 0.9
 
 BLOCK_ENTRIES = 1 << 21  # of the draws, or of their images, that are dense at a time
 
@@ -38,8 +43,8 @@ class Sampled(Posterior):
 
     def _left_out(self) -> Pair:
         _, z_var, p, p_var = cavities(self._job.entries, self._target, self._draws)
-        share = np.mean(self._target.weights * z_var > tuning.TRUSTED_LEVERAGE)
-        if share > tuning.FEW_ROWS:
+        share = np.mean(self._target.weights * z_var > TRUSTED_LEVERAGE)
+        if share > FEW_ROWS:
             warn_of_accuracy(
                 f"{share:.0%} of the rows all but decide their own z, so the draws say little of"
                 " how they would be predicted if left out. Cross-validate by solving again."
@@ -92,7 +97,7 @@ def moments(A: Entries, draws: Csr) -> Pair:
 def cavities(A: Entries, target: Target, draws: Csr) -> tuple[np.ndarray, ...]:
     """The mean and the variance of z, and then of each z_i with its own site divided out."""
     z, z_var = moments(A, draws)
-    p_var = z_var / (1 - np.minimum(target.weights * z_var, tuning.MAX_LEVERAGE))
+    p_var = z_var / (1 - np.minimum(target.weights * z_var, MAX_LEVERAGE))
     return z, z_var, z + p_var * (target.weights * z - target.pull), p_var
 
 

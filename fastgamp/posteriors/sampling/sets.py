@@ -3,8 +3,18 @@
 import numpy as np
 
 from fastgamp.common import Csr, Entries
-from fastgamp.control import tuning
-from fastgamp.uncertainty.correlation import alike
+from fastgamp.matrices.correlation import alike
+
+# The inclusion probability of a set's first member.
+LEAST_LEAD = 0.01
+# A correlation with it, as susieR has; the share that such members must hold.
+PURE = 0.5
+CORE = 0.7
+# Other members; and all the columns that are considered.
+MAX_OUTSIDERS = 20
+MAX_CANDIDATES = 1000
+# Deviations of the correlation of unrelated columns.
+BEYOND_CHANCE = 3.0
 
 
 def credible_sets(
@@ -24,17 +34,17 @@ def credible_sets(
     # From here on, a column is known by its place among those that are left.
     seen = seen[len(sure) :]
     chances, is_on, is_free = included[seen], is_on[:, seen], np.ones(len(seen), bool)
-    leads, pure = np.flatnonzero(chances >= tuning.LEAST_LEAD), max(purity, tuning.PURE)
-    least = min(max(purity, tuning.BEYOND_CHANCE / A.shape[0] ** 0.5), pure)
-    pairs = alike(A[:, seen], leads, least, tuning.MAX_CANDIDATES)
-    for outsiders in (0, tuning.MAX_OUTSIDERS):
+    leads, pure = np.flatnonzero(chances >= LEAST_LEAD), max(purity, PURE)
+    least = min(max(purity, BEYOND_CHANCE / A.shape[0] ** 0.5), pure)
+    pairs = alike(A[:, seen], leads, least, MAX_CANDIDATES)
+    for outsiders in (0, MAX_OUTSIDERS):
         for lead in leads:
             own = slice(*np.searchsorted(pairs.first, [lead, lead + 1]))
             members = np.append(lead, pairs.second[own])
             is_close = np.append(True, pairs.correlation[own] > pure)
             is_used = is_free[members] & (is_close | (outsiders > 0))
             members, is_close = members[is_used], is_close[is_used]
-            has_core = is_free[lead] and chances[members[is_close]].sum() >= tuning.CORE * level
+            has_core = is_free[lead] and chances[members[is_close]].sum() >= CORE * level
             if has_core and chances[members].sum() >= level:
                 chosen = _covering(is_on[:, members].toarray(), level, ~is_close, outsiders)
                 is_free[members[chosen]] = False

@@ -6,6 +6,9 @@ import numpy as np
 
 from fastgamp.priors import Prior
 
+# Of weighing an entry's pieces.
+VISIT_WORK = 40
+
 PADDING = 16  # numbers between what two threads write: two cache lines
 
 

@@ -13,7 +13,7 @@ from fastgamp.common import Entries
 from fastgamp.kernels.compose import interleave
 from fastgamp.kernels.task import Task
 from fastgamp.matrices.base import Columns, Matrix, Meter, Squares
-from fastgamp.matrices.convoy import MAX_PLANES, planes_of
+from fastgamp.matrices.shared_sweep import MAX_PLANES, planes_of
 from fastgamp.matrices.sweep import (
     COLUMN_WORK,
     COPY_WORK,

@@ -12,10 +12,20 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from fastgamp.common import Numbers, Reals
-from fastgamp.control import tuning
-from fastgamp.files.records import Record
+from fastgamp.common.records import Record
 from fastgamp.matrices import Team
 from fastgamp.model.base import Domain, Model, Parameter, Plain
+
+# Of any coordinate in one iteration, since early evidence is poor.
+MAX_STEP = 1.5
+# Keeps the values clear of overflow.
+MAX_OFFSET = 80.0
+# Nats a unit in the tails of a weak hyperprior, which decides what the data cannot.
+TETHER = 1.0
+# A step that reverses the last has overshot.
+GAIN_FALL = 0.4
+GAIN_RISE = 1.1
+MIN_GAIN = 0.05
 
 
 class Evidence(NamedTuple):
@@ -122,7 +132,7 @@ class Learner:
         outer = evidence.team.total(np.einsum("ai,bi->ab", scores * evidence.weights, scores))
         if not np.isfinite(outer).all():
             return
-        outer += tuning.TETHER * np.eye(len(step))
+        outer += TETHER * np.eye(len(step))
         step = np.linalg.lstsq(outer, slope)[0]
         if self._units:
             stretch = self._stretch()
@@ -131,14 +141,14 @@ class Learner:
         if (size := np.abs(step).max()) < 1e-12:
             return
         # That curvature is right only where the model fits, so a secant corrects the length.
-        trial = min(1.0, tuning.MAX_STEP / size)
+        trial = min(1.0, MAX_STEP / size)
         first, second = np.sum(slope * step), np.sum(self._slope(evidence, trial * step)[0] * step)
         length = trial * first / (first - second) if second < first else np.inf
-        step *= min(length, tuning.MAX_STEP / size) if np.isfinite(second) else 0.0
+        step *= min(length, MAX_STEP / size) if np.isfinite(second) else 0.0
 
-        last, limit = self.climb, tuning.MAX_OFFSET
-        change = tuning.GAIN_FALL if np.sum(step * last.last_step) < 0 else tuning.GAIN_RISE
-        gain = max(tuning.MIN_GAIN, min(1.0, last.gain * change))
+        last, limit = self.climb, MAX_OFFSET
+        change = GAIN_FALL if np.sum(step * last.last_step) < 0 else GAIN_RISE
+        gain = max(MIN_GAIN, min(1.0, last.gain * change))
         self.climb = Climb(np.clip(last.offsets + theta * gain * step, -limit, limit), step, gain)
 
     def _paired(self, offsets: np.ndarray) -> Iterator[tuple[Unknown, np.ndarray]]:
@@ -157,7 +167,7 @@ class Learner:
         named = self.applied(evidence.model, step).scores(evidence.field, evidence.spread)
         scores = np.concatenate([u.unit * u.reals(named[u.name]) for u in self._unknowns])
         slope = evidence.team.total(np.sum(scores * evidence.weights, axis=1))
-        return slope - tuning.TETHER * np.tanh(self.climb.offsets + step), scores
+        return slope - TETHER * np.tanh(self.climb.offsets + step), scores
 
 
 class Learning(Generic[Plain]):

@@ -4,44 +4,45 @@ import math
 from collections.abc import Collection
 from typing import Literal, NamedTuple
 
-from fastgamp.control import tuning
+from fastgamp.gaussian import cost
+from fastgamp.gaussian.cost import may_factorise
+from fastgamp.methods.progress import AT_ROUNDING, Progress, Step
+
+# At this pace 1e-6 would take over twice the default max_iter.
+STUCK_STEPS = 125
+STUCK_GAIN = 0.7
+# A step that lowers the residual counts less, so steady progress may be slow.
+FALLING_STEP = 0.25
+# Each halves theta; at 1/32 a run that held would be too slow to matter.
+MAX_RESTARTS = 5
+# At this pace 1e-6 takes 200 steps, and a fall-back far fewer.
+SLOW_STEPS = 25
+SLOW_GAIN = 0.2
+# More damping than this shows an uneven spectrum, which VAMP mends.
+UNEVEN_THETA = 0.8
+# With fewer entries than this, GAMP's variances are a fifth or more too large.
+SHORT_ROW = 64
+# On long rows even slow GAMP gains as much a step as BP, until about here.
+STEPS_BEFORE_BP = 50
+# Which cost about as much as a few of its own.
+STEPS_BEFORE_EP = 200
+# And with more than this, GAMP loses to coordinate descent.
+HOPELESS_THETA = 0.3
+# The first keeps a lasso's imbalance below 1% of its rate.
+TRUSTED_PULL = 3e3
+MAX_STRICTNESS = 1e6
+# GAMP's residuals must fall this much further, to bound a ridge's error.
+MAX_STIFFNESS = 1e4
+# The same for a table, of which a dense float64 one is not copied.
+TABLE_BUDGET = 100_000_000
+# Residuals are noisy, and of two similar ones the later has had longer to settle.
+SLACK = 2.0
+# A residual that no run has while it blows up.
+BEATS_START = 0.1
+# Copying at every step would slow a very sparse problem.
+KEEP_EVERY = 10
 
 Status = Literal["converged", "max_iter", "diverged", "stopped"]
-
-
-class Step(NamedTuple):
-    """A method's report of one finite step."""
-
-    residual: float  # the relative change that an undamped step makes, which `tol` bounds
-    variance: float = 1.0  # of x, in total
-    theta_s: float = 1.0
-    theta_x: float = 1.0
-    next_theta: float = 1.0  # the next step's theta_s
-    is_damped: bool = False  # whether the method has found that it needs damping
-    starts_over: bool = False  # whether it will drop this iterate, and go back to its start
-    has_blown_up: bool = False
-    has_no_optimum: bool = False  # whether it has shown that
-
-
-class Progress(NamedTuple):
-    """How long a run has gone without getting anywhere.
-
-    The residual alone won't do: in sparse recovery it stays high while the variances fall.
-    """
-
-    waited: float = 0.0
-    residual: float = math.inf
-    variance: float = math.inf
-
-    def after(self, residual: float, variance: float, duration: float, gain: float) -> "Progress":
-        """One step on. It adds `duration` to the wait, unless either mark is cut by `gain`."""
-        waited, last_residual, last_variance = self
-        waited += duration
-        if residual < gain * last_residual:
-            last_residual, waited = residual, 0.0
-        if variance < gain * last_variance:
-            last_variance, waited = variance, 0.0
-        return Progress(waited, last_residual, last_variance)
 
 
 class Course(NamedTuple):
@@ -71,12 +72,12 @@ def observed(course: Course, step: Step | None, precision: float, is_automatic: 
         return Course(course.n_iter + 1, step.residual, has_blown_up=step.has_blown_up)
     residual, variance = step.residual, step.variance
     pace, headway = (Progress(),) * 2 if course.starts_over else (course.pace, course.headway)
-    duration = 1.0 if residual > tuning.AT_ROUNDING * precision else 0.0
-    patient = duration * tuning.FALLING_STEP if residual < course.residual else duration
+    duration = 1.0 if residual > AT_ROUNDING * precision else 0.0
+    patient = duration * FALLING_STEP if residual < course.residual else duration
     least, age = min(course.least, residual), course.age + step.is_damped
-    is_kept = age >= tuning.KEEP_EVERY and residual <= tuning.SLACK * least
-    pace = pace.after(residual, variance, duration, tuning.SLOW_GAIN)
-    headway = headway.after(residual, variance, patient, tuning.STUCK_GAIN)
+    is_kept = age >= KEEP_EVERY and residual <= SLACK * least
+    pace = pace.after(residual, variance, duration, SLOW_GAIN)
+    headway = headway.after(residual, variance, patient, STUCK_GAIN)
     progress = course.n_iter + 1, residual, least, pace, headway, step.next_theta
     trouble = step.starts_over, step.has_blown_up, False, course.failures
     lowest = min(course.lowest_theta, step.theta_x)
@@ -94,7 +95,7 @@ def verdict(course: Course, tol: float, max_iter: int) -> Status | None:
         return "diverged"
     if at_end:
         return "max_iter"
-    return "stopped" if tol and course.headway.waited > tuning.STUCK_STEPS else None
+    return "stopped" if tol and course.headway.waited > STUCK_STEPS else None
 
 
 def worst(statuses: Collection[Status]) -> Status:
@@ -105,7 +106,7 @@ def worst(statuses: Collection[Status]) -> Status:
 
 def last_is_best(course: Course, is_steady: bool, has_kept: bool) -> bool:
     """Whether the last iterate is as good an answer as any before it, or else as the start."""
-    bar = max(tuning.SLACK * course.least, 0.0 if has_kept else tuning.BEATS_START)
+    bar = max(SLACK * course.least, 0.0 if has_kept else BEATS_START)
     return not course.starts_over and (is_steady or course.residual <= bar)
 
 
@@ -143,12 +144,6 @@ class Leg(NamedTuple):
 Route = tuple[Leg, ...]
 
 
-def may_factorise(shape: tuple[int, int], rotate: bool | None) -> bool:
-    """Whether a dense copy of A may be made and factorised."""
-    is_small = math.prod(shape) <= tuning.COPY_BUDGET and min(shape) <= tuning.MAX_SHORTER_SIDE
-    return is_small if rotate is None else rotate
-
-
 def choose(facts: Facts) -> Route:
     """The route of ``method="auto"``."""
     if "convex" in facts.runnable:
@@ -163,42 +158,42 @@ def choose(facts: Facts) -> Route:
 def _trial(facts: Facts) -> Route:
     if facts.rotate:
         return (Leg("vamp"),)
-    if facts.stiffness is not None and facts.stiffness <= tuning.MAX_STIFFNESS:
+    if facts.stiffness is not None and facts.stiffness <= MAX_STIFFNESS:
         return (Leg("gamp", least_theta=1.0, strictness=1 + facts.stiffness),)
     if facts.lasso_pull is None:
         return ()
-    strictness = min(max(facts.lasso_pull / tuning.TRUSTED_PULL, 1.0), tuning.MAX_STRICTNESS)
-    return (Leg("gamp", least_theta=tuning.HOPELESS_THETA, strictness=strictness),)
+    strictness = min(max(facts.lasso_pull / TRUSTED_PULL, 1.0), MAX_STRICTNESS)
+    return (Leg("gamp", least_theta=HOPELESS_THETA, strictness=strictness),)
 
 
 def _fallbacks(facts: Facts) -> Route:
     may_copy = "ep" in facts.runnable and may_factorise(facts.shape, facts.rotate)
     work = math.prod(facts.shape) * min(facts.shape) if may_copy else math.inf
-    plain, damped = Leg("gamp", 1.0, must_fit=True), Leg("gamp", slow_theta=tuning.UNEVEN_THETA)
-    if work <= tuning.EP_WORK and facts.is_stored:
+    plain, damped = Leg("gamp", 1.0, must_fit=True), Leg("gamp", slow_theta=UNEVEN_THETA)
+    if work <= cost.EP_WORK and facts.is_stored:
         return (Leg("ep"),) if facts.is_table else (plain, Leg("ep"))
     # A long table needs EP as much as a short one, and its steps cost only a few dozen sweeps.
-    is_narrow = facts.shape[1] < tuning.SHORT_SIDE and math.prod(facts.shape) <= tuning.TABLE_BUDGET
+    is_narrow = facts.shape[1] < cost.SHORT_SIDE and math.prod(facts.shape) <= TABLE_BUDGET
     if facts.is_table and is_narrow and "ep" in facts.runnable and facts.rotate is None:
         return (Leg("ep"),)
 
-    has_ep = work <= tuning.LAST_EP_WORK
-    second = Leg("bp", 0.0, math.inf if has_ep else 0.0, tuning.STEPS_BEFORE_EP, must_fit=True)
+    has_ep = work <= cost.LAST_EP_WORK
+    second = Leg("bp", 0.0, math.inf if has_ep else 0.0, STEPS_BEFORE_EP, must_fit=True)
     last = Leg("ep" if has_ep else "gamp")
     if "bp" in facts.runnable and facts.row_length is not None:
-        patient = damped._replace(least_steps=tuning.STEPS_BEFORE_BP)
-        return plain if facts.row_length < tuning.SHORT_ROW else patient, second, last
+        patient = damped._replace(least_steps=STEPS_BEFORE_BP)
+        return plain if facts.row_length < SHORT_ROW else patient, second, last
     # VAMP's one variance is far from all those of a real sparse matrix. Nor can a run learn from
     # its average over the rows of another likelihood.
     may_pool = not facts.is_sparse and (facts.gaussian_noise or not facts.learns)
     if "vamp" in facts.runnable and may_pool and facts.rotate is not False:
-        first = damped if facts.is_stored else damped._replace(least_theta=tuning.UNEVEN_THETA)
+        first = damped if facts.is_stored else damped._replace(least_theta=UNEVEN_THETA)
         return first, second._replace(method="vamp"), last
     return (damped, last) if has_ep else (last,)
 
 
 def is_slow(course: Course) -> bool:
-    return course.pace.waited > tuning.SLOW_STEPS
+    return course.pace.waited > SLOW_STEPS
 
 
 def next_move(course: Course, route: Route, can_retry: bool) -> Move:
@@ -209,5 +204,5 @@ def next_move(course: Course, route: Route, can_retry: bool) -> Move:
     if route[1:] and (course.has_failed or course.is_poor or is_hampered):
         return "switch"
     if course.has_failed:
-        return "retry" if can_retry and course.failures <= tuning.MAX_RESTARTS else "give up"
+        return "retry" if can_retry and course.failures <= MAX_RESTARTS else "give up"
     return "step"

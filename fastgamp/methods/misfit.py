@@ -5,12 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.control import tuning
+from fastgamp.common import ROUNDING_ERRORS
 from fastgamp.likelihoods import Likelihood
 from fastgamp.linalg.krylov import dot, energy
 from fastgamp.matrices import Matrix, Team
 from fastgamp.model.base import Message
 from fastgamp.priors import Prior
+
+# The approximations' own excess, and then chance's.
+GOOD_MISFIT = 1.25
+MISFIT_DEVIATIONS = 5.0
+# More than convex models that merely suit the data poorly are apt to give.
+GROSS_MISFIT = 100.0
 
 
 class Misfit(NamedTuple):
@@ -27,7 +33,7 @@ class Misfit(NamedTuple):
         if prior.traits.gaussian and likelihood.traits.gaussian:
             return False
         is_convex = prior.traits.convex and likelihood.traits.convex
-        return self.ratio > self.limit * (tuning.GROSS_MISFIT if is_convex else 1.0)
+        return self.ratio > self.limit * (GROSS_MISFIT if is_convex else 1.0)
 
 
 class Judge(NamedTuple):
@@ -56,10 +62,10 @@ class Judge(NamedTuple):
             leverage = np.clip(rows.spread * nu_s, 0, 1)
             s = s / np.sqrt(np.maximum(leverage + (1 - leverage) * counts, 1))
         weights = self.occupied * (var if self.team.total(np.any(var)) else 1.0)
-        rounding = (tuning.ROUNDING_ERRORS * rows.precision * nu_s * abs(rows.field)) ** 2
+        rounding = (ROUNDING_ERRORS * rows.precision * nu_s * abs(rows.field)) ** 2
         expected = weights * (np.maximum(nu_s, 0) + rounding)
         found = energy(np.sqrt(weights) * s) + dot(weights, np.maximum(-nu_s, 0))
         found, total, squares = np.array(self.team.total((found, expected.sum(), energy(expected))))
         chance = np.sqrt(2 * squares / (1 + np.iscomplexobj(s))) / total
-        limit = tuning.GOOD_MISFIT + tuning.MISFIT_DEVIATIONS * chance
+        limit = GOOD_MISFIT + MISFIT_DEVIATIONS * chance
         return Misfit(float(found / total), float(limit)) if total > 0 else Misfit()

@@ -9,6 +9,11 @@ from fastgamp.kernels.conjugate import advance
 from fastgamp.kernels.task import Task
 from fastgamp.linalg.krylov import dot
 
+# Of conjugate gradients on one model; a line search follows.
+MAX_PASSES = 1000
+# A column's curvature over its ridge, above which scaling it pays on real matrices.
+HEAVY = 10.0
+
 
 class Solution(NamedTuple):
     x: np.ndarray

@@ -13,11 +13,37 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastgamp.common import Entries
-from fastgamp.control import tuning
+from fastgamp.gaussian import cost
 from fastgamp.linalg.krylov import dot, energy
 from fastgamp.matrices import Matrix, Meter, Products, as_dense, prepare
+from fastgamp.matrices.correlation import BLOCK_ENTRIES, affordable, alike
 from fastgamp.model.base import Message
-from fastgamp.uncertainty.correlation import BLOCK_ENTRIES, affordable, alike
+
+# A column whose variance is this share of its mean square serves as an intercept.
+CONSTANT = 1e-4
+# A deviation is then about a tenth too small, or too large.
+MAX_CROWDING = 0.15
+MAX_ECHO = 0.25
+# .
+CROWDING_DEVIATIONS = 5.0
+# Over the root of a column's length; normal entries give 1.4 to 1.7.
+UNEVEN_NORMS = 4.0
+# Of all the probes of a closer look.
+CROWDING_ENTRIES = 4000
+MAX_CROWDING_PROBES = 16
+# An entry's mean square, over what the data could resolve.
+MATTERS = 0.1
+# A correlation, and the count of rows that it must rest on.
+TWINS = 0.6
+TWIN_OVERLAP = 4.0
+# So many rows give that correlation by chance once in 1e13.
+TWIN_ROWS = 128
+MAX_SUSPECTS = 50
+# For each entry of A, which costs a few sweeps.
+TWIN_DENSE_WORK = 16
+TWIN_SPARSE_WORK = 1
+# A smaller A gets the work of this many.
+TWIN_LEAST_ENTRIES = 4e6
 
 _SEED = 0x5EED_CAFE  # not one that A itself is likely to have been drawn with
 
@@ -51,7 +77,7 @@ def crowding(A: Matrix, view: View, probes: int, meter: Meter | None = None) -> 
     squares = columns - m * abs(means) ** 2
     if not n:
         return Crowding(0.0, 0.0, 0.0)
-    if A.team.shared(np.any(squares < tuning.CONSTANT * columns)):  # the others' means stand in
+    if A.team.shared(np.any(squares < CONSTANT * columns)):  # the others' means stand in
         return Crowding(math.inf, math.inf, 0.0)
     units = np.where(used, (squares if view.is_scaled else squares[used].mean()) ** -0.5, 0)
 
@@ -79,19 +105,19 @@ def _variation(squares: np.ndarray) -> float:
 def is_uneven(A: Matrix) -> bool:
     """Whether the columns' norms vary far more than those of a stored i.i.d. matrix would."""
     length = A.shape[0] * ((A.columns().density or 1.0) if A.has_columns else 1.0)
-    return _variation(A.squares.columns) > tuning.UNEVEN_NORMS / math.sqrt(length)
+    return _variation(A.squares.columns) > UNEVEN_NORMS / math.sqrt(length)
 
 
 def glance(A: Matrix, view: View, meter: Meter) -> Crowding:
     """`crowding` from one probe, or from more if that raises a suspicion which it cannot settle."""
     first = crowding(A, view, 1, meter)
-    excess = max(first.mean, first.weighted) - tuning.MAX_CROWDING
-    is_open = 0 < excess < tuning.CROWDING_DEVIATIONS * first.error and _probes(A) > 1
+    excess = max(first.mean, first.weighted) - MAX_CROWDING
+    is_open = 0 < excess < CROWDING_DEVIATIONS * first.error and _probes(A) > 1
     return crowding(A, view, _probes(A), meter) if A.team.shared(is_open) else first
 
 
 def _probes(A: Matrix) -> int:
-    return min(tuning.CROWDING_ENTRIES // A.shape[1] + 1, tuning.MAX_CROWDING_PROBES)
+    return min(CROWDING_ENTRIES // A.shape[1] + 1, MAX_CROWDING_PROBES)
 
 
 def has_twins(A: Matrix, columns: Message) -> bool:
@@ -100,24 +126,24 @@ def has_twins(A: Matrix, columns: Message) -> bool:
     weights = ((x_var + abs(x) ** 2) * columns.spread).reshape(A.shape[1], -1).max(axis=1)
     (m, n), (take, density) = A.shape, A.columns()
     if density is None:  # a few rows show the suspects
-        rows = np.random.default_rng(_SEED).permutation(m)[: tuning.TWIN_ROWS]
+        rows = np.random.default_rng(_SEED).permutation(m)[:TWIN_ROWS]
         width = 1 + BLOCK_ENTRIES // m
         blocks = [as_dense(take(slice(j, j + width)))[rows] for j in range(0, n, width)]
         screen: Entries = np.hstack(blocks, dtype=A.layout.dtype)
-        work = tuning.TWIN_DENSE_WORK * max(m * n, tuning.TWIN_LEAST_ENTRIES)
+        work = TWIN_DENSE_WORK * max(m * n, TWIN_LEAST_ENTRIES)
     else:  # of a very large matrix, only the columns that matter most are copied
-        copied = np.sort(np.argsort(-weights)[: 1 + int(tuning.COPY_BUDGET / (m * density + 1))])
+        copied = np.sort(np.argsort(-weights)[: 1 + int(cost.COPY_BUDGET / (m * density + 1))])
         screen, weights = take(copied).astype(A.layout.dtype, copy=False), weights[copied]
-        work = tuning.TWIN_SPARSE_WORK * max(screen.size, tuning.TWIN_LEAST_ENTRIES / 4)
-    ranked = np.argsort(-weights)[: np.count_nonzero(weights > tuning.MATTERS)]
+        work = TWIN_SPARSE_WORK * max(screen.size, TWIN_LEAST_ENTRIES / 4)
+    ranked = np.argsort(-weights)[: np.count_nonzero(weights > MATTERS)]
     chosen = affordable(screen, ranked, work)
-    suspects = alike(screen, chosen, tuning.TWINS, most=1)
-    for pair in np.sort(suspects[:2], axis=0).T[: tuning.MAX_SUSPECTS]:
+    suspects = alike(screen, chosen, TWINS, most=1)
+    for pair in np.sort(suspects[:2], axis=0).T[:MAX_SUSPECTS]:
         both = as_dense(take(pair) if density is None else screen[:, pair]).astype(screen.dtype)
         a, b = (both - both.mean(axis=0)).T
         # Short columns that meet in a row or two are alike by chance.
-        chance = tuning.TWIN_OVERLAP * energy(a * b)
-        if abs(np.vdot(a, b)) ** 2 > max(tuning.TWINS**2 * energy(a) * energy(b), chance):
+        chance = TWIN_OVERLAP * energy(a * b)
+        if abs(np.vdot(a, b)) ** 2 > max(TWINS**2 * energy(a) * energy(b), chance):
             return True
     return False
 
@@ -171,13 +197,13 @@ class Audit:
     def _crowded(self, columns: Message, is_exact_on_trees: bool) -> str | None:
         if self.glance is None:
             return "A is not at hand to be checked"
-        mean, slack = self.glance.mean, tuning.CROWDING_DEVIATIONS * self.glance.error
-        if not max(mean, self.glance.weighted) <= tuning.MAX_CROWDING + slack:
+        mean, slack = self.glance.mean, CROWDING_DEVIATIONS * self.glance.error
+        if not max(mean, self.glance.weighted) <= MAX_CROWDING + slack:
             return "the columns of A are correlated"
         # An entry feels its own echo only as far as the data, not the prior, decides it.
         slopes = np.minimum(columns.outputs()[0][1] * columns.spread, 1)
         echo = -(mean + slack) * energy(slopes)
-        if not is_exact_on_trees and echo > tuning.MAX_ECHO * slopes.sum():
+        if not is_exact_on_trees and echo > MAX_ECHO * slopes.sum():
             return "the columns of A are too short or too nearly orthogonal for this method"
         return None
 

@@ -8,9 +8,21 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fastgamp.control import tuning
-from fastgamp.control.policy import Progress, Step
 from fastgamp.linalg.krylov import dot, energy
+from fastgamp.methods.progress import DAMPING_GAIN, Progress, Step
+
+# Undamped, a site that amplifies sets off a cycle.
+EP_THETA = 0.8
+# The cosine between two steps that are a drift, and no part of a cycle.
+STRAIGHT = 0.8
+# Turns without progress, and what they cost.
+THROTTLE_PATIENCE = 5
+THROTTLE_FALL = 0.6
+# Slowly, lest the cycle return; x must move.
+THROTTLE_RISE = 1.1
+MIN_THROTTLE = 0.05
+# A few such cuts hold the spreads still, and then the means settle.
+SPREAD_BRAKE = 0.4
 
 
 @dataclass
@@ -36,18 +48,16 @@ class Throttle:
             dot(move, self.move),
             math.sqrt(energy(move)) * math.sqrt(energy(self.move)),
         )
-        has_turned, used = overlap < tuning.STRAIGHT * sizes, self.theta
-        self.progress = self.progress.after(
-            residual, variance, 1.0 * has_turned, tuning.DAMPING_GAIN
-        )
-        if self.progress.waited >= tuning.THROTTLE_PATIENCE:
-            self.theta = max(tuning.THROTTLE_FALL * used, min(tuning.MIN_THROTTLE, used))
+        has_turned, used = overlap < STRAIGHT * sizes, self.theta
+        self.progress = self.progress.after(residual, variance, 1.0 * has_turned, DAMPING_GAIN)
+        if self.progress.waited >= THROTTLE_PATIENCE:
+            self.theta = max(THROTTLE_FALL * used, min(MIN_THROTTLE, used))
             self.progress, self.brake = (
                 self.progress._replace(waited=0.0),
-                tuning.SPREAD_BRAKE * self.brake,
+                SPREAD_BRAKE * self.brake,
             )
         elif not has_turned:
-            self.theta = min(tuning.THROTTLE_RISE * used, self.ceiling)
+            self.theta = min(THROTTLE_RISE * used, self.ceiling)
         if self.progress.variance == variance:  # a new low, which the spreads must follow
             self.brake = 1.0
         self.move, self.variance, self.steps = move, variance, self.steps + 1

@@ -1,1 +1,0 @@
-"""Learning the parameters that models leave out."""

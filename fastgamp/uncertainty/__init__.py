@@ -1,1 +1,0 @@
-"""The uncertainty that a run leaves."""
