@@ -181,7 +181,7 @@ class Likelihood(Model["Likelihood"]):
         """The denoiser, and where its quadrature leaves the log evidence."""
         quadrature, evidence = None, np.empty(slot.inputs.shape[1])
         if self.density and self._needs_density(slot.mode):
-            quadrature = Quadrature(self.density, self.arguments(slot.precision), evidence)
+            quadrature = Quadrature(self.density, self.arguments(slot.eps), evidence)
         return weighted(self.bind_plain, slot, self.weights, self.offset, quadrature), evidence
 
     def _evidence(self, p: np.ndarray, p_var: np.ndarray, name: str, value: float) -> np.ndarray:

@@ -66,11 +66,11 @@ def leading_vector(operator: Map, x: np.ndarray, steps: int) -> np.ndarray:
     """A Hermitian operator's top eigenvector, by a fixed count of power steps from `x`."""
     shift = 0.0  # lifts the negative end of the spectrum, as soon as that shows itself
     for _ in range(steps):
-        x = x / (np.sqrt(energy(x)) or 1.0)
+        x = x / (np.sqrt(squared_norm(x)) or 1.0)
         image = operator(x)
         shift = max(shift, -float(np.sum(x.conj() * image).real))
         x = image + shift * x
-    return x / (np.sqrt(energy(x)) or 1.0)
+    return x / (np.sqrt(squared_norm(x)) or 1.0)
 
 
 def lowest_ritz_pair(operator: Map, v: np.ndarray, steps: int) -> tuple[float, np.ndarray]:
@@ -78,13 +78,13 @@ def lowest_ritz_pair(operator: Map, v: np.ndarray, steps: int) -> tuple[float, n
     basis, projected = np.zeros((steps, len(v)), v.dtype), np.zeros((steps, steps), v.dtype)
     for count in range(1, steps + 1):
         known = basis[:count]
-        known[-1] = v / math.sqrt(energy(v))
+        known[-1] = v / math.sqrt(squared_norm(v))
         v = image = operator(known[-1])
         for _ in range(2):  # the second removes the first one's rounding errors
             overlaps = np.einsum("kj,j->k", known, v.conj()).conj()
             projected[:count, count - 1] += overlaps
             v = v - np.einsum("k,kj->j", overlaps, known)
-        if energy(v) <= EXHAUSTED * energy(image):
+        if squared_norm(v) <= EXHAUSTED * squared_norm(image):
             break
     values, vectors = np.linalg.eigh(projected[:count, :count], "U")
     return float(values[0]), np.einsum("k,kj->j", vectors[:, 0], known)
@@ -97,14 +97,14 @@ def lanczos_quadrature(operator: Map, v: np.ndarray, max_steps: int, shift: floa
     """
     from scipy.linalg import eigh_tridiagonal
 
-    size, diagonal, beside = energy(v), [], [0.0]
+    size, diagonal, beside = squared_norm(v), [], [0.0]
     v, last, pivot, residual = v / math.sqrt(size), 0 * v, 1.0, 1.0
     for _ in range(max_steps):
         image = operator(v) - beside[-1] * last
         diagonal.append(dot(v, image))
         image -= diagonal[-1] * v
         pivot = diagonal[-1] + shift * diagonal[0] - beside[-1] * (beside[-1] / pivot)
-        beside.append(math.sqrt(energy(image)))
+        beside.append(math.sqrt(squared_norm(image)))
         # That of conjugate gradients at the least ridge. Its square bounds the error.
         residual *= beside[-1] / pivot if pivot > 0 else 0.0
         if not residual > QUADRATURE_RESIDUAL:
@@ -122,13 +122,13 @@ def dot(first: np.ndarray, second: np.ndarray) -> float:
     return float(np.einsum("i,i", first.conj(), second).real)
 
 
-def energy(vector: np.ndarray) -> float:
+def squared_norm(vector: np.ndarray) -> float:
     """``|vector|^2``"""
     return dot(vector, vector)
 
 
-def column_energies(M: np.ndarray) -> np.ndarray:
-    """The `energy` of each column."""
+def column_squared_norms(M: np.ndarray) -> np.ndarray:
+    """The `squared_norm` of each column."""
     return np.einsum("ij,ij->j", M.conj(), M).real
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from fastgamp.common import Entries, Sparse
 from fastgamp.kernels.planes import Layout
-from fastgamp.matrices.sweep import Ports, Sweep
+from fastgamp.matrices.sweep import Sweep, SweepBuffers
 
 Sums = TypeVar("Sums")
 _ALONE = nullcontext()
@@ -128,7 +128,7 @@ class Matrix(ABC):
         vars(self).update({names.get(name, name): value for name, value in state.items()})
 
     @abstractmethod
-    def sweep(self, ports: Ports) -> Sweep:
+    def sweep(self, ports: SweepBuffers) -> Sweep:
         """Bind ``A x``, ``A^H s`` and, for the variances, ``S = |A|^2`` and ``S^T`` to `ports`.
 
         The two stages fill ``ports.Ax`` from ``ports.x`` and ``ports.AHs`` from ``ports.s``, and
@@ -156,7 +156,7 @@ class Matrix(ABC):
         return self._survey[1]
 
     @functools.cached_property
-    def precision(self) -> float:
+    def eps(self) -> float:
         """The relative error of a product."""
         return float(np.finfo(self.dtype).eps)
 
@@ -167,7 +167,7 @@ class Matrix(ABC):
 
     @collective_property
     def _survey(self) -> tuple[Squares, np.ndarray]:
-        ports = Ports.zeros(self.shape, self.layout, self.threads)
+        ports = SweepBuffers.zeros(self.shape, self.layout, self.threads)
         ports.x[-1] = ports.s[0] = ports.s[-1] = 1
         self.sweep(ports)()
         rows = ports.Ax[-1].copy()

@@ -7,7 +7,7 @@ import numpy as np
 from fastgamp.kernels.compose import centre_rows
 from fastgamp.kernels.task import Task
 from fastgamp.matrices.base import Matrix
-from fastgamp.matrices.sweep import Ports, Sweep
+from fastgamp.matrices.sweep import Sweep, SweepBuffers
 
 
 class Centring:
@@ -20,14 +20,14 @@ class Centring:
         self,
         A: Matrix,
         occupied: np.ndarray,
-        outer: Ports,
-        bind: Callable[[Ports], Sweep],
+        outer: SweepBuffers,
+        bind: Callable[[SweepBuffers], Sweep],
     ) -> None:
         self._A, self._layout = A, outer.layout
         self._means, self._squares = A.means, np.abs(A.means) ** 2
         wider = A.layout._replace(vectors=outer.layout.parts // A.layout.parts + 1)
-        self._ports = ports = Ports.zeros(A.shape, wider, outer.threads)
-        self._offsets, self._floor = outer.layout.zeros(1), 4 * A.precision
+        self._ports = ports = SweepBuffers.zeros(A.shape, wider, outer.threads)
+        self._offsets, self._floor = outer.layout.zeros(1), 4 * A.eps
         products = ports.Ax, self._offsets[:, 0], self._floor
         task = Task(centre_rows, *products, outer.Ax, outer.on_rows, outer.s, ports.s, occupied)
         self._sweep = bind(ports._replace(on_rows=task))

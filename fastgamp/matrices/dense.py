@@ -14,7 +14,7 @@ from fastgamp.kernels.planes import Layout
 from fastgamp.kernels.simd import registers
 from fastgamp.kernels.task import Static, Task
 from fastgamp.matrices.base import Columns, Matrix
-from fastgamp.matrices.sweep import COLUMN_WORK, Ports, Sweep, fused, unfused
+from fastgamp.matrices.sweep import COLUMN_WORK, Sweep, SweepBuffers, fused, unfused
 
 # Each chunk has its own sums, a row's worth per channel. This keeps them to a small part of A.
 MIN_ROWS_PER_CHANNEL = 16
@@ -22,7 +22,7 @@ MIN_ROWS_PER_CHANNEL = 16
 BATCH = 4  # channels that go together, if there are too many for the registers
 
 
-def sweep_rows(A: np.ndarray, real: np.dtype, parts: int, ports: Ports) -> Sweep:
+def sweep_rows(A: np.ndarray, real: np.dtype, parts: int, ports: SweepBuffers) -> Sweep:
     """The sweep of rows with `parts` numbers an entry, in the precision of `real`."""
     (m, width), channels, passes = A.shape, len(ports.layout.squared), _passes(ports.layout)
     batch, line = len(passes[0][1]), LINE_BYTES // real.itemsize
@@ -91,7 +91,7 @@ class DenseMatrix(Matrix):
         self.shape, self.threads, self._array = (A.shape[0], A.shape[1]), threads, A
         self.dtype = A.dtype if A.dtype.kind in "fc" else np.dtype(float)
 
-    def sweep(self, ports: Ports) -> Sweep:
+    def sweep(self, ports: SweepBuffers) -> Sweep:
         reals = self._array.view(np.uint8 if self._array.dtype == bool else self._array.real.dtype)
         real = np.finfo(self.dtype).dtype
         return sweep_rows(reals, real, self.layout.parts, ports)
@@ -109,8 +109,8 @@ class TransposedMatrix(Matrix):
         self._array, self._A = A, DenseMatrix(A.T, threads)
         self.shape, self.dtype, self.threads = self._A.shape[::-1], self._A.dtype, threads
 
-    def sweep(self, ports: Ports) -> Sweep:
-        swapped = Ports(ports.layout, ports.s, ports.AHs, ports.x, ports.Ax, ports.threads)
+    def sweep(self, ports: SweepBuffers) -> Sweep:
+        swapped = SweepBuffers(ports.layout, ports.s, ports.AHs, ports.x, ports.Ax, ports.threads)
         forward, backward = map(self._A.sweep, (swapped.backward_only(), swapped.forward_only()))
         return unfused(ports, forward.__call__, backward.__call__)
 

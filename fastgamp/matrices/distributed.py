@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastgamp.matrices.base import Matrix, Team
-from fastgamp.matrices.sweep import Ports, Sweep, idle, over_entries
+from fastgamp.matrices.sweep import Sweep, SweepBuffers, idle, over_entries
 
 
 class DistributedMatrix(Matrix):
@@ -13,7 +13,7 @@ class DistributedMatrix(Matrix):
         self.shape, self.dtype, self.threads = (A.shape[0] if A else 0, n), dtype, threads
         self._rows, self.team = A, team
 
-    def sweep(self, ports: Ports) -> Sweep:
+    def sweep(self, ports: SweepBuffers) -> Sweep:
         no_rows = Sweep(idle, lambda: ports.AHs.fill(0))
         local = self._rows.sweep(ports._replace(on_columns=None)) if self._rows else no_rows
         update = over_entries(ports.on_columns, self.shape[1], ports.threads)

@@ -8,7 +8,7 @@ from fastgamp.kernels.memory import LINE_BYTES, aligned_zeros, caches, round_up
 from fastgamp.kernels.parallel import chunk_count, even_bounds, over_chunks
 from fastgamp.kernels.task import Static, Task
 from fastgamp.matrices.base import Columns, Matrix
-from fastgamp.matrices.sweep import Ports, Stage, Sweep, idle
+from fastgamp.matrices.sweep import Stage, Sweep, SweepBuffers, idle
 
 
 class GenotypeMatrix(Matrix):
@@ -29,13 +29,13 @@ class GenotypeMatrix(Matrix):
         self._fills = alleles / np.maximum(people - missing, 1)
         self._has_missing = bool(missing.any())
 
-    def sweep(self, ports: Ports) -> Sweep:
+    def sweep(self, ports: SweepBuffers) -> Sweep:
         forward = self._product(ports, ports.x, ports.Ax, ports.on_rows, is_forward=True)
         return Sweep(forward, self._product(ports, ports.s, ports.AHs, ports.on_columns, False))
 
     def _product(
         self,
-        ports: Ports,
+        ports: SweepBuffers,
         inputs: np.ndarray,
         outputs: np.ndarray,
         then: Task | None,

@@ -17,15 +17,15 @@ from fastgamp.matrices.shared_sweep import MAX_PLANES, planes_of
 from fastgamp.matrices.sweep import (
     COLUMN_WORK,
     COPY_WORK,
-    Ports,
     Stage,
     Sweep,
+    SweepBuffers,
     in_turn,
     over_entries,
 )
 
 
-class Repeated(Matrix):
+class Kronecker(Matrix):
     """``kron(A, eye(k))``, whose vectors are arrays of k columns, row by row.
 
     A task on its rows is always given whole rows of such an array. If the k columns do not fit in
@@ -36,7 +36,7 @@ class Repeated(Matrix):
         self._A, self._k, self._meter = A, k, meter
         self.shape, self.dtype = (A.shape[0] * k, A.shape[1] * k), A.dtype
         self.has_columns, self.threads, self.team = A.has_columns, A.threads, A.team
-        self.is_sparse, self.is_light, self.precision = A.is_sparse, A.is_light, A.precision
+        self.is_sparse, self.is_light, self.eps = A.is_sparse, A.is_light, A.eps
         self.product_sweeps, self.variance_sweeps = A.product_sweeps, A.variance_sweeps
 
     @property
@@ -49,13 +49,13 @@ class Repeated(Matrix):
         squares = Squares(*(np.repeat(own, self._k) for own in self._A.squares))
         return squares, np.zeros(self.shape[1], self._A.means.dtype)
 
-    def sweep(self, ports: Ports) -> Sweep:
+    def sweep(self, ports: SweepBuffers) -> Sweep:
         A, k, none = self._A, self._k, ports.x[:0]
         most = 1 << (MAX_PLANES // len(ports.layout.squared)).bit_length() - 1
         width = math.ceil(k / math.ceil(k / most)) if A.takes_several else 1  # of even batches
         # Idle planes pad the variances to a power of two, so that few kernels are compiled.
         padded = 1 << (width - 1).bit_length() if ports.layout.has_variance else width
-        own = Ports.zeros(A.shape, ports.layout._replace(problems=padded), ports.threads)
+        own = SweepBuffers.zeros(A.shape, ports.layout._replace(problems=padded), ports.threads)
         planes = np.array([planes_of(c, own.layout) for c in range(width)])
         firsts = range(0, k, width)
 

@@ -6,7 +6,7 @@ from fastgamp.common import Numbers, Pair
 from fastgamp.kernels.compose import weigh_rows, weigh_tied
 from fastgamp.kernels.task import Task
 from fastgamp.matrices.base import Matrix, Meter
-from fastgamp.matrices.sweep import Ports
+from fastgamp.matrices.sweep import SweepBuffers
 
 
 class Normal:
@@ -16,7 +16,7 @@ class Normal:
     product of theirs.
     """
 
-    def __init__(self, A: Matrix, ports: Ports, meter: Meter, stride: int) -> None:
+    def __init__(self, A: Matrix, ports: SweepBuffers, meter: Meter, stride: int) -> None:
         self._ports, self._meter, self.weights = ports, meter, np.ones(A.shape[0])
         self._y, self._uses_y = np.zeros(ports.Ax.shape), np.zeros(1, bool)
         self.ties = np.zeros(A.shape[0] * (stride > 1))

@@ -9,7 +9,7 @@ from fastgamp.common import Operator
 from fastgamp.kernels.planes import Layout
 from fastgamp.matrices import probe
 from fastgamp.matrices.base import Matrix
-from fastgamp.matrices.sweep import Ports, Sweep, unfused
+from fastgamp.matrices.sweep import Sweep, SweepBuffers, unfused
 
 # Products for an operator's Frobenius norm, which only sets the stepsizes.
 NORM_PROBES = 32
@@ -44,7 +44,7 @@ class OperatorMatrix(Matrix):
         # Centring works on S entry by entry.
         return super().means * (self._S is not None)
 
-    def sweep(self, ports: Ports) -> Sweep:
+    def sweep(self, ports: SweepBuffers) -> Sweep:
         forward = functools.partial(self._multiply, ports.layout, ports.x, ports.Ax, "matvec")
         backward = functools.partial(self._multiply, ports.layout, ports.s, ports.AHs, "rmatvec")
         return unfused(ports, forward, backward)

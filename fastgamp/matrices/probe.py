@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.common import Operator, checks
-from fastgamp.linalg.krylov import energy
+from fastgamp.linalg.krylov import squared_norm
 
 SWEEPS = 2  # random vectors on each side; the chance that all four pairs hide an error is slight
 
@@ -68,7 +68,7 @@ def form_of(A: Operator, declared: np.dtype, name: str = "A") -> Form:
         forward = tried("matvec", n, is_complex)
 
     gaps = np.array([np.vdot(s, Ax) - np.vdot(AHs, x) for x, Ax in forward for s, AHs in backward])
-    norm = np.sqrt(np.mean([energy(image) for _, image in forward + backward]))
+    norm = np.sqrt(np.mean([squared_norm(image) for _, image in forward + backward]))
     slack = (_SINGLE if is_single else _DOUBLE).adjoint * norm
     if np.abs(gaps.real).max() > slack:
         raise ValueError(

@@ -7,7 +7,7 @@ from fastgamp.kernels.planes import Layout
 from fastgamp.linalg.krylov import largest_eigenvalue, written_out
 from fastgamp.matrices.base import Matrix, Meter
 from fastgamp.matrices.normal import Normal
-from fastgamp.matrices.sweep import Ports, Sweep
+from fastgamp.matrices.sweep import Sweep, SweepBuffers
 
 
 class Products:
@@ -18,7 +18,7 @@ class Products:
     ) -> None:
         self.meter, self._A, self._threads = meter or Meter(), A, threads or A.threads
         self._layout = Layout(is_complex or A.layout.is_complex)
-        self.shape, self.precision, self.dtype = A.shape, A.precision, self._layout.dtype
+        self.shape, self.eps, self.dtype = A.shape, A.eps, self._layout.dtype
         self._bound: dict[tuple[Layout, bool], tuple[np.ndarray, Sweep, np.ndarray]] = {}
 
     def times(self, x: Numbers) -> np.ndarray:
@@ -39,7 +39,9 @@ class Products:
 
     def normal(self, weights: Reals = 1.0, stride: int = 1) -> Normal:
         """The map from x to ``A^H diag(weights) A x``, which is one sweep."""
-        ports = Ports.zeros(self.shape, self._layout._replace(has_variance=False), self._threads)
+        ports = SweepBuffers.zeros(
+            self.shape, self._layout._replace(has_variance=False), self._threads
+        )
         normal = Normal(self._A, ports, self.meter, stride)
         normal.weights[:] = weights
         return normal
@@ -54,7 +56,7 @@ class Products:
     def _product(self, mean: Numbers, variance: Reals | None, is_adjoint: bool) -> Pair:
         layout = self._layout._replace(has_variance=variance is not None)
         if (layout, is_adjoint) not in self._bound:
-            ports = Ports.zeros(self.shape, layout, self._threads)
+            ports = SweepBuffers.zeros(self.shape, layout, self._threads)
             sweep = self._A.sweep(ports.backward_only() if is_adjoint else ports.forward_only())
             ends = (ports.s, sweep, ports.AHs) if is_adjoint else (ports.x, sweep, ports.Ax)
             self._bound[layout, is_adjoint] = ends
@@ -88,5 +90,5 @@ class Products:
         # Unit scales keep the vectors inside the range of a single-precision sweep.
         row_unit, column_unit = np.max(rows) or 1.0, np.max(columns) or 1.0
         gram, size = self.gram(rows / row_unit, columns / column_unit, means)
-        largest = largest_eigenvalue(gram, size, self.dtype, self.precision)
+        largest = largest_eigenvalue(gram, size, self.dtype, self.eps)
         return float(largest * (row_unit * column_unit) ** 2)

@@ -9,7 +9,7 @@ from fastgamp.kernels.compose import hand_over
 from fastgamp.kernels.planes import Layout
 from fastgamp.kernels.task import Task
 from fastgamp.matrices.base import Matrix
-from fastgamp.matrices.sweep import Ports, Stage, Sweep, in_turn, over_entries
+from fastgamp.matrices.sweep import Stage, Sweep, SweepBuffers, in_turn, over_entries
 
 MAX_PROBLEMS, MAX_PLANES = 8, 16  # of one sweep; more would push the vectors out of cache
 
@@ -17,12 +17,12 @@ MAX_PROBLEMS, MAX_PLANES = 8, 16  # of one sweep; more would push the vectors ou
 class _Member:
     """One run's ports, and what is left of its sweep once the rows are done."""
 
-    def __init__(self, A: Matrix, ports: Ports) -> None:
+    def __init__(self, A: Matrix, ports: SweepBuffers) -> None:
         self.ports, self.alone = ports, functools.cache(lambda: A.sweep(ports))
         self.columns: Stage
 
 
-class Convoy:
+class SharedSweep:
     """Merges the sweeps that the runs' steps ask for, with no change to the steps.
 
     A step that reaches its sweep waits there, by calling the next run's step. When the last has
@@ -36,7 +36,7 @@ class Convoy:
         self._waiting: list[_Member] = []
         self._shared: dict[tuple[_Member, ...], tuple[Stage, list[Stage]]] = {}
 
-    def sweep(self, ports: Ports) -> Sweep:
+    def sweep(self, ports: SweepBuffers) -> Sweep:
         """A sweep of both products, which is shared if it comes first in a step."""
         member = _Member(self._A, ports)
 
@@ -85,11 +85,11 @@ class Convoy:
             member.columns = rest
 
 
-def _bind(A: Matrix, members: list[Ports]) -> tuple[Stage, list[Stage]]:
+def _bind(A: Matrix, members: list[SweepBuffers]) -> tuple[Stage, list[Stage]]:
     """One sweep for all `members`, and for each the stage that hands it its columns."""
     # Idle planes pad the count to a power of two, so that few kernels are compiled.
     layout = members[0].layout._replace(problems=1 << (len(members) - 1).bit_length())
-    ports, n = Ports.zeros(A.shape, layout, members[0].threads), A.shape[1]
+    ports, n = SweepBuffers.zeros(A.shape, layout, members[0].threads), A.shape[1]
     x, Ax, s, AHs = ports.x, ports.Ax, ports.s, ports.AHs
     load, on_rows, rests = None, None, []
     for problem, own in enumerate(members):

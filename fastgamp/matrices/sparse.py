@@ -17,7 +17,7 @@ from fastgamp.kernels.tiling import HOLES, ONES, Tiles, deal
 from fastgamp.matrices import sparse_plan
 from fastgamp.matrices.base import Columns, Matrix
 from fastgamp.matrices.sparse_plan import ENTRIES_PER_SUM, work_before
-from fastgamp.matrices.sweep import Ports, Stage, Sweep, fused, in_turn
+from fastgamp.matrices.sweep import Stage, Sweep, SweepBuffers, fused, in_turn
 
 LIGHT = 16  # entries for each row and column, which take up to four times a result's memory
 
@@ -58,7 +58,7 @@ class SparseMatrix(Matrix):
         matrix.is_light = int(A.indptr[-1]) <= LIGHT * sum(shape)
         return matrix
 
-    def sweep(self, ports: Ports) -> Sweep:
+    def sweep(self, ports: SweepBuffers) -> Sweep:
         A, lanes = self.tiles, Lanes.of(ports.layout.squared, self.tiles.run)
         width, entries = width_of(self.shape[1], A.places), len(A.keys) * A.run
         column_size = self.layout.parts * lanes.size.value
@@ -78,7 +78,7 @@ class SparseMatrix(Matrix):
         operand, by_owner = (self._by_column(packed, lanes) for packed in (x, sums))
         return fused(ports, operand, _in_parallel(task, work, chunks), by_owner, A.places)
 
-    def _through_windows(self, ports: Ports, lanes: Lanes, work: np.ndarray) -> Sweep:
+    def _through_windows(self, ports: SweepBuffers, lanes: Lanes, work: np.ndarray) -> Sweep:
         """Two reads of the matrix. In the second each chunk owns some columns, so no sums do."""
         A, (m, n), parts, threads = self.tiles, self.shape, self.layout.parts, ports.threads
         size, width = lanes.size.value, (1 << A.bits) // parts

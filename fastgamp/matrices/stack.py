@@ -8,7 +8,7 @@ from fastgamp.kernels.compose import weigh_rows
 from fastgamp.kernels.planes import Layout
 from fastgamp.kernels.task import Task
 from fastgamp.matrices.base import Matrix
-from fastgamp.matrices.sweep import Ports, Sweep
+from fastgamp.matrices.sweep import Sweep, SweepBuffers
 
 PLANES = 4  # with more, the sums of a real sparse matrix leave the cache, and nothing is gained
 
@@ -51,7 +51,7 @@ class Stack:
 
     def _bind(self, width: int) -> dict[Kind, tuple[np.ndarray, Sweep, np.ndarray]]:
         A = self._A
-        ports = Ports.zeros(A.shape, self._layout._replace(problems=width), self._threads)
+        ports = SweepBuffers.zeros(A.shape, self._layout._replace(problems=width), self._threads)
         ports = ports._replace(s=ports.Ax)
         weigh = Task(weigh_rows, ports.Ax, self._weights, ports.Ax[:0], np.zeros(1, bool))
         return {

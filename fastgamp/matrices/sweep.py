@@ -17,7 +17,7 @@ COPY_WORK = 4  # and moving one of its numbers to or from a sweep's layout
 Stage = Callable[[], None]
 
 
-class Ports(NamedTuple):
+class SweepBuffers(NamedTuple):
     """The planes that a sweep reads and fills, and the tasks that it runs on what it has filled.
 
     A task covers every index once, in at most `threads` chunks. If A is complex, so is `layout`.
@@ -34,16 +34,16 @@ class Ports(NamedTuple):
     on_columns: Task | None = None
 
     @classmethod
-    def zeros(cls, shape: tuple[int, int], layout: Layout, threads: int) -> "Ports":
+    def zeros(cls, shape: tuple[int, int], layout: Layout, threads: int) -> "SweepBuffers":
         """New ports for a matrix of this shape."""
         m, n = shape
         x, Ax, s, AHs = map(layout.zeros, (n, m, m, n))
         return cls(layout, x, Ax, s, AHs, threads)
 
-    def forward_only(self) -> "Ports":
+    def forward_only(self) -> "SweepBuffers":
         return self._replace(s=self.s[:0], AHs=self.AHs[:0])
 
-    def backward_only(self) -> "Ports":
+    def backward_only(self) -> "SweepBuffers":
         return self._replace(x=self.x[:0], Ax=self.Ax[:0])
 
 
@@ -80,7 +80,7 @@ def in_turn(*stages: Stage) -> Stage:
     return run
 
 
-def unfused(ports: Ports, forward: Stage, backward: Stage) -> Sweep:
+def unfused(ports: SweepBuffers, forward: Stage, backward: Stage) -> Sweep:
     """The sweep of a storage that fills all of Ax at once, and likewise AHs."""
     on_rows = over_entries(ports.on_rows, ports.Ax.shape[1], ports.threads)
     on_columns = over_entries(ports.on_columns, ports.AHs.shape[1], ports.threads)
@@ -89,7 +89,11 @@ def unfused(ports: Ports, forward: Stage, backward: Stage) -> Sweep:
 
 
 def fused(
-    ports: Ports, operand: np.ndarray, rows: Stage, sums: np.ndarray, places: np.ndarray = IN_ORDER
+    ports: SweepBuffers,
+    operand: np.ndarray,
+    rows: Stage,
+    sums: np.ndarray,
+    places: np.ndarray = IN_ORDER,
 ) -> Sweep:
     """The sweep whose `rows` read ``operand[0, channel, place, part]`` and fill ``sums[owner]``."""
     n, routes = ports.x.shape[1], Routes.of(ports.layout.squared, operand.shape[-1], places)

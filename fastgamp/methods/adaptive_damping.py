@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from fastgamp.linalg.krylov import dot, energy
+from fastgamp.linalg.krylov import dot, squared_norm
 from fastgamp.methods.progress import DAMPING_GAIN, Progress, Step
 
 # Undamped, a site that amplifies sets off a cycle.
@@ -26,7 +26,7 @@ SPREAD_BRAKE = 0.4
 
 
 @dataclass
-class Throttle:
+class AdaptiveDamping:
     """Damps more while a run circles, and less as it advances. A checkpoint holds these names.
 
     A run that keeps its direction is drifting along a valley, and damping would only slow it. Two
@@ -46,7 +46,7 @@ class Throttle:
         """Take in a step, and set `theta` for the next."""
         overlap, sizes = (
             dot(move, self.move),
-            math.sqrt(energy(move)) * math.sqrt(energy(self.move)),
+            math.sqrt(squared_norm(move)) * math.sqrt(squared_norm(self.move)),
         )
         has_turned, used = overlap < STRAIGHT * sizes, self.theta
         self.progress = self.progress.after(residual, variance, 1.0 * has_turned, DAMPING_GAIN)

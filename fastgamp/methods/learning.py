@@ -32,8 +32,8 @@ class Evidence(NamedTuple):
     """What one side of the iteration offers to learn from."""
 
     model: Model
-    field: np.ndarray
-    spread: np.ndarray
+    denoiser_input: np.ndarray
+    cavity: np.ndarray
     weights: np.ndarray  # how much each entry counts
     team: Team = Team()  # that holds the other entries
 
@@ -164,7 +164,7 @@ class Learner:
 
     def _slope(self, evidence: Evidence, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The objective's gradient a `step` away, and each entry's part of it."""
-        named = self.applied(evidence.model, step).scores(evidence.field, evidence.spread)
+        named = self.applied(evidence.model, step).scores(evidence.denoiser_input, evidence.cavity)
         scores = np.concatenate([u.unit * u.reals(named[u.name]) for u in self._unknowns])
         slope = evidence.team.total(np.sum(scores * evidence.weights, axis=1))
         return slope - TETHER * np.tanh(self.climb.offsets + step), scores

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastgamp.common import ROUNDING_ERRORS
 from fastgamp.likelihoods import Likelihood
-from fastgamp.linalg.krylov import dot, energy
+from fastgamp.linalg.krylov import dot, squared_norm
 from fastgamp.matrices import Matrix, Team
 from fastgamp.model.base import Message
 from fastgamp.priors import Prior
@@ -59,13 +59,15 @@ class Judge(NamedTuple):
         _, var, counts = rows.model.noise()
         # A weight may mean repeats, which raise |s|^2, or a precision. Either reading must pass.
         if np.any(counts > 1):
-            leverage = np.clip(rows.spread * nu_s, 0, 1)
+            leverage = np.clip(rows.cavity * nu_s, 0, 1)
             s = s / np.sqrt(np.maximum(leverage + (1 - leverage) * counts, 1))
         weights = self.occupied * (var if self.team.total(np.any(var)) else 1.0)
-        rounding = (ROUNDING_ERRORS * rows.precision * nu_s * abs(rows.field)) ** 2
+        rounding = (ROUNDING_ERRORS * rows.eps * nu_s * abs(rows.denoiser_input)) ** 2
         expected = weights * (np.maximum(nu_s, 0) + rounding)
-        found = energy(np.sqrt(weights) * s) + dot(weights, np.maximum(-nu_s, 0))
-        found, total, squares = np.array(self.team.total((found, expected.sum(), energy(expected))))
+        found = squared_norm(np.sqrt(weights) * s) + dot(weights, np.maximum(-nu_s, 0))
+        found, total, squares = np.array(
+            self.team.total((found, expected.sum(), squared_norm(expected)))
+        )
         chance = np.sqrt(2 * squares / (1 + np.iscomplexobj(s))) / total
         limit = GOOD_MISFIT + MISFIT_DEVIATIONS * chance
         return Misfit(float(found / total), float(limit)) if total > 0 else Misfit()

@@ -10,7 +10,7 @@ from fastgamp.common.records import Record
 from fastgamp.kernels.planes import Layout
 from fastgamp.likelihoods import Likelihood
 from fastgamp.linalg.krylov import leading_vector
-from fastgamp.matrices import Convoy, Matrix, Meter, Ports, Products, Sweep
+from fastgamp.matrices import Matrix, Meter, Products, SharedSweep, Sweep, SweepBuffers
 from fastgamp.methods.learning import Learning
 from fastgamp.model.base import Mode, Parameter
 from fastgamp.priors import Prior
@@ -52,7 +52,7 @@ class Problem(NamedTuple):
     damping: tuple[float, float] | None  # None if it is left to the method
     rotate: bool | None
     meter: Meter  # a method adds to it every pass that it makes without `products`
-    convoy: Convoy | None = None  # of the problems that share A, if there are several
+    shared_sweep: SharedSweep | None = None  # of the problems that share A, if there are several
     tol: float = 0.0  # the residual at which the run will stop, so that no step need go further
 
     @property
@@ -63,9 +63,9 @@ class Problem(NamedTuple):
         """New buffers for single products with A."""
         return Products(self.A, self.layout.is_complex, self.threads, self.meter)
 
-    def iterated(self, ports: Ports) -> Sweep:
+    def iterated(self, ports: SweepBuffers) -> Sweep:
         """The sweep that every step takes, which other problems' steps may share."""
-        return (self.convoy or self.A).sweep(ports)
+        return (self.shared_sweep or self.A).sweep(ports)
 
     def natural_dual_step(self, x_var: Reals) -> float:
         """A scalar `nu_p` in the problem's own units: the likelihood's average curvature."""

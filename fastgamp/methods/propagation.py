@@ -15,8 +15,8 @@ import numpy as np
 
 from fastgamp.common import ROUNDING_ERRORS, Pair
 from fastgamp.common.records import Record, Saved
-from fastgamp.linalg.krylov import energy, relative
-from fastgamp.methods.adaptive_damping import Throttle
+from fastgamp.linalg.krylov import relative, squared_norm
+from fastgamp.methods.adaptive_damping import AdaptiveDamping
 from fastgamp.methods.base import Messages, Method
 from fastgamp.methods.learning import Evidence
 from fastgamp.methods.problem import Problem, Start
@@ -32,11 +32,15 @@ MAX_LEVERAGE = 0.9
 
 @dataclass
 class Side:
-    """The rows or the columns. A checkpoint holds the fields under these names."""
+    """The iterates of the rows, or those of the columns."""
 
     mean: np.ndarray  # the s or x that a fixed point's denoiser would return
-    field: np.ndarray  # the denoiser's input
-    spread: np.ndarray
+    denoiser_input: np.ndarray
+    cavity: np.ndarray
+
+    def to_arrays(self) -> Record:
+        """Return the very arrays, under their names in a checkpoint."""
+        return {"mean": self.mean, "field": self.denoiser_input, "spread": self.cavity}
 
 
 class Propagation(Method):
@@ -49,7 +53,9 @@ class Propagation(Method):
     def __init__(self, problem: Problem, start: Start, saved: Saved | None, theta: float) -> None:
         self.problem, self.start = problem, start
         self.occupied = [squares > 0 for squares in problem.A.squares]
-        self.throttle = Throttle(theta, theta, np.zeros(problem.A.shape[1], problem.layout.dtype))
+        self.damping = AdaptiveDamping(
+            theta, theta, np.zeros(problem.A.shape[1], problem.layout.dtype)
+        )
         self._most_energy = BLOW_UP**2 * _plausible_energy(problem, start)
         self._is_quiet = start.may_be_quiet and not start.is_warm
         if saved:
@@ -59,8 +65,14 @@ class Propagation(Method):
             start.likelihood.reset(QUIET_OFFSET)
         self._begin()
         if saved and "throttle" in saved:
-            saved.fill({"rows": self.rows, "columns": self.columns, **self.arrays()})
-            self.throttle = saved.like("throttle", self.throttle)
+            saved.fill(
+                {
+                    "rows": self.rows.to_arrays(),
+                    "columns": self.columns.to_arrays(),
+                    **self.arrays(),
+                }
+            )
+            self.damping = saved.like("throttle", self.damping)
             self._denoise()
 
     def begin(self, x: np.ndarray, x_var: np.ndarray, s: np.ndarray) -> None:
@@ -77,15 +89,15 @@ class Propagation(Method):
 
     @np.errstate(all="ignore")
     def step(self) -> Step | None:
-        if self._is_quiet and self.throttle.steps == QUIET_STEPS:
+        if self._is_quiet and self.damping.steps == QUIET_STEPS:
             self._end_quiet_trial()
-        throttle, unlearned = self.throttle, 0.0
+        throttle, unlearned = self.damping, 0.0
         if self.start.learns:
             unlearned = self._learn() if throttle.steps else 1.0
         self.advance(*self.denoised, throttle.theta)
         self._denoise()
         (x, x_var), residual = self.denoised[1], max(self.residual(), unlearned)
-        if math.isfinite(residual + x_var.sum()) and energy(x) <= self._most_energy:
+        if math.isfinite(residual + x_var.sum()) and squared_norm(x) <= self._most_energy:
             step = throttle.report(residual, float(x_var.sum()), x - self.columns.mean)
             if self._is_quiet:  # it has not converged, nor may its pace count against what follows
                 step = step._replace(residual=max(residual, 1.0), starts_over=True)
@@ -94,20 +106,22 @@ class Propagation(Method):
         return None
 
     def state(self) -> Record:
-        sides = {"rows": self.rows, "columns": self.columns}
-        own = {"throttle": self.throttle, "is_quiet": self._is_quiet}
+        sides = {"rows": self.rows.to_arrays(), "columns": self.columns.to_arrays()}
+        own = {"throttle": self.damping, "is_quiet": self._is_quiet}
         return {**sides, **own, **self.arrays(), **self.start.learned()}
 
     def messages(self) -> Messages:
         """The denoisers' inputs."""
         likelihood, prior = self.start.likelihood.model, self.start.prior.model
-        mode, precision = self.problem.mode, self.problem.A.precision
-        rows = Message(likelihood, mode, self.rows.field, self.rows.spread, precision)
-        return rows, Message(prior, mode, self.columns.field, self.columns.spread, precision)
+        mode, precision = self.problem.mode, self.problem.A.eps
+        rows = Message(likelihood, mode, self.rows.denoiser_input, self.rows.cavity, precision)
+        return rows, Message(
+            prior, mode, self.columns.denoiser_input, self.columns.cavity, precision
+        )
 
     def residual(self) -> float:
         """The larger of the relative changes from the means to the denoisers'."""
-        sides, precision = (self.rows, self.columns), self.problem.A.precision
+        sides, precision = (self.rows, self.columns), self.problem.A.eps
         found = [_change(sides[k], self.denoised[k], self.occupied[k], precision) for k in (0, 1)]
         if any(found) or any(side.mean.any() for side in sides):
             return float(np.max(found))
@@ -115,13 +129,13 @@ class Propagation(Method):
         x_var = self.denoised[1][1]
         first, change = (
             np.sum(self.start.state.x_var + 0 * x_var),
-            x_var.sum() - self.throttle.variance,
+            x_var.sum() - self.damping.variance,
         )
         return float(abs(change) / first) if first else 0.0
 
     def _learn(self) -> float:
         """Return how far that moved a Gaussian model, whose exact sites leave no residual."""
-        start, theta, before = self.start, self.throttle.theta, self.denoised
+        start, theta, before = self.start, self.damping.theta, self.denoised
         rows, columns = (_evidence(self.messages()[k], self.occupied[k]) for k in (0, 1))
         start.prior.advance(columns, theta)
         if not self._is_quiet:
@@ -130,19 +144,19 @@ class Propagation(Method):
         moves = []
         for k, own in enumerate((rows, columns)):
             if own.model.traits.gaussian:
-                side = Side(before[k][0], own.field, own.spread)
-                moves.append(_change(side, self.denoised[k], own.weights, self.problem.A.precision))
+                side = Side(before[k][0], own.denoiser_input, own.cavity)
+                moves.append(_change(side, self.denoised[k], own.weights, self.problem.A.eps))
         # Beside a model that is not Gaussian, that one's residual is left to judge the small moves.
         return max(moves) if len(moves) == 2 else sum(moves) ** 2
 
     def _end_quiet_trial(self) -> None:
-        self._is_quiet, leverages = False, self.denoised[0][1] * self.rows.spread
+        self._is_quiet, leverages = False, self.denoised[0][1] * self.rows.cavity
         used = self.occupied[0] * self.problem.likelihood.noise().observed
         if np.sum(leverages * used) > MAX_LEVERAGE * np.sum(used):
-            self._start_over(self.throttle.ceiling)
+            self._start_over(self.damping.ceiling)
 
     def _start_over(self, theta: float) -> None:
-        self.throttle = Throttle(theta, theta, np.zeros_like(self.throttle.move))
+        self.damping = AdaptiveDamping(theta, theta, np.zeros_like(self.damping.move))
         self._is_quiet = False
         self.start.reset()
         self._begin()
@@ -161,8 +175,8 @@ class Propagation(Method):
 
 def _change(side: Side, denoised: Pair, used: np.ndarray, precision: float) -> float:
     mean, slope = denoised
-    vectors = mean - side.mean, mean, slope * side.field
-    change, size, rounding = (energy(own if used.all() else own[used]) for own in vectors)
+    vectors = mean - side.mean, mean, slope * side.denoiser_input
+    change, size, rounding = (squared_norm(own if used.all() else own[used]) for own in vectors)
     return relative(change, size, (ROUNDING_ERRORS * precision) ** 2 * rounding)
 
 
@@ -174,4 +188,4 @@ def _plausible_energy(problem: Problem, start: Start) -> float:
 
 
 def _evidence(message: Message, weights: np.ndarray) -> Evidence:
-    return Evidence(message.model, message.field, message.spread, weights)
+    return Evidence(message.model, message.denoiser_input, message.cavity, weights)

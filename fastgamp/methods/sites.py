@@ -29,23 +29,28 @@ MAX_SPREAD = 1e100
 @np.errstate(divide="ignore")
 def own_spreads(message: Message) -> np.ndarray:
     """Those of the sites that match a denoiser, kept positive and finite."""
-    model, size = message.model, len(message.field)
+    model, size = message.model, len(message.denoiser_input)
     if model.traits.gaussian:  # they are known, and the message's own spread could swamp them
-        message = message._replace(spread=np.zeros(size))
+        message = message._replace(cavity=np.zeros(size))
     slope = message.outputs()[0][1]
     if model.traits.gaussian and model.kind == "prior":  # whose denoiser hides a flat one's inf
         slope = model.known_moments()[1] + np.zeros(size)
-    own = 1 / np.maximum(slope, 0) - message.spread
+    own = 1 / np.maximum(slope, 0) - message.cavity
     return np.clip(own, 1 / MAX_SPREAD, MAX_SPREAD)
 
 
 @np.errstate(all="ignore")
 def with_spread(message: Message, spread: np.ndarray) -> Message:
     """Another input at which a Gaussian model's denoiser returns the same mean."""
-    mean, blank = message.outputs()[0][0], message._replace(field=0 * message.field, spread=spread)
+    mean, blank = (
+        message.outputs()[0][0],
+        message._replace(denoiser_input=0 * message.denoiser_input, cavity=spread),
+    )
     at_zero, slope = blank.outputs()[0]
-    if_fixed = message.field + (spread - message.spread) * mean  # this would cancel elsewhere
-    return blank._replace(field=np.where(slope > 0, (mean - at_zero) / slope, if_fixed))
+    if_fixed = (
+        message.denoiser_input + (spread - message.cavity) * mean
+    )  # this would cancel elsewhere
+    return blank._replace(denoiser_input=np.where(slope > 0, (mean - at_zero) / slope, if_fixed))
 
 
 def proper(slope: np.ndarray, spread: np.ndarray, margin: float) -> np.ndarray:

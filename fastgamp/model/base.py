@@ -117,7 +117,7 @@ class Slot(NamedTuple):
     layout: Layout
     inputs: np.ndarray
     outputs: np.ndarray
-    precision: float  # the relative error of the products that fill the inputs
+    eps: float  # the relative error of the products that fill the inputs
     has_spread: bool = True  # or else that is 0 throughout
     owners: np.ndarray | None = None  # the entry that each input is for, if not its own index
 
@@ -341,7 +341,7 @@ class Model(Generic[Plain]):
 
     def bind(self, slot: Slot) -> Task:
         """The denoiser as a task."""
-        function, arguments = self.denoisers[slot.mode], self.arguments(slot.precision)
+        function, arguments = self.denoisers[slot.mode], self.arguments(slot.eps)
         if slot.layout.is_complex:
             function = self.complex_denoisers.get(slot.mode, function)
         planes = slot.inputs, Static(slot.layout.parts), slot.outputs, Static(slot.has_spread)
@@ -397,16 +397,16 @@ class Message(NamedTuple, Generic[Plain]):
 
     model: Plain
     mode: Mode
-    field: np.ndarray
-    spread: np.ndarray
-    precision: float
+    denoiser_input: np.ndarray
+    cavity: np.ndarray
+    eps: float
 
     def outputs(self) -> list[Pair]:
         """Every (mean, variance) pair that the denoiser returns."""
-        return self.model.evaluate(self.mode, self.field, self.spread, self.precision)
+        return self.model.evaluate(self.mode, self.denoiser_input, self.cavity, self.eps)
 
     def copy(self) -> Self:
-        return self._replace(field=self.field.copy(), spread=self.spread.copy())
+        return self._replace(denoiser_input=self.denoiser_input.copy(), cavity=self.cavity.copy())
 
 
 @functools.cache

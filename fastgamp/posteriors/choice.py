@@ -10,7 +10,7 @@ from fastgamp.common import checks
 from fastgamp.gaussian import cost
 from fastgamp.kernels.planes import Layout
 from fastgamp.linalg import blas
-from fastgamp.linalg.krylov import energy
+from fastgamp.linalg.krylov import squared_norm
 from fastgamp.matrices import Matrix, MatrixLike, prepare, team_of, thread_count
 from fastgamp.methods.ep.direct import direct_work
 from fastgamp.model.base import Message
@@ -245,8 +245,8 @@ def _check_fit(job: Job, result: Result) -> None:
         raise ValueError(f"A is {A!r}, but the result is of a {shape} matrix of {result.x.dtype}")
     if result.converged and result.history.residual[-1] <= SETTLED:
         z = result.z.astype(job.layout.dtype)
-        miss = energy(job.products().forward(result.x)[0] - z)
-        if miss > OTHER_MATRIX * energy(z) + result.z_var.sum(dtype=float):
+        miss = squared_norm(job.products().forward(result.x)[0] - z)
+        if miss > OTHER_MATRIX * squared_norm(z) + result.z_var.sum(dtype=float):
             raise ValueError("A is not the matrix that was solved: A @ result.x is not result.z")
     if result.prior.has_pieces(job.layout.is_complex):
         is_free = np.isinf(result.prior.known_moments()[1]) & (A.squares.columns == 0)

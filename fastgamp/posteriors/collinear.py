@@ -25,9 +25,9 @@ def has_collinear_columns(job: Job, messages: Messages, sweeps: int) -> bool:
     An ill-conditioned problem needs a longer search, so that follows its solve's `sweeps`.
     """
     rows, columns = messages
-    R = np.maximum(sites.own_spreads(rows), CONVEX_MARGIN * rows.spread)
+    R = np.maximum(sites.own_spreads(rows), CONVEX_MARGIN * rows.cavity)
     C, normal = sites.own_spreads(columns), job.products().normal(1 / R)
-    claimed = (columns.spread + C) ** -0.5  # the deviations, in whose units v is
+    claimed = (columns.cavity + C) ** -0.5  # the deviations, in whose units v is
 
     def precision(v: np.ndarray) -> np.ndarray:
         return claimed * (normal(claimed * v) + C * claimed * v)

@@ -72,8 +72,8 @@ def _propagated(system: Direct | Probed, messages: Messages) -> tuple[Messages, 
     (R, C), (p_var, precision), products = system.own, system.cavities, system.products
     rows, columns = _tamed(messages[0], p_var), _tamed(messages[1], precision)
     s, x = (message.outputs()[0][0][None] for message in (rows, columns))
-    on_rows = rows.spread * s - rows.field + products.times(x)
-    on_columns = columns.spread * x - columns.field - products.adjoint_times(s)
+    on_rows = rows.cavity * s - rows.denoiser_input + products.times(x)
+    on_columns = columns.cavity * x - columns.denoiser_input - products.adjoint_times(s)
     for _ in range(2):  # the second solve mends the first, whose error grows with its move
         of_s, of_x = system.solve(on_rows, on_columns)
         on_rows = on_rows - R * of_s + products.times(of_x)
@@ -82,8 +82,8 @@ def _propagated(system: Direct | Probed, messages: Messages) -> tuple[Messages, 
     if not columns.model.traits.own_variances:
         precision = np.full(len(C), max(1 / np.mean(1 / (precision + C)) - C.mean(), 0))
     p, h = p_var * s + products.times(x), precision * x - products.adjoint_times(s)
-    rows = rows._replace(field=p[0], spread=p_var)
-    columns = columns._replace(field=h[0], spread=precision)
+    rows = rows._replace(denoiser_input=p[0], cavity=p_var)
+    columns = columns._replace(denoiser_input=h[0], cavity=precision)
     miss = max(_miss(rows, s[0], R), _miss(columns, x[0], C))
     return (rows, columns), miss
 
@@ -95,16 +95,17 @@ def _tamed(message: Message, cavity: np.ndarray) -> Message:
 
 def _miss(message: Message, mean: np.ndarray, own: np.ndarray) -> float:
     """Each line counts as far as it is tied to the others."""
-    (found, slope), total = message.outputs()[0], message.spread + own
-    ratio, weights = np.clip(slope * total, 0, 1 / SITE_MARGIN), message.spread / total
-    squares = abs(found - mean) ** 2 * message.spread + weights * ((ratio - 1) / (ratio + 1)) ** 2
+    (found, slope), total = message.outputs()[0], message.cavity + own
+    ratio, weights = np.clip(slope * total, 0, 1 / SITE_MARGIN), message.cavity / total
+    squares = abs(found - mean) ** 2 * message.cavity + weights * ((ratio - 1) / (ratio + 1)) ** 2
     return math.sqrt(squares.sum() / (weights.sum() or 1.0))
 
 
 def _between(old: Message, new: Message, theta: float) -> Message:
-    field, spread = old.field, old.spread
+    field, spread = old.denoiser_input, old.cavity
     return old._replace(
-        field=field + theta * (new.field - field), spread=spread + theta * (new.spread - spread)
+        denoiser_input=field + theta * (new.denoiser_input - field),
+        cavity=spread + theta * (new.cavity - spread),
     )
 
 

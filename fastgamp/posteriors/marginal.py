@@ -17,7 +17,7 @@ from fastgamp.solver import marginals
 
 def is_normal(columns: Message[Prior]) -> bool:
     """Whether each entry's distribution is Gaussian, or has to be taken so."""
-    prior, is_complex = columns.model, np.iscomplexobj(columns.field)
+    prior, is_complex = columns.model, np.iscomplexobj(columns.denoiser_input)
     return prior.traits.gaussian or columns.mode == "map" or not prior.has_pieces(is_complex)
 
 
@@ -34,7 +34,7 @@ class Marginal(Posterior):
 
     def _left_out(self) -> Pair:
         rows = self._messages[0]
-        return rows.field.copy(), rows.spread.copy()
+        return rows.denoiser_input.copy(), rows.cavity.copy()
 
     def _interval(self, tail: float) -> Pair:
         columns = self._messages[1]

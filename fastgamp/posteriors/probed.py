@@ -19,7 +19,7 @@ from fastgamp.gaussian.conjugate import HEAVY
 from fastgamp.kernels.conjugate import advance
 from fastgamp.kernels.task import Task
 from fastgamp.linalg import cholesky
-from fastgamp.linalg.krylov import column_energies
+from fastgamp.linalg.krylov import column_squared_norms
 from fastgamp.matrices.sparse import SparseMatrix
 from fastgamp.matrices.stack import Stack
 from fastgamp.methods import Messages, sites
@@ -47,7 +47,7 @@ class Heavy:
         self.columns, rows = _written_out(job, products, data / C, data)
         self._inverse = block = rows[:, self.columns].toarray() + np.diag(C[self.columns])
         if len(block):
-            self._inverse = cholesky.inverse(block, job.A.precision)(np.eye(len(block)))
+            self._inverse = cholesky.inverse(block, job.A.eps)(np.eye(len(block)))
             matrix = SparseMatrix.from_csr(rows, job.threads)
             self._rows = Stack(matrix, job.layout.is_complex, job.threads, np.ones(len(block)))
         self.var = self._inverse.diagonal().real  # given the rest
@@ -89,7 +89,7 @@ class Probed:
     def __init__(self, job: Job, messages: Messages) -> None:
         self._job, self.is_sound = job, True
         R, C = sites.own_spreads(messages[0]), sites.own_spreads(messages[1])
-        self.own = R, C = np.maximum(R, CONVEX_MARGIN * messages[0].spread), C
+        self.own = R, C = np.maximum(R, CONVEX_MARGIN * messages[0].cavity), C
         self.products = Stack(job.A, job.layout.is_complex, job.threads, 1 / R)
         batches = math.ceil(max(PROBES * job.effort, 2) / self.products.width)
         self.count = batches * self.products.width
@@ -142,14 +142,14 @@ class Probed:
         of_pull, of_x, of_others, of_implied = np.zeros((4, len(C)))
         for on_rows, on_columns, x in self._probes():
             z = self.products.times(x)
-            of_z += column_energies(z)
-            of_s += column_energies(on_rows + z) / R / R
-            of_pull += column_energies(on_columns - C * x)
-            of_x += column_energies(x)
+            of_z += column_squared_norms(z)
+            of_s += column_squared_norms(on_rows + z) / R / R
+            of_pull += column_squared_norms(on_columns - C * x)
+            of_x += column_squared_norms(x)
             others = self.products.adjoint_times(z / R) - data * x
-            of_others += column_energies(others) / self.count
+            of_others += column_squared_norms(others) / self.count
             heavy.follow(x)
-            of_implied += column_energies(x) / self.count
+            of_implied += column_squared_norms(x) / self.count
 
         # The ratio of a line's two variances gives its cavity, with no cancellation.
         p_var, precision = _ratio(of_z, R * of_s), _ratio(of_pull, C * of_x)

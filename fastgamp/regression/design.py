@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastgamp.common import Entries, Index
-from fastgamp.matrices import Columns, Matrix, Ports, Sweep, as_dense
+from fastgamp.matrices import Columns, Matrix, Sweep, SweepBuffers, as_dense
 from fastgamp.matrices.gram import gram
 from fastgamp.matrices.sweep import unfused
 from fastgamp.regression.table import Table
@@ -150,7 +150,7 @@ class Design(Matrix):
     def columns(self) -> Columns:
         return Columns(self.take)
 
-    def sweep(self, ports: Ports) -> Sweep:
+    def sweep(self, ports: SweepBuffers) -> Sweep:
         if ports.layout.is_complex:
             raise ValueError("a linear model's prior must be real")
         squared = ports.layout.squared

@@ -42,8 +42,8 @@ class GivenPrior(Candidate):
         self.noise_var = noise_var if family.has_noise else 1.0
         unit = 1.0 if family.has_noise else 1 / math.sqrt(noise_var)  # a probit's is its noise
         self.x, rows = np.array([r.x for r in results]), [messages_of(r)[0] for r in results]
-        self.left_out = np.array([own.field for own in rows])
-        self.cavities = np.array([own.spread for own in rows]) / noise_var
+        self.left_out = np.array([own.denoiser_input for own in rows])
+        self.cavities = np.array([own.cavity for own in rows]) / noise_var
         slope = unit / calibration.moderation(design, family, self.cavities)
         self.calibration = calibration.unchanged(family, self.left_out, slope)
 

@@ -138,7 +138,7 @@ class Checkpoint:
             differing += ["data that a user's function reads"]
         differing += ["method"] * (str(saved["asked"]) != self._method)
         if "matrix" not in differing:
-            slack = 100 * A.precision * np.sqrt(A.squares.rows)
+            slack = 100 * A.eps * np.sqrt(A.squares.rows)
             differing += ["matrix"] * bool(np.any(abs(saved["probe"] - self._probe) > slack))
         if differing:
             raise ValueError(f"it is a checkpoint of another problem: the {differing[0]} differs")
@@ -151,7 +151,7 @@ def snapshot_record(snapshot: Snapshot) -> Record:
     messages: tuple[Message, ...] = snapshot.messages or ()
     for name, message in zip(("rows", "columns"), messages, strict=False):
         values = {str(k): _shared(part.model) for k, part in enumerate(message.model.parts())}
-        record[name] = {"field": message.field, "spread": message.spread, **values}
+        record[name] = {"field": message.denoiser_input, "spread": message.cavity, **values}
     return record
 
 
@@ -163,7 +163,7 @@ def read_snapshot(saved: Saved, problem: Problem) -> Snapshot:
         parts = enumerate(part.model for part in model.parts())
         learned = [replace(part, **own.like(str(k), _shared(part))) for k, part in parts]
         field, spread = map(own.like, ("field", "spread"), like)
-        return Message(model.with_parts(learned), problem.mode, field, spread, problem.A.precision)
+        return Message(model.with_parts(learned), problem.mode, field, spread, problem.A.eps)
 
     x, x_var, s = map(saved.like, ("x", "x_var", "s"), (*columns, rows[0]))
     if "rows" not in saved:

@@ -18,7 +18,7 @@ from fastgamp.methods.progress import AT_ROUNDING, Step
 from fastgamp.solver import policy
 from fastgamp.solver.checkpoint import read_snapshot, snapshot_record
 from fastgamp.solver.outcome import misfit_of
-from fastgamp.solver.policy import SLOW_STEPS, Course, Facts, Leg, Route
+from fastgamp.solver.policy import SLOW_STEPS, ProblemSummary, Route, RouteStage, RunStatistics
 from fastgamp.solver.trials import is_table, lasso_pull, ridge_stiffness
 
 METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (Gamp, Bp, Vamp, Ep, Convex, Pdhg)}
@@ -34,12 +34,14 @@ def plan(problem: Problem, method: str | type[Method], earlier: str | None, is_w
         if rotate is not None and forced is not Vamp and rotate != (forced is Ep):
             raise ValueError(f"rotate={rotate} cannot be had with method={forced.name!r}")
         _require(f"method={forced.name!r}", forced, problem)
-        return {forced.name: forced}, (Leg(forced.name),)
+        return {forced.name: forced}, (RouteStage(forced.name),)
     if rotate:
         _require("rotate=True", Vamp, problem)
     runnable = {name: kind for name, kind in METHODS.items() if not missing(kind, problem)}
     A, gaussian = problem.A, problem.likelihood.traits.gaussian
-    facts = Facts(runnable, A.shape, is_stored=A.has_columns, is_sparse=A.is_sparse, rotate=rotate)
+    facts = ProblemSummary(
+        runnable, A.shape, is_stored=A.has_columns, is_sparse=A.is_sparse, rotate=rotate
+    )
     facts = facts._replace(gaussian_noise=gaussian, learns=problem.learns, earlier=earlier)
     if "convex" not in runnable:
         density = A.columns().density if "bp" in runnable else None
@@ -60,10 +62,10 @@ class Driver:
 
     def __init__(self, problem: Problem, start: Start, plan: Plan, saved: Saved | None) -> None:
         self._problem, self._start, (self._methods, self._route) = problem, start, plan
-        self._is_automatic, self._precision = problem.damping is None, problem.A.precision
+        self._is_automatic, self._precision = problem.damping is None, problem.A.eps
         self._measures: dict[str, None] = {}  # an ordered set
         self._kept: tuple[str, Snapshot] | None = None  # a good iterate, and its method
-        self.course, self._has_switched = Course(), False
+        self.course, self._has_switched = RunStatistics(), False
         if saved is None:
             self._take_up(start)
             return
@@ -73,7 +75,7 @@ class Driver:
         if places:
             self._route = self._route[places[-1 if saved.like("has_switched", False) else 0] :]
         else:
-            self._route = Leg(name, slow_theta=0.0), *self._route[-1:]
+            self._route = RouteStage(name, slow_theta=0.0), *self._route[-1:]
         self._has_switched = saved.like("has_switched", False)
         self._take_up(start, saved.under("state"))
         self._measures = dict.fromkeys(saved["measures"].tolist())

@@ -14,7 +14,7 @@ from fastgamp.priors import Prior
 
 def inclusion_prob(columns: Message[Prior]) -> np.ndarray:
     """``P(x_j != 0 | y)``."""
-    found = np.empty(len(columns.field))
+    found = np.empty(len(columns.denoiser_input))
     for entries, probabilities, pieces in _posteriors(columns, nonzero=False):
         pairs = zip(probabilities, pieces, strict=True)
         found[entries] = sum(share * ~np.array(piece.is_zero) for share, piece in pairs)
@@ -23,11 +23,11 @@ def inclusion_prob(columns: Message[Prior]) -> np.ndarray:
 
 def quantiles(columns: Message[Prior], level: Reals, nonzero: bool) -> np.ndarray:
     """Each entry's posterior quantile; if complex, those of its two parts. `level` broadcasts."""
-    levels = level + np.zeros(len(columns.field))
-    found = np.empty(levels.shape, columns.field.dtype)
+    levels = level + np.zeros(len(columns.denoiser_input))
+    found = np.empty(levels.shape, columns.denoiser_input.dtype)
     for entries, probabilities, pieces in _posteriors(columns, nonzero):
         level = levels[..., entries]
-        if not np.iscomplexobj(columns.field):
+        if not np.iscomplexobj(columns.denoiser_input):
             found[..., entries] = quantile(pieces, probabilities, level)
         else:
             parts = ([_part(piece, part) for piece in pieces] for part in (np.real, np.imag))
@@ -45,14 +45,14 @@ def normal_interval(mean: np.ndarray, var: np.ndarray, tail: float) -> Pair:
 
 def score_scale(rows: Message, team: Team) -> float:
     """``sum |s|^2 / sum nu_s``. The slope nu_s stands for ``|s|^2`` only in a true posterior."""
-    s, nu_s = (output * (rows.spread > 0) for output in rows.outputs()[0])
+    s, nu_s = (output * (rows.cavity > 0) for output in rows.outputs()[0])
     squares, slopes = team.total((np.sum(abs(s) ** 2), nu_s.sum()))
     return float(squares / slopes) if squares and slopes else 1.0
 
 
 def debiased(rows: Message, columns: Message[Prior], scale: float | None) -> Pair:
     """r and its standard deviation. `scale` is the `score_scale`, if `rows` are not all."""
-    h, precision = columns.field, columns.spread
+    h, precision = columns.denoiser_input, columns.cavity
     r_var = np.divide(1, precision, out=np.full(len(h), np.inf), where=precision > 0)
     r = h * np.where(precision > 0, r_var, 0)
     if columns.mode == "map":  # the noise in r is A^H s
@@ -67,8 +67,8 @@ def _posteriors(
     if columns.mode != "mmse":
         raise ValueError("a posterior needs mode='mmse'; in MAP mode there is debiased()")
     for prior, entries, _ in columns.model.parts():
-        prior.check_pieces(np.iscomplexobj(columns.field))
-        pieces = prior.posterior(columns.field[entries], columns.spread[entries])
+        prior.check_pieces(np.iscomplexobj(columns.denoiser_input))
+        pieces = prior.posterior(columns.denoiser_input[entries], columns.cavity[entries])
         counted = pieces
         if nonzero:  # an entry that can only be zero keeps its point mass
             certain = np.all([p.is_zero | (p.log_mass == -np.inf) for p in pieces], axis=0)

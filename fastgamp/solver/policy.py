@@ -45,7 +45,7 @@ KEEP_EVERY = 10
 Status = Literal["converged", "max_iter", "diverged", "stopped"]
 
 
-class Course(NamedTuple):
+class RunStatistics(NamedTuple):
     """All that the choice of method, and of when to stop, may know of a run."""
 
     n_iter: int = 0
@@ -64,12 +64,14 @@ class Course(NamedTuple):
     is_poor: bool = False  # whether the method has settled on an answer that misses the data
 
 
-def observed(course: Course, step: Step | None, precision: float, is_automatic: bool) -> Course:
+def observed(
+    course: RunStatistics, step: Step | None, precision: float, is_automatic: bool
+) -> RunStatistics:
     """The course after `step`, or after a try that failed."""
     if step is None:
         return course._replace(starts_over=True, has_failed=True, failures=course.failures + 1)
     if not is_automatic:  # nothing will be made of its progress
-        return Course(course.n_iter + 1, step.residual, has_blown_up=step.has_blown_up)
+        return RunStatistics(course.n_iter + 1, step.residual, has_blown_up=step.has_blown_up)
     residual, variance = step.residual, step.variance
     pace, headway = (Progress(),) * 2 if course.starts_over else (course.pace, course.headway)
     duration = 1.0 if residual > AT_ROUNDING * precision else 0.0
@@ -81,10 +83,10 @@ def observed(course: Course, step: Step | None, precision: float, is_automatic: 
     progress = course.n_iter + 1, residual, least, pace, headway, step.next_theta
     trouble = step.starts_over, step.has_blown_up, False, course.failures
     lowest = min(course.lowest_theta, step.theta_x)
-    return Course(*progress, 0 if is_kept else age, is_kept, *trouble, lowest)
+    return RunStatistics(*progress, 0 if is_kept else age, is_kept, *trouble, lowest)
 
 
-def verdict(course: Course, tol: float, max_iter: int) -> Status | None:
+def verdict(course: RunStatistics, tol: float, max_iter: int) -> Status | None:
     """Why the run should end, if it should. With no `tol`, only a failure ends it early."""
     at_end = course.n_iter >= max_iter
     if course.has_failed:
@@ -104,7 +106,7 @@ def worst(statuses: Collection[Status]) -> Status:
     return max(statuses, key=order.index)
 
 
-def last_is_best(course: Course, is_steady: bool, has_kept: bool) -> bool:
+def last_is_best(course: RunStatistics, is_steady: bool, has_kept: bool) -> bool:
     """Whether the last iterate is as good an answer as any before it, or else as the start."""
     bar = max(SLACK * course.least, 0.0 if has_kept else BEATS_START)
     return not course.starts_over and (is_steady or course.residual <= bar)
@@ -113,7 +115,7 @@ def last_is_best(course: Course, is_steady: bool, has_kept: bool) -> bool:
 Move = Literal["step", "switch", "retry", "give up"]
 
 
-class Facts(NamedTuple):
+class ProblemSummary(NamedTuple):
     """What is known of a problem before its first step."""
 
     runnable: Collection[str]  # the methods whose needs are met
@@ -130,7 +132,7 @@ class Facts(NamedTuple):
     stiffness: float | None = None  # the same for the curvatures of a ridge
 
 
-class Leg(NamedTuple):
+class RouteStage(NamedTuple):
     """A method, and what makes the next take over, beside a failure."""
 
     method: str
@@ -141,45 +143,48 @@ class Leg(NamedTuple):
     strictness: float = 1.0  # a factor on its residuals
 
 
-Route = tuple[Leg, ...]
+Route = tuple[RouteStage, ...]
 
 
-def choose(facts: Facts) -> Route:
+def choose(facts: ProblemSummary) -> Route:
     """The route of ``method="auto"``."""
     if "convex" in facts.runnable:
-        return *_trial(facts), Leg("convex")
+        return *_trial(facts), RouteStage("convex")
     route = _fallbacks(facts)
     if facts.rotate:
-        return Leg("vamp", must_fit=True), *(leg for leg in route if leg.method == "ep")
+        return RouteStage("vamp", must_fit=True), *(leg for leg in route if leg.method == "ep")
     names = [leg.method for leg in route]  # to go on from a result is to keep its fixed point
     return route[names.index(facts.earlier) :] if facts.earlier in names else route
 
 
-def _trial(facts: Facts) -> Route:
+def _trial(facts: ProblemSummary) -> Route:
     if facts.rotate:
-        return (Leg("vamp"),)
+        return (RouteStage("vamp"),)
     if facts.stiffness is not None and facts.stiffness <= MAX_STIFFNESS:
-        return (Leg("gamp", least_theta=1.0, strictness=1 + facts.stiffness),)
+        return (RouteStage("gamp", least_theta=1.0, strictness=1 + facts.stiffness),)
     if facts.lasso_pull is None:
         return ()
     strictness = min(max(facts.lasso_pull / TRUSTED_PULL, 1.0), MAX_STRICTNESS)
-    return (Leg("gamp", least_theta=HOPELESS_THETA, strictness=strictness),)
+    return (RouteStage("gamp", least_theta=HOPELESS_THETA, strictness=strictness),)
 
 
-def _fallbacks(facts: Facts) -> Route:
+def _fallbacks(facts: ProblemSummary) -> Route:
     may_copy = "ep" in facts.runnable and may_factorise(facts.shape, facts.rotate)
     work = math.prod(facts.shape) * min(facts.shape) if may_copy else math.inf
-    plain, damped = Leg("gamp", 1.0, must_fit=True), Leg("gamp", slow_theta=UNEVEN_THETA)
+    plain, damped = (
+        RouteStage("gamp", 1.0, must_fit=True),
+        RouteStage("gamp", slow_theta=UNEVEN_THETA),
+    )
     if work <= cost.EP_WORK and facts.is_stored:
-        return (Leg("ep"),) if facts.is_table else (plain, Leg("ep"))
+        return (RouteStage("ep"),) if facts.is_table else (plain, RouteStage("ep"))
     # A long table needs EP as much as a short one, and its steps cost only a few dozen sweeps.
     is_narrow = facts.shape[1] < cost.SHORT_SIDE and math.prod(facts.shape) <= TABLE_BUDGET
     if facts.is_table and is_narrow and "ep" in facts.runnable and facts.rotate is None:
-        return (Leg("ep"),)
+        return (RouteStage("ep"),)
 
     has_ep = work <= cost.LAST_EP_WORK
-    second = Leg("bp", 0.0, math.inf if has_ep else 0.0, STEPS_BEFORE_EP, must_fit=True)
-    last = Leg("ep" if has_ep else "gamp")
+    second = RouteStage("bp", 0.0, math.inf if has_ep else 0.0, STEPS_BEFORE_EP, must_fit=True)
+    last = RouteStage("ep" if has_ep else "gamp")
     if "bp" in facts.runnable and facts.row_length is not None:
         patient = damped._replace(least_steps=STEPS_BEFORE_BP)
         return plain if facts.row_length < SHORT_ROW else patient, second, last
@@ -192,11 +197,11 @@ def _fallbacks(facts: Facts) -> Route:
     return (damped, last) if has_ep else (last,)
 
 
-def is_slow(course: Course) -> bool:
+def is_slow(course: RunStatistics) -> bool:
     return course.pace.waited > SLOW_STEPS
 
 
-def next_move(course: Course, route: Route, can_retry: bool) -> Move:
+def next_move(course: RunStatistics, route: Route, can_retry: bool) -> Move:
     """What to do next, on the first leg of what is left of a `route`."""
     leg = route[0]
     lags = is_slow(course) and course.lowest_theta < leg.slow_theta

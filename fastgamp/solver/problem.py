@@ -7,7 +7,15 @@ import numpy as np
 from fastgamp.common import checks
 from fastgamp.kernels.planes import Layout
 from fastgamp.likelihoods import Likelihood
-from fastgamp.matrices import Convoy, MatrixLike, Meter, Repeated, prepare, team_of, thread_count
+from fastgamp.matrices import (
+    Kronecker,
+    MatrixLike,
+    Meter,
+    SharedSweep,
+    prepare,
+    team_of,
+    thread_count,
+)
 from fastgamp.methods import Problem
 from fastgamp.model.base import Mode, Model, Plain, VectorDenoiser
 from fastgamp.priors import PlugAndPlay, Prior
@@ -73,16 +81,16 @@ def pose_each(
     m //= 1 + matrix.is_split
     likelihood.check_size(m, f"A has {m} rows")
     if priors.traits.by_column and likelihood.traits.by_column:
-        convoy = Convoy(matrix) if matrix.takes_several else None
+        shared_sweep = SharedSweep(matrix) if matrix.takes_several else None
         for c in range(count):
             models = priors.column(c, (n, count)), likelihood.column(c, (m, count))
-            problems.append(pose(matrix, *models, **options)._replace(convoy=convoy))
+            problems.append(pose(matrix, *models, **options)._replace(shared_sweep=shared_sweep))
     elif matrix.is_split:
         raise ValueError(f"{split.WHY}, and so cannot serve models that tie columns together")
     else:
         priors.check_columns((n, count), f"x has shape {n, count}")
         models, meter = (priors.flattened((n, count)), likelihood.flattened((m, count))), Meter()
-        whole = Repeated(matrix, count, meter)
+        whole = Kronecker(matrix, count, meter)
         problems.append(pose(whole, *models, **options)._replace(meter=meter))
     problems[0].meter.sweeps += 0.0 if matrix is A else matrix.set_up_sweeps
     return problems

@@ -17,7 +17,7 @@ from fastgamp.methods.misfit import Misfit
 from fastgamp.priors import Prior
 from fastgamp.solver import marginals
 from fastgamp.solver.policy import Status
-from fastgamp.solver.variance_check import Audit
+from fastgamp.solver.variance_check import VarianceCheck
 
 # A run that has not converged, but is within this residual, is near enough.
 SETTLED = 0.01
@@ -167,7 +167,7 @@ class Result:
     # Of the rows and of the columns; None if no finite iteration led here.
     _messages: Messages | None = field(default_factory=lambda: None)
     _misfit: Misfit = field(default_factory=Misfit)
-    _audit: Audit | None = None  # which an older pickle lacks
+    _audit: VarianceCheck | None = None  # which an older pickle lacks
 
     if not TYPE_CHECKING:  # or any name would pass for a field
 
@@ -254,7 +254,7 @@ class Result:
         """
         rows = messages_of(self)[0]
         self._warn_if_in_doubt()
-        return self._cast(rows.field), self._cast(rows.spread)
+        return self._cast(rows.denoiser_input), self._cast(rows.cavity)
 
     def _warn_if_in_doubt(self) -> None:
         if doubt := doubt_of(self):
@@ -338,7 +338,7 @@ def warn_of_accuracy(text: str) -> None:
 def spreads_of(result: Result) -> Pair | None:
     """Those of the last messages, if there are any."""
     messages = result._messages  # noqa: SLF001
-    return messages and (messages[0].spread, messages[1].spread)
+    return messages and (messages[0].cavity, messages[1].cavity)
 
 
 def has_messages(result: Result) -> bool:

@@ -11,7 +11,7 @@ from fastgamp.methods.base import Finished
 from fastgamp.methods.ep.direct import is_small_gaussian, with_exact_spreads
 from fastgamp.methods.gamp.centred import is_centred
 from fastgamp.solver.marginals import score_scale
-from fastgamp.solver.variance_check import Audit, Crowding, View, glance, is_uneven
+from fastgamp.solver.variance_check import Crowding, VarianceCheck, View, glance, is_uneven
 
 
 class Review:
@@ -28,13 +28,13 @@ class Review:
             with contextlib.suppress(TypeError):
                 self._given = weakref.ref(given)
 
-    def audit(self) -> Audit:
+    def audit(self) -> VarianceCheck:
         """That of an iterate which has not been reviewed."""
-        return Audit(self._given, self._A, self._view, self._has_variances)
+        return VarianceCheck(self._given, self._A, self._view, self._has_variances)
 
     def __call__(
         self, problem: Problem, snapshot: Snapshot, has_converged: bool
-    ) -> tuple[Snapshot, Audit]:
+    ) -> tuple[Snapshot, VarianceCheck]:
         """The snapshot to report, and its audit, which is complete once that has its messages."""
         audit = self.audit()
         examined = partial(self._examined, problem, audit, has_converged)
@@ -49,7 +49,12 @@ class Review:
         return snapshot._replace(messages=messages), audit
 
     def _examined(
-        self, problem: Problem, audit: Audit, has_converged: bool, messages: Messages, meter: Meter
+        self,
+        problem: Problem,
+        audit: VarianceCheck,
+        has_converged: bool,
+        messages: Messages,
+        meter: Meter,
     ) -> Messages:
         A = self._A
         if has_converged and self._may_factorise and is_small_gaussian(problem):

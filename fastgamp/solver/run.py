@@ -13,7 +13,7 @@ from fastgamp.solver.outcome import Fields, misfit_of, outcome
 from fastgamp.solver.policy import Status
 from fastgamp.solver.result import History, Result, spreads_of
 from fastgamp.solver.review import Review
-from fastgamp.solver.variance_check import Audit
+from fastgamp.solver.variance_check import VarianceCheck
 
 
 class Run:
@@ -31,7 +31,7 @@ class Run:
         self._plan = plan(asked, method, earlier, is_warm)
         self._problem, self._start = _begin(asked, init)
         self._review, self._misfit = review, Misfit()
-        self._audit: Audit | None = None
+        self._audit: VarianceCheck | None = None
         self._history = array("d")  # a callback has it copied at every step
 
     def start(self, saved: Saved | None) -> None:

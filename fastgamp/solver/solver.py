@@ -10,7 +10,7 @@ from pathlib import Path
 from fastgamp.common import checks
 from fastgamp.common.records import Record, Saved
 from fastgamp.likelihoods import Likelihood
-from fastgamp.matrices import Convoy, MatrixLike, Team, team_of
+from fastgamp.matrices import MatrixLike, SharedSweep, Team, team_of
 from fastgamp.methods import Method, State
 from fastgamp.model.base import Mode, VectorDenoiser
 from fastgamp.model.user import users_parts
@@ -78,7 +78,7 @@ class Solver:
             first, self._models = problems[0], (as_prior(prior), likelihood.current())
             self._users_models = [model for model in self._models if users_parts(model)]
             self._is_between_steps = False  # or before the first
-            default = SINGLE_TOL if first.A.precision > 1e-10 else DOUBLE_TOL
+            default = SINGLE_TOL if first.A.eps > 1e-10 else DOUBLE_TOL
             self.tol = default if tol is None else tol
             _check_agreement(self._team, self.max_iter, self.tol, self._interval, bool(checkpoint))
 
@@ -92,7 +92,7 @@ class Solver:
             pairs = zip(problems, starts, strict=True)
             review = Review(A, first, method)
             self._runs = [Run(own._replace(tol=self.tol), method, at, review) for own, at in pairs]
-            self._convoy, self._checkpoint = first.convoy or Convoy(first.A), None
+            self._shared_sweep, self._checkpoint = first.shared_sweep or SharedSweep(first.A), None
             if checkpoint is not None:
                 name, path = getattr(method, "name", str(method)), Path(checkpoint)
                 asked = first._replace(prior=self._models[0], likelihood=likelihood)
@@ -134,7 +134,7 @@ class Solver:
         if steps:
             with self._saving_on_interrupt(), self._team.together():
                 self._is_between_steps = False
-                self._convoy.step(steps)
+                self._shared_sweep.step(steps)
                 self._is_between_steps = True
                 for run in self._runs if self._team.size > 1 and self.status else ():
                     run.judge(self._status_of(run), self.tol)
@@ -158,7 +158,7 @@ class Solver:
     def _outcome(self, is_last: bool) -> Callable[[], Result]:
         """See `Run.outcome`."""
         outcomes = [run.outcome(self._status_of(run), self.tol, is_last) for run in self._runs]
-        models, spared = self._models, self._convoy.spared
+        models, spared = self._models, self._shared_sweep.spared
         if self._is_tied:
             return lambda: tied.in_columns(outcomes[0](), *models)
         if self._is_split:
@@ -171,14 +171,18 @@ class Solver:
         if len(self._runs) == 1:
             return self._runs[0].state()
         each = {str(c): run.state() for c, run in enumerate(self._runs)}
-        return {"problems": each, "course": {"n_iter": self.n_iter}, "spared": self._convoy.spared}
+        return {
+            "problems": each,
+            "course": {"n_iter": self.n_iter},
+            "spared": self._shared_sweep.spared,
+        }
 
     def _start(self, saved: Saved | None) -> None:
         is_joint = len(self._runs) > 1
         for c, run in enumerate(self._runs):
             run.start(saved.under(f"problems.{c}") if saved and is_joint else saved)
         if saved and is_joint:
-            self._convoy.spared = saved.like("spared", 0)
+            self._shared_sweep.spared = saved.like("spared", 0)
 
 
 def last_outcome(solver: Solver) -> Callable[[], Result]:

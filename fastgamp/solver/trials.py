@@ -11,7 +11,7 @@ import numpy as np
 
 from fastgamp.common import Pair
 from fastgamp.gaussian import cost
-from fastgamp.linalg.krylov import energy
+from fastgamp.linalg.krylov import squared_norm
 from fastgamp.matrices import Matrix
 from fastgamp.methods import Problem
 from fastgamp.methods.gamp.centred import has_large_means
@@ -30,7 +30,7 @@ def lasso_pull(problem: Problem) -> float | None:
     if entries < FEW_ENTRIES or not _suits_gamp(problem):
         return None
     reach = np.sqrt(A.squares.columns) / np.where(penalty.l1 > 0, penalty.l1, np.inf)
-    return math.sqrt(A.team.total(energy(_slopes_at_zero(problem)[0]))) * float(reach.mean())
+    return math.sqrt(A.team.total(squared_norm(_slopes_at_zero(problem)[0]))) * float(reach.mean())
 
 
 def ridge_stiffness(problem: Problem) -> float | None:
@@ -62,4 +62,4 @@ def _suits_gamp(problem: Problem) -> bool:
 
 def _slopes_at_zero(problem: Problem) -> Pair:
     z = np.zeros(problem.A.shape[0], problem.layout.dtype)
-    return problem.likelihood.evaluate("map", z, 0.0, problem.A.precision)[0]
+    return problem.likelihood.evaluate("map", z, 0.0, problem.A.eps)[0]

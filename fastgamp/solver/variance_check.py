@@ -14,7 +14,7 @@ import numpy as np
 
 from fastgamp.common import Entries
 from fastgamp.gaussian import cost
-from fastgamp.linalg.krylov import dot, energy
+from fastgamp.linalg.krylov import dot, squared_norm
 from fastgamp.matrices import Matrix, Meter, Products, as_dense, prepare
 from fastgamp.matrices.correlation import BLOCK_ENTRIES, affordable, alike
 from fastgamp.model.base import Message
@@ -87,8 +87,10 @@ def crowding(A: Matrix, view: View, probes: int, meter: Meter | None = None) -> 
         v = (2.0 * rng.integers(2, size=len(used)) - 1) * sizes
         z, norms = products.forward(units * v, units**2)
         z, norms = (z - np.sum(means * units * v)) * (rows > 0), norms * (n / total(norms.sum()))
-        excess = energy(units * products.backward(z)[0] - v) - total(dot(norms * z, z))
-        return excess / energy(v), total(energy(norms)) / n * math.sqrt(2 / n / probes) + 1 / m
+        excess = squared_norm(units * products.backward(z)[0] - v) - total(dot(norms * z, z))
+        return excess / squared_norm(v), total(squared_norm(norms)) / n * math.sqrt(
+            2 / n / probes
+        ) + 1 / m
 
     mean, error = np.mean([probe(used) for _ in range(probes)], axis=0)
     if A.team.shared(_variation(squares) <= 1):
@@ -123,7 +125,7 @@ def _probes(A: Matrix) -> int:
 def has_twins(A: Matrix, columns: Message) -> bool:
     """Whether a column that matters has another much like it, which no average would show."""
     x, x_var = columns.outputs()[0]
-    weights = ((x_var + abs(x) ** 2) * columns.spread).reshape(A.shape[1], -1).max(axis=1)
+    weights = ((x_var + abs(x) ** 2) * columns.cavity).reshape(A.shape[1], -1).max(axis=1)
     (m, n), (take, density) = A.shape, A.columns()
     if density is None:  # a few rows show the suspects
         rows = np.random.default_rng(_SEED).permutation(m)[:TWIN_ROWS]
@@ -142,13 +144,13 @@ def has_twins(A: Matrix, columns: Message) -> bool:
         both = as_dense(take(pair) if density is None else screen[:, pair]).astype(screen.dtype)
         a, b = (both - both.mean(axis=0)).T
         # Short columns that meet in a row or two are alike by chance.
-        chance = TWIN_OVERLAP * energy(a * b)
-        if abs(np.vdot(a, b)) ** 2 > max(TWINS**2 * energy(a) * energy(b), chance):
+        chance = TWIN_OVERLAP * squared_norm(a * b)
+        if abs(np.vdot(a, b)) ** 2 > max(TWINS**2 * squared_norm(a) * squared_norm(b), chance):
             return True
     return False
 
 
-class Audit:
+class VarianceCheck:
     """What speaks against one run's variances.
 
     A result must not keep A alive, so a run that converges takes one `glance` at it. A closer look
@@ -201,8 +203,8 @@ class Audit:
         if not max(mean, self.glance.weighted) <= MAX_CROWDING + slack:
             return "the columns of A are correlated"
         # An entry feels its own echo only as far as the data, not the prior, decides it.
-        slopes = np.minimum(columns.outputs()[0][1] * columns.spread, 1)
-        echo = -(mean + slack) * energy(slopes)
+        slopes = np.minimum(columns.outputs()[0][1] * columns.cavity, 1)
+        echo = -(mean + slack) * squared_norm(slopes)
         if not is_exact_on_trees and echo > MAX_ECHO * slopes.sum():
             return "the columns of A are too short or too nearly orthogonal for this method"
         return None

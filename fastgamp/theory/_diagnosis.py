@@ -85,7 +85,7 @@ def _kappas_after_remedies(A: Matrix) -> list[float]:
 
     def centred(cross: np.ndarray, raw: np.ndarray, shift: np.ndarray) -> np.ndarray:
         squares = raw - 2 * cross.real + shift
-        return np.where(squares > 100 * products.precision * raw, squares, 0)
+        return np.where(squares > 100 * products.eps * raw, squares, 0)
 
     def row_squares(means: np.ndarray, columns: np.ndarray) -> np.ndarray:
         cross, raw = products.forward(means.conj() * columns, columns)

@@ -62,7 +62,7 @@ def fixed_point_stepsizes(
         nu_s = 1 / (tau_p + noise_var)
         nu_r = total / n * np.mean(nu_s) if scalar else products.backward(0, nu_s)[1]
         last, tau_x = tau_x, 1 / (nu_r + 1 / prior_var)
-        if np.all(abs(tau_x - last) <= max(1e-13, 8 * products.precision) * tau_x):
+        if np.all(abs(tau_x - last) <= max(1e-13, 8 * products.eps) * tau_x):
             break
     else:
         message = f"the stepsizes were still moving after {_MAX_ITER} iterations; add some noise"

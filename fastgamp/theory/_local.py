@@ -114,5 +114,5 @@ def _linearise(A: MatrixLike, result: Result, damping: Theta | None) -> _Point:
     last = result.history.theta_s[-1], result.history.theta_x[-1]
     thetas = theta_pair(last if damping is None else damping)
     nu_s, tau_x = (message.outputs()[0][1] for message in messages)
-    tau_p, nu_r = (message.spread for message in messages)
+    tau_p, nu_r = (message.cavity for message in messages)
     return _Point(Products(A), nu_s, tau_x, nu_s * tau_p, tau_x * nu_r, *thetas)

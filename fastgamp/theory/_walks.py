@@ -24,7 +24,7 @@ def walk_sum_radius(A: MatrixLike) -> float:
     def walk(v: np.ndarray) -> np.ndarray:
         return scales * (overlaps @ (scales * v) - diagonal * scales * v)
 
-    return max(0.0, largest_eigenvalue(walk, A.shape[1], np.dtype(float), A.precision))
+    return max(0.0, largest_eigenvalue(walk, A.shape[1], np.dtype(float), A.eps))
 
 
 def is_walk_summable(A: MatrixLike) -> bool:

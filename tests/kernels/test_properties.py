@@ -12,7 +12,7 @@ import fastgamp as fg
 from fastgamp.kernels.memory import Caches
 from fastgamp.kernels.planes import Layout
 from fastgamp.matrices import sparse, sparse_plan
-from fastgamp.matrices.sweep import Ports
+from fastgamp.matrices.sweep import SweepBuffers
 from tests.support import paper
 from tests.support.problems import assert_close, assert_finite, normal, ridge, ridge_problem
 
@@ -46,7 +46,7 @@ def matrices(draw, longest=70, dtypes=(np.float64, np.complex128)):
 def test_a_sweep_is_the_four_products(A, form, planned, threads, cache):
     rng = np.random.default_rng(0)
     parts = 1 + np.iscomplexobj(A)
-    ports = Ports.zeros(A.shape, Layout(np.iscomplexobj(A)), threads)
+    ports = SweepBuffers.zeros(A.shape, Layout(np.iscomplexobj(A)), threads)
     ports.x[:], ports.s[:] = normal(rng, ports.x.shape), normal(rng, ports.s.shape)
     with pytest.MonkeyPatch.context() as patch:
         for module in (sparse, sparse_plan):

@@ -12,7 +12,7 @@ from fastgamp.kernels import memory, task
 from fastgamp.kernels.memory import Caches
 from fastgamp.kernels.planes import Layout
 from fastgamp.kernels.task import StaticType
-from fastgamp.matrices import Ports, Products, dense, sparse, sparse_plan
+from fastgamp.matrices import Products, SweepBuffers, dense, sparse, sparse_plan
 from tests.support.problems import STORAGES, assert_close, normal, ridge, ridge_problem
 
 pytestmark = pytest.mark.usefixtures("small_chunks")
@@ -37,7 +37,7 @@ def words(kind, per_row, m=1500, n=3000):
 
 
 def assert_sweeps(matrix, A, layout, threads=2):
-    rng, ports = np.random.default_rng(1), Ports.zeros(A.shape, layout, threads)
+    rng, ports = np.random.default_rng(1), SweepBuffers.zeros(A.shape, layout, threads)
     ports.x[:], ports.s[:] = normal(rng, ports.x.shape), normal(rng, ports.s.shape)
     sweep, S, plain = matrix.sweep(ports), abs(A * 1.0) ** 2, layout.plain
     sweep()

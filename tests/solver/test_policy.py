@@ -7,9 +7,9 @@ import pytest
 
 from fastgamp.methods.progress import Step
 from fastgamp.solver.policy import (
-    Course,
-    Facts,
-    Leg,
+    ProblemSummary,
+    RouteStage,
+    RunStatistics,
     choose,
     last_is_best,
     next_move,
@@ -19,13 +19,13 @@ from fastgamp.solver.policy import (
 
 EPS = 2.0**-52
 ALL = {"gamp", "bp", "vamp", "ep", "convex"}
-SMALL, LARGE = Facts(ALL - {"convex"}, (600, 1000)), (20_000, 40_000)
+SMALL, LARGE = ProblemSummary(ALL - {"convex"}, (600, 1000)), (20_000, 40_000)
 OPERATOR = {"is_stored": False}
 
 
 def courses(steps, is_automatic=True):
     after = functools.partial(observed, precision=EPS, is_automatic=is_automatic)
-    return list(itertools.accumulate(steps, after, initial=Course()))[1:]
+    return list(itertools.accumulate(steps, after, initial=RunStatistics()))[1:]
 
 
 def first_where(condition, steps):
@@ -93,7 +93,7 @@ def test_when_a_run_switches(change, steps, expected):
 
 
 def test_a_failure_brings_the_fallback_or_else_five_retries():
-    failures, gamp, convex = courses([None] * 6), Leg("gamp"), Leg("convex")
+    failures, gamp, convex = courses([None] * 6), RouteStage("gamp"), RouteStage("convex")
     assert next_move(failures[0], (gamp, convex), True) == "switch"
     assert [next_move(c, (gamp,), True) for c in failures] == ["retry"] * 5 + ["give up"]
     assert next_move(failures[0], (convex,), False) == "give up"

@@ -78,7 +78,7 @@ class IIDL(ValidatedBasicMMSEInputChannel):
         return SpikeLaplace(rate=rate, mu=self._location, b=self.width)
 
     def fit(self, message: Message, active: float, count: float, keep: float = 0.0) -> None:
-        h, precision, (x, x_var) = message.field, message.spread, message.outputs()[0]
+        h, precision, (x, x_var) = message.denoiser_input, message.cavity, message.outputs()[0]
         # Integration by parts gives E|x - mu| from the posterior's first two moments.
         included, mu = inclusion_prob(message), self._location
         parts = h * (x - included * mu) - precision * (x * (x - mu) + x_var)
@@ -145,7 +145,7 @@ class IIDsGB(IIDBG):
     def learn(self, message: Message) -> None:
         (m, n), included, keep = self._shape, inclusion_prob(message), self._keep
         # magni weights the odds by the slab's posterior precision, and its fixed points need that.
-        precision = message.spread + 1 / self._slab.width
+        precision = message.cavity + 1 / self._slab.width
         absent = np.sum((1 - included) / (1 - included + included * precision))
         tau = min(included.sum() * (1 - self._tau) / absent if absent else 1, m / n, 1)
         self._tau = keep * self._tau + (1 - keep) * tau

@@ -47,7 +47,7 @@ class Bp(Propagation):
         self._sites[:] = 1
 
     def advance(self, rows: Pair, columns: Pair, theta: float) -> None:
-        network, layout, is_first = self._network, self.problem.layout, not self.throttle.steps
+        network, layout, is_first = self._network, self.problem.layout, not self.damping.steps
         is_exact = self._is_gaussian and np.all(self._sites[-1] > self._least_noise)
         if is_first or self.start.likelihood or not is_exact:
             self._match(rows, 1.0 if is_first or self._is_gaussian else theta)
@@ -64,11 +64,11 @@ class Bp(Propagation):
 
     def residual(self) -> float:
         """The means are the last step's, from which the messages have moved only in part."""
-        return super().residual() / self.throttle.theta
+        return super().residual() / self.damping.theta
 
     @np.errstate(all="ignore")
     def snapshot(self) -> Snapshot:
-        if not self.throttle.steps:
+        if not self.damping.steps:
             return Snapshot(self.start.state)
         ((s, nu_s), (x, x_var)), messages = self.denoised, self.messages()
         # Each row fits its own messages. Where those disagree, it is x that misses the data.
@@ -89,7 +89,7 @@ class Bp(Propagation):
         return p, p_var
 
     def _match(self, denoised: Pair, theta: float) -> None:
-        layout, p, p_var = self.problem.layout, self.rows.field, self.rows.spread
+        layout, p, p_var = self.problem.layout, self.rows.denoiser_input, self.rows.cavity
         y, noise = layout.read(self._sites)
         s = sites.damped((p - y) / (p_var + noise), denoised[0], theta)
         nu_s = sites.proper(denoised[1], p_var, BP_MARGIN)

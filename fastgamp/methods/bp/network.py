@@ -53,7 +53,7 @@ class Network:
         self.rows = np.zeros((m, len(self.columns))).T
         self._parts, self._threads = Static(self._layout.parts), problem.threads
 
-        room, precision = _room(self.graph, schedule, problem), problem.A.precision
+        room, precision = _room(self.graph, schedule, problem), problem.A.eps
         planes = self._layout, room.inputs, room.outputs
         self._slot = Slot(problem.mode, *planes, precision, owners=room.owners)
         self._priors, self._theta = np.zeros(len(problem.prior.parts()), np.int64), np.ones(1)

@@ -86,7 +86,7 @@ class Algebra:
     def factor(self, point: Point, effort: int) -> Map | None:
         """The Hessian's inverse, through the smaller side of A, if that is worth the `effort`."""
         weights, diagonal, ridge = point.weights, point.diagonal, point.ridge
-        m, n, precision = self._A.shape[0], len(ridge), self._A.precision
+        m, n, precision = self._A.shape[0], len(ridge), self._A.eps
         by_rows = m < n and self._may_copy(n)
         if by_rows and self._is_cheap(gram_work((n, m), self._density), m, effort):
             return self._by_rows(np.sqrt(weights), diagonal, ridge)
@@ -102,7 +102,7 @@ class Algebra:
     def hessian(self, point: Point, effort: int, working: np.ndarray) -> Hessian:
         """The Hessian on the `working` set."""
         k, own = len(working), (point.diagonal[working], point.ridge[working])
-        weights, precision = point.weights, self._A.precision
+        weights, precision = point.weights, self._A.eps
         if self._density:
             B = cast("csc_array", self._take(self._indices[working]))
             work = gram_work(B.shape, B.size / B.shape[0] / k)

@@ -80,7 +80,7 @@ def is_worse_than_start(problem: Problem, start: Start, x: np.ndarray) -> bool:
     if objective.has_kinks and objective.shared(np.any(first != objective.kinks.inside(first))):
         return False
     line = Line(objective, A, first, objective.image(A, first), x[objective.movable] - first)
-    return _rises(partial(line.slope, Smoothing(sharpness=problem.A.precision**-0.5)))
+    return _rises(partial(line.slope, Smoothing(sharpness=problem.A.eps**-0.5)))
 
 
 def _rises(slope: Slope) -> bool:

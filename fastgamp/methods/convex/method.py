@@ -105,7 +105,7 @@ class Convex(Method):
     def _is_at_rounding(self, point: Point, excess: float, move: float) -> bool:
         """Whether the imbalance is small enough to be noise, and the steps behave as if it were."""
         last, objective = self._last, self._objective
-        small = objective.precision ** (1 / 3)
+        small = objective.eps ** (1 / 3)
         is_noise = excess >= last.excess and (last.move / 2 <= move <= small or move <= small**2)
         return (is_noise or not move) and excess <= STALLED**2 * point.rounding(objective)
 

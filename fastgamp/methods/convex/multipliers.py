@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.common import ROUNDING_ERRORS
-from fastgamp.linalg.krylov import dot, energy, relative
+from fastgamp.linalg.krylov import dot, relative, squared_norm
 from fastgamp.methods.convex.newton import Newton
 from fastgamp.methods.convex.objective import Objective, Smoothing
 from fastgamp.methods.convex.point import Point
@@ -58,7 +58,7 @@ def unsettled(last: Round, objective: Objective) -> tuple[float, bool]:
     in_x, (s, _, z, width) = objective.relative(point.x - point.columns.at, point.x), point.rows
     if not objective.row_width:
         return in_x, False
-    moved, s_size, z_size = objective.total([*map(energy, (s - smoothing.s, s, z))])
+    moved, s_size, z_size = objective.total([*map(squared_norm, (s - smoothing.s, s, z))])
     miss = float(width) * relative(moved, z_size, 0.0)
 
     # Once the prior's pull is nothing beside the rows', x misses the data as little as it can.
@@ -68,7 +68,7 @@ def unsettled(last: Round, objective: Objective) -> tuple[float, bool]:
         return max(in_x, miss), miss > INCONSISTENT
     # A small miss may still be large beside the residuals, so s must settle too, if it can.
     terms = dot(point.x, objective.squares * point.x) + z_size
-    rounding = (ROUNDING_ERRORS * objective.precision / float(width)) ** 2 * terms
+    rounding = (ROUNDING_ERRORS * objective.eps / float(width)) ** 2 * terms
     drift = relative(moved, s_size, rounding)
     if _is_narrowest(point, objective):
         drift = min(drift, MISS_MARGIN * miss)
@@ -78,8 +78,8 @@ def unsettled(last: Round, objective: Objective) -> tuple[float, bool]:
 def _is_narrowest(point: Point, objective: Objective) -> bool:
     """Whether half the slopes' digits are lost: an envelope divides errors by its width."""
     if objective.row_width:
-        shift = energy(point.rows.width * point.rows.slope)
-        share = relative(*objective.total((shift, energy(point.z))), 0.0)
+        shift = squared_norm(point.rows.width * point.rows.slope)
+        share = relative(*objective.total((shift, squared_norm(point.z))), 0.0)
     else:
         share = objective.relative(point.columns.width * point.columns.slope, point.x)
-    return objective.shared(share < objective.precision**0.5)
+    return objective.shared(share < objective.eps**0.5)

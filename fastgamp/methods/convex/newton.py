@@ -7,7 +7,7 @@ import numpy as np
 
 from fastgamp.common import Map, Pair
 from fastgamp.gaussian.conjugate import HEAVY, MAX_PASSES, conjugate_gradients
-from fastgamp.linalg.krylov import dot, energy
+from fastgamp.linalg.krylov import dot, squared_norm
 from fastgamp.methods.convex import faces
 from fastgamp.methods.convex.algebra import Algebra
 from fastgamp.methods.convex.fit import Fit, Fitter
@@ -152,13 +152,13 @@ class Newton:
         length = step_length(partial(line.slope, smoothing), first, longest)
         # Off its kinks an envelope has no curvature, so a short step asks for more damping.
         change = 1 / DAMPING_FALL if length >= 1 else min(0.5 / (length or 1e-9), 100)
-        memory.damping = min(max(change * memory.damping, objective.precision), 1.0)
+        memory.damping = min(max(change * memory.damping, objective.eps), 1.0)
 
         x = target if length == 1 else point.x + length * dx
         if line.last and line.last[0] == length and not objective.is_smoothed:
             _, z, rows = line.last
             # A sum keeps the rounding errors of its terms, so it serves only while z is growing.
-            if objective.total(energy(z) - energy(point.z)) > 0:
+            if objective.total(squared_norm(z) - squared_norm(point.z)) > 0:
                 return self._point(x, smoothing, self._fitter.with_slopes(z, rows, memory.damping))
         return self.point_at(x, smoothing)
 

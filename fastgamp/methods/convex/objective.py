@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.common import Index, Numbers, Reals
-from fastgamp.linalg.krylov import dot, energy, relative
+from fastgamp.linalg.krylov import dot, relative, squared_norm
 from fastgamp.matrices import Products
 from fastgamp.methods.convex.kinks import Kinks
 from fastgamp.methods.convex.norms import Norms
@@ -61,7 +61,7 @@ class Objective:
         A, prior, likelihood = problem.A, problem.prior, problem.likelihood
         self._problem, self.total, self.shared = problem, A.team.total, A.team.shared
         self.occupied = A.squares.rows > 0
-        self.precision, self._empty = A.precision, np.flatnonzero(~self.occupied)
+        self.eps, self._empty = A.eps, np.flatnonzero(~self.occupied)
         given, n = prior.penalty(problem.layout.is_complex), A.shape[1]
         penalty = Penalty(*(np.broadcast_to(field, n) for field in given or Penalty()))
         is_movable = (A.squares.columns > 0) & (penalty.l2 < np.inf)
@@ -136,7 +136,7 @@ class Objective:
 
     def _rows(self, p: np.ndarray, width: float) -> Slopes:
         # Inside an envelope exact data needs no noise, which would shrink a very large x.
-        precision = 0.0 if width else self.precision
+        precision = 0.0 if width else self.eps
         (s, nu_s), (z, _) = self._problem.likelihood.evaluate("map", p, width, precision)
         s[self._empty] = nu_s[self._empty] = 0
         return Slopes(s, nu_s, z, width)
@@ -158,7 +158,7 @@ class Objective:
             x_var = np.broadcast_to(start.state.x_var, len(self.mode))[self.movable]
             p_var = float(np.sum(self.squares * x_var)) / m
         s, nu_s, *_ = self.at_anchor
-        pull, curvature = np.divide(self.total((energy(s), nu_s.sum())), m)
+        pull, curvature = np.divide(self.total((squared_norm(s), nu_s.sum())), m)
 
         if is_smooth:
             limit = STIFF_WITH_KINKS if self.has_kinks else STIFF

@@ -6,7 +6,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from fastgamp.common import ROUNDING_ERRORS
-from fastgamp.linalg.krylov import dot, energy
+from fastgamp.linalg.krylov import dot, squared_norm
 from fastgamp.methods.convex.fit import Fit
 from fastgamp.methods.convex.objective import Objective, Slopes
 
@@ -34,7 +34,7 @@ class Point(NamedTuple):
         ridge = columns.damped(damping)
         gradient, diagonal = gradient + columns.slope, diagonal + ridge
         diagonal = np.where(diagonal > 0, diagonal, objective.squares)
-        slopes, weight = objective.total((energy(rows.slope), weights.sum()))
+        slopes, weight = objective.total((squared_norm(rows.slope), weights.sum()))
         misfit = float(slopes * objective.height / weight) if weight else 0.0
         imbalance = objective.imbalance(x, gradient)
         sums = float(slopes), misfit
@@ -52,7 +52,7 @@ class Point(NamedTuple):
     def rounding(self, objective: Objective) -> float:
         """The `excess` that the errors of products can make."""
         size = dot(self.x, self.diagonal * self.x) + self.misfit
-        return (ROUNDING_ERRORS * objective.precision) ** 2 * size
+        return (ROUNDING_ERRORS * objective.eps) ** 2 * size
 
     def unbalanced_share(self, objective: Objective) -> float:
         """The imbalance over the prior's own pull, which bounds the distance from the optimum.
@@ -72,4 +72,4 @@ class Point(NamedTuple):
             pull = np.where(pull > 0, pull, np.sqrt(squares))
         if not pull.all():
             return float(self.imbalance.any())
-        return math.sqrt(energy(self.imbalance / pull))
+        return math.sqrt(squared_norm(self.imbalance / pull))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fastgamp.linalg.krylov import dot, energy
+from fastgamp.linalg.krylov import dot, squared_norm
 from fastgamp.matrices import Products
 from fastgamp.methods.convex.objective import Objective, Smoothing
 from fastgamp.methods.convex.point import Point
@@ -29,7 +29,9 @@ def _no_row_resists(objective: Objective, point: Point, dz: np.ndarray) -> bool:
     if (k := objective.stride) > 1:  # only the classes' lead over the true one counts
         true = np.arange(0, len(dz), k) + point.rows.slope.reshape(-1, k).argmin(axis=1)
         dz = dz - np.repeat(dz[true], k)
-    length, size = np.sqrt(objective.total((energy(dz), energy(point.z) + energy(point.rows.at))))
+    length, size = np.sqrt(
+        objective.total((squared_norm(dz), squared_norm(point.z) + squared_norm(point.rows.at)))
+    )
     signs = np.sign(dz) * (np.abs(dz) > AT_REST * length)
     if objective.total(np.count_nonzero(point.rows.slope * signs > 0)):
         return False

@@ -79,8 +79,8 @@ class Optimum(NamedTuple):
         p_var, precision = _spreads(problem, *own, self.tol)
 
         p, h = rows.at + p_var * rows.slope, whole(slope) + precision * self.x
-        on_rows = Message(problem.likelihood, problem.mode, p, p_var, objective.precision)
-        on_columns = Message(problem.prior, problem.mode, h, precision, objective.precision)
+        on_rows = Message(problem.likelihood, problem.mode, p, p_var, objective.eps)
+        on_columns = Message(problem.prior, problem.mode, h, precision, objective.eps)
         return Finished((on_rows, on_columns), rows.at.copy(), rows.slope.copy())
 
 
@@ -92,7 +92,7 @@ def _spreads(
         prior=_CURVED.with_values(curvature=curvature),
         likelihood=_NOISY.with_values(variance=noise),
         meter=Meter(),
-        convoy=None,
+        shared_sweep=None,
     )
     iteration = centred_if_needed(own)
     iteration.go_to(State(x=0.0, x_var=first, s=0.0))
@@ -111,4 +111,4 @@ def _spreads(
             iteration.x_var_sum, changes = iteration.columns.slope_sum(), []
     problem.meter.sweeps += own.meter.sweeps * problem.A.variance_sweeps
     rows, columns = iteration.messages()
-    return rows.spread, columns.spread
+    return rows.cavity, columns.cavity

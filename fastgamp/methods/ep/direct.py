@@ -48,7 +48,7 @@ class Direct:
         wanted = [sites.own_spreads(message) for message in messages]
         # The longer side's spreads are divided by, so a flat prior or exact data gets a small one.
         margins = (LONG_MARGIN, SHORT_MARGIN)[:: 1 if algebra.is_tall else -1]
-        self.cavities: Pair = messages[0].spread, messages[1].spread
+        self.cavities: Pair = messages[0].cavity, messages[1].cavity
         for _ in range(MARGIN_TRIALS):
             R, C = (np.maximum(wanted[k], margins[k] * self.cavities[k]) for k in (0, 1))
             self._inverse, rows, columns = algebra.factor(R, C)
@@ -101,5 +101,5 @@ def with_exact_spreads(A: Matrix, messages: Messages) -> Messages | None:
     """Messages that give the same means, and the exact variances, unless rounding hides those."""
     direct = Direct(entries_of(A, A.layout.dtype), messages)
     rows, columns = (sites.with_spread(messages[k], direct.cavities[k]) for k in (0, 1))
-    is_finite = np.isfinite(rows.field).all() and np.isfinite(columns.field).all()
+    is_finite = np.isfinite(rows.denoiser_input).all() and np.isfinite(columns.denoiser_input).all()
     return (rows, columns) if direct.is_sound and is_finite else None

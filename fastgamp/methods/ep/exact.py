@@ -7,7 +7,7 @@ import numpy as np
 
 from fastgamp.common import Entries
 from fastgamp.linalg.cholesky import factorised
-from fastgamp.linalg.krylov import column_energies
+from fastgamp.linalg.krylov import column_squared_norms
 from fastgamp.linalg.lapack import on_lower_triangle
 from fastgamp.matrices.gram import BLOCK_ENTRIES, gram
 from fastgamp.methods.ep.gaussian import Factor, cavity
@@ -33,7 +33,7 @@ class Exact:
         height = BLOCK_ENTRIES // B.shape[1] + 1
         blocks = (B[top : top + height].conj().T for top in range(0, len(long), height))
         times = partial(trmm, 1.0, lower=True) if isinstance(B, np.ndarray) else operator.matmul
-        leverage = np.concatenate([column_energies(times(root, own)) for own in blocks]) / long
+        leverage = np.concatenate([column_squared_norms(times(root, own)) for own in blocks]) / long
         on_lower_triangle("lauum", half := root.copy("F"))
         variance = half.diagonal().real
 

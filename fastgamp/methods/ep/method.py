@@ -71,12 +71,12 @@ class Ep(Propagation):
         self.columns = _side(x, -self.products.adjoint_times(s), self._column_sites.tied(precision))
 
     def advance(self, rows: Pair, columns: Pair, theta: float) -> None:
-        if not self.throttle.steps:
+        if not self.damping.steps:
             theta = 1.0
             if not self.start.spreads:  # with no cavities yet, the start is the columns' first site
                 columns = self.columns.mean, self._first_var
         thetas, products, algebra = (
-            (theta, theta * self.throttle.brake),
+            (theta, theta * self.damping.brake),
             self.products,
             self._algebra,
         )
@@ -102,16 +102,18 @@ class Ep(Propagation):
         """
         if self._row_sites.is_exact:
             return 0.0
-        last, asked = (self.rows.field - self.rows.spread * own for own in (self.rows.mean, s))
+        last, asked = (
+            self.rows.denoiser_input - self.rows.cavity * own for own in (self.rows.mean, s)
+        )
         return BLUR * (abs(z - last) ** 2 + abs(z - asked) ** 2) * self.occupied[0]
 
     def residual(self) -> float:
         return max(super().residual(), min(self._blurred, 1.0))
 
     def snapshot(self) -> Snapshot:
-        if not self.throttle.steps:
+        if not self.damping.steps:
             return Snapshot(self.start.state)
-        x_var = 1 / (self.columns.spread + self._column_sites.own)
+        x_var = 1 / (self.columns.cavity + self._column_sites.own)
         return Snapshot(State(x=self.columns.mean, x_var=x_var, s=self.rows.mean), self.messages())
 
     def arrays(self) -> Record:

@@ -25,10 +25,10 @@ class Sites:
         """Move towards the denoiser's outputs, and return the change of the fields."""
         if self.is_exact:
             theta = slope_theta = 1.0
-        slope = sites.proper(self.pooled(denoised[1]), side.spread, self._margin)
-        slope = sites.damped(1 / (side.spread + self.own), slope, slope_theta)
-        self.own[:] = self.tied(1 / slope - side.spread)
-        return theta * (denoised[0] - side.mean) * (side.spread + self.own)
+        slope = sites.proper(self.pooled(denoised[1]), side.cavity, self._margin)
+        slope = sites.damped(1 / (side.cavity + self.own), slope, slope_theta)
+        self.own[:] = self.tied(1 / slope - side.cavity)
+        return theta * (denoised[0] - side.mean) * (side.cavity + self.own)
 
     def pooled(self, slopes: np.ndarray) -> np.ndarray:
         """The slopes to aim for."""

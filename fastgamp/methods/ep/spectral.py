@@ -14,7 +14,7 @@ import numpy as np
 
 from fastgamp.common import Map, Pair, Reals
 from fastgamp.gaussian.conjugate import MAX_PASSES, conjugate_gradients
-from fastgamp.linalg.krylov import energy, lanczos_quadrature, written_out
+from fastgamp.linalg.krylov import lanczos_quadrature, squared_norm, written_out
 from fastgamp.linalg.lapack import eigh
 from fastgamp.matrices import Products
 from fastgamp.matrices.gram import gram
@@ -124,5 +124,5 @@ class Iterative(_Spectral):
         return lambda s: scale * products.times(long * products.adjoint_times(scale * s))
 
     def _solve(self, ridge: float, b: np.ndarray) -> np.ndarray:
-        ones, goal = np.ones(len(b)), INNER_GAIN**2 * energy(b)
+        ones, goal = np.ones(len(b)), INNER_GAIN**2 * squared_norm(b)
         return conjugate_gradients(self._gram, ridge * ones, ones, b, goal, MAX_PASSES).x

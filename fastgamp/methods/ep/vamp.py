@@ -24,7 +24,7 @@ class Vamp(Ep):
         rows = noise.noise().observed * (A.squares.rows > 0) * 1.0
         if is_gaussian:
             z = np.zeros(len(rows), problem.layout.dtype)
-            var = reciprocal(noise.evaluate("map", z, 0.0, A.precision)[0][1])
+            var = reciprocal(noise.evaluate("map", z, 0.0, A.eps)[0][1])
             rows /= np.maximum(var / (var.max() or 1.0), CONVEX_MARGIN)
         columns = reciprocal(products.backward(0.0, rows)[1])
         if not is_gaussian:
@@ -47,5 +47,5 @@ class Vamp(Ep):
             return snapshot
         rows, columns = snapshot.messages  # the spectrum says nothing of a masked row
         unseen = self.products.forward(0.0, self.denoised[1][1])[1]
-        rows = rows._replace(spread=np.where(observed, rows.spread, unseen))
+        rows = rows._replace(cavity=np.where(observed, rows.cavity, unseen))
         return snapshot._replace(messages=(rows, columns))

@@ -17,7 +17,7 @@ import numpy as np
 from fastgamp.common.records import Record
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.update import Tally
-from fastgamp.matrices import Matrix, Ports, Sweep, over_entries
+from fastgamp.matrices import Matrix, Sweep, SweepBuffers, over_entries
 from fastgamp.matrices.centred import Centring
 from fastgamp.methods.gamp.iteration import Iteration, Thetas
 from fastgamp.methods.gamp.side import Side
@@ -65,7 +65,7 @@ class CentredIteration(Iteration):
 
     measures = ("centring",)
 
-    def _bind(self, ports: Ports) -> Sweep:
+    def _bind(self, ports: SweepBuffers) -> Sweep:
         problem, A, occupied = self.problem, self.problem.A, 1.0 * (self.problem.A.squares.rows > 0)
         self._means, self._mean_squares = A.means, np.abs(A.means) ** 2
         self._c, self._r = np.sqrt(self._mean_squares.sum()), np.sqrt(A.team.total(occupied.sum()))

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from fastgamp.common.records import Record
 from fastgamp.kernels.update import Tally
-from fastgamp.matrices import Ports, Sweep
+from fastgamp.matrices import Sweep, SweepBuffers
 from fastgamp.methods.base import Messages
 from fastgamp.methods.gamp.side import Side, WholeSide
 from fastgamp.methods.problem import Problem, State
@@ -37,9 +37,9 @@ class Iteration:
         vectors = self.columns.state, self.rows.inputs, self.rows.state, self.columns.inputs
         x, Ax, s, AHs = (planes[: len(layout.squared)] for planes in vectors)
         tasks = self.rows.task, self.columns.task if is_fused else None
-        self._sweep = self._bind(Ports(layout, x, Ax, s, AHs, problem.threads, *tasks))
+        self._sweep = self._bind(SweepBuffers(layout, x, Ax, s, AHs, problem.threads, *tasks))
 
-    def _bind(self, ports: Ports) -> Sweep:
+    def _bind(self, ports: SweepBuffers) -> Sweep:
         return self.problem.iterated(ports)
 
     def step(self, thetas: Thetas) -> tuple[Tally, Tally]:

@@ -59,7 +59,7 @@ class Gamp(Method):
         damping = self.iteration.problem.damping
         self._auto = None if damping else AutoDamping.starting(start.theta)
         self._fixed = Thetas(*damping or (1.0, 1.0))
-        self._precision, self._largest = problem.A.precision, float(np.finfo(problem.A.dtype).max)
+        self._precision, self._largest = problem.A.eps, float(np.finfo(problem.A.dtype).max)
         self._begin()
         if saved:
             saved.fill(self.state())

@@ -44,7 +44,7 @@ class Side(Generic[Plain]):
 
         block = max(BLOCK // model.stride, 1) * model.stride
         denoised = aligned_zeros((threads, model.n_outputs * len(self.state) + update.SPARE, block))
-        self._slot = Slot(problem.mode, layout, self.inputs, denoised, problem.A.precision)
+        self._slot = Slot(problem.mode, layout, self.inputs, denoised, problem.A.eps)
         self._denoiser = self._bind(model)
         planes = Planes(self.state, self._previous, self.inputs, self._product, denoised)
         sign, is_prescribed = -1.0 if model.kind == "prior" else 1.0, profile is not None

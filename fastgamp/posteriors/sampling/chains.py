@@ -123,7 +123,7 @@ def _target(rows: Message[Likelihood], prior: Prior) -> Target:
 def _matched(job: Job, old: Target, rows: Message[Likelihood], draws: Csr) -> tuple[Target, float]:
     """Sites that suit the draws better, and how far they move z, in deviations."""
     z, z_var, p, p_var = cavities(job.entries, old, draws)
-    new = _target(rows._replace(field=p, spread=p_var), old.prior)
+    new = _target(rows._replace(denoiser_input=p, cavity=p_var), old.prior)
     weights, pull = new.weights - old.weights, new.pull - old.pull
     moves = abs(pull - weights * z) ** 2 * z_var + (weights * z_var) ** 2 / 2
     shift = math.sqrt(moves.sum() / max(np.sum(old.weights * z_var), 1.0))
@@ -138,7 +138,7 @@ def _sampler(
     table = table_of(target.prior, squared_norms(A, target.weights), A.dtype, is_applied=False)
     pieces = list(map(Normal, table.log_mass, table.mean, table.var))
     expected = shares(pieces)
-    found = shares([piece.given(columns.field, columns.spread) for piece in pieces])
+    found = shares([piece.given(columns.denoiser_input, columns.cavity) for piece in pieces])
     if not collapsed.is_suited(table, A, max(expected[1:].sum(), found[1:].sum())):
         return Gibbs(A, chains)
     # However sure the solver is, a chain that starts from nothing must find each entry's spike.
