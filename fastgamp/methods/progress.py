@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+from fastgamp.common.records import Record, Saved
+
 # This close to it no measure can help, so waiting is no sign of trouble.
 AT_ROUNDING = 1e3
 # Growth of x that no transient reaches, though far short of overflow.
@@ -44,3 +46,16 @@ class Progress(NamedTuple):
         if variance < gain * last_variance:
             last_variance, waited = variance, 0.0
         return Progress(waited, last_residual, last_variance)
+
+    def to_arrays(self) -> Record:
+        """Return what a checkpoint stores."""
+        return {"waited": self.waited, "residual": self.residual, "variance": self.variance}
+
+    @classmethod
+    def from_arrays(cls, saved: Saved) -> "Progress":
+        """Return the progress that `to_arrays` stored."""
+        return cls(
+            waited=saved.like("waited", 0.0),
+            residual=saved.like("residual", 0.0),
+            variance=saved.like("variance", 0.0),
+        )
