@@ -1,21 +1,24 @@
 """The interface of a likelihood."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
-from typing import ClassVar, NamedTuple, Self, TypeVar, cast
+from typing import ClassVar, Literal, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgamp.common import Pair, Reals, checks
+from fastgamp.common import EPS, Pair, Reals, checks
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.task import Task
-from fastgamp.likelihoods._weights import Density, Quadrature, weighted
+from fastgamp.likelihoods._loss import RowFunction, row_losses, row_slopes
+from fastgamp.likelihoods._weights import Density, Refinement, weighted
 from fastgamp.model.base import Learn, Mode, Model, Parameter, Part, Slot, Values
 
 Z = TypeVar("Z", float, complex)
 Outputs = tuple[Z, float, Z, float]  # s, nu_s, z, z_var
 Mean = Callable[[Reals], float]  # averages over the rows that count, on every process
+ScalarFunction = tuple[Callable[..., object] | None, tuple[Parameter, ...]]  # with its parameters
 
 # Learning starts from noise with this share of the measurements' power.
 FIRST_NOISE = 0.1
@@ -68,7 +71,7 @@ class Likelihood(Model["Likelihood"]):
     offset: checks.Location = 0.0
 
     optional: ClassVar[Sequence[str]] = ("weights", "offset")
-    density = cast(Density | None, None)  # which a weight in MMSE mode needs
+    density = cast(Density | None, None)  # which `loss` needs, and a weight in MMSE mode
 
     # A denoiser maps (p, p_var) to (s, nu_s, z, z_var) under p(y | z) N(z; p, p_var), where
     #     s = (p - z) / p_var,    nu_s = (1 - z_var / p_var) / p_var.
@@ -100,6 +103,106 @@ class Likelihood(Model["Likelihood"]):
             The estimate ``g(p)``, and ``p_var * g'(p)``: in MMSE mode, the posterior variance.
         """
         return self.denoised("p", p, p_var, mode)[1]
+
+    def loss(self, z: ArrayLike) -> np.ndarray:
+        """Return each row's ``-weight log p(y | z + offset)``, up to a term without z.
+
+        Parameters
+        ----------
+        z : array_like
+            One value for each entry of y; for `Multinomial`, a row of them.
+
+        Returns
+        -------
+        ndarray
+            One number a row. It is infinite where z makes y impossible, and 0 if the weight is 0.
+
+        Raises
+        ------
+        ValueError
+            If the likelihood is a `Custom` one, which has no density, or has yet to learn a
+            parameter.
+
+        Notes
+        -----
+        The term that is left out depends on the likelihood:
+
+        - `Probit`, `Logistic`, `Multinomial` and `Interval` leave out nothing.
+        - `Gaussian` gives ``(z - y)^2 / (2 var)``, without the 2 if the problem is complex.
+          `Laplace` gives ``rate |z - y|``, and `Hinge` gives ``max(0, 1 - y z)``.
+        - `Poisson` gives half the deviance, ``mean - y - y log(mean / y)``.
+        - `Outliers` and `Magnitude` leave out only terms that hold none of their variances.
+        """
+        z = checks.numeric_array("z", z)
+        return self._row_function("loss", z)(z)[0]
+
+    def slopes(self, z: ArrayLike) -> Pair:
+        """Return the first two derivatives of each row's `loss`.
+
+        They are the denoiser's s and nu_s at ``p = z`` and ``p_var = 0``. At a kink they are those
+        of one side, and they mean nothing where the loss is infinite.
+
+        Parameters
+        ----------
+        z : array_like
+            As for `loss`.
+
+        Returns
+        -------
+        gradient, curvature : ndarray
+            Each has the shape of z. For `Multinomial` the curvature is the diagonal of each row's
+            Hessian. In a complex problem the gradient is the derivative by ``conj(z)``, and the
+            curvature is the derivative of that by z.
+        """
+        z = checks.numeric_array("z", z)
+        gradient, curvature = self._row_function("slopes", z)(z)
+        return gradient, curvature
+
+    def bind_loss(self, shape: tuple[int, ...], dtype: type) -> RowFunction:
+        """Return `loss` as a function of a z of this shape and type."""
+        arguments = *self.scalar_loss(), (self.weights, self.offset)
+        return RowFunction(row_losses, arguments, shape, dtype, [(shape, float)])
+
+    def bind_slopes(self, shape: tuple[int, ...], dtype: type) -> RowFunction:
+        """Return `slopes` as a function of a z of this shape and type."""
+        arguments = *self.scalar_slopes(), (self.weights, self.offset)
+        return RowFunction(row_slopes, arguments, shape, dtype, [(shape, dtype), (shape, float)])
+
+    def scalar_loss(self) -> ScalarFunction:
+        """Return the loss of one row, without its weight or offset."""
+        if self.density is None:
+            raise ValueError(f"{self.title} has only a denoiser, and no density to give a loss")
+        return self.density.loss, self.arguments(EPS)
+
+    def scalar_slopes(self) -> ScalarFunction:
+        """Return a denoiser to call at p_var = 0, where both modes give the loss's derivatives."""
+        return self.denoisers.get("map") or self.denoisers["mmse"], self.arguments(EPS)
+
+    def check_z(self, z: np.ndarray) -> None:
+        """Raise unless `loss` and `slopes` can take an array of the shape and the type of `z`."""
+        self.check_known()
+        if z.ndim != 1:
+            raise ValueError(f"z must be a vector; got shape {z.shape}")
+        self.check_size(len(z), f"z has {len(z)}")
+        if (self.is_complex or np.iscomplexobj(z)) and not self.traits.allows_complex:
+            raise ValueError(f"{self.title} is for real problems only, and this one is complex")
+
+    def _row_function(self, name: Literal["loss", "slopes"], z: np.ndarray) -> RowFunction:
+        """Return the function that `name` calls. Only the first z of each form is checked."""
+        key = name, z.shape, z.dtype
+        if key not in self._row_functions:
+            self.check_z(z)
+            bind = self.bind_loss if name == "loss" else self.bind_slopes
+            dtype = complex if self.is_complex or np.iscomplexobj(z) else float
+            self._row_functions[key] = bind(z.shape, dtype)
+        return self._row_functions[key]
+
+    @functools.cached_property
+    def _row_functions(self) -> dict[object, RowFunction]:
+        return {}
+
+    def with_values(self, **values: object) -> Self:
+        return super().with_values(**values, _row_functions={})  # those hold the old values
 
     def check_mode(self, mode: Mode) -> None:
         super().check_mode(mode)
@@ -179,10 +282,10 @@ class Likelihood(Model["Likelihood"]):
 
     def _weighted(self, slot: Slot) -> tuple[Task, np.ndarray]:
         """The denoiser, and where its quadrature leaves the log evidence."""
-        quadrature, evidence = None, np.empty(slot.inputs.shape[1])
-        if self.density and self._needs_density(slot.mode):
-            quadrature = Quadrature(self.density, self.arguments(slot.eps), evidence)
-        return weighted(self.bind_plain, slot, self.weights, self.offset, quadrature), evidence
+        refinement, evidence = None, np.empty(slot.inputs.shape[1])
+        if self.density and self.density.quadrature and self._needs_density(slot.mode):
+            refinement = Refinement(self.density.quadrature, self.arguments(slot.eps), evidence)
+        return weighted(self.bind_plain, slot, self.weights, self.offset, refinement), evidence
 
     def _evidence(self, p: np.ndarray, p_var: np.ndarray, name: str, value: float) -> np.ndarray:
         slot = self.slot_for("mmse", p, p_var)

@@ -5,8 +5,9 @@ from functools import partial
 from typing import Annotated
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from fastgamp.common import Index, Reals
+from fastgamp.common import Index, Pair, Reals, checks
 from fastgamp.likelihoods._base import Likelihood, Mean, Noise
 from fastgamp.model import blocks
 from fastgamp.model.base import Parameter
@@ -42,6 +43,23 @@ class Blocks(blocks.Blocks[Likelihood], Likelihood):
                 weights, offset = (v[rows] if np.shape(v)[:1] > (1,) else v for v in given)
                 own.append((where, likelihood.reweighted(weights, offset)))
             vars(self).update(vars(Blocks(own)))
+
+    def loss(self, z: ArrayLike) -> np.ndarray:
+        return self.joined([likelihood.loss(part)] for likelihood, part in self._split(z))[0]
+
+    def slopes(self, z: ArrayLike) -> Pair:
+        each = (likelihood.slopes(part) for likelihood, part in self._split(z))
+        gradient, curvature = self.joined(each)
+        return gradient, curvature
+
+    def _split(self, z: ArrayLike) -> list[tuple[Likelihood, np.ndarray]]:
+        """Return each block's likelihood and its rows of z, which are complex if any block is."""
+        z = checks.numeric_array("z", z)
+        self.check_z(z)
+        if self.is_complex:
+            z = z.astype(complex, copy=False)
+        pairs = zip(self.blocks, self.places, strict=True)
+        return [(likelihood, z[rows]) for (_, likelihood), rows in pairs]
 
     def noise(self) -> Noise:
         return Noise(*self.joined(likelihood.noise() for _, likelihood in self.blocks))

@@ -2,7 +2,9 @@
 
 from dataclasses import KW_ONLY
 
-from fastgamp.common import checks
+from numpy.typing import ArrayLike
+
+from fastgamp.common import Pair, checks
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import squared_modulus
 from fastgamp.likelihoods._base import Likelihood, Outputs
@@ -53,6 +55,10 @@ class Custom(user.UserModel[Likelihood], Likelihood):
 
     wrap = staticmethod(_denoiser)
     traits = Traits(smooth=False)
+
+    def slopes(self, z: ArrayLike) -> Pair:
+        # Nothing is kept between calls, since the function may since have read other values.
+        return self.denoised("z", z, 0.0, self.mode)[0]
 
     def arguments(self, precision: float) -> tuple[object, ...]:
         return self.y, *self.parameters

@@ -7,7 +7,9 @@ import numpy as np
 
 from fastgamp.common import Reals, checks
 from fastgamp.kernels.jit import inline
+from fastgamp.kernels.special import log_scale, squared_modulus
 from fastgamp.likelihoods._base import Likelihood, Outputs, noise_like
+from fastgamp.likelihoods._weights import Density
 from fastgamp.model.base import LEARN, Traits, Values
 
 
@@ -15,6 +17,11 @@ from fastgamp.model.base import LEARN, Traits, Values
 def gaussian(p: complex, p_var: float, y: complex, var: float) -> Outputs[complex]:
     nu_s = 1 / (p_var + var)
     return (p - y) * nu_s, nu_s, (p * var + y * p_var) * nu_s, p_var * nu_s * var
+
+
+@inline
+def _loss(z: complex, y: complex, var: float) -> float:
+    return squared_modulus(z - y) * (log_scale(z) / var)
 
 
 def at_least_rounding(var: Reals, y: np.ndarray, precision: float) -> Reals:
@@ -43,6 +50,7 @@ class Gaussian(Likelihood):
     var: checks.NonNegative = LEARN
 
     denoisers = {"mmse": gaussian, "map": gaussian}
+    density = Density(_loss)
     learnable = {"var": "scale"}
     traits = Traits(gaussian=True, convex=True, allows_complex=True)
 

@@ -2,7 +2,6 @@
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
-from fastgamp.kernels.quadrature import on_line
 from fastgamp.likelihoods._base import Likelihood, Outputs
 from fastgamp.likelihoods._laplace import kink_map, kink_mean
 from fastgamp.likelihoods._weights import Density
@@ -38,5 +37,5 @@ class Hinge(Likelihood):
     y: checks.Labels
 
     denoisers = {"mmse": hinge, "map": hinge_map}
-    density = Density(on_line, _loss, hinge_map)
+    density = Density.convex(_loss, hinge_map)
     traits = Traits(convex=True, smooth=False, normalised=False)

@@ -8,7 +8,6 @@ import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import jit
-from fastgamp.kernels.quadrature import on_line
 from fastgamp.kernels.special import log_normal_tail, truncated_normal
 from fastgamp.likelihoods._base import Likelihood, Mean, Outputs, through_noise
 from fastgamp.likelihoods._weights import Density
@@ -52,7 +51,8 @@ def _loss(z: float, low: float, high: float, var: float) -> float:
     deviation = math.sqrt(var)
     near, length = max(low - z, z - high) / deviation, (high - low) / deviation
     if length * (abs(near) + 1) < 1e-4:  # the two tails would cancel
-        return ((near + length / 2) ** 2 + math.log(var)) / 2 - math.log(high - low or 1.0)
+        middle = near + length / 2
+        return (middle**2 + math.log(2 * math.pi * var)) / 2 - math.log(high - low or 1.0)
     tail = log_normal_tail(near)
     far = log_normal_tail(near + length) if length < math.inf else -math.inf
     return -tail - math.log(-math.expm1(far - tail))
@@ -83,7 +83,7 @@ class Interval(Likelihood):
     var: checks.NonNegative = 0.0
 
     denoisers = {"mmse": interval, "map": interval_map}
-    density = Density(on_line, _loss, interval_map)
+    density = Density.convex(_loss, interval_map)
     learnable = {"var": "scale"}
     traits = Traits(convex=True)
 

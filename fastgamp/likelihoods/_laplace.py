@@ -7,7 +7,6 @@ import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline, jit
-from fastgamp.kernels.quadrature import on_line
 from fastgamp.kernels.special import joined_tails
 from fastgamp.likelihoods._base import Likelihood, Outputs
 from fastgamp.likelihoods._weights import Density
@@ -70,7 +69,7 @@ class Laplace(Likelihood):
     rate: checks.Positive
 
     denoisers = {"mmse": laplace, "map": laplace_map}
-    density = Density(on_line, _loss, laplace_map)
+    density = Density.convex(_loss, laplace_map)
     traits = Traits(convex=True, smooth=False)
 
     def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:

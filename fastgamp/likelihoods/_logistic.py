@@ -6,7 +6,6 @@ import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline, jit
-from fastgamp.kernels.quadrature import on_line
 from fastgamp.kernels.special import decay, margin_prox
 from fastgamp.likelihoods._base import Likelihood, Mean, Outputs
 from fastgamp.likelihoods._probit import probit
@@ -100,7 +99,7 @@ class Logistic(Likelihood):
     y: checks.Labels
 
     denoisers = {"mmse": logistic, "map": logistic_map}
-    density = Density(on_line, _loss, logistic_map)
+    density = Density.convex(_loss, logistic_map)
     traits = Traits(convex=True)
 
     def power(self, mean: Mean) -> float:

@@ -11,7 +11,7 @@ from fastgamp.kernels.quadrature import on_rings
 from fastgamp.kernels.special import bessel, is_complex
 from fastgamp.likelihoods._base import Likelihood, Outputs, noise_like, through_noise
 from fastgamp.likelihoods._gaussian import at_least_rounding
-from fastgamp.likelihoods._weights import Density
+from fastgamp.likelihoods._weights import Density, Quadrature
 from fastgamp.model.base import Traits
 
 FINEST = 1e-9  # of y: the least noise that a quadrature can resolve
@@ -31,11 +31,16 @@ def magnitude(p: complex, p_var: float, y: float, var: float) -> Outputs[complex
 
 
 @inline
-def _loss(radius: complex, y: float, var: float) -> float:
+def _radial_loss(radius: complex, y: float, var: float) -> float:
     r, var = radius.real, max(var, (FINEST * y) ** 2)
     if is_complex(radius):
         return (r - y) ** 2 / var + math.log(var / bessel(2 * y * r / var)[0])
     return ((r - y) ** 2 / var + math.log(var)) / 2 - math.log1p(math.exp(-2 * y * r / var))
+
+
+@inline
+def _loss(z: complex, y: float, var: float) -> float:
+    return _radial_loss(abs(z) + 0 * z, y, var)  # the radius has the type of z
 
 
 @inline
@@ -65,7 +70,7 @@ class Magnitude(Likelihood):
     var: checks.NonNegative
 
     denoisers = {"mmse": magnitude}
-    density = Density(on_rings, _loss, _peaks)
+    density = Density(_loss, Quadrature(on_rings, _radial_loss, _peaks))
     learnable = {"var": "scale"}
     traits = Traits(allows_complex=True, magnitude_only=True)
 

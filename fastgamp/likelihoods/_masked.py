@@ -5,8 +5,9 @@ from functools import partial
 from typing import Annotated, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from fastgamp.common import Reals, checks
+from fastgamp.common import Pair, Reals, checks
 from fastgamp.kernels.task import Task
 from fastgamp.likelihoods._base import Likelihood, Mean, Noise
 from fastgamp.likelihoods._weights import weighted
@@ -65,6 +66,21 @@ class Masked(Likelihood):
     def check_size(self, size: int, owner: str) -> None:
         super().check_size(size, owner)
         self.likelihood.check_size(size, owner)
+
+    def loss(self, z: ArrayLike) -> np.ndarray:
+        return self._masked_rows(self.likelihood.loss(z))
+
+    def slopes(self, z: ArrayLike) -> Pair:
+        gradient, curvature = self.likelihood.slopes(z)
+        return self._masked_rows(gradient), self._masked_rows(curvature)
+
+    def _masked_rows(self, values: np.ndarray) -> np.ndarray:
+        """Set the rows of `values` that were not observed to 0, and return it."""
+        if self.observed.ndim > 1:
+            self.check_single()
+        checks.length("observed", self.observed, len(values), f"z has {len(values)}")
+        values[self.observed == 0] = 0
+        return values
 
     def noise(self) -> Noise:
         noise = self.likelihood.noise()

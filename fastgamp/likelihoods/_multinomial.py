@@ -7,18 +7,86 @@ from functools import partial
 from typing import Annotated
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from fastgamp.common import checks
-from fastgamp.kernels.entrywise import write
+from fastgamp.common import Pair, Reals, checks
+from fastgamp.kernels.entrywise import entries, write
 from fastgamp.kernels.jit import jit
+from fastgamp.kernels.memory import BLOCK
 from fastgamp.kernels.special import decay
 from fastgamp.kernels.task import Task, span
 from fastgamp.likelihoods._base import Likelihood, Mean
+from fastgamp.likelihoods._loss import RowFunction
 from fastgamp.likelihoods._poisson import poisson_map
 from fastgamp.model import several
 from fastgamp.model.base import Parameter, Slot, Traits
 
 _TRAITS = Traits(convex=True, separable=False, by_column=False)
+
+
+@jit
+def _softmax_slopes(k: int, y: np.ndarray, z: np.ndarray, s: np.ndarray, nu_s: np.ndarray) -> None:
+    """Write the gradient and the Hessian's diagonal, for rows of k classes laid end to end."""
+    for first in range(0, len(z), k):
+        largest = -math.inf
+        for c in span(first, first + k):
+            largest = max(largest, z[c])
+        for c in span(first, first + k):
+            s[c] = largest - z[c]
+    for c in span(0, len(z)):
+        s[c] = decay(s[c])
+    for first in range(0, len(z), k):
+        total = wrong = 0.0
+        for c in span(first, first + k):
+            total += s[c]
+            wrong += (1 - y[c]) * s[c]
+        scale = 1 / total
+        for c in span(first, first + k):
+            probability = s[c] * scale
+            rest = (wrong if y[c] else total - s[c]) * scale  # 1 - probability would cancel
+            s[c] = -rest if y[c] else probability
+            nu_s[c] = probability * rest
+
+
+@jit
+def _row_slopes(
+    chunk: int,
+    start: int,
+    stop: int,
+    indicators: np.ndarray,
+    z: np.ndarray,
+    gradient: np.ndarray,
+    curvature: np.ndarray,
+) -> None:
+    """Run `_softmax_slopes` on blocks of rows, so that its passes stay in the cache."""
+    k = z.shape[1]
+    for first in range(start, stop, BLOCK):
+        rows = slice(first, min(first + BLOCK, stop))
+        y, p = indicators[rows].ravel(), z[rows].ravel()
+        _softmax_slopes(k, y, p, gradient[rows].ravel(), curvature[rows].ravel())
+
+
+@jit
+def _row_losses(
+    chunk: int,
+    start: int,
+    stop: int,
+    labels: np.ndarray,
+    weights: tuple[Reals],
+    z: np.ndarray,
+    losses: np.ndarray,
+) -> None:
+    """Write ``weight * (log(sum(exp(z))) - z[label])`` for each row."""
+    for i in span(start, stop):
+        largest = -math.inf
+        for c in span(0, z.shape[1]):
+            largest = max(largest, z[i, c])
+        total = 0.0
+        for c in span(0, z.shape[1]):
+            total += decay(largest - z[i, c])
+        (weight,) = entries(weights, i)
+        value = largest - z[i, np.uint64(labels[i])] + math.log(total)
+        losses[i] = weight * value if weight else 0.0
 
 
 @jit
@@ -33,23 +101,10 @@ def _softmax(
 ) -> None:
     """The MAP denoiser's outputs where p_var is 0."""
     p, y, outputs = inputs[0, start:stop], y[start:stop], all_outputs[chunk]
-    s, nu_s, z, z_var = outputs[0], outputs[1], outputs[2], outputs[3]
-    for first in range(0, len(p), k):
-        largest = -math.inf
-        for c in span(first, first + k):
-            largest = max(largest, p[c])
-        for c in span(first, first + k):
-            s[c] = largest - p[c]
+    _softmax_slopes(k, y, p, outputs[0], outputs[1])
     for c in span(0, len(p)):
-        s[c], z[c], z_var[c] = decay(s[c]), p[c], 0.0
-    for first in range(0, len(p), k):
-        total = wrong = 0.0
-        for c in span(first, first + k):
-            total, wrong = total + s[c], wrong + (1 - y[c]) * s[c]
-        scale = 1 / total
-        for c in span(first, first + k):
-            chance, rest = s[c] * scale, (wrong if y[c] else total - s[c]) * scale
-            s[c], nu_s[c] = -rest if y[c] else chance, chance * rest
+        outputs[2, c] = p[c]
+        outputs[3, c] = 0.0
 
 
 @jit
@@ -181,6 +236,42 @@ class Multinomial(Likelihood):
 
     def check_size(self, size: int, owner: str) -> None:
         checks.length(f"y of {self.title}", self.y, size, owner)
+
+    def loss(self, z: ArrayLike) -> np.ndarray:
+        return super().loss(self._with_offset(z))
+
+    def slopes(self, z: ArrayLike) -> Pair:
+        gradient, curvature = super().slopes(self._with_offset(z))
+        if not self.is_default("weights"):
+            gradient *= self.weights
+            curvature *= self.weights
+        return gradient, curvature
+
+    def _with_offset(self, z: ArrayLike) -> ArrayLike:
+        if self.is_default("offset"):
+            return z
+        z = checks.numeric_array("z", z)
+        self.check_z(z)  # or the sum could broadcast
+        return z + self.offset
+
+    def check_z(self, z: np.ndarray) -> None:
+        shape = len(self.y), self.stride
+        if z.shape != shape:
+            raise ValueError(f"z has shape {z.shape}, but {self.title} needs {shape}")
+        if np.iscomplexobj(z) or np.iscomplexobj(self.offset):
+            raise ValueError(f"{self.title} is for real problems only, and this one is complex")
+
+    def bind_loss(self, shape: tuple[int, ...], dtype: type) -> RowFunction:
+        weights = self.weights.ravel() if np.ndim(self.weights) else self.weights
+        return RowFunction(_row_losses, (self.y, (weights,)), shape, dtype, [(shape[:1], float)])
+
+    def bind_slopes(self, shape: tuple[int, ...], dtype: type) -> RowFunction:
+        outputs = [(shape, float), (shape, float)]
+        return RowFunction(_row_slopes, (self._indicators(),), shape, dtype, outputs)
+
+    def _indicators(self) -> np.ndarray:
+        """Return an array of shape (m, k) that is True at each row's class."""
+        return self.y[:, None] == np.arange(self.stride)
 
     def flattened(self, shape: several.Shape) -> Likelihood:
         given = {"weights": self.weights, "offset": self.offset}.items()

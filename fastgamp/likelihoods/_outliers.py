@@ -10,7 +10,7 @@ from fastgamp.kernels.jit import inline
 from fastgamp.kernels.quadrature import on_rings
 from fastgamp.kernels.special import decay, is_complex, log_scale, squared_modulus
 from fastgamp.likelihoods._base import FIRST_NOISE, Likelihood, Mean, Outputs, noise_like
-from fastgamp.likelihoods._weights import Density
+from fastgamp.likelihoods._weights import Density, Quadrature
 from fastgamp.model.base import LEARN, Traits, Values
 
 
@@ -34,11 +34,16 @@ def outliers(
 
 
 @inline
-def _loss(radius: complex, y: complex, rate: float, var: float, outlier_var: float) -> float:
+def _radial_loss(radius: complex, y: complex, rate: float, var: float, outlier_var: float) -> float:
     miss, scale = radius.real**2, log_scale(radius)
     inlier = scale * (miss / var + math.log(var)) - math.log1p(-rate)
     outlier = scale * (miss / outlier_var + math.log(outlier_var)) - math.log(rate)
     return min(inlier, outlier) - math.log1p(math.exp(-abs(inlier - outlier)))
+
+
+@inline
+def _loss(z: complex, y: complex, rate: float, var: float, outlier_var: float) -> float:
+    return _radial_loss(abs(z - y) + 0 * z, y, rate, var, outlier_var)  # in the type of z
 
 
 @inline
@@ -73,7 +78,7 @@ class Outliers(Likelihood):
     outlier_var: checks.Positive = LEARN
 
     denoisers = {"mmse": outliers}
-    density = Density(on_rings, _loss, _peaks)
+    density = Density(_loss, Quadrature(on_rings, _radial_loss, _peaks))
     learnable = {"rate": "probability", "var": "scale", "outlier_var": "scale"}
     traits = Traits(allows_complex=True)
 

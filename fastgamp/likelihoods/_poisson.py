@@ -8,11 +8,11 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from fastgamp.common import Reals, checks
+from fastgamp.common import EPS, Reals, checks
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.quadrature import RESOLUTION, on_line
-from fastgamp.kernels.special import NODES, WEIGHTS
-from fastgamp.likelihoods._base import Likelihood, Mean, Outputs
+from fastgamp.kernels.special import NODES, WEIGHTS, decay
+from fastgamp.likelihoods._base import Likelihood, Mean, Outputs, ScalarFunction
 from fastgamp.likelihoods._weights import Density
 from fastgamp.model.base import Traits
 
@@ -74,9 +74,23 @@ def poisson(p: float, p_var: float, y: float, offset: float) -> Outputs[float]:
 
 
 @inline
-def _log_loss(z: float, y: float, offset: float) -> float:
-    excess = z + offset - math.log(y or 1.0)  # measured from its least, to spare the digits
+def _half_deviance(z: float, y: float, shift: float) -> float:
+    """Return the loss if ``z + shift`` is ``log(mean / y)``, or ``log(mean)`` for a count of 0."""
+    excess = z + shift  # measured from the loss's minimum, to spare the digits
     return y * (math.expm1(excess) - excess) if y else math.exp(excess)
+
+
+@inline
+def _log_loss(z: float, y: float, offset: float) -> float:
+    return _half_deviance(z + offset, y, -math.log(y or 1.0))
+
+
+@inline
+def _log_slopes(z: float, p_var: float, y: float, offset: float) -> tuple[float, float]:
+    """Return s and nu_s of `poisson_map` at p_var = 0, by an exponential that is vectorised."""
+    small = decay(abs(z + offset))
+    rate = 1 / small if z + offset > 0 else small
+    return rate - y, rate
 
 
 @inline
@@ -149,13 +163,22 @@ class Poisson(Likelihood):
         (mean, mode, loss), is_log = _LINKS[self.link], self.link == "log"
         if is_log and np.any(self.background):
             raise ValueError("background needs link='identity'; with the log link there is offset")
-        traits, density = Traits(convex=True, smooth=is_log), Density(on_line, loss, mode)
+        traits, density = Traits(convex=True, smooth=is_log), Density.convex(loss, mode)
         vars(self).update(denoisers={"mmse": mean, "map": mode}, density=density, traits=traits)
 
     def arguments(self, precision: float) -> tuple[object, ...]:
         if self.link == "log":
             return self.y, np.log(self.exposure)
         return self.y, self.exposure, self.background
+
+    def scalar_loss(self) -> ScalarFunction:
+        if self.link != "log":
+            return super().scalar_loss()
+        shift = np.log(self.exposure) - np.log(np.where(self.y > 0, self.y, 1.0))
+        return _half_deviance, (self.y, shift)  # which takes no logarithm in each call
+
+    def scalar_slopes(self) -> ScalarFunction:
+        return (_log_slopes if self.link == "log" else linear_map), self.arguments(EPS)
 
     def power(self, mean: Mean) -> float:
         rate = (self.y + 0.5 - self.background) / self.exposure

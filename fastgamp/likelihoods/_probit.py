@@ -7,7 +7,6 @@ import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline, jit
-from fastgamp.kernels.quadrature import on_line
 from fastgamp.kernels.special import log_normal_tail, margin_prox, normal_tail
 from fastgamp.likelihoods._base import Likelihood, Mean, Outputs, noise_like
 from fastgamp.likelihoods._weights import Density
@@ -71,7 +70,7 @@ class Probit(Likelihood):
     var: checks.NonNegative = LEARN
 
     denoisers = {"mmse": probit, "map": probit_map}
-    density = Density(on_line, _loss, probit_map)
+    density = Density.convex(_loss, probit_map)
     learnable = {"var": "scale"}
     traits = Traits(convex=True, sign_only=True)
 

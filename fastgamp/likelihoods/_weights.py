@@ -14,17 +14,29 @@ from fastgamp.common import Numbers, Reals
 from fastgamp.kernels.calls import call
 from fastgamp.kernels.entrywise import entries, read, write
 from fastgamp.kernels.jit import jit
-from fastgamp.kernels.quadrature import RESOLUTION, Loss
+from fastgamp.kernels.quadrature import RESOLUTION, Loss, on_line
 from fastgamp.kernels.task import Static, Task, span
 from fastgamp.model.base import Slot
 
 
-class Density(NamedTuple):
+class Quadrature(NamedTuple):
     """One of the rules of `fastgamp.kernels.quadrature`, and its first two arguments."""
 
     integrate: Callable[..., Any]
-    loss: Loss  # it may leave out terms that hold no learnable parameter
+    loss: Loss  # it must keep every term that holds a learnable parameter
     locate: Callable[..., Any]
+
+
+class Density(NamedTuple):
+    """A likelihood's ``loss(z, *parameters) = -log p(y | z)``, and how to integrate its powers."""
+
+    loss: Loss
+    quadrature: Quadrature | None = None  # a power of a Gaussian needs none
+
+    @classmethod
+    def convex(cls, loss: Loss, map_denoiser: Callable[..., Any]) -> "Density":
+        """Return the density of a loss that is convex in a real z."""
+        return cls(loss, Quadrature(on_line, loss, map_denoiser))
 
 
 @jit
@@ -89,10 +101,10 @@ def _refine(
                 write(outputs[chunk], k, ((p - z) * (1 / spread), nu_s, z, weight * z_var))
 
 
-class Quadrature(NamedTuple):
+class Refinement(NamedTuple):
     """What `weighted` needs for a mean, and where it leaves the log evidence, or else NaN."""
 
-    density: Density
+    quadrature: Quadrature
     parameters: tuple[Any, ...]
     evidence: np.ndarray
 
@@ -102,13 +114,13 @@ def weighted(
     slot: Slot,
     weights: Reals,
     offset: Numbers = 0.0,
-    quadrature: Quadrature | None = None,
+    refinement: Refinement | None = None,
 ) -> Task:
     """The denoiser, given what would `bind` the plain one. A row of weight 0 keeps its p."""
     size, layout, refine = slot.inputs.shape[1], slot.layout, None
     each, own = np.full(size, weights), slot._replace(inputs=layout.zeros(size))
     offsets = layout.fill(np.empty((layout.parts, size)), offset)
-    if quadrature:
-        planes = own.inputs, Static(layout.parts), slot.outputs, quadrature.evidence
-        refine = Task(_refine, *quadrature.density, quadrature.parameters, each, *planes)
+    if refinement:
+        planes = own.inputs, Static(layout.parts), slot.outputs, refinement.evidence
+        refine = Task(_refine, *refinement.quadrature, refinement.parameters, each, *planes)
     return Task(_weigh, each, offsets, slot.inputs, own.inputs, bind(own), refine, slot.outputs)
