@@ -94,32 +94,38 @@ from collections.abc import Sequence
 
 import fastgamp
 from fastgamp.cli import _demo, _experiments, _fit, _predict, _solve
-from fastgamp.cli._common import BAD_INPUT
+from fastgamp.cli._commands import BAD_INPUT, INTERRUPTED
+from fastgamp.cli._output import print_warning
 from fastgamp.common import interrupts
 
 __all__ = ["main"]
 
-INTERRUPTED = 130
-
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the ``fastgamp`` command, and return its exit code."""
+    arguments = _make_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A label may have characters that the terminal's encoding lacks.
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        return arguments.run(arguments)
+    except (ImportError, MemoryError, OSError, RuntimeError, TypeError, ValueError) as error:
+        message = str(error) or type(error).__name__
+        print_warning(" ".join(message.split()))
+        return BAD_INPUT
+    except KeyboardInterrupt:
+        if interrupts.is_busy():
+            # An orderly exit would wait for the factorisation that is still running.
+            sys.stdout.flush()
+            os._exit(INTERRUPTED)
+        return INTERRUPTED
+
+
+def _make_parser() -> argparse.ArgumentParser:
     summary = (fastgamp.__doc__ or "").partition("\n")[0]
     parser = argparse.ArgumentParser(prog="fastgamp", description=summary)
     parser.add_argument("--version", action="version", version=f"fastgamp {fastgamp.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     for command in (_solve, _fit, _predict, _demo, _experiments):
         command.register(commands)
-    arguments = parser.parse_args(argv)
-    if isinstance(sys.stdout, io.TextIOWrapper):  # a label may be beyond the terminal's alphabet
-        sys.stdout.reconfigure(errors="backslashreplace")
-    try:
-        return arguments.run(arguments)
-    except (ImportError, MemoryError, OSError, RuntimeError, TypeError, ValueError) as error:
-        print("fastgamp:", *(str(error) or type(error).__name__).split(), file=sys.stderr)
-        return BAD_INPUT
-    except KeyboardInterrupt:
-        if interrupts.is_busy():  # with a factorisation, which an orderly exit would wait for
-            sys.stdout.flush()
-            os._exit(INTERRUPTED)
-        return INTERRUPTED
+    return parser

@@ -1,6 +1,6 @@
 """The classes of a response."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -9,27 +9,40 @@ from fastgamp.files.tables.column import LEADING_ZERO, Column
 
 
 class Classes(NamedTuple):
-    """Labels as they were written, and as numbers too if that is plainly what they are."""
+    """The sorted labels of a classification.
+
+    Attributes
+    ----------
+    texts : list of str
+        The labels as they were written.
+    values : ndarray
+        The labels as numbers, if each is plainly a different number, and else as text.
+    """
 
     texts: list[str]
     values: np.ndarray
 
     @classmethod
-    def of(cls, column: Column) -> "Classes":
+    def from_column(cls, column: Column) -> Self:
         texts, codes = column.labels
         if column.read_texts is None and column.parsed is not None:
             return cls(texts, np.unique(column.parsed[codes >= 0]))
-        found = (cells.number(text, column.origin.decimal or ".") for text in texts)
-        numbers = [own.value for own in found if own and not own.unit]
-        is_plain = len(set(numbers)) == len(texts) and not any(map(LEADING_ZERO.match, texts))
-        return cls(texts, np.array(numbers if is_plain else texts))
+        parsed = (cells.number(text, column.origin.decimal or ".") for text in texts)
+        numbers = [number.value for number in parsed if number and not number.unit]
+        are_distinct_numbers = len(set(numbers)) == len(texts)
+        if are_distinct_numbers and not any(map(LEADING_ZERO.match, texts)):
+            return cls(texts, np.array(numbers))
+        return cls(texts, np.array(texts))
 
     @property
     def names(self) -> list[str]:
-        """For flags and headers."""
+        """The labels as flags and headers spell them."""
         return label_texts(self.values)
 
 
 def label_texts(labels: np.ndarray) -> list[str]:
-    suffix = ".0" if labels.dtype.kind == "f" else ""
-    return [str(label).removesuffix(suffix) for label in labels.tolist()]
+    """Return labels as text, in which a whole number has no decimal point."""
+    texts = [str(label) for label in labels.tolist()]
+    if labels.dtype.kind == "f":
+        return [text.removesuffix(".0") for text in texts]
+    return texts

@@ -7,23 +7,27 @@ import time
 import numpy as np
 
 import fastgamp as fg
-from fastgamp.cli._common import Commands
+from fastgamp.cli._commands import NOT_CONVERGED, SUCCESS, Commands
 
-ROWS, COLUMNS, PER_ROW = 20_000, 40_000, 200
-RATE, SNR_DB = 0.1, 30
+ROWS = 20_000
+COLUMNS = 40_000
+ENTRIES_PER_ROW = 200
+RATE = 0.1
+SNR_DB = 30
 
 
 def register(commands: Commands) -> None:
-    summary = "generate a sparse problem, solve it, and report error and speed"
-    commands.add_parser("demo", help=summary, description=summary).set_defaults(run=_run)
+    about = "generate a sparse problem, solve it, and report error and speed"
+    commands.add_parser("demo", help=about, description=about).set_defaults(run=_run)
 
 
 def _run(arguments: argparse.Namespace) -> int:
     import scipy.sparse
 
     rng = np.random.default_rng(0)
-    places = np.repeat(np.arange(ROWS), PER_ROW), rng.integers(COLUMNS, size=ROWS * PER_ROW)
-    A = scipy.sparse.csr_array((rng.standard_normal(ROWS * PER_ROW), places), (ROWS, COLUMNS))
+    rows = np.repeat(np.arange(ROWS), ENTRIES_PER_ROW)
+    columns = rng.integers(COLUMNS, size=len(rows))
+    A = scipy.sparse.csr_array((rng.standard_normal(len(rows)), (rows, columns)), (ROWS, COLUMNS))
     x = rng.standard_normal(COLUMNS) * (rng.random(COLUMNS) < RATE)
     z = np.asarray(A @ x)
     noise_var = z.var() / 10 ** (SNR_DB / 10)
@@ -42,9 +46,9 @@ def _run(arguments: argparse.Namespace) -> int:
 
     result = fg.solve(prepared, prior, likelihood, progress=sys.stderr.isatty())
     seconds = time.perf_counter() - ready
-    powers = np.array([np.sum((result.x - x) ** 2), result.x_var.sum()])
-    error, expected = 10 * np.log10(powers / np.sum(x**2))
+    error_db = 10 * np.log10(np.sum((result.x - x) ** 2) / np.sum(x**2))
+    expected_db = 10 * np.log10(result.x_var.sum() / np.sum(x**2))
     print(f"Iterations:  {result.n_iter}, {result.status}")
     print(f"Time:        {seconds:.2f} s, {1e3 * seconds / result.n_iter:.1f} ms per iteration")
-    print(f"Error:       {error:.1f} dB (the posterior variance predicts {expected:.1f} dB)")
-    return 0 if result.converged else 1
+    print(f"Error:       {error_db:.1f} dB (the posterior variance predicts {expected_db:.1f} dB)")
+    return SUCCESS if result.converged else NOT_CONVERGED

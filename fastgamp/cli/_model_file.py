@@ -1,9 +1,9 @@
-"""The model file that ``fit`` writes and ``predict`` reads."""
+"""The model file that ``fit`` writes and ``predict`` reads. docs/formats.md lists its arrays."""
 
 import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -19,55 +19,97 @@ from fastgamp.regression.model import MISFIT, VERSION, Model
 KIND = "model"
 
 
-class Inputs(NamedTuple):
-    """How to read new data for a model."""
+class InputSchema(NamedTuple):
+    """What a model must know of its training data, so as to read new data in the same way.
 
-    layout: Layout  # of a matrix
-    used: np.ndarray | None  # its columns that are features, if not all
-    rules: list[Rule] | None  # for a table's columns
+    Attributes
+    ----------
+    layout : Layout
+        The first index and the count of a matrix's columns.
+    used : ndarray or None
+        The columns of a matrix that are features, if not all are.
+    rules : list of Rule or None
+        The encoding of each column of a table.
+    target : str or None
+        The column of the response, if it was part of the table.
+    exposure : str or None
+        The column of the exposure, or "" if the exposure came from another file.
+    missing : sequence of str
+        The words that mark a missing cell.
+    """
+
+    layout: Layout
+    used: np.ndarray | None
+    rules: list[Rule] | None
     target: str | None
-    exposure: str | None  # its column, or "" if it came from a file
+    exposure: str | None
     missing: Sequence[str] = ()
 
 
 class StoredModel(NamedTuple):
+    """The content of a model file."""
+
     model: Model
     classes: Classes | None
-    inputs: Inputs
+    schema: InputSchema
 
     def save(self, path: Path, names: np.ndarray) -> None:
-        """Write the file. The features' `names` are for other readers."""
-        (layout, used, rules, target, exposure, missing), classes = self.inputs, self.classes
-        columns = [rule._asdict() for rule in rules or ()]
-        texts = {"labels": classes and classes.texts, "missing": missing, "columns": columns}
-        arrays = self.model.to_arrays() | layout._asdict()
-        arrays |= {"used": used, "target": target, "exposure": exposure}
-        arrays |= {"classes": classes and classes.values, "table": json.dumps(texts).encode()}
-        arrays["names"] = names if names.dtype.kind == "U" else None
-        given = {name: value for name, value in arrays.items() if value is not None}
-        write_versioned(path, KIND, VERSION, given)
+        """Write the file. The features' `names` are stored only for other programs to read."""
+        schema = self.schema
+        table = {
+            "labels": self.classes.texts if self.classes else None,
+            "missing": schema.missing,
+            "columns": [rule.to_record() for rule in schema.rules or ()],
+        }
+        arrays = self.model.to_arrays() | {
+            "base": schema.layout.base,
+            "width": schema.layout.width,
+            "used": schema.used,
+            "target": schema.target,
+            "exposure": schema.exposure,
+            "classes": self.classes.values if self.classes else None,
+            "table": json.dumps(table).encode(),
+            "names": names if names.dtype.kind == "U" else None,
+        }
+        present = {name: value for name, value in arrays.items() if value is not None}
+        write_versioned(path, KIND, VERSION, present)
 
     @classmethod
-    def load(cls, path: Path) -> "StoredModel":
+    def load(cls, path: Path) -> Self:
+        """Read a model file of any version, and refuse one whose arrays do not fit together."""
         with blamed_on(path):
             arrays = dict(open_versioned(content_of(path), KIND, VERSION, checksum_from=3))
             try:
-                return cls._of(current_arrays(arrays))
+                return cls._from_arrays(current_arrays(arrays))
             except (KeyError, TypeError):
                 raise ValueError(MISFIT) from None
 
     @classmethod
-    def _of(cls, arrays: Mapping[str, np.ndarray]) -> "StoredModel":
-        model, values = Model.from_arrays(arrays), arrays.get("classes")
-        texts, (outputs, n) = json.loads(arrays["table"].item()), model.predictor.coef.shape
-        rules = [Rule(**rule) for rule in texts["columns"]]
-        has_odd_rules = rules and sum(rule.width for rule in rules) != n
-        has_classes = model.predictor.link in ("probit", "softmax")
-        if has_odd_rules or (values is not None) != has_classes:
+    def _from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
+        model = Model.from_arrays(arrays)
+        table = json.loads(arrays["table"].item())
+        rules = [Rule.from_record(record) for record in table["columns"]]
+        classes = Classes(table["labels"], arrays["classes"]) if "classes" in arrays else None
+        if not _fit_together(model, rules, classes):
             raise ValueError(MISFIT)
-        if outputs != (1 if values is None or values.size == 2 else values.size):
-            raise ValueError(MISFIT)
-        layout = Layout(int(arrays["base"]), int(arrays["width"]))
-        target, exposure = (str(arrays[k]) if k in arrays else None for k in ("target", "exposure"))
-        inputs = Inputs(layout, arrays.get("used"), rules, target, exposure, texts["missing"])
-        return cls(model, None if values is None else Classes(texts["labels"], values), inputs)
+        schema = InputSchema(
+            layout=Layout(base=int(arrays["base"]), width=int(arrays["width"])),
+            used=arrays.get("used"),
+            rules=rules,
+            target=str(arrays["target"]) if "target" in arrays else None,
+            exposure=str(arrays["exposure"]) if "exposure" in arrays else None,
+            missing=table["missing"],
+        )
+        return cls(model, classes, schema)
+
+
+def _fit_together(model: Model, rules: list[Rule], classes: Classes | None) -> bool:
+    """Return True if the model has the features of the `rules` and the outputs of the `classes`."""
+    n_outputs, n_features = model.predictor.coef.shape
+    if rules and sum(rule.width for rule in rules) != n_features:
+        return False
+    is_classifier = model.predictor.link in ("probit", "softmax")
+    if classes is None:
+        return not is_classifier and n_outputs == 1
+    n_classes = classes.values.size
+    return is_classifier and n_outputs == (1 if n_classes == 2 else n_classes)

@@ -1,15 +1,14 @@
 """The data of ``predict``, as the model's features."""
 
 import argparse
-import itertools
 from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
 from fastgamp.cli._files import Files
-from fastgamp.cli._model_file import Inputs, StoredModel
-from fastgamp.cli._samples import Samples, only_columns
+from fastgamp.cli._model_file import InputSchema, StoredModel
+from fastgamp.cli._samples import Samples, select_columns
 from fastgamp.common import Rows
 from fastgamp.files.messages import Refusal
 from fastgamp.files.source import Source
@@ -21,7 +20,7 @@ from fastgamp.regression.predictor import Predictor
 
 
 class NewRows(NamedTuple):
-    """The features, and a predictor that takes them."""
+    """The features of new rows, a predictor that takes them, and any response and exposure."""
 
     predictor: Predictor
     X: Rows
@@ -30,82 +29,121 @@ class NewRows(NamedTuple):
 
 
 def read(stored: StoredModel, arguments: argparse.Namespace, files: Files) -> NewRows:
-    inputs, predictor = stored.inputs, stored.model.predictor
-    samples = Samples(arguments.data, files, inputs.layout)
-    source, table, rules = samples.source, samples.table, inputs.rules or []
-    is_by_name = _is_by_name(table, rules)
-
-    def as_in_the_fit(given: str | None, column: str | None) -> str | None:
-        if given is not None or not (table and column):
-            return given
-        has_more = len(table.columns) - len(arguments.ignore) > (len(rules) or inputs.layout.width)
-        is_by_place = not table.names or (column.isdecimal() and not is_by_name)
-        return column if table.has(column) or (has_more and is_by_place) else None
-
-    y = samples.vector(as_in_the_fit(arguments.target, inputs.target), is_response=True)
-    exposure = samples.vector(as_in_the_fit(arguments.exposure, inputs.exposure))
-    without = [y.name, exposure.name, *arguments.ignore]
-    if table is None:
-        return NewRows(predictor, _of_matrix(source, samples.X, inputs), y.column, exposure.column)
-    if is_by_name:
-        places = _by_name(table, rules, without)
-    else:
-        places = samples.places(without)
-        if not rules:
-            X = _of_matrix(source, table.numbers(places), inputs)
-            return NewRows(predictor, X, y.column, exposure.column)
-        places = [places[k] for k in _kept(source, len(places), rules)]
-    columns = [table.columns[k] for k in places]
-    return NewRows(*encoding.for_prediction(predictor, rules, columns), y.column, exposure.column)
+    """Read the data that ``predict`` was given, in the way that the fit read its data."""
+    schema = stored.schema
+    samples = Samples(arguments.data, files, schema.layout)
+    target_name = arguments.target
+    exposure_name = arguments.exposure
+    if target_name is None and _has_column(samples.table, schema.target, schema, arguments):
+        target_name = schema.target
+    if exposure_name is None and _has_column(samples.table, schema.exposure, schema, arguments):
+        exposure_name = schema.exposure
+    y = samples.vector(target_name, is_response=True)
+    exposure = samples.vector(exposure_name)
+    excluded = [y.name, exposure.name, *arguments.ignore]
+    predictor, X = _features(stored, samples, excluded)
+    return NewRows(predictor, X, y.column, exposure.column)
 
 
-def _is_by_name(table: Table | None, rules: list[Rule]) -> bool:
-    if not (table and table.names and rules and rules[0].name is not None):
+def _has_column(
+    table: Table | None, name: str | None, schema: InputSchema, arguments: argparse.Namespace
+) -> bool:
+    """Return True if the table has the column that the fit took its response or exposure from.
+
+    Where columns are matched by position, it has if it is wider than the features need.
+    """
+    if not (table and name):
         return False
-    return not table.is_remark or any(table.has(rule.name or "") for rule in rules)
+    if table.has(name):
+        return True
+    rules = schema.rules or []
+    n_needed = len(rules) or schema.layout.width
+    has_spare_column = len(table.columns) - len(arguments.ignore) > n_needed
+    is_by_position = not table.names or (name.isdecimal() and not _matches_by_name(table, rules))
+    return has_spare_column and is_by_position
 
 
-def _by_name(table: Table, rules: list[Rule], without: list[str | None]) -> list[int]:
-    """Names that repeat are told apart only if all stand as they did."""
-    names, known = table.names or [], [rule.name or "" for rule in rules]
-    skipped = {k for k, name in enumerate(names) if name in without}
-    others = [k for k in range(len(names)) if k not in skipped]
-    if [names[k] for k in others] == known:
-        return [k for k, rule in zip(others, rules, strict=True) if rule.width]
-    wanted = [name for name, rule in zip(known, rules, strict=True) if rule.width]
-    for name in itertools.filterfalse(table.has, wanted):
-        raise table.lack_of(name)
-    places, expected = list(map(table.index, wanted)), set(known)
-    if len(set(places)) < len(places):
-        shared = names[Counter(places).most_common(1)[0][0]]
-        raise Refusal(f"{table.origin.path}: the model has several columns like {shared!r}")
-    for k in sorted(set(others) - set(places)):
-        if names[k] not in expected:
+def _features(
+    stored: StoredModel, samples: Samples, excluded: list[str | None]
+) -> tuple[Predictor, Rows]:
+    """Return a predictor, and the features that it takes."""
+    predictor = stored.model.predictor
+    rules = stored.schema.rules
+    table = samples.table
+    if table is None:
+        return predictor, _matrix_features(samples.source, samples.X, stored.schema)
+    if not rules:
+        X = table.numbers(samples.indices_except(excluded))
+        return predictor, _matrix_features(samples.source, X, stored.schema)
+    if _matches_by_name(table, rules):
+        indices = _indices_by_name(table, rules, excluded)
+    else:
+        candidates = samples.indices_except(excluded)
+        positions = _indices_by_position(samples.source, len(candidates), rules)
+        indices = [candidates[k] for k in positions]
+    return encoding.for_prediction(predictor, rules, [table.columns[k] for k in indices])
+
+
+def _matches_by_name(table: Table, rules: list[Rule]) -> bool:
+    """Return True if both the training data and this table have a header."""
+    if not (table.names and rules and rules[0].name is not None):
+        return False
+    return not table.header_is_comment or any(table.has(rule.name or "") for rule in rules)
+
+
+def _indices_by_name(table: Table, rules: list[Rule], excluded: list[str | None]) -> list[int]:
+    """Return the index of the column for each rule that is used.
+
+    Names that repeat can be told apart only if all columns stand as they did in training.
+    """
+    names = table.names or []
+    training_names = [rule.name or "" for rule in rules]
+    candidates = [k for k, name in enumerate(names) if name not in excluded]
+    if [names[k] for k in candidates] == training_names:
+        return [k for k, rule in zip(candidates, rules, strict=True) if rule.width]
+
+    needed = [rule.name or "" for rule in rules if rule.width]
+    for name in needed:
+        if not table.has(name):
+            raise table.no_such_column(name)
+    indices = [table.index(name) for name in needed]
+    if len(set(indices)) < len(indices):
+        ((repeated, _),) = Counter(indices).most_common(1)
+        cause = f"the model has several columns like {names[repeated]!r}"
+        raise Refusal(f"{table.origin.path}: {cause}")
+    known = set(training_names)
+    for k in sorted(set(candidates) - set(indices)):
+        if names[k] not in known:
             table.origin.notes.add("not in the model, so not used", table.columns[k].title)
-    return places
+    return indices
 
 
-def _kept(source: Source, width: int, rules: list[Rule]) -> list[int]:
-    """Of so many columns, which may or may not include those that the fit left out."""
-    kept = [k for k, rule in enumerate(rules) if rule.width]
-    if width not in (len(rules), len(kept)):
-        raise Refusal(f"{source.path}: it has {width} columns, but the model has {len(rules)}")
-    return kept if width == len(rules) else list(range(width))
+def _indices_by_position(source: Source, width: int, rules: list[Rule]) -> list[int]:
+    """Return which of `width` columns are used. They may include those that the fit left out."""
+    used = [k for k, rule in enumerate(rules) if rule.width]
+    if width == len(rules):
+        return used
+    if width == len(used):
+        return list(range(width))
+    raise Refusal(f"{source.path}: it has {width} columns, but the model has {len(rules)}")
 
 
-def _of_matrix(source: Source, X: Rows, inputs: Inputs) -> Rows:
-    used, width = inputs.used, inputs.layout.width
-    if inputs.rules:
-        if any(rule.kind == "category" for rule in inputs.rules):
+def _matrix_features(source: Source, X: Rows, schema: InputSchema) -> Rows:
+    """Return the columns of a matrix of numbers that the model uses."""
+    width = X.shape[1]
+    if schema.rules:
+        if any(rule.kind == "category" for rule in schema.rules):
             raise Refusal(f"{source.path}: the model has categories, so it needs a table")
-        kept = _kept(source, X.shape[1], inputs.rules)
-        return X if len(kept) == X.shape[1] else only_columns(X, np.array(kept))
-    if X.shape[1] != width:
-        raise Refusal(f"{source.path}: it has {X.shape[1]} columns, but the model has {width}")
-    if used is None:
+        indices = _indices_by_position(source, width, schema.rules)
+        return X if len(indices) == width else select_columns(X, np.array(indices))
+    if width != schema.layout.width:
+        cause = f"it has {width} columns, but the model has {schema.layout.width}"
+        raise Refusal(f"{source.path}: {cause}")
+    if schema.used is None:
         return X
-    found = only_columns(X, used)
-    if lost := len(X.nonzero()[0]) - len(found.nonzero()[0]):
-        what = f"entries in columns that were empty in the fit count for nothing: {lost:,}"
-        source.origin.notes.add(what)
-    return found
+    features = select_columns(X, schema.used)
+    n_dropped = len(X.nonzero()[0]) - len(features.nonzero()[0])
+    if n_dropped:
+        note = f"entries in columns that were empty in the fit count for nothing: {n_dropped:,}"
+        source.origin.notes.add(note)
+    return features

@@ -2,7 +2,7 @@
 
 import argparse
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -10,19 +10,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import fastgamp as fg
+from fastgamp.cli._output import Drawing
 from fastgamp.common import checks
 from fastgamp.posteriors.sampling.table import can_be_zero
 
 
-class Found(NamedTuple):
-    """What the posterior adds to the summary, to the output and to the picture."""
+class PosteriorOutput(NamedTuple):
+    """What the posterior adds to the summary, to the output file and to the picture."""
 
     summary: dict[str, object]
     columns: dict[str, ArrayLike]
-    drawings: list[Callable[..., object]]
+    drawings: list[Drawing]
 
 
-def register(parser: argparse.ArgumentParser) -> None:
+def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--posterior", action="store_true", help="find uncertainty that holds on any matrix")
     add("--level", type=float, default=0.95, help="of its intervals and credible sets")
@@ -30,31 +31,38 @@ def register(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, help="of those")
 
 
-def check(arguments: argparse.Namespace) -> None:
+def check_flags(arguments: argparse.Namespace) -> None:
     """Raise for a bad flag, before any work is done."""
     checks.fraction("--level", arguments.level)
     checks.positive("--effort", arguments.effort)
     checks.count("--seed", arguments.seed, least=0)
 
 
-def find(
+def compute(
     A: fg.Matrix, result: fg.Result, names: Sequence[str] | None, arguments: argparse.Namespace
-) -> Found:
-    start, level, names, n = time.perf_counter(), arguments.level, names or None, A.shape[1]
-    options = {"effort": arguments.effort, "threads": arguments.threads}
-    posterior = fg.posterior(A, result, arguments.seed, **options)
+) -> PosteriorOutput:
+    """Compute the posterior around a result. The `names` are those of the columns of A."""
+    start = time.perf_counter()
+    n = A.shape[1]
+    level = arguments.level
+    names = names or None
+    posterior = fg.posterior(
+        A, result, arguments.seed, effort=arguments.effort, threads=arguments.threads
+    )
     low, high = posterior.interval(level)
-    found = Found(
-        {"posterior": posterior.method},
-        {"mean": posterior.mean, "var": posterior.var, "low": low, "high": high},
-        [partial(fg.plot.intervals, posterior, level=level, names=names)],
+    output = PosteriorOutput(
+        summary={"posterior": posterior.method},
+        columns={"mean": posterior.mean, "var": posterior.var, "low": low, "high": high},
+        drawings=[partial(fg.plot.intervals, posterior, level=level, names=names)],
     )
     if result.prior.has_pieces(np.iscomplexobj(result.x)) and can_be_zero(result.prior, n).any():
-        sets, numbers = posterior.credible_sets(level), np.zeros(n, int)
-        for number, members in enumerate(sets, 1):
-            numbers[members] = number
-        found.summary["credible_sets"] = len(sets)
-        found.columns.update(inclusion_prob=posterior.inclusion_prob(), credible_set=numbers)
-        found.drawings.append(partial(fg.plot.inclusion, posterior, level=level, names=names))
-    found.summary["posterior_seconds"] = time.perf_counter() - start
-    return found
+        credible_sets = posterior.credible_sets(level)
+        set_numbers = np.zeros(n, int)
+        for number, members in enumerate(credible_sets, 1):
+            set_numbers[members] = number
+        output.summary["credible_sets"] = len(credible_sets)
+        output.columns["inclusion_prob"] = posterior.inclusion_prob()
+        output.columns["credible_set"] = set_numbers
+        output.drawings.append(partial(fg.plot.inclusion, posterior, level=level, names=names))
+    output.summary["posterior_seconds"] = time.perf_counter() - start
+    return output

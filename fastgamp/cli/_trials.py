@@ -7,86 +7,105 @@ from numpy.typing import ArrayLike
 
 import fastgamp as fg
 
+N = 100  # the length of x
 SNR = 1e5
-RATE = 0.1
-CLIP_DB = 100
-MAX_ITER, CHECK_EVERY = 5000, 50
-NUDGE_DB = 15
+RATE = 0.1  # the share of a sparse signal's entries that are not zero
+CLIP_DB = 100  # the excess error that is drawn for a run that diverged
+PERTURBATION_DB = 15  # the excess error of a start near a fixed point
+MAX_ITER = 5000
+CHECK_EVERY = 50
 
 Problem = tuple[fg.Matrix, fg.priors.Prior, fg.likelihoods.Likelihood]
 
 
 class Point(NamedTuple):
-    """One dot of a figure. Its `excess_db` is NaN if no fixed point was found to test."""
+    """One dot of a figure.
+
+    Attributes
+    ----------
+    position : float
+        It is kappa_max in the global experiment, and theta^2 times a squared norm in the local one.
+    excess_db : float
+        The excess mean squared error, or NaN if there was no fixed point to test.
+    covered : bool
+        Whether the theorem promises an excess of 0 dB.
+    """
 
     theta: float
-    position: float  # kappa_max, or theta^2 norm^2
+    position: float
     excess_db: float
-    covered: bool  # whether the theorem promises 0 dB
+    covered: bool
 
 
 def global_trial(kappa: float, thetas: np.ndarray, seed: int) -> list[Point]:
-    """Scalar Gaussian GAMP on one problem at each damping, against the closed-form estimate."""
+    """Compare scalar Gaussian GAMP at each damping with the closed-form estimate."""
+    m = 200
     rng = np.random.default_rng(seed)
-    A = fg.theory.geometric_matrix(200, 100, kappa, rng=rng)
-    x = rng.standard_normal(100)
+    A = fg.theory.geometric_matrix(m, N, kappa, rng=rng)
+    x = rng.standard_normal(N)
     y, noise_var = _measure(A, x, 1, rng)
-    best = np.linalg.solve(A.T @ A + noise_var * np.eye(100), A.T @ y)
+    exact = np.linalg.solve(A.T @ A + noise_var * np.eye(N), A.T @ y)
     problem = fg.prepare(A), fg.priors.Gaussian(var=1), fg.likelihoods.Gaussian(y, var=noise_var)
 
     points = []
     for theta in thetas:
-        result, _ = _settle(problem, x, 1e-3, stepsize="scalar", damping=theta)
-        limit = fg.theory.kappa_max(200, 100, theta, theta)
-        points.append(Point(theta, limit, _excess_db(result.x, best, x), limit > kappa))
+        result, _ = _run_until_settled(problem, x, 1e-3, stepsize="scalar", damping=theta)
+        kappa_max = fg.theory.kappa_max(m, N, theta, theta)
+        excess_db = _excess_db(result.x, exact, x)
+        points.append(Point(theta, kappa_max, excess_db, covered=kappa_max > kappa))
     return points
 
 
 def local_trial(
-    kappa: float, binary: bool, nudges: int, thetas: np.ndarray, seed: int
+    kappa: float, binary: bool, perturbations: int, thetas: np.ndarray, seed: int
 ) -> list[Point]:
     """Find a fixed point at each damping, and see whether runs that start near it come back."""
     rng = np.random.default_rng(seed)
-    A = fg.theory.geometric_matrix(400 if binary else 200, 100, kappa, rng=rng)
-    x = rng.standard_normal(100) * (rng.random(100) < RATE)
+    A = fg.theory.geometric_matrix(400 if binary else 200, N, kappa, rng=rng)
+    x = rng.standard_normal(N) * (rng.random(N) < RATE)
     y, noise_var = _measure(A, x, RATE, rng)
+    prior = fg.priors.BernoulliGaussian(rate=RATE, var=1)
     likelihood: fg.likelihoods.Likelihood
     if binary:
         likelihood = fg.likelihoods.Probit(y > 0, var=noise_var)
         steps = fg.FixedSteps(nu_p=10, tau_r=1)
+        exact = None
     else:
         likelihood = fg.likelihoods.Gaussian(y, var=noise_var)
         caution = 10 if kappa == 10 else 1
         steps = fg.FixedSteps(nu_p=1 / np.sum(A**2, 1), tau_r=1 / (caution * np.sum(A**2, 0)))
-    prior = fg.priors.BernoulliGaussian(rate=RATE, var=1)
+        exact = _fixed_point(A, y, noise_var, prior, steps.tau_r)
     problem = fg.prepare(A), prior, likelihood
-    exact = None if binary else _fixed_point(A, y, noise_var, prior, steps.tau_r)
 
     points = []
     for theta in thetas:
+        options: dict[str, Any] = {"stepsize": steps, "damping": theta}
         if exact is None:
-            fixed, found = _settle(problem, x, 1e-4, stepsize=steps, damping=theta)
+            fixed, is_fixed = _run_until_settled(problem, x, 1e-4, **options)
         else:
-            fixed = fg.solve(*problem, stepsize=steps, damping=theta, init=exact, max_iter=1, tol=0)
-            found = bool(np.linalg.norm(fixed.x - exact.x) <= 1e-4 * np.linalg.norm(fixed.x - x))
-        if not found:
-            points.append(Point(theta, np.nan, np.nan, False))
+            fixed = fg.solve(*problem, init=exact, max_iter=1, tol=0, **options)
+            move = np.linalg.norm(fixed.x - exact.x)
+            is_fixed = bool(move <= 1e-4 * np.linalg.norm(fixed.x - x))
+        if not is_fixed:
+            points.append(Point(theta, np.nan, np.nan, covered=False))
             continue
-        # At right angles, the nudge and the error add their powers.
-        size = np.sqrt(10 ** (NUDGE_DB / 10) - 1) * np.linalg.norm(fixed.x - x)
+        # A random direction is nearly orthogonal to the error, so their powers add.
+        size = np.sqrt(10 ** (PERTURBATION_DB / 10) - 1) * np.linalg.norm(fixed.x - x)
         excesses = []
-        for nudge in rng.standard_normal((nudges, 100)):
-            start = fg.State(x=fixed.x + size * nudge / np.linalg.norm(nudge), s=fixed.state.s)
-            again, _ = _settle(problem, x, 1e-2, stepsize=steps, damping=theta, init=start)
-            excesses.append(_excess_db(again.x, fixed.x, x))
+        for direction in rng.standard_normal((perturbations, N)):
+            perturbed = fixed.x + size * direction / np.linalg.norm(direction)
+            start = fg.State(x=perturbed, s=fixed.state.s)
+            rerun, _ = _run_until_settled(problem, x, 1e-2, init=start, **options)
+            excesses.append(_excess_db(rerun.x, fixed.x, x))
         margin = fg.theory.local_stability(problem[0], fixed).margin
-        points.append(Point(theta, 1 - margin, max(excesses), margin > 0))
+        points.append(Point(theta, 1 - margin, max(excesses), covered=margin > 0))
     return points
 
 
 def _measure(
     A: np.ndarray, x: np.ndarray, power: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, float]:
+    """Return noisy measurements of an x whose entries have this `power`, and the noise variance."""
     noise_var = float(power * np.sum(A**2) / len(A) / SNR)
     return A @ x + np.sqrt(noise_var) * rng.standard_normal(len(A)), noise_var
 
@@ -102,38 +121,42 @@ def _fixed_point(
     from scipy.optimize import root
 
     gain = np.asarray(tau_r)[:, None] * A.T / noise_var
+    identity = np.eye(N)
 
-    def equations(r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def residual_and_jacobian(r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         x, x_var = prior.denoise(r, tau_r)
-        identity = np.eye(len(r))
-        return r - x + gain @ (A @ x - y), identity + (gain @ A - identity) * (x_var / tau_r)
+        residual = r - x + gain @ (A @ x - y)
+        jacobian = identity + (gain @ A - identity) * (x_var / tau_r)
+        return residual, jacobian
 
-    x, _ = prior.denoise(root(equations, np.zeros(A.shape[1]), jac=True, method="lm").x, tau_r)
+    r = root(residual_and_jacobian, np.zeros(N), jac=True, method="lm").x
+    x, _ = prior.denoise(r, tau_r)
     return fg.State(x=x, s=(A @ x - y) / noise_var)
 
 
-def _settle(
+def _run_until_settled(
     problem: Problem, truth: np.ndarray, share: float, **options: Any
 ) -> tuple[fg.Result, bool]:
     """Run until x moves by less than `share` of its error between checks, and say if it did.
 
-    The solver's own tolerance won't do. With fixed steps at this noise level, the part of s that
-    A^H ignores takes about a million iterations to settle.
+    The solver's tolerance is of no use here. With fixed steps at this noise level, the part of s
+    that A^H ignores takes about a million iterations to settle.
     """
     solver = fg.Solver(*problem, max_iter=MAX_ITER, tol=1e-300, threads=1, **options)
-    last = np.full(len(truth), np.inf)
+    last_x = np.full(len(truth), np.inf)
     while True:
         for _ in range(CHECK_EVERY):
             solver.step()
         result = solver.result()
         # Two checks may see the same phase of a cycle, but then x differs from its damped copy.
-        moves = np.linalg.norm([result.x - last, result.x - result.state.x], axis=1)
-        settled = bool(moves.max() <= share * np.linalg.norm(result.x - truth))
-        if settled or solver.status is not None:
-            return result, settled
-        last = result.x
+        moves = np.linalg.norm([result.x - last_x, result.x - result.state.x], axis=1)
+        has_settled = bool(moves.max() <= share * np.linalg.norm(result.x - truth))
+        if has_settled or solver.status is not None:
+            return result, has_settled
+        last_x = result.x
 
 
 def _excess_db(estimate: np.ndarray, reference: np.ndarray, truth: np.ndarray) -> float:
+    """Return the error of `estimate` over that of `reference`, in dB."""
     ratio = np.linalg.norm(estimate - truth) / np.linalg.norm(reference - truth)
     return min(CLIP_DB, float(20 * np.log10(ratio)))

@@ -102,10 +102,10 @@ def _keys(data: Table, other: Table, wanted: Column | None) -> Iterator[Key]:
     indices = data.row_names, other.row_names
     if len(indices[0]) == len(indices[1]) > 0:
         # The index that pandas gives by default is an id only of a copy that was shuffled or cut.
-        defaults = sum(index[0].counts_rows for index in indices)
+        defaults = sum(index[0].is_row_number for index in indices)
         if defaults < 2:
             yield Key(*indices, evidence=float(defaults))
-    elif all(named) and not any(own.counts_rows for (own,) in named):
+    elif all(named) and not any(own.is_row_number for (own,) in named):
         yield Key(*named)
     if namesakes:
         ours_together, theirs_together = zip(*namesakes[:_PROBED], strict=True)
@@ -134,7 +134,7 @@ def _is_like_id(column: Column) -> bool:
 def _may_be_ids(table: Table, columns: list[Column]) -> list[Column]:
     """Return the columns whose values are distinct, those that look like ids first."""
     declared = [own for own in columns if own.is_identifier]
-    index = [own for own in table.row_names if not own.counts_rows]
+    index = [own for own in table.row_names if not own.is_row_number]
     plain = columns[:_PROBED] + columns[_PROBED:][-_PROBED:]
     return [own for own in dict.fromkeys(declared + index + plain) if own.is_distinct]
 
@@ -145,7 +145,7 @@ def _may_overlap(ours: Column, theirs: Column) -> bool:
         return True
     few, many = sorted((ours.quantities, theirs.quantities), key=len)
     if ours.name != theirs.name and all(np.all(np.diff(own) == 1) for own in (few, many)):
-        return few[0] == many[0] and not ours.counts_rows  # since any two counts overlap
+        return few[0] == many[0] and not ours.is_row_number  # since any two counts overlap
     return bool(np.isin(few[:: len(few) // _FEW_ROWS + 1], many).any())
 
 
@@ -157,7 +157,7 @@ def _evident(table: Table) -> list[Column]:
 
 def _is_order(key: Key) -> bool:
     """Return whether it only numbers the rows of both inputs, so that any other key says more."""
-    return key.data[0].counts_rows and key.other[0].counts_rows
+    return key.data[0].is_row_number and key.other[0].is_row_number
 
 
 def _ids(key: Key) -> tuple[list[Id], list[Id]]:
@@ -175,7 +175,7 @@ def _ids(key: Key) -> tuple[list[Id], list[Id]]:
 
 
 def _spellings(column: Column) -> list[Hashable]:
-    texts = column.texts.spread(column.texts.levels, object)
+    texts = column.texts.per_row(column.texts.levels, object)
     return np.ma.array(texts, mask=column.is_blank).tolist()
 
 
@@ -191,7 +191,7 @@ def _meanings(column: Column) -> list[Hashable]:
     elif column.parsed is not None:
         values = column.parsed
     else:
-        values = column.texts.spread(map(meaning, column.texts.levels), object)
+        values = column.texts.per_row(map(meaning, column.texts.levels), object)
     return np.ma.array(values, mask=column.is_blank).tolist()
 
 
@@ -246,7 +246,7 @@ def _is_empty(table: Table) -> np.ndarray:
     first = table.columns[0]
     if not (table.is_blank.any() and table.doubt):  # which only text and sheets leave
         return np.zeros(len(table), bool)
-    return table.is_blank & ~first.texts.spread(first.texts.levels, bool)
+    return table.is_blank & ~first.texts.per_row(first.texts.levels, bool)
 
 
 def _starts_as_pandas(table: Table) -> bool:

@@ -21,6 +21,10 @@ LEADING_ZERO = re.compile(r"[-+]?0\d")
 _PROBED = 1000  # cells that show what a column holds
 _MOST_DISTINCT = 0.9  # a column with a larger share of different values tells its rows apart
 
+# The codes of the cells that have none of the known labels.
+MISSING_CODE = -1
+UNSEEN_CODE = -2
+
 
 @dataclass(frozen=True)
 class Origin:
@@ -56,7 +60,7 @@ class Texts(NamedTuple):
         used, codes = np.unique(np.append(self.codes, len(self.levels))[rows], return_inverse=True)
         return Texts([levels[k] for k in used], codes)
 
-    def spread(self, each: Iterable[object], dtype: type = float) -> np.ndarray:
+    def per_row(self, each: Iterable[object], dtype: type = float) -> np.ndarray:
         """From a value for each level to one for each row."""
         return np.fromiter(each, dtype, len(self.levels))[self.codes]
 
@@ -178,12 +182,12 @@ class Column:
     def is_identifier(self) -> bool:
         """Whether it is there to tell the rows apart, as its name or its text shows."""
         name = str(self.name)
-        if _PLINK_ID.fullmatch(name) or (_COUNTER_NAME.fullmatch(name) and self.counts_rows):
+        if _PLINK_ID.fullmatch(name) or (_COUNTER_NAME.fullmatch(name) and self.is_row_number):
             return True
         return (self.has_id_name or not (self.is_numeric or self.is_date)) and self.is_distinct
 
     @cached_property
-    def counts_rows(self) -> bool:
+    def is_row_number(self) -> bool:
         """Whether it runs 0, 1, 2, ... or 1, 2, 3, ..."""
         values = self.quantities[~self.is_blank] if self.is_numeric else ()
         return any(np.array_equal(values, start + np.arange(len(values) or 1)) for start in (0, 1))
@@ -193,7 +197,7 @@ class Column:
         """A mask of the cells that hold nothing, or a word for that."""
         if self.parsed is not None:
             return np.isnan(self.parsed)
-        return self.texts.spread((self._is_missing(own, False) for own in self.texts.levels), bool)
+        return self.texts.per_row((self._is_missing(own, False) for own in self.texts.levels), bool)
 
     @property
     def is_missing(self) -> np.ndarray:
@@ -201,7 +205,7 @@ class Column:
         if self.parsed is not None:
             return np.isnan(self.parsed) | np.isin(self.parsed, self._marks)
         is_missing = [self._is_missing(own, self.is_numeric) for own in self.texts.levels]
-        return self.texts.spread(is_missing, bool)
+        return self.texts.per_row(is_missing, bool)
 
     @property
     def quantities(self) -> np.ndarray:
@@ -209,7 +213,7 @@ class Column:
         if self.parsed is not None:
             return self.parsed
         found = map(self._amounts.get, self.texts.levels)
-        return self.texts.spread(number.value if number else np.nan for number in found)
+        return self.texts.per_row(number.value if number else np.nan for number in found)
 
     def days(self, usual_order: str | None = None) -> tuple[np.ndarray, str | None]:
         """Return its dates as days since 1970 or NaN, and the order of their fields if it matters.
@@ -287,7 +291,7 @@ class Column:
                 self.origin.notes.add("spellings of one label are joined", subject)
         return Texts([levels[group[0]] for group in groups], places[codes])
 
-    def places_among(self, known: Sequence[str]) -> np.ndarray:
+    def codes_among(self, known: Sequence[str]) -> np.ndarray:
         """Each row's place among other labels: -1 if it is missing, and -2 if it is new."""
         exact, alike = {cells.normal(own): k for k, own in enumerate(known)}, dict[str, int]()
         for k, own in enumerate(known):
@@ -300,7 +304,7 @@ class Column:
             return -1 if is_missing else alike.get(self.meaning(label), -2)
 
         self._check()
-        return self.texts.spread(map(place, self.texts.levels), int)
+        return self.texts.per_row(map(place, self.texts.levels), int)
 
     def meaning(self, label: str) -> str:
         """What the spellings of one label share. 1 is 1.0, but 007 is not 7, nor 1.10 1.1."""
@@ -338,13 +342,13 @@ class Column:
         """The numbers that a library does not read."""
         texts, found, notes = self.texts, self._amounts, self.origin.notes
         if strays := {own for own, value in found.items() if value is None}:
-            rows = texts.spread((own in strays for own in texts.levels), bool)
+            rows = texts.per_row((own in strays for own in texts.levels), bool)
             self.refuse(rows, "{} is not a number" + advice)
         numbers = {own: value for own, value in found.items() if value}
         examples = {value.unit: own for own, value in numbers.items() if value.value}
         if len(examples.keys() - {""} if "%" not in examples else examples) > 1:
             first, second = sorted(examples, reverse=True)[:2]
-            rows = texts.spread((own == examples[second] for own in texts.levels), bool)
+            rows = texts.per_row((own == examples[second] for own in texts.levels), bool)
             self.refuse(rows, f"{{}} is in another unit than {quoted(examples[first])}")
         if odd := next((own for own in numbers if numbers[own].unit or own[-1] in ")-"), None):
             subject = f"{quoted(odd)} is {numbers[odd].value:g} in {self.title}"

@@ -84,7 +84,9 @@ def read(grid: Grid, outline: Outline, origin: Origin, is_tidy: bool = False) ->
             read_texts = functools.partial(texts, k)
             columns.append(Column(names[k], values, read_texts, grid.lines, origin, defect))
     table = Table.of(columns, origin, outline.names is not None)
-    return replace(table, is_remark=outline.is_remark, doubt=table.doubt or outline.doubt)
+    return replace(
+        table, header_is_comment=outline.header_is_comment, doubt=table.doubt or outline.doubt
+    )
 
 
 def _misfit(row: Row, count: int, width: int, origin: Origin) -> str:

@@ -25,7 +25,7 @@ class Outline:
     Attributes
     ----------
     names : list of str or None
-    is_remark : bool
+    header_is_comment : bool
         Whether they stood in a comment.
     first_line, start_line : int
         Of the first row of data that is not blank, and of the first that may be.
@@ -44,7 +44,7 @@ class Outline:
         self._extent = max(row.extent for row in body)
         probed = {*range(self.width)[:PROBED], *range(self.width)[-PROBED:]}
         self._numeric = {k for k in probed if _holds_numbers(_column(body, k))}
-        self._probed, self.is_remark = sorted(probed), False
+        self._probed, self.header_is_comment = sorted(probed), False
         self._has_ids = 2 * sum(row.is_hashed and not row.is_remark for row in sample) > len(sample)
 
         header, start = self._header_and_start(sample)
@@ -162,7 +162,7 @@ class Outline:
         text = above[-1].cells[0].lstrip("# ") * above[-1].is_remark
         for names in (split(text), text.split(), [name.strip() for name in text.split(",")]):
             if len(names) == self.width and any(names) and not is_numeric(names[-1]):
-                self.is_remark = True
+                self.header_is_comment = True
                 self._origin.notes.add("a comment is taken as the header", self._shown(above.pop()))
                 return names
         return None

@@ -27,7 +27,7 @@ class Table:
         The header, if there is one.
     row_names : sequence of Column
         One for each level of an index without a name.
-    is_remark : bool
+    header_is_comment : bool
         Whether the header stood in a comment, and so may be none.
     doubt : str
         What was made of the first row or the last, for errors that this may explain.
@@ -37,7 +37,7 @@ class Table:
     origin: Origin
     names: list[str] | None = None
     row_names: Sequence[Column] = ()
-    is_remark: bool = False
+    header_is_comment: bool = False
     doubt: str = ""
 
     @classmethod
@@ -115,10 +115,10 @@ class Table:
             if found:
                 return found[0]
         if not (name.isdecimal() and 1 <= int(name) <= len(self.columns)):
-            raise self.lack_of(name)
+            raise self.no_such_column(name)
         return int(name) - 1
 
-    def lack_of(self, name: str) -> Refusal:
+    def no_such_column(self, name: str) -> Refusal:
         shown = listed([quoted(own) for own in self.names or ()]) or f"1 to {len(self.columns)}"
         cause = f"it has no column {name!r}; its columns are {shown}"
         return Refusal(f"{self.origin.path}: {cause}{self.doubt and '; '}{self.doubt}")
@@ -126,7 +126,7 @@ class Table:
     def column(self, name: str) -> Column:
         return self.columns[self.index(name)]
 
-    def others(self, skipped: Collection[Column]) -> list[int]:
+    def indices_except(self, skipped: Collection[Column]) -> list[int]:
         """The places of all columns but these."""
         if not (places := [k for k, own in enumerate(self.columns) if own not in skipped]):
             raise Refusal(f"{self.origin.path}: it has no column besides {self.columns[0].title}")

@@ -71,7 +71,7 @@ def _labelled_rows(columns: list[Column]) -> dict[int, bool]:
     found = {}
     for column in (own for own in columns if own.parsed is None):
         levels, codes = column.texts
-        is_label = column.texts.spread(map(_LABEL.search, levels), bool)
+        is_label = column.texts.per_row(map(_LABEL.search, levels), bool)
         runs = np.bincount(codes[1:][codes[1:] == codes[:-1]], minlength=len(levels))
         for row in np.flatnonzero(is_label & (runs[codes] < 2)).tolist():  # else it is a category
             is_foreign = column.is_numeric or column.is_identifier
