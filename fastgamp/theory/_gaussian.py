@@ -13,13 +13,17 @@ from fastgamp.matrices import Matrix, MatrixLike, Products, prepare_whole
 from fastgamp.solver.problem import Theta, theta_pair
 from fastgamp.solver.result import ConvergenceWarning
 
+# The stepsizes always converge, but slowly if there is nearly no noise.
 _MAX_ITER = 20_000
-_WRITTEN_OUT = 500  # the small end of a spectrum is slow to find by iteration
+
+# A Gram matrix up to this size is formed and diagonalised, because iteration is slow to find the
+# small end of a spectrum.
+_MAX_DENSE_SIZE = 500
 
 
 @dataclass(frozen=True, eq=False)
 class Stepsizes:
-    """The four stepsizes of the paper: scalars, or one value for each row or column.
+    """The paper's four stepsizes. Each is a scalar, or has a value for each row or column.
 
     Attributes
     ----------
@@ -36,7 +40,7 @@ class Stepsizes:
 def fixed_point_stepsizes(
     A: MatrixLike, *, prior_var: ArrayLike, noise_var: ArrayLike, stepsize: str = "vector"
 ) -> Stepsizes:
-    """The stepsizes that Gaussian GAMP converges to, whatever its damping, data and start.
+    """Return the stepsizes that Gaussian GAMP converges to, whatever its damping, data and start.
 
     They solve ``1 / nu_s = S tau_x + noise_var`` and ``1 / tau_x = S^T nu_s + 1 / prior_var``.
 
@@ -44,38 +48,55 @@ def fixed_point_stepsizes(
     ----------
     A : array_like, sparse matrix or Matrix
     prior_var, noise_var : float or array_like
-        Above 0.
+        The variances of the prior and of the noise, which must be above 0.
     stepsize : {"vector", "scalar"}
     """
     checks.choice("stepsize", stepsize, ("vector", "scalar"))
     prior_var = checks.positive("prior_var", prior_var)
     noise_var = checks.positive("noise_var", noise_var)
     A = prepare_whole(A)
-    (m, n), scalar = A.shape, stepsize == "scalar"
+    m, n = A.shape
     checks.length("prior_var", prior_var, n, f"A has {n} columns")
     checks.length("noise_var", noise_var, m, f"A has {m} rows")
 
-    products, total = Products(A), A.squares.rows.sum()
+    products = Products(A)
+    squared_frobenius = A.squares.rows.sum()
+    is_scalar = stepsize == "scalar"
+
+    def times_S(tau_x: Reals) -> Reals:
+        if is_scalar:
+            return squared_frobenius / m * np.mean(tau_x)
+        return products.forward(0, tau_x)[1]
+
+    def times_S_transposed(nu_s: Reals) -> Reals:
+        if is_scalar:
+            return squared_frobenius / n * np.mean(nu_s)
+        return products.backward(0, nu_s)[1]
+
+    tolerance = max(1e-13, 8 * A.eps)
     tau_x: Reals = _scalar_tau_x(A, float(np.mean(prior_var)), float(np.mean(noise_var)))
     for _ in range(_MAX_ITER):
-        tau_p = total / m * np.mean(tau_x) if scalar else products.forward(0, tau_x)[1]
+        previous = tau_x
+        tau_p = times_S(tau_x)
         nu_s = 1 / (tau_p + noise_var)
-        nu_r = total / n * np.mean(nu_s) if scalar else products.backward(0, nu_s)[1]
-        last, tau_x = tau_x, 1 / (nu_r + 1 / prior_var)
-        if np.all(abs(tau_x - last) <= max(1e-13, 8 * products.eps) * tau_x):
+        nu_r = times_S_transposed(nu_s)
+        tau_x = 1 / (nu_r + 1 / prior_var)
+        if np.all(np.abs(tau_x - previous) <= tolerance * tau_x):
             break
     else:
         message = f"the stepsizes were still moving after {_MAX_ITER} iterations; add some noise"
         warnings.warn(message, ConvergenceWarning, stacklevel=2)
     with np.errstate(divide="ignore"):
-        steps = 1 / tau_p, nu_s, 1 / nu_r, tau_x
-    return Stepsizes(*(float(np.mean(step)) if scalar else step for step in steps))
+        stepsizes = [1 / tau_p, nu_s, 1 / nu_r, tau_x]
+    if is_scalar:
+        stepsizes = [float(np.mean(values)) for values in stepsizes]
+    return Stepsizes(*stepsizes)
 
 
 def convergence_rate(
     A: MatrixLike, *, prior_var: float, noise_var: float, damping: Theta = 1.0
 ) -> float:
-    """The factor by which the error of scalar Gaussian GAMP shrinks in an iteration, in the end.
+    """Return the factor by which each late iteration shrinks scalar Gaussian GAMP's error.
 
     It is the largest ``|lambda|`` over the singular values sigma of A, where::
 
@@ -87,24 +108,32 @@ def convergence_rate(
     ----------
     A : array_like, sparse matrix or Matrix
     prior_var, noise_var : float
-        Above 0.
+        The variances of the prior and of the noise, which must be above 0.
     damping : float or (float, float)
+        One theta, or ``(theta_s, theta_x)``.
     """
     theta_s, theta_x = theta_pair(damping)
     A = prepare_whole(A)
+    m, n = A.shape
     q_s, q_x = scalar_slopes(A, prior_var, noise_var)
-    d_s, d_x = 1 - theta_s * (1 - q_s), 1 - theta_x * (1 - q_x)
-    gain = theta_s * theta_x * q_s * A.shape[0] / (A.squares.rows.sum() or 1.0)
+    d_s = 1 - theta_s * (1 - q_s)
+    d_x = 1 - theta_x * (1 - q_x)
+    # This is theta_s theta_x nu_s tau_x, since m q_s = nu_s tau_x |A|_F^2.
+    gain = theta_s * theta_x * q_s * m / (A.squares.rows.sum() or 1.0)
 
-    # The modulus is largest at an end of the spectrum. The longer side has modes that A misses.
-    moduli = [d_s * (A.shape[0] > A.shape[1]), d_x * (A.shape[0] < A.shape[1])]
-    for square in _spectrum_ends(Products(A)):
-        moduli.append(np.abs(np.roots([1, gain * square - d_s - d_x, d_s * d_x])).max())
-    return float(max(moduli))
+    # The modulus of a root is largest at an end of the spectrum.
+    rates = []
+    for sigma_squared in _extreme_squared_singular_values(A):
+        roots = np.roots([1, gain * sigma_squared - d_s - d_x, d_s * d_x])
+        rates.append(np.abs(roots).max())
+    # The longer side also has modes that A does not couple to the other.
+    if m != n:
+        rates.append(d_s if m > n else d_x)
+    return float(max(rates))
 
 
 def scalar_slopes(A: Matrix, prior_var: float, noise_var: float) -> tuple[float, float]:
-    """The slopes (q_s, q_x) of the two denoisers at the scalar fixed point."""
+    """Return the slopes (q_s, q_x) of the two denoisers at the scalar stepsizes' fixed point."""
     prior_var = checks.number("prior_var", prior_var, checks.positive)
     noise_var = checks.number("noise_var", noise_var, checks.positive)
     m, n = A.shape
@@ -114,20 +143,25 @@ def scalar_slopes(A: Matrix, prior_var: float, noise_var: float) -> tuple[float,
 
 
 def _scalar_tau_x(A: Matrix, prior_var: float, noise_var: float) -> float:
-    # With u = tau_x / prior_var, the fixed point is a quadratic: snr u^2 + b u - 1 = 0.
+    """Return tau_x at the fixed point of the scalar stepsizes.
+
+    The ratio ``u = tau_x / prior_var`` is the positive root of ``snr u^2 + b u - 1``.
+    """
     m, n = A.shape
     snr = float(A.squares.rows.mean()) * prior_var / noise_var
     b = 1 + snr * (m - n) / n
     root = math.hypot(b, 2 * math.sqrt(snr))
-    return prior_var * (2 / (b + root) if b > 0 else (root - b) / (2 * snr))
+    u = 2 / (b + root) if b > 0 else (root - b) / (2 * snr)  # whichever form does not cancel
+    return prior_var * u
 
 
-def _spectrum_ends(products: Products) -> tuple[float, float]:
-    """The smallest and largest of the min(m, n) squared singular values."""
+def _extreme_squared_singular_values(A: Matrix) -> tuple[float, float]:
+    """Return the smallest and the largest of A's min(m, n) squared singular values."""
+    products = Products(A)
     gram, size = products.gram()
-    if size <= _WRITTEN_OUT:
-        squares = np.linalg.eigvalsh(written_out(gram, size, products.dtype))
-        return max(squares[0], 0.0), squares[-1]
-    top = products.squared_norm()
-    spread = largest_eigenvalue(lambda v: top * v - gram(v), size, products.dtype, 1e-7)
-    return max(top - spread, 0.0), top
+    if size <= _MAX_DENSE_SIZE:
+        eigenvalues = np.linalg.eigvalsh(written_out(gram, size, products.dtype))
+        return max(eigenvalues[0], 0.0), eigenvalues[-1]
+    largest = products.squared_norm()
+    width = largest_eigenvalue(lambda v: largest * v - gram(v), size, products.dtype, 1e-7)
+    return max(largest - width, 0.0), largest

@@ -11,7 +11,11 @@ from fastgamp.solver.problem import Theta, theta_pair
 from fastgamp.solver.result import Result, messages_of
 from fastgamp.solver.split import real_form
 
-_WRITTEN_OUT = 1000
+# Up to this m + n the linearised iteration is formed as a matrix, and all its eigenvalues found.
+_MAX_DENSE_SIZE = 1000
+
+# A slope counts as 1 from here on, since the lasso's slope of 1 comes out rounded.
+_ROUNDED_ONE = 1 - 1e-14
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,7 @@ class Stability:
 
     @property
     def guaranteed(self) -> bool:
-        """Whether the theorem proves stability. If not, `spectral_radius` decides."""
+        """True if the theorem proves stability. If it does not, `spectral_radius` decides."""
         return self.slopes_hold and self.margin > 0
 
 
@@ -50,20 +54,24 @@ def local_stability(A: MatrixLike, result: Result, damping: Theta | None = None)
     result : Result
         A run on A, normally a converged one.
     damping : float or (float, float), optional
-        By default, that of the run's last iteration.
+        The default is the damping of the run's last iteration.
     """
     point = _linearise(A, result, damping)
-    square = point.products.squared_norm(np.sqrt(point.nu_s), np.sqrt(point.tau_x))
+    squared_norm = point.products.squared_norm(np.sqrt(point.nu_s), np.sqrt(point.tau_x))
     slopes = np.concatenate([point.q_s, point.q_x])
-    hold = bool(slopes.min() >= 0 and slopes.max() < 1 - 1e-14)  # a lasso's 1 is rounded
-    margin = 1 - point.theta_s * point.theta_x * square
-    return Stability(square**0.5, margin, float(slopes.max()), hold)
+    return Stability(
+        norm=squared_norm**0.5,
+        margin=1 - point.theta_s * point.theta_x * squared_norm,
+        max_slope=float(slopes.max()),
+        slopes_hold=bool(slopes.min() >= 0 and slopes.max() < _ROUNDED_ONE),
+    )
 
 
 def spectral_radius(A: MatrixLike, result: Result, damping: Theta | None = None) -> float:
-    """The exact test: a fixed point is stable if this is below 1, and unstable if above.
+    """Return the spectral radius of the iteration at a fixed point, with frozen stepsizes.
 
-    It is the spectral radius of the iteration with frozen stepsizes, linearised::
+    This is the exact test: the point is stable if the radius is below 1, and unstable if it is
+    above. The linearised iteration is::
 
         s <- (1 - theta_s (1 - q_s)) s + theta_s nu_s A x
         x <- (1 - theta_x (1 - q_x)) x - theta_x tau_x A^H s
@@ -78,21 +86,29 @@ def spectral_radius(A: MatrixLike, result: Result, damping: Theta | None = None)
         As for `local_stability`.
     """
     point = _linearise(A, result, damping)
-    products, (m, n) = point.products, point.products.shape
-    d_s, d_x = 1 - point.theta_s * (1 - point.q_s), 1 - point.theta_x * (1 - point.q_x)
-    # A similar matrix that is free of units, and so well balanced.
-    rows, columns = np.sqrt(point.theta_s * point.nu_s), np.sqrt(point.theta_x * point.tau_x)
+    products = point.products
+    m, n = products.shape
+    d_s = 1 - point.theta_s * (1 - point.q_s)
+    d_x = 1 - point.theta_x * (1 - point.q_x)
+    # Scaling s and x gives a similar matrix that is free of units, and so is well balanced.
+    row_scales = np.sqrt(point.theta_s * point.nu_s)
+    column_scales = np.sqrt(point.theta_x * point.tau_x)
 
     def step(state: np.ndarray) -> np.ndarray:
-        s = d_s * state[:m] + rows * products.times(columns * state[m:])
-        return np.concatenate([s, d_x * state[m:] - columns * products.adjoint_times(rows * s)])
+        s, x = state[:m], state[m:]
+        s = d_s * s + row_scales * products.times(column_scales * x)
+        x = d_x * x - column_scales * products.adjoint_times(row_scales * s)
+        return np.concatenate([s, x])
 
-    if m + n <= _WRITTEN_OUT:
-        return float(np.abs(np.linalg.eigvals(written_out(step, m + n, products.dtype))).max())
-    return largest_modulus(step, m + n, products.dtype)
+    if m + n > _MAX_DENSE_SIZE:
+        return largest_modulus(step, m + n, products.dtype)
+    eigenvalues = np.linalg.eigvals(written_out(step, m + n, products.dtype))
+    return float(np.abs(eigenvalues).max())
 
 
-class _Point(NamedTuple):
+class _Linearisation(NamedTuple):
+    """The matrix, the stepsizes, the denoisers' slopes and the damping at a fixed point."""
+
     products: Products
     nu_s: np.ndarray
     tau_x: np.ndarray
@@ -102,17 +118,29 @@ class _Point(NamedTuple):
     theta_x: float
 
 
-def _linearise(A: MatrixLike, result: Result, damping: Theta | None) -> _Point:
+def _linearise(A: MatrixLike, result: Result, damping: Theta | None) -> _Linearisation:
+    """Check that the theorem applies to this run on A, and linearise its last iteration."""
     if not isinstance(result, Result):
         raise TypeError(f"result must be a Result; got {type(result).__name__}")
     result = real_form(result)
-    messages, A, shape = messages_of(result), prepare_whole(A), (len(result.z), len(result.x))
+    row_message, column_message = messages_of(result)
+    A = prepare_whole(A)
     if not (result.prior.traits.by_column and result.likelihood.traits.by_column):
         raise ValueError("the theorem needs separable models, and these tie entries together")
+    shape = (len(result.z), len(result.x))
     if A.shape != shape:
         raise ValueError(f"A has shape {A.shape}, but result is from a matrix of shape {shape}")
-    last = result.history.theta_s[-1], result.history.theta_x[-1]
-    thetas = theta_pair(last if damping is None else damping)
-    nu_s, tau_x = (message.outputs()[0][1] for message in messages)
-    tau_p, nu_r = (message.cavity for message in messages)
-    return _Point(Products(A), nu_s, tau_x, nu_s * tau_p, tau_x * nu_r, *thetas)
+    if damping is None:
+        damping = (result.history.theta_s[-1], result.history.theta_x[-1])
+    theta_s, theta_x = theta_pair(damping)
+    _, nu_s = row_message.outputs()[0]
+    _, tau_x = column_message.outputs()[0]
+    return _Linearisation(
+        products=Products(A),
+        nu_s=nu_s,
+        tau_x=tau_x,
+        q_s=nu_s * row_message.cavity,
+        q_x=tau_x * column_message.cavity,
+        theta_s=theta_s,
+        theta_x=theta_x,
+    )

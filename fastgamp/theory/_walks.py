@@ -7,28 +7,29 @@ from fastgamp.matrices import Matrix, MatrixLike, Products, prepare_whole
 
 
 def walk_sum_radius(A: MatrixLike) -> float:
-    """``lambda_max(|I - A^H A|)``, once A's columns are scaled to unit norm.
+    """Return ``lambda_max(|I - A^H A|)``, once A's columns are scaled to unit norm.
 
-    The moduli are taken entry by entry, so this forms ``A^H A``: sparse if A is. Empty columns
-    are left out.
+    The moduli are taken entry by entry, so this forms ``A^H A``, which is sparse if A is. Empty
+    columns are left out.
 
     Parameters
     ----------
     A : array_like, sparse matrix or Matrix
     """
     A = prepare_whole(A)
-    entries, scales = A.columns().take(slice(None)).astype(A.dtype, copy=False), _unit_scales(A)
-    overlaps = abs(entries.conj().T @ entries)
-    diagonal = overlaps.diagonal()
+    scales = _scales_to_unit_norm(A)
+    entries = A.columns().take(slice(None)).astype(A.dtype, copy=False)
+    gram_moduli = abs(entries.conj().T @ entries)
+    diagonal = gram_moduli.diagonal()
 
-    def walk(v: np.ndarray) -> np.ndarray:
-        return scales * (overlaps @ (scales * v) - diagonal * scales * v)
+    def times_off_diagonal(v: np.ndarray) -> np.ndarray:
+        return scales * (gram_moduli @ (scales * v) - diagonal * scales * v)
 
-    return max(0.0, largest_eigenvalue(walk, A.shape[1], np.dtype(float), A.eps))
+    return max(0.0, largest_eigenvalue(times_off_diagonal, A.shape[1], np.dtype(float), A.eps))
 
 
 def is_walk_summable(A: MatrixLike) -> bool:
-    """Whether `walk_sum_radius` is below 1. If so, Gaussian GAMP needs no damping.
+    """Return True if `walk_sum_radius` is below 1, in which case Gaussian GAMP needs no damping.
 
     With scalar stepsizes, that holds only once the columns are scaled to equal norms.
 
@@ -41,12 +42,14 @@ def is_walk_summable(A: MatrixLike) -> bool:
     """
     A = prepare_whole(A)
     # The radius is at least that of I - A^H A, whose eigenvalues must then lie inside (-1, 1).
-    rows, columns = map(np.count_nonzero, A.squares)
-    if rows < columns or Products(A).squared_norm(columns=_unit_scales(A)) >= 2:
+    if np.count_nonzero(A.squares.rows) < np.count_nonzero(A.squares.columns):
+        return False  # A^H A is singular.
+    if Products(A).squared_norm(columns=_scales_to_unit_norm(A)) >= 2:
         return False
     return walk_sum_radius(A) < 1
 
 
-def _unit_scales(A: Matrix) -> np.ndarray:
+def _scales_to_unit_norm(A: Matrix) -> np.ndarray:
+    """Return the inverse of each column's norm, or 0 for an empty column."""
     squares = A.squares.columns
     return np.where(squares > 0, squares, np.inf) ** -0.5

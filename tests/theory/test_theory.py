@@ -140,8 +140,8 @@ def test_iterative_methods_agree_with_dense_ones(damping, monkeypatch):
         return rate, theory.spectral_radius(problem.A, result, damping)
 
     expected = both()
-    monkeypatch.setattr(_local, "_WRITTEN_OUT", 0)
-    monkeypatch.setattr(_gaussian, "_WRITTEN_OUT", 0)
+    monkeypatch.setattr(_local, "_MAX_DENSE_SIZE", 0)
+    monkeypatch.setattr(_gaussian, "_MAX_DENSE_SIZE", 0)
     assert both() == pytest.approx(expected, 2e-3)
 
 
