@@ -1,1 +1,1 @@
-"""Other packages' interfaces, on this one's solver."""
+"""Stand-ins for other packages, which keep their interfaces and run on this solver."""

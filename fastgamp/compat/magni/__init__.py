@@ -1,4 +1,6 @@
-"""Stands in for ``magni.cs.reconstruction.gamp``: ``from fastgamp.compat import magni as gamp``.
+"""A stand-in for ``magni.cs.reconstruction.gamp``.
+
+Import it by ``from fastgamp.compat import magni as gamp``.
 
 It has `run`, `config`, the five input channels, ``AWGN`` with its four noise estimators, the four
 stop criteria, `channel_initialisation` and the history, and takes magni's matrix objects. It

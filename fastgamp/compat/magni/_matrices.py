@@ -1,4 +1,4 @@
-"""From what magni takes as A and A_asq to a `Matrix` and its stepsizes."""
+"""The conversion of what magni takes as A and A_asq to a `Matrix`."""
 
 from typing import Any
 
@@ -7,7 +7,9 @@ import numpy as np
 from fastgamp.matrices import Matrix, Products, prepare
 from fastgamp.matrices.operator import is_operator
 
-MAX_EXACT_NORM = 4096  # products; beyond, the Frobenius norm of a matrix object is estimated
+# The exact Frobenius norm of a matrix object costs a product for each row or column. If that takes
+# more products than this, the norm is estimated.
+_MAX_NORM_PRODUCTS = 4096
 
 # An array, a sparse matrix, an operator, or one of magni's matrix objects, which have no types.
 MagniMatrix = Any
@@ -17,7 +19,9 @@ class _Operator:
     """One of magni's matrix objects, which multiply (n, 1) arrays, with SciPy's interface."""
 
     def __init__(self, A: MagniMatrix) -> None:
-        self._A, self._AH, self.shape = A, A.conj().T, tuple(A.shape)
+        self._A = A
+        self._AH = A.conj().T
+        self.shape = tuple(A.shape)
         self.dtype = self.matvec(np.ones(self.shape[1])).dtype
 
     def matvec(self, x: np.ndarray) -> np.ndarray:
@@ -27,15 +31,22 @@ class _Operator:
         return np.asarray(self._AH.dot(s[:, None]))
 
     def frobenius_norm(self) -> float | None:
-        size = min(self.shape)
-        product = self.rmatvec if size == self.shape[0] else self.matvec
-        if size > MAX_EXACT_NORM:
+        """Return the exact norm, or None if that would take too many products."""
+        m, n = self.shape
+        size = min(m, n)
+        if size > _MAX_NORM_PRODUCTS:
             return None
-        return float(np.sqrt(sum(np.sum(product(np.eye(1, size, k)[0]) ** 2) for k in range(size))))
+        product = self.rmatvec if m <= n else self.matvec
+        unit_vectors = (np.eye(1, size, k)[0] for k in range(size))
+        return float(np.sqrt(sum(np.sum(product(unit) ** 2) for unit in unit_vectors)))
 
 
 def as_matrix(A: MagniMatrix, A_asq: MagniMatrix = None) -> Matrix:
-    """The fused kernels take an array whose `A_asq` is its own square. The rest are operators."""
+    """Return A as a `Matrix`, whose S is `A_asq` if that is given.
+
+    The fused kernels square the entries themselves. So they take a stored A only if `A_asq` is
+    absent or is its square, and anything else becomes an operator.
+    """
     if A_asq is None:
         if _is_stored(A) or is_operator(A):
             return prepare(A)
@@ -45,7 +56,7 @@ def as_matrix(A: MagniMatrix, A_asq: MagniMatrix = None) -> Matrix:
         raise ValueError(f"A_asq must have A's shape, {np.shape(A)}; got {np.shape(A_asq)}")
     if _is_stored(A) and _is_stored(A_asq):
         matrix = prepare(A)
-        if _squares_agree(matrix, A_asq):
+        if _is_square_of(A_asq, matrix):
             return matrix
     return prepare(_Operator(A), squared=_Operator(A_asq))
 
@@ -54,6 +65,8 @@ def _is_stored(A: MagniMatrix) -> bool:
     return isinstance(A, np.ndarray) or hasattr(A, "tocsr")
 
 
-def _squares_agree(A: Matrix, A_asq: MagniMatrix) -> bool:
+def _is_square_of(A_asq: MagniMatrix, A: Matrix) -> bool:
+    """Return True if `A_asq` acts on a random vector as ``|A|^2`` does."""
     probe = np.random.default_rng(0).random(A.shape[1])
-    return np.allclose(Products(A).forward(0, probe)[1], np.ravel(A_asq @ probe), 1e-5, 0)
+    _, image = Products(A).forward(0, probe)
+    return np.allclose(image, np.ravel(A_asq @ probe), rtol=1e-5, atol=0)

@@ -1,4 +1,4 @@
-"""The one prior of magni's that the catalogue lacks."""
+"""The spike and Laplace slab, which is the one prior of magni's that `fastgamp.priors` lacks."""
 
 import math
 from typing import Annotated
@@ -13,27 +13,37 @@ from fastgamp.priors import Prior
 
 
 @inline
-def _log_mills(t: float) -> float:
-    return t * t / 2 + math.log(2 * math.pi) / 2 if t < -9 else -math.log(normal_tail(t)[0])
+def _log_mills_ratio(t: float) -> float:
+    """Return ``log((1 - cdf(t)) / pdf(t))`` for the standard normal distribution."""
+    if t < -9:  # The tail's mass is 1 to rounding here, and its hazard soon underflows.
+        return t * t / 2 + math.log(2 * math.pi) / 2
+    hazard, _, _ = normal_tail(t)
+    return -math.log(hazard)
 
 
 @inline
 def spike_laplace(
     h: float, precision: float, rate: float, mu: float, b: float
 ) -> tuple[float, float]:
-    width, pull = 1 / max(math.sqrt(precision), 1e-20 / b), h - precision * mu
-    left, right = (1 / b + pull) * width, (1 / b - pull) * width
-    _, _, _, mean, var = joined_tails(left, right)
-    mean, var = mu + width * mean, width * width * var
+    """Return the posterior mean and variance of x, given ``h = precision * r``."""
+    # On each side of mu, the slab's posterior is the tail of a normal with this deviation.
+    std = 1 / max(math.sqrt(precision), 1e-20 / b)
+    centred_h = h - precision * mu
+    left_t = (1 / b + centred_h) * std
+    right_t = (1 / b - centred_h) * std
+    _, _, _, standard_mean, standard_var = joined_tails(left_t, right_t)
+    slab_mean = mu + std * standard_mean
+    slab_var = std * std * standard_var
 
-    sides = np.logaddexp(_log_mills(left), _log_mills(right))
-    log_odds = np.log(rate / (1 - rate) * width / (2 * b)) + mu * (h + pull) / 2 + sides
-    active, inactive = 1 / (1 + math.exp(-log_odds)), 1 / (1 + math.exp(log_odds))
-    return active * mean, active * (var + inactive * mean * mean)
+    log_tails = np.logaddexp(_log_mills_ratio(left_t), _log_mills_ratio(right_t))
+    log_odds = np.log(rate / (1 - rate) * std / (2 * b)) + mu * (h + centred_h) / 2 + log_tails
+    active = 1 / (1 + math.exp(-log_odds))
+    inactive = 1 / (1 + math.exp(log_odds))
+    return active * slab_mean, active * (slab_var + inactive * slab_mean * slab_mean)
 
 
 class SpikeLaplace(Prior, kw_only=True):
-    """``x ~ (1 - rate) delta(x) + rate exp(-|x - mu| / b) / (2 b)``."""
+    """The prior ``x ~ (1 - rate) delta(x) + rate exp(-|x - mu| / b) / (2 b)``."""
 
     rate: checks.Probability
     mu: Annotated[float, checks.number]
@@ -42,7 +52,8 @@ class SpikeLaplace(Prior, kw_only=True):
     denoisers = {"mmse": spike_laplace}
 
     def pieces(self) -> list[Piece]:
-        height, slope = log(self.rate / (2 * self.b)), 1 / self.b
-        left = Slab(height - slope * self.mu, slope, 0.0, -np.inf, self.mu)
-        right = Slab(height + slope * self.mu, -slope, 0.0, self.mu, np.inf)
+        log_peak = log(self.rate / (2 * self.b))
+        slope = 1 / self.b
+        left = Slab(log_peak - slope * self.mu, slope, 0.0, -np.inf, self.mu)
+        right = Slab(log_peak + slope * self.mu, -slope, 0.0, self.mu, np.inf)
         return [Normal(log(1 - self.rate), 0.0, 0.0), left, right]

@@ -4,7 +4,7 @@ import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.compat.magni._matrices import as_matrix
-from fastgamp.compat.magni._parts import Settings
+from fastgamp.compat.magni._settings import Settings
 
 __all__ = ["get_em_bg_amp_initialisation", "rho_se"]
 
@@ -12,31 +12,37 @@ __all__ = ["get_em_bg_amp_initialisation", "rho_se"]
 def get_em_bg_amp_initialisation(
     problem_params: Settings, method: str = "vila"
 ) -> tuple[float, float, float]:
-    """``(tau, sigma_sq, theta_tilde)`` from ``y``, ``A`` and, for Vila's method, ``SNR``.
+    """Return starting values for ``(tau, sigma_sq, theta_tilde)``.
 
     Parameters
     ----------
     problem_params : dict
+        It holds ``y`` and ``A``, and for Vila's method also ``SNR``.
     method : {"vila", "krzakala"}
     """
     checks.choice("method", method, ("vila", "krzakala"))
-    A, energy = as_matrix(problem_params["A"]), np.sum(checks.vector("y", problem_params["y"]) ** 2)
-    (m, n), squares = A.shape, A.squares.rows.sum()
+    A = as_matrix(problem_params["A"])
+    y = checks.vector("y", problem_params["y"])
+    m, n = A.shape
+    squared_y = np.sum(y**2)
+    squared_frobenius = A.squares.rows.sum()
     if method == "krzakala":
-        return m / n / 10, 1.0, energy / squares / (m / n / 10)
-    tau, noise = m / n * rho_se(m / n, 2), energy / (problem_params["SNR"] + 1)
-    return tau, noise / m, (energy - noise) / squares / tau
+        tau = m / n / 10
+        return tau, 1.0, squared_y / squared_frobenius / tau
+    tau = m / n * rho_se(m / n, zeta=2)
+    squared_noise = squared_y / (problem_params["SNR"] + 1)
+    return tau, squared_noise / m, (squared_y - squared_noise) / squared_frobenius / tau
 
 
 def rho_se(delta: float, zeta: float, resolution: int = 1000) -> float:
-    """The lasso's phase transition: the most non-zeros a measurement that it recovers.
+    """Return the lasso's phase transition: the most non-zeros per measurement that it recovers.
 
     Parameters
     ----------
     delta : float
-        m / n.
+        The undersampling ratio m / n.
     zeta : {1, 2}
-        1 for non-negative signals, else 2.
+        This is 1 for non-negative signals, and 2 for signed ones.
     resolution : int
         How many thresholds are tried.
     """
