@@ -16,6 +16,7 @@ require("mpi4py.MPI", "mpi", "fastgamp.mpi")
 from mpi4py import MPI  # noqa: E402
 
 from fastgamp.mpi._lifetime import team_for  # noqa: E402
+from fastgamp.mpi._team import Ranks  # noqa: E402
 
 
 def distribute(local_rows: MatrixLike, comm: MPI.Intracomm | None = None) -> Matrix:
@@ -27,9 +28,10 @@ def distribute(local_rows: MatrixLike, comm: MPI.Intracomm | None = None) -> Mat
     Parameters
     ----------
     local_rows : array_like, sparse matrix or Matrix
-        As for `fastgamp.prepare`. Blocks may differ in height and in storage, and may have no rows.
+        This rank's block, as for `fastgamp.prepare`. Blocks may differ in height and in storage,
+        and may have no rows.
     comm : mpi4py.MPI.Intracomm, optional
-        By default ``MPI.COMM_WORLD``.
+        The default is ``MPI.COMM_WORLD``.
 
     Returns
     -------
@@ -59,15 +61,25 @@ def distribute(local_rows: MatrixLike, comm: MPI.Intracomm | None = None) -> Mat
     team = team_for(MPI.COMM_WORLD if comm is None else comm)
     with team.together():
         shape = np.shape(local_rows)
-        is_empty = len(shape) == 2 and not shape[0]
-        rows = None if is_empty else prepare(local_rows, threads=team.threads)
-        if rows and rows.is_split:
-            raise ValueError("local_rows maps a real x to a complex z, which needs one process")
-    blocks = team.gathered((shape[1], rows and rows.dtype.name))
-    widths, dtypes = [width for width, _ in blocks], {dtype for _, dtype in blocks if dtype}
+        block = None
+        is_empty = len(shape) == 2 and shape[0] == 0
+        if not is_empty:
+            block = prepare(local_rows, threads=team.threads)
+            if block.is_split:
+                raise ValueError("local_rows maps a real x to a complex z, which needs one process")
+    dtype = _check_blocks_agree(team, shape[1], block)
+    return DistributedMatrix(block, shape[1], dtype, team, team.threads)
+
+
+def _check_blocks_agree(team: Ranks, width: int, block: Matrix | None) -> np.dtype:
+    """Return the type of all ranks' blocks, or raise on every rank if types or widths differ."""
+    dtype_name = None if block is None else block.dtype.name
+    blocks = team.gathered((width, dtype_name))
+    widths = [width for width, _ in blocks]
     if len(set(widths)) > 1:
         raise ValueError(f"local_rows must have one width on all ranks; they have {widths} columns")
-    if len(dtypes) != 1:
-        found = " and ".join(sorted(dtypes)) or "no rows"
-        raise ValueError(f"local_rows must have one precision on all ranks; they have {found}")
-    return DistributedMatrix(rows, shape[1], np.dtype(dtypes.pop()), team, team.threads)
+    names = {name for _, name in blocks if name is not None}
+    if len(names) != 1:
+        listed = " and ".join(sorted(names)) or "no rows"
+        raise ValueError(f"local_rows must have one precision on all ranks; they have {listed}")
+    return np.dtype(names.pop())
