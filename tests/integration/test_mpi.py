@@ -34,6 +34,12 @@ def test_three_ranks_do_of_which_one_is_empty(tmp_path):
     run_on_ranks(3, f"raise_together,resume,round_otherwise,match_one_process,{own}", tmp_path)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_each_count_of_ranks_matches_on_the_remaining_scenarios(ranks, tmp_path):
+    run_on_ranks(ranks, "round_otherwise,match_one_process_on_the_other_half", tmp_path)
+
+
 def test_each_method_with_a_rank_on_another_cpu(tmp_path):
     run_on_ranks(2, "run_each_method", tmp_path, NUMBA_CPU_NAME="generic")
 

@@ -42,7 +42,17 @@ def assert_shared(result):
 
 
 def match_one_process(folder):
-    for name, scenario in list(SCENARIOS.items())[SIZE % 2 :: 2]:  # each launch takes half
+    """On half of the scenarios. Two ranks take one half, and three ranks the other."""
+    assert_match_one_process(list(SCENARIOS)[SIZE % 2 :: 2])
+
+
+def match_one_process_on_the_other_half(folder):
+    assert_match_one_process(list(SCENARIOS)[1 - SIZE % 2 :: 2])
+
+
+def assert_match_one_process(names):
+    for name in names:
+        scenario = SCENARIOS[name]
         if "rotation" in scenario.measures or name in ("short rows", "cut short"):
             continue
         options = {"tol": 1e-11, "rotate": False}
@@ -237,7 +247,7 @@ def reduce_in_slices(folder):
             super().Allreduce(given, sums)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(_channel, "SLICE", 50)
+        patch.setattr(_channel, "SLICE_LENGTH", 50)
         patch.setattr(team._channel, "comm", Counting(team._channel.comm))
         np.testing.assert_array_equal(team.total(np.arange(120.0)), SIZE * np.arange(120))
     assert lengths == [50, 50, 20]
