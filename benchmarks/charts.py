@@ -1,24 +1,44 @@
 """The charts of the manual's performance page, from the figures that `report` has measured."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Collection, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastgamp.common import Axes, load_pyplot
-
 from .study import Figures
 
-Cases = dict[str, Figures]
-Record = dict[str, Any]  # the cases of each study, and the "machine"
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-WIN, LOSS, PLAIN = "#2a6fb0", "#d1495b", "#8d99ae"
-SERIES = [("o", WIN), ("x", "#e07b00"), ("+", "0.25"), ("s", "#3a9d5d")]
+# The figures of each case of one study.
+Cases = dict[str, Figures]
+
+# The cases of each study, and a description of the "machine".
+Record = dict[str, Any]
+
+WIN_COLOUR = "#2a6fb0"
+LOSS_COLOUR = "#d1495b"
+PLAIN_COLOUR = "#8d99ae"
+
+# Each series of a chart takes the next marker and colour.
+SERIES_STYLES = [("o", WIN_COLOUR), ("x", "#e07b00"), ("+", "0.25"), ("s", "#3a9d5d")]
+
+# These sizes are in inches.
+WIDTH = 8.5
+ROW_HEIGHT = 0.235
+MARGIN = 0.85
+
 TIMES = "\N{MULTIPLICATION SIGN}"
-WIDTH, ROW, MARGIN = 8.5, 0.235, 0.85  # inches
-NAMES = {
+SPEED_UP_TICKS = [0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300]
+INTERVAL_SOURCES = ["posterior", "damped GAMP"]
+
+# A label is a case's name with these replacements.
+REPLACEMENTS = {
     "agaricus.txt.train": "mushrooms", "rcv1_small.train.svm": "RCV1", "mice_bmi": "mice",
     "sms_spam": "SMS", "tomo_100": "tomography", "imdb": "IMDB", "ldpc": "LDPC",
     ", float64": "", ":cut": ", two classes", ":40": ", 40 rows", ":100": ", 100 rows",
@@ -27,12 +47,13 @@ NAMES = {
 
 
 def _label(case: str) -> str:
-    for name, shown in NAMES.items():
+    for name, shown in REPLACEMENTS.items():
         case = case.replace(name, shown)
     return case
 
 
 def _number(value: float) -> str:
+    """Format a number with two significant digits, or as a whole number from 10 on."""
     return f"{value:,.0f}" if value >= 9.95 else f"{value:#.2g}"
 
 
@@ -40,204 +61,236 @@ def _duration(seconds: float) -> str:
     return f"{_number(seconds)} s" if seconds >= 0.995 else f"{_number(1e3 * seconds)} ms"
 
 
-def _stacked(*counts: int) -> Sequence[Axes]:
-    """Panels one above another, with so many rows each."""
-    size = WIDTH, ROW * sum(counts) + MARGIN * len(counts)
-    options = {"height_ratios": counts, "layout": "constrained", "squeeze": False}
-    return load_pyplot().subplots(len(counts), figsize=size, **options)[1].ravel()
+def _select(cases: Cases, name: str) -> dict[str, Any]:
+    """Return the figure with this name for each case that has it."""
+    return {case: figures[name] for case, figures in cases.items() if name in figures}
 
 
-def _abreast(count: int, rows: int) -> Sequence[Axes]:
-    size = WIDTH, ROW * rows + 1.3 * MARGIN
-    return load_pyplot().subplots(1, count, figsize=size, sharey=True, layout="constrained")[1]
+def _flattened(cases: Cases) -> dict[str, float]:
+    """Return every figure of every case, under both names."""
+    return {
+        f"{case}, {name}": value
+        for case, figures in cases.items()
+        for name, value in figures.items()
+    }
 
 
-def _rows(ax: Axes, labels: Collection[str]) -> None:
-    ax.set_yticks(range(len(labels)), list(map(_label, labels)))
-    ax.set_ylim(len(labels) - 0.5, -0.5)
+def _panels(rows: int, columns: int, **options: Any) -> Sequence[Axes]:
+    """Start a figure, and return its panels."""
+    from matplotlib import pyplot
+
+    _, axes = pyplot.subplots(rows, columns, layout="constrained", squeeze=False, **options)
+    return list(axes.flat)
+
+
+def _stacked_panels(row_counts: list[int]) -> Sequence[Axes]:
+    """Start a figure of panels one above another, with room for these numbers of cases."""
+    height = ROW_HEIGHT * sum(row_counts) + MARGIN * len(row_counts)
+    return _panels(len(row_counts), 1, figsize=(WIDTH, height), height_ratios=row_counts)
+
+
+def _side_by_side_panels(count: int, rows: int) -> Sequence[Axes]:
+    """Start a figure of panels that share their rows."""
+    height = ROW_HEIGHT * rows + 1.3 * MARGIN
+    return _panels(1, count, figsize=(WIDTH, height), sharey=True)
+
+
+def _label_rows(ax: Axes, cases: Collection[str]) -> None:
+    ax.set_yticks(range(len(cases)), [_label(case) for case in cases])
+    ax.set_ylim(len(cases) - 0.5, -0.5)
     ax.tick_params(axis="y", length=0)
 
 
-def _ratio_axis(ax: Axes, ticks: Sequence[float], label: str) -> None:
+def _set_ratio_axis(ax: Axes, ticks: Sequence[float], label: str) -> None:
     ax.set(xscale="log", xlim=(ticks[0], ticks[-1]), xlabel=label)
     ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     ax.minorticks_off()
     ax.axvline(1, color="0.2", linewidth=0.8)
 
 
-def _speed_ups(ax: Axes, cases: Cases, title: str) -> None:
-    """A bar from 1 to the fastest peer's time over ours. Every peer's is written beside it."""
-    least = [min(filter(None, own["speed-up"].values()), default=1) for own in cases.values()]
-    colours = [WIN if ratio >= 1 else LOSS for ratio in least]
-    ax.barh(range(len(cases)), np.subtract(least, 1), 0.7, left=1, color=colours)
-    for row, own in enumerate(cases.values()):
-        ranked = sorted(own["speed-up"].items(), key=lambda item: item[1] or math.inf)
-        texts = (f"{_number(k)}{TIMES} {peer}" if k else f"{peer} timed out" for peer, k in ranked)
-        colour, place = LOSS if least[row] < 1 else "0.15", ax.get_yaxis_transform()
-        ax.text(1.03, row, ", ".join(texts), transform=place, va="center", color=colour, size=9)
-    _rows(ax, [f"{case} ({_duration(own['seconds'])})" for case, own in cases.items()])
-    ticks = [0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300]
-    first, last = np.searchsorted(ticks, [min(*least, 0.9), max(least)])
-    _ratio_axis(ax, ticks[max(first - 1, 0) : last + 1], "times as fast as the fastest peer")
+def _describe_peers(speed_ups: dict[str, float | None]) -> str:
+    """List each peer's time over ours, from the fastest peer to those that timed out."""
+    texts = []
+    for peer in sorted(speed_ups, key=lambda peer: speed_ups[peer] or math.inf):
+        ratio = speed_ups[peer]
+        texts.append(f"{_number(ratio)}{TIMES} {peer}" if ratio else f"{peer} timed out")
+    return ", ".join(texts)
+
+
+def _draw_speed_ups(ax: Axes, cases: Cases, title: str) -> None:
+    """Draw a bar from 1 to the fastest peer's time over ours, with every peer's beside it."""
+    speed_ups = [figures["speed-up"] for figures in cases.values()]
+    least = [min(filter(None, by_peer.values()), default=1) for by_peer in speed_ups]
+    colours = [WIN_COLOUR if ratio >= 1 else LOSS_COLOUR for ratio in least]
+    ax.barh(range(len(cases)), np.subtract(least, 1), height=0.7, left=1, color=colours)
+    for row, by_peer in enumerate(speed_ups):
+        colour = LOSS_COLOUR if least[row] < 1 else "0.15"
+        text = _describe_peers(by_peer)
+        transform = ax.get_yaxis_transform()
+        ax.text(1.03, row, text, transform=transform, va="center", color=colour, size=9)
+    times = _select(cases, "seconds")
+    _label_rows(ax, [f"{case} ({_duration(seconds)})" for case, seconds in times.items()])
+    first, last = np.searchsorted(SPEED_UP_TICKS, [min(*least, 0.9), max(least)])
+    ticks = SPEED_UP_TICKS[max(first - 1, 0) : last + 1]
+    _set_ratio_axis(ax, ticks, "times as fast as the fastest peer")
     ax.set_title(title)
 
 
-def _bars(ax: Axes, values: dict[str, float], label: str) -> None:
-    bars = ax.barh(range(len(values)), list(values.values()), 0.7, color=PLAIN)
-    ax.bar_label(
-        bars, [_number(own) if own >= 0.01 else "< 0.01" for own in values.values()], padding=2
-    )
-    _rows(ax, values)
+def _draw_bars(ax: Axes, values: dict[str, float], label: str) -> None:
+    bars = ax.barh(range(len(values)), list(values.values()), height=0.7, color=PLAIN_COLOUR)
+    texts = [_number(value) if value >= 0.01 else "< 0.01" for value in values.values()]
+    ax.bar_label(bars, texts, padding=2)
+    _label_rows(ax, values)
     ax.set(xlabel=label, xlim=(0, 1.25 * max(values.values())))
 
 
-def _dots(ax: Axes, cases: Cases, label: str, has_legend: bool = True) -> None:
-    """A marker for each value, or list of values, of each series that the cases have."""
+def _draw_dots(ax: Axes, cases: Cases, label: str, has_legend: bool = True) -> None:
+    """Draw a series for each of the cases' figures, which may be a number or a list of them."""
     names = list(next(iter(cases.values())))
-    for k, (name, (marker, colour)) in enumerate(zip(names, SERIES, strict=False)):
-        values = np.array([np.ravel(own[name]) for own in cases.values()])
-        rows = np.indices(values.shape)[0] + 0.18 * (k - (len(names) - 1) / 2)
+    for k, name in enumerate(names):
+        marker, colour = SERIES_STYLES[k]
+        values = np.array([np.ravel(figures[name]) for figures in cases.values()])
+        offset = 0.18 * (k - (len(names) - 1) / 2)
+        rows = np.indices(values.shape)[0] + offset
         ax.plot(values.ravel(), rows.ravel(), marker, color=colour, markersize=5, label=name)
     for row in range(1, len(cases), 2):
         ax.axhspan(row - 0.5, row + 0.5, color="0.95", zorder=0)
-    _rows(ax, cases)
+    _label_rows(ax, cases)
     ax.set_xlabel(label)
     if has_legend:
         ax.figure.legend(loc="outside upper center", ncols=len(names), frameon=False)
 
 
-def _each(cases: Cases, name: str) -> dict[str, Any]:
-    return {case: own[name] for case, own in cases.items() if name in own}
-
-
-def _races(**titles: str) -> Callable[[Record], None]:
-    def chart(record: Record) -> None:
-        panels = _stacked(*(len(record[study]) for study in titles))
-        for ax, (study, title) in zip(panels, titles.items(), strict=True):
-            _speed_ups(ax, record[study], title)
-
-    return chart
+def _races(record: Record, **titles: str) -> None:
+    """Draw the speed-ups of each study that is given a title."""
+    panels = _stacked_panels([len(record[study]) for study in titles])
+    for ax, (study, title) in zip(panels, titles.items(), strict=True):
+        _draw_speed_ups(ax, record[study], title)
 
 
 def _overheads(record: Record) -> None:
     cases = record["compare"]
-    names = (
+    names = [
         "iteration over one read of A",
         "prepare over one iteration",
         "memory over the size of A",
-    )
-    for ax, name in zip(_abreast(3, len(cases)), names, strict=True):
-        _bars(ax, _each(cases, name), name.replace(" over ", " over\n"))
+    ]
+    for ax, name in zip(_side_by_side_panels(3, len(cases)), names, strict=True):
+        _draw_bars(ax, _select(cases, name), name.replace(" over ", " over\n"))
 
 
 def _scores(record: Record) -> None:
     cases = record["estimators"]
-    left, right = _abreast(2, len(cases))
-    _speed_ups(right, cases, "Time of a fit")
-    for row, own in enumerate(cases.values()):
-        colour = WIN if own["gain"] >= 0 else LOSS
-        left.errorbar(own["gain"], row, xerr=own["standard error"], fmt="o", color=colour)
-    seconds = _each(cases, "seconds")
-    _rows(
-        left, [f"{c} ({k:.3f}, {_duration(seconds[c])})" for c, k in _each(cases, "score").items()]
-    )
-    left.axvline(0, color="0.2", linewidth=0.8)
-    left.grid(axis="y", color="0.92")
-    left.set(title="Test R² or accuracy", xlabel="ours minus the best peer's")
-    right.set_xlabel("times as fast as that peer")
+    score_ax, time_ax = _side_by_side_panels(2, len(cases))
+    _draw_speed_ups(time_ax, cases, "Time of a fit")
+    time_ax.set_xlabel("times as fast as that peer")
+    labels = []
+    for row, (case, figures) in enumerate(cases.items()):
+        gain = figures["gain"]
+        colour = WIN_COLOUR if gain >= 0 else LOSS_COLOUR
+        score_ax.errorbar(gain, row, xerr=figures["standard error"], fmt="o", color=colour)
+        labels.append(f"{case} ({figures['score']:.3f}, {_duration(figures['seconds'])})")
+    _label_rows(score_ax, labels)
+    score_ax.axvline(0, color="0.2", linewidth=0.8)
+    score_ax.grid(axis="y", color="0.92")
+    score_ax.set(title="Test R² or accuracy", xlabel="ours minus the best peer's")
 
 
 def _recovery(record: Record) -> None:
     cases = record["recovery"]
-    error, honesty, sweeps = _abreast(3, 2 * len(cases))
-    _dots(error, _each(cases, "error"), "error of x (dB)")
-    _dots(honesty, _each(cases, "variance over squared error"), "", False)
-    _ratio_axis(honesty, [0.25, 0.5, 1, 2, 4], "variance over squared error")
-    _dots(sweeps, _each(cases, "sweeps"), "sweeps", False)
-    sweeps.set_xlim(left=0)
+    error_ax, variance_ax, sweeps_ax = _side_by_side_panels(3, 2 * len(cases))
+    _draw_dots(error_ax, _select(cases, "error"), "error of x (dB)")
+    _draw_dots(variance_ax, _select(cases, "variance over squared error"), "", has_legend=False)
+    _set_ratio_axis(variance_ax, [0.25, 0.5, 1, 2, 4], "variance over squared error")
+    _draw_dots(sweeps_ax, _select(cases, "sweeps"), "sweeps", has_legend=False)
+    sweeps_ax.set_xlim(left=0)
 
 
 def _hard_matrices(record: Record) -> None:
-    cases = record["hard_matrices"]
-    clipped = {case: {k: np.minimum(own[k], 60) for k in own} for case, own in cases.items()}
-    (ax,) = _stacked(int(1.4 * len(cases)))
-    _dots(ax, clipped, "error over that of an estimator that knows the support (dB, cut at 60)")
+    cases = {}
+    for family, excesses in record["hard_matrices"].items():
+        cases[family] = {solver: np.minimum(excesses[solver], 60) for solver in excesses}
+    (ax,) = _stacked_panels([int(1.4 * len(cases))])
+    _draw_dots(ax, cases, "error over that of an estimator that knows the support (dB, cut at 60)")
     ax.set_xscale("symlog", linthresh=3, linscale=1)
     ax.set_xlim(-0.5, 70)
-    ax.set_xticks([0, 1, 2, 3, 10, 30, 60], ["0", "1", "2", "3", "10", "30", "60"])
+    ticks = [0, 1, 2, 3, 10, 30, 60]
+    ax.set_xticks(ticks, [str(tick) for tick in ticks])
     ax.minorticks_off()
     ax.axvline(3, color="0.2", linewidth=0.8, linestyle="--")
 
 
 def _coverage(record: Record) -> None:
-    shares, likelihoods = (
-        _each(record["calibration"], "coverage"),
-        ["Gaussian", "probit", "Poisson"],
-    )
-    for ax, likelihood in zip(_abreast(3, 13), likelihoods, strict=True):
-        cases = {
-            f"{case.removeprefix(f'{likelihood}, ')} prior": {
-                source: 100 * own[source][0] for source in ("posterior", "damped GAMP")
-            }
-            for case, own in shares.items()
-            if case.startswith(likelihood)
-        }
-        _dots(ax, cases, "% inside the 95% interval", ax is ax.figure.axes[0])
+    coverage = _select(record["calibration"], "coverage")
+    panels = _side_by_side_panels(3, rows=13)
+    for ax, likelihood in zip(panels, ["Gaussian", "probit", "Poisson"], strict=True):
+        cases = {}
+        for case, shares in coverage.items():
+            case_likelihood, matrix, prior = case.split(", ")
+            if case_likelihood == likelihood:
+                percentages = {source: 100 * shares[source][0] for source in INTERVAL_SOURCES}
+                cases[f"{matrix}, {prior} prior"] = percentages
+        _draw_dots(ax, cases, "% inside the 95% interval", has_legend=ax is panels[0])
         ax.axvline(95, color="0.2", linewidth=0.8)
         ax.set(title=f"{likelihood} likelihood", xlim=(50, 100))
 
 
 def _inclusion(record: Record) -> None:
-    found = record["calibration"]["fine-mapping"]
-    ax = load_pyplot().subplots(figsize=(5, 4), layout="constrained")[1]
-    for source, (marker, colour) in zip(("posterior", "damped GAMP"), SERIES, strict=False):
-        said, true, counts = np.array(found["inclusion"][source])
-        errors = 2 * np.sqrt(true * (1 - true) / counts)
-        ax.errorbar(said, true, errors, fmt=marker, color=colour, label=source)
+    figures = record["calibration"]["fine-mapping"]
+    (ax,) = _panels(1, 1, figsize=(5, 4))
+    for source, (marker, colour) in zip(INTERVAL_SOURCES, SERIES_STYLES, strict=False):
+        claimed, observed, counts = np.array(figures["inclusion"][source])
+        standard_errors = np.sqrt(observed * (1 - observed) / counts)
+        ax.errorbar(claimed, observed, 2 * standard_errors, fmt=marker, color=colour, label=source)
     ax.axline((0, 0), slope=1, color="0.7", zorder=0)
     ax.set(xlabel="inclusion probability", ylabel="share that is causal")
-    sets = f"{found['right sets']} of {found['sets']} credible sets"
-    ax.set_title(f"{sets} hold one of\nthe {found['causal']} causal variants")
+    sets = f"{figures['right sets']} of {figures['sets']} credible sets"
+    ax.set_title(f"{sets} hold one of\nthe {figures['causal']} causal variants")
     ax.legend(frameon=False)
 
 
 def _costs(record: Record) -> None:
-    def flat(cases: Cases) -> dict[str, float]:
-        return {f"{case}, {name}": k for case, own in cases.items() for name, k in own.items()}
-
+    startup = _flattened(record["startup"])
     posterior = {
-        f"{case}, in {own['unit']}": own["cost"] for case, own in record["uncertainty"].items()
+        f"{case}, in {figures['unit']}": figures["cost"]
+        for case, figures in record["uncertainty"].items()
     }
-    panels = {
-        ("The first solve in a new process", "seconds"): flat(record["startup"]),
-        ("The cost of fg.posterior", "solves, or GAMP iterations"): posterior,
-        ("The memory of a solve on a mapped matrix", "MB"): flat(_each(record["mapped"], "MB")),
-    }
-    for ax, (title, unit) in zip(_stacked(*map(len, panels.values())), panels, strict=True):
-        _bars(ax, panels[title, unit], unit)
-        ax.set_title(title)
+    memory = _flattened(_select(record["mapped"], "MB"))
+    startup_ax, posterior_ax, memory_ax = _stacked_panels(
+        [len(startup), len(posterior), len(memory)]
+    )
+    _draw_bars(startup_ax, startup, "seconds")
+    startup_ax.set_title("The first solve in a new process")
+    _draw_bars(posterior_ax, posterior, "solves, or GAMP iterations")
+    posterior_ax.set_title("The cost of fg.posterior")
+    _draw_bars(memory_ax, memory, "MB")
+    memory_ax.set_title("The memory of a solve on a mapped matrix")
 
 
 def _ranks(record: Record) -> None:
     cases = record["ranks"]
-    left, *others = _abreast(5, len(cases))
-    _bars(left, {case: own["speed-up"]["one rank"] for case, own in cases.items()}, "speed-up")
-    ratios = {case: own["seconds"] / own["model"] for case, own in cases.items()}
-    _bars(others.pop(0), ratios, "time over\nthe model's")
-    for ax, name in zip(others, "abc", strict=True):
-        _bars(ax, _each(_each(cases, "nanoseconds"), name), f"{name} (ns)")
+    speed_up_ax, model_ax, *term_axes = _side_by_side_panels(5, len(cases))
+    _draw_bars(speed_up_ax, _select(_select(cases, "speed-up"), "one rank"), "speed-up")
+    ratios = {case: figures["seconds"] / figures["model"] for case, figures in cases.items()}
+    _draw_bars(model_ax, ratios, "time over\nthe model's")
+    nanoseconds = _select(cases, "nanoseconds")
+    for ax, term in zip(term_axes, ["a", "b", "c"], strict=True):
+        _draw_bars(ax, _select(nanoseconds, term), f"{term} (ns)")
 
 
 def _reading(record: Record) -> None:
     cases = record["reading"]
-    for ax, name in zip(_abreast(3, len(cases)), ("file MB", "seconds", "peak MB"), strict=True):
-        _bars(ax, _each(cases, name), name)
+    names = ["file MB", "seconds", "peak MB"]
+    for ax, name in zip(_side_by_side_panels(3, len(cases)), names, strict=True):
+        _draw_bars(ax, _select(cases, name), name)
 
 
 CHARTS: dict[str, Callable[[Record], None]] = {
-    "answers": _races(smooth="Ridge and logistic regression", structured="Groups and classes"),
-    "lasso": _races(lasso="One lasso", lasso_cv="LassoCV"),
-    "iteration": _races(compare="One iteration of GAMP", savings="Special paths"),
+    "answers": partial(
+        _races, smooth="Ridge and logistic regression", structured="Groups and classes"
+    ),
+    "lasso": partial(_races, lasso="One lasso", lasso_cv="LassoCV"),
+    "iteration": partial(_races, compare="One iteration of GAMP", savings="Special paths"),
     "overheads": _overheads,
     "scores": _scores,
     "recovery": _recovery,
@@ -252,8 +305,9 @@ CHARTS: dict[str, Callable[[Record], None]] = {
 
 def draw(record: Record, folder: Path) -> None:
     """Save each chart in `folder`, under its name."""
-    pyplot = load_pyplot()
-    style = {"axes.spines.top": False, "axes.spines.right": False, "axes.titlesize": 11}
+    from matplotlib import pyplot
+
+    style: Any = {"axes.spines.top": False, "axes.spines.right": False, "axes.titlesize": 11}
     for name, chart in CHARTS.items():
         with pyplot.rc_context(style):
             chart(record)

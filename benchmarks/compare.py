@@ -2,15 +2,15 @@
 
 import functools
 import importlib.util
-import tracemalloc
-from os import environ
+import os
 
 import numpy as np
 
 import fastgamp as fg
 
 from . import peers, study
-from .problems import generate, stored_bytes
+from .memory import peak_allocated_bytes
+from .problems import Problem, generate, stored_bytes
 from .timing import alternate
 
 CASES = [
@@ -32,33 +32,42 @@ CASES = [
 ]
 
 
-def _measure(case: str, threads: int, rounds: int) -> study.Figures:
-    from threadpoolctl import threadpool_limits  # asv imports this module at older commits too
+def _installed_peers(problem: Problem, stepsize: str) -> dict[str, peers.Run]:
+    """Return the iteration on each library that is installed and can take this matrix."""
+    is_dense = isinstance(problem.A, np.ndarray)
+    is_real = problem.A.dtype.kind == "f"
+    runs = {"NumPy" if is_dense else "SciPy": peers.numpy(problem, stepsize)}
+    if not is_dense and importlib.util.find_spec("sparse_dot_mkl"):
+        runs["MKL"] = peers.mkl(problem, stepsize)
+    if is_dense and is_real and importlib.util.find_spec("magni"):
+        runs["magni"] = peers.magni(problem, stepsize)
+    return runs
 
-    environ["MKL_NUM_THREADS"] = str(threads)
+
+def _measure(case: str, threads: int, rounds: int) -> study.Figures:
+    from threadpoolctl import threadpool_limits
+
+    os.environ["MKL_NUM_THREADS"] = str(threads)
     threadpool_limits(threads)
     name, dtype, stepsize = case.split(", ")
-    problem, is_sparse = generate(name, dtype), name.startswith("csr")
-    rivals = {"SciPy" if is_sparse else "NumPy": peers.numpy(problem, stepsize)}
-    if is_sparse and importlib.util.find_spec("sparse_dot_mkl"):
-        rivals["MKL"] = peers.mkl(problem, stepsize)
-    if not is_sparse and "float" in dtype and importlib.util.find_spec("magni"):
-        rivals["magni"] = peers.magni(problem, stepsize)
+    problem = generate(name, dtype)
+    rivals = _installed_peers(problem, stepsize)
     iterate = problem.prepared(threads).iterate
-    ours = functools.partial(iterate, method="gamp", stepsize=stepsize, threads=threads)
+
+    def prepare(count: int) -> None:
+        for _ in range(count):
+            fg.prepare(problem.A, threads=threads)
+
+    def solve_briefly() -> None:
+        problem.solve(stepsize=stepsize, max_iter=2, tol=0, threads=threads)
+
     runs: dict[str, peers.Run] = {
-        "ours": ours,
-        "prepare": lambda count: [
-            fg.prepare(problem.A, threads=threads).shape for _ in range(count)
-        ],
-        "read": peers.limit(problem, stepsize),
+        "ours": functools.partial(iterate, method="gamp", stepsize=stepsize, threads=threads),
+        "prepare": prepare,
+        "read": peers.read_once(problem),
     }
     times = alternate(runs | rivals, rounds)
-
-    tracemalloc.start()
-    problem.solve(stepsize=stepsize, max_iter=2, tol=0, threads=threads)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
+    peak = peak_allocated_bytes(solve_briefly)
     return {
         "seconds": np.median(times["ours"]),
         "speed-up": {peer: np.median(times[peer] / times["ours"]) for peer in rivals},

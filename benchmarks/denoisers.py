@@ -1,4 +1,4 @@
-"""The commonest denoisers, each on its own."""
+"""The time of each common denoiser by itself."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +12,8 @@ from .tracking import Tracked, skipped_without
 SIZE = 100_000
 LABELS = np.arange(SIZE) % 2
 
-# Each model is built when it is measured, since an older commit may lack it.
+# Each case has a function that builds its model, and a mode. The model is built only when it is
+# measured, since an older commit may lack it.
 DENOISERS: dict[str, tuple[Callable[[], Any], str]] = {
     "Gaussian prior": (lambda: priors.Gaussian(var=1), "mmse"),
     "Bernoulli-Gaussian": (lambda: priors.BernoulliGaussian(rate=0.1, var=1), "mmse"),

@@ -4,10 +4,7 @@ A name such as ``imdb:40`` draws 40 rows to train on, and ``riboflavin:cut`` cla
 by its median.
 """
 
-import os
-import time
-from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.io
@@ -15,6 +12,7 @@ import scipy.sparse
 
 from . import datasets, study
 from .problems import SMALL_ONLY
+from .timing import timed
 from .tracking import Tracked
 
 SURVEYS = ["well1850", "illc1850"]
@@ -22,65 +20,90 @@ REGRESSION = [*datasets.REGRESSION, "tomo_100", *SURVEYS, "flights"]
 TEXTS = ["sms_spam", "rcv1_small.train.svm", "imdb"]
 FEW_ROWS = ["riboflavin:cut", *(f"{name}:{rows}" for name in TEXTS for rows in (40, 100, 200))]
 NAMES = [*REGRESSION, *datasets.CLASSIFICATION, "imdb", *FEW_ROWS]
-MOST_TEST_ROWS = 2000  # beside a few that are drawn
+
+# When only a few rows are drawn to train on, at most this many are drawn to test on.
+MAX_TEST_ROWS = 2000
+
+
+class Split(NamedTuple):
+    """A data set's training and test rows."""
+
+    X_train: Any
+    X_test: Any
+    y_train: np.ndarray
+    y_test: np.ndarray
 
 
 def load(name: str) -> tuple[Any, np.ndarray]:
-    folder, (name, _, change) = Path(os.environ["FASTGAMP_DATA"]), name.partition(":")
-    X: Any
-    y: Any
+    """Return all of X and y for one of `NAMES`."""
+    folder = datasets.data_folder()
+    name, _, variant = name.partition(":")
     if name in SURVEYS:
-        X, y = (scipy.io.mmread(folder / f"{name}{part}.mtx.gz") for part in ("", "_rhs1"))
-        return scipy.sparse.csr_array(X), np.ravel(y)
+        A: Any = scipy.io.mmread(folder / f"{name}.mtx.gz")
+        b: Any = scipy.io.mmread(folder / f"{name}_rhs1.mtx.gz")
+        return scipy.sparse.csr_array(A), np.ravel(b)
     if name == "tomo_100":
         problem = scipy.io.loadmat(folder / "tomo_100.mat", simplify_cells=True)["Problem"]
         return scipy.sparse.csr_array(problem["A"]), problem["b"]
     X, y = datasets.load(folder, name)
-    return X, y > np.median(y) if change == "cut" else y
+    if variant == "cut":
+        y = y > np.median(y)
+    return X, y
 
 
-def splits(name: str, first_seed: int = 0) -> list[Any]:
-    """Random splits, each as X_train, X_test, y_train, y_test. Few rows get more of them."""
+def splits(name: str, first_seed: int = 0) -> list[Split]:
+    """Return three random splits of a data set, or ten if there are few rows to train on."""
     from sklearn.model_selection import train_test_split
 
-    (X, y), rows = load(name), name.partition(":")[2]
+    X, y = load(name)
+    _, _, variant = name.partition(":")
+    draws_few_rows = variant.isdigit()
     options: dict[str, Any] = {"test_size": 0.3, "stratify": None if name in REGRESSION else y}
-    if rows.isdigit():
-        options |= {"train_size": int(rows), "test_size": min(MOST_TEST_ROWS, len(y) - int(rows))}
-    count = 10 if rows or len(y) < 500 else 3
-    found = [train_test_split(X, y, random_state=first_seed + k, **options) for k in range(count)]
-    for part in found if rows.isdigit() else []:
-        seen = np.unique(part[0].indices)  # the other words would only slow the peer
-        part[:2] = part[0][:, seen], part[1][:, seen]
-    return found
+    if draws_few_rows:
+        options["train_size"] = int(variant)
+        options["test_size"] = min(MAX_TEST_ROWS, len(y) - int(variant))
+    count = 10 if variant or len(y) < 500 else 3
+
+    drawn = []
+    for seed in range(first_seed, first_seed + count):
+        X_train, X_test, y_train, y_test = train_test_split(X, y, random_state=seed, **options)
+        if draws_few_rows:
+            seen = np.unique(X_train.indices)  # The other words would only slow the peer.
+            X_train = X_train[:, seen]
+            X_test = X_test[:, seen]
+        drawn.append(Split(X_train, X_test, y_train, y_test))
+    return drawn
 
 
-def measure(estimator: Any, parts: list[Any]) -> tuple[np.ndarray, float]:
-    """Each split's test score, and the median time of a fit."""
-    scores, seconds = [], []
-    for X_train, X_test, y_train, y_test in parts:
-        start = time.perf_counter()
-        estimator.fit(X_train, y_train)
-        seconds.append(time.perf_counter() - start)
-        scores.append(estimator.score(X_test, y_test))
-    return np.array(scores), float(np.median(seconds))
+def measure(estimator: Any, parts: list[Split]) -> tuple[np.ndarray, float]:
+    """Return the estimator's test score on each split, and the median time of a fit."""
+    scores = []
+    times = []
+    for split in parts:
+        seconds, _ = timed(estimator.fit, split.X_train, split.y_train)
+        times.append(seconds)
+        scores.append(estimator.score(split.X_test, split.y_test))
+    return np.array(scores), float(np.median(times))
 
 
 def ours(name: str) -> Any:
+    """Return our estimator for a data set."""
     from fastgamp.estimators import GAMPClassifier, GAMPRegressor
 
     return GAMPRegressor() if name in REGRESSION else GAMPClassifier()
 
 
 def peers(name: str) -> dict[str, Any]:
+    """Return scikit-learn's cross-validated estimators for a data set."""
     from sklearn.linear_model import LassoCV, LogisticRegressionCV, Ridge, RidgeCV
     from sklearn.model_selection import GridSearchCV
 
     if name not in REGRESSION:
         return {"logistic": LogisticRegressionCV(cv=3 if name == "sms_spam:40" else 5)}
-    if name == "flights":  # too large for exact leave-one-out, and for scikit-learn's lasso
+    if name == "flights":  # It is too large for exact leave-one-out, and for scikit-learn's lasso
         return {"ridge": GridSearchCV(Ridge(), {"alpha": [1, 3, 10, 30, 100]}, cv=3)}
-    lasso = LassoCV(eps=0.1, alphas=20) if name == "mice_bmi" else LassoCV()  # or it takes an hour
+    # On the mice, the default path would take an hour.
+    lasso = LassoCV(eps=0.1, alphas=20) if name == "mice_bmi" else LassoCV()
     return {"ridge": RidgeCV(np.logspace(-8, 6, 29)), "lasso": lasso}
 
 
@@ -90,31 +113,30 @@ class Estimators(Tracked):
     timeout = 300
 
     def setup(self, name: str) -> None:
-        if "FASTGAMP_DATA" not in os.environ:
-            raise NotImplementedError("skipped without FASTGAMP_DATA")
-        X, self.X_test, y, self.y_test = splits(name)[0]
-        self.data, self.model = (X, y), ours(name).fit(X, y)
+        self.split = splits(name)[0]
+        self.model = ours(name).fit(self.split.X_train, self.split.y_train)
 
     def time_fit(self, name: str) -> None:
-        self.model.fit(*self.data)
+        self.model.fit(self.split.X_train, self.split.y_train)
 
     def track_one_less_the_score(self, name: str) -> float:
-        return 1 - self.model.score(self.X_test, self.y_test)
+        return 1 - self.model.score(self.split.X_test, self.split.y_test)
 
 
 def _beside_best_peer(name: str, seed: int) -> study.Figures:
     parts = splits(name, seed)
-    ours(name).fit(*parts[0][::2])  # compiles
+    ours(name).fit(parts[0].X_train, parts[0].y_train)  # This compiles.
     scores, seconds = measure(ours(name), parts)
-    found = {peer: measure(own, parts) for peer, own in peers(name).items()}
-    peer, (theirs, their_seconds) = max(found.items(), key=lambda item: item[1][0].mean())
-    gains = scores - theirs
+    measured = {peer: measure(estimator, parts) for peer, estimator in peers(name).items()}
+    best_peer = max(measured, key=lambda peer: measured[peer][0].mean())
+    their_scores, their_seconds = measured[best_peer]
+    gains = scores - their_scores
     return {
         "score": scores.mean(),
         "gain": gains.mean(),
         "standard error": gains.std(ddof=1) / len(gains) ** 0.5,
         "seconds": seconds,
-        "speed-up": {peer: their_seconds / seconds},
+        "speed-up": {best_peer: their_seconds / seconds},
     }
 
 

@@ -8,8 +8,16 @@ import numpy as np
 
 import fastgamp as fg
 
-from . import peers
-from .problems import ALGORITHM_1, RATE, SMALL_ONLY, generate, generate_prepared, plink_files, sizes
+from . import internals, peers
+from .problems import (
+    ALGORITHM_1,
+    RATE,
+    generate,
+    generate_prepared,
+    plink_files,
+    sizes,
+    unless_small,
+)
 from .tracking import Tracked, skipped_without
 
 STEPSIZES = ["vector", "scalar"]
@@ -19,7 +27,8 @@ class _Stepped(Tracked):
     """The base of benchmarks whose `setup` makes a solver."""
 
     solver: fg.Solver
-    rounds = 16  # on a shared machine these vary by nearly as much as a regression worth knowing of
+    # On a shared machine these times vary by nearly as much as a regression that matters.
+    rounds = 16
 
     def time_ten_steps(self, *params: object) -> None:
         for _ in range(10):
@@ -31,6 +40,8 @@ class _Stepped(Tracked):
 
 
 class Iteration(_Stepped):
+    """The default solver, by shape, stepsize, type and threads."""
+
     params = (
         sizes(
             "dense 4000x8000", "dense 1000x40000", "dense 40000x1000", "csr 50kx100k", "csr 1Mx2M"
@@ -68,30 +79,33 @@ class Layouts(_Stepped):
 
 
 class EightProblems(_Stepped):
+    """Algorithm 1 on eight columns of y, which share each pass over A."""
+
     params = sizes("dense 4000x8000", "csr 200kx20k", "csr words")
     param_names = ["matrix"]
 
     def setup(self, matrix: str) -> None:
         problem = generate_prepared(matrix)
         with skipped_without(ValueError):
-            A, _, prior, eight = problem.repeated(8)
-        self.solver = fg.Solver(A, prior, eight, **ALGORITHM_1)
+            A, _, prior, likelihood = problem.repeated(8)
+        self.solver = fg.Solver(A, prior, likelihood, **ALGORITHM_1)
         self.solver.step()
 
 
 class Genotypes(_Stepped):
-    """With twice as many variants as people."""
+    """Algorithm 1 on packed genotypes, with twice as many variants as people."""
 
-    params = [400, *([] if SMALL_ONLY else [5000])]
+    params = [400, *unless_small(5000)]
     param_names = ["people"]
 
     def setup(self, people: int) -> None:
         with skipped_without(AttributeError):
             read = fg.read_plink
         y = np.random.default_rng(0).standard_normal(people)
-        models = fg.priors.BernoulliGaussian(rate=RATE, var=1), fg.likelihoods.Gaussian(y, var=1)
+        prior = fg.priors.BernoulliGaussian(rate=RATE, var=1)
+        likelihood = fg.likelihoods.Gaussian(y, var=1)
         A = read(Path(plink_files(people, 2 * people).name, "study"))
-        self.solver = fg.Solver(A, *models, **ALGORITHM_1)
+        self.solver = fg.Solver(A, prior, likelihood, **ALGORITHM_1)
         self.solver.step()
 
 
@@ -102,15 +116,13 @@ class SingleProducts(Tracked):
     def setup(self, matrix: str, product: str) -> None:
         A, x, _, noise = generate_prepared(matrix)
         with skipped_without(ImportError, AttributeError):
-            from fastgamp.matrices import Products
-
-            products = Products(A)
-            each: dict[str, tuple[Callable[..., object], np.ndarray]] = {
+            products = internals.products(A)
+            calls: dict[str, tuple[Callable[..., object], np.ndarray]] = {
                 "A x": (products.times, x),
                 "A^H u": (products.adjoint_times, noise.y),
                 "A^H D A x": (products.normal(noise.y**2), x),
             }
-            self.function, self.vector = each[product]
+            self.function, self.vector = calls[product]
         self.function(self.vector)
 
     def time_ten_products(self, *params: object) -> None:

@@ -5,7 +5,6 @@ cores. A peer's least error is given too, since a gap leaves room where a fit is
 """
 
 import functools
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -15,17 +14,25 @@ import scipy.sparse
 from . import study
 from .estimators import REGRESSION, load
 from .problems import SMALL_ONLY
-from .racing import timed
-from .timing import within
+from .timing import timed, within
 from .tracking import Tracked, skipped_without
 
 NAMES = [*REGRESSION, "a9a", "agaricus.txt.train", "rcv1_small.train.svm", "sms_spam", "imdb"]
-TOL, SECONDS = 1e-4, 5  # scikit-learn's default; and the time that is spent on repeats
-# The least penalty over the largest, where the peers would take hours to reach the usual 1e-3.
-SHORT_PATHS = {"mice_bmi": 0.1, "imdb": 0.03, "flights": 0.03}
-LIMIT = 60  # seconds for a peer
 
-Errors = Callable[[float], np.ndarray]  # from a tolerance to the errors of each penalty and fold
+# This is scikit-learn's default tolerance.
+TOL = 1e-4
+
+# A fit is repeated for about this long, and a peer has this long for all its repeats.
+REPEAT_SECONDS = 5
+PEER_SECONDS = 60
+
+# The least penalty over the largest is 1e-3, except on these sets, where the peers would take hours
+# to get there.
+SHORT_PATHS = {"mice_bmi": 0.1, "imdb": 0.03, "flights": 0.03}
+
+# A function from a tolerance to the test errors, with a row for each penalty and a column for each
+# fold.
+CrossValidation = Callable[[float], np.ndarray]
 
 
 def _ours(name: str, tol: float = TOL) -> Any:
@@ -39,8 +46,6 @@ class CrossValidatedLasso(Tracked):
     param_names = ["data"]
 
     def setup(self, name: str) -> None:
-        if "FASTGAMP_DATA" not in os.environ:
-            raise NotImplementedError("skipped without FASTGAMP_DATA")
         self.data = load(name)
         with skipped_without(ImportError):
             self.model = _ours(name).fit(*self.data)
@@ -49,64 +54,80 @@ class CrossValidatedLasso(Tracked):
         self.model.fit(*self.data)
 
 
-def _celer(X: Any, y: np.ndarray, alphas: np.ndarray, tol: float) -> np.ndarray:
-    """What its `LassoCV` does, which cannot be built on scikit-learn 1.9."""
+def _celer_path(
+    X: Any, y: np.ndarray, alphas: np.ndarray, tol: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return celer's coefficients and intercept for each penalty."""
     from celer import celer_path
+
+    X_means = np.ravel(X.mean(axis=0))
+    y_mean = y.mean()
+    centring = {}
+    if isinstance(X, np.ndarray):
+        X = np.asfortranarray(X - X_means)
+    else:
+        X = X.tocsc()
+        centring = {"X_offset": X_means, "X_scale": np.ones(len(X_means))}
+    _, coefs, _ = celer_path(
+        X, y - y_mean, "lasso", alphas=alphas, tol=tol, max_iter=100, **centring
+    )
+    return coefs, y_mean - X_means @ coefs
+
+
+def _celer_cv(X: Any, y: np.ndarray, alphas: np.ndarray, tol: float) -> np.ndarray:
+    """Do the work of celer's `LassoCV`, which cannot be built on scikit-learn 1.9."""
     from sklearn.model_selection import KFold
     from sklearn.utils.parallel import Parallel, delayed
 
-    def solved(X: Any, y: np.ndarray, alphas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        means, level = np.ravel(X.mean(axis=0)), y.mean()
-        options: dict[str, Any]
-        if isinstance(X, np.ndarray):
-            X, options = np.asfortranarray(X - means), {}
-        else:
-            X, options = X.tocsc(), {"X_offset": means, "X_scale": np.ones(len(means))}
-        options |= {"alphas": alphas, "tol": tol, "max_iter": 100}
-        _, coefs, _ = celer_path(X, y - level, "lasso", **options)
-        return coefs, level - means @ coefs
-
-    def errors(train: np.ndarray, test: np.ndarray) -> np.ndarray:
-        coefs, intercepts = solved(X[train], y[train], alphas)
+    def test_errors(train: np.ndarray, test: np.ndarray) -> np.ndarray:
+        coefs, intercepts = _celer_path(X[train], y[train], alphas, tol)
         return np.mean((X[test] @ coefs + intercepts - y[test, None]) ** 2, axis=0)
 
-    folds = (delayed(errors)(*fold) for fold in KFold().split(y))
-    found = np.transpose(Parallel(-1, prefer="threads")(folds))
-    solved(X, y, alphas[[found.mean(axis=1).argmin()]])
-    return found
+    jobs = (delayed(test_errors)(train, test) for train, test in KFold().split(y))
+    errors = np.transpose(Parallel(n_jobs=-1, prefer="threads")(jobs))
+    best = errors.mean(axis=1).argmin()
+    _celer_path(X, y, alphas[[best]], tol)  # The final fit on all rows is part of the time.
+    return errors
 
 
-def _contenders(name: str) -> dict[str, Errors]:
+def _contenders(name: str) -> dict[str, CrossValidation]:
     from sklearn.linear_model import LassoCV
 
     X, y = load(name)
     alphas = _ours(name).fit(X, y).alphas_
-    theirs = X if isinstance(X, np.ndarray) else scipy.sparse.csr_matrix(X)
+    their_X = X if isinstance(X, np.ndarray) else scipy.sparse.csr_matrix(X)
 
     def scikit_learn(tol: float) -> np.ndarray:
-        return LassoCV(alphas=alphas, tol=tol, max_iter=100_000, n_jobs=-1).fit(theirs, y).mse_path_
+        model = LassoCV(alphas=alphas, tol=tol, max_iter=100_000, n_jobs=-1)
+        return model.fit(their_X, y).mse_path_
 
     return {
         "fastgamp": lambda tol: _ours(name, tol).fit(X, y).mse_path_,
         "scikit-learn": scikit_learn,
-        "celer": lambda tol: _celer(theirs, y, alphas, tol),
+        "celer": lambda tol: _celer_cv(their_X, y, alphas, tol),
     }
 
 
-def _seconds_and_error(fit: Errors) -> np.ndarray:
-    seconds, errors = timed(fit, TOL)
-    repeats = (timed(fit, TOL)[0] for _ in range(min(int(SECONDS / seconds), 20)))
-    return np.array([np.median([seconds, *repeats]), errors.mean(axis=1).min()])
+def _seconds_and_error(fit: CrossValidation) -> tuple[float, float]:
+    """Return the median time of a cross-validation, and the least mean error over the penalties."""
+    first, errors = timed(fit, TOL)
+    repeats = min(int(REPEAT_SECONDS / first), 20)
+    times = [first, *(timed(fit, TOL)[0] for _ in range(repeats))]
+    return float(np.median(times)), errors.mean(axis=1).min()
 
 
 def _measure(name: str) -> study.Figures:
     fits = _contenders(name)
-    ours = _seconds_and_error(fits.pop("fastgamp"))
-    speed_ups, errors = dict.fromkeys(fits), dict.fromkeys(fits)
+    our_seconds, our_error = _seconds_and_error(fits.pop("fastgamp"))
+    speed_ups = dict.fromkeys(fits)
+    error_ratios = dict.fromkeys(fits)
     for peer, fit in fits.items():
-        if (theirs := within(LIMIT, functools.partial(_seconds_and_error, fit))) is not None:
-            speed_ups[peer], errors[peer] = theirs / ours
-    return {"seconds": ours[0], "speed-up": speed_ups, "error over ours": errors}
+        outcome = within(PEER_SECONDS, functools.partial(_seconds_and_error, fit))
+        if outcome is not None:
+            seconds, error = outcome
+            speed_ups[peer] = seconds / our_seconds
+            error_ratios[peer] = error / our_error
+    return {"seconds": our_seconds, "speed-up": speed_ups, "error over ours": error_ratios}
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import functools
 import os
 import tempfile
+import warnings
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -11,13 +12,17 @@ import scipy.sparse
 
 import fastgamp as fg
 
+# This share of a signal's entries is not zero.
 RATE = 0.1
+
 SMALL_ONLY = os.environ.get("FASTGAMP_BENCH") == "small"
-ALGORITHM_1: dict[str, Any] = {"damping": 0.02, "tol": 0}  # which stays finite on any matrix here
+
+# These options run the paper's algorithm, with a damping that keeps it finite on every matrix here.
+ALGORITHM_1: dict[str, Any] = {"damping": 0.02, "tol": 0}
 
 
 class Shape(NamedTuple):
-    """A dense matrix, or a CSR one with `per_row` draws in an average row."""
+    """The recipe for a dense matrix, or for a CSR one with `per_row` draws in an average row."""
 
     rows: int
     columns: int
@@ -48,13 +53,24 @@ SHAPES = {
 }
 
 
-def sizes(*names: str) -> list[str]:
-    """The two small shapes and `names`; with FASTGAMP_BENCH=small, the small ones alone."""
-    return ["dense 256x512", "csr 2kx4k", *([] if SMALL_ONLY else names)]
+def unless_small(*values: Any) -> list[Any]:
+    """Return these values of a benchmark's parameter, or none with FASTGAMP_BENCH=small."""
+    return [] if SMALL_ONLY else list(values)
+
+
+def sizes(*large: str) -> list[str]:
+    """Return the names of the two small shapes, and these unless FASTGAMP_BENCH=small."""
+    return ["dense 256x512", "csr 2kx4k", *unless_small(*large)]
+
+
+def solve_quietly(A: Any, prior: Any, likelihood: Any, **options: Any) -> fg.Result:
+    """Call `fastgamp.solve` without its warnings, whose classes differ between commits."""
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return fg.solve(A, prior, likelihood, **options)
 
 
 class Problem(NamedTuple):
-    """A matrix, the truth, and the models."""
+    """A matrix, the true x, and the models."""
 
     A: Any
     x: np.ndarray
@@ -64,7 +80,8 @@ class Problem(NamedTuple):
     @classmethod
     def on(cls, A: Any, rng: np.random.Generator, snr_db: float) -> "Problem":
         """Draw a signal, and measure it with A."""
-        n, dtype = A.shape[1], A.dtype.name
+        n = A.shape[1]
+        dtype = A.dtype.name
         x = _normal((n,), dtype, rng) * (rng.random(n) < RATE)
         z = A @ x
         noise_var = float(z.var()) / 10 ** (snr_db / 10)
@@ -74,6 +91,9 @@ class Problem(NamedTuple):
 
     def solve(self, **options: Any) -> fg.Result:
         return fg.solve(self.A, self.prior, self.likelihood, **options)
+
+    def solve_quietly(self, **options: Any) -> fg.Result:
+        return solve_quietly(self.A, self.prior, self.likelihood, **options)
 
     def iterate(self, count: int, **options: Any) -> None:
         """Solve for exactly `count` iterations, since a time for fewer would mislead."""
@@ -85,55 +105,67 @@ class Problem(NamedTuple):
         return self._replace(A=fg.prepare(self.A, threads=threads))
 
     def repeated(self, count: int) -> "Problem":
-        """With so many multiples of y side by side."""
+        """Return the problem with `count` multiples of y side by side."""
         y = np.outer(self.likelihood.y, np.linspace(1, 2, count))
         return self._replace(likelihood=fg.likelihoods.Gaussian(y, var=self.likelihood.var))
 
     def error(self, estimate: np.ndarray) -> float:
+        """Return ``|estimate - x| / |x|``."""
         return float(np.linalg.norm(estimate - self.x) / np.linalg.norm(self.x))
 
     def error_db(self, estimate: np.ndarray) -> float:
         return float(20 * np.log10(self.error(estimate)))
 
+    def variance_over_error(self, result: fg.Result) -> float:
+        """Return the sum of a result's variances over its squared error, which should be 1."""
+        return float(result.x_var.sum() / np.sum((result.x - self.x) ** 2))
+
 
 def generate(name: str, dtype: str = "float64", snr_db: float = 30) -> Problem:
-    """The problem on the matrix ``SHAPES[name]``."""
-    shape, rng = SHAPES[name], np.random.default_rng(0)
-    A = _sparse(shape, dtype, rng) if shape.per_row else _normal(shape[:2], dtype, rng)
+    """Draw the problem on the matrix ``SHAPES[name]``."""
+    shape = SHAPES[name]
+    rng = np.random.default_rng(0)
+    if shape.per_row:
+        A = _sparse(shape, dtype, rng)
+    else:
+        A = _normal((shape.rows, shape.columns), dtype, rng)
     return Problem.on(A, rng, snr_db)
 
 
 @functools.lru_cache(1)
 def generate_prepared(name: str, dtype: str = "float64", threads: int | None = None) -> Problem:
-    """The same, made once: asv calls a `setup` before every sample."""
+    """Draw a problem and prepare its matrix, only once, since asv sets up before every sample."""
     return generate(name, dtype).prepared(threads)
 
 
 def genotypes(people: int, variants: int) -> np.ndarray:
-    """Random counts of an allele, people by variants."""
+    """Draw counts of an allele, with a row for each person and a column for each variant."""
     rng = np.random.default_rng(0)
-    return rng.binomial(2, rng.uniform(0.05, 0.5, (variants, 1)), (variants, people)).T
+    frequencies = rng.uniform(0.05, 0.5, (variants, 1))
+    return rng.binomial(2, frequencies, (variants, people)).T
 
 
 @functools.cache
 def plink_files(people: int, variants: int) -> tempfile.TemporaryDirectory[str]:
-    """A folder with `genotypes` under the prefix ``study``. `people` is a multiple of four."""
+    """Write `genotypes` to a folder, under the prefix ``study``. Four must divide `people`."""
     folder = tempfile.TemporaryDirectory()
     counts = genotypes(people, variants).T.reshape(variants, -1, 4)
-    calls = np.array([3, 2, 0], np.uint8)[counts] @ np.array([1, 4, 16, 64], np.uint8)
-    Path(folder.name, "study.bed").write_bytes(b"\x6c\x1b\x01" + calls.tobytes())
+    codes = np.array([3, 2, 0], np.uint8)[counts]
+    packed = codes @ np.array([1, 4, 16, 64], np.uint8)  # A byte holds four codes of two bits.
+    Path(folder.name, "study.bed").write_bytes(b"\x6c\x1b\x01" + packed.tobytes())
     Path(folder.name, "study.bim").write_text("1 . 0 0 A G\n" * variants)
     Path(folder.name, "study.fam").write_text("0 0 0 0 0 -9\n" * people)
     return folder
 
 
 def stored_bytes(A: Any) -> int:
-    """The size of a dense matrix, or of a CSR matrix's three arrays."""
+    """Return the size of a dense matrix, or of a CSR matrix's three arrays."""
     arrays = [A] if isinstance(A, np.ndarray) else [A.data, A.indices, A.indptr]
     return sum(array.nbytes for array in arrays)
 
 
 def _normal(shape: tuple[int, ...], dtype: str, rng: np.random.Generator) -> np.ndarray:
+    """Draw real or complex normal numbers of variance 1."""
     parts = 2 if np.dtype(dtype).kind == "c" else 1
     real: Any = np.finfo(dtype).dtype
     values = rng.standard_normal((*shape, parts), real)
@@ -142,27 +174,37 @@ def _normal(shape: tuple[int, ...], dtype: str, rng: np.random.Generator) -> np.
 
 
 def _sparse(shape: Shape, dtype: str, rng: np.random.Generator) -> Any:
+    row_lengths, indices = _sparsity_pattern(shape, rng)
+    indptr = np.append(0, np.cumsum(row_lengths)).astype(np.int32)
+    if shape.kind in ("words", "one-hot"):
+        values = np.ones(len(indices), dtype)
+    else:
+        values = _normal(indices.shape, dtype, rng)
+    A = scipy.sparse.csr_array((values, indices, indptr), shape=(shape.rows, shape.columns))
+    A.sum_duplicates()
+    if shape.kind == "binary":
+        A.data[:] = 1
+    return A
+
+
+def _sparsity_pattern(shape: Shape, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Return the number of draws in each row, and the column of each draw, which may repeat."""
     m, n, per_row, kind = shape
-    counts = np.full(m, per_row)
+    row_lengths = np.full(m, per_row)
     if kind == "power-law":
         # The k-th row and column hold about k^-0.75 of the first. The rows stay in order.
         weights = np.arange(1, m + 1) ** -0.75
-        counts = np.ceil(weights * (m * per_row / weights.sum())).astype(int)
-        ranks = (n * rng.random(counts.sum()) ** 4).astype(int)
+        row_lengths = np.ceil(weights * (m * per_row / weights.sum())).astype(int)
+        ranks = (n * rng.random(row_lengths.sum()) ** 4).astype(int)
         indices = rng.permutation(n).astype(np.int32)[ranks]
-    elif kind == "words":  # Zipf's law
+    elif kind == "words":
+        # The columns follow Zipf's law.
         ranks = (4 * (n / 4 + 1) ** rng.random(m * per_row) - 4).astype(int)
         indices = rng.permutation(n).astype(np.int32)[ranks]
-    elif kind == "one-hot":  # one entry for each factor; the factors have 3 to most of n levels
+    elif kind == "one-hot":
+        # A row has one entry for each factor. The factors have from 3 levels to most of n.
         edges = np.append(0, np.geomspace(3, n, per_row)).astype(np.int32)
         indices = rng.integers(edges[:-1], edges[1:], (m, per_row), np.int32).ravel()
     else:
         indices = rng.integers(n, size=m * per_row, dtype=np.int32)
-    indptr = np.append(0, np.cumsum(counts)).astype(np.int32)
-    are_counts = kind in ("words", "one-hot")
-    values = np.ones(len(indices), dtype) if are_counts else _normal(indices.shape, dtype, rng)
-    A = scipy.sparse.csr_array((values, indices, indptr), (m, n))
-    A.sum_duplicates()
-    if kind == "binary":
-        A.data[:] = 1
-    return A
+    return row_lengths, indices

@@ -1,33 +1,48 @@
-"""Solvers mean different things by a tolerance, so a race is run to a target."""
+"""Races to a target accuracy, since solvers mean different things by a tolerance."""
 
-import os
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 import fastgamp as fg
 
 from .study import Figures
+from .timing import timed
 from .tracking import Tracked, skipped_without
 
-Fit = Callable[[float], np.ndarray]  # from a tolerance to coefficients
+# A function from a tolerance to the coefficients.
+Fit = Callable[[float], np.ndarray]
+
+# A function that returns True if the coefficients reach the target.
 Judge = Callable[[np.ndarray], bool]
 
 TOLERANCES = np.logspace(-1, -10, 19)
-SECONDS, FEWEST_ROUNDS = 10, 3  # of a race's timing
+
+# A race is timed for about this many seconds, and in at least this many rounds.
+RACE_SECONDS = 10
+MIN_ROUNDS = 3
 
 
 class Race(NamedTuple):
-    solve: Callable[..., fg.Result]
-    peers: dict[str, Fit]  # the first is trusted to find the optimum
-    judge: Callable[[np.ndarray], Judge]  # given the optimum
+    """One problem, as fastgamp and its peers solve it."""
+
+    solve: Callable[..., fg.Result]  # It takes the options of `fastgamp.solve`.
+    peers: dict[str, Fit]  # The first is trusted to find the optimum.
+    judge_for: Callable[[np.ndarray], Judge]  # It takes the optimum.
+
+
+class Attempt(NamedTuple):
+    """The tolerance at which a fit reached its target, and its time. A failure takes for ever."""
+
+    tol: float = 0.0
+    seconds: float = np.inf
 
 
 class Raced(Tracked, ABC):
-    """Tracks fastgamp's side of each race that `params` names."""
+    """The base of benchmarks that track fastgamp's side of each race that `params` names."""
 
     param_names = ["problem"]
 
@@ -36,8 +51,6 @@ class Raced(Tracked, ABC):
     def race(name: str) -> Race: ...
 
     def setup(self, name: str) -> None:
-        if "FASTGAMP_DATA" not in os.environ:
-            raise NotImplementedError("skipped without FASTGAMP_DATA")
         self.solve = self.race(name).solve
         with skipped_without(AttributeError):
             self.result = self.solve()
@@ -52,42 +65,69 @@ class Raced(Tracked, ABC):
         return self.result.n_sweeps
 
 
+def near_optimum(objective: Callable[[np.ndarray], float], excess: float) -> Callable[..., Judge]:
+    """Return a race's `judge_for`, whose target is ``1 + excess`` times the least objective."""
+
+    def judge_for(optimum: np.ndarray) -> Judge:
+        target = (1 + excess) * objective(optimum)
+        return lambda x: objective(x) <= target
+
+    return judge_for
+
+
+def logistic_peers(X: Any, labels: np.ndarray, weight: float, solvers: list[str]) -> dict[str, Fit]:
+    """Return scikit-learn's logistic regression by each solver, with `weight` on ``|x|^2 / 2``.
+
+    With more than two classes, x has a column for each.
+    """
+    from sklearn.linear_model import LogisticRegression
+
+    def fit(solver: str, tol: float) -> np.ndarray:
+        model = LogisticRegression(
+            C=1 / weight, solver=solver, tol=tol, fit_intercept=False, max_iter=10_000
+        )
+        return model.fit(X, labels).coef_.T.squeeze()
+
+    return {solver: partial(fit, solver) for solver in solvers}
+
+
 def loosest(
     fit: Fit, is_good: Judge, tolerances: Iterable[float], limit: float = np.inf
-) -> tuple[float, float]:
-    """The first tolerance at which the fit is good, and its seconds.
+) -> Attempt:
+    """Return the first of the tolerances at which the fit is good.
 
-    If none is, or one that is not has taken longer than the `limit`, they are 0 and inf.
+    The attempt fails if there is none, or once a fit that is not good takes over `limit` seconds.
     """
     for tol in tolerances:
         seconds, x = timed(fit, tol)
         if is_good(x):
-            return tol, seconds
+            return Attempt(tol, seconds)
         if seconds > limit:
             break
-    return 0.0, np.inf
-
-
-def timed(fit: Fit, tol: float) -> tuple[float, np.ndarray]:
-    start = time.perf_counter()
-    x = fit(tol)
-    return time.perf_counter() - start, x
+    return Attempt()
 
 
 def measure(race: Race) -> Figures:
-    """Our time to the target, beside that of the fastest peer."""
-    solve, peers, judge = race
-    is_good = judge(next(iter(peers.values()))(1e-11))
-    fits: dict[str, Fit] = {"fastgamp": lambda tol: solve(tol=tol).x, **peers}
-    found, least = {"fastgamp": loosest(fits["fastgamp"], is_good, TOLERANCES)}, np.inf
-    for solver, fit in peers.items():
-        found[solver] = loosest(fit, is_good, TOLERANCES, 2 * least)
-        least = min(least, found[solver][1])
-    rivals = [solver for solver in peers if found[solver][1] <= 2 * least]
+    """Return our time to the target, and the fastest peer's time over it."""
+    trusted = next(iter(race.peers.values()))
+    is_good = race.judge_for(trusted(1e-11))
+    fits: dict[str, Fit] = {"fastgamp": lambda tol: race.solve(tol=tol).x, **race.peers}
+
+    # A peer that takes over twice as long as the fastest is not worth timing with care.
+    attempts = {"fastgamp": loosest(fits["fastgamp"], is_good, TOLERANCES)}
+    fastest = np.inf
+    for peer, fit in race.peers.items():
+        attempts[peer] = loosest(fit, is_good, TOLERANCES, limit=2 * fastest)
+        fastest = min(fastest, attempts[peer].seconds)
+    rivals = [peer for peer in race.peers if attempts[peer].seconds <= 2 * fastest]
+
     times: dict[str, list[float]] = {solver: [] for solver in ["fastgamp", *rivals]}
-    for _ in range(max(FEWEST_ROUNDS, int(SECONDS / least / len(times)))):
-        for solver, own in times.items():
-            own.append(timed(fits[solver], found[solver][0])[0] if found[solver][0] else np.inf)
-    ours = np.median(times.pop("fastgamp"))
-    theirs, peer = min((np.median(own), solver) for solver, own in times.items())
+    for _ in range(max(MIN_ROUNDS, int(RACE_SECONDS / fastest / len(times)))):
+        for solver in times:
+            tol, seconds = attempts[solver]
+            if np.isfinite(seconds):
+                seconds, _ = timed(fits[solver], tol)
+            times[solver].append(seconds)
+    ours = np.median(times["fastgamp"])
+    theirs, peer = min((np.median(times[peer]), peer) for peer in rivals)
     return {"seconds": ours, "speed-up": {peer: theirs / ours}}

@@ -2,13 +2,10 @@
 
 import gzip
 import io
-import multiprocessing
 import resource
 import tempfile
-import time
 import timeit
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import chdir, redirect_stdout
 from functools import partial
 from pathlib import Path
@@ -20,16 +17,24 @@ import scipy.sparse
 
 import fastgamp as fg
 
-from . import study
-from .mapped import resident
+from . import internals, study
+from .memory import in_new_process, status_bytes
+from .timing import timed
 
-ROWS, COLUMNS = 20_000, 50  # of the smaller file
-Writer = Callable[[Any, Path], object]  # of a DataFrame
+# The large file has this shape, and the small one a tenth of the rows.
+ROWS, COLUMNS = 200_000, 50
+
+# A function that writes a pandas DataFrame to a file.
+Writer = Callable[[Any, Path], object]
 
 
 def _libsvm(frame: Any, path: Path) -> None:
-    entries = (map("{}:{}".format, range(1, 1 << 30, 1 << 20), row) for row in frame.to_numpy())
-    path.write_text("".join(f"1 {' '.join(row)}\n" for row in entries))
+    """Write the columns about a million indices apart."""
+    lines = []
+    for row in frame.to_numpy():
+        entries = " ".join(f"{1 + (j << 20)}:{value}" for j, value in enumerate(row))
+        lines.append(f"1 {entries}\n")
+    path.write_text("".join(lines))
 
 
 def _hdf5(frame: Any, path: Path) -> None:
@@ -40,7 +45,9 @@ def _hdf5(frame: Any, path: Path) -> None:
 
 
 def _plink(frame: Any, path: Path) -> None:
-    variants, people = 5 * len(frame), 400
+    """Write random genotypes in the place of the frame, with five variants for each row."""
+    variants = 5 * len(frame)
+    people = 400
     calls = np.random.default_rng(0).bytes(variants * people // 4)
     path.write_bytes(b"\x6c\x1b\x01" + calls)
     path.with_suffix(".bim").write_text("".join(f"1 rs{k} 0 {k} A C\n" for k in range(variants)))
@@ -48,11 +55,17 @@ def _plink(frame: Any, path: Path) -> None:
 
 
 def _untidy(frame: Any, path: Path) -> None:
-    path.write_text(frame.to_csv(sep=";", decimal=",").replace("\n7;", "\n# checked\n7;"))
+    """Write a CSV with decimal commas, and with a comment among its rows."""
+    text = frame.to_csv(sep=";", decimal=",")
+    path.write_text(text.replace("\n7;", "\n# checked\n7;"))
 
 
 def _wide(frame: Any, path: Path) -> None:
-    np.savetxt(path, frame.to_numpy().reshape(100, -1), "%.4f", ",")
+    np.savetxt(path, frame.to_numpy().reshape(100, -1), fmt="%.4f", delimiter=",")
+
+
+def _prepared(frame: Any, path: Path) -> None:
+    fg.save_prepared(path, scipy.sparse.csr_array(frame.to_numpy()))
 
 
 WRITERS: dict[str, Writer] = {
@@ -70,34 +83,32 @@ WRITERS: dict[str, Writer] = {
     "mtx": lambda frame, path: scipy.io.mmwrite(path, scipy.sparse.coo_array(frame.to_numpy())),
     "svm": _libsvm,
     "bed": _plink,
-    "prepared": lambda frame, path: fg.save_prepared(
-        path, scipy.sparse.csr_array(frame.to_numpy())
-    ),
+    "prepared": _prepared,
 }
 
 
-def _cost(tiny: Path, path: Path) -> tuple[float, int]:
-    """The least of three times, and the growth of the peak memory in the first."""
-    from fastgamp.files.opening import open_source  # asv imports this module at older commits too
-    from fastgamp.files.tables.column import Origin
-
-    def seconds(own: Path) -> float:
-        start = time.perf_counter()
-        open_source(Origin(own)).part(None)[0].matrix()
-        return time.perf_counter() - start
-
-    def peak_of_children() -> int:
-        return 1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
-
-    seconds(tiny)  # for the imports
-    Path("/proc/self/clear_refs").write_text("5")  # which resets the peak
-    before, first = resident("VmRSS") + peak_of_children(), seconds(path)
-    growth = resident("VmHWM") + peak_of_children() - before
-    return min(first, seconds(path), seconds(path)), growth
+def _seconds_to_read(path: Path) -> float:
+    seconds, _ = timed(internals.read_matrix, path)
+    return seconds
 
 
-def _against_pandas(frame: Any) -> float:
-    """The time of ``fastgamp predict`` on a CSV over that of ``read_csv``, in turns."""
+def _peak_bytes_of_children() -> int:
+    """Return the peak memory of the child processes, in which some formats are read."""
+    return 1024 * resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+
+
+def _cost_of_reading(path: Path, tiny_path: Path) -> tuple[float, int]:
+    """Return the least of three times to read a file, and the memory that the first read adds."""
+    internals.read_matrix(tiny_path)  # This imports what the format needs.
+    Path("/proc/self/clear_refs").write_text("5")  # This resets the peak, VmHWM.
+    before = status_bytes("VmRSS") + _peak_bytes_of_children()
+    first = _seconds_to_read(path)
+    growth = status_bytes("VmHWM") + _peak_bytes_of_children() - before
+    return min(first, _seconds_to_read(path), _seconds_to_read(path)), growth
+
+
+def _predict_over_read_csv(frame: Any) -> float:
+    """Return the time of ``fastgamp predict`` on a CSV over that of ``read_csv``."""
     import pandas
 
     from fastgamp.cli import main
@@ -106,34 +117,43 @@ def _against_pandas(frame: Any) -> float:
         frame[:300].to_csv("small.csv", index=False)
         frame.to_csv("large.csv", index=False)
         main(["fit", "small.csv", "--target", "x0", "-o", "model.npz"])
-        calls = (
-            partial(main, ["predict", "model.npz", "large.csv"]),
-            partial(pandas.read_csv, "large.csv"),
-        )
-        ours, peer = np.min(
-            [[timeit.timeit(call, number=1) for call in calls] for _ in range(5)], 0
-        )
-    return ours / peer
+        predict = partial(main, ["predict", "model.npz", "large.csv"])
+        read_csv = partial(pandas.read_csv, "large.csv")
+        ours = []
+        theirs = []
+        for _ in range(5):
+            ours.append(timeit.timeit(predict, number=1))
+            theirs.append(timeit.timeit(read_csv, number=1))
+    return min(ours) / min(theirs)
 
 
 def _measure(kind: str) -> study.Figures:
     import pandas
 
-    values = np.random.default_rng(0).standard_normal((10 * ROWS, COLUMNS)).round(4)
+    values = np.random.default_rng(0).standard_normal((ROWS, COLUMNS)).round(4)
     frame = pandas.DataFrame(values).add_prefix("x")
     with tempfile.TemporaryDirectory() as folder:
-        paths = {rows: Path(folder, f"{rows}.{kind}") for rows in (100, ROWS, 10 * ROWS)}
-        for rows, path in paths.items():
+
+        def write(rows: int) -> Path:
+            path = Path(folder, f"{rows}.{kind}")
             WRITERS[kind](frame[:rows], path)
-        (tiny, *others), costs = paths.values(), []
-        for path in others:  # each in a new process, which holds nothing else
-            with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-                costs.append(pool.submit(_cost, tiny, path).result())
-        (seconds, memory), size = costs[1], path.stat().st_size
-    figures: study.Figures = {"file MB": size / 1e6, "seconds": seconds, "peak MB": memory / 1e6}
-    figures["time and memory over a tenth's"] = list(np.divide(costs[1], costs[0]))
+            return path
+
+        tiny = write(100)
+        small = write(ROWS // 10)
+        large = write(ROWS)
+        small_seconds, small_memory = in_new_process(_cost_of_reading, small, tiny)
+        seconds, memory = in_new_process(_cost_of_reading, large, tiny)
+        size = large.stat().st_size
+    growth = np.divide([seconds, memory], [small_seconds, small_memory])  # The memory may be 0.
+    figures: study.Figures = {
+        "file MB": size / 1e6,
+        "seconds": seconds,
+        "peak MB": memory / 1e6,
+        "time and memory over a tenth's": list(growth),
+    }
     if kind == "plain.csv":
-        figures["predict over read_csv"] = _against_pandas(frame)
+        figures["predict over read_csv"] = _predict_over_read_csv(frame)
     return figures
 
 

@@ -1,8 +1,5 @@
 """Sparse and discrete priors where GAMP's approximation fails: short rows, operators, channels."""
 
-import os
-import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,10 +11,10 @@ from scipy.sparse.linalg import LinearOperator
 import fastgamp as fg
 
 from . import datasets, study
-from .problems import SMALL_ONLY, Problem, generate
+from .problems import SMALL_ONLY, Problem, generate, solve_quietly
 from .tracking import Tracked
 
-# The share of x that is not zero, and the noise's share of the variance of A x.
+# For each matrix: the share of x that is not zero, and the noise's variance over that of A x.
 PLANTED = {
     "20 a row": (0.1, 0.01),
     "10 a row": (0.1, 0.01),
@@ -26,35 +23,45 @@ PLANTED = {
     "imdb": (0.02, 0.1),
 }
 GENERATED = {"20 a row": "csr 20kx40k short", "10 a row": "csr 20kx40k thin"}
+
+# The symbols of 16-QAM, with a mean power of 1.
 LEVELS = np.array([-3, -1, 1, 3]) / 10**0.5
 QAM = np.add.outer(LEVELS, 1j * LEVELS).ravel()
 
 
-def quietly(*problem: Any, **options: Any) -> fg.Result:
-    """`solve`, on any commit, whatever that warns of."""
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        return fg.solve(*problem, **options)
+def _matrix(name: str) -> Any:
+    if name in GENERATED:
+        return generate(GENERATED[name]).A
+    folder = datasets.data_folder()
+    if name == "ldpc":
+        parity_checks: Any = scipy.io.mmread(folder / "ldpc_mackay_4000x8000.mtx")
+        return scipy.sparse.csr_array(parity_checks, dtype=float)
+    X, _ = datasets.load(folder, name)
+    return X
 
 
 def planted(name: str, seed: int = 0) -> Problem:
-    """A spike-and-slab x, measured by a sparse matrix."""
-    if name in GENERATED:
-        A = generate(GENERATED[name]).A
-    elif not (folder := os.environ.get("FASTGAMP_DATA")):
-        raise NotImplementedError("FASTGAMP_DATA does not name the folder of real data")
-    elif name == "ldpc":
-        A = scipy.sparse.csr_array(scipy.io.mmread(Path(folder, "ldpc_mackay_4000x8000.mtx")) * 1.0)
-    else:
-        A = datasets.load(Path(folder), name)[0]
-    (m, n), (rate, share), rng = A.shape, PLANTED[name], np.random.default_rng(seed)
+    """Draw a spike-and-slab x, and measure it with one of the sparse matrices of `PLANTED`."""
+    A = _matrix(name)
+    m, n = A.shape
+    rate, noise_share = PLANTED[name]
+    rng = np.random.default_rng(seed)
     x = rng.standard_normal(n) * (rng.random(n) < rate)
-    var = share * np.var(A @ x)
-    noise = fg.likelihoods.Gaussian(A @ x + rng.normal(0, var**0.5, m), var=var)
-    return Problem(A, x, fg.priors.BernoulliGaussian(rate=rate, var=1), noise)
+    z = A @ x
+    noise_var = noise_share * np.var(z)
+    y = z + rng.normal(0, noise_var**0.5, m)
+    prior = fg.priors.BernoulliGaussian(rate=rate, var=1)
+    return Problem(A, x, prior, fg.likelihoods.Gaussian(y, var=noise_var))
+
+
+def _with_unknown_parameters(problem: Problem) -> Problem:
+    """Return the same problem with all of its models' parameters left to be learned."""
+    likelihood = fg.likelihoods.Gaussian(problem.likelihood.y)
+    return problem._replace(prior=fg.priors.BernoulliGaussian(), likelihood=likelihood)
 
 
 class ShortRows(Tracked):
-    params = list(PLANTED)[: 1 if SMALL_ONLY else None]
+    params = ["20 a row"] if SMALL_ONLY else list(PLANTED)
     param_names = ["matrix"]
     timeout = 600
 
@@ -63,7 +70,7 @@ class ShortRows(Tracked):
         self.result = self._solve()
 
     def _solve(self) -> fg.Result:
-        return quietly(self.problem.A, self.problem.prior, self.problem.likelihood, tol=1e-3)
+        return self.problem.solve_quietly(tol=1e-3)
 
     def time_solve(self, matrix: str) -> None:
         self._solve()
@@ -78,19 +85,17 @@ class ShortRows(Tracked):
         return self.problem.error(self.result.x)
 
     def track_dishonesty(self, matrix: str) -> float:
-        """The variances over the squared errors, or its inverse if that is larger."""
-        ratio = float(self.result.x_var.sum() / np.sum((self.result.x - self.problem.x) ** 2))
+        """Return the variances over the squared errors, or the inverse if that is larger."""
+        ratio = self.problem.variance_over_error(self.result)
         return max(ratio, 1 / ratio)
 
 
 def uneven_dct(m: int, n: int, spread: float) -> LinearOperator:
-    """Some rows of a DCT of x with random signs, with gains that span the factor `spread`."""
+    """Return m rows of a DCT of x with random signs, whose gains span the factor `spread`."""
     rng = np.random.default_rng(0)
-    signs, rows, gains = (
-        rng.choice([-1, 1], n),
-        rng.choice(n, m, False),
-        np.geomspace(1, 1 / spread, m),
-    )
+    signs = rng.choice([-1, 1], n)
+    rows = rng.choice(n, m, replace=False)
+    gains = np.geomspace(1, 1 / spread, m)
 
     def forward(x: np.ndarray) -> np.ndarray:
         return gains * scipy.fft.dct(signs * x.ravel(), norm="ortho")[rows]
@@ -108,31 +113,43 @@ class Operator(Tracked):
     param_names = ["learns"]
 
     def setup(self, learns: bool) -> None:
-        self.problem = Problem.on(uneven_dct(2048, 4096, 100), np.random.default_rng(1), 40)
-        self.models = self.problem.prior, self.problem.likelihood
+        A = uneven_dct(2048, 4096, 100)
+        self.problem = Problem.on(A, np.random.default_rng(1), snr_db=40)
         if learns:
-            self.models = fg.priors.BernoulliGaussian(), fg.likelihoods.Gaussian(self.models[1].y)
+            self.problem = _with_unknown_parameters(self.problem)
 
     def time_solve(self, learns: bool) -> None:
-        quietly(self.problem.A, *self.models)
+        self.problem.solve_quietly()
 
     def track_relative_error(self, learns: bool) -> float:
-        return self.problem.error(quietly(self.problem.A, *self.models).x)
+        return self.problem.error(self.problem.solve_quietly().x)
+
+
+def _correlation_factor(size: int) -> np.ndarray:
+    """Return the Cholesky factor of a correlation of 0.7 between neighbouring antennas."""
+    lags = np.abs(np.subtract.outer(range(size), range(size)))
+    return np.linalg.cholesky(0.7**lags)
 
 
 def symbol_errors(channels: int, method: str = "auto", **options: Any) -> float:
-    """The share of wrong 16-QAM symbols at 19 dB, on 32 x 16 channels with correlation 0.7."""
-    rng, wrong = np.random.default_rng(0), []
-    lags = [np.abs(np.subtract.outer(range(size), range(size))) for size in (32, 16)]
-    left, right = (np.linalg.cholesky(0.7**own) for own in lags)
-    options |= {} if method == "auto" else {"method": method}
+    """Return the share of wrong 16-QAM symbols at 19 dB, on correlated 32 x 16 channels."""
+    if method != "auto":  # Old commits have no such option.
+        options["method"] = method
+    m, n = 32, 16
+    noise_var = n / 10**1.9
+    receive = _correlation_factor(m)
+    transmit = _correlation_factor(n)
+    rng = np.random.default_rng(0)
+    is_wrong = []
     for _ in range(channels):
-        A = left @ rng.normal(0, 0.5**0.5, (32, 32)).view(complex) @ right.T
-        sent, var = rng.integers(16, size=16), 16 / 10**1.9
-        y = A @ QAM[sent] + rng.normal(0, (var / 2) ** 0.5, 64).view(complex)
-        x = quietly(A, fg.priors.Discrete(QAM), fg.likelihoods.Gaussian(y, var=var), **options).x
-        wrong.append(np.abs(np.subtract.outer(x, QAM)).argmin(axis=1) != sent)
-    return float(np.mean(wrong))
+        A = receive @ rng.normal(0, 0.5**0.5, (m, 2 * n)).view(complex) @ transmit.T
+        sent = rng.integers(len(QAM), size=n)
+        y = A @ QAM[sent] + rng.normal(0, (noise_var / 2) ** 0.5, 2 * m).view(complex)
+        likelihood = fg.likelihoods.Gaussian(y, var=noise_var)
+        x = solve_quietly(A, fg.priors.Discrete(QAM), likelihood, **options).x
+        decided = np.abs(np.subtract.outer(x, QAM)).argmin(axis=1)
+        is_wrong.append(decided != sent)
+    return float(np.mean(is_wrong))
 
 
 class Detection(Tracked):
@@ -147,28 +164,46 @@ class Tables(Tracked):
     param_names = ["model"]
 
     def track_iterations(self, model: str) -> int:
-        rng, flat = np.random.default_rng(0), fg.priors.Uniform()
-        A = np.c_[np.ones(300), rng.uniform(1, 8, (300, 2))]
+        rng = np.random.default_rng(0)
+        flat = fg.priors.Uniform()
+        A = np.column_stack([np.ones(300), rng.uniform(1, 8, (300, 2))])
         z = A @ [2, 1.2, -1]
         if model == "counts":
-            return quietly(A, flat, fg.likelihoods.Poisson(rng.poisson(np.exp(z)))).n_iter
+            y = rng.poisson(np.exp(z))
+            return solve_quietly(A, flat, fg.likelihoods.Poisson(y)).n_iter
         if model == "outliers":
-            y = z + rng.normal(0, np.where(rng.random(300) < 0.1, 50, 0.3))
-            return quietly(A, flat, fg.likelihoods.Outliers(y)).n_iter
-        m, blocks = 70_000, [(3000, fg.priors.Gaussian()), (1000, fg.priors.Gaussian()), (1, flat)]
-        levels = ((np.arange(m), rng.integers(size, size=m)) for size, _ in blocks)
-        B = scipy.sparse.hstack([scipy.sparse.csr_array((np.ones(m), own)) for own in levels])
-        y = B @ np.append(rng.normal(0, 0.5, 4000), 3) + rng.standard_normal(m)
-        return quietly(B, fg.priors.Blocks(blocks), fg.likelihoods.Gaussian(y)).n_iter
+            noise_std = np.where(rng.random(300) < 0.1, 50, 0.3)
+            y = z + rng.normal(0, noise_std)
+            return solve_quietly(A, flat, fg.likelihoods.Outliers(y)).n_iter
+        return _solve_crossed_effects(rng).n_iter
+
+
+def _solve_crossed_effects(rng: np.random.Generator) -> fg.Result:
+    """Fit an intercept and two random factors, of 3000 and 1000 levels, to 70,000 rows."""
+    m = 70_000
+    blocks = [(3000, fg.priors.Gaussian()), (1000, fg.priors.Gaussian()), (1, fg.priors.Uniform())]
+    indicators = []
+    for level_count, _ in blocks:
+        levels = rng.integers(level_count, size=m)
+        indicators.append(scipy.sparse.csr_array((np.ones(m), (np.arange(m), levels))))
+    A = scipy.sparse.hstack(indicators)
+    effects = np.append(rng.normal(0, 0.5, 4000), 3)
+    y = A @ effects + rng.standard_normal(m)
+    return solve_quietly(A, fg.priors.Blocks(blocks), fg.likelihoods.Gaussian(y))
 
 
 def _best_lasso_db(problem: Problem) -> float:
-    """The least error along the lasso's path, which takes knowing x to find."""
-    A, y = fg.prepare(problem.A), problem.likelihood.y
-    noise, result, least = fg.likelihoods.Gaussian(y, var=1), None, np.inf
+    """Return the least error along the lasso's path, which only one who knows x could find."""
+    A = fg.prepare(problem.A)
+    y = problem.likelihood.y
+    likelihood = fg.likelihoods.Gaussian(y, var=1)
+    result = None
+    least = np.inf
     for rate in np.abs(y @ problem.A).max() / 1.5 ** np.arange(1, 40):
-        result = quietly(A, fg.priors.Laplace(rate=rate), noise, mode="map", init=result, tol=1e-3)
-        if (error := problem.error_db(result.x)) > least and least < -1:
+        prior = fg.priors.Laplace(rate=rate)
+        result = solve_quietly(A, prior, likelihood, mode="map", init=result, tol=1e-3)
+        error = problem.error_db(result.x)
+        if error > least and least < -1:  # The path has passed a minimum that is better than 0.
             break
         least = min(least, error)
     return least
@@ -176,22 +211,19 @@ def _best_lasso_db(problem: Problem) -> float:
 
 def _measure(matrix: str) -> study.Figures:
     problem = planted(matrix)
-    known = problem.prior, problem.likelihood
-    unknown = fg.priors.BernoulliGaussian(), fg.likelihoods.Gaussian(problem.likelihood.y)
     results = {
-        "default": quietly(problem.A, *known, tol=1e-3),
-        "default, learning": quietly(problem.A, *unknown, tol=1e-3),
-        "damped GAMP": quietly(problem.A, *known, tol=1e-3, method="gamp"),
+        "default": problem.solve_quietly(tol=1e-3),
+        "default, learning": _with_unknown_parameters(problem).solve_quietly(tol=1e-3),
+        "damped GAMP": problem.solve_quietly(tol=1e-3, method="gamp"),
     }
-    errors = {name: problem.error_db(own.x) for name, own in results.items()}
+    errors = {name: problem.error_db(result.x) for name, result in results.items()}
     return {
         "error": errors | {"best lasso": _best_lasso_db(problem)},
         "variance over squared error": {
-            name: own.x_var.sum() / np.sum((own.x - problem.x) ** 2)
-            for name, own in results.items()
+            name: problem.variance_over_error(result) for name, result in results.items()
         },
-        "sweeps": {name: own.n_sweeps for name, own in results.items()},
-        "status": {name: own.status for name, own in results.items()},
+        "sweeps": {name: result.n_sweeps for name, result in results.items()},
+        "status": {name: result.status for name, result in results.items()},
     }
 
 

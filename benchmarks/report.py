@@ -17,6 +17,8 @@ import time
 from pathlib import Path
 from typing import Any
 
+from . import charts
+
 ROOT = Path(__file__).parents[1]
 STUDIES = [
     "compare", "savings", "startup", "smooth", "structured", "lasso", "lasso_cv", "estimators",
@@ -26,6 +28,10 @@ LIBRARIES = [
     "numba", "numpy", "scipy", "scikit-learn", "celer", "skglm", "magni", "mkl", "sparse_dot_mkl",
     "mpi4py",
 ]  # fmt: skip
+
+
+# These variables would hold the peers' BLAS to the kernels of another processor.
+BLAS_OVERRIDES = ["OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE"]
 
 
 def _machine() -> dict[str, Any]:
@@ -41,18 +47,25 @@ def _machine() -> dict[str, Any]:
     }
 
 
-def _figures(study: str) -> Any:
-    """In a process of its own, so that no peer's threads or patches outlast it."""
+def _run_study(study: str) -> Any:
+    """Return a study's figures from its own process, so that no peer's threads or patches last."""
     launcher = ["mpiexec", "-n", "2"] if study == "ranks" else []
-    # These would hold the peers' BLAS to the kernels of another processor.
-    env = {
-        k: v for k, v in os.environ.items() if k not in ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
-    }
+    env = {name: value for name, value in os.environ.items() if name not in BLAS_OVERRIDES}
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "figures.json")
         command = [*launcher, sys.executable, "-m", f"benchmarks.{study}", "--json", str(path)]
         subprocess.run(command, cwd=ROOT, env=env, check=True)
         return json.loads(path.read_text())
+
+
+def _run_all_studies() -> dict[str, Any]:
+    record = {"machine": _machine()}
+    start = time.monotonic()
+    for study in STUDIES:
+        print(f"\n{study}", flush=True)
+        record[study] = _run_study(study)
+    record["machine"]["minutes"] = round((time.monotonic() - start) / 60)
+    return record
 
 
 def main() -> None:
@@ -64,22 +77,14 @@ def main() -> None:
     options = parser.parse_args()
     path = options.output / "figures.json"
     if not options.redraw:
-        # Whatever could fail at the end should fail now.
+        # Whatever could fail after hours of measuring should fail now.
         if not Path(os.environ.get("FASTGAMP_DATA", ""), "imdb_X.npz").exists():
             parser.error("FASTGAMP_DATA must name the folder of real data")
         if not shutil.which("mpiexec"):
             parser.error("mpiexec is missing: install the peers extra")
         options.output.mkdir(parents=True, exist_ok=True)
-        record, start = {"machine": _machine()}, time.monotonic()
-        for study in STUDIES:
-            print(f"\n{study}", flush=True)
-            record[study] = _figures(study)
-        record["machine"]["minutes"] = round((time.monotonic() - start) / 60)
-        path.write_text(json.dumps(record, indent=1) + "\n")
-
-    from .charts import draw  # asv imports this module, also where there is no matplotlib
-
-    draw(json.loads(path.read_text()), options.output)
+        path.write_text(json.dumps(_run_all_studies(), indent=1) + "\n")
+    charts.draw(json.loads(path.read_text()), options.output)
 
 
 if __name__ == "__main__":

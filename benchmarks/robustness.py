@@ -2,16 +2,12 @@
 
 from typing import Any
 
-import fastgamp as fg
-
 from .hard_matrices import FAMILIES, MARGIN_DB, excess_db, hard_problem, with_signs_only
-from .problems import SMALL_ONLY, Problem, generate, generate_prepared, sizes
-from .recovery import quietly
+from .problems import SMALL_ONLY, generate, generate_prepared, sizes, unless_small
 from .tracking import Tracked
 
-
-def _quietly(problem: Problem, **options: Any) -> fg.Result:
-    return quietly(problem.A, problem.prior, problem.likelihood, **options)
+# A result whose misfit is above this counts as doubted.
+MAX_MISFIT = 1.25
 
 
 class HardMatrices(Tracked):
@@ -23,27 +19,31 @@ class HardMatrices(Tracked):
         self.problems = [hard_problem(family, seed, *size) for family in FAMILIES]
 
     def track_unsolved(self, seed: int) -> int:
-        return sum(excess_db(p, _quietly(p).x) > MARGIN_DB for p in self.problems)
+        excesses = [excess_db(problem, problem.solve_quietly().x) for problem in self.problems]
+        return sum(excess > MARGIN_DB for excess in excesses)
 
     def track_doubted(self, seed: int) -> int:
-        return sum((getattr(_quietly(p), "misfit", None) or 0) > 1.25 for p in self.problems)
+        results = (problem.solve_quietly() for problem in self.problems)
+        misfits = [getattr(result, "misfit", None) for result in results]  # Old commits have none.
+        return sum(misfit is not None and misfit > MAX_MISFIT for misfit in misfits)
 
     def track_worst_probit_relative_error(self, seed: int) -> float:
-        return max(p.error(_quietly(with_signs_only(p)).x) for p in self.problems)
+        problems = [with_signs_only(problem) for problem in self.problems]
+        return max(problem.error(problem.solve_quietly().x) for problem in problems)
 
 
 class VerySparse(Tracked):
-    params = sizes("csr 20kx40k", "csr 20kx40k 0/1", "csr 20kx40k thin")[1:]
+    params = ["csr 2kx4k", *unless_small("csr 20kx40k", "csr 20kx40k 0/1", "csr 20kx40k thin")]
     param_names = ["matrix"]
 
     def setup(self, matrix: str) -> None:
         self.problem = generate(matrix, snr_db=20)
 
     def track_iterations(self, matrix: str) -> int:
-        return _quietly(self.problem, tol=1e-5).n_iter
+        return self.problem.solve_quietly(tol=1e-5).n_iter
 
     def track_relative_error(self, matrix: str) -> float:
-        return self.problem.error(_quietly(self.problem, tol=1e-5).x)
+        return self.problem.error(self.problem.solve_quietly(tol=1e-5).x)
 
 
 class CostOfSafety(Tracked):
@@ -55,4 +55,4 @@ class CostOfSafety(Tracked):
         self.problem.solve(max_iter=1, tol=0)
 
     def time_solve(self, matrix: str, damping: Any) -> None:
-        _quietly(self.problem, damping=damping, tol=1e-4, max_iter=200)
+        self.problem.solve_quietly(damping=damping, tol=1e-4, max_iter=200)

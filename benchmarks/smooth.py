@@ -1,8 +1,5 @@
 """Ridge and logistic regression: tracked by asv, and raced by ``python -m benchmarks.smooth``."""
 
-import os
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,9 +9,9 @@ import fastgamp as fg
 
 from . import datasets, study
 from .problems import SMALL_ONLY
-from .racing import Fit, Judge, Race, Raced, measure
+from .racing import Judge, Race, Raced, logistic_peers, measure, near_optimum
 
-# The model, the data, and the weight of |x|^2 / 2.
+# Each race has a model, a data set, and the weight of |x|^2 / 2.
 RACES = {
     "ridge, SMS": ("ridge", "sms_spam", 20 / 3),
     "ridge, flights": ("ridge", "flights", 26 / 3),
@@ -23,59 +20,60 @@ RACES = {
     "logistic, a9a": ("logistic", "a9a", 1.0),
     "logistic, IMDB": ("logistic", "imdb", 100 / 3),
 }
-DISTANCE, EXCESS = 1e-3, 1e-5  # the targets: of a ridge's x, and of the logistic objective
+
+# A ridge's x must come within this relative distance of the exact one.
+RIDGE_DISTANCE = 1e-3
+
+# The logistic objective must come within this share of its minimum.
+LOGISTIC_EXCESS = 1e-5
 
 
 def _ridge(X: Any, y: np.ndarray, weight: float) -> Race:
-    y, shape = y - y.mean(), (X.shape[1],) * 2
+    y = y - y.mean()
+    n = X.shape[1]
 
     def solve(**options: Any) -> fg.Result:
-        prior, noise = fg.priors.Gaussian(var=1 / weight), fg.likelihoods.Gaussian(y, var=1)
-        return fg.solve(X, prior, noise, **options)
+        prior = fg.priors.Gaussian(var=1 / weight)
+        return fg.solve(X, prior, fg.likelihoods.Gaussian(y, var=1), **options)
 
-    def by_scipy(is_scaled: bool, tol: float) -> np.ndarray:
-        scales = 1 / (X.power(2).sum(axis=0) + weight) if is_scaled else 1.0
-        hessian = LinearOperator(shape, lambda x: (X @ x) @ X + weight * x, dtype=float)
-        scaling = LinearOperator(shape, lambda x: scales * x, dtype=float) if is_scaled else None
-        return cg(hessian, y @ X, rtol=tol, M=scaling)[0]
+    def by_cg(tol: float, preconditioner: LinearOperator | None = None) -> np.ndarray:
+        hessian = LinearOperator((n, n), lambda x: (X @ x) @ X + weight * x, dtype=float)
+        x, _ = cg(hessian, y @ X, rtol=tol, M=preconditioner)
+        return x
 
-    def judge(best: np.ndarray) -> Judge:
-        return lambda x: bool(np.linalg.norm(x - best) <= DISTANCE * np.linalg.norm(best))
+    def by_jacobi_cg(tol: float) -> np.ndarray:
+        scales = 1 / (X.power(2).sum(axis=0) + weight)
+        return by_cg(tol, LinearOperator((n, n), lambda x: scales * x, dtype=float))
 
-    peers: dict[str, Fit] = {"Jacobi CG": partial(by_scipy, True), "CG": partial(by_scipy, False)}
-    return Race(solve, peers, judge)
+    def judge_for(optimum: np.ndarray) -> Judge:
+        radius = RIDGE_DISTANCE * np.linalg.norm(optimum)
+        return lambda x: bool(np.linalg.norm(x - optimum) <= radius)
+
+    return Race(solve, {"Jacobi CG": by_jacobi_cg, "CG": by_cg}, judge_for)
 
 
 def _logistic(X: Any, y: np.ndarray, weight: float) -> Race:
-    from sklearn.linear_model import LogisticRegression
-
     def solve(**options: Any) -> fg.Result:
-        prior, labels = fg.priors.Gaussian(var=1 / weight), fg.likelihoods.Logistic(y)
-        return fg.solve(X, prior, labels, mode="map", **options)
-
-    def by_sklearn(solver: str, tol: float) -> np.ndarray:
-        settings = {"solver": solver, "tol": tol, "fit_intercept": False, "max_iter": 10_000}
-        return LogisticRegression(C=1 / weight, **settings).fit(X, y).coef_.ravel()
+        prior = fg.priors.Gaussian(var=1 / weight)
+        return fg.solve(X, prior, fg.likelihoods.Logistic(y), mode="map", **options)
 
     def objective(x: np.ndarray) -> float:
-        return float(np.sum(np.logaddexp(0, -y * (X @ x))) + weight / 2 * np.sum(x * x))
+        loss = np.sum(np.logaddexp(0, -y * (X @ x)))
+        return float(loss + weight / 2 * np.sum(x * x))
 
-    def judge(best: np.ndarray) -> Judge:
-        return lambda x: objective(x) <= (1 + EXCESS) * objective(best)
-
-    solvers = [
-        "newton-cg",
-        "lbfgs",
-        "liblinear",
-        *(["newton-cholesky"] if X.shape[1] < 2000 else []),
-    ]
-    return Race(solve, {solver: partial(by_sklearn, solver) for solver in solvers}, judge)
+    solvers = ["newton-cg", "lbfgs", "liblinear"]
+    if X.shape[1] < 2000:
+        solvers.append("newton-cholesky")
+    return Race(
+        solve, logistic_peers(X, y, weight, solvers), near_optimum(objective, LOGISTIC_EXCESS)
+    )
 
 
 def _race(name: str) -> Race:
     model, data, weight = RACES[name]
-    X, y = datasets.load(Path(os.environ["FASTGAMP_DATA"]), data)
-    return {"ridge": _ridge, "logistic": _logistic}[model](X, y, weight)
+    X, y = datasets.load(datasets.data_folder(), data)
+    pose = _ridge if model == "ridge" else _logistic
+    return pose(X, y, weight)
 
 
 class RealSmooth(Raced):

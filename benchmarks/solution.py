@@ -1,9 +1,8 @@
-"""Whole solves with default options: time and memory beside iterations and error."""
-
-import tracemalloc
+"""The time, memory, iterations and error of whole solves with default options."""
 
 import fastgamp as fg
 
+from .memory import peak_allocated_bytes
 from .problems import generate, sizes, stored_bytes
 from .tracking import Tracked
 
@@ -29,8 +28,4 @@ class Solution(Tracked):
         return self.problem.error(self.problem.solve().x)
 
     def track_extra_memory_over_matrix(self, matrix: str) -> float:
-        tracemalloc.start()
-        self.problem.solve()
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
-        return peak / stored_bytes(self.problem.A)
+        return peak_allocated_bytes(self.problem.solve) / stored_bytes(self.problem.A)

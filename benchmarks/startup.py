@@ -12,7 +12,7 @@ from .tracking import Tracked
 
 BARE_NUMBA = "import numba; numba.njit(lambda: None)()"
 
-# Large enough to start the thread pool.
+# The problem is large enough to start the thread pool.
 _SOLVE = """
 import numpy as np
 import fastgamp as fg
@@ -53,19 +53,21 @@ class BareNumba(Tracked):
 
 
 def _process_seconds(code: str, cache: str) -> float:
+    """Return the seconds that a new process takes to run `code` with this compile cache."""
     env = {**os.environ, "NUMBA_CACHE_DIR": cache}
     return seconds_of(lambda: subprocess.run([sys.executable, "-c", code], env=env, check=True))
 
 
 def _measure(storage: str, rounds: int) -> study.Figures:
     solve = FIRST_SOLVE[storage]
+    # The first program of each round fills the cache for the second.
     programs = {"empty cache": solve, "filled cache": solve, "Numba alone": BARE_NUMBA}
     times: dict[str, list[float]] = {name: [] for name in programs}
     for _ in range(rounds):
         with tempfile.TemporaryDirectory() as cache:
             for name, code in programs.items():
                 times[name].append(_process_seconds(code, cache))
-    return {name: statistics.median(own) for name, own in times.items()}
+    return {name: statistics.median(seconds) for name, seconds in times.items()}
 
 
 if __name__ == "__main__":

@@ -1,9 +1,7 @@
 """Group lasso and multinomial regression: tracked by asv, and raced by running this module."""
 
-import os
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,26 +11,28 @@ import fastgamp as fg
 
 from . import datasets, study
 from .problems import SMALL_ONLY
-from .racing import Fit, Judge, Race, Raced, measure
+from .racing import Race, Raced, logistic_peers, measure, near_optimum
 
-EXCESS = 1e-6  # the target: of the objective, over the optimum's
-
-
-def _within(objective: Callable[[np.ndarray], float], best: np.ndarray) -> Judge:
-    return lambda x: objective(x) <= (1 + EXCESS) * objective(best)
+# The objective must come within this share of its minimum.
+EXCESS = 1e-6
 
 
 def _group_lasso(X: Any, y: np.ndarray, count: int, share: float) -> Race:
-    """On `count` random groups, at this `share` of the least rate at which x is 0."""
-    (m, n), y = X.shape, y - y.mean()
+    """Pose a group lasso on `count` random groups, at this `share` of the least rate for x = 0."""
+    m, n = X.shape
+    y = y - y.mean()
     labels = np.random.default_rng(0).integers(count, size=n)
-    groups, by_column = np.unique(labels, return_inverse=True)[1], X.tocsc()
+    _, groups = np.unique(labels, return_inverse=True)  # This drops the empty groups.
 
     def norms(x: np.ndarray) -> np.ndarray:
         return np.sqrt(np.bincount(groups, x * x))
 
     rate = share * norms(y @ X).max()
-    members = [own.tolist() for own in np.split(np.argsort(groups), np.cumsum(np.bincount(groups)))]
+
+    # skglm takes X by columns, and each group as a list of its members.
+    by_column = X.tocsc()
+    ends = np.cumsum(np.bincount(groups))
+    members = [indices.tolist() for indices in np.split(np.argsort(groups), ends[:-1])]
 
     def solve(**options: Any) -> fg.Result:
         prior = fg.priors.GroupLasso(groups=groups, rate=rate)
@@ -41,45 +41,44 @@ def _group_lasso(X: Any, y: np.ndarray, count: int, share: float) -> Race:
     def by_skglm(tol: float) -> np.ndarray:
         from skglm import GroupLasso
 
-        settings = {"alpha": rate / m, "tol": tol * rate / m, "fit_intercept": False}
-        return GroupLasso(members[:-1], **settings).fit(by_column, y).coef_
+        model = GroupLasso(members, alpha=rate / m, tol=tol * rate / m, fit_intercept=False)
+        return model.fit(by_column, y).coef_
 
     def objective(x: np.ndarray) -> float:
         return float(np.sum((y - X @ x) ** 2) / 2 + rate * norms(x).sum())
 
-    return Race(solve, {"skglm": by_skglm}, partial(_within, objective))
+    return Race(solve, {"skglm": by_skglm}, near_optimum(objective, EXCESS))
+
+
+def _class_labels(X: Any, y: np.ndarray, classes: int, weight: float) -> np.ndarray:
+    """Cut y at its quantiles or, if it has too few values, draw classes from the model."""
+    if len(np.unique(y)) > classes:
+        return np.searchsorted(np.quantile(y, np.arange(1, classes) / classes), y)
+    rng = np.random.default_rng(0)
+    z = X @ rng.normal(0, weight**-0.5, (X.shape[1], classes))
+    return np.argmax(z - z.mean(axis=0) + rng.gumbel(size=z.shape), axis=1)
 
 
 def _multinomial(X: Any, y: np.ndarray, classes: int, weight: float) -> Race:
-    """With `weight` on ``|x|^2 / 2``. A y that has too few values gives way to drawn classes."""
-    from sklearn.linear_model import LogisticRegression
-
-    if len(np.unique(y)) > classes:
-        labels = np.searchsorted(np.quantile(y, np.arange(1, classes) / classes), y)
-    else:
-        rng = np.random.default_rng(0)
-        z = X @ rng.normal(0, weight**-0.5, (X.shape[1], classes))
-        labels = np.argmax(z - z.mean(axis=0) + rng.gumbel(size=z.shape), axis=1)
+    """Pose a multinomial regression with `weight` on ``|x|^2 / 2``."""
+    labels = _class_labels(X, y, classes, weight)
 
     def solve(**options: Any) -> fg.Result:
         prior = fg.priors.Gaussian(var=1 / weight)
         return fg.solve(X, prior, fg.likelihoods.Multinomial(labels), mode="map", **options)
 
-    def by_sklearn(solver: str, tol: float) -> np.ndarray:
-        settings = {"solver": solver, "tol": tol, "fit_intercept": False, "max_iter": 10_000}
-        return LogisticRegression(C=1 / weight, **settings).fit(X, labels).coef_.T
-
     def objective(x: np.ndarray) -> float:
         z = X @ x
-        return float(
-            np.sum(logsumexp(z, 1) - z[range(len(z)), labels]) + weight / 2 * np.sum(x * x)
-        )
+        loss = np.sum(logsumexp(z, axis=1) - z[range(len(z)), labels])
+        return float(loss + weight / 2 * np.sum(x * x))
 
-    solvers = ["newton-cg", "lbfgs", *(["newton-cholesky"] if X.shape[1] < 200 else [])]
-    peers: dict[str, Fit] = {solver: partial(by_sklearn, solver) for solver in solvers}
-    return Race(solve, peers, partial(_within, objective))
+    solvers = ["newton-cg", "lbfgs"]
+    if X.shape[1] < 200:
+        solvers.append("newton-cholesky")
+    return Race(solve, logistic_peers(X, labels, weight, solvers), near_optimum(objective, EXCESS))
 
 
+# Each race has a data set, and a function that poses the problem on its X and y.
 RACES: dict[str, tuple[str, Callable[[Any, np.ndarray], Race]]] = {
     "group lasso, SMS, 1/10": ("sms_spam", partial(_group_lasso, count=1000, share=0.1)),
     "group lasso, SMS, 1/100": ("sms_spam", partial(_group_lasso, count=1000, share=0.01)),
@@ -94,7 +93,8 @@ RACES: dict[str, tuple[str, Callable[[Any, np.ndarray], Race]]] = {
 
 def _race(name: str) -> Race:
     data, pose = RACES[name]
-    return pose(*datasets.load(Path(os.environ["FASTGAMP_DATA"]), data))
+    X, y = datasets.load(datasets.data_folder(), data)
+    return pose(X, y)
 
 
 class Structured(Raced):

@@ -9,27 +9,37 @@ import numpy as np
 
 from .peers import Run
 
+# A contender is timed in blocks of iterations that last about this long.
 BLOCK_SECONDS = 0.5
-PAUSE_SECONDS = 0.2  # lets the last library's threads stop spinning
-SOLVE_ITERATIONS = 20  # at least; a solve's own set-up and result are shared among them
+
+# This pause before each block lets the last library's threads stop spinning.
+PAUSE_SECONDS = 0.2
+
+# A block of fastgamp's has at least this many iterations, which share the cost of starting a solve
+# and of making its result.
+MIN_SOLVE_ITERATIONS = 20
+
+
+def timed(function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    """Return the seconds that ``function(*arguments)`` takes, and its result."""
+    start = time.perf_counter()
+    result = function(*arguments)
+    return time.perf_counter() - start, result
 
 
 def seconds_of(function: Callable[..., object], *arguments: Any) -> float:
-    start = time.perf_counter()
-    with np.errstate(all="ignore"):  # an undamped peer may diverge, which costs it no time
-        function(*arguments)
-    return time.perf_counter() - start
+    """Return the seconds that ``function(*arguments)`` takes, with NumPy's warnings off."""
+    with np.errstate(all="ignore"):  # An undamped peer may diverge, which costs it no time.
+        seconds, _ = timed(function, *arguments)
+    return seconds
 
 
 def alternate(runs: dict[str, Run], rounds: int) -> dict[str, np.ndarray]:
-    """Seconds an iteration in each round, with the contenders taking turns."""
+    """Return each contender's seconds per iteration in each round. They take turns."""
     counts = {}
     for name, run in runs.items():
-        run(2)  # compiles; a small problem first uses its threads in the second iteration
-        count = SOLVE_ITERATIONS if name in ("ours", "plain") else 1
-        while (seconds := seconds_of(run, count)) < BLOCK_SECONDS / 5:
-            count *= 4
-        counts[name] = max(count, int(count * BLOCK_SECONDS / seconds) + 1)
+        least = MIN_SOLVE_ITERATIONS if name in ("ours", "plain") else 1
+        counts[name] = _iterations_per_block(run, least)
     times = {name: np.empty(rounds) for name in runs}
     for turn in range(rounds):
         for name, run in runs.items():
@@ -38,8 +48,17 @@ def alternate(runs: dict[str, Run], rounds: int) -> dict[str, np.ndarray]:
     return times
 
 
+def _iterations_per_block(run: Run, least: int) -> int:
+    """Warm up a contender, and return how many of its iterations fill a block."""
+    run(2)  # This compiles. A small problem first uses its threads in the second iteration.
+    count = least
+    while (seconds := seconds_of(run, count)) < BLOCK_SECONDS / 5:
+        count *= 4
+    return max(count, int(count * BLOCK_SECONDS / seconds) + 1)
+
+
 def within(limit: float, function: Callable[[], Any]) -> Any:
-    """What `function` returns, or None after `limit` seconds.
+    """Return the result of `function`, or None after `limit` seconds.
 
     It runs in a child process, since a peer's compiled loop cannot be interrupted.
     """

@@ -1,6 +1,7 @@
 """What asv needs in order to tell a regression from noise, and from a changed benchmark.
 
-It takes lower values to be better, by their ratio. So what is tracked is never negative.
+asv takes lower values to be better, and compares them by their ratio. So a tracked value is never
+negative.
 """
 
 import hashlib
@@ -14,30 +15,43 @@ from pathlib import Path
 class Tracked:
     """The base of every benchmark."""
 
-    # asv's rank test needs ten samples a side. Those of one round share the machine's mood, so
-    # there are many rounds, in which the commits take turns.
-    rounds, repeat = 8, 2
+    # asv's rank test needs ten samples of each commit. The samples of one round share whatever else
+    # the machine was doing, so there are many rounds, in which the commits take turns.
+    rounds = 8
+    repeat = 2
     version: str
 
     def __init_subclass__(cls) -> None:
         # By itself asv would notice edits only to a benchmark's own body and its `setup`.
-        sources = sorted(_with_imports(Path(inspect.getfile(cls)), set()))
-        cls.version = hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()
+        paths = sorted(_with_imports(Path(inspect.getfile(cls))))
+        source = b"".join(path.read_bytes() for path in paths)
+        cls.version = hashlib.sha256(source).hexdigest()
 
 
-def _with_imports(path: Path, found: set[Path]) -> set[Path]:
-    """Add to `found` a module, and those of this folder that it imports, however indirectly."""
-    found.add(path)
+def _with_imports(module: Path) -> set[Path]:
+    """Return a module's path, and those of this folder that it imports, however indirectly."""
+    visited = set()
+    pending = [module]
+    while pending:
+        path = pending.pop()
+        if path not in visited:
+            visited.add(path)
+            pending += [path.with_name(f"{name}.py") for name in _relative_imports(path)]
+    return visited
+
+
+def _relative_imports(path: Path) -> Iterator[str]:
+    """Yield the names of the modules that a file imports from its own folder."""
     for module, names in re.findall(r"^from \.(\w*) import (.*)", path.read_text("utf-8"), re.M):
-        for name in [module] if module else names.split(", "):
-            if (other := path.with_name(f"{name}.py")) not in found:
-                _with_imports(other, found)
-    return found
+        if module:
+            yield module
+        else:
+            yield from names.split(", ")
 
 
 @contextmanager
 def skipped_without(*errors: type[Exception]) -> Iterator[None]:
-    """Skip a benchmark on a commit that is too old for it, which `errors` in the block show."""
+    """Skip the benchmark if the block raises one of `errors`, as it does on too old a commit."""
     try:
         yield
     except errors as error:

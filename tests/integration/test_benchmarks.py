@@ -29,8 +29,8 @@ def test_every_benchmark_has_a_version_and_enough_samples():
 
 def test_a_version_covers_what_a_benchmark_imports():
     folder = Path(benchmarks.__path__[0])
-    covered = {path.stem for path in tracking._with_imports(folder / "iteration.py", set())}
-    assert covered == {"iteration", "peers", "problems", "tracking"}
+    covered = {path.stem for path in tracking._with_imports(folder / "iteration.py")}
+    assert covered == {"internals", "iteration", "peers", "problems", "tracking"}
 
 
 def test_a_study_records_the_cases_that_are_named(tmp_path, monkeypatch):
