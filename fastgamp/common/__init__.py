@@ -1,4 +1,7 @@
-"""What every layer shares: names for its types, and optional imports. Nothing slow is imported."""
+"""The types, constants and optional imports that every layer shares.
+
+Nothing here imports a package that is slow to load.
+"""
 
 import importlib
 from collections.abc import Callable
@@ -11,22 +14,23 @@ if TYPE_CHECKING:
     import matplotlib.axes
     from scipy.sparse import csc_array, csr_array
 
-# A change within this many is no change, or an exact fit would never end.
+# A change of at most this many rounding errors counts as no change. Without that floor, a problem
+# that is fitted exactly would never converge.
 ROUNDING_ERRORS = 8
 
-EPS = float(np.finfo(float).eps)
+EPS = float(np.finfo(float).eps)  # machine epsilon in double precision
 
-# One number that stands for all entries, or an array with one for each.
+# Each of these is one number that stands for all entries, or an array with one for each entry.
 Reals = float | np.ndarray
 Numbers = complex | np.ndarray
 
 Pair = tuple[np.ndarray, np.ndarray]  # most often a mean and its variance
-Index = np.ndarray | slice  # of some entries, in rising order
+Index = np.ndarray | slice  # a selection of entries, in increasing order
 Map = Callable[[np.ndarray], np.ndarray]
 Axes: TypeAlias = "matplotlib.axes.Axes"
 Csr: TypeAlias = "csr_array"
-Rows: TypeAlias = "np.ndarray | csr_array"  # with no duplicates, if sparse
-Entries: TypeAlias = "np.ndarray | csr_array | csc_array"
+Rows: TypeAlias = "np.ndarray | csr_array"  # a matrix by rows, with no duplicate entries if sparse
+Entries: TypeAlias = "np.ndarray | csr_array | csc_array"  # a matrix whose entries are stored
 
 
 class Sparse(Protocol):
@@ -40,7 +44,7 @@ class Sparse(Protocol):
 
 
 class Operator(Protocol):
-    """A linear operator, as SciPy and PyLops have them."""
+    """A linear operator with the interface of SciPy and PyLops."""
 
     @property
     def shape(self) -> tuple[int, ...]: ...
@@ -51,7 +55,7 @@ class Operator(Protocol):
 
 
 def require(module: str, extra: str, purpose: str) -> ModuleType:
-    """Import `module`, or raise an error that gives the command to install it."""
+    """Import an optional `module`, or raise an error that says how to install its `extra`."""
     try:
         return importlib.import_module(module)
     except ImportError as error:
@@ -60,4 +64,5 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
 
 
 def load_pyplot() -> ModuleType:
+    """Import `matplotlib.pyplot`, which is optional."""
     return require("matplotlib.pyplot", "plot", "plotting")

@@ -7,48 +7,79 @@ from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-# The group's root and the mount point; the file system's type and options.
+# A line of /proc/self/mountinfo gives the group that is mounted, the mount point, the type of the
+# file system and its options.
 _MOUNT = re.compile(r"^\S+ \S+ \S+ (\S+) (\S+) .*- (cgroup2?) \S+ (\S+)$", re.M)
+
+# A line of /proc/self/cgroup gives the controllers, which version 2 leaves empty, and the group.
+_MEMBERSHIP = re.compile(r"^\d+:([^:]*):(.*)$", re.M)
 
 
 class Limits(NamedTuple):
-    cpus: float = math.inf  # the processor time that it may use in each second
-    memory: float = math.inf  # in bytes
+    """The resources that a process may use. Infinity means that there is no limit."""
+
+    cpus: float = math.inf  # seconds of processor time in each second
+    memory: float = math.inf  # bytes
 
 
 @functools.cache
 def limits(process: Path = Path("/proc/self")) -> Limits:
-    """The tightest of the process's groups and of their ancestors, in either version."""
-    cpus = memory = math.inf
-    for group in _groups(process):
-        share = _numbers(group, "cpu.max") or _numbers(
-            group, "cpu.cfs_quota_us", "cpu.cfs_period_us"
-        )
-        cpus = min(cpus, share[0] / share[1]) if len(share) == 2 else cpus
-        size = _numbers(group, "memory.max") or _numbers(group, "memory.limit_in_bytes")
-        memory = min([memory, *size])
-    return Limits(cpus, memory)
+    """Return the tightest limits among the process's groups and their ancestors."""
+    folders = list(_group_folders(process))
+    return Limits(
+        cpus=min(map(_cpu_limit, folders), default=math.inf),
+        memory=min(map(_memory_limit, folders), default=math.inf),
+    )
 
 
-def _groups(process: Path) -> Iterator[Path]:
-    mounts = _MOUNT.findall(_text(process / "mountinfo"))
-    for controllers, group in re.findall(r"^\d+:([^:]*):(.*)$", _text(process / "cgroup"), re.M):
-        for root, point, kind, options in mounts:
-            is_own = set(controllers.split(",")) <= set(options.split(","))
-            if is_own if controllers else kind == "cgroup2":
-                # A container may see its own group alone, mounted as if it were the root.
-                path = PurePosixPath(group)
-                below = path.relative_to(root) if path.is_relative_to(root) else PurePosixPath()
-                yield from (Path(point, level) for level in (below, *below.parents))
+def _cpu_limit(folder: Path) -> float:
+    """Return one group's quota of CPUs, from the files of version 2 or else of version 1."""
+    numbers = _read_limit(folder, "cpu.max")
+    if not numbers:
+        numbers = _read_limit(folder, "cpu.cfs_quota_us", "cpu.cfs_period_us")
+    if len(numbers) != 2:
+        return math.inf
+    quota, period = numbers
+    return quota / period
 
 
-def _numbers(group: Path, *names: str) -> list[int]:
-    """None at all if the files are missing, or say "max" or -1 for no limit."""
-    words = " ".join(_text(group / name) for name in names).split()
-    return [int(word) for word in words] if all(w.isdigit() and int(w) for w in words) else []
+def _memory_limit(folder: Path) -> float:
+    """Return one group's limit on memory, from the file of version 2 or else of version 1."""
+    numbers = _read_limit(folder, "memory.max") or _read_limit(folder, "memory.limit_in_bytes")
+    return min(numbers, default=math.inf)
 
 
-def _text(path: Path) -> str:
+def _group_folders(process: Path) -> Iterator[Path]:
+    """Yield the folder of each group that holds the process, and those of the group's ancestors."""
+    mounts = _MOUNT.findall(_read_text(process / "mountinfo"))
+    for controllers, group in _MEMBERSHIP.findall(_read_text(process / "cgroup")):
+        for root, mount_point, file_system, options in mounts:
+            if not _is_mount_of(controllers, file_system, options):
+                continue
+            # A container may see only its own group, mounted as if it were the root.
+            path = PurePosixPath(group)
+            relative = path.relative_to(root) if path.is_relative_to(root) else PurePosixPath()
+            for level in (relative, *relative.parents):
+                yield Path(mount_point, level)
+
+
+def _is_mount_of(controllers: str, file_system: str, options: str) -> bool:
+    """Return True if a mount of this type, with these options, holds the `controllers`' groups."""
+    if not controllers:
+        return file_system == "cgroup2"
+    return set(controllers.split(",")) <= set(options.split(","))
+
+
+def _read_limit(folder: Path, *names: str) -> list[int]:
+    """Return the numbers in the named files, or none if they say "max" or -1 for no limit."""
+    words = " ".join(_read_text(folder / name) for name in names).split()
+    if all(word.isdigit() and int(word) > 0 for word in words):
+        return [int(word) for word in words]
+    return []
+
+
+def _read_text(path: Path) -> str:
+    """Return a file's text, which is empty if the file cannot be read."""
     try:
         return path.read_text(errors="replace")
     except OSError:

@@ -1,4 +1,8 @@
-"""Turns the caller's values into clean ones, or raises an error that names the argument."""
+"""Checks of the caller's arguments.
+
+Each takes an argument's name and its value. It raises an error that names the argument if the value
+is unfit, and most otherwise return the value in a standard form.
+"""
 
 import numbers
 from collections.abc import Callable, Collection
@@ -11,28 +15,92 @@ from numpy.typing import ArrayLike
 from fastgamp.common import Numbers, Reals
 
 Checked = TypeVar("Checked", bound=ArrayLike)
-Rule = Callable[[str, ArrayLike], Reals]
+Rule = Callable[[str, ArrayLike], Reals]  # a check of real values, such as `positive`
+
+
+def require(name: str, values: Checked, good: ArrayLike, rule: str) -> Checked:
+    """Return `values`, or raise an error for the first of them at which `good` is false.
+
+    The text `rule` completes the sentence "name must be ...".
+    """
+    if np.asarray(good).all():
+        return values
+    array, is_good = np.broadcast_arrays(values, good)
+    index = np.unravel_index(np.argmin(is_good), is_good.shape)
+    subject = f"{name}[{', '.join(map(str, index))}]" if index else "it"
+    raise ValueError(f"{name} must be {rule}, but {subject} is {array[index]}")
+
+
+# Single values
+
+
+def instance(name: str, value: object, kind: type | UnionType, called: str) -> object:
+    """Return `value`, which must be an instance of `kind`. The error says what that is `called`."""
+    if not isinstance(value, kind):
+        raise TypeError(f"{name} must be {called}; got {value!r}")
+    return value
+
+
+def flag(name: str, value: object) -> bool:
+    """Return a boolean, which may be given as Python's or as NumPy's."""
+    return bool(instance(name, value, bool | np.bool, "True or False"))
+
+
+def choice(name: str, value: object, options: Collection[str]) -> str:
+    """Return `value`, which must be one of the `options`."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be {' or '.join(map(repr, options))}; got {value!r}")
+    return value
+
+
+def count(name: str, value: object, least: int = 1) -> int:
+    """Return an integer that is at least `least`. A boolean is refused."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer; got {value!r}")
+    integer = int(value)
+    return require(name, integer, integer >= least, f"at least {least}")
+
+
+def number(name: str, value: object, rule: Callable[[str, float], Reals] | None = None) -> float:
+    """Return one finite real number, which must also pass the check `rule` if that is given."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number; got {value!r}")
+    check = rule or reals
+    return float(check(name, float(value)))
+
+
+def fraction(name: str, value: float) -> float:
+    """Return one number strictly between 0 and 1."""
+    is_inside = 0 < number(name, value) < 1
+    return float(require(name, value, is_inside, "between 0 and 1"))
+
+
+# Arrays and data frames
 
 
 def unmasked(name: str, value: object) -> None:
+    """Raise an error if `value` is a masked array in which some entry is masked."""
     if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill or drop them first")
 
 
 def is_categorical(dtype: np.dtype) -> bool:
-    """Return whether the type of a frame's column is pandas' category or Arrow's dictionary."""
+    """Return True if the type of a frame's column is pandas' category or Arrow's dictionary."""
     return dtype.name.startswith(("category", "dictionary"))
 
 
 def without_categories(name: str, value: object) -> None:
-    """Refuse a frame with a column of categories, whose codes are no quantity."""
-    for column, dtype in getattr(getattr(value, "dtypes", None), "items", dict)():
+    """Raise an error if `value` is a frame with a categorical column, whose codes mean nothing."""
+    column_types: Any = getattr(value, "dtypes", None)
+    if not hasattr(column_types, "items"):
+        return
+    for column, dtype in column_types.items():
         if is_categorical(dtype):
             raise TypeError(f"{name} has categories in column {column!r}; use pandas.get_dummies")
 
 
 def numeric_array(name: str, value: object) -> np.ndarray:
-    """`value` as an array of numbers, without a copy where it already is one."""
+    """Return `value` as an array of numbers, without a copy if it already is one."""
     unmasked(name, value)
     try:
         array = np.asarray(value)
@@ -44,136 +112,116 @@ def numeric_array(name: str, value: object) -> np.ndarray:
     if array.dtype.kind == "O" and all(isinstance(v, numbers.Number | np.bool) for v in array.flat):
         is_complex = any(isinstance(v, complex | np.complexfloating) for v in array.flat)
         return array.astype(complex if is_complex else float)
-    found = f"entries of type {array.dtype}" if array.ndim else type(value).__name__
-    raise TypeError(f"{name} must hold numbers only; got {found}")
+    description = f"entries of type {array.dtype}" if array.ndim else type(value).__name__
+    raise TypeError(f"{name} must hold numbers only; got {description}")
 
 
-def require(name: str, values: Checked, good: ArrayLike, rule: str) -> Checked:
-    """`values`, or an error for the first of them where `good` is false."""
-    if not np.asarray(good).all():
-        array, flags = np.broadcast_arrays(values, good)
-        first = np.unravel_index(np.argmin(flags), flags.shape)
-        place = f"{name}[{', '.join(map(str, first))}]" if first else "it"
-        raise ValueError(f"{name} must be {rule}, but {place} is {array[first]}")
-    return values
+def length(name: str, value: ArrayLike, size: int, owner: str) -> None:
+    """Raise an error unless `value` is a scalar or has `size` entries.
+
+    The text `owner` says where that size comes from, as in "A has 5 rows".
+    """
+    if np.ndim(value) and np.size(value) != size:
+        raise ValueError(f"{name} has {np.size(value)} entries, but {owner}")
+
+
+# Vectors
 
 
 def vector(name: str, value: ArrayLike, *, real: bool = False) -> np.ndarray:
-    """A private, read-only, finite vector in double precision. A single column or row will do."""
+    """Return a read-only copy of a finite vector, in double precision.
+
+    A scalar, a single column or a single row counts as a vector.
+    """
     array = numeric_array(name, value)
     if array.ndim > 2 or (array.ndim == 2 and 1 not in array.shape):
         raise ValueError(f"{name} must be a vector; got shape {array.shape}")
-    if real and array.dtype.kind == "c":
+    is_complex = array.dtype.kind == "c"
+    if real and is_complex:
         raise TypeError(f"{name} must be real; got {array.dtype}")
-    array = array.astype(complex if array.dtype.kind == "c" else float, order="C").ravel()
-    require(name, given := array if np.ndim(value) else array[0], np.isfinite(given), "finite")
+    array = array.astype(complex if is_complex else float, order="C").ravel()
+    as_given = array if np.ndim(value) else array[0]  # The error gives no index for a scalar.
+    require(name, as_given, np.isfinite(as_given), "finite")
     array.flags.writeable = False
     return array
 
 
 def real_vector(name: str, value: ArrayLike) -> np.ndarray:
+    """Return a `vector` of real numbers."""
     return vector(name, value, real=True)
 
 
 def sizes(name: str, value: ArrayLike) -> np.ndarray:
-    """A `vector` with no negative entry."""
+    """Return a real `vector` with no negative entry."""
     return np.asarray(non_negative(name, vector(name, value)))
 
 
+def weights(name: str, value: ArrayLike) -> np.ndarray:
+    """Return a `vector` of non-negative numbers, scaled to add up to 1."""
+    checked = sizes(name, value)
+    total = checked.sum()
+    require(f"the sum of {name}", total, total > 0, "positive")
+    if abs(total - 1) < 1e-14:  # Checking them again must not change their bits.
+        return checked
+    return vector(name, checked / total)
+
+
+def signs(name: str, value: ArrayLike) -> np.ndarray:
+    """Return binary labels (0/1, -1/+1 or booleans) as a `vector` of -1 and +1."""
+    labels = real_vector(name, value)
+    is_positive = labels == 1
+    others = labels[~is_positive]
+    negative_label = -1 if others.size and others[0] == -1 else 0
+    require(name, labels, is_positive | (labels == negative_label), "two classes, 0/1 or -1/+1")
+    return vector(name, np.where(is_positive, 1.0, -1.0))
+
+
+# Values that are either one number for all entries or a vector
+
+
 def scalar_or_vector(name: str, value: ArrayLike, *, real: bool = False) -> Numbers:
-    """A finite Python number, or else a `vector`."""
+    """Return a finite Python number if `value` is a scalar, and otherwise a `vector`."""
     array = vector(name, value, real=real)
     return array if np.ndim(value) else array.item()
 
 
 def reals(name: str, value: ArrayLike) -> Reals:
+    """Return a finite real scalar or vector."""
     return scalar_or_vector(name, value, real=True).real
 
 
 def non_negative(name: str, value: ArrayLike) -> Reals:
-    return require(name, checked := reals(name, value), checked >= 0, "at least 0")
+    """Return a finite scalar or vector with no negative entry."""
+    checked = reals(name, value)
+    return require(name, checked, checked >= 0, "at least 0")
 
 
 def positive(name: str, value: ArrayLike) -> Reals:
-    return require(name, checked := reals(name, value), checked > 0, "positive")
+    """Return a finite scalar or vector whose entries are all positive."""
+    checked = reals(name, value)
+    return require(name, checked, checked > 0, "positive")
 
 
 def probability(name: str, value: ArrayLike) -> Reals:
+    """Return a scalar or vector whose entries are between 0 and 1, ends included."""
     checked = reals(name, value)
     return require(name, checked, (checked >= 0) & (checked <= 1), "between 0 and 1")
 
 
-def signs(name: str, value: ArrayLike) -> np.ndarray:
-    """Binary labels (0/1, -1/+1 or bool) as a `vector` of -1 and +1."""
-    labels = vector(name, value, real=True)
-    others = labels[labels != 1]
-    negative = -1 if others.size and others[0] == -1 else 0
-    require(name, labels, (labels == 1) | (labels == negative), "two classes, 0/1 or -1/+1")
-    return vector(name, np.where(labels == 1, 1.0, -1.0))
-
-
-def length(name: str, value: ArrayLike, size: int, owner: str) -> None:
-    """Raise unless `value` is a scalar or has `size` entries, as `owner` explains."""
-    if np.ndim(value) and np.size(value) != size:
-        raise ValueError(f"{name} has {np.size(value)} entries, but {owner}")
-
-
-def count(name: str, value: object, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer; got {value!r}")
-    return require(name, int(value), int(value) >= least, f"at least {least}")
-
-
-def number(name: str, value: object, rule: Callable[[str, float], Reals] = reals) -> float:
-    """A single finite real number, which also passes the check `rule`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a real number; got {value!r}")
-    return float(rule(name, float(value)))
-
-
-def choice(name: str, value: object, options: Collection[str]) -> str:
-    if not isinstance(value, str) or value not in options:
-        raise ValueError(f"{name} must be {' or '.join(map(repr, options))}; got {value!r}")
-    return value
-
-
-def instance(name: str, value: object, kind: type | UnionType, called: str) -> object:
-    """`value`, if it is of this `kind`, which the error names as it is `called`."""
-    if not isinstance(value, kind):
-        raise TypeError(f"{name} must be {called}; got {value!r}")
-    return value
-
-
-def flag(name: str, value: object) -> bool:
-    return bool(instance(name, value, bool | np.bool, "True or False"))
-
-
 def bound(name: str, value: ArrayLike) -> Reals:
-    """A real `scalar_or_vector` that may also hold infinities."""
+    """Return a real scalar or vector that may hold infinities, but no NaN."""
     array = numeric_array(name, value)
-    infinite = np.isinf(array)
-    checked = reals(name, np.where(infinite, 0, array))
-    if not np.ndim(checked):
+    is_infinite = np.isinf(array)
+    finite_part = reals(name, np.where(is_infinite, 0, array))
+    if not np.ndim(finite_part):
         return float(array)
-    checked = np.where(infinite.ravel(), array.ravel(), checked).astype(float)
+    checked = np.where(is_infinite.ravel(), array.ravel(), finite_part).astype(float)
     checked.flags.writeable = False
     return checked
 
 
-def weights(name: str, value: ArrayLike) -> np.ndarray:
-    """A `vector` of non-negative numbers, scaled to add up to 1."""
-    checked = sizes(name, value)
-    require(f"the sum of {name}", checked.sum(), checked.sum() > 0, "positive")
-    return checked if abs(checked.sum() - 1) < 1e-14 else vector(name, checked / checked.sum())
-
-
-def fraction(name: str, value: float) -> float:
-    """A `number` strictly between 0 and 1."""
-    return float(require(name, value, 0 < number(name, value) < 1, "between 0 and 1"))
-
-
-# Types for the fields of models, each with the check that it must pass. A field is array-like or
-# `Learn` as given, and then a number or an array: its one static type cannot say both.
+# These are the types of models' fields, each with the check that it must pass. A field is given as
+# an array-like or `Learn`, and is then a number or an array. Only `Any` covers both.
 Parameter = Any
 Location = Annotated[Parameter, scalar_or_vector]
 Positive = Annotated[Parameter, positive]
