@@ -1,1 +1,4 @@
-"""Compiled loops over plain arrays. They know nothing of models or of SciPy."""
+"""Compiled loops over plain arrays, and the means to compile, cache and run them.
+
+They know nothing of models or of SciPy. ``docs/kernels.md`` says how the files fit together.
+"""

@@ -1,12 +1,12 @@
-"""Machine code, compiled or from the disk.
+"""Compilation to machine code, with a cache on disk.
 
-Numba's own cache notices edits to one file only, lets two CPUs take one slot, and trusts what it
-reads. Here a file is named by all that decides its code, and has a checksum. Trouble with the disk
-costs a compilation, and nothing else.
+Numba's cache notices edits to one file only, lets two CPUs share one entry, and trusts what it
+reads. Here a file's name is a hash of everything that decides its code, and its content has a
+checksum. Any trouble with the disk costs a compilation, and nothing else.
 
-The name covers the compiler, the CPU, and the source of this folder and of the function's own, as
-they were imported. So compiled code must call nothing outside those two. A function from outside
-the package is never cached.
+The hash covers the compiler, the CPU, and the source of two packages as they were imported: this
+one and the function's. So compiled code must call nothing outside those two. A function from
+outside fastgamp is never cached.
 """
 
 import contextlib
@@ -35,7 +35,9 @@ from fastgamp.common import interrupts
 Function = Callable[..., Any]
 
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
-_SETTINGS = (
+
+# These entries of `numba.config` change the machine code.
+_COMPILER_SETTINGS = (
     "BOUNDSCHECK",
     "DEBUGINFO_DEFAULT",
     "LOOP_VECTORIZE",
@@ -44,47 +46,66 @@ _SETTINGS = (
     "USING_SVML",
 )
 
-_imported: dict[str, str | None] = {}  # the digest of each package, as it was then
+_digests_at_import: dict[str, str | None] = {}
 
 
 def remember_source(function: Function) -> None:
-    """Call this as `function` is imported, since its file may be edited before its first use."""
-    if (package := _package(function)) and package not in _imported:
-        _imported[package] = _digest(package)
+    """Record the digest of the package that defines `function`.
+
+    Call this while `function` is being imported, since its file may be edited before its first use.
+    """
+    package = _package(function)
+    if package and package not in _digests_at_import:
+        _digests_at_import[package] = _digest(package)
 
 
 @interrupts.never_lost()
 @global_compiler_lock
 def machine_code(
     template: Function,
-    names: dict[str, Any],
+    namespace: dict[str, Any],
     signature: Any,
     callees: Sequence[Function] = (),
     key: str = "",
     **options: Any,
 ) -> CompileResult:
-    """`template`, compiled with `names` as its globals.
+    """Return the machine code of `template`, from the cache if it is there.
 
-    Those may lead to the code of this package and of the packages of `callees`, and to no other.
-    `key` tells apart whatever else they hold.
+    Parameters
+    ----------
+    template : function
+        The function to compile.
+    namespace : dict
+        The globals to compile it with. They may lead to code in this package and in the packages
+        of `callees`, and to no other.
+    signature : numba.core.typing.Signature
+        The types of its arguments and its result.
+    callees : sequence of functions
+        The functions that it calls. The first gives its name to the code.
+    key : str
+        Text that identifies whatever else in `namespace` affects the code.
+    **options
+        These are passed to `numba.njit`.
     """
     if numba.config.DISABLE_JIT:
         raise RuntimeError("fastgamp's kernels cannot run as Python; unset NUMBA_DISABLE_JIT")
-    sources = [_source(function) for function in (template, *callees)]
-    identity = repr((key, str(signature), sources, _target())).encode()
-    name = f"{[*callees, template][0].__name__}_{hashlib.sha256(identity).hexdigest()[:24]}"
-    paths = [folder / f"{name}.nbc" for folder in _folders()] if all(sources) else []
+    digests = [_unchanged_digest(function) for function in (template, *callees)]
+    identity = repr((key, str(signature), digests, _target())).encode()
+    stem = callees[0].__name__ if callees else template.__name__
+    name = f"{stem}_{hashlib.sha256(identity).hexdigest()[:24]}"
+    paths = [folder / f"{name}.nbc" for folder in _cache_folders()] if all(digests) else []
     for path in paths:
         with contextlib.suppress(Exception):
             return _load(path)
 
-    function = FunctionType(template.__code__, {"__name__": template.__module__, **names})
+    function = FunctionType(template.__code__, {"__name__": template.__module__, **namespace})
     function.__qualname__ = name
-    with _collector_paused():
-        (code,) = numba.njit(signature, no_cfunc_wrapper=True, **options)(
-            function
-        ).overloads.values()
-    for path in () if code.library.has_dynamic_globals else paths:
+    with _garbage_collector_paused():
+        dispatcher = numba.njit(signature, no_cfunc_wrapper=True, **options)(function)
+    (code,) = dispatcher.overloads.values()
+    if code.library.has_dynamic_globals:  # It holds addresses that only this process can use.
+        return code
+    for path in paths:
         with contextlib.suppress(Exception):
             _save(path, code)
             break
@@ -92,37 +113,51 @@ def machine_code(
 
 
 def _package(function: Function) -> str | None:
-    """None for a user's function, which nothing on the disk identifies. A closure may wrap one."""
-    is_ours = function.__module__.startswith("fastgamp.") and not function.__closure__
-    return function.__module__.rpartition(".")[0] if is_ours else None
+    """Return the name of the fastgamp package that defines `function`.
+
+    Return None for a user's function, which nothing on the disk identifies, and for a closure,
+    which may wrap one.
+    """
+    if not function.__module__.startswith("fastgamp.") or function.__closure__:
+        return None
+    return function.__module__.rpartition(".")[0]
 
 
-def _source(function: Function) -> str | None:
-    """The digest of its package, unless that has been edited, and may be in memory as either."""
+def _unchanged_digest(function: Function) -> str | None:
+    """Return the digest of the package that defines `function`, if it identifies the code.
+
+    It does not if the package has been edited since its import: either version may be in memory.
+    """
     package = _package(function)
-    return _imported[package] if package and _imported.get(package) == _digest(package) else None
+    if package is None:
+        return None
+    digest = _digest(package)
+    return digest if digest == _digests_at_import.get(package) else None
 
 
 def _digest(package: str) -> str | None:
-    with contextlib.suppress(Exception):  # what reads the files depends on what imported them
+    """Return a hash of the package's source files, or None if they cannot be read."""
+    with contextlib.suppress(Exception):  # Each kind of importer has errors of its own.
         files = sorted(importlib.resources.files(package).iterdir(), key=lambda file: file.name)
-        if code := [file.read_bytes() for file in files if file.name.endswith((".py", ".pyc"))]:
-            return hashlib.sha256(b"".join(code)).hexdigest()
+        sources = [file.read_bytes() for file in files if file.name.endswith((".py", ".pyc"))]
+        if sources:
+            return hashlib.sha256(b"".join(sources)).hexdigest()
     return None
 
 
 def _target() -> tuple[object, ...]:
-    """The compiler, its settings, and the CPU's name and features."""
+    """Return the compiler's versions and settings, and the CPU's name and features."""
     versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
-    settings = [repr(getattr(numba.config, name, None)) for name in _SETTINGS]
+    settings = [repr(getattr(numba.config, name, None)) for name in _COMPILER_SETTINGS]
     return versions, settings, cpu_target.target_context.codegen().magic_tuple()
 
 
-def _folders() -> list[Path]:
-    """Where Numba would keep its own files, in its order."""
-    chosen = [Path(numba.config.CACHE_DIR, "fastgamp")] if numba.config.CACHE_DIR else []
-    shared = Path(user_cache_dir("numba", False), "fastgamp")
-    return chosen or [Path(__file__).with_name("__pycache__"), shared]
+def _cache_folders() -> list[Path]:
+    """Return the folders in which Numba would keep its cache, in its order of preference."""
+    if numba.config.CACHE_DIR:
+        return [Path(numba.config.CACHE_DIR, "fastgamp")]
+    beside_source = Path(__file__).with_name("__pycache__")
+    return [beside_source, Path(user_cache_dir("numba", False), "fastgamp")]
 
 
 def _load(path: Path) -> CompileResult:
@@ -136,6 +171,7 @@ def _load(path: Path) -> CompileResult:
 
 
 def _save(path: Path, code: CompileResult) -> None:
+    """Write `code` under a temporary name and rename it, so that no reader sees part of a file."""
     path.parent.mkdir(parents=True, exist_ok=True)
     payload = serialize.dumps(code._reduce())  # noqa: SLF001
     temporary = path.with_suffix(f".{uuid.uuid4().hex[:16]}.tmp")
@@ -147,12 +183,13 @@ def _save(path: Path, code: CompileResult) -> None:
 
 
 def _checksum(path: Path, payload: bytes) -> bytes:
+    """Return a hash of the file's name and payload, so that a renamed file counts as damaged."""
     return hashlib.sha256(path.name.encode() + payload).digest()
 
 
 @contextlib.contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Numba makes so many small objects that the search for cycles slows a compilation."""
+def _garbage_collector_paused() -> Iterator[None]:
+    """Pause the search for reference cycles, which Numba's many small objects make slow."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -1,4 +1,7 @@
-"""Calls a `Task` by its address, under Numba's own convention, so that exceptions pass through."""
+"""Calls of a `Task` by its address, under Numba's calling convention, so that exceptions propagate.
+
+The address is that of the task's closure, whose first word points to its entry point.
+"""
 
 import functools
 from collections.abc import Callable
@@ -10,69 +13,70 @@ from numba.core import callconv, cgutils
 from numba.extending import intrinsic
 
 from fastgamp.kernels.cache import machine_code
+from fastgamp.kernels.emit import INT64, load_word
 
-_WORD = ir.IntType(64)
-SIGNATURE = types.void(types.int64, types.int64, types.int64, types.int64)
+# Every task's entry point takes (closure, chunk, start, stop).
+TASK_SIGNATURE = types.void(types.int64, types.int64, types.int64, types.int64)
 
 
 @intrinsic
 def call(typing_context: Any, task: Any, chunk: Any, start: Any, stop: Any) -> Any:
-    """Run a task from compiled code, unless it is None."""
+    """Run a task from compiled code. Do nothing if it is None, whose address is 0."""
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
         with builder.if_then(cgutils.is_not_null(builder, args[0])):
-            status = _invoke(context, builder, args)
+            status = _emit_call(context, builder, args)
             with builder.if_then(status.is_error, likely=False):
                 context.call_conv.return_status_propagate(builder, status)
 
-    return SIGNATURE, codegen
+    return TASK_SIGNATURE, codegen
 
 
 @intrinsic
-def attempt(typing_context: Any, task: Any, chunk: Any, start: Any, stop: Any) -> Any:
-    """`call` for a parallel loop, which would lose an exception. It gives what `reraise` takes."""
+def try_call(typing_context: Any, task: Any, chunk: Any, start: Any, stop: Any) -> Any:
+    """Run a task, and return its error code (0 for success) and the address of its exception.
+
+    A parallel loop would lose an exception, so it keeps these two and passes them to `reraise`.
+    """
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        status = _invoke(context, builder, args)
-        code = builder.select(status.is_error, builder.sext(status.code, _WORD), _WORD(0))
-        return cgutils.pack_array(builder, [code, builder.ptrtoint(status.excinfoptr, _WORD)])
+        status = _emit_call(context, builder, args)
+        code = builder.select(status.is_error, builder.sext(status.code, INT64), INT64(0))
+        exception = builder.ptrtoint(status.excinfoptr, INT64)
+        return cgutils.pack_array(builder, [code, exception])
 
-    return types.UniTuple(types.int64, 2)(*SIGNATURE.args), codegen
+    return types.UniTuple(types.int64, 2)(*TASK_SIGNATURE.args), codegen
 
 
 @intrinsic
-def reraise(typing_context: Any, code: Any, details: Any) -> Any:
-    """Raise the exception that ended an `attempt`, if one did."""
+def reraise(typing_context: Any, code: Any, exception: Any) -> Any:
+    """Raise the exception that ended a `try_call`, if there was one."""
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
         with builder.if_then(cgutils.is_not_null(builder, args[0]), likely=False):
-            status = callconv.Status(**dict.fromkeys(callconv.Status._fields))._replace(
-                code=builder.trunc(args[0], callconv.errcode_t),
-                excinfoptr=builder.inttoptr(args[1], callconv.excinfo_ptr_t),
-            )
-            context.call_conv.return_status_propagate(builder, status)
+            fields = dict.fromkeys(callconv.Status._fields)  # Propagation reads only these two.
+            fields["code"] = builder.trunc(args[0], callconv.errcode_t)
+            fields["excinfoptr"] = builder.inttoptr(args[1], callconv.excinfo_ptr_t)
+            context.call_conv.return_status_propagate(builder, callconv.Status(**fields))
 
     return types.void(types.int64, types.int64), codegen
 
 
-def word_at(builder: Any, address: Any, index: int) -> Any:
-    """Emit the read of a word of the closure at `address`."""
-    place = builder.inttoptr(builder.add(address, _WORD(8 * index)), ir.PointerType(_WORD))
-    return builder.load(place, typ=_WORD)
-
-
 @functools.cache
-def from_python() -> Callable[[int, int, int, int], None]:
-    """`call`, for Python. It lets go of the GIL."""
-    return machine_code(_run, {"call": call}, SIGNATURE, nogil=True).entry_point
+def python_caller() -> Callable[[int, int, int, int], None]:
+    """Return a version of `call` that Python can use, and that releases the GIL."""
+    return machine_code(_run, {"call": call}, TASK_SIGNATURE, nogil=True).entry_point
 
 
 def _run(task: int, chunk: int, start: int, stop: int) -> None:
     call(task, chunk, start, stop)
 
 
-def _invoke(context: Any, builder: Any, args: Any) -> Any:
-    convention, form = context.call_conv, (SIGNATURE.return_type, SIGNATURE.args)
-    kind = ir.PointerType(convention.get_function_type(*form))
-    entry = builder.inttoptr(word_at(builder, args[0], 0), kind)
-    return convention.call_function(builder, entry, *form, args)[0]
+def _emit_call(context: Any, builder: Any, args: Any) -> Any:
+    """Emit the call of the task at ``args[0]``, and return the status with which it ends."""
+    convention = context.call_conv
+    return_type, argument_types = TASK_SIGNATURE.return_type, TASK_SIGNATURE.args
+    function_type = convention.get_function_type(return_type, argument_types)
+    entry = builder.inttoptr(load_word(builder, args[0], 0), ir.PointerType(function_type))
+    status, _ = convention.call_function(builder, entry, return_type, argument_types, args)
+    return status

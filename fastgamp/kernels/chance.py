@@ -1,4 +1,7 @@
-"""Compiled random numbers, from a seed of one 64-bit word that each draw advances."""
+"""Random numbers for compiled code.
+
+The generator's state is an array of one 64-bit unsigned integer, which each draw advances.
+"""
 
 import math
 
@@ -6,25 +9,28 @@ import numpy as np
 
 from fastgamp.kernels.jit import inline, jit
 
-_STEP, _FIRST, _SECOND = map(
-    np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB)
-)
-_SHIFTS = tuple(map(np.uint64, (30, 27, 31, 12)))
+# These are the constants of SplitMix64 (Steele, Lea and Flood).
+_INCREMENT = np.uint64(0x9E3779B97F4A7C15)
+_FIRST_MULTIPLIER = np.uint64(0xBF58476D1CE4E5B9)
+_SECOND_MULTIPLIER = np.uint64(0x94D049BB133111EB)
 
 
 @inline
-def uniform(seed: np.ndarray) -> float:
-    """A number strictly between 0 and 1, by SplitMix64 (Steele, Lea and Flood)."""
-    seed[0] = bits = seed[0] + _STEP
-    bits = (bits ^ (bits >> _SHIFTS[0])) * _FIRST
-    bits = (bits ^ (bits >> _SHIFTS[1])) * _SECOND
-    return (np.int64((bits ^ (bits >> _SHIFTS[2])) >> _SHIFTS[3]) + 0.5) * 2.0**-52
+def uniform(state: np.ndarray) -> float:
+    """Draw a number strictly between 0 and 1, by SplitMix64."""
+    bits = state[0] + _INCREMENT
+    state[0] = bits
+    bits = (bits ^ (bits >> np.uint64(30))) * _FIRST_MULTIPLIER
+    bits = (bits ^ (bits >> np.uint64(27))) * _SECOND_MULTIPLIER
+    bits = bits ^ (bits >> np.uint64(31))
+    top_52_bits = np.int64(bits >> np.uint64(12))
+    return (top_52_bits + 0.5) * 2.0**-52
 
 
 @jit
-def normal(seed: np.ndarray, mean: float, var: float) -> float:
-    """A draw of ``N(mean, var)``."""
+def normal(state: np.ndarray, mean: float, var: float) -> float:
+    """Draw from ``N(mean, var)``, by the Box-Muller transform."""
     if not var:
         return mean
-    radius = math.sqrt(-2 * var * math.log(uniform(seed)))
-    return mean + radius * math.cos(math.tau * uniform(seed))
+    radius = math.sqrt(-2 * var * math.log(uniform(state)))
+    return mean + radius * math.cos(math.tau * uniform(state))

@@ -1,7 +1,9 @@
-"""Moves between the caller's vectors and the layout that a sweep wants.
+"""Copies between the caller's vectors and the layout in which a sweep reads and writes them.
 
-The sweeps see only real numbers. A complex matrix is to them a real one with columns (Re, Im)
-in pairs, and its products follow from how each channel is laid along those pairs::
+A *channel* is one real vector that a sweep multiplies by A, or by ``S = |A|^2``.
+
+The sweeps see only real numbers. To them a complex matrix is a real one whose columns come in
+pairs (Re, Im), and its products follow from how each channel is laid along those pairs::
 
     Re(a x) = (Re a, Im a) . (Re x, -Im x)
     Im(a x) = (Re a, Im a) . (Im x,  Re x)
@@ -10,7 +12,7 @@ in pairs, and its products follow from how each channel is laid along those pair
 `collect` is the adjoint of `spread`, which makes the backward product the conjugate transpose.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -19,41 +21,71 @@ from fastgamp.kernels.jit import jit
 from fastgamp.kernels.memory import BLOCK
 from fastgamp.kernels.task import span
 
+# These are the `places` of columns that a sweep keeps in their order.
 IN_ORDER = np.zeros(0, np.uint32)
 
 
 class Routes(NamedTuple):
-    """Which channel fills each channel and part of a column, with what sign, and where."""
+    """The map from the caller's vectors to a sweep's layout.
+
+    Attributes
+    ----------
+    sources, signs : ndarray of shape (channels, parts)
+        The caller's channel that fills each channel and part of the sweep's, and its sign there.
+    places : ndarray
+        The position of each column. If this is empty, column j is at ``j & mask``.
+    mask : int
+        This is -1 if the sweep holds all the columns at once. Otherwise each chunk has a window
+        of ``mask + 1`` columns.
+    """
 
     sources: np.ndarray
     signs: np.ndarray
-    places: np.ndarray  # of the columns; if it is empty, column j has the place ``j & mask``
-    mask: int  # -1, or else each chunk has its own window of places
+    places: np.ndarray
+    mask: int
 
     @classmethod
     def of(
         cls, squared: tuple[bool, ...], parts: int, places: np.ndarray = IN_ORDER, window: int = 0
-    ) -> "Routes":
-        """Routes for columns of `parts` numbers. With two, plain channels go in (Re, Im) pairs."""
-        pairs = [(c, c if flag else c ^ 1)[:parts] for c, flag in enumerate(squared)]
-        signs = [(1.0, 1.0 if flag or c % 2 else -1.0)[:parts] for c, flag in enumerate(squared)]
-        return cls(np.array(pairs, np.uint64), np.array(signs), places, window - 1)
+    ) -> Self:
+        """Return the routes for a matrix whose entries are `parts` real numbers each.
+
+        The channels that are `squared` go through S. With two parts, the others come in pairs
+        (Re, Im). The width of a `window` is a power of two, or 0 for no window.
+        """
+        sources, signs = [], []
+        for channel, is_squared in enumerate(squared):
+            if is_squared:
+                partner, sign = channel, 1.0
+            elif channel % 2 == 0:  # a real part
+                partner, sign = channel + 1, -1.0
+            else:
+                partner, sign = channel - 1, 1.0
+            sources.append((channel, partner)[:parts])
+            signs.append((1.0, sign)[:parts])
+        return cls(np.array(sources, np.uint64), np.array(signs), places, window - 1)
 
 
 @jit
 def spread(
     chunk: int, start: int, stop: int, x: np.ndarray, routes: Routes, operands: np.ndarray
 ) -> None:
-    """Copy ``x[channel, column]`` to ``operands[owner, channel, place, part]``."""
+    """Copy a range of columns from ``x[channel, column]`` to a sweep's layout.
+
+    That is ``operands[buffer, channel, place, part]``. With windows each chunk has a buffer, and
+    otherwise all share one.
+    """
     sources, signs, places, mask = routes
-    owner = np.uint64(0 if mask < 0 else chunk)
+    buffer = np.uint64(0 if mask < 0 else chunk)
     for first in range(start, stop, BLOCK):
-        for c in span(0, signs.shape[0]):
+        last = min(first + BLOCK, stop)
+        for channel in span(0, signs.shape[0]):
             for part in span(0, signs.shape[1]):
-                source, sign = sources[c, part], signs[c, part]
-                for j in span(first, min(first + BLOCK, stop)):
+                source = sources[channel, part]
+                sign = signs[channel, part]
+                for j in span(first, last):
                     place = places[j] if len(places) else j & np.uint64(mask)
-                    operands[owner, c, place, part] = sign * x[source, j]
+                    operands[buffer, channel, place, part] = sign * x[source, j]
 
 
 @jit
@@ -63,26 +95,30 @@ def collect(
     stop: int,
     sums: np.ndarray,
     routes: Routes,
-    adds: bool,
+    accumulate: bool,
     AHs: np.ndarray,
     on_columns: int,
 ) -> None:
-    """Total ``sums[owner, channel, place, part]`` in `AHs`, and run `on_columns` on it.
+    """Add up ``sums[buffer, channel, place, part]`` into `AHs`, and run `on_columns` on the total.
 
-    If it `adds`, what `AHs` holds is part of the total.
+    With windows only this chunk's buffer counts, and otherwise all do. If `accumulate` is true,
+    the total includes what `AHs` already holds.
     """
     sources, signs, places, mask = routes
-    owners = (0, len(sums)) if mask < 0 else (chunk, chunk + 1)
+    first_buffer = 0 if mask < 0 else chunk
+    last_buffer = len(sums) if mask < 0 else chunk + 1
     for first in range(start, stop, BLOCK):
         last = min(first + BLOCK, stop)
-        for c in span(0, 0 if adds else len(AHs)):
-            for j in span(first, last):
-                AHs[c, j] = 0
-        for owner in span(owners[0], owners[1]):
-            for c in span(0, signs.shape[0]):
+        if not accumulate:
+            for channel in span(0, len(AHs)):
+                for j in span(first, last):
+                    AHs[channel, j] = 0
+        for buffer in span(first_buffer, last_buffer):
+            for channel in span(0, signs.shape[0]):
                 for part in span(0, signs.shape[1]):
-                    source, sign = sources[c, part], signs[c, part]
+                    source = sources[channel, part]
+                    sign = signs[channel, part]
                     for j in span(first, last):
                         place = places[j] if len(places) else j & np.uint64(mask)
-                        AHs[source, j] += sign * sums[owner, c, place, part]
+                        AHs[source, j] += sign * sums[buffer, channel, place, part]
         call(on_columns, chunk, first, last)

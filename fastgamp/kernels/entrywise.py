@@ -1,4 +1,4 @@
-"""Runs a scalar function over vectors that are stored as real planes.
+"""The loop that runs a scalar denoiser over vectors, which are stored as real planes.
 
 A complex vector takes two planes, (Re, Im), so everything outside the scalar function is real.
 """
@@ -11,8 +11,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from fastgamp.kernels.emit import element_pointer, load_element
 from fastgamp.kernels.jit import jit
-from fastgamp.kernels.simd import element, pointer
 from fastgamp.kernels.task import Static, constant, span
 
 
@@ -21,80 +21,96 @@ def denoise(
     chunk: int,
     start: int,
     stop: int,
-    function: Callable[..., Any],
+    denoiser: Callable[..., Any],
     parameters: tuple[Any, ...],
     inputs: np.ndarray,
     parts: Static,
-    all_outputs: np.ndarray,
-    has_spread: Static,
-    owners: Any,
+    outputs_by_chunk: np.ndarray,
+    has_cavity: Static,
+    parameter_indices: np.ndarray | None,
 ) -> None:
-    """Write ``function(field, spread, *parameters)`` for a range to the start of the outputs.
+    """Evaluate ``denoiser(denoiser_input, cavity, *parameters)`` on entries `start` to `stop`.
 
-    `inputs` holds the field in `parts` planes, then the spread. `all_outputs` has one entry a
-    chunk, with a plane for each real number that `function` returns. A spread that is known to be
-    0 lets the compiler drop a denoiser's inner iteration, and vectorise the rest. If `owners` is
-    an array, it says which entry of the parameters each input belongs to.
+    `inputs` holds the denoiser's input in `parts` planes, and then the cavity, which is a variance
+    for a likelihood and a precision for a prior. The results go to the start of
+    ``outputs_by_chunk[chunk]``, which has a plane for each real number that `denoiser` returns.
+
+    If `has_cavity` is false the cavity is 0, which lets the compiler drop a denoiser's inner
+    iteration and vectorise the rest. If `parameter_indices` is an array, input j takes entry
+    ``parameter_indices[j]`` of the parameters in place of entry j.
     """
-    outputs = all_outputs[chunk]
+    outputs = outputs_by_chunk[chunk]
     for j in span(start, stop):
-        field, spread = read(inputs, j, parts)
-        spread = spread if constant(has_spread) else 0.0
-        own = entries(parameters, _owner(owners, j))
-        write(outputs, j - np.uint64(start), function(field, spread, *own))
+        denoiser_input, stored_cavity = read(inputs, j, parts)
+        cavity = stored_cavity if constant(has_cavity) else 0.0
+        arguments = entries(parameters, _mapped_index(parameter_indices, j))
+        write(outputs, j - np.uint64(start), denoiser(denoiser_input, cavity, *arguments))
 
 
 @intrinsic
-def _owner(typing_context: Any, owners: Any, index: Any) -> Any:
-    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        is_mapped = isinstance(owners, types.Array)
-        return element(context, builder, owners, *args) if is_mapped else args[1]
+def _mapped_index(typing_context: Any, indices: Any, index: Any) -> Any:
+    """Return ``indices[index]`` if `indices` is an array, and otherwise `index`."""
 
-    return types.uint64(owners, types.uint64), codegen
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        if isinstance(indices, types.Array):
+            return load_element(context, builder, indices, *args)
+        return args[1]
+
+    return types.uint64(indices, types.uint64), codegen
 
 
 @intrinsic
 def entries(typing_context: Any, values: Any, index: Any) -> Any:
-    """Entry `index` of each array in a tuple. Any other member stands for every entry."""
-    result = types.Tuple([k.dtype if isinstance(k, types.Array) else k for k in values])
+    """Return the tuple `values` with each array replaced by its entry at `index`."""
+    result_type = types.Tuple(
+        [member.dtype if isinstance(member, types.Array) else member for member in values]
+    )
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         members = cgutils.unpack_tuple(builder, args[0])
-        for k, kind in enumerate(values):
-            if isinstance(kind, types.Array):
-                members[k] = element(context, builder, kind, members[k], args[1])
-        return context.make_tuple(builder, result, members)
+        for k, member_type in enumerate(values):
+            if isinstance(member_type, types.Array):
+                members[k] = load_element(context, builder, member_type, members[k], args[1])
+        return context.make_tuple(builder, result_type, members)
 
-    return result(values, types.uint64), codegen
+    return result_type(values, types.uint64), codegen
 
 
 @intrinsic
 def read(typing_context: Any, planes: Any, index: Any, parts: Any) -> Any:
-    """A real or complex number and a real one, from a column of `planes`."""
-    result = types.Tuple([types.complex128 if parts.value == 2 else types.float64, types.float64])
+    """Return the two numbers in column `index` of `planes`.
+
+    The first takes `parts` planes, and is complex if they are two. The second is real.
+    """
+    is_complex = parts.value == 2
+    result_type = types.Tuple([types.complex128 if is_complex else types.float64, types.float64])
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        *field, spread = (
-            element(context, builder, planes, args[0], args[1].type(plane), args[1])
+        array, column = args[:2]
+        *reals, second = (
+            load_element(context, builder, planes, array, column.type(plane), column)
             for plane in range(parts.value + 1)
         )
-        number = cgutils.make_anonymous_struct(builder, field) if parts.value == 2 else field[0]
-        return context.make_tuple(builder, result, [number, spread])
+        first = cgutils.make_anonymous_struct(builder, reals) if is_complex else reals[0]
+        return context.make_tuple(builder, result_type, [first, second])
 
-    return result(planes, types.uint64, parts), codegen
+    return result_type(planes, types.uint64, parts), codegen
 
 
 @intrinsic
 def write(typing_context: Any, planes: Any, index: Any, numbers: Any) -> Any:
-    """Store a tuple of real and complex numbers down a column of `planes`."""
+    """Store a tuple of real and complex numbers down column `index` of `planes`."""
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        array, column, values = args
         reals: list[Any] = []
-        for kind, number in zip(numbers, cgutils.unpack_tuple(builder, args[2]), strict=True):
-            is_complex = isinstance(kind, types.Complex)
-            reals += cgutils.unpack_tuple(builder, number, 2) if is_complex else [number]
+        for number_type, number in zip(numbers, cgutils.unpack_tuple(builder, values), strict=True):
+            if isinstance(number_type, types.Complex):
+                reals.extend(cgutils.unpack_tuple(builder, number, 2))
+            else:
+                reals.append(number)
         for plane, real in enumerate(reals):
-            at = args[1].type(plane), args[1]
-            builder.store(real, pointer(context, builder, planes, args[0], *at))
+            pointer = element_pointer(context, builder, planes, array, column.type(plane), column)
+            builder.store(real, pointer)
 
     return types.void(planes, types.uint64, numbers), codegen

@@ -1,4 +1,4 @@
-"""Vectors as the kernels hold them: real float64 planes, which are the rows of one array."""
+"""The form in which kernels hold vectors: as *planes*, the rows of one real float64 array."""
 
 from typing import NamedTuple
 
@@ -8,42 +8,46 @@ from fastgamp.common import Numbers, Pair
 
 
 class Layout(NamedTuple):
-    """What some planes hold: the vectors of each problem in turn, and then each one's variance.
+    """The meaning of an array's planes.
 
-    A complex vector takes two planes, (Re, Im).
+    They hold the `vectors` of each problem in turn, and then one variance for each problem, if
+    there are variances. A complex vector takes two planes, (Re, Im).
     """
 
     is_complex: bool
     has_variance: bool = True
-    vectors: int = 1  # of each problem
+    vectors: int = 1
     problems: int = 1
 
     @property
     def parts(self) -> int:
-        """How many real numbers make an entry of a vector."""
-        return 1 + self.is_complex
+        """The number of real numbers in an entry of a vector."""
+        return 2 if self.is_complex else 1
 
     @property
     def dtype(self) -> np.dtype:
+        """The type of an entry of a vector."""
         return np.dtype(complex if self.is_complex else float)
 
     @property
     def plain(self) -> int:
-        """How many planes come before the variances."""
+        """The number of planes that come before the variances."""
         return self.parts * self.vectors * self.problems
 
     @property
     def squared(self) -> tuple[bool, ...]:
-        """For each plane, whether a sweep takes it through ``S = |A|^2`` rather than A."""
-        return (False,) * self.plain + (True,) * (self.has_variance * self.problems)
+        """For each plane, whether a sweep multiplies it by ``S = |A|^2`` rather than by A."""
+        variances = self.problems if self.has_variance else 0
+        return (False,) * self.plain + (True,) * variances
 
     def zeros(self, size: int) -> np.ndarray:
+        """Return planes of `size` zeros each."""
         return np.zeros((len(self.squared), size))
 
     def fill(
         self, planes: np.ndarray, mean: Numbers, variance: Numbers | None = None
     ) -> np.ndarray:
-        """Store one vector and its variance, if that is given, and return `planes`."""
+        """Store one vector in `planes`, with its variance if that is given, and return `planes`."""
         planes[0] = mean.real
         if variance is not None:
             planes[-1] = variance
@@ -52,5 +56,6 @@ class Layout(NamedTuple):
         return planes
 
     def read(self, planes: np.ndarray) -> Pair:
-        """The inverse of `fill`. Real vectors are views."""
-        return planes[0] + 1j * planes[1] if self.is_complex else planes[0], planes[-1]
+        """Return the vector and the variance that `fill` stores. Those that are real are views."""
+        mean = planes[0] + 1j * planes[1] if self.is_complex else planes[0]
+        return mean, planes[-1]

@@ -1,4 +1,4 @@
-"""The posterior under ``exp(-weight loss) N(p, p_var)``, where it has no closed form.
+"""Adaptive quadrature for the posterior ``exp(-weight loss(z)) N(z; p, p_var)``.
 
 `on_line` and `on_rings` take the same arguments, and return the log evidence, the mean and the
 variance. These are NaN if rounding errors hide the posterior's shape.
@@ -16,120 +16,198 @@ from fastgamp.kernels.special import bessel, is_complex, log_scale
 Loss = Callable[..., float]
 Parameters = tuple[Any, ...]
 
-NEGLIGIBLE = 45  # a walk ends once the density's logarithm has fallen this far
-TOLERANCE = 1e-8  # of the coarse rule; the fine one, which is used, does far better
-RESOLUTION = 1e-7  # of the moments, over the deviation and the variance
-ROUNDING, MAX_ROUNDING = 1e-15, 1e-4
-MAX_PANELS = 4000
+# The mean is accurate to this fraction of the standard deviation, and the variance to this
+# fraction of itself.
+RESOLUTION = 1e-7
+
+# A panel is accepted when the coarse rule is within this fraction of the mass. The fine rule,
+# whose result is used, does far better.
+_TOLERANCE = 1e-8
+
+# A walk away from a peak ends once the log density has fallen this far, and the rest is negligible.
+_MAX_DROP = 45
+
+# Each term of the log density has about this relative rounding error. If their sum's absolute
+# error passes the second number, the posterior's shape is lost.
+_RELATIVE_ROUNDING = 1e-15
+_MAX_ROUNDING = 1e-4
+
+# A walk tries at most this many panels, so that it ends whatever the loss is.
+_MAX_PANELS = 4000
 
 
-def _rule(nodes: np.ndarray) -> np.ndarray:
-    """The weights on [0, 1] that are exact for polynomials through these `nodes`."""
+def _interpolatory_weights(nodes: np.ndarray) -> np.ndarray:
+    """Return the weights that integrate, over [0, 1], the polynomial through these `nodes`."""
     basis = np.polynomial.legendre.legvander(2 * nodes - 1, len(nodes) - 1)
     return np.linalg.solve(basis.T, np.eye(len(nodes))[0])
 
 
-# Clenshaw and Curtis's rules include a panel's ends, so no kink or wall can hide beside one.
+# Clenshaw and Curtis's rules include a panel's ends, so no kink or wall can hide beside one. The
+# coarse rule uses every second node.
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 17))) / 2
-_FINE, _COARSE = _rule(_NODES), np.kron(_rule(_NODES[::2]), [1, 0])[:-1]
+_FINE_WEIGHTS = _interpolatory_weights(_NODES)
+_COARSE_WEIGHTS = np.zeros(len(_NODES))
+_COARSE_WEIGHTS[::2] = _interpolatory_weights(_NODES[::2])
 
 
-class _Gaussian(NamedTuple):
-    """``exp(-stiffness (t - centre)^2)``. If t is a radius, `parts` real numbers lie on a ring."""
+class _Integrand(NamedTuple):
+    """The constants of the density ``exp(-weight loss(t) - coefficient (t - centre)^2)``.
+
+    If `ring_dimension` is 0, t is a point on the real line. Otherwise t is a radius, and stands for
+    a ring: the two points ±t in one dimension, or a circle in two.
+    """
 
     centre: float
-    stiffness: float
-    weight: float  # of the loss
-    parts: int
+    coefficient: float
+    weight: float
+    ring_dimension: int
 
 
 @jit
 def on_line(
-    loss: Loss, mode: Callable[..., Any], p: float, p_var: float, weight: float, own: Parameters
+    loss: Loss,
+    map_denoiser: Callable[..., Any],
+    p: float,
+    p_var: float,
+    weight: float,
+    parameters: Parameters,
 ) -> tuple[float, float, float]:
-    """For a convex ``loss(z, *own)``. Its MAP denoiser `mode` stands in for moments of NaN."""
-    _, _, peak, slope = mode(p, weight * p_var, *own)
-    gaussian = _Gaussian(p, 0.5 / p_var, weight, 0)
-    log_mass, mean, var = _integrate(loss, own, gaussian, peak, peak, 0.0)
-    mean, var = (mean, var) if var >= 0 else (peak, slope / weight)
+    """Return the log evidence, the mean and the variance for a convex ``loss(z, *parameters)``.
+
+    The loss's `map_denoiser` locates the peak. Where the quadrature fails, its estimate and its
+    variance stand in for the moments.
+    """
+    _, _, peak, peak_var = map_denoiser(p, weight * p_var, *parameters)
+    integrand = _Integrand(p, 0.5 / p_var, weight, 0)
+    log_mass, mean, var = _integrate(loss, parameters, integrand, peak, peak, 0.0)
+    if not var >= 0:
+        mean = peak
+        var = peak_var / weight
     return log_mass - math.log(p_var) / 2, mean, var
 
 
 @jit
 def on_rings(
-    loss: Loss, peaks: Callable[..., Any], p: complex, p_var: float, weight: float, own: Parameters
+    loss: Loss,
+    peaks: Callable[..., Any],
+    p: complex,
+    p_var: float,
+    weight: float,
+    parameters: Parameters,
 ) -> tuple[float, complex, float]:
-    """For a ``loss(radius, *own)`` around a centre. The radius has the type of p.
+    """Return the log evidence, the mean and the variance for a ``loss(radius, *parameters)``.
 
-    ``peaks(p, p_var, *own)`` gives that centre, and two radii near which all the modes lie.
+    The radius is the distance from a centre, and is passed with the type of p, real or complex.
+    ``peaks(p, p_var, *parameters)`` gives that centre, and two radii near which all the modes lie.
     """
-    centre, first, second = peaks(p, weight * p_var, *own)
-    distance, scale = abs(p - centre), log_scale(p)
-    gaussian = _Gaussian(distance, scale / p_var, weight, 2 if is_complex(p) else 1)
-    log_mass, mean, var = _integrate(loss, own, gaussian, first, second, 0 * p)
-    along = (p - centre) * (mean / distance if distance else 0.0)
-    return log_mass - scale * math.log(p_var), centre + along, var
+    centre, peak, other_peak = peaks(p, weight * p_var, *parameters)
+    distance = abs(p - centre)
+    scale = log_scale(p)
+    integrand = _Integrand(distance, scale / p_var, weight, 2 if is_complex(p) else 1)
+    log_mass, mean, var = _integrate(loss, parameters, integrand, peak, other_peak, 0 * p)
+    # By symmetry the mean lies on the line from the centre to p.
+    offset = (p - centre) * (mean / distance if distance else 0.0)
+    return log_mass - scale * math.log(p_var), centre + offset, var
 
 
 @jit
-def _ring(t: float, gaussian: _Gaussian) -> tuple[float, float, float]:
-    """A ring's mass over its nearest point's, how far its mean lies inside, and its variance."""
-    if gaussian.parts == 0:
+def _ring_moments(t: float, integrand: _Integrand) -> tuple[float, float, float]:
+    """Return the mass, the inset and the variance of the Gaussian on the ring of radius t.
+
+    The mass is relative to the density at the ring's point nearest to the Gaussian's centre. The
+    inset is the distance from that point to the ring's mean.
+    """
+    if integrand.ring_dimension == 0:
         return 1.0, 0.0, 0.0
-    pull = 2 * gaussian.stiffness * gaussian.centre * t
-    if gaussian.parts == 1:
-        far = math.exp(-2 * pull)
-        mass, rest = 1 + far, 2 * far / (1 + far)
+    concentration = 2 * integrand.coefficient * integrand.centre * t
+    if integrand.ring_dimension == 1:
+        far_density = math.exp(-2 * concentration)
+        mass = 1 + far_density
+        relative_inset = 2 * far_density / (1 + far_density)
     else:
-        height, _, rest = bessel(pull)
-        mass = t * height
-    return mass, t * rest, t * t * rest * (2 - rest)
+        scaled_i0, _, relative_inset = bessel(concentration)
+        mass = t * scaled_i0
+    return mass, t * relative_inset, t * t * relative_inset * (2 - relative_inset)
 
 
 @jit
 def _integrate(
-    loss: Loss, own: Parameters, gaussian: _Gaussian, first: float, second: float, zero: complex
+    loss: Loss,
+    parameters: Parameters,
+    integrand: _Integrand,
+    peak: float,
+    other_peak: float,
+    zero: complex,
 ) -> tuple[float, float, float]:
-    """Walk outwards from both peaks, in panels whose lengths follow the rules' difference."""
-    centre, stiffness, weight, parts = gaussian
-    level, other = loss(first + zero, *own), loss(second + zero, *own)
-    if weight * (other - level) < stiffness * (first - second) * (first + second - 2 * centre):
-        first, second, level = second, first, other
-    lowest = -first if parts else -math.inf
+    """Return the log mass, the mean and the variance of a density with one or two peaks.
 
-    def rise(d: float) -> float:  # the energy at `first + d`, less that at `first`
-        gain = stiffness * d * (d + 2 * (first - centre))
-        return weight * (loss(first + d + zero, *own) - level) + gain if d >= lowest else math.inf
+    The integral is taken in walks to either side of each peak, in panels whose lengths follow the
+    difference of the two rules. Positions are offsets from the higher peak, and densities are
+    relative to it. Adding `zero` gives the loss's argument its type, real or complex.
+    """
+    centre, coefficient, weight, ring_dimension = integrand
+    peak_loss = loss(peak + zero, *parameters)
+    other_loss = loss(other_peak + zero, *parameters)
+    gaussian_gain = coefficient * (peak - other_peak) * (peak + other_peak - 2 * centre)
+    if weight * (other_loss - peak_loss) < gaussian_gain:
+        peak, other_peak = other_peak, peak
+        peak_loss = other_loss
+    min_offset = -peak if ring_dimension else -math.inf  # A radius is never negative.
 
-    width = 1 / math.sqrt(stiffness)
-    while width and not (rise(width) < 1 or rise(-width) < 1):
+    def drop_at(offset: float) -> float:
+        """Return the log density at the peak, less that at `offset` from it."""
+        gaussian_drop = coefficient * offset * (offset + 2 * (peak - centre))
+        if offset >= min_offset:
+            return weight * (loss(peak + offset + zero, *parameters) - peak_loss) + gaussian_drop
+        return math.inf
+
+    # Find the peak's width, and the rounding error of the log density across it.
+    width = 1 / math.sqrt(coefficient)
+    while width and not (drop_at(width) < 1 or drop_at(-width) < 1):
         width /= 2
-    pull = stiffness * abs(first - centre)
-    noise = ROUNDING * (abs(weight * level) + (abs(first) + width) * (pull + 1 / width))
-    if not noise < MAX_ROUNDING:
+    gaussian_slope = coefficient * abs(peak - centre)
+    terms = abs(weight * peak_loss) + (abs(peak) + width) * (gaussian_slope + 1 / width)
+    rounding = _RELATIVE_ROUNDING * terms
+    if not rounding < _MAX_ROUNDING:
         return math.nan, math.nan, math.nan
 
-    least = width * _ring(first + width, gaussian)[0]  # about the mass of the highest peak
-    middle, mass, shift, square = (second - first) / 2, 0.0, 0.0, 0.0
-    for walk in range(4 if middle else 2):
-        edge, sign, length = 2 * middle * (walk // 2), 1.0 - 2 * (walk % 2), 2 * width
-        end = middle if (middle - edge) * sign > 0 else math.inf if sign > 0 else lowest
-        for _ in range(MAX_PANELS):
-            far = min(edge + length, end) if sign > 0 else max(edge - length, end)
-            fine = coarse = first_moment = second_moment = height = 0.0
+    rough_mass = width * _ring_moments(peak + width, integrand)[0]
+    midpoint = (other_peak - peak) / 2
+    mass = first_moment = second_moment = 0.0
+    for walk in range(4 if midpoint else 2):
+        near = 0.0 if walk < 2 else 2 * midpoint
+        direction = 1.0 if walk % 2 == 0 else -1.0
+        if (midpoint - near) * direction > 0:  # The walks between the peaks meet halfway.
+            end = midpoint
+        else:
+            end = math.inf if direction > 0 else min_offset
+        length = 2 * width
+
+        for _ in range(_MAX_PANELS):
+            far = min(near + length, end) if direction > 0 else max(near - length, end)
+            panel_mass = coarse_mass = panel_first = panel_second = drop = 0.0
             for k in range(len(_NODES)):
-                d = max(edge + (far - edge) * _NODES[k], lowest)
-                (ring, inside, scatter), height = _ring(first + d, gaussian), rise(d)
-                density = abs(far - edge) * ring * math.exp(-height)
-                fine, coarse = fine + _FINE[k] * density, coarse + _COARSE[k] * density
-                first_moment += _FINE[k] * density * (d - inside)
-                second_moment += _FINE[k] * density * ((d - inside) * (d - inside) + scatter)
-            if abs(fine - coarse) > (TOLERANCE + noise) * (least + mass):
-                length = abs(far - edge) / 2
+                offset = max(near + (far - near) * _NODES[k], min_offset)
+                ring_mass, inset, ring_var = _ring_moments(peak + offset, integrand)
+                drop = drop_at(offset)
+                density = abs(far - near) * ring_mass * math.exp(-drop)
+                ring_mean = offset - inset
+                panel_mass += _FINE_WEIGHTS[k] * density
+                coarse_mass += _COARSE_WEIGHTS[k] * density
+                panel_first += _FINE_WEIGHTS[k] * density * ring_mean
+                panel_second += _FINE_WEIGHTS[k] * density * (ring_mean * ring_mean + ring_var)
+            if abs(panel_mass - coarse_mass) > (_TOLERANCE + rounding) * (rough_mass + mass):
+                length = abs(far - near) / 2
                 continue
-            mass, shift, square = mass + fine, shift + first_moment, square + second_moment
-            if far == end or not height < NEGLIGIBLE:
+            mass += panel_mass
+            first_moment += panel_first
+            second_moment += panel_second
+            if far == end or not drop < _MAX_DROP:
                 break
-            edge, length = far, 1.5 * length
-    shift, energy = shift / mass, weight * level + stiffness * (first - centre) * (first - centre)
-    return math.log(mass) - energy, first + shift, square / mass - shift * shift
+            near = far
+            length *= 1.5
+
+    mean_offset = first_moment / mass
+    peak_drop = weight * peak_loss + coefficient * (peak - centre) * (peak - centre)
+    var = second_moment / mass - mean_offset * mean_offset
+    return math.log(mass) - peak_drop, peak + mean_offset, var

@@ -1,6 +1,10 @@
-"""Reads the runs of a sparse matrix; see `fastgamp.kernels.tiling`. Each form compiles alone."""
+"""Intrinsics that read one run of a tiled sparse matrix; see `fastgamp.kernels.tiling`.
 
-from typing import Any, NamedTuple
+The length of a run and the type of the values are known at compile time, so each form of matrix
+compiles only the code that it needs.
+"""
+
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from llvmlite import ir
@@ -8,63 +12,78 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from fastgamp.kernels.simd import Tile, as_floats, element, pick, pointers, vector_at
+from fastgamp.kernels import emit
+from fastgamp.kernels.emit import INT64
+from fastgamp.kernels.simd import Tile
 from fastgamp.kernels.task import Static
-
-_WORD = ir.IntType(64)
 
 
 class Lanes(NamedTuple):
-    """The length of a run, and how the channels of one row or column fill a vector."""
+    """The length of a run, and how the channels of one row or column fill a vector's lanes."""
 
-    run: Static
-    size: Static
-    squared: Static
+    run: Static  # the entries in a run
+    size: Static  # the lanes in a vector, which are a power of two
+    squared: Static  # whether each lane goes through S
 
     @classmethod
-    def of(cls, squared: tuple[bool, ...], run: int) -> "Lanes":
-        """Lanes for channels that go through S where `squared` says, padded to a power of two."""
+    def of(cls, squared: tuple[bool, ...], run: int) -> Self:
+        """Return the lanes for channels that go through S where `squared` says so."""
         size = 1 << (len(squared) - 1).bit_length()
-        return cls(*map(Static, (run, size, squared + squared[-1:] * (size - len(squared)))))
+        padding = squared[-1:] * (size - len(squared))
+        return cls(run=Static(run), size=Static(size), squared=Static(squared + padding))
 
 
 @intrinsic
-def indices(typing_context: Any, keys: Any, columns: Any, bits: Any, k: Any, run: Any) -> Any:
-    """The row of run `k` in its panel, as a tuple of one, and its entries' places in the tile."""
-    result = types.Tuple([types.UniTuple(types.int64, count) for count in (1, run.value)])
+def run_indices(typing_context: Any, keys: Any, columns: Any, bits: Any, k: Any, run: Any) -> Any:
+    """Return two tuples: the row of run `k` in its panel, and its entries' places in the tile."""
+    length = run.value
+    result_type = types.Tuple([types.UniTuple(types.int64, 1), types.UniTuple(types.int64, length)])
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def read(which: int, index: Any) -> Any:
-            found = element(context, builder, signature.args[which], args[which], index)
-            return builder.zext(found, _WORD)
+        key_array, column_array, column_bits, index, _ = args
 
-        row, first = read(0, args[3]), builder.mul(args[3], _WORD(run.value))
-        if run.value == 1:
-            mask = builder.sub(builder.shl(_WORD(1), args[2]), _WORD(1))
-            row, places = builder.lshr(row, args[2]), [builder.and_(row, mask)]
+        def load_index(array_type: Any, array: Any, position: Any) -> Any:
+            value = emit.load_element(context, builder, array_type, array, position)
+            return builder.zext(value, INT64)
+
+        key = load_index(keys, key_array, index)
+        if length == 1:
+            mask = builder.sub(builder.shl(INT64(1), column_bits), INT64(1))
+            row = builder.lshr(key, column_bits)
+            places = [builder.and_(key, mask)]
         else:
-            places = [read(1, builder.add(first, _WORD(i))) for i in range(run.value)]
-        members = [cgutils.pack_array(builder, values) for values in ([row], places)]
-        return context.make_tuple(builder, result, members)
+            row = key
+            first = builder.mul(index, INT64(length))
+            places = [
+                load_index(columns, column_array, builder.add(first, INT64(i)))
+                for i in range(length)
+            ]
+        members = [cgutils.pack_array(builder, [row]), cgutils.pack_array(builder, places)]
+        return context.make_tuple(builder, result_type, members)
 
-    return result(keys, columns, types.int64, types.uint64, run), codegen
+    return result_type(keys, columns, types.int64, types.uint64, run), codegen
 
 
 @intrinsic
-def powers(typing_context: Any, values: Any, k: Any, lanes: Any) -> Any:
-    """A row for each entry a of run `k`: ``np.where(lanes.squared, a * a, a)``."""
-    run, size, squared = (static.value for static in lanes)
+def run_values(typing_context: Any, values: Any, k: Any, lanes: Any) -> Any:
+    """Return a tile with the row ``np.where(lanes.squared, a * a, a)`` for each entry a of run `k`.
+
+    An array of booleans stands for values that are all 1, and is not read.
+    """
+    length, size, squared = (static.value for static in lanes)
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         if values.dtype == types.boolean:
             ones = ir.VectorType(ir.DoubleType(), size)([1.0] * size)
-            return cgutils.pack_array(builder, [ones] * run)
-        first = builder.mul(args[1], _WORD(run))
-        (place,) = pointers(context, builder, values, args[0], [first], (run,))
-        stored = vector_at(context, builder, place, Tile(values.dtype, (run,)), 1)
-        a = as_floats(builder, stored, values.dtype, ir.DoubleType())
-        square = builder.fmul(a, a)
-        rows = [pick(builder, i + run * np.array(squared), a, square) for i in range(run)]
+            return cgutils.pack_array(builder, [ones] * length)
+        array, index, _ = args
+        first = builder.mul(index, INT64(length))
+        (pointer,) = emit.vector_pointers(context, builder, values, array, [first], (length,))
+        stored = emit.load_vector(context, builder, pointer, values.dtype, length, align=1)
+        entries = emit.to_floats(builder, stored, values.dtype, ir.DoubleType())
+        squares = builder.fmul(entries, entries)
+        offsets = np.where(squared, length, 0)  # The squares come after the entries.
+        rows = [emit.shuffle(builder, i + offsets, entries, squares) for i in range(length)]
         return cgutils.pack_array(builder, rows)
 
-    return Tile(types.float64, (run, size))(values, types.uint64, lanes), codegen
+    return Tile(types.float64, (length, size))(values, types.uint64, lanes), codegen

@@ -1,13 +1,14 @@
-"""The sweep of a tiled sparse matrix.
+"""The sweep of a tiled sparse matrix; see `fastgamp.kernels.tiling` for the layout.
 
 Within a panel the tiles run from left to right, so a tile's part of x or of the sums is in cache
-while it is used. The channels of one row or column lie side by side, and one vector operation
-serves them all.
+while it is used. The channels of one row or column lie side by side, as the *lanes* of a vector,
+and one vector operation serves them all.
 
-The transposed products follow each panel at once, into sums that are private to the thread, if the
-entries are many enough to repay those, and the cache holds them or the rows are long. Otherwise
-they are a second pass, in which each thread owns some columns. Reading the matrix twice then costs
-less than the misses that it saves.
+The backward product takes one of two forms. In the *fused* form it follows each panel at once, and
+adds into sums that are private to the chunk. That pays if there are enough entries for each sum,
+and if the cache holds the sums or the rows are long. Otherwise it is a second pass, `sum_columns`,
+in which each chunk has some of the columns. Reading the matrix twice then costs less than the cache
+misses that it saves.
 """
 
 from typing import Any, NamedTuple
@@ -17,22 +18,28 @@ import numpy as np
 from fastgamp.kernels.calls import call
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.memory import BLOCK, LINE_BYTES
-from fastgamp.kernels.runs import Lanes, indices, powers
+from fastgamp.kernels.runs import Lanes, run_indices, run_values
 from fastgamp.kernels.simd import add_at, prefetch, sum_rows, take
 from fastgamp.kernels.task import constant, span
 from fastgamp.kernels.tiling import Tiles
 
-_AHEAD = 32  # entries between a row's prefetch and its use: about the latency of L3
-_LINE = LINE_BYTES // 8  # numbers in a cache line
+# A row is prefetched this many entries before its use, which covers about the latency of L3.
+_PREFETCH_DISTANCE = 32
+
+_NUMBERS_PER_LINE = LINE_BYTES // 8
 
 
 class Columns(NamedTuple):
-    """Lanes for all the columns, or for the tile that each chunk is at. That is a *window*."""
+    """A buffer for x or for the sums, with a vector of lanes for each column.
 
-    lanes: np.ndarray  # with a row for each chunk, or one that they share
-    move: Any  # the task that fills or empties a window; None if there are none
-    width: int  # of a window, in the task's columns
-    end: int  # of those columns
+    Either it holds all the columns, in one row that the chunks share. Or each chunk has a row, its
+    *window*, which holds the columns of the tile that the chunk has reached.
+    """
+
+    lanes: np.ndarray  # the buffer
+    move: Any  # the task that fills or empties a window, or None if there are no windows
+    width: int  # the columns in a window, as that task counts them
+    end: int  # the number of columns in all, as that task counts them
 
 
 @jit
@@ -45,41 +52,46 @@ def sweep(
     Ax: np.ndarray,
     on_rows: int,
     s: np.ndarray,
-    all_totals: np.ndarray,
-    all_sums: np.ndarray,
+    row_buffers: np.ndarray,
+    sums_by_chunk: np.ndarray,
     lanes: Lanes,
 ) -> None:
     """Sweep panels `start` to `stop`: fill `Ax`, run `on_rows`, and sum the rows weighted by `s`.
 
-    A product is skipped if its `Ax` or `s` has no planes. `all_totals` holds `Ax` and then `s` as
-    lanes: a panel's for each chunk or, if the sums are left to `sum_columns`, every row's.
+    The forward product is skipped if `Ax` has no planes, and the backward one if `s` has none.
+    `row_buffers` holds `Ax` and then `s` as lanes. In the fused form each chunk has a buffer for
+    one panel. If `sums_by_chunk` is empty, one buffer holds every row, for `sum_columns` to read.
     """
-    size, tiles, is_fused = constant(lanes.size), A.offsets.shape[1] - 1, len(all_sums) > 0
+    size = constant(lanes.size)
+    tiles = A.offsets.shape[1] - 1
+    is_fused = len(sums_by_chunk) > 0
     if is_fused:
-        _clear(all_sums[chunk], all_sums.shape[1])
+        _clear(sums_by_chunk[chunk], sums_by_chunk.shape[1])
 
     for panel in range(start, stop):
         top, bottom = A.tops[panel], A.tops[panel + 1]
-        totals = all_totals[chunk, 0:] if is_fused else all_totals[0, top * size :]
+        by_row = row_buffers[chunk, 0:] if is_fused else row_buffers[0, top * size :]
         if len(Ax):
-            _clear(totals, (bottom - top) * size)
+            _clear(by_row, (bottom - top) * size)
             for tile in range(tiles):
                 call(x.move, chunk, tile * x.width, min((tile + 1) * x.width, x.end))
-                own = x.lanes[chunk, 0:] if x.move else x.lanes[0, tile * size << A.bits :]
-                _multiply(A, panel, tile, totals, own, False, lanes)
+                tile_x = x.lanes[chunk, 0:] if x.move else x.lanes[0, (tile * size) << A.bits :]
+                _multiply_tile(A, panel, tile, by_row, tile_x, False, lanes)
 
         for first in range(top, bottom, BLOCK):
             last = min(first + BLOCK, bottom)
             for c in span(0, len(Ax)):
                 for i in span(first, last):
-                    Ax[c, i] = totals[(i - np.uint64(top)) * np.uint64(size) + c]
+                    Ax[c, i] = by_row[(i - np.uint64(top)) * np.uint64(size) + c]
             call(on_rows, chunk, first, last)
             for c in span(0, len(s)):
                 for i in span(first, last):
-                    totals[(i - np.uint64(top)) * np.uint64(size) + c] = s[c, i]
+                    by_row[(i - np.uint64(top)) * np.uint64(size) + c] = s[c, i]
 
-        for tile in range(tiles if is_fused and len(s) else 0):
-            _multiply(A, panel, tile, totals, all_sums[chunk, tile * size << A.bits :], True, lanes)
+        if is_fused and len(s):
+            for tile in range(tiles):
+                tile_sums = sums_by_chunk[chunk, (tile * size) << A.bits :]
+                _multiply_tile(A, panel, tile, by_row, tile_sums, True, lanes)
 
 
 @jit
@@ -89,17 +101,20 @@ def sum_columns(
     stop: int,
     A: Tiles,
     panels: tuple[int, int],
-    totals: np.ndarray,
+    s: np.ndarray,
     sums: Columns,
     lanes: Lanes,
 ) -> None:
-    """The backward half of `sweep` for tiles `start` to `stop` of some panels, through windows."""
+    """Form the backward product of tiles `start` to `stop`, over a range of `panels`.
+
+    `s` holds every row's lanes, as `sweep` left them. Each tile's sums go through a window.
+    """
     window = sums.lanes[chunk]
     for tile in range(start, stop):
         _clear(window, len(window))
         for panel in range(panels[0], panels[1]):
-            s = totals[A.tops[panel] * constant(lanes.size) :]
-            _multiply(A, panel, tile, s, window, True, lanes)
+            panel_s = s[A.tops[panel] * constant(lanes.size) :]
+            _multiply_tile(A, panel, tile, panel_s, window, True, lanes)
         call(sums.move, chunk, tile * sums.width, min((tile + 1) * sums.width, sums.end))
 
 
@@ -110,7 +125,7 @@ def _clear(vector: np.ndarray, count: int) -> None:
 
 
 @inline
-def _multiply(
+def _multiply_tile(
     A: Tiles,
     panel: int,
     tile: int,
@@ -119,23 +134,29 @@ def _multiply(
     transposed: bool,
     lanes: Lanes,
 ) -> None:
-    """Add to `by_row` the product of a tile with `by_column`, or the reverse if `transposed`."""
+    """Add the product of a tile and `by_column` to `by_row`, or the reverse if `transposed`."""
     start, stop = A.offsets[panel, tile], A.offsets[panel, tile + 1]
-    # Columns come at random, so fetch the next tile's in order, if most lines will be used.
-    width = constant(lanes.size) << A.bits
-    if (stop - start) * constant(lanes.run) * _LINE > width:
-        for place in range(width, min(2 * width, len(by_column)), _LINE):
-            prefetch(by_column, place)
-    ahead = np.uint64(min(_AHEAD, len(A.keys) - stop))
+    size = constant(lanes.size)
+    run = constant(lanes.run)
+
+    # Columns come in random order, so fetch the next tile's in advance, if most will be used.
+    width = size << A.bits
+    if (stop - start) * run * _NUMBERS_PER_LINE > width:
+        for offset in range(width, min(2 * width, len(by_column)), _NUMBERS_PER_LINE):
+            prefetch(by_column, offset)
+
     # The processor follows the rows by itself, unless they lie several cache lines apart.
-    skips = (stop - start) * _LINE < (A.tops[panel + 1] - A.tops[panel]) * constant(lanes.size)
+    height = A.tops[panel + 1] - A.tops[panel]
+    rows_are_far_apart = (stop - start) * _NUMBERS_PER_LINE < height * size
+    distance = np.uint64(min(_PREFETCH_DISTANCE, len(A.keys) - stop))
+
     for k in span(start, stop):
-        if constant(lanes.run) == 1 and skips:
-            later = indices(A.keys, A.columns, A.bits, k + ahead, lanes.run)[0][0]
-            prefetch(by_row, later * constant(lanes.size))
-        row, columns = indices(A.keys, A.columns, A.bits, k, lanes.run)
-        a = powers(A.values, k, lanes)
+        if run == 1 and rows_are_far_apart:
+            later_row, _ = run_indices(A.keys, A.columns, A.bits, k + distance, lanes.run)
+            prefetch(by_row, later_row[0] * size)
+        row, columns = run_indices(A.keys, A.columns, A.bits, k, lanes.run)
+        values = run_values(A.values, k, lanes)
         if transposed:
-            add_at(by_column, columns, a * take(by_row, row, lanes.size))
+            add_at(by_column, columns, values * take(by_row, row, lanes.size))
         else:
-            add_at(by_row, row, sum_rows(a * take(by_column, columns, lanes.size), None))
+            add_at(by_row, row, sum_rows(values * take(by_column, columns, lanes.size), None))

@@ -10,48 +10,76 @@ from numba.extending import intrinsic
 
 from fastgamp.kernels.jit import inline, jit
 
-_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the lowest bits
-_LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
-_TAYLOR = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
+# Adding this to a float leaves the nearest integer in the lowest bits of the sum.
+_ROUNDER = 1.5 * 2.0**52
 
-# The Gauss-Legendre rule on [0, 1].
-NODES, WEIGHTS = (np.array(np.polynomial.legendre.leggauss(10)) + np.array([[1], [0]])) / 2
+# These add up to log(2). The first has so few bits that its products with exponents are exact.
+_LOG2_HIGH = 0.6931471803691238
+_LOG2_LOW = 1.9082149292705877e-10
+
+# These are the coefficients of exp's Taylor series, from degree 12 down.
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
+
+# These make the Gauss-Legendre rule of ten points on [0, 1].
+_LEGENDRE_NODES, _LEGENDRE_WEIGHTS = np.polynomial.legendre.leggauss(10)
+NODES = (_LEGENDRE_NODES + 1) / 2
+WEIGHTS = _LEGENDRE_WEIGHTS / 2
 
 
 @inline
 def decay(t: float) -> float:
-    """``exp(-min(t, 600))`` for ``t >= 0``. Unlike `math.exp`, it is vectorised.
+    """Return ``exp(-min(t, 600))`` for ``t >= 0``. Unlike `math.exp`, this can be vectorised.
 
-    The cap keeps the result, and its products with modest numbers, clear of zero.
+    The cap keeps the result, and its products with modest numbers, from underflowing.
     """
+    # Write x as exponent * log(2) + remainder, with an integer exponent.
     x = -600.0 if t > 600 else -t
     rounded = x * (1 / math.log(2)) + _ROUNDER
     exponent = rounded - _ROUNDER
-    rest = x - exponent * _LOG2_HIGH - exponent * _LOG2_LOW
-    square, even, odd = rest * rest, _TAYLOR[0], 0.0
-    for k in range(1, len(_TAYLOR), 2):  # in two chains, since each step waits for the last
-        odd, even = odd * square + _TAYLOR[k], even * square + _TAYLOR[k + 1]
-    series = even + rest * odd
-    power = np.int64(np.float64(rounded).view(np.int64) + 1023 << 52)
-    return series * float(power.view(np.float64))
+    remainder = x - exponent * _LOG2_HIGH - exponent * _LOG2_LOW
+
+    # Horner's rule runs in two chains, because each step waits for the one before it.
+    square = remainder * remainder
+    even = _EXP_SERIES[0]
+    odd = 0.0
+    for k in range(1, len(_EXP_SERIES), 2):
+        odd = odd * square + _EXP_SERIES[k]
+        even = even * square + _EXP_SERIES[k + 1]
+    series = even + remainder * odd
+
+    # Make 2**exponent by shifting the biased exponent into its place in a float's bits.
+    power_bits = np.int64((np.float64(rounded).view(np.int64) + 1023) << 52)
+    return series * float(power_bits.view(np.float64))
 
 
 @intrinsic
 def is_complex(typing_context: Any, number: Any) -> Any:
-    """Whether `number` has a complex type, which is known at compile time."""
-    answer = isinstance(number, types.Complex)
-    return types.boolean(number), lambda context, *_: context.get_constant(types.boolean, answer)
+    """Return True if `number` has a complex type. The answer is a constant to the compiler."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return context.get_constant(types.boolean, isinstance(number, types.Complex))
+
+    return types.boolean(number), codegen
 
 
 @inline
 def squared_modulus(z: complex) -> float:
-    """``abs(z) ** 2`` without the square root."""
+    """Return ``abs(z) ** 2``, without taking a square root."""
     return z.real * z.real + z.imag * z.imag if is_complex(z) else z.real * z.real
+
+
+@inline
+def log_scale(z: complex) -> float:
+    """Return the factor c in a Gaussian's log density ``-c (|z|^2 / var + log(var))``.
+
+    It is 1/2 if `z` is real, and 1 if `z` is complex.
+    """
+    return 1.0 if is_complex(z) else 0.5
 
 
 @jit
 def normal_tail(t: float) -> tuple[float, float, float]:
-    """For a standard normal u given ``u > t``: its mean, the mean of ``u - t``, and its variance.
+    """Return the mean of u, the mean of ``u - t`` and the variance, for u ~ N(0, 1) given u > t.
 
     The mean is also the hazard ``pdf(t) / (1 - cdf(t))``. All three keep their relative accuracy
     for any t.
@@ -60,27 +88,102 @@ def normal_tail(t: float) -> tuple[float, float, float]:
         mean = math.sqrt(2 / math.pi) * math.exp(-t * t / 2) / math.erfc(t * math.sqrt(0.5))
         excess = mean - t
         return mean, excess, 1 - mean * excess
-    # Those differences cancel as t grows; Laplace's continued fraction gives them directly.
-    rest = 0.0
+    # Those differences cancel as t grows. Laplace's continued fraction gives them directly.
+    fraction = 0.0
     for k in range(8 + int(150 / t), 1, -1):
-        rest = k / (t + rest)
-    excess = 1 / (t + rest)
-    return t + excess, excess, excess * (rest - excess)
+        fraction = k / (t + fraction)
+    excess = 1 / (t + fraction)
+    return t + excess, excess, excess * (fraction - excess)
+
+
+@jit
+def log_normal_tail(t: float) -> float:
+    """Return the logarithm of the probability that a standard normal exceeds t."""
+    if t < 4:
+        return math.log(math.erfc(t * math.sqrt(0.5)) / 2)
+    hazard = normal_tail(t)[0]
+    return -t * t / 2 - math.log(math.sqrt(2 * math.pi) * hazard)
+
+
+@jit
+def truncated_normal(
+    centre: float, deviation: float, low: float, high: float
+) -> tuple[float, float, float]:
+    """Return the moments of ``z ~ N(centre, deviation^2)`` given ``low < z < high``.
+
+    They are the mean of z, and the mean and the variance of ``(z - centre) / deviation``. Either
+    end of the interval may be infinite.
+    """
+    # Measure from the end that is nearer to the centre, so that the interval is [t, t + length].
+    if centre - low > high - centre:
+        edge, sign = high, -1.0
+    else:
+        edge, sign = low, 1.0
+    t = sign * (edge - centre) / deviation
+    length = (high - low) / deviation
+    if t < -40:  # The mass outside the interval underflows.
+        return centre, 0.0, 1.0
+
+    if length * (abs(t) + length) < 2:  # The two tails would cancel, but the density is smooth.
+        mass = first_moment = second_moment = 0.0
+        for k in range(len(NODES)):
+            u = length * NODES[k]
+            weight = WEIGHTS[k] * math.exp(-u * (t + u / 2))
+            mass += weight
+            first_moment += weight * u
+            second_moment += weight * u * u
+        excess = first_moment / mass
+        var = second_moment / mass - excess**2
+        return edge + sign * deviation * excess, sign * (t + excess), var
+
+    mean, excess, var = normal_tail(t)
+    log_density_drop = length * (t + length / 2)
+    if log_density_drop < 700 and mean > 0:  # Take away the tail beyond the far end.
+        far_mean, far_excess, far_var = normal_tail(t + length)
+        far_share = math.exp(-log_density_drop) * mean / far_mean
+        gap = length + far_excess - excess  # between the two tails' means
+        odds = far_share / (1 - far_share)
+        mean -= odds * gap
+        excess -= odds * gap
+        var = (var - far_share * far_var - odds * gap * gap) / (1 - far_share)
+    # The mean is more accurate when it is measured from whichever is nearer to it.
+    from_centre = centre + sign * deviation * mean
+    z_mean = edge + sign * deviation * excess if t > 0 else from_centre
+    return z_mean, sign * mean, var
+
+
+@inline
+def joined_tails(left_t: float, right_t: float) -> tuple[float, float, float, float, float]:
+    """Describe the density that is made of two normal tails, laid to either side of 0.
+
+    The tails are those beyond `left_t` and `right_t`. They meet at 0 with equal densities, so each
+    side's mass is inversely proportional to its hazard. Return the left and the right mass, the
+    distance between the two sides' means, and the mean and the variance of the whole.
+    """
+    left_hazard, left_mean, left_var = normal_tail(left_t)
+    right_hazard, right_mean, right_var = normal_tail(right_t)
+    left_mass = right_hazard / (left_hazard + right_hazard)
+    right_mass = left_hazard / (left_hazard + right_hazard)
+    gap = left_mean + right_mean
+    var = left_mass * left_var + right_mass * right_var + left_mass * right_mass * gap * gap
+    mean = right_mass * right_mean - left_mass * left_mean
+    return left_mass, right_mass, gap, mean, var
 
 
 @inline
 def margin_prox(
-    centre: float, weight: float, slopes: Callable[[float], tuple[float, float]]
+    centre: float, weight: float, derivatives: Callable[[float], tuple[float, float]]
 ) -> float:
-    """Minimise ``weight * loss(u) + (u - centre)**2 / 2``, where `slopes` gives -loss' and loss''.
+    """Return the u that minimises ``weight * loss(u) + (u - centre)**2 / 2``.
 
-    For the logistic and probit losses, the curvature of -loss' makes Newton's method close in
-    from one side after its first step from this start, so it needs no line search.
+    ``derivatives(u)`` gives ``-loss'(u)`` and ``loss''(u)``. For the logistic and probit losses,
+    the curvature of the former makes Newton's method converge from one side after its first step
+    from this start, so it needs no line search.
     """
     u = max(centre, 0.0)
-    for _ in range(2000):  # far out it gains a factor e a step, and floats span e^1400
-        pull, curvature = slopes(u)
-        gradient = u - centre - weight * pull
+    for _ in range(2000):  # Far out, a step gains a factor of e, and floats span e^1400.
+        negative_slope, curvature = derivatives(u)
+        gradient = u - centre - weight * negative_slope
         step = gradient / (1 + weight * curvature)
         u -= step
         if not (abs(step) > 1e-9 * abs(u) and abs(gradient) > 1e-15 * abs(centre)):
@@ -88,83 +191,23 @@ def margin_prox(
     return u
 
 
-@inline
-def log_scale(z: complex) -> float:
-    """The factor of a Gaussian's log-density: 1/2 if `z` is real, and 1 if it is complex."""
-    return 1.0 if is_complex(z) else 0.5
-
-
-@jit
-def truncated_normal(
-    centre: float, deviation: float, low: float, high: float
-) -> tuple[float, float, float]:
-    """For ``N(centre, deviation^2)`` cut to an interval: its mean, then its mean and its variance
-    in units of `deviation` from `centre`. Either end may be infinite.
-    """
-    flip = centre - low > high - centre  # measure from the end that is nearer to the centre
-    edge, sign = (high, -1.0) if flip else (low, 1.0)
-    t, length = sign * (edge - centre) / deviation, (high - low) / deviation
-    if t < -40:
-        return centre, 0.0, 1.0
-    if length * (abs(t) + length) < 2:  # the two tails would cancel, but the density is smooth
-        mass = first = second = 0.0
-        for k in range(len(NODES)):
-            u = length * NODES[k]
-            weight = WEIGHTS[k] * math.exp(-u * (t + u / 2))
-            mass, first, second = mass + weight, first + weight * u, second + weight * u * u
-        excess = first / mass
-        return edge + sign * deviation * excess, sign * (t + excess), second / mass - excess**2
-
-    mean, excess, var = normal_tail(t)
-    fall = length * (t + length / 2)
-    if fall < 700 and mean > 0:  # take away the tail beyond the far end
-        far_mean, far_excess, far_var = normal_tail(t + length)
-        share, gap = math.exp(-fall) * mean / far_mean, length + far_excess - excess
-        odds = share / (1 - share)
-        mean, excess = mean - odds * gap, excess - odds * gap
-        var = (var - share * far_var - odds * gap * gap) / (1 - share)
-    inside = centre + sign * deviation * mean
-    return edge + sign * deviation * excess if t > 0 else inside, sign * mean, var
-
-
-@inline
-def joined_tails(left_t: float, right_t: float) -> tuple[float, float, float, float, float]:
-    """Two normal tails, beyond `left_t` and `right_t`, laid to either side of 0 to meet there.
-
-    Returns the two sides' masses, the distance between their means, and the whole's mean and
-    variance. A side's mass is inverse to its hazard.
-    """
-    left_hazard, left_mean, left_var = normal_tail(left_t)
-    right_hazard, right_mean, right_var = normal_tail(right_t)
-    left = right_hazard / (left_hazard + right_hazard)
-    right = left_hazard / (left_hazard + right_hazard)
-    gap = left_mean + right_mean
-    var = left * left_var + right * right_var + left * right * gap * gap
-    return left, right, gap, right * right_mean - left * left_mean, var
-
-
 @jit
 def bessel(t: float) -> tuple[float, float, float]:
-    """``exp(-t) I_0(t)``, ``I_1(t) / I_0(t)``, and 1 minus that, for ``t >= 0``."""
-    term_0 = term_1 = total = 1.0
-    if t < 25:
-        odd = 1.0
+    """Return ``exp(-t) I_0(t)``, the ratio ``I_1(t) / I_0(t)`` and 1 minus it, for ``t >= 0``."""
+    term_0 = term_1 = sum_0 = 1.0
+    if t < 25:  # Use the power series.
+        sum_1 = 1.0
         for k in range(1, 12 + int(1.2 * t)):
             term_0 *= t * t * (0.25 / (k * k))
-            total, odd = total + term_0, odd + term_0 / (k + 1)
-        ratio = t / 2 * odd / total
-        return math.exp(-t) * total, ratio, 1 - ratio
-    difference = 0.0  # Hankel's expansions
+            sum_0 += term_0
+            sum_1 += term_0 / (k + 1)
+        ratio = t / 2 * sum_1 / sum_0
+        return math.exp(-t) * sum_0, ratio, 1 - ratio
+    # Use Hankel's expansions. Their difference is summed term by term, as the sums would cancel.
+    difference = 0.0
     for k in range(1, 16):
         term_0 *= (2 * k - 1) ** 2 / (8 * k * t)
         term_1 *= ((2 * k - 1) ** 2 - 4) / (8 * k * t)
-        total, difference = total + term_0, difference + term_0 - term_1
-    return total / math.sqrt(2 * math.pi * t), 1 - difference / total, difference / total
-
-
-@jit
-def log_normal_tail(t: float) -> float:
-    """The logarithm of the chance that a standard normal exceeds t."""
-    if t < 4:
-        return math.log(math.erfc(t * math.sqrt(0.5)) / 2)
-    return -t * t / 2 - math.log(math.sqrt(2 * math.pi) * normal_tail(t)[0])
+        sum_0 += term_0
+        difference = difference + term_0 - term_1
+    return sum_0 / math.sqrt(2 * math.pi * t), 1 - difference / sum_0, difference / sum_0

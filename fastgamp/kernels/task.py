@@ -1,12 +1,15 @@
-"""Compiled closures: a kernel bound to its arguments, callable from Python or another kernel.
+"""Tasks, which are compiled kernels bound to their arguments.
 
-A kernel is a function ``kernel(chunk, start, stop, *arguments)`` that works on one range of
-indices. Bound into a `Task`, every kernel has the same signature. So a sweep calls a denoiser
-without being compiled for it, each piece is compiled and cached once, and a generic parallel loop
-serves them all.
+A *kernel* is a function ``kernel(chunk, start, stop, *arguments)`` that works on one range of
+indices. Once bound into a `Task`, every kernel has the same signature, and Python or another kernel
+can call it. So a sweep calls a denoiser without being compiled for it, each piece is compiled and
+cached once, and one parallel loop serves them all.
 
-Numba cannot cache a kernel that takes another function as its argument, and inlining every denoiser
-into every sweep would multiply compile time by the number of models.
+The alternatives are worse. Numba cannot cache a kernel that takes another function as its argument,
+and inlining every denoiser into every sweep would multiply compile time by the number of models.
+
+A task's *closure* is an array of 64-bit words: the address of the kernel's entry point, and then
+the arguments. The entry point unpacks them and runs the kernel.
 """
 
 import functools
@@ -18,16 +21,18 @@ from typing import Any, Self
 
 import numba
 import numpy as np
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 from fastgamp.kernels.cache import machine_code
-from fastgamp.kernels.calls import SIGNATURE, from_python, word_at
+from fastgamp.kernels.calls import TASK_SIGNATURE, python_caller
+from fastgamp.kernels.emit import INT64, load_word
 from fastgamp.kernels.jit import FLAGS
 
-_WORD = ir.IntType(64)
+# A type key is a function followed by the arguments with which it makes a Numba type. That call is
+# put off until a kernel must be compiled, because it would take most of a small solve's time.
+TypeKey = tuple[Any, ...]
 
 
 @dataclass(frozen=True)
@@ -39,7 +44,7 @@ class Static:
 
 @dataclass(frozen=True)
 class Strided:
-    """An array argument compiled for any strides, so that all layouts share one kernel."""
+    """An array argument that is compiled for any strides, so that all layouts share one kernel."""
 
     array: np.ndarray
 
@@ -54,7 +59,8 @@ class StaticType(types.Dummy):
 
     @property
     def key(self) -> Any:
-        return self.name, self.value  # Numba interns by key, and True == 1
+        """The identity under which Numba interns the type. The name tells True from 1."""
+        return self.name, self.value
 
 
 register_model(StaticType)(models.OpaqueModel)
@@ -63,64 +69,80 @@ register_model(StaticType)(models.OpaqueModel)
 class Task:
     """A kernel bound to its arguments.
 
-    The arguments may be arrays, numbers, jitted functions, `Static` values, other tasks (or None)
-    and tuples of these. Arrays are held by reference: change them in place between calls.
+    Parameters
+    ----------
+    kernel : function
+        A function with a decorator from `fastgamp.kernels.jit`.
+    *arguments
+        Arrays, numbers, decorated functions, `Static` values, `Strided` arrays, other tasks, None
+        for no task, and tuples of these. Arrays are held by reference, so change them in place
+        between calls. The kernel receives another task as its address, to pass to `calls.call`.
     """
 
     def __init__(self, kernel: Callable[..., None], *arguments: Any) -> None:
         words: list[int] = []
-        entry, _ = _compile(kernel, _flatten(arguments, words))
-        self._arguments = arguments  # keeps alive what the words point to
-        self._closure = array("q", [entry, *words])
+        type_key = _pack(arguments, words)
+        entry_address, _ = _compile(kernel, type_key)
+        self._arguments = arguments  # This keeps alive what the words point to.
+        self._closure = array("q", [entry_address, *words])
         self.address: int = self._closure.buffer_info()[0]
 
     def __call__(self, chunk: int, start: int, stop: int) -> None:
         """Run the kernel on this thread, without the GIL."""
-        from_python()(self.address, chunk, start, stop)
+        python_caller()(self.address, chunk, start, stop)
 
     def become(self, other: Self) -> None:
-        """Take the arguments of a task of the same form, also for kernels that hold this one."""
+        """Take over the arguments of a task of the same form.
+
+        The address stays the same, so kernels that hold this task see the change.
+        """
         self._closure[:] = other._closure
         self._arguments = other._arguments
 
 
 @intrinsic
 def constant(typing_context: Any, static: Any) -> Any:
-    """The value of a `Static` integer or flag."""
-    return types.int64(static), lambda *_: _WORD(int(static.value))
+    """Return the value of a `Static` integer or flag, as an integer."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return INT64(int(static.value))
+
+    return types.int64(static), codegen
 
 
 @intrinsic
 def span(typing_context: Any, start: Any, stop: Any) -> Any:
-    """``range`` with unsigned indices, which spare each access the test for a negative one."""
-    unsigned = types.RangeType(types.uint64)(types.uint64, types.uint64)
+    """Return a ``range`` of unsigned indices, which spare each access the test for a negative one.
+
+    Numba adds a signed integer to an unsigned one as signed, so convert offsets by `np.uint64`.
+    """
+    unsigned_range = types.RangeType(types.uint64)(types.uint64, types.uint64)
 
     def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return context.get_function(range, unsigned)(builder, args)
+        return context.get_function(range, unsigned_range)(builder, args)
 
-    return unsigned.return_type(types.int64, types.int64), codegen
+    return unsigned_range.return_type(types.int64, types.int64), codegen
 
 
-def _flatten(value: Any, words: list[int]) -> Any:
-    """Append `value` to `words`, and return a key for its type. `_rebuild` is the inverse.
-
-    The key is a function and its arguments, which `_numba_type` calls only to compile: making
-    Numba's types would take most of a small solve's time.
-    """
+def _pack(value: Any, words: list[int]) -> TypeKey:
+    """Append `value` to `words`, and return the key of its type. `_emit_unpack` is the inverse."""
     if isinstance(value, np.ndarray):
         words += value.ctypes.data, *value.shape, *value.strides
         return _array_type, value.dtype, value.ndim, "C" if value.flags.c_contiguous else "A"
     if isinstance(value, tuple):
-        return _tuple_type, type(value), *[_flatten(member, words) for member in value]
+        return _tuple_type, type(value), *[_pack(member, words) for member in value]
     if isinstance(value, Static):
         return StaticType, value.value
-    if isinstance(value, int) or value is None:  # None is a null task, so it needs no second kernel
+    if (
+        isinstance(value, int) or value is None
+    ):  # None is a null task, so it needs no second kernel.
         words.append(value or 0)
         return _scalar_type, "int64"
     if isinstance(value, Task):
-        return _flatten(value.address, words)
+        return _pack(value.address, words)
     if isinstance(value, Strided):
-        return *_flatten(value.array, words)[:-1], "A"
+        _pack(value.array, words)
+        return _array_type, value.array.dtype, value.array.ndim, "A"
     if isinstance(value, float | complex):
         words += np.array([value]).view(np.int64).tolist()
         return _scalar_type, "float64" if isinstance(value, float) else "complex128"
@@ -129,8 +151,9 @@ def _flatten(value: Any, words: list[int]) -> Any:
     raise TypeError(f"a task cannot hold a {type(value).__name__}")
 
 
-def _numba_type(key: tuple[Any, ...]) -> Any:
-    return key[0](*key[1:])
+def _numba_type(type_key: TypeKey) -> Any:
+    make_type, *arguments = type_key
+    return make_type(*arguments)
 
 
 def _scalar_type(name: str) -> Any:
@@ -141,39 +164,38 @@ def _array_type(dtype: np.dtype, ndim: int, layout: str) -> Any:
     return types.Array(numba.from_dtype(dtype), ndim, layout)
 
 
-def _tuple_type(kind: type, *members: Any) -> Any:
-    return types.BaseTuple.from_types([_numba_type(member) for member in members], kind)
+def _tuple_type(tuple_class: type, *member_keys: TypeKey) -> Any:
+    return types.BaseTuple.from_types([_numba_type(key) for key in member_keys], tuple_class)
 
 
-def _rebuild(context: Any, builder: Any, kind: Any, words: Iterator[Any]) -> Any:
-    """Emit the code that reads a value of Numba type `kind` from `words`."""
-    if isinstance(kind, types.BaseTuple):
-        members = [_rebuild(context, builder, member, words) for member in kind]
-        return context.make_tuple(builder, kind, members)
-    if isinstance(kind, types.Array):
-        # No owner, hence no reference count for threads to fight over.
-        view = context.make_array(kind)(context, builder)
+def _emit_unpack(context: Any, builder: Any, value_type: Any, words: Iterator[Any]) -> Any:
+    """Emit the code that reads a value of a Numba type from the next of `words`."""
+    if isinstance(value_type, types.BaseTuple):
+        members = [_emit_unpack(context, builder, member, words) for member in value_type]
+        return context.make_tuple(builder, value_type, members)
+    if isinstance(value_type, types.Array):
+        view = context.make_array(value_type)(context, builder)
         context.populate_array(
             view,
             data=builder.inttoptr(next(words), view.data.type),
-            shape=[next(words) for _ in range(kind.ndim)],
-            strides=[next(words) for _ in range(kind.ndim)],
-            itemsize=_WORD(context.get_abi_sizeof(context.get_data_type(kind.dtype))),
-            meminfo=None,
+            shape=[next(words) for _ in range(value_type.ndim)],
+            strides=[next(words) for _ in range(value_type.ndim)],
+            itemsize=INT64(context.get_abi_sizeof(context.get_data_type(value_type.dtype))),
+            meminfo=None,  # With no owner, there is no reference count for threads to fight over.
         )
         return view._getvalue()  # noqa: SLF001
-    if isinstance(kind, types.Complex):
-        parts = [_rebuild(context, builder, types.float64, words) for _ in range(2)]
+    if isinstance(value_type, types.Complex):
+        parts = [_emit_unpack(context, builder, types.float64, words) for _ in range(2)]
         return cgutils.make_anonymous_struct(builder, parts)
-    if isinstance(kind, types.Number):
-        return builder.bitcast(next(words), context.get_value_type(kind))
-    return context.get_dummy_value()
+    if isinstance(value_type, types.Number):
+        return builder.bitcast(next(words), context.get_value_type(value_type))
+    return context.get_dummy_value()  # A static value or a function is all in its type.
 
 
-def _entry(arity: int) -> Callable[..., None]:
-    """The template of an entry point. `_compile` supplies the two global names.
+def _entry_template(arity: int) -> Callable[..., None]:
+    """Return the Python form of an entry point, whose globals `_compile` supplies.
 
-    The arguments are spelled out, because Numba inlines no call with a starred one.
+    The arguments are spelled out, because Numba inlines no call with a starred argument.
     """
     names = ", ".join(f"argument_{k}" for k in range(arity))
     source = f"""def entry(closure, chunk, start, stop):
@@ -185,30 +207,39 @@ def _entry(arity: int) -> Callable[..., None]:
 
 
 @functools.cache
-def _compile(kernel: Callable[..., None], key: Any) -> tuple[int, Any]:
-    """The address of `kernel`'s entry point for these argument types, and what keeps it alive."""
-    arguments = _numba_type(key)
+def _compile(kernel: Callable[..., None], type_key: TypeKey) -> tuple[int, Any]:
+    """Return the address of the kernel's entry point for these types, and the code that owns it."""
+    argument_types = _numba_type(type_key)
 
     @intrinsic
     def unpack(typing_context: Any, closure: Any) -> Any:
-        resolve = typing_context.resolve_value_type
-        kinds = types.Tuple([resolve(k.value) if _is_function(k) else k for k in arguments])
+        result_type = types.Tuple(
+            [
+                typing_context.resolve_value_type(member.value) if _is_function(member) else member
+                for member in argument_types
+            ]
+        )
 
         def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            words = (word_at(builder, args[0], index) for index in itertools.count(1))
-            return _rebuild(context, builder, kinds, words)
+            words = (load_word(builder, args[0], index) for index in itertools.count(1))
+            return _emit_unpack(context, builder, result_type, words)
 
-        return kinds(closure), codegen
+        return result_type(closure), codegen
 
-    functions = [kernel, *(kind.value for kind in arguments if _is_function(kind))]
-    # A kernel that is called, not inlined, goes through LLVM alone and again with its caller.
-    names = {"kernel": numba.njit(kernel, inline="always"), "unpack": unpack}
-    options = FLAGS[kernel] | {"no_cpython_wrapper": True}
+    functions = [member.value for member in argument_types if _is_function(member)]
+    # A kernel that is not inlined goes through LLVM twice: alone, and again with its caller.
+    inlined_kernel = numba.njit(kernel, inline="always")
     code = machine_code(
-        _entry(len(arguments)), names, SIGNATURE, functions, str(arguments), **options
+        _entry_template(len(argument_types)),
+        namespace={"kernel": inlined_kernel, "unpack": unpack},
+        signature=TASK_SIGNATURE,
+        callees=[kernel, *functions],
+        key=str(argument_types),
+        no_cpython_wrapper=True,
+        **FLAGS[kernel],
     )
     return code.library.get_pointer_to_function(code.fndesc.llvm_func_name), code
 
 
-def _is_function(kind: Any) -> bool:
-    return isinstance(kind, StaticType) and callable(kind.value)
+def _is_function(argument_type: Any) -> bool:
+    return isinstance(argument_type, StaticType) and callable(argument_type.value)

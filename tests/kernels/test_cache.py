@@ -30,7 +30,7 @@ def denoise(tmp_path, monkeypatch):
     def counted():
         compiled.clear()
         assert fg.priors.Gaussian(var=1).denoise([4], 1)[0] == 2
-        return sum(not hasattr(first, "__code__") for first in compiled)  # but a signature
+        return sum(not hasattr(first, "__code__") for first in compiled)  # given a signature
 
     return counted
 
@@ -85,9 +85,9 @@ def test_source_that_changes_after_the_import(package, tmp_path):
     before = source.read_text()
     edited = before.replace("    return ", "    return -7.0, 1.0\n    return ", 1)
     source.with_suffix(".new").write_text(edited)
-    pull = f"os.replace({str(source.with_suffix('.new'))!r}, {str(source)!r})"
+    replace = f"os.replace({str(source.with_suffix('.new'))!r}, {str(source)!r})"
     options = {"cwd": package.parent, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-    assert python("-c", f"import os, fastgamp as fg; {pull}; {DENOISE}", **options) == ["2.0"]
+    assert python("-c", f"import os, fastgamp as fg; {replace}; {DENOISE}", **options) == ["2.0"]
     assert python("-c", f"import fastgamp as fg; {DENOISE}", **options) == ["-7.0"]
 
 
@@ -102,8 +102,8 @@ def test_from_a_zip_with_no_folder_to_write_to(package, tmp_path):
         slot = slot._replace(outputs=np.zeros((2, 2, 2)))
         parallel.over_chunks(model.bind(slot), np.array([0, 2, 4]), parallel.SMALL_WORK, 2)()
         print(".zip" in fg.__file__, *slot.outputs[:, 0].flat, cache._digest("fastgamp.priors"))"""
-    found = python("-c", script, cwd=tmp_path, PYTHONPATH=archive, **nowhere)
-    assert found == ["True", *["2.0"] * 4, cache._digest("fastgamp.priors")]
+    output = python("-c", script, cwd=tmp_path, PYTHONPATH=archive, **nowhere)
+    assert output == ["True", *["2.0"] * 4, cache._digest("fastgamp.priors")]
 
 
 def test_without_the_compiler_the_error_names_the_setting(denoise, monkeypatch):
@@ -116,7 +116,7 @@ def test_compiled_code_reads_nothing_that_its_name_leaves_out():
     for module in pkgutil.walk_packages(fg.__path__, "fastgamp."):
         if not module.name.startswith(("fastgamp.mpi", "fastgamp.__main__")):
             importlib.import_module(module.name)
-    for function in (own for own in list(FLAGS) if cache._package(own)):
+    for function in filter(cache._package, list(FLAGS)):
         allowed = cache._package(function), "fastgamp.kernels"
         tree = ast.parse(Path(function.__code__.co_filename).read_text(encoding="utf-8"))
         imports = (node for node in tree.body if isinstance(node, ast.ImportFrom))

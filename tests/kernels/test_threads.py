@@ -13,7 +13,7 @@ SERIAL = 1e-4
 def test_a_stage_takes_the_faster_way_and_returns_to_its_threads(busy, bar, monkeypatch):
     now, at_once = [0.0], [busy]
     monkeypatch.setattr(parallel, "perf_counter", lambda: now[0])
-    monkeypatch.setattr(parallel, "_ledger", parallel.Ledger())
+    monkeypatch.setattr(parallel, "_backoff", parallel.ThreadBackoff())
 
     def taking(seconds):
         return lambda: now.__setitem__(0, now[0] + seconds[0])
@@ -28,14 +28,17 @@ def test_a_stage_takes_the_faster_way_and_returns_to_its_threads(busy, bar, monk
 
     assert mean_time() < bar * SERIAL
     at_once[0] = SERIAL / 2
-    now[0] += 1  # the longest rest
+    now[0] += 1  # the longest pause
     assert mean_time() < 0.52 * SERIAL
 
 
-def test_resting_changes_no_bit(monkeypatch):
-    problem, found = sparse_recovery(300, 500), []
-    for rests_until in (-np.inf, np.inf):
-        monkeypatch.setattr(parallel, "_ledger", ledger := parallel.Ledger())
-        ledger.rests_until, ledger.book = rests_until, lambda saved, now: None
-        found.append(problem.solve(threads=2).x)
-    np.testing.assert_array_equal(*found)
+def test_a_pause_changes_no_bit(monkeypatch):
+    problem = sparse_recovery(300, 500)
+    solutions = []
+    for paused_until in (-np.inf, np.inf):
+        backoff = parallel.ThreadBackoff()
+        backoff.paused_until = paused_until
+        backoff.record = lambda saved, now: None
+        monkeypatch.setattr(parallel, "_backoff", backoff)
+        solutions.append(problem.solve(threads=2).x)
+    np.testing.assert_array_equal(*solutions)
