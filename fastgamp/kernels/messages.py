@@ -1,10 +1,16 @@
 """Relaxed belief propagation with Gaussian noise, on a batch of columns at a time.
 
-An entry a of A, in row i and column j, holds a message: the mean u and variance v that x_j has
-without row i. A row holds ``miss = y - sum a u`` and ``doubt = noise + sum |a|^2 v``. Then::
+An entry a of A, in row i and column j, holds a message: the mean u and the variance v that x_j has
+without row i. A row holds its residual, and the variance of that::
 
-    gather:  w = 1 / (doubt - |a|^2 v)      field = conj(a) w (miss + a u)    precision = |a|^2 w
-    reply:   (u, v) <- prior(the column's other fields, its other precisions)
+    residual = y - sum a u                  residual_var = noise_var + sum |a|^2 v
+
+A batch is updated in three steps::
+
+    gather:  w = 1 / (residual_var - |a|^2 v)
+             h = conj(a) w (residual + a u)      precision = |a|^2 w
+    reply:   (u, v) <- prior(the sum of the column's other h, and of its other precisions)
+    send:    damp the new (u, v) into the old, and update the row
 
 A chunk owns some rows, and all their entries. So chunks share only the columns' sums.
 """
@@ -19,32 +25,36 @@ from fastgamp.kernels.jit import inline, jit, summing
 from fastgamp.kernels.special import squared_modulus
 from fastgamp.kernels.task import Static, span
 
-# A sliver of a term stays when it is taken out of a sum, to outweigh the rounding errors. A flat
-# prior's only message is as wide as the column's sliver is thin, so the row's must be far thinner.
-OUT_OF_COLUMN, OUT_OF_ROW = 1 - 1e-9, 1 - 1e-15
+# The share of a term that is taken out of its column's sum. What stays outweighs the rounding
+# errors, so that the remaining precision is positive.
+OUT_OF_COLUMN = 1 - 1e-9
+# The same for a row's sum. Far less must stay here, because the variance of a flat prior's only
+# message is the inverse of what stayed in the column.
+OUT_OF_ROW = 1 - 1e-15
 
-# Columns of the schedule, which has a row for each batch.
-FIRST, LAST, PART, IS_LONG = range(4)
+# The schedule has a row for each batch, with these columns: its first position and the one after
+# its last, the part of the prior that it belongs to, and whether its columns are long.
+START, STOP, PART, IS_LONG = range(4)
 
 
 class Graph(NamedTuple):
-    """A's entries by chunks, in each by columns, and the messages. A column has a *place*."""
+    """A's entries and their messages, sorted by chunk and then by the *position* of the column."""
 
-    starts: np.ndarray  # for each chunk, of each place
-    rows: np.ndarray
-    values: np.ndarray
-    columns: np.ndarray  # at each place
-    messages: np.ndarray  # planes
+    starts: np.ndarray  # for each chunk and position, the index of the first entry
+    rows: np.ndarray  # each entry's row
+    values: np.ndarray  # each entry's value
+    columns: np.ndarray  # the column of A at each position
+    messages: np.ndarray  # the planes of each entry's u and v
 
 
-class Batch(NamedTuple):
-    """Room for one batch. Each chunk has an equal share of the first two."""
+class BatchBuffers(NamedTuple):
+    """The working memory for one batch. Each chunk has an equal share of `inputs` and `owners`."""
 
-    inputs: np.ndarray  # planes for the denoisers
-    owners: np.ndarray
-    outputs: np.ndarray
-    sums: np.ndarray  # planes for each chunk: the even stages', then the odd ones'
-    places: np.ndarray  # of each column, in its own part of the prior
+    inputs: np.ndarray  # the planes of each entry's h and precision
+    owners: np.ndarray  # for each input, which entry of the prior's parameters applies
+    outputs: np.ndarray  # for each chunk, the planes that the denoiser returns
+    sums: np.ndarray  # for even and for odd stages, each chunk's sums of inputs over a column
+    index_in_part: np.ndarray  # for each column of A, its index in its part of the prior
 
 
 @jit
@@ -52,150 +62,181 @@ def sweep(
     chunk: int,
     start: int,
     stop: int,
-    A: Graph,
+    graph: Graph,
     rows: np.ndarray,
     columns: np.ndarray,
     parts: Static,
-    room: Batch,
+    buffers: BatchBuffers,
     schedule: np.ndarray,
-    priors: np.ndarray,
+    denoisers: np.ndarray,
     theta: np.ndarray,
 ) -> None:
-    """A stage replies to one batch and gathers the next. All chunks must have ended the last.
+    """Run the stages from `start` to `stop`. Each finishes one batch, and gathers the next.
 
-    `rows` has the planes of miss and doubt, and `columns` gets those of the prior's input. For each
-    part of the prior, `priors` has its denoiser's address.
+    No chunk may begin a stage before all have ended the last. `rows` has the planes of the
+    residuals and their variances, and `columns` gets those of the prior's h and precision.
+    `denoisers` has the address of a task for each part of the prior.
     """
     for stage in range(start, stop):
         if stage > 0:
-            batch, sums = schedule[stage - 1], room.sums[(stage - 1) % 2]
-            _reply(chunk, batch, A, columns, parts, room, sums, priors[batch[PART]])
-            _send(chunk, batch, A, rows, parts, room, theta[0])
+            batch = schedule[stage - 1]
+            sums = buffers.sums[(stage - 1) % 2]
+            _reply(chunk, batch, graph, columns, parts, buffers, sums, denoisers[batch[PART]])
+            _send(chunk, batch, graph, rows, parts, buffers, theta[0])
         if stage < len(schedule):
-            _gather(chunk, schedule[stage], A, rows, parts, room, room.sums[stage % 2, chunk])
+            chunk_sums = buffers.sums[stage % 2, chunk]
+            _gather(chunk, schedule[stage], graph, rows, parts, buffers, chunk_sums)
 
 
 @inline
-def _entry(A: Graph, k: int) -> complex:
-    return 1.0 * A.values[k]  # in double precision, however it is stored
+def _value(graph: Graph, k: int) -> complex:
+    """Return entry `k` in double precision, however it is stored."""
+    return 1.0 * graph.values[k]
 
 
 @inline
-def _shift(chunk: int, batch: np.ndarray, A: Graph, room: Batch) -> int:
-    """From the index of an entry to that of its input."""
-    return chunk * room.outputs.shape[2] - A.starts[chunk, batch[FIRST]]
+def _input_shift(chunk: int, batch: np.ndarray, graph: Graph, buffers: BatchBuffers) -> int:
+    """Return what to add to the index of an entry to get that of its input in the buffers."""
+    return chunk * buffers.outputs.shape[2] - graph.starts[chunk, batch[START]]
 
 
 @summing
 def _gather(
     chunk: int,
     batch: np.ndarray,
-    A: Graph,
+    graph: Graph,
     rows: np.ndarray,
     parts: Static,
-    room: Batch,
+    buffers: BatchBuffers,
     sums: np.ndarray,
 ) -> None:
-    starts, shift = A.starts[chunk], np.uint64(_shift(chunk, batch, A, room))
-    for place in range(batch[FIRST], batch[LAST]):
-        field, precision = read(sums, np.uint64(sums.shape[1] - 1), parts)  # which stays 0
-        for k in span(starts[place], starts[place + 1]):
-            a, (u, v) = _entry(A, k), read(A.messages, k, parts)
-            miss, doubt = read(rows, np.uint64(A.rows[k]), parts)
-            gain = a.conjugate() / abs(doubt - OUT_OF_ROW * squared_modulus(a) * v)
-            own = gain * (miss + a * u), (gain * a).real
-            write(room.inputs, k + shift, own)
-            field, precision = field + own[0], precision + own[1]
-        write(sums, np.uint64(place - batch[FIRST]), (field, precision))
+    """Store each entry's h and precision, and this chunk's `sums` of them over each column."""
+    starts = graph.starts[chunk]
+    shift = np.uint64(_input_shift(chunk, batch, graph, buffers))
+    for position in range(batch[START], batch[STOP]):
+        # The last sum is never written, so this reads zeros of the right type, real or complex.
+        h_sum, precision_sum = read(sums, np.uint64(sums.shape[1] - 1), parts)
+        for k in span(starts[position], starts[position + 1]):
+            a = _value(graph, k)
+            u, v = read(graph.messages, k, parts)
+            residual, residual_var = read(rows, np.uint64(graph.rows[k]), parts)
+            gain = a.conjugate() / abs(residual_var - OUT_OF_ROW * squared_modulus(a) * v)
+            h = gain * (residual + a * u)
+            precision = (gain * a).real
+            write(buffers.inputs, k + shift, (h, precision))
+            h_sum = h_sum + h
+            precision_sum = precision_sum + precision
+        write(sums, np.uint64(position - batch[START]), (h_sum, precision_sum))
 
 
 @jit
 def _reply(
     chunk: int,
     batch: np.ndarray,
-    A: Graph,
+    graph: Graph,
     columns: np.ndarray,
     parts: Static,
-    room: Batch,
+    buffers: BatchBuffers,
     sums: np.ndarray,
-    prior: int,
+    denoiser: int,
 ) -> None:
-    """Turn the batch's inputs into new messages: in place if it is long, or else in the outputs."""
-    starts, shift, inputs = A.starts[chunk], _shift(chunk, batch, A, room), room.inputs
-    spare = (chunk + 1) * room.outputs.shape[2] - 1
-    for place in range(batch[FIRST], batch[LAST]):
-        field, precision = read(sums[0], np.uint64(place - batch[FIRST]), parts)
+    """Turn the inputs into new messages: in place for long columns, and else in the outputs."""
+    starts = graph.starts[chunk]
+    shift = _input_shift(chunk, batch, graph, buffers)
+    inputs = buffers.inputs
+    spare = (chunk + 1) * buffers.outputs.shape[2] - 1  # an input that no entry has
+    for position in range(batch[START], batch[STOP]):
+        in_batch = position - batch[START]
+        h_sum, precision_sum = read(sums[0], np.uint64(in_batch), parts)
         for other in range(1, len(sums)):
-            own = read(sums[other], np.uint64(place - batch[FIRST]), parts)
-            field, precision = field + own[0], precision + own[1]
-        j, entries = A.columns[place], span(starts[place] + shift, starts[place + 1] + shift)
-        if chunk == len(sums) * (place - batch[FIRST]) // (batch[LAST] - batch[FIRST]):
-            write(columns, np.uint64(j), (field, precision))
+            h, precision = read(sums[other], np.uint64(in_batch), parts)
+            h_sum = h_sum + h
+            precision_sum = precision_sum + precision
+        j = graph.columns[position]
+        entries = span(starts[position] + shift, starts[position + 1] + shift)
+        # Every chunk has these sums, and each stores its share of them.
+        if chunk == len(sums) * in_batch // (batch[STOP] - batch[START]):
+            write(columns, np.uint64(j), (h_sum, precision_sum))
         if batch[IS_LONG]:
             # One row moves x so little that the denoiser is linear. For a Gaussian that is exact.
-            write(inputs, np.uint64(spare), (field, precision))
-            room.owners[spare] = room.places[j]
-            call(prior, chunk, spare, spare + 1)
-            x, x_var = read(room.outputs[chunk], np.uint64(0), parts)
+            write(inputs, np.uint64(spare), (h_sum, precision_sum))
+            buffers.owners[spare] = buffers.index_in_part[j]
+            call(denoiser, chunk, spare, spare + 1)
+            x, x_var = read(buffers.outputs[chunk], np.uint64(0), parts)
             for k in entries:
-                own = read(inputs, k, parts)
-                v = x_var / max(1 - x_var * own[1], 0.5)
-                write(inputs, k, (x - v * (own[0] - own[1] * x), v))
+                h, precision = read(inputs, k, parts)
+                v = x_var / max(1 - x_var * precision, 0.5)
+                u = x - v * (h - precision * x)
+                write(inputs, k, (u, v))
         else:
             for k in entries:
-                own = read(inputs, k, parts)
-                rest = field - OUT_OF_COLUMN * own[0], precision - OUT_OF_COLUMN * own[1]
-                write(inputs, k, rest)
-                room.owners[k] = room.places[j]
+                h, precision = read(inputs, k, parts)
+                other_h = h_sum - OUT_OF_COLUMN * h
+                other_precision = precision_sum - OUT_OF_COLUMN * precision
+                write(inputs, k, (other_h, other_precision))
+                buffers.owners[k] = buffers.index_in_part[j]
     if not batch[IS_LONG]:
-        call(prior, chunk, starts[batch[FIRST]] + shift, starts[batch[LAST]] + shift)
+        call(denoiser, chunk, starts[batch[START]] + shift, starts[batch[STOP]] + shift)
 
 
 @jit
 def _send(
     chunk: int,
     batch: np.ndarray,
-    A: Graph,
+    graph: Graph,
     rows: np.ndarray,
     parts: Static,
-    room: Batch,
+    buffers: BatchBuffers,
     theta: float,
 ) -> None:
-    """Damp the new messages into the old, and move the rows with them."""
-    first, last = A.starts[chunk, batch[FIRST]], A.starts[chunk, batch[LAST]]
-    new = room.inputs if batch[IS_LONG] else room.outputs[chunk]
-    shift = np.uint64(_shift(chunk, batch, A, room) if batch[IS_LONG] else -first)
-    for k in span(first, last):
-        i, a, (u, v) = np.uint64(A.rows[k]), _entry(A, k), read(A.messages, k, parts)
-        (miss, doubt), (new_u, new_v) = read(rows, i, parts), read(new, k + shift, parts)
-        new_u, new_v = (1 - theta) * u + theta * new_u, (1 - theta) * v + theta * new_v
-        write(A.messages, k, (new_u, new_v))
-        write(rows, i, (miss - a * (new_u - u), doubt + squared_modulus(a) * (new_v - v)))
+    """Damp the new messages into the old, and update the rows' residuals to match."""
+    start = graph.starts[chunk, batch[START]]
+    stop = graph.starts[chunk, batch[STOP]]
+    replies = buffers.inputs if batch[IS_LONG] else buffers.outputs[chunk]
+    shift = np.uint64(_input_shift(chunk, batch, graph, buffers) if batch[IS_LONG] else -start)
+    for k in span(start, stop):
+        i = np.uint64(graph.rows[k])
+        a = _value(graph, k)
+        u, v = read(graph.messages, k, parts)
+        residual, residual_var = read(rows, i, parts)
+        reply_u, reply_v = read(replies, k + shift, parts)
+        new_u = (1 - theta) * u + theta * reply_u
+        new_v = (1 - theta) * v + theta * reply_v
+        write(graph.messages, k, (new_u, new_v))
+        new_residual = residual - a * (new_u - u)
+        new_residual_var = residual_var + squared_modulus(a) * (new_v - v)
+        write(rows, i, (new_residual, new_residual_var))
 
 
 @jit
-def spread(chunk: int, start: int, stop: int, A: Graph, columns: np.ndarray, parts: Static) -> None:
-    """Give each of the chunk's entries its column's planes as its message."""
-    for place, j in enumerate(A.columns):
+def initialise(
+    chunk: int, start: int, stop: int, graph: Graph, columns: np.ndarray, parts: Static
+) -> None:
+    """Set each of the chunk's messages to the mean and the variance that its column has."""
+    for position, j in enumerate(graph.columns):
         message = read(columns, np.uint64(j), parts)
-        for k in span(A.starts[chunk, place], A.starts[chunk, place + 1]):
-            write(A.messages, k, message)
+        for k in span(graph.starts[chunk, position], graph.starts[chunk, position + 1]):
+            write(graph.messages, k, message)
 
 
 @jit
-def multiply(chunk: int, start: int, stop: int, A: Graph, x: np.ndarray, z: np.ndarray) -> None:
+def multiply(chunk: int, start: int, stop: int, graph: Graph, x: np.ndarray, z: np.ndarray) -> None:
     """Add the chunk's rows of ``A x`` to `z`."""
-    for place, j in enumerate(A.columns):
-        for k in span(A.starts[chunk, place], A.starts[chunk, place + 1]):
-            z[np.uint64(A.rows[k])] += A.values[k] * x[j]
+    for position, j in enumerate(graph.columns):
+        for k in span(graph.starts[chunk, position], graph.starts[chunk, position + 1]):
+            z[np.uint64(graph.rows[k])] += graph.values[k] * x[j]
 
 
 @jit
-def add_up(chunk: int, start: int, stop: int, A: Graph, rows: np.ndarray, parts: Static) -> None:
-    """Add ``sum a u`` and ``sum |a|^2 v`` to the chunk's `rows`."""
-    for k in span(A.starts[chunk, 0], A.starts[chunk, -1]):
-        i, a = np.uint64(A.rows[k]), _entry(A, k)
-        (u, v), (p, p_var) = read(A.messages, k, parts), read(rows, i, parts)
+def predict(
+    chunk: int, start: int, stop: int, graph: Graph, rows: np.ndarray, parts: Static
+) -> None:
+    """Add ``p = sum a u`` and ``p_var = sum |a|^2 v`` to the planes of the chunk's `rows`."""
+    for k in span(graph.starts[chunk, 0], graph.starts[chunk, -1]):
+        i = np.uint64(graph.rows[k])
+        a = _value(graph, k)
+        u, v = read(graph.messages, k, parts)
+        p, p_var = read(rows, i, parts)
         write(rows, i, (p + a * u, p_var + squared_modulus(a) * v))
 
 
@@ -205,26 +246,35 @@ def arrange(
     start: int,
     stop: int,
     csc: tuple[np.ndarray, np.ndarray, np.ndarray],
-    A: Graph,
-    is_counting: bool,
+    graph: Graph,
+    only_count: bool,
 ) -> None:
-    """Copy rows `start` to `stop` of a sorted CSC matrix into `A`, or count them in its starts."""
+    """Copy the rows from `start` to `stop` of a sorted CSC matrix into `graph`.
+
+    With `only_count`, store in ``graph.starts`` how many entries each column has in those rows.
+    """
     indptr, rows, values = csc
-    for place, j in enumerate(A.columns):
-        own = rows[indptr[j] : indptr[j + 1]]
-        first, last = _rank(own, start), _rank(own, stop)
-        if is_counting:
-            A.starts[chunk, place + 1] = last - first
+    for position, j in enumerate(graph.columns):
+        column = rows[indptr[j] : indptr[j + 1]]
+        first = _count_below(column, start)
+        last = _count_below(column, stop)
+        if only_count:
+            graph.starts[chunk, position + 1] = last - first
             continue
-        shift = np.uint64(A.starts[chunk, place] - indptr[j] - first)
+        shift = np.uint64(graph.starts[chunk, position] - indptr[j] - first)
         for k in span(indptr[j] + first, indptr[j] + last):
-            A.rows[k + shift], A.values[k + shift] = rows[k], values[k]
+            graph.rows[k + shift] = rows[k]
+            graph.values[k + shift] = values[k]
 
 
 @inline
-def _rank(rising: np.ndarray, value: int) -> int:
-    low, high = 0, len(rising)
+def _count_below(ascending: np.ndarray, value: int) -> int:
+    """Return how many entries of a sorted array are below `value`, by bisection."""
+    low, high = 0, len(ascending)
     while low < high:
         middle = (low + high) // 2
-        low, high = (middle + 1, high) if rising[middle] < value else (low, middle)
+        if ascending[middle] < value:
+            low = middle + 1
+        else:
+            high = middle
     return low

@@ -1,6 +1,7 @@
-"""The damping of the methods that have no theorem to set it by.
+"""The damping of BP, EP and VAMP, which have no theorem to set it by.
 
-BP starts undamped, and EP and VAMP at `EP_THETA`. A restart halves that upper limit.
+BP starts undamped, and EP and VAMP at `EP_THETA`. That is also the most that theta may rise to, and
+a restart after a failure halves it.
 """
 
 import math
@@ -8,57 +9,94 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from fastgamp.common.records import Record, Saved
 from fastgamp.linalg.krylov import dot, squared_norm
 from fastgamp.methods.progress import DAMPING_GAIN, Progress, Step
 
-# Undamped, a site that amplifies sets off a cycle.
+# EP is always damped, since otherwise one site that amplifies sets off a cycle.
 EP_THETA = 0.8
-# The cosine between two steps that are a drift, and no part of a cycle.
-STRAIGHT = 0.8
-# Turns without progress, and what they cost.
-THROTTLE_PATIENCE = 5
-THROTTLE_FALL = 0.6
-# Slowly, lest the cycle return; x must move.
-THROTTLE_RISE = 1.1
-MIN_THROTTLE = 0.05
-# A few such cuts hold the spreads still, and then the means settle.
-SPREAD_BRAKE = 0.4
+# Two steps with at least this cosine between them are a drift, and no part of a cycle.
+STRAIGHT_COSINE = 0.8
+# After this many turns without progress, a run is taken to be in a cycle.
+MAX_TURNS = 5
+# Each cycle multiplies theta by this.
+THETA_FALL = 0.6
+# Each straight step multiplies it by this, which is slow so that the cycle does not return.
+THETA_RISE = 1.1
+# Cycles lower theta no further than this, since x must still move.
+MIN_THETA = 0.05
+# Each cycle also multiplies the precisions' extra damping by this. A few such falls hold the
+# precisions still, and then the means settle.
+PRECISION_DAMPING_FALL = 0.4
 
 
 @dataclass
 class AdaptiveDamping:
-    """Damps more while a run circles, and less as it advances. A checkpoint holds these names.
+    """A damping that grows while a run goes in circles, and eases as it advances.
 
     A run that keeps its direction is drifting along a valley, and damping would only slow it. Two
     entries that could each explain the data take turns to, and that cycle is fed by their sites'
-    spreads. So those are slowed further, for good unless the variances fall again.
+    precisions. So those are damped further, and stay so unless the total variance falls again.
     """
 
-    theta: float
-    ceiling: float
-    move: np.ndarray  # of x, in the last step
-    variance: float = 0.0  # in total, after it
-    steps: int = 0
-    brake: float = 1.0  # the further damping of the sites' spreads
+    theta: float  # for the next step
+    max_theta: float
+    last_move: np.ndarray  # of x
+    variance: float = 0.0  # the sum of x_var after the last step
+    steps: int = 0  # since the start, or the last restart
+    brake: float = 1.0  # the sites' precisions are damped by this times theta
     progress: Progress = field(default_factory=Progress)
 
-    def report(self, residual: float, variance: float, move: np.ndarray) -> Step:
-        """Take in a step, and set `theta` for the next."""
-        overlap, sizes = (
-            dot(move, self.move),
-            math.sqrt(squared_norm(move)) * math.sqrt(squared_norm(self.move)),
-        )
-        has_turned, used = overlap < STRAIGHT * sizes, self.theta
-        self.progress = self.progress.after(residual, variance, 1.0 * has_turned, DAMPING_GAIN)
-        if self.progress.waited >= THROTTLE_PATIENCE:
-            self.theta = max(THROTTLE_FALL * used, min(MIN_THROTTLE, used))
-            self.progress, self.brake = (
-                self.progress._replace(waited=0.0),
-                SPREAD_BRAKE * self.brake,
-            )
+    def observe(self, residual: float, variance: float, move: np.ndarray) -> Step:
+        """Set `theta` from a step that changed x by `move`, and return the report of that step."""
+        used_theta = self.theta
+        lengths = math.sqrt(squared_norm(move)) * math.sqrt(squared_norm(self.last_move))
+        has_turned = dot(move, self.last_move) < STRAIGHT_COSINE * lengths
+        duration = 1.0 if has_turned else 0.0
+        self.progress = self.progress.after(residual, variance, duration, DAMPING_GAIN)
+
+        if self.progress.waited >= MAX_TURNS:
+            self.theta = max(THETA_FALL * used_theta, min(MIN_THETA, used_theta))
+            self.brake *= PRECISION_DAMPING_FALL
+            self.progress = self.progress._replace(waited=0.0)
         elif not has_turned:
-            self.theta = min(THROTTLE_RISE * used, self.ceiling)
-        if self.progress.variance == variance:  # a new low, which the spreads must follow
+            self.theta = min(THETA_RISE * used_theta, self.max_theta)
+        if self.progress.variance == variance:  # a new low, which the precisions must follow
             self.brake = 1.0
-        self.move, self.variance, self.steps = move, variance, self.steps + 1
-        return Step(residual, variance, used, used, self.theta, self.theta < self.ceiling)
+
+        self.last_move = move
+        self.variance = variance
+        self.steps += 1
+        return Step(
+            residual,
+            variance,
+            theta_s=used_theta,
+            theta_x=used_theta,
+            next_theta=self.theta,
+            is_damped=self.theta < self.max_theta,
+        )
+
+    def to_arrays(self) -> Record:
+        """Return what a checkpoint stores."""
+        return {
+            "theta": self.theta,
+            "ceiling": self.max_theta,
+            "move": self.last_move,
+            "variance": self.variance,
+            "steps": self.steps,
+            "brake": self.brake,
+            "progress": self.progress.to_arrays(),
+        }
+
+    @classmethod
+    def from_arrays(cls, saved: Saved, x: np.ndarray) -> "AdaptiveDamping":
+        """Return the damping that `to_arrays` stored, for iterates of the shape and type of `x`."""
+        return cls(
+            theta=saved.like("theta", 0.0),
+            max_theta=saved.like("ceiling", 0.0),
+            last_move=saved.like("move", x),
+            variance=saved.like("variance", 0.0),
+            steps=saved.like("steps", 0),
+            brake=saved.like("brake", 0.0),
+            progress=Progress.from_arrays(saved.under("progress")),
+        )

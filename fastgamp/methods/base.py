@@ -15,11 +15,12 @@ from fastgamp.methods.progress import Step
 from fastgamp.model.base import Message
 from fastgamp.priors import Prior
 
+# What the denoisers of the rows and of the columns were given. All their outputs follow from it.
 Messages = tuple[Message[Likelihood], Message[Prior]]
 
 
 class Finished(NamedTuple):
-    """What a snapshot of x alone has left for later."""
+    """The rest of an answer whose snapshot held only x."""
 
     messages: Messages
     z: np.ndarray
@@ -27,19 +28,32 @@ class Finished(NamedTuple):
 
 
 class Snapshot(NamedTuple):
-    """All that a `Result` is made from."""
+    """An iterate, with all that a `Result` is made from.
+
+    Attributes
+    ----------
+    state : State
+    messages : Messages, optional
+        Without them or `finish`, the answer is the state's `x` and `x_var`.
+    finish : callable, optional
+        Stands in for `messages` if everything but x takes more sweeps. It adds those to the meter
+        that it is given, and may be called after the run has ended.
+    misfit : Misfit, optional
+        Given only if it is not the one that follows from the rows' message.
+    """
 
     state: State
-    messages: Messages | None = None  # without them, the answer is the state's x and x_var
-    # In their place, if all but x takes more sweeps. It counts them, and may outlive the run.
+    messages: Messages | None = None
     finish: Callable[[Meter], Finished] | None = None
-    misfit: Misfit | None = None  # if it is not that of the rows' message
+    misfit: Misfit | None = None
 
     def copy(self) -> "Snapshot":
-        """One that shares no memory with the run."""
-        state = State(**{name: copy(value) for name, value in vars(self.state).items()})
-        messages = self.messages and (self.messages[0].copy(), self.messages[1].copy())
-        return self._replace(state=state, messages=messages)
+        """Return a snapshot that shares no memory with the run."""
+        state = State(x=copy(self.state.x), x_var=copy(self.state.x_var), s=copy(self.state.s))
+        if self.messages is None:
+            return self._replace(state=state)
+        rows, columns = self.messages
+        return self._replace(state=state, messages=(rows.copy(), columns.copy()))
 
 
 class Need(NamedTuple):
@@ -57,28 +71,42 @@ class Method(Protocol):
 
     ``problem.products()`` multiplies by A and counts the sweeps. Its `normal` returns a buffer that
     the next call overwrites. A method keeps to the rules of `Team`, or needs `ONE_PROCESS`.
+
+    Attributes
+    ----------
+    name : str
+        What `Result.method` reports.
+    needs : sequence of Need
+    is_steady : bool
+        Whether no step leads away from the answer. If some may, the driver keeps good iterates, and
+        follows a failed step by another, which must start again with more caution.
+    hand_over : float
+        When this method takes over from a slow one, it goes on from that one's best iterate if its
+        residual is below this. Otherwise it starts afresh.
+    calls_blas : bool
+        Whether the driver must limit the threads of BLAS while the method runs.
+    measures : sequence of str
+        What the method's set-up adds to `Result.measures`.
     """
 
     name: ClassVar[str]
     needs: ClassVar[Sequence[Need]] = ()
-    # Whether no step leads away from the answer. If not, good iterates are kept, and a failed step
-    # is followed by another, which must start again with more caution.
     is_steady: ClassVar[bool] = False
-    hand_over: ClassVar[float] = 0.0  # it goes on from a slow method's iterate below this residual
-    calls_blas: ClassVar[bool] = True  # whose threads must then be bounded
-    measures: Sequence[str] = ()  # what its set-up adds to `Result.measures`
+    hand_over: ClassVar[float] = 0.0
+    calls_blas: ClassVar[bool] = True
+    measures: Sequence[str] = ()
 
     def __init__(self, problem: Problem, start: Start, saved: Saved | None) -> None:
-        """Be at `start` or, if a checkpoint has `saved` the `state`, there."""
+        """Begin at `start`, or resume from the `state` that a checkpoint has `saved`."""
 
     def step(self) -> Step | None:
-        """Take a step. None means that it failed, and that the iterate is still finite."""
+        """Take a step, and report it. If it fails, return None and leave a finite iterate."""
 
     def snapshot(self) -> Snapshot:
-        """The last iterate. The next step may overwrite its arrays."""
+        """Return the last iterate. The next step may overwrite its arrays."""
 
     def state(self) -> Record:
-        """All that has changed since the start. Its names are part of the checkpoint format."""
+        """Return all that has changed since the start, under its names in a checkpoint."""
 
 
 COLUMNS = Need("a matrix in this process's memory", lambda problem: problem.A.has_columns)
@@ -90,5 +118,5 @@ FREE_STEPS = Need("stepsizes other than FixedSteps", lambda problem: not problem
 
 
 def missing(method: type[Method], problem: Problem) -> list[str]:
-    """What `method` needs and `problem` lacks."""
+    """Return a phrase for each thing that `method` needs and `problem` lacks."""
     return [need.what for need in method.needs if not need.is_met(problem)]

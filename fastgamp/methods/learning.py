@@ -1,225 +1,326 @@
-"""Learns the models' parameters, by climbing the evidence of their denoisers' inputs.
+"""Learns the models' parameters, by maximising the evidence of their denoisers' inputs.
 
 GAMP presents each entry to its model as a scalar observation in Gaussian noise. The likelihood of
 all those observations is cheap to differentiate, and its stationary points are EM's fixed points.
 Between iterations, each model takes one quasi-Newton step on it.
+
+The steps are in *offsets*: real, unconstrained coordinates that are 0 at the parameters' starts.
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from typing import Generic, NamedTuple
 
 import numpy as np
 
 from fastgamp.common import Numbers, Reals
-from fastgamp.common.records import Record
+from fastgamp.common.records import Record, Saved
 from fastgamp.matrices import Team
 from fastgamp.model.base import Domain, Model, Parameter, Plain
 
-# Of any coordinate in one iteration, since early evidence is poor.
+# No offset moves further than this in one iteration, since the early evidence is poor.
 MAX_STEP = 1.5
-# Keeps the values clear of overflow.
+# No offset grows beyond this, which keeps the parameters clear of overflow.
 MAX_OFFSET = 80.0
-# Nats a unit in the tails of a weak hyperprior, which decides what the data cannot.
-TETHER = 1.0
-# A step that reverses the last has overshot.
+# A weak hyperprior decides what the data cannot. Its negative log-density is this multiple of
+# ``log cosh(offset)``, so far from the start it costs as many nats for each unit.
+HYPERPRIOR_WEIGHT = 1.0
+# A step that reverses the last one shows an overshoot, and multiplies the gain by this.
 GAIN_FALL = 0.4
+# Any other step multiplies it by this, up to 1.
 GAIN_RISE = 1.1
+# The gain falls no further than this, so that learning never stops.
 MIN_GAIN = 0.05
+
+Scales = tuple[float, ...]  # of the data: the arguments of a model's `guess`
 
 
 class Evidence(NamedTuple):
-    """What one side of the iteration offers to learn from."""
+    """What the rows or the columns offer a model to learn from."""
 
     model: Model
     denoiser_input: np.ndarray
     cavity: np.ndarray
     weights: np.ndarray  # how much each entry counts
-    team: Team = Team()  # that holds the other entries
-
-
-Scales = tuple[float, ...]  # of the data: the arguments of a model's `guess`
+    team: Team = Team()  # the processes that hold the other entries
 
 
 class Unknown(NamedTuple):
-    """One learned parameter, as real offsets from its start in which it is unconstrained."""
+    """One parameter that is learned, and the map between its value and its offsets.
+
+    The offsets are the change from `start` in the logarithm of a scale or of weights, in the logit
+    of a probability, or in a location over its `unit`.
+    """
 
     name: str
     domain: Domain
     start: Parameter
-    unit: float  # of a location
+    unit: float  # 1 unless it is a location
 
-    def offsets(self, value: Parameter) -> np.ndarray:
-        """The inverse of `value`."""
+    def offsets_of(self, value: Parameter) -> np.ndarray:
+        """Return the offsets at which the parameter has this `value`."""
         if self.domain == "location":
-            return self.reals((value - self.start) / self.unit + np.zeros_like(self.start))[:, 0]
+            # The zeros make it complex if the start is.
+            shift = (value - self.start) / self.unit + np.zeros_like(self.start)
+            return self.by_offset(shift)[:, 0]
         ratio = value / self.start
         if self.domain == "probability":
             ratio *= (1 - self.start) / (1 - value)
         return np.atleast_1d(np.log(ratio))
 
-    def value(self, offsets: np.ndarray) -> Parameter:
-        """The parameter at `offsets`."""
-        if self.domain == "location":
-            parts = np.split(offsets, 1 + np.iscomplexobj(self.start))
-            value = self.start + self.unit * (parts[0] + 1j * parts[1] if parts[1:] else parts[0])
-        else:
+    def value_at(self, offsets: np.ndarray) -> Parameter:
+        """Return the parameter at these `offsets`: a number, or a read-only array."""
+        if self.domain != "location":
             value = self.start * np.exp(offsets)
-            if self.domain != "scale":
-                value /= value.sum() + (1 - self.start if self.domain == "probability" else 0)
+        elif np.iscomplexobj(self.start):
+            real, imaginary = np.split(offsets, 2)
+            value = self.start + self.unit * (real + 1j * imaginary)
+        else:
+            value = self.start + self.unit * offsets
+        if self.domain == "weights":
+            value /= value.sum()
+        elif self.domain == "probability":
+            value /= value.sum() + (1 - self.start)
         value.flags.writeable = False
         return value if np.ndim(self.start) else value.item()
 
-    def reals(self, values: Numbers) -> np.ndarray:
-        """`values` with a row for each offset."""
+    def by_offset(self, values: Numbers) -> np.ndarray:
+        """Return `values`, which are given by component, as a real row for each offset."""
         rows = np.reshape(values, (np.size(self.start), -1 if np.size(values) else 0))
         return np.concatenate([rows.real, rows.imag]) if np.iscomplexobj(self.start) else rows
 
 
-def unknowns_of(model: Model, scales: Scales, is_complex: bool) -> list[Unknown]:
-    """Those of a plain model."""
+def _unknowns_of(model: Model, scales: Scales, is_complex: bool) -> list[Unknown]:
+    """Return the parameters of a plain model that are to be learned, with their starts."""
     unknowns = []
-    for name, asked in model.unknown.items():
-        domain, start, unit = model.learnable[name], model.guess(*scales)[name], 1.0
-        if asked.start is not None:
-            start = asked.start + np.zeros_like(start)
+    for name, request in model.unknown.items():
+        domain = model.learnable[name]
+        start = model.guess(*scales)[name]
+        if request.start is not None:
+            start = request.start + np.zeros_like(start)  # one number may serve all components
+        unit = 1.0
         if domain == "location":
-            start, unit = start + (0j if is_complex else 0.0), np.sqrt(scales[0])
+            start = start + (0j if is_complex else 0.0)
+            unit = np.sqrt(scales[0])
         unknowns.append(Unknown(name, domain, start, unit))
     return unknowns
 
 
-@dataclass
-class Climb:
-    """How far a `Learner` has come. A checkpoint holds the fields under these names."""
+def _first_offsets(unknowns: list[Unknown], earlier: Model | None) -> np.ndarray:
+    """Return the offsets of an `earlier` model's values if all are usable, and else the starts'."""
+    at_start = np.concatenate([unknown.offsets_of(unknown.start) for unknown in unknowns])
+    offsets = []
+    for unknown in unknowns:
+        value = np.array(getattr(earlier, unknown.name, None))
+        if value.dtype.kind not in "fc" or value.shape != np.shape(unknown.start):
+            return at_start
+        with np.errstate(all="ignore"):
+            offsets.append(unknown.offsets_of(value))
+    at_earlier = np.concatenate(offsets)
+    return at_earlier if np.isfinite(at_earlier).all() else at_start
+
+
+class LearnerState(NamedTuple):
+    """How far a `Learner` has come."""
 
     offsets: np.ndarray
-    last_step: np.ndarray
-    gain: float = 1.0
+    last_step: np.ndarray  # as it was proposed, before the gain and the damping
+    gain: float = 1.0  # the share of a proposed step that is taken
+
+    def to_arrays(self) -> Record:
+        """Return what a checkpoint stores."""
+        return {"offsets": self.offsets, "last_step": self.last_step, "gain": self.gain}
+
+    @classmethod
+    def from_arrays(cls, saved: Saved, size: int) -> "LearnerState":
+        """Return the state that `to_arrays` stored, which must have `size` offsets."""
+        return cls(
+            offsets=saved.like("offsets", np.zeros(size)),
+            last_step=saved.like("last_step", np.zeros(size)),
+            gain=saved.like("gain", 0.0),
+        )
 
 
 class Learner:
-    """Learns the `unknowns` of one plain model, from their values in `before` if it has them.
+    """Learns the `unknowns` of one plain model, from an `earlier` model's values if it has them.
 
-    Given `units`, the power of x's unit in each parameter, it never stretches the model.
-    """
-
-    def __init__(self, unknowns: list[Unknown], before: object, units: Mapping[str, int]) -> None:
-        self._unknowns, self._units = unknowns, units
-        zeros = [unknown.offsets(unknown.start) for unknown in unknowns]
-        self._edges = np.cumsum([len(offsets) for offsets in zeros])[:-1]
-        self._first = np.concatenate(zeros)
-        values = [np.array(getattr(before, unknown.name, None)) for unknown in unknowns]
-        pairs = zip(values, unknowns, strict=True)
-        if all(v.dtype.kind in "fc" and v.shape == np.shape(u.start) for v, u in pairs):
-            with np.errstate(all="ignore"):
-                found = np.concatenate(list(map(Unknown.offsets, unknowns, values)))
-            self._first = found if np.isfinite(found).all() else self._first
-        self.reset()
-
-    def reset(self, offset: float = 0.0) -> None:
-        self.climb = Climb(self._first + offset, np.zeros(len(self._first)))
-
-    def applied(self, model: Plain, step: Reals = 0.0) -> Plain:
-        """`model` with the values learned so far, or those a `step` away."""
-        pairs = self._paired(self.climb.offsets + step)
-        return model.with_values(**{unknown.name: unknown.value(part) for unknown, part in pairs})
-
-    def advance(self, evidence: Evidence, theta: float) -> None:
-        """Take a step damped by `theta`. The scores' outer product is the curvature (BHHH)."""
-        step = np.zeros(len(self._first))
-        slope, scores = self._slope(evidence, step)
-        outer = evidence.team.total(np.einsum("ai,bi->ab", scores * evidence.weights, scores))
-        if not np.isfinite(outer).all():
-            return
-        outer += TETHER * np.eye(len(step))
-        step = np.linalg.lstsq(outer, slope)[0]
-        if self._units:
-            stretch = self._stretch()
-            step -= stretch * (stretch @ slope) / (stretch @ outer @ stretch)
-        step = evidence.team.shared(step)
-        if (size := np.abs(step).max()) < 1e-12:
-            return
-        # That curvature is right only where the model fits, so a secant corrects the length.
-        trial = min(1.0, MAX_STEP / size)
-        first, second = np.sum(slope * step), np.sum(self._slope(evidence, trial * step)[0] * step)
-        length = trial * first / (first - second) if second < first else np.inf
-        step *= min(length, MAX_STEP / size) if np.isfinite(second) else 0.0
-
-        last, limit = self.climb, MAX_OFFSET
-        change = GAIN_FALL if np.sum(step * last.last_step) < 0 else GAIN_RISE
-        gain = max(MIN_GAIN, min(1.0, last.gain * change))
-        self.climb = Climb(np.clip(last.offsets + theta * gain * step, -limit, limit), step, gain)
-
-    def _paired(self, offsets: np.ndarray) -> Iterator[tuple[Unknown, np.ndarray]]:
-        return zip(self._unknowns, np.split(offsets, self._edges), strict=True)
-
-    def _stretch(self) -> np.ndarray:
-        """The direction in which the offsets move if x is multiplied by a little more than 1."""
-        directions = []
-        for u, part in self._paired(self.climb.offsets):
-            size = u.reals(u.value(part))[:, 0] / u.unit if u.domain == "location" else 1 + 0 * part
-            directions.append(self._units.get(u.name, 0) * size)
-        return np.concatenate(directions)
-
-    def _slope(self, evidence: Evidence, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The objective's gradient a `step` away, and each entry's part of it."""
-        named = self.applied(evidence.model, step).scores(evidence.denoiser_input, evidence.cavity)
-        scores = np.concatenate([u.unit * u.reals(named[u.name]) for u in self._unknowns])
-        slope = evidence.team.total(np.sum(scores * evidence.weights, axis=1))
-        return slope - TETHER * np.tanh(self.climb.offsets + step), scores
-
-
-class Learning(Generic[Plain]):
-    """Learns a model, with a `Learner` for each part that has unknowns.
-
-    They start from a guess at the data's `scales`, or from a `before` model of the same form. With
-    `pin`, the first part that has a scale keeps it, if nothing given fixes it.
+    `units` is empty, or has the power of x's unit in each parameter. In that case no step rescales
+    the model, so that only its shape is learned.
     """
 
     def __init__(
-        self, model: Plain, scales: Scales, is_complex: bool, before: Plain | None, pin: bool
+        self, unknowns: list[Unknown], earlier: Model | None, units: Mapping[str, int]
     ) -> None:
-        parts = [part.model for part in model.parts()]
-        earlier = [part.model for part in before.parts()] if before else []
-        is_alike = list(map(type, earlier)) == list(map(type, parts))
-        anchor = next((k for k, part in enumerate(parts) if pin and part.units), None)
-        self._model, self._learners = model, dict[int, Learner]()
-        for k, part in enumerate(parts):
-            given = (getattr(part, name) for name in part.units if name not in part.unknown)
-            units = part.units if k == anchor and not any(map(np.any, given)) else {}
-            if unknowns := unknowns_of(part, scales, is_complex):
-                self._learners[k] = Learner(unknowns, earlier[k] if is_alike else None, units)
+        self._unknowns = unknowns
+        self._units = units
+        sizes = [len(unknown.by_offset(unknown.start)) for unknown in unknowns]
+        self._edges = np.cumsum(sizes)[:-1]
+        self._first_offsets = _first_offsets(unknowns, earlier)
+        self.reset()
 
-    def __bool__(self) -> bool:
-        return bool(self._learners)
+    def reset(self, offset: float = 0.0) -> None:
+        """Go back to the first values, plus `offset` in every coordinate."""
+        offsets = self._first_offsets + offset
+        self.state = LearnerState(offsets, last_step=np.zeros(len(offsets)))
+
+    def applied_to(self, model: Plain, step: Reals = 0.0) -> Plain:
+        """Return `model` with the values learned so far, or with those a `step` away."""
+        pairs = self._split(self.state.offsets + step)
+        values = {unknown.name: unknown.value_at(offsets) for unknown, offsets in pairs}
+        return model.with_values(**values)
+
+    def advance(self, evidence: Evidence, theta: float) -> None:
+        """Take one step up the evidence, damped by `theta`."""
+        step = self._proposed_step(evidence)
+        if step is None:
+            return
+        has_reversed = np.sum(step * self.state.last_step) < 0
+        gain = self.state.gain * (GAIN_FALL if has_reversed else GAIN_RISE)
+        gain = max(MIN_GAIN, min(1.0, gain))
+        offsets = np.clip(self.state.offsets + theta * gain * step, -MAX_OFFSET, MAX_OFFSET)
+        self.state = LearnerState(offsets, step, gain)
+
+    def _proposed_step(self, evidence: Evidence) -> np.ndarray | None:
+        """Return a quasi-Newton step, or None if the scores are not finite or the step is nil.
+
+        The curvature is the sum of the scores' outer products, as in the BHHH algorithm.
+        """
+        gradient, scores = self._gradient_and_scores(evidence, 0.0)
+        curvature = evidence.team.total(np.einsum("ai,bi->ab", scores * evidence.weights, scores))
+        if not np.isfinite(curvature).all():
+            return None
+        curvature += HYPERPRIOR_WEIGHT * np.eye(len(gradient))
+        step = np.linalg.lstsq(curvature, gradient)[0]
+        if self._units:
+            rescaling = self._rescaling_direction()
+            step -= rescaling * (rescaling @ gradient) / (rescaling @ curvature @ rescaling)
+        step = evidence.team.shared(step)
+        if np.abs(step).max() < 1e-12:
+            return None
+        return step * self._secant_length(evidence, gradient, step)
+
+    def _secant_length(self, evidence: Evidence, gradient: np.ndarray, step: np.ndarray) -> float:
+        """Return the multiple of `step` at which a secant puts the maximum, within `MAX_STEP`.
+
+        This corrects the step's length, since its curvature is right only where the model fits.
+        """
+        longest = MAX_STEP / np.abs(step).max()
+        trial = min(1.0, longest)
+        trial_gradient, _ = self._gradient_and_scores(evidence, trial * step)
+        slope = np.sum(gradient * step)
+        trial_slope = np.sum(trial_gradient * step)
+        if not np.isfinite(trial_slope):
+            return 0.0
+        if trial_slope < slope:
+            return min(trial * slope / (slope - trial_slope), longest)
+        return longest
+
+    def _gradient_and_scores(
+        self, evidence: Evidence, step: Reals
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the objective's gradient a `step` away, and each entry's score as a column."""
+        model = self.applied_to(evidence.model, step)
+        by_name = model.scores(evidence.denoiser_input, evidence.cavity)
+        scores = np.concatenate(
+            [unknown.unit * unknown.by_offset(by_name[unknown.name]) for unknown in self._unknowns]
+        )
+        gradient = evidence.team.total(np.sum(scores * evidence.weights, axis=1))
+        return gradient - HYPERPRIOR_WEIGHT * np.tanh(self.state.offsets + step), scores
+
+    def _rescaling_direction(self) -> np.ndarray:
+        """Return the direction in which the offsets move if x is multiplied by a little over 1."""
+        directions = []
+        for unknown, offsets in self._split(self.state.offsets):
+            if unknown.domain == "location":
+                direction = unknown.by_offset(unknown.value_at(offsets))[:, 0] / unknown.unit
+            else:
+                direction = np.ones(len(offsets))
+            directions.append(self._units.get(unknown.name, 0) * direction)
+        return np.concatenate(directions)
+
+    def _split(self, offsets: np.ndarray) -> Iterator[tuple[Unknown, np.ndarray]]:
+        """Pair each unknown with its share of `offsets`."""
+        return zip(self._unknowns, np.split(offsets, self._edges), strict=True)
+
+
+class Learning(Generic[Plain]):
+    """Learns a model, with a `Learner` for each of its parts that has unknowns.
+
+    They start from an `earlier` model of the same form, or else from a guess at the data's
+    `scales`. With `keep_scale`, the first part that has a scale keeps it, unless a parameter that
+    was given fixes it already.
+    """
+
+    def __init__(
+        self,
+        model: Plain,
+        scales: Scales,
+        is_complex: bool,
+        earlier: Plain | None,
+        keep_scale: bool = False,
+    ) -> None:
+        parts = _plain_models(model)
+        earlier_parts = _plain_models(earlier) if earlier else []
+        has_same_form = list(map(type, earlier_parts)) == list(map(type, parts))
+        first_with_scale = next((k for k, part in enumerate(parts) if part.units), None)
+        self._model = model
+        self._learners: dict[int, Learner] = {}  # by the index of the part
+        for k, part in enumerate(parts):
+            unknowns = _unknowns_of(part, scales, is_complex)
+            if not unknowns:
+                continue
+            earlier_part = earlier_parts[k] if has_same_form else None
+            is_held = keep_scale and k == first_with_scale and not _has_given_scale(part)
+            self._learners[k] = Learner(unknowns, earlier_part, part.units if is_held else {})
+        self.has_unknowns = bool(self._learners)
 
     @property
     def model(self) -> Plain:
-        parts = [part.model for part in self._model.parts()]
+        """The model with the values learned so far."""
+        parts = _plain_models(self._model)
         for k, learner in self._learners.items():
-            parts[k] = learner.applied(parts[k])
+            parts[k] = learner.applied_to(parts[k])
         return self._model.with_parts(parts)
 
     def reset(self, offset: float = 0.0) -> None:
-        """Go back to the start, or to an `offset` from it in every coordinate."""
+        """Go back to the first values, plus `offset` in every coordinate."""
         for learner in self._learners.values():
             learner.reset(offset)
 
     def advance(self, evidence: Evidence, theta: float) -> None:
-        """Let each part take a step on its own entries."""
+        """Let each part take a step on the entries that it covers, damped by `theta`."""
         parts = evidence.model.parts()
         for k, learner in self._learners.items():
-            model, entries, observed = parts[k]
-            field, spread, weights = (vector[entries] for vector in evidence[1:4])
-            own = Evidence(model, field, spread, weights * observed, evidence.team)
+            part = parts[k]
+            part_evidence = Evidence(
+                model=part.model,
+                denoiser_input=evidence.denoiser_input[part.entries],
+                cavity=evidence.cavity[part.entries],
+                weights=evidence.weights[part.entries] * part.observed,
+                team=evidence.team,
+            )
             with np.errstate(all="ignore"):  # a step that is not finite is not taken
-                learner.advance(own, theta)
+                learner.advance(part_evidence, theta)
 
     def share(self, team: Team) -> None:
         """Take what the team's first process has learned."""
         for learner in self._learners.values():
-            learner.climb = team.shared(learner.climb)
+            learner.state = team.shared(learner.state)
 
-    def state(self) -> Record:
-        return {str(k): learner.climb for k, learner in self._learners.items()}
+    def to_arrays(self) -> Record:
+        """Return what a checkpoint stores, under the index of each part that learns."""
+        return {str(k): learner.state.to_arrays() for k, learner in self._learners.items()}
+
+    def restore(self, saved: Saved) -> None:
+        """Go on from what `to_arrays` stored."""
+        for k, learner in self._learners.items():
+            size = len(learner.state.offsets)
+            learner.state = LearnerState.from_arrays(saved.under(str(k)), size)
+
+
+def _plain_models(model: Plain) -> list[Plain]:
+    return [part.model for part in model.parts()]
+
+
+def _has_given_scale(model: Model) -> bool:
+    """Return True if some parameter in x's units was given, and is not 0."""
+    return any(np.any(getattr(model, name)) for name in model.units if name not in model.unknown)

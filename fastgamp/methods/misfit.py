@@ -1,4 +1,4 @@
-"""Whether an answer fits the data as well as its own variances say."""
+"""Whether an answer fits the data as well as its variances say that it should."""
 
 import math
 from typing import NamedTuple
@@ -6,40 +6,55 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.common import ROUNDING_ERRORS
+from fastgamp.common.records import Record, Saved
 from fastgamp.likelihoods import Likelihood
 from fastgamp.linalg.krylov import dot, squared_norm
 from fastgamp.matrices import Matrix, Team
 from fastgamp.model.base import Message
 from fastgamp.priors import Prior
 
-# The approximations' own excess, and then chance's.
+# The methods' approximations alone can raise the misfit of a good answer to this.
 GOOD_MISFIT = 1.25
+# Chance may add this many of the misfit's standard deviations.
 MISFIT_DEVIATIONS = 5.0
-# More than convex models that merely suit the data poorly are apt to give.
+# Convex models that merely suit the data poorly seldom pass the limit by this factor.
 GROSS_MISFIT = 100.0
 
 
 class Misfit(NamedTuple):
-    """A ratio that should be near 1, and the most that chance and the approximations explain."""
+    """A ratio that should be near 1, and the most that chance and the approximations explain.
+
+    Both are NaN where the misfit is not defined.
+    """
 
     ratio: float = math.nan
     limit: float = math.nan
 
     def is_poor(self, prior: Prior, likelihood: Likelihood) -> bool:
-        """Whether the answer is to blame, and not only the models.
+        """Return True if the misfit is so large that the answer is to blame, not only the models.
 
         Convex models have no wrong answer to settle on, and with Gaussian ones no method can err.
         """
         if prior.traits.gaussian and likelihood.traits.gaussian:
             return False
-        is_convex = prior.traits.convex and likelihood.traits.convex
-        return self.ratio > self.limit * (GROSS_MISFIT if is_convex else 1.0)
+        if prior.traits.convex and likelihood.traits.convex:
+            return self.ratio > GROSS_MISFIT * self.limit
+        return self.ratio > self.limit
+
+    def to_arrays(self) -> Record:
+        """Return what a checkpoint stores."""
+        return {"ratio": self.ratio, "limit": self.limit}
+
+    @classmethod
+    def from_arrays(cls, saved: Saved) -> "Misfit":
+        """Return the misfit that `to_arrays` stored."""
+        return cls(ratio=saved.like("ratio", 0.0), limit=saved.like("limit", 0.0))
 
 
 class Judge(NamedTuple):
-    """Finds the misfit of the rows that are not empty, on all the processes that hold some."""
+    """Measures the misfit over A's rows, on all processes. It does not keep A alive."""
 
-    occupied: np.ndarray
+    occupied: np.ndarray  # whether each of this process's rows has any entry
     team: Team
 
     @classmethod
@@ -48,7 +63,11 @@ class Judge(NamedTuple):
 
     @np.errstate(all="ignore")
     def __call__(self, rows: Message[Likelihood], s: np.ndarray, nu_s: np.ndarray) -> Misfit:
-        """``1 + sum w (|s|^2 - nu_s) / sum w max(nu_s, 0)``, with w the noise variance, if any.
+        """Return the misfit of the scores `s` and `nu_s` that the `rows` have led to.
+
+        With w the noise variance, if there is any, and else 1, the ratio is::
+
+            1 + sum w (|s|^2 - nu_s) / sum w max(nu_s, 0)
 
         If z does follow its prediction ``N(p, p_var)``, then s is a score and nu_s its information,
         so they agree on average whatever the likelihood. With Gaussian noise the ratio is the
@@ -56,18 +75,24 @@ class Judge(NamedTuple):
         """
         if rows.mode != "mmse" or not rows.model.traits.normalised:
             return Misfit()
-        _, var, counts = rows.model.noise()
+        _, noise_var, counts = rows.model.noise()
         # A weight may mean repeats, which raise |s|^2, or a precision. Either reading must pass.
         if np.any(counts > 1):
             leverage = np.clip(rows.cavity * nu_s, 0, 1)
             s = s / np.sqrt(np.maximum(leverage + (1 - leverage) * counts, 1))
-        weights = self.occupied * (var if self.team.total(np.any(var)) else 1.0)
+        has_noise = self.team.total(np.any(noise_var))
+        weights = self.occupied * (noise_var if has_noise else 1.0)
         rounding = (ROUNDING_ERRORS * rows.eps * nu_s * abs(rows.denoiser_input)) ** 2
-        expected = weights * (np.maximum(nu_s, 0) + rounding)
-        found = squared_norm(np.sqrt(weights) * s) + dot(weights, np.maximum(-nu_s, 0))
-        found, total, squares = np.array(
-            self.team.total((found, expected.sum(), squared_norm(expected)))
+        expected_by_row = weights * (np.maximum(nu_s, 0) + rounding)
+        local_sums = (
+            squared_norm(np.sqrt(weights) * s) + dot(weights, np.maximum(-nu_s, 0)),
+            expected_by_row.sum(),
+            squared_norm(expected_by_row),
         )
-        chance = np.sqrt(2 * squares / (1 + np.iscomplexobj(s))) / total
-        limit = GOOD_MISFIT + MISFIT_DEVIATIONS * chance
-        return Misfit(float(found / total), float(limit)) if total > 0 else Misfit()
+        actual, expected, expected_squares = np.array(self.team.total(local_sums))
+        if not expected > 0:
+            return Misfit()
+        # The square of a real Gaussian has twice the relative variance of a complex one's.
+        variance = expected_squares if np.iscomplexobj(s) else 2 * expected_squares
+        deviation = np.sqrt(variance) / expected
+        return Misfit(float(actual / expected), float(GOOD_MISFIT + MISFIT_DEVIATIONS * deviation))

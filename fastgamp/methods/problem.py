@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.common import Pair, Reals, checks
-from fastgamp.common.records import Record
+from fastgamp.common.records import Record, Saved
 from fastgamp.kernels.planes import Layout
 from fastgamp.likelihoods import Likelihood
 from fastgamp.linalg.krylov import leading_vector
@@ -15,18 +15,31 @@ from fastgamp.methods.learning import Learning
 from fastgamp.model.base import Mode, Parameter
 from fastgamp.priors import Prior
 
-# Power steps; the gap is narrow where measurements are few.
+# The spectral start takes this many power iterations, since its eigenvalue stands out only a little
+# where measurements are few.
 SPECTRAL_STEPS = 100
-# The share of x's power that their answer is taken to explain.
-SPECTRAL_TRUST = 0.5
+# The spectral start is taken to explain this share of x's power. The rest is its variance.
+SPECTRAL_SHARE = 0.5
 
 
 class Profiles(NamedTuple):
-    """The spreads ``1 / nu_p`` and ``1 / tau_r`` up to a factor each. None means from S."""
+    """How GAMP gets its cavities ``1 / nu_p`` and ``1 / tau_r``, the inverses of its stepsizes.
+
+    With the defaults they are products with ``S = |A|^2``, as in the paper's Algorithm 1.
+
+    Attributes
+    ----------
+    rows, columns : ndarray or float, optional
+        If given, each side's cavities are these times `cavity_scale`.
+    mean_square : float, optional
+        For scalar stepsizes (Algorithm 2), the value that stands for every entry of S. Without it,
+        the cavities that are given stay fixed.
+    relaxation : float
+        ``A x`` is extrapolated by this multiple of its last move, as in PDHG.
+    """
 
     rows: Reals | None = None
     columns: Reals | None = None
-    # With scalar steps, every entry of S counts as this, so a factor is this times a sum of slopes.
     mean_square: float | None = None
     relaxation: float = 0.0
 
@@ -34,9 +47,9 @@ class Profiles(NamedTuple):
     def are_fixed(self) -> bool:
         return self.rows is not None and self.mean_square is None
 
-    def factor(self, slopes: float) -> float:
-        """One side's factor, given the sum of the other side's slopes."""
-        return 1.0 if self.mean_square is None else self.mean_square * slopes
+    def cavity_scale(self, derivative_sum: float) -> float:
+        """Return the factor of one side's cavities, given the other side's sum of x_var or nu_s."""
+        return 1.0 if self.mean_square is None else self.mean_square * derivative_sum
 
 
 class Problem(NamedTuple):
@@ -49,7 +62,7 @@ class Problem(NamedTuple):
     layout: Layout  # of x and its variance, and likewise of z
     threads: int
     steps: Profiles
-    damping: tuple[float, float] | None  # None if it is left to the method
+    damping: tuple[float, float] | None  # theta_s and theta_x, or None to leave them to the method
     rotate: bool | None
     meter: Meter  # a method adds to it every pass that it makes without `products`
     shared_sweep: SharedSweep | None = None  # of the problems that share A, if there are several
@@ -60,23 +73,29 @@ class Problem(NamedTuple):
         return self.prior.learns or self.likelihood.learns
 
     def products(self) -> Products:
-        """New buffers for single products with A."""
+        """Return new buffers for single products with A, which count on this problem's meter."""
         return Products(self.A, self.layout.is_complex, self.threads, self.meter)
 
-    def iterated(self, ports: SweepBuffers) -> Sweep:
-        """The sweep that every step takes, which other problems' steps may share."""
-        return (self.shared_sweep or self.A).sweep(ports)
+    def iterated(self, buffers: SweepBuffers) -> Sweep:
+        """Return the sweep that every step takes. The steps of other problems may share it."""
+        return (self.shared_sweep or self.A).sweep(buffers)
 
     def natural_dual_step(self, x_var: Reals) -> float:
-        """A scalar `nu_p` in the problem's own units: the likelihood's average curvature."""
-        A, is_exact = self.A, not np.all(self.likelihood.noise().var)
-        z = np.full(A.shape[0], self.likelihood.anchor(), self.layout.dtype)
-        nu_s = self.likelihood.evaluate("map", z, 0.0)[0][1]
-        sums = len(nu_s), nu_s.sum(), A.squares.rows.sum(), is_exact
-        m, curvature, energy, any_exact = A.team.total(sums)
-        # A constraint has no curvature, or an infinite one. Then take GAMP's own first step.
-        p_var = float(energy / m * np.mean(x_var)) or 1.0
-        return 1 / p_var if any_exact or not curvature else float(curvature / m)
+        """Return a scalar `nu_p` in the problem's units: the likelihood's average curvature.
+
+        A constraint has no curvature, or an infinite one. For that, return the `nu_p` of GAMP's
+        first step from `x_var`.
+        """
+        A, likelihood = self.A, self.likelihood
+        has_exact_rows = not np.all(likelihood.noise().var)
+        z = np.full(A.shape[0], likelihood.anchor(), self.layout.dtype)
+        _, nu_s = likelihood.evaluate("map", z, 0.0)[0]
+        local_sums = len(nu_s), nu_s.sum(), A.squares.rows.sum(), has_exact_rows
+        m, curvature, frobenius_squared, any_exact_rows = A.team.total(local_sums)
+        if curvature and not any_exact_rows:
+            return float(curvature / m)
+        p_var = float(frobenius_squared / m * np.mean(x_var))
+        return 1 / p_var if p_var else 1.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -97,95 +116,138 @@ class State:
 
 
 class Start(NamedTuple):
-    """A state that leaves nothing out, though it may hold scalars, and the models' learning."""
+    """Where a run starts, and the learning of its models, which every method of the run shares."""
 
-    state: State
+    state: State  # it leaves nothing out, though it may hold scalars
     prior: Learning[Prior]
     likelihood: Learning[Likelihood]
     theta: float = 1.0  # the damping that an earlier run ended with
     is_warm: bool = False  # whether x was given
     z_power: float = 1.0  # the mean of |z|^2 that the data suggests
-    may_be_quiet: bool = (
-        False  # whether a guess at the noise might hide a sparse x; see `Propagation`
-    )
-    spreads: Pair | None = None  # those of an earlier run's last messages
+    # Whether the guess at the noise might hide part of a sparse x; see `propagation`.
+    noise_may_hide_signal: bool = False
+    spreads: Pair | None = None  # the cavities of an earlier run's last messages
 
     @property
     def learns(self) -> bool:
-        return bool(self.prior or self.likelihood)
+        return self.prior.has_unknowns or self.likelihood.has_unknowns
 
     def reset(self) -> None:
         """Forget what has been learned."""
         self.prior.reset()
         self.likelihood.reset()
 
-    def learned(self) -> Record:
-        """What a checkpoint holds of that."""
-        return {"prior": self.prior.state(), "likelihood": self.likelihood.state()}
+    def learning_to_arrays(self) -> Record:
+        """Return what a checkpoint stores of the models' learning."""
+        return {"prior": self.prior.to_arrays(), "likelihood": self.likelihood.to_arrays()}
+
+    def restore_learning(self, saved: Saved) -> None:
+        """Go on learning from what `learning_to_arrays` stored."""
+        self.prior.restore(saved.under("prior"))
+        self.likelihood.restore(saved.under("likelihood"))
+
+
+class _DataScales(NamedTuple):
+    """What y and A say before any iteration. Empty and masked rows, and empty columns, are out."""
+
+    z_power: float = 1.0  # the mean of |z|^2
+    x_power: float = 1.0  # the mean of |x|^2
+    rows_per_column: float = 1.0
 
 
 def begin(
     problem: Problem, given: State, earlier: tuple[Prior, Likelihood] | None = None
 ) -> tuple[Problem, Start]:
-    """The problem with first values, perhaps from `earlier` models, for what is to be learned."""
-    z_power, x_power, rows_a_column = _scales(problem)
-    rate = min(0.5, rows_a_column / 4)  # sparse enough to be recovered
-    is_complex, noise = problem.layout.is_complex, problem.likelihood
-    last_prior, last_noise = earlier or (None, None)
+    """Return the problem with a first value for each unknown parameter, and where to start on it.
 
-    # Signs have no scale unless their noise is given, so the prior's must then hold.
-    is_noisy = bool(problem.A.team.total(not noise.learns and np.any(noise.noise().var)))
-    pin = noise.traits.sign_only and not is_noisy
-    prior = Learning(problem.prior, (x_power, rate), is_complex, last_prior, pin)
-    if noise.traits.sign_only and noise.learns:
-        z_power *= float(np.mean(prior.model.start(x_power)[1])) / x_power
-    likelihood = Learning(noise, (z_power,), is_complex, last_noise, pin=False)
+    The values are those of the `earlier` models if they have them, and else follow from the data.
+    """
+    scales = _data_scales(problem)
+    is_complex = problem.layout.is_complex
+    earlier_prior, earlier_likelihood = earlier or (None, None)
 
-    asked = (part.model.unknown.get("var") for part in noise.parts())
-    guesses = any(own is not None and own.start is None for own in asked) and not earlier
-    is_sparse = problem.prior.learns and not problem.prior.traits.convex
-    may_be_quiet = guesses and noise.traits.gaussian and is_sparse and rows_a_column < 1
+    rate = min(0.5, scales.rows_per_column / 4)  # sparse enough to be recovered
+    keep_scale = _is_scale_free(problem)
+    prior = Learning(problem.prior, (scales.x_power, rate), is_complex, earlier_prior, keep_scale)
 
-    problem = problem._replace(prior=prior.model, likelihood=likelihood.model)
-    state, is_warm = _state(given, problem, x_power), given.x is not None
-    return problem, Start(
-        state, prior, likelihood, is_warm=is_warm, z_power=z_power, may_be_quiet=may_be_quiet
+    z_power = scales.z_power
+    if problem.likelihood.traits.sign_only and problem.likelihood.learns:
+        # Signs say nothing of the size of z, so that follows from the prior.
+        _, x_var = prior.model.start(scales.x_power)
+        z_power *= float(np.mean(x_var)) / scales.x_power
+    likelihood = Learning(problem.likelihood, (z_power,), is_complex, earlier_likelihood)
+
+    started = problem._replace(prior=prior.model, likelihood=likelihood.model)
+    start = Start(
+        state=_completed_state(given, started, scales.x_power),
+        prior=prior,
+        likelihood=likelihood,
+        is_warm=given.x is not None,
+        z_power=z_power,
+        noise_may_hide_signal=not earlier and _noise_may_hide_signal(problem, scales),
     )
+    return started, start
 
 
-def _scales(problem: Problem) -> tuple[float, float, float]:
-    """The mean squares of z and x that the data suggests, and how many rows there are a column."""
-    (rows, columns), total = problem.A.squares, problem.A.team.total
-    noise, observed = problem.likelihood, problem.likelihood.noise().observed
-    used = observed * (rows > 0) if np.ndim(observed) or not rows.all() else None
+def _data_scales(problem: Problem) -> _DataScales:
+    """Return the scales that the data suggests, or ones if it suggests none that are finite."""
+    row_squares, column_squares = problem.A.squares
+    observed = problem.likelihood.noise().observed
+    uses_every_row = not np.ndim(observed) and row_squares.all()
+    used = None if uses_every_row else observed * (row_squares > 0)
 
-    def summed(values: Reals) -> float:
-        return total(np.sum(np.broadcast_to(values, rows.shape) if used is None else used * values))
+    def sum_over_rows(values: Reals) -> float:
+        terms = np.broadcast_to(values, row_squares.shape) if used is None else used * values
+        return problem.A.team.total(np.sum(terms))
 
-    count, squares = summed(1.0), summed(rows)
-    if not squares:
-        return 1.0, 1.0, 1.0
+    m = sum_over_rows(1.0)
+    frobenius_squared = sum_over_rows(row_squares)
+    if not frobenius_squared:
+        return _DataScales()
     with np.errstate(over="ignore", invalid="ignore"):
-        power = noise.power(lambda values: summed(values) / count) or 1.0
-        x_power = power * (count / squares)
-    is_sound = 0 < x_power < np.inf
-    return (power, x_power, count / np.count_nonzero(columns)) if is_sound else (1, 1, 1)
+        z_power = problem.likelihood.power(lambda values: sum_over_rows(values) / m) or 1.0
+        x_power = z_power * (m / frobenius_squared)
+    if not 0 < x_power < np.inf:
+        return _DataScales()
+    return _DataScales(z_power, x_power, m / np.count_nonzero(column_squares))
 
 
-def _state(given: State, problem: Problem, power: float) -> State:
-    """The checked state, with defaults for what it leaves out."""
+def _is_scale_free(problem: Problem) -> bool:
+    """Return True if y holds only signs, and no given noise variance fixes the scale of x."""
+    likelihood = problem.likelihood
+    has_given_noise = not likelihood.learns and np.any(likelihood.noise().var)
+    any_has_given_noise = problem.A.team.total(has_given_noise)
+    return likelihood.traits.sign_only and not any_has_given_noise
+
+
+def _noise_may_hide_signal(problem: Problem, scales: _DataScales) -> bool:
+    """Return True if A is wide, and a non-convex prior is learned beside guessed Gaussian noise."""
+    prior, likelihood = problem.prior, problem.likelihood
+    variances = (part.model.unknown.get("var") for part in likelihood.parts())
+    is_guessed = any(var is not None and var.start is None for var in variances)
+    learns_sparsity = prior.learns and not prior.traits.convex
+    is_wide = scales.rows_per_column < 1
+    return is_guessed and likelihood.traits.gaussian and learns_sparsity and is_wide
+
+
+def _completed_state(given: State, problem: Problem, x_power: float) -> State:
+    """Check the `given` state, and return it with defaults for what it leaves out."""
+    m, n = problem.A.shape
     prior = problem.prior
-    (m, n), (mean, variance) = problem.A.shape, prior.start(power)
-    checks.require(f"the variance of {prior.title}", variance, np.isfinite(variance), "finite")
-    blind = problem.likelihood.traits.magnitude_only
-    if blind and given.x is None and np.all(np.abs(mean) ** 2 <= 1e-12 * variance):
-        mean = _spectral_direction(problem) * np.sqrt(SPECTRAL_TRUST * n * power)
-        variance = (1 - SPECTRAL_TRUST) * power
+    x, x_var = prior.start(x_power)
+    checks.require(f"the variance of {prior.title}", x_var, np.isfinite(x_var), "finite")
+    # Magnitudes have no gradient at x = 0, so a run would never leave it.
+    lacks_phase = problem.likelihood.traits.magnitude_only and given.x is None
+    if lacks_phase and np.all(np.abs(x) ** 2 <= 1e-12 * x_var):
+        x = _spectral_direction(problem) * np.sqrt(SPECTRAL_SHARE * n * x_power)
+        x_var = (1 - SPECTRAL_SHARE) * x_power
 
-    real = not problem.layout.is_complex
-    x = mean if given.x is None else checks.scalar_or_vector("init.x", given.x, real=real)
-    x_var = variance if given.x_var is None else checks.non_negative("init.x_var", given.x_var)
-    s = 0.0 if given.s is None else checks.scalar_or_vector("init.s", given.s, real=real)
+    is_real = not problem.layout.is_complex
+    if given.x is not None:
+        x = checks.scalar_or_vector("init.x", given.x, real=is_real)
+    if given.x_var is not None:
+        x_var = checks.non_negative("init.x_var", given.x_var)
+    s = 0.0 if given.s is None else checks.scalar_or_vector("init.s", given.s, real=is_real)
     checks.length("init.x", x, n, f"A has {n} columns")
     checks.length("init.x_var", x_var, n, f"A has {n} columns")
     checks.length("init.s", s, m, f"A has {m} rows")
@@ -193,13 +255,15 @@ def _state(given: State, problem: Problem, power: float) -> State:
 
 
 def _spectral_direction(problem: Problem) -> np.ndarray:
-    """The leading eigenvector of ``A^H diag(T(y)) A``, from a fixed start.
+    """Return the leading eigenvector of ``A^H diag(T(y)) A``, found from a fixed start.
 
     ``T = (u - 1) / (u + 1)``, for u the normalised square of y, follows Mondelli and Montanari.
     """
-    rows, noise = problem.A.squares.rows, problem.likelihood.noise()
-    squares, products = np.where(rows > 0, rows, np.inf), problem.products()
-    u = noise.y**2 / (_scales(problem)[1] * squares)
-    weights = noise.observed * (u - 1) / (u + 1) / squares
-    x = np.random.default_rng(0).standard_normal(problem.layout.parts * problem.A.shape[1])
+    A = problem.A
+    noise = problem.likelihood.noise()
+    row_squares = np.where(A.squares.rows > 0, A.squares.rows, np.inf)
+    u = noise.y**2 / (_data_scales(problem).x_power * row_squares)
+    weights = noise.observed * (u - 1) / (u + 1) / row_squares
+    products = problem.products()
+    x = np.random.default_rng(0).standard_normal(problem.layout.parts * A.shape[1])
     return leading_vector(products.normal(weights), x.view(products.dtype), SPECTRAL_STEPS)

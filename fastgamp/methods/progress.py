@@ -1,15 +1,17 @@
-"""What a method reports of a step, and how long it has gone without getting anywhere."""
+"""What a method reports of a step, and how long a run has gone without progress."""
 
 import math
 from typing import NamedTuple
 
 from fastgamp.common.records import Record, Saved
 
-# This close to it no measure can help, so waiting is no sign of trouble.
+# A residual within this multiple of eps is as small as rounding allows. No measure can lower it, so
+# a lack of progress there is no sign of trouble.
 AT_ROUNDING = 1e3
-# Growth of x that no transient reaches, though far short of overflow.
+# A run has blown up if x grows by this factor. No transient does, yet it is far short of overflow.
 BLOW_UP = 1e10
-# A smaller fall than this cannot be told from a cycle's wobble.
+# To the rules that set the damping, progress is a fall to this share of the least value so far. A
+# smaller fall cannot be told from the wobble of a cycle.
 DAMPING_GAIN = 0.9
 
 
@@ -17,35 +19,40 @@ class Step(NamedTuple):
     """A method's report of one finite step."""
 
     residual: float  # the relative change that an undamped step makes, which `tol` bounds
-    variance: float = 1.0  # of x, in total
+    variance: float = 1.0  # the sum of x_var
     theta_s: float = 1.0
     theta_x: float = 1.0
     next_theta: float = 1.0  # the next step's theta_s
     is_damped: bool = False  # whether the method has found that it needs damping
     starts_over: bool = False  # whether it will drop this iterate, and go back to its start
     has_blown_up: bool = False
-    has_no_optimum: bool = False  # whether it has shown that
+    has_no_optimum: bool = False  # whether the method has shown that the problem has none
 
 
 class Progress(NamedTuple):
-    """How long a run has gone without getting anywhere.
+    """How long a run has gone without lowering its residual or its total variance.
 
-    The residual alone won't do: in sparse recovery it stays high while the variances fall.
+    The residual alone would not do: in sparse recovery it stays high while the variances fall.
     """
 
-    waited: float = 0.0
-    residual: float = math.inf
-    variance: float = math.inf
+    waited: float = 0.0  # the time since either fell enough
+    residual: float = math.inf  # as it was when it last fell enough
+    variance: float = math.inf  # likewise
 
     def after(self, residual: float, variance: float, duration: float, gain: float) -> "Progress":
-        """One step on. It adds `duration` to the wait, unless either mark is cut by `gain`."""
-        waited, last_residual, last_variance = self
+        """Return the progress after a step that counts as `duration`.
+
+        The wait ends if `residual` or `variance` is below `gain` times its recorded value.
+        """
+        waited, recorded_residual, recorded_variance = self
         waited += duration
-        if residual < gain * last_residual:
-            last_residual, waited = residual, 0.0
-        if variance < gain * last_variance:
-            last_variance, waited = variance, 0.0
-        return Progress(waited, last_residual, last_variance)
+        if residual < gain * recorded_residual:
+            recorded_residual = residual
+            waited = 0.0
+        if variance < gain * recorded_variance:
+            recorded_variance = variance
+            waited = 0.0
+        return Progress(waited, recorded_residual, recorded_variance)
 
     def to_arrays(self) -> Record:
         """Return what a checkpoint stores."""

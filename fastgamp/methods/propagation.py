@@ -3,13 +3,14 @@
 They differ only in how the denoisers' outputs become their next inputs.
 
 If the entries of a sparse x have many sizes, the evidence for the noise variance has two peaks.
-Coming from much noise, a run calls all but the largest entries noise, and stays there. Coming from
-little, it finds them; but if there is in truth much, a wide A lets it fit that too. So such a run
-begins with a *quiet trial*: the noise is held low, and learned from there only if the fit is lean.
+Coming from much noise, a run takes all but the largest entries for noise, and stays there. Coming
+from little, it finds them; but if there is in truth much, a wide A lets it fit that too. So such a
+run begins with a *low-noise trial*: it holds the noise variance low for some steps. It goes on from
+there if the fit has left the rows some degrees of freedom, and else starts again.
 """
 
 import math
-from dataclasses import dataclass
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -21,59 +22,79 @@ from fastgamp.methods.base import Messages, Method
 from fastgamp.methods.learning import Evidence
 from fastgamp.methods.problem import Problem, Start
 from fastgamp.methods.progress import BLOW_UP, Step
-from fastgamp.model.base import Message
+from fastgamp.model.base import Message, Plain
 
-# Noise at 40 dB, held until the prior has adapted to it.
-QUIET_OFFSET = -7.0
-QUIET_STEPS = 15
-# The rows' mean, above which a fit could be one of noise.
-MAX_LEVERAGE = 0.9
+# The trial adds this to the logarithm of the guessed noise variance, which puts it 40 dB below y.
+TRIAL_NOISE_OFFSET = -7.0
+# It lasts this many steps, in which the prior adapts to that noise.
+TRIAL_STEPS = 15
+# It fails if the rows' mean leverage is then above this, since such a fit could be one of noise.
+MAX_TRIAL_LEVERAGE = 0.9
+
+Value = TypeVar("Value")
 
 
-@dataclass
-class Side:
+class BothSides(NamedTuple, Generic[Value]):
+    """One value for the rows, and one for the columns."""
+
+    rows: Value
+    columns: Value
+
+
+class Side(NamedTuple):
     """The iterates of the rows, or those of the columns."""
 
-    mean: np.ndarray  # the s or x that a fixed point's denoiser would return
+    mean: np.ndarray  # s or x, which at a fixed point is what the denoiser returns
     denoiser_input: np.ndarray
     cavity: np.ndarray
 
     def to_arrays(self) -> Record:
-        """Return the very arrays, under their names in a checkpoint."""
+        """Return what a checkpoint stores."""
         return {"mean": self.mean, "field": self.denoiser_input, "spread": self.cavity}
+
+    @classmethod
+    def from_arrays(cls, saved: Saved, template: "Side") -> "Side":
+        """Return the iterates that `to_arrays` stored, in the shapes and types of `template`."""
+        return cls(
+            mean=saved.like("mean", template.mean),
+            denoiser_input=saved.like("field", template.denoiser_input),
+            cavity=saved.like("spread", template.cavity),
+        )
 
 
 class Propagation(Method):
-    """A subclass defines `begin`, `advance`, `arrays` and `snapshot`. `theta` is its most."""
+    """The base of BP, EP and VAMP. A subclass defines `begin`, `advance`, `arrays` and `snapshot`.
+
+    The damping starts at `theta`, and never rises above it.
+
+    Attributes
+    ----------
+    rows, columns : Side
+    denoised : BothSides
+        What the denoisers return for those: (s, nu_s) and (x, x_var).
+    occupied : BothSides
+        Whether each row and each column of A has any entry.
+    damping : AdaptiveDamping
+    """
 
     rows: Side
     columns: Side
+    denoised: BothSides[Pair]
+    damping: AdaptiveDamping
 
     @np.errstate(all="ignore")
     def __init__(self, problem: Problem, start: Start, saved: Saved | None, theta: float) -> None:
-        self.problem, self.start = problem, start
-        self.occupied = [squares > 0 for squares in problem.A.squares]
-        self.damping = AdaptiveDamping(
-            theta, theta, np.zeros(problem.A.shape[1], problem.layout.dtype)
-        )
-        self._most_energy = BLOW_UP**2 * _plausible_energy(problem, start)
-        self._is_quiet = start.may_be_quiet and not start.is_warm
+        self.problem = problem
+        self.start = start
+        self.occupied = BothSides(problem.A.squares.rows > 0, problem.A.squares.columns > 0)
+        self._max_squared_norm = BLOW_UP**2 * _plausible_squared_norm(problem, start)
         if saved:
-            saved.fill(start.learned())
-            self._is_quiet = "is_quiet" in saved and saved.like("is_quiet", False)
-        elif self._is_quiet:
-            start.likelihood.reset(QUIET_OFFSET)
-        self._begin()
-        if saved and "throttle" in saved:
-            saved.fill(
-                {
-                    "rows": self.rows.to_arrays(),
-                    "columns": self.columns.to_arrays(),
-                    **self.arrays(),
-                }
-            )
-            self.damping = saved.like("throttle", self.damping)
-            self._denoise()
+            self._resume(saved, theta)
+            return
+        self._is_in_trial = start.noise_may_hide_signal and not start.is_warm
+        if self._is_in_trial:
+            start.likelihood.reset(TRIAL_NOISE_OFFSET)
+        self._go_to_start(theta)
 
     def begin(self, x: np.ndarray, x_var: np.ndarray, s: np.ndarray) -> None:
         """Set `rows` and `columns` for a first step."""
@@ -84,107 +105,153 @@ class Propagation(Method):
         raise NotImplementedError
 
     def arrays(self) -> Record:
-        """The rest of the state, which a checkpoint is read into."""
+        """Return the subclass's arrays, by their names in a checkpoint, which is read into them."""
         raise NotImplementedError
 
     @np.errstate(all="ignore")
     def step(self) -> Step | None:
-        if self._is_quiet and self.damping.steps == QUIET_STEPS:
-            self._end_quiet_trial()
-        throttle, unlearned = self.damping, 0.0
+        if self._is_in_trial and self.damping.steps == TRIAL_STEPS:
+            self._end_trial()
+        learning_residual = 0.0
         if self.start.learns:
-            unlearned = self._learn() if throttle.steps else 1.0
-        self.advance(*self.denoised, throttle.theta)
+            # Before the first step there is nothing to learn from, and all is yet to be learned.
+            learning_residual = self._learn() if self.damping.steps else 1.0
+        self.advance(self.denoised.rows, self.denoised.columns, self.damping.theta)
         self._denoise()
-        (x, x_var), residual = self.denoised[1], max(self.residual(), unlearned)
-        if math.isfinite(residual + x_var.sum()) and squared_norm(x) <= self._most_energy:
-            step = throttle.report(residual, float(x_var.sum()), x - self.columns.mean)
-            if self._is_quiet:  # it has not converged, nor may its pace count against what follows
-                step = step._replace(residual=max(residual, 1.0), starts_over=True)
-            return step
-        self._start_over(throttle.ceiling / 2)
-        return None
 
-    def state(self) -> Record:
-        sides = {"rows": self.rows.to_arrays(), "columns": self.columns.to_arrays()}
-        own = {"throttle": self.damping, "is_quiet": self._is_quiet}
-        return {**sides, **own, **self.arrays(), **self.start.learned()}
+        x, x_var = self.denoised.columns
+        residual = max(self.residual(), learning_residual)
+        variance = float(x_var.sum())
+        if not (math.isfinite(residual + variance) and squared_norm(x) <= self._max_squared_norm):
+            self._start_over(self.damping.max_theta / 2)
+            return None
+        step = self.damping.observe(residual, variance, x - self.columns.mean)
+        if self._is_in_trial:  # it has not converged, nor may its pace count against what follows
+            return step._replace(residual=max(residual, 1.0), starts_over=True)
+        return step
 
     def messages(self) -> Messages:
-        """The denoisers' inputs."""
-        likelihood, prior = self.start.likelihood.model, self.start.prior.model
-        mode, precision = self.problem.mode, self.problem.A.eps
-        rows = Message(likelihood, mode, self.rows.denoiser_input, self.rows.cavity, precision)
-        return rows, Message(
-            prior, mode, self.columns.denoiser_input, self.columns.cavity, precision
+        """Return the denoisers' inputs, with the models as they have been learned so far."""
+        return (
+            self._message(self.start.likelihood.model, self.rows),
+            self._message(self.start.prior.model, self.columns),
         )
 
     def residual(self) -> float:
-        """The larger of the relative changes from the means to the denoisers'."""
-        sides, precision = (self.rows, self.columns), self.problem.A.eps
-        found = [_change(sides[k], self.denoised[k], self.occupied[k], precision) for k in (0, 1)]
-        if any(found) or any(side.mean.any() for side in sides):
-            return float(np.max(found))
+        """Return the larger of the relative changes from the two means to their denoisers'."""
+        eps = self.problem.A.eps
+        in_s = _relative_change(self.rows, self.denoised.rows, self.occupied.rows, eps)
+        in_x = _relative_change(self.columns, self.denoised.columns, self.occupied.columns, eps)
+        if in_s or in_x or self.rows.mean.any() or self.columns.mean.any():
+            return float(np.maximum(in_s, in_x))  # which, unlike max, passes on either's NaN
         # With y = 0 the means never move, and only the variances have anywhere to go.
-        x_var = self.denoised[1][1]
-        first, change = (
-            np.sum(self.start.state.x_var + 0 * x_var),
-            x_var.sum() - self.damping.variance,
-        )
-        return float(abs(change) / first) if first else 0.0
+        _, x_var = self.denoised.columns
+        first_variance = np.full(len(x_var), self.start.state.x_var, float).sum()
+        change = x_var.sum() - self.damping.variance
+        return float(abs(change) / first_variance) if first_variance else 0.0
 
-    def _learn(self) -> float:
-        """Return how far that moved a Gaussian model, whose exact sites leave no residual."""
-        start, theta, before = self.start, self.damping.theta, self.denoised
-        rows, columns = (_evidence(self.messages()[k], self.occupied[k]) for k in (0, 1))
-        start.prior.advance(columns, theta)
-        if not self._is_quiet:
-            start.likelihood.advance(rows, theta)
+    def state(self) -> Record:
+        return {
+            "rows": self.rows.to_arrays(),
+            "columns": self.columns.to_arrays(),
+            "throttle": self.damping.to_arrays(),
+            "is_quiet": self._is_in_trial,
+            **self.arrays(),
+            **self.start.learning_to_arrays(),
+        }
+
+    def _resume(self, saved: Saved, theta: float) -> None:
+        """Go to the `state` that was saved. Of an older version's, only the learning is read."""
+        self.start.restore_learning(saved)
+        self._is_in_trial = "is_quiet" in saved and saved.like("is_quiet", False)
+        self._go_to_start(theta)
+        if "throttle" not in saved:
+            return
+        self.rows = Side.from_arrays(saved.under("rows"), self.rows)
+        self.columns = Side.from_arrays(saved.under("columns"), self.columns)
+        saved.fill(self.arrays())
+        self.damping = AdaptiveDamping.from_arrays(saved.under("throttle"), self.columns.mean)
         self._denoise()
-        moves = []
-        for k, own in enumerate((rows, columns)):
-            if own.model.traits.gaussian:
-                side = Side(before[k][0], own.denoiser_input, own.cavity)
-                moves.append(_change(side, self.denoised[k], own.weights, self.problem.A.eps))
-        # Beside a model that is not Gaussian, that one's residual is left to judge the small moves.
-        return max(moves) if len(moves) == 2 else sum(moves) ** 2
 
-    def _end_quiet_trial(self) -> None:
-        self._is_quiet, leverages = False, self.denoised[0][1] * self.rows.cavity
-        used = self.occupied[0] * self.problem.likelihood.noise().observed
-        if np.sum(leverages * used) > MAX_LEVERAGE * np.sum(used):
-            self._start_over(self.damping.ceiling)
+    def _go_to_start(self, theta: float) -> None:
+        """Set the iterates and the damping for a first step, and leave the learning as it is."""
+        m, n = self.problem.A.shape
+        dtype = self.problem.layout.dtype
+        state = self.start.state
+        self.damping = AdaptiveDamping(theta, max_theta=theta, last_move=np.zeros(n, dtype))
+        x = np.full(n, state.x, dtype)
+        x_var = np.full(n, state.x_var, float)
+        s = np.full(m, state.s, dtype)
+        self.begin(x, x_var, s)
+        self._denoise()
 
     def _start_over(self, theta: float) -> None:
-        self.damping = AdaptiveDamping(theta, theta, np.zeros_like(self.damping.move))
-        self._is_quiet = False
+        """Forget what has been learned, and start again without a trial."""
+        self._is_in_trial = False
         self.start.reset()
-        self._begin()
+        self._go_to_start(theta)
 
-    def _begin(self) -> None:
-        state, (m, n), dtype = self.start.state, self.problem.A.shape, self.problem.layout.dtype
-        x, s = np.full(n, state.x, dtype), np.full(m, state.s, dtype)
-        self.begin(x, np.full(n, state.x_var, float), s)
+    def _end_trial(self) -> None:
+        """Let the noise be learned: from here if the fit is lean, and else from the start."""
+        self._is_in_trial = False
+        _, nu_s = self.denoised.rows
+        leverages = nu_s * self.rows.cavity
+        used = self.occupied.rows * self.problem.likelihood.noise().observed
+        if np.sum(leverages * used) > MAX_TRIAL_LEVERAGE * np.sum(used):
+            self._start_over(self.damping.max_theta)
+
+    def _learn(self) -> float:
+        """Take a step of learning, and return a residual for how far it moved the Gaussian models.
+
+        Their sites are exact, so `residual` does not see that they are still changing.
+        """
+        rows, columns = self.messages()
+        self.start.prior.advance(_evidence(columns, self.occupied.columns), self.damping.theta)
+        if not self._is_in_trial:
+            self.start.likelihood.advance(_evidence(rows, self.occupied.rows), self.damping.theta)
+        before = self.denoised
         self._denoise()
+
+        eps = self.problem.A.eps
+        changes = []
+        if rows.model.traits.gaussian:
+            old = self.rows._replace(mean=before.rows[0])
+            changes.append(_relative_change(old, self.denoised.rows, self.occupied.rows, eps))
+        if columns.model.traits.gaussian:
+            old = self.columns._replace(mean=before.columns[0])
+            changes.append(_relative_change(old, self.denoised.columns, self.occupied.columns, eps))
+        if len(changes) == 2:
+            return max(changes)
+        # The square leaves small changes to the residual of the model that is not Gaussian.
+        return sum(changes) ** 2
 
     def _denoise(self) -> None:
         rows, columns = self.messages()
-        s, nu_s = map(np.copy, rows.outputs()[0])  # which lets go of z
-        self.denoised = (s, nu_s), columns.outputs()[0]
+        s, nu_s = map(np.copy, rows.outputs()[0])  # views would keep z alive
+        self.denoised = BothSides((s, nu_s), columns.outputs()[0])
+
+    def _message(self, model: Plain, side: Side) -> Message[Plain]:
+        problem = self.problem
+        return Message(model, problem.mode, side.denoiser_input, side.cavity, problem.A.eps)
 
 
-def _change(side: Side, denoised: Pair, used: np.ndarray, precision: float) -> float:
-    mean, slope = denoised
-    vectors = mean - side.mean, mean, slope * side.denoiser_input
-    change, size, rounding = (squared_norm(own if used.all() else own[used]) for own in vectors)
-    return relative(change, size, (ROUNDING_ERRORS * precision) ** 2 * rounding)
+def _relative_change(side: Side, denoised: Pair, occupied: np.ndarray, eps: float) -> float:
+    """Return how far the `denoised` mean is from the side's, or 0 if rounding explains that."""
+    mean, derivative = denoised
+    used = slice(None) if occupied.all() else occupied
+    change = squared_norm((mean - side.mean)[used])
+    size = squared_norm(mean[used])
+    rounding = squared_norm((derivative * side.denoiser_input)[used])
+    return relative(change, size, (ROUNDING_ERRORS * eps) ** 2 * rounding)
 
 
-def _plausible_energy(problem: Problem, start: Start) -> float:
-    """That of x if its weakest column alone had to explain the data, plus that of the start."""
-    (m, n), squares, state = problem.A.shape, problem.A.squares.columns, start.state
-    alone = m * start.z_power / squares.min(initial=np.inf, where=squares > 0)
-    return float(alone + n * np.mean(np.abs(state.x) ** 2 + state.x_var))
+def _plausible_squared_norm(problem: Problem, start: Start) -> float:
+    """Return ``|x|^2`` if the weakest column alone had to explain the data, plus the start's."""
+    m, n = problem.A.shape
+    column_squares = problem.A.squares.columns
+    weakest = column_squares.min(initial=np.inf, where=column_squares > 0)
+    at_start = n * np.mean(np.abs(start.state.x) ** 2 + start.state.x_var)
+    return float(m * start.z_power / weakest + at_start)
 
 
 def _evidence(message: Message, weights: np.ndarray) -> Evidence:

@@ -1,77 +1,90 @@
 """The Gaussians that stand in for a model, one for each entry, as in expectation propagation.
 
-In the terms of `fastgamp.kernels.update`, a Gaussian model's denoiser is::
+In the terms of `fastgamp.kernels.update`, the denoiser of a Gaussian model is::
 
-    slope = 1 / (spread + own spread)        mean = slope * (field + own field)
+    derivative = 1 / (cavity + site)        mean = derivative * (input + site_input)
 
-So a *site* is a field and a spread of its own: (-y, the noise variance) on a row, and the prior's
-natural parameters on a column. It is chosen so that, at the present input, it returns the mean and
-the slope of the model's own denoiser. A slope may be out of its reach, but a mean never is.
+On a row, `site` is the noise variance and `site_input` is -y. On a column they are the prior's
+precision, and that times its mean. So `site`, like `cavity`, is a variance on the rows and a
+precision on the columns.
+
+A site is chosen so that, at the present input, it gives the mean and the derivative of the true
+model's denoiser. It can give any mean, but only derivatives between 0 and ``1 / cavity``.
 """
 
 import numpy as np
 
 from fastgamp.model.base import Message
 
-# Of a site, for the sake of those that are cut; all would leave no site.
-MAX_TAKEN_UP = 0.9
-# Of the largest, which keeps a site's spread finite.
-LEAST_SLOPE = 1e-80
-# Of SITE_MARGIN, CONVEX_MARGIN, BP_MARGIN: A site's least share of its line's total spread. The
-# cavity loses as many digits, and a model that is not convex passes that error on to the means.
-# BP's cavities need no such subtraction.
+# A site is at least this share of ``cavity + site``. The cavity is found by a subtraction that
+# loses as many digits, and a model that is not convex passes that error on to the means.
 SITE_MARGIN = 1e-3
+# A convex model does not, so it can have a far smaller margin.
 CONVEX_MARGIN = 1e-8
-# Stands for that of a fixed entry or a masked row; its square is finite.
-MAX_SPREAD = 1e100
+# This stands for the infinite site of a fixed entry or a masked row. Its square is still finite.
+MAX_SITE = 1e100
+# A derivative is at least this share of the largest, which keeps its site finite.
+MIN_DERIVATIVE = 1e-80
+# To make up for clipped derivatives, the others go at most this share of the way to their bound.
+# All the way would leave no site.
+MAX_COMPENSATION = 0.9
 
 
 @np.errstate(divide="ignore")
 def own_spreads(message: Message) -> np.ndarray:
-    """Those of the sites that match a denoiser, kept positive and finite."""
-    model, size = message.model, len(message.denoiser_input)
-    if model.traits.gaussian:  # they are known, and the message's own spread could swamp them
+    """Return the sites that match a denoiser at `message`, kept positive and finite.
+
+    They are variances for a likelihood, and precisions for a prior.
+    """
+    model = message.model
+    size = len(message.denoiser_input)
+    if model.traits.gaussian:  # its sites are the same at any cavity, and a large one swamps them
         message = message._replace(cavity=np.zeros(size))
-    slope = message.outputs()[0][1]
-    if model.traits.gaussian and model.kind == "prior":  # whose denoiser hides a flat one's inf
-        slope = model.known_moments()[1] + np.zeros(size)
-    own = 1 / np.maximum(slope, 0) - message.cavity
-    return np.clip(own, 1 / MAX_SPREAD, MAX_SPREAD)
+    if model.traits.gaussian and model.kind == "prior":
+        # The denoiser would hide the infinite variance of a flat prior.
+        derivative = model.known_moments()[1] + np.zeros(size)
+    else:
+        _, derivative = message.outputs()[0]
+    site = 1 / np.maximum(derivative, 0) - message.cavity
+    return np.clip(site, 1 / MAX_SITE, MAX_SITE)
 
 
 @np.errstate(all="ignore")
-def with_spread(message: Message, spread: np.ndarray) -> Message:
-    """Another input at which a Gaussian model's denoiser returns the same mean."""
-    mean, blank = (
-        message.outputs()[0][0],
-        message._replace(denoiser_input=0 * message.denoiser_input, cavity=spread),
-    )
-    at_zero, slope = blank.outputs()[0]
-    if_fixed = (
-        message.denoiser_input + (spread - message.cavity) * mean
-    )  # this would cancel elsewhere
-    return blank._replace(denoiser_input=np.where(slope > 0, (mean - at_zero) / slope, if_fixed))
+def with_spread(message: Message, cavity: np.ndarray) -> Message:
+    """Return the message with another `cavity` at which a Gaussian model gives the same mean."""
+    mean, _ = message.outputs()[0]
+    at_zero = message._replace(denoiser_input=np.zeros_like(message.denoiser_input), cavity=cavity)
+    mean_at_zero, derivative = at_zero.outputs()[0]
+    inverted = (mean - mean_at_zero) / derivative
+    # This form cancels badly, so it serves only the fixed entries, whose derivative is 0.
+    shifted = message.denoiser_input + (cavity - message.cavity) * mean
+    return at_zero._replace(denoiser_input=np.where(derivative > 0, inverted, shifted))
 
 
-def proper(slope: np.ndarray, spread: np.ndarray, margin: float) -> np.ndarray:
-    """The nearest slopes that sites can give: ``0 < slope * spread <= 1 - margin``.
+def proper(derivative: np.ndarray, cavity: np.ndarray, margin: float) -> np.ndarray:
+    """Return the nearest derivatives that sites can give: ``0 < derivative cavity <= 1 - margin``.
 
-    A model that is not log-concave passes these bounds where it wavers. Merely cutting that off
-    would make every other entry too sure of itself, so the others take up what is cut.
+    A model that is not log-concave passes these bounds where it wavers between two values. Merely
+    clipping there would make every other entry too sure of itself, so the others make up for what
+    is clipped.
     """
-    share = slope * spread
-    inside = np.clip(share, 0, 1)
-    above, below = np.maximum(share - 1, 0).sum(), np.maximum(-share, 0).sum()
-    if below:
-        slope = slope * (1 - min(below / inside.sum(), MAX_TAKEN_UP))
-    if above:
-        room = (1 - inside) * (spread > 0)
-        taken = min(above / room.sum(), MAX_TAKEN_UP)
-        slope = slope + taken * np.divide(room, spread, out=room, where=spread > 0)
-    unit = slope.max() if slope.max() > 0 else 1 / (spread.max() or 1.0)
-    return np.minimum(np.maximum(slope, LEAST_SLOPE * unit), (1 - margin) / spread)
+    leverage = derivative * cavity
+    clipped = np.clip(leverage, 0, 1)
+    excess = np.maximum(leverage - 1, 0).sum()
+    deficit = np.maximum(-leverage, 0).sum()
+    if deficit:
+        derivative = derivative * (1 - min(deficit / clipped.sum(), MAX_COMPENSATION))
+    if excess:
+        headroom = (1 - clipped) * (cavity > 0)
+        share = min(excess / headroom.sum(), MAX_COMPENSATION)
+        largest_rise = np.divide(headroom, cavity, out=headroom, where=cavity > 0)
+        derivative = derivative + share * largest_rise
+    scale = derivative.max()
+    if not scale > 0:
+        scale = 1 / (cavity.max() or 1.0)
+    return np.minimum(np.maximum(derivative, MIN_DERIVATIVE * scale), (1 - margin) / cavity)
 
 
 def damped(old: np.ndarray, new: np.ndarray, theta: float) -> np.ndarray:
-    """`theta` of the way to a `new` mean or slope."""
+    """Return ``(1 - theta) old + theta new``. Without damping, that is `new` itself."""
     return new if theta == 1 else (1 - theta) * old + theta * new

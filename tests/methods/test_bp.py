@@ -7,7 +7,7 @@ import scipy.sparse
 import fastgamp as fg
 from benchmarks.problems import Problem
 from fastgamp import likelihoods, priors
-from fastgamp.methods.bp import network
+from fastgamp.methods.bp import method as bp
 from tests.support.problems import assert_close, normal, ridge, ridge_problem
 
 
@@ -40,11 +40,11 @@ def by_definition(A, y, noise, rate, var):
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_the_fixed_point_is_that_of_the_definition(dtype, threads, monkeypatch):
-    monkeypatch.setattr(network, "MIN_BATCH_CHUNK", 1)
+    monkeypatch.setattr(bp, "MIN_BATCH_CHUNK", 1)
     rng = np.random.default_rng(0)
     A, var = short_rows(80, 60, 6, rng, dtype), np.append(np.ones(25), np.linspace(1, 2, 35))
     y = A @ (normal(rng, 60, dtype) * (rng.random(60) < 0.2)) + normal(rng, 80, dtype) / 2
-    halves = (priors.BernoulliGaussian(rate=0.2, var=own) for own in (1, var[25:]))
+    halves = (priors.BernoulliGaussian(rate=0.2, var=slab) for slab in (1, var[25:]))
     prior = priors.Blocks(list(zip((25, 35), halves, strict=True)))
     noise = likelihoods.Gaussian(y, var=0.25)
     result = fg.solve(A, prior, noise, method="bp", tol=1e-11, threads=threads)
@@ -66,7 +66,7 @@ def test_a_tree_is_solved_exactly_with_a_flat_entry_and_a_masked_row():
 
 
 def test_a_checkpoint_resumes_on_another_count_of_threads(tmp_path, monkeypatch):
-    monkeypatch.setattr(network, "MIN_BATCH_CHUNK", 1)
+    monkeypatch.setattr(bp, "MIN_BATCH_CHUNK", 1)
     rng = np.random.default_rng(0)
     problem = Problem.on(short_rows(200, 100, 8, rng), rng, snr_db=10)
     problem.solve(method="bp", threads=2, checkpoint=tmp_path / "run", max_iter=2, tol=0)
@@ -77,7 +77,7 @@ def test_a_checkpoint_resumes_on_another_count_of_threads(tmp_path, monkeypatch)
 def test_long_columns_keep_a_ridges_means():
     rng = np.random.default_rng(0)
     A, y = short_rows(400, 30, 4, rng), normal(rng, 400)
-    assert np.diff(A.tocsc().indptr).min() >= network.LONG_COLUMN
+    assert np.diff(A.tocsc().indptr).min() >= bp.LONG_COLUMN
     assert_close(ridge_problem(A, y, 1).solve(method="bp", tol=1e-11).x, ridge(A, y, 1), 1e-9)
 
 

@@ -6,6 +6,7 @@ from typing import Generic
 import numpy as np
 
 from fastgamp.common import Reals
+from fastgamp.common.records import Record
 from fastgamp.kernels import update
 from fastgamp.kernels.entrywise import denoise
 from fastgamp.kernels.jit import inline
@@ -18,113 +19,182 @@ from fastgamp.model.base import Message, Plain, Slot
 
 
 class Side(Generic[Plain]):
-    """The vectors of one side and the task that updates them; see `fastgamp.kernels.update`.
+    """The vectors of one side, and the task that updates them; see `fastgamp.kernels.update`.
 
-    `occupied` says which rows or columns of A are not empty. A `profile` prescribes the spread as a
-    multiple of itself, and with None the sweep supplies it.
+    An update is `configure`, then `task` on every entry, and then `finish`.
+
+    Parameters
+    ----------
+    model : Prior or Likelihood
+    problem : Problem
+    occupied : ndarray of bool
+        Whether each row, or each column, of A has any entry.
+    prescribed : ndarray or float, optional
+        The cavities, up to the scale that `configure` sets. By default the sweep supplies them.
+
+    Attributes
+    ----------
+    state : ndarray
+        The planes of (s, nu_s) or of (x, x_var).
+    inputs : ndarray
+        The planes that the sweep fills, and that an update turns into the denoiser's input.
+    task : Task
     """
 
     def __init__(
-        self, model: Plain, problem: Problem, occupied: np.ndarray, profile: Reals | None = None
+        self, model: Plain, problem: Problem, occupied: np.ndarray, prescribed: Reals | None = None
     ) -> None:
-        layout, threads, size = problem.layout, problem.threads, len(occupied)
-        self.state, self.inputs = layout.zeros(size), layout.zeros(size)
-        # Automatic damping follows the products, and starts over where fixed damping steps back.
+        layout = problem.layout
+        size = len(occupied)
+        self._model = model
+        self._occupied = occupied
+        self._prescribed = prescribed
+        self._derivative_weights: Reals = 1.0
+        if prescribed is not None and not problem.steps.are_fixed:
+            self._derivative_weights = prescribed  # scalar stepsizes average over the same entries
+
+        self.state = layout.zeros(size)
+        self.inputs = layout.zeros(size)
+        n_planes = len(self.state)
+        # After a failed step, fixed damping goes back by one, and automatic damping starts over.
         is_automatic = problem.damping is None
-        self._previous = np.empty((0 if is_automatic else len(self.state), size))
-        is_followed = is_automatic or bool(problem.steps.relaxation)
-        self._product = np.zeros((layout.parts * is_followed, size))
-        self._model, self._occupied, self._profile = model, occupied, profile
-        self._weights = 1.0 if profile is None or problem.steps.are_fixed else profile
-        self._controls = array("d", [0] * 5)  # which Python writes faster than NumPy's
-        controls = np.frombuffer(self._controls)
-        # Two cache lines a chunk, as neighbouring lines are fetched together.
-        self._tallies = aligned_zeros((threads, 2 * LINE_BYTES // 8))
-        self._by_field = self._tallies.T[: len(Tally._fields)]
+        self._previous = np.empty((0 if is_automatic else n_planes, size))
+        needs_last_product = is_automatic or problem.steps.relaxation
+        self._last_product = np.zeros((layout.parts if needs_last_product else 0, size))
+
+        self._controls = array("d", [0] * update.N_CONTROLS)  # faster to write than NumPy's
+        # Each chunk has two cache lines, as adjacent lines are fetched together.
+        self._tallies = aligned_zeros((problem.threads, 2 * LINE_BYTES // 8))
+        self._tallies_by_field = self._tallies.T[: len(Tally._fields)]
 
         block = max(BLOCK // model.stride, 1) * model.stride
-        denoised = aligned_zeros((threads, model.n_outputs * len(self.state) + update.SPARE, block))
+        output_planes = model.n_outputs * n_planes + update.SCRATCH_PLANES
+        denoised = aligned_zeros((problem.threads, output_planes, block))
         self._slot = Slot(problem.mode, layout, self.inputs, denoised, problem.A.eps)
         self._denoiser = self._bind(model)
-        planes = Planes(self.state, self._previous, self.inputs, self._product, denoised)
-        sign, is_prescribed = -1.0 if model.kind == "prior" else 1.0, profile is not None
-        mask = 1.0 if occupied.all() else occupied.view(np.uint8)  # a scalar spares a vector
-        weights = 1.0 if profile is None else profile, self._weights, mask
-        arguments = sign, weights, is_prescribed, self._denoiser, controls, self._tallies
-        self.task = Task(update.update, planes, Static(layout.parts), *arguments)
-
-    def _bind(self, model: Plain) -> Task:
-        return model.bind(self._slot)
+        self.task = self._update_task()
 
     def use(self, model: Plain) -> None:
         """Change the model to one that differs only in its parameters' values."""
         self._model = model
         self._denoiser.become(self._bind(model))
 
-    def arrays(self) -> dict[str, np.ndarray]:
-        """The planes that one update leaves to the next."""
-        planes = {"state": self.state, "inputs": self.inputs, "product": self._product}
-        return {name: own for name, own in planes.items() if len(own)}
-
-    def evidence(self) -> Evidence:
-        """What the last update offers to learn from."""
-        return Evidence(self._model, *self._slot.layout.read(self.inputs), self._occupied)
-
-    def arm(self, theta: float, slope_theta: float, per_entry: bool, scale: float) -> None:
-        """Set the damping and the profile's multiple for the next update."""
+    def configure(
+        self, theta: float, derivative_theta: float, per_entry: bool, cavity_scale: float
+    ) -> None:
+        """Set the damping and the scale of prescribed cavities for an update; clear its sums."""
         controls = self._controls
-        controls[update.THETA], controls[update.SLOPE_THETA] = theta, slope_theta
-        controls[update.PER_ENTRY], controls[update.SCALE] = per_entry, scale
+        controls[update.THETA] = theta
+        controls[update.DERIVATIVE_THETA] = derivative_theta
+        controls[update.PER_ENTRY] = per_entry
+        controls[update.CAVITY_SCALE] = cavity_scale
         self._tallies.fill(0)
 
     def relax(self, relaxation: float) -> None:
-        """Extrapolate the product in later updates."""
+        """Have later updates extrapolate the product by this multiple of its last move."""
         self._controls[update.RELAXATION] = relaxation
 
     def finish(self) -> Tally:
-        """Complete the update that `task` ran, and return its sums."""
-        return Tally(*map(sum, self._by_field.tolist()))
-
-    def slope_sum(self) -> float:
-        """The `Tally`'s slope, for a state that no update has produced."""
-        slopes, weights = self.state[-1], self._weights
-        return float(np.sum(slopes * weights) if np.ndim(weights) else np.sum(slopes) * weights)
+        """Complete the update that `task` ran, and return its sums over all chunks."""
+        return Tally(*map(sum, self._tallies_by_field.tolist()))
 
     def undo(self) -> None:
-        """Return to the state before the last update. It needs fixed damping."""
+        """Return to the state before the last update. This needs fixed damping."""
         self.state[:] = self._previous
 
+    def slope_sum(self) -> float:
+        """Return the weighted sum of the derivatives, as a `Tally` has it after an update."""
+        derivatives = self.state[-1]
+        weights = self._derivative_weights
+        if np.ndim(weights):
+            return float(np.sum(derivatives * weights))
+        return float(np.sum(derivatives) * weights)
+
     def message(self) -> Message[Plain]:
-        """What the denoiser was given in the last update, which the next overwrites."""
+        """Return what the denoiser was given in the last update. The next one overwrites it."""
         return self._message(self.inputs)
 
+    def evidence(self) -> Evidence:
+        """Return what the last update offers to learn from."""
+        denoiser_input, cavity = self._slot.layout.read(self.inputs)
+        return Evidence(self._model, denoiser_input, cavity, self._occupied)
+
+    def to_arrays(self) -> Record:
+        """Return the planes that one update leaves to the next. A checkpoint is read into them."""
+        arrays = {"state": self.state, "inputs": self.inputs}
+        if len(self._last_product):
+            arrays["product"] = self._last_product
+        return arrays
+
+    def _bind(self, model: Plain) -> Task:
+        """Return the task that denoises a block of the inputs."""
+        return model.bind(self._slot)
+
+    def _update_task(self) -> Task:
+        """Return `fastgamp.kernels.update.update`, bound to this side's vectors."""
+        slot = self._slot
+        planes = Planes(self.state, self._previous, self.inputs, self._last_product, slot.outputs)
+        sign = -1.0 if self._model.kind == "prior" else 1.0
+        is_prescribed = self._prescribed is not None
+        cavities = self._prescribed if is_prescribed else 1.0
+        # A scalar spares the kernel a vector.
+        mask = 1.0 if self._occupied.all() else self._occupied.view(np.uint8)
+        return Task(
+            update.update,
+            planes,
+            Static(slot.layout.parts),
+            sign,
+            (cavities, self._derivative_weights, mask),
+            is_prescribed,
+            self._denoiser,
+            np.frombuffer(self._controls),
+            self._tallies,
+        )
+
     def _message(self, inputs: np.ndarray) -> Message[Plain]:
-        mode, layout, _, _, precision, *_ = self._slot
-        # Prescribed stepsizes pretend that A is full, but an empty line has learned nothing.
-        if self._profile is not None and not self._occupied.all():
+        # Prescribed cavities pretend that A is full, but an empty row or column has no information.
+        if self._prescribed is not None and not self._occupied.all():
             inputs *= self._occupied
-        return Message(self._model, mode, *layout.read(inputs), precision)
+        slot = self._slot
+        denoiser_input, cavity = slot.layout.read(inputs)
+        return Message(self._model, slot.mode, denoiser_input, cavity, slot.eps)
 
 
 @inline
-def _look_up(field: complex, spread: float, x: complex, x_var: float) -> tuple[complex, float]:
+def _precomputed(h: complex, precision: float, x: complex, x_var: float) -> tuple[complex, float]:
     return x, x_var
 
 
-class WholeSide(Side[Plain]):
-    """The columns, for a prior that is not separable. Its task runs after the sweep."""
+class NonSeparableSide(Side[Plain]):
+    """The columns, for a prior that must denoise all of x at once.
 
-    def _bind(self, model: Plain) -> Task:
-        _, layout, inputs, denoised, *_ = self._slot
-        self._outputs = layout.read(np.zeros_like(inputs))
-        own = inputs, Static(layout.parts), denoised, Static(True), None
-        return Task(denoise, _look_up, self._outputs, *own)
+    The sweep does not run its task. Instead `finish` calls the prior, and then runs the task with a
+    denoiser that only looks up the prior's outputs.
+    """
 
     def finish(self) -> Tally:
-        scale, profile = self._controls[update.SCALE], self._profile
-        spread = abs(self.inputs[-1]) if profile is None else scale * profile + 0 * self.state[-1]
+        size = self.state.shape[1]
+        if self._prescribed is None:
+            precision = abs(self.inputs[-1])
+        else:
+            precision = np.full(size, self._controls[update.CAVITY_SCALE] * self._prescribed)
         with np.errstate(all="ignore"):  # the caller judges the tally
-            inputs = np.vstack([spread * self.state[:-1] - self.inputs[:-1], spread])
-        self._outputs[0][:], self._outputs[1][:] = self._message(inputs).outputs()[0]
-        self.task(0, 0, len(spread))
+            h_planes = precision * self.state[:-1] - self.inputs[:-1]
+        message = self._message(np.vstack([h_planes, precision]))
+        self._x[:], self._x_var[:] = message.outputs()[0]
+        self.task(0, 0, size)
         return super().finish()
+
+    def _bind(self, model: Plain) -> Task:
+        slot = self._slot
+        self._x, self._x_var = slot.layout.read(np.zeros_like(slot.inputs))
+        return Task(
+            denoise,
+            _precomputed,
+            (self._x, self._x_var),
+            slot.inputs,
+            Static(slot.layout.parts),
+            slot.outputs,
+            Static(True),  # the inputs have a cavity
+            None,  # and each is for the entry at its index
+        )
