@@ -42,7 +42,7 @@ def planted(prior, noise, storage="dense", a=1.0, b=1.0, snr_db=20):
     return A, b * x, (prior(**told), noise(y, **known)), (prior(), noise(y))
 
 
-def assert_learns(A, x, told, blank, known_slow=False):
+def assert_learns(A, x, told, blank):
     known, learned = fg.solve(A, *told), fg.solve(A, *blank)
     if known.method == "convex":  # whose iterations are not GAMP's
         known = fg.solve(A, *told, method="gamp")
@@ -50,22 +50,26 @@ def assert_learns(A, x, told, blank, known_slow=False):
     if isinstance(blank[1], likelihoods.Probit):  # signs have no scale
         estimate = estimate * np.linalg.norm(known.x) / np.linalg.norm(estimate)
     assert 20 * np.log10(np.linalg.norm(estimate - x) / np.linalg.norm(known.x - x)) < 1
-    if known_slow and learned.n_iter > 3 * known.n_iter:
-        pytest.xfail("a narrow component and the noise variance are hard to tell apart")
     assert learned.n_iter <= 3 * known.n_iter
     return learned
 
 
 @pytest.mark.parametrize(
-    ("noise", "storage"), [("Gaussian", "dense"), ("Probit", "csr"), ("Outliers", "dense")]
+    ("noise", "storage"),
+    [
+        ("Gaussian", "dense"),
+        ("Probit", "csr"),
+        ("Outliers", "dense"),
+        pytest.param("Gaussian", "csr", marks=pytest.mark.slow),
+        pytest.param("Probit", "dense", marks=pytest.mark.slow),
+        pytest.param("Outliers", "csr", marks=pytest.mark.slow),
+    ],
 )
 @pytest.mark.parametrize(
     "prior", ["Gaussian", "Laplace", "BernoulliGaussian", "SparseNonNegative", "GaussianMixture"]
 )
 def test_every_pair_of_models(prior, noise, storage):
-    assert_learns(
-        *planted(prior, noise, storage), (prior, noise) == ("GaussianMixture", "Outliers")
-    )
+    assert_learns(*planted(prior, noise, storage))
 
 
 @pytest.mark.parametrize("storage", ["dense", "csr"])
