@@ -76,7 +76,7 @@ class Problem(NamedTuple):
         """Return new buffers for single products with A, which count on this problem's meter."""
         return Products(self.A, self.layout.is_complex, self.threads, self.meter)
 
-    def iterated(self, buffers: SweepBuffers) -> Sweep:
+    def step_sweep(self, buffers: SweepBuffers) -> Sweep:
         """Return the sweep that every step takes. The steps of other problems may share it."""
         return (self.shared_sweep or self.A).sweep(buffers)
 

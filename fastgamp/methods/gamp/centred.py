@@ -86,7 +86,7 @@ class CentredIteration(Iteration):
         self._r = np.sqrt(A.team.total(occupied.sum()))
         self._pivot_row = Side(_ExactZero(), problem, np.ones(1, bool))
         self._pivot = Side(_Flat(), problem, np.ones(1, bool))
-        self._centring = Centring(A, occupied, buffers, problem.iterated)
+        self._centring = Centring(A, occupied, buffers, problem.step_sweep)
         self._update_columns = over_entries(buffers.on_columns, A.shape[1], buffers.threads)
         return Sweep(self._forward, self._backward)
 

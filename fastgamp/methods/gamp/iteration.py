@@ -73,7 +73,7 @@ class Iteration:
 
     def _bind(self, buffers: SweepBuffers) -> Sweep:
         """Return the sweep that a step takes."""
-        return self.problem.iterated(buffers)
+        return self.problem.step_sweep(buffers)
 
     def go_to(self, state: State) -> None:
         """Start from `state`, which leaves nothing out."""
