@@ -22,7 +22,7 @@ Inside other programs:
 from fastgamp import likelihoods, plot, priors, theory
 from fastgamp.files.plink import read_plink
 from fastgamp.files.prepared import open_prepared, save_prepared
-from fastgamp.matrices import Matrix, prepare
+from fastgamp.matrices import Matrix, hstack, prepare
 from fastgamp.model.base import Learn
 from fastgamp.model.checker import check_denoiser
 from fastgamp.posteriors.base import Posterior
@@ -36,7 +36,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "AccuracyWarning", "ConvergenceWarning", "FixedSteps", "History", "Learn", "Matrix",
-    "Posterior", "Result", "Solver", "State", "check_denoiser", "likelihoods", "open_prepared",
-    "pdhg", "plot", "posterior", "prepare", "priors", "read_plink", "save_prepared", "solve",
-    "theory",
+    "Posterior", "Result", "Solver", "State", "check_denoiser", "hstack", "likelihoods",
+    "open_prepared", "pdhg", "plot", "posterior", "prepare", "priors", "read_plink",
+    "save_prepared", "solve", "theory",
 ]  # fmt: skip

@@ -1,5 +1,7 @@
 """Tasks that wrap other tasks: for blocks, for centring, and for shared sweeps."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fastgamp.kernels.calls import call
@@ -44,37 +46,101 @@ def relay(
     call(rest, chunk, start, stop)
 
 
+class CentredPlanes(NamedTuple):
+    """The indices, among the planes of A's sweep, of those that a centred sweep needs."""
+
+    means: np.ndarray
+    crosses: np.ndarray  # the real part of each variance's cross term
+    variances: np.ndarray
+
+
 @jit
 def centre_rows(
     chunk: int,
     start: int,
     stop: int,
-    Ax: np.ndarray,
+    planes: CentredPlanes,
+    inner_Ax: np.ndarray,
     offsets: np.ndarray,
     floor: float,
-    inputs: np.ndarray,
+    Ax: np.ndarray,
     on_rows: int,
-    state: np.ndarray,
     s: np.ndarray,
+    inner_s: np.ndarray,
     occupied: np.ndarray,
 ) -> None:
-    """Turn products with A into those with the centred matrix, run `on_rows`, and pass back.
+    """Turn products with A into those with the centred matrix, run `on_rows`, and pass s inward.
 
-    The sweep's channels are the mean's planes, a cross term, and the variance, because
-    ``|a - mu|^2 = |a|^2 - 2 Re(a conj(mu)) + |mu|^2``. `offsets` holds what is the same for every
-    row. The sum cancels, so `floor` times its first term is the least that it is taken to be.
+    `offsets` holds what is added to every row of each plane. A variance is the sum
+    ``|a|^2 - 2 Re(a conj(c)) + |c|^2``, which cancels, so it is at least `floor` times the first.
     """
-    last = len(state) - 1
-    for i in span(start, stop):
-        for part in span(0, last):
-            inputs[part, i] = occupied[i] * (Ax[part, i] + offsets[part])
-        centred = Ax[-1, i] - 2 * Ax[last, i] + offsets[last]
-        inputs[last, i] = occupied[i] * max(centred, floor * Ax[-1, i])
+    plain = len(planes.means)
+    if len(Ax):
+        for c in span(0, plain):
+            mean = np.uint64(planes.means[c])
+            for i in span(start, stop):
+                Ax[c, i] = occupied[i] * (inner_Ax[mean, i] + offsets[c])
+        for k in range(len(planes.variances)):
+            c = np.uint64(plain + k)
+            variance = np.uint64(planes.variances[k])
+            cross = np.uint64(planes.crosses[k])
+            for i in span(start, stop):
+                centred = inner_Ax[variance, i] - 2 * inner_Ax[cross, i] + offsets[c]
+                Ax[c, i] = occupied[i] * max(centred, floor * inner_Ax[variance, i])
+        call(on_rows, chunk, start, stop)
+    if len(s):
+        for c in span(0, plain):
+            mean = np.uint64(planes.means[c])
+            for i in span(start, stop):
+                inner_s[mean, i] = occupied[i] * s[c, i]
+        for k in range(len(planes.variances)):
+            c = np.uint64(plain + k)
+            variance = np.uint64(planes.variances[k])
+            cross = np.uint64(planes.crosses[k])
+            for i in span(start, stop):
+                inner_s[variance, i] = inner_s[cross, i] = occupied[i] * s[c, i]
+
+
+@jit
+def select_rows(
+    chunk: int,
+    start: int,
+    stop: int,
+    rows: np.ndarray,
+    before: np.ndarray,
+    inner_Ax: np.ndarray,
+    Ax: np.ndarray,
+    on_rows: int,
+    s: np.ndarray,
+    inner_s: np.ndarray,
+) -> None:
+    """Run `on_rows` on those of the sorted `rows` that lie in a range of a larger matrix's rows.
+
+    ``before[i]`` counts the chosen rows above row i. The others get 0 in `inner_s`.
+    """
+    first, last = before[start], before[stop]
+    for c in span(0, len(Ax)):
+        for k in span(first, last):
+            Ax[c, k] = inner_Ax[c, np.uint64(rows[k])]
+    if first < last:
+        call(on_rows, chunk, first, last)
+    for c in span(0, len(s)):
+        for i in span(start, stop):
+            inner_s[c, i] = 0
+        for k in span(first, last):
+            inner_s[c, np.uint64(rows[k])] += s[c, k]
+
+
+@jit
+def add_to_rows(
+    chunk: int, start: int, stop: int, terms: np.ndarray, Ax: np.ndarray, on_rows: int
+) -> None:
+    """Add each of `terms` to the planes `Ax`, and then run `on_rows`."""
+    for term in span(0, len(terms)):
+        for c in span(0, len(Ax)):
+            for i in span(start, stop):
+                Ax[c, i] += terms[term, c, i]
     call(on_rows, chunk, start, stop)
-    for i in span(start, stop):
-        for channel in span(0, last + 1):
-            s[channel, i] = occupied[i] * state[channel, i]
-        s[-1, i] = s[last, i]
 
 
 @jit

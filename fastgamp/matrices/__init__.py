@@ -1,9 +1,20 @@
-"""The contract of a matrix, and one storage a file. These names are for all other packages."""
+"""The contract of a matrix, its storages and its views. These names are for all other packages."""
 
-from fastgamp.matrices.base import Columns, Matrix, Meter, Sums, Team, as_dense, collective_property
+from fastgamp.matrices.base import Matrix
+from fastgamp.matrices.centred import Standardised
+from fastgamp.matrices.column_major import ColumnMajorMatrix
+from fastgamp.matrices.costs import Costs
+from fastgamp.matrices.entries import as_dense
 from fastgamp.matrices.kronecker import Kronecker
-from fastgamp.matrices.normal import Normal
-from fastgamp.matrices.prepare import MatrixLike, prepare, prepare_whole, team_of, thread_count
-from fastgamp.matrices.products import Products
+from fastgamp.matrices.prepare import (
+    MatrixLike,
+    hstack,
+    prepare,
+    prepare_whole,
+    team_of,
+    thread_count,
+)
+from fastgamp.matrices.products import Meter, Normal, Products
 from fastgamp.matrices.shared_sweep import SharedSweep
 from fastgamp.matrices.sweep import Sweep, SweepBuffers, over_entries
+from fastgamp.matrices.team import Sums, Team, collective_property

@@ -1,73 +1,33 @@
-"""The contract of a matrix."""
+"""The contract of a matrix, and all that follows from it."""
 
 import functools
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from fastgamp.common import Entries, Sparse
+from fastgamp.common import Entries, Index, Reals, checks
 from fastgamp.kernels.planes import Layout
-from fastgamp.matrices.sweep import Sweep, SweepBuffers
+from fastgamp.matrices.costs import Costs, dense_costs, hidden_costs
+from fastgamp.matrices.entries import (
+    ALL,
+    adjoint_of,
+    checked_index,
+    dense_slices,
+    in_double,
+    is_all,
+    positions,
+    sparse_slices,
+)
+from fastgamp.matrices.gram import gram, gram_of_blocks
+from fastgamp.matrices.products import Products
+from fastgamp.matrices.sweep import Sweep, SweepBuffers, from_planes, to_planes, unfused
+from fastgamp.matrices.team import Team, collective_property
 
-Sums = TypeVar("Sums")
-_ALONE = nullcontext()
-
-
-class Team:
-    """One process by itself. The members of a larger team call these methods in the same order.
-
-    A sum over rows goes through `total`. Every process repeats the columns' work, and `shared`
-    keeps them alike. Newton's inner solvers run on the first alone, while the others take part in
-    their products.
-    """
-
-    rank, size = 0, 1
-
-    def total(self, sums: Sums) -> Sums:
-        """Sums over this process's rows, as sums over all rows. An array may be overwritten."""
-        return sums
-
-    def shared(self, value: Sums) -> Sums:
-        """The first process's `value`.
-
-        Unlike CPUs round the same work differently. So whatever all processes work out from x, and
-        then multiply by A or decide on, goes through here.
-        """
-        return value
-
-    def agrees(self, numbers: tuple[float, ...]) -> bool:
-        """Whether all processes have these `numbers`."""
-        means = np.divide(self.total(numbers), self.size)
-        return not self.total(not np.allclose(means, numbers, 1e-12, 0))
-
-    def together(self) -> AbstractContextManager[None]:
-        """A block that raises on every process if it raises on one."""
-        return _ALONE
-
-    def undisturbed(self) -> AbstractContextManager[None]:
-        """A block that Ctrl-C must not cut short on some processes only."""
-        return _ALONE
-
-
-def collective_property(function: Callable[[Any], Sums]) -> "functools.cached_property[Sums]":
-    """A cached property that may wait for other processes, and so must hold no lock.
-
-    Python 3.11's has one for all instances, on which the threads of two teams would deadlock.
-    """
-    cached = functools.cached_property(function)
-    vars(cached)["lock"] = nullcontext()
-    return cached
-
-
-@dataclass
-class Meter:
-    """One run's passes over A, which other runs may share."""
-
-    sweeps: float = 0.0
+Selection = slice | Sequence[int] | np.ndarray  # a slice, a mask, or indices in any order
+Blocks = Iterator[tuple[slice, Any]]  # each a NumPy array or, if `costs.density` says so, sparse
 
 
 class Squares(NamedTuple):
@@ -78,22 +38,22 @@ class Squares(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """Gives the columns at some rising indices, or in a slice. They must not be changed."""
+    """A function that reads columns in their stored type, and their `Costs.density`."""
 
     take: Callable[[np.ndarray | slice], Entries]
-    density: float | None = None  # about the share of non-zeros, if they come as a CSC array
+    density: float | None = None
 
 
-def as_dense(entries: np.ndarray | Sparse) -> np.ndarray:
-    """`entries` as a NumPy array."""
-    return entries if isinstance(entries, np.ndarray) else entries.toarray()
-
-
-class Matrix(ABC):
+class Matrix:
     """A checked matrix, laid out for the kernels. `prepare` makes one.
 
-    It is never modified, so solves on several threads may share it. A storage sets `shape` and
-    `dtype`, and defines `sweep` and, if it can, `columns`. The rest follows from those.
+    It is never modified, so that several threads may solve and multiply with it at once.
+
+    - ``A @ x`` and ``x @ A`` take a vector or a 2-d array, real or complex, and give NumPy's shapes
+      in the precision of `dtype`. SciPy's iterative solvers take A as an operator.
+    - ``A.T``, ``A.H``, ``A[rows]``, ``A[:, columns]``, ``A[rows, columns]`` and `hstack` give
+      views, which are matrices too and copy no entries. Rows and columns are chosen by a slice, a
+      mask or indices. Unlike in NumPy, two arrays of indices select a submatrix.
 
     Attributes
     ----------
@@ -101,49 +61,274 @@ class Matrix(ABC):
     dtype : numpy.dtype
         The type of results: float32, float64, complex64 or complex128.
     has_columns : bool
-        Whether `columns` may be called.
+        Whether entries can be read from this process's memory, rather than found by products.
     threads : int
-        The count that the layout was planned for.
+        The count that the layout was planned for, and the default for its products.
     team : Team
         The processes that hold the other rows, if any do.
+
+    Notes
+    -----
+    A storage sets `shape` and `dtype`. It defines either `sweep`, or else `times` and
+    `adjoint_times`, and this class derives the other. If it has columns it defines `submatrix`.
     """
 
     shape: tuple[int, int]
     dtype: np.dtype
-    has_columns, threads, team = False, 1, Team()
+    has_columns = False
+    threads = 1
+    team = Team()
     is_sparse = False  # whether it is, or would be but for its columns' means
     is_split = False  # whether its rows are the two parts of a complex operator's, for a real x
-    takes_several = False  # whether `sweep` serves a layout of several problems
     is_light = False  # whether a result may keep it: it is small, and nobody can change it
+    takes_several = False  # whether `sweep` serves a layout of several problems
+    has_exact_squares = True  # whether S is |A|^2 entry by entry, and not one mean value
     set_up_sweeps = 1.0  # the passes that `prepare` takes
     product_sweeps = 0.5  # those of one product: a whole pass, if that could have served both
     variance_sweeps = 1.0  # those of a sweep whose means are all 0
 
+    ndim = 2
+    __array_ufunc__ = None  # makes NumPy leave ``x @ A`` to this class
+    __iter__ = None  # or Python would iterate by `__getitem__`
+
     def __repr__(self) -> str:
         return f"<{type(self).__name__}, {self.shape[0]} x {self.shape[1]}, {self.dtype}>"
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_idle"}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         # In older pickles these attributes are private.
         names = {"_threads": "threads", "_tiles": "tiles", "_copyable": "has_columns"}
         vars(self).update({names.get(name, name): value for name, value in state.items()})
 
-    @abstractmethod
-    def sweep(self, ports: SweepBuffers) -> Sweep:
-        """Bind ``A x``, ``A^H s`` and, for the variances, ``S = |A|^2`` and ``S^T`` to `ports`.
+    # What a storage defines
 
-        The two stages fill ``ports.Ax`` from ``ports.x`` and ``ports.AHs`` from ``ports.s``, and
-        run the ports' tasks. A plane goes through S where ``ports.layout.squared`` says so. A
-        product whose ports have no planes is not wanted.
+    def sweep(self, buffers: SweepBuffers, /) -> Sweep:
+        """Bind ``A x``, ``A^H s`` and, for the variances, ``S = |A|^2`` and ``S^T`` to `buffers`.
+
+        The two stages fill ``buffers.Ax`` from ``buffers.x`` and ``buffers.AHs`` from
+        ``buffers.s``, and run the buffers' tasks. A plane goes through S where
+        ``buffers.layout.squared`` says so. A product whose buffers have no planes is not wanted.
         """
+        plain = buffers.layout.plain
+        parts = self.layout.parts  # to a real matrix, a complex vector is two real ones
 
-    def columns(self) -> Columns:
-        """Access to the entries. Its first use may take a pass over them, so keep it."""
-        raise TypeError("A must be a matrix in this process's memory, since its entries are needed")
+        @np.errstate(all="ignore")  # the solver judges what comes of an overflow
+        def multiply(
+            product: Callable[..., np.ndarray], source: np.ndarray, image: np.ndarray
+        ) -> None:
+            vectors = from_planes(source[:plain], parts)
+            image[:plain] = to_planes(product(vectors, threads=buffers.threads), parts)
+            if buffers.layout.has_variance:
+                image[plain:] = product(source[plain:], squared=True, threads=buffers.threads)
+
+        forward = functools.partial(multiply, self.times, buffers.x, buffers.Ax)
+        backward = functools.partial(multiply, self.adjoint_times, buffers.s, buffers.AHs)
+        return unfused(buffers, forward, backward)
+
+    def times(self, x: np.ndarray, squared: bool = False, threads: int | None = None) -> np.ndarray:
+        """Return ``A x``, or ``|A|^2 x`` if `squared`, as a new array in double precision.
+
+        `x` is not checked. It is a vector, or a 2-d array whose rows are vectors.
+        """
+        return self._swept(x, squared, threads, is_adjoint=False)
+
+    def adjoint_times(
+        self, s: np.ndarray, squared: bool = False, threads: int | None = None
+    ) -> np.ndarray:
+        """Return ``A^H s``, or ``(|A|^2)^T s`` if `squared`, in the manner of `times`."""
+        return self._swept(s, squared, threads, is_adjoint=True)
+
+    def submatrix(self, rows: Index, columns: Index) -> Entries:
+        """Return the entries at some rows and columns, in any type that holds them exactly.
+
+        The indices are not checked, and may come in any order. The result must not be changed.
+        Without `has_columns` it takes a product for each row or for each column.
+        """
+        self._require_whole("reading its entries")
+        m, n = self.shape
+        rows = positions(rows, m)
+        columns = positions(columns, n)
+        if len(columns) <= len(rows):
+            return _unit_images(self.times, columns, rows, (n, m), self.layout.dtype).T
+        return _unit_images(self.adjoint_times, rows, columns, (m, n), self.layout.dtype).conj()
+
+    @functools.cached_property
+    def costs(self) -> Costs:
+        """Estimates of the work and the memory that its operations take."""
+        if self.has_columns:
+            return dense_costs(self.shape)
+        return hidden_costs(self.shape, self.layout.dtype.itemsize)
+
+    @property
+    def entry_dtype(self) -> np.dtype:
+        """The narrowest type that is known to hold its entries exactly."""
+        return self.layout.dtype
+
+    @property
+    def has_plain_products(self) -> bool:
+        """Whether its sweep is made of `times` and `adjoint_times`, rather than the reverse."""
+        return type(self).sweep is Matrix.sweep
 
     @property
     def single(self) -> "Matrix":
         """The matrix that one column of x meets."""
         return self
+
+    # Products for users
+
+    def __matmul__(self, x: ArrayLike) -> np.ndarray:
+        x = self._operand(x, axis=0, size=self.shape[1])
+        return self._in_own_precision(self.times(x.T).T)
+
+    def __rmatmul__(self, x: ArrayLike) -> np.ndarray:
+        x = self._operand(x, axis=-1, size=self.shape[0])
+        return self._in_own_precision(self.adjoint_times(x.conj()).conj())
+
+    def matvec(self, x: ArrayLike, /) -> np.ndarray:
+        """Return ``A @ x``, under the name that SciPy's operators have."""
+        return self @ x
+
+    def rmatvec(self, s: ArrayLike, /) -> np.ndarray:
+        """Return ``A.H @ s``, under the name that SciPy's operators have."""
+        s = self._operand(s, axis=0, size=self.shape[0])
+        return self._in_own_precision(self.adjoint_times(s.T).T)
+
+    matmat = matvec
+    rmatmat = rmatvec
+
+    # Views. Their classes derive from this one, and so are imported late.
+
+    @property
+    def T(self) -> "Matrix":
+        """The transpose, as a view."""
+        return self._transposed(conjugate=not self.layout.is_complex)
+
+    @property
+    def H(self) -> "Matrix":
+        """The conjugate transpose, as a view."""
+        return self._transposed(conjugate=True)
+
+    def __getitem__(self, key: Selection | tuple[Selection, Selection]) -> "Matrix":
+        if not isinstance(key, tuple):
+            key = (key, ALL)
+        if len(key) != 2:
+            raise IndexError(f"A has rows and columns, but {len(key)} indices were given")
+        m, n = self.shape
+        rows = checked_index(key[0], m, "row")
+        columns = checked_index(key[1], n, "column")
+        if is_all(rows):
+            return self if is_all(columns) else self._column_subset(positions(columns, n))
+        self._require_whole("choosing rows")
+        return self._row_subset(positions(rows, m))[:, columns]
+
+    def _transposed(self, conjugate: bool) -> "Matrix":
+        from fastgamp.matrices.views import Transposed
+
+        self._require_whole("transposing it")
+        return Transposed(self, conjugate)
+
+    def _row_subset(self, rows: np.ndarray) -> "Matrix":
+        from fastgamp.matrices.views import RowSubset
+
+        return RowSubset(self, rows)
+
+    def _column_subset(self, columns: np.ndarray) -> "Matrix":
+        from fastgamp.matrices.views import ColumnSubset
+
+        return ColumnSubset(self, columns)
+
+    # Entries and Gram matrices, in double precision
+
+    def gram(self, weights: Reals, threads: int | None = None) -> np.ndarray:
+        """Return ``A^H diag(weights) A`` as a dense array, for real weights of either sign."""
+        m, n = self.shape
+        weights = checked_weights(weights, m)
+        if not self.has_columns:
+            return self._gram_from_products(weights, threads)
+        if self.costs.density is None:
+            return gram_of_blocks(self.row_blocks(), weights, n, self.layout.dtype)
+        return gram(in_double(self._as_sparse("csr")), weights, threads or self.threads)
+
+    def row_gram(self, weights: Reals, threads: int | None = None) -> np.ndarray:
+        """Return ``A diag(weights) A^H`` as a dense array, for real weights of either sign."""
+        m, n = self.shape
+        weights = checked_weights(weights, n)
+        if not self.has_columns:
+            return self.H._gram_from_products(weights, threads)  # noqa: SLF001
+        if self.costs.density is None:
+            blocks = ((columns, adjoint_of(block)) for columns, block in self.column_blocks())
+            return gram_of_blocks(blocks, weights, m, self.layout.dtype)
+        adjoint = adjoint_of(in_double(self._as_sparse("csc")))
+        return gram(adjoint, weights, threads or self.threads)
+
+    def take_columns(self, indices: Selection) -> Entries:
+        """Return some columns, as a CSC array if `costs` has a density, or else as a NumPy array.
+
+        Indices and masks give a copy. A slice may give a view, which must not be changed.
+        """
+        return in_double(self._read_columns(checked_index(indices, self.shape[1], "column")))
+
+    def row_blocks(self) -> Blocks:
+        """Yield slices of the rows and their entries, dense or CSR, which must not be changed."""
+        m, n = self.shape
+        if self.costs.density is None:
+            source = self.explicit()
+            for rows in dense_slices(m, n):
+                yield rows, in_double(source.submatrix(rows, ALL))
+        else:
+            entries = self._as_sparse("csr")
+            for rows in sparse_slices(m, entries.nnz):
+                yield rows, in_double(entries[rows])
+
+    def column_blocks(self) -> Blocks:
+        """Yield slices of the columns and their entries, as `take_columns` gives them."""
+        m, n = self.shape
+        is_dense = self.costs.density is None
+        for columns in dense_slices(n, m) if is_dense else sparse_slices(n, self.costs.entries):
+            yield columns, self.take_columns(columns)
+
+    def explicit(self) -> "Matrix":
+        """Return a matrix of the same entries, whose blocks and Gram matrices are cheap to repeat.
+
+        That is this matrix, unless it is an operator or in sparse tiles. Those are copied, which
+        takes ``costs.explicit_bytes``.
+        """
+        if self.has_columns:
+            return self
+        from fastgamp.matrices.dense import DenseMatrix
+
+        entries: Any = self.submatrix(ALL, ALL)
+        copy = DenseMatrix(np.ascontiguousarray(entries), self.threads)
+        copy.is_split = self.is_split
+        return copy
+
+    def columns(self) -> Columns:
+        """Return access to the columns in their stored type."""
+        if not self.has_columns:
+            raise TypeError(
+                "A must be a matrix in this process's memory, since its entries are needed"
+            )
+        return Columns(self._read_columns, self.costs.density)
+
+    def _read_columns(self, columns: Index) -> Entries:
+        entries = self.submatrix(ALL, columns)
+        return entries if isinstance(entries, np.ndarray) else entries.tocsc()
+
+    def _as_sparse(self, form: Literal["csr", "csc"]) -> Any:  # noqa: ANN401
+        """Return all the entries of a matrix that has a density. They must not be changed."""
+        entries: Any = self.submatrix(ALL, ALL)
+        return entries.asformat(form)
+
+    def _gram_from_products(self, weights: np.ndarray, threads: int | None) -> np.ndarray:
+        n = self.shape[1]
+        normal = Products(self, threads=threads).normal(weights)
+        every = np.arange(n)
+        transposed = _unit_images(normal, every, every, (n, n), self.layout.dtype)
+        return np.add(transposed.T, transposed.conj(), order="C") / 2
+
+    # Summaries
 
     @property
     def squares(self) -> Squares:
@@ -152,8 +337,9 @@ class Matrix(ABC):
 
     @property
     def means(self) -> np.ndarray:
-        """The columns' means, over the rows that are not empty."""
-        return self._survey[1]
+        """The columns' means over the rows that are not empty, or 0 where S forbids centring."""
+        means = self._survey[1]
+        return means if self.has_exact_squares else 0 * means
 
     @functools.cached_property
     def eps(self) -> float:
@@ -162,16 +348,96 @@ class Matrix(ABC):
 
     @property
     def layout(self) -> Layout:
-        """That of one vector of A's own kind, real or complex, and its variance."""
-        return Layout(self.dtype.kind == "c")
+        """The layout of one vector of A's own kind, real or complex, and its variance."""
+        return _COMPLEX if self.dtype.kind == "c" else _REAL
 
     @collective_property
     def _survey(self) -> tuple[Squares, np.ndarray]:
-        ports = SweepBuffers.zeros(self.shape, self.layout, self.threads)
-        ports.x[-1] = ports.s[0] = ports.s[-1] = 1
-        self.sweep(ports)()
-        rows = ports.Ax[-1].copy()
+        """The squared norms and the means, which one sweep gives."""
+        buffers = SweepBuffers.zeros(self.shape, self.layout, self.threads)
+        buffers.x[-1] = buffers.s[0] = buffers.s[-1] = 1
+        self.sweep(buffers)()
+        rows = buffers.Ax[-1].copy()
         with np.errstate(invalid="ignore"):  # A has yet to be checked, from these very norms
-            sums, columns = self.layout.read(ports.AHs)
+            sums, columns = self.layout.read(buffers.AHs)
             count = max(1, self.team.total(np.count_nonzero(rows)))
             return Squares(rows, columns.copy()), sums.conj() / count
+
+    # Helpers
+
+    @collective_property
+    def _idle(self) -> dict[object, Any]:
+        """Bound products that no call is using. A call takes one out, and then puts it back.
+
+        So no two threads share buffers, and no lock is needed.
+        """
+        return {}
+
+    def _swept(
+        self, vectors: np.ndarray, squared: bool, threads: int | None, is_adjoint: bool
+    ) -> np.ndarray:
+        if self.has_plain_products:
+            name = type(self).__name__
+            raise NotImplementedError(f"{name} must define sweep, or times and adjoint_times")
+        key = (vectors.dtype.kind == "c", threads)
+        # A strong reference would make a cycle, which keeps the entries until garbage is collected.
+        products = self._idle.pop(key, None) or Products(weakref.proxy(self), *key)
+        if squared:
+            with_variance = products.backward if is_adjoint else products.forward
+            images = [with_variance(0, vector)[1] for vector in np.atleast_2d(vectors)]
+            image = np.reshape(images, (*vectors.shape[:-1], self.shape[is_adjoint]))
+        else:
+            image = products.adjoint_times(vectors) if is_adjoint else products.times(vectors)
+        self._idle[key] = products
+        return image
+
+    def _operand(self, x: ArrayLike, axis: int, size: int) -> np.ndarray:
+        """Return a user's vector or block in double precision, once its shape is checked."""
+        array = checks.numeric_array("the factor of a product with A", x)
+        if array.ndim not in (1, 2) or array.shape[axis] != size:
+            block = f"{size} rows" if axis == 0 else f"{size} columns"
+            raise ValueError(
+                f"A has shape {self.shape}, so this product needs a vector of length {size}"
+                f" or a 2-d array with {block}; got shape {array.shape}"
+            )
+        return in_double(array)
+
+    def _in_own_precision(self, image: np.ndarray) -> np.ndarray:
+        dtype = np.result_type(self.dtype, np.complex64) if image.dtype.kind == "c" else self.dtype
+        return image.astype(dtype, copy=False)
+
+    def _require_whole(self, purpose: str) -> None:
+        if self.team.size > 1:
+            raise TypeError(f"A is distributed, and {purpose} needs all of it in one process")
+
+
+_REAL = Layout(is_complex=False)
+_COMPLEX = Layout(is_complex=True)
+
+
+def checked_weights(weights: Reals, size: int) -> np.ndarray:
+    """Return one number, or `size` of them, as a vector in double precision."""
+    array = np.asarray(weights, float)
+    if not array.ndim:
+        return np.full(size, array)
+    if array.shape != (size,):
+        raise ValueError(f"weights must be a number or {size} of them; got shape {array.shape}")
+    return array
+
+
+def _unit_images(
+    product: Callable[[np.ndarray], np.ndarray],
+    units: np.ndarray,
+    kept: np.ndarray,
+    sizes: tuple[int, int],
+    dtype: np.dtype,
+) -> np.ndarray:
+    """Return as rows the `kept` entries of the images of some unit vectors.
+
+    `sizes` has the length of a vector and that of its image.
+    """
+    images = np.empty((len(units), len(kept)), dtype)
+    for part in dense_slices(len(units), max(sizes)):
+        vectors = np.equal(units[part, None], np.arange(sizes[0])).astype(dtype)
+        images[part] = product(vectors)[:, kept]
+    return images

@@ -6,6 +6,7 @@ every 64-byte load of AVX-512 spans two lines, against every other load of AVX2.
 
 import numpy as np
 
+from fastgamp.common import Entries, Index
 from fastgamp.kernels import dense
 from fastgamp.kernels.dense import Shapes, Walk
 from fastgamp.kernels.memory import BLOCK, LINE_BYTES, aligned_zeros, caches, round_up
@@ -13,8 +14,9 @@ from fastgamp.kernels.parallel import chunk_count, even_bounds, over_chunks
 from fastgamp.kernels.planes import Layout
 from fastgamp.kernels.simd import registers
 from fastgamp.kernels.task import Static, Task
-from fastgamp.matrices.base import Columns, Matrix
-from fastgamp.matrices.sweep import COLUMN_WORK, Sweep, SweepBuffers, fused, unfused
+from fastgamp.matrices.base import Matrix
+from fastgamp.matrices.entries import pick
+from fastgamp.matrices.sweep import COLUMN_WORK, Sweep, SweepBuffers, fused
 
 # Each chunk has its own sums, a row's worth per channel. This keeps them to a small part of A.
 MIN_ROWS_PER_CHANNEL = 16
@@ -96,23 +98,9 @@ class DenseMatrix(Matrix):
         real = np.finfo(self.dtype).dtype
         return sweep_rows(reals, real, self.layout.parts, ports)
 
-    def columns(self) -> Columns:
-        return Columns(lambda indices: self._array[:, indices])
+    def submatrix(self, rows: Index, columns: Index) -> Entries:
+        return pick(self._array, rows, columns)
 
-
-class TransposedMatrix(Matrix):
-    """A real Fortran-ordered array. No row is whole before the end, so a sweep reads twice."""
-
-    has_columns = takes_several = True
-
-    def __init__(self, A: np.ndarray, threads: int) -> None:
-        self._array, self._A = A, DenseMatrix(A.T, threads)
-        self.shape, self.dtype, self.threads = self._A.shape[::-1], self._A.dtype, threads
-
-    def sweep(self, ports: SweepBuffers) -> Sweep:
-        swapped = SweepBuffers(ports.layout, ports.s, ports.AHs, ports.x, ports.Ax, ports.threads)
-        forward, backward = map(self._A.sweep, (swapped.backward_only(), swapped.forward_only()))
-        return unfused(ports, forward.__call__, backward.__call__)
-
-    def columns(self) -> Columns:
-        return Columns(lambda indices: self._array[:, indices])
+    @property
+    def entry_dtype(self) -> np.dtype:
+        return self._array.dtype

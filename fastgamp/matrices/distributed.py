@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from fastgamp.matrices.base import Matrix, Team
+from fastgamp.matrices.base import Matrix
+from fastgamp.matrices.costs import hidden_costs
 from fastgamp.matrices.sweep import Sweep, SweepBuffers, idle, over_entries
+from fastgamp.matrices.team import Team
 
 
 class DistributedMatrix(Matrix):
@@ -12,6 +14,8 @@ class DistributedMatrix(Matrix):
     def __init__(self, A: Matrix | None, n: int, dtype: np.dtype, team: Team, threads: int) -> None:
         self.shape, self.dtype, self.threads = (A.shape[0] if A else 0, n), dtype, threads
         self._rows, self.team = A, team
+        # Those of the whole matrix, so that all processes make the same choices from them.
+        self.costs = hidden_costs((int(team.total(self.shape[0])), n), self.layout.dtype.itemsize)
 
     def sweep(self, ports: SweepBuffers) -> Sweep:
         no_rows = Sweep(idle, lambda: ports.AHs.fill(0))

@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from fastgamp.common import Entries, Index
 from fastgamp.kernels import genotypes
 from fastgamp.kernels.genotypes import COUNTS, MISSING, STAGE, TABLE, TABLES, Work
 from fastgamp.kernels.memory import LINE_BYTES, aligned_zeros, caches, round_up
 from fastgamp.kernels.parallel import chunk_count, even_bounds, over_chunks
 from fastgamp.kernels.task import Static, Task
-from fastgamp.matrices.base import Columns, Matrix
+from fastgamp.matrices.base import Matrix
+from fastgamp.matrices.entries import pick, positions
 from fastgamp.matrices.sweep import Stage, Sweep, SweepBuffers, idle
 
 
@@ -70,13 +72,20 @@ class GenotypeMatrix(Matrix):
         )
         return over_chunks(task, bounds, work, ports.threads)
 
-    def columns(self) -> Columns:
-        def take(indices: np.ndarray | slice) -> np.ndarray:
-            rows = self._bed[indices]
-            codes = _codes(rows).reshape(len(rows), 4 * rows.shape[1])[:, : self.shape[0]].T
-            return np.where(codes == MISSING, self._fills[indices], COUNTS[codes])
+    def submatrix(self, rows: Index, columns: Index) -> Entries:
+        if isinstance(rows, slice) and rows.step is None:
+            first, last, _ = rows.indices(self.shape[0])
+            packed = self._bed[columns, first // 4 : -(-last // 4)]
+            codes = _codes(packed).reshape(len(packed), 4 * packed.shape[1])
+            codes = codes[:, first % 4 :][:, : max(last - first, 0)]
+        else:
+            byte, place = np.divmod(positions(rows, self.shape[0]), 4)
+            codes = np.asarray(pick(self._bed, columns, byte)) >> (2 * place).astype(np.uint8) & 3
+        return np.where(codes.T == MISSING, self._fills[columns], COUNTS[codes.T])
 
-        return Columns(take)
+    @property
+    def entry_dtype(self) -> np.dtype:
+        return np.dtype(float if self._has_missing else np.uint8)
 
 
 def _codes(packed: np.ndarray) -> np.ndarray:

@@ -1,4 +1,6 @@
-"""The Gram matrix of columns that have been copied out of a matrix."""
+"""Weighted Gram matrices of entries that have been read out of a matrix."""
+
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -6,49 +8,77 @@ from fastgamp.common import Csr, Entries
 from fastgamp.kernels.columns import add_outer_products, mirror
 from fastgamp.kernels.parallel import chunk_count, in_batches
 from fastgamp.kernels.task import Task
+from fastgamp.matrices.costs import gram_work as gram_work
+from fastgamp.matrices.entries import BLOCK_ENTRIES as BLOCK_ENTRIES
+from fastgamp.matrices.entries import dense_slices
 
-# Of DENSE_ENTRY, BLAS_WORK, CHOLESKY_WORK: for m n, m n^2 and n^3.
-BLAS_WORK = 0.02
-
-BLOCK_ENTRIES = 1 << 21  # of the dense rows that are weighted at a time
-
-
-def gram_work(shape: tuple[int, ...], density: float | None) -> float:
-    """What `gram` costs, in entries of a sparse sweep."""
-    m, n = shape
-    if density is None:
-        return m * n * (1 + n * BLAS_WORK)
-    return m * n * density * (4 + n * density) + n * n
+# Up to this size NumPy fills in the lower triangle in less time than it takes to bind a kernel.
+MAX_MIRRORED_IN_NUMPY = 64
 
 
 def gram(B: Entries, weights: np.ndarray, threads: int) -> np.ndarray:
-    """``B^H diag(weights) B``, for B in double precision and weights that are not negative."""
-    if isinstance(B, np.ndarray):
-        halves = _dense_half(B, weights)[None]
-    else:
-        halves = _sparse_halves(B.tocsr(), weights, threads)
-    Task(mirror, halves)(0, 0, B.shape[1])
-    return halves[0]
+    """Return ``B^H diag(weights) B``, for B in double precision and weights of either sign."""
+    if not isinstance(B, np.ndarray):
+        return _sparse_gram(B.tocsr(), weights, threads)
+    blocks = ((rows, B[rows]) for rows in dense_slices(*B.shape))
+    return gram_of_blocks(blocks, weights, B.shape[1], B.dtype)
 
 
-def _dense_half(B: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    from scipy.linalg import get_blas_funcs
+def gram_of_blocks(
+    blocks: Iterable[tuple[slice, np.ndarray]], weights: np.ndarray, n: int, dtype: np.dtype
+) -> np.ndarray:
+    """Return ``B^H diag(weights) B``, given the dense blocks of rows of a B with `n` columns."""
+    lower = np.zeros((n, n), dtype, order="F")
+    if not n:
+        return lower
+    roots = np.sqrt(np.abs(weights))[:, None]
+    is_negative = weights < 0
+    has_negative = is_negative.any()
+    order = "C" if dtype.kind == "c" else "K"
+    for rows, block in blocks:
+        scaled = np.multiply(block, roots[rows], order=order)  # type: ignore[call-overload]
+        if has_negative:
+            lower = _rank_update(lower, -1.0, scaled[is_negative[rows]])
+            scaled = scaled[~is_negative[rows]]
+        lower = _rank_update(lower, 1.0, scaled)
+    return _hermitian(lower.T[None])
 
-    update = get_blas_funcs("herk" if np.iscomplexobj(B) else "syrk", (B,))
-    n, roots = B.shape[1], np.sqrt(weights)[:, None]
-    half, height = np.zeros((n, n), B.dtype, order="F"), BLOCK_ENTRIES // n + 1
-    for top in range(0, len(B), height):
-        block = np.multiply(B[top : top + height], roots[top : top + height], order="C")
-        half = update(1.0, block.T, 1.0, half, lower=True, overwrite_c=True)
-    return half.T
+
+def _rank_update(lower: np.ndarray, sign: float, block: np.ndarray) -> np.ndarray:
+    """Add ``sign block^T conj(block)`` to the lower triangle of a Fortran array, in place."""
+    from scipy.linalg.blas import dsyrk, zherk
+
+    if not len(block):
+        return lower
+    if block.dtype.kind == "c":
+        return zherk(sign, block.T, 1.0, lower, lower=True, overwrite_c=True)
+    if block.flags.f_contiguous:
+        return dsyrk(sign, block, 1.0, lower, trans=True, lower=True, overwrite_c=True)
+    return dsyrk(sign, block.T, 1.0, lower, lower=True, overwrite_c=True)
 
 
-def _sparse_halves(rows: Csr, weights: np.ndarray, threads: int) -> np.ndarray:
-    n = rows.shape[1]
-    work = np.append(0, np.cumsum(np.diff(rows.indptr).astype(np.int64) ** 2))
-    chunks = min(chunk_count(int(work[-1]), threads), 1 + int(work[-1]) // (8 * n * n))
-    halves = np.zeros((chunks, n, n), rows.dtype)
-    arrays = rows.indptr, rows.indices, rows.data, np.ascontiguousarray(weights)
-    task = Task(add_outer_products, *arrays, halves)
-    in_batches(task, work, chunks, threads)
-    return halves
+def _sparse_gram(B: Csr, weights: np.ndarray, threads: int) -> np.ndarray:
+    n = B.shape[1]
+    if not B.nnz:
+        return np.zeros((n, n), B.dtype)
+    B.sort_indices()
+    work_before = np.append(0, np.cumsum(np.diff(B.indptr).astype(np.int64) ** 2))
+    work = int(work_before[-1])
+    # Each chunk has a triangle to clear and to add up, which its share of the work must repay.
+    chunks = min(chunk_count(work, threads), 1 + work // (8 * n * n))
+    uppers = np.zeros((chunks, n, n), B.dtype)
+    weights = np.ascontiguousarray(weights)
+    task = Task(add_outer_products, B.indptr, B.indices, B.data, weights, uppers)
+    in_batches(task, work_before, chunks, threads)
+    return _hermitian(uppers)
+
+
+def _hermitian(uppers: np.ndarray) -> np.ndarray:
+    """Return the Hermitian matrix whose upper triangle is the sum of the triangular `uppers`."""
+    count, n, _ = uppers.shape
+    if count == 1 and n <= MAX_MIRRORED_IN_NUMPY:
+        full = np.add(uppers[0], uppers[0].conj().T, order="C")
+        full.reshape(-1)[:: n + 1] /= 2
+        return full
+    Task(mirror, uppers)(0, 0, n)
+    return uppers[0]

@@ -6,13 +6,18 @@ method shares its passes. Above 16 planes it takes several.
 
 import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from fastgamp.common import Entries
+from fastgamp.common import Entries, Index, Reals
 from fastgamp.kernels.compose import interleave
 from fastgamp.kernels.task import Task
-from fastgamp.matrices.base import Columns, Matrix, Meter, Squares
+from fastgamp.matrices.base import Blocks, Matrix, Squares, checked_weights
+from fastgamp.matrices.costs import PASS_WORK, Costs
+from fastgamp.matrices.entries import ALL, is_all, positions
+from fastgamp.matrices.products import Meter
 from fastgamp.matrices.shared_sweep import MAX_PLANES, planes_of
 from fastgamp.matrices.sweep import (
     COLUMN_WORK,
@@ -98,16 +103,66 @@ class Kronecker(Matrix):
                 later += load(c, ports.s, own.s), *backward, finish
         return Sweep(in_turn(*rows), in_turn(*later))
 
-    def columns(self) -> Columns:
-        (take, density), k, (height, width) = self._A.columns(), self._k, self.shape
+    def submatrix(self, rows: Index, columns: Index) -> Entries:
+        from scipy.sparse import csc_array
 
-        def repeated(indices: np.ndarray | slice) -> Entries:
-            from scipy.sparse import csc_array
+        k = self._k
+        inner, problems = np.divmod(positions(columns, self.shape[1]), k)
+        distinct, places = np.unique(inner, return_inverse=True)
+        B = csc_array(self._A.submatrix(ALL, distinct))[:, places]
+        indices = B.indices.astype(np.int64) * k + np.repeat(problems, np.diff(B.indptr))
+        entries: Any = csc_array((B.data, indices, B.indptr), (self.shape[0], len(inner)))
+        return entries if is_all(rows) else entries[rows]
 
-            columns, problems = np.divmod(np.arange(width)[indices], k)
-            distinct, places = np.unique(columns, return_inverse=True)
-            B = csc_array(take(distinct))[:, places]
-            rows = B.indices.astype(np.int64) * k + np.repeat(problems, np.diff(B.indptr))
-            return csc_array((B.data, rows, B.indptr), (height, len(columns)))
+    def gram(self, weights: Reals, threads: int | None = None) -> np.ndarray:
+        weights = checked_weights(weights, self.shape[0])
+        return self._interleaved(self._A.gram, weights, self.shape[1], threads)
 
-        return Columns(repeated, (density or 1.0) / k)
+    def row_gram(self, weights: Reals, threads: int | None = None) -> np.ndarray:
+        weights = checked_weights(weights, self.shape[1])
+        return self._interleaved(self._A.row_gram, weights, self.shape[0], threads)
+
+    def _interleaved(
+        self,
+        gram_of: Callable[..., np.ndarray],
+        weights: np.ndarray,
+        size: int,
+        threads: int | None,
+    ) -> np.ndarray:
+        """Return the matrix that has one of A's Gram matrices for each column of x."""
+        k = self._k
+        gram = np.zeros((size, size), self.layout.dtype)
+        for column in range(k):
+            gram[column::k, column::k] = gram_of(weights[column::k], threads)
+        return gram
+
+    def row_blocks(self) -> Blocks:
+        return self._expanded(self._A.row_blocks(), "csr")
+
+    def column_blocks(self) -> Blocks:
+        return self._expanded(self._A.column_blocks(), "csc")
+
+    def _expanded(self, blocks: Blocks, form: Any) -> Blocks:  # noqa: ANN401
+        from scipy.sparse import coo_array, eye_array, kron
+
+        k = self._k
+        for part, block in blocks:
+            yield slice(part.start * k, part.stop * k), kron(coo_array(block), eye_array(k), form)
+
+    def explicit(self) -> Matrix:
+        A = self._A.explicit()
+        return self if A is self._A else Kronecker(A, self._k, self._meter)
+
+    @functools.cached_property
+    def costs(self) -> Costs:
+        m, n = self.shape
+        k = self._k
+        single = self._A.costs
+        return Costs(
+            entries=k * single.entries,
+            density=(single.density or 1.0) / k,
+            product=k * (single.product - PASS_WORK) + PASS_WORK,
+            gram=k * single.gram + n * n,
+            row_gram=k * single.row_gram + m * m,
+            explicit_bytes=single.explicit_bytes,
+        )

@@ -17,7 +17,8 @@ NORM_PROBES = 32
 
 def is_operator(A: object) -> TypeGuard[Operator]:
     """Whether A has the interface of SciPy's and PyLops' linear operators."""
-    return all(hasattr(A, name) for name in ("matvec", "rmatvec", "shape", "dtype"))
+    names = ("matvec", "rmatvec", "shape", "dtype")
+    return not isinstance(A, Matrix) and all(hasattr(A, name) for name in names)
 
 
 class OperatorMatrix(Matrix):
@@ -36,13 +37,9 @@ class OperatorMatrix(Matrix):
         self._A, self._S = A, S
         if S is None:
             self.variance_sweeps = 0.0
+            self.has_exact_squares = False
             squares = self._estimate_squares() if norm is None else norm**2
             self._mean_square = squares / self.shape[0] / self.shape[1]
-
-    @property
-    def means(self) -> np.ndarray:
-        # Centring works on S entry by entry.
-        return super().means * (self._S is not None)
 
     def sweep(self, ports: SweepBuffers) -> Sweep:
         forward = functools.partial(self._multiply, ports.layout, ports.x, ports.Ax, "matvec")

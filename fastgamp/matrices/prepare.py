@@ -2,6 +2,7 @@
 
 import mmap
 import sys
+from collections.abc import Sequence
 from typing import TypeGuard, cast
 
 import numpy as np
@@ -9,10 +10,13 @@ from numpy.typing import ArrayLike
 
 from fastgamp.common import Csr, Operator, Rows, Sparse, checks
 from fastgamp.kernels.pool import default_threads
-from fastgamp.matrices.base import Matrix, Team, as_dense
-from fastgamp.matrices.dense import DenseMatrix, TransposedMatrix
+from fastgamp.matrices.base import Matrix
+from fastgamp.matrices.dense import DenseMatrix
+from fastgamp.matrices.entries import as_dense
 from fastgamp.matrices.operator import OperatorMatrix, is_operator
 from fastgamp.matrices.sparse import SparseMatrix
+from fastgamp.matrices.team import Team
+from fastgamp.matrices.views import SideBySide
 
 MatrixLike = ArrayLike | Sparse | Operator | Matrix
 
@@ -80,6 +84,8 @@ def prepare(
     if squared is not None or frobenius_norm is not None:
         raise TypeError(f"squared and frobenius_norm are for operators; A is a {type(A).__name__}")
     if isinstance(A, Matrix):
+        if A.team.size == 1:  # a view may be empty, and so may one process's share
+            _check_shape(A.shape)
         return A
     entries = _as_rows(A)
     if isinstance(entries, np.ndarray):
@@ -88,6 +94,37 @@ def prepare(
         matrix = SparseMatrix.from_csr(entries, threads)
     _check_entries(entries, *matrix.squares)
     return matrix
+
+
+def hstack(blocks: Sequence[MatrixLike], *, threads: int | None = None) -> Matrix:
+    """Put matrices side by side, as the view ``[A, B, ...]``.
+
+    Parameters
+    ----------
+    blocks : sequence of array_like, sparse matrix, operator or Matrix
+        Anything that `prepare` takes, with the same number of rows. Each keeps its own storage.
+    threads : int, optional
+        For the blocks that are not prepared yet.
+
+    Returns
+    -------
+    Matrix
+
+    Raises
+    ------
+    ValueError, TypeError
+        If there is no block, the blocks' heights differ, or one is distributed.
+    """
+    checks.instance("blocks", blocks, list | tuple, "a list of matrices")
+    if not blocks:
+        raise ValueError("blocks must hold at least one matrix")
+    matrices = [prepare_whole(prepare(block, threads=threads)) for block in blocks]
+    if len({matrix.is_split for matrix in matrices}) > 1:
+        raise TypeError("if one block maps a real x to a complex z, all of them must")
+    heights = [matrix.shape[0] for matrix in matrices]
+    if len(set(heights)) > 1:
+        raise ValueError(f"blocks must have the same number of rows; they have {heights}")
+    return matrices[0] if len(matrices) == 1 else SideBySide(matrices)
 
 
 def real_rows(A: MatrixLike) -> Rows:
@@ -171,7 +208,7 @@ def _from_array(A: np.ndarray, threads: int) -> Matrix:
         if A.flags.c_contiguous:
             return DenseMatrix(A, threads)
         if A.flags.f_contiguous and is_mapped and dtype.kind == "f":
-            return TransposedMatrix(A, threads)
+            return DenseMatrix(A.T, threads).T
     return DenseMatrix(np.require(A, dtype, ["C_CONTIGUOUS", "ALIGNED"]), threads)
 
 

@@ -1,73 +1,114 @@
-"""Single products with a matrix, and the norms that they give."""
+"""Products with a matrix outside GAMP's iteration, and the norms that they give."""
+
+import functools
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from fastgamp.common import Map, Numbers, Pair, Reals
+from fastgamp.kernels.compose import weigh_rows, weigh_tied
 from fastgamp.kernels.planes import Layout
-from fastgamp.linalg.krylov import largest_eigenvalue, written_out
-from fastgamp.matrices.base import Matrix, Meter
-from fastgamp.matrices.normal import Normal
-from fastgamp.matrices.sweep import Sweep, SweepBuffers
+from fastgamp.kernels.task import Task
+from fastgamp.linalg.krylov import largest_eigenvalue
+from fastgamp.matrices.entries import ALL, as_dense, slices
+from fastgamp.matrices.sweep import Sweep, SweepBuffers, from_planes, to_planes
+
+if TYPE_CHECKING:
+    from fastgamp.matrices.base import Matrix
+
+# With more planes in a sweep, the sums of a real sparse matrix leave the cache, and nothing is won.
+BLOCK_PLANES = 4
+
+
+@dataclass
+class Meter:
+    """A count of one run's passes over A, which other runs may share."""
+
+    sweeps: float = 0.0
+
+
+class _BoundProduct(NamedTuple):
+    """A sweep that fills the planes `image` from the planes `source`."""
+
+    source: np.ndarray
+    sweep: Sweep
+    image: np.ndarray
+
+    def of_rows(self, vectors: np.ndarray, layout: Layout) -> np.ndarray:
+        """Return the image of each row of `vectors`, with as many in a sweep as it holds."""
+        images = np.empty((len(vectors), self.image.shape[1]), layout.dtype)
+        for batch in slices(len(vectors), len(self.source) // layout.parts):
+            planes = to_planes(vectors[batch], layout.parts)
+            self.source[: len(planes)] = planes
+            self.sweep()
+            images[batch] = from_planes(self.image[: len(planes)], layout.parts)
+        return images
 
 
 class Products:
-    """Products outside any iteration, each for the cost of its own work. They return new arrays."""
+    """Products with one matrix, which come in double precision. One thread at a time may use it.
+
+    Each kind of product binds a sweep when it is first used, unless the matrix has plain products.
+
+    Attributes
+    ----------
+    matrix : Matrix
+    dtype : numpy.dtype
+        The type of all vectors, which is complex if A is or if `is_complex` was given.
+    width : int
+        How many vectors share a sweep, when they come as the rows of a 2-d array.
+    meter : Meter
+        It counts the passes.
+    """
 
     def __init__(
-        self, A: Matrix, is_complex: bool = False, threads: int = 0, meter: Meter | None = None
+        self,
+        A: "Matrix",
+        is_complex: bool = False,
+        threads: int | None = None,
+        meter: Meter | None = None,
     ) -> None:
-        self.meter, self._A, self._threads = meter or Meter(), A, threads or A.threads
-        self._layout = Layout(is_complex or A.layout.is_complex)
-        self.shape, self.eps, self.dtype = A.shape, A.eps, self._layout.dtype
-        self._bound: dict[tuple[Layout, bool], tuple[np.ndarray, Sweep, np.ndarray]] = {}
+        self.matrix = A
+        self.shape = A.shape
+        self.eps = A.eps
+        self.meter = meter or Meter()
+        self.threads = threads or A.threads
+        self.layout = Layout(is_complex or A.layout.is_complex, has_variance=False)
+        self.dtype = self.layout.dtype
+        self.width = BLOCK_PLANES // self.layout.parts if A.takes_several else 1
+        self._is_plain = A.has_plain_products
+        self._bound: dict[tuple[bool, bool, int], _BoundProduct] = {}
 
     def times(self, x: Numbers) -> np.ndarray:
-        """``A x``"""
-        return self._product(x, None, is_adjoint=False)[0]
+        """Return ``A x`` as a new array, for a vector or for each row of a 2-d array."""
+        return self._product(x, is_adjoint=False)
 
     def adjoint_times(self, s: Numbers) -> np.ndarray:
-        """``A^H s``"""
-        return self._product(s, None, is_adjoint=True)[0]
+        """Return ``A^H s`` as a new array, for a vector or for each row of a 2-d array."""
+        return self._product(s, is_adjoint=True)
 
     def forward(self, x: Numbers, x_var: Reals = 0) -> Pair:
-        """``A x`` and ``S x_var``."""
-        return self._product(x, x_var, is_adjoint=False)
+        """Return ``A x`` and ``S x_var``, where ``S = |A|^2``."""
+        return self._with_variance(x, x_var, is_adjoint=False)
 
     def backward(self, s: Numbers, nu_s: Reals = 0) -> Pair:
-        """``A^H s`` and ``S^T nu_s``."""
-        return self._product(s, nu_s, is_adjoint=True)
+        """Return ``A^H s`` and ``S^T nu_s``."""
+        return self._with_variance(s, nu_s, is_adjoint=True)
 
-    def normal(self, weights: Reals = 1.0, stride: int = 1) -> Normal:
-        """The map from x to ``A^H diag(weights) A x``, which is one sweep."""
-        ports = SweepBuffers.zeros(
-            self.shape, self._layout._replace(has_variance=False), self._threads
-        )
-        normal = Normal(self._A, ports, self.meter, stride)
+    def normal(self, weights: Reals = 1.0, stride: int = 1) -> "Normal":
+        """Return the map from x to ``A^H diag(weights) A x``."""
+        normal = Normal(self, stride)
         normal.weights[:] = weights
         return normal
 
     def written_out(self) -> np.ndarray:
-        """A, from a product for each line of its shorter side."""
-        m, n = self.shape
-        if n <= m:
-            return written_out(self.times, n, self.dtype)
-        return written_out(self.adjoint_times, m, self.dtype).conj().T
-
-    def _product(self, mean: Numbers, variance: Reals | None, is_adjoint: bool) -> Pair:
-        layout = self._layout._replace(has_variance=variance is not None)
-        if (layout, is_adjoint) not in self._bound:
-            ports = SweepBuffers.zeros(self.shape, layout, self._threads)
-            sweep = self._A.sweep(ports.backward_only() if is_adjoint else ports.forward_only())
-            ends = (ports.s, sweep, ports.AHs) if is_adjoint else (ports.x, sweep, ports.Ax)
-            self._bound[layout, is_adjoint] = ends
-        source, sweep, image = self._bound[layout, is_adjoint]
-        self.meter.sweeps += self._A.product_sweeps
-        layout.fill(source, mean, variance)
-        sweep()
-        return layout.read(image.copy())
+        """Return A as a dense array, and count a product for each index of its shorter side."""
+        self.meter.sweeps += min(self.shape) * self.matrix.product_sweeps
+        return as_dense(self.matrix.submatrix(ALL, ALL)).astype(self.dtype, copy=False)
 
     def gram(self, rows: Reals = 1, columns: Reals = 1, means: Numbers = 0) -> tuple[Map, int]:
-        """``B^H B`` or ``B B^H``, whichever is smaller, and its size.
+        """Return the map of ``B^H B`` or ``B B^H``, whichever is smaller, and its size.
 
         ``B = diag(rows) (A - means) diag(columns)``, where `means` is taken from every row.
         """
@@ -79,16 +120,150 @@ class Products:
             return columns * (self.adjoint_times(rows * s) - np.conj(means) * np.sum(rows * s))
 
         m, n = self.shape
-        if n <= m and not np.any(means):
-            normal = self.normal(np.square(rows))
-            return lambda x: columns * normal(columns * x), n
-        first, second = (forward, backward) if n <= m else (backward, forward)
-        return lambda vector: second(first(vector)), min(m, n)
+        if n > m:
+            return lambda s: forward(backward(s)), m
+        if np.any(means):
+            return lambda x: backward(forward(x)), n
+        normal = self.normal(np.square(rows))
+        return lambda x: columns * normal(columns * x), n
 
     def squared_norm(self, rows: Reals = 1.0, columns: Reals = 1.0, means: Numbers = 0.0) -> float:
-        """``|B|_2^2``, for the B of `gram`."""
+        """Return the square of the largest singular value of the B that `gram` defines."""
         # Unit scales keep the vectors inside the range of a single-precision sweep.
-        row_unit, column_unit = np.max(rows) or 1.0, np.max(columns) or 1.0
+        row_unit = np.max(rows) or 1.0
+        column_unit = np.max(columns) or 1.0
         gram, size = self.gram(rows / row_unit, columns / column_unit, means)
         largest = largest_eigenvalue(gram, size, self.dtype, self.eps)
         return float(largest * (row_unit * column_unit) ** 2)
+
+    def sweep_count(self, vectors: Numbers) -> int:
+        """Return how many sweeps a vector, or the rows of a 2-d array, take."""
+        if isinstance(vectors, np.ndarray) and vectors.ndim == 2:
+            return -(-len(vectors) // self.width)
+        return 1
+
+    def _product(self, vectors: Numbers, is_adjoint: bool) -> np.ndarray:
+        self.meter.sweeps += self.sweep_count(vectors) * self.matrix.product_sweeps
+        if self._is_plain:
+            return self._plain(vectors, self.dtype, squared=False, is_adjoint=is_adjoint)
+        if isinstance(vectors, np.ndarray) and vectors.ndim == 2:
+            width = self.width if len(vectors) > 1 else 1
+            return self._bind(is_adjoint, False, width).of_rows(vectors, self.layout)
+        source, sweep, image = self._bind(is_adjoint, False, 1)
+        self.layout.fill(source, vectors)
+        sweep()
+        return self.layout.read(image.copy())[0]
+
+    def _with_variance(self, mean: Numbers, variance: Reals, is_adjoint: bool) -> Pair:
+        self.meter.sweeps += self.matrix.product_sweeps
+        if self._is_plain:
+            return (
+                self._plain(mean, self.dtype, squared=False, is_adjoint=is_adjoint),
+                self._plain(variance, np.dtype(float), squared=True, is_adjoint=is_adjoint),
+            )
+        source, sweep, image = self._bind(is_adjoint, True, 1)
+        self.layout.fill(source, mean, variance)
+        sweep()
+        return self.layout.read(image.copy())
+
+    @np.errstate(all="ignore")  # as in a sweep, the caller judges what comes of an overflow
+    def _plain(
+        self, vectors: Numbers, dtype: np.dtype, squared: bool, is_adjoint: bool
+    ) -> np.ndarray:
+        vectors = np.asarray(vectors, dtype)
+        if not vectors.ndim:  # one number stands for all entries
+            source_size, image_size = self.shape if is_adjoint else self.shape[::-1]
+            if not vectors:
+                return np.zeros(image_size, dtype)
+            vectors = np.full(source_size, vectors)
+        product = self.matrix.adjoint_times if is_adjoint else self.matrix.times
+        return product(vectors, squared, self.threads)
+
+    def _bind(self, is_adjoint: bool, has_variance: bool, width: int) -> _BoundProduct:
+        key = (is_adjoint, has_variance, width)
+        if key not in self._bound:
+            layout = self.layout._replace(has_variance=has_variance, problems=width)
+            buffers = SweepBuffers.zeros(self.shape, layout, self.threads)
+            if is_adjoint:
+                sweep = self.matrix.sweep(buffers.backward_only())
+                self._bound[key] = _BoundProduct(buffers.s, sweep, buffers.AHs)
+            else:
+                sweep = self.matrix.sweep(buffers.forward_only())
+                self._bound[key] = _BoundProduct(buffers.x, sweep, buffers.Ax)
+        return self._bound[key]
+
+
+class Normal:
+    """The map from x to ``A^H diag(weights) A x``, in one sweep. `Products.normal` makes one.
+
+    `weights` and `ties` may be overwritten in place. With a `stride` above 1, the rows come in
+    groups of that many, and the weight between two rows of a group is minus their ties' product.
+    """
+
+    def __init__(self, products: Products, stride: int) -> None:
+        m = products.shape[0]
+        self.weights = np.ones(m)
+        self.ties = np.zeros(m if stride > 1 else 0)
+        self._products = products
+        self._layout = products.layout
+        self._stride = stride
+        self._is_plain = products.matrix.has_plain_products and stride == 1
+        self._y = self._layout.zeros(m)
+        self._uses_y = np.zeros(1, bool)
+
+    def __call__(self, x: Numbers) -> np.ndarray:
+        """Return the image of a vector, or of each row of a 2-d array.
+
+        The next call may overwrite that of a vector.
+        """
+        products = self._products
+        products.meter.sweeps += products.sweep_count(x)
+        if self._is_plain:
+            return self._plain_residual(x, None)[1]
+        if isinstance(x, np.ndarray) and x.ndim == 2:
+            bound = self._for_block if len(x) > 1 else self._for_vector
+            return bound.of_rows(x, self._layout)
+        source, sweep, image = self._for_vector
+        self._layout.fill(source, x)
+        sweep()
+        return self._layout.read(image)[0]
+
+    def residual(self, x: np.ndarray, y: Numbers) -> Pair:
+        """Return ``A x`` and ``A^H diag(weights) (A x - y)``, from one sweep."""
+        if self._is_plain:
+            self._products.meter.sweeps += 1
+            return self._plain_residual(x, y)
+        self._layout.fill(self._y, y)
+        self._uses_y[0] = True
+        try:
+            gradient = self(x).copy()
+        finally:
+            self._uses_y[0] = False
+        return self._layout.read(self._y.copy())[0], gradient
+
+    @np.errstate(all="ignore")
+    def _plain_residual(self, x: Numbers, y: Numbers | None) -> Pair:
+        products = self._products
+        z = products._plain(x, products.dtype, squared=False, is_adjoint=False)  # noqa: SLF001
+        weighted = self.weights * (z if y is None else z - y)
+        return z, products.matrix.adjoint_times(weighted, threads=products.threads)
+
+    @functools.cached_property
+    def _for_vector(self) -> _BoundProduct:
+        return self._bind(1)
+
+    @functools.cached_property
+    def _for_block(self) -> _BoundProduct:
+        width = self._products.width if self._stride == 1 else 1
+        return self._bind(width) if width > 1 else self._for_vector
+
+    def _bind(self, width: int) -> _BoundProduct:
+        A = self._products.matrix
+        layout = self._layout._replace(problems=width)
+        buffers = SweepBuffers.zeros(A.shape, layout, self._products.threads)
+        if self._stride > 1:
+            weigh = Task(weigh_tied, buffers.Ax[0], self.weights, self.ties, self._stride)
+        else:
+            weigh = Task(weigh_rows, buffers.Ax, self.weights, self._y, self._uses_y)
+        sweep = A.sweep(buffers._replace(s=buffers.Ax, on_rows=weigh))
+        return _BoundProduct(buffers.x, sweep, buffers.AHs)

@@ -2,10 +2,11 @@
 
 import functools
 import itertools
+from typing import Any
 
 import numpy as np
 
-from fastgamp.common import Csr, Entries
+from fastgamp.common import Csr, Entries, Index
 from fastgamp.kernels import sparse
 from fastgamp.kernels.channels import Routes, collect, spread
 from fastgamp.kernels.columns import copy_columns
@@ -15,9 +16,12 @@ from fastgamp.kernels.runs import Lanes
 from fastgamp.kernels.task import Strided, Task
 from fastgamp.kernels.tiling import HOLES, ONES, Tiles, deal
 from fastgamp.matrices import sparse_plan
-from fastgamp.matrices.base import Columns, Matrix
+from fastgamp.matrices.base import Matrix, Squares
+from fastgamp.matrices.costs import INDEX_BYTES, Costs, sparse_costs
+from fastgamp.matrices.entries import ALL, in_double, is_all, pick, positions
 from fastgamp.matrices.sparse_plan import ENTRIES_PER_SUM, work_before
 from fastgamp.matrices.sweep import Stage, Sweep, SweepBuffers, fused, in_turn
+from fastgamp.matrices.views import View
 
 LIGHT = 16  # entries for each row and column, which take up to four times a result's memory
 
@@ -108,35 +112,91 @@ class SparseMatrix(Matrix):
         unpacked = packed.reshape(len(packed), -1, self.layout.parts, lanes.size.value)
         return unpacked.transpose(0, 3, 1, 2)
 
-    def columns(self) -> Columns:
-        if not self.has_columns:
-            return super().columns()
-        A, parts, (m, n) = self.tiles, self.layout.parts, self.shape
-        places = parts * (A.places.astype(np.int64) if A.run > 1 else np.arange(n))
-        width, real = width_of(n, A.places) * parts, np.finfo(self.dtype).dtype
-        work = A.run * np.append(0, A.offsets[:, -1])
-        index = np.int32 if max(m, len(A.keys) * A.run) < 2**31 else np.int64
+    def submatrix(self, rows: Index, columns: Index) -> Entries:
+        from scipy.sparse import csc_array
 
-        def copy(own: np.ndarray, starts: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
-            cursors, rows = np.full(width, -1), np.empty(size, index)
-            for part in range(parts):
-                cursors[own + part] = parts * starts + part
-            tiles, values = np.flatnonzero(np.bincount(own >> A.bits)), np.empty(size * parts, real)
-            in_batches(Task(copy_columns, A, tiles, cursors, parts, rows, values), work, 1, 1)
-            return cursors[own] // parts, rows, values.view(self.dtype)
+        m, n = self.shape
+        columns = positions(columns, n)
+        if np.any(columns[1:] <= columns[:-1]):  # a pass copies each column once
+            distinct, places = np.unique(columns, return_inverse=True)
+            return pick(self.submatrix(ALL, distinct), rows, places)
+        indptr = np.append(0, np.cumsum(self._column_counts[columns]))
+        _, indices, values = self._copy_columns(columns, indptr[:-1], int(indptr[-1]))
+        entries: Any = csc_array((values, indices, indptr.astype(indices.dtype)), (m, len(columns)))
+        return entries if is_all(rows) else entries[rows]
 
-        @functools.cache
-        def counts() -> np.ndarray:
-            return copy(places, 0 * places, 0)[0]
+    @functools.cached_property
+    def _column_counts(self) -> np.ndarray:
+        n = self.shape[1]
+        return self._copy_columns(np.arange(n), np.zeros(n, np.int64), size=0)[0]
 
-        def take(indices: np.ndarray | slice) -> Entries:
-            from scipy.sparse import csc_array
+    def _copy_columns(
+        self, columns: np.ndarray, starts: np.ndarray, size: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Copy distinct columns into CSC arrays of this `size`, or only count them if it is 0.
 
-            indptr = np.append(0, np.cumsum(counts()[indices])).astype(index)
-            _, rows, values = copy(places[indices], indptr[:-1].astype(int), int(indptr[-1]))
-            return csc_array((values, rows, indptr), (m, len(indptr) - 1))  # type: ignore[arg-type]
+        Return where each column ends, given where it `starts`, and the row indices and the values.
+        """
+        tiles = self.tiles
+        m, n = self.shape
+        parts = self.layout.parts
+        places = parts * (tiles.places[columns].astype(np.int64) if tiles.run > 1 else columns)
+        cursors = np.full(width_of(n, tiles.places) * parts, -1)
+        for part in range(parts):
+            cursors[places + part] = parts * starts + part
+        rows = np.empty(size, np.int32 if max(m, len(tiles.keys) * tiles.run) < 2**31 else np.int64)
+        values = np.empty(size * parts, np.finfo(self.dtype).dtype)
+        wanted_tiles = np.flatnonzero(np.bincount(places >> tiles.bits))
+        task = Task(copy_columns, tiles, wanted_tiles, cursors, parts, rows, values)
+        in_batches(task, tiles.run * np.append(0, tiles.offsets[:, -1]), chunks=1, threads=1)
+        return cursors[places] // parts, rows, values.view(self.dtype)
 
-        return Columns(take, density=len(A.keys) * A.run / (parts * m * n))
+    def explicit(self) -> Matrix:
+        return _WithCopy(self)
+
+    @functools.cached_property
+    def costs(self) -> Costs:
+        entries = len(self.tiles.keys) * self.tiles.run / self.layout.parts
+        copy_bytes = entries * (self.layout.dtype.itemsize + INDEX_BYTES)
+        return sparse_costs(
+            self.shape, entries, has_columns=self.has_columns, explicit_bytes=copy_bytes
+        )
+
+    @property
+    def entry_dtype(self) -> np.dtype:
+        return self.dtype if self.layout.is_complex else self.tiles.values.dtype
+
+
+class _WithCopy(View):
+    """A tiled matrix with a copy of its entries, by rows or by columns, made when first needed."""
+
+    def __init__(self, source: SparseMatrix) -> None:
+        super().__init__(source, source.shape)
+        self.has_columns = True
+        self.is_light = False
+        self._copies: dict[str, Any] = {}
+        entries = source.costs.entries
+        self.costs = sparse_costs(self.shape, entries, has_columns=True, explicit_bytes=0)
+
+    def sweep(self, buffers: SweepBuffers) -> Sweep:
+        return self.source.sweep(buffers)
+
+    def submatrix(self, rows: Index, columns: Index) -> Entries:
+        if is_all(columns) and not is_all(rows):
+            return self._as_sparse("csr")[rows]
+        return pick(self._as_sparse("csc"), rows, columns)
+
+    def explicit(self) -> Matrix:
+        return self
+
+    @property
+    def _survey(self) -> tuple[Squares, np.ndarray]:
+        return self.source.squares, self.source.means
+
+    def _as_sparse(self, form: str) -> Any:  # noqa: ANN401
+        if form not in self._copies:
+            self._copies[form] = in_double(self.source.submatrix(ALL, ALL)).asformat(form)
+        return self._copies[form]
 
 
 def width_of(n: int, places: np.ndarray) -> int:

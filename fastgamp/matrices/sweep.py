@@ -105,3 +105,23 @@ def fused(
     gather = Task(collect, Strided(sums), routes, False, ports.AHs, ports.on_columns)
     each = COLUMN_WORK if ports.on_columns else COPY_WORK * len(ports.AHs) * len(sums)
     return Sweep(rows, over_entries(gather, n, ports.threads, each))
+
+
+def to_planes(vectors: np.ndarray, parts: int) -> np.ndarray:
+    """Return each row of `vectors` as `parts` planes: itself, or its real and imaginary parts."""
+    if parts == 1:
+        return vectors
+    planes = np.empty((2 * len(vectors), *vectors.shape[1:]))
+    planes[0::2] = vectors.real
+    planes[1::2] = vectors.imag
+    return planes
+
+
+def from_planes(planes: np.ndarray, parts: int) -> np.ndarray:
+    """Undo `to_planes`. Real vectors are not copied."""
+    if parts == 1:
+        return planes
+    vectors = np.empty((len(planes) // 2, *planes.shape[1:]), complex)
+    vectors.real = planes[0::2]
+    vectors.imag = planes[1::2]
+    return vectors

@@ -6,8 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fastgamp.common import Entries, Index
-from fastgamp.matrices import Columns, Matrix, Sweep, SweepBuffers, as_dense
+from fastgamp.common import Entries, Index, Reals
+from fastgamp.matrices import Matrix, Sweep, SweepBuffers, as_dense
+from fastgamp.matrices.entries import ALL
 from fastgamp.matrices.gram import gram
 from fastgamp.matrices.sweep import unfused
 from fastgamp.regression.table import Table
@@ -75,15 +76,21 @@ class Design(Matrix):
     def means(self) -> np.ndarray:
         return np.zeros(self.shape[1])  # nothing is left for a solver to centre
 
-    def times(self, x: np.ndarray) -> np.ndarray:
+    def times(self, x: np.ndarray, squared: bool = False, threads: int | None = None) -> np.ndarray:
         """``A x``"""
+        if squared:
+            return np.apply_along_axis(self.row_squares, -1, x)
         own = x[..., :-1] * self.scales
         z = self.table.times(own)
         z += (self.one * x[..., -1] - np.einsum("...j,j", own, self.centres))[..., None]
         return z
 
-    def adjoint_times(self, s: np.ndarray) -> np.ndarray:
+    def adjoint_times(
+        self, s: np.ndarray, squared: bool = False, threads: int | None = None
+    ) -> np.ndarray:
         """``A^T s``"""
+        if squared:
+            return np.apply_along_axis(self.column_squares, -1, s)
         total = s.sum(axis=-1, keepdims=True)
         own = (self.table.adjoint_times(s) - self.centres * total) * self.scales
         return np.concatenate([own, self.one * total], axis=-1)
@@ -111,10 +118,11 @@ class Design(Matrix):
         np.multiply(block - self.centres, self.scales, out=found[:, :-1])
         return found
 
-    def gram(self, weights: np.ndarray) -> np.ndarray:
+    def gram(self, weights: Reals, threads: int | None = None) -> np.ndarray:
         """``A^T diag(weights) A``, for weights of either sign."""
         from scipy.linalg.blas import dgemm
 
+        weights = weights * np.ones(self.shape[0])
         found = np.zeros((self.shape[1],) * 2, order="F")
         if self.is_sparse:
             own, sums = found[:-1, :-1], self.table.adjoint_times(weights)
@@ -147,8 +155,13 @@ class Design(Matrix):
         parts = csr_array(self.table.take(slice(None)) * self.scales), ones
         return hstack(parts, format="csr"), self.centres * self.scales / (self.one or 1)
 
-    def columns(self) -> Columns:
-        return Columns(self.take)
+    def submatrix(self, rows: Index, columns: Index) -> Entries:
+        if isinstance(columns, slice):
+            if rows is not ALL and columns is ALL:
+                return self.standardised(as_dense(self.table.entries[rows]))
+            return self.take(columns)[rows]
+        distinct, places = np.unique(columns, return_inverse=True)
+        return self.take(distinct)[:, places][rows]
 
     def sweep(self, ports: SweepBuffers) -> Sweep:
         if ports.layout.is_complex:
