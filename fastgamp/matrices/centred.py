@@ -233,6 +233,7 @@ class Standardised(View):
             entries=source.entries,
             density=density,
             product=source.product,
+            explicit_work=source.explicit_work,
             explicit_bytes=source.explicit_bytes,
         )
         if self._is_implicit:

@@ -10,6 +10,8 @@ BLAS_WORK = 0.02
 PASS_WORK = 50_000
 # A matrix whose entries are hidden is taken to have this many for each row and each column.
 HIDDEN_ENTRIES = 10
+# Copying an entry out of tiles takes passes that count, scatter and sort it: about this much.
+SPARSE_COPY_WORK = 10
 # A sparse copy holds a 32-bit index beside each value.
 INDEX_BYTES = 4
 
@@ -27,8 +29,10 @@ class Costs(NamedTuple):
         The work of one pass, with the Python around it.
     gram, row_gram : float
         The work of the methods of these names.
-    explicit_bytes : float
-        The memory that ``explicit()`` adds.
+    full_product : float
+        The work, for each vector, of multiplying the blocks of ``explicit()`` by many vectors.
+    explicit_work, explicit_bytes : float
+        The work of ``explicit()``, and the memory that it adds.
     """
 
     entries: float
@@ -36,6 +40,8 @@ class Costs(NamedTuple):
     product: float
     gram: float
     row_gram: float
+    full_product: float
+    explicit_work: float
     explicit_bytes: float
 
     @classmethod
@@ -47,7 +53,8 @@ class Costs(NamedTuple):
         entries: float,
         density: float | None,
         product: float,
-        explicit_bytes: float,
+        explicit_work: float = 0,
+        explicit_bytes: float = 0,
     ) -> "Costs":
         """Fill in the work of the Gram matrices, which is that of products without columns."""
         m, n = shape
@@ -57,16 +64,17 @@ class Costs(NamedTuple):
         else:
             gram = n * product
             row_gram = 2 * m * product  # the adjoint's two products do not share a pass
-        return cls(entries, density, product, gram, row_gram, explicit_bytes)
+        full_product = m * n * (BLAS_WORK if density is None else density)
+        return cls(
+            entries, density, product, gram, row_gram, full_product, explicit_work, explicit_bytes
+        )
 
 
 def dense_costs(shape: tuple[int, int]) -> Costs:
     """Return the costs of a storage whose columns are dense, and at hand."""
     entries = shape[0] * shape[1]
     product = entries * DENSE_ENTRY_WORK + PASS_WORK
-    return Costs.of(
-        shape, has_columns=True, entries=entries, density=None, product=product, explicit_bytes=0
-    )
+    return Costs.of(shape, has_columns=True, entries=entries, density=None, product=product)
 
 
 def sparse_costs(
@@ -79,6 +87,7 @@ def sparse_costs(
         entries=entries,
         density=entries / max(shape[0] * shape[1], 1),
         product=entries + PASS_WORK,
+        explicit_work=SPARSE_COPY_WORK * entries if explicit_bytes else 0,
         explicit_bytes=explicit_bytes,
     )
 
@@ -93,6 +102,7 @@ def hidden_costs(shape: tuple[int, int], itemsize: int) -> Costs:
         entries=entries,
         density=None,
         product=entries + PASS_WORK,
+        explicit_work=min(m, n) * (entries + PASS_WORK),
         explicit_bytes=m * n * itemsize,
     )
 

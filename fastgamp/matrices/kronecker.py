@@ -164,5 +164,7 @@ class Kronecker(Matrix):
             product=k * (single.product - PASS_WORK) + PASS_WORK,
             gram=k * single.gram + n * n,
             row_gram=k * single.row_gram + m * m,
+            full_product=k * single.entries,
+            explicit_work=single.explicit_work,
             explicit_bytes=single.explicit_bytes,
         )

@@ -162,6 +162,7 @@ class _Subset(View):
             entries=costs.entries * len(self.indices) / max(self._source_size, 1),
             density=costs.density,
             product=costs.product,  # a sweep still passes over all of the source
+            explicit_work=costs.explicit_work,
             explicit_bytes=costs.explicit_bytes,
         )
 
@@ -175,9 +176,8 @@ class _Subset(View):
         return whole
 
     def _padded(self, values: np.ndarray) -> np.ndarray:
-        return self._scatter(
-            values, np.zeros((*values.shape[:-1], self._source_size), values.dtype)
-        )
+        shape = (*values.shape[:-1], self._source_size)
+        return self._scatter(values, np.zeros(shape, values.dtype))
 
 
 class ColumnSubset(_Subset):
@@ -383,6 +383,7 @@ class SideBySide(Matrix):
             entries=sum(cost.entries for cost in costs),
             density=(non_zeros + m * dense_columns) / max(m * n, 1) if is_sparse else None,
             product=sum(cost.product for cost in costs),
+            explicit_work=sum(cost.explicit_work for cost in costs),
             explicit_bytes=sum(cost.explicit_bytes for cost in costs),
         )
 
