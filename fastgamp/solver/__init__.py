@@ -1,1 +1,1 @@
-"""The front door: the options, the driver of all methods, and what a run returns."""
+"""The public ways to solve a problem, the driver that runs the methods, and what a run returns."""

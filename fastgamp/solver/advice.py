@@ -1,4 +1,4 @@
-"""The texts of a solve's warnings."""
+"""The texts of a solve's warnings, which say what went wrong and what to do."""
 
 import math
 
@@ -7,50 +7,63 @@ from fastgamp.solver.result import Result, misfit_in
 _TITLES = {"convex": "Newton's method", "bp": "Belief propagation", "vamp": "VAMP", "ep": "EP"}
 
 
-def non_convergence(result: Result, tol: float, max_iter: int, automatic: bool) -> str:
-    """Why a run missed its tolerance, and what to do."""
-    columns = [c for c, each in enumerate(result.problems) if each.status == result.status]
-    first = result.problems[columns[0]]
-    residual = first.history.residual[-1] if first.n_iter else math.inf
-    missed = f"residual {residual:.1e}, above tol={tol:.1e}"
-    solver = _TITLES.get(first.method, "GAMP")
-    if "no optimum" in first.measures:
-        trouble = "The problem has no optimum."
-        remedy = (
-            "Either x can fit the data ever better by growing where the prior is flat, as when"
-            " classes are separated: then use a proper prior. Or no x meets all the exact"
-            " measurements: then allow for noise."
-        )
-    elif result.status == "diverged":
-        trouble = f"{solver} diverged after {first.n_iter} iterations."
-        remedy = "Check that the models suit the scale of the data."
-    elif result.status == "stopped":
-        trouble = f"{solver} stopped making progress after {first.n_iter} iterations, at {missed}."
-        remedy = "The models may suit the data poorly, or its approximation this matrix."
-        if first.method == "convex":
-            remedy = "Rounding errors may allow no better: raise tol, or use double precision."
-    else:
-        trouble = f"{solver} reached max_iter={max_iter} with {missed}."
-        remedy = "If result.history.residual is still falling, go on with init=result."
+def non_convergence(result: Result, tol: float, max_iter: int, is_automatic: bool) -> str:
+    """Return the warning for a run that diverged or missed its tolerance."""
+    statuses = [problem.status for problem in result.problems]
+    column = statuses.index(result.status)
+    trouble, remedy = _trouble_and_remedy(result.problems[column], tol, max_iter)
     if len(result.problems) > 1:
-        trouble += f" This is y's column {columns[0]}; result.problems has each one's status."
-    if automatic:
+        trouble += f" This is y's column {column}; result.problems has each one's status."
+    if is_automatic:
         return f"{trouble} The result is its best iterate. {remedy}"
     return f"{trouble} The result is its last finite iterate. {remedy} Try damping='auto'."
 
 
+def _trouble_and_remedy(result: Result, tol: float, max_iter: int) -> tuple[str, str]:
+    if "no optimum" in result.measures:
+        return (
+            "The problem has no optimum.",
+            "Either x can fit the data ever better by growing where the prior is flat, as when"
+            " classes are separated: then use a proper prior. Or no x meets all the exact"
+            " measurements: then allow for noise.",
+        )
+    method = _title(result)
+    if result.status == "diverged":
+        return (
+            f"{method} diverged after {result.n_iter} iterations.",
+            "Check that the models suit the scale of the data.",
+        )
+    residual = result.history.residual[-1] if result.n_iter else math.inf
+    missed = f"residual {residual:.1e}, above tol={tol:.1e}"
+    if result.status == "max_iter":
+        return (
+            f"{method} reached max_iter={max_iter} with {missed}.",
+            "If result.history.residual is still falling, go on with init=result.",
+        )
+    trouble = f"{method} stopped making progress after {result.n_iter} iterations, at {missed}."
+    if result.method == "convex":
+        return trouble, "Rounding errors may allow no better: raise tol, or use double precision."
+    return trouble, "The models may suit the data poorly, or its approximation this matrix."
+
+
 def inaccuracy(result: Result) -> str | None:
-    """Why an answer should not be trusted, and what to do, if a run has settled on a poor one."""
-    for column, own in enumerate(result.problems):
-        is_exact = own.method == "convex"  # and its misfit may not have been computed yet
-        if is_exact or not (own.converged and misfit_in(own).is_poor(own.prior, own.likelihood)):
+    """Return the warning for a run that converged to an answer that misfits the data, or None."""
+    for column, problem in enumerate(result.problems):
+        # Newton's method is exact, and reading its misfit could start a deferred computation.
+        if problem.method == "convex" or not problem.converged:
+            continue
+        if not misfit_in(problem).is_poor(problem.prior, problem.likelihood):
             continue
         where = f" for y's column {column}" if len(result.problems) > 1 else ""
         return (
-            f"{_TITLES.get(own.method, 'GAMP')} converged{where}, but its answer misses the data by"
-            f" {own.misfit:.3g} times what the models expect, so neither x nor x_var should be"
+            f"{_title(problem)} converged{where}, but its answer misses the data by"
+            f" {problem.misfit:.3g} times what the models expect, so neither x nor x_var should be"
             " trusted. Either the models do not suit the data: leave out the noise variance or the"
             " prior's parameters, to learn them. Or the method does not suit this matrix: try"
             " another, such as method='ep' if A is small."
         )
     return None
+
+
+def _title(result: Result) -> str:
+    return _TITLES.get(result.method, "GAMP")

@@ -1,8 +1,9 @@
-"""Finds the methods that can run, and runs them as `fastgamp.solver.policy` says."""
+"""Steps a method, and hands over to the next one on its route when `stopping` says so."""
 
 import math
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from typing import NamedTuple
 
 from fastgamp.common import checks
 from fastgamp.common.records import Record, Saved
@@ -14,42 +15,58 @@ from fastgamp.methods.ep.method import Ep
 from fastgamp.methods.ep.vamp import Vamp
 from fastgamp.methods.gamp.method import Gamp
 from fastgamp.methods.gamp.pdhg import Pdhg
+from fastgamp.methods.misfit import Judge, Misfit
 from fastgamp.methods.progress import AT_ROUNDING, Step
-from fastgamp.solver import policy
-from fastgamp.solver.checkpoint import read_snapshot, snapshot_record
-from fastgamp.solver.outcome import misfit_of
-from fastgamp.solver.policy import SLOW_STEPS, ProblemSummary, Route, RouteStage, RunStatistics
-from fastgamp.solver.trials import is_table, lasso_pull, ridge_stiffness
+from fastgamp.solver import stopping
+from fastgamp.solver.checkpoint import snapshot_from_arrays, snapshot_to_arrays
+from fastgamp.solver.routes import Route, RouteStage, choose_route, summarise
+from fastgamp.solver.stopping import RunStatistics
 
 METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (Gamp, Bp, Vamp, Ep, Convex, Pdhg)}
-Plan = tuple[dict[str, type[Method]], Route]  # the methods that can run, and the route through them
+
+_ANY_THREADS = nullcontext()
 
 
-def plan(problem: Problem, method: str | type[Method], earlier: str | None, is_warm: bool) -> Plan:
-    """The plan for the models as they were given. Raise if a forced method cannot run."""
-    if not (isinstance(method, type) and hasattr(method, "needs")):
-        checks.choice("method", method, ["auto", *METHODS])
-    forced, rotate = method if isinstance(method, type) else METHODS.get(method), problem.rotate
-    if forced:
-        if rotate is not None and forced is not Vamp and rotate != (forced is Ep):
-            raise ValueError(f"rotate={rotate} cannot be had with method={forced.name!r}")
-        _require(f"method={forced.name!r}", forced, problem)
-        return {forced.name: forced}, (RouteStage(forced.name),)
-    if rotate:
+class RunPlan(NamedTuple):
+    """The methods that can run on a problem, by name, and the route through them."""
+
+    methods: dict[str, type[Method]]
+    route: Route
+
+
+class Iterate(NamedTuple):
+    """A snapshot, and the name of the method that gave it."""
+
+    method: str
+    snapshot: Snapshot
+
+
+def plan_run(
+    problem: Problem, method: str | type[Method], earlier_method: str | None, is_warm: bool
+) -> RunPlan:
+    """Return the plan for the `method` option, or raise if a forced method cannot run.
+
+    The models must be as they were given, with whatever is to be learned still unknown.
+    """
+    if isinstance(method, type) and hasattr(method, "needs"):
+        return _forced_plan(problem, method)
+    name = checks.choice("method", method, ["auto", *METHODS])
+    if name != "auto":
+        return _forced_plan(problem, METHODS[name])
+    if problem.rotate:
         _require("rotate=True", Vamp, problem)
     runnable = {name: kind for name, kind in METHODS.items() if not missing(kind, problem)}
-    A, gaussian = problem.A, problem.likelihood.traits.gaussian
-    facts = ProblemSummary(
-        runnable, A.shape, is_stored=A.has_columns, is_sparse=A.is_sparse, rotate=rotate
-    )
-    facts = facts._replace(gaussian_noise=gaussian, learns=problem.learns, earlier=earlier)
-    if "convex" not in runnable:
-        density = A.columns().density if "bp" in runnable else None
-        row_length = None if density is None else density * A.shape[1]
-        facts = facts._replace(row_length=row_length, is_table=is_table(A))
-    elif not is_warm:
-        facts = facts._replace(lasso_pull=lasso_pull(problem), stiffness=ridge_stiffness(problem))
-    return runnable, A.team.shared(policy.choose(facts))
+    route = choose_route(summarise(problem, runnable, earlier_method, is_warm))
+    return RunPlan(runnable, problem.A.team.shared(route))
+
+
+def _forced_plan(problem: Problem, method: type[Method]) -> RunPlan:
+    # VAMP runs with or without a factorisation. EP always makes one, and no other method rotates.
+    rotate = problem.rotate
+    if rotate is not None and method is not Vamp and rotate != (method is Ep):
+        raise ValueError(f"rotate={rotate} cannot be had with method={method.name!r}")
+    _require(f"method={method.name!r}", method, problem)
+    return RunPlan({method.name: method}, (RouteStage(method.name),))
 
 
 def _require(option: str, method: type[Method], problem: Problem) -> None:
@@ -57,123 +74,180 @@ def _require(option: str, method: type[Method], problem: Problem) -> None:
         raise ValueError(f"{option} needs {', and '.join(lacking)}")
 
 
-class Driver:
-    """One run, from `start` or from where it was `saved`."""
+def misfit_of(problem: Problem, snapshot: Snapshot) -> Misfit:
+    """Return the misfit of an iterate, which is unknown if it has no messages."""
+    if not snapshot.messages:
+        return Misfit()
+    if snapshot.misfit is not None:
+        return snapshot.misfit
+    rows = snapshot.messages[0]
+    s, nu_s = rows.outputs()[0]
+    return Judge.of(problem.A)(rows, s, nu_s)
 
-    def __init__(self, problem: Problem, start: Start, plan: Plan, saved: Saved | None) -> None:
-        self._problem, self._start, (self._methods, self._route) = problem, start, plan
-        self._is_automatic, self._precision = problem.damping is None, problem.A.eps
+
+class Driver:
+    """Takes one problem along its route, from `start` or from where a checkpoint `saved` it."""
+
+    def __init__(self, problem: Problem, start: Start, plan: RunPlan, saved: Saved | None) -> None:
+        self.statistics = RunStatistics()
+        self._problem = problem
+        self._start = start
+        self._methods = plan.methods
+        self._route = plan.route  # what is left of it, from the current stage on
+        self._is_automatic = problem.damping is None
+        self._eps = problem.A.eps
         self._measures: dict[str, None] = {}  # an ordered set
-        self._kept: tuple[str, Snapshot] | None = None  # a good iterate, and its method
-        self.course, self._has_switched = RunStatistics(), False
+        self._best: Iterate | None = None  # a copy of a good iterate of the current method
+        self._has_switched = False
         if saved is None:
-            self._take_up(start)
-            return
-        name = checks.choice("its method", str(saved["method"]), self._methods)
-        # A version with other routes may have saved it, so its place is found by its method.
-        places = [k for k, leg in enumerate(self._route) if leg.method == name]
-        if places:
-            self._route = self._route[places[-1 if saved.like("has_switched", False) else 0] :]
+            self._begin_stage(start)
         else:
-            self._route = RouteStage(name, slow_theta=0.0), *self._route[-1:]
-        self._has_switched = saved.like("has_switched", False)
-        self._take_up(start, saved.under("state"))
-        self._measures = dict.fromkeys(saved["measures"].tolist())
-        self.course = saved.like("course", self.course)
-        if kept_by := str(saved["kept_by"]):
-            self._kept = kept_by, read_snapshot(saved.under("kept"), problem)
+            self._resume(saved)
+
+    @property
+    def measures(self) -> tuple[str, ...]:
+        """What the run has done so far, as in `Result.measures`."""
+        return tuple(self._measures)
 
     def advance(self) -> Step | None:
-        """Take a step, after whatever the last one called for. None means that all has failed."""
-        while True:
+        """Take a step, after any switch or retry that is due. Return None if every try failed."""
+        step = None
+        while step is None:
             can_retry = self._is_automatic and not self._method.is_steady
-            move = policy.next_move(self.course, self._route, can_retry)
+            move = stopping.next_move(self.statistics, self._route, can_retry)
             if move == "give up":
                 return None
             if move == "switch":
                 self._switch()
             elif move == "retry":
                 self._measures["restart"] = None
-            with self._within_threads(self._method):
+            with self._thread_limit(self._method):
                 step = self._method.step()
-            if step and (strictness := self._route[0].strictness) > 1:
-                step = step._replace(residual=step.residual * strictness)
-            self.course = policy.observed(self.course, step, self._precision, self._is_automatic)
-            if step:
-                break
+            if step is None:
+                self.statistics = stopping.after_failure(self.statistics)
+
+        stage = self._route[0]
+        if stage.residual_factor > 1:
+            step = step._replace(residual=step.residual * stage.residual_factor)
+        self.statistics = stopping.after_step(self.statistics, step, self._eps, self._is_automatic)
         if step.is_damped:
             self._measures["damping"] = None
         if step.has_no_optimum:
             self._measures["no optimum"] = None
-        if self.course.is_kept:
-            self._kept = None  # frees its memory first
-            self._kept = self._method.name, self._method.snapshot().copy()
-        if self._route[0].must_fit and self._route[1:]:
-            self._check_fit()
+        if self.statistics.should_keep:
+            self._best = None  # frees its memory before the copy is made
+            self._best = Iterate(self._method.name, self._method.snapshot().copy())
+        if stage.ends_if_poor and self._is_poor():
+            # The infinite residual keeps a poor fixed point from passing for convergence.
+            self.statistics = self.statistics._replace(is_poor=True, residual=math.inf)
         return step
 
-    def answer(self, best: bool) -> tuple[str, Snapshot, tuple[str, ...]]:
-        """The last iterate or, for the `best`, perhaps an earlier one; its method; the measures.
+    def last_iterate(self) -> Iterate:
+        """Return the last iterate, whose arrays the next step may overwrite."""
+        return Iterate(self._method.name, self._method.snapshot())
 
-        The next step may overwrite the iterate's arrays.
+    def better_iterate(self) -> Iterate | None:
+        """Return the kept iterate or else the start, if the last iterate is clearly worse.
+
+        A run with a numeric damping has none, since it owes the caller its plain iterate.
         """
-        method = self._method
-        is_last = policy.last_is_best(self.course, method.is_steady, has_kept=bool(self._kept))
-        if is_last or not (best and self._is_automatic):
-            return method.name, method.snapshot(), tuple(self._measures)
-        name, snapshot = self._kept or (method.name, Snapshot(self._start.state))
-        return name, snapshot, (*self._measures, "earlier iterate")
+        if not self._is_automatic:
+            return None
+        has_kept = self._best is not None
+        if stopping.last_is_best(self.statistics, self._method.is_steady, has_kept):
+            return None
+        return self._best or Iterate(self._method.name, Snapshot(self._start.state))
 
-    def may_have_lost_ground(self, has_missed: bool) -> bool:
-        """Whether a convex objective may be higher than at the start, and should be checked.
+    def may_be_worse_than_start(self, has_missed_tol: bool) -> bool:
+        """Return True if a convex objective should be compared with that at the start.
 
         Another method that was forced, and has missed no tolerance, owes its plain iterate.
         """
-        if self.course.residual <= AT_ROUNDING * self._precision:
+        if self.statistics.residual <= AT_ROUNDING * self._eps:
             return False
-        return "convex" in self._methods or (has_missed and not missing(Convex, self._problem))
+        return "convex" in self._methods or (has_missed_tol and not missing(Convex, self._problem))
 
-    def state(self) -> Record:
-        """What a checkpoint holds."""
+    def to_arrays(self) -> Record:
+        """Return what a checkpoint stores."""
         return {
             "method": self._method.name,
             "state": self._method.state(),
             "has_switched": self._has_switched,
             "measures": list(self._measures),
-            "course": self.course,
-            "kept_by": self._kept[0] if self._kept else "",
-            "kept": snapshot_record(self._kept[1]) if self._kept else {},
+            "course": self.statistics.to_arrays(),
+            "kept_by": self._best.method if self._best else "",
+            "kept": snapshot_to_arrays(self._best.snapshot) if self._best else {},
         }
 
-    def _take_up(self, start: Start, saved: Saved | None = None) -> None:
-        with self._within_threads(kind := self._methods[self._route[0].method]):
-            self._method = kind(self._problem, start, saved)
+    def _resume(self, saved: Saved) -> None:
+        """Go to where `to_arrays` left off."""
+        method = checks.choice("its method", str(saved["method"]), self._methods)
+        self._has_switched = saved.like("has_switched", False)
+        self._route = _rest_of_route(self._route, method, self._has_switched)
+        self._begin_stage(self._start, saved.under("state"))
+        self._measures = dict.fromkeys(saved["measures"].tolist())
+        self.statistics = RunStatistics.from_arrays(saved.under("course"))
+        if kept_by := str(saved["kept_by"]):
+            self._best = Iterate(kept_by, snapshot_from_arrays(saved.under("kept"), self._problem))
+
+    def _begin_stage(self, start: Start, saved: Saved | None = None) -> None:
+        """Set up the method of the route's first stage."""
+        method = self._methods[self._route[0].method]
+        with self._thread_limit(method):
+            self._method = method(self._problem, start, saved)
         self._measures |= dict.fromkeys(self._method.measures)
 
-    def _within_threads(self, method: Method | type[Method]) -> AbstractContextManager[None]:
-        return blas.limited(self._problem.threads) if method.calls_blas else nullcontext()
+    def _thread_limit(self, method: Method | type[Method]) -> AbstractContextManager[None]:
+        return blas.limited(self._problem.threads) if method.calls_blas else _ANY_THREADS
 
-    def _check_fit(self) -> None:
-        """Once a run has settled, and now and then while it is slow, see that it fits the data."""
-        course = self.course
-        is_due = policy.is_slow(course) and course.n_iter % SLOW_STEPS == 0
-        has_settled = course.residual <= self._problem.tol
-        if not (has_settled or is_due):
-            return
+    def _is_poor(self) -> bool:
+        """Return True if the iterate is found to misfit the data.
+
+        That costs a denoiser's call, so it is tested only once the run has reached its tolerance,
+        and now and then while it is slow.
+        """
+        statistics = self.statistics
         problem = self._problem
-        if misfit_of(problem, self._method.snapshot()).is_poor(problem.prior, problem.likelihood):
-            self.course = course._replace(is_poor=True, residual=math.inf)
+        has_settled = statistics.residual <= problem.tol
+        is_due = statistics.n_iter % stopping.SLOW_STEPS == 0 and stopping.is_slow(statistics)
+        if not (has_settled or is_due):
+            return False
+        misfit = misfit_of(problem, self._method.snapshot())
+        return misfit.is_poor(problem.prior, problem.likelihood)
 
     def _switch(self) -> None:
-        course, start, self._route = self.course, self._start._replace(theta=1.0), self._route[1:]
-        heir, messages = self._methods[self._route[0].method], self._kept and self._kept[1].messages
-        if messages and course.least < heir.hand_over and not course.is_poor:
-            x, x_var = messages[1].outputs()[0]
-            start = start._replace(state=replace(start.state, x=x, x_var=x_var), is_warm=True)
-        else:
+        """Hand over to the next stage of the route."""
+        self._route = self._route[1:]
+        start = self._warm_start(self._methods[self._route[0].method])
+        if start is None:
+            start = self._start
             start.reset()
-        # One method's residuals say nothing of another's iterates.
-        self.course = course._replace(starts_over=True, least=math.inf, age=0, is_poor=False)
-        self._kept, self._has_switched = None, True
-        del self._method, messages  # frees their memory first
-        self._take_up(start)
+        self.statistics = stopping.after_switch(self.statistics)
+        self._has_switched = True
+        # The old method's memory is freed before the new one takes its own.
+        self._best = None
+        del self._method
+        self._begin_stage(start._replace(theta=1.0))
+
+    def _warm_start(self, next_method: type[Method]) -> Start | None:
+        """Return a start at the kept iterate, if that is good enough for the next method."""
+        messages = self._best.snapshot.messages if self._best else None
+        is_near = self.statistics.least_residual < next_method.hand_over
+        if not (messages and is_near) or self.statistics.is_poor:
+            return None
+        x, x_var = messages[1].outputs()[0]
+        state = replace(self._start.state, x=x, x_var=x_var)
+        return self._start._replace(state=state, is_warm=True)
+
+
+def _rest_of_route(route: Route, method: str, has_switched: bool) -> Route:
+    """Return what is left of a route for a checkpoint that was running `method`.
+
+    A release with other routes may have written it, so its place is found by the method's name. A
+    method that is not on the route goes on until it fails, and then the route's last one runs.
+    """
+    places = [k for k, stage in enumerate(route) if stage.method == method]
+    if not places:
+        return RouteStage(method), route[-1]
+    place = places[-1] if has_switched else places[0]
+    return route[place:]

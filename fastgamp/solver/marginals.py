@@ -1,4 +1,4 @@
-"""The uncertainty that the last iteration's messages hold."""
+"""The marginal posterior of each entry of x, as the last iteration's messages give it."""
 
 import statistics
 from collections.abc import Callable, Iterator
@@ -13,70 +13,92 @@ from fastgamp.priors import Prior
 
 
 def inclusion_prob(columns: Message[Prior]) -> np.ndarray:
-    """``P(x_j != 0 | y)``."""
-    found = np.empty(len(columns.denoiser_input))
-    for entries, probabilities, pieces in _posteriors(columns, nonzero=False):
-        pairs = zip(probabilities, pieces, strict=True)
-        found[entries] = sum(share * ~np.array(piece.is_zero) for share, piece in pairs)
-    return np.minimum(found, 1)
+    """Return ``P(x_j != 0 | y)`` for each entry."""
+    included = np.empty(len(columns.denoiser_input))
+    for entries, pieces in _posteriors(columns):
+        included[entries] = sum(
+            np.where(piece.is_zero, 0, probability)
+            for probability, piece in zip(shares(pieces), pieces, strict=True)
+        )
+    return np.minimum(included, 1)
 
 
 def quantiles(columns: Message[Prior], level: Reals, nonzero: bool) -> np.ndarray:
-    """Each entry's posterior quantile; if complex, those of its two parts. `level` broadcasts."""
-    levels = level + np.zeros(len(columns.denoiser_input))
-    found = np.empty(levels.shape, columns.denoiser_input.dtype)
-    for entries, probabilities, pieces in _posteriors(columns, nonzero):
-        level = levels[..., entries]
-        if not np.iscomplexobj(columns.denoiser_input):
-            found[..., entries] = quantile(pieces, probabilities, level)
+    """Return each entry's posterior quantile, given that it is not zero if `nonzero`.
+
+    The last axis of `level` broadcasts against the entries. A complex entry gets the quantiles of
+    its two parts.
+    """
+    h = columns.denoiser_input
+    levels = level + np.zeros(len(h))
+    result = np.empty(levels.shape, h.dtype)
+    for entries, pieces in _posteriors(columns):
+        probabilities = _shares_if_nonzero(pieces) if nonzero else shares(pieces)
+        wanted = levels[..., entries]
+        if np.iscomplexobj(h):
+            real = quantile(_components(pieces, np.real), probabilities, wanted)
+            imaginary = quantile(_components(pieces, np.imag), probabilities, wanted)
+            result[..., entries] = real + 1j * imaginary
         else:
-            parts = ([_part(piece, part) for piece in pieces] for part in (np.real, np.imag))
-            real, imaginary = (quantile(part, probabilities, level) for part in parts)
-            found[..., entries] = real + 1j * imaginary
-    return found
+            result[..., entries] = quantile(pieces, probabilities, wanted)
+    return result
 
 
 def normal_interval(mean: np.ndarray, var: np.ndarray, tail: float) -> Pair:
-    """The quantiles `tail` and ``1 - tail`` of Gaussians, which are circular if complex."""
+    """Return the quantiles `tail` and ``1 - tail`` of Gaussians, which are circular if complex."""
     unit = (1 + 1j) / 2**0.5 if np.iscomplexobj(mean) else 1
-    reach = -statistics.NormalDist().inv_cdf(tail) * unit * np.sqrt(var)
-    return mean - reach, mean + reach
+    half_width = -statistics.NormalDist().inv_cdf(tail) * unit * np.sqrt(var)
+    return mean - half_width, mean + half_width
 
 
 def score_scale(rows: Message, team: Team) -> float:
-    """``sum |s|^2 / sum nu_s``. The slope nu_s stands for ``|s|^2`` only in a true posterior."""
-    s, nu_s = (output * (rows.cavity > 0) for output in rows.outputs()[0])
-    squares, slopes = team.total((np.sum(abs(s) ** 2), nu_s.sum()))
-    return float(squares / slopes) if squares and slopes else 1.0
+    """Return ``sum |s|^2 / sum nu_s`` over the rows that are not empty.
+
+    It is about 1 in a true posterior, where nu_s is the variance of s, but need not be in MAP mode.
+    """
+    s, nu_s = rows.outputs()[0]
+    is_used = rows.cavity > 0
+    squares = np.sum(np.where(is_used, abs(s) ** 2, 0))
+    information = np.sum(np.where(is_used, nu_s, 0))
+    squares, information = team.total((squares, information))
+    return float(squares / information) if squares and information else 1.0
 
 
 def debiased(rows: Message, columns: Message[Prior], scale: float | None) -> Pair:
-    """r and its standard deviation. `scale` is the `score_scale`, if `rows` are not all."""
-    h, precision = columns.denoiser_input, columns.cavity
-    r_var = np.divide(1, precision, out=np.full(len(h), np.inf), where=precision > 0)
-    r = h * np.where(precision > 0, r_var, 0)
-    if columns.mode == "map":  # the noise in r is A^H s
+    """Return r, which is x before the prior shrinks it, and its standard deviation.
+
+    If `rows` holds only one process's rows, `scale` must be the `score_scale` of them all.
+    """
+    precision = columns.cavity
+    is_measured = precision > 0
+    r_var = np.divide(1, precision, out=np.full(len(precision), np.inf), where=is_measured)
+    r = columns.denoiser_input * np.where(is_measured, r_var, 0)
+    if columns.mode == "map":  # the noise in r comes from A^H s
         r_var *= scale or score_scale(rows, Team())
     return r, np.sqrt(r_var)
 
 
-def _posteriors(
-    columns: Message[Prior], nonzero: bool
-) -> Iterator[tuple[Index, np.ndarray, list[Piece]]]:
-    """For each part of the prior, its entries, the pieces' probabilities and the pieces."""
+def _posteriors(columns: Message[Prior]) -> Iterator[tuple[Index, list[Piece]]]:
+    """Yield the entries of each part of the prior, and the pieces of their posterior."""
     if columns.mode != "mmse":
         raise ValueError("a posterior needs mode='mmse'; in MAP mode there is debiased()")
+    h = columns.denoiser_input
     for prior, entries, _ in columns.model.parts():
-        prior.check_pieces(np.iscomplexobj(columns.denoiser_input))
-        pieces = prior.posterior(columns.denoiser_input[entries], columns.cavity[entries])
-        counted = pieces
-        if nonzero:  # an entry that can only be zero keeps its point mass
-            certain = np.all([p.is_zero | (p.log_mass == -np.inf) for p in pieces], axis=0)
-            masses = (np.where(p.is_zero & ~certain, -np.inf, p.log_mass) for p in pieces)
-            counted = [Normal(mass, 0, 0) for mass in masses]
-        yield entries, shares(counted), pieces
+        prior.check_pieces(np.iscomplexobj(h))
+        yield entries, prior.posterior(h[entries], columns.cavity[entries])
 
 
-def _part(piece: Piece, part: Callable[..., np.ndarray]) -> Normal:
-    assert isinstance(piece, Normal)  # no other piece is complex
-    return Normal(piece.log_mass, part(piece.mean), piece.var / 2)
+def _shares_if_nonzero(pieces: list[Piece]) -> np.ndarray:
+    """Return the pieces' probabilities, given that an entry is not zero unless it must be."""
+    must_be_zero = np.all([piece.is_zero | (piece.log_mass == -np.inf) for piece in pieces], axis=0)
+    masses = [np.where(piece.is_zero & ~must_be_zero, -np.inf, piece.log_mass) for piece in pieces]
+    return shares([Normal(log_mass, 0, 0) for log_mass in masses])
+
+
+def _components(pieces: list[Piece], part: Callable[..., np.ndarray]) -> list[Piece]:
+    """Return the real or the imaginary `part` of circular Gaussian pieces."""
+    components: list[Piece] = []
+    for piece in pieces:
+        assert isinstance(piece, Normal)  # no other piece is complex
+        components.append(Normal(piece.log_mass, part(piece.mean), piece.var / 2))
+    return components

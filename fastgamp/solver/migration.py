@@ -1,4 +1,4 @@
-"""Each older version of the checkpoint as the next. The first is a JSON tree of attributes."""
+"""Converts the checkpoints of earlier releases, one version at a time, to today's arrays."""
 
 import json
 from collections.abc import Mapping
@@ -8,134 +8,189 @@ import numpy as np
 
 from fastgamp.common.records import Record, flattened
 
-Node = dict[str, Any]  # of the JSON tree, once its tags are taken off
+Arrays = Mapping[str, np.ndarray]
+Node = dict[str, Any]  # of version 1's JSON tree, without its tag
 
 
-def from_version_3(old: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """``"vamp"`` was unitary AMP. Of its state, x, its variance and the learning carry over.
+def current_arrays(stored: Arrays, method: str) -> Arrays:
+    """Return a checkpoint of any version as one of the latest, for a run that asks for `method`."""
+    version = stored["version"]
+    arrays = stored
+    if version == 1:
+        try:
+            arrays = _from_version_1(arrays, method)
+        except (AttributeError, LookupError) as error:
+            raise ValueError(f"the file is damaged ({error!r})") from None
+    if version <= 2:
+        arrays = _from_version_2(arrays)
+    if version <= 3:
+        arrays = _from_version_3(arrays)
+    return arrays
 
-    The run then ends at VAMP's fixed point, which is near.
+
+def _from_version_3(old: Arrays) -> Arrays:
+    """Add the statistics that version 4 brought, and turn unitary AMP's state into VAMP's.
+
+    In version 3, ``"vamp"`` was unitary AMP. Its x, the variance of x and the learning carry over,
+    and the run then ends at VAMP's fixed point, which is near.
     """
-    new: dict[str, object] = {}
-    for run in (name.removesuffix("kept_by") for name in old if name.endswith("kept_by")):
-        own: dict[str, object] = {"has_switched": False, "course.is_poor": False}
-        own["course.lowest_theta"] = old[f"{run}course.next_theta"]
-        if f"{run}state.basis" in old:
-            *parts, x_var = old[f"{run}state.columns.state"]
-            x = parts[0] + 1j * parts[1] if parts[1:] else parts[0]
-            own |= {"state.x": x, "state.x_var": x_var, "course.residual": np.inf}
-        new |= {run + name: value for name, value in own.items()}
-    return {**old, **dict(flattened(new))}
+    added: dict[str, object] = {}
+    prefixes = [name.removesuffix("kept_by") for name in old if name.endswith("kept_by")]
+    for prefix in prefixes:  # one for each problem
+        added[f"{prefix}has_switched"] = False
+        added[f"{prefix}course.is_poor"] = False
+        added[f"{prefix}course.lowest_theta"] = old[f"{prefix}course.next_theta"]
+        if f"{prefix}state.basis" in old:
+            x, x_var = _from_planes(old[f"{prefix}state.columns.state"])
+            added[f"{prefix}state.x"] = x
+            added[f"{prefix}state.x_var"] = x_var
+            added[f"{prefix}course.residual"] = np.inf
+    return {**old, **dict(flattened(added))}
 
 
-def from_version_2(old: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Of the state of ``"convex"``, only x carries over."""
+def _from_version_2(old: Arrays) -> Arrays:
+    """Rename the iterate of ``"convex"``, which is all of its state that carries over."""
     return {name.replace("state.point.x", "state.x"): old[name] for name in old}
 
 
-def from_version_1(old: Mapping[str, np.ndarray], method: str) -> dict[str, np.ndarray]:
-    """The arrays for a run that asks for `method`, an option that version 1 did not know."""
-    try:
-        return _migrated(old, method)
-    except (AttributeError, LookupError) as error:
-        raise ValueError(f"the file is damaged ({error!r})") from None
-
-
-def _migrated(old: Mapping[str, np.ndarray], method: str) -> dict[str, np.ndarray]:
+def _from_version_1(old: Arrays, method: str) -> Arrays:
+    """Return named arrays for version 1's JSON tree of attributes. It had no `method` option."""
     tree = json.loads(old["tree"].tobytes(), object_hook=lambda node: _untagged(node, old))
-    solver, run = tree["solver"], tree["solver"]["_run"]
-    is_automatic = "_form" in run
-    if is_automatic:
-        record = _automatic(run)
-    else:  # with its damping given, a run took one course, under either of these names
-        name = "pdhg" if method == "pdhg" else "gamp"
-        record = {"method": name, "state": _gamp(run), "measures": [], "kept_by": "", "course": {}}
-
-    waiting = {"waited": 0.0, "residual": np.inf, "variance": np.inf}
-    course = {"least": np.inf, "pace": waiting, "headway": waiting, "next_theta": 1.0, "age": 0}
-    course |= {"is_kept": False, "starts_over": False, "failures": 0} | record["course"]
-    course |= {"n_iter": solver["n_iter"], "residual": solver["residual"]}
-    course |= {
+    solver = tree["solver"]
+    run = solver["_run"]
+    if "_form" in run:
+        record = _automatic_run(run)
+        asked = "auto"
+    else:
+        record = _run_with_fixed_damping(run, method)
+        asked = method if method in ("gamp", "pdhg") else "auto"
+    record["course"] |= {
+        "n_iter": solver["n_iter"],
+        "residual": solver["residual"],
+        "is_kept": False,
         "has_blown_up": solver["_verdict"] == "diverged",
         "has_failed": solver["_has_failed"],
     }
     record |= {
-        "course": course,
         "history": solver["_history_rows"],
         "n_sweeps": float(solver["n_iter"]),  # the least that it can have been
         "digest": tree["digests"],
-        "asked": "auto" if is_automatic or method not in ("gamp", "pdhg") else method,
+        "asked": asked,
         "probe": old["probe"],
     }
     return dict(flattened(record))
 
 
-def _untagged(node: Node, arrays: Mapping[str, np.ndarray]) -> object:
-    if len(node) == 1 and "array" in node:
-        return arrays[node["array"]]
-    tags = {"object", "message", "Thetas", "Snapshot", "State"}
-    return next(iter(node.values())) if len(node) == 1 and set(node) <= tags else node
+def _untagged(node: Node, arrays: Arrays) -> object:
+    """Return the array that a node of the tree refers to, or the content that its tag wraps."""
+    if len(node) != 1:
+        return node
+    [(tag, content)] = node.items()
+    if tag == "array":
+        return arrays[content]
+    return content if tag in ("object", "message", "Thetas", "Snapshot", "State") else node
 
 
-def _automatic(auto: Node) -> Node:
-    (measures, basis), run, best = auto["_form"], auto["_run"], auto["_best"]
-    if "newton" in measures:
-        method, state = "convex", {"x": run["_method"]["x"]}
-    else:
-        method, state = "gamp", _gamp(run) | {"damping": _damping(auto)}
-        if basis is not None:
-            method, state = "vamp", state | {"basis": basis}
-    course = {
-        "least": best["least"],
-        "pace": _public(auto["_pace"]),
-        "headway": _public(auto["_headway"]),
-        "next_theta": auto["_policy"]["_theta"],
-        "age": best["_age"],
-        "starts_over": auto["_restart_due"],
-        "failures": auto["_restarts"],
+def _run_with_fixed_damping(run: Node, method: str) -> Node:
+    """Convert a run that kept no statistics. GAMP and PDHG were then one iteration."""
+    no_progress = {"waited": 0.0, "residual": np.inf, "variance": np.inf}
+    return {
+        "method": "pdhg" if method == "pdhg" else "gamp",
+        "state": _gamp_state(run),
+        "measures": [],
+        "kept_by": "",
+        "course": {
+            "least": np.inf,
+            "pace": no_progress,
+            "headway": no_progress,
+            "next_theta": 1.0,
+            "age": 0,
+            "starts_over": False,
+            "failures": 0,
+        },
     }
-    record = {"method": method, "state": state, "measures": measures, "course": course}
-    if not best["kept"]:
-        return record | {"kept_by": ""}
-    rows, columns = map(_message, best["kept"]["messages"])
-    kept = {**best["kept"]["state"], "rows": rows, "columns": columns}
-    # Whether the iterate was kept before a rotation or after it was not stored.
-    return record | {"kept_by": method, "kept": kept}
 
 
-def _gamp(run: Node) -> Node:
-    iteration, monitor = run["iteration"], run["_monitor"]
-    state = {"monitor": _public(monitor) | {"has_outputs": run["_has_outputs"]}}
+def _automatic_run(automatic: Node) -> Node:
+    """Convert a run with automatic damping, which may have rotated or taken Newton's method."""
+    measures, basis = automatic["_form"]
+    run = automatic["_run"]
+    best = automatic["_best"]
+    if "newton" in measures:
+        method = "convex"
+        state = {"x": run["_method"]["x"]}
+    else:
+        method = "gamp"
+        state = _gamp_state(run) | {"damping": _damping_state(automatic)}
+        if basis is not None:
+            method = "vamp"
+            state["basis"] = basis
+    record = {
+        "method": method,
+        "state": state,
+        "measures": measures,
+        "kept_by": "",
+        "course": {
+            "least": best["least"],
+            "pace": _without_underscores(automatic["_pace"]),
+            "headway": _without_underscores(automatic["_headway"]),
+            "next_theta": automatic["_policy"]["_theta"],
+            "age": best["_age"],
+            "starts_over": automatic["_restart_due"],
+            "failures": automatic["_restarts"],
+        },
+    }
+    if kept := best["kept"]:
+        rows, columns = kept["messages"]
+        record["kept"] = {**kept["state"], "rows": _message(rows), "columns": _message(columns)}
+        record["kept_by"] = method  # whether it was kept before a rotation was not stored
+    return record
+
+
+def _gamp_state(run: Node) -> Node:
+    state = {"monitor": _without_underscores(run["_monitor"])}
+    state["monitor"]["has_outputs"] = run["_has_outputs"]
     for name in ("rows", "columns", "_pivot", "_pivot_row"):
-        if side := iteration.get(name):
-            planes = {"state": side["state"], "inputs": side["inputs"]}
-            state[name.lstrip("_")] = planes | {"product": side["_last_product"]}
-    for kind, learning in zip(("prior", "likelihood"), run["_learning"], strict=True):
+        if side := run["iteration"].get(name):
+            state[name.lstrip("_")] = {
+                "state": side["state"],
+                "inputs": side["inputs"],
+                "product": side["_last_product"],
+            }
+    for name, learning in zip(("prior", "likelihood"), run["_learning"], strict=True):
         learners = enumerate(learning["_learners"])
-        state[kind] = {str(k): _public(learner) for k, learner in learners if learner}
+        state[name] = {str(k): _without_underscores(learner) for k, learner in learners if learner}
     return state
 
 
-def _damping(auto: Node) -> Record:
-    policy, x_step = auto["_policy"], auto["_policy"]["_norm"]["_x_step"]
+def _damping_state(automatic: Node) -> Record:
+    damping = automatic["_policy"]
+    x_step = damping["_norm"]["_x_step"]
     return {
-        "thetas": policy["thetas"],
-        "is_damped": policy["damped"],
-        "starts_over": auto["_restart_due"],
-        "budget": policy["_budget"],
-        "brake": policy["_brake"],
-        "norm": policy["_norm"]["value"],
+        "thetas": damping["thetas"],
+        "is_damped": damping["damped"],
+        "starts_over": automatic["_restart_due"],
+        "budget": damping["_budget"],
+        "brake": damping["_brake"],
+        "norm": damping["_norm"]["value"],
         "x_step": np.nan if x_step is None else x_step,
-        "residual": policy["_residual"],
-        "progress": _public(policy["_progress"]),
+        "residual": damping["_residual"],
+        "progress": _without_underscores(damping["_progress"]),
     }
 
 
 def _message(message: tuple[str, list[Node], np.ndarray]) -> Node:
-    _, values, planes = message
-    field = planes[0] + 1j * planes[1] if len(planes) == 3 else planes[0]
-    return {"field": field, "spread": planes[-1], **{str(k): own for k, own in enumerate(values)}}
+    _mode, learned, planes = message
+    denoiser_input, cavity = _from_planes(planes)
+    parts = {str(k): values for k, values in enumerate(learned)}
+    return {"field": denoiser_input, "spread": cavity, **parts}
 
 
-def _public(node: Node) -> Node:
+def _from_planes(planes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the real or complex vector that the first planes hold, and the last plane."""
+    vector = planes[0] + 1j * planes[1] if len(planes) == 3 else planes[0]
+    return vector, planes[-1]
+
+
+def _without_underscores(node: Node) -> Node:
     return {name.lstrip("_"): value for name, value in node.items()}

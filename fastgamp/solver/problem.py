@@ -1,4 +1,4 @@
-"""From the caller's arguments to a `Problem` whose parts fit together."""
+"""Turns the caller's arguments into a `Problem` whose parts fit together."""
 
 from typing import Any, Literal
 
@@ -9,9 +9,11 @@ from fastgamp.kernels.planes import Layout
 from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices import (
     Kronecker,
+    Matrix,
     MatrixLike,
     Meter,
     SharedSweep,
+    Team,
     prepare,
     team_of,
     thread_count,
@@ -36,29 +38,40 @@ def pose(
     threads: int | None = None,
     rotate: bool | None = None,
 ) -> Problem:
-    """Prepare A, and raise unless the models and the options suit it."""
-    # What is wrong whatever the matrix comes first, before any time is spent on that.
-    thetas = None if isinstance(damping, str) and damping == "auto" else theta_pair(damping)
+    """Prepare A and return the problem, or raise if the models or the options do not suit it."""
+    # What is wrong whatever the matrix is comes first, before any time is spent on preparing that.
+    is_automatic = isinstance(damping, str) and damping == "auto"
+    thetas = None if is_automatic else theta_pair(damping)
     checks.instance("rotate", rotate, bool | np.bool | None, "True, False or None")
-    prior, likelihood = as_prior(prior), _model("likelihood", likelihood, Likelihood)
+    prior = as_prior(prior)
+    likelihood = _checked_model("likelihood", likelihood, Likelihood)
     prior.check_use(mode, is_complex=False)
     likelihood.check_use(mode, is_complex=False)
 
     matrix = prepare(A, threads=threads)
-    (m, n), team = matrix.shape, matrix.team
-    threads = matrix.threads if threads is None and team.size > 1 else thread_count(threads)
-    if split.applies(matrix, likelihood):
-        likelihood = split.likelihood_in_parts(matrix, prior, likelihood)
+    m, n = matrix.shape
+    threads = matrix.threads if threads is None and matrix.team.size > 1 else thread_count(threads)
+    if split.is_needed(matrix, likelihood):
+        likelihood = split.real_likelihood(matrix, prior, likelihood)
     likelihood.check_size(m, f"A has {m} rows")
     prior.check_size(n, f"A has {n} columns")
-    is_complex = matrix.layout.is_complex or prior.is_complex or likelihood.is_complex
-    layout = Layout(bool(team.total(is_complex)))
-    prior.check_use(mode, layout.is_complex)
-    likelihood.check_use(mode, layout.is_complex)
+    is_complex_here = matrix.layout.is_complex or prior.is_complex or likelihood.is_complex
+    is_complex = bool(matrix.team.total(is_complex_here))
+    prior.check_use(mode, is_complex)
+    likelihood.check_use(mode, is_complex)
 
-    steps = profiles_for(stepsize, matrix, skip_empty=thetas is None)
-    meter = Meter(0.0 if matrix is A else matrix.set_up_sweeps)
-    return Problem(matrix, prior, likelihood, mode, layout, threads, steps, thetas, rotate, meter)
+    return Problem(
+        A=matrix,
+        prior=prior,
+        likelihood=likelihood,
+        mode=mode,
+        layout=Layout(is_complex),
+        threads=threads,
+        steps=profiles_for(stepsize, matrix, skip_empty=is_automatic),
+        damping=thetas,
+        rotate=rotate,
+        meter=Meter(0.0 if matrix is A else matrix.set_up_sweeps),
+    )
 
 
 def pose_each(
@@ -68,32 +81,68 @@ def pose_each(
     threads: int | None,
     **options: Any,
 ) -> list[Problem]:
-    """`pose` the problem of each of y's columns, or one for all if a model ties them together."""
-    count, team = _model("likelihood", likelihood, Likelihood).n_problems, team_of(A)
-    if team.size > 1:
-        form = count, len(likelihood.parts()), *likelihood.traits._replace(smooth=True)
-        if not team.agrees(form):
-            raise ValueError("the likelihood's kind and shape must be the same on all ranks")
+    """Return a problem for each of y's columns, or one for all if a model ties them together.
+
+    The `options` are those of `pose`.
+    """
+    count = _checked_model("likelihood", likelihood, Likelihood).n_problems
+    _check_same_likelihood(team_of(A), likelihood)
     if count == 1:
         return [pose(A, prior, likelihood, threads=threads, **options)]
-    priors, matrix, problems = as_prior(prior), prepare(A, threads=threads), []
-    (m, n), options = matrix.shape, options | {"threads": threads}
-    m //= 1 + matrix.is_split
+
+    prior = as_prior(prior)
+    matrix = prepare(A, threads=threads)
+    m, _ = _data_shape(matrix)
     likelihood.check_size(m, f"A has {m} rows")
-    if priors.traits.by_column and likelihood.traits.by_column:
-        shared_sweep = SharedSweep(matrix) if matrix.takes_several else None
-        for c in range(count):
-            models = priors.column(c, (n, count)), likelihood.column(c, (m, count))
-            problems.append(pose(matrix, *models, **options)._replace(shared_sweep=shared_sweep))
-    elif matrix.is_split:
-        raise ValueError(f"{split.WHY}, and so cannot serve models that tie columns together")
+    if prior.traits.by_column and likelihood.traits.by_column:
+        problems = _pose_independent(matrix, prior, likelihood, threads=threads, **options)
     else:
-        priors.check_columns((n, count), f"x has shape {n, count}")
-        models, meter = (priors.flattened((n, count)), likelihood.flattened((m, count))), Meter()
-        whole = Kronecker(matrix, count, meter)
-        problems.append(pose(whole, *models, **options)._replace(meter=meter))
-    problems[0].meter.sweeps += 0.0 if matrix is A else matrix.set_up_sweeps
+        problems = [_pose_tied(matrix, prior, likelihood, threads=threads, **options)]
+    if matrix is not A:
+        problems[0].meter.sweeps += matrix.set_up_sweeps
     return problems
+
+
+def _pose_independent(
+    A: Matrix, prior: Prior, likelihood: Likelihood, **options: Any
+) -> list[Problem]:
+    m, n = _data_shape(A)
+    count = likelihood.n_problems
+    shared_sweep = SharedSweep(A) if A.takes_several else None
+    problems = []
+    for c in range(count):
+        problem = pose(A, prior.column(c, (n, count)), likelihood.column(c, (m, count)), **options)
+        problems.append(problem._replace(shared_sweep=shared_sweep))
+    return problems
+
+
+def _pose_tied(A: Matrix, prior: Prior, likelihood: Likelihood, **options: Any) -> Problem:
+    """Return one problem for all of y's columns, whose matrix is the Kronecker product with I."""
+    if A.is_split:
+        raise ValueError(f"{split.REASON}, and so cannot serve models that tie columns together")
+    m, n = A.shape
+    count = likelihood.n_problems
+    prior.check_columns((n, count), f"x has shape {n, count}")
+    flat_prior = prior.flattened((n, count))
+    flat_likelihood = likelihood.flattened((m, count))
+    meter = Meter()
+    problem = pose(Kronecker(A, count, meter), flat_prior, flat_likelihood, **options)
+    return problem._replace(meter=meter)
+
+
+def _data_shape(A: Matrix) -> tuple[int, int]:
+    """Return the shape of A as the caller knows it, before complex rows were split in two."""
+    m, n = A.shape
+    return (m // 2, n) if A.is_split else (m, n)
+
+
+def _check_same_likelihood(team: Team, likelihood: Likelihood) -> None:
+    """Raise if the processes' likelihoods differ so much that they would take different steps."""
+    if team.size == 1:
+        return
+    traits = likelihood.traits._replace(smooth=True)  # which may depend on each one's own rows
+    if not team.agrees((likelihood.n_problems, len(likelihood.parts()), *traits)):
+        raise ValueError("the likelihood's kind and shape must be the same on all ranks")
 
 
 def theta_pair(damping: Damping) -> tuple[float, float]:
@@ -109,14 +158,14 @@ def theta_pair(damping: Damping) -> tuple[float, float]:
 
 
 def as_prior(prior: object) -> Prior:
-    """The checked argument, which may be a plain function."""
+    """Check the `prior` argument and return it. A plain function becomes a `PlugAndPlay` prior."""
     if callable(prior) and not isinstance(prior, type):
         return PlugAndPlay(prior)
-    return _model("prior", prior, Prior)
+    return _checked_model("prior", prior, Prior)
 
 
-def _model(name: str, model: object, kind: type[Plain]) -> Plain:
+def _checked_model(name: str, model: object, kind: type[Plain]) -> Plain:
     if not isinstance(model, kind):
-        found = model.title if isinstance(model, Model) else model
-        raise TypeError(f"{name} must be one of fastgamp.{name}s; got {found!r}")
+        given = model.title if isinstance(model, Model) else model
+        raise TypeError(f"{name} must be one of fastgamp.{name}s; got {given!r}")
     return model.current()

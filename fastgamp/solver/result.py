@@ -1,10 +1,12 @@
-"""What a solve returns."""
+"""What a solve returns, and the functions by which the package reads its private fields."""
+
+# ruff: noqa: SLF001
 
 import math
 import sys
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -16,10 +18,10 @@ from fastgamp.methods import Messages, State
 from fastgamp.methods.misfit import Misfit
 from fastgamp.priors import Prior
 from fastgamp.solver import marginals
-from fastgamp.solver.policy import Status
+from fastgamp.solver.stopping import Status
 from fastgamp.solver.variance_check import VarianceCheck
 
-# A run that has not converged, but is within this residual, is near enough.
+# A run that has not converged, but is within this residual, is near enough for its variances.
 SETTLED = 0.01
 
 
@@ -33,7 +35,7 @@ class AccuracyWarning(UserWarning):
 
 @dataclass(frozen=True, eq=False)
 class History:
-    """The course of a run, with one entry an iteration.
+    """The record of a run, with one entry for each iteration.
 
     Attributes
     ----------
@@ -164,12 +166,12 @@ class Result:
     likelihood: Likelihood
     method: str = "gamp"
     n_sweeps: int = 0
-    # Of the rows and of the columns; None if no finite iteration led here.
-    _messages: Messages | None = field(default_factory=lambda: None)
+    # A field that may be `deferred` has no plain default, which would hide it from `__getattr__`.
+    _messages: Messages | None = field(default_factory=lambda: None)  # None for a run's start
     _misfit: Misfit = field(default_factory=Misfit)
-    _audit: VarianceCheck | None = None  # which an older pickle lacks
+    _variance_check: VarianceCheck = field(default_factory=VarianceCheck)
 
-    if not TYPE_CHECKING:  # or any name would pass for a field
+    if not TYPE_CHECKING:  # or a type checker would take any name for a field
 
         def __getattr__(self, name: str) -> object:
             if name in self.__dataclass_fields__:
@@ -193,7 +195,7 @@ class Result:
     @property
     def misfit(self) -> float | None:
         """The misfit of the data over what the models expect."""
-        ratio = misfit_in(self).ratio
+        ratio = self._misfit.ratio
         return None if math.isnan(ratio) else ratio
 
     @property
@@ -202,13 +204,14 @@ class Result:
         return (self,)
 
     def inclusion_prob(self) -> np.ndarray:
-        """The posterior probability that each entry of x is not zero. It needs the MMSE mode."""
-        found = marginals.inclusion_prob(messages_of(self)[1])
+        """Return the posterior probability that each entry of x is not zero, in MMSE mode."""
+        _, columns = messages_of(self)
+        probabilities = marginals.inclusion_prob(columns)
         self._warn_if_in_doubt()
-        return self._cast(found)
+        return self._cast(probabilities)
 
     def credible_interval(self, level: float = 0.95, *, nonzero: bool = False) -> Pair:
-        """Equal-tailed intervals of each entry's posterior, ``p(x_j) N(x_j; r_j, r_var_j)``.
+        """Return equal-tailed intervals of each posterior, ``p(x_j) N(x_j; r_j, r_var_j)``.
 
         It needs the MMSE mode. An entry that is almost surely zero gets the interval [0, 0].
 
@@ -224,132 +227,148 @@ class Result:
         low, high : ndarray
             In a complex problem their real and imaginary parts bound those of x, each by itself.
         """
-        tail, nonzero = (1 - checks.fraction("level", level)) / 2, checks.flag("nonzero", nonzero)
-        columns = messages_of(self)[1]
-        low, high = (marginals.quantiles(columns, end, nonzero) for end in (tail, 1 - tail))
+        tail = (1 - checks.fraction("level", level)) / 2
+        nonzero = checks.flag("nonzero", nonzero)
+        _, columns = messages_of(self)
+        low = marginals.quantiles(columns, tail, nonzero)
+        high = marginals.quantiles(columns, 1 - tail, nonzero)
         self._warn_if_in_doubt()
         return self._cast(low), self._cast(high)
 
     def debiased(self) -> Pair:
-        """The estimate before the prior shrinks it, ``r = x + noise``, for confidence intervals.
+        """Return the estimate before the prior shrinks it, ``r = x + noise``, for intervals.
 
         Returns
         -------
         r, standard_error : ndarray
             An entry that no measurement touches has 0 and infinity.
         """
-        messages = messages_of(self)
-        scale = self._audit.score_scale if self._audit else None
-        r, standard_error = marginals.debiased(*messages, scale)
+        rows, columns = messages_of(self)
+        r, standard_error = marginals.debiased(rows, columns, self._variance_check.score_scale)
         self._warn_if_in_doubt()
         return self._cast(r), self._cast(standard_error)
 
     def leave_one_out(self) -> Pair:
-        """Each z_i as predicted from all measurements but y_i, with no refitting.
+        """Return each z_i as predicted from all measurements but y_i, with no refitting.
 
         Returns
         -------
         p, p_var : ndarray
             ``p = A x + p_var s`` and its variance, which leaves out the measurement's own noise.
         """
-        rows = messages_of(self)[0]
+        rows, _ = messages_of(self)
         self._warn_if_in_doubt()
         return self._cast(rows.denoiser_input), self._cast(rows.cavity)
 
     def _warn_if_in_doubt(self) -> None:
-        if doubt := doubt_of(self):
-            remedy = " Use fastgamp.posterior(A, result)." * (self.x.ndim == 1)
-            warn_of_accuracy(
-                f"This result's own uncertainty may be far off, since {doubt}.{remedy}"
-            )
+        doubt = doubt_of(self)
+        if doubt is None:
+            return
+        warning = f"This result's own uncertainty may be far off, since {doubt}."
+        if self.x.ndim == 1:
+            warning += " Use fastgamp.posterior(A, result)."
+        warn_of_accuracy(warning)
 
     def _cast(self, vector: np.ndarray) -> np.ndarray:
-        vector = vector.reshape(-1, *self.x.shape[1:])
+        """Return a vector of the flat problem with the columns and the type of the estimates."""
+        dtype = self.x.dtype if np.iscomplexobj(vector) else self.x_var.dtype
         with np.errstate(over="ignore"):
-            return vector.astype(self.x.dtype if np.iscomplexobj(vector) else self.x_var.dtype)
+            return vector.reshape(-1, *self.x.shape[1:]).astype(dtype)
 
     def __repr__(self) -> str:
         residual = f", residual={self.history.residual[-1]:.1e}" if self.n_iter else ""
-        taken = f", measures={self.measures}" if self.measures else ""
-        return f"Result(status={self.status!r}, n_iter={self.n_iter}{residual}{taken})"
+        measures = f", measures={self.measures}" if self.measures else ""
+        return f"Result(status={self.status!r}, n_iter={self.n_iter}{residual}{measures})"
 
 
-def deferred(rest: Callable[[], dict[str, Any]], **fields: Any) -> Result:
-    """A result that gets the `rest` of its fields when one of them is first read."""
+def deferred(rest: Callable[[], dict[str, Any]], **known: Any) -> Result:
+    """Return a result that has the `known` fields, and gets the `rest` when one is first read."""
     result = object.__new__(Result)
-    vars(result).update(fields, _rest=rest)
+    vars(result).update(known, _rest=rest)
     return result
 
 
 def _complete(result: Result) -> None:
+    """Compute any fields that were deferred. Those that the result has already are kept."""
     if rest := vars(result).get("_rest"):
         vars(result).update(rest() | vars(result))
-        vars(result).pop("_rest", None)  # and with it the matrix
+        vars(result).pop("_rest", None)  # which lets go of the matrix
+
+
+def fields_of(result: Result) -> dict[str, Any]:
+    """Return all of a result's fields by name, with any that were deferred."""
+    return {member.name: getattr(result, member.name) for member in fields(result)}
 
 
 def check_single(result: Result) -> None:
-    if len(result.problems) > 1:
-        count = len(result.problems)
+    """Raise if a result holds several independent problems."""
+    count = len(result.problems)
+    if count > 1:
         raise ValueError(f"this result holds {count} problems; take one of result.problems")
 
 
 def misfit_in(result: Result) -> Misfit:
-    """`Result.misfit`, with its limit."""
-    return getattr(result, "_misfit", Misfit())  # which an older pickle lacks
+    """Return `Result.misfit` together with its limit."""
+    return result._misfit
+
+
+def has_messages(result: Result) -> bool:
+    """Return True if an iteration led to the result, which is then no mere start."""
+    return result._messages is not None
+
+
+def messages_of(result: Result) -> Messages:
+    """Return what the likelihood's and the prior's denoisers were last given."""
+    check_single(result)
+    if result._messages is None:
+        raise ValueError("this result is the run's start, so it has no posterior to report")
+    return result._messages
+
+
+def cavities_of(result: Result) -> Pair | None:
+    """Return the cavities of the rows and of the columns, if the result has messages."""
+    if result._messages is None:
+        return None
+    rows, columns = result._messages
+    return rows.cavity, columns.cavity
 
 
 def own_method(result: Result) -> Literal["exact", "ep", "gamp"]:
-    """What the variances rest on. Only the last assumes anything of A."""
+    """Return what a result's variances rest on. Only "gamp" assumes anything of A."""
     rows, columns = messages_of(result)
-    if result._audit and result._audit.is_exact:  # noqa: SLF001
+    if result._variance_check.is_exact:
         return "exact"
-    traits = rows.model.traits, columns.model.traits
-    is_plain = all(own.convex and own.separable for own in traits)
-    if result.method != "ep" or not is_plain:
+    both_traits = rows.model.traits, columns.model.traits
+    suits_ep = all(traits.convex and traits.separable for traits in both_traits)
+    if result.method != "ep" or not suits_ep:
         return "gamp"
-    is_gaussian = all(own.gaussian for own in traits)
+    is_gaussian = all(traits.gaussian for traits in both_traits)
     return "exact" if is_gaussian or rows.mode == "map" else "ep"
 
 
 def doubt_of(result: Result, A: Matrix | None = None) -> str | None:
-    """Why the variances should not be trusted, if they should not. `A` lets that be checked."""
-    columns, audit = messages_of(result)[1], result._audit  # noqa: SLF001
+    """Return why a result's variances should not be trusted, or None if they can be.
+
+    `A` lets the matrix be checked though the one that was passed to `solve` is gone.
+    """
+    _, columns = messages_of(result)
     if not result.likelihood.traits.separable:
         return "it leaves out how the classes' errors depend on each other"
-    if audit is None:
-        return "it has no record of its matrix" if A else None
     if not (result.converged or result.history.residual[-1] <= SETTLED):
         return "the run has not converged"
     if own_method(result) != "gamp":
         return None
-    if misfit_in(result).is_poor(result.prior, result.likelihood):
+    if result._misfit.is_poor(result.prior, result.likelihood):
         return "its answer misses the data"
-    return audit.objection(columns, result.method in ("bp", "ep"), A)
+    is_exact_on_trees = result.method in ("bp", "ep")
+    return result._variance_check.objection(columns, is_exact_on_trees, A)
 
 
 def warn_of_accuracy(text: str) -> None:
     """Raise an `AccuracyWarning` at the nearest caller outside this package."""
-    frame, level = sys._getframe(), 1  # noqa: SLF001
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("fastgamp."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(text, AccuracyWarning, stacklevel=level)
-
-
-def spreads_of(result: Result) -> Pair | None:
-    """Those of the last messages, if there are any."""
-    messages = result._messages  # noqa: SLF001
-    return messages and (messages[0].cavity, messages[1].cavity)
-
-
-def has_messages(result: Result) -> bool:
-    """Whether an iteration led to it."""
-    return spreads_of(result) is not None
-
-
-def messages_of(result: Result) -> Messages:
-    """What the likelihood's and the prior's denoisers were last given."""
-    check_single(result)
-    messages = result._messages  # noqa: SLF001
-    if messages is None:
-        raise ValueError("this result is the run's start, so it has no posterior to report")
-    return messages

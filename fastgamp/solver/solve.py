@@ -4,16 +4,16 @@ import dataclasses
 import math
 import os
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from fastgamp.common import checks
+from fastgamp.common import Reals, checks
+from fastgamp.common.progress import progress_bar
 from fastgamp.likelihoods import Likelihood
-from fastgamp.matrices import MatrixLike, prepare_whole, team_of
-from fastgamp.methods import Method, State, begin
+from fastgamp.matrices import MatrixLike, Team, prepare_whole, team_of
+from fastgamp.methods import Method, Problem, State, begin
 from fastgamp.methods.gamp.pdhg import stable_steps
 from fastgamp.model.base import Mode, VectorDenoiser
 from fastgamp.priors import Prior
@@ -117,7 +117,7 @@ def solve(
 
     Notes
     -----
-    **The choice of method.** The manual's table has these exceptions:
+    **The choice of method.** The manual's table of routes has these further conditions:
 
     - On a convex problem GAMP goes first only with a smooth likelihood, no groups or classes,
       columns without large means, and no given start. Its tolerance is then tightened, so that a
@@ -165,36 +165,67 @@ def solve(
     as it is. A user's function is known by its name and, if it is compiled, by the numbers that it
     reads. The file holds about ten vectors and, under "bp", two numbers for each entry of A.
     """
-    arguments = dict(locals())  # all but two are the solver's, under the same names
-    del arguments["callback"], arguments["progress"]
-    solver = Solver(**arguments)
+    solver = Solver(
+        A,
+        prior,
+        likelihood,
+        mode=mode,
+        method=method,
+        stepsize=stepsize,
+        damping=damping,
+        max_iter=max_iter,
+        tol=tol,
+        init=init,
+        threads=threads,
+        rotate=rotate,
+        checkpoint=checkpoint,
+        checkpoint_every=checkpoint_every,
+    )
     team = team_of(A)
-    with (
-        saving_on_interrupt(solver),
-        team.together(),
-        _progress_bar(progress and not team.rank, solver) as show,
-    ):
-        if callback is not None and not callable(callback):
-            raise TypeError(f"callback must be callable; got {callback!r}")
-        is_watched = team.total(callback is not None)  # on any rank, and then all must take part
-        while solver.status is None:
-            show(solver.step())
-            if is_watched:
-                so_far = solver.result()
-                if team.total(bool(callback and callback(so_far))):
-                    break
-    outcome, tol, max_iter = last_outcome(solver), solver.tol, solver.max_iter
-    has_ended = solver.status is not None  # rather than been stopped by the callback
-    del solver, show  # frees the buffers and any copy of A, before the result takes its own memory
-    result = outcome()
-    for own in dict.fromkeys((result, *result.problems)) if team.size > 1 else ():
-        own.x[:], own.x_var[:] = team.shared((own.x, own.x_var))
-    if result.status == "diverged" or (has_ended and tol and not result.converged):
-        advice = non_convergence(result, tol, max_iter, isinstance(damping, str))
+    with saving_on_interrupt(solver), team.together():
+        _iterate(solver, team, callback, show_progress=bool(progress) and team.rank == 0)
+    was_stopped_by_callback = solver.status is None
+    tol = solver.tol
+    max_iter = solver.max_iter
+    make_result = last_outcome(solver)
+    del solver  # frees the buffers and any copy of A, before the result takes its own memory
+    result = make_result()
+    if team.size > 1:
+        _share_estimates(result, team)
+
+    has_missed_tol = tol > 0 and not (result.converged or was_stopped_by_callback)
+    if has_missed_tol or result.status == "diverged":
+        advice = non_convergence(result, tol, max_iter, is_automatic=isinstance(damping, str))
         warnings.warn(advice, ConvergenceWarning, stacklevel=2)
     if doubt := inaccuracy(result):
         warnings.warn(doubt, AccuracyWarning, stacklevel=2)
     return result
+
+
+def _iterate(
+    solver: Solver, team: Team, callback: Callable[[Result], object] | None, show_progress: bool
+) -> None:
+    """Step the solver until it ends, or until the callback returns True on any process."""
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback must be callable; got {callback!r}")
+    has_callback = team.total(callback is not None)  # on any process, and then all take part
+    with progress_bar("GAMP", solver.max_iter, show=show_progress, done=solver.n_iter) as bar:
+        while solver.status is None:
+            residual = solver.step()
+            if show_progress:
+                bar.advance(note=f"residual {residual:.1e}")
+            if has_callback:
+                result = solver.result()
+                wants_to_stop = callback is not None and bool(callback(result))
+                if team.total(wants_to_stop):
+                    break
+
+
+def _share_estimates(result: Result, team: Team) -> None:
+    """Give every process the first one's x and x_var, since unlike CPUs round differently."""
+    results = result.problems if len(result.problems) > 1 else ()
+    for each in (result, *results):
+        each.x[:], each.x_var[:] = team.shared((each.x, each.x_var))
 
 
 def pdhg(
@@ -238,33 +269,34 @@ def pdhg(
     problem.prior.check_known()
     likelihood.check_known()
     if nu_p is None or tau_r is None:
-        (m, n), dual, primal = prepare_whole(problem.A).shape, None, None
-        if nu_p is not None:
-            checks.length("nu_p", dual := checks.positive("nu_p", nu_p), m, f"A has {m} rows")
-        elif tau_r is not None:
-            primal = checks.positive("tau_r", tau_r)
-            checks.length("tau_r", primal, n, f"A has {n} columns")
-        else:
-            dual = problem.natural_dual_step(begin(problem, State())[1].state.x_var)
-        nu_p, tau_r = stable_steps(problem, dual, primal)
-    steps = FixedSteps(nu_p=nu_p, tau_r=tau_r, relaxation=relaxation)
-    models = problem.A, prior, likelihood
-    result = solve(*models, mode="map", method="pdhg", stepsize=steps, damping=1, **options)
-    return dataclasses.replace(result, n_sweeps=result.n_sweeps + math.ceil(problem.meter.sweeps))
+        nu_p, tau_r = _completed_steps(problem, nu_p, tau_r)
+    result = solve(
+        problem.A,
+        prior,
+        likelihood,
+        mode="map",
+        method="pdhg",
+        stepsize=FixedSteps(nu_p=nu_p, tau_r=tau_r, relaxation=relaxation),
+        damping=1,
+        **options,
+    )
+    set_up_sweeps = math.ceil(problem.meter.sweeps)
+    return dataclasses.replace(result, n_sweeps=result.n_sweeps + set_up_sweeps)
 
 
-@contextmanager
-def _progress_bar(enabled: bool, solver: Solver) -> Iterator[Callable[[float], None]]:
-    if not enabled:
-        yield lambda residual: None
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(total=solver.max_iter, initial=solver.n_iter, desc="GAMP") as bar:
-
-        def show(residual: float) -> None:
-            bar.set_postfix_str(f"residual {residual:.1e}", refresh=False)
-            bar.update()
-
-        yield show
-        bar.total = bar.n  # a run that ends early is complete
+def _completed_steps(
+    problem: Problem, nu_p: ArrayLike | None, tau_r: ArrayLike | None
+) -> tuple[Reals, Reals]:
+    """Return a stable pair of PDHG's steps, when one or both of them were left out."""
+    m, n = prepare_whole(problem.A).shape
+    if tau_r is not None:
+        primal_step = checks.positive("tau_r", tau_r)
+        checks.length("tau_r", primal_step, n, f"A has {n} columns")
+        return stable_steps(problem, None, primal_step)
+    if nu_p is not None:
+        dual_step = checks.positive("nu_p", nu_p)
+        checks.length("nu_p", dual_step, m, f"A has {m} rows")
+    else:
+        _, start = begin(problem, State())
+        dual_step = problem.natural_dual_step(start.state.x_var)
+    return stable_steps(problem, dual_step, None)

@@ -1,7 +1,10 @@
-"""A real x with complex measurements, which is solved as a real problem with two rows for each."""
+"""A real x with complex measurements, which is solved as a real problem with two rows for each.
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+Row 2i of the real problem is the real part of row i, and row 2i + 1 is its imaginary part.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,14 +14,14 @@ from fastgamp.matrices import Matrix
 from fastgamp.methods import State
 from fastgamp.model.base import Learn, Parameter, rebuild
 from fastgamp.priors import Prior
-from fastgamp.solver.result import Result
+from fastgamp.solver.result import Result, fields_of
 
-WHY = "A maps a real x to a complex z"
+REASON = "A maps a real x to a complex z"  # begins the errors of such a problem
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SplitResult(Result):
-    """A `Result` whose rows are those of the real problem, joined in pairs."""
+    """A `Result` whose complex rows are those of the real problem, joined in pairs."""
 
     _real: Result
 
@@ -26,63 +29,82 @@ class SplitResult(Result):
         return joined(*self._real.leave_one_out())
 
 
-def applies(A: Matrix, likelihood: Likelihood) -> bool:
-    """Whether A's rows are split, and those of the likelihood are not yet."""
-    if not A.is_split or likelihood.is_complex or likelihood.n_problems > 1:
-        return A.is_split
+def is_needed(A: Matrix, likelihood: Likelihood) -> bool:
+    """Return True if A's rows are split into their two parts, and the likelihood's are not yet."""
+    if not A.is_split:
+        return False
+    if likelihood.is_complex or likelihood.n_problems > 1:
+        return True
     return np.size(likelihood.noise().y) != A.shape[0]
 
 
-def likelihood_in_parts(A: Matrix, prior: Prior, likelihood: Likelihood) -> Likelihood:
-    """Circular Gaussian noise is independent in the two parts, with half its variance in each."""
+def real_likelihood(A: Matrix, prior: Prior, likelihood: Likelihood) -> Likelihood:
+    """Return the likelihood of the real problem, or raise if the models allow none.
+
+    Circular Gaussian noise is independent in the two parts, with half its variance in each.
+    """
     m = A.shape[0] // 2
     likelihood.check_size(m, f"A has {m} rows")
     if prior.is_complex:
-        raise ValueError(f"{WHY}, so {prior.title} must be real")
+        raise ValueError(f"{REASON}, so {prior.title} must be real")
     if not likelihood.traits.gaussian:
-        raise ValueError(f"{WHY}, which needs Gaussian noise; got {likelihood.title}")
-    twice, parts = likelihood.flattened((m, 2)), []
-    for part, *_ in twice.parts():
-        y = part.fields["y"]
-        shifted = {n: _picked(v, len(y)) for n, v in part.fields.items() if n in ("y", "offset")}
-        parts.append(rebuild(type(part), part.fields | shifted | _noise(part, 0.5)))
-    return twice.with_parts(parts)
+        raise ValueError(f"{REASON}, which needs Gaussian noise; got {likelihood.title}")
+    doubled = likelihood.flattened((m, 2))
+    return doubled.with_parts([_real_part_model(part.model) for part in doubled.parts()])
 
 
-def start(init: Result | State | None, m: int) -> Result | State | None:
-    """What the real problem starts from, given a start with `m` complex rows."""
+def _real_part_model(doubled: Likelihood) -> Likelihood:
+    """Return the real form of a plain likelihood in which each complex row comes twice."""
+    parameters = doubled.fields | _scaled_noise(doubled, 0.5)
+    is_imaginary = np.arange(len(doubled.fields["y"])) % 2 == 1
+    for name in parameters.keys() & {"y", "offset"}:
+        value: Parameter = parameters[name]
+        parameters[name] = np.where(is_imaginary, np.imag(value), np.real(value))
+    return rebuild(type(doubled), parameters)
+
+
+def real_start(init: Result | State | None, m: int) -> Result | State | None:
+    """Return what the real problem starts from, given a start with `m` complex rows."""
     if isinstance(init, SplitResult):
         return real_form(init)
     state = init.state if isinstance(init, Result) else init
     if state is None or state.s is None:
         return state
-    checks.length("init.s", s := checks.scalar_or_vector("init.s", state.s), m, f"A has {m} rows")
-    return replace(state, s=2 * np.full(m, s, complex).view(float))
+    s = checks.scalar_or_vector("init.s", state.s)
+    checks.length("init.s", s, m, f"A has {m} rows")
+    return replace(state, s=2 * np.full(m, s, complex).view(float))  # the variance is halved
 
 
-def in_pairs(outcome: Callable[[], Result], given: Likelihood, problem: int) -> Result:
-    """The result of one real `problem`, for the likelihood as it was `given`."""
-    real = outcome()
+def complex_result(real: Result, given: Likelihood, column: int) -> Result:
+    """Return the result for one `column` of y, from that of its real problem.
+
+    The likelihood is the one that was `given`, with any noise variance that the run has learned.
+    """
     if given.n_problems > 1:
-        given = given.column(problem, (len(real.z) // 2, given.n_problems))
-    parts = zip(given.parts(), real.likelihood.parts(), strict=True)
-    learned = [
-        old.with_values(**_noise(new, 2)) if old.learns else old for (old, *_), (new, *_) in parts
-    ]
-    own = {field.name: getattr(real, field.name) for field in fields(real)}
-    own["z"], own["z_var"] = joined(real.z, real.z_var)
-    own["state"] = replace(real.state, s=_complex(real.state.s) / 2)
-    own["likelihood"] = given.with_parts(learned)
-    return SplitResult(**own, _real=real)
+        given = given.column(column, (len(real.z) // 2, given.n_problems))
+    parts = []
+    for given_part, real_part in zip(given.parts(), real.likelihood.parts(), strict=True):
+        model = given_part.model
+        if model.learns:
+            model = model.with_values(**_scaled_noise(real_part.model, 2))
+        parts.append(model)
+    z, z_var = joined(real.z, real.z_var)
+    changed: dict[str, Any] = {
+        "z": z,
+        "z_var": z_var,
+        "state": replace(real.state, s=_complex(real.state.s) / 2),
+        "likelihood": given.with_parts(parts),
+    }
+    return SplitResult(**(fields_of(real) | changed), _real=real)
 
 
 def real_form(result: Result) -> Result:
-    """The result whose rows are those of the prepared matrix."""
-    return vars(result).get("_real", result)
+    """Return the result whose rows are those of the prepared matrix."""
+    return result._real if isinstance(result, SplitResult) else result  # noqa: SLF001
 
 
 def joined(mean: np.ndarray, var: np.ndarray) -> Pair:
-    """Complex numbers and their variances, from those of their parts."""
+    """Return complex numbers and their variances, from those of their parts."""
     return _complex(mean), var[::2] + var[1::2]
 
 
@@ -90,12 +112,11 @@ def _complex(parts: np.ndarray) -> np.ndarray:
     return parts[::2] + 1j * parts[1::2]
 
 
-def _picked(twice: Parameter, size: int) -> np.ndarray:
-    return np.where(np.arange(size) % 2, np.imag(twice), np.real(twice))
-
-
-def _noise(part: Likelihood, factor: float) -> dict[str, Reals | Learn]:
-    var = part.fields.get("var")
-    if isinstance(var, Learn):
-        return {"var": var if var.start is None else Learn(np.multiply(factor, var.start))}
-    return {} if var is None else {"var": factor * var}
+def _scaled_noise(likelihood: Likelihood, factor: float) -> dict[str, Reals | Learn]:
+    """Return a plain likelihood's `var`, or the start of its learning, times a factor."""
+    var = likelihood.fields.get("var")
+    if var is None:
+        return {}
+    if not isinstance(var, Learn):
+        return {"var": factor * var}
+    return {"var": var if var.start is None else Learn(np.multiply(factor, var.start))}

@@ -1,4 +1,4 @@
-"""Where the stepsizes come from."""
+"""The `stepsize` option: a stepsize for each entry, one for all, or fixed ones."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -40,7 +40,10 @@ Stepsize = Literal["vector", "scalar"] | FixedSteps
 
 
 def profiles_for(stepsize: Stepsize, A: Matrix, skip_empty: bool) -> Profiles:
-    """Check `stepsize`. With `skip_empty`, scalar steps average over occupied lines only."""
+    """Check `stepsize`, and return it in the form that the methods take.
+
+    With `skip_empty`, scalar steps average only over the rows and columns that are not empty.
+    """
     m, n = A.shape
     if isinstance(stepsize, FixedSteps):
         checks.length("nu_p", stepsize.nu_p, m, f"A has {m} rows")
@@ -48,10 +51,18 @@ def profiles_for(stepsize: Stepsize, A: Matrix, skip_empty: bool) -> Profiles:
         return Profiles(1 / stepsize.nu_p, 1 / stepsize.tau_r, relaxation=stepsize.relaxation)
     if not isinstance(stepsize, str) or stepsize not in ("vector", "scalar"):
         raise ValueError(f"stepsize must be 'vector', 'scalar' or a FixedSteps; got {stepsize!r}")
-    if stepsize == "vector":
-        return Profiles()
-    rows, columns = (squares > 0 if skip_empty else squares >= 0 for squares in A.squares)
-    count, energy = A.team.total((np.count_nonzero(rows), A.squares.rows.sum()))
-    area = max(1, int(count) * int(np.count_nonzero(columns)))
-    of_rows, of_columns = (1.0 if used.all() else used.view(np.uint8) for used in (rows, columns))
-    return Profiles(of_rows, of_columns, float(energy) / area)
+    return Profiles() if stepsize == "vector" else _scalar_profiles(A, skip_empty)
+
+
+def _scalar_profiles(A: Matrix, skip_empty: bool) -> Profiles:
+    """Return the steps for which every entry of ``|A|^2`` counts as their average."""
+    m, n = A.shape
+    used_rows = A.squares.rows > 0 if skip_empty else np.ones(m, bool)
+    used_columns = A.squares.columns > 0 if skip_empty else np.ones(n, bool)
+    n_rows, sum_of_squares = A.team.total((np.count_nonzero(used_rows), A.squares.rows.sum()))
+    n_entries = max(1, int(n_rows) * int(np.count_nonzero(used_columns)))
+    return Profiles(
+        rows=1.0 if used_rows.all() else used_rows.view(np.uint8),
+        columns=1.0 if used_columns.all() else used_columns.view(np.uint8),
+        mean_square=float(sum_of_squares) / n_entries,
+    )

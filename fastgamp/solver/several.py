@@ -1,0 +1,195 @@
+"""Problems whose y has several columns: where each starts, and one result for them all.
+
+The columns are *independent* problems that share A, unless a model ties them together, as groups
+and classes do. *Tied* columns are solved as one problem, whose vectors are flattened row by row.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fastgamp.common import Numbers, Pair, checks
+from fastgamp.likelihoods import Likelihood
+from fastgamp.methods import State
+from fastgamp.model import several
+from fastgamp.model.base import Parameter, Plain
+from fastgamp.priors import Prior
+from fastgamp.solver.result import History, Result, deferred, fields_of, misfit_in
+from fastgamp.solver.stopping import worst_status
+
+Init = Result | State | None
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class JointResult(Result):
+    """A `Result` with a column for each of several independent problems."""
+
+    _problems: tuple[Result, ...]
+
+    @property
+    def problems(self) -> tuple[Result, ...]:
+        return self._problems
+
+    def inclusion_prob(self) -> np.ndarray:
+        return _side_by_side(result.inclusion_prob() for result in self.problems)
+
+    def credible_interval(self, level: float = 0.95, *, nonzero: bool = False) -> Pair:
+        return self._pairs(lambda result: result.credible_interval(level, nonzero=nonzero))
+
+    def debiased(self) -> Pair:
+        return self._pairs(Result.debiased)
+
+    def leave_one_out(self) -> Pair:
+        return self._pairs(Result.leave_one_out)
+
+    def _pairs(self, pair_of: Callable[[Result], Pair]) -> Pair:
+        firsts, seconds = zip(*map(pair_of, self.problems), strict=True)
+        return _side_by_side(firsts), _side_by_side(seconds)
+
+
+def independent_starts(init: Init, shape: tuple[int, int], count: int) -> Sequence[Init]:
+    """Return what each of `count` problems starts from. The start of one problem serves all."""
+    if isinstance(init, Result) and init.x.ndim > 1:
+        if init.x.shape[1] != count:
+            raise ValueError(f"init holds {init.x.shape[1]} problems, but y has {count}")
+        if isinstance(init, JointResult):
+            return init.problems
+        init = init.state
+    if not isinstance(init, State) or count == 1:
+        return [init] * count
+    return [
+        _rearranged(init, shape, count, partial(several.column, problem=c)) for c in range(count)
+    ]
+
+
+def tied_start(init: Init, shape: tuple[int, int], count: int) -> Init:
+    """Return what the flattened problem starts from. The start of one column serves all."""
+    if init is None:
+        return None
+    state = init.state if isinstance(init, Result) else init
+    flat_state = _rearranged(state, shape, count, several.flat)
+    if isinstance(init, Result) and init.x.ndim > 1 and len(init.problems) == 1:
+        return replace(init, state=flat_state)  # a tied result also passes on what it has learned
+    return flat_state
+
+
+def _rearranged(
+    state: State, shape: tuple[int, int], count: int, rearrange: Callable[..., Numbers]
+) -> State:
+    """Return a start with each of its arrays put through a function of `fastgamp.model.several`."""
+    m, n = shape
+
+    def rearranged(name: str, value: Parameter, size: int) -> Parameter:
+        if value is None:
+            return None
+        array = checks.numeric_array(name, value)
+        return rearrange(name, array, shape=(size, count)) if array.ndim else value
+
+    return State(
+        x=rearranged("init.x", state.x, n),
+        x_var=rearranged("init.x_var", state.x_var, n),
+        s=rearranged("init.s", state.s, m),
+    )
+
+
+def joint_result(
+    results: Sequence[Result], prior: Prior, likelihood: Likelihood, spared_sweeps: int
+) -> Result:
+    """Return one result for independent problems, with the models as they were given.
+
+    Each problem has counted a shared sweep as its own, which is `spared_sweeps` too many.
+    """
+    if len(results) == 1:
+        return results[0]
+    status = worst_status([result.status for result in results])
+    measures = (measure for result in results for measure in result.measures)
+    return JointResult(
+        x=_side_by_side(result.x for result in results),
+        x_var=_side_by_side(result.x_var for result in results),
+        z=_side_by_side(result.z for result in results),
+        z_var=_side_by_side(result.z_var for result in results),
+        status=status,
+        method=next(result.method for result in results if result.status == status),
+        n_sweeps=sum(result.n_sweeps for result in results) - spared_sweeps,
+        measures=tuple(dict.fromkeys(measures)),
+        history=_worst_history([result.history for result in results]),
+        state=State(
+            x=_side_by_side(result.state.x for result in results),
+            x_var=_side_by_side(result.state.x_var for result in results),
+            s=_side_by_side(result.state.s for result in results),
+        ),
+        prior=_with_values_of_each(prior, [result.prior for result in results]),
+        likelihood=_with_values_of_each(likelihood, [result.likelihood for result in results]),
+        _misfit=max(map(misfit_in, results), key=lambda misfit: np.nan_to_num(misfit.ratio)),
+        _problems=tuple(results),
+    )
+
+
+def tied_result(flat: Result, prior: Prior, likelihood: Likelihood) -> Result:
+    """Return the result of a flattened problem in columns, with the models as they were given.
+
+    Whatever `flat` has deferred stays deferred.
+    """
+
+    def in_columns(vector: np.ndarray) -> np.ndarray:
+        return vector.reshape(-1, likelihood.n_problems)
+
+    def rest() -> dict[str, Any]:
+        state = flat.state
+        return fields_of(flat) | {
+            "x_var": in_columns(flat.x_var),
+            "z": in_columns(flat.z),
+            "z_var": in_columns(flat.z_var),
+            "state": State(
+                x=in_columns(state.x), x_var=in_columns(state.x_var), s=in_columns(state.s)
+            ),
+        }
+
+    return deferred(
+        rest,
+        x=in_columns(flat.x),
+        status=flat.status,
+        method=flat.method,
+        n_sweeps=flat.n_sweeps,
+        measures=flat.measures,
+        history=flat.history,
+        prior=_with_values_of_flat(prior, flat.prior),
+        likelihood=_with_values_of_flat(likelihood, flat.likelihood),
+    )
+
+
+def _side_by_side(vectors: Iterable[np.ndarray]) -> np.ndarray:
+    return np.array(list(vectors)).T
+
+
+def _worst_history(histories: list[History]) -> History:
+    """Return the largest residual and the least thetas among the problems that took each step."""
+    n_iter = max(map(len, histories))
+    steps = np.full((3, len(histories), n_iter), np.nan)
+    for c, history in enumerate(histories):
+        steps[:, c, : len(history)] = history.residual, history.theta_s, history.theta_x
+    residual, theta_s, theta_x = steps
+    return History(np.fmax.reduce(residual), np.fmin.reduce(theta_s), np.fmin.reduce(theta_x))
+
+
+def _with_values_of_each(given: Plain, learned: list[Plain]) -> Plain:
+    """Return a plain model with, for each number that it left unknown, a value for each problem.
+
+    What a mixture or a compound model has learned stays with each problem's result.
+    """
+    if given.tables or not given.unknown:
+        return given
+    values = {name: np.array([getattr(model, name) for model in learned]) for name in given.unknown}
+    return given.with_values(**values)
+
+
+def _with_values_of_flat(given: Plain, learned: Plain) -> Plain:
+    """Return a model with the values that its flattened form has learned."""
+    parts = []
+    for given_part, learned_part in zip(given.parts(), learned.parts(), strict=True):
+        values = {name: getattr(learned_part.model, name) for name in given_part.model.unknown}
+        parts.append(given_part.model.with_values(**values))
+    return given.with_parts(parts)

@@ -1,0 +1,203 @@
+"""A run's statistics, and what they call for: to step, switch, retry or stop.
+
+Everything here is a function of numbers alone, so a resumed run decides as the first one would.
+"""
+
+import math
+from collections.abc import Collection
+from typing import Literal, NamedTuple
+
+from fastgamp.common.records import Record, Saved
+from fastgamp.methods.progress import AT_ROUNDING, Progress, Step
+from fastgamp.solver.routes import Route, RouteStage
+
+# A run is slow if so many steps cut neither its residual nor its total variance by this factor. At
+# that rate a residual of 1e-6 takes 200 steps, and the next method needs far fewer.
+SLOW_STEPS = 25
+SLOW_GAIN = 0.2
+# It has stalled if the same holds for these. At that rate a residual of 1e-6 would take over twice
+# the default max_iter.
+STALLED_STEPS = 125
+STALLED_GAIN = 0.7
+# Towards a stall, a step that lowers the residual counts only so much, so that progress may be slow
+# if it is steady.
+FALLING_STEP_WEIGHT = 0.25
+# Each restart halves theta. At 1/32, a run that stayed stable would be too slow to matter.
+MAX_RESTARTS = 5
+
+# An iterate within this factor of the least residual counts as the best. Residuals are noisy, and
+# of two similar iterates the later has had longer to settle.
+RESIDUAL_SLACK = 2.0
+# No run has so small a residual while it blows up, so such an iterate is better than the start.
+BETTER_THAN_START = 0.1
+# The fewest damped steps between two kept iterates. A copy at every step would slow a very sparse
+# problem.
+KEEP_EVERY = 10
+
+Status = Literal["converged", "max_iter", "diverged", "stopped"]
+Move = Literal["step", "switch", "retry", "give up"]
+
+_BEST_TO_WORST: list[Status] = ["converged", "max_iter", "stopped", "diverged"]
+_NO_PROGRESS = Progress()
+
+
+class RunStatistics(NamedTuple):
+    """All that the decisions to switch and to stop may know of a run."""
+
+    n_iter: int = 0
+    residual: float = math.inf
+    least_residual: float = math.inf  # under the current method
+    slow_steps: Progress = _NO_PROGRESS  # counts the steps since a gain of SLOW_GAIN
+    stalled_steps: Progress = _NO_PROGRESS  # and those since one of STALLED_GAIN
+    next_theta: float = 1.0  # the next step's theta_s
+    least_theta: float = 1.0  # the smallest theta_x so far
+    steps_since_kept: int = 0  # only damped ones count
+    should_keep: bool = False  # whether this iterate is to be kept as the best
+    starts_over: bool = False  # whether the next step begins again, or begins another method
+    has_blown_up: bool = False
+    has_failed: bool = False  # whether the last try at a step gave no iterate
+    n_failures: int = 0
+    is_poor: bool = False  # whether the method has settled on an answer that misfits the data
+
+    def to_arrays(self) -> Record:
+        """Return what a checkpoint stores."""
+        return {
+            "n_iter": self.n_iter,
+            "residual": self.residual,
+            "least": self.least_residual,
+            "pace": self.slow_steps.to_arrays(),
+            "headway": self.stalled_steps.to_arrays(),
+            "next_theta": self.next_theta,
+            "lowest_theta": self.least_theta,
+            "age": self.steps_since_kept,
+            "is_kept": self.should_keep,
+            "starts_over": self.starts_over,
+            "has_blown_up": self.has_blown_up,
+            "has_failed": self.has_failed,
+            "failures": self.n_failures,
+            "is_poor": self.is_poor,
+        }
+
+    @classmethod
+    def from_arrays(cls, saved: Saved) -> "RunStatistics":
+        """Return the statistics that `to_arrays` stored."""
+        return cls(
+            n_iter=saved.like("n_iter", 0),
+            residual=saved.like("residual", 0.0),
+            least_residual=saved.like("least", 0.0),
+            slow_steps=Progress.from_arrays(saved.under("pace")),
+            stalled_steps=Progress.from_arrays(saved.under("headway")),
+            next_theta=saved.like("next_theta", 0.0),
+            least_theta=saved.like("lowest_theta", 0.0),
+            steps_since_kept=saved.like("age", 0),
+            should_keep=saved.like("is_kept", False),
+            starts_over=saved.like("starts_over", False),
+            has_blown_up=saved.like("has_blown_up", False),
+            has_failed=saved.like("has_failed", False),
+            n_failures=saved.like("failures", 0),
+            is_poor=saved.like("is_poor", False),
+        )
+
+
+def after_step(before: RunStatistics, step: Step, eps: float, is_automatic: bool) -> RunStatistics:
+    """Return the statistics after a step, on a matrix whose products have the relative error `eps`.
+
+    Only a run whose damping `is_automatic` acts on its progress, so no other records it.
+    """
+    residual = step.residual
+    if not is_automatic:
+        return RunStatistics(before.n_iter + 1, residual, has_blown_up=step.has_blown_up)
+
+    slow_steps = _NO_PROGRESS if before.starts_over else before.slow_steps
+    stalled_steps = _NO_PROGRESS if before.starts_over else before.stalled_steps
+    # At rounding error no other method could do better, so a step without progress does not count.
+    slow_weight = 1.0 if residual > AT_ROUNDING * eps else 0.0
+    stall_weight = slow_weight * FALLING_STEP_WEIGHT if residual < before.residual else slow_weight
+
+    least_residual = min(before.least_residual, residual)
+    steps_since_kept = before.steps_since_kept + 1 if step.is_damped else before.steps_since_kept
+    should_keep = steps_since_kept >= KEEP_EVERY and residual <= RESIDUAL_SLACK * least_residual
+    return RunStatistics(
+        n_iter=before.n_iter + 1,
+        residual=residual,
+        least_residual=least_residual,
+        slow_steps=slow_steps.after(residual, step.variance, slow_weight, SLOW_GAIN),
+        stalled_steps=stalled_steps.after(residual, step.variance, stall_weight, STALLED_GAIN),
+        next_theta=step.next_theta,
+        least_theta=min(before.least_theta, step.theta_x),
+        steps_since_kept=0 if should_keep else steps_since_kept,
+        should_keep=should_keep,
+        starts_over=step.starts_over,
+        has_blown_up=step.has_blown_up,
+        n_failures=before.n_failures,
+    )
+
+
+def after_failure(before: RunStatistics) -> RunStatistics:
+    """Return the statistics after a try at a step that gave no finite iterate."""
+    return before._replace(starts_over=True, has_failed=True, n_failures=before.n_failures + 1)
+
+
+def after_switch(before: RunStatistics) -> RunStatistics:
+    """Return the statistics for a new method, of whose iterates the old residuals say nothing."""
+    return before._replace(
+        starts_over=True, least_residual=math.inf, steps_since_kept=0, is_poor=False
+    )
+
+
+def is_slow(statistics: RunStatistics) -> bool:
+    """Return True if the run has lately gained too little for its method to be worth keeping."""
+    return statistics.slow_steps.waited > SLOW_STEPS
+
+
+def next_move(statistics: RunStatistics, route: Route, can_retry: bool) -> Move:
+    """Return what to do next, when `route` holds the current stage and those that are left."""
+    if len(route) > 1 and _has_ended(route[0], statistics):
+        return "switch"
+    if statistics.has_failed:
+        return "retry" if can_retry and statistics.n_failures <= MAX_RESTARTS else "give up"
+    return "step"
+
+
+def _has_ended(stage: RouteStage, statistics: RunStatistics) -> bool:
+    if statistics.has_failed or statistics.is_poor or statistics.next_theta < stage.min_theta:
+        return True
+    return (
+        stage.ends_if_slow
+        and is_slow(statistics)
+        and statistics.least_theta < stage.slow_theta
+        and statistics.n_iter >= stage.min_steps
+    )
+
+
+def verdict(statistics: RunStatistics, tol: float, max_iter: int) -> Status | None:
+    """Return why the run should end, or None. If `tol` is 0, only a failure ends it early."""
+    is_at_limit = statistics.n_iter >= max_iter
+    if statistics.has_failed:
+        return "diverged"
+    if tol and statistics.residual <= tol:
+        return "converged"
+    if statistics.has_blown_up and (tol or is_at_limit):
+        return "diverged"
+    if is_at_limit:
+        return "max_iter"
+    if tol and statistics.stalled_steps.waited > STALLED_STEPS:
+        return "stopped"
+    return None
+
+
+def worst_status(statuses: Collection[Status]) -> Status:
+    """Return the status that stands for several problems."""
+    return max(statuses, key=_BEST_TO_WORST.index)
+
+
+def last_is_best(statistics: RunStatistics, is_steady: bool, has_kept: bool) -> bool:
+    """Return True if the last iterate is as good as the kept one or, without one, as the start.
+
+    A method `is_steady` if none of its steps leads away from the answer.
+    """
+    if statistics.starts_over:
+        return False
+    if is_steady or statistics.residual <= RESIDUAL_SLACK * statistics.least_residual:
+        return True
+    return not has_kept and statistics.residual <= BETTER_THAN_START
