@@ -2,6 +2,9 @@
 
 import numpy as np
 import pytest
+import scipy.sparse
+from scipy.special import expit, logit
+from scipy.stats import norm
 
 import fastgamp as fg
 from benchmarks import hard_matrices as hard
@@ -27,11 +30,61 @@ def test_hard_matrices(family):
     assert hard.excess_db(problem, problem.solve(tol=1e-4).x) <= hard.MARGIN_DB
 
 
-@may_not_converge
+def expectation_propagation(A, prior, likelihood, theta=0.2, steps=80):
+    """Roughly the posterior mean under a spike-and-slab prior and a probit, by plain dense EP."""
+    (m, n), signs = A.shape, np.where(likelihood.y > 0, 1, -1)
+    rate, var = prior.rate, prior.var
+    # The sites are two rows: their precisions, and those times their means.
+    x_sites = np.array([np.full(n, 1 / (rate * var)), np.zeros(n)])
+    z_sites = np.zeros((2, m))
+
+    def cavities(mean, variance, sites):
+        precision = np.maximum(1 / variance - sites[0], 1e-6 / variance)
+        return (mean / variance - sites[1]) / precision, 1 / precision
+
+    def matched(sites, cavity_mean, cavity_var, mean, variance):
+        new = np.array([1 / variance - 1 / cavity_var, mean / variance - cavity_mean / cavity_var])
+        return sites + theta * (new - sites)
+
+    for _ in range(steps):
+        covariance = np.linalg.inv(A.T * z_sites[0] @ A + np.diag(x_sites[0]))
+        x = covariance @ (A.T @ z_sites[1] + x_sites[1])
+
+        p, p_var = cavities(A @ x, np.sum(A @ covariance * A, axis=1), z_sites)
+        scale = np.sqrt(p_var + likelihood.var)
+        t = signs * p / scale
+        hazard = np.exp(norm.logpdf(t) - norm.logcdf(t))
+        z = p + signs * p_var * hazard / scale
+        z_var = p_var * (1 - p_var * hazard * (hazard + t) / scale**2)
+        z_sites = matched(z_sites, p, p_var, z, z_var)
+
+        r, r_var = cavities(x, np.diag(covariance), x_sites)
+        evidence = norm.logpdf(r, scale=np.sqrt(r_var + var)) - norm.logpdf(r, scale=np.sqrt(r_var))
+        included, gain = expit(logit(rate) + evidence), var / (var + r_var)
+        mean = included * gain * r
+        variance = included * (gain * r_var + (1 - included) * (gain * r) ** 2)
+        # A site of negative precision could leave no posterior, so such a one stays as it is.
+        new_sites = matched(x_sites, r, r_var, mean, variance)
+        x_sites = np.where(new_sites[0] > 0, new_sites, x_sites)
+    return mean
+
+
+def cosine(a, b):
+    return a @ b / np.linalg.norm(a) / np.linalg.norm(b)
+
+
 @pytest.mark.parametrize("family", hard.FAMILIES)
 def test_hard_matrices_with_signs_only(family):
     problem = hard.with_signs_only(hard.hard_problem(family, 0, 150, 250))
-    assert problem.error_db(problem.solve(tol=1e-3).x) < 0
+    result = problem.solve(tol=1e-3)
+    assert result.converged
+    A = scipy.sparse.csr_array(problem.A).toarray()
+    reference = expectation_propagation(A, problem.prior, problem.likelihood)
+    # Signs say little of x's size, and how much they say of its direction depends on the family.
+    assert cosine(result.x, problem.x) > cosine(reference, problem.x) - 0.03
+    if family not in ("sparse Gaussian", "0/1 at 4%"):  # where the reference is much the worse
+        assert cosine(result.x, reference) > 0.9
+    assert problem.error_db(result.x) < 0
 
 
 def test_an_easy_problem_is_left_alone():
