@@ -42,6 +42,13 @@ def test_denoiser_against_its_density(name, mode):
         check_likelihood(LIKELIHOODS[name], z, options | {"inputs": inputs})
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("z", [-3.1, 0.9])
+@pytest.mark.parametrize(("name", "mode"), [case for case in CASES if case[0] in LIKELIHOODS])
+def test_likelihood_against_its_density_at_every_input(name, mode, z):
+    check_likelihood(LIKELIHOODS[name], z, {"mode": mode, "inputs": INPUTS, "variances": VARIANCES})
+
+
 def check_likelihood(entry, z, options):
     model, mode = entry.model(np.array([z]), np.random.default_rng(0)), options["mode"]
     if entry.log_density is None:  # a point mass
@@ -126,7 +133,7 @@ def test_complex_phase_retrieval():
 
 
 @pytest.mark.parametrize(
-    ("model", "field", "spread", "expected"),
+    ("model", "denoiser_input", "cavity", "expected"),
     [
         (priors.Uniform(low=1, high=4), 0, 0, (2.5, 0.75)),
         (priors.Uniform(low=0, high=1), -1e30, 1e20, (1e-30, 1e-60)),
@@ -143,9 +150,9 @@ def test_complex_phase_retrieval():
         (likelihoods.Interval([0], [1]), 1e9, 1e30, (0.5, 1 / 12)),
     ],
 )
-def test_limits_far_beyond_quadrature(model, field, spread, expected):
-    found = model.evaluate("mmse", np.array([field], float), spread)[-1]
-    np.testing.assert_allclose(np.ravel(found), expected, 1e-8, 1e-200)
+def test_limits_far_beyond_quadrature(model, denoiser_input, cavity, expected):
+    estimate = model.evaluate("mmse", np.array([denoiser_input], float), cavity)[-1]
+    np.testing.assert_allclose(np.ravel(estimate), expected, 1e-8, 1e-200)
 
 
 @pytest.mark.usefixtures("small_chunks")
