@@ -9,31 +9,39 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgamp.common import EPS, Pair, Reals, checks
+from fastgamp.common.checks import Parameter
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.task import Task
 from fastgamp.likelihoods._loss import RowFunction, row_losses, row_slopes
 from fastgamp.likelihoods._weights import Density, Refinement, weighted
-from fastgamp.model.base import Learn, Mode, Model, Parameter, Part, Slot, Values
+from fastgamp.model.base import Learn, Mode, Model, Part, Slot, Values
 
 Z = TypeVar("Z", float, complex)
 Outputs = tuple[Z, float, Z, float]  # s, nu_s, z, z_var
-Mean = Callable[[Reals], float]  # averages over the rows that count, on every process
+RowMean = Callable[[Reals], float]  # averages over the rows that count, on every process
 ScalarFunction = tuple[Callable[..., object] | None, tuple[Parameter, ...]]  # with its parameters
 
 # Learning starts from noise with this share of the measurements' power.
-FIRST_NOISE = 0.1
-NUDGE = 1e-3  # of a parameter, for the slope of an evidence that only a quadrature gives
+INITIAL_NOISE_SHARE = 0.1
+
+# Where only a quadrature gives the evidence, a score is a central difference with this step in the
+# parameter's logarithm or logit.
+SCORE_STEP = 1e-3
 
 
 @inline
-def through_noise(p: Z, p_var: float, var: float, s: Z, u: Z, kept: float) -> Outputs[Z]:
-    """The outputs if y tells of ``u = z + N(0, var)``, since z follows u by regression.
+def outputs_through_noise(
+    p: Z, p_var: float, var: float, s: Z, u_mean: Z, u_var_share: float
+) -> Outputs[Z]:
+    """Return a denoiser's outputs if y depends on z only through ``u = z + N(0, var)``.
 
-    `u` is the posterior mean, and `kept` the share of its variance that remains.
+    z follows from u by linear regression. `u_mean` is u's posterior mean, and `u_var_share` is its
+    posterior variance over its prior variance ``p_var + var``.
     """
-    total = p_var + var
-    share = p_var / total
-    return s, (1 - kept) / total, p * (var / total) + u * share, share * (var + p_var * kept)
+    total_var = p_var + var
+    gain = p_var / total_var
+    z = p * (var / total_var) + u_mean * gain
+    return s, (1 - u_var_share) / total_var, z, gain * (var + p_var * u_var_share)
 
 
 class Noise(NamedTuple):
@@ -45,6 +53,7 @@ class Noise(NamedTuple):
 
     @property
     def observed(self) -> Reals:
+        """1 for each row that counts, and 0 for the others."""
         return 1.0 * (self.weights > 0)
 
 
@@ -71,7 +80,7 @@ class Likelihood(Model["Likelihood"]):
     offset: checks.Location = 0.0
 
     optional: ClassVar[Sequence[str]] = ("weights", "offset")
-    density = cast(Density | None, None)  # which `loss` needs, and a weight in MMSE mode
+    density = cast(Density | None, None)  # `loss` needs it, and so do weights in MMSE mode
 
     # A denoiser maps (p, p_var) to (s, nu_s, z, z_var) under p(y | z) N(z; p, p_var), where
     #     s = (p - z) / p_var,    nu_s = (1 - z_var / p_var) / p_var.
@@ -82,8 +91,8 @@ class Likelihood(Model["Likelihood"]):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not self.is_default("offset"):  # it gives z a scale and a sign
-            vars(self).update(traits=self.traits._replace(sign_only=False, magnitude_only=False))
+        if not self.is_default("offset"):  # an offset gives z a scale and a sign
+            self._set(traits=self.traits._replace(sign_only=False, magnitude_only=False))
 
     def denoise(self, p: ArrayLike, p_var: ArrayLike, mode: Mode = "mmse") -> Pair:
         """Estimate z from y and the prediction ``z ~ N(p, p_var)``.
@@ -102,7 +111,7 @@ class Likelihood(Model["Likelihood"]):
         z, z_var : ndarray
             The estimate ``g(p)``, and ``p_var * g'(p)``: in MMSE mode, the posterior variance.
         """
-        return self.denoised("p", p, p_var, mode)[1]
+        return self._denoise_checked("p", p, p_var, mode)[1]
 
     def loss(self, z: ArrayLike) -> np.ndarray:
         """Return each row's ``-weight log p(y | z + offset)``, up to a term without z.
@@ -158,55 +167,72 @@ class Likelihood(Model["Likelihood"]):
         gradient, curvature = self._row_function("slopes", z)(z)
         return gradient, curvature
 
-    def bind_loss(self, shape: tuple[int, ...], dtype: type) -> RowFunction:
-        """Return `loss` as a function of a z of this shape and type."""
-        arguments = *self.scalar_loss(), (self.weights, self.offset)
-        return RowFunction(row_losses, arguments, shape, dtype, [(shape, float)])
+    def with_values(self, **values: object) -> Self:
+        return super().with_values(**values, _row_functions={})  # those hold the old values
 
-    def bind_slopes(self, shape: tuple[int, ...], dtype: type) -> RowFunction:
-        """Return `slopes` as a function of a z of this shape and type."""
-        arguments = *self.scalar_slopes(), (self.weights, self.offset)
-        return RowFunction(row_slopes, arguments, shape, dtype, [(shape, dtype), (shape, float)])
-
-    def scalar_loss(self) -> ScalarFunction:
-        """Return the loss of one row, without its weight or offset."""
-        if self.density is None:
-            raise ValueError(f"{self.title} has only a denoiser, and no density to give a loss")
-        return self.density.loss, self.arguments(EPS)
-
-    def scalar_slopes(self) -> ScalarFunction:
-        """Return a denoiser to call at p_var = 0, where both modes give the loss's derivatives."""
-        return self.denoisers.get("map") or self.denoisers["mmse"], self.arguments(EPS)
-
-    def check_z(self, z: np.ndarray) -> None:
-        """Raise unless `loss` and `slopes` can take an array of the shape and the type of `z`."""
-        self.check_known()
-        if z.ndim != 1:
-            raise ValueError(f"z must be a vector; got shape {z.shape}")
-        self.check_size(len(z), f"z has {len(z)}")
-        if (self.is_complex or np.iscomplexobj(z)) and not self.traits.allows_complex:
-            raise ValueError(f"{self.title} is for real problems only, and this one is complex")
-
-    def _row_function(self, name: Literal["loss", "slopes"], z: np.ndarray) -> RowFunction:
-        """Return the function that `name` calls. Only the first z of each form is checked."""
-        key = name, z.shape, z.dtype
-        if key not in self._row_functions:
-            self.check_z(z)
-            bind = self.bind_loss if name == "loss" else self.bind_slopes
-            dtype = complex if self.is_complex or np.iscomplexobj(z) else float
-            self._row_functions[key] = bind(z.shape, dtype)
-        return self._row_functions[key]
+    # The loss and its slopes
 
     @functools.cached_property
     def _row_functions(self) -> dict[object, RowFunction]:
         return {}
 
-    def with_values(self, **values: object) -> Self:
-        return super().with_values(**values, _row_functions={})  # those hold the old values
+    def _row_function(self, name: Literal["loss", "slopes"], z: np.ndarray) -> RowFunction:
+        """Return the function that `name` calls. Only the first z of each form is checked."""
+        key = name, z.shape, z.dtype
+        if key not in self._row_functions:
+            self._check_z(z)
+            bind = self._bind_loss if name == "loss" else self._bind_slopes
+            dtype = complex if self.is_complex or np.iscomplexobj(z) else float
+            self._row_functions[key] = bind(z.shape, dtype)
+        return self._row_functions[key]
+
+    def _check_z(self, z: np.ndarray) -> None:
+        """Raise unless `loss` and `slopes` can take an array of the shape and the type of `z`."""
+        self.check_known()
+        if z.ndim != 1:
+            raise ValueError(f"z must be a vector; got shape {z.shape}")
+        self.check_size(len(z), f"z has {len(z)}")
+        if self.is_complex or np.iscomplexobj(z):
+            self.check_allows_complex()
+
+    def _bind_loss(self, shape: tuple[int, ...], dtype: type) -> RowFunction:
+        loss, parameters = self._scalar_loss()
+        arguments = loss, parameters, (self.weights, self.offset)
+        return RowFunction(row_losses, arguments, shape, dtype, outputs=[(shape, float)])
+
+    def _bind_slopes(self, shape: tuple[int, ...], dtype: type) -> RowFunction:
+        denoiser, parameters = self._scalar_slopes()
+        arguments = denoiser, parameters, (self.weights, self.offset)
+        outputs = [(shape, dtype), (shape, float)]
+        return RowFunction(row_slopes, arguments, shape, dtype, outputs)
+
+    def _scalar_loss(self) -> ScalarFunction:
+        """Return the loss of one row, without its weight or offset."""
+        if self.density is None:
+            raise ValueError(f"{self.title} has only a denoiser, and no density to give a loss")
+        return self.density.loss, self.arguments(EPS)
+
+    def _scalar_slopes(self) -> ScalarFunction:
+        """Return a denoiser to call at p_var = 0, where both modes give the loss's derivatives."""
+        denoiser = self.denoisers.get("map") or self.denoisers["mmse"]
+        return denoiser, self.arguments(EPS)
+
+    # Weights and offsets
+
+    @property
+    def _is_unweighted(self) -> bool:
+        """Whether the model has neither weights nor an offset."""
+        return self.is_default("weights") and self.is_default("offset")
+
+    def _needs_quadrature(self, mode: Mode) -> bool:
+        """Return True if the weights change the posterior's mean in a way that has no formula."""
+        if mode != "mmse" or self.traits.gaussian or self.is_default("weights"):
+            return False
+        return bool(np.any((self.weights != 0) & (self.weights != 1)))
 
     def check_mode(self, mode: Mode) -> None:
         super().check_mode(mode)
-        if self._needs_density(mode) and not self.density:
+        if self._needs_quadrature(mode) and not self.density:
             raise ValueError(
                 f"{self.title} takes only weights of 0 and 1 in MMSE mode, since it has no density"
                 " to raise to a power"
@@ -216,93 +242,108 @@ class Likelihood(Model["Likelihood"]):
         return [Part(self, observed=1.0 * (self.weights > 0))]
 
     def reweighted(self, weights: Parameter, offset: Parameter) -> Self:
-        """A copy with further weights and offsets. A vector has one for each row."""
-        given, own = [weights, offset], [self.weights, self.offset]
-        if self.n_problems > 1 or 2 in map(np.ndim, given):
-            for vectors in [given] if self.n_problems > 1 else [given, own]:
-                vectors[:] = (v[:, None] if np.ndim(v) == 1 else v for v in vectors)
-        return dataclasses.replace(self, weights=own[0] * given[0], offset=own[1] + given[1])
+        """Return a copy with further weights and offsets. A vector has one for each row."""
+        old_weights, old_offset = self.weights, self.offset
+        if self.n_problems > 1 or np.ndim(weights) == 2 or np.ndim(offset) == 2:
+            weights, offset = _as_column(weights), _as_column(offset)
+            if self.n_problems == 1:  # or else the model's arrays have their axes already
+                old_weights, old_offset = _as_column(old_weights), _as_column(old_offset)
+        return dataclasses.replace(self, weights=old_weights * weights, offset=old_offset + offset)
 
-    def take_weights(self) -> tuple[Parameter, Parameter] | None:
-        """Remove a new compound model's own weights and offset, which its parts are to get."""
-        given, is_plain = (self.weights, self.offset), self._is_plain
-        vars(self).update(weights=1.0, offset=0.0)
-        return None if is_plain else given
+    def bind(self, slot: Slot) -> Task:
+        return self.bind_plain(slot) if self._is_unweighted else self._bind_weighted(slot)[0]
+
+    def bind_plain(self, slot: Slot) -> Task:
+        """Return the denoiser without weights or an offset, as a task."""
+        return super().bind(slot)
+
+    def _bind_weighted(self, slot: Slot) -> tuple[Task, np.ndarray]:
+        """Return the denoiser, and the array in which any quadrature leaves the log evidence."""
+        log_evidence = np.empty(slot.inputs.shape[1])
+        refinement = None
+        if self.density and self.density.quadrature and self._needs_quadrature(slot.mode):
+            refinement = Refinement(self.density.quadrature, self.arguments(slot.eps), log_evidence)
+        return weighted(self.bind_plain, slot, self.weights, self.offset, refinement), log_evidence
+
+    # What the measurements say of the problem's scale
 
     def noise(self) -> Noise:
-        """y and `var`, through any wrapper."""
-        y, var = getattr(self, "y", 0.0), getattr(self, "var", 1.0)
-        y = y if self._is_plain else y - self.offset
+        """Return y, the noise variance and the weights of all rows, through any compound model."""
+        y = getattr(self, "y", 0.0)
+        if not self._is_unweighted:
+            y = y - self.offset
+        var = getattr(self, "var", 1.0)
         return Noise(y, 1.0 if isinstance(var, Learn) else var, self.weights)
 
-    def power(self, mean: Mean) -> float:
-        """What the measurements suggest for the mean of ``|z|^2``."""
+    def power(self, mean: RowMean) -> float:
+        """Return what the measurements suggest for the mean of ``|z|^2``."""
         return mean(abs(self.noise().y) ** 2)
 
     def anchor(self) -> Reals:
-        """A z at which the slopes show the scale of the problem's steps."""
+        """Return a z at which the loss's slopes show the scale of the problem's steps."""
         return 0.0
 
+    # Learning
+
     def guess(self, power: float) -> Values:
-        """Starts for the learnable parameters, if ``|z|^2`` is about `power`."""
-        return {"var": FIRST_NOISE * power}
+        """Return starts for the learnable parameters, if ``|z|^2`` is about `power`."""
+        return {"var": INITIAL_NOISE_SHARE * power}
 
     def scores(self, p: np.ndarray, p_var: np.ndarray) -> Values:
-        plain = self.with_values(weights=1.0, offset=0.0).plain_scores(p + self.offset, p_var)
-        if not self._needs_density("mmse"):
-            return plain
-        for name, each in plain.items():
-            value, is_odds = getattr(self, name), self.learnable[name] == "probability"
-            moved = (value * f / (1 + is_odds * value * (f - 1)) for f in np.exp([NUDGE, -NUDGE]))
-            up, down = (self._evidence(p, p_var, name, own) for own in moved)
-            slopes = (up - down) / (2 * NUDGE)
-            plain[name] = np.where(np.isfinite(slopes), slopes, self.weights * each)
-        return plain
+        unweighted = self.with_values(weights=1.0, offset=0.0)
+        scores = unweighted.unweighted_scores(p + self.offset, p_var)
+        if self._needs_quadrature("mmse"):
+            for name, unweighted_score in scores.items():
+                score = self._score_by_differences(name, p, p_var)
+                scores[name] = np.where(np.isfinite(score), score, self.weights * unweighted_score)
+        return scores
 
-    def plain_scores(self, p: np.ndarray, p_var: np.ndarray) -> Values:
-        """`scores`, for a model without weights or an offset."""
+    def unweighted_scores(self, p: np.ndarray, p_var: np.ndarray) -> Values:
+        """Return the `scores` of a model without weights or an offset."""
         # Where `var` is that of Gaussian noise on z, the evidence obeys the heat equation.
         s, nu_s = self.evaluate("mmse", p, p_var)[0]
-        return {"var": (1 + np.iscomplexobj(p)) / 2 * self.noise().var * (abs(s) ** 2 - nu_s)}
+        return {"var": exponent_factor(p) * self.noise().var * (abs(s) ** 2 - nu_s)}
 
-    def bind(self, slot: Slot) -> Task:
-        return self.bind_plain(slot) if self._is_plain else self._weighted(slot)[0]
+    def _score_by_differences(self, name: str, p: np.ndarray, p_var: np.ndarray) -> np.ndarray:
+        """Return one parameter's score, or NaN for a row that took no quadrature."""
+        value = getattr(self, name)
+        log_evidences = []
+        for factor in np.exp([SCORE_STEP, -SCORE_STEP]):
+            moved = value * factor
+            if self.learnable[name] == "probability":  # the factor multiplies the odds
+                moved = moved / (1 + value * (factor - 1))
+            slot = self.slot_for("mmse", p, p_var)
+            model = self.with_values(**{name: moved})
+            task, log_evidence = model._bind_weighted(slot)  # noqa: SLF001
+            task(0, 0, len(p))
+            log_evidences.append(log_evidence)
+        above, below = log_evidences
+        return (above - below) / (2 * SCORE_STEP)
 
-    def bind_plain(self, slot: Slot) -> Task:
-        """The denoiser without weights or an offset."""
-        return super().bind(slot)
-
-    @property
-    def _is_plain(self) -> bool:
-        return self.is_default("weights") and self.is_default("offset")
-
-    def _needs_density(self, mode: Mode) -> bool:
-        is_mean = mode == "mmse" and not self.traits.gaussian and not self.is_default("weights")
-        return is_mean and bool(np.any((self.weights != 0) & (self.weights != 1)))
-
-    def _weighted(self, slot: Slot) -> tuple[Task, np.ndarray]:
-        """The denoiser, and where its quadrature leaves the log evidence."""
-        refinement, evidence = None, np.empty(slot.inputs.shape[1])
-        if self.density and self.density.quadrature and self._needs_density(slot.mode):
-            refinement = Refinement(self.density.quadrature, self.arguments(slot.eps), evidence)
-        return weighted(self.bind_plain, slot, self.weights, self.offset, refinement), evidence
-
-    def _evidence(self, p: np.ndarray, p_var: np.ndarray, name: str, value: float) -> np.ndarray:
-        slot = self.slot_for("mmse", p, p_var)
-        task, evidence = self.with_values(**{name: value})._weighted(slot)  # noqa: SLF001
-        task(0, 0, len(p))
-        return evidence
+    # What only some likelihoods have
 
     def ties(self, s: np.ndarray) -> np.ndarray:
-        """With a `stride`, the t that makes ``-t t^T`` the Hessian off its diagonal, given s."""
+        """Return the t for which ``-t t^T`` is the Hessian off its diagonal, within each `stride`.
+
+        The Hessian is that of the loss, at the z where its gradient is `s`.
+        """
         raise NotImplementedError
 
     def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Random measurements of `z`, to replace y."""
+        """Return random measurements of `z`, which can take the place of y."""
         raise TypeError(f"{self.title} cannot draw measurements; pass a function that does")
 
 
+def _as_column(value: Parameter) -> Parameter:
+    return value[:, None] if np.ndim(value) == 1 else value
+
+
+def exponent_factor(z: np.ndarray) -> float:
+    """Return the factor in a Gaussian's exponent: 1/2 if `z` is real, and 1 if it is complex."""
+    return 1.0 if np.iscomplexobj(z) else 0.5
+
+
 def noise_like(z: np.ndarray, var: Reals, rng: np.random.Generator) -> np.ndarray:
-    """Gaussian noise, circular if `z` is complex."""
-    parts = 1 + np.iscomplexobj(z)
+    """Return Gaussian noise to add to `z`, which is circular if that is complex."""
+    parts = 2 if np.iscomplexobj(z) else 1
     return np.sqrt(var / parts) * rng.standard_normal(parts * len(z)).view(z.dtype)

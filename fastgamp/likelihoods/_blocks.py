@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgamp.common import Index, Pair, Reals, checks
-from fastgamp.likelihoods._base import Likelihood, Mean, Noise
+from fastgamp.common.checks import Parameter
+from fastgamp.likelihoods._base import Likelihood, Noise, RowMean
 from fastgamp.model import blocks
-from fastgamp.model.base import Parameter
 
 _check_blocks = partial(blocks.check_blocks, kind=Likelihood)
 
@@ -37,29 +37,29 @@ class Blocks(blocks.Blocks[Likelihood], Likelihood):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if given := self.take_weights():
-            own = []
-            for (where, likelihood), rows in zip(self.blocks, self.places, strict=True):
-                weights, offset = (v[rows] if np.shape(v)[:1] > (1,) else v for v in given)
-                own.append((where, likelihood.reweighted(weights, offset)))
-            vars(self).update(vars(Blocks(own)))
+        if self._is_unweighted:
+            return
+        blocks = []
+        for (where, likelihood), rows in zip(self.blocks, self.places, strict=True):
+            weights, offset = _of_rows(self.weights, rows), _of_rows(self.offset, rows)
+            blocks.append((where, likelihood.reweighted(weights, offset)))
+        self._set(**vars(Blocks(blocks)))  # which itself has no weights or offset
 
     def loss(self, z: ArrayLike) -> np.ndarray:
         return self.joined([likelihood.loss(part)] for likelihood, part in self._split(z))[0]
 
     def slopes(self, z: ArrayLike) -> Pair:
-        each = (likelihood.slopes(part) for likelihood, part in self._split(z))
-        gradient, curvature = self.joined(each)
+        by_block = (likelihood.slopes(part) for likelihood, part in self._split(z))
+        gradient, curvature = self.joined(by_block)
         return gradient, curvature
 
     def _split(self, z: ArrayLike) -> list[tuple[Likelihood, np.ndarray]]:
         """Return each block's likelihood and its rows of z, which are complex if any block is."""
         z = checks.numeric_array("z", z)
-        self.check_z(z)
+        self._check_z(z)
         if self.is_complex:
             z = z.astype(complex, copy=False)
-        pairs = zip(self.blocks, self.places, strict=True)
-        return [(likelihood, z[rows]) for (_, likelihood), rows in pairs]
+        return [(likelihood, z[rows]) for rows, likelihood in self.placed_models()]
 
     def noise(self) -> Noise:
         return Noise(*self.joined(likelihood.noise() for _, likelihood in self.blocks))
@@ -67,16 +67,32 @@ class Blocks(blocks.Blocks[Likelihood], Likelihood):
     def anchor(self) -> np.ndarray:
         return self.joined([likelihood.anchor()] for _, likelihood in self.blocks)[0]
 
-    def power(self, mean: Mean) -> float:
-        def mean_on(rows: Index, values: Reals) -> float:
+    def power(self, mean: RowMean) -> float:
+        """Return the mean of the blocks' powers, weighted by their shares of the rows.
+
+        It leaves out a power of 0, and that of a block of signs if another block has a scale.
+        """
+
+        def mean_with_zeros(rows: Index, values: Reals) -> float:
             whole = np.zeros(self.size)
             whole[rows] = values
-            return mean(whole) / (share or 1.0)
+            return mean(whole)
 
-        total = count = 0.0
-        for (_, likelihood), rows in zip(self.blocks, self.places, strict=True):
-            if self.traits.sign_only or not likelihood.traits.sign_only:  # signs have no scale
-                share = mean(np.bincount(np.arange(self.size)[rows], minlength=self.size))
-                power = likelihood.power(partial(mean_on, rows))
-                total, count = total + share * power, count + share * bool(power)
-        return total / (count or 1.0)
+        def block_mean(rows: Index, share: float, values: Reals) -> float:
+            return mean_with_zeros(rows, values) / (share or 1.0)
+
+        total_power = total_share = 0.0
+        for rows, likelihood in self.placed_models():
+            if likelihood.traits.sign_only and not self.traits.sign_only:
+                continue
+            share = mean_with_zeros(rows, 1.0)
+            power = likelihood.power(partial(block_mean, rows, share))
+            if power:
+                total_power += share * power
+                total_share += share
+        return total_power / (total_share or 1.0)
+
+
+def _of_rows(value: Parameter, rows: Index) -> Parameter:
+    """Return some rows of a weight or an offset, or all of one that the rows share."""
+    return value[rows] if np.ndim(value) and len(value) > 1 else value

@@ -12,14 +12,17 @@ from fastgamp.model import user
 from fastgamp.model.base import Traits
 
 
-def _denoiser(users: user.Function) -> user.Denoiser:
+def _as_denoiser(function: user.Function) -> user.Denoiser:
     @inline
     def custom(p: complex, p_var: float, y: complex, *parameters: complex) -> Outputs[complex]:
         # s and nu_s are difference quotients, which need a variance above 0.
         var = p_var or 1e-8 * (squared_modulus(p) + squared_modulus(y) or 1.0)
-        z, z_var = users(p, var, y, *parameters)
-        s, nu_s = (p - z) * (1 / var), (1 - z_var / var) / var
-        return (s, nu_s, z + 0 * p, float(z_var)) if p_var else (s, nu_s, p, 0.0)
+        z, z_var = function(p, var, y, *parameters)
+        s = (p - z) * (1 / var)
+        nu_s = (1 - z_var / var) / var
+        if not p_var:
+            return s, nu_s, p, 0.0
+        return s, nu_s, z + 0 * p, float(z_var)  # in the kernels' types, whatever the user's
 
     return custom
 
@@ -53,12 +56,12 @@ class Custom(user.UserModel[Likelihood], Likelihood):
     mode: user.CheckedMode = "mmse"
     convex: checks.Flag = False
 
-    wrap = staticmethod(_denoiser)
+    wrap = staticmethod(_as_denoiser)
     traits = Traits(smooth=False)
 
     def slopes(self, z: ArrayLike) -> Pair:
-        # Nothing is kept between calls, since the function may since have read other values.
-        return self.denoised("z", z, 0.0, self.mode)[0]
+        # No kernel is kept between calls, because the values that the function reads may change.
+        return self._denoise_checked("z", z, 0.0, self.mode)[0]
 
-    def arguments(self, precision: float) -> tuple[object, ...]:
+    def arguments(self, eps: float) -> tuple[object, ...]:
         return self.y, *self.parameters

@@ -8,7 +8,7 @@ import numpy as np
 from fastgamp.common import Reals, checks
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import log_scale, squared_modulus
-from fastgamp.likelihoods._base import Likelihood, Outputs, noise_like
+from fastgamp.likelihoods._base import Likelihood, Outputs, exponent_factor, noise_like
 from fastgamp.likelihoods._weights import Density
 from fastgamp.model.base import LEARN, Traits, Values
 
@@ -24,12 +24,17 @@ def _loss(z: complex, y: complex, var: float) -> float:
     return squared_modulus(z - y) * (log_scale(z) / var)
 
 
-def at_least_rounding(var: Reals, y: np.ndarray, precision: float) -> Reals:
-    """`var`, with rounding as the noise of exact data. Without it nu_s would grow to infinity."""
-    if np.all(var):
+def at_least_rounding(var: Reals, y: np.ndarray, eps: float) -> Reals:
+    """Return `var`, with the variance of y's rounding errors wherever it is 0.
+
+    Without that noise, nu_s would grow to infinity on exact data.
+    """
+    is_array = isinstance(var, np.ndarray)
+    if np.all(var) if is_array else var:
         return var
-    power = np.mean(np.abs(y) ** 2) if y.any() else precision
-    return var + (var == 0) * float(precision**2 * power)
+    power = np.mean(np.abs(y) ** 2) if y.any() else eps
+    rounding_var = float(eps**2 * power)
+    return np.where(var == 0, rounding_var, var) if is_array else rounding_var
 
 
 class Gaussian(Likelihood):
@@ -40,7 +45,7 @@ class Gaussian(Likelihood):
     y : array_like
         The measurements, real or complex.
     var : float or array_like
-        The noise variance. 0 means exact, to the precision of A. Learned if left out.
+        The noise variance. 0 means exact, up to the rounding error of A. Learned if left out.
     weights, offset : float or array_like
         See `Likelihood`.
     """
@@ -54,20 +59,21 @@ class Gaussian(Likelihood):
     learnable = {"var": "scale"}
     traits = Traits(gaussian=True, convex=True, allows_complex=True)
 
-    def arguments(self, precision: float) -> tuple[object, ...]:
-        return self.y, at_least_rounding(self.var, self.y, precision)
+    def arguments(self, eps: float) -> tuple[object, ...]:
+        return self.y, at_least_rounding(self.var, self.y, eps)
 
     def scores(self, p: np.ndarray, p_var: np.ndarray) -> Values:
-        (s, nu_s), weights = self.evaluate("mmse", p, p_var)[0], self.weights
-        found = self.var / np.where(weights, weights, 1.0) * (abs(s) ** 2 - nu_s) + (1 - weights)
-        return {"var": (1 + np.iscomplexobj(p)) / 2 * found}
+        # A row of weight w is its mean, of variance var / w, and w - 1 residuals of 0 about that.
+        s, nu_s = self.evaluate("mmse", p, p_var)[0]
+        row_var = self.var / np.where(self.weights, self.weights, 1.0)
+        return {"var": exponent_factor(p) * (row_var * (abs(s) ** 2 - nu_s) + (1 - self.weights))}
 
     def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return z + noise_like(z, self.var, rng)
 
 
 class Exact(Gaussian):
-    """``y = z``, to the precision of A. With a Laplace prior in MAP mode this is basis pursuit.
+    """``y = z``, up to rounding. With a Laplace prior in MAP mode this is basis pursuit.
 
     Parameters
     ----------

@@ -7,6 +7,9 @@ from fastgamp.likelihoods._laplace import kink_map, kink_mean
 from fastgamp.likelihoods._weights import Density
 from fastgamp.model.base import Traits
 
+# The loss has a kink at z = y. It is level on the side of that which is away from 0, and rises with
+# slope 1 on the other.
+
 
 @inline
 def hinge(p: float, p_var: float, y: float) -> Outputs[float]:

@@ -7,11 +7,12 @@ from typing import Annotated
 import numpy as np
 
 from fastgamp.common import checks
+from fastgamp.common.checks import Parameter
 from fastgamp.kernels.jit import jit
 from fastgamp.kernels.special import log_normal_tail, truncated_normal
-from fastgamp.likelihoods._base import Likelihood, Mean, Outputs, through_noise
+from fastgamp.likelihoods._base import Likelihood, Outputs, RowMean, outputs_through_noise
 from fastgamp.likelihoods._weights import Density
-from fastgamp.model.base import Parameter, Traits
+from fastgamp.model.base import Traits
 
 
 @jit
@@ -20,45 +21,48 @@ def interval(p: float, p_var: float, low: float, high: float, var: float) -> Out
         return 0.0, 0.0, p, 0.0
     deviation = math.sqrt(p_var + var)
     if low == high:
-        return through_noise(p, p_var, var, (p - low) / (p_var + var), low, 0.0)
-    u, shift, kept = truncated_normal(p, deviation, low, high)
-    return through_noise(p, p_var, var, -shift / deviation, u, kept)
+        return outputs_through_noise(p, p_var, var, (p - low) / (p_var + var), low, 0.0)
+    u_mean, shift, u_var_share = truncated_normal(p, deviation, low, high)
+    return outputs_through_noise(p, p_var, var, -shift / deviation, u_mean, u_var_share)
 
 
 @jit
 def interval_map(p: float, p_var: float, low: float, high: float, var: float) -> Outputs[float]:
     z = min(max(p, low), high)
-    if var == 0:  # a projection
-        outside = (z != p or low == high) and p_var > 0
-        return ((p - z) / p_var, 1 / p_var, z, 0.0) if outside else (0.0, 0.0, p, p_var)
-    # The loss's slope is convex above the middle and concave below, so from here Newton's method
-    # closes in from one side.
+    if var == 0:  # the mode is the projection of p
+        is_held = (z != p or low == high) and p_var > 0
+        return ((p - z) / p_var, 1 / p_var, z, 0.0) if is_held else (0.0, 0.0, p, p_var)
+    # The loss's gradient is convex above the interval's middle and concave below, so from the
+    # projection Newton's method closes in from one side.
     for _ in range(2000):
-        pull, curvature, _, _ = interval(z, 0.0, low, high, var)
-        step = (z - p + p_var * pull) / (1 + p_var * curvature)
+        gradient, curvature, _, _ = interval(z, 0.0, low, high, var)
+        step = (z - p + p_var * gradient) / (1 + p_var * curvature)
         z -= step
         if not abs(step) > 1e-10 * math.sqrt(var) + 1e-15 * abs(z):
             break
-    pull, curvature, _, _ = interval(z, 0.0, low, high, var)
-    scale = 1 / (1 + p_var * curvature)
-    return pull, curvature * scale, z, p_var * scale
+    gradient, curvature, _, _ = interval(z, 0.0, low, high, var)
+    shrinkage = 1 / (1 + p_var * curvature)
+    return gradient, curvature * shrinkage, z, p_var * shrinkage
 
 
 @jit
 def _loss(z: float, low: float, high: float, var: float) -> float:
     if var == 0:
         return 0.0 if low <= z <= high else math.inf
+    # In deviations, the interval starts at `near` beyond z, and is `length` long.
     deviation = math.sqrt(var)
-    near, length = max(low - z, z - high) / deviation, (high - low) / deviation
+    near = max(low - z, z - high) / deviation
+    length = (high - low) / deviation
     if length * (abs(near) + 1) < 1e-4:  # the two tails would cancel
         middle = near + length / 2
         return (middle**2 + math.log(2 * math.pi * var)) / 2 - math.log(high - low or 1.0)
-    tail = log_normal_tail(near)
-    far = log_normal_tail(near + length) if length < math.inf else -math.inf
-    return -tail - math.log(-math.expm1(far - tail))
+    log_near_tail = log_normal_tail(near)
+    log_far_tail = log_normal_tail(near + length) if length < math.inf else -math.inf
+    return -log_near_tail - math.log(-math.expm1(log_far_tail - log_near_tail))
 
 
-_Ends = Annotated[Parameter, lambda name, value: checks.bound(name, np.atleast_1d(value))]
+def _check_ends(name: str, value: Parameter) -> Parameter:
+    return checks.bound(name, np.atleast_1d(value))
 
 
 class Interval(Likelihood):
@@ -77,8 +81,8 @@ class Interval(Likelihood):
         See `Likelihood`.
     """
 
-    low: _Ends
-    high: _Ends
+    low: Annotated[Parameter, _check_ends]
+    high: Annotated[Parameter, _check_ends]
     _: KW_ONLY
     var: checks.NonNegative = 0.0
 
@@ -92,8 +96,8 @@ class Interval(Likelihood):
         checks.require("low", self.low, self.low <= self.high, "at most high")
         checks.require("low", self.low, self.low < np.inf, "below infinity")
         checks.require("high", self.high, self.high > -np.inf, "above minus infinity")
-        vars(self).update(traits=self.traits._replace(smooth=bool(np.all(self.var))))
+        self._set(traits=self.traits._replace(smooth=bool(np.all(self.var))))
 
-    def power(self, mean: Mean) -> float:
+    def power(self, mean: RowMean) -> float:
         ends = np.nan_to_num([self.low - self.offset, self.high - self.offset], posinf=0, neginf=0)
         return mean(np.max(ends**2, axis=0))

@@ -15,7 +15,10 @@ from fastgamp.model.base import Traits
 
 @inline
 def kink_map(p: float, p_var: float, kink: float, left: float, right: float) -> Outputs[float]:
-    """The outputs for a loss that rises with slope `left` below `kink`, and `right` above."""
+    """Return the MAP denoiser's outputs for a loss that is linear on either side of `kink`.
+
+    The loss rises away from there, with the slope `left` below and the slope `right` above.
+    """
     if p - kink >= right * p_var:
         return right, 0.0, p - right * p_var, p_var
     if kink - p >= left * p_var:
@@ -25,15 +28,17 @@ def kink_map(p: float, p_var: float, kink: float, left: float, right: float) -> 
 
 @jit
 def kink_mean(p: float, p_var: float, kink: float, left: float, right: float) -> Outputs[float]:
-    """The same in MMSE mode."""
+    """Return the MMSE denoiser's outputs for the loss of `kink_map`."""
     if p_var == 0:
         return kink_map(p, p_var, kink, left, right)
-    width = math.sqrt(p_var)
-    t = (p - kink) / width
-    below, above, gap, mean, var = joined_tails(left * width + t, right * width - t)
+    # The posterior is two Gaussian tails that meet at the kink, from which `mean` is measured.
+    deviation = math.sqrt(p_var)
+    t = (p - kink) / deviation
+    below, above, gap, mean, var = joined_tails(left * deviation + t, right * deviation - t)
     s = right * above - left * below
-    z = kink + width * mean if abs(mean) < 5 else p - p_var * s
-    return s, (left + right) * below * above * gap / width, z, p_var * var
+    nu_s = (left + right) * below * above * gap / deviation
+    z = kink + deviation * mean if abs(mean) < 5 else p - p_var * s  # whichever cancels less
+    return s, nu_s, z, p_var * var
 
 
 @inline

@@ -7,14 +7,14 @@ import numpy as np
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.special import decay, margin_prox
-from fastgamp.likelihoods._base import Likelihood, Mean, Outputs
+from fastgamp.likelihoods._base import Likelihood, Outputs, RowMean
 from fastgamp.likelihoods._probit import probit
 from fastgamp.likelihoods._weights import Density
 from fastgamp.model.base import Traits
 
 
 def _noise_mixture() -> tuple[np.ndarray, np.ndarray]:
-    """Variances and weights of the Gaussians whose mixture is logistic noise.
+    """Return the variances and weights of the Gaussians whose mixture is logistic noise.
 
     The variance v has the density ``sum_k (-1)^(k-1) k^2 exp(-k^2 v / 2)``. The trapezoid rule
     on it converges fastest with deviations spaced geometrically near 0 and evenly far out.
@@ -31,24 +31,30 @@ _VARIANCES, _WEIGHTS = _noise_mixture()
 
 
 @jit
-def _mixture(p: float, p_var: float) -> Outputs[float]:
-    """The outputs for y = 1 and ``p >= -p_var / 2``, as a mixture of probit posteriors."""
+def _probit_mixture(p: float, p_var: float) -> Outputs[float]:
+    """Return the outputs for y = 1 and ``p >= -p_var / 2``, from a mixture of probit posteriors.
+
+    The means and the scatters about them are Welford's running sums.
+    """
     total = s = nu_s = z = z_var = s_scatter = z_scatter = 0.0
     for k in range(len(_WEIGHTS)):
         var = _VARIANCES[k]
-        s_k, nu_k, z_k, z_var_k = probit(p, p_var, 1.0, var)
+        s_k, nu_s_k, z_k, z_var_k = probit(p, p_var, 1.0, var)
         if p < 0:  # the evidence Phi may underflow, so take out a factor that all share
-            shift = p / p_var * p * var / (2 * (p_var + var))
-            weight = _WEIGHTS[k] * math.exp(shift) / (-s_k * math.sqrt(p_var + var))
+            exponent = p / p_var * p * var / (2 * (p_var + var))
+            weight = _WEIGHTS[k] * math.exp(exponent) / (-s_k * math.sqrt(p_var + var))
         else:
             weight = _WEIGHTS[k] * math.erfc(-p / math.sqrt(2 * (p_var + var)))
-        share = weight / (total + weight)  # Welford's running moments
+        share = weight / (total + weight)
         s_scatter += total * share * (s_k - s) ** 2
         z_scatter += total * share * (z_k - z) ** 2
-        s, z = s + share * (s_k - s), z + share * (z_k - z)
-        total, nu_s, z_var = total + weight, nu_s + weight * nu_k, z_var + weight * z_var_k
+        s += share * (s_k - s)
+        z += share * (z_k - z)
+        total += weight
+        nu_s += weight * nu_s_k
+        z_var += weight * z_var_k
 
-    # z_k = p - p_var s_k, so the two scatters are one. Trust that which rounding has spared.
+    # Since z_k = p - p_var s_k, each scatter gives the other. Keep the one that rounding spares.
     if p < -1:
         s_scatter = z_scatter / p_var / p_var
     else:
@@ -60,24 +66,27 @@ def _mixture(p: float, p_var: float) -> Outputs[float]:
 def logistic(p: float, p_var: float, y: float) -> Outputs[float]:
     # No finite mixture has the logistic's left tail, but sigmoid(z) = exp(z) sigmoid(-z) reflects
     # that tail to the right.
-    reflect = y * p < -p_var / 2
-    s, nu_s, z, z_var = _mixture(-y * p - p_var if reflect else y * p, p_var)
-    return (-y * (1 + s), nu_s, -y * z, z_var) if reflect else (y * s, nu_s, y * z, z_var)
+    is_reflected = y * p < -p_var / 2
+    s, nu_s, z, z_var = _probit_mixture(-y * p - p_var if is_reflected else y * p, p_var)
+    if is_reflected:
+        return -y * (1 + s), nu_s, -y * z, z_var
+    return y * s, nu_s, y * z, z_var
 
 
 @inline
-def _slopes(margin: float) -> tuple[float, float]:
+def _margin_slopes(margin: float) -> tuple[float, float]:
+    """Return the negative gradient and the curvature of the loss, by the margin ``y z``."""
     small = decay(abs(margin))
-    large = 1 / (1 + small)
-    return large * (small if margin > 0 else 1.0), large * large * small
+    larger_chance = 1 / (1 + small)
+    return larger_chance * (small if margin > 0 else 1.0), larger_chance * larger_chance * small
 
 
 @inline
 def logistic_map(p: float, p_var: float, y: float) -> Outputs[float]:
-    margin = margin_prox(y * p, p_var, _slopes) if p_var else y * p
-    pull, curvature = _slopes(margin)
-    scale = 1 / (1 + p_var * curvature)
-    return -y * pull, curvature * scale, y * margin, p_var * scale
+    margin = margin_prox(y * p, p_var, _margin_slopes) if p_var else y * p
+    negative_gradient, curvature = _margin_slopes(margin)
+    shrinkage = 1 / (1 + p_var * curvature)
+    return -y * negative_gradient, curvature * shrinkage, y * margin, p_var * shrinkage
 
 
 @inline
@@ -102,8 +111,8 @@ class Logistic(Likelihood):
     density = Density.convex(_loss, logistic_map)
     traits = Traits(convex=True)
 
-    def power(self, mean: Mean) -> float:
-        return 9.0
+    def power(self, mean: RowMean) -> float:
+        return 9.0  # labels have no scale, and the sigmoid levels off at about |z| = 3
 
     def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return z + rng.logistic(size=len(z)) > 0

@@ -9,30 +9,37 @@ from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.quadrature import on_rings
 from fastgamp.kernels.special import bessel, is_complex
-from fastgamp.likelihoods._base import Likelihood, Outputs, noise_like, through_noise
+from fastgamp.likelihoods._base import Likelihood, Outputs, noise_like, outputs_through_noise
 from fastgamp.likelihoods._gaussian import at_least_rounding
 from fastgamp.likelihoods._weights import Density, Quadrature
 from fastgamp.model.base import Traits
 
-FINEST = 1e-9  # of y: the least noise that a quadrature can resolve
+MIN_RELATIVE_NOISE = 1e-9  # a quadrature cannot resolve a deviation below this share of y
 
 
 @inline
 def magnitude(p: complex, p_var: float, y: float, var: float) -> Outputs[complex]:
-    # z + noise has the modulus y, and a phase (or sign) that leans towards that of p.
-    total, size = p_var + var, abs(p)
+    # u = z + noise has the modulus y, and a phase or sign that leans towards that of p. The
+    # alignment is the mean cosine of the angle between them. It nears 1, so 1 minus it is
+    # computed apart.
+    total_var = p_var + var
+    modulus = abs(p)
     if is_complex(p):
-        _, lean, rest = bessel(2 * y * size / total)
+        _, alignment, misalignment = bessel(2 * y * modulus / total_var)
     else:
-        lean, rest = math.tanh(y * size / total), 2 / (1 + math.exp(2 * y * size / total))
-    u = p * (y * lean / size if size else 0.0)
-    kept = y * y * rest * (1 + lean) / total
-    return through_noise(p, p_var, var, (p - u) * (1 / total), u, kept)
+        alignment = math.tanh(y * modulus / total_var)
+        misalignment = 2 / (1 + math.exp(2 * y * modulus / total_var))
+    u_mean = p * (y * alignment / modulus if modulus else 0.0)
+    u_var_share = y * y * misalignment * (1 + alignment) / total_var
+    s = (p - u_mean) * (1 / total_var)
+    return outputs_through_noise(p, p_var, var, s, u_mean, u_var_share)
 
 
 @inline
 def _radial_loss(radius: complex, y: float, var: float) -> float:
-    r, var = radius.real, max(var, (FINEST * y) ** 2)
+    """Return the loss at ``|z| = radius``. The radius has the type of z, real or complex."""
+    r = radius.real
+    var = max(var, (MIN_RELATIVE_NOISE * y) ** 2)
     if is_complex(radius):
         return (r - y) ** 2 / var + math.log(var / bessel(2 * y * r / var)[0])
     return ((r - y) ** 2 / var + math.log(var)) / 2 - math.log1p(math.exp(-2 * y * r / var))
@@ -40,11 +47,12 @@ def _radial_loss(radius: complex, y: float, var: float) -> float:
 
 @inline
 def _loss(z: complex, y: float, var: float) -> float:
-    return _radial_loss(abs(z) + 0 * z, y, var)  # the radius has the type of z
+    return _radial_loss(abs(z) + 0 * z, y, var)
 
 
 @inline
 def _peaks(p: complex, p_var: float, y: float, var: float) -> tuple[float, float, float]:
+    """Return the centre of the rings, and the radius of the one mode for both peaks."""
     radius = y + (abs(p) - y) * (var / (p_var + var))
     return 0.0, radius, radius
 
@@ -60,7 +68,7 @@ class Magnitude(Likelihood):
     y : array_like
         The magnitudes, at least 0.
     var : float or array_like
-        The noise variance. 0 means exact, to the precision of A. ``Learn()`` learns it.
+        The noise variance. 0 means exact, up to the rounding error of A. ``Learn()`` learns it.
     weights, offset : float or array_like
         See `Likelihood`.
     """
@@ -74,8 +82,8 @@ class Magnitude(Likelihood):
     learnable = {"var": "scale"}
     traits = Traits(allows_complex=True, magnitude_only=True)
 
-    def arguments(self, precision: float) -> tuple[object, ...]:
-        return self.y, at_least_rounding(self.var, self.y, precision)
+    def arguments(self, eps: float) -> tuple[object, ...]:
+        return self.y, at_least_rounding(self.var, self.y, eps)
 
     def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return abs(z + noise_like(z, self.var, rng))

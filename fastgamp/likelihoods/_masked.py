@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgamp.common import Pair, Reals, checks
+from fastgamp.common.checks import Parameter
 from fastgamp.kernels.task import Task
-from fastgamp.likelihoods._base import Likelihood, Mean, Noise
+from fastgamp.likelihoods._base import Likelihood, Noise, RowMean
 from fastgamp.likelihoods._weights import weighted
 from fastgamp.model import several
-from fastgamp.model.base import Parameter, Part, Slot
+from fastgamp.model.base import Part, Slot
 
 _check_likelihood = partial(checks.instance, kind=Likelihood, called="one of fastgamp.likelihoods")
 
@@ -40,25 +41,37 @@ class Masked(Likelihood):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if given := self.take_weights():
-            vars(self).update(likelihood=self.likelihood.reweighted(*given))
         inner = self.likelihood
-        vars(self).update(traits=inner.traits, stride=inner.stride)
-        vars(self).update(n_problems=max(self.n_problems, inner.n_problems))
+        if not self._is_unweighted:
+            inner = inner.reweighted(self.weights, self.offset)
+        self._set(
+            likelihood=inner,
+            weights=1.0,
+            offset=0.0,
+            traits=inner.traits,
+            stride=inner.stride,
+            n_problems=max(self.n_problems, inner.n_problems),
+        )
 
     def column(self, problem: int, shape: several.Shape) -> Self:
         observed = several.column("observed", self.observed, problem, shape)
         return type(self)(self.likelihood.column(problem, shape), observed)
 
     def flattened(self, shape: several.Shape) -> Self:
-        rows = self.observed[:, None] if self.observed.shape == shape[:1] else self.observed
-        return type(self)(self.likelihood.flattened(shape), several.flat("observed", rows, shape))
+        observed = self.observed
+        if observed.shape == shape[:1]:  # it is by row, even if there are as many problems
+            observed = observed[:, None]
+        return type(self)(
+            self.likelihood.flattened(shape), several.flat("observed", observed, shape)
+        )
 
     def parts(self) -> list[Part[Likelihood]]:
         parts = self.likelihood.parts()
-        if self.n_problems > 1:  # whose masks count only once each has been posed
+        if self.n_problems > 1:  # the mask applies only once a single problem is posed
             return parts
-        return [own._replace(observed=own.observed * self.observed[own.entries]) for own in parts]
+        return [
+            part._replace(observed=part.observed * self.observed[part.entries]) for part in parts
+        ]
 
     def with_parts(self, models: Sequence[Likelihood]) -> Self:
         return self.with_values(likelihood=self.likelihood.with_parts(models))
@@ -68,13 +81,13 @@ class Masked(Likelihood):
         self.likelihood.check_size(size, owner)
 
     def loss(self, z: ArrayLike) -> np.ndarray:
-        return self._masked_rows(self.likelihood.loss(z))
+        return self._zero_unobserved(self.likelihood.loss(z))
 
     def slopes(self, z: ArrayLike) -> Pair:
         gradient, curvature = self.likelihood.slopes(z)
-        return self._masked_rows(gradient), self._masked_rows(curvature)
+        return self._zero_unobserved(gradient), self._zero_unobserved(curvature)
 
-    def _masked_rows(self, values: np.ndarray) -> np.ndarray:
+    def _zero_unobserved(self, values: np.ndarray) -> np.ndarray:
         """Set the rows of `values` that were not observed to 0, and return it."""
         if self.observed.ndim > 1:
             self.check_single()
@@ -86,7 +99,7 @@ class Masked(Likelihood):
         noise = self.likelihood.noise()
         return noise._replace(weights=noise.weights * self.observed)
 
-    def power(self, mean: Mean) -> float:
+    def power(self, mean: RowMean) -> float:
         return self.likelihood.power(mean)
 
     def anchor(self) -> Reals:

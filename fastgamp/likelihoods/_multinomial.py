@@ -1,4 +1,4 @@
-"""Several classes."""
+"""The multinomial, or softmax, likelihood of several classes."""
 
 import math
 from collections.abc import Mapping
@@ -10,16 +10,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgamp.common import Pair, Reals, checks
+from fastgamp.common.checks import Parameter
 from fastgamp.kernels.entrywise import entries, write
 from fastgamp.kernels.jit import jit
 from fastgamp.kernels.memory import BLOCK
 from fastgamp.kernels.special import decay
 from fastgamp.kernels.task import Task, span
-from fastgamp.likelihoods._base import Likelihood, Mean
+from fastgamp.likelihoods._base import Likelihood, RowMean
 from fastgamp.likelihoods._loss import RowFunction
 from fastgamp.likelihoods._poisson import poisson_map
 from fastgamp.model import several
-from fastgamp.model.base import Parameter, Slot, Traits
+from fastgamp.model.base import Slot, Traits
 
 _TRAITS = Traits(convex=True, separable=False, by_column=False)
 
@@ -36,14 +37,14 @@ def _softmax_slopes(k: int, y: np.ndarray, z: np.ndarray, s: np.ndarray, nu_s: n
     for c in span(0, len(z)):
         s[c] = decay(s[c])
     for first in range(0, len(z), k):
-        total = wrong = 0.0
+        total = others = 0.0
         for c in span(first, first + k):
             total += s[c]
-            wrong += (1 - y[c]) * s[c]
+            others += (1 - y[c]) * s[c]
         scale = 1 / total
         for c in span(first, first + k):
             probability = s[c] * scale
-            rest = (wrong if y[c] else total - s[c]) * scale  # 1 - probability would cancel
+            rest = (others if y[c] else total - s[c]) * scale  # 1 - probability would cancel
             s[c] = -rest if y[c] else probability
             nu_s[c] = probability * rest
 
@@ -62,8 +63,8 @@ def _row_slopes(
     k = z.shape[1]
     for first in range(start, stop, BLOCK):
         rows = slice(first, min(first + BLOCK, stop))
-        y, p = indicators[rows].ravel(), z[rows].ravel()
-        _softmax_slopes(k, y, p, gradient[rows].ravel(), curvature[rows].ravel())
+        s, nu_s = gradient[rows].ravel(), curvature[rows].ravel()
+        _softmax_slopes(k, indicators[rows].ravel(), z[rows].ravel(), s, nu_s)
 
 
 @jit
@@ -90,7 +91,7 @@ def _row_losses(
 
 
 @jit
-def _softmax(
+def _softmax_at_p(
     chunk: int,
     start: int,
     stop: int,
@@ -99,9 +100,10 @@ def _softmax(
     inputs: np.ndarray,
     all_outputs: np.ndarray,
 ) -> None:
-    """The MAP denoiser's outputs where p_var is 0."""
-    p, y, outputs = inputs[0, start:stop], y[start:stop], all_outputs[chunk]
-    _softmax_slopes(k, y, p, outputs[0], outputs[1])
+    """Write the MAP denoiser's outputs where p_var is 0, so that z is p."""
+    p = inputs[0, start:stop]
+    outputs = all_outputs[chunk]
+    _softmax_slopes(k, y[start:stop], p, outputs[0], outputs[1])
     for c in span(0, len(p)):
         outputs[2, c] = p[c]
         outputs[3, c] = 0.0
@@ -117,37 +119,49 @@ def _softmax_map(
     inputs: np.ndarray,
     all_outputs: np.ndarray,
 ) -> None:
-    """Each class is a Poisson count of ``exp(z - level)``, at the level where those add up to 1.
+    """Write the MAP denoiser's outputs, for rows of k classes laid end to end.
 
-    Their sum is convex in the level, so Newton's method closes in on it from below.
+    Each class is a Poisson count with the mean ``exp(z - log_sum)``, at the `log_sum` for which
+    those means add up to 1. Their sum is convex in it, so Newton's method closes in from below.
     """
     p, p_var = inputs[0, start:stop], inputs[1, start:stop]
-    y, outputs = y[start:stop], all_outputs[chunk]
+    y = y[start:stop]
+    outputs = all_outputs[chunk]  # s, nu_s, z and z_var
     for first in range(0, len(p), k):
-        level, total, curvature, most = -math.inf, 0.0, 0.0, np.uint64(first)
-        for c in span(first, first + k):  # no z can lie lower
-            level = max(level, p[c] - (1 - y[c]) * p_var[c])
+        # Start from the least that each z can be.
+        log_sum = -math.inf
         for c in span(first, first + k):
-            total += math.exp(p[c] - (1 - y[c]) * p_var[c] - level)
-        level += math.log(total)
+            log_sum = max(log_sum, p[c] - (1 - y[c]) * p_var[c])
+        total = 0.0
+        for c in span(first, first + k):
+            total += math.exp(p[c] - (1 - y[c]) * p_var[c] - log_sum)
+        log_sum += math.log(total)
+
+        curvature = 0.0
+        dominant = np.uint64(first)  # the class with the largest nu_s
         for _ in range(2000):
             excess = curvature = 0.0
             for c in span(first, first + k):
-                s, nu_s, z, z_var = poisson_map(p[c], p_var[c], y[c], -level)
+                s, nu_s, z, z_var = poisson_map(p[c], p_var[c], y[c], -log_sum)
                 write(outputs, c, (s, nu_s, z, z_var))
-                excess, curvature = excess + s, curvature + nu_s
-                most = c if nu_s > outputs[1, most] else most
-            if not excess > 1e-14 * (1 + abs(level)) * curvature:
+                excess += s
+                curvature += nu_s
+                dominant = c if nu_s > outputs[1, dominant] else dominant
+            if not excess > 1e-14 * (1 + abs(log_sum)) * curvature:
                 break
-            level += excess / curvature
-        others = pull = 0.0  # without the class whose own terms would cancel
+            log_sum += excess / curvature
+
+        # The dominant class's terms would cancel, so they come from the sums over the others.
+        others_s = others_nu_s = 0.0
         for c in span(first, first + k):
-            others += outputs[1, c] if c != most else 0.0
-            pull += outputs[0, c] if c != most else 0.0
-        outputs[0, most] = -pull
+            others_nu_s += outputs[1, c] if c != dominant else 0.0
+            others_s += outputs[0, c] if c != dominant else 0.0
+        outputs[0, dominant] = -others_s
+
+        # The derivatives so far held `log_sum` fixed, but it too moves with p.
         for c in span(first, first + k):
             nu_s = outputs[1, c]
-            outputs[1, c] = nu_s * (others if c == most else curvature - nu_s) / curvature
+            outputs[1, c] = nu_s * (others_nu_s if c == dominant else curvature - nu_s) / curvature
             outputs[3, c] += (p_var[c] * nu_s) ** 2 / curvature
 
 
@@ -162,22 +176,24 @@ class _Softmax(Likelihood):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        vars(self).update(stride=self.classes)
+        self._set(stride=self.classes)
 
     @property
     def title(self) -> str:
         return "the Multinomial likelihood"
 
-    def power(self, mean: Mean) -> float:
-        return 4.0
+    def power(self, mean: RowMean) -> float:
+        return 4.0  # classes have no scale, so this is the size of a fairly confident z
 
     def bind_plain(self, slot: Slot) -> Task:
-        kernel = _softmax_map if slot.has_spread else _softmax
+        kernel = _softmax_map if slot.has_cavity else _softmax_at_p
         return Task(kernel, self.classes, self.y, slot.inputs, slot.outputs)
 
     def ties(self, s: np.ndarray) -> np.ndarray:
-        weights = self.weights + np.zeros(len(s))
-        return np.divide(s + weights * self.y, np.sqrt(weights), out=weights, where=weights > 0)
+        # t is sqrt(weight) times the class's probability, and s = weight (probability - y).
+        weights = self.weights
+        roots = np.sqrt(weights)
+        return np.divide(s + weights * self.y, roots, out=np.zeros(len(s)), where=weights > 0)
 
 
 def _check_classes(name: str, value: Parameter) -> np.ndarray:
@@ -226,10 +242,12 @@ class Multinomial(Likelihood):
         checks.require("y", y, y < k, f"below classes={k}")
         weights = checks.non_negative("weights", 1.0 if self.weights is None else self.weights)
         checks.length("weights", weights, len(y), f"y has {len(y)}")
-        by_row = weights[:, None] if isinstance(weights, np.ndarray) else weights
-        vars(self).update(y=y[:, None], weights=by_row, stride=k)  # even if there are k rows too
+        # As columns, y and the weights are known to be by row even if there are k rows.
+        if isinstance(weights, np.ndarray):
+            weights = weights[:, None]
+        self._set(y=y[:, None], weights=weights, stride=k)
         super().__post_init__()
-        vars(self).update(y=y)
+        self._set(y=y)
 
     def joint_shape(self, arrays: Mapping[str, np.ndarray]) -> several.Shape:
         return len(self.y), self.stride
@@ -251,30 +269,33 @@ class Multinomial(Likelihood):
         if self.is_default("offset"):
             return z
         z = checks.numeric_array("z", z)
-        self.check_z(z)  # or the sum could broadcast
+        self._check_z(z)  # or the sum could broadcast
         return z + self.offset
 
-    def check_z(self, z: np.ndarray) -> None:
+    def _check_z(self, z: np.ndarray) -> None:
         shape = len(self.y), self.stride
         if z.shape != shape:
             raise ValueError(f"z has shape {z.shape}, but {self.title} needs {shape}")
         if np.iscomplexobj(z) or np.iscomplexobj(self.offset):
-            raise ValueError(f"{self.title} is for real problems only, and this one is complex")
+            self.check_allows_complex()
 
-    def bind_loss(self, shape: tuple[int, ...], dtype: type) -> RowFunction:
+    def _bind_loss(self, shape: tuple[int, ...], dtype: type) -> RowFunction:
         weights = self.weights.ravel() if np.ndim(self.weights) else self.weights
         return RowFunction(_row_losses, (self.y, (weights,)), shape, dtype, [(shape[:1], float)])
 
-    def bind_slopes(self, shape: tuple[int, ...], dtype: type) -> RowFunction:
+    def _bind_slopes(self, shape: tuple[int, ...], dtype: type) -> RowFunction:
         outputs = [(shape, float), (shape, float)]
-        return RowFunction(_row_slopes, (self._indicators(),), shape, dtype, outputs)
+        return RowFunction(_row_slopes, (self._indicators(shape[1]),), shape, dtype, outputs)
 
-    def _indicators(self) -> np.ndarray:
+    def _indicators(self, k: int) -> np.ndarray:
         """Return an array of shape (m, k) that is True at each row's class."""
-        return self.y[:, None] == np.arange(self.stride)
+        return self.y[:, None] == np.arange(k)
 
     def flattened(self, shape: several.Shape) -> Likelihood:
-        given = {"weights": self.weights, "offset": self.offset}.items()
-        own = {name: several.flat(name, v, shape) if np.ndim(v) else v for name, v in given}
-        indicators = (self.y[:, None] == np.arange(shape[1])).ravel()
-        return _Softmax(indicators, shape[1], **own)
+        weights, offset = self.weights, self.offset
+        if np.ndim(weights):
+            weights = several.flat("weights", weights, shape)
+        if np.ndim(offset):
+            offset = several.flat("offset", offset, shape)
+        k = shape[1]
+        return _Softmax(self._indicators(k).ravel(), k, weights=weights, offset=offset)

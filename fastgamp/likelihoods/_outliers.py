@@ -9,7 +9,14 @@ from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.quadrature import on_rings
 from fastgamp.kernels.special import decay, is_complex, log_scale, squared_modulus
-from fastgamp.likelihoods._base import FIRST_NOISE, Likelihood, Mean, Outputs, noise_like
+from fastgamp.likelihoods._base import (
+    INITIAL_NOISE_SHARE,
+    Likelihood,
+    Outputs,
+    RowMean,
+    exponent_factor,
+    noise_like,
+)
 from fastgamp.likelihoods._weights import Density, Quadrature
 from fastgamp.model.base import LEARN, Traits, Values
 
@@ -18,38 +25,50 @@ from fastgamp.model.base import LEARN, Traits, Values
 def outliers(
     p: complex, p_var: float, y: complex, rate: float, var: float, outlier_var: float
 ) -> Outputs[complex]:
-    tight, loose, miss = 1 / (p_var + var), 1 / (p_var + outlier_var), squared_modulus(p - y)
-    gap = (outlier_var - var) * tight * loose  # tight - loose
-    energy, heights = log_scale(p) * miss * gap, loose / tight
-    small = decay(abs(energy))
-    height = heights if is_complex(p) else math.sqrt(heights)
-    outlier = rate * height * (1.0 if energy > 0 else small)
-    inlier = (1 - rate) * (small if energy > 0 else 1.0)
-    inlier, outlier = inlier / (inlier + outlier), outlier / (inlier + outlier)
+    # Each component of the noise gives p - y a precision.
+    inlier_precision = 1 / (p_var + var)
+    outlier_precision = 1 / (p_var + outlier_var)
+    difference = (outlier_var - var) * inlier_precision * outlier_precision  # of the precisions
+    squared_error = squared_modulus(p - y)
 
-    weight, doubt = inlier * tight + outlier * loose, inlier * outlier * miss * gap * gap
-    kept = inlier * tight * var + outlier * loose * outlier_var
-    z = p * kept + y * (p_var * weight)
-    return (p - y) * weight, weight - doubt, z, p_var * (kept + p_var * doubt)
+    # An outlier's evidence is height * exp(exponent) times an inlier's. Multiplying the smaller of
+    # the two by exp(-|exponent|) needs no logarithm and cannot overflow.
+    exponent = log_scale(p) * squared_error * difference
+    ratio = outlier_precision / inlier_precision
+    height = ratio if is_complex(p) else math.sqrt(ratio)
+    small = decay(abs(exponent))
+    outlier_mass = rate * height * (1.0 if exponent > 0 else small)
+    inlier_mass = (1 - rate) * (small if exponent > 0 else 1.0)
+    inlier = inlier_mass / (inlier_mass + outlier_mass)
+    outlier = outlier_mass / (inlier_mass + outlier_mass)
+
+    precision = inlier * inlier_precision + outlier * outlier_precision
+    s_var = inlier * outlier * squared_error * difference * difference  # between the components
+    p_share = inlier * inlier_precision * var + outlier * outlier_precision * outlier_var
+    z = p * p_share + y * (p_var * precision)
+    return (p - y) * precision, precision - s_var, z, p_var * (p_share + p_var * s_var)
 
 
 @inline
 def _radial_loss(radius: complex, y: complex, rate: float, var: float, outlier_var: float) -> float:
-    miss, scale = radius.real**2, log_scale(radius)
-    inlier = scale * (miss / var + math.log(var)) - math.log1p(-rate)
-    outlier = scale * (miss / outlier_var + math.log(outlier_var)) - math.log(rate)
-    return min(inlier, outlier) - math.log1p(math.exp(-abs(inlier - outlier)))
+    """Return the loss at ``|z - y| = radius``. The radius has the type of z, real or complex."""
+    squared_error = radius.real**2
+    factor = log_scale(radius)
+    as_inlier = factor * (squared_error / var + math.log(var)) - math.log1p(-rate)
+    as_outlier = factor * (squared_error / outlier_var + math.log(outlier_var)) - math.log(rate)
+    return min(as_inlier, as_outlier) - math.log1p(math.exp(-abs(as_inlier - as_outlier)))
 
 
 @inline
 def _loss(z: complex, y: complex, rate: float, var: float, outlier_var: float) -> float:
-    return _radial_loss(abs(z - y) + 0 * z, y, rate, var, outlier_var)  # in the type of z
+    return _radial_loss(abs(z - y) + 0 * z, y, rate, var, outlier_var)
 
 
 @inline
 def _peaks(
     p: complex, p_var: float, y: complex, rate: float, var: float, outlier_var: float
 ) -> tuple[complex, float, float]:
+    """Return the centre of the rings, and the radius of each component's mode."""
     return y, abs(p - y) * var / (p_var + var), abs(p - y) * outlier_var / (p_var + outlier_var)
 
 
@@ -82,25 +101,29 @@ class Outliers(Likelihood):
     learnable = {"rate": "probability", "var": "scale", "outlier_var": "scale"}
     traits = Traits(allows_complex=True)
 
-    def power(self, mean: Mean) -> float:
+    def power(self, mean: RowMean) -> float:
         sizes = abs(self.y - self.offset)
         typical = mean(np.sqrt(sizes)) ** 2  # which outliers hardly move
         return mean(np.minimum(sizes, 4 * typical) ** 2)
 
     def guess(self, power: float) -> Values:
-        return {"rate": 0.1, "var": FIRST_NOISE * power, "outlier_var": 10 * power}
+        return {"rate": 0.1, "var": INITIAL_NOISE_SHARE * power, "outlier_var": 10 * power}
 
-    def plain_scores(self, p: np.ndarray, p_var: np.ndarray) -> Values:
-        half = (1 + np.iscomplexobj(p)) / 2
-        miss, tight, loose = abs(p - self.y) ** 2, p_var + self.var, p_var + self.outlier_var
+    def unweighted_scores(self, p: np.ndarray, p_var: np.ndarray) -> Values:
+        factor = exponent_factor(p)
+        squared_error = abs(p - self.y) ** 2
+        inlier_total = p_var + self.var  # the variance of p - y
+        outlier_total = p_var + self.outlier_var
+        inlier_chi2 = squared_error / inlier_total
+        outlier_chi2 = squared_error / outlier_total
         with np.errstate(divide="ignore"):
-            log_odds = np.log(self.rate) - np.log1p(-self.rate)
-        log_odds = log_odds + half * (miss / tight - miss / loose + np.log(tight / loose))
-        outlier = (1 + np.tanh(log_odds / 2)) / 2
+            prior_log_odds = np.log(self.rate) - np.log1p(-self.rate)
+        log_ratio = factor * (inlier_chi2 - outlier_chi2 + np.log(inlier_total / outlier_total))
+        outlier = (1 + np.tanh((prior_log_odds + log_ratio) / 2)) / 2
         return {
             "rate": outlier - self.rate,
-            "var": (1 - outlier) * half * self.var / tight * (miss / tight - 1),
-            "outlier_var": outlier * half * self.outlier_var / loose * (miss / loose - 1),
+            "var": (1 - outlier) * factor * self.var / inlier_total * (inlier_chi2 - 1),
+            "outlier_var": outlier * factor * self.outlier_var / outlier_total * (outlier_chi2 - 1),
         }
 
     def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:

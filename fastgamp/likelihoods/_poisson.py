@@ -12,21 +12,23 @@ from fastgamp.common import EPS, Reals, checks
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.quadrature import RESOLUTION, on_line
 from fastgamp.kernels.special import NODES, WEIGHTS, decay
-from fastgamp.likelihoods._base import Likelihood, Mean, Outputs, ScalarFunction
+from fastgamp.likelihoods._base import Likelihood, Outputs, RowMean, ScalarFunction
 from fastgamp.likelihoods._weights import Density
 from fastgamp.model.base import Traits
 
 NEGLIGIBLE = 36  # the posterior is integrated until its logarithm has fallen this far
 
+# With the log link, the count's mean is exp(z + log_exposure).
+
 
 @jit
 def _mode(p: float, p_var: float, y: float) -> float:
-    """The root of ``z - p + p_var (exp(z) - y)``. Newton's method descends to it from above."""
+    """Return the root of ``z - p + p_var (exp(z) - y)``, by Newton's method from above."""
     ceiling = math.log(y + max(p, 0.0) / p_var) if p_var and (y or p > 0) else 0.0
     z = min(p + p_var * y, max(ceiling, 0.0))
     for _ in range(2000):
-        rate = math.exp(z)
-        step = (z - p + p_var * (rate - y)) / (1 + p_var * rate)
+        mean = math.exp(z)
+        step = (z - p + p_var * (mean - y)) / (1 + p_var * mean)
         z -= step
         if not step > 1e-9:
             break
@@ -34,43 +36,52 @@ def _mode(p: float, p_var: float, y: float) -> float:
 
 
 @inline
-def poisson_map(p: float, p_var: float, y: float, offset: float) -> Outputs[float]:
-    z = _mode(p + offset, p_var, y)
-    rate = math.exp(z)
-    scale = 1 / (1 + p_var * rate)
-    s = rate - y if scale > 0.5 else (p + offset - z) / p_var
-    return s, rate * scale, z - offset, p_var * scale
+def poisson_map(p: float, p_var: float, y: float, log_exposure: float) -> Outputs[float]:
+    log_mean = _mode(p + log_exposure, p_var, y)
+    mean = math.exp(log_mean)
+    shrinkage = 1 / (1 + p_var * mean)
+    # The two forms of s are equal at the mode. Take the one that cancels less.
+    s = mean - y if shrinkage > 0.5 else (p + log_exposure - log_mean) / p_var
+    return s, mean * shrinkage, log_mean - log_exposure, p_var * shrinkage
 
 
 @jit
-def poisson(p: float, p_var: float, y: float, offset: float) -> Outputs[float]:
-    s, nu_s, peak, z_var = poisson_map(p, p_var, y, offset)
+def poisson(p: float, p_var: float, y: float, log_exposure: float) -> Outputs[float]:
+    """Return the outputs by Gauss-Legendre panels, which walk outwards from the mode."""
+    s, nu_s, mode, z_var = poisson_map(p, p_var, y, log_exposure)
     if p_var == 0:
-        return s, nu_s, peak, z_var
-    log_rate, mass = peak + offset, 0.0
-    rate = math.exp(log_rate)
-    shift = square = rise = rise_square = 0.0  # moments of z - peak, and of exp(z) - rate
+        return s, nu_s, mode, z_var
+    log_mean = mode + log_exposure
+    mean = math.exp(log_mean)
 
+    # dz is z less its value at the mode, and dmean is the same for the count's mean.
+    mass = dz_sum = dz_squares = dmean_sum = dmean_squares = 0.0
     for sign in (-1.0, 1.0):
-        edge = energy = 0.0
-        while energy < NEGLIGIBLE:
+        edge = log_fall = 0.0
+        while log_fall < NEGLIGIBLE:
             # A panel resolves the local curvature, and shrinks as exp(z) comes into play.
-            here = log_rate + edge
-            length = min(2.5 / math.sqrt(1 / p_var + math.exp(here)), 1.5 + max(0.0, -here) / 2)
+            at_edge = log_mean + edge
+            resolved = 2.5 / math.sqrt(1 / p_var + math.exp(at_edge))
+            length = min(resolved, 1.5 + max(0.0, -at_edge) / 2)
             for k in range(len(NODES)):
-                d = edge + sign * length * NODES[k]
-                gain = rate * math.expm1(d) if d < 1 else math.exp(log_rate + d) - rate
-                energy = gain - rate * d + d * d / (2 * p_var)
-                weight = length * WEIGHTS[k] * math.exp(-energy)
-                mass, shift, square = mass + weight, shift + weight * d, square + weight * d * d
-                rise, rise_square = rise + weight * gain, rise_square + weight * gain * gain
+                dz = edge + sign * length * NODES[k]
+                dmean = mean * math.expm1(dz) if dz < 1 else math.exp(log_mean + dz) - mean
+                log_fall = dmean - mean * dz + dz * dz / (2 * p_var)
+                weight = length * WEIGHTS[k] * math.exp(-log_fall)
+                mass += weight
+                dz_sum += weight * dz
+                dz_squares += weight * dz * dz
+                dmean_sum += weight * dmean
+                dmean_squares += weight * dmean * dmean
             edge += sign * length
 
-    shift, rise = shift / mass, rise / mass
-    z_var = square / mass - shift * shift
+    dz = dz_sum / mass
+    dmean = dmean_sum / mass
+    z_var = dz_squares / mass - dz * dz
     if z_var < 0.999 * p_var:
-        return s - shift / p_var, (1 - z_var / p_var) / p_var, peak + shift, z_var
-    return s + rise, rate + rise - (rise_square / mass - rise * rise), peak + shift, z_var
+        return s - dz / p_var, (1 - z_var / p_var) / p_var, mode + dz, z_var
+    # Those differences would cancel, so take s and nu_s from the moments of the loss's gradient.
+    return s + dmean, mean + dmean - (dmean_squares / mass - dmean * dmean), mode + dz, z_var
 
 
 @inline
@@ -81,55 +92,67 @@ def _half_deviance(z: float, y: float, shift: float) -> float:
 
 
 @inline
-def _log_loss(z: float, y: float, offset: float) -> float:
-    return _half_deviance(z + offset, y, -math.log(y or 1.0))
+def _log_link_loss(z: float, y: float, log_exposure: float) -> float:
+    return _half_deviance(z + log_exposure, y, -math.log(y or 1.0))
 
 
 @inline
-def _log_slopes(z: float, p_var: float, y: float, offset: float) -> tuple[float, float]:
+def _log_link_slopes(z: float, p_var: float, y: float, log_exposure: float) -> tuple[float, float]:
     """Return s and nu_s of `poisson_map` at p_var = 0, by an exponential that is vectorised."""
-    small = decay(abs(z + offset))
-    rate = 1 / small if z + offset > 0 else small
-    return rate - y, rate
+    log_mean = z + log_exposure
+    small = decay(abs(log_mean))
+    mean = 1 / small if log_mean > 0 else small
+    return mean - y, mean
+
+
+# With the identity link, the count's mean is exposure * z + background.
 
 
 @inline
-def linear_map(p: float, p_var: float, y: float, gain: float, background: float) -> Outputs[float]:
-    # The mean solves a quadratic, each of whose forms here is free of cancellation.
-    predicted, reach = gain * p + background, gain * gain * p_var
-    free = predicted - reach
-    root = math.sqrt(free * free + 4 * reach * y)
-    mean = (free + root) / 2 if free >= 0 else 2 * reach * y / (root - free)
-    z = (mean - background) / gain
-    if not mean:  # at the wall, from which nothing can move a prediction with no variance
+def linear_poisson_map(
+    p: float, p_var: float, y: float, exposure: float, background: float
+) -> Outputs[float]:
+    # The mean solves mean^2 - b mean - predicted_var y = 0. Each form here is free of cancellation.
+    predicted = exposure * p + background
+    predicted_var = exposure * exposure * p_var
+    b = predicted - predicted_var
+    root = math.sqrt(b * b + 4 * predicted_var * y)
+    mean = (b + root) / 2 if b >= 0 else 2 * predicted_var * y / (root - b)
+    z = (mean - background) / exposure
+    if not mean:  # z is at its bound, to which nothing can move a prediction with no variance
         return ((p - z) / p_var, 1 / p_var, z, 0.0) if p_var else (0.0, 0.0, p, 0.0)
-    curvature = gain * gain * (y / mean) / mean
-    scale = 1 / (1 + p_var * curvature)
-    if scale < 0.5:
-        return (p - z) / p_var, (1 - scale) / p_var, z, p_var * scale
-    s = gain * (1 - y / mean)
-    return s, curvature * scale, p - p_var * s, p_var * scale
+    curvature = exposure * exposure * (y / mean) / mean
+    shrinkage = 1 / (1 + p_var * curvature)
+    if shrinkage < 0.5:
+        return (p - z) / p_var, (1 - shrinkage) / p_var, z, p_var * shrinkage
+    s = exposure * (1 - y / mean)
+    return s, curvature * shrinkage, p - p_var * s, p_var * shrinkage
 
 
 @inline
-def _linear_loss(z: float, y: float, gain: float, background: float) -> float:
-    mean = gain * z + background
+def _linear_loss(z: float, y: float, exposure: float, background: float) -> float:
+    mean = exposure * z + background
     if not y:
-        return mean if mean >= -1e-15 * background else math.inf
+        return mean if mean >= -1e-15 * background else math.inf  # the bound has rounding errors
     return mean - y - y * math.log(mean / y) if mean > 0 else math.inf
 
 
 @jit
-def linear(p: float, p_var: float, y: float, gain: float, background: float) -> Outputs[float]:
-    _, z, z_var = on_line(_linear_loss, linear_map, p, p_var, 1.0, (y, gain, background))
+def linear_poisson(
+    p: float, p_var: float, y: float, exposure: float, background: float
+) -> Outputs[float]:
+    parameters = y, exposure, background
+    _, z, z_var = on_line(_linear_loss, linear_poisson_map, p, p_var, 1.0, parameters)
     if p_var and 1 - z_var / p_var > RESOLUTION:
         return (p - z) / p_var, (1 - z_var / p_var) / p_var, z, z_var
-    return linear_map(p, p_var, y, gain, background)
+    # The quadrature cannot tell the posterior from the prediction, so the mode is as good.
+    return linear_poisson_map(p, p_var, y, exposure, background)
 
 
+# The MMSE denoiser, the MAP denoiser and the loss of each link.
 _LINKS: dict[str, tuple[Callable[..., Any], ...]] = {
-    "log": (poisson, poisson_map, _log_loss),
-    "identity": (linear, linear_map, _linear_loss),
+    "log": (poisson, poisson_map, _log_link_loss),
+    "identity": (linear_poisson, linear_poisson_map, _linear_loss),
 }
 
 
@@ -160,34 +183,42 @@ class Poisson(Likelihood):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        (mean, mode, loss), is_log = _LINKS[self.link], self.link == "log"
-        if is_log and np.any(self.background):
+        if self.link == "log" and np.any(self.background):
             raise ValueError("background needs link='identity'; with the log link there is offset")
-        traits, density = Traits(convex=True, smooth=is_log), Density.convex(loss, mode)
-        vars(self).update(denoisers={"mmse": mean, "map": mode}, density=density, traits=traits)
+        mmse_denoiser, map_denoiser, loss = _LINKS[self.link]
+        self._set(
+            denoisers={"mmse": mmse_denoiser, "map": map_denoiser},
+            density=Density.convex(loss, map_denoiser),
+            traits=Traits(convex=True, smooth=self.link == "log"),
+        )
 
-    def arguments(self, precision: float) -> tuple[object, ...]:
+    def arguments(self, eps: float) -> tuple[object, ...]:
         if self.link == "log":
             return self.y, np.log(self.exposure)
         return self.y, self.exposure, self.background
 
-    def scalar_loss(self) -> ScalarFunction:
+    def _scalar_loss(self) -> ScalarFunction:
         if self.link != "log":
-            return super().scalar_loss()
+            return super()._scalar_loss()
         shift = np.log(self.exposure) - np.log(np.where(self.y > 0, self.y, 1.0))
-        return _half_deviance, (self.y, shift)  # which takes no logarithm in each call
+        return _half_deviance, (self.y, shift)  # which spares each call the logarithms
 
-    def scalar_slopes(self) -> ScalarFunction:
-        return (_log_slopes if self.link == "log" else linear_map), self.arguments(EPS)
+    def _scalar_slopes(self) -> ScalarFunction:
+        if self.link != "log":
+            return super()._scalar_slopes()
+        return _log_link_slopes, self.arguments(EPS)
 
-    def power(self, mean: Mean) -> float:
+    def power(self, mean: RowMean) -> float:
         rate = (self.y + 0.5 - self.background) / self.exposure
-        return mean(((np.log(rate) if self.link == "log" else rate) - self.offset) ** 2)
+        z = np.log(rate) if self.link == "log" else rate
+        return mean((z - self.offset) ** 2)
 
     def anchor(self) -> Reals:
-        # With little background, the slopes at 0 are out of all proportion.
-        half = ((self.y + 1) / 2 - self.background) / self.exposure - self.offset
-        return 0.0 if self.link == "log" else half
+        if self.link == "log":
+            return 0.0
+        # With little background, the slopes at z = 0 are out of all proportion. So take the z at
+        # which the mean is about half the count.
+        return ((self.y + 1) / 2 - self.background) / self.exposure - self.offset
 
     def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         if self.link == "log":

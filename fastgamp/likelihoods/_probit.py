@@ -8,40 +8,44 @@ import numpy as np
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.special import log_normal_tail, margin_prox, normal_tail
-from fastgamp.likelihoods._base import Likelihood, Mean, Outputs, noise_like
+from fastgamp.likelihoods._base import Likelihood, Outputs, RowMean, noise_like
 from fastgamp.likelihoods._weights import Density
 from fastgamp.model.base import LEARN, Traits
 
 
 @jit
 def probit(p: float, p_var: float, y: float, var: float) -> Outputs[float]:
-    total = p_var + var
-    if total == 0:
+    total_var = p_var + var
+    if total_var == 0:
         return 0.0, 0.0, p, 0.0
-    # z + noise is Gaussian and known to have the sign y, and z follows it by regression.
-    deviation, share = math.sqrt(total), p_var / total
+    # z + noise is Gaussian and known to have the sign y, and z follows from it by regression.
+    deviation = math.sqrt(total_var)
+    gain = p_var / total_var
     hazard, excess, tail_var = normal_tail(-y * p / deviation)
-    z = p * (var / total) + y * share * deviation * excess
-    return -y * hazard / deviation, hazard * excess / total, z, share * (var + p_var * tail_var)
+    z = p * (var / total_var) + y * gain * deviation * excess
+    return -y * hazard / deviation, hazard * excess / total_var, z, gain * (var + p_var * tail_var)
 
 
 @inline
-def _slopes(margin: float) -> tuple[float, float]:
+def _margin_slopes(margin: float) -> tuple[float, float]:
+    """Return the negative gradient and the curvature of ``-log Phi(margin)``."""
     hazard, excess, _ = normal_tail(-margin)
     return hazard, hazard * excess
 
 
 @jit
 def probit_map(p: float, p_var: float, y: float, var: float) -> Outputs[float]:
-    if var == 0:  # a projection on the half-line
-        wrong = y * p < 0 and p_var > 0
-        return (p / p_var, 1 / p_var, 0.0, 0.0) if wrong else (0.0, 0.0, p, p_var)
+    if var == 0:  # the mode is the projection of p on a half-line
+        is_held = y * p < 0 and p_var > 0
+        return (p / p_var, 1 / p_var, 0.0, 0.0) if is_held else (0.0, 0.0, p, p_var)
     deviation = math.sqrt(var)
     margin = y * p / deviation
-    margin = margin_prox(margin, p_var / var, _slopes) if p_var else margin
-    pull, curvature = _slopes(margin)
+    if p_var:
+        margin = margin_prox(margin, p_var / var, _margin_slopes)
+    negative_gradient, curvature = _margin_slopes(margin)
     scale = 1 / (var + p_var * curvature)
-    return -y * pull / deviation, curvature * scale, y * margin * deviation, p_var * var * scale
+    s = -y * negative_gradient / deviation
+    return s, curvature * scale, y * margin * deviation, p_var * var * scale
 
 
 @inline
@@ -76,9 +80,10 @@ class Probit(Likelihood):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        vars(self).update(traits=self.traits._replace(smooth=bool(np.all(self.var))))
+        self._set(traits=self.traits._replace(smooth=bool(np.all(self.var))))
 
-    def power(self, mean: Mean) -> float:
+    def power(self, mean: RowMean) -> float:
+        # Signs have no scale, so z is taken to be twice the size of the noise, if that is known.
         return 1.0 if self.unknown else 4 * mean(self.var)
 
     def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:

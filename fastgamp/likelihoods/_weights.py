@@ -1,7 +1,7 @@
 """Turns the denoiser of any ``p(y | z)`` into that of ``p(y | z + offset)^weight``.
 
-The mode of that times ``N(z; p, p_var)`` is the plain denoiser's at ``weight p_var``. So is the
-mean if the noise is Gaussian. Any other mean takes a quadrature.
+The mode of that times ``N(z; p, p_var)`` is the unweighted denoiser's at ``weight p_var``. So is
+the mean if the noise is Gaussian. Any other mean takes a quadrature.
 """
 
 import math
@@ -39,6 +39,48 @@ class Density(NamedTuple):
         return cls(loss, Quadrature(on_line, loss, map_denoiser))
 
 
+class Refinement(NamedTuple):
+    """The quadrature that corrects a weighted mean, with the parameters of its loss."""
+
+    quadrature: Quadrature
+    parameters: tuple[Any, ...]
+    log_evidence: np.ndarray  # an output, which is NaN for a row that takes no quadrature
+
+
+def weighted(
+    bind: Callable[[Slot], Task],
+    slot: Slot,
+    weights: Reals,
+    offset: Numbers = 0.0,
+    refinement: Refinement | None = None,
+) -> Task:
+    """Return the weighted denoiser, given the function that would `bind` the unweighted one.
+
+    A row of weight 0 keeps its prediction.
+    """
+    layout = slot.layout
+    size = slot.inputs.shape[1]
+    row_weights = np.full(size, weights)
+    offsets = layout.fill(np.empty((layout.parts, size)), offset)
+    inner_inputs = layout.zeros(size)
+    denoiser = bind(slot._replace(inputs=inner_inputs))
+    refine = None
+    if refinement:
+        refine = Task(
+            _refine,
+            *refinement.quadrature,
+            refinement.parameters,
+            row_weights,
+            inner_inputs,
+            Static(layout.parts),
+            slot.outputs,
+            refinement.log_evidence,
+        )
+    return Task(
+        _weigh, row_weights, offsets, slot.inputs, inner_inputs, denoiser, refine, slot.outputs
+    )
+
+
 @jit
 def _weigh(
     chunk: int,
@@ -47,27 +89,34 @@ def _weigh(
     weights: np.ndarray,
     offsets: np.ndarray,
     inputs: np.ndarray,
-    own_inputs: np.ndarray,
+    inner_inputs: np.ndarray,
     denoiser: int,
     refine: int,
     all_outputs: np.ndarray,
 ) -> None:
-    """Run a plain `denoiser` on `own_inputs`, then the task `refine`, and restate their outputs."""
-    outputs, last, first = all_outputs[chunk], len(offsets), np.uint64(start)
-    for part in span(0, last):
+    """Run the tasks `denoiser` and `refine` at ``p + offset`` and ``weight p_var``.
+
+    They read those from `inner_inputs`. Their outputs are then restated for p and p_var.
+    """
+    outputs = all_outputs[chunk]
+    var_plane = len(offsets)  # which follows the real or complex mean's
+    first = np.uint64(start)
+    for part in span(0, var_plane):
         for i in span(start, stop):
-            own_inputs[part, i] = inputs[part, i] + offsets[part, i]
+            inner_inputs[part, i] = inputs[part, i] + offsets[part, i]
     for i in span(start, stop):
-        own_inputs[last, i] = inputs[last, i] * weights[i]
+        inner_inputs[var_plane, i] = inputs[var_plane, i] * weights[i]
     call(denoiser, chunk, start, stop)
     call(refine, chunk, start, stop)
-    for plane in range(last + 1):
-        scores, estimates = outputs[plane], outputs[last + 1 + plane]
+    for plane in range(var_plane + 1):
+        s = outputs[plane]  # and at last nu_s
+        z = outputs[var_plane + 1 + plane]  # and at last z_var
         for i in span(start, stop):
-            k, weight = i - first, weights[i]
-            own = estimates[k] / weight if plane == last else estimates[k] - offsets[plane, i]
-            scores[k] = scores[k] * weight if weight else 0.0
-            estimates[k] = own if weight else inputs[plane, i]
+            k = i - first
+            weight = weights[i]
+            restated = z[k] / weight if plane == var_plane else z[k] - offsets[plane, i]
+            s[k] = s[k] * weight if weight else 0.0
+            z[k] = restated if weight else inputs[plane, i]
 
 
 @jit
@@ -83,44 +132,27 @@ def _refine(
     inputs: np.ndarray,
     parts: Static,
     outputs: np.ndarray,
-    evidence: np.ndarray,
+    log_evidence: np.ndarray,
 ) -> None:
-    """Put the posterior's own moments in the place of a plain denoiser's, where they differ."""
+    """Replace the unweighted denoiser's outputs by those of a quadrature, where they differ.
+
+    Inputs and outputs are those of `_weigh`'s inner tasks, whose variances are times the weight.
+    """
     for i in span(start, stop):
-        (p, spread), weight = read(inputs, i, parts), weights[i]
-        evidence[i] = math.nan
-        if spread > 0 and weight != 1:
-            own = p, spread / weight, weight, entries(parameters, i)
-            evidence[i], z, z_var = integrate(loss, locate, *own)
-            k, narrowing = i - np.uint64(start), 1 - weight * z_var / spread
-            # A plain denoiser that agrees has the better slopes, for it takes no differences.
-            plain, plain_var = read(outputs[chunk, len(inputs) :], k, parts)
-            miss = abs(plain - z) / math.sqrt(z_var) + abs(plain_var / weight / z_var - 1)
-            if miss > RESOLUTION:
-                nu_s = narrowing / spread if abs(narrowing) > RESOLUTION else 0.0
-                write(outputs[chunk], k, ((p - z) * (1 / spread), nu_s, z, weight * z_var))
+        p, scaled_var = read(inputs, i, parts)
+        weight = weights[i]
+        log_evidence[i] = math.nan
+        if not (scaled_var > 0 and weight != 1):
+            continue
+        p_var = scaled_var / weight
+        row_parameters = entries(parameters, i)
+        log_evidence[i], z, z_var = integrate(loss, locate, p, p_var, weight, row_parameters)
 
-
-class Refinement(NamedTuple):
-    """What `weighted` needs for a mean, and where it leaves the log evidence, or else NaN."""
-
-    quadrature: Quadrature
-    parameters: tuple[Any, ...]
-    evidence: np.ndarray
-
-
-def weighted(
-    bind: Callable[[Slot], Task],
-    slot: Slot,
-    weights: Reals,
-    offset: Numbers = 0.0,
-    refinement: Refinement | None = None,
-) -> Task:
-    """The denoiser, given what would `bind` the plain one. A row of weight 0 keeps its p."""
-    size, layout, refine = slot.inputs.shape[1], slot.layout, None
-    each, own = np.full(size, weights), slot._replace(inputs=layout.zeros(size))
-    offsets = layout.fill(np.empty((layout.parts, size)), offset)
-    if refinement:
-        planes = own.inputs, Static(layout.parts), slot.outputs, refinement.evidence
-        refine = Task(_refine, *refinement.quadrature, refinement.parameters, each, *planes)
-    return Task(_weigh, each, offsets, slot.inputs, own.inputs, bind(own), refine, slot.outputs)
+        # Where the denoiser agrees, its s and nu_s are the better, since it takes no differences.
+        k = i - np.uint64(start)
+        old_z, old_var = read(outputs[chunk, len(inputs) :], k, parts)
+        error = abs(old_z - z) / math.sqrt(z_var) + abs(old_var / weight / z_var - 1)
+        if error > RESOLUTION:
+            var_reduction = 1 - weight * z_var / scaled_var
+            nu_s = var_reduction / scaled_var if abs(var_reduction) > RESOLUTION else 0.0
+            write(outputs[chunk], k, ((p - z) * (1 / scaled_var), nu_s, z, weight * z_var))

@@ -1,3 +1,3 @@
 """What priors and likelihoods have in common."""
 
-from fastgamp.model.migration import Learn, Message, _rebuild  # noqa: F401
+from fastgamp.model.migration import Learn, _rebuild  # noqa: F401

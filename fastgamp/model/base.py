@@ -1,18 +1,21 @@
-"""The contract of a model.
+"""The contract that every prior and likelihood keeps.
 
-A prior's denoiser takes ``h = r / tau_r`` and the precision ``1 / tau_r``, and returns x and x_var.
-A likelihood's takes the prediction p, its variance tau_p and y, and returns
-``s = (p - z) / tau_p``, ``nu_s = ds/dp``, z and z_var. It should compute s and z each in its own
-right, since deriving one from the other cancels. The second argument is 0 for an empty column or
-row.
+A model is its parameters and a scalar denoiser for each mode. The two kinds of denoiser are::
+
+    prior:       (h, r_precision, *parameters) -> (x, x_var)
+    likelihood:  (p, p_var, *parameters)       -> (s, nu_s, z, z_var)
+
+Here ``r_precision = 1 / tau_r``, ``h = r / tau_r`` and ``p_var = tau_p``. Code that serves both
+kinds calls the first argument the `denoiser_input`, and the second the `cavity`. The cavity is 0
+for an empty column or row.
 
 Methods ask for a model's `traits`, never for its class, and compound models forward them. A model
 may also give:
 
 - `learnable`, `guess` and `scores`, to learn its parameters;
 - `pieces`, for a prior's intervals, sampling and state evolution;
-- `penalty`, for Newton's method without an envelope;
-- `density`, for a likelihood's weights in MMSE mode;
+- `penalty`, so that Newton's method can take a prior without smoothing it;
+- `density`, for a likelihood's `loss`, and for its weights in MMSE mode;
 - `evaluate`, with ``separable=False``, for a prior that couples entries. It runs once the sweep has
   finished the columns;
 - `stride`, `bind_plain` and `ties`, for a likelihood that couples neighbours. It stays inside the
@@ -29,7 +32,7 @@ from typing import ClassVar, Generic, Literal, NamedTuple, Self, TypeVar, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgamp.common import Index, Numbers, Pair, Reals, checks
+from fastgamp.common import EPS, Index, Numbers, Pair, Reals, checks
 from fastgamp.common.checks import Parameter
 from fastgamp.kernels.entrywise import denoise
 from fastgamp.kernels.planes import Layout
@@ -39,13 +42,15 @@ from fastgamp.model import several
 Mode = Literal["mmse", "map"]
 MODES: tuple[Mode, ...] = ("mmse", "map")
 
-Values = dict[str, Numbers]  # by the parameter's name
-Moments = tuple[Numbers, Reals]
+Values = dict[str, Numbers]  # by the name of a parameter
+Moments = tuple[Numbers, Reals]  # a mean and a variance
 VectorDenoiser = Callable[[np.ndarray, float], ArrayLike | tuple[ArrayLike, ArrayLike]]
 
-# How a parameter is learned: by its logarithm, its logit, its value, or normalised logarithms.
+# A scale is learned by its logarithm, a probability by its logit, a location by its value, and
+# weights by their normalised logarithms.
 Domain = Literal["scale", "probability", "location", "weights"]
 
+# A plain model is one that is not made of others, as `Blocks` and `Masked` are.
 Plain = TypeVar("Plain", bound="Model")
 
 
@@ -84,6 +89,7 @@ class Learn:
     start: ArrayLike | None = None
 
 
+Learn.__module__ = "fastgamp"  # so that a pickle holds its public name
 LEARN = Learn()
 
 
@@ -91,19 +97,19 @@ class Traits(NamedTuple):
     """What methods may ask about a model. A compound model has those that all its parts have."""
 
     gaussian: bool = False
-    convex: bool = False  # the negative log-density is
+    convex: bool = False  # its negative log-density is convex
     allows_complex: bool = False
-    smooth: bool = True  # a likelihood whose slope is known to be continuous
+    smooth: bool = True  # a likelihood's gradient is known to be continuous
     separable: bool = True  # the denoiser takes one entry at a time
-    own_variances: bool = True  # it heeds the variance of each, and not only their mean
-    by_column: bool = True  # each of several columns is a problem of its own
-    sign_only: bool = False  # a likelihood to which z and its noise have no scale
-    magnitude_only: bool = False  # one to which z has no sign or phase
-    normalised: bool = True  # one that is a distribution of y, and no mere loss
+    own_variances: bool = True  # the denoiser uses each entry's variance, and not only their mean
+    by_column: bool = True  # each of several columns is a separate problem
+    sign_only: bool = False  # a likelihood gives z and its noise no scale
+    magnitude_only: bool = False  # a likelihood gives z no sign or phase
+    normalised: bool = True  # a likelihood is a distribution of y, and not merely a loss
 
 
 class Part(NamedTuple, Generic[Plain]):
-    """A plain model inside a compound one."""
+    """A plain model, and the entries that it covers within a compound one."""
 
     model: Plain
     entries: Index = slice(None)
@@ -111,41 +117,42 @@ class Part(NamedTuple, Generic[Plain]):
 
 
 class Slot(NamedTuple):
-    """Where a compiled denoiser works; see `fastgamp.kernels.entrywise.denoise`."""
+    """The arrays on which a compiled denoiser works; see `fastgamp.kernels.entrywise.denoise`."""
 
     mode: Mode
     layout: Layout
-    inputs: np.ndarray
-    outputs: np.ndarray
+    inputs: np.ndarray  # the planes of the denoiser's input, and then the cavity
+    outputs: np.ndarray  # for each chunk, a plane for each real number that the denoiser returns
     eps: float  # the relative error of the products that fill the inputs
-    has_spread: bool = True  # or else that is 0 throughout
-    owners: np.ndarray | None = None  # the entry that each input is for, if not its own index
+    has_cavity: bool = True  # if False, the denoiser is compiled for a cavity of 0
+    owners: np.ndarray | None = None  # the entry that each input belongs to, if not its index
 
 
 @typing.dataclass_transform(eq_default=False, frozen_default=True)
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Model(Generic[Plain]):
-    """A distribution: its parameters, and a scalar denoiser for each mode it has.
+    """A distribution: its parameters, and a scalar denoiser for each mode that it has.
 
     A subclass becomes a frozen dataclass of the parameters, each annotated with its check.
-    Its denoisers take a field, a spread (see `fastgamp.kernels.update`) and then the parameters.
     """
 
-    kind: ClassVar[str]
+    kind: ClassVar[str]  # "prior" or "likelihood"
     n_outputs: ClassVar[int]  # how many (mean, variance) pairs a denoiser returns
-    tables: ClassVar[Sequence[str]] = ()  # parameters that all entries share, though arrays
-    # Parameters that are no part of `fields`, and so of a checkpoint's digest, unless given.
+    tables: ClassVar[Sequence[str]] = ()  # array parameters that all entries share
+    # These parameters are in `fields`, and so in a checkpoint's digest, only if they are given.
     optional: ClassVar[Sequence[str]] = ()
     learnable: ClassVar[Mapping[str, Domain]] = {}
     units: ClassVar[Mapping[str, int]] = {}  # the power of x's unit in each learnable parameter
-    guess: ClassVar[Callable[..., Values]]  # their starts, from the scales of the data
+    guess: ClassVar[Callable[..., Values]]  # gives their starts, from the scales of the data
 
-    # Not annotated, which would make them fields: some models work them out.
+    # Some models derive these from their parameters. An annotation would make them fields.
     denoisers = dict[Mode, Callable[..., object] | None]()
-    complex_denoisers = dict[Mode, Callable[..., object]]()  # where those serve only real numbers
+    complex_denoisers = dict[Mode, Callable[..., object]]()  # where `denoisers` are for real input
     traits = Traits()
     stride = 1  # how many neighbours a denoiser must be given together
     n_problems = 1  # more if a parameter has a column for each; see `fastgamp.model.several`
+
+    # Construction
 
     def __init_subclass__(cls, kw_only: bool = False) -> None:
         super().__init_subclass__()
@@ -154,85 +161,103 @@ class Model(Generic[Plain]):
 
     def __post_init__(self) -> None:
         given = self.fields
-        for name, value in given.items():
-            if value is None and name in self.optional:
-                object.__setattr__(self, name, getattr(type(self), name))
-            elif not isinstance(value, Learn):
-                object.__setattr__(self, name, self._checked(name, name, value))
-            elif name not in self.learnable:
-                raise ValueError(f"{name} of {self.title} cannot be learned; give its value")
-            elif value.start is not None:
-                object.__setattr__(self, name, Learn(self._checked_start(name, value.start)))
+        self._set(**{name: self._checked_field(name, value) for name, value in given.items()})
 
-        # The checks have made vectors of single rows and columns.
-        arrays = {
-            name: value.reshape(np.shape(given[name]))
-            if np.ndim(given.get(name, 0)) == 2
-            else value
-            for name, value in self.per_entry.items()
-        }
-        if shape := self.joint_shape(arrays):
-            arrays = {name: several.aligned(name, value, shape) for name, value in arrays.items()}
-            vars(self).update(self.as_fields(arrays), n_problems=shape[1])
-            return
-        for name, value in self.per_entry.items():
-            self.check_size(len(value), f"{name} has {len(value)}")
+        # The checks flatten a single row or column, whose shape may tell entries from problems.
+        arrays = self.per_entry
+        for name, array in arrays.items():
+            if np.ndim(given.get(name, 0)) == 2:
+                arrays[name] = array.reshape(np.shape(given[name]))
 
-    def joint_shape(self, arrays: Mapping[str, np.ndarray]) -> several.Shape | None:
-        """How many entries and problems these parameters are for, if there are several problems."""
-        return several.joint_shape(arrays.values(), may_cross=self.kind == "prior")
+        shape = self.joint_shape(arrays)
+        if shape is None:
+            for name, array in self.per_entry.items():
+                self.check_size(len(array), f"{name} has {len(array)}")
+        else:
+            aligned = {name: several.aligned(name, array, shape) for name, array in arrays.items()}
+            self._set(**self.as_fields(aligned), n_problems=shape[1])
 
-    def __repr__(self) -> str:
-        shown = (f"{name}={self._shown(name)}" for name in self.fields)
-        return f"{type(self).__name__}({', '.join(shown)})"
+    def _set(self, **attributes: object) -> None:
+        """Set attributes of a model that is being constructed, although it is frozen."""
+        vars(self).update(attributes)
 
-    def __reduce__(self) -> tuple[object, ...]:
-        # Through the constructor, so that the arrays come back read-only.
-        return rebuild, (type(self), self.fields)
+    def _checked_field(self, name: str, value: Parameter) -> Parameter:
+        """Return what to keep for a parameter that was given as a value, `Learn` or None."""
+        if value is None and name in self.optional:
+            return getattr(type(self), name)
+        if not isinstance(value, Learn):
+            return self._checked_value(name, value, label=name)
+        if name not in self.learnable:
+            raise ValueError(f"{name} of {self.title} cannot be learned; give its value")
+        if value.start is None:
+            return value
+        return Learn(self._checked_start(name, value.start))
 
-    def _shown(self, name: str) -> str:
-        value = getattr(self, name)
-        if name in self.per_entry:
-            return f"<{' x '.join(map(str, value.shape))} values>"
-        if isinstance(value, np.ndarray):
-            return np.array2string(value, precision=4, separator=", ", threshold=8)
-        return f"{value:.6g}" if isinstance(value, float | complex) else repr(value)
+    def _checked_value(self, name: str, value: Parameter, label: str) -> Parameter:
+        """Apply the check in the annotation of the field `name`. An error speaks of `label`."""
+        annotation, check = typing.get_args(self.__dataclass_fields__[name].type)
+        if annotation is Parameter and name not in self.tables:
+            return several.by_column(check, label, value)
+        return check(label, value)
+
+    def _checked_start(self, name: str, start: Parameter) -> Parameter:
+        label = f"the start of {name}"
+        start = self._checked_value(name, start, label)
+        if np.ndim(start) and name not in self.tables:
+            raise ValueError(f"{label} must be one number, since all entries share what is learned")
+        domain = self.learnable[name]
+        if domain != "location":
+            checks.require(label, start, start > 0, "positive")
+        if domain == "probability":
+            checks.require(label, start, start < 1, "below 1")
+        return start
+
+    def with_values(self, **values: object) -> Self:
+        """Return a copy with some parameters replaced, without checking them."""
+        model = object.__new__(type(self))
+        vars(model).update(vars(self), **values)
+        return model
+
+    def __getstate__(self) -> dict[str, Parameter]:
+        return self.fields
+
+    def __setstate__(self, fields: dict[str, Parameter]) -> None:
+        # The constructor derives all else, and makes the arrays read-only again.
+        type(self).__init__(self, **fields)
+
+    # Parameters
 
     @property
     def fields(self) -> dict[str, Parameter]:
-        names, optional = _field_names(cast(type, type(self))), self.optional
-        return {n: getattr(self, n) for n in names if not (n in optional and self.is_default(n))}
+        """The parameters by name, without the `optional` ones that have their defaults."""
+        return {
+            name: getattr(self, name)
+            for name in _field_names(cast(type, type(self)))
+            if not (name in self.optional and self.is_default(name))
+        }
 
     def is_default(self, name: str) -> bool:
-        value, default = getattr(self, name), getattr(type(self), name)
+        """Return True if the parameter `name` has its default value, and that value's type."""
+        value = getattr(self, name)
+        default = getattr(type(self), name)
         return value is default or (type(value) is type(default) and value == default)
 
     @property
     def per_entry(self) -> dict[str, np.ndarray]:
-        arrays = (item for item in self.fields.items() if isinstance(item[1], np.ndarray))
-        return {name: value for name, value in arrays if name not in self.tables}
+        """The parameters that hold a value for each entry, or for each problem."""
+        return {
+            name: value
+            for name, value in self.fields.items()
+            if isinstance(value, np.ndarray) and name not in self.tables
+        }
 
     def as_fields(self, per_entry: Mapping[str, Parameter]) -> Mapping[str, Parameter]:
-        """The fields that hold other values of all that is `per_entry`."""
+        """Return the fields that would give the model these values of all that is `per_entry`."""
         return per_entry
-
-    def column(self, problem: int, shape: several.Shape) -> Self:
-        """The model of one of several problems."""
-        own = {
-            name: several.column(f"{name} of {self.title}", value, problem, shape)
-            for name, value in self.per_entry.items()
-        }
-        return dataclasses.replace(self, **self.as_fields(own)) if own else self
-
-    def flattened(self, shape: several.Shape) -> Plain:
-        """The model of all the problems as one, whose entries are this `shape`'s, row by row."""
-        arrays = self.per_entry.items()
-        own = {name: several.flat(f"{name} of {self.title}", v, shape) for name, v in arrays}
-        return cast(Plain, dataclasses.replace(self, **self.as_fields(own)))
 
     @property
     def unknown(self) -> dict[str, Learn]:
-        """A plain model's parameters that are to be learned."""
+        """The parameters of a plain model that are to be learned."""
         return {name: value for name, value in self.fields.items() if isinstance(value, Learn)}
 
     @property
@@ -241,65 +266,88 @@ class Model(Generic[Plain]):
         return any(part.model.unknown for part in self.parts())
 
     @property
-    def title(self) -> str:
-        return f"the {type(self).__name__} {self.kind}"
-
-    @property
     def is_complex(self) -> bool:
+        """Whether any part has a complex parameter."""
         return any(_holds_complex(tuple(part.model.fields.values())) for part in self.parts())
 
+    @property
+    def title(self) -> str:
+        """The model's name in a message, such as "the Laplace prior"."""
+        return f"the {type(self).__name__} {self.kind}"
+
+    def __repr__(self) -> str:
+        arguments = (f"{name}={self._format_field(name)}" for name in self.fields)
+        return f"{type(self).__name__}({', '.join(arguments)})"
+
+    def _format_field(self, name: str) -> str:
+        value = getattr(self, name)
+        if name in self.per_entry:
+            return f"<{' x '.join(map(str, value.shape))} values>"
+        if isinstance(value, np.ndarray):
+            return np.array2string(value, precision=4, separator=", ", threshold=8)
+        return f"{value:.6g}" if isinstance(value, float | complex) else repr(value)
+
+    # Several problems at once
+
+    def joint_shape(self, arrays: Mapping[str, np.ndarray]) -> several.Shape | None:
+        """Return the (entries, problems) that these parameters are for, or None for one problem."""
+        return several.joint_shape(arrays.values(), may_cross=self.kind == "prior")
+
+    def column(self, problem: int, shape: several.Shape) -> Self:
+        """Return the model of one of several problems."""
+        columns = {
+            name: several.column(f"{name} of {self.title}", array, problem, shape)
+            for name, array in self.per_entry.items()
+        }
+        return dataclasses.replace(self, **self.as_fields(columns)) if columns else self
+
+    def flattened(self, shape: several.Shape) -> Plain:
+        """Return the model of all the problems as one, with the entries of `shape` row by row."""
+        vectors = {
+            name: several.flat(f"{name} of {self.title}", array, shape)
+            for name, array in self.per_entry.items()
+        }
+        return cast(Plain, dataclasses.replace(self, **self.as_fields(vectors)))
+
+    # Compound models
+
     def parts(self) -> list[Part[Plain]]:
-        """The plain models that this one is made of."""
+        """Return the plain models that this one is made of."""
         return [Part(cast(Plain, self))]
 
     def with_parts(self, models: Sequence[Plain]) -> Self:
-        """The same arrangement of other `models`."""
+        """Return a model of the same arrangement, with `models` in the places of its `parts`."""
         return cast(Self, models[0])
 
     def current(self) -> Self:
-        """This model, or a copy if a user's function in it now reads other values than it did."""
-        parts = [part.model for part in self.parts()]
-        if parts == [self]:
+        """Return this model, or a copy if a user's function in it now reads other values."""
+        models = [part.model for part in self.parts()]
+        if models == [self]:
             return self
-        now = [part.current() for part in parts]
-        return self if now == parts else self.with_parts(now)
+        renewed = [model.current() for model in models]
+        return self if renewed == models else self.with_parts(renewed)
 
-    def with_values(self, **values: object) -> Self:
-        """A copy with some parameters replaced, unchecked."""
-        model = object.__new__(type(self))
-        vars(model).update(vars(self), **values)
-        return model
-
-    def _checked(self, name: str, label: str, value: Parameter) -> Parameter:
-        kind, check = typing.get_args(self.__dataclass_fields__[name].type)
-        is_entrywise = kind is Parameter and name not in self.tables
-        return several.by_column(check, label, value) if is_entrywise else check(label, value)
-
-    def _checked_start(self, name: str, start: Parameter) -> Parameter:
-        label, domain = f"the start of {name}", self.learnable[name]
-        start = self._checked(name, label, start)
-        if np.ndim(start) and name not in self.tables:
-            raise ValueError(f"{label} must be one number, since all entries share what is learned")
-        if domain != "location":
-            checks.require(label, start, start > 0, "positive")
-        if domain == "probability":
-            checks.require(label, start, start < 1, "below 1")
-        return start
+    # Checks against a problem. An `owner` says where a size comes from, as in "A has 5 rows".
 
     def check_size(self, size: int, owner: str) -> None:
-        for name, value in self.per_entry.items():
+        """Raise unless the parameters suit `size` entries."""
+        for name, array in self.per_entry.items():
             if self.n_problems == 1:
-                checks.length(f"{name} of {self.title}", value, size, owner)
-            elif value.ndim == 2 and len(value) not in (1, size):
-                raise ValueError(f"{name} of {self.title} has {len(value)} rows, but {owner}")
+                checks.length(f"{name} of {self.title}", array, size, owner)
+            elif array.ndim == 2 and len(array) not in (1, size):
+                raise ValueError(f"{name} of {self.title} has {len(array)} rows, but {owner}")
 
     def check_columns(self, shape: several.Shape, owner: str) -> None:
-        if self.n_problems not in (1, shape[1]):
+        """Raise if the model holds several problems, and they do not have this `shape`."""
+        if self.n_problems == 1:
+            return
+        size, n_problems = shape
+        if self.n_problems != n_problems:
             raise ValueError(f"{self.title} has {self.n_problems} columns, but {owner}")
-        if self.n_problems > 1:
-            self.check_size(shape[0], owner)
+        self.check_size(size, owner)
 
     def check_single(self) -> None:
+        """Raise if the model holds several problems."""
         if self.n_problems > 1:
             raise ValueError(
                 f"{self.title} holds {self.n_problems} problems, a column each, but only one is"
@@ -307,13 +355,13 @@ class Model(Generic[Plain]):
             )
 
     def check_use(self, mode: Mode, is_complex: bool) -> None:
+        """Raise unless every part can serve one problem in this mode, real or complex."""
         checks.choice("mode", mode, MODES)
         self.check_single()
-        for model, *_ in self.parts():
-            model.check_mode(mode)
-            if is_complex and not model.traits.allows_complex:
-                title = model.title
-                raise ValueError(f"{title} is for real problems only, and this one is complex")
+        for part in self.parts():
+            part.model.check_mode(mode)
+            if is_complex:
+                part.model.check_allows_complex()
 
     def check_mode(self, mode: Mode) -> None:
         """Raise unless a plain model, with these parameters, has `mode`."""
@@ -321,79 +369,115 @@ class Model(Generic[Plain]):
             offered = " or ".join(map(repr, self.denoisers))
             raise ValueError(f"{self.title} has no mode={mode!r}; use {offered} or another model")
 
+    def check_allows_complex(self) -> None:
+        """Raise unless the model can serve a complex problem."""
+        if not self.traits.allows_complex:
+            raise ValueError(f"{self.title} is for real problems only, and this one is complex")
+
     def check_known(self) -> None:
+        """Raise unless the model is for one problem, and has nothing left to learn."""
         self.check_single()
         for model, *_ in self.parts():
-            for name in model.unknown:
+            if model.unknown:
+                name = next(iter(model.unknown))
                 raise ValueError(f"{name} of {model.title} is needed here; only solve learns it")
 
-    def scores(self, field: np.ndarray, spread: np.ndarray) -> Values:
-        """For each learnable parameter, each entry's slope of the log evidence, in its `Domain`.
+    # Denoising
 
-        The evidence is the density of the denoiser's input under the model. A parameter with
-        several components has a row for each.
+    def arguments(self, eps: float) -> tuple[Parameter, ...]:
+        """Return the denoisers' parameters, for products that have the relative error `eps`."""
+        return tuple(getattr(self, name) for name in _argument_names(cast(type, type(self))))
+
+    def bind(self, slot: Slot) -> Task:
+        """Return the denoiser as a task that works on the arrays of `slot`."""
+        function = self.denoisers[slot.mode]
+        if slot.layout.is_complex:
+            function = self.complex_denoisers.get(slot.mode, function)
+        arguments = self.arguments(slot.eps)
+        has_arrays = any(isinstance(argument, np.ndarray) for argument in arguments)
+        return Task(
+            denoise,
+            function,
+            arguments,
+            slot.inputs,
+            Static(slot.layout.parts),
+            slot.outputs,
+            Static(slot.has_cavity),
+            slot.owners if has_arrays else None,
+        )
+
+    def slot_for(
+        self, mode: Mode, denoiser_input: np.ndarray, cavity: Reals, eps: float = EPS
+    ) -> Slot:
+        """Return a slot that holds these inputs, and has room for all their outputs."""
+        layout = Layout(np.iscomplexobj(denoiser_input))
+        size = len(denoiser_input)
+        inputs = layout.fill(np.empty((layout.parts + 1, size)), denoiser_input, cavity)
+        outputs = np.empty((1, self.n_outputs * len(inputs), size))
+        # A second kernel, for a cavity of 0, can pay only for a denoiser that may have to iterate.
+        may_iterate = self.kind == "likelihood" and not self.traits.gaussian
+        is_zero = isinstance(cavity, float) and cavity == 0
+        return Slot(mode, layout, inputs, outputs, eps, has_cavity=not (may_iterate and is_zero))
+
+    def evaluate(
+        self, mode: Mode, denoiser_input: np.ndarray, cavity: Reals, eps: float = EPS
+    ) -> list[Pair]:
+        """Return each (mean, variance) pair of the denoiser. Complex input gives complex means."""
+        slot = self.slot_for(mode, denoiser_input, cavity, eps)
+        self.bind(slot)(0, 0, len(denoiser_input))
+        pairs = slot.outputs.reshape(self.n_outputs, *slot.inputs.shape)
+        return [slot.layout.read(planes) for planes in pairs]
+
+    def evaluate_given(
+        self, name: str, mode: Mode, denoiser_input: np.ndarray, cavity: Reals
+    ) -> list[Pair]:
+        """Check the model against an input that a user calls `name`, and `evaluate` it there."""
+        is_complex = self.is_complex or np.iscomplexobj(denoiser_input)
+        self.check_known()
+        self.check_use(mode, is_complex)
+        self.check_size(len(denoiser_input), f"{name} has {len(denoiser_input)}")
+        denoiser_input = denoiser_input.astype(Layout(is_complex).dtype, copy=False)
+        return self.current().evaluate(mode, denoiser_input, cavity)
+
+    def _denoise_checked(
+        self, name: str, mean: ArrayLike, var: ArrayLike, mode: Mode
+    ) -> list[Pair]:
+        """Check a user's r or p, which is called `name`, and its variance, and denoise it."""
+        shape = checks.numeric_array(name, mean).shape
+        if len(shape) == 2 and not self.traits.by_column:
+            return self._denoise_tied(name, np.asarray(mean), np.asarray(var), mode)
+
+        values = checks.vector(name, mean)
+        check_var = checks.positive if self.kind == "prior" else checks.non_negative
+        variances = check_var(f"{name}_var", var)
+        checks.length(f"{name}_var", variances, len(values), f"{name} has {len(values)}")
+        if self.kind == "prior":
+            return self.evaluate_given(name, mode, values / variances, 1 / variances)
+        return self.evaluate_given(name, mode, values, variances)
+
+    def _denoise_tied(self, name: str, mean: np.ndarray, var: np.ndarray, mode: Mode) -> list[Pair]:
+        """Denoise an array of several columns, which the model ties together, as one vector."""
+        shape = cast(several.Shape, mean.shape)
+        self.check_columns(shape, f"{name} has shape {shape}")
+        model = self.flattened(shape)
+        if var.ndim:
+            var = several.flat(f"{name}_var", var, shape)
+        pairs = model._denoise_checked(name, mean.ravel(), var, mode)  # noqa: SLF001
+        return [(means.reshape(shape), variances.reshape(shape)) for means, variances in pairs]
+
+    # Learning
+
+    def scores(self, denoiser_input: np.ndarray, cavity: np.ndarray) -> Values:
+        """Return each entry's derivative of the log evidence by each learnable parameter.
+
+        The evidence is the density of the denoiser's input under the model. The derivative is in
+        the parameter's `Domain`, and a parameter with several components has a row for each.
         """
         raise NotImplementedError
 
-    def arguments(self, precision: float) -> tuple[Parameter, ...]:
-        """The denoisers' parameters, when products have the relative error `precision`."""
-        return tuple(value for name, value in self.fields.items() if name not in self.optional)
-
-    def bind(self, slot: Slot) -> Task:
-        """The denoiser as a task."""
-        function, arguments = self.denoisers[slot.mode], self.arguments(slot.eps)
-        if slot.layout.is_complex:
-            function = self.complex_denoisers.get(slot.mode, function)
-        planes = slot.inputs, Static(slot.layout.parts), slot.outputs, Static(slot.has_spread)
-        is_per_entry = any(isinstance(argument, np.ndarray) for argument in arguments)
-        return Task(denoise, function, arguments, *planes, slot.owners if is_per_entry else None)
-
-    def evaluate(
-        self, mode: Mode, field: np.ndarray, spread: Reals, precision: float = np.finfo(float).eps
-    ) -> list[Pair]:
-        """Every (mean, variance) pair that the denoiser returns. They are complex if `field` is."""
-        slot = self.slot_for(mode, field, spread, precision)
-        self.bind(slot)(0, 0, len(field))
-        return list(map(slot.layout.read, slot.outputs.reshape(self.n_outputs, *slot.inputs.shape)))
-
-    def slot_for(
-        self, mode: Mode, field: np.ndarray, spread: Reals, precision: float = np.finfo(float).eps
-    ) -> Slot:
-        """One in which a single call denoises all of `field`."""
-        layout, size = Layout(np.iscomplexobj(field)), len(field)
-        inputs = layout.fill(np.empty((layout.parts + 1, size)), field, spread)
-        outputs = np.empty((1, self.n_outputs * len(inputs), size))
-        # Compiling for a spread of 0 can pay only for a denoiser that may have to iterate.
-        is_zero = isinstance(spread, float) and not spread and self.kind == "likelihood"
-        return Slot(mode, layout, inputs, outputs, precision, not is_zero or self.traits.gaussian)
-
-    def denoised(self, name: str, noisy: ArrayLike, var: ArrayLike, mode: Mode) -> list[Pair]:
-        """`evaluate` at the caller's values, called `name`, and at their noise variance."""
-        shape = checks.numeric_array(name, noisy).shape
-        if len(shape) == 2 and not self.traits.by_column:
-            self.check_columns((shape[0], shape[1]), f"{name} has shape {shape}")
-            model, variances = self.flattened((shape[0], shape[1])), np.asarray(var)
-            var = several.flat(f"{name}_var", variances, shape) if variances.ndim else var
-            pairs = model.denoised(name, np.ravel(noisy), var, mode)
-            return [(mean.reshape(shape), slope.reshape(shape)) for mean, slope in pairs]
-        is_prior, values = self.kind == "prior", checks.vector(name, noisy)
-        spread = (checks.positive if is_prior else checks.non_negative)(f"{name}_var", var)
-        checks.length(f"{name}_var", spread, len(values), f"{name} has {len(values)}")
-        inputs = (values / spread, 1 / spread) if is_prior else (values, spread)
-        return self.evaluate_given(name, mode, *inputs)
-
-    def evaluate_given(self, name: str, mode: Mode, field: np.ndarray, spread: Reals) -> list[Pair]:
-        """`evaluate`, for a `field` that the caller gave as `name`."""
-        is_complex = self.is_complex or np.iscomplexobj(field)
-        self.check_known()
-        self.check_use(mode, is_complex)
-        self.check_size(len(field), f"{name} has {len(field)}")
-        field = field.astype(Layout(is_complex).dtype, copy=False)
-        return self.current().evaluate(mode, field, spread)
-
 
 class Message(NamedTuple, Generic[Plain]):
-    """One input to a model's denoiser, from which its outputs can be had again."""
+    """One input to a model's denoiser, from which its outputs can be computed again."""
 
     model: Plain
     mode: Mode
@@ -402,24 +486,43 @@ class Message(NamedTuple, Generic[Plain]):
     eps: float
 
     def outputs(self) -> list[Pair]:
-        """Every (mean, variance) pair that the denoiser returns."""
+        """Return each (mean, variance) pair that the denoiser gives for this input."""
         return self.model.evaluate(self.mode, self.denoiser_input, self.cavity, self.eps)
 
     def copy(self) -> Self:
         return self._replace(denoiser_input=self.denoiser_input.copy(), cavity=self.cavity.copy())
 
 
+def rebuild(kind: type[Plain], parameters: dict[str, Parameter]) -> Plain:
+    """Return a model of the class `kind`. The pickles of earlier releases call this."""
+    return kind(**parameters)
+
+
+def publish(namespace: Mapping[str, typing.Any]) -> None:
+    """Make a package the module of each class in its `__all__`, given its globals.
+
+    A pickle names a class by its module, and so then holds no private path.
+    """
+    for name in namespace["__all__"]:
+        namespace[name].__module__ = namespace["__name__"]
+
+
+@functools.cache
+def _argument_names(kind: type) -> list[str]:
+    """Return the names of a model's fields that are not optional."""
+    optional = cast(type[Model], kind).optional
+    return [field.name for field in dataclasses.fields(kind) if field.name not in optional]
+
+
 @functools.cache
 def _field_names(kind: type) -> list[str]:
+    """Return the names of all of a model's fields, with the optional ones last."""
+    optional = cast(type[Model], kind).optional
     names = [field.name for field in dataclasses.fields(kind)]
-    return sorted(names, key=cast(type[Model], kind).optional.__contains__)
+    return sorted(names, key=lambda name: name in optional)
 
 
 def _holds_complex(value: Parameter) -> bool:
     if isinstance(value, tuple):
         return any(map(_holds_complex, value))
     return _holds_complex(value.start) if isinstance(value, Learn) else np.iscomplexobj(value)
-
-
-def rebuild(kind: type[Plain], parameters: dict[str, Parameter]) -> Plain:
-    return kind(**parameters)

@@ -7,7 +7,9 @@ import numpy as np
 from fastgamp.common import Reals, checks
 from fastgamp.model.base import Mode, Model
 
-GRID = np.linspace(-1, 1, 2001)  # on which a posterior's bulk is sought
+GRID = np.linspace(-1, 1, 2001)  # stretched over the range in which a posterior's bulk is sought
+NEGLIGIBLE = 40  # the bulk ends where the log-density has fallen this far
+MAP_VARIANCE_SLACK = 100  # a mode's derivative comes from differences, which lose digits
 
 
 @np.errstate(divide="ignore")
@@ -54,78 +56,106 @@ def check_denoiser(
     model.check_single()
     size = max(map(len, model.per_entry.values()), default=1)
     y = getattr(model, "y", None)
-    worst, slack = 0.0, 100 if mode == "map" else 1
+    slack = MAP_VARIANCE_SLACK if mode == "map" else 1
+    worst = 0.0
     for var in np.ravel(checks.positive("variances", list(variances))):
         for centre in checks.real_vector("inputs", inputs):
-            found = zip(*model.denoise(np.full(size, centre), var, mode), strict=True)
-            for i, (mean, variance) in enumerate(found):
-                rest = () if y is None else (y[i],)
-                exact = _Posterior(log_density, rest, centre, var)
-                right = exact.mode(variance) if mode == "map" else exact.moments(atoms or {})
-                errors = abs(mean - right[0]) / var**0.5, abs(variance - right[1]) / var / slack
-                if not np.max(errors) <= tol:
+            means, mean_vars = model.denoise(np.full(size, centre), var, mode)
+            for i, (mean, mean_var) in enumerate(zip(means, mean_vars, strict=True)):
+                posterior = _Posterior(log_density, () if y is None else (y[i],), centre, var)
+                if mode == "map":
+                    exact_mean, exact_var = posterior.mode(claimed_var=mean_var)
+                else:
+                    exact_mean, exact_var = posterior.moments(atoms or {})
+                mean_error = abs(mean - exact_mean) / var**0.5
+                var_error = abs(mean_var - exact_var) / var / slack
+                if not (mean_error <= tol and var_error <= tol):
                     raise AssertionError(
                         f"for entry {i} at input {centre:g} with variance {var:g}, the denoiser"
-                        f" gives ({mean:.8g}, {variance:.8g}), but the density"
-                        f" gives ({right[0]:.8g}, {right[1]:.8g})"
+                        f" gives ({mean:.8g}, {mean_var:.8g}), but the density"
+                        f" gives ({exact_mean:.8g}, {exact_var:.8g})"
                     )
-                worst = max(worst, *map(float, errors))
+                worst = max(worst, float(mean_error), float(var_error))
     return worst
 
 
 class _Posterior:
-    """``exp(log_density(x, *rest)) N(x; centre, var)``"""
+    """The distribution ``exp(log_density(x, *arguments)) N(x; centre, var)``, found numerically."""
 
     def __init__(
-        self, log_density: Callable[..., float], rest: tuple[float, ...], centre: float, var: float
+        self,
+        log_density: Callable[..., float],
+        arguments: tuple[float, ...],
+        centre: float,
+        var: float,
     ) -> None:
-        self._log_density, self._rest, self._centre, self._var = log_density, rest, centre, var
-        grid = centre + (12 * var**0.5 + 2 * abs(centre) + 10) * GRID
-        for _ in range(2):  # zoom in on the bulk
-            heights = self._heights_on(grid, centre)
-            bulk = np.flatnonzero(heights >= heights.max() - 40)
-            low, high = grid[max(bulk[0] - 1, 0)], grid[min(bulk[-1] + 1, len(grid) - 1)]
-            self._grid, self._heights = grid, heights
-            grid = (low + high) / 2 + (high - low) / 2 * GRID
-
-    def _height(self, x: float, centre: float) -> float:
-        return self._log_density(x, *self._rest) - (x - centre) ** 2 / (2 * self._var)
-
-    def _heights_on(self, grid: np.ndarray, centre: float) -> np.ndarray:
-        return np.array([self._height(x, centre) for x in grid.tolist()], float)
+        self._log_density = log_density
+        self._arguments = arguments
+        self._centre = centre
+        self._var = var
+        wide_grid = centre + (12 * var**0.5 + 2 * abs(centre) + 10) * GRID
+        self._grid = self._grid_over_bulk(wide_grid)
 
     def moments(self, atoms: Mapping[float, float]) -> tuple[float, float]:
+        """Return the mean and the variance, if the prior also has these point masses."""
         from scipy.integrate import quad_vec
 
         places = np.array(list(atoms), float)
-        heights = np.log(list(atoms.values())) - (places - self._centre) ** 2 / (2 * self._var)
-        best = np.argmax(np.append(self._heights, heights))
-        peak, top = np.append(self._grid, places)[best], np.append(self._heights, heights)[best]
+        log_masses = np.log(list(atoms.values())) - (places - self._centre) ** 2 / (2 * self._var)
+        log_values = np.append(self._log_values(self._grid, self._centre), log_masses)
+        best = np.argmax(log_values)
+        peak = np.append(self._grid, places)[best]
 
-        def powers(x: Reals, height: Reals) -> np.ndarray:
-            weight, offset = np.exp(height - top), (x - peak) / self._var**0.5
+        def weighted_powers(x: Reals, log_value: Reals) -> np.ndarray:
+            # Measuring from the peak spares the sums from overflow and cancellation.
+            weight = np.exp(log_value - log_values[best])
+            offset = (x - peak) / self._var**0.5
             return np.array([weight, weight * offset, weight * offset * offset])
 
         def integrand(x: float) -> np.ndarray:
-            return powers(x, self._height(x, self._centre))
+            return weighted_powers(x, self._log_value(x, self._centre))
 
-        low, high, points = self._grid[0], self._grid[-1], self._grid[::97]
-        sums = np.asarray(quad_vec(integrand, low, high, epsrel=1e-9, points=points)[0])
-        sums += sum(map(powers, places, heights))
+        low, high = self._grid[0], self._grid[-1]
+        sums = np.asarray(quad_vec(integrand, low, high, epsrel=1e-9, points=self._grid[::97])[0])
+        sums += sum(map(weighted_powers, places, log_masses))
         _, first, second = sums / sums[0]
         return peak + first * self._var**0.5, (second - first**2) * self._var
 
     def mode(self, claimed_var: float) -> tuple[float, float]:
-        # Rounding spoils a short difference and curvature a long one, so either may bear it out.
-        centre, nudges = self._centre, self._var**0.5 * np.array([3e-4, 1e-2])
-        slopes = [(self._peak(centre + d) - self._peak(centre - d)) / (2 * d) for d in nudges]
-        nearest = min(slopes, key=lambda slope: abs(self._var * slope - claimed_var))
-        return self._peak(self._centre), self._var * nearest
+        """Return the mode, and `var` times its derivative by the centre.
+
+        Rounding spoils a short difference, and curvature a long one. So both are taken, and the
+        one that is nearer to `claimed_var` is returned.
+        """
+        variances = []
+        for step in self._var**0.5 * np.array([3e-4, 1e-2]):
+            rise = self._peak(self._centre + step) - self._peak(self._centre - step)
+            variances.append(self._var * (rise / (2 * step)))
+        return self._peak(self._centre), min(variances, key=lambda var: abs(var - claimed_var))
+
+    def _log_value(self, x: float, centre: float) -> float:
+        return self._log_density(x, *self._arguments) - (x - centre) ** 2 / (2 * self._var)
+
+    def _log_values(self, grid: np.ndarray, centre: float) -> np.ndarray:
+        return np.array([self._log_value(x, centre) for x in grid.tolist()], float)
+
+    def _grid_over_bulk(self, grid: np.ndarray) -> np.ndarray:
+        """Return a finer grid over the part of `grid` where the density is not negligible."""
+        log_values = self._log_values(grid, self._centre)
+        bulk = np.flatnonzero(log_values >= log_values.max() - NEGLIGIBLE)
+        low, high = _bracket(grid, bulk[0], bulk[-1])
+        return (low + high) / 2 + (high - low) / 2 * GRID
 
     def _peak(self, centre: float) -> float:
+        """Return the mode for this centre, by a search on ever finer grids."""
         grid = self._grid
         for _ in range(12):
-            best = int(np.argmax(self._heights_on(grid, centre)))
+            best = int(np.argmax(self._log_values(grid, centre)))
             peak = grid[best]
-            grid = np.linspace(grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)], 21)
+            grid = np.linspace(*_bracket(grid, best, best), 21)
         return float(peak)
+
+
+def _bracket(grid: np.ndarray, first: int, last: int) -> tuple[float, float]:
+    """Return the points just outside ``grid[first]`` and ``grid[last]``, or the grid's ends."""
+    return grid[max(first - 1, 0)], grid[min(last + 1, len(grid) - 1)]

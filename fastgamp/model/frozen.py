@@ -1,4 +1,7 @@
-"""The values that Numba freezes into a function's code: its globals, closure and defaults."""
+"""The values that Numba freezes into a function's code: its globals, closure and defaults.
+
+A *helper* is another function of the user's that the function calls.
+"""
 
 import contextlib
 import dis
@@ -11,42 +14,57 @@ from typing import TypeGuard, cast
 
 import numpy as np
 
-Values = tuple[tuple[str, object], ...]  # by name
+Fingerprints = tuple[tuple[str, object], ...]  # pairs of a name and its value's fingerprint
 
-_LIBRARIES = {"numba", "numpy", "scipy"}  # whose functions compile from other source
-_LARGEST_COPY = 10**6  # Numba reads a larger or a strided array where it lies
+# Numba compiles the functions of these packages from other source, so they are no helpers.
+_LIBRARIES = {"numba", "numpy", "scipy"}
 
-_helpers: dict[object, dict[str, object]] = {}  # what each read when it was first met
+# Numba freezes a contiguous array of up to this many bytes, and reads any other where it lies.
+_LARGEST_COPY = 10**6
+
+# The fingerprints of what each helper read when it was compiled, or else when it was first met.
+_compiled_into: dict[object, dict[str, object]] = {}
 
 
-def frozen_values(function: Callable[..., object], within: tuple[object, ...] = ()) -> Values:
-    """They are equal while the code that `function` compiles to is the same.
+def fingerprints(function: Callable[..., object], callers: tuple[object, ...] = ()) -> Fingerprints:
+    """Return a key that stays equal for as long as `function` compiles to the same code.
+
+    The `callers` are not visited again, which ends a recursion.
 
     Raises
     ------
     ValueError
-        If they have changed for a compiled function that it calls, whose code is not ours to renew.
+        If the values have changed for a compiled helper, which only its owner can compile again.
     """
-    python = as_python(function)
-    found: list[tuple[str, object]] = [("its code", python.__code__)]
-    for name, value in _reads(python):
-        found.append((name, _fingerprint(value)))
-        if _is_helper(value) and value not in within:
-            _check_helper(value, dict(frozen_values(value, (*within, function))))
-    return tuple(found)
+    python_function = as_python(function)
+    pairs: list[tuple[str, object]] = [("its code", python_function.__code__)]
+    for name, value in _values_read(python_function):
+        pairs.append((name, _fingerprint(value)))
+        if _is_helper(value) and value not in callers:
+            _check_unchanged(value, dict(fingerprints(value, (*callers, function))))
+    return tuple(pairs)
 
 
 def frozen_numbers(
-    function: Callable[..., object], within: tuple[object, ...] = ()
+    function: Callable[..., object], callers: tuple[object, ...] = ()
 ) -> list[object]:
-    """Those of the values that any process can compare: the numbers, with its helpers'."""
-    named = dict(_reads(as_python(function)))
-    found: list[object] = []
-    for value in (named[name] for name in sorted(named)):
-        if _is_helper(value) and value not in within:
-            found += frozen_numbers(value, (*within, function))
-        found += _numbers_in(value)
-    return found
+    """Return the numbers and arrays that `function` and its helpers read.
+
+    Unlike `fingerprints`, these can be compared between processes.
+    """
+    values = dict(_values_read(as_python(function)))
+    numbers: list[object] = []
+    for name in sorted(values):
+        value = values[name]
+        if _is_helper(value) and value not in callers:
+            numbers += frozen_numbers(value, (*callers, function))
+        numbers += _numbers_in(value)
+    return numbers
+
+
+def as_python(function: Callable[..., object]) -> FunctionType:
+    """Return the function that Numba has wrapped, or `function` itself if it is plain Python."""
+    return cast(FunctionType, getattr(function, "py_func", function))
 
 
 def _numbers_in(value: object) -> list[object]:
@@ -56,61 +74,67 @@ def _numbers_in(value: object) -> list[object]:
     return [value] if is_data and np.asarray(value).dtype.kind in "biufc" else []
 
 
-def as_python(function: Callable[..., object]) -> FunctionType:
-    """The function itself, or the one that Numba has wrapped."""
-    return cast(FunctionType, getattr(function, "py_func", function))
-
-
 def _is_helper(value: object) -> TypeGuard[FunctionType]:
-    python = as_python(value) if callable(value) else None
-    return inspect.isfunction(python) and str(python.__module__).split(".")[0] not in _LIBRARIES
+    function = as_python(value) if callable(value) else None
+    if not inspect.isfunction(function):
+        return False
+    return str(function.__module__).split(".")[0] not in _LIBRARIES
 
 
-def _check_helper(helper: FunctionType, now: dict[str, object]) -> None:
-    if not getattr(helper, "signatures", True):  # it has yet to compile
-        _helpers[helper] = now
-    first = _helpers.setdefault(helper, now)
-    for name in (name for name in now if now[name] != first.get(name)):
-        raise ValueError(
-            f"{name} has changed since Numba compiled it into {helper.__name__}; define that"
-            " function anew, or pass the value through parameters="
-        )
+def _check_unchanged(helper: FunctionType, now: dict[str, object]) -> None:
+    """Raise if `helper` has been compiled with other values than those that it reads `now`."""
+    is_compiled = bool(getattr(helper, "signatures", True))
+    if not is_compiled or helper not in _compiled_into:
+        _compiled_into[helper] = now
+    for name, fingerprint in now.items():
+        if fingerprint != _compiled_into[helper].get(name):
+            raise ValueError(
+                f"{name} has changed since Numba compiled it into {helper.__name__}; define that"
+                " function anew, or pass the value through parameters="
+            )
 
 
-def _reads(function: FunctionType) -> Iterator[tuple[str, object]]:
+def _values_read(function: FunctionType) -> Iterator[tuple[str, object]]:
+    """Yield the name and the value of everything that `function` reads from outside itself."""
     yield "a default", function.__defaults__
-    scope: dict[str, object] = {}
+    closure: dict[str, object] = {}
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        with contextlib.suppress(ValueError):  # it is empty
-            scope[name] = cell.cell_contents
-    for first, *attributes in _chains(function.__code__):
-        name, value = first, scope.get(first, function.__globals__.get(first))
+        with contextlib.suppress(ValueError):  # the cell is empty
+            closure[name] = cell.cell_contents
+    for name, *attributes in _chains(function.__code__):
+        value = closure.get(name, function.__globals__.get(name))
         for attribute in attributes:
             if isinstance(value, ModuleType):
-                name, value = f"{name}.{attribute}", getattr(value, attribute, None)
+                name = f"{name}.{attribute}"
+                value = getattr(value, attribute, None)
         yield name, value
 
 
 @functools.cache
 def _chains(code: CodeType) -> list[list[str]]:
-    """Each outer name in `code`, with the attributes that are taken of it."""
+    """Return each outer name in `code`, followed by the attributes that are taken of it."""
     chains: list[list[str]] = []
     chain: list[str] = []
-    for step in dis.get_instructions(code):
-        if step.opname in ("LOAD_GLOBAL", "LOAD_DEREF"):
-            chains.append(chain := [step.argval])
-        elif step.opname in ("LOAD_ATTR", "LOAD_METHOD"):
-            chain.append(step.argval)
-        elif step.opname != "EXTENDED_ARG":
+    for instruction in dis.get_instructions(code):
+        if instruction.opname in ("LOAD_GLOBAL", "LOAD_DEREF"):
+            chain = [instruction.argval]
+            chains.append(chain)
+        elif instruction.opname in ("LOAD_ATTR", "LOAD_METHOD"):
+            chain.append(instruction.argval)
+        elif instruction.opname != "EXTENDED_ARG":
             chain = []
-    inner = (_chains(value) for value in code.co_consts if isinstance(value, CodeType))
-    return chains + [chain for each in inner for chain in each]
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):  # a nested function
+            chains += _chains(constant)
+    return chains
 
 
 def _fingerprint(value: object) -> tuple[object, ...]:
+    """Return a hashable key that changes if Numba would freeze `value` differently."""
     if isinstance(value, tuple):
         return type(value), *map(_fingerprint, value)
-    if isinstance(value, np.ndarray | np.generic | float | complex):  # by its bits, for a NaN
+    if isinstance(value, np.ndarray | np.generic | float | complex):
+        # These are compared by their bits, since a NaN is unequal to itself.
         array = np.asarray(value)
         is_copied = array.flags.forc and array.nbytes <= _LARGEST_COPY
         content = zlib.crc32(array.tobytes()) if is_copied else array.ctypes.data

@@ -8,9 +8,13 @@ from fastgamp.common import Numbers, Reals
 
 
 class Penalty(NamedTuple):
-    """``l1 |x| + l2 |x - centre|^2 / 2`` on ``low <= x <= high``. An infinite `l2` fixes x.
+    """The function ``l1 |x| + l2 |x - centre|^2 / 2`` on ``low <= x <= high``.
 
-    In a complex problem it is half the negative logarithm, as circular Gaussians have no half.
+    An infinite `l2` fixes x at the centre. Entries whose label in `groups` is the same, and at
+    least 0, share one term ``l1 |x|``, in which ``|x|`` is their Euclidean norm.
+
+    In a complex problem the penalty is half the prior's negative logarithm, because the exponent
+    of a circular Gaussian has no half.
     """
 
     l1: Reals = 0.0
@@ -18,4 +22,4 @@ class Penalty(NamedTuple):
     centre: Numbers = 0.0
     low: Reals = -np.inf
     high: Reals = np.inf
-    groups: int | np.ndarray = -1  # entries with one label of 0 or more share l1 and the norm |x|
+    groups: int | np.ndarray = -1

@@ -1,7 +1,7 @@
 """Distributions as weighted sums of simple pieces.
 
 Every prior of the catalogue is such a sum, and so is its posterior, since multiplying a piece by
-``exp(h x - precision x^2 / 2)`` gives another. Uncertainty, sampling and learning need no more.
+``exp(h x - r_precision x^2 / 2)`` gives another. Uncertainty, sampling and learning need no more.
 """
 
 from collections.abc import Sequence
@@ -11,45 +11,52 @@ import numpy as np
 
 from fastgamp.common import Numbers, Reals
 
-BISECTIONS = 64
+BISECTIONS = 64  # these narrow a quantile's bracket to below the rounding error of its ends
 
 
 def log(weight: Reals) -> np.ndarray:
-    """``np.log``, for a weight that may be 0."""
+    """Return the logarithm of a weight, without a warning if that is 0."""
     with np.errstate(divide="ignore"):
         return np.log(weight)
 
 
 class Normal(NamedTuple):
-    """A Gaussian, circular if complex. With variance 0 it is a point mass."""
+    """A weighted Gaussian, which is circular if complex. With variance 0 it is a point mass."""
 
     log_mass: Reals
     mean: Numbers
     var: Reals
 
-    def given(self, h: np.ndarray, precision: np.ndarray) -> "Normal":
-        """The piece of the posterior."""
-        volume = 1 + self.var * precision
-        overlap = 2 * (np.conj(self.mean) * h).real - precision * np.abs(self.mean) ** 2
-        energy = (self.var * abs(h) ** 2 + overlap) / volume - np.log(volume)
-        gain = energy if np.iscomplexobj(h) else energy / 2
-        return Normal(self.log_mass + gain, (self.mean + self.var * h) / volume, self.var / volume)
-
-    def scores(self, h: np.ndarray, precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The slopes of the posterior piece's log mass by the mean and by log var."""
-        shrink, parts = 1 / (1 + self.var * precision), 1 + np.iscomplexobj(h)
-        pull = (h - precision * self.mean) * shrink
-        return parts * pull, parts / 2 * self.var * (abs(pull) ** 2 - precision * shrink)
-
     @property
     def is_zero(self) -> bool | np.ndarray:
+        """Whether the piece is a point mass at 0."""
         return (self.mean == 0) & (self.var == 0)
 
-    def reach(self) -> tuple[Reals, Reals]:
-        """An interval that holds all but a negligible part."""
-        return self.mean - 10 * np.sqrt(self.var), self.mean + 10 * np.sqrt(self.var)
+    def given(self, h: np.ndarray, r_precision: np.ndarray) -> "Normal":
+        """Return this piece times ``exp(h x - r_precision x^2 / 2)``."""
+        var_ratio = 1 + self.var * r_precision  # the prior's variance over the posterior's
+        mean_term = 2 * (np.conj(self.mean) * h).real - r_precision * np.abs(self.mean) ** 2
+        log_evidence = (self.var * abs(h) ** 2 + mean_term) / var_ratio - np.log(var_ratio)
+        if not np.iscomplexobj(h):
+            log_evidence = log_evidence / 2
+        mean = (self.mean + self.var * h) / var_ratio
+        return Normal(self.log_mass + log_evidence, mean, self.var / var_ratio)
+
+    def scores(self, h: np.ndarray, r_precision: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the derivatives of the `given` piece's log mass by `mean` and by ``log(var)``."""
+        parts = 2 if np.iscomplexobj(h) else 1
+        shrinkage = 1 / (1 + self.var * r_precision)
+        residual = (h - r_precision * self.mean) * shrinkage  # (r - mean) / (r_var + var)
+        by_log_var = parts / 2 * self.var * (abs(residual) ** 2 - r_precision * shrinkage)
+        return parts * residual, by_log_var
+
+    def bulk(self) -> tuple[Reals, Reals]:
+        """Return an interval that holds all but a negligible part of the mass."""
+        half_width = 10 * np.sqrt(self.var)
+        return self.mean - half_width, self.mean + half_width
 
     def cdf(self, x: np.ndarray) -> Reals:
+        """Return the share of the piece's mass that lies at or below x."""
         from scipy.special import ndtr
 
         deviation = np.where(self.var > 0, np.sqrt(self.var), 1)
@@ -57,7 +64,7 @@ class Normal(NamedTuple):
 
 
 class Slab(NamedTuple):
-    """The density ``exp(log_height + slope x - curvature x^2 / 2)`` on an interval."""
+    """The density ``exp(log_height + slope x - curvature x^2 / 2)`` on ``low <= x <= high``."""
 
     log_height: Reals
     slope: Reals
@@ -67,68 +74,79 @@ class Slab(NamedTuple):
 
     @property
     def is_zero(self) -> bool:
+        """Whether the piece is a point mass at 0, which a slab never is."""
         return False
-
-    def given(self, h: np.ndarray, precision: np.ndarray) -> "Slab":
-        return self._replace(slope=self.slope + h, curvature=self.curvature + precision)
 
     @property
     def log_mass(self) -> Reals:
+        """The logarithm of the density's integral."""
         peak = self._shape()[0]
-        top = self.log_height + peak * (self.slope - self.curvature * peak / 2)
-        return top + np.log(self._area_to(self.high) - self._area_to(self.low))
+        log_top = self.log_height + peak * (self.slope - self.curvature * peak / 2)
+        return log_top + np.log(self._area_to(self.high) - self._area_to(self.low))
 
-    def reach(self) -> tuple[Reals, Reals]:
-        peak, width, steepness = self._shape()
-        length = width * 50 / (5 + steepness)
-        return np.maximum(peak - length, self.low), np.minimum(peak + length, self.high)
+    def given(self, h: np.ndarray, r_precision: np.ndarray) -> "Slab":
+        """Return this piece times ``exp(h x - r_precision x^2 / 2)``."""
+        return self._replace(slope=self.slope + h, curvature=self.curvature + r_precision)
+
+    def bulk(self) -> tuple[Reals, Reals]:
+        """Return an interval that holds all but a negligible part of the mass."""
+        peak, deviation, distance = self._shape()
+        half_width = deviation * 50 / (5 + distance)
+        return np.maximum(peak - half_width, self.low), np.minimum(peak + half_width, self.high)
 
     def cdf(self, x: np.ndarray) -> Reals:
+        """Return the share of the piece's mass that lies at or below x."""
         start = self._area_to(self.low)
         inside = np.clip(x, self.low, self.high)
         return (self._area_to(inside) - start) / (self._area_to(self.high) - start)
 
     def _shape(self) -> tuple[Reals, Reals, Reals]:
-        """The highest point, the Gaussian's width, and how many widths that point is off centre."""
-        width = 1 / np.sqrt(np.maximum(self.curvature, 1e-200))
-        centre = self.slope * width * width
+        """Return the highest point, and the deviation of the Gaussian that the slab is cut from.
+
+        The third value is that point's distance from the Gaussian's centre, in deviations.
+        """
+        deviation = 1 / np.sqrt(np.maximum(self.curvature, 1e-200))
+        centre = self.slope * deviation * deviation
         peak = np.clip(centre, self.low, self.high)
-        return peak, width, np.abs(centre - peak) / width
+        return peak, deviation, np.abs(centre - peak) / deviation
 
     def _area_to(self, x: Reals) -> Reals:
-        """The signed integral from the highest point, of the density over its value there."""
+        """Return the density's signed integral from its highest point to x, over its height."""
         from scipy.special import erfcx
 
-        peak, width, t = self._shape()
-        length = np.minimum(np.abs(x - peak) / width, 50)
-        fall = length * (t + length / 2)
-        tails = erfcx(t * 0.5**0.5) - erfcx((t + length) * 0.5**0.5) * np.exp(-fall)
-        area = np.where(length * (1 + t) < 1e-8, length, np.sqrt(np.pi / 2) * tails)
-        return np.sign(x - peak) * width * area
+        peak, deviation, distance = self._shape()
+        length = np.minimum(np.abs(x - peak) / deviation, 50)
+        log_fall = length * (distance + length / 2)
+        near_tail = erfcx(distance * 0.5**0.5)
+        far_tail = erfcx((distance + length) * 0.5**0.5) * np.exp(-log_fall)
+        is_level = length * (1 + distance) < 1e-8  # the two tails would cancel
+        area = np.where(is_level, length, np.sqrt(np.pi / 2) * (near_tail - far_tail))
+        return np.sign(x - peak) * deviation * area
 
 
 Piece = Normal | Slab
 
 
 def shares(pieces: Sequence[Piece]) -> np.ndarray:
-    """Each piece's probability, in a row."""
+    """Return each piece's share of the total mass, with a row for each piece."""
     log_masses = np.array(np.broadcast_arrays(*(piece.log_mass for piece in pieces)))
     masses = np.exp(log_masses - log_masses.max(axis=0))
     return masses / masses.sum(axis=0)
 
 
 def quantile(pieces: Sequence[Piece], probabilities: np.ndarray, level: Reals) -> np.ndarray:
-    """The least x at which the real `pieces`, with these probabilities, add up to `level`."""
-    weighted = list(zip(probabilities, pieces, strict=True))
-    ends = [np.where(share > 0, end, np.nan) for share, piece in weighted for end in piece.reach()]
-    ends[:] = np.broadcast_arrays(*ends, level)[:-1]
+    """Return the least x at which the real `pieces`, with these probabilities, reach `level`."""
+    mixture = list(zip(probabilities, pieces, strict=True))
+    ends = [np.where(share > 0, end, np.nan) for share, piece in mixture for end in piece.bulk()]
+    *ends, _ = np.broadcast_arrays(*ends, level)
     low, high = np.nanmin(ends, axis=0), np.nanmax(ends, axis=0)
     for _ in range(BISECTIONS):
         middle = (low + high) / 2
-        is_past = sum(share * piece.cdf(middle) for share, piece in weighted) >= level
-        low, high = np.where(is_past, low, middle), np.where(is_past, middle, high)
-    for piece in pieces:  # land on a point mass exactly
+        is_reached = sum(share * piece.cdf(middle) for share, piece in mixture) >= level
+        low = np.where(is_reached, low, middle)
+        high = np.where(is_reached, middle, high)
+    for piece in pieces:  # a point mass within the last bracket is the exact answer
         if isinstance(piece, Normal):
-            hit = (piece.var == 0) & (low <= piece.mean) & (piece.mean <= high)
-            high = np.where(hit, piece.mean, high)
+            is_within = (piece.var == 0) & (low <= piece.mean) & (piece.mean <= high)
+            high = np.where(is_within, piece.mean, high)
     return high

@@ -9,19 +9,14 @@ import numba
 import numpy as np
 
 from fastgamp.common import Numbers, checks
+from fastgamp.common.checks import Parameter
 from fastgamp.kernels.task import Task
 from fastgamp.model import several
-from fastgamp.model.base import MODES, Mode, Model, Parameter, Plain, Slot
-from fastgamp.model.frozen import Values, as_python, frozen_values
+from fastgamp.model.base import MODES, Mode, Model, Plain, Slot
+from fastgamp.model.frozen import Fingerprints, as_python, fingerprints
 
-Function = Callable[..., tuple[complex, float]]
-Denoiser = Callable[..., object]
-
-
-@functools.cache
-def _denoiser(wrap: Callable[[Function], Denoiser], function: Function, values: Values) -> Denoiser:
-    """The same one for the same `values`, so that it compiles once. It does when first used."""
-    return wrap(numba.njit(as_python(function), error_model="numpy", forceinline=True))
+Function = Callable[..., tuple[complex, float]]  # as the user writes it
+Denoiser = Callable[..., object]  # as the kernels call it
 
 
 def _check_function(name: str, function: Function) -> Function:
@@ -33,8 +28,10 @@ def _check_function(name: str, function: Function) -> Function:
 def _check_parameters(name: str, values: object) -> tuple[Numbers, ...]:
     if not isinstance(values, tuple | list):
         raise TypeError(f"{name} must be a tuple; got {type(values).__name__}")
-    check = functools.partial(several.by_column, checks.scalar_or_vector)
-    return tuple(check(f"{name}[{k}]", value) for k, value in enumerate(values))
+    return tuple(
+        several.by_column(checks.scalar_or_vector, f"{name}[{k}]", value)
+        for k, value in enumerate(values)
+    )
 
 
 CheckedFunction = Annotated[Function, _check_function]
@@ -42,36 +39,56 @@ CheckedParameters = Annotated[tuple[Parameter, ...], _check_parameters]
 CheckedMode = Annotated[Mode, functools.partial(checks.choice, options=MODES)]
 
 
+@functools.cache
+def _denoiser(
+    wrap: Callable[[Function], Denoiser], function: Function, frozen: Fingerprints
+) -> Denoiser:
+    """Return a user's `function` as a denoiser, which compiles when it is first used.
+
+    `frozen` is only a key of the cache: the function compiles once for each set of frozen values.
+    """
+    return wrap(numba.njit(as_python(function), error_model="numpy", forceinline=True))
+
+
 class UserModel(Model[Plain]):
-    """A model made from a user's `function` and its `parameters`, for one `mode`."""
+    """A model made from a user's function.
+
+    A subclass declares the fields `function`, `parameters`, `mode` and `convex`, and gives `wrap`.
+    """
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        own = vars(self)
-        own["traits"] = self.traits._replace(convex=own["convex"], allows_complex=True)
-        own["denoisers"] = self._denoisers()
+        traits = self.traits._replace(convex=self.fields["convex"], allows_complex=True)
+        self._set(traits=traits, denoisers=self._current_denoisers())
 
     @staticmethod
-    def wrap(users: Function) -> Denoiser:
-        """The user's compiled function as a denoiser of the kernels' form."""
+    def wrap(function: Function) -> Denoiser:
+        """Return a denoiser of the kernels' form that calls the user's compiled `function`."""
         raise NotImplementedError
 
     def current(self) -> Self:
-        denoisers = self._denoisers()
+        denoisers = self._current_denoisers()
         return self if denoisers == self.denoisers else self.with_values(denoisers=denoisers)
 
-    def _denoisers(self) -> dict[Mode, Denoiser]:
-        mode, function = vars(self)["mode"], vars(self)["function"]
-        return {mode: _denoiser(self.wrap, function, frozen_values(function))}
+    def _current_denoisers(self) -> dict[Mode, Denoiser]:
+        fields = self.fields
+        function = fields["function"]
+        return {fields["mode"]: _denoiser(self.wrap, function, fingerprints(function))}
 
     @property
     def per_entry(self) -> dict[str, np.ndarray]:
-        named = {f"parameters[{k}]": value for k, value in enumerate(self.fields["parameters"])}
-        return super().per_entry | {name: v for name, v in named.items() if np.ndim(v)}
+        arrays = super().per_entry
+        for k, value in enumerate(self.fields["parameters"]):
+            if np.ndim(value):
+                arrays[f"parameters[{k}]"] = value
+        return arrays
 
     def as_fields(self, per_entry: Mapping[str, Parameter]) -> Mapping[str, Parameter]:
-        fields, before = dict(per_entry), enumerate(self.fields["parameters"])
-        parameters = tuple(fields.pop(f"parameters[{k}]", value) for k, value in before)
+        fields = dict(per_entry)
+        parameters = tuple(
+            fields.pop(f"parameters[{k}]", value)
+            for k, value in enumerate(self.fields["parameters"])
+        )
         return fields | {"parameters": parameters}
 
     def bind(self, slot: Slot) -> Task:
@@ -79,10 +96,11 @@ class UserModel(Model[Plain]):
             return super().bind(slot)
         except numba.core.errors.NumbaError as error:
             raise TypeError(
-                f"function {vars(self)['function'].__name__} could not be compiled; it must return"
+                f"function {self.fields['function'].__name__} could not be compiled; it must return"
                 " two numbers, and use only what Numba supports, such as the math module"
             ) from error
 
 
 def users_parts(model: Model) -> list[UserModel]:
+    """Return the parts of `model` that are made from a user's function."""
     return [part.model for part in model.parts() if isinstance(part.model, UserModel)]

@@ -10,6 +10,7 @@ Bernoulli-Gaussian and Laplace priors and the Gaussian, probit and logistic like
 takes a quadrature for each entry, and so costs more.
 """
 
+from fastgamp.model.base import publish as _publish
 from fastgamp.priors._base import Prior
 from fastgamp.priors._bernoulli_gaussian import BernoulliGaussian
 from fastgamp.priors._blocks import Blocks
@@ -30,3 +31,5 @@ __all__ = [
     "GaussianMixture", "GroupLasso", "GroupSparse", "Laplace", "PlugAndPlay", "Prior",
     "SparseNonNegative", "Uniform",
 ]  # fmt: skip
+
+_publish(globals())

@@ -3,24 +3,25 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgamp.common import Pair
+from fastgamp.common import Pair, Reals
 from fastgamp.model.base import Mode, Model, Moments, Values
 from fastgamp.model.penalty import Penalty
 from fastgamp.model.pieces import Piece
 
 Estimate = tuple[float, float]  # x and x_var
+ComplexEstimate = tuple[complex, float]
 
 
 class Prior(Model["Prior"]):
     """A prior, ``p(x) = prod_j p(x_j)`` or such a product over groups of entries."""
 
-    # A denoiser maps (h, precision) to (x, x_var) under p(x) exp(h x - precision x^2 / 2). In
-    # these natural parameters an empty column is just precision = 0.
+    # A denoiser maps (h, r_precision) to (x, x_var) under p(x) exp(h x - r_precision x^2 / 2). In
+    # these natural parameters an empty column is just r_precision = 0.
     kind = "prior"
     n_outputs = 1
 
     def moments(self) -> Moments:
-        """The prior's mean and variance, each a scalar or one value per entry.
+        """Return the prior's mean and variance, each a scalar or one value per entry.
 
         The variance of an improper prior is infinite.
         """
@@ -44,46 +45,60 @@ class Prior(Model["Prior"]):
         x, x_var : ndarray
             The estimate ``g(r)``, and ``r_var * g'(r)``: in MMSE mode, the posterior variance.
         """
-        return self.denoised("r", r, r_var, mode)[0]
+        return self._denoise_checked("r", r, r_var, mode)[0]
 
     def known_moments(self) -> Moments:
-        """`moments`, unchecked."""
-        sizes = [len(value) for value in self.per_entry.values()]
+        """Return `moments` without checking that the parameters are known."""
+        sizes = [len(array) for array in self.per_entry.values()]
         no_data = np.zeros(max(sizes, default=1), complex if self.is_complex else float)
         mode = next(iter(self.denoisers))  # "mmse" comes first, if there is one
-        mean, variance = self.evaluate(mode, no_data, 0.0)[0]
-        return (mean, variance) if sizes else (mean.item(), variance.item())
+        mean, var = self.evaluate(mode, no_data, 0.0)[0]
+        return (mean, var) if sizes else (mean.item(), var.item())
 
     def start(self, power: float) -> Moments:
-        """Where x and its variance start, if the data suggests that ``|x|^2`` is about `power`."""
+        """Return the first x and x_var, if the data suggests that ``|x|^2`` is about `power`."""
         return self.known_moments()
 
     def guess(self, power: float, rate: float) -> Values:
-        """Starts for the learnable parameters, given also a plausible share of non-zero entries."""
+        """Return starts for the learnable parameters.
+
+        The data suggests that ``|x|^2`` is about `power`, and that a share `rate` of x is not 0.
+        """
         raise NotImplementedError
 
     def penalty(self, is_complex: bool) -> Penalty | None:
-        """The negative log-density, if it has this form. Convex problems are then solved faster."""
+        """Return the negative log-density if it is a `Penalty`, which speeds up convex problems."""
         return None
 
     def has_pieces(self, is_complex: bool) -> bool:
-        """Whether `posterior` knows each entry's distribution."""
+        """Return True if `posterior` can give each entry's distribution."""
         return type(self).pieces is not Prior.pieces
 
     def check_pieces(self, is_complex: bool) -> None:
+        """Raise if the problem is complex, and the prior has `pieces` only for a real one."""
         if self.has_pieces(False) and not self.has_pieces(is_complex):
             raise ValueError(f"{self.title} gives a distribution only if x is real")
 
     def pieces(self) -> list[Piece]:
-        """The prior as a sum of pieces."""
+        """Return the pieces whose sum is the prior."""
         raise ValueError(f"{self.title} has only a denoiser, which gives no distribution")
 
-    def posterior(self, h: np.ndarray, precision: np.ndarray) -> list[Piece]:
-        return [piece.given(h, precision) for piece in self.pieces()]
+    def posterior(self, h: np.ndarray, r_precision: np.ndarray) -> list[Piece]:
+        """Return the pieces whose sum is each entry's posterior, up to a factor."""
+        return [piece.given(h, r_precision) for piece in self.pieces()]
 
-    def stretch_scores(self, h: np.ndarray, precision: np.ndarray) -> np.ndarray:
-        """For any prior, the slope of the log evidence by the logarithm of its width."""
-        x, x_var = self.evaluate("mmse", h, precision)[0]
-        return (1 + np.iscomplexobj(h)) * (
-            (x.conj() * (h - precision * x)).real - precision * x_var
-        )
+    def log_scale_scores(self, h: np.ndarray, r_precision: np.ndarray) -> np.ndarray:
+        """Return the derivative of the log evidence by log(c), if the prior is that of ``c x``."""
+        x, x_var = self.evaluate("mmse", h, r_precision)[0]
+        parts = 2 if np.iscomplexobj(h) else 1
+        return parts * ((x.conj() * (h - r_precision * x)).real - r_precision * x_var)
+
+
+def penalty_weight(weight: Reals, is_complex: bool) -> Reals:
+    """Return the weight in a `Penalty` of a term that has this one in the negative log-density."""
+    return weight / 2 if is_complex else weight
+
+
+def select(condition: ArrayLike, if_true: ArrayLike, if_false: ArrayLike) -> Reals:
+    """Return `numpy.where` of the arguments, as a scalar if they all are."""
+    return np.where(condition, if_true, if_false)[()]

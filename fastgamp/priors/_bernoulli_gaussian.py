@@ -7,24 +7,24 @@ from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import decay, squared_modulus
 from fastgamp.model.base import LEARN, Moments, Traits, Values
 from fastgamp.model.pieces import Normal, Piece, log, shares
-from fastgamp.priors._base import Prior
-from fastgamp.priors._gaussian import weighed
+from fastgamp.priors._base import ComplexEstimate, Prior
+from fastgamp.priors._gaussian import gaussian_with_evidence
 
 
 @inline
 def bernoulli_gaussian(
-    h: complex, precision: float, rate: float, mean: complex, var: float
-) -> tuple[complex, float]:
-    slab_mean, slab_var, energy, volume = weighed(h, precision, mean, var)
+    h: complex, r_precision: float, rate: float, mean: complex, var: float
+) -> ComplexEstimate:
+    slab_mean, slab_var, exponent, divisor = gaussian_with_evidence(h, r_precision, mean, var)
 
-    # The slab's evidence is exp(energy) / volume times the spike's. Multiplying the smaller of
-    # the two by exp(-|energy|) needs no logarithm and cannot overflow.
-    small = decay(abs(energy))
-    slab = rate * (1.0 if energy > 0 else small)
-    spike = (1 - rate) * volume * (small if energy > 0 else 1.0)
+    # The slab's evidence is exp(exponent) / divisor times the spike's. Multiplying the smaller of
+    # the two by exp(-|exponent|) needs no logarithm and cannot overflow.
+    small = decay(abs(exponent))
+    slab_mass = rate * (1.0 if exponent > 0 else small)
+    spike_mass = (1 - rate) * divisor * (small if exponent > 0 else 1.0)
 
-    scale = 1 / (slab + spike)
-    active, inactive = slab * scale, spike * scale
+    scale = 1 / (slab_mass + spike_mass)
+    active, inactive = slab_mass * scale, spike_mass * scale
     return active * slab_mean, active * (slab_var + inactive * squared_modulus(slab_mean))
 
 
@@ -52,8 +52,8 @@ class BernoulliGaussian(Prior, kw_only=True):
     traits = Traits(allows_complex=True)
 
     def known_moments(self) -> Moments:
-        spread = self.var + (1 - self.rate) * abs(self.mean) ** 2
-        return self.rate * self.mean, self.rate * spread
+        var = self.rate * (self.var + (1 - self.rate) * abs(self.mean) ** 2)
+        return self.rate * self.mean, var
 
     def pieces(self) -> list[Piece]:
         return [Normal(log(1 - self.rate), 0.0, 0.0), Normal(log(self.rate), self.mean, self.var)]
@@ -61,7 +61,7 @@ class BernoulliGaussian(Prior, kw_only=True):
     def guess(self, power: float, rate: float) -> Values:
         return {"rate": rate, "mean": 0.0, "var": power / rate}
 
-    def scores(self, h: np.ndarray, precision: np.ndarray) -> Values:
-        active = shares(self.posterior(h, precision))[1]
-        mean, var = Normal(0.0, self.mean, self.var).scores(h, precision)
-        return {"rate": active - self.rate, "mean": active * mean, "var": active * var}
+    def scores(self, h: np.ndarray, r_precision: np.ndarray) -> Values:
+        active = shares(self.posterior(h, r_precision))[1]
+        by_mean, by_var = Normal(0.0, self.mean, self.var).scores(h, r_precision)
+        return {"rate": active - self.rate, "mean": active * by_mean, "var": active * by_var}

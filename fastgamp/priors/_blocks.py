@@ -6,8 +6,9 @@ from typing import Annotated
 
 import numpy as np
 
+from fastgamp.common.checks import Parameter
 from fastgamp.model import blocks
-from fastgamp.model.base import Moments, Parameter
+from fastgamp.model.base import Moments
 from fastgamp.model.penalty import Penalty
 from fastgamp.priors._base import Prior
 
@@ -30,22 +31,25 @@ class Blocks(blocks.Blocks[Prior], Prior):
     blocks: Annotated[Sequence[tuple[Parameter, Prior]], partial(blocks.check_blocks, kind=Prior)]
 
     def known_moments(self) -> Moments:
-        mean, variance = self.joined(prior.known_moments() for _, prior in self.blocks)
-        return mean, variance
+        mean, var = self.joined(prior.known_moments() for _, prior in self.blocks)
+        return mean, var
 
     def start(self, power: float) -> Moments:
-        mean, variance = self.joined(prior.start(power) for _, prior in self.blocks)
-        return mean, variance
+        mean, var = self.joined(prior.start(power) for _, prior in self.blocks)
+        return mean, var
 
     def has_pieces(self, is_complex: bool) -> bool:
         return all(prior.has_pieces(is_complex) for _, prior in self.blocks)
 
     def penalty(self, is_complex: bool) -> Penalty | None:
-        own = [penalty for _, prior in self.blocks if (penalty := prior.penalty(is_complex))]
-        if len(own) < len(self.blocks):
-            return None
-        # Each block's groups are its own.
-        firsts = np.cumsum([0, *(np.max(penalty.groups, initial=-1) + 1 for penalty in own)])
-        for k, penalty in enumerate(own):
-            own[k] = penalty._replace(groups=penalty.groups + firsts[k] * (penalty.groups >= 0))
-        return Penalty(*self.joined(own))
+        penalties = []
+        n_groups = 0
+        for _, prior in self.blocks:
+            penalty = prior.penalty(is_complex)
+            if penalty is None:
+                return None
+            # Each block counts its groups from 0, so they are renumbered to follow the others'.
+            labels = np.where(penalty.groups >= 0, penalty.groups + n_groups, penalty.groups)
+            penalties.append(penalty._replace(groups=labels))
+            n_groups += np.max(penalty.groups, initial=-1) + 1
+        return Penalty(*self.joined(penalties))

@@ -2,22 +2,20 @@
 
 from dataclasses import KW_ONLY
 
-import numpy as np
-
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
 from fastgamp.model import user
 from fastgamp.model.base import Moments
-from fastgamp.priors._base import Prior
+from fastgamp.priors._base import ComplexEstimate, Prior, select
 
-NO_DATA = 1e100  # the r_var of an empty column
+EMPTY_COLUMN_VAR = 1e100  # stands for an infinite r_var, which most users' formulas cannot take
 
 
-def _denoiser(users: user.Function) -> user.Denoiser:
+def _as_denoiser(function: user.Function) -> user.Denoiser:
     @inline
-    def custom(h: complex, precision: float, *parameters: complex) -> tuple[complex, float]:
-        r_var = 1 / precision if precision else NO_DATA
-        x, x_var = users(h * r_var, r_var, *parameters)
+    def custom(h: complex, r_precision: float, *parameters: complex) -> ComplexEstimate:
+        r_var = 1 / r_precision if r_precision else EMPTY_COLUMN_VAR
+        x, x_var = function(h * r_var, r_var, *parameters)
         return x + 0 * h, float(x_var)  # in the kernels' types, whatever the user's
 
     return custom
@@ -56,12 +54,12 @@ class Custom(user.UserModel[Prior], Prior):
     mode: user.CheckedMode = "mmse"
     convex: checks.Flag = False
 
-    wrap = staticmethod(_denoiser)
+    wrap = staticmethod(_as_denoiser)
 
-    def arguments(self, precision: float) -> tuple[object, ...]:
+    def arguments(self, eps: float) -> tuple[object, ...]:
         return self.parameters
 
     def start(self, power: float) -> Moments:
-        mean, variance = self.known_moments()
-        known = (variance > 0) & (variance < NO_DATA**0.5)
-        return np.where(known, mean, 0)[()], np.where(known, variance, power)[()]
+        mean, var = self.known_moments()
+        is_proper = (var > 0) & (var < EMPTY_COLUMN_VAR**0.5)
+        return select(is_proper, mean, 0), select(is_proper, var, power)

@@ -6,10 +6,11 @@ from typing import Annotated
 import numpy as np
 
 from fastgamp.common import checks
-from fastgamp.model.base import Parameter, Traits
+from fastgamp.common.checks import Parameter
+from fastgamp.model.base import Traits
 from fastgamp.model.pieces import Normal, Piece, log
 from fastgamp.priors._base import Prior
-from fastgamp.priors._mixture import mixture, table
+from fastgamp.priors._mixture import mixture, positive_components
 
 
 class Discrete(Prior):
@@ -34,12 +35,12 @@ class Discrete(Prior):
     def __post_init__(self) -> None:
         count = checks.count("the number of values", len(checks.vector("values", self.values)))
         if self.weights is None:
-            object.__setattr__(self, "weights", np.ones(count))
+            self._set(weights=np.ones(count))
         super().__post_init__()
         checks.length("weights", self.weights, count, f"values has {count}")
 
-    def arguments(self, precision: float) -> tuple[object, ...]:
-        return (table(self.weights, self.values, np.zeros(len(self.values))),)
+    def arguments(self, eps: float) -> tuple[object, ...]:
+        return (positive_components(self.weights, self.values, np.zeros(len(self.values))),)
 
     def pieces(self) -> list[Piece]:
         return list(map(Normal, log(self.weights), self.values, np.zeros(len(self.values))))

@@ -10,26 +10,31 @@ from fastgamp.kernels.special import is_complex, squared_modulus
 from fastgamp.model.base import LEARN, Moments, Traits, Values
 from fastgamp.model.penalty import Penalty
 from fastgamp.model.pieces import Normal, Piece
-from fastgamp.priors._base import Prior
+from fastgamp.priors._base import ComplexEstimate, Prior
 
 
 @inline
-def gaussian(h: complex, precision: float, mean: complex, var: float) -> tuple[complex, float]:
-    shrink = 1 / (1 + var * precision)
-    return (mean + var * h) * shrink, var * shrink
+def gaussian(h: complex, r_precision: float, mean: complex, var: float) -> ComplexEstimate:
+    shrinkage = 1 / (1 + var * r_precision)
+    return (mean + var * h) * shrinkage, var * shrinkage
 
 
 @inline
-def weighed(
-    h: complex, precision: float, mean: complex, var: float
+def gaussian_with_evidence(
+    h: complex, r_precision: float, mean: complex, var: float
 ) -> tuple[complex, float, float, float]:
-    """`gaussian`, then the energy and the volume in its evidence, ``exp(energy) / volume``."""
-    volume = 1 + var * precision
-    shrink = 1 / volume  # not by calling `gaussian`, which would be one more function to compile
-    overlap = 2 * (mean.conjugate() * h).real - precision * squared_modulus(mean)
-    energy = var * shrink * squared_modulus(h) + overlap * shrink
-    energy, volume = (energy, volume) if is_complex(h) else (energy / 2, math.sqrt(volume))
-    return (mean + var * h) * shrink, var * shrink, energy, volume
+    """Return x and x_var as `gaussian` does, and then an exponent and a divisor.
+
+    The evidence, relative to that of a point mass at 0, is ``exp(exponent) / divisor``.
+    """
+    divisor = 1 + var * r_precision
+    shrinkage = 1 / divisor  # calling `gaussian` would be one more function to compile
+    mean_term = 2 * (mean.conjugate() * h).real - r_precision * squared_modulus(mean)
+    exponent = var * shrinkage * squared_modulus(h) + mean_term * shrinkage
+    if not is_complex(h):
+        exponent = exponent / 2
+        divisor = math.sqrt(divisor)
+    return (mean + var * h) * shrinkage, var * shrinkage, exponent, divisor
 
 
 class Gaussian(Prior, kw_only=True):
@@ -63,6 +68,6 @@ class Gaussian(Prior, kw_only=True):
     def guess(self, power: float, rate: float) -> Values:
         return {"mean": 0.0, "var": power}
 
-    def scores(self, h: np.ndarray, precision: np.ndarray) -> Values:
-        mean, var = Normal(0.0, self.mean, self.var).scores(h, precision)
-        return {"mean": mean, "var": var}
+    def scores(self, h: np.ndarray, r_precision: np.ndarray) -> Values:
+        by_mean, by_var = Normal(0.0, self.mean, self.var).scores(h, r_precision)
+        return {"mean": by_mean, "var": by_var}

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from fastgamp.common import Pair, Reals, checks
+from fastgamp.common import EPS, Pair, Reals, checks
 from fastgamp.model.base import Mode, Moments, Traits
 from fastgamp.model.penalty import Penalty
+from fastgamp.priors._base import penalty_weight, select
 from fastgamp.priors._grouped import Grouped
 
 
@@ -27,22 +28,23 @@ class GroupLasso(Grouped, kw_only=True):
     traits = Traits(convex=True, allows_complex=True, separable=False, by_column=False)
 
     def evaluate(
-        self, mode: Mode, field: np.ndarray, spread: Reals, precision: float = 0.0
+        self, mode: Mode, h: np.ndarray, r_precision: Reals, eps: float = EPS
     ) -> list[Pair]:
-        rate = self.penalty(np.iscomplexobj(field)).l1
-        return [self.grouping(len(field)).shrunk(field, spread, rate)]
+        rate = penalty_weight(self.rate, np.iscomplexobj(h))
+        return [self.grouping(len(h)).shrunk(h, r_precision, rate)]
 
     def known_moments(self) -> Moments:
-        sizes: Reals = 1.0
+        group_sizes: Reals = 1.0
         if self.groups is not None:
             groups = self.grouping(np.size(self.groups))
-            sizes = np.diff(groups.starts)[groups.labels]
+            group_sizes = np.diff(groups.starts)[groups.labels]
         with np.errstate(divide="ignore", over="ignore"):
-            return 0.0, np.divide(sizes + 1, self.rate) / self.rate
+            return 0.0, np.divide(group_sizes + 1, self.rate) / self.rate
 
     def start(self, power: float) -> Moments:
-        return 0.0, np.where(self.rate > 0, self.known_moments()[1], power)[()]
+        mean, var = self.known_moments()
+        return mean, select(self.rate > 0, var, power)
 
     def penalty(self, is_complex: bool) -> Penalty:
         labels = -1 if self.groups is None else self.grouping(np.size(self.groups)).labels
-        return Penalty(l1=self.rate / (1 + is_complex), groups=labels)
+        return Penalty(l1=penalty_weight(self.rate, is_complex), groups=labels)

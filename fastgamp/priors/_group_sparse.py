@@ -4,14 +4,14 @@ import math
 
 import numpy as np
 
-from fastgamp.common import Pair, Reals, checks
+from fastgamp.common import EPS, Pair, Reals, checks
 from fastgamp.kernels.entrywise import entries
 from fastgamp.kernels.jit import jit
 from fastgamp.kernels.special import squared_modulus
 from fastgamp.kernels.task import Task, span
 from fastgamp.model.base import LEARN, Mode, Moments, Traits, Values
 from fastgamp.model.pieces import Normal, Piece, log
-from fastgamp.priors._gaussian import weighed
+from fastgamp.priors._gaussian import gaussian_with_evidence
 from fastgamp.priors._grouped import Grouped
 
 
@@ -23,25 +23,34 @@ def _group_sparse(
     members: np.ndarray,
     starts: np.ndarray,
     h: np.ndarray,
-    spread: tuple[Reals, Reals, Reals],
+    r_precision: np.ndarray,
+    parameters: tuple[Reals, Reals],
     x: np.ndarray,
     x_var: np.ndarray,
-    log_odds: np.ndarray,
+    all_log_odds: np.ndarray,
 ) -> None:
-    """`spread` has the precision, the prior's log odds and its variance."""
+    """Denoise a range of groups. The `parameters` are the prior's log odds and its variance."""
     for group in span(start, stop):
-        own = members[starts[group] : starts[group + np.uint64(1)]]
-        odds, volumes = entries(spread, own[0])[1], 1.0
-        for j in own:
-            precision, _, var = entries(spread, j)
-            x[j], x_var[j], energy, volume = weighed(h[j], precision, 0.0, var)
-            odds, volumes = odds + energy, volumes * volume
-            if volumes > 1e100:  # most groups need only one logarithm
-                odds, volumes = odds - math.log(volumes), 1.0
-        log_odds[group] = odds = odds - math.log(volumes)
-        active, inactive = 1 / (1 + math.exp(-odds)), 1 / (1 + math.exp(odds))
-        for j in own:
-            x[j], x_var[j] = active * x[j], active * (x_var[j] + inactive * squared_modulus(x[j]))
+        indices = members[starts[group] : starts[group + np.uint64(1)]]
+        log_odds = entries(parameters, indices[0])[0]
+        product = 1.0  # of the divisors, so that most groups need only one logarithm
+        for j in indices:
+            var = entries(parameters, j)[1]
+            x[j], x_var[j], exponent, divisor = gaussian_with_evidence(
+                h[j], r_precision[j], 0.0, var
+            )
+            log_odds += exponent
+            product *= divisor
+            if product > 1e100:
+                log_odds -= math.log(product)
+                product = 1.0
+        log_odds -= math.log(product)
+        all_log_odds[group] = log_odds
+        active = 1 / (1 + math.exp(-log_odds))
+        inactive = 1 / (1 + math.exp(log_odds))
+        for j in indices:
+            x_var[j] = active * (x_var[j] + inactive * squared_modulus(x[j]))
+            x[j] *= active
 
 
 class GroupSparse(Grouped, kw_only=True):
@@ -68,9 +77,10 @@ class GroupSparse(Grouped, kw_only=True):
     traits = Traits(allows_complex=True, separable=False, by_column=False)
 
     def evaluate(
-        self, mode: Mode, field: np.ndarray, spread: Reals, precision: float = 0.0
+        self, mode: Mode, h: np.ndarray, r_precision: Reals, eps: float = EPS
     ) -> list[Pair]:
-        return [self._denoised(field, spread)[0]]
+        x, x_var, _ = self._denoise_groups(h, r_precision)
+        return [(x, x_var)]
 
     def known_moments(self) -> Moments:
         return 0.0, self.rate * self.var
@@ -78,27 +88,48 @@ class GroupSparse(Grouped, kw_only=True):
     def pieces(self) -> list[Piece]:
         return [Normal(log(1 - self.rate), 0.0, 0.0), Normal(log(self.rate), 0.0, self.var)]
 
-    def posterior(self, h: np.ndarray, precision: np.ndarray) -> list[Piece]:
-        odds = self._denoised(h, precision)[1][self.grouping(len(h)).labels]
-        slab = Normal(0.0, 0.0, self.var).given(h, precision)
-        spike = Normal(-np.logaddexp(0, odds), 0 * h, 0.0)
-        return [spike, slab._replace(log_mass=-np.logaddexp(0, -odds))]
+    def posterior(self, h: np.ndarray, r_precision: np.ndarray) -> list[Piece]:
+        log_odds = self._log_odds(h, r_precision)
+        slab = Normal(0.0, 0.0, self.var).given(h, r_precision)
+        spike = Normal(-np.logaddexp(0, log_odds), 0 * h, 0.0)
+        return [spike, slab._replace(log_mass=-np.logaddexp(0, -log_odds))]
 
     def guess(self, power: float, rate: float) -> Values:
         return {"rate": rate, "var": power / rate}
 
-    def scores(self, h: np.ndarray, precision: np.ndarray) -> Values:
-        groups, is_seen = self.grouping(len(h)), precision > 0
-        active = (1 + np.tanh(self._denoised(h, precision)[1] / 2))[groups.labels] / 2
-        var = groups.pooled(Normal(0.0, 0.0, self.var).scores(h, precision)[1])
-        share = is_seen / np.maximum(groups.pooled(is_seen), 1)  # a group counts once
-        return {"rate": share * (active - self.rate), "var": share * active * var}
+    def scores(self, h: np.ndarray, r_precision: np.ndarray) -> Values:
+        groups = self.grouping(len(h))
+        active = (1 + np.tanh(self._log_odds(h, r_precision) / 2)) / 2
+        by_var = groups.pooled(Normal(0.0, 0.0, self.var).scores(h, r_precision)[1])
+        # A group counts once, so its score is shared among the members that were measured.
+        is_measured = r_precision > 0
+        share = is_measured / np.maximum(groups.pooled(is_measured), 1)
+        return {"rate": share * (active - self.rate), "var": share * active * by_var}
 
-    def _denoised(self, h: np.ndarray, precision: Reals) -> tuple[Pair, np.ndarray]:
-        """x and its variance, and each group's posterior log odds."""
-        groups, each = self.grouping(len(h)), np.zeros(len(h))
-        x, x_var, log_odds = np.empty_like(h), np.empty(len(h)), np.empty(groups.number)
-        spread = precision + each, (log(self.rate) - log(1 - self.rate))[()], self.var
-        given = groups.members, groups.starts, np.ascontiguousarray(h), spread
-        Task(_group_sparse, *given, x, x_var, log_odds)(0, 0, groups.number)
-        return (x, x_var), log_odds
+    def _log_odds(self, h: np.ndarray, r_precision: Reals) -> np.ndarray:
+        """Return, for each entry, the posterior log odds that its group is not zero."""
+        _, _, log_odds = self._denoise_groups(h, r_precision)
+        return log_odds[self.grouping(len(h)).labels]
+
+    def _denoise_groups(
+        self, h: np.ndarray, r_precision: Reals
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return x, x_var, and each group's posterior log odds."""
+        groups = self.grouping(len(h))
+        prior_log_odds = log(self.rate) - log(1 - self.rate)
+        x = np.empty_like(h)
+        x_var = np.empty(len(h))
+        log_odds = np.empty(groups.number)
+        task = Task(
+            _group_sparse,
+            groups.members,
+            groups.starts,
+            np.ascontiguousarray(h),
+            np.full(len(h), r_precision, float),
+            (prior_log_odds, self.var),
+            x,
+            x_var,
+            log_odds,
+        )
+        task(0, 0, groups.number)
+        return x, x_var, log_odds

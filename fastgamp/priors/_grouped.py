@@ -6,14 +6,15 @@ from typing import Annotated, ClassVar
 import numpy as np
 
 from fastgamp.common import checks
+from fastgamp.common.checks import Parameter
 from fastgamp.kernels.groups import Groups
 from fastgamp.model import several
-from fastgamp.model.base import Learn, Parameter
+from fastgamp.model.base import Learn
 from fastgamp.priors._base import Prior
 
 
 def _check_labels(name: str, value: Parameter) -> np.ndarray:
-    """A private copy. Text becomes its rank."""
+    """Return a read-only copy of the labels. Any that are not integers become their ranks."""
     try:
         labels = np.array(value)
         ranks = labels if labels.dtype.kind in "iu" else np.unique(labels, return_inverse=True)[1]
@@ -21,14 +22,17 @@ def _check_labels(name: str, value: Parameter) -> np.ndarray:
         raise TypeError(f"{name} must have one label for each entry: all numbers or text") from None
     if labels.ndim not in (1, 2) or not labels.size:
         raise ValueError(f"{name} must have one label for each entry; got shape {labels.shape}")
-    checks.require(name, labels, labels == labels, "a label")
+    checks.require(name, labels, labels == labels, "a label")  # which NaN is not
     labels = ranks.reshape(-1 if 1 in labels.shape else labels.shape)
     labels.flags.writeable = False
     return labels
 
 
 class Grouped(Prior, kw_only=True):
-    """A subclass has a `rate`, of which each group has one value. It defines `evaluate`."""
+    """A prior on groups of entries.
+
+    A subclass has a `rate`, of which each group has one value, and it defines `evaluate`.
+    """
 
     groups: Annotated[np.typing.ArrayLike | None, _check_labels] = None
 
@@ -40,18 +44,22 @@ class Grouped(Prior, kw_only=True):
             return
         labels = _check_labels("groups", self.groups)
         groups = Groups.of(labels.ravel())
-        for name, value in self.fields.items():
-            is_array = name != "groups" and not isinstance(value, Learn)
-            if is_array and np.shape(value) == (groups.number,) != labels.shape[:1]:
-                vars(self)[name] = np.asarray(value)[groups.labels].reshape(labels.shape)
+        # A parameter with a value for each group gets one for each entry.
+        if groups.number != len(labels):
+            for name, value in self.fields.items():
+                is_given = name != "groups" and not isinstance(value, Learn)
+                if is_given and np.shape(value) == (groups.number,):
+                    self._set(**{name: np.asarray(value)[groups.labels].reshape(labels.shape)})
         super().__post_init__()
-        vars(self).update(_groups=groups)
-        if self.n_problems == 1 and isinstance(rate := self.fields["rate"], np.ndarray):
-            first = rate[groups.members[groups.starts[groups.labels]]]
-            checks.require("rate", rate, rate == first, "the same for all of a group")
+        self._set(_groups=groups)
+
+        rate = self.fields["rate"]
+        if self.n_problems == 1 and isinstance(rate, np.ndarray):
+            first_members = groups.members[groups.starts[groups.labels]]
+            checks.require("rate", rate, rate == rate[first_members], "the same for all of a group")
 
     def grouping(self, size: int) -> Groups:
-        """The groups of so many entries."""
+        """Return the groups of `size` entries. Without labels, each entry is a group."""
         return Groups.of(np.arange(size)) if self.groups is None else vars(self)["_groups"]
 
     def flattened(self, shape: several.Shape) -> Prior:

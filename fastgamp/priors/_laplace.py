@@ -11,51 +11,56 @@ from fastgamp.kernels.special import joined_tails
 from fastgamp.model.base import LEARN, Mode, Moments, Traits, Values
 from fastgamp.model.penalty import Penalty
 from fastgamp.model.pieces import Piece, Slab
-from fastgamp.priors._base import Prior
+from fastgamp.priors._base import ComplexEstimate, Estimate, Prior, penalty_weight, select
 
 
 @inline
-def soft_threshold(h: float, precision: float, rate: float) -> tuple[float, float]:
-    if abs(h) <= rate and (rate or not precision):
+def laplace(h: float, r_precision: float, rate: float) -> Estimate:
+    # With this floor on the precision, the posterior's two sides are the prior's to the last bit.
+    deviation = 1 / max(math.sqrt(r_precision), 1e-20 * rate)
+    _, _, _, mean, var = joined_tails((rate + h) * deviation, (rate - h) * deviation)
+    return deviation * mean, deviation * deviation * var
+
+
+@inline
+def laplace_map(h: float, r_precision: float, rate: float) -> Estimate:
+    """Apply the soft threshold."""
+    if abs(h) <= rate and (rate or not r_precision):  # an unpenalised entry is never held at 0
         return 0.0, 0.0
-    x_var = 1 / precision
+    x_var = 1 / r_precision
     return (h - math.copysign(rate, h)) * x_var, x_var
 
 
-@inline
-def laplace(h: float, precision: float, rate: float) -> tuple[float, float]:
-    # At the floor the posterior's two sides are the prior's exponentials to the last bit.
-    width = 1 / max(math.sqrt(precision), 1e-20 * rate)
-    _, _, _, mean, var = joined_tails((rate + h) * width, (rate - h) * width)
-    return width * mean, width * width * var
+@jit
+def circular_laplace(h: complex, r_precision: float, rate: float) -> ComplexEstimate:
+    r_var = 1 / max(r_precision, (1e-20 * rate) ** 2)
+    _, x, x_var = on_rings(_radial_loss, _peaks, h * r_var, r_var, 1.0, (rate,))
+    # The quadrature gives NaN for a posterior that is too narrow to resolve, whose mode will do.
+    return (x, x_var) if x_var >= 0 else circular_laplace_map(h, r_precision, rate)
 
 
 @inline
-def shrink_modulus(h: complex, precision: float, rate: float) -> tuple[complex, float]:
-    size, threshold = abs(h), rate / 2
-    if size <= threshold and (rate or not precision):
+def circular_laplace_map(h: complex, r_precision: float, rate: float) -> ComplexEstimate:
+    """Apply the soft threshold to the modulus."""
+    modulus = abs(h)
+    threshold = rate / 2
+    if modulus <= threshold and (rate or not r_precision):
         return 0j, 0.0
-    cut = threshold / size if rate else 0.0
-    # The slope is the mean of those along h and across it.
-    return h * ((1 - cut) / precision), (1 - cut / 2) / precision
+    removed = threshold / modulus if rate else 0.0
+    # The derivative is the mean of those along h and across it.
+    return h * ((1 - removed) / r_precision), (1 - removed / 2) / r_precision
 
 
 @inline
-def _loss(radius: complex, rate: float) -> float:
+def _radial_loss(radius: complex, rate: float) -> float:
     return rate * radius.real
 
 
 @inline
 def _peaks(r: complex, r_var: float, rate: float) -> tuple[float, float, float]:
+    """Return the centre of the rings, and the radius of the one mode for both peaks."""
     radius = max(abs(r) - rate * r_var / 2, 0.0)
     return 0.0, radius, radius
-
-
-@jit
-def circular_laplace(h: complex, precision: float, rate: float) -> tuple[complex, float]:
-    r_var = 1 / max(precision, (1e-20 * rate) ** 2)
-    _, x, x_var = on_rings(_loss, _peaks, h * r_var, r_var, 1.0, (rate,))
-    return (x, x_var) if x_var >= 0 else shrink_modulus(h, precision, rate)
 
 
 class Laplace(Prior, kw_only=True):
@@ -69,8 +74,8 @@ class Laplace(Prior, kw_only=True):
 
     rate: checks.NonNegative = LEARN
 
-    denoisers = {"mmse": laplace, "map": soft_threshold}
-    complex_denoisers = {"mmse": circular_laplace, "map": shrink_modulus}
+    denoisers = {"mmse": laplace, "map": laplace_map}
+    complex_denoisers = {"mmse": circular_laplace, "map": circular_laplace_map}
     learnable = {"rate": "scale"}
     units = {"rate": -1}
     traits = Traits(convex=True, allows_complex=True)
@@ -85,19 +90,22 @@ class Laplace(Prior, kw_only=True):
             return 0.0, np.divide(2, self.rate) / self.rate
 
     def start(self, power: float) -> Moments:
-        return 0.0, np.where(self.rate > 0, self.known_moments()[1], power)[()]
+        mean, var = self.known_moments()
+        return mean, select(self.rate > 0, var, power)
 
     def penalty(self, is_complex: bool) -> Penalty:
-        return Penalty(l1=self.rate / (1 + is_complex))
+        return Penalty(l1=penalty_weight(self.rate, is_complex))
 
     def has_pieces(self, is_complex: bool) -> bool:
         return not is_complex
 
     def pieces(self) -> list[Piece]:
-        return [Slab(0.0, self.rate, 0.0, -np.inf, 0.0), Slab(0.0, -self.rate, 0.0, 0.0, np.inf)]
+        left = Slab(0.0, slope=self.rate, curvature=0.0, low=-np.inf, high=0.0)
+        right = Slab(0.0, slope=-self.rate, curvature=0.0, low=0.0, high=np.inf)
+        return [left, right]
 
     def guess(self, power: float, rate: float) -> Values:
         return {"rate": math.sqrt(2 / power)}
 
-    def scores(self, h: np.ndarray, precision: np.ndarray) -> Values:
-        return {"rate": -self.stretch_scores(h, precision)}
+    def scores(self, h: np.ndarray, r_precision: np.ndarray) -> Values:
+        return {"rate": -self.log_scale_scores(h, r_precision)}

@@ -7,40 +7,60 @@ from typing import Annotated
 import numpy as np
 
 from fastgamp.common import checks
+from fastgamp.common.checks import Parameter
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import decay, squared_modulus
-from fastgamp.model.base import LEARN, Learn, Parameter, Traits, Values
+from fastgamp.model.base import LEARN, Learn, Traits, Values
 from fastgamp.model.pieces import Normal, Piece, log, shares
-from fastgamp.priors._base import Prior
-from fastgamp.priors._gaussian import weighed
+from fastgamp.priors._base import ComplexEstimate, Prior
+from fastgamp.priors._gaussian import gaussian_with_evidence
 
 Components = tuple[np.ndarray, np.ndarray, np.ndarray]  # weights above 0, means and variances
-_OptionalCount = Annotated[Parameter, lambda name, n: n if n is None else checks.count(name, n)]
+
+DEFAULT_COMPONENTS = 3
 
 
 @inline
-def mixture(h: complex, precision: float, components: Components) -> tuple[complex, float]:
-    weights, means, variances = components
-    total, highest, x, scatter = 0.0, -math.inf, 0 * h, 0.0
-    for k in range(len(weights)):
-        mean, var, energy, volume = weighed(h, precision, means[k], variances[k])
-        weight = weights[k] / volume
+def mixture(h: complex, r_precision: float, components: Components) -> ComplexEstimate:
+    """Return the posterior's moments by Welford's running sums over the components.
 
-        # Welford's running moments, with the weights in units of the highest energy so far.
-        small = decay(abs(energy - highest))
-        if energy > highest:
-            total, scatter, highest = total * small, scatter * small, energy
+    To avoid overflow, the weights are kept in units of ``exp`` of the highest exponent so far.
+    """
+    weights, means, variances = components
+    highest = -math.inf
+    total = 0.0
+    x = 0 * h
+    scatter = 0.0  # the variance so far, times the total weight
+    for k in range(len(weights)):
+        mean, var, exponent, divisor = gaussian_with_evidence(
+            h, r_precision, means[k], variances[k]
+        )
+        weight = weights[k] / divisor
+        small = decay(abs(exponent - highest))
+        if exponent > highest:
+            total *= small
+            scatter *= small
+            highest = exponent
         else:
             weight *= small
-        new, old = weight / (total + weight), total / (total + weight)
-        scatter += weight * (var + old * squared_modulus(mean - x))
-        total, x = total + weight, old * x + new * mean
+        new_share = weight / (total + weight)
+        old_share = total / (total + weight)
+        scatter += weight * (var + old_share * squared_modulus(mean - x))
+        total += weight
+        x = old_share * x + new_share * mean
     return x, scatter / total
 
 
-def table(weights: np.ndarray, means: np.ndarray, variances: np.ndarray) -> Components:
-    """The argument of `mixture`."""
-    return weights[weights > 0], means[weights > 0], variances[weights > 0]
+def positive_components(
+    weights: np.ndarray, means: np.ndarray, variances: np.ndarray
+) -> Components:
+    """Return the components whose weight is above 0, which are all that `mixture` can take."""
+    is_kept = weights > 0
+    return weights[is_kept], means[is_kept], variances[is_kept]
+
+
+def _check_count(name: str, count: object) -> int | None:
+    return None if count is None else checks.count(name, count)
 
 
 class GaussianMixture(Prior, kw_only=True):
@@ -63,7 +83,7 @@ class GaussianMixture(Prior, kw_only=True):
     means: checks.Location = LEARN
     vars: checks.NonNegative = LEARN
     rate: Annotated[Parameter, partial(checks.number, rule=checks.probability)] = 1.0
-    components: _OptionalCount = None
+    components: Annotated[Parameter, _check_count] = None
 
     tables = ("weights", "means", "vars")
     denoisers = {"mmse": mixture}
@@ -73,42 +93,49 @@ class GaussianMixture(Prior, kw_only=True):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        given = {name: getattr(self, name) for name in self.tables}
-        given = {name: v.start if isinstance(v, Learn) else v for name, v in given.items()}
-        count = self.components or next((len(v) for v in given.values() if np.ndim(v)), 3)
-        for name, value in given.items():
-            checks.length(name, value, count, f"the mixture has {count} components")
-        object.__setattr__(self, "components", count)
+        tables: dict[str, Parameter] = {}
+        for name in self.tables:
+            value = getattr(self, name)
+            tables[name] = value.start if isinstance(value, Learn) else value
+        lengths = (len(table) for table in tables.values() if np.ndim(table))
+        count = self.components or next(lengths, DEFAULT_COMPONENTS)
+        for name, table in tables.items():
+            checks.length(name, table, count, f"the mixture has {count} components")
+        self._set(components=count)
 
     def _slabs(self) -> list[Normal]:
-        columns = np.broadcast_arrays(log(self.rate * self.weights), self.means, self.vars)
-        return list(map(Normal, *columns))
+        """Return the Gaussian components, without the spike."""
+        log_weights = log(self.rate * self.weights)
+        return list(map(Normal, *np.broadcast_arrays(log_weights, self.means, self.vars)))
 
     def pieces(self) -> list[Piece]:
         return [Normal(log(1 - self.rate), 0.0, 0.0), *self._slabs()]
 
-    def arguments(self, precision: float) -> tuple[object, ...]:
+    def arguments(self, eps: float) -> tuple[object, ...]:
         log_weights, means, variances = map(np.array, zip(*self.pieces(), strict=True))
-        return (table(np.exp(log_weights), means, variances),)
+        return (positive_components(np.exp(log_weights), means, variances),)
 
     def guess(self, power: float, rate: float) -> Values:
-        # Components that start alike would stay alike.
-        count, power = self.components, power / rate if np.any(self.rate != 1) else power
-        places, widths = np.arange(count) - (count - 1) / 2, 4.0 ** np.arange(count)
+        count = self.components
+        slab_power = power / rate if np.any(self.rate != 1) else power
+        # Components that start alike would stay alike. The narrowest lies nearest to 0.
+        positions = np.roll(np.arange(count) - (count - 1) / 2, -(count // 2))
+        relative_vars = 4.0 ** np.arange(count)
         return {
             "weights": np.full(count, 1 / count),
-            "means": np.sqrt(power) * np.roll(places, -(count // 2)) / count,
-            "vars": power * widths / widths.mean(),
+            "means": np.sqrt(slab_power) * positions / count,
+            "vars": slab_power * relative_vars / relative_vars.mean(),
             "rate": rate,
         }
 
-    def scores(self, h: np.ndarray, precision: np.ndarray) -> Values:
-        members = shares(self.posterior(h, precision))[1:]
-        scores = (slab.scores(h, precision) for slab in self._slabs())
-        active, (means, variances) = members.sum(axis=0), zip(*scores, strict=True)
+    def scores(self, h: np.ndarray, r_precision: np.ndarray) -> Values:
+        responsibilities = shares(self.posterior(h, r_precision))[1:]
+        active = responsibilities.sum(axis=0)
+        slab_scores = [slab.scores(h, r_precision) for slab in self._slabs()]
+        by_mean, by_var = zip(*slab_scores, strict=True)
         return {
-            "weights": members - self.weights[:, None] * active,
-            "means": members * means,
-            "vars": members * variances,
+            "weights": responsibilities - self.weights[:, None] * active,
+            "means": responsibilities * by_mean,
+            "vars": responsibilities * by_var,
             "rate": active - self.rate,
         }

@@ -4,13 +4,13 @@ from typing import Annotated
 
 import numpy as np
 
-from fastgamp.common import Pair, Reals, checks
+from fastgamp.common import EPS, Pair, Reals, checks
 from fastgamp.kernels.planes import Layout
 from fastgamp.model.base import MODES, Mode, Moments, Traits, VectorDenoiser
 from fastgamp.model.several import Shape
 from fastgamp.priors._base import Prior
 
-PROBE = 0.01  # the nudge that measures the denoiser's slope, in deviations of the noise
+PROBE_SIZE = 0.01  # of the step that measures the denoiser's derivative, in deviations of the noise
 
 
 def _check_callable(name: str, function: object) -> object:
@@ -29,7 +29,7 @@ class PlugAndPlay(Prior):
     function : callable
         ``function(r, r_var)`` gets a vector ``r = x + N(0, r_var)`` and the scalar `r_var`, and
         returns an estimate g(r) of x. It may return ``(x, x_var)`` with ``x_var = r_var g'(r)``.
-        If not, a second call with a fixed random nudge measures the average slope.
+        If not, a second call with a fixed random step measures the average derivative.
     """
 
     function: Annotated[VectorDenoiser, _check_callable]
@@ -47,22 +47,30 @@ class PlugAndPlay(Prior):
         return 0.0, power
 
     def evaluate(
-        self, mode: Mode, field: np.ndarray, spread: Reals, precision: float = 0.0
+        self, mode: Mode, h: np.ndarray, r_precision: Reals, eps: float = EPS
     ) -> list[Pair]:
-        h, nu_r, layout = field, np.broadcast_to(spread, len(field)), Layout(np.iscomplexobj(field))
-        if not (nu_r.any() and np.isfinite(h).all() and np.isfinite(nu_r).all()):
-            return [(0 * h, 0 * nu_r)]
-        r_vars = np.divide(1, nu_r, out=np.zeros(len(h)), where=nu_r > 0)
-        r, r_var = h * r_vars, float(r_vars[nu_r > 0].mean())
+        precisions = np.broadcast_to(r_precision, len(h))
+        if not (precisions.any() and np.isfinite(h).all() and np.isfinite(precisions).all()):
+            return [(0 * h, 0 * precisions)]  # there is no data, or the run has diverged
+        is_measured = precisions > 0
+        r_vars = np.divide(1, precisions, out=np.zeros(len(h)), where=is_measured)
+        r = h * r_vars
+        r_var = float(r_vars[is_measured].mean())
         x, x_var = self._call(r, r_var)
         if x_var is None:
-            signs = np.random.default_rng(0).choice([-1.0, 1.0], (layout.parts, len(h)))
-            nudge = PROBE * np.sqrt(r_var) * layout.read(signs)[0]
-            moved = self._call(r + nudge, r_var)[0] - x
-            x_var = r_var * abs(np.sum(nudge.conj() * moved).real) / np.sum(abs(nudge) ** 2)
+            x_var = self._probe_variance(r, r_var, x)
         return [(x, x_var * r_vars / r_var)]
 
+    def _probe_variance(self, r: np.ndarray, r_var: float, x: np.ndarray) -> float:
+        """Return `r_var` times the denoiser's mean derivative at r, where it gives x."""
+        layout = Layout(np.iscomplexobj(r))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (layout.parts, len(r)))
+        step = PROBE_SIZE * np.sqrt(r_var) * layout.read(signs)[0]
+        change = self._call(r + step, r_var)[0] - x
+        return r_var * abs(np.sum(step.conj() * change).real) / np.sum(abs(step) ** 2)
+
     def _call(self, r: np.ndarray, r_var: float) -> tuple[np.ndarray, Reals | None]:
+        """Return the checked x of the user's function, and its x_var if it gives one."""
         returned = self.function(r.copy(), r_var)
         x, x_var = returned if isinstance(returned, tuple) else (returned, None)
         x = checks.vector("the denoiser's x", np.ravel(x), real=not np.iscomplexobj(r))

@@ -9,17 +9,22 @@ from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import normal_tail
 from fastgamp.model.base import LEARN, Values
 from fastgamp.model.pieces import Normal, Piece, Slab, log, shares
-from fastgamp.priors._base import Prior
+from fastgamp.priors._base import Estimate, Prior
 
 
 @inline
-def sparse_non_negative(h: float, precision: float, rate: float, var: float) -> tuple[float, float]:
-    volume = 1 + var * precision
-    width = math.sqrt(var / volume)
-    hazard, mean, slab_var = normal_tail(-h * width)
-    slab, spike = rate * math.sqrt(2 / math.pi), (1 - rate) * math.sqrt(volume) * hazard
-    active, inactive = (slab / (slab + spike), spike / (slab + spike)) if rate else (0.0, 1.0)
-    return active * width * mean, active * width * width * (slab_var + inactive * mean * mean)
+def sparse_non_negative(h: float, r_precision: float, rate: float, var: float) -> Estimate:
+    # The slab's posterior is the tail of a Gaussian with this deviation, in whose units its mean
+    # and variance are. Its evidence is inverse to the hazard.
+    var_ratio = 1 + var * r_precision
+    deviation = math.sqrt(var / var_ratio)
+    hazard, tail_mean, tail_var = normal_tail(-h * deviation)
+    slab_mass = rate * math.sqrt(2 / math.pi)
+    spike_mass = (1 - rate) * math.sqrt(var_ratio) * hazard
+    active = slab_mass / (slab_mass + spike_mass) if rate else 0.0
+    inactive = spike_mass / (slab_mass + spike_mass) if rate else 1.0
+    x_var = active * deviation * deviation * (tail_var + inactive * tail_mean * tail_mean)
+    return active * deviation * tail_mean, x_var
 
 
 class SparseNonNegative(Prior, kw_only=True):
@@ -41,12 +46,13 @@ class SparseNonNegative(Prior, kw_only=True):
     units = {"var": 2}
 
     def pieces(self) -> list[Piece]:
-        height = log(self.rate * np.sqrt(2 / np.pi / self.var))
-        return [Normal(log(1 - self.rate), 0.0, 0.0), Slab(height, 0.0, 1 / self.var, 0.0, np.inf)]
+        log_height = log(self.rate * np.sqrt(2 / np.pi / self.var))
+        slab = Slab(log_height, slope=0.0, curvature=1 / self.var, low=0.0, high=np.inf)
+        return [Normal(log(1 - self.rate), 0.0, 0.0), slab]
 
     def guess(self, power: float, rate: float) -> Values:
         return {"rate": rate, "var": power / rate}
 
-    def scores(self, h: np.ndarray, precision: np.ndarray) -> Values:
-        active = shares(self.posterior(h, precision))[1]
-        return {"rate": active - self.rate, "var": self.stretch_scores(h, precision) / 2}
+    def scores(self, h: np.ndarray, r_precision: np.ndarray) -> Values:
+        active = shares(self.posterior(h, r_precision))[1]
+        return {"rate": active - self.rate, "var": self.log_scale_scores(h, r_precision) / 2}

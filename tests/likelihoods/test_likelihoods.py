@@ -43,7 +43,7 @@ MODELS = {
 @pytest.mark.parametrize("name", MODELS)
 @mp.workdps(exact.DIGITS)
 def test_denoiser(name, mode, p_var):
-    make, energy, slope, curvature = MODELS[name]
+    make, loss, slope, curvature = MODELS[name]
     predicted = np.append(DEVIATIONS * np.sqrt(p_var + 0.25), np.array([-0.4, -0.6, -3]) * p_var)
     y = np.resize([1.0, -1.0], len(predicted))
     inputs = np.array([y * predicted, np.full(len(y), p_var)])
@@ -54,7 +54,7 @@ def test_denoiser(name, mode, p_var):
         if mode == "map":
             mean, var = exact.mode(slope, curvature, p, p_var)
         else:
-            mean, var = exact.moments(energy, slope, p, p_var, bend=0.5)
+            mean, var = exact.moments(loss, slope, p, p_var, bend=0.5)
         exact.assert_posterior(y[i] * z[i], z_var[i], (mean, var))
         if p_var > 1e-3:  # below, the quadrature cannot resolve how far z is from p
             scale = 1 / (1 + p_var)

@@ -12,6 +12,8 @@ BOTH, MMSE = ("mmse", "map"), ("mmse",)
 
 
 class Entry(NamedTuple):
+    """A model, with what the tests compare it to."""
+
     model: Any  # for a likelihood, a function of (z, rng) that measures z
     log_density: Any
     modes: tuple[str, ...]
@@ -113,7 +115,7 @@ def noisy(z, rng, var=0.01):
 
 
 def log_mass(low, high):
-    """Of a standard normal."""
+    """Return the log probability that a standard normal lies between `low` and `high`."""
     low, high = (low, high) if low + high < 0 else (-high, -low)
     return special.log_ndtr(high) + np.log1p(
         -np.exp(special.log_ndtr(low) - special.log_ndtr(high))

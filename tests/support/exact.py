@@ -10,11 +10,12 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 
 
 def resolution(var):
+    """Return how closely a mode is bracketed, for an input of this variance."""
     return 1e-13 * min(var, 1)
 
 
 def minimiser(slope, centre, var):
-    """The root of ``slope(z) + (z - centre) / var``, for an increasing `slope`, by bisection."""
+    """Return the root of ``slope(z) + (z - centre) / var``, for an increasing `slope`."""
     low, high = sorted([centre, centre - var * slope(centre)])
     while high - low > resolution(var):
         middle = (low + high) / 2
@@ -24,22 +25,22 @@ def minimiser(slope, centre, var):
 
 @mp.workdps(DIGITS)
 def mode(slope, curvature, centre, var):
-    """The mode of ``exp(-f(z)) N(z; centre, var)`` and the inverse curvature there."""
+    """Return the mode of ``exp(-f(z)) N(z; centre, var)`` and the inverse curvature there."""
     z = minimiser(slope, mp.mpf(centre), mp.mpf(var))
     return z, 1 / (curvature(z) + 1 / mp.mpf(var))
 
 
 @mp.workdps(DIGITS)
-def moments(energy, slope, centre, var, bend=1):
-    """Mean and variance of ``exp(-energy(z)) N(z; centre, var)``, for a convex energy.
+def moments(loss, slope, centre, var, bend=1):
+    """Return the mean and variance of ``exp(-loss(z)) N(z; centre, var)``, for a convex loss.
 
-    The energy may bend sharply at 0, over a length of about `bend`.
+    The loss may bend sharply at 0, over a length of about `bend`.
     """
     centre, var = mp.mpf(centre), mp.mpf(var)
     peak = minimiser(slope, centre, var)
 
     def total(z):
-        return energy(z) + (z - centre) ** 2 / (2 * var)
+        return loss(z) + (z - centre) ** 2 / (2 * var)
 
     lowest, edges = total(peak), {peak}
     for sign in (-1, 1):
@@ -63,7 +64,7 @@ def moments(energy, slope, centre, var, bend=1):
 
 
 def assert_posterior(mean, var, expected, tolerance=1e-9):
-    """The variance must be right relatively, and the mean relative to itself or its deviation."""
+    """Check the variance relative to itself, and the mean to itself or its deviation."""
     exact_mean, exact_var = expected
     assert abs(mean - exact_mean) <= tolerance * mp.sqrt(exact_var) + 1e-13 * abs(exact_mean)
     assert abs(var - exact_var) <= tolerance * exact_var
