@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastgamp.matrices import Matrix, MatrixLike, Products, prepare_whole
+from fastgamp.matrices import Matrix, MatrixLike, Products, Standardised, prepare_whole
 from fastgamp.theory._threshold import kappa, kappa_max, largest_damping, noiseless_slopes
 
 # The causes of a large kappa, in the order in which `diagnose` removes them, and what helps.
@@ -18,6 +18,10 @@ _REMEDIES = {
 
 # A cause is reported only if it multiplies kappa by more than this.
 _NOTABLE_FACTOR = 1.2
+
+# A centred sum of squares counts as 0 below this many eps of the uncentred one. Otherwise
+# equalising would scale up the rounding errors of a constant column.
+_ROUNDING = 100
 
 
 @dataclass(frozen=True, repr=False)
@@ -92,51 +96,45 @@ def _kappas_after_remedies(A: Matrix) -> list[float]:
     """Return kappa once the columns are centred, then the rows equalised, and then the columns."""
     m, n = A.shape
     # The means are weighted like the rows, or those of the large rows would swamp the small.
-    roughly_centred = _Centred(A, _reciprocal(A.squares.rows))
-    row_weights = _reciprocal(roughly_centred.row_squares(np.ones(n)))
-    equalised = _Centred(A, row_weights)
-    column_weights = _reciprocal(equalised.column_squares())
+    roughly_centred = _centred(A, _reciprocal(A.squares.rows))
+    row_weights = _reciprocal(_row_squares(roughly_centred, np.ones(n)))
+    centred = _centred(A, row_weights)
+    column_weights = _reciprocal(_column_squares(centred, row_weights))
     return [
-        _Centred(A, np.ones(m)).kappa(np.ones(n)),
-        equalised.kappa(np.ones(n)),
-        equalised.kappa(column_weights),
+        _weighted_kappa(_centred(A, np.ones(m)), np.ones(m), np.ones(n)),
+        _weighted_kappa(centred, row_weights, np.ones(n)),
+        _weighted_kappa(centred, row_weights, column_weights),
     ]
 
 
-class _Centred:
-    """The matrix C of A's columns less their means, with a weight for each row."""
+def _centred(A: Matrix, row_weights: np.ndarray) -> Standardised:
+    """Return a view of A's columns less their weighted means."""
+    shares = row_weights / (row_weights.sum() or 1.0)
+    means = A.adjoint_times(shares).conj()
+    return Standardised(A, centres=means, scales=np.ones(A.shape[1]))
 
-    def __init__(self, A: Matrix, row_weights: np.ndarray) -> None:
-        self._products = Products(A)
-        self._row_weights = row_weights
-        shares = row_weights / (row_weights.sum() or 1.0)
-        self._means = self._products.backward(shares)[0].conj()
 
-    def row_squares(self, column_weights: np.ndarray) -> np.ndarray:
-        """Return ``|C|^2 @ column_weights``."""
-        cross, raw = self._products.forward(self._means.conj() * column_weights, column_weights)
-        return self._expand_square(raw, cross, np.abs(self._means) ** 2 @ column_weights)
+def _weighted_kappa(C: Standardised, row_weights: np.ndarray, column_weights: np.ndarray) -> float:
+    """Return the kappa of ``diag(row_weights)^1/2 C diag(column_weights)^1/2``."""
+    squared_frobenius = row_weights @ _row_squares(C, column_weights)
+    if not squared_frobenius:
+        return 1.0
+    peak = Products(C).squared_norm(np.sqrt(row_weights), np.sqrt(column_weights))
+    return float(min(C.shape) * peak / squared_frobenius)
 
-    def column_squares(self) -> np.ndarray:
-        """Return ``row_weights @ |C|^2``."""
-        weights = self._row_weights
-        sums, raw = self._products.backward(weights, weights)
-        mean_squares = np.abs(self._means) ** 2 * weights.sum()
-        return self._expand_square(raw, self._means * sums, mean_squares)
 
-    def kappa(self, column_weights: np.ndarray) -> float:
-        """Return the kappa of ``diag(row_weights)^1/2 C diag(column_weights)^1/2``."""
-        squared_frobenius = self._row_weights @ self.row_squares(column_weights)
-        if not squared_frobenius:
-            return 1.0
-        row_scales = np.sqrt(self._row_weights)
-        peak = self._products.squared_norm(row_scales, np.sqrt(column_weights), self._means)
-        return float(min(self._products.shape) * peak / squared_frobenius)
+def _row_squares(C: Standardised, column_weights: np.ndarray) -> np.ndarray:
+    """Return ``|C|^2 @ column_weights``, with 0 where centring has left only rounding."""
+    squares = C.times(column_weights, squared=True)
+    uncentred = C.source.times(column_weights, squared=True)
+    return np.where(squares > _ROUNDING * C.eps * uncentred, squares, 0)
 
-    def _expand_square(self, raw: np.ndarray, cross: np.ndarray, means: np.ndarray) -> np.ndarray:
-        """Return sums of ``|a - mean|^2`` from its three terms, or 0 if only rounding is left."""
-        squares = raw - 2 * cross.real + means
-        return np.where(squares > 100 * self._products.eps * raw, squares, 0)
+
+def _column_squares(C: Standardised, row_weights: np.ndarray) -> np.ndarray:
+    """Return ``row_weights @ |C|^2``, with 0 where centring has left only rounding."""
+    squares = C.adjoint_times(row_weights, squared=True)
+    uncentred = C.source.adjoint_times(row_weights, squared=True)
+    return np.where(squares > _ROUNDING * C.eps * uncentred, squares, 0)
 
 
 def _reciprocal(values: np.ndarray) -> np.ndarray:

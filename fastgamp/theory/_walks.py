@@ -1,7 +1,10 @@
 """Walk-summability, the classical condition for Gaussian belief propagation to converge."""
 
+from typing import cast
+
 import numpy as np
 
+from fastgamp.common import Entries
 from fastgamp.linalg.krylov import largest_eigenvalue
 from fastgamp.matrices import Matrix, MatrixLike, Products, prepare_whole
 
@@ -17,9 +20,10 @@ def walk_sum_radius(A: MatrixLike) -> float:
     A : array_like, sparse matrix or Matrix
     """
     A = prepare_whole(A)
+    if not A.has_columns:
+        raise TypeError("A must be a matrix in this process's memory, since its entries are needed")
     scales = _scales_to_unit_norm(A)
-    entries = A.columns().take(slice(None)).astype(A.dtype, copy=False)
-    gram_moduli = abs(entries.conj().T @ entries)
+    gram_moduli = _gram_moduli(A)
     diagonal = gram_moduli.diagonal()
 
     def times_off_diagonal(v: np.ndarray) -> np.ndarray:
@@ -47,6 +51,14 @@ def is_walk_summable(A: MatrixLike) -> bool:
     if Products(A).squared_norm(columns=_scales_to_unit_norm(A)) >= 2:
         return False
     return walk_sum_radius(A) < 1
+
+
+def _gram_moduli(A: Matrix) -> Entries:
+    """Return ``|A^H A|`` entry by entry, as a sparse matrix if A is one."""
+    if A.costs.density is None:
+        return np.abs(A.gram(1.0))
+    entries = A.take_columns(slice(None))
+    return cast(Entries, abs(entries.conj().T @ entries))
 
 
 def _scales_to_unit_norm(A: Matrix) -> np.ndarray:
