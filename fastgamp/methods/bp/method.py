@@ -264,7 +264,10 @@ def _sorted_csc(problem: Problem) -> "csc_array":
     """Return A as a CSC array with sorted rows and no stored zeros, for the price of a sweep."""
     from scipy.sparse import csc_array
 
-    A = csc_array(problem.A.columns().take(slice(None)))
+    # Sparse entries are changed below, so they are taken by indices, which give a copy.
+    is_dense = problem.A.costs.density is None
+    every_column = slice(None) if is_dense else np.arange(problem.A.shape[1])
+    A = csc_array(problem.A.take_columns(every_column))
     A.sort_indices()
     A.eliminate_zeros()
     problem.meter.sweeps += 1
