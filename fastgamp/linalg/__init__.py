@@ -1,1 +1,1 @@
-"""Iterative linear algebra on functions of a vector. It knows no matrix and no model."""
+"""Linear algebra on plain arrays and functions. It knows no `Matrix` and no model."""

@@ -12,12 +12,12 @@ from fastgamp.common import cgroups
 
 _lock = threading.Lock()
 _limits: list[int] = []  # of the blocks that are open, on any thread
-_before: list[int] = []  # each library's own count
+_before: list[int] = []  # each library's count before the first of those
 
 
 @contextmanager
 def limited(threads: int) -> Iterator[None]:
-    """A block in which BLAS uses at most `threads`. The last one to end restores its setting."""
+    """Let BLAS use at most `threads` in a block. The last block to end restores its setting."""
     if threads >= _cores():
         yield
         return
@@ -36,14 +36,14 @@ def limited(threads: int) -> Iterator[None]:
 
 
 def within_quota() -> AbstractContextManager[None]:
-    """`limited` to a container's share of the CPUs, of which BLAS knows nothing."""
+    """Return a block `limited` to a container's share of the CPUs, of which BLAS knows nothing."""
     return limited(math.ceil(min(_cores(), cgroups.limits().cpus)))
 
 
 def _apply() -> None:
-    for library, own in zip(_libraries(), _before, strict=True):
-        if own > 1:
-            library.set_num_threads(min([own, *_limits]))
+    for library, before in zip(_libraries(), _before, strict=True):
+        if before > 1:
+            library.set_num_threads(min([before, *_limits]))
 
 
 @functools.cache

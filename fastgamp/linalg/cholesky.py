@@ -1,40 +1,67 @@
-"""Direct solves with a matrix that is positive semi-definite, in any units."""
+"""The Cholesky factorisation of a positive semi-definite matrix, in any units."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, cast
 
 import numpy as np
 
-from fastgamp.common import Map
-from fastgamp.linalg.lapack import on_lower_triangle
-
-LEAST_PIVOT = 100  # in roundings; one below this may be all that is left of a zero
+# A squared pivot below this many rounding errors of its diagonal may be all that is left of a zero.
+LEAST_PIVOT = 100
 
 
-def factorised(gram: np.ndarray, precision: float) -> np.ndarray:
-    """The Cholesky factor, in the lower triangle, for solves with a b of this relative error.
+class CholeskyFactor:
+    """The factorisation ``H = L L^H`` of a Hermitian matrix that may be singular.
 
-    If `gram` is singular, its diagonal is raised a little. That keeps b's errors out of the null
-    space, and leaves the rest of the answer for another solve to refine.
+    If H is singular, its diagonal is raised a little. That keeps the errors of a right-hand side
+    out of the null space, and leaves the rest of the answer for another solve to refine.
+
+    Parameters
+    ----------
+    matrix : ndarray
+        H, which is not changed.
+    eps : float
+        The relative error of the right-hand sides.
+    shift : ndarray or float
+        A further term of H, on its diagonal.
     """
-    diagonal = gram.diagonal().real
-    diagonal = np.where(diagonal > 0, diagonal, 1.0)
-    for lift in (0.0, *(precision ** (sixths / 6) for sixths in range(4, -1, -1))):
-        factor = np.conj(gram, order="C", dtype=np.result_type(gram, float)).T  # in LAPACK's order
-        np.fill_diagonal(factor, (1 + lift) * diagonal)
-        failed = on_lower_triangle("potrf", factor)
-        pivots = factor.diagonal().real ** 2
-        if not failed and (lift or np.all(pivots > LEAST_PIVOT * precision * diagonal)):
-            break
-    return factor
+
+    def __init__(self, matrix: np.ndarray, eps: float, shift: np.ndarray | float = 0.0) -> None:
+        diagonal = matrix.diagonal().real + shift
+        diagonal = np.where(diagonal > 0, diagonal, 1.0)
+        dtype = np.result_type(matrix, float)
+        lifts = [eps ** (sixths / 6) for sixths in range(4, -1, -1)]
+        for lift in [0.0, *lifts]:
+            # The conjugate's transpose is H again, in the order that LAPACK overwrites.
+            lower = np.conj(matrix, order="C", dtype=dtype).T
+            np.fill_diagonal(lower, (1 + lift) * diagonal)
+            lower, has_failed = _lapack("potrf", dtype)(lower, lower=True, overwrite_a=True)
+            pivots = lower.diagonal().real ** 2
+            if not has_failed and (lift or np.all(pivots > LEAST_PIVOT * eps * diagonal)):
+                break
+        self._lower = lower
+
+    def solve(self, b: np.ndarray) -> np.ndarray:
+        """Return ``H^-1 b``, for a vector or for each row of an array."""
+        if np.iscomplexobj(b) and not np.iscomplexobj(self._lower):
+            return self.solve(b.real) + 1j * self.solve(b.imag)
+        solution, _ = _lapack("potrs", self._lower.dtype)(self._lower, b.T, lower=True)
+        return solution.T
+
+    @functools.cached_property
+    def inverse_root(self) -> np.ndarray:
+        """The lower triangular ``R = L^-1``, for which ``H^-1 = R^H R``."""
+        root, _ = _lapack("trtri", self._lower.dtype)(self._lower, lower=True)
+        return root
+
+    def inverse_triangle(self) -> np.ndarray:
+        """Return ``H^-1`` on and below the diagonal, with zeros above it."""
+        triangle, _ = _lapack("lauum", self._lower.dtype)(self.inverse_root, lower=True)
+        return triangle
 
 
-def inverse(gram: np.ndarray, precision: float) -> Map:
-    """The map from b to ``gram^-1 b``; see `factorised`."""
-    from scipy.linalg.lapack import dpotrs, zpotrs
+@functools.cache
+def _lapack(name: str, dtype: np.dtype) -> Callable[..., Any]:
+    from scipy.linalg import get_lapack_funcs
 
-    factor, solve = factorised(gram, precision), zpotrs if np.iscomplexobj(gram) else dpotrs
-
-    def apply(b: np.ndarray) -> np.ndarray:
-        if b.dtype != factor.dtype:  # a complex b, and a real matrix
-            return apply(b.real) + 1j * apply(b.imag)
-        return solve(factor, b, lower=True)[0]
-
-    return apply
+    return cast(Callable[..., Any], get_lapack_funcs(name, dtype=dtype))

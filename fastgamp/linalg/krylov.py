@@ -1,4 +1,4 @@
-"""Eigenvalues from products alone, and the sums that such methods take."""
+"""Eigenvalues and eigenvectors of a linear map that is known only by its products."""
 
 import math
 from typing import TYPE_CHECKING
@@ -6,26 +6,36 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fastgamp.common import Map, Pair
+from fastgamp.linalg.vectors import (  # noqa: F401
+    column_squared_norms,
+    dot,
+    relative,
+    squared_norm,
+)
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator
 
-TINY = 24  # up to this size an operator is written out, as ARPACK needs room for its own basis
+# Up to this size a map is written out, since ARPACK needs room for a basis of its own.
+WRITTEN_OUT_SIZE = 24
+# The power steps whose growth shows a spectral radius. The first half is left out.
 GROWTH_STEPS = 400
+# Lanczos quadrature ends at this relative residual, whose square bounds its error.
 QUADRATURE_RESIDUAL = 0.01
-EXHAUSTED = 1e-20  # of an image's energy; if no more is new, the Krylov space has ended
+# If no more than this share of an image's squared norm is new, the Krylov space has ended.
+EXHAUSTED = 1e-20
 
 
 def written_out(operator: Map, size: int, dtype: np.dtype) -> np.ndarray:
-    """The matrix of a linear operator."""
-    return np.transpose([operator(unit) for unit in np.eye(size, dtype=dtype)])
+    """Return the matrix of a linear map, from one product for each column."""
+    return np.transpose([np.array(operator(unit)) for unit in np.eye(size, dtype=dtype)])
 
 
-def largest_eigenvalue(operator: Map, size: int, dtype: np.dtype, precision: float) -> float:
-    """The largest eigenvalue of a Hermitian operator, whose products have this relative error."""
+def largest_eigenvalue(operator: Map, size: int, dtype: np.dtype, eps: float) -> float:
+    """Return the largest eigenvalue of a Hermitian map whose products have the error `eps`."""
     from scipy.sparse.linalg import eigsh
 
-    if size <= TINY:
+    if size <= WRITTEN_OUT_SIZE:
         return float(np.linalg.eigvalsh(written_out(operator, size, dtype))[-1])
     start = operator(np.random.default_rng(0).standard_normal(size).astype(dtype))
     scale = np.abs(start).max()  # ARPACK's tolerance is absolute for small eigenvalues
@@ -33,21 +43,21 @@ def largest_eigenvalue(operator: Map, size: int, dtype: np.dtype, precision: flo
         return 0.0
     # The error is about the square of the tolerance over the gap, and never above the tolerance.
     # A large random matrix has no gap, and a tight tolerance would take thousands of sweeps.
-    tolerance = max(100 * precision, 1e-8 if size <= 5000 else 1e-4)
-    scaled = _for_scipy(lambda v: operator(v) / scale, start)
-    found = eigsh(scaled, 1, which="LA", v0=start / scale, tol=tolerance, return_eigenvectors=False)
-    return float(found[0].real * scale)
+    tol = max(100 * eps, 1e-8 if size <= 5000 else 1e-4)
+    scaled = _scipy_operator(lambda v: operator(v) / scale, start)
+    values = eigsh(scaled, 1, which="LA", v0=start / scale, tol=tol, return_eigenvectors=False)
+    return float(values[0].real * scale)
 
 
 def largest_modulus(operator: Map, size: int, dtype: np.dtype) -> float:
-    """The spectral radius of any operator."""
+    """Return the spectral radius of any linear map."""
     from scipy.sparse.linalg import ArpackError, eigs
 
     vector = np.random.default_rng(0).standard_normal(size).astype(dtype)
     try:
-        A = _for_scipy(operator, vector)
-        found = eigs(A, 1, v0=vector, ncv=30, maxiter=20, tol=1e-6, return_eigenvectors=False)
-        return float(abs(found[0]))
+        A = _scipy_operator(operator, vector)
+        values = eigs(A, 1, v0=vector, ncv=30, maxiter=20, tol=1e-6, return_eigenvectors=False)
+        return float(abs(values[0]))
     except ArpackError:
         pass
     # The leading eigenvalues often crowd on a circle, where none stands out for ARPACK to find.
@@ -63,7 +73,7 @@ def largest_modulus(operator: Map, size: int, dtype: np.dtype) -> float:
 
 
 def leading_vector(operator: Map, x: np.ndarray, steps: int) -> np.ndarray:
-    """A Hermitian operator's top eigenvector, by a fixed count of power steps from `x`."""
+    """Return a Hermitian map's top eigenvector, by a fixed count of power steps from `x`."""
     shift = 0.0  # lifts the negative end of the spectrum, as soon as that shows itself
     for _ in range(steps):
         x = x / (np.sqrt(squared_norm(x)) or 1.0)
@@ -74,13 +84,14 @@ def leading_vector(operator: Map, x: np.ndarray, steps: int) -> np.ndarray:
 
 
 def lowest_ritz_pair(operator: Map, v: np.ndarray, steps: int) -> tuple[float, np.ndarray]:
-    """The least ``u^H H u`` of a unit u in the Krylov space of `v`, and that u."""
-    basis, projected = np.zeros((steps, len(v)), v.dtype), np.zeros((steps, steps), v.dtype)
+    """Return the least ``u^H H u`` of a unit u in the Krylov space of `v`, and that u."""
+    basis = np.zeros((steps, len(v)), v.dtype)
+    projected = np.zeros((steps, steps), v.dtype)
     for count in range(1, steps + 1):
         known = basis[:count]
         known[-1] = v / math.sqrt(squared_norm(v))
         v = image = operator(known[-1])
-        for _ in range(2):  # the second removes the first one's rounding errors
+        for _ in range(2):  # the second pass removes the first one's rounding errors
             overlaps = np.einsum("kj,j->k", known, v.conj()).conj()
             projected[:count, count - 1] += overlaps
             v = v - np.einsum("k,kj->j", overlaps, known)
@@ -91,53 +102,39 @@ def lowest_ritz_pair(operator: Map, v: np.ndarray, steps: int) -> tuple[float, n
 
 
 def lanczos_quadrature(operator: Map, v: np.ndarray, max_steps: int, shift: float) -> Pair:
-    """Nodes and weights with ``sum(weights f(nodes)) ~ v^H f(H) v``, for a semi-definite H.
+    """Return nodes and weights with ``sum(weights f(nodes)) ~ v^H f(H) v``, for H semi-definite.
 
     They are accurate for ``f(t) = 1 / (t + ridge)``, down to a ridge of `shift` times H's mean.
     """
     from scipy.linalg import eigh_tridiagonal
 
-    size, diagonal, beside = squared_norm(v), [], [0.0]
-    v, last, pivot, residual = v / math.sqrt(size), 0 * v, 1.0, 1.0
+    total_weight = squared_norm(v)
+    v = v / math.sqrt(total_weight)
+    previous = np.zeros_like(v)
+    diagonal: list[float] = []
+    off_diagonal = [0.0]
+    pivot = residual = 1.0
     for _ in range(max_steps):
-        image = operator(v) - beside[-1] * last
+        coupling = off_diagonal[-1]
+        image = operator(v) - coupling * previous
         diagonal.append(dot(v, image))
         image -= diagonal[-1] * v
-        pivot = diagonal[-1] + shift * diagonal[0] - beside[-1] * (beside[-1] / pivot)
-        beside.append(math.sqrt(squared_norm(image)))
-        # That of conjugate gradients at the least ridge. Its square bounds the error.
-        residual *= beside[-1] / pivot if pivot > 0 else 0.0
+        off_diagonal.append(math.sqrt(squared_norm(image)))
+        # This follows the residual of conjugate gradients at the least ridge.
+        pivot = diagonal[-1] + shift * diagonal[0] - coupling * (coupling / pivot)
+        residual *= off_diagonal[-1] / pivot if pivot > 0 else 0.0
         if not residual > QUADRATURE_RESIDUAL:
             break
-        v, last = image / beside[-1], v
+        previous = v
+        v = image / off_diagonal[-1]
     try:
-        nodes, vectors = eigh_tridiagonal(diagonal, beside[1:-1])
+        nodes, vectors = eigh_tridiagonal(diagonal, off_diagonal[1:-1])
     except np.linalg.LinAlgError:  # older SciPy's default can fail on repeated nodes
-        nodes, vectors = eigh_tridiagonal(diagonal, beside[1:-1], lapack_driver="stev")
-    return np.maximum(nodes, 0), size * vectors[0] ** 2
+        nodes, vectors = eigh_tridiagonal(diagonal, off_diagonal[1:-1], lapack_driver="stev")
+    return np.maximum(nodes, 0), total_weight * vectors[0] ** 2
 
 
-def dot(first: np.ndarray, second: np.ndarray) -> float:
-    """``Re(first^H second)``, without BLAS, whose threads would fight the kernels'."""
-    return float(np.einsum("i,i", first.conj(), second).real)
-
-
-def squared_norm(vector: np.ndarray) -> float:
-    """``|vector|^2``"""
-    return dot(vector, vector)
-
-
-def column_squared_norms(M: np.ndarray) -> np.ndarray:
-    """The `squared_norm` of each column."""
-    return np.einsum("ij,ij->j", M.conj(), M).real
-
-
-def relative(change: float, size: float, rounding: float) -> float:
-    """``sqrt(change / size)`` for two energies, or 0 if the change is no more than `rounding`."""
-    return 0.0 if change <= rounding < math.inf else math.sqrt(change / size) if size else 1.0
-
-
-def _for_scipy(operator: Map, like: np.ndarray) -> "LinearOperator":
+def _scipy_operator(operator: Map, like: np.ndarray) -> "LinearOperator":
     from scipy.sparse.linalg import LinearOperator
 
     return LinearOperator((len(like), len(like)), lambda v: operator(v.ravel()), dtype=like.dtype)

@@ -1,25 +1,27 @@
 """Chooses how to find a posterior."""
 
-import math
 from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 
 from fastgamp.common import checks
-from fastgamp.gaussian import cost
+from fastgamp.common.progress import progress_bar
+from fastgamp.gaussian import PATIENT_WORK, can_factorise, choose
 from fastgamp.kernels.planes import Layout
 from fastgamp.linalg import blas
 from fastgamp.linalg.krylov import squared_norm
-from fastgamp.matrices import Matrix, MatrixLike, prepare, team_of, thread_count
-from fastgamp.methods.ep.direct import direct_work
-from fastgamp.model.base import Message
+from fastgamp.matrices import MatrixLike, prepare, team_of, thread_count
+from fastgamp.methods import Method
+from fastgamp.methods.ep.method import ENTRYWISE_PRIOR, Ep
+from fastgamp.model.base import Message, Mode
 from fastgamp.posteriors.base import Posterior
 from fastgamp.posteriors.collinear import has_collinear_columns
-from fastgamp.posteriors.gaussian import approximated
+from fastgamp.posteriors.gaussian import GaussianPosterior, request_for
 from fastgamp.posteriors.job import Job
 from fastgamp.posteriors.marginal import Solvers
 from fastgamp.posteriors.sampling.chains import sampled
+from fastgamp.priors import Prior
 from fastgamp.solver.result import (
     SETTLED,
     Result,
@@ -33,13 +35,19 @@ from fastgamp.solver.result import (
 from fastgamp.solver.solver import Solver, finished
 from fastgamp.solver.split import real_form
 
-# Of z's energy: no converged A x misses it by as much.
+# No converged A x misses z by this share of z's squared norm.
 OTHER_MATRIX = 0.1
-# Of a further solve, from which the rounds go on.
+# The limits of a further solve.
 POSTERIOR_TOL = 1e-4
 POSTERIOR_STEPS = 300
-# Of SLIGHT_WORK, DIRECT_WORK: multiply-adds, which take milliseconds, and seconds.
-SLIGHT_WORK = 1e7
+# Where EP has to probe, its steps only place the sites. So few probes and a rough tolerance do.
+STEP_PROBES = 24
+PROBED_TOL = 3e-3
+PROBED_STEPS = 20
+# A factorisation of this work takes a millisecond, and leaves nothing of a run's tolerance.
+SLIGHT_WORK = 2e6
+# With fewer rows than this, GAMP's large-system limit is not taken on trust.
+FEW_ROWS = 100
 
 
 def posterior(
@@ -62,8 +70,8 @@ def posterior(
       Gaussian at its mode.
     - "ep": the same inside expectation propagation, for other log-concave models, and with a
       warning for a prior that cannot be sampled.
-    - "probed": either of those by random solves, where both sides of A are above 3000, or a
-      factorisation would take over 1e11 operations.
+    - "probed": either of those by random solves, where a factorisation would take more than some
+      seconds and more than the solves, or over 4 GB.
     - "sampled": by Markov chains, for sparse, discrete and mixed priors.
 
     Parameters
@@ -120,7 +128,7 @@ def posterior(
       they are more apt to miss a mode.
 
     The sampler needs the prior's density and a copy of A: sparse, or dense with up to 250 million
-    entries. An operator is written out up to 25 million, and a shorter side of 3000. Where the
+    entries. An operator is written out only if that takes no more than some seconds. Where the
     check fails, `Custom`, `PlugAndPlay` and group priors, and larger matrices, get a Gaussian
     approximation and a warning. Leave-one-out warns if more than 2% of the rows have a leverage
     above 0.7.
@@ -141,107 +149,155 @@ def posterior(
         )
     seed = checks.count("seed", seed, least=0)
     effort = checks.number("effort", effort, checks.positive)
-    progress = progress if progress is None else checks.flag("progress", progress)
+    if progress is not None:
+        progress = checks.flag("progress", progress)
     if team_of(A).size > 1:
         raise TypeError("posterior is not supported under MPI: it needs all of A in one process")
-    matrix, layout = prepare(A, threads=threads), Layout(np.iscomplexobj(result.x))
-    job = Job(matrix, layout, thread_count(threads), seed, effort, progress)
-    _check_fit(job, real := real_form(result))
+
+    layout = Layout(np.iscomplexobj(result.x))
+    job = Job(prepare(A, threads=threads), layout, thread_count(threads), seed, effort, progress)
+    real_result = real_form(result)
+    _check_fit(job, real_result)
     with blas.limited(job.threads):
-        found = posterior_of(job, real)
-    found.is_split = real is not result
-    return found
+        answer = posterior_of(job, real_result)
+    answer.is_split = real_result is not result
+    return answer
 
 
 def posterior_of(job: Job, result: Result) -> Posterior:
-    """`posterior`, without its checks."""
+    """Return `posterior`'s answer for arguments that have been checked."""
     if result.status == "diverged" or not has_messages(result) or _is_at_kink(result):
         result = _solved(job, result, "auto")
-    method = own_method(result)
-    is_kinked = messages_of(result)[0].mode == "map" and _has_kinks(result)  # and has no mean
-    is_doubted = is_kinked or _is_small(job.A, method) or doubt_of(result, job.A)
-    if is_doubted or (method == "gamp" and _needs_more(job, result)):
-        return _thorough(job, result)
-    return Solvers(method, messages_of(result), job, partial(_thorough, job, result))
+    if _has_trusted_marginals(job, result):
+        thorough = partial(_thorough_posterior, job, result)
+        return Solvers(own_method(result), messages_of(result), job, thorough)
+    return _thorough_posterior(job, result)
 
 
-def _is_small(A: Matrix, method: str) -> bool:
-    """Whether it costs little to better GAMP's large-system limit, or an exact run's tolerance."""
-    if method == "gamp":
-        return A.shape[0] < cost.SHORT_SIDE
-    return direct_work(A) <= SLIGHT_WORK
-
-
-def _needs_more(job: Job, result: Result) -> bool:
-    """Than GAMP's own figures, though they have passed the result's check."""
-    if job.effort > 1:
-        return True
+def _has_trusted_marginals(job: Job, result: Result) -> bool:
+    """Return True if the result's own figures for single entries are worth keeping."""
+    if messages_of(result)[0].mode == "map" and _has_kinks(result):
+        return False
+    if own_method(result) != "gamp":
+        return not (can_factorise(job.A, SLIGHT_WORK) or doubt_of(result, job.A))
+    if job.A.shape[0] < FEW_ROWS or doubt_of(result, job.A) or job.effort > 1:
+        return False
     # Only a log-concave posterior is near enough to its sites' Gaussian for the search's bound.
     is_log_concave = result.prior.traits.convex and result.likelihood.traits.convex
-    return is_log_concave and has_collinear_columns(job, messages_of(result), result.n_sweeps)
+    return not (is_log_concave and has_collinear_columns(job, messages_of(result), result.n_sweeps))
 
 
-def _thorough(job: Job, result: Result) -> Posterior:
-    prior, likelihood, messages = result.prior, result.likelihood, messages_of(result)
+def _thorough_posterior(job: Job, result: Result) -> Posterior:
+    """Return a posterior that holds on any matrix: by sampling, or else by Gaussian sites."""
+    prior, messages = result.prior, messages_of(result)
     is_mean = messages[0].mode == "mmse"
     has_density = is_mean and prior.has_pieces(job.layout.is_complex)
     if has_density and prior.traits.separable and not prior.traits.convex and job.has_entries:
         return sampled(job, messages)
     if not prior.traits.convex or (_has_kinks(result) and not is_mean):
+        _warn_of_approximation(prior, has_density)
+    if _needs_ep(job, result):
+        messages = messages_of(_propagated(job, result))
+    return GaussianPosterior(job, messages)
+
+
+def _warn_of_approximation(prior: Prior, has_density: bool) -> None:
+    if prior.traits.own_variances and not prior.traits.separable:
+        cause = "its prior is on groups"
+    elif has_density:
+        cause = "A is too large to write out"
+    else:
         cause = "it has no density, only a denoiser"
-        if has_density:
-            cause = "A is too large to write out"
-        if prior.traits.own_variances and not prior.traits.separable:
-            cause = "its prior is on groups"
+    warn_of_accuracy(
+        f"This model cannot be sampled, since {cause}. The figures are those of a Gaussian"
+        " approximation, which is too sure of itself where correlated columns compete."
+    )
+
+
+def _needs_ep(job: Job, result: Result) -> bool:
+    """Return True if the sites that match the result's messages are not yet EP's own."""
+    prior, likelihood = result.prior.traits, result.likelihood.traits
+    if (prior.gaussian and likelihood.gaussian) or not prior.own_variances:
+        return False
+    if messages_of(result)[0].mode == "map":  # where a smooth optimum's sites are its curvatures
+        return prior.convex and not (result.converged or _has_kinks(result))
+    if result.converged and own_method(result) != "gamp":
+        return False
+    # Under any other prior EP may take hundreds of steps, and the probes' noise keeps it going.
+    return prior.convex or can_factorise(job.A, PATIENT_WORK)
+
+
+def _propagated(job: Job, result: Result) -> Result:
+    """Return the result of EP from this one, on the system that the matrix affords."""
+
+    class AffordableEp(Ep):
+        needs = (ENTRYWISE_PRIOR,)
+        request = request_for(job, STEP_PROBES * job.effort)._replace(progress=False)
+
+    is_exact = choose(job.A, AffordableEp.request).is_exact
+    limits = (POSTERIOR_TOL, POSTERIOR_STEPS) if is_exact else (PROBED_TOL, PROBED_STEPS)
+    propagated = _solved(job, result, AffordableEp, messages_of(result)[0].mode, *limits)
+    residual = propagated.history.residual[-1]
+    if result.prior.traits.convex and not residual <= SETTLED:
         warn_of_accuracy(
-            f"This model cannot be sampled, since {cause}. The figures are those of a Gaussian"
-            " approximation, which is too sure of itself where correlated columns compete."
+            f"The Gaussian approximation has not settled: its last step moved by {residual:.2g}."
+            " Start from a result that has converged."
         )
-    is_settled = result.converged and own_method(result) != "gamp"
-    is_gaussian = prior.traits.gaussian and likelihood.traits.gaussian
-    is_cheap = math.prod(job.A.shape) * min(job.A.shape) <= cost.LAST_EP_WORK and job.has_entries
-    if is_mean and is_cheap and prior.traits.own_variances and not (is_settled or is_gaussian):
-        messages = messages_of(_solved(job, result, "ep"))  # whose steps are safeguarded
-    return approximated(job, messages)
+    return propagated
 
 
-def _solved(job: Job, result: Result, method: str) -> Result:
-    """The last iterate of a run in MMSE mode."""
-    models, is_near = (result.prior, result.likelihood), result.converged and has_messages(result)
-    start = result if is_near and messages_of(result)[0].mode == "mmse" else None
+def _solved(
+    job: Job,
+    result: Result,
+    method: str | type[Method],
+    mode: Mode = "mmse",
+    tol: float = POSTERIOR_TOL,
+    max_iter: int = POSTERIOR_STEPS,
+) -> Result:
+    """Return the last iterate of a further run, which starts from the result if that is near."""
+    problem = job.A, result.prior, result.likelihood
+    is_near = result.converged and has_messages(result) and messages_of(result)[0].mode == mode
     solver = Solver(
-        job.A,
-        *models,
+        *problem,
+        mode=mode,
         method=method,
-        init=start,
-        tol=POSTERIOR_TOL,
-        max_iter=POSTERIOR_STEPS,
+        init=result if is_near else None,
+        tol=tol,
+        max_iter=max_iter,
         threads=job.threads,
     )
-    with job.showing("iterations", None) as show:
-        found = finished(solver, lambda: show(1))
-    if has_messages(found):
-        return found
-    return finished(Solver(job.A, *models, max_iter=1, threads=job.threads))  # none beat the start
+    with progress_bar("iterations", show=job.progress) as bar:
+        further = finished(solver, bar.advance)
+    if has_messages(further):
+        return further
+    # No iterate beat the start, but one step still gives a posterior.
+    return finished(Solver(*problem, mode=mode, max_iter=1, threads=job.threads))
 
 
 def _has_kinks(result: Result) -> bool:
+    """Return True if the prior has an l1 term or bounds, or the likelihood is not smooth."""
+    if not result.likelihood.traits.smooth:
+        return True
     penalty = result.prior.penalty(np.iscomplexobj(result.x))
-    bends = penalty and (penalty.l1, np.isfinite(penalty.low), np.isfinite(penalty.high))
-    return any(map(np.any, bends or ())) or not result.likelihood.traits.smooth
+    if penalty is None:
+        return False
+    is_bounded = np.isfinite(penalty.low).any() or np.isfinite(penalty.high).any()
+    return bool(is_bounded or np.any(penalty.l1))
 
 
 def _is_at_kink(result: Result) -> bool:
-    """Whether it is a mode whose curvature says nothing of the spread, and there is a mean."""
+    """Return True for a mode whose curvature is no guide to the posterior, if it has a mean."""
     messages: Sequence[Message] = messages_of(result)
-    has_mean = all("mmse" in part.model.denoisers for own in messages for part in own.model.parts())
+    models = [part.model for message in messages for part in message.model.parts()]
+    has_mean = all("mmse" in model.denoisers for model in models)
     return messages[0].mode == "map" and _has_kinks(result) and has_mean
 
 
 def _check_fit(job: Job, result: Result) -> None:
     """Raise unless A is the result's matrix, and leaves a proper posterior."""
-    A, shape = job.A, (len(result.z), len(result.x))
-    if A.shape != shape or A.layout.is_complex > job.layout.is_complex:
+    A = job.A
+    shape = len(result.z), len(result.x)
+    if A.shape != shape or (A.layout.is_complex and not job.layout.is_complex):
         raise ValueError(f"A is {A!r}, but the result is of a {shape} matrix of {result.x.dtype}")
     if result.converged and result.history.residual[-1] <= SETTLED:
         z = result.z.astype(job.layout.dtype)
@@ -250,5 +306,6 @@ def _check_fit(job: Job, result: Result) -> None:
             raise ValueError("A is not the matrix that was solved: A @ result.x is not result.z")
     if result.prior.has_pieces(job.layout.is_complex):
         is_free = np.isinf(result.prior.known_moments()[1]) & (A.squares.columns == 0)
-        for j in np.flatnonzero(is_free):
+        if is_free.any():
+            j = np.argmax(is_free)
             raise ValueError(f"x[{j}] has no posterior: its prior is flat, and its column is empty")

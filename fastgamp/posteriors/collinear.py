@@ -1,45 +1,51 @@
 """A search for a few collinear columns among many independent ones, which no average shows.
 
-With the sites' spreads R and C, the posterior's precision is ``Q = A^H A / R + C``. Any vector v
-bounds its variances from below, by ``|v_j|^2 / v^H Q v``, so the search raises no false alarm.
-The best v is the direction that the data determine least, which Lanczos' method finds.
+Let Q be the posterior's precision under the sites. Any vector v bounds the variances from below, by
+``|v_j|^2 / v^H Q v``, so the search raises no false alarm. The best v is the direction that the
+data determine least, which Lanczos' method finds.
 """
 
 import numpy as np
 
-from fastgamp.gaussian import cost
+from fastgamp.gaussian.system import standard_normal
 from fastgamp.linalg.krylov import lanczos_quadrature, lowest_ritz_pair
 from fastgamp.methods import Messages, sites
-from fastgamp.methods.sites import CONVEX_MARGIN
 from fastgamp.posteriors.job import Job
 
-# The least and the most of a search, which keeps a vector for each.
-COLLINEAR_STEPS = 20, 200
-# A variance over the claimed one, at which a deviation is a fifth too small.
+# The least and the most steps of a search.
+LEAST_STEPS = 20
+MOST_STEPS = 200
+# It keeps a vector for each step, and beyond the least steps at most this many numbers: 200 MB.
+MOST_KEPT = 25_000_000
+# A variance over the claimed one, at which a standard deviation is a fifth too small.
 UNDERSTATED = 1.5
 
 
 def has_collinear_columns(job: Job, messages: Messages, sweeps: int) -> bool:
-    """Whether some entry's variance is shown to be far above that of the messages.
+    """Return True if some entry's variance is shown to be far above that of the messages.
 
-    An ill-conditioned problem needs a longer search, so that follows its solve's `sweeps`.
+    An ill-conditioned problem needs a longer search, so its length follows the solve's `sweeps`.
     """
     rows, columns = messages
-    R = np.maximum(sites.own_spreads(rows), CONVEX_MARGIN * rows.cavity)
-    C, normal = sites.own_spreads(columns), job.products().normal(1 / R)
-    claimed = (columns.cavity + C) ** -0.5  # the deviations, in whose units v is
+    row_variance = np.maximum(sites.own_spreads(rows), sites.CONVEX_MARGIN * rows.cavity)
+    prior_precision = sites.own_spreads(columns)
+    normal = job.products().normal(1 / row_variance)
+    claimed_std = (columns.cavity + prior_precision) ** -0.5
 
-    def precision(v: np.ndarray) -> np.ndarray:
-        return claimed * (normal(claimed * v) + C * claimed * v)
+    def scaled_precision(v: np.ndarray) -> np.ndarray:
+        """Multiply by Q, in the units of the claimed standard deviations."""
+        x = claimed_std * v
+        return claimed_std * (normal(x) + prior_precision * x)
 
-    fewest, most = COLLINEAR_STEPS
-    steps = max(fewest, min(sweeps, most, cost.COPY_BUDGET // len(C)))
-    start = job.normal(np.random.default_rng([job.seed, 3]), 1, len(C))[0]
-    value, v = lowest_ritz_pair(precision, start, steps)
+    n = len(claimed_std)
+    steps = max(LEAST_STEPS, min(sweeps, MOST_STEPS, MOST_KEPT // n))
+    start = standard_normal(np.random.default_rng([job.seed, 3]), (1, n), job.layout.dtype)[0]
+    value, v = lowest_ritz_pair(scaled_precision, start, steps)
     suspect = np.argmax(abs(v))
     if abs(v[suspect]) ** 2 > UNDERSTATED * value:
         return True
+
     # Other weak directions may have diluted it. Quadrature gives a bound for one entry alone.
-    unit = (np.arange(len(v)) == suspect).astype(v.dtype)
-    nodes, weights = lanczos_quadrature(precision, unit, steps, 0.0)
+    unit = (np.arange(n) == suspect).astype(v.dtype)
+    nodes, weights = lanczos_quadrature(scaled_precision, unit, steps, 0.0)
     return not nodes.all() or bool(np.sum(weights / nodes) > UNDERSTATED)

@@ -1,7 +1,6 @@
 """What one call of `posterior` works with."""
 
 import functools
-import math
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -10,10 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastgamp.common import Entries
-from fastgamp.gaussian import cost
+from fastgamp.gaussian import PATIENT_WORK
+from fastgamp.gaussian.cost import is_within
+from fastgamp.gaussian.system import Cost
 from fastgamp.kernels.planes import Layout
 from fastgamp.matrices import Matrix, Products
-from fastgamp.methods.ep.direct import entries_of, entry_count
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,19 +29,18 @@ class Job:
 
     @property
     def has_entries(self) -> bool:
-        """Whether `entries` would fit in memory. An operator's take a product for each line."""
+        """Whether a sampler can afford `entries`, and its own copy of them by columns."""
         A = self.A
-        if not A.has_columns:
-            is_small = math.prod(A.shape) <= cost.COPY_BUDGET
-            return is_small and min(A.shape) <= cost.MAX_SHORTER_SIDE
-        return bool(A.columns().density) or entry_count(A) <= cost.MAX_EP_ENTRIES
+        if A.has_columns and A.costs.density:
+            return True
+        work = 0.0 if A.has_columns else A.costs.explicit_work
+        return is_within(Cost(work, 2 * 8.0 * A.shape[0] * A.shape[1]), PATIENT_WORK)
 
     @functools.cached_property
     def entries(self) -> Entries:
         """A in double precision, and complex if the problem is."""
-        if self.A.has_columns:
-            return entries_of(self.A, self.layout.dtype)
-        return self.products().written_out()
+        entries = self.A.explicit().take_columns(slice(None))
+        return entries.astype(self.layout.dtype, copy=False)
 
     def products(self) -> Products:
         return Products(self.A, self.layout.is_complex, self.threads)

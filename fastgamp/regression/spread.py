@@ -12,8 +12,8 @@ from fastgamp.kernels.planes import Layout
 from fastgamp.matrices import prepare
 from fastgamp.methods import State
 from fastgamp.posteriors.choice import POSTERIOR_TOL, posterior_of
+from fastgamp.posteriors.gaussian import PROBES
 from fastgamp.posteriors.job import Job
-from fastgamp.posteriors.probed import PROBES
 from fastgamp.regression.design import FREE, Design
 from fastgamp.regression.predictor import Covariance
 from fastgamp.solver.solver import Solver, finished

@@ -10,8 +10,10 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from fastgamp.common import EPS
-from fastgamp.gaussian.conjugate import HEAVY, MAX_PASSES, conjugate_gradients
-from fastgamp.linalg import cholesky
+from fastgamp.gaussian.conjugate import ConjugateGradients
+from fastgamp.gaussian.heavy import HEAVY
+from fastgamp.gaussian.iterative import MAX_ROUGH_STEPS
+from fastgamp.linalg.cholesky import CholeskyFactor
 from fastgamp.linalg.krylov import dot
 from fastgamp.regression.design import FLAT, FREE, MAX_LOG_SIGNAL, Design
 from fastgamp.regression.families import Curvature
@@ -73,21 +75,14 @@ class Factored(System):
 
     def set_precision(self, precision: np.ndarray) -> None:
         super().set_precision(precision)
-        diagonal = self._data.diagonal().copy()
-        np.fill_diagonal(self._data, diagonal + np.tile(precision, self.outputs))
-        self._factor = cholesky.factorised(self._data, EPS)
-        np.fill_diagonal(self._data, diagonal)
+        self._factor = CholeskyFactor(self._data, EPS, np.tile(precision, self.outputs))
 
     def solve(self, b: np.ndarray) -> np.ndarray:
-        from scipy.linalg.lapack import dpotrs
-
-        return dpotrs(self._factor, b.ravel(), lower=True)[0].reshape(b.shape)
+        return self._factor.solve(b.ravel()).reshape(b.shape)
 
     def root(self) -> np.ndarray:
         """R, with ``Q^-1 = R^T R``, as (row, output, column)."""
-        from scipy.linalg.lapack import dtrtri
-
-        root = np.tril(dtrtri(self._factor, lower=True)[0])
+        root = self._factor.inverse_root
         return root.reshape(len(root), self.outputs, -1)
 
     def freedoms(self) -> np.ndarray:
@@ -194,7 +189,7 @@ class Iterated(System):
             return self._normal(x.reshape(b.shape)).ravel()
 
         ridge, scales = (np.resize(own, b.size) for own in (self.precision, self._scales))
-        found = conjugate_gradients(normal, ridge, scales, b.ravel(), goal, MAX_PASSES)
+        found = ConjugateGradients(normal, ridge, scales, b.ravel()).run([goal], MAX_ROUGH_STEPS)
         return found.x.reshape(b.shape), found.residual.reshape(b.shape)
 
 

@@ -1,10 +1,8 @@
-"""Ctrl-C waits for no long call, and is never lost."""
+"""Ctrl-C waits for no long kernel, and is never lost."""
 
 import signal
-import threading
 import weakref
 
-import numpy as np
 import pytest
 import scipy.sparse
 
@@ -12,7 +10,6 @@ import fastgamp as fg
 from fastgamp.common import interrupts
 from fastgamp.kernels import descent, parallel
 from fastgamp.kernels.task import Task
-from fastgamp.linalg import lapack
 from tests.support.problems import assert_close, sparse_recovery
 
 
@@ -21,21 +18,6 @@ def default_handler():
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     yield
     assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
-
-
-def test_a_factorisation_is_not_waited_for(monkeypatch):
-    released = threading.Event()
-
-    def endless(H):
-        signal.raise_signal(signal.SIGINT)
-        released.wait()
-
-    monkeypatch.setattr(lapack, "LONG", 1)
-    monkeypatch.setattr(np.linalg, "eigh", endless)
-    with pytest.raises(KeyboardInterrupt):
-        sparse_recovery().solve(rotate=True)
-    assert interrupts.is_busy()
-    released.set()
 
 
 @pytest.mark.parametrize("method", ["ep", "vamp", "convex"])
@@ -50,11 +32,11 @@ def test_long_work_in_short_calls_gives_the_same_answer(method, monkeypatch):
 
     monkeypatch.setattr(Task, "__call__", lambda *given: calls.append(1) or call(*given))
     expected, count = solve()
-    for module, name in [(parallel, "CALL_WORK"), (descent, "CALL_WORK"), (lapack, "LONG")]:
-        monkeypatch.setattr(module, name, 100)
+    for module in (parallel, descent):
+        monkeypatch.setattr(module, "CALL_WORK", 100)
     found, more = solve()
     assert_close(found, expected, 1e-12)
-    assert more > count or method != "convex"  # the others factorise on a second thread
+    assert more > count
 
 
 def test_a_finaliser_does_not_swallow_it():

@@ -71,9 +71,9 @@ def test_lasso_in_single_precision():
 @pytest.mark.parametrize("storage", STORAGES)
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("shape", [(90, 40), (40, 90)])
-@pytest.mark.parametrize("factored", [0, 1000])
+@pytest.mark.parametrize("factored", [False, True])
 def test_ridge_on_collinear_columns(factored, shape, dtype, storage, monkeypatch):
-    monkeypatch.setattr(cost, "MAX_SHORTER_SIDE", factored)
+    monkeypatch.setattr(cost, "MEMORY_BUDGET", 1e9 if factored else 0)
     A, y = collinear(*shape, dtype)
     result = ridge_problem(STORAGES[storage](A), y, 0.01).solve(tol=1e-9)
     assert "newton" in result.measures

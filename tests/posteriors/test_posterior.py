@@ -23,8 +23,7 @@ NOISES = {
 
 @pytest.fixture
 def no_factorisation(monkeypatch):
-    monkeypatch.setattr(cost, "DIRECT_WORK", 0)
-    monkeypatch.setattr(cost, "LAST_EP_WORK", 0)
+    monkeypatch.setattr(cost, "MEMORY_BUDGET", 0)
 
 
 def ratios(found, exact):

@@ -10,11 +10,10 @@ from typing import TYPE_CHECKING, TypeVar, cast
 
 import numpy as np
 
-from fastgamp.common import Entries, Index, Map
-from fastgamp.gaussian import cost
-from fastgamp.linalg import cholesky
+from fastgamp.common import EPS, Entries, Index, Map
+from fastgamp.gaussian import GaussianSystem, Request, choose, cost
 from fastgamp.linalg.krylov import written_out
-from fastgamp.matrices import Matrix
+from fastgamp.matrices import Matrix, Products
 from fastgamp.matrices.gram import gram, gram_work
 from fastgamp.methods.convex.fit import Fitter
 from fastgamp.methods.convex.hessians import Gram, Hessian, Implicit, Sparse
@@ -53,6 +52,8 @@ class Algebra:
         A, self._objective, self._fitter = problem.A, objective, fitter
         self._products = fitter.products
         self._A, self._threads = A, problem.threads
+        self._request = Request(classes=objective.stride, rows=objective.height)
+        self._systems: dict[type[GaussianSystem], GaussianSystem] = {}
         # Entries would not show how a likelihood ties its rows together.
         self._columns = A.columns() if A.has_columns and objective.stride == 1 else None
         self._indices = np.arange(A.shape[1])[objective.movable]
@@ -83,21 +84,35 @@ class Algebra:
             objective.shared(None)
         return cast(Found, objective.shared(found))
 
-    def factor(self, point: Point, effort: int) -> Map | None:
-        """The Hessian's inverse, through the smaller side of A, if that is worth the `effort`."""
-        weights, diagonal, ridge = point.weights, point.diagonal, point.ridge
-        m, n, precision = self._A.shape[0], len(ridge), self._A.eps
-        by_rows = m < n and self._may_copy(n)
-        if by_rows and self._is_cheap(gram_work((n, m), self._density), m, effort):
-            return self._by_rows(np.sqrt(weights), diagonal, ridge)
-        if not self._is_cheap(self._gram_work(n), n, effort):
-            return None
-        if self._may_copy(n):
-            hessian = gram(self._copy, weights, self._threads)
-        else:
-            hessian = self._probed(point, np.arange(n))
-        np.fill_diagonal(hessian, hessian.diagonal() + ridge)
-        return cholesky.inverse(hessian, precision)
+    def system(self, point: Point, effort: int) -> GaussianSystem:
+        """Return the point's Hessian as the system that is cheapest after this `effort`."""
+        objective, ridge, diagonal = self._objective, point.ridge, point.diagonal
+        kind = self.cheapest_system(effort)
+        if kind not in self._systems:
+            self._systems[kind] = kind(self._movable_products, self._request)
+        system = self._systems[kind]
+        if not system.keeps_columns:  # which needs some ridge on every entry
+            ridge = np.where(ridge > 10 * EPS * diagonal, ridge, EPS**0.5 * diagonal)
+        ties = None
+        if (k := objective.stride) > 1:
+            ties = objective.ties(point.rows)
+            # One scale for all classes keeps their sum at rest.
+            pooled = objective.whole(diagonal).reshape(-1, k).mean(axis=1)
+            diagonal = np.repeat(pooled, k)[objective.movable]
+        normal = self.normal(point)
+        return system.update(point.weights, ridge, ties, normal=normal, diagonal=diagonal)
+
+    def cheapest_system(self, effort: int) -> type[GaussianSystem]:
+        """Return the kind of system to use, if one solve has taken `effort` steps."""
+        return choose(self._movable_products.matrix, self._request._replace(steps=effort))
+
+    @functools.cached_property
+    def _movable_products(self) -> Products:
+        products, movable = self._products, self._objective.movable
+        if isinstance(movable, slice):
+            return products
+        is_complex = products.dtype.kind == "c"
+        return Products(self._A[:, movable], is_complex, self._threads, products.meter)
 
     def hessian(self, point: Point, effort: int, working: np.ndarray) -> Hessian:
         """The Hessian on the `working` set."""
@@ -119,23 +134,6 @@ class Algebra:
         else:
             written = self._probed(point, working)
         return Gram(*own, written, precision)
-
-    def _by_rows(self, roots: np.ndarray, diagonal: np.ndarray, ridge: np.ndarray) -> Map:
-        """Woodbury's identity. It needs some ridge on every entry."""
-        precision = np.finfo(float).eps
-        variances = 1 / np.where(
-            ridge > 10 * precision * diagonal, ridge, precision**0.5 * diagonal
-        )
-        kernel = gram(self._copy.T, variances, self._threads).conj() * roots * roots[:, None]
-        np.fill_diagonal(kernel, kernel.diagonal() + 1)
-        inverse = cholesky.inverse(kernel, precision)
-
-        def apply(b: np.ndarray) -> np.ndarray:
-            self._products.meter.sweeps += 2
-            dual = roots * inverse(roots * (self._copy @ (variances * b)))
-            return variances * (b - (dual.conj() @ self._copy).conj())
-
-        return apply
 
     def _normal_on(self, point: Point, indices: np.ndarray) -> Map:
         def on_indices(x: np.ndarray) -> np.ndarray:
@@ -170,8 +168,3 @@ class Algebra:
         self._products.meter.sweeps += 1
         entries = self._columns.take(indices)
         return entries.astype(np.result_type(entries.dtype, float), copy=False)
-
-    @functools.cached_property
-    def _copy(self) -> Entries:
-        copy, (m, n) = self._take(self._objective.movable), (self._A.shape[0], len(self._indices))
-        return copy if isinstance(copy, np.ndarray) or m < n else copy.tocsr()

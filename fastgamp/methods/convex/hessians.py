@@ -8,9 +8,9 @@ import numpy as np
 
 from fastgamp.common import Map
 from fastgamp.gaussian import cost
-from fastgamp.gaussian.conjugate import conjugate_gradients
+from fastgamp.gaussian.conjugate import ConjugateGradients
 from fastgamp.kernels import descent
-from fastgamp.linalg import cholesky
+from fastgamp.linalg.cholesky import CholeskyFactor
 from fastgamp.linalg.krylov import dot
 from fastgamp.methods.convex.kinks import Bend, Kinks
 
@@ -91,7 +91,7 @@ class Hessian(ABC):
         ridge = self.ridge[face] + self.damping * diagonal
         if bend:
             ridge, diagonal = ridge + bend.ridge, diagonal + bend.diagonal
-        return conjugate_gradients(on_face, ridge, 1 / diagonal, b, goal, passes).x
+        return ConjugateGradients(on_face, ridge, 1 / diagonal, b).run([goal], passes).x
 
 
 class Implicit(Hessian):
@@ -167,4 +167,4 @@ class Gram(Hessian):
             are_tied = bend.groups.labels == bend.groups.labels[:, None]
             own += np.diag(bend.ridge) - np.outer(bend.ties, bend.ties) * are_tied
         np.fill_diagonal(own, own.diagonal() + self.damping * self.diagonal[face])
-        return cholesky.inverse(own, self._precision)(b)
+        return CholeskyFactor(own, self._precision).solve(b)

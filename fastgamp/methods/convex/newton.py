@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from fastgamp.common import Map, Pair
-from fastgamp.gaussian.conjugate import HEAVY, MAX_PASSES, conjugate_gradients
+from fastgamp.common import Pair
+from fastgamp.gaussian import GaussianSystem, IterativeSystem
+from fastgamp.gaussian.iterative import MAX_ROUGH_STEPS
 from fastgamp.linalg.krylov import dot, squared_norm
 from fastgamp.methods.convex import faces
 from fastgamp.methods.convex.algebra import Algebra
@@ -49,8 +50,7 @@ class Newton:
         )
         is_plain = not (objective.has_kinks or objective.is_smoothed)
         self.is_linear = objective.is_quadratic and is_plain
-        self._inverse: Map | None = None
-        self._system: tuple[Map, np.ndarray, np.ndarray] | None = None
+        self._system: GaussianSystem | None = None
         self.memory = Memory(np.zeros(len(objective.squares) * self.is_linear, self.products.dtype))
 
     def point_at(self, x: np.ndarray, smoothing: Smoothing, z: np.ndarray | None = None) -> Point:
@@ -77,52 +77,37 @@ class Newton:
             return None, None
         if self._objective.has_kinks:
             return self._on_working_set(point, needed), None
-        if inverse := self._factor(point):
-            return point.x - inverse(point.gradient), None
-        target, gradient = self._iterate(point, needed)
+        system = self._system_at(point)
+        if not isinstance(system, IterativeSystem):
+            return point.x - system.solve(point.gradient), None
+        target, gradient = self._iterate(system, point, needed)
         return target, gradient if self.is_linear else None
 
     def _point(self, x: np.ndarray, smoothing: Smoothing, fit: Fit) -> Point:
         columns = self._objective.columns(x, smoothing)
         return Point.of(x, fit, columns, self._objective, self.memory.damping)
 
-    def _factor(self, point: Point) -> Map | None:
-        if not (self.is_linear and self._inverse):
-            self._inverse = None  # frees its memory first
-            self._inverse = self._algebra.factor(point, self.memory.effort)
-        return self._inverse
+    def _system_at(self, point: Point) -> GaussianSystem:
+        """Return the Hessian. A linear problem keeps its own, until another kind is cheaper."""
+        system, effort = self._system, self.memory.effort
+        is_cheapest = type(system) is self._algebra.cheapest_system(effort)
+        if system is None or not (self.is_linear and is_cheapest):
+            self._system = system = self._algebra.system(point, effort)
+        return system
 
-    def _iterate(self, point: Point, needed: float) -> Pair:
+    def _iterate(self, system: IterativeSystem, point: Point, needed: float) -> Pair:
         """Conjugate gradients on the model: where they end, and its gradient there."""
-        memory, objective, b = self.memory, self._objective, -point.gradient
-        if not (self.is_linear and self._system):
-            self._system = self._algebra.normal(point), point.ridge, self._scales(point)
+        memory, objective = self.memory, self._objective
+        iteration = system.iterate(-point.gradient, memory.direction)
         gain = EXACT_GAIN if self.is_linear else NEWTON_GAIN
-        goal = _aim(gain, needed) ** 2 * dot(b, self._system[-1] * b)
+        goal = _aim(gain, needed) ** 2 * iteration.sizes[0]
         if objective.has_flats:  # chasing rounding errors would fill A's null space
             goal = max(goal, point.rounding(objective))
-        found = conjugate_gradients(*self._system, b, goal, MAX_PASSES, memory.direction)
+        iteration.run([goal], MAX_ROUGH_STEPS)
         if self.is_linear:
-            memory.direction, memory.effort = found.direction, memory.effort + found.steps
-        memory.effort = max(memory.effort, found.steps)
-        return point.x + found.x, -found.residual
-
-    def _scales(self, point: Point) -> np.ndarray:
-        """Jacobi's preconditioner, for the columns that outweigh their ridge by far.
-
-        The rest go by their ridge, which keeps A's null space a single eigenvalue.
-        """
-        objective = self._objective
-        ridge, diagonal, height = point.ridge, point.diagonal, objective.height
-        if (k := objective.stride) > 1:  # one scale for all classes keeps their sum at rest
-            pooled = objective.whole(diagonal).reshape(-1, k).mean(axis=1)
-            diagonal = np.repeat(pooled, k)[objective.movable]
-        own = diagonal + HEAVY * ridge
-        if np.count_nonzero(diagonal > HEAVY / 2 * ridge) > height:
-            # No more columns can be determined than there are rows.
-            ratio = np.partition(diagonal / ridge, -height)[-height]
-            own = np.fmax(own, 2 * ratio * ridge) if ratio < np.inf else own
-        return 1 / own
+            memory.direction, memory.effort = iteration.direction, memory.effort + iteration.steps
+        memory.effort = max(memory.effort, iteration.steps)
+        return point.x + iteration.x, -iteration.residual
 
     def _on_working_set(self, point: Point, needed: float) -> np.ndarray:
         """The model's minimum over the entries off their kinks, and as many of the worst held."""

@@ -1,14 +1,13 @@
-"""Expectation propagation, between a Gaussian problem in A and the two models' denoisers.
+"""Expectation propagation, between a Gaussian system on A and the two models' denoisers.
 
-A step matches the sites to the denoisers, solves the Gaussian problem that they pose, and hands
-each denoiser what the other sites say of its entry. That message has GAMP's form::
+A step matches the sites to the denoisers, solves the Gaussian system that they pose, and hands each
+denoiser what the other sites say of its entry. That message has GAMP's form::
 
-    p = p_var s + A x        h = precision x - A^H s
+    p = p_var s + A x        h = r_precision x - A^H s
 
-But s and x solve a linear system, and the spreads come from its inverse, so no A is too uneven.
+But s and x solve a linear system, and the cavities come from its inverse, so no A is too uneven.
 """
 
-import math
 from collections.abc import Sequence
 from typing import ClassVar
 
@@ -16,126 +15,174 @@ import numpy as np
 
 from fastgamp.common import Pair, Reals
 from fastgamp.common.records import Record, Saved
-from fastgamp.gaussian import cost
-from fastgamp.matrices import Products, as_dense
+from fastgamp.gaussian import GaussianSystem, Request, can_factorise, choose
+from fastgamp.linalg.vectors import reciprocal
+from fastgamp.methods import sites
 from fastgamp.methods.adaptive_damping import EP_THETA
 from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, ONE_PROCESS, Need, Snapshot
-from fastgamp.methods.ep import gaussian
-from fastgamp.methods.ep.direct import entries_of
-from fastgamp.methods.ep.exact import Exact
-from fastgamp.methods.ep.sides import Sites, reciprocal
 from fastgamp.methods.problem import Problem, Start, State
 from fastgamp.methods.propagation import Propagation, Side
+from fastgamp.model.base import Model
 
-# Of a squared step; less is not safe in raw units, and more keeps a run from settling.
-BLUR = 0.1
+# The share of a squared step that is added to the rows' cavities. Less is not safe in raw units,
+# and more keeps a run from settling.
+VARIANCE_INFLATION = 0.1
 
-Plan = tuple[Sites, Sites, gaussian.Algebra]  # the rows', the columns', and what solves for both
-
-_HEEDS = Need("a separable prior, or one on groups", lambda own: own.prior.traits.own_variances)
-_FITS = Need(
-    f"a matrix of at most {cost.MAX_EP_ENTRIES:,} entries",
-    lambda problem: math.prod(problem.A.shape) <= cost.MAX_EP_ENTRIES,
+ENTRYWISE_PRIOR = Need(
+    "a separable prior, or one on groups", lambda problem: problem.prior.traits.own_variances
+)
+_FACTORISATION = Need(
+    "a matrix whose factorisation fits in the budget of memory",
+    lambda problem: can_factorise(problem.A),
 )
 
 
+class Sites:
+    """The sites of the rows, or of the columns, which follow their model's denoiser.
+
+    A spike-and-slab denoiser can ask for a negative precision. That is clipped near zero, and the
+    other sites take up the excess variance. Without this, a run with too few measurements
+    converges to a wrong answer with tiny variances.
+
+    Attributes
+    ----------
+    values : ndarray
+        Each site's variance on the rows, and its precision on the columns. Their locations are
+        not kept, since the side's mean implies them.
+    is_exact : bool
+        Whether the sites are the model itself, and so need no damping.
+    """
+
+    def __init__(self, model: Model, size: int) -> None:
+        self.values = np.ones(size)
+        self.is_exact = model.traits.gaussian
+        self._margin = sites.CONVEX_MARGIN if model.traits.convex else sites.SITE_MARGIN
+
+    def match(self, side: Side, denoised: Pair, theta: float, value_theta: float) -> np.ndarray:
+        """Move towards the denoiser's outputs, and return the change of the system's input."""
+        if self.is_exact:
+            theta = value_theta = 1.0
+        mean, derivative = denoised
+        derivative = sites.proper(self.pooled(derivative), side.cavity, self._margin)
+        derivative = sites.damped(1 / (side.cavity + self.values), derivative, value_theta)
+        self.values = self.tied(1 / derivative - side.cavity)
+        return theta * (mean - side.mean) * (side.cavity + self.values)
+
+    def pooled(self, derivatives: np.ndarray) -> np.ndarray:
+        """Return the derivatives to aim for, given those of the denoiser."""
+        return derivatives
+
+    def tied(self, values: np.ndarray) -> np.ndarray:
+        """Return the nearest values that these sites can have."""
+        return values
+
+
 class Ep(Propagation):
-    """A site for each entry of x and of z.
+    """Expectation propagation with a site for each entry of x and of z.
 
     Each step solves for a correction, so its errors, and those of an inexact solve, do not last.
     """
 
     name: ClassVar[str] = "ep"
-    needs: ClassVar[Sequence[Need]] = (ONE_PROCESS, _HEEDS, _FITS, FREE_DAMPING, FREE_STEPS)
-    measures: Sequence[str] = ("rotation",)
+    needs: ClassVar[Sequence[Need]] = (
+        ONE_PROCESS,
+        ENTRYWISE_PRIOR,
+        _FACTORISATION,
+        FREE_DAMPING,
+        FREE_STEPS,
+    )
+    request: ClassVar[Request] = Request(marginals=True)
 
     def __init__(self, problem: Problem, start: Start, saved: Saved | None = None) -> None:
-        self.products, n = problem.products(), problem.A.shape[1]
-        self._row_sites, self._column_sites, self._algebra = self.plan(problem)
+        self.products = problem.products()
+        self.row_sites, self.column_sites, self.system = self.set_up(problem)
+        self.measures = ("rotation",) if self.system.is_exact else ()
         if saved and "throttle" not in saved:  # an older checkpoint gives only x and its variance
+            n = problem.A.shape[1]
             x = saved.like("x", np.zeros(n, problem.layout.dtype))
             state = State(x=x, x_var=saved.like("x_var", np.ones(n)), s=0.0)
             start = start._replace(state=state, is_warm=True, spreads=None)
         super().__init__(problem, start, saved, EP_THETA)
 
-    def plan(self, problem: Problem) -> Plan:
-        """The kind of sites, and the algebra that suits it."""
-        (m, n), algebra = problem.A.shape, Exact(dense_copy(problem))
-        return Sites(problem.likelihood, m), Sites(problem.prior, n), algebra
+    def set_up(self, problem: Problem) -> tuple[Sites, Sites, GaussianSystem]:
+        """Return the rows' sites, the columns' sites, and the system that they pose."""
+        m, n = problem.A.shape
+        system = choose(problem.A, self.request)(self.products, self.request)
+        return Sites(problem.likelihood, m), Sites(problem.prior, n), system
 
     def begin(self, x: np.ndarray, x_var: np.ndarray, s: np.ndarray) -> None:
-        self._first_var = x_var = x_var if self.start.is_warm else self.widened(x_var)
+        if not self.start.is_warm:
+            x_var = self.widened(x_var)
+        self._first_var = x_var
         z, p_var = self.products.forward(x, x_var)
-        p_var, precision = self.start.spreads or (p_var, 0 * x_var)
-        self.rows = _side(s, z, self._row_sites.tied(p_var))
-        self.columns = _side(x, -self.products.adjoint_times(s), self._column_sites.tied(precision))
+        p_var, r_precision = self.start.spreads or (p_var, np.zeros(len(x)))
+        self.rows = _side(s, z, self.row_sites.tied(p_var))
+        self.columns = _side(
+            x, -self.products.adjoint_times(s), self.column_sites.tied(r_precision)
+        )
 
     def advance(self, rows: Pair, columns: Pair, theta: float) -> None:
         if not self.damping.steps:
             theta = 1.0
             if not self.start.spreads:  # with no cavities yet, the start is the columns' first site
                 columns = self.columns.mean, self._first_var
-        thetas, products, algebra = (
-            (theta, theta * self.damping.brake),
-            self.products,
-            self._algebra,
-        )
-        on_rows = self._row_sites.match(self.rows, rows, *thetas)
-        on_columns = self._column_sites.match(self.columns, columns, *thetas)
+        value_theta = theta * self.damping.brake
+        row_input = self.row_sites.match(self.rows, rows, theta, value_theta)
+        column_input = self.column_sites.match(self.columns, columns, theta, value_theta)
 
-        own = self._row_sites.own, self._column_sites.own
-        inverse, p_var, precision = algebra.factor(*own)
-        moves = gaussian.solve(products, algebra.is_tall, inverse, own, (on_rows, on_columns))
-        s, x = self.rows.mean + moves[0], self.columns.mean + moves[1]
+        self.system.update(1 / self.row_sites.values, self.column_sites.values)
+        s_move, x_move = self.system.solve_jointly(row_input, column_input)
+        s = self.rows.mean + s_move
+        x = self.columns.mean + x_move
+        p_var, r_precision = self.cavities()
 
-        z = products.times(x)
-        blur = self.blur(z, rows[0])
-        self._blurred = float(np.sum(blur) / np.sum(p_var)) if np.any(blur) else 0.0
-        self.rows = _side(s, z, p_var + blur)
-        self.columns = _side(x, -products.adjoint_times(s), precision)
+        z = self.products.times(x)
+        inflation = self.variance_inflation(z, rows[0])
+        self._inflated_share = float(np.sum(inflation) / np.sum(p_var)) if np.any(inflation) else 0
+        self.rows = _side(s, z, p_var + inflation)
+        self.columns = _side(x, -self.products.adjoint_times(s), r_precision)
 
-    def blur(self, z: np.ndarray, s: np.ndarray) -> Reals:
-        """What to add to the rows' cavities, if z has moved or has fallen short of the denoiser's.
+    def cavities(self) -> tuple[Reals, Reals]:
+        """Return those of the rows and of the columns, under the system's present sites."""
+        return self.system.row_cavities(), self.system.column_cavities()
+
+    def variance_inflation(self, z: np.ndarray, s: np.ndarray) -> Reals:
+        """Return what to add to the rows' cavities, if z has moved or misses the denoiser's z.
 
         The cavities shrink at once, however far z has yet to go. Out there a likelihood may have
         no curvature, or only too much, and the next step would be as wild as Newton's.
         """
-        if self._row_sites.is_exact:
+        if self.row_sites.is_exact:
             return 0.0
-        last, asked = (
-            self.rows.denoiser_input - self.rows.cavity * own for own in (self.rows.mean, s)
-        )
-        return BLUR * (abs(z - last) ** 2 + abs(z - asked) ** 2) * self.occupied[0]
+        last_z = self.rows.denoiser_input - self.rows.cavity * self.rows.mean
+        denoised_z = self.rows.denoiser_input - self.rows.cavity * s
+        squared_steps = abs(z - last_z) ** 2 + abs(z - denoised_z) ** 2
+        return VARIANCE_INFLATION * squared_steps * self.occupied.rows
 
     def residual(self) -> float:
-        return max(super().residual(), min(self._blurred, 1.0))
+        return max(super().residual(), min(self._inflated_share, 1.0))
 
     def snapshot(self) -> Snapshot:
         if not self.damping.steps:
             return Snapshot(self.start.state)
-        x_var = 1 / (self.columns.cavity + self._column_sites.own)
+        x_var = 1 / (self.columns.cavity + self.column_sites.values)
         return Snapshot(State(x=self.columns.mean, x_var=x_var, s=self.rows.mean), self.messages())
 
     def arrays(self) -> Record:
-        return {"row_sites": self._row_sites.own, "column_sites": self._column_sites.own}
+        return {"row_sites": self.row_sites.values, "column_sites": self.column_sites.values}
 
     def widened(self, x_var: np.ndarray) -> np.ndarray:
-        """Let an entry with an improper prior explain all the data, whatever its column's unit."""
+        """Return first variances with which an entry whose prior is improper can explain all of y.
+
+        So the start does not depend on the unit of that entry's column.
+        """
         A, prior = self.problem.A, self.start.prior.model
         is_improper = np.isinf(prior.known_moments()[1]) & prior.traits.own_variances
-        alone = A.shape[0] * self.start.z_power * reciprocal(A.squares.columns)
-        return np.maximum(x_var, alone * is_improper)
+        explaining_all = A.shape[0] * self.start.z_power * reciprocal(A.squares.columns)
+        return np.where(is_improper, np.maximum(x_var, explaining_all), x_var)
 
 
 def _side(mean: np.ndarray, product: np.ndarray, cavity: Reals) -> Side:
-    spread = cavity + np.zeros(len(mean))
-    return Side(mean, spread * mean + product, spread)
-
-
-def dense_copy(problem: Problem) -> np.ndarray:
-    """A as a dense array in double precision."""
-    A = problem.A
-    if A.has_columns:
-        problem.meter.sweeps += 1
-        return as_dense(entries_of(A, A.layout.dtype))
-    return Products(A, threads=problem.threads, meter=problem.meter).written_out()
+    """Return a side's iterates, given its mean, the other side's product and its cavities."""
+    cavities = cavity + np.zeros(len(mean))
+    return Side(mean, cavities * mean + product, cavities)

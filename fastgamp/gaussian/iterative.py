@@ -1,0 +1,303 @@
+"""A Gaussian system by conjugate gradients, which need only products with A.
+
+Marginals come from *probes*. A probe solves the system for random inputs whose variances are those
+of the rows and of the prior, which gives an x with the covariance ``Q^-1`` (Papandreou and Yuille,
+Gaussian Sampling by Local Perturbations, 2010). If the precisions keep their profiles, stochastic
+Lanczos quadrature estimates the spectrum once, for the degrees of freedom at every ridge.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fastgamp.common import Pair
+from fastgamp.common.progress import progress_bar
+from fastgamp.gaussian.conjugate import ConjugateGradients
+from fastgamp.gaussian.heavy import HEAVY, MAX_HEAVY, HeavyColumns
+from fastgamp.gaussian.spectral import Ridge, Spectrum, diagonalised
+from fastgamp.gaussian.system import Cost, DegreesOfFreedom, GaussianSystem, Request
+from fastgamp.linalg.krylov import lanczos_quadrature, written_out
+from fastgamp.linalg.vectors import column_squared_norms, reciprocal
+from fastgamp.matrices import Matrix, Products
+
+# Conjugate gradients take this many steps even on an easy system.
+LEAST_STEPS = 20
+# The limits of a solve that its caller corrects, and of one that must be accurate by itself.
+MAX_ROUGH_STEPS = 1000
+MAX_ACCURATE_STEPS = 3000
+# An accurate solution's squared norm under Q is at least this many times that of its error.
+LEAST_ACCURACY = 10_000
+# An entry with a flat prior is taken to keep this share of its diagonal, given all the others.
+LEAST_PRIOR_SHARE = 1e-5
+
+# The quadrature's probes have this many entries in all. A trace's error is the root of 2 over it.
+QUADRATURE_ENTRIES = 8192
+# A probe takes about the first count of Lanczos steps, and at most the second.
+USUAL_LANCZOS_STEPS = 30
+MAX_LANCZOS_STEPS = 500
+# Down to this share of its mean, the spectrum is resolved: for a signal 50 dB over its noise.
+LEAST_RIDGE = 1e-5
+
+
+class Probe(NamedTuple):
+    """Some random inputs, the first of them weighted by W, and the x that they give."""
+
+    weighted_row_input: np.ndarray
+    column_input: np.ndarray
+    x: np.ndarray
+
+
+class IterativeSystem(GaussianSystem):
+    """It holds no matrix but A, and its marginals have the error that the request allows.
+
+    Attributes
+    ----------
+    steps : int
+        The most that an accurate solve has taken.
+    """
+
+    is_exact = False
+
+    def __init__(self, products: Products, request: Request) -> None:
+        super().__init__(products, request)
+        self.steps = 0
+        self.keeps_columns = True
+        self._ridge = None
+        if request.profiles:
+            self._ridge = Ridge(request.profiles)
+            self._gram = self._ridge.gram_product(products)
+            self.keeps_columns = self._ridge.is_tall
+
+    @classmethod
+    def cost(cls, A: Matrix, request: Request) -> Cost:
+        solves = request.solves
+        if request.marginals and not request.error:
+            return Cost(math.inf, 0.0)
+        if request.marginals:
+            solves += _probe_count(request.error)
+        passes = request.updates * solves * max(request.steps, LEAST_STEPS)
+        if request.profiles:
+            passes += min(min(A.shape), _quadrature_products(min(A.shape)))
+        return Cost(passes * A.costs.product, 0.0)
+
+    def _prepare(self) -> None:
+        self._has_converged = True
+        for name in ("_data_diagonal", "_scales", "_heavy", "_cavities"):
+            vars(self).pop(name, None)
+        if self._ridge:
+            self._ridge.update(self.row_variance, self.prior_precision)
+
+    def is_resolved(self) -> bool:
+        return self._has_converged
+
+    # Solves
+
+    def iterate(self, b: np.ndarray, direction: np.ndarray | None = None) -> ConjugateGradients:
+        """Return the iteration for ``Q^-1 b`` before its first step, for a caller that steers."""
+        return ConjugateGradients(self._normal(), self.prior_precision, self._scales, b, direction)
+
+    def _solve_reduced(self, b: np.ndarray) -> np.ndarray:
+        if self._ridge:
+            return self._ridge.solve_reduced(b, self._solve_ridge)
+        if self.request.reduction:
+            return self._reduce_residual(self.iterate(b))
+        return self._solve_accurately(b, MAX_ACCURATE_STEPS)
+
+    def _solve_ridge(self, b: np.ndarray) -> np.ndarray:
+        assert self._ridge
+        ones = np.ones(b.shape[-1])
+        iteration = ConjugateGradients(self._gram, self._ridge.ridge * ones, ones, b)
+        return self._reduce_residual(iteration)
+
+    def _reduce_residual(self, iteration: ConjugateGradients) -> np.ndarray:
+        reduction = self.request.reduction or math.sqrt(self.A.eps)
+        return iteration.run(reduction**2 * iteration.sizes, MAX_ROUGH_STEPS).x
+
+    def _solve_accurately(self, b: np.ndarray, max_steps: int) -> np.ndarray:
+        """Iterate on all but the heavy columns, until a bound on the error is small."""
+        heavy, normal = self._heavy, self._normal()
+        start = np.zeros_like(b)
+        start[..., heavy.columns] = heavy.solve(b)
+        residual = b - normal(start) - self.prior_precision * start
+
+        def deflated_normal(direction: np.ndarray) -> np.ndarray:
+            heavy.follow(direction)
+            return normal(direction)
+
+        # Q is at least the prior's precision, which so bounds the error that a residual leaves.
+        bounds = reciprocal(
+            np.maximum(self.prior_precision, LEAST_PRIOR_SHARE * self._data_diagonal)
+        )
+        scales = self._scales.copy()
+        bounds[heavy.columns] = scales[heavy.columns] = 0
+        iteration = ConjugateGradients(deflated_normal, self.prior_precision, scales, residual)
+
+        # A probe's squared norm is about n, and any one direction's is 1, which bounds its error.
+        tol = 1 / max(b.shape[-1], LEAST_ACCURACY)
+        while True:
+            x = start + iteration.x
+            errors = _dots(iteration.residual, bounds * iteration.residual)
+            unfinished = np.flatnonzero(errors > tol * _dots(b, x))
+            if not len(unfinished) or iteration.steps == max_steps:
+                break
+            iteration.step(unfinished)
+        self.steps = max(self.steps, iteration.steps)
+        self._has_converged &= not len(unfinished)
+        return x
+
+    def trial_steps(self, most: int) -> int:
+        """Return how many steps one accurate solve takes, or `most` if it takes more."""
+        rng = np.random.default_rng([self.request.seed, 4])
+        weighted_row_input, column_input = self._random_inputs(rng, 1)
+        self._solve_accurately(column_input - self.adjoint_times(weighted_row_input), most)
+        self._has_converged = True
+        return self.steps
+
+    @functools.cached_property
+    def _data_diagonal(self) -> np.ndarray:
+        return self.products.backward(0, self.row_precision)[1]
+
+    @functools.cached_property
+    def _scales(self) -> np.ndarray:
+        """Jacobi's preconditioner, for the columns that outweigh their prior by far.
+
+        The rest go by their prior's precision, which keeps A's null space a single eigenvalue.
+        """
+        ridge, diagonal = self.prior_precision, self._given_diagonal
+        if diagonal is None:
+            diagonal = self._data_diagonal + ridge
+        scaled = diagonal + HEAVY * ridge
+        rank = self.request.rows or self.A.shape[0]
+        if np.count_nonzero(diagonal > HEAVY / 2 * ridge) > rank:
+            # No more columns can be determined than there are rows.
+            with np.errstate(all="ignore"):
+                ratio = np.partition(diagonal / ridge, -rank)[-rank]
+            if ratio < np.inf:
+                scaled = np.fmax(scaled, 2 * ratio * ridge)
+        return reciprocal(scaled)
+
+    @functools.cached_property
+    def _heavy(self) -> HeavyColumns:
+        """Writing them out costs a product each, which only the many solves of marginals repay."""
+        most = MAX_HEAVY if self.request.marginals else 0
+        diagonals = self._data_diagonal, self.prior_precision
+        return HeavyColumns(self.products, self._normal(), *diagonals, most)
+
+    # Marginals
+
+    @property
+    def probe_count(self) -> int:
+        """The count that gives the requested error, rounded up to fill the sweeps."""
+        width = self.products.width
+        return math.ceil(_probe_count(self.request.error) / width) * width
+
+    def probes(self) -> Iterator[Probe]:
+        """Yield the probes, a few at a time. Their random signs are the same at each call."""
+        request, width = self.request, self.products.width
+        rng = np.random.default_rng([request.seed, 2])
+        with progress_bar("probes", self.probe_count, request.progress) as bar:
+            for _ in range(0, self.probe_count, width):
+                weighted_row_input, column_input = self._random_inputs(rng, width)
+                x = self.solve(column_input - self.adjoint_times(weighted_row_input))
+                yield Probe(weighted_row_input, column_input, x)
+                bar.advance(width)
+
+    def _random_inputs(self, rng: np.random.Generator, count: int) -> Pair:
+        (m, n), dtype = self.A.shape, self.products.dtype
+        weighted_row_input = self.weigh_by_root(_random_signs(rng, (count, m), dtype))
+        column_input = np.sqrt(self.prior_precision) * _random_signs(rng, (count, n), dtype)
+        return weighted_row_input, column_input
+
+    def row_cavities(self) -> np.ndarray:
+        return self._cavities[0]
+
+    def column_cavities(self) -> np.ndarray:
+        return self._cavities[1]
+
+    def leverages(self) -> np.ndarray:
+        if self.ties is None:
+            return super().leverages()
+        total = np.zeros(self.A.shape[0])
+        for probe in self.probes():
+            z = self.times(probe.x)
+            total += _dots(z.T, self.weigh(z).T)
+        return total / self.probe_count
+
+    @functools.cached_property
+    def _cavities(self) -> Pair:
+        """The rows' cavities and the columns', from one pass over the probes."""
+        (m, n), heavy = self.A.shape, self._heavy
+        prior, data = self.prior_precision, self._data_diagonal
+        z_squares, s_squares = np.zeros((2, m))
+        x_squares, score_squares, coupling_squares, implied_squares = np.zeros((4, n))
+        for weighted_row_input, column_input, x in self.probes():
+            z = self.times(x)
+            weighted = self.weigh(z)
+            z_squares += column_squared_norms(z)
+            s_squares += column_squared_norms(weighted_row_input + weighted)
+            x_squares += column_squared_norms(x)
+            score_squares += column_squared_norms(column_input - prior * x)
+            coupling_squares += column_squared_norms(self.adjoint_times(weighted) - data * x)
+            heavy.follow(x)
+            implied_squares += column_squared_norms(x)
+
+        # The ratio of a row's or a column's two variances gives its cavity, with no cancellation.
+        row_cavities = z_squares * self.row_precision * reciprocal(s_squares)
+        row_cavities = np.where(s_squares > 0, row_cavities, z_squares / self.probe_count)
+        if self.A.has_columns:
+            # The variance given all other entries is then known, and only the rest is estimated.
+            coupling = coupling_squares / self.probe_count
+            excess = (data + prior) * data - prior * coupling
+            column_cavities = excess * reciprocal(data + prior + coupling)
+        else:
+            column_cavities = score_squares * reciprocal(prior * x_squares)
+        heavy_variances = heavy.variances + implied_squares[heavy.columns] / self.probe_count
+        column_cavities[heavy.columns] = 1 / heavy_variances - prior[heavy.columns]
+        return row_cavities, np.maximum(column_cavities, 0)
+
+    def degrees_of_freedom(self) -> DegreesOfFreedom:
+        if self._ridge:
+            return self._spectrum.degrees_of_freedom(self._ridge.ridge)
+        return super().degrees_of_freedom()
+
+    @functools.cached_property
+    def _spectrum(self) -> Spectrum:
+        """That of the profiles' Gram matrix: by quadrature, unless all of it takes less work."""
+        assert self._ridge
+        is_used, dtype = self._ridge.is_used, self.products.dtype
+        order = len(is_used)
+        if order <= _quadrature_products(order) or not is_used.any():
+            gram = written_out(self._gram, order, dtype)
+            return diagonalised(gram[is_used][:, is_used])[0]
+        count = math.ceil(QUADRATURE_ENTRIES / order)
+        signs = np.random.default_rng(self.request.seed).choice([-1, 1], (count, order))
+        probes = (is_used * signs).astype(dtype) / count**0.5
+        rules = [
+            lanczos_quadrature(self._gram, probe, MAX_LANCZOS_STEPS, LEAST_RIDGE)
+            for probe in probes
+        ]
+        return Spectrum(*np.hstack(rules))
+
+
+def _probe_count(error: float) -> int:
+    """Return the count whose relative error in a standard deviation is at most `error`."""
+    return max(round(0.5 / error**2), 2)
+
+
+def _quadrature_products(order: int) -> int:
+    return math.ceil(QUADRATURE_ENTRIES / order) * USUAL_LANCZOS_STEPS
+
+
+def _random_signs(rng: np.random.Generator, shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+    """Return numbers of modulus 1, whose real and imaginary parts have random signs."""
+    parts = 2 if dtype.kind == "c" else 1
+    bits = rng.integers(2, size=(shape[0], parts * shape[1]), dtype=np.int8)
+    return (bits - 0.5).view(dtype) * math.sqrt(4 / parts)
+
+
+def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return the real inner product of each pair of vectors."""
+    return np.einsum("...j,...j->...", first.conj(), second).real
