@@ -13,7 +13,7 @@ from fastgamp.linalg import blas
 from fastgamp.linalg.krylov import squared_norm
 from fastgamp.matrices import MatrixLike, prepare, team_of, thread_count
 from fastgamp.methods import Method
-from fastgamp.methods.ep.method import ENTRYWISE_PRIOR, Ep
+from fastgamp.methods.ep import ENTRYWISE_PRIOR, Ep
 from fastgamp.model.base import Message, Mode
 from fastgamp.posteriors.base import Posterior
 from fastgamp.posteriors.collinear import has_collinear_columns

@@ -17,7 +17,7 @@ from fastgamp.gaussian import (
 )
 from fastgamp.matrices import as_dense
 from fastgamp.methods import Messages, sites
-from fastgamp.methods.ep.direct import SiteSystem
+from fastgamp.methods.site_system import SiteSystem
 from fastgamp.model.base import Message
 from fastgamp.posteriors.base import Method
 from fastgamp.posteriors.job import Job

@@ -9,14 +9,14 @@ from fastgamp.common import checks
 from fastgamp.common.records import Record, Saved
 from fastgamp.linalg import blas
 from fastgamp.methods import Method, Problem, Snapshot, Start, missing
-from fastgamp.methods.bp.method import Bp
+from fastgamp.methods.bp import Bp
 from fastgamp.methods.convex.method import Convex
-from fastgamp.methods.ep.method import Ep
-from fastgamp.methods.ep.vamp import Vamp
+from fastgamp.methods.ep import Ep
 from fastgamp.methods.gamp.method import Gamp
 from fastgamp.methods.gamp.pdhg import Pdhg
 from fastgamp.methods.misfit import Judge, Misfit
 from fastgamp.methods.progress import AT_ROUNDING, Step
+from fastgamp.methods.vamp import Vamp
 from fastgamp.solver import stopping
 from fastgamp.solver.checkpoint import snapshot_from_arrays, snapshot_to_arrays
 from fastgamp.solver.routes import Route, RouteStage, choose_route, summarise

@@ -21,8 +21,8 @@ from fastgamp.linalg.krylov import dot, squared_norm
 from fastgamp.matrices import Matrix, Meter, Products, as_dense, prepare
 from fastgamp.matrices.correlation import BLOCK_ENTRIES, affordable, alike
 from fastgamp.methods import Messages, Problem
-from fastgamp.methods.ep.direct import is_small_gaussian, with_exact_spreads
 from fastgamp.methods.gamp.centred import is_centred
+from fastgamp.methods.site_system import is_small_gaussian, with_exact_spreads
 from fastgamp.model.base import Message
 from fastgamp.solver.marginals import score_scale
 

@@ -7,7 +7,7 @@ import scipy.sparse
 import fastgamp as fg
 from benchmarks.problems import Problem
 from fastgamp import likelihoods, priors
-from fastgamp.methods.bp import method as bp
+from fastgamp.methods import bp
 from tests.support.problems import assert_close, normal, ridge, ridge_problem
 
 

@@ -10,7 +10,7 @@ from fastgamp.gaussian import GaussianSystem, Request, choose
 from fastgamp.gaussian.system import cavity
 from fastgamp.linalg.vectors import reciprocal
 from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, ONE_PROCESS, Snapshot
-from fastgamp.methods.ep.method import Ep, Sites
+from fastgamp.methods.ep import Ep, Sites
 from fastgamp.methods.problem import Problem
 from fastgamp.methods.sites import CONVEX_MARGIN
 from fastgamp.model.base import Model

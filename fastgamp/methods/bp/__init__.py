@@ -1,1 +1,0 @@
-"""Relaxed belief propagation, with a message for each entry of A."""
