@@ -36,7 +36,7 @@ def _is_hidden(app: Sphinx, kind: str, name: str, member: object, *rest: object)
     function = getattr(member, "fget", None) or getattr(member, "__func__", member)
     home = getattr(function, "__module__", None) or ""
     is_public = home.startswith("fastgamp") and (
-        name == "denoise" or not home.startswith(CONTRACTS)
+        name in ("denoise", "loss", "slopes") or not home.startswith(CONTRACTS)
     )
     is_method = kind == "class" and not isinstance(member, type)
     return True if is_method and not is_public else None

@@ -14,9 +14,7 @@ Inside other programs:
 - Kernels are cached in ``NUMBA_CACHE_DIR``, or else in the package's ``__pycache__`` or the user's
   cache folder. Unlike CPUs and versions may share the cache, and it may be deleted. If it is
   damaged, full or out of reach, kernels compile again.
-- Ctrl-C stops within about a second or one pass over A. A large factorisation that it cuts off runs
-  on in the background, and a program that catches the interrupt waits for that when it exits or
-  forks.
+- Ctrl-C stops within about a second, one pass over A, or one factorisation.
 """
 
 from fastgamp import likelihoods, plot, priors, theory

@@ -44,8 +44,8 @@ def progress_bar(
     done : int
         The work that was done before the block.
     """
-    is_terminal = bool(sys.stderr and sys.stderr.isatty())
-    if not (is_terminal if show is None else show):
+    is_shown = sys.stderr and sys.stderr.isatty() if show is None else show
+    if not is_shown:
         yield ProgressBar()
         return
     from tqdm.auto import tqdm

@@ -67,7 +67,7 @@ class Method(Protocol):
     """One way to solve a problem. The driver steps it, and decides when to stop or to switch.
 
     Pass a subclass as ``method=``. To give it a name, list it in `fastgamp.solver.driver.METHODS`.
-    For "auto" to take it, give it a place in `fastgamp.solver.policy.choose`.
+    For "auto" to take it, give it a row in `fastgamp.solver.routes.ROUTES`.
 
     ``problem.products()`` multiplies by A and counts the sweeps. Its `normal` returns a buffer that
     the next call overwrites. A method keeps to the rules of `Team`, or needs `ONE_PROCESS`.

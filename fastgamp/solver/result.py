@@ -107,7 +107,7 @@ class Result:
         - "centring": the columns' means were removed.
         - "damping": the undamped run was unstable, and theta fell.
         - "newton": Newton's method ran. "no optimum": it showed that the problem has none.
-        - "rotation": "ep" or "vamp" factorised a dense copy of A.
+        - "rotation": "ep" or "vamp" factorised A.
         - "restart": the run diverged with no other method left, and started again with theta
           halved, which is more damping. It gives up at its sixth divergence.
         - "earlier iterate": the run did not converge, and its last iterate was clearly worse than
@@ -122,9 +122,9 @@ class Result:
 
     Notes
     -----
-    **Exact variances.** A small Gaussian problem is one whose factorisation takes at most 1e9
-    operations, on at most 25 million entries. It must have converged, on a stored matrix in one
-    process. ``rotate=False``, a numeric `damping`, scalar steps, or forcing "gamp", "bp" or "vamp"
+    **Exact variances.** A small Gaussian problem is one whose factorisation takes about a tenth of
+    a second, by its counted work. It must have converged, on a stored matrix in one process.
+    ``rotate=False``, a numeric `damping`, scalar steps, or forcing "gamp", "bp" or "vamp"
     forgo them. Otherwise "convex" gives GAMP's variances, iterated at the optimum. For a sparse A
     in memory with at most 16 entries for each row and column, it computes them when one of them,
     `z` or `state` is first read. Until then the result keeps its copy of A.

@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.common import Pair
-from fastgamp.gaussian import cost
+from fastgamp.gaussian import PATIENT_WORK, QUICK_WORK, can_factorise
 from fastgamp.linalg.krylov import squared_norm
 from fastgamp.matrices import Matrix
+from fastgamp.matrices.costs import PASS_WORK
 from fastgamp.methods import Problem
 from fastgamp.methods.gamp.centred import has_large_means
 from fastgamp.solver.variance_check import CONSTANT_COLUMN_VARIANCE
@@ -38,8 +39,11 @@ MAX_RESIDUAL_FACTOR = 1e6
 # To bound a ridge's error, GAMP's residual must fall further by the curvature ratio. Above this
 # ratio that takes too long.
 MAX_CURVATURE_RATIO = 1e4
-# The most entries of a narrow table that EP takes unasked. A dense float64 one is not copied.
-MAX_TABLE_ENTRIES = 100_000_000
+
+# A factorisation that takes no more than so many passes over A is nearly free, however large A is.
+FEW_PASSES = 20
+# One that takes more than so many is not quick beside the sweeps of BP, however small A is.
+MANY_PASSES = 400
 
 
 class ProblemSummary(NamedTuple):
@@ -256,14 +260,17 @@ def summarise(
 
 def ep_cost(A: Matrix, rotate: bool | None, is_table: bool) -> tuple[bool, bool]:
     """Return whether a step of EP on A is quick, and whether it is affordable as a last resort."""
-    m, n = A.shape
-    # A long table needs EP as much as a short one, and a narrow one's step is a few dozen sweeps.
-    if is_table and rotate is None and n < cost.SHORT_SIDE and m * n <= MAX_TABLE_ENTRIES:
-        return True, True
-    if not cost.may_factorise(A.shape, rotate):
+    if rotate is False:
         return False, False
-    work = m * n * min(m, n)
-    return work <= cost.EP_WORK, work <= cost.LAST_EP_WORK
+    if is_table and _factorises_for_little(A):  # a long table needs EP as much as a short one
+        return True, True
+    quick_work = min(QUICK_WORK, MANY_PASSES * A.costs.product)
+    return can_factorise(A, quick_work), can_factorise(A, PATIENT_WORK)
+
+
+def _factorises_for_little(A: Matrix) -> bool:
+    """Return True if a factorisation costs only a few passes over A's entries."""
+    return can_factorise(A, FEW_PASSES * (A.costs.product - PASS_WORK))
 
 
 def _is_table(A: Matrix) -> bool:
@@ -280,7 +287,7 @@ def _is_table(A: Matrix) -> bool:
 
 def _row_length(A: Matrix) -> float | None:
     """Return the mean count of entries in a row, if A's columns come as a sparse array."""
-    density = A.columns().density
+    density = A.costs.density
     return None if density is None else density * A.shape[1]
 
 
@@ -296,7 +303,7 @@ def _gradient_ratio(problem: Problem) -> float | None:
     is_fixed = penalty.l2 == np.inf
     if not np.all((penalty.l1 > 0) | is_fixed):
         return None
-    if A.has_columns and math.prod(A.shape) * (A.columns().density or 1) < MIN_LASSO_ENTRIES:
+    if A.has_columns and A.costs.entries < MIN_LASSO_ENTRIES:
         return None
     if not _convex_problem_suits_gamp(problem):
         return None
@@ -312,7 +319,7 @@ def _curvature_ratio(problem: Problem) -> float | None:
     penalty = problem.prior.penalty(problem.layout.is_complex)
     if penalty is None or not (problem.prior.traits.gaussian and np.all(penalty.l2)):
         return None
-    if not A.has_columns or min(A.shape) < cost.SHORT_SIDE:
+    if not A.has_columns or _factorises_for_little(A):
         return None
     column_squares = A.squares.columns
     has_even_norms = column_squares.std() < column_squares.mean()

@@ -96,9 +96,9 @@ def solve(
         By default, Numba's count, within any CPU quota. The same input, count and machine give the
         same bits. Small problems use one.
     rotate : bool, optional
-        Whether to factorise a dense copy of A, as "ep" does and "vamp" may. True starts "auto"
-        with "vamp". By default that is done if GAMP struggles and A is small enough. False forbids
-        it, and exact variances too.
+        Whether to factorise A, as "ep" does and "vamp" may. True starts "auto" with "vamp", and
+        has that factorise a stored matrix. By default it is done if GAMP struggles and the cost
+        allows. False forbids it, and exact variances too.
     checkpoint : path, optional
         A file to which the whole state is saved, atomically. If it exists, the run resumes from it.
     checkpoint_every : int
@@ -122,8 +122,8 @@ def solve(
     - On a convex problem GAMP goes first only with a smooth likelihood, no groups or classes,
       columns without large means, and no given start. Its tolerance is then tightened, so that a
       small step cannot pass for the optimum.
-    - Unless ``rotate=True``, "ep" and "vamp" factorise only up to 25 million entries and a shorter
-      side of 3000, a narrow table aside. With ``rotate=False``, "auto" takes neither.
+    - No factorisation takes more than 4 GB, or a quarter of a container's memory. With
+      ``rotate=False``, "auto" takes neither "ep" nor "vamp".
     - "vamp" is skipped on a sparse matrix, and if parameters are learned under other than Gaussian
       noise. It goes astray there on real data. Columns that a model ties together count as sparse.
     - A non-convex problem stays with GAMP under MPI, and on a large sparse matrix that "bp" cannot

@@ -15,11 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastgamp.common import Entries
-from fastgamp.gaussian import cost
 from fastgamp.linalg import blas
 from fastgamp.linalg.krylov import dot, squared_norm
 from fastgamp.matrices import Matrix, Meter, Products, as_dense, prepare
-from fastgamp.matrices.correlation import BLOCK_ENTRIES, affordable, alike
+from fastgamp.matrices.correlation import affordable, alike
 from fastgamp.methods import Messages, Problem
 from fastgamp.methods.gamp.centred import is_centred
 from fastgamp.methods.site_system import is_small_gaussian, with_exact_spreads
@@ -56,6 +55,8 @@ SPARSE_SEARCH_WORK = 1
 # A smaller matrix gets the work of one with so many entries.
 MIN_DENSE_SEARCH_ENTRIES = 4e6
 MIN_SPARSE_SEARCH_ENTRIES = 1e6
+# It screens a copy of at most so many entries of a sparse A, which takes 300 MB.
+MAX_SCREENED_ENTRIES = 25_000_000
 
 _SEED = 0x5EED_CAFE  # not one that A itself is likely to have been drawn with
 
@@ -291,14 +292,14 @@ def has_correlated_pair(A: Matrix, columns: Message) -> bool:
     x, x_var = columns.outputs()[0]
     importance = (x_var + abs(x) ** 2) * columns.cavity
     importance = importance.reshape(A.shape[1], -1).max(axis=1)  # over any tied problems
-    access = A.columns()
-    if access.density is None:
+    density = A.costs.density
+    if density is None:
         screen: Entries = _some_rows(A)
         work = DENSE_SEARCH_WORK * max(math.prod(A.shape), MIN_DENSE_SEARCH_ENTRIES)
     else:  # of a very large matrix, only the most important columns are copied
-        n_copied = 1 + int(cost.COPY_BUDGET / (A.shape[0] * access.density + 1))
+        n_copied = 1 + int(MAX_SCREENED_ENTRIES / (A.shape[0] * density + 1))
         copied = np.sort(np.argsort(-importance)[:n_copied])
-        screen = access.take(copied).astype(A.layout.dtype, copy=False)
+        screen = A.take_columns(copied).astype(A.layout.dtype, copy=False)
         importance = importance[copied]
         work = SPARSE_SEARCH_WORK * max(screen.size, MIN_SPARSE_SEARCH_ENTRIES)
 
@@ -306,20 +307,16 @@ def has_correlated_pair(A: Matrix, columns: Message) -> bool:
     suspects = alike(screen, affordable(screen, ranked, work), PAIR_CORRELATION, most=1)
     pairs = np.sort(np.column_stack([suspects.first, suspects.second]), axis=1)
     for pair in pairs[:MAX_TESTED_PAIRS]:
-        whole_columns = access.take(pair) if access.density is None else screen[:, pair]
+        whole_columns = A.take_columns(pair) if density is None else screen[:, pair]
         if _are_correlated(as_dense(whole_columns).astype(screen.dtype)):
             return True
     return False
 
 
 def _some_rows(A: Matrix) -> np.ndarray:
-    """Return a random sample of a dense matrix's rows, which is read a few columns at a time."""
-    m, n = A.shape
-    take = A.columns().take
-    rows = np.random.default_rng(_SEED).permutation(m)[:SCREENED_ROWS]
-    width = 1 + BLOCK_ENTRIES // m
-    blocks = [as_dense(take(slice(j, j + width)))[rows] for j in range(0, n, width)]
-    return np.hstack(blocks, dtype=A.layout.dtype)
+    """Return a random sample of a dense matrix's rows."""
+    rows = np.random.default_rng(_SEED).permutation(A.shape[0])[:SCREENED_ROWS]
+    return as_dense(A[rows].take_columns(slice(None)))
 
 
 def _are_correlated(two_columns: np.ndarray) -> bool:
@@ -333,7 +330,7 @@ def _are_correlated(two_columns: np.ndarray) -> bool:
 
 def _has_uneven_norms(A: Matrix) -> bool:
     """Return True if the columns' norms vary far more than those of an i.i.d. matrix would."""
-    density = A.columns().density if A.has_columns else None
+    density = A.costs.density if A.has_columns else None
     column_length = A.shape[0] * (density or 1.0)
     return _variation(A.squares.columns) > UNEVEN_NORMS / math.sqrt(column_length)
 

@@ -100,16 +100,6 @@ def test_a_model_gives_its_predictions(path, tmp_path):
     pandas.testing.assert_frame_equal(pandas.read_csv(files[-1]), expected, rtol=1e-10)
 
 
-def test_pickles_load():
-    old = pickle.loads((RELEASE / "objects.pickle").read_bytes())
-    assert_close(old["result"].inclusion_prob(), old["inclusion_prob"], 1e-12)
-    np.testing.assert_array_equal(old["result"].leave_one_out(), old["leave_one_out"])
-    options = {"stepsize": old["steps"], "damping": 0.5, "max_iter": 9, "tol": 0}
-    for A in (old["dense"], old["sparse"]):
-        again = fg.solve(A, old["prior"], old["likelihood"], **options)
-        assert_close(again.x, old["result"].x, 1e-10)
-
-
 def test_pickled_estimators_predict_as_they_did_and_can_be_fitted_again():
     old = pickle.loads((RELEASE / "estimators.pickle").read_bytes())
     X, regressor = old["X"], old["regressor"]

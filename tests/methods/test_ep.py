@@ -10,6 +10,7 @@ import fastgamp as fg
 from benchmarks import hard_matrices as hard
 from benchmarks import recovery
 from fastgamp import likelihoods, priors
+from fastgamp.gaussian import cost
 from tests.support import paper
 from tests.support.catalogue import LIKELIHOODS
 from tests.support.problems import assert_close, normal
@@ -74,7 +75,7 @@ def test_correlated_channels_have_far_fewer_errors_than_by_gamp():
     assert 4 * recovery.symbol_errors(20) < recovery.symbol_errors(20, "gamp", max_iter=200)
 
 
-def test_vamp_has_the_textbooks_fixed_point():
+def test_vamp_has_the_textbooks_fixed_point(monkeypatch):
     problem = hard.hard_problem("kappa 10", 0, 150, 200)
     A, noise = problem.A / np.linalg.norm(problem.A, axis=0), 1e-4
     y = A @ problem.x + 0.01 * normal(np.random.default_rng(1), 150)
@@ -92,9 +93,11 @@ def test_vamp_has_the_textbooks_fixed_point():
     result = fg.solve(A, *models, method="vamp", tol=1e-10)
     assert_close(result.x, x, 1e-7)
     assert_close(result.x_var, r_var * slopes, 1e-6)
+    monkeypatch.setattr(cost, "MEMORY_BUDGET", 0)
+    without_memory = fg.solve(aslinearoperator(A), *models)
     for found in (
         fg.solve(A, *models, method="vamp", rotate=False),
-        fg.solve(aslinearoperator(A), *models),
+        without_memory,
     ):
         assert (found.method, "rotation" in found.measures) == ("vamp", False)
         assert np.sum((found.x - x) ** 2) < 0.01 * result.x_var.sum()

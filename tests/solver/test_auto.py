@@ -213,9 +213,10 @@ def test_rotation_obeys_its_switch_and_its_budget(monkeypatch):
     assert "rotation" in result.measures
     assert problem.solve(init=result, tol=1e-4).n_iter == 1
     assert "rotation" not in problem.solve(rotate=False, max_iter=400).measures
-    monkeypatch.setattr(cost, "MAX_SHORTER_SIDE", 100)
-    assert "rotation" not in problem.solve(max_iter=400).measures
     assert problem.solve(rotate=True).measures[0] == "rotation"
+    monkeypatch.setattr(cost, "MEMORY_BUDGET", 8 * 150**2)
+    assert "rotation" not in problem.solve(max_iter=400).measures
+    assert "rotation" not in problem.solve(max_iter=400, rotate=True).measures
 
 
 @pytest.mark.parametrize(

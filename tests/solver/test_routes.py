@@ -2,7 +2,6 @@
 
 import math
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +9,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import fastgamp as fg
+from fastgamp.matrices.dense import DenseMatrix
 from fastgamp.solver.driver import plan_run
 from fastgamp.solver.problem import pose
 from fastgamp.solver.routes import ROUTES, ProblemSummary, choose_route, ep_cost, matching_row
@@ -84,19 +84,19 @@ def test_gamps_tolerance_is_tightened_where_the_data_outweigh_a_convex_prior(cha
     ("shape", "rotate", "is_table", "expected"),
     [
         ((1000, 1000), None, False, (True, True)),
-        ((1000, 1001), None, False, (False, True)),
-        ((2714, 2714), None, False, (False, True)),
-        ((2715, 2715), None, False, (False, False)),
+        ((1100, 1100), None, False, (False, True)),
+        ((2700, 2700), None, False, (False, True)),
+        ((2900, 2900), None, False, (False, False)),
         ((10, 10), False, True, (False, False)),
-        ((10**7, 10), None, False, (False, False)),
-        ((10**7, 10), True, False, (True, True)),
-        ((10**6, 99), None, True, (True, True)),
-        ((10**6, 100), None, True, (False, False)),
-        ((10**7, 50), None, True, (False, False)),
+        ((10**6, 100), None, False, (False, True)),
+        ((10**7, 100), None, False, (False, False)),
+        ((10**7, 100), None, True, (True, True)),
+        ((10**7, 200), None, True, (False, False)),
     ],
 )
 def test_where_ep_is_quick_and_affordable(shape, rotate, is_table, expected):
-    assert ep_cost(SimpleNamespace(shape=shape), rotate, is_table) == expected
+    A = DenseMatrix(np.broadcast_to(0.0, shape), threads=1)  # whose entries are never read
+    assert ep_cost(A, rotate, is_table) == expected
 
 
 IID = np.random.default_rng(0).standard_normal((150, 120))
