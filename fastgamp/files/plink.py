@@ -15,8 +15,13 @@ from fastgamp.files.text import decode
 from fastgamp.matrices import Matrix, thread_count
 from fastgamp.matrices.genotypes import GenotypeMatrix
 
-MAGIC, SUFFIXES = b"\x6c\x1b", (".bed", ".bim", ".fam")
+SUFFIXES = (".bed", ".bim", ".fam")
+
+# A .bed starts with two magic bytes, and one that gives the order of its calls.
+MAGIC = b"\x6c\x1b"
+_BY_PERSON = b"\x00"
 _BY_VARIANT = b"\x01"
+
 _FAM_FIELDS = {"FID": 0, "IID": 1, "phenotype": 5}
 
 
@@ -55,7 +60,7 @@ def read_plink(prefix: str | os.PathLike[str], *, threads: int | None = None) ->
 
 
 def is_bed(path: Path) -> bool:
-    """Whether a file is, or is meant to be, a ``.bed``."""
+    """Return True if a file is, or is meant to be, a ``.bed``."""
     if path.suffix != ".bed" or not path.is_file():
         return False
     with path.open("rb") as file:
@@ -69,25 +74,24 @@ class FileSet:
         stem = os.fspath(prefix)
         if stem.endswith(SUFFIXES) and not Path(f"{stem}.bed").exists():
             stem = stem[:-4]
-        self.paths = self._bed, self._bim, self._fam = [Path(stem + end) for end in SUFFIXES]
+        self.paths = [Path(stem + suffix) for suffix in SUFFIXES]
+        self._bed, self._bim, self._fam = self.paths
 
     def matrix(self, threads: int | None) -> Matrix:
-        with blamed_on(self._bed), self._bed.open("rb") as file:
-            head, size = file.read(3), os.fstat(file.fileno()).st_size
-            if head == MAGIC + b"\0":
-                raise ValueError("it is stored by person; rewrite it with plink --make-bed")
-            if head != MAGIC + _BY_VARIANT:
-                raise ValueError("it does not start as a PLINK 1 .bed does, with bytes 6c 1b 01")
-        people, variants = (sum(1 for _ in _records(path)) for path in (self._fam, self._bim))
-        shape = variants, -(-people // 4)
+        """Map the calls, once the three files are seen to belong together."""
+        size = self._checked_size()
+        people = sum(1 for _ in _records(self._fam))
+        variants = sum(1 for _ in _records(self._bim))
+        bytes_per_variant = -(-people // 4)
+        needed = 3 + variants * bytes_per_variant
         with blamed_on(self._bed):
-            if size != (needed := 3 + shape[0] * shape[1]):
+            if size != needed:
                 raise ValueError(
                     f"it has {size} bytes, but the {people} people in {self._fam.name} and the"
                     f" {variants} variants in {self._bim.name} need {needed}; it is truncated, or"
                     " the files do not belong together"
                 )
-            bed = np.asarray(np.memmap(self._bed, np.uint8, "r", 3, shape))
+            bed = np.asarray(np.memmap(self._bed, np.uint8, "r", 3, (variants, bytes_per_variant)))
             # Up to three people too few leave the size right, but their calls show in the padding.
             if people % 4 and np.ptp(bed[:, -1] >> 2 * (people % 4)):
                 raise ValueError(
@@ -95,13 +99,24 @@ class FileSet:
                 )
         return GenotypeMatrix(bed, people, thread_count(threads))
 
+    def _checked_size(self) -> int:
+        """Return the size of the ``.bed``, or raise unless it starts as one by variant does."""
+        with blamed_on(self._bed), self._bed.open("rb") as file:
+            head = file.read(3)
+            if head == MAGIC + _BY_PERSON:
+                raise ValueError("it is stored by person; rewrite it with plink --make-bed")
+            if head != MAGIC + _BY_VARIANT:
+                raise ValueError("it does not start as a PLINK 1 .bed does, with bytes 6c 1b 01")
+            return os.fstat(file.fileno()).st_size
+
     def variants(self) -> list[str]:
-        """The variants' identifiers."""
+        """Return the variants' identifiers."""
         return [fields[1].decode(errors="replace") for fields in _records(self._bim)]
 
     def people(self, origin: Origin) -> Table:
         """Return the ids and the phenotype of each person in the ``.fam``."""
-        origin, records = replace(origin, path=self._fam), list(_records(self._fam))
+        origin = replace(origin, path=self._fam)
+        records = list(_records(self._fam))
         columns = []
         for name, k in _FAM_FIELDS.items():
             texts, _ = decode(b"\n".join(fields[k] for fields in records))
@@ -114,14 +129,15 @@ def as_trait(column: Column, may_have_cases: bool) -> Column:
     if not column.is_numeric:
         return column
     values = column.quantities
-    found = set(values[~np.isnan(values)].tolist()) - {-9}
-    has_cases = may_have_cases and found <= {0, 1, 2} and found != {0, 1}
-    marks = [*column.origin.missing, "-9", *["0"] * has_cases]
+    levels = set(values[~np.isnan(values)].tolist()) - {-9}
+    marks = [*column.origin.missing, "-9"]
+    if may_have_cases and levels <= {0, 1, 2} and levels != {0, 1}:
+        marks.append("0")
     return replace(column, origin=replace(column.origin, missing=marks))
 
 
 def _records(path: Path) -> Iterator[list[bytes]]:
-    """The six fields of each line that is not blank."""
+    """Yield the six fields of each line that is not blank."""
     with blamed_on(path), path.open("rb") as file:
         is_empty = True
         lines = (line for piece in file for line in piece.splitlines())  # a lone CR ends one too

@@ -5,6 +5,7 @@ import struct
 import zipfile
 import zlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -22,10 +23,11 @@ from fastgamp.kernels.tiling import HOLES, NARROW_TYPES, RUNS, Tiles
 from fastgamp.matrices import Matrix, MatrixLike, prepare, thread_count
 from fastgamp.matrices.sparse import SparseMatrix, width_of
 
-# The entries that may be copied unasked: 200 MB.
-COPY_BUDGET = 25_000_000
+# A solve may copy the entries of a file that has at most this many, which take 200 MB.
+MAX_COPIED_ENTRIES = 25_000_000
 
-KIND, VERSION = "matrix", 2
+KIND = "matrix"
+VERSION = 2
 
 
 def save_prepared(path: str | os.PathLike[str], A: MatrixLike) -> None:
@@ -40,8 +42,7 @@ def save_prepared(path: str | os.PathLike[str], A: MatrixLike) -> None:
     A = prepare(A)
     if not isinstance(A, SparseMatrix):
         raise TypeError("A must be sparse; save a dense one with np.save, and map it with np.load")
-    arrays = {"shape": A.shape, "dtype": A.dtype.name, **A.tiles._asdict()}
-    write_versioned(Path(path), KIND, VERSION, arrays)
+    write_versioned(Path(path), KIND, VERSION, _to_arrays(A))
 
 
 def open_prepared(path: str | os.PathLike[str], *, threads: int | None = None) -> Matrix:
@@ -69,31 +70,63 @@ def open_prepared(path: str | os.PathLike[str], *, threads: int | None = None) -
 
 
 def read(content: Content, threads: int) -> Matrix:
-    """`open_prepared`, with errors that leave the file's name to the caller."""
-    archive = open_versioned(content, KIND, VERSION)
-    (m, n), dtype = map(int, archive["shape"]), np.dtype(str(archive["dtype"]))
-    check_shape((m, n))
-    offsets, keys, values = (_mapped(archive, name) for name in ("offsets", "keys", "values"))
-    tiles = Tiles(archive["tops"], offsets, keys, values, int(archive["bits"]))
-    if archive["version"] > 1:  # the first had only runs of one
-        columns, places = (_mapped(archive, name) for name in ("columns", "places"))
-        tiles = tiles._replace(run=int(archive["run"]), columns=columns, places=places)
-    if dtype.char not in "fdFD" or not _is_sound(tiles, m, n, dtype):
-        raise ValueError("the file is damaged: its arrays do not describe a matrix of its shape")
-    A = SparseMatrix(tiles, (m, n), dtype, threads)
-    A.has_columns = keys.size * tiles.run <= COPY_BUDGET  # the file may not fit in memory
+    """Do the work of `open_prepared`, with errors that leave the file's name to the caller."""
+    A = _from_arrays(open_versioned(content, KIND, VERSION), threads)
+    A.has_columns = A.tiles.keys.size * A.tiles.run <= MAX_COPIED_ENTRIES
     if not np.isfinite(A.squares.rows).all():
         raise ValueError("the file is damaged: its entries are not finite")
     return A
 
 
+def _to_arrays(A: SparseMatrix) -> dict[str, Any]:
+    """Return the arrays of a matrix file, under the names that the format fixes."""
+    tiles = A.tiles
+    return {
+        "shape": A.shape,
+        "dtype": A.dtype.name,
+        "tops": tiles.tops,
+        "offsets": tiles.offsets,
+        "keys": tiles.keys,
+        "values": tiles.values,
+        "bits": tiles.bits,
+        "run": tiles.run,
+        "columns": tiles.columns,
+        "places": tiles.places,
+    }
+
+
+def _from_arrays(archive: Archive, threads: int) -> SparseMatrix:
+    """Return the matrix whose large arrays are mapped from a file, once its layout is checked."""
+    m, n = map(int, archive["shape"])
+    dtype = np.dtype(str(archive["dtype"]))
+    check_shape((m, n))
+    tiles = Tiles(
+        offsets=_mapped(archive, "offsets"),
+        keys=_mapped(archive, "keys"),
+        values=_mapped(archive, "values"),
+        tops=archive["tops"],
+        bits=int(archive["bits"]),
+    )
+    if archive["version"] > 1:  # the first version had only runs of one
+        tiles = tiles._replace(
+            columns=_mapped(archive, "columns"),
+            places=_mapped(archive, "places"),
+            run=int(archive["run"]),
+        )
+    if dtype.char not in "fdFD" or not _is_sound(tiles, m, n, dtype):
+        raise ValueError("the file is damaged: its arrays do not describe a matrix of its shape")
+    return SparseMatrix(tiles, (m, n), dtype, threads)
+
+
 def _mapped(archive: Archive, name: str) -> np.ndarray:
+    """Map one array of an archive, and check it against its CRC."""
     member = archive.members.get(name)
     if member is None or member.compress_type != zipfile.ZIP_STORED:
         raise ValueError(f"its array {name!r} is missing or compressed")
     if not isinstance(archive.content, Path):
         raise ValueError("a prepared matrix is mapped, so it must be a plain file on disk")
     with archive.content.open("rb") as file:
+        # A zip member's header ends with the lengths of two fields, and its data follow those.
         file.seek(member.header_offset + LOCAL_HEADER - 4)
         lengths = file.read(4).ljust(4, b"\0")
         start = file.seek(sum(struct.unpack("<HH", lengths)), os.SEEK_CUR)
@@ -105,40 +138,63 @@ def _mapped(archive: Archive, name: str) -> np.ndarray:
     return np.require(raw[header_size:].view(dtype).reshape(shape), requirements="A")
 
 
-def _is_sound(A: Tiles, m: int, n: int, dtype: np.dtype) -> bool:
-    """Whether the kernels, which trust the layout, would stay inside their arrays."""
-    parts, count, is_long = 1 + (dtype.kind == "c"), A.keys.size, A.run > 1
-    if not (m > 0 and n > 0 and A.tops.size > 1 and A.run in RUNS and 0 < A.bits <= 32):
+def _is_sound(tiles: Tiles, m: int, n: int, dtype: np.dtype) -> bool:
+    """Return True if the kernels, which trust the layout, would stay inside their arrays."""
+    if not (m > 0 and n > 0 and tiles.tops.size > 1 and tiles.run in RUNS and 0 < tiles.bits <= 32):
         return False
-    if (A.places.dtype, A.places.shape) != (np.uint32, (n * is_long,)):
+    if tiles.places.dtype != np.uint32 or tiles.places.shape != (n if tiles.run > 1 else 0,):
         return False
-    width = width_of(n, A.places) * parts
+    parts = 2 if dtype.kind == "c" else 1
+    width = width_of(n, tiles.places) * parts
     check_shape((width,))
-    tiles, has_values = -(-width >> A.bits), A.values.dtype != bool
-    expected: list[tuple[np.ndarray, list[object], tuple[int, ...]]] = [
-        (A.tops, [np.int64], (A.tops.size,)),
-        (A.offsets, [np.int64], (A.tops.size - 1, tiles + 1)),
-        (A.keys, [np.uint32], (count,)),
-        (A.columns, [np.uint16], (count * A.run * is_long,)),
-        (A.values, [*NARROW_TYPES, bool, np.finfo(dtype).dtype], (count * A.run * has_values,)),
+    return (
+        _has_sound_arrays(tiles, width, dtype)
+        and (tiles.tops[0], tiles.tops[-1]) == (0, m)
+        and bool(np.all(tiles.tops[1:] > tiles.tops[:-1]))
+        and (tiles.run == 1 or _has_sound_places(tiles, parts))
+        and _has_sound_panels(tiles, width)
+    )
+
+
+def _has_sound_arrays(tiles: Tiles, width: int, dtype: np.dtype) -> bool:
+    """Return True if each array has its type and shape, for tiles that cover `width` numbers."""
+    runs = tiles.keys.size
+    entries = runs * tiles.run
+    tiles_across = -(-width >> tiles.bits)
+    value_types = [*NARROW_TYPES, bool, np.finfo(dtype).dtype]
+    expected: list[tuple[np.ndarray, list[Any], tuple[int, ...]]] = [
+        (tiles.tops, [np.int64], (tiles.tops.size,)),
+        (tiles.offsets, [np.int64], (tiles.tops.size - 1, tiles_across + 1)),
+        (tiles.keys, [np.uint32], (runs,)),
+        (tiles.columns, [np.uint16], (entries if tiles.run > 1 else 0,)),
+        (tiles.values, value_types, (0 if tiles.values.dtype == bool else entries,)),
     ]
-    if any(array.dtype not in kinds or array.shape != shape for array, kinds, shape in expected):
+    return all(array.dtype in types and array.shape == shape for array, types, shape in expected)
+
+
+def _has_sound_places(tiles: Tiles, parts: int) -> bool:
+    """Return True if the columns have distinct places outside the holes, and entries fit a tile."""
+    mask = (1 << tiles.bits) - 1
+    if np.any((tiles.places.astype(np.int64) * parts & mask) < HOLES * parts):
         return False
-    if (A.tops[0], A.tops[-1]) != (0, m) or np.any(A.tops[1:] <= A.tops[:-1]):
-        return False
-    end, mask, last_width = 0, (1 << A.bits) - 1, width - ((tiles - 1) << A.bits)
-    if is_long:
-        in_holes = np.any(A.places.astype(np.int64) * parts & mask < HOLES * parts)
-        if in_holes or len(np.unique(A.places)) < n or int(A.columns.max(initial=0)) > mask:
-            return False
-    for height, offsets in zip(np.diff(A.tops), A.offsets, strict=True):
+    is_distinct = len(np.unique(tiles.places)) == len(tiles.places)
+    return is_distinct and int(tiles.columns.max(initial=0)) <= mask
+
+
+def _has_sound_panels(tiles: Tiles, width: int) -> bool:
+    """Return True if the offsets cover all runs in order, and each run lies inside the matrix."""
+    mask = (1 << tiles.bits) - 1
+    last_width = width - ((tiles.offsets.shape[1] - 2) << tiles.bits)
+    row_shift = 0 if tiles.run > 1 else tiles.bits
+    end = 0
+    for height, offsets in zip(np.diff(tiles.tops), tiles.offsets, strict=True):
         if offsets[0] != end or np.any(offsets[1:] < offsets[:-1]):
             return False
         end = offsets[-1]
-        if int(A.keys[offsets[0] : end].max(initial=0)) >> A.bits * (not is_long) >= height:
+        if int(tiles.keys[offsets[0] : end].max(initial=0)) >> row_shift >= height:
             return False
-        last_tile = slice(offsets[-2] * A.run, end * A.run)
-        columns = A.columns[last_tile] if is_long else A.keys[last_tile] & mask
+        last_tile = slice(offsets[-2] * tiles.run, end * tiles.run)
+        columns = tiles.columns[last_tile] if tiles.run > 1 else tiles.keys[last_tile] & mask
         if int(columns.max(initial=0)) >= last_width:
             return False
-    return bool(end == count)
+    return bool(end == tiles.keys.size)

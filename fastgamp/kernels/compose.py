@@ -1,11 +1,11 @@
-"""Tasks that wrap other tasks: for blocks, for centring, and for shared sweeps."""
+"""Tasks that wrap other tasks: for blocks of models, for views, and for packed problems."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from fastgamp.kernels.calls import call
-from fastgamp.kernels.jit import jit, summing
+from fastgamp.kernels.jit import inline, jit, summing
 from fastgamp.kernels.memory import BLOCK
 from fastgamp.kernels.task import span
 
@@ -19,29 +19,37 @@ def relay(
     inputs: np.ndarray,
     outputs: np.ndarray,
     denoiser: int,
-    own_inputs: np.ndarray,
-    own_outputs: np.ndarray,
+    denoiser_inputs: np.ndarray,
+    denoiser_outputs: np.ndarray,
     rest: int,
 ) -> None:
-    """Hand `denoiser` the entries that it owns, and then run the task `rest`.
+    """Hand `denoiser` the entries that belong to it, and then run the task `rest`.
 
-    `runs` has a column for each range of them, in order: its two ends, and its first own index.
+    `runs` has a column for each range of those entries, in order. It holds the range's two ends,
+    and the index that its first entry has for the denoiser.
     """
-    run, beyond = 0, runs.shape[1]
-    while run < beyond:  # find the first that ends after `start`
+    # A bisection finds the first run that ends after `start`.
+    run = 0
+    beyond = runs.shape[1]
+    while run < beyond:
         middle = (run + beyond) // 2
-        run, beyond = (run, middle) if runs[1, middle] > start else (middle + 1, beyond)
+        if runs[1, middle] > start:
+            beyond = middle
+        else:
+            run = middle + 1
+
     while run < runs.shape[1] and runs[0, run] < stop:
         end = min(runs[1, run], stop)
         for first in range(max(runs[0, run], start), end, BLOCK):
-            length, own = min(BLOCK, end - first), first - runs[0, run] + runs[2, run]
+            length = min(BLOCK, end - first)
+            local = first - runs[0, run] + runs[2, run]
             for plane in span(0, len(inputs)):
                 for k in range(length):
-                    own_inputs[plane, own + k] = inputs[plane, first + k]
-            call(denoiser, chunk, own, own + length)
-            for plane in span(0, own_outputs.shape[1]):
+                    denoiser_inputs[plane, local + k] = inputs[plane, first + k]
+            call(denoiser, chunk, local, local + length)
+            for plane in span(0, denoiser_outputs.shape[1]):
                 for k in range(length):
-                    outputs[chunk, plane, first - start + k] = own_outputs[chunk, plane, k]
+                    outputs[chunk, plane, first - start + k] = denoiser_outputs[chunk, plane, k]
         run += 1
     call(rest, chunk, start, stop)
 
@@ -149,69 +157,63 @@ def hand_over(
     start: int,
     stop: int,
     planes: np.ndarray,
-    shared_inputs: np.ndarray,
+    stride: int,
+    offset: int,
+    packed_inputs: np.ndarray,
     inputs: np.ndarray,
     task: int,
     outputs: np.ndarray,
-    shared_outputs: np.ndarray,
+    packed_outputs: np.ndarray,
     rest: int,
 ) -> None:
-    """Run one problem's `task` on its own copy of some shared `planes`, then the task `rest`."""
-    for first in range(start, stop, BLOCK):
-        last = min(first + BLOCK, stop)
-        for own in span(0, len(inputs)):
-            shared = planes[own]
-            for i in span(first, last):
-                inputs[own, i] = shared_inputs[shared, i]
-        call(task, chunk, first, last)
-        for own in span(0, len(outputs)):
-            shared = planes[own]
-            for i in span(first, last):
-                shared_outputs[shared, i] = outputs[own, i]
-    call(rest, chunk, start, stop)
+    """Unpack some problems' `inputs`, run their `task`, pack their `outputs`, and run `rest`.
 
-
-@jit
-def interleave(
-    chunk: int,
-    start: int,
-    stop: int,
-    k: int,
-    first_problem: int,
-    planes: np.ndarray,
-    apart_inputs: np.ndarray,
-    inputs: np.ndarray,
-    task: int,
-    outputs: np.ndarray,
-    apart_outputs: np.ndarray,
-) -> None:
-    """Run `task` on vectors that hold `k` problems in turn, while a sweep holds those apart.
-
-    `planes` has a row for each problem from the first that the sweep has, with its planes there.
+    Row c of `planes` has the indices of problem c's packed planes. Unpacked, its entry i lies at
+    ``i * stride + offset + c``.
     """
-    rows, stride = max(BLOCK // k, 1), np.uint64(k)
+    rows = max(BLOCK // stride, 1)
     for first in range(start, stop, rows):
         last = min(first + rows, stop)
         for c in range(len(planes)):
-            place = np.uint64(first_problem + c)
-            for own in span(0, len(inputs)):
-                plane = planes[c, own]
-                for i in span(first, last):
-                    inputs[own, i * stride + place] = apart_inputs[plane, i]
-        call(task, chunk, first * k, last * k)
+            place = first * stride + offset + c
+            for k in range(len(inputs)):
+                plane = planes[c, k]
+                _copy(packed_inputs, (plane, first, 1), inputs, (k, place, stride), last - first)
+        call(task, chunk, first * stride, last * stride)
         for c in range(len(planes)):
-            place = np.uint64(first_problem + c)
-            for own in span(0, len(outputs)):
-                plane = planes[c, own]
-                for i in span(first, last):
-                    apart_outputs[plane, i] = outputs[own, i * stride + place]
+            place = first * stride + offset + c
+            for k in range(len(outputs)):
+                plane = planes[c, k]
+                _copy(outputs, (k, place, stride), packed_outputs, (plane, first, 1), last - first)
+    call(rest, chunk, start, stop)
+
+
+@inline
+def _copy(
+    source: np.ndarray,
+    read: tuple[int, int, int],
+    target: np.ndarray,
+    write: tuple[int, int, int],
+    count: int,
+) -> None:
+    """Copy `count` entries. `read` and `write` each hold a plane, a first index and a step."""
+    from_plane, from_first, from_step = np.uint64(read[0]), np.uint64(read[1]), np.uint64(read[2])
+    to_plane, to_first, to_step = np.uint64(write[0]), np.uint64(write[1]), np.uint64(write[2])
+    if read[2] == 1 and write[2] == 1:  # which the compiler can vectorise
+        for i in span(0, count):
+            target[to_plane, to_first + i] = source[from_plane, from_first + i]
+    else:
+        for i in span(0, count):
+            target[to_plane, to_first + i * to_step] = source[
+                from_plane, from_first + i * from_step
+            ]
 
 
 @summing
 def weigh_tied(
     chunk: int, start: int, stop: int, z: np.ndarray, weights: np.ndarray, ties: np.ndarray, k: int
 ) -> None:
-    """Multiply each `k` neighbours by ``-ties ties^T``, with `weights` for its diagonal."""
+    """Multiply each group of `k` entries of z by ``-ties ties^T`` with `weights` as diagonal."""
     for first in range(start, stop, k):
         total = 0.0
         for i in span(first, first + k):
@@ -230,10 +232,16 @@ def weigh_rows(
     y: np.ndarray,
     uses_y: np.ndarray,
 ) -> None:
-    """Weigh `planes` in place or, if it `uses_y`, ``planes - y``. Then `y` gets what they held."""
-    for plane in span(0, len(y) * uses_y[0]):
-        for i in span(start, stop):
-            planes[plane, i], y[plane, i] = planes[plane, i] - y[plane, i], planes[plane, i]
+    """Multiply `planes` by `weights` in place.
+
+    If ``uses_y[0]`` is set, y is subtracted first, and receives what `planes` held.
+    """
+    if uses_y[0]:
+        for plane in span(0, len(y)):
+            for i in span(start, stop):
+                z = planes[plane, i]
+                planes[plane, i] = z - y[plane, i]
+                y[plane, i] = z
     for plane in span(0, len(planes)):
         for i in span(start, stop):
             planes[plane, i] *= weights[i]

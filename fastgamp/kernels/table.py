@@ -1,4 +1,4 @@
-"""Passes over a table that is stored by columns, in any type. All sums are in double precision."""
+"""Passes over a matrix that is stored by columns, in any type. All sums are in double precision."""
 
 from typing import NamedTuple
 
@@ -9,7 +9,7 @@ from fastgamp.kernels.task import span
 
 
 class ByColumn(NamedTuple):
-    """Sorted CSC arrays. A full column is read without its `rows`, so a dense table has none."""
+    """Sorted CSC arrays. A full column is read without its `rows`, so a dense matrix has none."""
 
     starts: np.ndarray
     rows: np.ndarray
@@ -18,13 +18,15 @@ class ByColumn(NamedTuple):
 
 @borrowing
 def column_dot(X: ByColumn, j: int, vector: np.ndarray, squared: bool) -> float:
-    """Column j, or its square, times a vector."""
+    """Return the inner product of a vector with column j, or with its squared entries."""
     first, last = X.starts[j], X.starts[j + 1]
     values = X.values[first:last]
     if len(values) == len(vector):
         return _full_dot(values, vector, squared)
-    # Not by vectors, whose gathers are slow on many processors.
-    rows, even, odd = X.rows[first:last], 0.0, 0.0
+    # Vector gathers are slow on many processors. Two sums take turns instead, so that no addition
+    # waits for the one before.
+    rows = X.rows[first:last]
+    even = odd = 0.0
     for k in span(0, len(values)):
         value = np.float64(values[k])
         even, odd = odd, even + (value * value if squared else value) * vector[rows[k]]
@@ -41,7 +43,8 @@ def _full_dot(values: np.ndarray, vector: np.ndarray, squared: bool) -> float:
 
 
 @borrowing
-def _add(X: ByColumn, j: int, factor: float, vector: np.ndarray, squared: bool) -> None:
+def _add_column(X: ByColumn, j: int, factor: float, vector: np.ndarray, squared: bool) -> None:
+    """Add to `vector` a multiple of column j, or of its squared entries."""
     first, last = X.starts[j], X.starts[j + 1]
     values = X.values[first:last]
     if len(values) == len(vector):
@@ -59,7 +62,7 @@ def _add(X: ByColumn, j: int, factor: float, vector: np.ndarray, squared: bool) 
 def backward(
     chunk: int, start: int, stop: int, X: ByColumn, squared: int, s: np.ndarray, out: np.ndarray
 ) -> None:
-    """``s X``, or that with the entries `squared`, for vectors that are the rows of `s`."""
+    """Fill a range of columns of ``out = s X``, with X's entries `squared` if that is set."""
     _backward(start, stop, X, squared != 0, s, out)
 
 
@@ -76,7 +79,10 @@ def _backward(
 def forward(
     chunk: int, start: int, stop: int, X: ByColumn, squared: int, x: np.ndarray, out: np.ndarray
 ) -> None:
-    """Each chunk's part of ``x X^T``, likewise. A zero in x costs nothing."""
+    """Fill ``out[chunk]`` with the part of ``x X^T`` that a range of columns gives.
+
+    X's entries are `squared` if that is set. A zero in x costs nothing.
+    """
     _forward(start, stop, X, squared != 0, x, out[chunk])
 
 
@@ -90,7 +96,7 @@ def _forward(
     for j in range(start, stop):
         for c in range(len(x)):
             if x[c, j] != 0:
-                _add(X, j, x[c, j], out[c], squared)
+                _add_column(X, j, x[c, j], out[c], squared)
 
 
 @jit
@@ -100,24 +106,28 @@ def deviations(
     stop: int,
     X: ByColumn,
     shares: np.ndarray,
-    means: np.ndarray,
+    centres: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """The mean absolute and the mean squared deviations, for rows whose `shares` add up to 1."""
+    """Fill the two rows of `out` with the columns' mean absolute and mean squared deviations.
+
+    The rows of X are weighted by their `shares`, which add up to 1.
+    """
     for j in range(start, stop):
-        out[0, j], out[1, j] = _deviations(X, j, shares, means[j])
+        out[0, j], out[1, j] = _deviations(X, j, shares, centres[j])
 
 
 @borrowing
-def _deviations(X: ByColumn, j: int, shares: np.ndarray, mean: float) -> tuple[float, float]:
+def _deviations(X: ByColumn, j: int, shares: np.ndarray, centre: float) -> tuple[float, float]:
     first, last = X.starts[j], X.starts[j + 1]
-    values, is_full = X.values[first:last], last - first == len(shares)
-    absolute = square = stored = 0.0
+    values = X.values[first:last]
+    is_full = last - first == len(shares)
+    absolute = square = stored_share = 0.0
     for k in span(0, len(values)):
         share = shares[k] if is_full else shares[X.rows[np.uint64(first) + k]]
-        deviation = values[k] - mean
+        deviation = values[k] - centre
         absolute += share * abs(deviation)
         square += share * deviation * deviation
-        stored += share
-    zeros = 0.0 if is_full else 1 - stored
-    return absolute + zeros * abs(mean), square + zeros * mean * mean
+        stored_share += share
+    zero_share = 0.0 if is_full else 1 - stored_share
+    return absolute + zero_share * abs(centre), square + zero_share * centre * centre

@@ -54,6 +54,8 @@ class Matrix:
     - ``A.T``, ``A.H``, ``A[rows]``, ``A[:, columns]``, ``A[rows, columns]`` and `hstack` give
       views, which are matrices too and copy no entries. Rows and columns are chosen by a slice, a
       mask or indices. Unlike in NumPy, two arrays of indices select a submatrix.
+    - ``A.gram(w)`` and ``A.row_gram(w)`` are ``A^H diag(w) A`` and ``A diag(w) A^H``, and
+      ``A.take_columns(indices)`` copies columns out. All three are in double precision.
 
     Attributes
     ----------
@@ -96,11 +98,6 @@ class Matrix:
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_idle"}
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        # In older pickles these attributes are private.
-        names = {"_threads": "threads", "_tiles": "tiles", "_copyable": "has_columns"}
-        vars(self).update({names.get(name, name): value for name, value in state.items()})
 
     # What a storage defines
 

@@ -1,12 +1,14 @@
-"""Finds the pairs of columns that are alike."""
+"""Finds the pairs of columns that are strongly correlated."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from fastgamp.common import Entries
+from fastgamp.matrices.entries import BLOCK_ENTRIES as BLOCK_ENTRIES
 
-BLOCK_ENTRIES = 1 << 21  # of the inner products that are held at a time
+# A centred column whose squared norm is below this share of its raw one is taken to be constant.
+CONSTANT_SHARE = 1e-12
 
 
 class Pairs(NamedTuple):
@@ -15,11 +17,11 @@ class Pairs(NamedTuple):
     first: np.ndarray
     second: np.ndarray
     product: np.ndarray
-    correlation: np.ndarray  # its modulus
+    correlation: np.ndarray  # the modulus of the product, over the two columns' norms
 
 
 def squared_norms(A: Entries, weights: np.ndarray) -> np.ndarray:
-    """The diagonal of ``A^H diag(weights) A``."""
+    """Return the diagonal of ``A^H diag(weights) A``."""
     if isinstance(A, np.ndarray):
         return np.einsum("i,ij,ij->j", weights, A.conj(), A).real
     return weights @ abs(A).power(2)
@@ -33,51 +35,64 @@ def alike(
     most: int,
     weights: np.ndarray | None = None,
 ) -> Pairs:
-    """For each `chosen` column, the `most` others that it is most correlated with, above `least`.
+    """Pair each `chosen` column with the `most` others that correlate best with it, above `least`.
 
     The inner product is ``a^H diag(weights) b``. With no `weights`, it is that of centred columns.
-    The pairs come in the order of `chosen`.
+    The pairs come in the order of `chosen`. Sparse columns that share no row are never paired.
     """
     from scipy.sparse import coo_array
 
     m, n = A.shape
-    sums = np.zeros(n) if weights is not None else np.ones(m) @ A / m**0.5
-    weights = np.ones(m) if weights is None else weights
-    squares = squared_norms(A, weights)
-    spreads = squares - abs(sums) ** 2
-    scales = np.where(spreads > 1e-12 * squares, spreads**-0.5, 0)
-    rows = A if isinstance(A, np.ndarray) else A.tocsr()
+    if weights is None:
+        weights = np.ones(m)
+        along_ones = weights @ A / m**0.5  # the component that centring removes
+    else:
+        along_ones = np.zeros(n)
+    raw_squares = squared_norms(A, weights)
+    squares = raw_squares - abs(along_ones) ** 2
+    scales = np.where(squares > CONSTANT_SHARE * raw_squares, squares**-0.5, 0)
+    by_rows = A if isinstance(A, np.ndarray) else A.tocsr()
 
-    found = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0, A.dtype), np.zeros(0))]
-    sizes = np.minimum(_work(A, chosen), n)
-    for block in np.split(chosen, 1 + np.flatnonzero(np.diff(np.cumsum(sizes) // BLOCK_ENTRIES))):
-        products = (A[:, block].conj().T * weights) @ rows
+    pairs = [Pairs(np.zeros(0, int), np.zeros(0, int), np.zeros(0, A.dtype), np.zeros(0))]
+    block_numbers = np.cumsum(np.minimum(_work(A, chosen), n)) // BLOCK_ENTRIES
+    for block in np.split(chosen, 1 + np.flatnonzero(np.diff(block_numbers))):
+        products = (A[:, block].conj().T * weights) @ by_rows
         if isinstance(products, np.ndarray):
-            products -= np.outer(sums[block].conj(), sums)
+            products -= np.outer(along_ones[block].conj(), along_ones)
             place, second = np.nonzero(abs(products) * scales > least / scales[block, None])
             product = products[place, second]
-        else:  # columns that share no row are passed over
+        else:
             products = coo_array(products)
-            place, second = products.row.astype(int), products.col.astype(int)
-            product = products.data - sums[block[place]].conj() * sums[second]
-        size = abs(product) * scales[block[place]] * scales[second]
-        kept = np.flatnonzero((size > least) & (block[place] != second))
-        kept = kept[np.lexsort((-size[kept], place[kept]))]
-        kept = kept[np.arange(len(kept)) - np.searchsorted(place[kept], place[kept]) < most]
-        found.append((block[place[kept]], second[kept], product[kept], size[kept]))
-    return Pairs(*map(np.concatenate, zip(*found, strict=True)))
+            place = products.row.astype(int)
+            second = products.col.astype(int)
+            product = products.data - along_ones[block[place]].conj() * along_ones[second]
+        first = block[place]
+        correlation = abs(product) * scales[first] * scales[second]
+        kept = np.flatnonzero((correlation > least) & (first != second))
+        kept = kept[_strongest(place[kept], correlation[kept], most)]
+        pairs.append(Pairs(first[kept], second[kept], product[kept], correlation[kept]))
+    return Pairs(*map(np.concatenate, zip(*pairs, strict=True)))
 
 
 def affordable(A: Entries, ranked: np.ndarray, work: float) -> np.ndarray:
-    """As many of the `ranked` columns, from the first on, as `alike` takes with this `work`."""
+    """Return as many of the first `ranked` columns as `alike` can pair with this much `work`."""
     each = _work(A, ranked)
     return ranked[np.cumsum(each) - each <= work]
 
 
+def _strongest(groups: np.ndarray, strengths: np.ndarray, most: int) -> np.ndarray:
+    """Return the indices of each group's `most` greatest strengths, group after group."""
+    order = np.lexsort((-strengths, groups))
+    ranks = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
+    return order[ranks < most]
+
+
 def _work(A: Entries, chosen: np.ndarray) -> np.ndarray:
-    """The multiply-adds of each column's inner products with all the others."""
+    """Return the multiply-adds of each chosen column's inner products with all the others."""
     if isinstance(A, np.ndarray):
         return np.full(len(chosen), A.size)
-    by_column = A.tocsc()
-    own, row_lengths = by_column[:, chosen], np.bincount(by_column.indices, minlength=A.shape[0])
-    return np.diff(np.append(0, np.cumsum(row_lengths[own.indices]))[own.indptr])
+    by_columns = A.tocsc()
+    row_lengths = np.bincount(by_columns.indices, minlength=A.shape[0])
+    columns = by_columns[:, chosen]
+    work_before = np.append(0, np.cumsum(row_lengths[columns.indices]))
+    return np.diff(work_before[columns.indptr])

@@ -4,6 +4,8 @@ A is used where it lies. NumPy usually places a large array 16 bytes into a cach
 every 64-byte load of AVX-512 spans two lines, against every other load of AVX2.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fastgamp.common import Entries, Index
@@ -21,82 +23,26 @@ from fastgamp.matrices.sweep import COLUMN_WORK, Sweep, SweepBuffers, fused
 # Each chunk has its own sums, a row's worth per channel. This keeps them to a small part of A.
 MIN_ROWS_PER_CHANNEL = 16
 
-BATCH = 4  # channels that go together, if there are too many for the registers
-
-
-def sweep_rows(A: np.ndarray, real: np.dtype, parts: int, ports: SweepBuffers) -> Sweep:
-    """The sweep of rows with `parts` numbers an entry, in the precision of `real`."""
-    (m, width), channels, passes = A.shape, len(ports.layout.squared), _passes(ports.layout)
-    batch, line = len(passes[0][1]), LINE_BYTES // real.itemsize
-    forward, backward = _tiles(batch, real)
-    group = backward[0]
-
-    work = m * (width + COLUMN_WORK) * max(1, channels // 2)
-    most = max(1, m // (MIN_ROWS_PER_CHANNEL * channels))
-    chunks = min(chunk_count(work, ports.threads), most)
-    bounds = np.minimum(even_bounds(round_up(m, group) // group, chunks) * group, m)
-    # L2 holds a block and the next. Smaller ones would call the row task too often.
-    block_bytes = caches().l2 // 4
-    block = round_up(min(block_bytes // A[0].nbytes or 1, BLOCK), group)
-
-    last_group = np.zeros((group if m % group else 0, width), A.dtype)
-    last_group[: m % group] = A[m - m % group :]
-    # An odd number of lines keeps the channels out of each other's cache sets.
-    planes, padded = channels + batch * (batch < channels), round_up(width, 2 * line) + line
-    x, sums = (aligned_zeros((planes, owners, padded), real) for owners in (1, chunks))
-
-    def sweep(own: slice, squared: tuple[bool, ...], inner: Task | None, fetches: bool) -> Task:
-        # The next block must have arrived by the time that this one's steps are done.
-        batches = -(-len(ports.Ax[own]) // batch) * bool(fetches and len(ports.s))
-        steps = batches * (block // forward[0] + block // group) * (width // line)
-        pace = -(-block * width // (2 * steps)) if steps else 0
-        first, second = (
-            (Shapes.of(squared, rows, lanes), Shapes.of(squared, rows, 1))
-            for rows, lanes in (forward, backward)
-        )
-        walk = Walk(bounds, block, width, pace, Static(batch), Static(line), first, second)
-        totals = aligned_zeros((chunks, planes, round_up(block, 2 * line), 1), real)
-        vectors = x[own], ports.Ax[own], inner, ports.s[own], sums[own], totals
-        return Task(dense.sweep, A, last_group, *vectors, walk)
-
-    def by_column(padded: np.ndarray) -> np.ndarray:
-        return padded[..., :width].reshape(planes, -1, width // parts, parts).swapaxes(0, 1)
-
-    inner = sweep(*passes[1], ports.on_rows, False) if passes[1:] else ports.on_rows
-    rows = over_chunks(sweep(*passes[0], inner, True), bounds, work, ports.threads)
-    return fused(ports, by_column(x), rows, by_column(sums))
-
-
-def _passes(layout: Layout) -> list[tuple[slice, tuple[bool, ...]]]:
-    """The planes and the batch of each pass over a block. A second runs inside the first."""
-    if layout.problems == 1 or len(layout.squared) <= BATCH:
-        return [(slice(None), layout.squared)]
-    through_S = [(slice(layout.plain, None), (True,) * BATCH)] * layout.has_variance
-    return [(slice(layout.plain), (False,) * BATCH), *through_S]
-
-
-def _tiles(batch: int, real: np.dtype) -> tuple[tuple[int, int], tuple[int, int]]:
-    """The rows and columns that a forward and a backward step take on this processor."""
-    vector_bytes, vectors = registers()
-    # The running products, one for each row and channel, must fit in the registers.
-    forward = 4 if batch < BATCH or vectors > 16 else 3, vector_bytes // real.itemsize
-    # Backward, more rows spare loads and stores of the sums, which many channels push out of L1.
-    return forward, forward if batch < BATCH else (2 * forward[0], LINE_BYTES // real.itemsize)
+# So many channels go together, if all of them would not fit in the registers.
+BATCH = 4
 
 
 class DenseMatrix(Matrix):
     """A C-ordered array, used where it lies. Integers are widened to float64 as they are read."""
 
-    has_columns, takes_several, product_sweeps = True, True, 1.0
+    has_columns = True
+    takes_several = True
+    product_sweeps = 1.0
 
     def __init__(self, A: np.ndarray, threads: int) -> None:
-        self.shape, self.threads, self._array = (A.shape[0], A.shape[1]), threads, A
+        self.shape = (A.shape[0], A.shape[1])
         self.dtype = A.dtype if A.dtype.kind in "fc" else np.dtype(float)
+        self.threads = threads
+        self._array = A
 
-    def sweep(self, ports: SweepBuffers) -> Sweep:
+    def sweep(self, buffers: SweepBuffers) -> Sweep:
         reals = self._array.view(np.uint8 if self._array.dtype == bool else self._array.real.dtype)
-        real = np.finfo(self.dtype).dtype
-        return sweep_rows(reals, real, self.layout.parts, ports)
+        return _sweep_rows(reals, np.finfo(self.dtype).dtype, self.layout.parts, buffers)
 
     def submatrix(self, rows: Index, columns: Index) -> Entries:
         return pick(self._array, rows, columns)
@@ -104,3 +50,103 @@ class DenseMatrix(Matrix):
     @property
     def entry_dtype(self) -> np.dtype:
         return self._array.dtype
+
+
+class _Pass(NamedTuple):
+    """One pass over a block of rows: its planes, and which channels of a batch go through S."""
+
+    planes: slice
+    squared: tuple[bool, ...]
+
+
+class _Step(NamedTuple):
+    """The rows and columns that the kernel takes at a time."""
+
+    rows: int
+    columns: int
+
+    def shapes(self, squared: tuple[bool, ...]) -> tuple[Shapes, Shapes]:
+        """Return the kernel's tiles for whole cache lines, and for the columns after them."""
+        return Shapes.of(squared, self.rows, self.columns), Shapes.of(squared, self.rows, 1)
+
+
+def _sweep_rows(A: np.ndarray, real: np.dtype, parts: int, buffers: SweepBuffers) -> Sweep:
+    """Return the sweep of real rows with `parts` numbers to an entry, computed in type `real`."""
+    m, width = A.shape
+    channels = len(buffers.layout.squared)
+    passes = _passes(buffers.layout)
+    batch = len(passes[0].squared)
+    per_line = LINE_BYTES // real.itemsize
+    forward, backward = _steps(batch, real)
+    group = backward.rows
+
+    work = m * (width + COLUMN_WORK) * max(1, channels // 2)
+    most_chunks = max(1, m // (MIN_ROWS_PER_CHANNEL * channels))
+    chunks = min(chunk_count(work, buffers.threads), most_chunks)
+    bounds = np.minimum(even_bounds(round_up(m, group) // group, chunks) * group, m)
+    # L2 holds a block and the next. Smaller ones would call the row task too often.
+    block_bytes = caches().l2 // 4
+    block = round_up(min(block_bytes // A[0].nbytes or 1, BLOCK), group)
+
+    left_over = m % group
+    last_group = np.zeros((group if left_over else 0, width), A.dtype)
+    last_group[:left_over] = A[m - left_over :]
+    # A last batch that is not full reads on into spare planes.
+    planes = channels + batch if batch < channels else channels
+    # An odd number of cache lines keeps the channels out of each other's cache sets.
+    padded_width = round_up(width, 2 * per_line) + per_line
+    x = aligned_zeros((planes, 1, padded_width), real)
+    sums = aligned_zeros((planes, chunks, padded_width), real)
+
+    def bind(one_pass: _Pass, on_rows: Task | None, prefetches: bool) -> Task:
+        Ax = buffers.Ax[one_pass.planes]
+        s = buffers.s[one_pass.planes]
+        # The next block must have arrived by the time that this one's steps are done.
+        batches = -(-len(Ax) // batch) if prefetches and len(buffers.s) else 0
+        steps = batches * (block // forward.rows + block // group) * (width // per_line)
+        pace = -(-block * width // (2 * steps)) if steps else 0
+        walk = Walk(
+            bounds,
+            block,
+            width,
+            pace,
+            Static(batch),
+            Static(per_line),
+            forward.shapes(one_pass.squared),
+            backward.shapes(one_pass.squared),
+        )
+        totals = aligned_zeros((chunks, planes, round_up(block, 2 * per_line), 1), real)
+        pass_x = x[one_pass.planes]
+        pass_sums = sums[one_pass.planes]
+        return Task(dense.sweep, A, last_group, pass_x, Ax, on_rows, s, pass_sums, totals, walk)
+
+    def by_column(padded: np.ndarray) -> np.ndarray:
+        return padded[..., :width].reshape(planes, -1, width // parts, parts).swapaxes(0, 1)
+
+    on_rows = buffers.on_rows
+    if len(passes) > 1:
+        on_rows = bind(passes[1], on_rows, prefetches=False)
+    rows = over_chunks(bind(passes[0], on_rows, prefetches=True), bounds, work, buffers.threads)
+    return fused(buffers, by_column(x), rows, by_column(sums))
+
+
+def _passes(layout: Layout) -> list[_Pass]:
+    """Return the passes over each block. A second one, for the variances, runs inside the first."""
+    if layout.problems == 1 or len(layout.squared) <= BATCH:
+        return [_Pass(slice(None), layout.squared)]
+    passes = [_Pass(slice(layout.plain), (False,) * BATCH)]
+    if layout.has_variance:
+        passes.append(_Pass(slice(layout.plain, None), (True,) * BATCH))
+    return passes
+
+
+def _steps(batch: int, real: np.dtype) -> tuple[_Step, _Step]:
+    """Return the forward and the backward step that suit this processor."""
+    vector_bytes, vectors = registers()
+    # The running products, one for each row and channel, must fit in the registers.
+    rows = 4 if batch < BATCH or vectors > 16 else 3
+    forward = _Step(rows, vector_bytes // real.itemsize)
+    if batch < BATCH:
+        return forward, forward
+    # Backward, more rows spare loads and stores of the sums, which many channels push out of L1.
+    return forward, _Step(2 * rows, LINE_BYTES // real.itemsize)

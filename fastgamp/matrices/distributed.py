@@ -9,22 +9,31 @@ from fastgamp.matrices.team import Team
 
 
 class DistributedMatrix(Matrix):
-    """`A` is this process's rows, or None if it has none. Its shape is that of those rows."""
+    """This process's rows of a matrix with `n` columns. All processes of `team` make it together.
+
+    `A` holds those rows, or is None if there are none. The shape is that of these rows, but an
+    adjoint product sums over all rows, so that every process must take part in it.
+    """
 
     def __init__(self, A: Matrix | None, n: int, dtype: np.dtype, team: Team, threads: int) -> None:
-        self.shape, self.dtype, self.threads = (A.shape[0] if A else 0, n), dtype, threads
-        self._rows, self.team = A, team
-        # Those of the whole matrix, so that all processes make the same choices from them.
+        self.shape = (A.shape[0] if A else 0, n)
+        self.dtype = dtype
+        self.threads = threads
+        self.team = team
+        self._local = A
+        # The costs are those of the whole matrix, so that all processes make the same choices.
         self.costs = hidden_costs((int(team.total(self.shape[0])), n), self.layout.dtype.itemsize)
 
-    def sweep(self, ports: SweepBuffers) -> Sweep:
-        no_rows = Sweep(idle, lambda: ports.AHs.fill(0))
-        local = self._rows.sweep(ports._replace(on_columns=None)) if self._rows else no_rows
-        update = over_entries(ports.on_columns, self.shape[1], ports.threads)
+    def sweep(self, buffers: SweepBuffers) -> Sweep:
+        if self._local:
+            local = self._local.sweep(buffers._replace(on_columns=None))
+        else:
+            local = Sweep(idle, lambda: buffers.AHs.fill(0))
+        on_columns = over_entries(buffers.on_columns, self.shape[1], buffers.threads)
 
         def columns() -> None:
             local.columns()
-            ports.AHs[:] = self.team.total(ports.AHs)  # in place, which makes this no copy
-            update()
+            buffers.AHs[:] = self.team.total(buffers.AHs)  # it sums in place, so this is no copy
+            on_columns()
 
-        return Sweep(local.rows, columns if len(ports.AHs) else idle)
+        return Sweep(local.rows, columns if len(buffers.AHs) else idle)

@@ -66,12 +66,13 @@ def checked_index(index: object, size: int, axis: str) -> Index:
         if len(array) != size:
             raise IndexError(f"the mask has {len(array)} entries, but A has {size} {axis}s")
         return np.flatnonzero(array)
-    is_outside = (array < -size) | (array >= size)
-    if is_outside.any():
-        raise IndexError(f"{axis} {array[is_outside][0]} is outside A, which has {size} {axis}s")
+    least = array.min(initial=0)
+    greatest = array.max(initial=0)
+    if array.size and not -size <= least <= greatest < size:
+        index = greatest if greatest >= size else least
+        raise IndexError(f"{axis} {index} is outside A, which has {size} {axis}s")
     indices = array.astype(np.int64)
-    indices[indices < 0] += size
-    return indices
+    return indices % size if least < 0 else indices
 
 
 def slices(count: int, step: int) -> Iterator[slice]:

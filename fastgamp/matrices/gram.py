@@ -14,6 +14,8 @@ from fastgamp.matrices.entries import dense_slices
 
 # Up to this size NumPy fills in the lower triangle in less time than it takes to bind a kernel.
 MAX_MIRRORED_IN_NUMPY = 64
+# Up to this many multiply-adds, a general product is faster than one that exploits the symmetry.
+MAX_GENERAL_WORK = 1_000_000
 
 
 def gram(B: Entries, weights: np.ndarray, threads: int) -> np.ndarray:
@@ -28,9 +30,11 @@ def gram_of_blocks(
     blocks: Iterable[tuple[slice, np.ndarray]], weights: np.ndarray, n: int, dtype: np.dtype
 ) -> np.ndarray:
     """Return ``B^H diag(weights) B``, given the dense blocks of rows of a B with `n` columns."""
+    if not n or not len(weights):
+        return np.zeros((n, n), dtype)
+    if dtype.kind != "c" and len(weights) * n * n <= MAX_GENERAL_WORK:
+        return _small_gram(blocks, weights, n)
     lower = np.zeros((n, n), dtype, order="F")
-    if not n:
-        return lower
     roots = np.sqrt(np.abs(weights))[:, None]
     is_negative = weights < 0
     has_negative = is_negative.any()
@@ -42,6 +46,18 @@ def gram_of_blocks(
             scaled = scaled[~is_negative[rows]]
         lower = _rank_update(lower, 1.0, scaled)
     return _hermitian(lower.T[None])
+
+
+def _small_gram(
+    blocks: Iterable[tuple[slice, np.ndarray]], weights: np.ndarray, n: int
+) -> np.ndarray:
+    from scipy.linalg.blas import dgemm
+
+    half = np.zeros((n, n), order="F")
+    for rows, block in blocks:
+        weighted = block * weights[rows, None]
+        half = dgemm(0.5, block, weighted, 1.0, half, trans_a=True, overwrite_c=True)
+    return np.add(half, half.T, order="C")
 
 
 def _rank_update(lower: np.ndarray, sign: float, block: np.ndarray) -> np.ndarray:

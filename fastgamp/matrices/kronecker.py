@@ -1,7 +1,7 @@
 """A applied to each column of x, as one matrix, for models that tie the columns together.
 
 That is the Kronecker product of A and I. Its sweep is one of A with several problems, so every
-method shares its passes. Above 16 planes it takes several.
+method shares its passes. If the columns have too many planes for one sweep, it takes several.
 """
 
 import functools
@@ -11,14 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp.common import Entries, Index, Reals
-from fastgamp.kernels.compose import interleave
+from fastgamp.common import Entries, Index, Pair, Reals
 from fastgamp.kernels.task import Task
 from fastgamp.matrices.base import Blocks, Matrix, Squares, checked_weights
 from fastgamp.matrices.costs import PASS_WORK, Costs
 from fastgamp.matrices.entries import ALL, is_all, positions
+from fastgamp.matrices.packing import Packing, most_problems
 from fastgamp.matrices.products import Meter
-from fastgamp.matrices.shared_sweep import MAX_PLANES, planes_of
 from fastgamp.matrices.sweep import (
     COLUMN_WORK,
     COPY_WORK,
@@ -38,11 +37,19 @@ class Kronecker(Matrix):
     """
 
     def __init__(self, A: Matrix, k: int, meter: Meter) -> None:
-        self._A, self._k, self._meter = A, k, meter
-        self.shape, self.dtype = (A.shape[0] * k, A.shape[1] * k), A.dtype
-        self.has_columns, self.threads, self.team = A.has_columns, A.threads, A.team
-        self.is_sparse, self.is_light, self.eps = A.is_sparse, A.is_light, A.eps
-        self.product_sweeps, self.variance_sweeps = A.product_sweeps, A.variance_sweeps
+        self.shape = (A.shape[0] * k, A.shape[1] * k)
+        self.dtype = A.dtype
+        self.eps = A.eps
+        self.threads = A.threads
+        self.team = A.team
+        self.has_columns = A.has_columns
+        self.is_sparse = A.is_sparse
+        self.is_light = A.is_light
+        self.product_sweeps = A.product_sweeps
+        self.variance_sweeps = A.variance_sweeps
+        self._A = A
+        self._k = k
+        self._meter = meter
 
     @property
     def single(self) -> Matrix:
@@ -51,57 +58,90 @@ class Kronecker(Matrix):
     @functools.cached_property
     def _survey(self) -> tuple[Squares, np.ndarray]:
         # Each column of x has its own offset in z, which one mean could not take out.
-        squares = Squares(*(np.repeat(own, self._k) for own in self._A.squares))
+        squares = Squares(*(np.repeat(norms, self._k) for norms in self._A.squares))
         return squares, np.zeros(self.shape[1], self._A.means.dtype)
 
-    def sweep(self, ports: SweepBuffers) -> Sweep:
-        A, k, none = self._A, self._k, ports.x[:0]
-        most = 1 << (MAX_PLANES // len(ports.layout.squared)).bit_length() - 1
-        width = math.ceil(k / math.ceil(k / most)) if A.takes_several else 1  # of even batches
-        # Idle planes pad the variances to a power of two, so that few kernels are compiled.
-        padded = 1 << (width - 1).bit_length() if ports.layout.has_variance else width
-        own = SweepBuffers.zeros(A.shape, ports.layout._replace(problems=padded), ports.threads)
-        planes = np.array([planes_of(c, own.layout) for c in range(width)])
-        firsts = range(0, k, width)
+    def sweep(self, buffers: SweepBuffers) -> Sweep:
+        k = self._k
+        layout = buffers.layout
+        batches = math.ceil(k / most_problems(layout)) if self._A.takes_several else k
+        width = math.ceil(k / batches)
+        packing = Packing(self._A.shape, layout, width, buffers.threads, padded=layout.has_variance)
+        if width == k and len(buffers.x) and len(buffers.s):
+            return self._fused_sweep(buffers, packing)
+        return self._sweep_in_batches(buffers, packing)
 
-        def task(first: int, *arguments: object) -> Task:
-            return Task(interleave, k, first, planes[: k - first], *arguments)
+    def _fused_sweep(self, buffers: SweepBuffers, packing: Packing) -> Sweep:
+        """Return the sweep that does both products for all k columns in one sweep of A."""
+        packed = packing.buffers
+        on_rows = packing.hand_over(
+            range(self._k),
+            unpack=(packed.Ax, buffers.Ax),
+            run=buffers.on_rows,
+            pack=(buffers.s, packed.s),
+            stride=self._k,
+        )
+        sweep = self._A.sweep(packed._replace(on_rows=on_rows))
+        pack_x = self._move(packing, 0, pack=(buffers.x, packed.x))
+        unpack_AHs = self._move(
+            packing, 0, unpack=(packed.AHs, buffers.AHs), run=buffers.on_columns
+        )
+        return Sweep(in_turn(pack_x, sweep.rows), in_turn(sweep.columns, unpack_AHs))
 
-        def load(first: int, whole: np.ndarray, inner: np.ndarray) -> Stage:
-            copy = task(first, none, none, None, whole, inner)
-            return over_entries(copy, inner.shape[1], ports.threads, k * COPY_WORK)
+    def _sweep_in_batches(self, buffers: SweepBuffers, packing: Packing) -> Sweep:
+        """Return the sweep that takes a sweep of A for each product and each batch of columns."""
+        A = self._A
+        packed = packing.buffers
+        firsts = range(0, self._k, packing.count)
 
-        def unload(first: int, inner: np.ndarray, whole: np.ndarray, then: Task | None) -> Stage:
-            last = then if first == firsts[-1] else None
-            copy = task(first, inner, whole, last, none, none)
-            each = COLUMN_WORK if last else COPY_WORK
-            return over_entries(copy, inner.shape[1], ports.threads, k * each)
+        def stages(sweep: Sweep, pack: Pair, unpack: Pair, task: Task | None) -> list[Stage]:
+            product: list[Stage] = []
+            for first in firsts:
+                run = task if first == firsts[-1] else None  # only then are the rows whole
+                product.append(self._move(packing, first, pack=pack))
+                product.extend(sweep)
+                product.append(self._move(packing, first, unpack=unpack, run=run))
+            return product
 
-        if width == k and len(ports.x) and len(ports.s):
-            on_rows = task(0, own.Ax, ports.Ax, ports.on_rows, ports.s, own.s)
-            sweep = A.sweep(own._replace(on_rows=on_rows))
-            columns = in_turn(sweep.columns, unload(0, own.AHs, ports.AHs, ports.on_columns))
-            return Sweep(in_turn(load(0, ports.x, own.x), sweep.rows), columns)
+        rows: list[Stage] = []
+        columns: list[Stage] = []
+        if len(buffers.x):
+            sweep = A.sweep(packed.forward_only())
+            rows = stages(sweep, (buffers.x, packed.x), (packed.Ax, buffers.Ax), buffers.on_rows)
+        if len(buffers.s):
+            sweep = A.sweep(packed.backward_only())
+            unpack = (packed.AHs, buffers.AHs)
+            columns = stages(sweep, (buffers.s, packed.s), unpack, buffers.on_columns)
 
-        ways = bool(len(ports.x)) + bool(len(ports.s))
-        further = ways * len(firsts) * A.product_sweeps - (1 if ways == 2 else A.product_sweeps)
+        # The caller counts one sweep for both products, or `product_sweeps` for one.
+        if rows and columns:
+            further_sweeps = 2 * len(firsts) * A.product_sweeps - 1
+        else:
+            further_sweeps = (len(firsts) - 1) * A.product_sweeps
 
         def count() -> None:
-            self._meter.sweeps += further
+            self._meter.sweeps += further_sweeps
 
-        rows: list[Stage] = [count]
-        later: list[Stage] = []
-        if len(ports.x):
-            forward = A.sweep(own.forward_only())
-            for c in firsts:
-                finish = unload(c, own.Ax, ports.Ax, ports.on_rows)
-                rows += load(c, ports.x, own.x), *forward, finish
-        if len(ports.s):
-            backward = A.sweep(own.backward_only())
-            for c in firsts:
-                finish = unload(c, own.AHs, ports.AHs, ports.on_columns)
-                later += load(c, ports.s, own.s), *backward, finish
-        return Sweep(in_turn(*rows), in_turn(*later))
+        return Sweep(in_turn(count, *rows), in_turn(*columns))
+
+    def _move(
+        self,
+        packing: Packing,
+        first: int,
+        *,
+        pack: Pair | None = None,
+        unpack: Pair | None = None,
+        run: Task | None = None,
+    ) -> Stage:
+        """Return a stage that packs or unpacks the batch of columns that starts at `first`."""
+        k = self._k
+        problems = range(min(packing.count, k - first))
+        task = packing.hand_over(
+            problems, unpack=unpack, run=run, pack=pack, stride=k, offset=first
+        )
+        size = max(planes.shape[1] for planes in pack or unpack or ()) // k
+        each = COLUMN_WORK if run else COPY_WORK
+        return over_entries(task, size, packing.buffers.threads, k * each)
 
     def submatrix(self, rows: Index, columns: Index) -> Entries:
         from scipy.sparse import csc_array

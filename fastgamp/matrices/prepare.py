@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from fastgamp.common import Csr, Operator, Rows, Sparse, checks
 from fastgamp.kernels.pool import default_threads
-from fastgamp.matrices.base import Matrix
+from fastgamp.matrices.base import Matrix, Squares
 from fastgamp.matrices.dense import DenseMatrix
-from fastgamp.matrices.entries import as_dense
+from fastgamp.matrices.entries import as_dense, in_double
 from fastgamp.matrices.operator import OperatorMatrix, is_operator
 from fastgamp.matrices.sparse import SparseMatrix
 from fastgamp.matrices.team import Team
@@ -47,7 +47,7 @@ def prepare(
     Returns
     -------
     Matrix
-        Pass it wherever A is wanted.
+        Pass it wherever A is wanted. It also has products and views of its own.
 
     Raises
     ------
@@ -92,7 +92,7 @@ def prepare(
         matrix = _from_array(entries, threads)
     else:
         matrix = SparseMatrix.from_csr(entries, threads)
-    _check_entries(entries, *matrix.squares)
+    _check_entries(entries, matrix.squares)
     return matrix
 
 
@@ -128,7 +128,7 @@ def hstack(blocks: Sequence[MatrixLike], *, threads: int | None = None) -> Matri
 
 
 def real_rows(A: MatrixLike) -> Rows:
-    """A real A in its own type, checked to be finite, but without the layout of `prepare`."""
+    """Return a real A in its own type, checked to be finite, without the layout of `prepare`."""
     rows: Rows
     if _is_sparse(A):
         from fastgamp.matrices.csr import narrow_csr
@@ -143,26 +143,25 @@ def real_rows(A: MatrixLike) -> Rows:
 
 
 def checked_rows(name: str, rows: ArrayLike | Sparse) -> Rows:
-    """Finite rows in double precision, of which a vector is one."""
-    found: Rows
+    """Return an argument as finite rows in double precision. A vector is one row."""
+    checked: Rows
     if _is_sparse(rows):
         from fastgamp.matrices.csr import canonical_csr
 
         given = rows if len(rows.shape) == 2 else cast("Csr", rows).reshape((1, -1))
-        found = canonical_csr(given, np.result_type(_result_type(rows.dtype), float))
+        checked = canonical_csr(given, np.result_type(_result_type(rows.dtype), float))
     else:
-        array = np.atleast_2d(checks.numeric_array(name, rows))
-        found = array.astype(np.result_type(_result_type(array.dtype), float), copy=False)
-    if len(found.shape) != 2 or not found.shape[0]:
-        raise ValueError(f"{name} must be a 2-d matrix with rows; got shape {found.shape}")
-    values = found if isinstance(found, np.ndarray) else found.data
+        checked = in_double(np.atleast_2d(checks.numeric_array(name, rows)))
+    if len(checked.shape) != 2 or not checked.shape[0]:
+        raise ValueError(f"{name} must be a 2-d matrix with rows; got shape {checked.shape}")
+    values = checked if isinstance(checked, np.ndarray) else checked.data
     if not np.isfinite(values).all():
         raise ValueError(f"{name} must be finite")
-    return found
+    return checked
 
 
 def _as_rows(A: MatrixLike) -> Rows:
-    """A as a 2-d array of numbers, or as canonical CSR. Its values are not checked."""
+    """Return A as a 2-d array of numbers, or as canonical CSR. Its values are not checked."""
     if _is_sparse(A):
         from fastgamp.matrices.csr import canonical_csr
 
@@ -175,7 +174,7 @@ def _as_rows(A: MatrixLike) -> Rows:
 
 
 def prepare_whole(A: MatrixLike) -> Matrix:
-    """`prepare`, for work that needs all the rows in one process."""
+    """Prepare A for work that needs all its rows in one process."""
     matrix = prepare(A)
     if matrix.team.size > 1:
         raise TypeError("A is distributed, and this needs all of it in one process")
@@ -183,12 +182,12 @@ def prepare_whole(A: MatrixLike) -> Matrix:
 
 
 def team_of(A: MatrixLike) -> Team:
-    """The processes that share A, which is known before A is prepared."""
+    """Return the processes that share A, which are known before A is prepared."""
     return A.team if isinstance(A, Matrix) else Team()
 
 
 def thread_count(threads: int | None) -> int:
-    """The checked value of a `threads` argument."""
+    """Return the checked value of a `threads` argument."""
     return default_threads() if threads is None else checks.count("threads", threads)
 
 
@@ -198,18 +197,24 @@ def _is_sparse(A: object) -> TypeGuard[Sparse]:
 
 
 def _from_array(A: np.ndarray, threads: int) -> Matrix:
-    dtype, owner = _result_type(A.dtype), A
-    while isinstance(owner.base, np.ndarray):
-        owner = owner.base
+    """Return a matrix that uses A where it lies if that pays, or else a C-ordered copy."""
+    dtype = _result_type(A.dtype)
     # A file may not fit in memory. Elsewhere a copy buys one read a sweep, and fewer kernels.
-    is_mapped = isinstance(owner.base, mmap.mmap)
-    is_whole = A.dtype.kind in "biu" and A.dtype.isnative
-    if A.flags.aligned and (A.dtype == dtype or (is_whole and (is_mapped or A.itemsize == 1))):
+    is_mapped = _is_mapped(A)
+    is_integer = A.dtype.kind in "biu" and A.dtype.isnative
+    keeps_its_type = A.dtype == dtype or (is_integer and (is_mapped or A.itemsize == 1))
+    if A.flags.aligned and keeps_its_type:
         if A.flags.c_contiguous:
             return DenseMatrix(A, threads)
         if A.flags.f_contiguous and is_mapped and dtype.kind == "f":
             return DenseMatrix(A.T, threads).T
     return DenseMatrix(np.require(A, dtype, ["C_CONTIGUOUS", "ALIGNED"]), threads)
+
+
+def _is_mapped(A: np.ndarray) -> bool:
+    while isinstance(A.base, np.ndarray):
+        A = A.base
+    return isinstance(A.base, mmap.mmap)
 
 
 def _from_operator(A: Operator, squared: object, norm: float | None, threads: int) -> Matrix:
@@ -233,6 +238,7 @@ def _from_operator(A: Operator, squared: object, norm: float | None, threads: in
 
 
 def _result_type(dtype: np.dtype) -> np.dtype:
+    """Return the type of results for entries of this type. Only single precision stays single."""
     if dtype.kind not in "biufc":
         raise TypeError(f"A must hold numbers only; got entries of type {dtype}")
     if dtype.kind == "c":
@@ -245,21 +251,28 @@ def _check_shape(shape: tuple[int, ...]) -> None:
         raise ValueError(f"A must be a 2-d matrix with rows and columns; got shape {shape}")
 
 
-def _check_finite(A: Rows, rows: np.ndarray) -> None:
-    """Raise for NaN or inf, given some sum over each row."""
-    for i in np.flatnonzero(~np.isfinite(rows)):
+def _check_finite(A: Rows, row_sums: np.ndarray) -> None:
+    """Raise for NaN or inf, in the rows whose sum or norm shows that they may hold one."""
+    for i in np.flatnonzero(~np.isfinite(row_sums)):
         row = as_dense(A[[i]])[0]
         for j in np.flatnonzero(~np.isfinite(row)):
             raise ValueError(f"A must be finite, but A[{i}, {j}] is {row[j]}")
 
 
-def _check_entries(A: Rows, rows: np.ndarray, columns: np.ndarray) -> None:
+def _check_entries(A: Rows, squares: Squares) -> None:
     """Raise for NaN, inf, or a scale whose squares the sweep cannot hold. The norms show all."""
-    _check_finite(A, rows)
-    values, dtype = (A, _result_type(A.dtype)) if isinstance(A, np.ndarray) else (A.data, float)
-    limits, largest = np.finfo(dtype), max(rows.max(), np.max(columns))
-    too_small = largest < limits.tiny / limits.eps and np.any(values)
-    if too_small or not largest < limits.max * limits.eps:
-        remedy = "rescale it" + (" or convert it to double precision" if limits.bits == 32 else "")
-        size = "small" if too_small else "large"
+    _check_finite(A, squares.rows)
+    if isinstance(A, np.ndarray):
+        values = A
+        limits = np.finfo(_result_type(A.dtype))
+    else:
+        values = A.data
+        limits = np.finfo(float)  # a sparse sweep sums in double precision
+    largest = max(squares.rows.max(), squares.columns.max())
+    is_too_small = largest < limits.tiny / limits.eps and np.any(values)
+    if is_too_small or not largest < limits.max * limits.eps:
+        remedy = (
+            "rescale it or convert it to double precision" if limits.bits == 32 else "rescale it"
+        )
+        size = "small" if is_too_small else "large"
         raise ValueError(f"A has entries too {size} to square in {limits.dtype}; {remedy}")

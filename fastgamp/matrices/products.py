@@ -11,8 +11,9 @@ from fastgamp.kernels.compose import weigh_rows, weigh_tied
 from fastgamp.kernels.planes import Layout
 from fastgamp.kernels.task import Task
 from fastgamp.linalg.krylov import largest_eigenvalue
-from fastgamp.matrices.entries import ALL, as_dense, slices
-from fastgamp.matrices.sweep import Sweep, SweepBuffers, from_planes, to_planes
+from fastgamp.matrices.entries import ALL, as_dense
+from fastgamp.matrices.packing import Packing
+from fastgamp.matrices.sweep import Sweep
 
 if TYPE_CHECKING:
     from fastgamp.matrices.base import Matrix
@@ -34,16 +35,10 @@ class _BoundProduct(NamedTuple):
     source: np.ndarray
     sweep: Sweep
     image: np.ndarray
+    packing: Packing
 
-    def of_rows(self, vectors: np.ndarray, layout: Layout) -> np.ndarray:
-        """Return the image of each row of `vectors`, with as many in a sweep as it holds."""
-        images = np.empty((len(vectors), self.image.shape[1]), layout.dtype)
-        for batch in slices(len(vectors), len(self.source) // layout.parts):
-            planes = to_planes(vectors[batch], layout.parts)
-            self.source[: len(planes)] = planes
-            self.sweep()
-            images[batch] = from_planes(self.image[: len(planes)], layout.parts)
-        return images
+    def of_rows(self, vectors: np.ndarray) -> np.ndarray:
+        return self.packing.map_rows(vectors, self.source, self.sweep, self.image)
 
 
 class Products:
@@ -112,18 +107,18 @@ class Products:
 
         ``B = diag(rows) (A - means) diag(columns)``, where `means` is taken from every row.
         """
-
-        def forward(x: np.ndarray) -> np.ndarray:
-            return rows * (self.times(columns * x) - np.sum(means * columns * x))
-
-        def backward(s: np.ndarray) -> np.ndarray:
-            return columns * (self.adjoint_times(rows * s) - np.conj(means) * np.sum(rows * s))
-
         m, n = self.shape
-        if n > m:
-            return lambda s: forward(backward(s)), m
         if np.any(means):
-            return lambda x: backward(forward(x)), n
+            from fastgamp.matrices.centred import Standardised  # which imports this module
+
+            centred = Standardised(self.matrix, np.broadcast_to(means, n), np.ones(n))
+            products = Products(centred, self.layout.is_complex, self.threads, self.meter)
+            return products.gram(rows, columns)
+        if n > m:
+            return (
+                lambda s: rows * self.times(columns * (columns * self.adjoint_times(rows * s))),
+                m,
+            )
         normal = self.normal(np.square(rows))
         return lambda x: columns * normal(columns * x), n
 
@@ -148,8 +143,8 @@ class Products:
             return self._plain(vectors, self.dtype, squared=False, is_adjoint=is_adjoint)
         if isinstance(vectors, np.ndarray) and vectors.ndim == 2:
             width = self.width if len(vectors) > 1 else 1
-            return self._bind(is_adjoint, False, width).of_rows(vectors, self.layout)
-        source, sweep, image = self._bind(is_adjoint, False, 1)
+            return self._bind(is_adjoint, False, width).of_rows(vectors)
+        source, sweep, image, _ = self._bind(is_adjoint, False, 1)
         self.layout.fill(source, vectors)
         sweep()
         return self.layout.read(image.copy())[0]
@@ -161,7 +156,7 @@ class Products:
                 self._plain(mean, self.dtype, squared=False, is_adjoint=is_adjoint),
                 self._plain(variance, np.dtype(float), squared=True, is_adjoint=is_adjoint),
             )
-        source, sweep, image = self._bind(is_adjoint, True, 1)
+        source, sweep, image, _ = self._bind(is_adjoint, True, 1)
         self.layout.fill(source, mean, variance)
         sweep()
         return self.layout.read(image.copy())
@@ -182,14 +177,15 @@ class Products:
     def _bind(self, is_adjoint: bool, has_variance: bool, width: int) -> _BoundProduct:
         key = (is_adjoint, has_variance, width)
         if key not in self._bound:
-            layout = self.layout._replace(has_variance=has_variance, problems=width)
-            buffers = SweepBuffers.zeros(self.shape, layout, self.threads)
+            layout = self.layout._replace(has_variance=has_variance)
+            packing = Packing(self.shape, layout, width, self.threads)
+            buffers = packing.buffers
             if is_adjoint:
                 sweep = self.matrix.sweep(buffers.backward_only())
-                self._bound[key] = _BoundProduct(buffers.s, sweep, buffers.AHs)
+                self._bound[key] = _BoundProduct(buffers.s, sweep, buffers.AHs, packing)
             else:
                 sweep = self.matrix.sweep(buffers.forward_only())
-                self._bound[key] = _BoundProduct(buffers.x, sweep, buffers.Ax)
+                self._bound[key] = _BoundProduct(buffers.x, sweep, buffers.Ax, packing)
         return self._bound[key]
 
 
@@ -222,8 +218,8 @@ class Normal:
             return self._plain_residual(x, None)[1]
         if isinstance(x, np.ndarray) and x.ndim == 2:
             bound = self._for_block if len(x) > 1 else self._for_vector
-            return bound.of_rows(x, self._layout)
-        source, sweep, image = self._for_vector
+            return bound.of_rows(x)
+        source, sweep, image, _ = self._for_vector
         self._layout.fill(source, x)
         sweep()
         return self._layout.read(image)[0]
@@ -259,11 +255,11 @@ class Normal:
 
     def _bind(self, width: int) -> _BoundProduct:
         A = self._products.matrix
-        layout = self._layout._replace(problems=width)
-        buffers = SweepBuffers.zeros(A.shape, layout, self._products.threads)
+        packing = Packing(A.shape, self._layout, width, self._products.threads)
+        buffers = packing.buffers
         if self._stride > 1:
             weigh = Task(weigh_tied, buffers.Ax[0], self.weights, self.ties, self._stride)
         else:
             weigh = Task(weigh_rows, buffers.Ax, self.weights, self._y, self._uses_y)
         sweep = A.sweep(buffers._replace(s=buffers.Ax, on_rows=weigh))
-        return _BoundProduct(buffers.x, sweep, buffers.AHs)
+        return _BoundProduct(buffers.x, sweep, buffers.AHs, packing)

@@ -2,24 +2,35 @@
 
 import functools
 from collections.abc import Sequence
+from typing import NamedTuple
 
-import numpy as np
-
-from fastgamp.kernels.compose import hand_over
-from fastgamp.kernels.planes import Layout
-from fastgamp.kernels.task import Task
 from fastgamp.matrices.base import Matrix
+from fastgamp.matrices.packing import Packing, most_problems
 from fastgamp.matrices.sweep import Stage, Sweep, SweepBuffers, in_turn, over_entries
 
-MAX_PROBLEMS, MAX_PLANES = 8, 16  # of one sweep; more would push the vectors out of cache
+# With more runs in one sweep, their states would push each other out of the cache.
+MAX_PROBLEMS = 8
 
 
 class _Member:
-    """One run's ports, and what is left of its sweep once the rows are done."""
+    """One run's buffers, and the stage that ends its sweep once the rows are done."""
 
-    def __init__(self, A: Matrix, ports: SweepBuffers) -> None:
-        self.ports, self.alone = ports, functools.cache(lambda: A.sweep(ports))
-        self.columns: Stage
+    columns: Stage
+
+    def __init__(self, A: Matrix, buffers: SweepBuffers) -> None:
+        self._A = A
+        self.buffers = buffers
+
+    @functools.cached_property
+    def sweep_alone(self) -> Sweep:
+        return self._A.sweep(self.buffers)
+
+
+class _Merged(NamedTuple):
+    """One sweep for several runs, and for each run the stage that hands it its columns."""
+
+    sweep: Stage
+    columns: list[Stage]
 
 
 class SharedSweep:
@@ -27,18 +38,23 @@ class SharedSweep:
 
     A step that reaches its sweep waits there, by calling the next run's step. When the last has
     arrived, one sweep serves them all, and each step returns from its call and goes on.
+
+    Attributes
+    ----------
+    spared : int
+        How many more sweeps the runs would have taken by themselves.
     """
 
     def __init__(self, A: Matrix) -> None:
-        self.spared = 0  # sweeps, against each run's own
+        self.spared = 0
         self._A = A
         self._steps: list[Stage] = []
         self._waiting: list[_Member] = []
-        self._shared: dict[tuple[_Member, ...], tuple[Stage, list[Stage]]] = {}
+        self._merged: dict[tuple[_Member, ...], _Merged] = {}
 
-    def sweep(self, ports: SweepBuffers) -> Sweep:
-        """A sweep of both products, which is shared if it comes first in a step."""
-        member = _Member(self._A, ports)
+    def sweep(self, buffers: SweepBuffers) -> Sweep:
+        """Return a sweep of both products, which is shared if it comes first in a step."""
+        member = _Member(self._A, buffers)
 
         def rows() -> None:
             self._waiting.append(member)
@@ -56,54 +72,58 @@ class SharedSweep:
                 self._steps = list(steps[first : first + MAX_PROBLEMS])
                 self._gather()
         finally:
-            self._steps, self._waiting = [], []
+            self._steps = []
+            self._waiting = []
 
     def _gather(self) -> None:
+        """Start the steps that are left, and then sweep for the runs that wait."""
         while self._steps:
             self._steps.pop(0)()
-        waiting, self._waiting = self._waiting, []
-        for layout in dict.fromkeys(member.ports.layout for member in waiting):
-            alike = tuple(member for member in waiting if member.ports.layout == layout)
-            most = 1 << (MAX_PLANES // len(layout.squared)).bit_length() - 1
-            for first in range(0, len(alike), most):
-                self._sweep_for(alike[first : first + most])
+        waiting = self._waiting
+        self._waiting = []
+        for layout in dict.fromkeys(member.buffers.layout for member in waiting):
+            group = tuple(member for member in waiting if member.buffers.layout == layout)
+            most = most_problems(layout)
+            for first in range(0, len(group), most):
+                self._sweep_for(group[first : first + most])
 
     def _sweep_for(self, members: tuple[_Member, ...]) -> None:
         if len(members) == 1:
-            rows, members[0].columns = members[0].alone()
-            rows()
+            (member,) = members
+            member.columns = member.sweep_alone.columns
+            member.sweep_alone.rows()
             return
-        if members not in self._shared:
+        if members not in self._merged:
             # A run that has ended or switched leaves its group, whose buffers are then of no use.
-            groups = self._shared.items()
-            self._shared = {old: own for old, own in groups if set(members).isdisjoint(old)}
-            self._shared[members] = _bind(self._A, [member.ports for member in members])
-        sweep, rests = self._shared[members]
-        sweep()
+            for group in list(self._merged):
+                if not set(members).isdisjoint(group):
+                    del self._merged[group]
+            self._merged[members] = _merge(self._A, [member.buffers for member in members])
+        merged = self._merged[members]
+        merged.sweep()
         self.spared += len(members) - 1
-        for member, rest in zip(members, rests, strict=True):
-            member.columns = rest
+        for member, columns in zip(members, merged.columns, strict=True):
+            member.columns = columns
 
 
-def _bind(A: Matrix, members: list[SweepBuffers]) -> tuple[Stage, list[Stage]]:
-    """One sweep for all `members`, and for each the stage that hands it its columns."""
-    # Idle planes pad the count to a power of two, so that few kernels are compiled.
-    layout = members[0].layout._replace(problems=1 << (len(members) - 1).bit_length())
-    ports, n = SweepBuffers.zeros(A.shape, layout, members[0].threads), A.shape[1]
-    x, Ax, s, AHs = ports.x, ports.Ax, ports.s, ports.AHs
-    load, on_rows, rests = None, None, []
-    for problem, own in enumerate(members):
-        planes = planes_of(problem, layout)
-        load = Task(hand_over, planes, x, own.x[:0], None, own.x, x, load)
-        on_rows = Task(hand_over, planes, Ax, own.Ax, own.on_rows, own.s, s, on_rows)
-        unload = Task(hand_over, planes, AHs, own.AHs, own.on_columns, own.x[:0], AHs, None)
-        rests.append(over_entries(unload, n, ports.threads))
-    sweep = A.sweep(ports._replace(on_rows=on_rows))
-    return in_turn(over_entries(load, n, ports.threads), *sweep), rests
-
-
-def planes_of(problem: int, layout: Layout) -> np.ndarray:
-    """The indices of one problem's planes."""
-    each = layout.parts * layout.vectors
-    variance = [layout.plain + problem] * layout.has_variance
-    return np.array([*range(problem * each, (problem + 1) * each), *variance], np.uint64)
+def _merge(A: Matrix, runs: list[SweepBuffers]) -> _Merged:
+    n = A.shape[1]
+    threads = runs[0].threads
+    packing = Packing(A.shape, runs[0].layout, len(runs), threads, padded=True)
+    shared = packing.buffers
+    load = on_rows = None
+    columns = []
+    for index, run in enumerate(runs):
+        problem = range(index, index + 1)
+        load = packing.hand_over(problem, pack=(run.x, shared.x), then=load)
+        on_rows = packing.hand_over(
+            problem,
+            unpack=(shared.Ax, run.Ax),
+            run=run.on_rows,
+            pack=(run.s, shared.s),
+            then=on_rows,
+        )
+        unload = packing.hand_over(problem, unpack=(shared.AHs, run.AHs), run=run.on_columns)
+        columns.append(over_entries(unload, n, threads))
+    sweep = A.sweep(shared._replace(on_rows=on_rows))
+    return _Merged(in_turn(over_entries(load, n, threads), *sweep), columns)

@@ -1,4 +1,4 @@
-"""Sparse matrices."""
+"""Sparse matrices, in the tiles that `fastgamp.kernels.tiling` describes."""
 
 import functools
 import itertools
@@ -20,95 +20,102 @@ from fastgamp.matrices.base import Matrix, Squares
 from fastgamp.matrices.costs import INDEX_BYTES, Costs, sparse_costs
 from fastgamp.matrices.entries import ALL, in_double, is_all, pick, positions
 from fastgamp.matrices.sparse_plan import ENTRIES_PER_SUM, work_before
-from fastgamp.matrices.sweep import Stage, Sweep, SweepBuffers, fused, in_turn
+from fastgamp.matrices.sweep import Stage, Sweep, SweepBuffers, fused, idle, in_turn
 from fastgamp.matrices.views import View
 
-LIGHT = 16  # entries for each row and column, which take up to four times a result's memory
+# Up to this many entries for each row and column take at most four times a result's memory.
+LIGHT_ENTRIES = 16
 
 
 class SparseMatrix(Matrix):
-    """A sparse matrix in tiles; see `fastgamp.kernels.tiling`."""
+    """A sparse matrix in tiles."""
 
-    has_columns, is_sparse, takes_several, product_sweeps = True, True, True, 1.0
+    has_columns = True
+    is_sparse = True
+    takes_several = True
+    product_sweeps = 1.0
 
     def __init__(self, tiles: Tiles, shape: tuple[int, int], dtype: np.dtype, threads: int) -> None:
-        self.tiles, self.shape, self.dtype, self.threads = tiles, shape, dtype, threads
+        self.tiles = tiles
+        self.shape = shape
+        self.dtype = dtype
+        self.threads = threads
 
     @classmethod
     def from_csr(cls, A: Csr, threads: int) -> "SparseMatrix":
-        """A tiled copy of a canonical CSR matrix."""
-        shape, parts = (int(A.shape[0]), int(A.shape[1])), 1 + (A.dtype.kind == "c")
-        data = sparse_plan.narrowest(A.data[: A.indptr[-1]].view(np.finfo(A.dtype).dtype))
-        tops, bits, run, places = sparse_plan.plan(A, parts, threads)
-        across = -(-width_of(shape[1], places) * parts >> bits)
-        offsets = np.zeros((len(tops) - 1, across + 1), np.int64)
-        work = work_before(A.indptr[tops].astype(np.int64) * parts, tops)
-
-        def dealt(runs: int) -> Tiles:
-            keys = np.empty(runs, np.uint32)
-            values = ONES if data is ONES else np.zeros(runs * run, data.dtype)
-            columns = np.tile(np.arange(run, dtype=np.uint16), runs if run > 1 else 0)  # all holes
-            tiles = Tiles(tops, offsets, keys, values, bits, run, columns, places)
-            last_rows = np.full((threads, across + 16), -1, np.int64)  # two cache lines apart
-            task = Task(deal, A.indptr, A.indices, data, parts, tiles, last_rows)
-            in_batches(task, work, _chunks(work, threads), threads)
-            offsets[:] = -(-offsets // run)
-            return tiles
-
-        dealt(0)
-        ends = np.cumsum(offsets).reshape(offsets.shape)
-        offsets[:] = run * (ends - offsets)
-        matrix = cls(dealt(int(ends[-1, -1])), shape, A.dtype, threads)
-        matrix.is_light = int(A.indptr[-1]) <= LIGHT * sum(shape)
+        """Return a tiled copy of a canonical CSR matrix."""
+        shape = (int(A.shape[0]), int(A.shape[1]))
+        matrix = cls(_tiled(A, threads), shape, A.dtype, threads)
+        matrix.is_light = int(A.indptr[-1]) <= LIGHT_ENTRIES * sum(shape)
         return matrix
 
-    def sweep(self, ports: SweepBuffers) -> Sweep:
-        A, lanes = self.tiles, Lanes.of(ports.layout.squared, self.tiles.run)
-        width, entries = width_of(self.shape[1], A.places), len(A.keys) * A.run
+    def sweep(self, buffers: SweepBuffers) -> Sweep:
+        tiles = self.tiles
+        lanes = Lanes.of(buffers.layout.squared, tiles.run)
+        width = width_of(self.shape[1], tiles.places)
+        entries = len(tiles.keys) * tiles.run
         column_size = self.layout.parts * lanes.size.value
-        work = work_before(np.append(A.offsets[:, 0], len(A.keys)) * A.run, A.tops)
-        chunks = _chunks(work, ports.threads)
+        work = work_before(np.append(tiles.offsets[:, 0], len(tiles.keys)) * tiles.run, tiles.tops)
+        chunks = _chunks(work, buffers.threads)
         room = caches().share(chunks) // (8 * column_size)
-        if A.run == 1 and not sparse_plan.has_private_sums(width, entries, chunks, room):
-            return self._through_windows(ports, lanes, work)
+        if tiles.run == 1 and not sparse_plan.has_private_sums(width, entries, chunks, room):
+            return self._sweep_through_windows(buffers, lanes, work)
 
         # Each chunk sums all the columns by itself, so the matrix is read once.
         chunks = min(chunks, 1 + entries // (ENTRIES_PER_SUM * width))
         x = aligned_zeros((1, width * column_size))
-        sums = aligned_zeros((chunks, width * column_size if len(ports.s) else 0))
-        totals = aligned_zeros((chunks, (np.diff(A.tops).max() + HOLES) * lanes.size.value))
-        rows = ports.Ax, ports.on_rows, ports.s, totals
-        task = Task(sparse.sweep, A, sparse.Columns(x, None, 0, 0), *rows, sums, lanes)
-        operand, by_owner = (self._by_column(packed, lanes) for packed in (x, sums))
-        return fused(ports, operand, _in_parallel(task, work, chunks), by_owner, A.places)
+        sums = aligned_zeros((chunks, width * column_size if len(buffers.s) else 0))
+        totals = aligned_zeros((chunks, (np.diff(tiles.tops).max() + HOLES) * lanes.size.value))
+        task = _sweep_task(tiles, sparse.Columns(x, None, 0, 0), buffers, totals, sums, lanes)
+        return fused(
+            buffers,
+            operand=self._by_column(x, lanes),
+            rows=_in_parallel(task, work, chunks),
+            sums=self._by_column(sums, lanes),
+            places=tiles.places,
+        )
 
-    def _through_windows(self, ports: SweepBuffers, lanes: Lanes, work: np.ndarray) -> Sweep:
-        """Two reads of the matrix. In the second each chunk owns some columns, so no sums do."""
-        A, (m, n), parts, threads = self.tiles, self.shape, self.layout.parts, ports.threads
-        size, width = lanes.size.value, (1 << A.bits) // parts
+    def _sweep_through_windows(
+        self, buffers: SweepBuffers, lanes: Lanes, work: np.ndarray
+    ) -> Sweep:
+        """Return a sweep that reads the matrix twice, and holds one tile's columns at a time.
+
+        In the second read each chunk has some columns to itself, so it needs no private sums.
+        """
+        tiles = self.tiles
+        m, n = self.shape
+        parts = self.layout.parts
+        threads = buffers.threads
+        size = lanes.size.value
+        width = (1 << tiles.bits) // parts
         windows = aligned_zeros((threads, min(width, n) * parts * size))
-        routes = Routes.of(ports.layout.squared, parts, window=width)
-        by_owner, totals = Strided(self._by_column(windows, lanes)), aligned_zeros((1, m * size))
+        by_chunk = Strided(self._by_column(windows, lanes))
+        routes = Routes.of(buffers.layout.squared, parts, window=width)
+        totals = aligned_zeros((1, m * size))
 
-        x = sparse.Columns(windows, Task(spread, ports.x, routes, by_owner), width, n)
-        rows = ports.Ax, ports.on_rows, ports.s, totals
-        forward = _in_parallel(Task(sparse.sweep, A, x, *rows, windows[:0], lanes), work, threads)
+        x = sparse.Columns(windows, Task(spread, buffers.x, routes, by_chunk), width, n)
+        task = _sweep_task(tiles, x, buffers, totals, windows[:0], lanes)
+        forward = _in_parallel(task, work, threads)
+        if not len(buffers.s):
+            return Sweep(forward, idle)
 
         # A band of panels goes at a time, whose rows all the threads find in cache.
         height = threads * caches().share(threads) // (8 * size)
-        edges = np.unique(balanced_bounds(A.tops, -(-m // height))).tolist()
+        edges = np.unique(balanced_bounds(tiles.tops, -(-m // height))).tolist()
         bands = []
-        for first, last in itertools.pairwise(edges if len(ports.s) else []):
-            finish = ports.on_columns if last == edges[-1] else None
-            sums = x._replace(move=Task(collect, by_owner, routes, first > 0, ports.AHs, finish))
-            task = Task(sparse.sum_columns, A, (first, last), totals[0], sums, lanes)
-            entries_before = np.sum(A.offsets[first:last] - A.offsets[first:last, :1], axis=0)
+        for first, last in itertools.pairwise(edges):
+            on_columns = buffers.on_columns if last == edges[-1] else None
+            empty_window = Task(collect, by_chunk, routes, first > 0, buffers.AHs, on_columns)
+            sums = sparse.Columns(windows, empty_window, width, n)
+            task = Task(sparse.sum_columns, tiles, (first, last), totals[0], sums, lanes)
+            offsets = tiles.offsets[first:last]
+            entries_before = np.sum(offsets - offsets[:, :1], axis=0)
             columns_before = np.arange(len(entries_before)) * width
             bands.append(_in_parallel(task, work_before(entries_before, columns_before), threads))
         return Sweep(forward, in_turn(*bands))
 
     def _by_column(self, packed: np.ndarray, lanes: Lanes) -> np.ndarray:
-        """View lanes as (owner, channel, place, part)."""
+        """Return a view of lanes with the axes (chunk, channel, place, part)."""
         unpacked = packed.reshape(len(packed), -1, self.layout.parts, lanes.size.value)
         return unpacked.transpose(0, 3, 1, 2)
 
@@ -200,8 +207,46 @@ class _WithCopy(View):
 
 
 def width_of(n: int, places: np.ndarray) -> int:
-    """How many places the tiles of a matrix with `n` columns cover."""
+    """Return how many places the tiles of a matrix with `n` columns cover."""
     return int(places.max()) + 1 if len(places) else n
+
+
+def _tiled(A: Csr, threads: int) -> Tiles:
+    """Deal the entries of a canonical CSR matrix into tiles, in two passes."""
+    parts = 2 if A.dtype.kind == "c" else 1
+    data = sparse_plan.narrowest(A.data[: A.indptr[-1]].view(np.finfo(A.dtype).dtype))
+    tops, bits, run, places = sparse_plan.plan(A, parts, threads)
+    tiles_across = -(-width_of(int(A.shape[1]), places) * parts >> bits)
+    offsets = np.zeros((len(tops) - 1, tiles_across + 1), np.int64)
+    work = work_before(A.indptr[tops].astype(np.int64) * parts, tops)
+
+    def deal_into(runs: int) -> Tiles:
+        """Fill so many runs. The offsets count entries before this, and runs after it."""
+        keys = np.empty(runs, np.uint32)
+        values = ONES if data is ONES else np.zeros(runs * run, data.dtype)
+        columns = np.tile(np.arange(run, dtype=np.uint16), runs if run > 1 else 0)  # all holes
+        tiles = Tiles(tops, offsets, keys, values, bits, run, columns, places)
+        last_rows = np.full((threads, tiles_across + 16), -1, np.int64)  # two cache lines apart
+        task = Task(deal, A.indptr, A.indices, data, parts, tiles, last_rows)
+        in_batches(task, work, _chunks(work, threads), threads)
+        offsets[:] = -(-offsets // run)
+        return tiles
+
+    deal_into(0)  # with no runs to fill, the pass only counts them
+    ends = np.cumsum(offsets).reshape(offsets.shape)
+    offsets[:] = run * (ends - offsets)
+    return deal_into(int(ends[-1, -1]))
+
+
+def _sweep_task(
+    tiles: Tiles,
+    x: sparse.Columns,
+    buffers: SweepBuffers,
+    totals: np.ndarray,
+    sums: np.ndarray,
+    lanes: Lanes,
+) -> Task:
+    return Task(sparse.sweep, tiles, x, buffers.Ax, buffers.on_rows, buffers.s, totals, sums, lanes)
 
 
 def _chunks(work_before: np.ndarray, threads: int) -> int:

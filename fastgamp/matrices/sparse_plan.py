@@ -10,17 +10,31 @@ from fastgamp.kernels.memory import caches, round_up
 from fastgamp.kernels.parallel import balanced_bounds, chunk_count
 from fastgamp.kernels.tiling import HOLES, NARROW_TYPES, ONES, RUNS
 
-# In multiply-adds of a dense sweep: what an entry costs, a run besides its entries, and a row.
-ENTRY_WORK, RUN_WORK, ROW_WORK = 4, 3, 40
+# These are the costs of an entry, of a run beside its entries, and of a row, in multiply-adds of
+# a dense sweep.
+ENTRY_WORK = 4
+RUN_WORK = 3
+ROW_WORK = 40
 
-PAIR_BYTES = 16  # a mean and its variance
+# An entry's cost is multiplied by these in a tile that L1 holds, that L2 holds, and beyond.
+IN_L1 = 0.93
+IN_L2 = 1.0
+BEYOND_L2 = 1.35
+
+# A mean and its variance take this many bytes.
+PAIR_BYTES = 16
 
 # Private sums are cleared and collected at every sweep. This many entries a column repay one set.
 ENTRIES_PER_SUM = 8
 
-MAX_FETCHED_TILES = 32  # with more, sorting the columns costs more than runs save
+# With more tiles to fetch from beyond L3, sorting the columns costs more than runs save.
+MAX_FETCHED_TILES = 32
 
-_SAMPLE = 1 << 16  # the most entries that a plan looks at; a smaller matrix is not planned
+# A place in a tile of long runs is stored in this many bits.
+PLACE_BITS = 16
+
+# A plan looks at this many entries at most. A matrix with fewer gets runs of one.
+_SAMPLE = 1 << 16
 
 
 class Plan(NamedTuple):
@@ -33,10 +47,16 @@ class Plan(NamedTuple):
 
 
 def plan(A: Csr, parts: int, threads: int) -> Plan:
-    """Long runs if most would be full and each thread can have its own sums; else runs of one."""
-    (m, n), nnz = A.shape, max(int(A.indptr[-1]), 1)
+    """Plan long runs if most would be full and each thread can have its own sums, or runs of one.
+
+    An entry of A has `parts` real numbers.
+    """
+    m, n = A.shape
+    nnz = max(int(A.indptr[-1]), 1)
+    per_row = max(nnz / m, 1)
     work = work_before(A.indptr.astype(np.int64) * parts, np.arange(m + 1))
-    chunks, per_row, cache = chunk_count(int(work[-1]), threads), max(nnz / m, 1), caches()
+    chunks = chunk_count(int(work[-1]), threads)
+    cache = caches()
 
     def panels(height: float) -> np.ndarray:
         count = round_up(int(m / height) + 1, chunks)
@@ -53,26 +73,29 @@ def plan(A: Csr, parts: int, threads: int) -> Plan:
         if run > 1:
             return Plan(panels(min(2 * height, cache.l2 / 2 / PAIR_BYTES)), bits, run, places)
 
-    # About one entry a row in each tile, since a second would wait for the first's sum; no more
-    # than L1 holds; and always enough entries to make a tile's offset and loop negligible.
-    tops, width = panels(height), min(n / per_row, cache.l1 / 2 / PAIR_BYTES)
-    bits = _bits(min(max(width, 64 * n * (len(tops) - 1) / nnz), n * parts))
-    return Plan(tops, max(1, min(bits, 32 - int(np.diff(tops).max() - 1).bit_length())))
+    # A tile has about one entry a row, since a second would wait for the first's sum. It is no
+    # wider than L1 holds, but always has enough entries to make its offset and loop negligible.
+    tops = panels(height)
+    width = min(n / per_row, cache.l1 / 2 / PAIR_BYTES)
+    least_width = 64 * n * (len(tops) - 1) / nnz
+    bits = _floor_log2(min(max(width, least_width), n * parts))
+    row_bits = int(np.diff(tops).max() - 1).bit_length()  # which share a 32-bit key with the column
+    return Plan(tops, max(1, min(bits, 32 - row_bits)))
 
 
 def has_private_sums(columns: int, entries: int, chunks: int, room: int) -> bool:
-    """Whether each chunk may sum all columns by itself, when its cache has `room` for so many."""
+    """Return True if each chunk should sum all columns by itself, with cache `room` for so many."""
     return columns <= room and ENTRIES_PER_SUM * columns * (chunks - 1) <= entries
 
 
 def narrowest(values: np.ndarray) -> np.ndarray:
-    """Real `values` in the smallest type that holds them exactly, or `ONES`."""
-    head = values[:: len(values) // 1000 + 1]  # rules most types out at no cost
-    if np.all(head == 1) and np.all(values == 1):
+    """Return real `values` in the smallest type that holds them exactly, or `ONES`."""
+    sample = values[:: len(values) // 1000 + 1]  # which rules most types out at no cost
+    if np.all(sample == 1) and np.all(values == 1):
         return ONES
     for dtype in NARROW_TYPES:
         with np.errstate(all="ignore"):
-            if np.array_equal(head.astype(dtype), head):
+            if np.array_equal(sample.astype(dtype), sample):
                 narrow = values.astype(dtype, copy=False)
                 if np.array_equal(narrow, values):
                     return narrow
@@ -80,45 +103,63 @@ def narrowest(values: np.ndarray) -> np.ndarray:
 
 
 def work_before(entries_before: np.ndarray, rows_before: np.ndarray) -> np.ndarray:
+    """Return the running work of a sweep, from the running counts of its entries and its rows."""
     return entries_before * ENTRY_WORK + rows_before * ROW_WORK
 
 
-def _bits(width: float) -> int:
+def _floor_log2(width: float) -> int:
     return int(width).bit_length() - 1
 
 
-def _sample(A: Csr, entries: int) -> Pair:
-    """The lengths and the columns of evenly spaced rows that hold about so many `entries`."""
+def _sample_rows(A: Csr, entries: int) -> Pair:
+    """Return the lengths and the columns of evenly spaced rows that hold about so many entries."""
     step = int(A.indptr[-1]) // entries or 1
-    starts, ends = A.indptr[:-1:step], A.indptr[1::step]
+    ends = A.indptr[1::step]
+    lengths = ends - A.indptr[:-1:step]
     if step == 1:
-        return ends - starts, A.indices[: ends[-1]]
-    skipped = (ends - (ends - starts).cumsum()).repeat(ends - starts)
-    return ends - starts, A.indices[skipped + np.arange(len(skipped))]
+        return lengths, A.indices[: ends[-1]]
+    skipped = (ends - lengths.cumsum()).repeat(lengths)
+    return lengths, A.indices[skipped + np.arange(len(skipped))]
+
+
+def _column_ranks(A: Csr) -> np.ndarray:
+    """Return each column's rank, from 0 for the one with the most entries in a sample."""
+    n = A.shape[1]
+    _, columns = _sample_rows(A, 8 * n)
+    counts = np.minimum(np.bincount(columns, minlength=n), 0xFFFF)
+    ranks = np.empty(n, np.int64)
+    ranks[np.argsort(~counts.astype(np.uint16), kind="stable")] = np.arange(n)  # a radix sort
+    return ranks
 
 
 def _cheapest_runs(A: Csr, parts: int) -> tuple[int, int, np.ndarray]:
-    """The `bits`, `run` and `places` for which a sample of the rows takes the least work."""
+    """Return the `bits`, `run` and `places` for which a sample of the rows takes the least work."""
     # The commonest columns come first, so that they share cache lines and fill each other's runs.
-    n, cache = A.shape[1], caches()
-    counts = np.minimum(np.bincount(_sample(A, 8 * n)[1], minlength=n), 0xFFFF)
-    ranks = np.empty(n, np.int64)
-    ranks[np.argsort(~counts.astype(np.uint16), kind="stable")] = np.arange(n)
+    ranks = _column_ranks(A)
     # An entry of the sample costs as much as fifty in a sweep.
-    lengths, columns = _sample(A, min(_SAMPLE, int(A.indptr[-1]) // 32))
+    lengths, columns = _sample_rows(A, min(_SAMPLE, int(A.indptr[-1]) // 32))
     rows = np.arange(len(lengths)).repeat(lengths) << 32
     columns = np.sort(rows | ranks[columns]) - rows
 
-    # An entry is cheaper in a tile that L1 holds, and dearer in one that L2 does not.
-    costs = {16: 1.35, _bits(cache.l2 / 4 / PAIR_BYTES): 1.0, _bits(cache.l1 / PAIR_BYTES): 0.93}
-    options = [(len(rows) * parts * (0.93 * ENTRY_WORK + RUN_WORK), 16, 1)]
-    for bits in (bits for bits in costs if bits <= 16):
-        tiles = rows + columns // ((1 << bits) // parts - HOLES)
+    def columns_per_tile(bits: int) -> int:
+        return (1 << bits) // parts - HOLES
+
+    cache = caches()
+    factors = {
+        PLACE_BITS: BEYOND_L2,
+        _floor_log2(cache.l2 / 4 / PAIR_BYTES): IN_L2,
+        _floor_log2(cache.l1 / PAIR_BYTES): IN_L1,
+    }
+    options = [(len(rows) * parts * (IN_L1 * ENTRY_WORK + RUN_WORK), PLACE_BITS, 1)]
+    for bits, factor in factors.items():
+        if bits > PLACE_BITS:
+            continue
+        tiles = rows + columns // columns_per_tile(bits)
         edges = np.concatenate([[True], tiles[1:] != tiles[:-1], [True]]).nonzero()[0]
-        lengths = parts * (edges[1:] - edges[:-1])
+        lengths = parts * (edges[1:] - edges[:-1])  # of each row within each tile
         for run in RUNS[1:]:
-            work = (-(-lengths // run)).sum() * (run * costs[bits] * ENTRY_WORK + RUN_WORK)
-            options.append((work, bits, run))
+            runs = (-(-lengths // run)).sum()
+            options.append((runs * (run * factor * ENTRY_WORK + RUN_WORK), bits, run))
     _, bits, run = min(options)
-    places = ranks + HOLES * (1 + ranks // ((1 << bits) // parts - HOLES))
+    places = ranks + HOLES * (1 + ranks // columns_per_tile(bits))
     return bits, run, places.astype(np.uint32)

@@ -1,6 +1,5 @@
 """One pass over a matrix: the vectors that it works on, and two ways to put one together."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,20 +7,20 @@ import numpy as np
 from fastgamp.kernels.channels import IN_ORDER, Routes, collect, spread
 from fastgamp.kernels.parallel import chunk_count, even_bounds, over_chunks
 from fastgamp.kernels.planes import Layout
+from fastgamp.kernels.pool import Stage
 from fastgamp.kernels.task import Strided, Task
 
 # A column's share of an iteration, outside the sweep, costs about this many multiply-adds.
 COLUMN_WORK = 40
-COPY_WORK = 4  # and moving one of its numbers to or from a sweep's layout
-
-Stage = Callable[[], None]
+# Moving one number to or from a sweep's layout costs about this many.
+COPY_WORK = 4
 
 
 class SweepBuffers(NamedTuple):
     """The planes that a sweep reads and fills, and the tasks that it runs on what it has filled.
 
     A task covers every index once, in at most `threads` chunks. If A is complex, so is `layout`.
-    A product is not wanted if its two ports have no planes.
+    A product is not wanted if its two arrays have no planes. `s` may be the same array as `Ax`.
     """
 
     layout: Layout
@@ -35,15 +34,17 @@ class SweepBuffers(NamedTuple):
 
     @classmethod
     def zeros(cls, shape: tuple[int, int], layout: Layout, threads: int) -> "SweepBuffers":
-        """New ports for a matrix of this shape."""
+        """Return new buffers for a matrix of this shape."""
         m, n = shape
-        x, Ax, s, AHs = map(layout.zeros, (n, m, m, n))
-        return cls(layout, x, Ax, s, AHs, threads)
+        zeros = layout.zeros
+        return cls(layout, x=zeros(n), Ax=zeros(m), s=zeros(m), AHs=zeros(n), threads=threads)
 
     def forward_only(self) -> "SweepBuffers":
+        """Return the same buffers for a sweep that only multiplies by A."""
         return self._replace(s=self.s[:0], AHs=self.AHs[:0])
 
     def backward_only(self) -> "SweepBuffers":
+        """Return the same buffers for a sweep that only multiplies by the adjoint."""
         return self._replace(x=self.x[:0], Ax=self.Ax[:0])
 
 
@@ -59,11 +60,11 @@ class Sweep(NamedTuple):
 
 
 def idle() -> None:
-    """The stage that has nothing to do."""
+    """Do nothing, as a stage that is not wanted."""
 
 
 def over_entries(task: Task | None, size: int, threads: int, each: int = COLUMN_WORK) -> Stage:
-    """A function that runs `task`, if there is one, on all of `size` rows or columns."""
+    """Return a stage that runs `task`, if there is one, on `size` indices that cost `each`."""
     if not task:
         return idle
     work = size * each
@@ -71,7 +72,7 @@ def over_entries(task: Task | None, size: int, threads: int, each: int = COLUMN_
 
 
 def in_turn(*stages: Stage) -> Stage:
-    """One stage out of several."""
+    """Return a stage that runs these one after another."""
 
     def run() -> None:
         for stage in stages:
@@ -80,31 +81,39 @@ def in_turn(*stages: Stage) -> Stage:
     return run
 
 
-def unfused(ports: SweepBuffers, forward: Stage, backward: Stage) -> Sweep:
-    """The sweep of a storage that fills all of Ax at once, and likewise AHs."""
-    on_rows = over_entries(ports.on_rows, ports.Ax.shape[1], ports.threads)
-    on_columns = over_entries(ports.on_columns, ports.AHs.shape[1], ports.threads)
-    rows = in_turn(forward, on_rows) if len(ports.Ax) else idle
-    return Sweep(rows, in_turn(backward, on_columns) if len(ports.AHs) else idle)
+def unfused(buffers: SweepBuffers, forward: Stage, backward: Stage) -> Sweep:
+    """Return the sweep in which `forward` fills all of Ax at once, and `backward` all of AHs."""
+    on_rows = over_entries(buffers.on_rows, buffers.Ax.shape[1], buffers.threads)
+    on_columns = over_entries(buffers.on_columns, buffers.AHs.shape[1], buffers.threads)
+    return Sweep(
+        rows=in_turn(forward, on_rows) if len(buffers.Ax) else idle,
+        columns=in_turn(backward, on_columns) if len(buffers.AHs) else idle,
+    )
 
 
 def fused(
-    ports: SweepBuffers,
+    buffers: SweepBuffers,
     operand: np.ndarray,
     rows: Stage,
     sums: np.ndarray,
     places: np.ndarray = IN_ORDER,
 ) -> Sweep:
-    """The sweep whose `rows` read ``operand[0, channel, place, part]`` and fill ``sums[owner]``."""
-    n, routes = ports.x.shape[1], Routes.of(ports.layout.squared, operand.shape[-1], places)
-    if len(ports.x):
-        scatter = Task(spread, ports.x, routes, Strided(operand))
-        rows = in_turn(over_entries(scatter, n, ports.threads, COPY_WORK * len(ports.x)), rows)
-    if not len(ports.AHs):
+    """Return the sweep whose stage `rows` does both products, on arrays in a layout of its own.
+
+    It reads x from ``operand[0, channel, place, part]``. Each of its chunks leaves its share of AHs
+    in ``sums[chunk]``, which has the same axes. Column j has the place ``places[j]``.
+    """
+    n = buffers.x.shape[1]
+    threads = buffers.threads
+    routes = Routes.of(buffers.layout.squared, operand.shape[-1], places)
+    if len(buffers.x):
+        pack_x = Task(spread, buffers.x, routes, Strided(operand))
+        rows = in_turn(over_entries(pack_x, n, threads, COPY_WORK * len(buffers.x)), rows)
+    if not len(buffers.AHs):
         return Sweep(rows, idle)
-    gather = Task(collect, Strided(sums), routes, False, ports.AHs, ports.on_columns)
-    each = COLUMN_WORK if ports.on_columns else COPY_WORK * len(ports.AHs) * len(sums)
-    return Sweep(rows, over_entries(gather, n, ports.threads, each))
+    add_up = Task(collect, Strided(sums), routes, False, buffers.AHs, buffers.on_columns)
+    each = COLUMN_WORK if buffers.on_columns else COPY_WORK * len(buffers.AHs) * len(sums)
+    return Sweep(rows, over_entries(add_up, n, threads, each))
 
 
 def to_planes(vectors: np.ndarray, parts: int) -> np.ndarray:

@@ -46,12 +46,12 @@ def matrices(draw, longest=70, dtypes=(np.float64, np.complex128)):
 def test_a_sweep_is_the_four_products(A, form, planned, threads, cache):
     rng = np.random.default_rng(0)
     parts = 1 + np.iscomplexobj(A)
-    ports = SweepBuffers.zeros(A.shape, Layout(np.iscomplexobj(A)), threads)
-    ports.x[:], ports.s[:] = normal(rng, ports.x.shape), normal(rng, ports.s.shape)
+    buffers = SweepBuffers.zeros(A.shape, Layout(np.iscomplexobj(A)), threads)
+    buffers.x[:], buffers.s[:] = normal(rng, buffers.x.shape), normal(rng, buffers.s.shape)
     with pytest.MonkeyPatch.context() as patch:
         for module in (sparse, sparse_plan):
             patch.setattr(module, "caches", lambda: Caches(cache // 4, cache, 4 * cache))
-        sweep = fg.prepare(form(A), threads=planned).sweep(ports)
+        sweep = fg.prepare(form(A), threads=planned).sweep(buffers)
     for stage in (sweep.rows, sweep.columns) * 2:  # a second sweep must not add to the first
         stage()
 
@@ -60,10 +60,10 @@ def test_a_sweep_is_the_four_products(A, form, planned, threads, cache):
 
     tolerance, S = 300 * np.finfo(A.dtype).eps, np.abs(A) ** 2
     for actual, matrix, vector in [
-        (joined(ports.Ax), A, joined(ports.x)),
-        (joined(ports.AHs), A.conj().T, joined(ports.s)),
-        (ports.Ax[-1], S, ports.x[-1]),
-        (ports.AHs[-1], S.T, ports.s[-1]),
+        (joined(buffers.Ax), A, joined(buffers.x)),
+        (joined(buffers.AHs), A.conj().T, joined(buffers.s)),
+        (buffers.Ax[-1], S, buffers.x[-1]),
+        (buffers.AHs[-1], S.T, buffers.s[-1]),
     ]:
         assert np.all(abs(actual - matrix @ vector) <= tolerance * (abs(matrix) @ abs(vector)))
 
@@ -73,7 +73,9 @@ def test_a_sweep_is_the_four_products(A, form, planned, threads, cache):
 )
 def test_iterates_match_the_paper(A, form, threads, scalar, theta):
     m, n = A.shape
-    A[np.arange(max(m, n)) % m, np.arange(max(m, n)) % n] = 1  # its form allows no empty line
+    A[np.arange(max(m, n)) % m, np.arange(max(m, n)) % n] = (
+        1  # its form allows no empty row or column
+    )
     y = normal(np.random.default_rng(1), m, A.dtype)
     models = fg.priors.BernoulliGaussian(rate=0.4, var=1), fg.likelihoods.Gaussian(y, var=0.5)
     stepsize = "scalar" if scalar else "vector"

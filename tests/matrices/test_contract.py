@@ -261,7 +261,9 @@ def test_sweep_runs_its_tasks_between_the_products(case, is_complex, problems):
 
 
 @pytest.mark.parametrize("is_explicit", [False, True])
-def test_grams_columns_and_blocks(case, is_explicit):
+@pytest.mark.parametrize("max_general_work", [0, np.inf])
+def test_grams_columns_and_blocks(case, is_explicit, max_general_work, monkeypatch):
+    monkeypatch.setattr("fastgamp.matrices.gram.MAX_GENERAL_WORK", max_general_work)
     matrix, A = case
     m, n = A.shape
     if is_explicit:
@@ -342,6 +344,28 @@ def test_the_shift_lets_a_far_column_be_centred(storage):
     assert_close(squared, np.average(near**2, axis=0, weights=weights), 1e-13)
     view = Standardised(table, centres, np.ones(N - 1))
     assert_close(view.gram(weights), near.T * weights @ near, 1e-13)
+
+
+@pytest.mark.parametrize("name", ["dense", "standardised genotypes", "stack, mostly sparse"])
+@pytest.mark.parametrize("k", [3, pytest.param(11, marks=pytest.mark.slow)])
+def test_a_kronecker_sweep_packs_any_number_of_columns(name, k):
+    matrix, A = kronecker(CASES[name](), k)
+    x = draw(19, A.shape[1])
+    z, z_var = Products(matrix).forward(x, x**2)
+    assert_close(z, A @ x, 1e-13)
+    assert_close(z_var, A**2 @ x**2, 1e-13)
+    assert_close(matrix.adjoint_times(z_var, squared=True), z_var @ A**2, 1e-13)
+
+
+@pytest.mark.parametrize("name", ["dense", "standardised sparse", "complex submatrix"])
+def test_the_squared_norm_of_a_centred_and_scaled_matrix(name):
+    for matrix, A in (CASES[name](), adjoint(CASES[name]())):
+        m, n = A.shape
+        rows = 1.0 + np.arange(m)
+        columns = 2.0 + np.arange(n)
+        means = A.mean(axis=0)
+        expected = np.linalg.norm(rows[:, None] * (A - means) * columns, 2) ** 2
+        assert Products(matrix).squared_norm(rows, columns, means) == pytest.approx(expected)
 
 
 def test_single_precision_stays_single_but_its_gram_matrix_is_double():
