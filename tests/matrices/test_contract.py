@@ -22,10 +22,12 @@ from fastgamp.matrices import (
     Products,
     Standardised,
     SweepBuffers,
+    Team,
     as_dense,
     column_major,
     entries,
 )
+from fastgamp.matrices.distributed import DistributedMatrix
 from fastgamp.matrices.genotypes import GenotypeMatrix
 from tests.support.problems import assert_close
 
@@ -366,6 +368,37 @@ def test_the_squared_norm_of_a_centred_and_scaled_matrix(name):
         means = A.mean(axis=0)
         expected = np.linalg.norm(rows[:, None] * (A - means) * columns, 2) ** 2
         assert Products(matrix).squared_norm(rows, columns, means) == pytest.approx(expected)
+
+
+class Twins(Team):
+    """Two processes that hold the same rows."""
+
+    size = 2
+
+    def total(self, sums):
+        return 2 * sums
+
+
+def test_a_distributed_matrix_has_column_subsets_but_no_other_views():
+    local, A = dense()
+    matrix = DistributedMatrix(local, N, local.dtype, Twins(), threads=1)
+    weights = draw(20, M)
+    for view, B in (subset((matrix, A), columns=SHUFFLED), standardised((matrix, A))):
+        assert_close(view @ np.ones(B.shape[1]), B.sum(axis=1), 1e-13)
+        assert_close(weights @ view, 2 * weights @ B, 1e-13)
+        assert_close(view.gram(weights), 2 * B.T * weights @ B, 1e-13)
+        assert_close(view.squares.columns, 2 * (B**2).sum(axis=0), 1e-13)
+    refused = (
+        lambda: matrix.T,
+        lambda: matrix[MASK],
+        lambda: matrix.row_gram(1.0),
+        lambda: matrix.take_columns([0]),
+        lambda: matrix.explicit(),
+        lambda: fg.hstack([matrix, A]),
+    )
+    for call in refused:
+        with pytest.raises(TypeError, match="distributed"):
+            call()
 
 
 def test_single_precision_stays_single_but_its_gram_matrix_is_double():
