@@ -4,7 +4,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from fastgamp.files.tables import cells
 from fastgamp.files.tables.column import LEADING_ZERO, Column
 
 
@@ -27,7 +26,7 @@ class Classes(NamedTuple):
         texts, codes = column.labels
         if column.read_texts is None and column.parsed is not None:
             return cls(texts, np.unique(column.parsed[codes >= 0]))
-        parsed = (cells.number(text, column.origin.decimal or ".") for text in texts)
+        parsed = map(column.parse_number, texts)
         numbers = [number.value for number in parsed if number and not number.unit]
         are_distinct_numbers = len(set(numbers)) == len(texts)
         if are_distinct_numbers and not any(map(LEADING_ZERO.match, texts)):

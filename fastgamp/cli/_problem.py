@@ -13,7 +13,7 @@ from fastgamp.cli._classes import Classes
 from fastgamp.cli._files import Files
 from fastgamp.cli._samples import Samples, read_parameter, rows_with_response
 from fastgamp.files import pairing
-from fastgamp.files.containers import Stored
+from fastgamp.files.containers import StoredArray
 from fastgamp.files.limits import check_shape
 from fastgamp.files.messages import blamed_on
 from fastgamp.files.source import Source
@@ -142,7 +142,7 @@ def read_matrix(
                 table.origin.notes.add("skipped as blank", f"{table.origin.unit} {line}")
             rows = rows[~is_spacing]
             indices = _without_ids(samples, samples.indices_except(excluded))
-            X: Stored = table.take(rows).numbers(indices)
+            X: StoredArray = table.take(rows).numbers(indices)
             names = table.names and [table.names[k] for k in indices]
         else:
             X, names, _ = samples.features

@@ -55,7 +55,7 @@ class Samples:
             if np.ma.is_masked(X) and len(X.shape) == 2:
                 # Only a table can have missing entries.
                 columns = [Column.of_array("", values, origin) for values in np.ma.array(X).T]
-                self.table = Table.of(columns, columns[0].origin, has_header=False)
+                self.table = Table.from_columns(columns, columns[0].origin, has_header=False)
         elif name is not None:
             raise Refusal(f"{origin.path}: a table has no matrix named {name!r}")
         rows = self.table or self.source.rows

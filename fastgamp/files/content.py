@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import IO
 
 from fastgamp.files import limits, text
-from fastgamp.files.messages import damage
+from fastgamp.files.messages import errors_as_damage
 
-Content = Path | bytes  # either can be read again and again
+Content = Path | bytes  # Either can be read any number of times.
 
-_HEAD, _CHUNK = 4096, 1 << 22
+_HEAD_BYTES = 4096  # These show a file's format.
+_CHUNK_BYTES = 1 << 22
 
 _SIGNATURES = {
     "gzip": rb"\x1f\x8b",
@@ -25,9 +26,10 @@ _SIGNATURES = {
     "feather": rb"ARROW1\0|FEA1\0",
     "arrow": rb"\xff\xff\xff\xff..[\0-\x7f]\0",  # the stream form
 }
-_HDF5 = b"\x89HDF"
-_MATLAB = rb"MATLAB \d\.\d MAT-file|.{124}(?:\0[\1\2]IM|[\1\2]\0MI)"
-_FOREIGN = {
+_HDF5_SIGNATURE = b"\x89HDF"
+_MATLAB_SIGNATURE = rb"MATLAB \d\.\d MAT-file|.{124}(?:\0[\1\2]IM|[\1\2]\0MI)"
+# These formats are recognised only so that their refusal can say what to do.
+_UNSUPPORTED = {
     rb"\x80[\0-\x08]": "a pickle, which could run code; save plain arrays",
     rb"\xd0\xcf\x11\xe0": "an .xls workbook, or one with a password; save it as .xlsx or CSV",
     rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar[\0 ]": "a tar, zstd, 7z or rar; unpack it",
@@ -40,20 +42,21 @@ _FOREIGN = {
 
 
 def content_of(path: Path) -> Content:
-    """A plain file stays on disk. A pipe gives its bytes only once, so they are kept."""
+    """Return the path of a plain file, or the bytes of a pipe, which gives them only once."""
     if path.is_file():
         return path
     with path.open("rb") as pipe:
-        found = io.BytesIO()
-        found.write(head := pipe.read(_CHUNK))
-        format_of(head, path.name)
+        head = pipe.read(_CHUNK_BYTES)
+        format_of(head, path.name)  # This refuses an unknown format before the rest is read.
+        buffer = io.BytesIO()
+        buffer.write(head)
         for chunk in _chunks(pipe):
-            found.write(chunk)
-            limits.check_text(found.tell())
-    return found.getvalue()
+            buffer.write(chunk)
+            limits.check_text(buffer.tell())
+    return buffer.getvalue()
 
 
-def opened(content: Content) -> IO[bytes]:
+def open_content(content: Content) -> IO[bytes]:
     return content.open("rb") if isinstance(content, Path) else io.BytesIO(content)
 
 
@@ -63,49 +66,50 @@ def size_of(content: Content) -> int:
 
 def format_of(content: Content, name: str) -> str:
     """Return a key of `_SIGNATURES`, "hdf5", "mat" or "text". Only MATLAB v4 needs the `name`."""
-    with opened(content) as file:
-        head = file.read(_HEAD)
+    with open_content(content) as file:
+        head = file.read(_HEAD_BYTES)
         for kind, signature in _SIGNATURES.items():
             if re.match(signature, head, re.S):
                 return kind
-        # A user's block may stand first, and its size is any power of two from 512.
-        for offset in (0, *(1 << k for k in range(9, size_of(content).bit_length()))):
+        # HDF5 may start with a block of the user's, whose size is any power of two from 512.
+        block_sizes = [1 << power for power in range(9, size_of(content).bit_length())]
+        for offset in [0, *block_sizes]:
             file.seek(offset)
-            if file.read(len(_HDF5)) == _HDF5:
+            if file.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE:
                 return "hdf5"
-    if re.match(_MATLAB, head, re.S):
+    if re.match(_MATLAB_SIGNATURE, head, re.S):
         return "mat"
-    for signature, what in _FOREIGN.items():
+    for signature, description in _UNSUPPORTED.items():
         if re.match(signature, head, re.S):
-            raise ValueError(f"it is {what}")
-    start, _ = text.decode(head)
-    if "\0" in start and ".mat" in name.lower():
+            raise ValueError(f"it is {description}")
+    head_text, _ = text.decode(head)
+    if "\0" in head_text and ".mat" in name.lower():
         return "mat"
-    text.check_is_text(start)
+    text.check_is_text(head_text)
     return "text"
 
 
-def decompressed(content: Content, compression: str, name: str) -> bytes:
+def decompress(content: Content, compression: str, name: str) -> bytes:
     """Return what a compressed file holds. The `compression` is the name of its module."""
-    module = importlib.import_module(compression)  # a Python may be built without one
+    module = importlib.import_module(compression)  # Python may have been built without it.
 
     def chunks() -> Iterator[bytes]:
-        with opened(content) as file:
+        with open_content(content) as file:
             if compression == "gzip":
                 yield from _chunks(module.open(file))
                 return
-            # Their own `open` takes whatever it cannot decode after a stream for the file's end.
             rest = file.read()
+        # bz2.open and lzma.open would take damage after the first stream for the file's end.
         while rest:
             stream = getattr(module, f"{compression.upper()}Decompressor")()
-            yield stream.decompress(rest, _CHUNK)
+            yield stream.decompress(rest, _CHUNK_BYTES)
             while not stream.eof:
                 if stream.needs_input:
                     raise EOFError("it ends within a stream")
-                yield stream.decompress(b"", _CHUNK)
-            rest = stream.unused_data.lstrip(b"\0")  # padding
+                yield stream.decompress(b"", _CHUNK_BYTES)
+            rest = stream.unused_data.lstrip(b"\0")  # Streams may be padded.
 
-    return _expanded(chunks, size_of(content), name)
+    return _join_within_limits(chunks, size_of(content), name)
 
 
 def check_member(member: zipfile.ZipInfo) -> None:
@@ -118,37 +122,45 @@ def check_member(member: zipfile.ZipInfo) -> None:
         raise ValueError(f"{member.filename} is compressed by {method}; unpack it first")
 
 
-def unzipped(content: Content, member: zipfile.ZipInfo) -> bytes:
+def unzip(content: Content, member: zipfile.ZipInfo) -> bytes:
     """Return one file of a zip archive."""
     check_member(member)
     limits.check_expansion(member.file_size, size_of(content))
     limits.check_text(member.file_size)
 
     def chunks() -> Iterator[bytes]:
-        with opened(content) as file, zipfile.ZipFile(file) as archive:
+        with open_content(content) as file, zipfile.ZipFile(file) as archive:
             yield from _chunks(archive.open(member))
 
-    return _expanded(chunks, size_of(content), member.filename)
+    return _join_within_limits(chunks, size_of(content), member.filename)
 
 
 def _chunks(file: IO[bytes]) -> Iterator[bytes]:
-    while chunk := file.read(_CHUNK):
+    while chunk := file.read(_CHUNK_BYTES):
         yield chunk
 
 
-def _expanded(chunks: Callable[[], Iterator[bytes]], packed: int, name: str) -> bytes:
-    """Join the chunks. Large content is measured first, so that a refusal takes little memory."""
-    kept: list[bytes] = []
-    size, source = 0, chunks()
+def _join_within_limits(
+    read_chunks: Callable[[], Iterator[bytes]], packed_size: int, name: str
+) -> bytes:
+    """Return the decompressed chunks as one, unless they exceed the limits.
+
+    Large content is read twice, and the first time only measured, so that a refusal takes little
+    memory.
+    """
+    kept = []
+    size = 0
+    chunks = read_chunks()
     while True:
-        with damage():
-            chunk = next(source, None)
+        with errors_as_damage():
+            chunk = next(chunks, None)
         if chunk is None:
-            return b"".join(kept if size <= limits.ANY_EXPANSION else chunks())
-        if not size:
-            format_of(chunk, name)
+            break
+        if size == 0:
+            format_of(chunk, name)  # This refuses an unknown format before the rest is read.
         size += len(chunk)
-        limits.check_expansion(size, packed)
+        limits.check_expansion(size, packed_size)
         limits.check_text(size)
-        if size <= limits.ANY_EXPANSION:
+        if size <= limits.FREE_EXPANSION_BYTES:
             kept.append(chunk)
+    return b"".join(kept if size <= limits.FREE_EXPANSION_BYTES else read_chunks())

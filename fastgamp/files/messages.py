@@ -1,4 +1,4 @@
-"""What the user is told of a file: why it is refused, or what was made of it."""
+"""What the user is told about a file: why it is refused, or how it was read."""
 
 import warnings
 import zipfile
@@ -9,7 +9,7 @@ from itertools import islice
 
 
 class Refusal(ValueError):
-    """Its message is one line, which starts with the file's name."""
+    """The error for a file that cannot be used. Its message is one line, and names the file."""
 
     def __init__(self, message: str) -> None:
         super().__init__(" ".join(message.split()))
@@ -17,7 +17,7 @@ class Refusal(ValueError):
 
 @contextmanager
 def blamed_on(name: object) -> Iterator[None]:
-    """Turn whatever a reader raises into a `Refusal` of this file."""
+    """Turn whatever a reader raises in the block into a `Refusal` of the file with this `name`."""
     try:
         yield
     except Refusal:
@@ -31,8 +31,12 @@ def blamed_on(name: object) -> Iterator[None]:
 
 
 @contextmanager
-def damage() -> Iterator[None]:
-    """For calls to a library that has no one error for a damaged file."""
+def errors_as_damage() -> Iterator[None]:
+    """Report any error in the block, but for a lack of memory, as damage to the file.
+
+    This is for calls to a library that has no single exception for a damaged file. The library's
+    warnings are ignored.
+    """
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
@@ -43,30 +47,33 @@ def damage() -> Iterator[None]:
 
 
 class Notes:
-    """What was done to a file's rows and columns. Those that fared alike share a line."""
+    """The notes on what was done to a file's rows and columns. Iterating gives their lines."""
 
     def __init__(self) -> None:
         self._subjects: dict[str, dict[str, None]] = {}
 
-    def add(self, what: str, *subjects: str) -> None:
-        self._subjects.setdefault(what, {}).update(dict.fromkeys(subjects))
+    def add(self, note: str, *subjects: str) -> None:
+        """Add a note about some rows or columns. All the `subjects` of one note share a line."""
+        self._subjects.setdefault(note, {}).update(dict.fromkeys(subjects))
 
     def __iter__(self) -> Iterator[str]:
-        for what, subjects in self._subjects.items():
-            yield f"{what}: {listed(subjects, 20)}" if subjects else what
+        for note, subjects in self._subjects.items():
+            yield f"{note}: {listed(subjects, 20)}" if subjects else note
 
 
 def listed(items: Collection[str], most: int = 8) -> str:
-    """The first few, and how many more there are."""
-    rest = len(items) - most
-    return ", ".join(islice(items, most)) + f" and {rest:,} more" * (rest > 0)
+    """Return a list of the first few items, which says how many more there are."""
+    text = ", ".join(islice(items, most))
+    if len(items) > most:
+        text += f" and {len(items) - most:,} more"
+    return text
 
 
 def examples(texts: Collection[str]) -> str:
-    """The first few of a user's texts."""
+    """Return a list of the first few of a user's texts, in quotes."""
     return listed([quoted(text) for text in texts], 4)
 
 
 def quoted(text: str) -> str:
-    """A user's text, short and on one line."""
+    """Return a user's text in quotes, cut short and on one line."""
     return repr(text if len(text) <= 60 else f"{text[:57]}...")

@@ -2,7 +2,6 @@
 
 import csv
 import io
-import itertools
 import os
 import re
 import stat
@@ -17,6 +16,7 @@ from numpy.typing import ArrayLike
 
 from fastgamp.files.messages import blamed_on
 
+# A spreadsheet runs a cell that starts so. A signed number is harmless.
 _FORMULA = re.compile(r"[\t\r]|\s*(?:[=@]|[-+](?![\d.,]*(?:\d[eE][-+]?\d+)?\Z))")
 
 
@@ -28,13 +28,14 @@ def check_destination(path: Path) -> None:
             raise ValueError("it exists, and is not a plain file")
         if not (folder.is_dir() and os.access(folder, os.W_OK)):
             raise ValueError("its folder does not exist, or cannot be written to")
-        if path.exists() and not os.access(path, os.W_OK):  # which a rename would not ask
+        # A rename would replace a read-only file without complaint.
+        if path.exists() and not os.access(path, os.W_OK):
             raise ValueError("it is read-only")
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A new file that takes the place of `path` once it is whole, and otherwise vanishes."""
+    """Give a new file, which replaces `path` if the block succeeds and is otherwise removed."""
     check_destination(path)
     target = path.resolve()
     temporary = target.with_name(f".{target.name[:50]}.{uuid.uuid4().hex[:8]}.tmp")
@@ -69,10 +70,12 @@ def write_table(path: Path, columns: Mapping[str, ArrayLike]) -> None:
     """Write columns as CSV, atomically. Text that a spreadsheet would run is quoted with ``'``."""
     with replacing(path) as file:
         text = io.TextIOWrapper(file, "utf-8", newline="")
+        writer = csv.writer(text)
+        writer.writerow(map(_escape_formula, columns))
         rows = zip(*(np.asarray(cells).tolist() for cells in columns.values()), strict=True)
-        csv.writer(text).writerows(map(_inert, row) for row in itertools.chain([columns], rows))
+        writer.writerows(map(_escape_formula, row) for row in rows)
         text.detach()
 
 
-def _inert(cell: object) -> object:
+def _escape_formula(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell

@@ -107,7 +107,7 @@ def test_a_reader_that_crashes_or_hangs_is_a_refusal(monkeypatch):
         while True:
             pass
 
-    monkeypatch.setattr("fastgamp.files.isolation._SECONDS", 1)
+    monkeypatch.setattr("fastgamp.files.isolation._BASE_SECONDS", 1)
 
     def spin_deafly():
         signal.signal(signal.SIGXCPU, signal.SIG_IGN)

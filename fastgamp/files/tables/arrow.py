@@ -2,19 +2,26 @@
 
 import re
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from fastgamp.common import require
 from fastgamp.files import limits
-from fastgamp.files.content import Content, opened, size_of
-from fastgamp.files.messages import damage
+from fastgamp.files.content import Content, open_content, size_of
+from fastgamp.files.messages import errors_as_damage
 from fastgamp.files.tables.column import Column, Origin
 from fastgamp.files.tables.frames import column_of
 from fastgamp.files.tables.table import Table
 
-_UNNAMED_LEVEL = re.compile(r"__index_level_\d+__")  # of a pandas index
+# These stand for the types of pyarrow, which has no stubs.
+ArrowBuffer: TypeAlias = Any
+ArrowColumn: TypeAlias = Any
+ArrowSchema: TypeAlias = Any
+ArrowTable: TypeAlias = Any
+
+# pandas stores each level of an index without a name under such a name.
+_UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
 
 
 def read(content: Content, kind: str, origin: Origin) -> Table:
@@ -22,91 +29,120 @@ def read(content: Content, kind: str, origin: Origin) -> Table:
     import pandas
 
     pyarrow = require("pyarrow", "formats", f"reading {kind.title()}")
-    pandas.io.parquet.get_engine("pyarrow")  # which teaches pyarrow pandas' periods
-    limits.check_room(size_of(content), f"{size_of(content):,} bytes")
-    with opened(content) as file:
+    pandas.io.parquet.get_engine("pyarrow")  # This registers pandas' periods with pyarrow.
+    limits.check_memory(size_of(content), f"{size_of(content):,} bytes")
+    with open_content(content) as file:
         buffer = pyarrow.BufferReader(file.read())
-    found, schema = {"parquet": _parquet, "feather": _feather, "arrow": _stream}[kind](buffer)
+    readers = {"parquet": _read_parquet, "feather": _read_feather, "arrow": _read_stream}
+    table, schema = readers[kind](buffer)
     origin = replace(origin, unit="row")
-    with damage():
-        found.validate(full=True)
-        about = schema.pandas_metadata or {}
-        # Parquet restores categories only if they are text, but pandas has listed them all.
-        listed = about.get("columns", ())
-        declared = {own["field_name"] for own in listed if own["pandas_type"] == "categorical"}
-        declared |= {field.name for field in schema if pyarrow.types.is_dictionary(field.type)}
-        named = zip(found.column_names, found.columns, strict=True)
-        columns = [_column(name, values, name in declared, origin) for name, values in named]
-        for index in about.get("index_columns", ()):
-            # A range is not stored but described. Another program may have dropped rows since.
-            rows = isinstance(index, dict) and range(index["start"], index["stop"], index["step"])
-            if rows and len(rows) == found.num_rows:
-                name = index["name"] or "__index_level_0__"
-                columns.insert(0, column_of(str(name), pandas.Series(rows), origin))
-    levels = [own for own in columns if _UNNAMED_LEVEL.fullmatch(str(own.name))]
-    others = [own for own in columns if own not in levels]
-    return Table.of(others, origin, has_header=True, row_names=levels)
+    with errors_as_damage():
+        table.validate(full=True)
+        categorical = _categorical_names(schema)
+        columns = [
+            _to_column(name, values, name in categorical, origin)
+            for name, values in zip(table.column_names, table.columns, strict=True)
+        ]
+        for name, index in _range_indices(schema, table.num_rows):
+            columns.insert(0, column_of(name, pandas.Series(index), origin))
+    row_names = [column for column in columns if _UNNAMED_INDEX.fullmatch(str(column.name))]
+    others = [column for column in columns if column not in row_names]
+    return Table.from_columns(others, origin, has_header=True, row_names=row_names)
 
 
-def _parquet(buffer: Any) -> tuple[Any, Any]:  # noqa: ANN401
+def _categorical_names(schema: ArrowSchema) -> set[str]:
+    """Return the names of the columns that are declared to hold categories."""
+    import pyarrow
+
+    names = {field.name for field in schema if pyarrow.types.is_dictionary(field.type)}
+    # Parquet restores categories only if they are text, but pandas has listed them all.
+    for column in (schema.pandas_metadata or {}).get("columns", ()):
+        if column["pandas_type"] == "categorical":
+            names.add(column["field_name"])
+    return names
+
+
+def _range_indices(schema: ArrowSchema, height: int) -> list[tuple[str, range]]:
+    """Return the name and the values of each pandas index that is described and not stored."""
+    indices = []
+    for index in (schema.pandas_metadata or {}).get("index_columns", ()):
+        if not isinstance(index, dict):
+            continue
+        values = range(index["start"], index["stop"], index["step"])
+        # Another program may have dropped rows since pandas described the range.
+        if values and len(values) == height:
+            indices.append((str(index["name"] or "__index_level_0__"), values))
+    return indices
+
+
+def _read_parquet(buffer: ArrowBuffer) -> tuple[ArrowTable, ArrowSchema]:
     """Return the table, and the schema that its writer declared."""
     from pyarrow import parquet
 
-    with damage():
-        about = parquet.read_metadata(buffer)
-        size = sum(about.row_group(k).total_byte_size for k in range(about.num_row_groups))
-        texts = [own.path for own in about.schema if own.logical_type.type == "STRING"]
-    _check(about.num_rows, about.num_columns, size, buffer.size())
-    with damage():  # a text that repeats is held once
+    with errors_as_damage():
+        metadata = parquet.read_metadata(buffer)
+        size = sum(metadata.row_group(k).total_byte_size for k in range(metadata.num_row_groups))
+        texts = [column.path for column in metadata.schema if column.logical_type.type == "STRING"]
+    _check_size(metadata.num_rows, metadata.num_columns, size, buffer.size())
+    with errors_as_damage():
+        # In a dictionary, a text that repeats is held only once.
         file = parquet.ParquetFile(buffer, read_dictionary=texts, page_checksum_verification=True)
         return file.read(use_threads=False), parquet.read_schema(buffer)
 
 
-def _feather(buffer: Any) -> tuple[Any, Any]:  # noqa: ANN401
+def _read_feather(buffer: ArrowBuffer) -> tuple[ArrowTable, ArrowSchema]:
     from pyarrow import dataset, feather
 
-    if buffer.read(4) != b"FEA1":  # the first version, which is never compressed
-        with damage():
-            about = dataset.IpcFileFormat().make_fragment(buffer)
-            height, width = about.count_rows(), len(about.physical_schema)
-        _check(height, width, 0, buffer.size())
-    with damage():
+    # The format's first version is never compressed, and so needs no check.
+    if buffer.read(4) != b"FEA1":
+        with errors_as_damage():
+            fragment = dataset.IpcFileFormat().make_fragment(buffer)
+            height = fragment.count_rows()
+            width = len(fragment.physical_schema)
+        _check_size(height, width, 0, buffer.size())
+    with errors_as_damage():
         table = feather.read_table(buffer, use_threads=False)
     return table, table.schema
 
 
-def _stream(buffer: Any) -> tuple[Any, Any]:  # noqa: ANN401
-    """Read a batch at a time, since a stream does not declare its size."""
+def _read_stream(buffer: ArrowBuffer) -> tuple[ArrowTable, ArrowSchema]:
+    """Read a stream one batch at a time, since it does not declare its size."""
     import pyarrow
 
-    with damage():
+    with errors_as_damage():
         reader = pyarrow.ipc.open_stream(buffer)
     batches: list[Any] = []
-    height = size = 0
+    height = 0
+    size = 0
     while True:
-        with damage():
+        with errors_as_damage():
             batch = next(iter(reader), None)
         if batch is None:
             return pyarrow.Table.from_batches(batches, reader.schema), reader.schema
         batches.append(batch)
         height += batch.num_rows
         size += batch.get_total_buffer_size()
-        _check(height, batch.num_columns, size, buffer.size())
+        _check_size(height, batch.num_columns, size, buffer.size())
 
 
-def _check(height: int, width: int, size: int, packed: int) -> None:
+def _check_size(height: int, width: int, size: int, packed_size: int) -> None:
     limits.check_table(height, width)
-    limits.check_expansion(max(size, height * width), packed)
-    limits.check_room(size, f"{size:,} bytes of data")
+    limits.check_expansion(max(size, height * width), packed_size)
+    limits.check_memory(size, f"{size:,} bytes of data")
 
 
-def _column(name: str, values: Any, is_categorical: bool, origin: Origin) -> Column:  # noqa: ANN401
+def _to_column(name: str, values: ArrowColumn, is_categorical: bool, origin: Origin) -> Column:
     import pyarrow
 
-    name, kind = name.strip(), values.type
-    if pyarrow.types.is_nested(getattr(kind, "storage_type", kind)):
-        defect = f"column {name!r} holds {kind}; leave it out with --ignore"
-        lines = np.arange(len(values)) + 1
-        return Column(name, np.full(len(lines), np.nan), None, lines, origin, defect)
+    name = name.strip()
+    if pyarrow.types.is_nested(getattr(values.type, "storage_type", values.type)):
+        return Column(
+            name=name,
+            parsed=np.full(len(values), np.nan),
+            read_texts=None,
+            lines=np.arange(len(values)) + 1,
+            origin=origin,
+            defect=f"column {name!r} holds {values.type}; leave it out with --ignore",
+        )
     series = values.to_pandas(use_threads=False)
     return replace(column_of(name, series, origin), is_categorical=is_categorical)

@@ -7,22 +7,28 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 from fastgamp.files.messages import quoted
-from fastgamp.files.text import PLAIN
+from fastgamp.files.text import TO_ASCII
 
-# Missing in any column. The further words are missing among numbers, but may name a category.
+# These words mark a missing cell in any column, as do a spreadsheet's errors, such as #DIV/0!.
 MISSING = frozenset(["", "NA", "N/A", "n/a", "NaN", "nan", "NULL", "<NA>", "?", "#N/A", "#n/a"])
-_NO_NUMBER = re.compile(r"[-+]?nan|n\.?/?a\.?|null|none|missing|[-.\u2013\u2014]+|\\N", re.I)
-_ERROR = re.compile(r"#[A-Z/0]+[!?]|#NV|###+")  # of a spreadsheet, as #DIV/0!
+_SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#NV|###+")
+# These mark a missing number, but among text they may name a category.
+_MISSING_NUMBER = re.compile(r"[-+]?nan|n\.?/?a\.?|null|none|missing|[-.\u2013\u2014]+|\\N", re.I)
 
-_TRUTHS = dict.fromkeys(["true", "yes", "t", "y"], 1) | dict.fromkeys(["false", "no", "f", "n"], 0)
+_BOOLEANS = {"true": 1, "yes": 1, "t": 1, "y": 1, "false": 0, "no": 0, "f": 0, "n": 0}
+# The search for the decimal mark ends when this many cells have shown one.
 _ENOUGH_VOTES = 200
 _OTHER_MARK = {".": ",", ",": "."}
 _CURRENCY = "[A-Z]{0,2}[$£¥€₹₩₽]"
 
 
-def _spelling(decimal: str) -> re.Pattern[str]:
-    """Numbers with this decimal mark. The other mark, a space or ``'`` may group digits."""
-    point, group = re.escape(decimal), rf"[{_OTHER_MARK[decimal]} '\u2019\u2009]"
+def _number_pattern(decimal: str) -> re.Pattern[str]:
+    """Return the pattern of a number with this decimal mark.
+
+    The other mark, a space or ``'`` may group its digits, by threes or in the Indian way.
+    """
+    point = re.escape(decimal)
+    group = rf"[{_OTHER_MARK[decimal]} '\u2019\u2009]"
     whole = rf"[1-9]\d{{0,2}}(?:{group}\d{{3}})+|[1-9]\d?(?:{group}\d\d)+{group}\d{{3}}|\d*"
     return re.compile(
         rf"(?P<sign>[-+]?)(?:(?P<before>{_CURRENCY}) ?(?P<minus>(?<![-+].)-)?)?(?={point}?\d)"
@@ -31,10 +37,12 @@ def _spelling(decimal: str) -> re.Pattern[str]:
     )
 
 
-_SPELLINGS = {decimal: _spelling(decimal) for decimal in _OTHER_MARK}
-_NEGATIVE = re.compile(r"\(([^-+]+)\)|([^-+]*\d)-")  # as accountants write it
+_NUMBER_PATTERNS = {decimal: _number_pattern(decimal) for decimal in _OTHER_MARK}
+_ACCOUNTING_NEGATIVE = re.compile(r"\(([^-+]+)\)|([^-+]*\d)-")  # as in (5) and 5-
 _INFINITE = re.compile(r"[-+]?inf(?:inity)?", re.I)
 _NOT_DIGIT = re.compile(r"\D")
+# Beside dollars and pounds, a comma can only group digits.
+_DOLLARS_WITH_COMMA = re.compile(r"[-+(]?[$£].*,")
 
 
 class Number(NamedTuple):
@@ -45,53 +53,71 @@ class Number(NamedTuple):
 
 
 def number(cell: str, decimal: str) -> Number | None:
-    """The number that a cell spells, if any. 12% is 0.12."""
-    cell = cell if cell.isascii() else cell.translate(PLAIN)
-    if negative := _NEGATIVE.fullmatch(cell):
+    """Return the number that a cell spells with this decimal mark, if any. 12% is 0.12."""
+    if not cell.isascii():
+        cell = cell.translate(TO_ASCII)
+    if negative := _ACCOUNTING_NEGATIVE.fullmatch(cell):
         cell = f"-{negative[1] or negative[2]}"
-    if not (found := _SPELLINGS[decimal].fullmatch(cell)):
+    match = _NUMBER_PATTERNS[decimal].fullmatch(cell)
+    if not match:
         return Number(float(cell)) if _INFINITE.fullmatch(cell) else None
-    sign, before, minus, whole, fraction, power, after = found.groups("")
+    sign, unit_before, minus, whole, fraction, power, unit_after = match.groups("")
     digits = whole if whole.isdigit() else _NOT_DIGIT.sub("", whole)
     value = float(f"{minus or sign}{digits}.{fraction}{power}")
-    return Number(value / 100 if after == "%" else value, before + after)
+    if unit_after == "%":
+        value /= 100
+    return Number(value, unit_before + unit_after)
 
 
 def is_numeric(cell: str) -> bool:
-    """Whether it is a number with either decimal mark."""
-    return bool(_SPELLINGS["."].fullmatch(cell) or number(cell, ".") or number(cell, ","))
+    """Return True if a cell is a number with either decimal mark."""
+    # The first test is only a shortcut for the commonest case.
+    return bool(_NUMBER_PATTERNS["."].fullmatch(cell) or number(cell, ".") or number(cell, ","))
 
 
 def is_missing(cell: str, among_numbers: bool = True) -> bool:
-    is_word = among_numbers and _NO_NUMBER.fullmatch(cell)
-    return cell in MISSING or bool(is_word or _ERROR.fullmatch(cell))
+    """Return True if a cell is blank, or has one of the usual words for a missing value."""
+    if cell in MISSING or _SPREADSHEET_ERROR.fullmatch(cell):
+        return True
+    return among_numbers and bool(_MISSING_NUMBER.fullmatch(cell))
 
 
-def truth(cell: str) -> int | None:
-    """1 or 0, if the cell says yes or no."""
-    return _TRUTHS.get(cell.lower())
+def boolean(cell: str) -> int | None:
+    """Return 1 if a cell says yes, 0 if it says no, and else None."""
+    return _BOOLEANS.get(cell.lower())
 
 
-def normal(text: str) -> str:
-    """One form for texts that look the same."""
-    text = text if text.isascii() else unicodedata.normalize("NFKC", text).translate(PLAIN)
+def normalise(text: str) -> str:
+    """Return the one form of all texts that look like this one."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).translate(TO_ASCII)
     return " ".join(text.split())
 
 
 def decimal_mark(
     rows: Iterable[tuple[int, list[str]]], unit: str = "line", is_point_usual: bool = True
 ) -> str | None:
-    """The mark that most cells show, if any does. If none does but one needs it, an error."""
-    votes, doubt = Counter[str](), ""
+    """Return the decimal mark that most cells show, or None if none shows one.
+
+    It is an error if none shows one but the value of some cell depends on it, as that of 1,200
+    does. If the point `is_point_usual`, 1.200 is not such a cell.
+    """
+    votes = Counter[str]()
+    first_ambiguous = None
     for line, cells in rows:
-        for cell in (own for own in cells if "," in own or "." in own):
-            fits = [mark for mark in _SPELLINGS if number(cell, mark) is not None]
-            if len(fits) == 1 or (fits and re.match(r"[-+(]?[$£].*,", cell)):
-                votes[fits[0]] += 1
+        for cell in cells:
+            if "," not in cell and "." not in cell:
+                continue
+            marks = [mark for mark in _NUMBER_PATTERNS if number(cell, mark) is not None]
+            if len(marks) == 1 or (marks and _DOLLARS_WITH_COMMA.match(cell)):
+                votes[marks[0]] += 1
                 if votes.total() == _ENOUGH_VOTES:
                     return votes.most_common(1)[0][0]
-            elif fits and not doubt and ("," in cell or not is_point_usual):
-                doubt = f"{unit} {line}: {quoted(cell)}"
-    if doubt and not votes:
-        raise ValueError(f"{doubt} may hold a decimal or a thousands mark; say with --decimal")
-    return votes.most_common(1)[0][0] if votes else None
+            elif marks and not first_ambiguous and ("," in cell or not is_point_usual):
+                first_ambiguous = f"{unit} {line}: {quoted(cell)}"
+    if votes:
+        return votes.most_common(1)[0][0]
+    if first_ambiguous:
+        cause = "may hold a decimal or a thousands mark; say with --decimal"
+        raise ValueError(f"{first_ambiguous} {cause}")
+    return None

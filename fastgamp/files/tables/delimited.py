@@ -8,55 +8,68 @@ import numpy as np
 
 from fastgamp.files.tables import grid
 from fastgamp.files.tables.column import Origin
-from fastgamp.files.tables.dialect import SPACES, decimal_of, delimiter_of, rows_of, split
+from fastgamp.files.tables.dialect import SPACES, find_decimal_mark, find_delimiter, rows_of, split
 from fastgamp.files.tables.grid import Grid
 from fastgamp.files.tables.outline import Outline
 from fastgamp.files.tables.rows import Row, sample_of
 from fastgamp.files.tables.table import Table
 
-_DECLARED = re.compile(rb'\s*"?sep=([^\n"\x80-\xff])"?[;,\t]*(?=\n)')
+# Excel lets a first line like sep=; declare the delimiter.
+_DELIMITER_DECLARATION = re.compile(rb'\s*"?sep=([^\n"\x80-\xff])"?[;,\t]*(?=\n)')
 
 
 def read(text: bytes, origin: Origin) -> Table:
-    """The table in a text from `as_utf8`."""
-    if declared := _DECLARED.match(text):
-        text = b"\n" * declared[0].count(b"\n") + text[declared.end() :]
-        delimiter = declared[1].decode().replace(" ", SPACES)
+    """Return the table in a text that `as_utf8` gave."""
+    declaration = _DELIMITER_DECLARATION.match(text)
+    if declaration:
+        # The line ends stay, so that the rows keep their numbers.
+        text = b"\n" * declaration[0].count(b"\n") + text[declaration.end() :]
+        delimiter = declaration[1].decode().replace(" ", SPACES)
     else:
-        delimiter = delimiter_of(text, origin.decimal)
+        delimiter = find_delimiter(text, origin.decimal)
     try:
-        sample = sample_of(rows_of(text, delimiter))
-        outline = Outline(sample, origin, lambda remark: split(remark, delimiter))
-        data = [row for row in sample if row.line >= outline.first_line]
-        origin = replace(origin, decimal=origin.decimal or decimal_of(text, delimiter, data))
-        if outline.width == 1 and origin.decimal == ",":
-            origin.notes.add("it is read as one column, with decimal commas")
-        found = _as_it_is(text, delimiter, outline)
-        if table := found and grid.read(found, outline, origin):
-            return table
-        # In a single column, a spreadsheet writes a blank cell as an empty line.
-        rows = outline.body(rows_of(text, delimiter), has_gaps=outline.width == 1)
-        return grid.tidied(rows, outline, origin, is_cut=True)
+        return _read_with_delimiter(text, delimiter, origin)
     except csv.Error as error:
         raise ValueError(str(error)) from None
 
 
-def _as_it_is(text: bytes, delimiter: str, outline: Outline) -> Grid | None:
+def _read_with_delimiter(text: bytes, delimiter: str, origin: Origin) -> Table:
+    sample = sample_of(rows_of(text, delimiter))
+    outline = Outline(sample, origin, lambda comment: split(comment, delimiter))
+    if not origin.decimal:
+        data = [row for row in sample if row.line >= outline.first_line]
+        origin = replace(origin, decimal=find_decimal_mark(text, delimiter, data))
+    if outline.width == 1 and origin.decimal == ",":
+        origin.notes.add("it is read as one column, with decimal commas")
+    unchanged = _grid_of_unchanged_text(text, delimiter, outline)
+    if unchanged:
+        table = grid.read(unchanged, outline, origin)
+        if table:
+            return table
+    # In a single column, a spreadsheet writes a blank cell as an empty line.
+    rows = outline.data_rows(rows_of(text, delimiter), fill_absent_lines=outline.width == 1)
+    return grid.read_rows(rows, outline, origin, is_from_text=True)
+
+
+def _grid_of_unchanged_text(text: bytes, delimiter: str, outline: Outline) -> Grid | None:
     """Return the data, if each line may be a whole row. Most files are so, and need no tidying."""
-    start, end = 0, len(text)
+    start = 0
     for _ in range(outline.first_line - 1):
         start = text.index(b"\n", start) + 1
+    end = len(text)
     while text.endswith(b"\n", start, end):
         end -= 1
     body = text[start:end]
-    last = split(body[body.rfind(b"\n") + 1 :].decode(), delimiter)
-    is_framed = outline.may_close(Row(0, last)) or outline.start_line < outline.first_line
-    if is_framed or len(last) != outline.width:
+
+    last_cells = split(body[body.rfind(b"\n") + 1 :].decode(), delimiter)
+    if outline.may_be_footer(Row(0, last_cells)) or len(last_cells) != outline.width:
         return None
+    may_start_blank = outline.start_line < outline.first_line
+    # The tests with `in` are much faster than the searches that they spare.
     has_comments = b"#" in body and re.search(rb'\n[ \t"]*#', body)
     has_padded_quotes = b'"' in body and delimiter[0] != " " and re.search(rb'[\n,;|\t] +"', body)
-    if has_comments or has_padded_quotes or (delimiter == SPACES and b"\t" in body):
+    has_tabs_among_spaces = delimiter == SPACES and b"\t" in body
+    if may_start_blank or has_comments or has_padded_quotes or has_tabs_among_spaces:
         return None
     height = np.count_nonzero(np.frombuffer(body, np.uint8) == ord("\n")) + 1
-    lines = outline.first_line + np.arange(height)
-    return Grid(body, delimiter[0], outline.width, lines)
+    return Grid(body, delimiter[0], outline.width, lines=outline.first_line + np.arange(height))

@@ -1,127 +1,178 @@
-"""Finds the delimiter and the decimal mark of a text, and cuts it into rows of cells."""
+"""The delimiter and the decimal mark of a text, and the cutting of it into rows of cells."""
 
 import csv
 import io
 import itertools
 import re
-from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from fastgamp.files import limits
 from fastgamp.files.tables import cells
-from fastgamp.files.tables.rows import REMARK, Row, later_half, sample_of, uncommented, usual_length
+from fastgamp.files.tables.rows import (
+    CLEAR_COMMENT,
+    Row,
+    likely_data,
+    sample_of,
+    usual_length,
+    without_comments,
+)
 
-SPACES, _ONE_COLUMN = " +", "\x1f"  # a run of spaces, and a delimiter that no table has
-_DELIMITERS = "\t", ";", "|", ",", SPACES, " "  # the earlier wins a tie, as a comma may be decimal
-_TOO_LONG = "field larger than field limit", "a quote is not closed, or a cell is past the limit"
-_HAS_DELIMITER = re.compile("[\t;|,]")
+SPACES = " +"  # This delimiter is any run of spaces.
+_NO_DELIMITER = "\x1f"  # No table has this character, so it leaves one column.
+# The earlier of these wins a tie, because a comma may be a decimal mark.
+_DELIMITERS = ("\t", ";", "|", ",", SPACES, " ")
+_ANY_DELIMITER = re.compile("[\t;|,]")
 
 
 def rows_of(text: bytes, delimiter: str) -> Iterator[Row]:
-    """Each row that is not an empty line. A comment is one cell, whatever it holds."""
-    taken: list[str] = []  # the lines of the row in hand
-    first, padding = 1, " \n" if delimiter == "\t" else " \t\n"
+    """Yield each row that is not an empty line. A comment is one cell, whatever it holds."""
+    row_lines: list[str] = []  # The reader has taken these for the row that it is reading.
+    first_line = 1
+    padding = " \n" if delimiter == "\t" else " \t\n"
 
-    def lines() -> Iterator[str]:
-        nonlocal first
+    def prepared_lines() -> Iterator[str]:
+        nonlocal first_line
         for number, line in enumerate(io.TextIOWrapper(io.BytesIO(text), "utf-8", newline="\n"), 1):
-            if not taken:
+            starts_row = not row_lines
+            if starts_row:
                 if line == "\n":
                     continue
-                first = number
+                first_line = number
             if len(line) > limits.MAX_WIDTH:
                 limits.check_table(0, line.count(delimiter[0]) - line.count("  "))
             if delimiter == SPACES:
-                is_blank_row = not (taken or line.strip(" \n"))  # whose spaces part its cells
+                # A line of spaces is a row of blank cells, which only quotes can show to csv.
+                is_blank_row = starts_row and not line.strip(" \n")
                 line = '"" ' * len(line) if is_blank_row else line.replace("\t", " ")
-            line = line if delimiter == " " else line.strip(padding) + "\n"
-            is_remark = line[0] == "#" and not taken and REMARK.match(line)
-            taken.append('"{}"\n'.format(line[:-1].replace('"', '""')) if is_remark else line)
-            yield taken[-1]
+            if delimiter != " ":
+                line = line.strip(padding) + "\n"
+            if starts_row and line[0] == "#" and CLEAR_COMMENT.match(line):
+                line = '"{}"\n'.format(line[:-1].replace('"', '""'))
+            row_lines.append(line)
+            yield line
 
     try:
-        for found in _reader(lines(), delimiter):
-            if len(taken) > 1 or (found and found[-1].endswith("\n")):
-                _check_quotes(taken, delimiter)
-            if found:
-                yield Row(first, list(map(str.strip, found)))
-            taken.clear()
+        for row_cells in _csv_reader(prepared_lines(), delimiter):
+            if len(row_lines) > 1 or (row_cells and row_cells[-1].endswith("\n")):
+                _check_quotes(row_lines, delimiter)
+            if row_cells:
+                yield Row(first_line, list(map(str.strip, row_cells)))
+            row_lines.clear()
     except csv.Error as error:
-        raise csv.Error(f"line {first}: {str(error).replace(*_TOO_LONG)}") from None
+        cause = str(error).replace(
+            "field larger than field limit", "a quote is not closed, or a cell is past the limit"
+        )
+        raise csv.Error(f"line {first_line}: {cause}") from None
 
 
-def _reader(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
-    is_padded = delimiter != " "  # else two spaces have a blank cell between them
-    return csv.reader(lines, delimiter=delimiter[0], skipinitialspace=is_padded, strict=strict)
+def _csv_reader(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[list[str]]:
+    # If the delimiter is a single space, two spaces have a blank cell between them.
+    skips_spaces = delimiter != " "
+    return csv.reader(lines, delimiter=delimiter[0], skipinitialspace=skips_spaces, strict=strict)
 
 
 def _check_quotes(lines: list[str], delimiter: str) -> None:
-    """A stray quote would make one cell of all the rows up to the next."""
+    """Refuse a stray quote, which would make one cell of all the rows up to the next quote."""
     try:
-        next(_reader(lines, delimiter, strict=True))
+        next(_csv_reader(lines, delimiter, strict=True))
     except csv.Error:
         raise csv.Error("a quote is not closed") from None
 
 
-def split(line: str, delimiter: str) -> list[str]:
-    return next(_up_to_an_error(rows_of(line.encode(), delimiter)), Row(0, [])).cells
-
-
-def delimiter_of(text: bytes, decimal: str | None) -> str:
-    """The one that makes a header and rows of one length, of numbers or at least of plain words."""
-    merits = {}
-    for delimiter in (own for own in _DELIMITERS if own[0].encode() in text):
-        rows = uncommented(sample_of(_up_to_an_error(rows_of(text, delimiter))))
-        if not ((body := later_half(rows)) and _splits(delimiter, rows, text, decimal)):
-            continue
-        length, lengths = usual_length(body), Counter(len(row.cells) for row in rows)
-        some = [cell for row in body[-10:] for cell in row.cells[:100] if cell]
-        heads = (row.cells for row in rows[:10] if max(length - 1, 2) <= len(row.cells) <= length)
-        has_header = any(all(_plainness(cell) == 0.5 for cell in own[:20]) for own in heads)
-        plainness = sum(map(_plainness, some)) / len(some)
-        merits[delimiter] = round(plainness + lengths[length] / len(rows) + has_header / 4, 6)
-        is_even = all(len(row.cells) == length for row in rows[len(rows) // 8 + 1 :])
-        if delimiter == SPACES and is_even:  # so no space stands for a blank cell
-            break
-    return max(merits, key=merits.__getitem__, default=_ONE_COLUMN)
-
-
-def _up_to_an_error(rows: Iterator[Row]) -> Iterator[Row]:
+def _rows_before_any_error(text: bytes, delimiter: str) -> Iterator[Row]:
     with suppress(csv.Error):
-        yield from rows
+        yield from rows_of(text, delimiter)
 
 
-def _plainness(cell: str) -> float:
-    return 1 if cells.is_numeric(cell) else 0 if _HAS_DELIMITER.search(cell) else 0.5
+def split(line: str, delimiter: str) -> list[str]:
+    """Return the cells of one line, or none if it is empty or cannot be read."""
+    row = next(_rows_before_any_error(line.encode(), delimiter), None)
+    return row.cells if row else []
 
 
-def _splits(delimiter: str, rows: list[Row], text: bytes, decimal: str | None) -> bool:
-    """Whether it parts columns, and is not a decimal comma or a space in the only one."""
-    body = later_half(rows)
-    if max(row.filled if delimiter == "\t" else len(row.cells) for row in body) == 1:
-        return rows[0].filled > 1 and delimiter in "\t;|" and len(body) < 3
-    has_lone = any(len(row.cells) == 1 for row in rows)
+def find_delimiter(text: bytes, decimal: str | None) -> str:
+    """Return the delimiter that best gives a header, and rows of one length with clean cells."""
+    scores = {}
+    for delimiter in _DELIMITERS:
+        if delimiter[0].encode() not in text:
+            continue
+        rows = without_comments(sample_of(_rows_before_any_error(text, delimiter)))
+        data = likely_data(rows)
+        if not (data and _separates_columns(delimiter, rows, text, decimal)):
+            continue
+        width = usual_length(data)
+        scores[delimiter] = _score(rows, data, width)
+        is_even = all(len(row.cells) == width for row in rows[len(rows) // 8 + 1 :])
+        if delimiter == SPACES and is_even:
+            break  # No space stands for a blank cell, so a single space need not be tried.
+    return max(scores, key=scores.__getitem__, default=_NO_DELIMITER)
+
+
+def _score(rows: list[Row], data: list[Row], width: int) -> float:
+    """Return how much some `rows`, among which are the `data`, look like a table of this width."""
+    some_cells = [cell for row in data[-10:] for cell in row.cells[:100] if cell]
+    cleanness = sum(map(_cleanness, some_cells)) / len(some_cells)
+    evenness = sum(len(row.cells) == width for row in rows) / len(rows)
+    has_header = any(
+        max(width - 1, 2) <= len(row.cells) <= width and all(map(_is_word, row.cells[:20]))
+        for row in rows[:10]
+    )
+    header_bonus = 0.25 if has_header else 0
+    return round(cleanness + evenness + header_bonus, 6)
+
+
+def _is_word(cell: str) -> bool:
+    return not (cells.is_numeric(cell) or _ANY_DELIMITER.search(cell))
+
+
+def _cleanness(cell: str) -> float:
+    """Return 1 for a number, 0 for a cell that holds another delimiter, and else a half."""
+    if cells.is_numeric(cell):
+        return 1
+    return 0 if _ANY_DELIMITER.search(cell) else 0.5
+
+
+def _separates_columns(delimiter: str, rows: list[Row], text: bytes, decimal: str | None) -> bool:
+    """Return False if the delimiter is only a decimal comma or a space within a single column."""
+    data = likely_data(rows)
+    if max(row.n_filled if delimiter == "\t" else len(row.cells) for row in data) == 1:
+        return rows[0].n_filled > 1 and delimiter in "\t;|" and len(data) < 3
+    has_single_cell = any(len(row.cells) == 1 for row in rows)
     if delimiter == ",":
-        lines = (",".join(row.cells) for row in rows)
-        data = list(itertools.dropwhile(lambda line: "," not in line, lines))
-        is_one = (
-            all(cells.number(own, mark) or cells.is_missing(own) for own in data) for mark in ",."
-        )
-        return not ((has_lone or decimal == ",") and any(is_one))
+        return not ((has_single_cell or decimal == ",") and _is_one_column_of_numbers(rows))
     if delimiter[0] == " ":
-        is_numeric = [cells.is_numeric(cell) for row in body[-5:] for cell in row.cells[:100]]
-        are_labels = has_lone and 2 * len({tuple(row.cells) for row in body}) <= len(body)
-        return all(is_numeric) or (not are_labels and (any(is_numeric) or b'" "' in text[:4096]))
+        is_number = [cells.is_numeric(cell) for row in data[-5:] for cell in row.cells[:100]]
+        if all(is_number):
+            return True
+        n_distinct = len({tuple(row.cells) for row in data})
+        are_labels = has_single_cell and 2 * n_distinct <= len(data)
+        return not are_labels and (any(is_number) or b'" "' in text[:4096])
     return True
 
 
-def decimal_of(text: bytes, delimiter: str, sample: list[Row]) -> str:
-    """From the first rows if they show it. Where semicolons are used, 1.234 may be thousands."""
+def _is_one_column_of_numbers(rows: list[Row]) -> bool:
+    """Return True if rows that were cut at commas are numbers when they are joined again."""
+    joined = (",".join(row.cells) for row in rows)
+    lines = list(itertools.dropwhile(lambda line: "," not in line, joined))
+    return any(
+        all(cells.number(line, mark) or cells.is_missing(line) for line in lines) for mark in ",."
+    )
+
+
+def find_decimal_mark(text: bytes, delimiter: str, sample: list[Row]) -> str:
+    """Return the decimal mark that the `sample` shows or, if need be, the rest of the text.
+
+    Where semicolons part the columns, 1.234 may be thousands.
+    """
+    is_point_usual = delimiter != ";"
     with suppress(ValueError):
-        mark = cells.decimal_mark(sample, is_point_usual=delimiter != ";")
-        may_come = delimiter == ";" or (b'"' if delimiter == "," else b",") in text
-        if mark or not may_come:
-            return mark or "."
+        mark = cells.decimal_mark(sample, is_point_usual=is_point_usual)
+        if mark:
+            return mark
+        # Between commas, a decimal comma can stand only in quotes.
+        sign_of_comma = b'"' if delimiter == "," else b","
+        if is_point_usual and sign_of_comma not in text:
+            return "."
     rows = (row for row in rows_of(text, delimiter) if row.line >= sample[0].line)
-    return cells.decimal_mark(rows, is_point_usual=delimiter != ";") or "."
+    return cells.decimal_mark(rows, is_point_usual=is_point_usual) or "."

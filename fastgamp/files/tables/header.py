@@ -1,69 +1,88 @@
-"""Whether a row names the columns under it, or is their first row of data."""
+"""The test of whether a row names the columns under it, or is their first row of data."""
 
 import itertools
 from typing import NamedTuple
 
 from fastgamp.files.tables import cells
 
-_ENOUGH = 8  # rows that show what is usual in a column
+# It takes this many rows to show what is usual in a column.
+_MIN_ROWS = 8
 
 
-class Probe(NamedTuple):
-    """A cell of that row, some that are below it, and whether those are numbers."""
+class ColumnSample(NamedTuple):
+    """A cell of the row in question, some that are below it, and whether those are numbers."""
 
     top: str
     below: list[str]
     is_numeric: bool
 
 
-def is_header(columns: list[Probe]) -> bool:
-    """A row with a bad cell is data, which must not be lost."""
-    tops = [own.top for own in columns if own.is_numeric and own.top]
-    words = [top for top in tops if not (cells.is_numeric(top) or cells.is_missing(top))]
-    numbers = [own for own in columns if own.is_numeric and cells.is_numeric(own.top)]
-    texts = [own for own in columns if not own.is_numeric and own.top]
-    if not numbers and (words or not tops):
-        is_given = any(not cells.is_missing(own.top) for own in columns)
-        return bool(words) or (is_given and not any(own.top in own.below for own in texts))
-    if not numbers or any(own.top in own.below for own in texts if len(set(own.below)) > 1):
+def is_header(columns: list[ColumnSample]) -> bool:
+    """Return True if the top cells are a header. A row with a bad cell is data, and is not lost."""
+    numeric = [column for column in columns if column.is_numeric and column.top]
+    textual = [column for column in columns if not column.is_numeric and column.top]
+    # These are the columns of numbers whose top cell is a number too.
+    numbered = [column for column in numeric if cells.is_numeric(column.top)]
+    has_words = any(
+        not (cells.is_numeric(column.top) or cells.is_missing(column.top)) for column in numeric
+    )
+    if not numbered:
+        if numeric:
+            return has_words
+        has_any_name = any(not cells.is_missing(column.top) for column in columns)
+        return has_any_name and not any(column.top in column.below for column in textual)
+    if any(column.top in column.below and len(set(column.below)) > 1 for column in textual):
         return False
 
     # Numbers in a header are pandas' 0, 1, 2, or years or wavelengths, which are in order.
-    values = [_value(own.top) for own in numbers]
-    steps = {(b > a) - (b < a) for a, b in itertools.pairwise(values)}
-    is_ordered, are_whole = steps in ({1}, {-1}), all(own.top.isdecimal() for own in numbers)
-    is_default = [own.top for own in numbers[:50]] == list(map(str, range(len(numbers))))[:50]
-    if words:
-        is_few = are_whole and 2 * len(numbers) < len(tops)
-        return is_few or (is_ordered and (len(numbers) > 2 or is_default))
-    if not columns[0].top and len(columns) == len(tops) + len(texts) + 1:
-        return names_rows(columns[0].below) and (are_whole or is_ordered)
-    if len(numbers) < len(tops) or not is_ordered:
+    tops = [column.top for column in numbered]
+    is_ordered = _is_strictly_monotone([_value(top) for top in tops])
+    are_whole = all(top.isdecimal() for top in tops)
+    is_from_pandas = all(top == str(index) for index, top in enumerate(tops[:50]))
+    are_many = len(tops) > 2
+    if has_words:
+        are_minority = 2 * len(tops) < len(numeric)
+        return (are_whole and are_minority) or (is_ordered and (are_many or is_from_pandas))
+    only_corner_is_blank = not columns[0].top and len(columns) == len(numeric) + len(textual) + 1
+    if only_corner_is_blank:
+        return may_name_rows(columns[0].below) and (are_whole or is_ordered)
+    if len(numbered) < len(numeric) or not is_ordered:
         return False
-    is_titled = any(len(set(own.below)) < len(own.below) / 4 for own in texts)
-    return (len(numbers) > 2 and (is_default or (is_titled and are_whole))) or (
-        (len(numbers) > 2 or is_default or bool(texts)) and all(map(_stands_apart, numbers))
-    )
+    heads_categories = any(len(set(column.below)) < len(column.below) / 4 for column in textual)
+    if are_many and (is_from_pandas or (heads_categories and are_whole)):
+        return True
+    return (are_many or is_from_pandas or bool(textual)) and all(map(_top_stands_apart, numbered))
 
 
-def names_rows(column: list[str]) -> bool:
-    """Whether its cells all differ, and are words or whole numbers."""
-    is_name = (cell.isdecimal() or not cells.is_numeric(cell) for cell in column)
-    return all(column) and len(set(column)) == len(column) and all(is_name)
+def may_name_rows(column: list[str]) -> bool:
+    """Return True if a column's cells all differ, and are words or whole numbers."""
+    if not all(column) or len(set(column)) < len(column):
+        return False
+    return all(cell.isdecimal() or not cells.is_numeric(cell) for cell in column)
 
 
-def _stands_apart(column: Probe) -> bool:
-    """Whether the top is far from the numbers below, or is the only one without a fraction."""
-    below = list(filter(cells.is_numeric, column.below))
-    if len(below) < _ENOUGH:
+def _is_strictly_monotone(values: list[float]) -> bool:
+    """Return True if there are two values or more, which only rise or only fall."""
+    pairs = list(itertools.pairwise(values))
+    return bool(pairs) and (all(a < b for a, b in pairs) or all(a > b for a, b in pairs))
+
+
+def _top_stands_apart(column: ColumnSample) -> bool:
+    """Return True if the top is the only whole number, or is far from the numbers below it.
+
+    It is far if it lies outside their range by more than twice that range.
+    """
+    below = [cell for cell in column.below if cells.is_numeric(cell)]
+    if len(below) < _MIN_ROWS:
         return False
     if column.top.isdecimal() and not any(cell.lstrip("+-").isdecimal() for cell in below):
         return True
-    low, high = min(map(_value, below)), max(map(_value, below))
+    values = [_value(cell) for cell in below]
+    low, high = min(values), max(values)
     return high > low and not 3 * low - 2 * high <= _value(column.top) <= 3 * high - 2 * low
 
 
 def _value(cell: str) -> float:
-    found = cells.number(cell, ".") or cells.number(cell, ",")
-    assert found
-    return found.value
+    number = cells.number(cell, ".") or cells.number(cell, ",")
+    assert number
+    return number.value
