@@ -11,7 +11,6 @@ import scipy.io
 import fastgamp as fg
 from fastgamp.cli import main
 from fastgamp.estimators import GAMPClassifier, GAMPPoissonRegressor, GAMPRegressor
-from tests.posteriors.test_sampling import SPARSE, with_twins
 from tests.support import peers
 from tests.support.problems import assert_close, normal, ridge, sparse_recovery
 
@@ -29,14 +28,18 @@ def table(run):
 
 
 def test_solve_finds_the_posterior_or_says_that_it_is_needed(run, capsys):
-    A, y = with_twins(0)
+    rng = np.random.default_rng(0)
+    A = normal(rng, (40, 8))
+    A[:, 1] = -A[:, 0]
+    y = 2 * A[:, 0] - 0.7 * A[:, -2] + 0.5 * normal(rng, 40)
+    prior = fg.priors.BernoulliGaussian(rate=0.2, var=1)
     pd.DataFrame(A, columns=list("abcdefgh")).assign(y=y).to_csv("t.csv", index=False)
     words = "solve t.csv t.csv:y --prior bernoulli-gaussian:rate=0.2,var=1 -o x.csv --likelihood"
     words = *words.split(), "gaussian:var=0.25"
     assert main(list(words)) == 0
     assert "Add --posterior" in capsys.readouterr().err
     found = run(*words, "--posterior", "--seed", 3, "--level", 0.9, "--plot", "x.png")
-    expected = fg.posterior(A, fg.solve(A, SPARSE, fg.likelihoods.Gaussian(y, var=0.25)), seed=3)
+    expected = fg.posterior(A, fg.solve(A, prior, fg.likelihoods.Gaussian(y, var=0.25)), seed=3)
     frame, sets = pd.read_csv("x.csv"), expected.credible_sets(0.9)
     assert (found["posterior"], found["credible_sets"]) == ("sampled", len(sets))
     np.testing.assert_allclose(frame.inclusion_prob, expected.inclusion_prob(), atol=0.03)
@@ -114,7 +117,8 @@ def test_regression_is_the_estimator_and_columns_go_by_name(run, one_fold, table
 
 
 def test_classification_with_text_labels(run, one_fold, table):
-    run("fit", "table.csv", "--target", "kind", "--ignore", "y", "-o", "m.npz", codes=(0, 1))
+    summary = run("fit", "table.csv", "--target", "kind", "--ignore", "y", "-o", "m.npz")
+    assert (summary["converged"], summary["classes"]) == (True, ["-low", "mid", "top"])
     assert run("predict", "m.npz", "table.csv", "-o", "p.csv")["accuracy"] > 0.7
     found, X = pd.read_csv("p.csv"), table.iloc[:, :3]
     assert set(found.prediction) == {"'-low", "mid", "top"}
@@ -218,7 +222,7 @@ def test_bad_input_gets_one_line_and_harms_nothing(run, command, message):
     ],
 )
 def test_real_classification_files(run, one_fold, data, train, test, least):
-    run("fit", data / train, "-o", "m.npz", "--max-iter", 30, codes=(0, 1))
+    assert run("fit", data / train, "-o", "m.npz", "--max-iter", 30)["converged"]
     assert run("predict", "m.npz", data / test)["accuracy"] > least
 
 
@@ -232,7 +236,8 @@ def test_real_classification_files(run, one_fold, data, train, test, least):
 )
 def test_other_real_files_fit(run, data, name, target, least):
     flags = ["--target", data / target if "." in target else target] if target else []
-    found = run("fit", data / name, *flags, "-o", "m.npz", codes=(0, 1))
+    found = run("fit", data / name, *flags, "-o", "m.npz")
+    assert found["converged"]
     assert found.get("loo_r2", found.get("loo_accuracy")) > least
 
 
@@ -248,4 +253,18 @@ def test_real_least_squares_files(run, data, name):
     models = "--prior", "gaussian:var=1e4", "--likelihood", "gaussian:var=1"
     run("solve", *paths, *models, "--tol", 1e-9, "-o", "x.npz")
     assert_close(np.load("x.npz")["x"], ridge(A, y.ravel(), 1e-4), 1e-5)
-    assert run("solve", *paths, "--max-iter", 5, codes=(0, 1))["n_iter"] > 0
+
+    # With the default models, a run that is cut short says so, and still writes its best iterate.
+    summary = run("solve", *paths, "--max-iter", 5, "-o", "short.npz", codes=[1])
+    assert (summary["status"], summary["n_iter"]) == ("max_iter", 5)
+    defaults = fg.priors.BernoulliGaussian(), fg.likelihoods.Gaussian(y.ravel())
+    with pytest.warns(fg.ConvergenceWarning):
+        expected = fg.solve(A, *defaults, max_iter=5)
+    assert_close(np.load("short.npz")["x"], expected.x, 1e-9)
+
+
+def test_the_default_models_fit_noiseless_tomography(run, data):
+    problem = scipy.io.loadmat(data / "tomo_100.mat", simplify_cells=True)["Problem"]
+    summary = run("solve", *(f"{data}/tomo_100.mat:Problem.{part}" for part in "Ab"), "-o", "x.npz")
+    assert summary["status"] == "converged"
+    assert_close(problem["A"] @ np.load("x.npz")["x"], problem["b"], 1e-5)

@@ -19,10 +19,10 @@ from hypothesis.extra.numpy import arrays
 from sklearn.datasets import dump_svmlight_file, load_svmlight_file
 
 from fastgamp.files import libsvm, matrix_market, text
-from fastgamp.files.opening import open_source
 from fastgamp.files.tables import delimited
 from fastgamp.files.tables.column import Origin
 from tests.support import peers
+from tests.support.readers import dense, opened, saved
 
 NUMBERS = [[1.5, -2000.25], [0.04, 3.0]]
 CSV = "a,b\n1.5,-2000.25\n0.04,3\n"
@@ -31,27 +31,13 @@ MTX = "%%MatrixMarket matrix array real general\n2 2\n1.5\n0.04\n-2000.25\n3\n"
 COORDINATE = "%%MatrixMarket matrix coordinate real general\n"
 
 
-def opened(path, **options):
-    return open_source(Origin(path, **options)).part(None)[0]
-
-
 def sparse_rows(text, layout=None):
     return libsvm.parse(text, Origin("data"), layout)
-
-
-def dense(X):
-    return X.toarray() if scipy.sparse.issparse(X) else X
 
 
 def label(content):
     """A test's name. Archives hold the time, and the test processes must agree on names."""
     return content[:24] if isinstance(content, str) else "binary"
-
-
-def saved(save, *arguments, **named):
-    buffer = io.BytesIO()
-    save(buffer, *arguments, **named)
-    return buffer.getvalue()
 
 
 def zipped(content, name="A.npy"):

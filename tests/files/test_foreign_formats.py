@@ -21,7 +21,7 @@ import scipy.sparse
 
 from fastgamp.files.opening import open_source
 from fastgamp.files.tables.column import Origin
-from tests.files.test_files import dense, saved
+from tests.support.readers import dense, saved
 
 X = np.array([[1.5, 0, 2], [0, -3, 0], [4, 0, 0.25], [0, 0, 1]])
 MATLAB_FILES = Path(scipy.io.matlab.__file__).parent / "tests" / "data"

@@ -1,7 +1,10 @@
-"""Damages small files at random, under a cap on memory and time.
+"""Random damage to small files, which are then read under a cap on memory and time.
 
-``python -m tests.support.fuzzing KIND COUNT [SEED]`` runs it for as long as one likes. Each
-kind of file is refused by name, or else is read as a check that does not use the reader allows.
+``python -m tests.support.fuzzing KIND COUNT [SEED]`` runs it for as long as one likes. A damaged
+file must either be refused by its name, or pass a check that is independent of the reader.
+
+Each kind has a function that writes its files. It returns their names, each with whether the file
+is text, and the check.
 """
 
 import gzip
@@ -25,11 +28,11 @@ import scipy.sparse
 
 import fastgamp as fg
 from fastgamp.cli import main
-from fastgamp.files.opening import open_source
-from fastgamp.files.tables.column import Origin
 from fastgamp.matrices import Products
+from tests.support.readers import dense, opened
 
-MEMORY, SECONDS = 4 << 30, 20  # the second for one file
+MEMORY = 4 << 30
+SECONDS_PER_FILE = 20
 STORED = Path(__file__).parents[1] / "stored"
 X = np.random.default_rng(0).standard_normal((12, 3)).round(3)
 FRAME = pd.DataFrame(X, columns=list("abc"))
@@ -37,9 +40,11 @@ PIECES = [*(bytes([k]) for k in b'019.,;:-+e%#"_ \t\n\r\0\xb2\xff'), b"999999999
 
 
 def damaged(content, rng, is_text):
+    """Return the bytes with a few cuts, insertions, extreme integers or flipped bits."""
     content = bytearray(content)
     for _ in range(rng.choice([1, 1, 2, 4])):
-        at, draw = rng.randrange(len(content) or 1), rng.random()
+        at = rng.randrange(len(content) or 1)
+        draw = rng.random()
         if draw < 0.05:
             del content[at:]
         elif is_text or draw < 0.15:
@@ -52,25 +57,21 @@ def damaged(content, rng, is_text):
 
 
 def command(*words):
+    """Return what a command prints, or raise its refusal."""
     with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
         if main([*words, "--json"]) == 2:
             raise ValueError(err.getvalue().removeprefix("fastgamp: "))
     return out.getvalue()
 
 
-def opened(path):
-    return open_source(Origin(Path(path))).part(None)[0]
-
-
-def dense(path):
-    found = opened(path).matrix().X
-    return found.toarray() if scipy.sparse.issparse(found) else np.array(found)
+def read_matrix(path):
+    return np.array(dense(opened(path).matrix().X))
 
 
 def unchanged(path, read):
-    """For files with checksums."""
-    right = read(path)
-    return {path: False}, lambda: np.testing.assert_array_equal(read(path), right)
+    """Return the check for a file with checksums: it reads exactly as it did when it was whole."""
+    expected = read(path)
+    return {path: False}, lambda: np.testing.assert_array_equal(read(path), expected)
 
 
 def model():
@@ -106,12 +107,12 @@ def compressed():
     with zipfile.ZipFile(buffer, "w") as archive:
         archive.writestr("t.gz", gzip.compress(FRAME.to_csv(index=False).encode()))
     Path("data").write_bytes(lzma.compress(buffer.getvalue()))
-    return unchanged("data", dense)
+    return unchanged("data", read_matrix)
 
 
 def npz():
     np.savez_compressed("data.npz", X=X, y=X[:, 0])
-    return unchanged("data.npz", dense)
+    return unchanged("data.npz", read_matrix)
 
 
 def libsvm():
@@ -119,13 +120,12 @@ def libsvm():
     Path("data.svm").write_text("".join(lines))
 
     def check():
-        source = opened("data.svm")
-        found, _, (base, _) = source.matrix()
+        A, _, (base, _) = opened("data.svm").matrix()
         text = re.sub("#.*", "", Path("data.svm").read_text("latin-1"))
         rows = [re.findall(r"(\S+):(\S+)", line) for line in text.split("\n") if line.strip()]
         expected = {(i, int(j)): float(v) for i, row in enumerate(rows) for j, v in row}
-        entries = found.tocoo()
-        assert found.shape[0] == len(rows)
+        entries = A.tocoo()
+        assert A.shape[0] == len(rows)
         assert dict(zip(zip(entries.row, entries.col + base), entries.data)) == expected  # noqa: B905
 
     return {"data.svm": True}, check
@@ -135,9 +135,10 @@ def matrix_market():
     scipy.io.mmwrite("data.mtx", scipy.sparse.coo_array(X))
 
     def check():
-        found, lines = opened("data.mtx").matrix().X, Path("data.mtx").read_text("latin-1")
-        rows = [line.split() for line in re.sub("%.*", "", lines).split("\n") if line.strip()][1:]
-        entries = zip(found.row + 1, found.col + 1, found.data, strict=True)
+        A = opened("data.mtx").matrix().X
+        text = re.sub("%.*", "", Path("data.mtx").read_text("latin-1"))
+        rows = [line.split() for line in text.split("\n") if line.strip()][1:]
+        entries = zip(A.row + 1, A.col + 1, A.data, strict=True)
         assert sorted(entries) == sorted((int(i), int(j), float(v)) for i, j, v in rows)
 
     return {"data.mtx": True}, check
@@ -149,14 +150,15 @@ def plink():
     Path("data.fam").write_text("".join(f"f p{k} 0 0 1 {k}.5\n" for k in range(6)))
 
     def check():
-        A, source = fg.read_plink("data"), opened("data.bed")
+        A = fg.read_plink("data")
+        source = opened("data.bed")
         m, n = len(source.rows), len(source.matrix().names)
         packed = np.frombuffer(Path("data.bed").read_bytes()[3:], np.uint8).reshape(n, -1, 1)
-        calls = np.array([2, np.nan, 1, 0])[
-            (packed >> np.arange(0, 8, 2) & 3).reshape(n, -1)[:, :m]
-        ]
-        found = np.array([Products(A).times(unit) for unit in np.eye(n)])
-        np.testing.assert_allclose(found[calls == calls], calls[calls == calls], atol=1e-12)
+        codes = (packed >> np.arange(0, 8, 2) & 3).reshape(n, -1)[:, :m]
+        calls = np.array([2, np.nan, 1, 0])[codes]
+        is_called = ~np.isnan(calls)
+        columns = np.array([Products(A).times(unit) for unit in np.eye(n)])
+        np.testing.assert_allclose(columns[is_called], calls[is_called], atol=1e-12)
 
     return {"data.bed": False, "data.bim": True, "data.fam": True}, check
 
@@ -167,10 +169,11 @@ def table(**options):
     lines = Path("data").read_bytes().splitlines()[1:]
 
     def check():
-        source, left = opened("data"), Path("data").read_bytes().splitlines()
-        found = source.matrix().X.tolist()
-        whole = [row for row, line in zip(X.tolist(), lines, strict=True) if line in left]
-        assert all(row in found for row in whole) or list(source.origin.notes)
+        source = opened("data")
+        rows = source.matrix().X.tolist()
+        lines_now = Path("data").read_bytes().splitlines()
+        whole = [row for row, line in zip(X.tolist(), lines, strict=True) if line in lines_now]
+        assert all(row in rows for row in whole) or list(source.origin.notes)
 
     return {"data": True}, check
 
@@ -190,33 +193,54 @@ def hdf5(path):
         file["y"] = ["up", "down"] * 6
 
 
-KINDS = {own.__name__: own for own in (model, old_model, matrix, checkpoint, compressed, npz)}
-KINDS |= {own.__name__: own for own in (libsvm, matrix_market, plink, table)}
-KINDS["semicolons"] = lambda: table(sep=";", decimal=",", float_format="%.4f")
-KINDS["spaces"] = lambda: table(sep=" ", quoting=2)
-WRITERS = {
-    "parquet": FRAME.to_parquet,
-    "feather": FRAME.to_feather,
-    "workbook": lambda path: FRAME.to_excel(Path(path), engine="openpyxl"),
-    "hdf5": hdf5,
-    "npy": lambda path: (np.save("x.npy", X), Path("x.npy").rename(path)),
-    "mat": lambda path: scipy.io.savemat(path, {"P": {"A": scipy.sparse.csc_array(X), "b": X}}),
+def npy(path):
+    with open(path, "wb") as file:
+        np.save(file, X)
+
+
+def mat(path):
+    scipy.io.savemat(path, {"P": {"A": scipy.sparse.csc_array(X), "b": X}})
+
+
+def workbook(path):
+    FRAME.to_excel(Path(path), engine="openpyxl")
+
+
+KINDS = {
+    "model": model,
+    "old_model": old_model,
+    "matrix": matrix,
+    "checkpoint": checkpoint,
+    "compressed": compressed,
+    "npz": npz,
+    "libsvm": libsvm,
+    "matrix_market": matrix_market,
+    "plink": plink,
+    "table": table,
+    "semicolons": lambda: table(sep=";", decimal=",", float_format="%.4f"),
+    "spaces": lambda: table(sep=" ", quoting=2),
+    "parquet": lambda: by_a_library(FRAME.to_parquet),
+    "feather": lambda: by_a_library(FRAME.to_feather),
+    "workbook": lambda: by_a_library(workbook),
+    "hdf5": lambda: by_a_library(hdf5),
+    "npy": lambda: by_a_library(npy),
+    "mat": lambda: by_a_library(mat),
 }
-KINDS |= {name: lambda write=write: by_a_library(write) for name, write in WRITERS.items()}
 
 
-def fuzz(kind, count, seed):
-    """How many of the damaged files were refused."""
+def fuzz(kind, count, first_seed):
+    """Damage a kind of file `count` times, and return how often it was refused."""
     files, check = KINDS[kind]()
     check()
-    wholes, refused = {name: Path(name).read_bytes() for name in files}, 0
-    for own in range(seed, seed + count):
-        rng = random.Random(own)
+    originals = {name: Path(name).read_bytes() for name in files}
+    refused = 0
+    for seed in range(first_seed, first_seed + count):
+        rng = random.Random(seed)
         name = rng.choice(list(files))
-        Path(name).unlink()  # a map of it may live on
-        Path(name).write_bytes(damaged(wholes[name], rng, is_text=files[name]))
-        print(f"\r{kind}, seed {own}", end="", file=sys.stderr)
-        signal.alarm(SECONDS)
+        Path(name).unlink()  # A memory map of the old file may still be alive.
+        Path(name).write_bytes(damaged(originals[name], rng, is_text=files[name]))
+        print(f"\r{kind}, seed {seed}", end="", file=sys.stderr)
+        signal.alarm(SECONDS_PER_FILE)
         try:
             check()
         except ValueError as refusal:
@@ -225,13 +249,14 @@ def fuzz(kind, count, seed):
             refused += 1
         signal.alarm(0)
         Path(name).unlink()
-        Path(name).write_bytes(wholes[name])
+        Path(name).write_bytes(originals[name])
     return refused
 
 
 if __name__ == "__main__":
     resource.setrlimit(resource.RLIMIT_AS, (MEMORY, MEMORY))
     warnings.simplefilter("error")
+    first_seed = int(sys.argv[3]) if len(sys.argv) > 3 else 0
     for kind in sys.argv[1].split(","):
         with tempfile.TemporaryDirectory() as folder, chdir(folder):
-            print(kind, fuzz(kind, int(sys.argv[2]), int(sys.argv[3]) if sys.argv[3:] else 0))
+            print(kind, fuzz(kind, int(sys.argv[2]), first_seed))
