@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 from sklearn import exceptions
 from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_X_y, validate_data
+from sklearn.utils.validation import check_consistent_length, check_X_y, validate_data
 
-from fastgamp.common import Rows, Sparse, checks
+from fastgamp.common import Sparse, checks
 from fastgamp.estimators import _frames
+from fastgamp.matrices import Matrix
 from fastgamp.matrices.csr import narrow_csr
 from fastgamp.regression import encoding
 from fastgamp.regression.encoding import Rule
@@ -24,7 +25,7 @@ from fastgamp.regression.predictor import Predictor
 from fastgamp.regression.responses import row_weights
 from fastgamp.solver import result
 
-Features = ArrayLike | Sparse
+Features = ArrayLike | Sparse | Matrix
 
 # Any other type becomes the first.
 TYPES = [float, np.float32, np.float16, bool, *(f"{kind}{size}" for kind in "iu" for size in "124")]
@@ -52,7 +53,7 @@ class Estimator(BaseEstimator):
         state = dict(super().__getstate__())
         arrays = state.pop("_fit").stored.to_arrays() if "_fit" in state else {}
         if rules := state.pop("_rules", None):
-            arrays["table"] = json.dumps({"columns": [rule._asdict() for rule in rules]})
+            arrays["table"] = json.dumps({"columns": [rule.to_record() for rule in rules]})
         return state | {"model": arrays | {"version": VERSION}} if arrays else state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -62,13 +63,15 @@ class Estimator(BaseEstimator):
         if "coef" in arrays:
             state["_fit"] = Model.from_arrays(arrays)
         if "table" in arrays:
-            state["_rules"] = [Rule(**rule) for rule in json.loads(arrays["table"])["columns"]]
+            state["_rules"] = [
+                Rule.from_record(rule) for rule in json.loads(arrays["table"])["columns"]
+            ]
         parameters = inspect.signature(type(self)).parameters.items()
         super().__setstate__({name: own.default for name, own in parameters} | state)
 
     def _training_data(
         self, X: Features, y: ArrayLike, sample_weight: ArrayLike | None, **options: bool
-    ) -> tuple[Rows, np.ndarray, np.ndarray]:
+    ) -> tuple[Any, np.ndarray, np.ndarray]:
         """Return the checked features, targets and weights."""
         checks.flag("fit_intercept", self.fit_intercept)
         checks.count("max_iter", self.max_iter)
@@ -76,7 +79,11 @@ class Estimator(BaseEstimator):
         checks.unmasked("y", y)
         self._rules = None
         formats = {"accept_sparse": True, "dtype": TYPES}
-        if _frames.has_declared_columns(X):
+        if isinstance(X, Matrix):
+            found = validate_data(self, y=y, **options)
+            validate_data(self, sound(X), skip_check_array=True)
+            check_consistent_length(X, found)
+        elif _frames.has_declared_columns(X):
             validate_data(self, X, y, skip_check_array=True)
             weights = row_weights("sample_weight", sample_weight, X.shape[0])  # type: ignore[union-attr]
             features, self._rules = _frames.learn(X, weights)
@@ -86,8 +93,13 @@ class Estimator(BaseEstimator):
         rows = sound(X)  # again, for a sparse DataFrame is a matrix only now
         return rows, found, row_weights("sample_weight", sample_weight, rows.shape[0])
 
-    def _for_prediction(self, X: Features, predictor: Predictor) -> tuple[Predictor, Rows]:
+    def _for_prediction(self, X: Features, predictor: Predictor) -> tuple[Predictor, Any]:
         """Return the checked features of new rows, and the predictor in a form that takes them."""
+        if isinstance(X, Matrix):
+            if self._rules is not None:
+                raise TypeError("the fit was to a frame of categories or dates, and X is a Matrix")
+            validate_data(self, sound(X), skip_check_array=True, reset=False)
+            return predictor, X
         if self._rules is None:
             X = validate_data(self, sound(X), accept_sparse=True, dtype=TYPES, reset=False)
             return predictor, sound(X)
@@ -97,6 +109,12 @@ class Estimator(BaseEstimator):
 
 def sound(X: Any) -> Any:  # noqa: ANN401
     """X, as canonical CSR if it is sparse. scikit-learn would drop a mask, and trust indices."""
+    if isinstance(X, Matrix):
+        if X.dtype.kind == "c":
+            raise ValueError(f"X must be real; got a Matrix of {X.dtype}")
+        if X.team.size > 1:
+            raise TypeError("X is distributed, and an estimator needs all of it in one process")
+        return X
     checks.unmasked("X", X)
     is_sparse = bool(scipy.sparse.issparse(X))
     return narrow_csr(X) if is_sparse and X.ndim == 2 and X.dtype.kind != "c" else X

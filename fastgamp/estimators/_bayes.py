@@ -12,14 +12,15 @@ from sklearn.utils import Tags
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
-from fastgamp.common import Pair, Rows, checks
+from fastgamp.common import Pair, checks
 from fastgamp.estimators._base import Features, sound, warn_unless
 from fastgamp.estimators._posterior import DEFAULTS, Bayesian
-from fastgamp.matrices import as_dense
+from fastgamp.matrices import Matrix, Standardised, as_dense
 from fastgamp.priors import Prior
 from fastgamp.regression import responses
 from fastgamp.regression.columns import column_mask
 from fastgamp.regression.predictor import for_each_class
+from fastgamp.regression.table import FeatureMatrix
 
 _NO_EXPOSURE = (
     "The fit was given an exposure, and this call was not. In cross-validation, make it a column of"
@@ -185,7 +186,10 @@ class GAMPPoissonRegressor(RegressorMixin, Bayesian):
         if self.exposure_column is not None:  # an empty column gets the coefficient 0
             is_feature = np.ones(X.shape[1])
             is_feature[self._exposure_place()] = 0
-            X = X * is_feature if isinstance(X, np.ndarray) else sound(X * is_feature)
+            if isinstance(X, Matrix):
+                X = Standardised(X, np.zeros(X.shape[1]), is_feature)
+            else:
+                X = sound(X * is_feature)
         fit = responses.fit_counts(X, y, exposures, weights, self._settings())
         self._adopt(fit)
         self._needs_exposure = exposure is not None
@@ -221,12 +225,13 @@ class GAMPPoissonRegressor(RegressorMixin, Bayesian):
         predictor, X = self._for_prediction(X, self._fitted.predictor)
         return np.exp(predictor.mean(X)[:, 0]), self._exposures(X, exposure)
 
-    def _exposures(self, X: Rows, exposure: ArrayLike | None) -> np.ndarray:
+    def _exposures(self, X: FeatureMatrix, exposure: ArrayLike | None) -> np.ndarray:
         if self.exposure_column is None:
             return responses.exposures("exposure", exposure, X.shape[0])
         if exposure is not None:
             raise ValueError("give either exposure_column or exposure, and not both")
-        column = as_dense(X[:, [self._exposure_place()]])[:, 0]
+        place = [self._exposure_place()]
+        column = as_dense(X.take_columns(place) if isinstance(X, Matrix) else X[:, place])[:, 0]
         return responses.exposures("exposure_column", column, X.shape[0])
 
     def _exposure_place(self) -> int:

@@ -7,11 +7,11 @@ import numpy as np
 
 from fastgamp.common import EPS, ROUNDING_ERRORS, Map
 from fastgamp.gaussian import cost
-from fastgamp.matrices.gram import gram
+from fastgamp.matrices import as_dense
 from fastgamp.regression.design import FREE, Design
 from fastgamp.regression.predictor import Covariance
 from fastgamp.regression.spread import DRAW_ENTRIES
-from fastgamp.regression.table import Table, blocks
+from fastgamp.regression.table import Table
 
 # Columns; and the least eigenvalue of their correlations.
 MAX_WHITENED = 100
@@ -51,7 +51,9 @@ class Basis:
             make = _whitened if label in whitened else _spanned if label in self._wide else _plain
             pieces.append(make(original, own))
         labels = np.repeat(names, [piece.columns.shape[1] for piece in pieces])
-        table = Table(np.hstack([piece.columns for piece in pieces]), original.table.centre, True)
+        table = Table(
+            np.hstack([piece.columns for piece in pieces]), original.table.has_intercept, True
+        )
         self.design = Design(table, original.weights, labels)
         self.design.left = original.left
         for label, own, piece in zip(names, places, pieces, strict=True):
@@ -100,9 +102,7 @@ def is_collinear(design: Design, label: int) -> bool:
     most = cost.MAX_FACTORED if label == FREE else min(MAX_WHITENED, weights.sum() / 2)
     if not 1 < len(own) <= most or len(weights) * reduced_size(design) > cost.COPY_BUDGET:
         return False
-    products = np.zeros((len(own), len(own)))
-    for rows, block in design.table.rows(own):
-        products += gram(block - design.centres[own], weights[rows], 1)
+    products = design[:, own].gram(weights)
     roots = np.sqrt(products.diagonal())
     values = np.linalg.eigvalsh(products / roots / roots[:, None])
     least = -np.inf if label == FREE else ROUNDING_ERRORS * len(own) * EPS * values[-1]
@@ -114,16 +114,20 @@ def _sizes(design: Design) -> np.ndarray:
 
 
 def _plain(design: Design, own: np.ndarray) -> _Piece:
-    return _Piece(design.take(own), np.asarray)
+    return _Piece(as_dense(design.take_columns(own)), np.asarray)
 
 
 def _whitened(design: Design, own: np.ndarray) -> _Piece:
     """By a singular value decomposition, since a Gram matrix would lose half the digits."""
     from scipy.linalg import svd
 
-    columns, table, roots = design.take(own), design.table, np.sqrt(design.weights)[:, None]
+    columns, table, roots = (
+        as_dense(design.take_columns(own)),
+        design.table,
+        np.sqrt(design.weights)[:, None],
+    )
     _, values, vectors = svd(columns * roots / np.linalg.norm(roots), full_matrices=False)
-    errors = table.rounding / 10 * (table.sizes * design.scales)[own]
+    errors = (table.entry_errors * design.scales)[own] / 10
     noise = np.linalg.norm(vectors * errors, axis=1)
     is_real = values > noise  # the other directions get an empty column, and so keep their prior
     back = vectors / np.where(is_real, values, 1)[:, None]
@@ -138,7 +142,7 @@ def _spanned(design: Design, own: np.ndarray) -> _Piece:
     """With ``A A^T = U S^2 U^T``, the columns U S, whose u stands for ``A^T U S^-1 u``."""
     from scipy.linalg import eigh
 
-    values, vectors = eigh(_kernel(design, own), overwrite_a=True, driver="evd")
+    values, vectors = eigh(design[:, own].row_gram(1.0), overwrite_a=True, driver="evd")
     is_real = values > len(values) * ROUNDING_ERRORS * EPS * values[-1]
     roots, vectors = np.sqrt(values[is_real]), vectors[:, is_real]
     return _Piece(vectors * roots, partial(_lifted, design, own, (vectors / roots).T))
@@ -146,14 +150,3 @@ def _spanned(design: Design, own: np.ndarray) -> _Piece:
 
 def _lifted(design: Design, own: np.ndarray, back: np.ndarray, x: np.ndarray) -> np.ndarray:
     return design.adjoint_times(_times(back, x))[:, own]
-
-
-def _kernel(design: Design, own: np.ndarray) -> np.ndarray:
-    m, table = design.shape[0], design.table
-    if not design.is_sparse:
-        parts = (design.take(own[part]) for part in blocks(len(own), m))
-        return sum((gram(part.T, np.ones(part.shape[1]), 1) for part in parts), np.zeros((m, m)))
-    squares, shares = design.scales[own] ** 2, design.weights / design.weights.sum() * design.one
-    kernel = gram(table.take(own).T, squares, table.threads)
-    kernel -= np.einsum("ij,j", kernel, shares)[:, None]
-    return kernel - np.einsum("i,ij", shares, kernel)

@@ -9,7 +9,6 @@ import math
 
 import numpy as np
 
-from fastgamp.common import Rows
 from fastgamp.linalg import blas
 from fastgamp.regression import choice
 from fastgamp.regression.calibration import stacked
@@ -22,6 +21,7 @@ from fastgamp.regression.mixture import Mixture, Units
 from fastgamp.regression.model import Model
 from fastgamp.regression.predictor import Predictor
 from fastgamp.regression.settings import Settings, posed
+from fastgamp.regression.table import FeatureMatrix
 
 # Rows, below which leave-one-out at a tuned prior flatters it.
 FEW_TO_REFIT = 500
@@ -33,7 +33,7 @@ REFIT_ROWS = 2500
 class Fit:
     """A `predictor`. Its uncertainty is found when first asked for, from a copy of the data."""
 
-    def __init__(self, X: Rows, family: Family, units: Units, settings: Settings) -> None:
+    def __init__(self, X: FeatureMatrix, family: Family, units: Units, settings: Settings) -> None:
         if settings.is_flat:
             settings = settings._replace(prior=None, free=np.ones(X.shape[1], bool))
         design, family = posed(X, family, settings)
@@ -79,7 +79,7 @@ class Fit:
         table, found = self._design.table, np.zeros_like(self.predictor.coef)
         judge = self._sparse if self._settings.prior is None else self._first
         for output, row in enumerate(found):
-            row[table.kept] = ~table.idle * (judge.included(output)[:-1] if judge else 1)
+            row[table.kept] = ~table.is_constant * (judge.included(output)[:-1] if judge else 1)
         return found
 
     @property
@@ -123,9 +123,11 @@ class Fit:
 
     def _predicted_without(self, rows: np.ndarray) -> np.ndarray:
         table, weights = self._design.table, self.family.weights.copy()
-        X, weights[rows] = table.by_row(), 0
-        fit = Fit(X, self.family.weighted(weights), Units(), self._settings.of_columns(table.kept))
-        return fit.predictor.mean(X[rows])
+        weights[rows] = 0
+        fit = Fit(
+            table, self.family.weighted(weights), Units(), self._settings.of_columns(table.kept)
+        )
+        return fit.predictor.mean(table[rows])
 
 
 def _first(design: Design, family: Family, settings: Settings) -> Candidate:

@@ -145,8 +145,10 @@ class SparsePrior(Candidate):
         offsets = np.tile(-self.x[output], (len(self._draws[output]), 1))
         for row, (mask, values) in zip(offsets, self._draws[output], strict=True):
             row[np.unpackbits(mask, count=len(row)).view(bool)] += values
-        found = Covariance.of(offsets / math.sqrt(len(offsets) - 1))
-        found.own[-1] = self.noise_var / self._sites[output, 0].sum()  # which the chain leaves out
+        found = Covariance.from_factor(offsets / math.sqrt(len(offsets) - 1))
+        found.independent[-1] = (
+            self.noise_var / self._sites[output, 0].sum()
+        )  # which the chain leaves out
         return found
 
     def marginals(self, output: int) -> Marginals:

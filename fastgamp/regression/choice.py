@@ -23,7 +23,7 @@ MAX_DISPERSIONS = 4
 
 def standardised(design: Design) -> Design:
     """Each column gets the size 1."""
-    return design.scaled(1 / np.where(design.table.idle, np.inf, design.sizes))
+    return design.scaled(1 / np.where(design.table.is_constant, np.inf, design.sizes))
 
 
 def by_label(design: Design) -> Design:

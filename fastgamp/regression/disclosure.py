@@ -32,7 +32,7 @@ def safe_covariance(whole: Covariance, design: Design, left_out_var: np.ndarray)
     """
     if _hides_rows(design):  # and so no part is wide, and every sign is 1
         triangle = np.linalg.qr(whole.factor).R
-        return Covariance(whole.own, triangle, np.ones(len(triangle)))
+        return Covariance(whole.independent, triangle, np.ones(len(triangle)))
     kept, diagonal = design.table.kept, whole.diagonal
     typical = np.minimum(left_out_var, _OUTLYING * np.median(left_out_var))
     terms = diagonal[kept] * design.spreads
@@ -54,7 +54,7 @@ def _hides_rows(design: Design) -> bool:
     n = design.shape[1]
     if n > cost.MAX_FACTORED:  # which would be too dear to check
         return False
-    sizes = np.sqrt(np.where(design.table.idle, np.inf, design.spreads))
+    sizes = np.sqrt(np.where(design.table.is_constant, np.inf, design.spreads))
     design = design.scaled(1 / sizes)
     is_first = np.zeros(design.shape[0], bool)  # since copies of a row hide nothing
     is_first[np.unique(distinct_rows(design), return_index=True)[1]] = True
@@ -63,5 +63,5 @@ def _hides_rows(design: Design) -> bool:
     values, vectors = np.linalg.eigh(design.gram(1.0 * is_first))
     is_real = values > 1e-12 * values[-1]
     whitening = vectors[:, is_real] / np.sqrt(values[is_real])
-    leverages = (np.square(block @ whitening).sum(axis=1) for _, block in design.rows())
+    leverages = (np.square(block @ whitening).sum(axis=1) for _, block in design.row_blocks())
     return all(own.max() < _MOST_LEVERAGE for own in leverages)

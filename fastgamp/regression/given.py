@@ -24,9 +24,13 @@ class GivenPrior(Candidate):
 
     def __init__(self, design: Design, family: Family, limits: Limits, prior: priors.Prior) -> None:
         super().__init__(design, family)
+        if prior.is_complex:
+            raise ValueError("a linear model's prior must be real")
         self._limits, self._prior = limits, joined(design, [prior] * design.count)
         self._learns, self.residuals = prior.learns, []
-        z = np.repeat(family.intercepts()[:, None] * design.table.centre, design.shape[0], axis=1)
+        z = np.repeat(
+            family.intercepts()[:, None] * design.table.has_intercept, design.shape[0], axis=1
+        )
         self._results: dict[int, Result] = {}
         for _ in range(min(limits.max_iter, MAX_TURNS)):
             last = z.copy()

@@ -50,9 +50,9 @@ class Mixture:
         self._x = np.sum([share * _calibrated(own, own.x) for share, own in parts], axis=0)
 
         table, means = design.table, np.zeros(design.table.width)
-        means[table.kept] = table.pivots + design.centres
+        means[table.kept] = table.shifts + design.centres
         x = self._in_units(self._x)
-        rounding = means[table.kept] - table.pivots - design.centres
+        rounding = means[table.kept] - table.shifts - design.centres
         level = units.level + x[:, -1] + x[:, table.kept] @ rounding
         self.predictor = Predictor(means, x[:, :-1], level, np.full(len(x), noise_var), family.link)
 
@@ -77,7 +77,7 @@ class Mixture:
             pieces.append(Covariance(diagonal * size, factor * math.sqrt(size), signs))
             if share < 1:
                 offset = (_calibrated(own, own.x) - self._x)[[output]]
-                pieces.append(Covariance.of(math.sqrt(share) * offset))
+                pieces.append(Covariance.from_factor(math.sqrt(share) * offset))
         diagonals, factors, all_signs = zip(*pieces, strict=True)
         factor = self._in_units(np.vstack(factors))
         diagonal = self._in_units(np.sum(diagonals, axis=0), 2)

@@ -53,7 +53,7 @@ class Model(NamedTuple):
             "link": link,
         }
         if covariances:
-            diagonals = np.array([covariance.own for covariance in covariances])
+            diagonals = np.array([covariance.independent for covariance in covariances])
             arrays["covariance_own"] = diagonals[0] if link == "identity" else diagonals
             arrays["covariance_factor"] = covariances[0].factor
             arrays["covariance_signs"] = covariances[0].signs

@@ -5,23 +5,23 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgamp.common import Rows, checks
+from fastgamp.common import checks
 from fastgamp.regression.bayes import Fit
 from fastgamp.regression.families import Counts, Family, Normal, Probit, Softmax
 from fastgamp.regression.mixture import Units
 from fastgamp.regression.settings import Settings
-from fastgamp.regression.table import MAX_UNIT, ROUNDING
+from fastgamp.regression.table import DOUBLE_ROUNDING, MAX_UNIT, FeatureMatrix
 
 # Fractional weights whose mean is further from 1 than this factor are only relative.
 COUNTS = 4.0
 
 
-def fit_regression(X: Rows, y: np.ndarray, weights: np.ndarray, settings: Settings) -> Fit:
+def fit_regression(X: FeatureMatrix, y: np.ndarray, weights: np.ndarray, settings: Settings) -> Fit:
     """``y = X coef + intercept + Gaussian noise``"""
     weights = _as_counts(weights)
     y = np.where(weights > 0, y, first := y[weights.argmax()]).astype(float)
     level = float(first + np.average(y - first, weights=weights)) * settings.fit_intercept
-    if (reach := abs(y - level).max()) <= ROUNDING["d"] * abs(level):
+    if (reach := abs(y - level).max()) <= DOUBLE_ROUNDING * abs(level):
         return Fit(X, Normal(0 * y, weights), Units(level, 0.0), settings)
     if not 1 / MAX_UNIT < reach < MAX_UNIT:
         raise ValueError("y is too large or too small to square; change its unit")
@@ -30,7 +30,9 @@ def fit_regression(X: Rows, y: np.ndarray, weights: np.ndarray, settings: Settin
     return Fit(X, Normal((y - level) / size, weights), Units(level, size), settings)
 
 
-def fit_classification(X: Rows, codes: np.ndarray, weights: np.ndarray, settings: Settings) -> Fit:
+def fit_classification(
+    X: FeatureMatrix, codes: np.ndarray, weights: np.ndarray, settings: Settings
+) -> Fit:
     """A probit for two classes and a softmax for more, which are numbered from 0."""
     weights, count = _as_counts(weights), int(codes.max()) + 1
     if len(np.unique(codes[weights > 0])) < 2:
@@ -40,7 +42,7 @@ def fit_classification(X: Rows, codes: np.ndarray, weights: np.ndarray, settings
 
 
 def fit_counts(
-    X: Rows, y: np.ndarray, exposure: np.ndarray, weights: np.ndarray, settings: Settings
+    X: FeatureMatrix, y: np.ndarray, exposure: np.ndarray, weights: np.ndarray, settings: Settings
 ) -> Fit:
     """``y ~ Poisson(exposure exp(X coef + intercept))``"""
     family: Family = Counts(checks.sizes("y", y), _as_counts(weights), exposure)

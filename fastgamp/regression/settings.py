@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp import priors
-from fastgamp.common import Rows
 from fastgamp.regression.choice import standardised
 from fastgamp.regression.copies import merged
 from fastgamp.regression.design import FREE, Design
 from fastgamp.regression.families import Family
 from fastgamp.regression.ridge import Limits
-from fastgamp.regression.table import Table
+from fastgamp.regression.table import FeatureMatrix, Table
 
 
 def _nothing() -> None:
@@ -56,7 +55,7 @@ class Settings(NamedTuple):
         return self._replace(groups=groups, free=free)
 
 
-def posed(X: Rows, family: Family, settings: Settings) -> tuple[Design, Family]:
+def posed(X: FeatureMatrix, family: Family, settings: Settings) -> tuple[Design, Family]:
     """Of the rows that have weight."""
     design, own = _design(X, family.weights, settings), family.of_rows(family.weights > 0)
     if settings.prior is not None or not design.count:
@@ -71,7 +70,7 @@ def posed(X: Rows, family: Family, settings: Settings) -> tuple[Design, Family]:
     return design, own
 
 
-def _design(X: Rows, weights: np.ndarray, settings: Settings) -> Design:
+def _design(X: FeatureMatrix, weights: np.ndarray, settings: Settings) -> Design:
     labels = np.zeros(X.shape[1], int) if settings.groups is None else settings.groups
     if settings.free is not None:
         labels = np.where(settings.free, FREE, labels)

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastgamp import likelihoods, priors
+from fastgamp.common import Entries
 from fastgamp.gaussian import cost
 from fastgamp.kernels.planes import Layout
-from fastgamp.matrices import prepare
+from fastgamp.matrices import Standardised, prepare
 from fastgamp.methods import State
 from fastgamp.posteriors.choice import POSTERIOR_TOL, posterior_of
 from fastgamp.posteriors.gaussian import PROBES
@@ -33,7 +34,7 @@ class Spread:
     def __init__(
         self, design: Design, prior: priors.Prior, noise: likelihoods.Likelihood, start: np.ndarray
     ) -> None:
-        entries, self._shifts = design.written_out()
+        entries, self._shifts = _written_out(design)
         job = Job(A := prepare(entries), Layout(False), design.threads, 0, 1.0, None)
         start = np.append(start[:-1], start[-1] - start[:-1] @ self._shifts)
         tol, steps = POSTERIOR_TOL, SPREAD_STEPS
@@ -62,7 +63,16 @@ class Spread:
         else:
             factor = (self._posterior.sample(self._count) - self.mean) / math.sqrt(self._count)
         factor[:, -1] += factor[:, :-1] @ self._shifts
-        return Covariance.of(factor)
+        return Covariance.from_factor(factor)
+
+
+def _written_out(design: Design) -> tuple[Entries, np.ndarray]:
+    """Return a copy in double precision, and its columns' means: a sparse one is not centred."""
+    if not design.is_sparse:
+        return design.take_columns(slice(None)), np.zeros_like(design.centres)
+    uncentred = Standardised(design.table, 0 * design.centres, design.scales, design.intercept)
+    shifts = design.centres * design.scales / (design.intercept or 1)
+    return uncentred.take_columns(slice(None)).tocsr(), shifts  # type: ignore[union-attr]
 
 
 def joined(design: Design, each: Sequence[priors.Prior]) -> priors.Blocks:

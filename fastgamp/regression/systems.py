@@ -15,6 +15,7 @@ from fastgamp.gaussian.heavy import HEAVY
 from fastgamp.gaussian.iterative import MAX_ROUGH_STEPS
 from fastgamp.linalg.cholesky import CholeskyFactor
 from fastgamp.linalg.krylov import dot
+from fastgamp.matrices import as_dense
 from fastgamp.regression.design import FLAT, FREE, MAX_LOG_SIGNAL, Design
 from fastgamp.regression.families import Curvature
 
@@ -85,6 +86,9 @@ class Factored(System):
         root = self._factor.inverse_root
         return root.reshape(len(root), self.outputs, -1)
 
+    def _blocks(self) -> list[tuple[slice, np.ndarray]]:
+        return ((rows, as_dense(block)) for rows, block in self.design.row_blocks())  # type: ignore
+
     def freedoms(self) -> np.ndarray:
         root = self.root()
         return np.maximum(self.outputs - self.precision * np.einsum("iaj,iaj->j", root, root), 0)
@@ -95,14 +99,14 @@ class Factored(System):
         root, (trace, typical) = self.root(), self.curvature.sizes()
         flat, leverage = root.reshape(len(root), -1), np.zeros(len(trace))
         if self.outputs == 1:
-            for rows, block in self.design.rows():
+            for rows, block in self._blocks():
                 leverage[rows] = np.square(dgemm(1.0, block, flat.T)).sum(axis=1)
             variances = leverage
         else:  # the mean of z's variances, each weighted by its curvature
             covariance = dgemm(1.0, flat.T, flat.T, trans_b=True).reshape(root.shape[1:] * 2)
             for a, b in itertools.combinations_with_replacement(range(self.outputs), 2):
                 entry = self.curvature.entry(a, b) * (1 + (a != b))
-                for rows, block in self.design.rows():
+                for rows, block in self._blocks():
                     images = dgemm(1.0, block, covariance[a, :, b])
                     leverage[rows] += entry[rows] * np.einsum("ij,ij->i", images, block)
             variances = np.maximum(leverage, 0) / np.maximum(trace, EPS)
@@ -128,7 +132,7 @@ class Iterated(System):
     def set_curvature(self, curvature: Curvature) -> None:
         super().set_curvature(curvature)
         weights = self.design.weights * curvature.sizes()[0] / self.outputs
-        self._diagonal = self.design.column_squares(weights)
+        self._diagonal = self.design.adjoint_times(weights, squared=True)
 
     def solve(self, b: np.ndarray) -> np.ndarray:
         return self._solved(b[None], EXACT_GAIN**2 * np.sum(b * b * self._scales))[0][0]

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import fastgamp as fg
 from fastgamp.estimators import GAMPClassifier, GAMPPoissonRegressor, GAMPRegressor, Lasso, LassoCV
-from fastgamp.regression import table
+from fastgamp.matrices import column_major
 from tests.matrices.test_mapped import peak_bytes
 from tests.support.problems import assert_close, normal
 
@@ -89,7 +89,7 @@ def test_storage(form, kind, shape, seed):
     X[:, -1] += 200  # a full column, far from 0
     expected = predictions(kind, X, y), Lasso(0.05, tol=1e-10).fit(X, 1.0 * y).predict(X)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(table, "BLOCK_ENTRIES", 16)  # or a small table is made dense
+        patch.setattr(column_major, "MAX_WIDENED", 16)  # or a small table is made dense
         stored = FORMS[form](X)
         assert_close(predictions(kind, stored, y), expected[0], 1e-6)
         assert_close(Lasso(0.05, tol=1e-10).fit(stored, 1.0 * y).predict(stored), expected[1], 1e-6)
