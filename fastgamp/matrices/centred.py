@@ -299,10 +299,15 @@ class CentredSweep:
         vectors = mean_count // parts + (1 if layout.has_variance else 0)
         inner_layout = layout._replace(is_complex=A.layout.is_complex, vectors=vectors)
         by_problem = np.arange(inner_layout.plain).reshape(layout.problems, -1)
-        self._means = by_problem[:, :mean_count].flatten()
-        self._crosses = by_problem[:, mean_count:].flatten()
-        self._variances = np.arange(inner_layout.plain, len(inner_layout.squared))
-        self._outer_planes = np.append(self._means, self._variances)
+        means = by_problem[:, :mean_count].flatten()
+        crosses = by_problem[:, mean_count:].flatten()
+        variances = np.arange(inner_layout.plain, len(inner_layout.squared))
+        self._outer_planes = np.append(means, variances)
+        # One problem's planes are slices, which spare a copy.
+        is_one = layout.problems == 1
+        self._means = slice(mean_count) if is_one else means
+        self._crosses = slice(mean_count, inner_layout.plain) if is_one else crosses
+        self._variances = slice(inner_layout.plain, None)
 
         inner = SweepBuffers.zeros(A.shape, inner_layout, outer.threads)
         if not len(outer.x):
@@ -310,8 +315,9 @@ class CentredSweep:
         if not len(outer.s):
             inner = inner.forward_only()
         self._inner = inner
+        self._images = np.zeros((len(outer.s), A.shape[1]))
         self._offsets = np.zeros(len(layout.squared))
-        planes = CentredPlanes(self._means, self._crosses[::parts].copy(), self._variances)
+        planes = CentredPlanes(means, crosses[::parts].copy(), variances)
         task = Task(
             centre_rows,
             planes,
@@ -334,10 +340,11 @@ class CentredSweep:
         Return what is added to all rows in the end, the centres' part included.
         """
         plain = self._layout.plain
-        self._inner.x[self._outer_planes] = x
+        self._inner.x[self._means] = x[:plain]
         overlaps = _dots(from_planes(x[:plain], self._parts), self._centres)
         self._offsets[:plain] = shifts[:plain] - to_planes(overlaps, self._parts)
         if self._layout.has_variance:
+            self._inner.x[self._variances] = x[plain:]
             self._inner.x[self._crosses] = to_planes(self._centres.conj() * x[plain:], self._parts)
             self._offsets[plain:] = shifts[plain:] + _dots(x[plain:], self._centre_squares)
         return self._offsets
@@ -348,19 +355,23 @@ class CentredSweep:
         self._sweep.rows()
 
     def columns(self) -> Pair:
-        """Run the second stage. Return the planes of the adjoint product, and those of s's sums."""
+        """Run the second stage. Return the planes of the adjoint product, and the sums of s's.
+
+        The next call overwrites the first of these.
+        """
         self._sweep.columns()
         plain = self._layout.plain
         AHs = self._inner.AHs
+        images = self._images
         totals = self._team.total(self._inner.s.sum(axis=1))[self._outer_planes]
-        images = AHs[self._outer_planes]
         s_sums = from_planes(totals[:plain, None], self._parts)
-        images[:plain] -= to_planes(self._centres.conj() * s_sums, self._parts)
+        along_centres = to_planes(self._centres.conj() * s_sums, self._parts)
+        np.subtract(AHs[self._means], along_centres, out=images[:plain])
         if self._layout.has_variance:
+            raw = AHs[self._variances]
             cross = from_planes(AHs[self._crosses], self._parts)
-            images[plain:] = _centred_squares(
-                images[plain:], cross, self._centres, totals[plain:, None], self._floor
-            )
+            total = totals[plain:, None]
+            images[plain:] = _centred_squares(raw, cross, self._centres, total, self._floor)
         return images, totals
 
 
@@ -394,8 +405,14 @@ def _centred_squares(
     raw: np.ndarray, cross: np.ndarray, centres: np.ndarray, total: np.ndarray, floor: float
 ) -> np.ndarray:
     """Return ``|A - 1 c^T|^2^T w`` from ``raw = |A|^2^T w``, ``cross = A^H w`` and the sum of w."""
-    centred = raw + (centres * (centres.conj() * total - 2 * cross)).real
-    return np.maximum(centred, floor * raw)
+    # It is raw - 2 Re(c cross) + |c|^2 sum(w), computed in place since the arrays may be long.
+    terms = centres.conj() * (total / 2)
+    terms -= cross
+    terms *= centres
+    centred = terms.real
+    centred *= 2
+    centred += raw
+    return np.maximum(centred, floor * raw, out=centred)
 
 
 def _dots(vectors: np.ndarray, other: np.ndarray) -> np.ndarray:
