@@ -22,6 +22,8 @@ ENTRY_WORK = 5
 MAX_WIDENED = 1 << 16
 # A dense source is copied in tiles of so many columns, whose cache lines all stay in L1 and L2.
 TILE_COLUMNS = 256
+# Any product keeps its buffers if they hold at most this many numbers, since binding is then slow.
+MAX_KEPT_NUMBERS = 4096
 
 Kernel = Callable[..., None]
 
@@ -144,7 +146,7 @@ class ColumnMajorMatrix(Matrix):
         run()
         image = images[0].copy() if len(images) == 1 else images.sum(axis=0)
         # Beside a table of bytes the buffers are not small, so only the commonest stay if large.
-        if (count == 1 and not squared) or source.size + images.size <= MIN_BLOCK_ENTRIES // 16:
+        if (count == 1 and not squared) or source.size + images.size <= MAX_KEPT_NUMBERS:
             self._idle[key] = bound
         return image[0] if vectors.ndim == 1 else image
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.common import Entries
-from fastgamp.matrices.entries import BLOCK_ENTRIES as BLOCK_ENTRIES
+from fastgamp.matrices.entries import BLOCK_ENTRIES
 
 # A centred column whose squared norm is below this share of its raw one is taken to be constant.
 CONSTANT_SHARE = 1e-12

@@ -11,7 +11,6 @@ from fastgamp.kernels.compose import weigh_rows, weigh_tied
 from fastgamp.kernels.planes import Layout
 from fastgamp.kernels.task import Task
 from fastgamp.linalg.krylov import largest_eigenvalue
-from fastgamp.matrices.entries import ALL, as_dense
 from fastgamp.matrices.packing import Packing
 from fastgamp.matrices.sweep import Sweep
 
@@ -96,11 +95,6 @@ class Products:
         normal = Normal(self, stride)
         normal.weights[:] = weights
         return normal
-
-    def written_out(self) -> np.ndarray:
-        """Return A as a dense array, and count a product for each index of its shorter side."""
-        self.meter.sweeps += min(self.shape) * self.matrix.product_sweeps
-        return as_dense(self.matrix.submatrix(ALL, ALL)).astype(self.dtype, copy=False)
 
     def gram(self, rows: Reals = 1, columns: Reals = 1, means: Numbers = 0) -> tuple[Map, int]:
         """Return the map of ``B^H B`` or ``B B^H``, whichever is smaller, and its size.

@@ -68,14 +68,14 @@ def test_values_take_the_least_room_that_is_exact(kind, per_row, tmp_path):
     assert matrix.tiles.values.dtype == VALUES[kind][1]
     assert (matrix.tiles.run > 1, matrix.dtype) == (per_row > 2, np.result_type(A.dtype, float))
     assert_sweeps(matrix, A, matrix.layout)
-    assert (matrix.columns().take(slice(None)) != A).nnz == 0
+    assert (matrix.take_columns(slice(None)) != A).nnz == 0
 
 
 @pytest.mark.parametrize("odd", [0.0, 2.0, -1.0, 256.0, 0.1, 1e-50])
 def test_one_odd_value_among_ones_is_kept(odd):
     A = words("ones", 80)
     A.data[4321] = odd
-    assert (fg.prepare(A).columns().take(slice(None)) != A).nnz == 0
+    assert (fg.prepare(A).take_columns(slice(None)) != A).nnz == 0
 
 
 @pytest.mark.parametrize("l2", [1 << 11, 1 << 15, 1 << 21])

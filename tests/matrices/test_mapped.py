@@ -56,7 +56,7 @@ def test_saving_keeps_the_matrix(dtype, density, tmp_path):
     fg.save_prepared(tmp_path / "A", scipy.sparse.coo_array(A))
     opened = fg.open_prepared(tmp_path / "A")
     assert opened.dtype == dtype
-    np.testing.assert_array_equal(opened.columns().take(slice(None)).toarray(), A)
+    np.testing.assert_array_equal(opened.take_columns(slice(None)).toarray(), A)
 
 
 def test_a_version_1_matrix_still_opens(tmp_path):

@@ -34,7 +34,7 @@ def written(folder, m=42, n=57, missing=0.1, **properties):
 def test_entries_and_products(shape, missing, tmp_path):
     path, G = written(tmp_path, *shape, missing)
     A = fg.read_plink(path.with_suffix(""))
-    np.testing.assert_allclose(A.columns().take(slice(None)), G, 1e-15)
+    np.testing.assert_allclose(A.take_columns(slice(None)), G, 1e-15)
     for threads in (1, 3):
         assert_sweeps(A, G, Layout(False), threads)
     assert_close(Products(A).normal()(G[0]), G.T @ (G @ G[0]), 1e-13)
@@ -59,7 +59,7 @@ def test_any_line_ends_will_do(end, tmp_path):
     path, G = written(tmp_path)
     for text in map(path.with_suffix, (".bim", ".fam")):
         text.write_bytes(end.join(text.read_bytes().splitlines()))
-    np.testing.assert_allclose(fg.read_plink(path).columns().take(slice(None)), G, 1e-15)
+    np.testing.assert_allclose(fg.read_plink(path).take_columns(slice(None)), G, 1e-15)
 
 
 def without_last_line(content):
