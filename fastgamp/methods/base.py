@@ -109,7 +109,6 @@ class Method(Protocol):
         """Return all that has changed since the start, under its names in a checkpoint."""
 
 
-COLUMNS = Need("a matrix in this process's memory", lambda problem: problem.A.has_columns)
 ONE_PROCESS = Need("all of A on one process", lambda problem: problem.A.team.size == 1)
 SEPARABLE = Need("a separable prior", lambda problem: problem.prior.traits.separable)
 KNOWN_MODELS = Need("models with nothing left to learn", lambda problem: not problem.learns)

@@ -20,13 +20,15 @@ import numpy as np
 
 from fastgamp.common import Pair
 from fastgamp.common.records import Record, Saved
+from fastgamp.gaussian.cost import memory_budget
+from fastgamp.gaussian.system import explicit_matrix
 from fastgamp.kernels import messages as kernels
 from fastgamp.kernels.memory import LINE_BYTES
 from fastgamp.kernels.messages import START, STOP, BatchBuffers, Graph
 from fastgamp.kernels.parallel import balanced_bounds, over_chunks, over_stages
 from fastgamp.kernels.task import Static, Task
 from fastgamp.methods import sites
-from fastgamp.methods.base import COLUMNS, FREE_DAMPING, FREE_STEPS, SEPARABLE, Snapshot
+from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, ONE_PROCESS, SEPARABLE, Need, Snapshot
 from fastgamp.methods.misfit import Judge
 from fastgamp.methods.problem import Problem, Start, State
 from fastgamp.methods.propagation import Propagation, Side
@@ -55,12 +57,18 @@ ENTRY_WORK = 4
 # This many numbers separate two chunks' buffers, as adjacent cache lines are fetched together.
 CHUNK_PADDING = 2 * LINE_BYTES // 8
 
+# An operator is written out, and a large mapped matrix is read in, only if the copy fits.
+_ENTRIES = Need(
+    "a matrix whose entries fit in the budget of memory",
+    lambda problem: problem.A.has_columns or problem.A.costs.explicit_bytes <= memory_budget(),
+)
+
 
 class Bp(Propagation):
     """Relaxed belief propagation. A step is one sweep over the columns."""
 
     name = "bp"
-    needs = (COLUMNS, SEPARABLE, FREE_DAMPING, FREE_STEPS)
+    needs = (ONE_PROCESS, _ENTRIES, SEPARABLE, FREE_DAMPING, FREE_STEPS)
     hand_over = math.inf
 
     def __init__(self, problem: Problem, start: Start, saved: Saved | None = None) -> None:
@@ -261,16 +269,16 @@ def _graph_and_schedule(problem: Problem, chunks: int | None) -> tuple[Graph, np
 
 
 def _sorted_csc(problem: Problem) -> "csc_array":
-    """Return A as a CSC array with sorted rows and no stored zeros, for the price of a sweep."""
+    """Return A as a CSC array with sorted rows and no stored zeros."""
     from scipy.sparse import csc_array
 
     # Sparse entries are changed below, so they are taken by indices, which give a copy.
-    is_dense = problem.A.costs.density is None
+    matrix = explicit_matrix(problem.products())
+    is_dense = matrix.costs.density is None
     every_column = slice(None) if is_dense else np.arange(problem.A.shape[1])
-    A = csc_array(problem.A.take_columns(every_column))
+    A = csc_array(matrix.take_columns(every_column))
     A.sort_indices()
     A.eliminate_zeros()
-    problem.meter.sweeps += 1
     return A
 
 

@@ -254,7 +254,7 @@ def summarise(
         ep_is_quick=ep_is_quick,
         ep_is_affordable=ep_is_affordable,
         is_table=is_table,
-        row_length=_row_length(A) if "bp" in runnable else None,
+        row_length=_row_length(A) if A.has_columns else None,
     )
 
 

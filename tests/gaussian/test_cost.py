@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator
 
 import fastgamp as fg
 from fastgamp.gaussian import (
@@ -86,3 +87,9 @@ def test_both_sides_of_the_choice_give_one_answer(budget, method, monkeypatch):
     A, y = normal(rng, (60, 90)) + normal(rng, (60, 1)), normal(rng, 60)
     result = ridge_problem(A, y, 1).solve(method=method, tol=1e-10)
     assert_close(result.x, ridge(A, y, 1), 1e-7)
+
+
+def test_bp_writes_an_operator_out_only_within_the_budget(monkeypatch):
+    monkeypatch.setattr(cost, "MEMORY_BUDGET", 1000)
+    with pytest.raises(ValueError, match="method='bp' needs a matrix whose entries fit"):
+        ridge_problem(aslinearoperator(np.eye(30)), np.ones(30), 1).solve(method="bp")

@@ -20,15 +20,17 @@ class Circulant(fg.Matrix):
         self.shape, self.dtype = (len(taps), len(taps)), taps.dtype
         self.spectra = {False: np.fft.fft(taps), True: np.fft.fft(taps**2)}
 
-    def sweep(self, ports):
+    def sweep(self, buffers):
         def convolve(sources, targets, turn):
-            for source, target, squared in zip(sources, targets, ports.layout.squared, strict=True):
+            for source, target, squared in zip(
+                sources, targets, buffers.layout.squared, strict=True
+            ):
                 target[:] = np.fft.ifft(turn(self.spectra[squared]) * np.fft.fft(source)).real
 
         return unfused(
-            ports,
-            forward=lambda: convolve(ports.x, ports.Ax, np.asarray),
-            backward=lambda: convolve(ports.s, ports.AHs, np.conj),
+            buffers,
+            forward=lambda: convolve(buffers.x, buffers.Ax, np.asarray),
+            backward=lambda: convolve(buffers.s, buffers.AHs, np.conj),
         )
 
 
@@ -76,13 +78,11 @@ def test_the_storage_gives_the_iterates_of_a_dense_matrix(stepsize, phase):
     assert_close(found.x_var, expected.x_var, 1e-12)
 
 
-@pytest.mark.parametrize("method", ["auto", "convex"])
+@pytest.mark.parametrize("method", ["auto", "convex", "bp", "vamp", "ep"])
 @pytest.mark.parametrize("shift", [0, 3])
-def test_the_storage_serves_every_method_that_needs_no_columns(method, shift):
+def test_the_storage_serves_every_method(method, shift):
     result = ridge_problem(Circulant(TAPS + shift), Y, 1).solve(method=method, tol=1e-10)
     assert_close(result.x, ridge(DENSE + shift, Y, 1), 1e-8)
-    with pytest.raises(ValueError, match="method='bp' needs a matrix in this process's memory"):
-        ridge_problem(Circulant(TAPS), Y, 1).solve(method="bp")
 
 
 def test_the_method_solves_a_lasso_on_the_storage():

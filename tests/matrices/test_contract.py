@@ -484,9 +484,5 @@ def test_every_method_solves_a_ridge_problem(name, method):
     y = draw(18, m, is_complex=np.iscomplexobj(A))
     model = priors.Gaussian(var=0.02), likelihoods.Gaussian(y, var=1.0)
     options = {"method": method, "mode": "map" if method == "convex" else "mmse", "tol": 1e-10}
-    if method == "bp" and not matrix.has_columns:
-        with pytest.raises(ValueError, match="in this process's memory"):
-            fg.solve(matrix, *model, **options)
-        return
     result = fg.solve(matrix, *model, **options, max_iter=3000)
     assert_close(result.x, np.linalg.solve(A.conj().T @ A + 50 * np.eye(n), A.conj().T @ y), 1e-6)

@@ -4,7 +4,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from scipy.sparse.linalg import LinearOperator, aslinearoperator
+from scipy.sparse.linalg import LinearOperator
 
 import fastgamp as fg
 from fastgamp import likelihoods, priors
@@ -87,7 +87,6 @@ def test_pdhg_by_either_door():
     [
         ({"method": "newton"}, "method must be 'auto' or 'gamp' or 'bp' or 'vamp' or 'ep' or"),
         ({"method": int}, "method must be"),
-        ({"method": "bp", "A": aslinearoperator(IID)}, "needs a matrix in this process's memory"),
         ({"method": "vamp", "damping": 1}, "method='vamp' needs damping='auto'"),
         ({"method": "ep", "rotate": False}, "rotate=False cannot be had with method='ep'"),
         ({"method": "bp", "prior": lambda r, _: r}, "method='bp' needs a separable prior"),
