@@ -114,10 +114,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         print_warning(" ".join(message.split()))
         return BAD_INPUT
     except KeyboardInterrupt:
-        if interrupts.is_busy():
-            # An orderly exit would wait for the factorisation that is still running.
-            sys.stdout.flush()
-            os._exit(INTERRUPTED)
         return INTERRUPTED
 
 

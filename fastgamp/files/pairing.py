@@ -177,7 +177,7 @@ def _namesakes(data: Table, columns: list[Column]) -> list[tuple[Column, Column]
 
 
 def _has_fractions(column: Column) -> bool:
-    return bool(np.any(column.quantities % 1 > 0))
+    return bool(np.any(np.floor(column.quantities) < column.quantities))
 
 
 def _looks_like_id(column: Column) -> bool:
