@@ -27,16 +27,17 @@ autodoc_member_order = "bysource"
 numpydoc_show_class_members = False  # autodoc lists them
 toc_object_entries_show_parents = "hide"
 
-# The classes of these packages keep their methods for contributors, all but `denoise`.
+# The classes of these packages keep their methods for contributors, all but those that users call.
 CONTRACTS = "fastgamp.model", "fastgamp.priors", "fastgamp.likelihoods", "fastgamp.matrices"
+FOR_USERS = {"denoise", "loss", "slopes", "T", "H", "gram", "row_gram", "take_columns"}
 
 
 def _is_hidden(app: Sphinx, kind: str, name: str, member: object, *rest: object) -> bool | None:
-    """True for such a method, and for one that is inherited from scikit-learn."""
+    """Return True for such a method, and for one that is inherited from scikit-learn."""
     function = getattr(member, "fget", None) or getattr(member, "__func__", member)
     home = getattr(function, "__module__", None) or ""
     is_public = home.startswith("fastgamp") and (
-        name in ("denoise", "loss", "slopes") or not home.startswith(CONTRACTS)
+        name in FOR_USERS or not home.startswith(CONTRACTS)
     )
     is_method = kind == "class" and not isinstance(member, type)
     return True if is_method and not is_public else None
