@@ -88,7 +88,6 @@ child process, except on Windows and in a daemonic process.
 
 import argparse
 import io
-import os
 import sys
 from collections.abc import Sequence
 
@@ -96,7 +95,6 @@ import fastgamp
 from fastgamp.cli import _demo, _experiments, _fit, _predict, _solve
 from fastgamp.cli._commands import BAD_INPUT, INTERRUPTED
 from fastgamp.cli._output import print_warning
-from fastgamp.common import interrupts
 
 __all__ = ["main"]
 

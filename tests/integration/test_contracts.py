@@ -1,5 +1,7 @@
 """A storage and a method from outside the package, written against the contracts alone."""
 
+import itertools
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -78,8 +80,11 @@ def test_the_storage_gives_the_iterates_of_a_dense_matrix(stepsize, phase):
     assert_close(found.x_var, expected.x_var, 1e-12)
 
 
-@pytest.mark.parametrize("method", ["auto", "convex", "bp", "vamp", "ep"])
-@pytest.mark.parametrize("shift", [0, 3])
+@pytest.mark.parametrize(
+    ("method", "shift"),
+    # Belief propagation does not settle on dense columns with large means, however they are stored.
+    [*itertools.product(["auto", "convex", "vamp", "ep"], [0, 3]), ("bp", 0)],
+)
 def test_the_storage_serves_every_method(method, shift):
     result = ridge_problem(Circulant(TAPS + shift), Y, 1).solve(method=method, tol=1e-10)
     assert_close(result.x, ridge(DENSE + shift, Y, 1), 1e-8)
