@@ -1,24 +1,21 @@
-"""What one call of `posterior` works with."""
+"""The matrix and the options of one call of `posterior`."""
 
 import functools
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 
-import numpy as np
-
-from fastgamp.common import Entries
 from fastgamp.gaussian import PATIENT_WORK
 from fastgamp.gaussian.cost import is_within
 from fastgamp.gaussian.system import Cost
 from fastgamp.kernels.planes import Layout
 from fastgamp.matrices import Matrix, Products
 
+# For each entry of a dense A, a sampler may hold this much at once: two copies in double precision.
+SAMPLER_BYTES = 16.0
+
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """The matrix and the checked options."""
+    """A prepared matrix, the layout of its problem's x, and the checked options of `posterior`."""
 
     A: Matrix
     layout: Layout
@@ -29,34 +26,19 @@ class Job:
 
     @property
     def has_entries(self) -> bool:
-        """Whether a sampler can afford `entries`, and its own copy of them by columns."""
+        """Whether a sampler can afford to read A's entries, and to copy them by columns."""
         A = self.A
         if A.has_columns and A.costs.density:
             return True
+        m, n = A.shape
         work = 0.0 if A.has_columns else A.costs.explicit_work
-        return is_within(Cost(work, 2 * 8.0 * A.shape[0] * A.shape[1]), PATIENT_WORK)
+        return is_within(Cost(work, SAMPLER_BYTES * m * n), PATIENT_WORK)
 
     @functools.cached_property
-    def entries(self) -> Entries:
-        """A in double precision, and complex if the problem is."""
-        entries = self.A.explicit().take_columns(slice(None))
-        return entries.astype(self.layout.dtype, copy=False)
+    def explicit_A(self) -> Matrix:
+        """A itself if its entries can be read, and otherwise a copy that is written out."""
+        return self.A if self.A.has_columns else self.A.explicit()
 
     def products(self) -> Products:
+        """Return new products with A, for vectors of the problem's kind."""
         return Products(self.A, self.layout.is_complex, self.threads)
-
-    def normal(self, rng: np.random.Generator, count: int, size: int) -> np.ndarray:
-        """`count` rows of standard normal numbers, which are circular in a complex problem."""
-        parts = self.layout.parts
-        return rng.standard_normal((count, parts * size)).view(self.layout.dtype) / parts**0.5
-
-    @contextmanager
-    def showing(self, title: str, total: int | None) -> Iterator[Callable[[int], object]]:
-        """A function that is told of each part of the `total` as it is done."""
-        if not (sys.stderr and sys.stderr.isatty() if self.progress is None else self.progress):
-            yield lambda done: None
-            return
-        from tqdm.auto import tqdm
-
-        with tqdm(total=total, desc=title, delay=0 if self.progress else 1) as bar:
-            yield bar.update

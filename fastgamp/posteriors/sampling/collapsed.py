@@ -1,10 +1,15 @@
 """Gibbs sampling of which piece each entry is in, with the values integrated out.
 
-The entries that are not zero are *free*: they adjust to every proposal, so no correlation among
-them slows the chain. A swap takes one out and puts it back in any column, by its evidence there.
+The entries that are not zero are *active*. Their values adjust to every proposal, so no correlation
+among them slows the chain. A swap takes one out, and puts it back in any column by the evidence
+there.
 
-The state is ``[A^T W A + prior, A^T pull]``, swept on the free entries (Goodnight, 1979): only
-their rows, the diagonal and the last column. A change of k free entries so costs about k n.
+The state is the matrix ``[A^T W A + prior precision, A^T W y]`` after Gauss-Jordan pivots on the
+active entries, which is the SWEEP operator of Goodnight (1979). Only the active rows, the diagonal
+and the last column are kept. So with k active entries, a change costs about k n.
+
+Estimators that were pickled with their data get their deviations from this sampler, so its random
+numbers cannot change.
 """
 
 import math
@@ -12,31 +17,121 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.common import Entries
 from fastgamp.kernels.chance import normal, uniform
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.task import Task, span
-from fastgamp.matrices.gram import gram
-from fastgamp.posteriors.sampling.draws import exponentiate, pick, tally
-from fastgamp.posteriors.sampling.state import PADDING, VISIT_WORK, Chains, Target
-from fastgamp.posteriors.sampling.table import Table, table_of
+from fastgamp.matrices import Matrix
+from fastgamp.posteriors.sampling.draws import exponentiate, pick
+from fastgamp.posteriors.sampling.state import PADDING, VISIT_WORK, Chains, Target, add_moments
+from fastgamp.posteriors.sampling.table import PieceTable, condition, tabulate
 
-# Columns, for 200 MB; a sweep of milliseconds.
+# The Gram matrix of this many columns takes 200 MB.
 MAX_COLLAPSED = 5000
-COLLAPSED_WORK = 4e6
-# In a sweep; the nats by which an entry may sway a chain's evidence.
+# A sweep may take this much more work than a product with A, which is some milliseconds.
+MAX_EXTRA_WORK = 4e6
+# A sweep ends with this many swaps.
 SWAPS = 2
-LOST = 10.0
+# One active entry may sway a chain's log evidence by this much. A chain further behind is lost.
+EVIDENCE_SWAY = 10.0
 
 
-class _Swept(NamedTuple):
-    """With S free and V their covariance. Another entry sees what S leaves of its column."""
+class _Tableau(NamedTuple):
+    """One chain's pivoted matrix. Let S be the active entries, and V their covariance.
 
-    rows: np.ndarray  # V gram[S], but -V in the columns of S
-    diagonal: np.ndarray  # another entry's precision; a free one's variance, negated
-    field: np.ndarray  # another entry's field; a free one's mean
-    free: np.ndarray  # S, and last its size
-    piece: np.ndarray
+    Attributes
+    ----------
+    rows : ndarray
+        ``V gram[S]``, but -V in the columns of S. The row after those is the next pivot's.
+    diagonal, last_column : ndarray
+        For an active entry, its negated variance and its mean. For any other, the precision and the
+        h of its cavity, which come from the part of its column that S leaves unexplained.
+    active : ndarray
+        S, in the order of `rows`. The last number is its size.
+    pieces : ndarray
+        The piece that each entry is in.
+    """
+
+    rows: np.ndarray
+    diagonal: np.ndarray
+    last_column: np.ndarray
+    active: np.ndarray
+    pieces: np.ndarray
+
+
+def can_collapse(A: Matrix, table: PieceTable, active_count: float) -> bool:
+    """Return True if all slabs are real Gaussians, and sweeps with so many active are cheap."""
+    n = A.shape[1]
+    has_point_masses = np.any((table.var[1:] == 0) & (table.log_mass[1:] > -np.inf))
+    if table.has_bounds or has_point_masses or np.iscomplexobj(table.mean) or n > MAX_COLLAPSED:
+        return False
+    return active_count**2 * n <= MAX_EXTRA_WORK + A.costs.entries
+
+
+class CollapsedSampler:
+    """A sampler for Gaussian slabs, few of which are in use at a time.
+
+    Half of the chains start from a draw of the pieces, whose `probabilities` have a row for each
+    piece. The others start with each entry in its first possible piece, which is the spike if any.
+    """
+
+    def __init__(
+        self,
+        A: Matrix,
+        chains: Chains,
+        probabilities: np.ndarray,
+        rng: np.random.Generator,
+        threads: int,
+    ) -> None:
+        count, n = chains.x.shape
+        self._A = A
+        self._chains = chains
+        self._threads = threads
+        levels = rng.random((count, 1, n))
+        levels[1::2] = 0
+        cumulative = np.cumsum(probabilities, axis=0)
+        self._pieces = np.argmax(cumulative > levels * cumulative[-1], axis=1)
+        self._log_evidence = np.zeros(count)
+        self._gram_weights = np.zeros(0)
+
+    @property
+    def work(self) -> float:
+        """That of a sweep from where the chains are, in multiply-adds."""
+        active_count = int(np.count_nonzero(self._pieces, axis=1).max())
+        return self._A.shape[1] * (2 * active_count**2 + VISIT_WORK * (1 + SWAPS / 2))
+
+    def task(self, target: Target) -> Task:
+        """Return a task that continues a range of the chains, under this target."""
+        self._rescue_lost_chains()
+        if not np.array_equal(target.weights, self._gram_weights):
+            self._gram = np.ascontiguousarray(self._A.gram(target.weights, self._threads))
+            self._gram_weights = target.weights
+        table = tabulate(target.prior, self._gram.diagonal(), self._gram.dtype, absorb=False)
+        count, n = self._pieces.shape
+        chunks = min(self._threads, count)
+        tableaus = _Tableau(
+            rows=np.empty((chunks, n, n)),  # only the rows that are written take memory
+            diagonal=np.empty((count, n)),
+            last_column=np.empty((count, n)),
+            active=np.empty((count, n + 1), np.int64),
+            pieces=self._pieces,
+        )
+        return Task(
+            _sample_collapsed,
+            self._chains,
+            self._gram,
+            target.correlations(self._A),
+            table,
+            self._log_evidence,
+            tableaus,
+            np.empty((chunks, 2, table.var.size + PADDING)),
+        )
+
+    def _rescue_lost_chains(self) -> None:
+        """Move each chain that is in a far poorer mode than the best to the best one's pieces."""
+        best = np.argmax(self._log_evidence)
+        margin = EVIDENCE_SWAY * (1 + np.sqrt(np.count_nonzero(self._pieces[best])))
+        is_lost = self._log_evidence < self._log_evidence[best] - margin
+        self._pieces[is_lost] = self._pieces[best]
 
 
 @jit
@@ -46,204 +141,202 @@ def _subtract(target: np.ndarray, factor: float, row: np.ndarray) -> None:
 
 
 @jit
-def _pivot(own: _Swept, j: int, pivot: float, field: float, sign: float) -> None:
-    """Sweep on entry j, whose row follows the free ones', or with a negative `sign` undo that."""
-    count = own.free[-1]
-    row, scale = own.rows[count], 1 / pivot
+def _pivot(tableau: _Tableau, j: int, pivot: float, h: float, sign: float) -> None:
+    """Pivot on entry j, whose row follows the active ones'. A negative `sign` undoes a pivot."""
+    count = tableau.active[-1]
+    row = tableau.rows[count]
+    scale = 1 / pivot
     for a in range(count):
-        factor = row[own.free[a]] * scale
-        _subtract(own.rows[a], factor, row)
-        own.rows[a, j] = sign * factor
+        factor = row[tableau.active[a]] * scale
+        _subtract(tableau.rows[a], factor, row)
+        tableau.rows[a, j] = sign * factor
     for k in span(0, len(row)):
-        own.diagonal[k] -= row[k] * row[k] * scale
-        own.field[k] -= row[k] * field * scale
+        tableau.diagonal[k] -= row[k] * row[k] * scale
+        tableau.last_column[k] -= row[k] * h * scale
         row[k] *= scale
-    own.diagonal[j] = row[j] = -scale
-    own.field[j] = sign * field * scale
+    tableau.diagonal[j] = row[j] = -scale
+    tableau.last_column[j] = sign * h * scale
 
 
 @inline
-def _cavity(own: _Swept, table: Table, j: int) -> tuple[float, float]:
-    """The field and the precision on entry j, from the rows and the other free entries."""
-    piece = own.piece[j]
-    if not piece:
-        return own.field[j], max(own.diagonal[j], 0.0)
-    total, prior = -1 / own.diagonal[j], 1 / table.var[piece, j]
-    return total * own.field[j] - prior * table.mean[piece, j], max(total - prior, 0.0)
+def _inactive_cavity(tableau: _Tableau, j: int) -> tuple[float, float]:
+    """Return what `_cavity` does, for an entry that is 0."""
+    return tableau.last_column[j], max(tableau.diagonal[j], 0.0)
 
 
 @inline
-def _given(table: Table, j: int, piece: int, h: float, precision: float) -> tuple[float, float]:
-    """A piece's mass is ``exp(energy) sqrt(shrink)``, which takes no logarithm."""
-    mean, var = table.mean[piece, j], table.var[piece, j]
-    shrink = 1 / (1 + var * precision)
-    gain = (var * h * h + mean * (2 * h - precision * mean)) * shrink
-    return table.log_mass[piece, j] + gain / 2, shrink
+def _cavity(tableau: _Tableau, table: PieceTable, j: int) -> tuple[float, float]:
+    """Return the h and the precision that the rows give entry j, with the others integrated out."""
+    piece = tableau.pieces[j]
+    if piece == 0:
+        return _inactive_cavity(tableau, j)
+    precision = -1 / tableau.diagonal[j]
+    prior_precision = 1 / table.var[piece, j]
+    h = precision * tableau.last_column[j] - prior_precision * table.mean[piece, j]
+    return h, max(precision - prior_precision, 0.0)
 
 
 @jit
-def _set(own: _Swept, gram: np.ndarray, table: Table, j: int, piece: int) -> None:
-    """Put entry j in a piece."""
-    h, precision = _cavity(own, table, j)
-    if own.piece[j]:
-        place, last = 0, own.free[-1] - 1
-        while own.free[place] != j:
+def _set_piece(tableau: _Tableau, gram: np.ndarray, table: PieceTable, j: int, piece: int) -> None:
+    """Put entry j in a piece, by undoing its pivot if it is active, and pivoting if it will be."""
+    rows = tableau.rows
+    active = tableau.active
+    h, precision = _cavity(tableau, table, j)
+    if tableau.pieces[j] > 0:
+        last = active[-1] - 1
+        place = 0
+        while active[place] != j:
             place += 1
         for k in span(0, len(gram)):
-            own.rows[place, k], own.rows[last, k] = own.rows[last, k], own.rows[place, k]
-        own.free[place], own.free[-1] = own.free[last], last
-        _pivot(own, j, own.diagonal[j], own.field[j], -1.0)
-        own.field[j], own.diagonal[j] = h, precision
-    own.piece[j] = piece
-    if piece:
-        count, prior = own.free[-1], 1 / table.var[piece, j]
-        row = own.rows[count]
+            rows[place, k], rows[last, k] = rows[last, k], rows[place, k]
+        active[place] = active[last]
+        active[-1] = last
+        _pivot(tableau, j, tableau.diagonal[j], tableau.last_column[j], -1.0)
+        tableau.last_column[j] = h
+        tableau.diagonal[j] = precision
+
+    tableau.pieces[j] = piece
+    if piece > 0:
+        count = active[-1]
+        row = rows[count]
         for k in span(0, len(gram)):
             row[k] = gram[j, k]
         for a in range(count):
-            _subtract(row, gram[j, own.free[a]], own.rows[a])
+            _subtract(row, gram[j, active[a]], rows[a])
         for a in range(count):
-            row[own.free[a]] = own.rows[a, j]
-        _pivot(own, j, precision + prior, h + prior * table.mean[piece, j], 1.0)
-        own.free[count], own.free[-1] = j, count + 1
+            row[active[a]] = rows[a, j]
+        prior_precision = 1 / table.var[piece, j]
+        prior_h = prior_precision * table.mean[piece, j]
+        _pivot(tableau, j, precision + prior_precision, h + prior_h, 1.0)
+        active[count] = j
+        active[-1] = count + 1
 
 
 @jit
-def _rebuild(own: _Swept, gram: np.ndarray, field: np.ndarray, table: Table) -> float:
-    """Sweep afresh, which sheds the rounding errors. Return the log evidence of the pieces."""
-    own.free[-1], evidence = 0, 0.0
+def _rebuild(
+    tableau: _Tableau, gram: np.ndarray, correlations: np.ndarray, table: PieceTable
+) -> float:
+    """Pivot afresh, which sheds the rounding errors, and return the log evidence of the pieces."""
+    tableau.active[-1] = 0
     for j in range(len(gram)):
-        own.diagonal[j], own.field[j] = gram[j, j], field[j]
+        tableau.diagonal[j] = gram[j, j]
+        tableau.last_column[j] = correlations[j]
+    log_evidence = 0.0
     for j in range(len(gram)):
-        piece, own.piece[j] = own.piece[j], 0
-        if piece:
-            energy, shrink = _given(table, j, piece, own.field[j], max(own.diagonal[j], 0.0))
-            evidence += energy + math.log(shrink) / 2
-            evidence -= table.log_mass[0, j] if table.log_mass[0, j] > -math.inf else 0.0
-            _set(own, gram, table, j, piece)
-    return evidence
+        piece = tableau.pieces[j]
+        if piece == 0:
+            continue
+        tableau.pieces[j] = 0
+        h, precision = _inactive_cavity(tableau, j)
+        exponent, shrinkage, _, _ = condition(table, piece, j, h, precision)
+        log_evidence += exponent + math.log(shrinkage) / 2
+        if table.log_mass[0, j] > -math.inf:
+            log_evidence -= table.log_mass[0, j]
+        _set_piece(tableau, gram, table, j, piece)
+    return log_evidence
 
 
 @jit
-def _swap(own: _Swept, gram: np.ndarray, table: Table, seed: np.ndarray, room: np.ndarray) -> None:
-    j, (count, n) = own.free[int(uniform(seed) * own.free[-1])], table.var.shape
+def _swap(
+    tableau: _Tableau,
+    gram: np.ndarray,
+    table: PieceTable,
+    generator: np.ndarray,
+    masses: np.ndarray,
+    shrinkages: np.ndarray,
+) -> None:
+    """Set a random active entry to 0, and draw the inactive entry and the slab that replace it."""
+    piece_count, n = table.var.shape
+    j = tableau.active[int(uniform(generator) * tableau.active[-1])]
     if table.log_mass[0, j] == -math.inf:
         return
-    _set(own, gram, table, j, 0)
-    odds, shrinks = room[0, : (count - 1) * n], room[1]
-    for piece in range(1, count):
+    _set_piece(tableau, gram, table, j, 0)
+    for piece in range(1, piece_count):
         first = np.uint64((piece - 1) * n)
         for k in span(0, n):
-            energy, shrink = _given(table, k, piece, own.field[k], max(own.diagonal[k], 0.0))
-            odds[first + k] = -math.inf if own.piece[k] else energy - table.log_mass[0, k]
-            shrinks[first + k] = shrink
-    exponentiate(odds)
-    for k in span(0, len(odds)):
-        odds[k] *= math.sqrt(shrinks[k])
-    piece, j = divmod(pick(odds, seed)[0], n)
-    _set(own, gram, table, j, piece + 1)
+            h, precision = _inactive_cavity(tableau, k)
+            exponent, shrinkage, _, _ = condition(table, piece, k, h, precision)
+            masses[first + k] = -math.inf if tableau.pieces[k] else exponent - table.log_mass[0, k]
+            shrinkages[first + k] = shrinkage
+    choices = (piece_count - 1) * n
+    exponentiate(masses, choices)
+    for k in span(0, choices):
+        masses[k] *= math.sqrt(shrinkages[k])
+    chosen, _ = pick(masses, choices, uniform(generator))
+    slab, j = divmod(chosen, n)
+    _set_piece(tableau, gram, table, j, slab + 1)
 
 
 @jit
-def _draw(own: _Swept, x: np.ndarray, seed: np.ndarray) -> None:
-    """Draw each free value in turn, and condition the later ones on it. That spoils the state."""
+def _draw_values(tableau: _Tableau, x: np.ndarray, generator: np.ndarray) -> None:
+    """Draw each active value in turn, and condition the later ones on it.
+
+    That spoils the tableau, so it must be rebuilt.
+    """
+    rows = tableau.rows
+    active = tableau.active
+    means = tableau.last_column
     for j in range(len(x)):
         x[j] = 0
-    for a in range(own.free[-1]):
-        j = own.free[a]
-        var = -own.rows[a, j]
-        x[j] = normal(seed, own.field[j], max(var, 0.0))
-        for b in range(a + 1, own.free[-1] if var > 0 else 0):
-            slope = -own.rows[a, own.free[b]] / var
-            own.field[own.free[b]] += slope * (x[j] - own.field[j])
-            for later in range(b, own.free[-1]):
-                own.rows[b, own.free[later]] -= slope * own.rows[a, own.free[later]]
+    for a in range(active[-1]):
+        j = active[a]
+        var = -rows[a, j]
+        x[j] = normal(generator, means[j], max(var, 0.0))
+        if not var > 0:
+            continue
+        for b in range(a + 1, active[-1]):
+            slope = -rows[a, active[b]] / var
+            means[active[b]] += slope * (x[j] - means[j])
+            for later in range(b, active[-1]):
+                rows[b, active[later]] -= slope * rows[a, active[later]]
 
 
 @jit
-def _sweeps(
+def _sample_collapsed(
     chunk: int,
     start: int,
     stop: int,
     chains: Chains,
     gram: np.ndarray,
-    field: np.ndarray,
-    table: Table,
-    evidence: np.ndarray,
-    swaps: int,
-    swept: _Swept,
-    room: np.ndarray,
+    correlations: np.ndarray,
+    table: PieceTable,
+    log_evidence: np.ndarray,
+    tableaus: _Tableau,
+    scratch: np.ndarray,
 ) -> None:
-    count, n = table.var.shape
-    shares, shrinks = room[chunk, 0, :count], room[chunk, 1]
+    """Advance chains `start` to `stop` by their sweeps per call, and store their paths."""
+    piece_count, n = table.var.shape
+    masses = scratch[chunk, 0]
+    shrinkages = scratch[chunk, 1]
     for c in range(start, stop):
-        x, seed, sums = chains.x[c], chains.seeds[c], chains.sums[c]
-        own = _Swept(swept[0][chunk], swept[1][c], swept[2][c], swept[3][c], swept[4][c])
-        for sweep in range(chains.plan[0]):
-            evidence[c] = _rebuild(own, gram, field, table)
+        x = chains.x[c]
+        generator = chains.generators[c]
+        sums = chains.sums[c]
+        tableau = _Tableau(
+            tableaus.rows[chunk],
+            tableaus.diagonal[c],
+            tableaus.last_column[c],
+            tableaus.active[c],
+            tableaus.pieces[c],
+        )
+        for step in range(chains.sweeps_per_call[0]):
+            log_evidence[c] = _rebuild(tableau, gram, correlations, table)
             for j in range(n):
-                h, precision = _cavity(own, table, j)
-                for k in span(0, count):
-                    shares[k], shrinks[k] = _given(table, j, k, h, precision)
-                exponentiate(shares)
-                for k in span(1, count):
-                    shares[k] *= math.sqrt(shrinks[k])
-                chosen, scale = pick(shares, seed)
-                for k in span(0, count):
-                    mean, var = table.mean[k, j], table.var[k, j]
-                    offset = (mean + var * h) * shrinks[k] - chains.centre[j]
-                    tally(sums, j, k, shares[k] * scale, offset, var * shrinks[k])
-                if chosen != own.piece[j]:
-                    _set(own, gram, table, j, chosen)
-            for _ in range(min(swaps, own.free[-1])):
-                _swap(own, gram, table, seed, room[chunk])
-            _draw(own, x, seed)
-            for j in span(0, n):
-                chains.path[c, sweep, j] = x[j]
-
-
-def is_suited(table: Table, A: Entries, free: float) -> bool:
-    """Whether all pieces are real Gaussians, and a sweep with so many `free` entries is cheap."""
-    has_atoms = np.any((table.var[1:] == 0) & (table.log_mass[1:] > -np.inf))
-    if table.is_cut or has_atoms or A.dtype.kind == "c" or A.shape[1] > MAX_COLLAPSED:
-        return False
-    return free * free * A.shape[1] <= COLLAPSED_WORK + A.size
-
-
-class Collapsed:
-    """Half of the chains start from the solver's `shares` of the pieces, and half from nothing."""
-
-    def __init__(
-        self, A: Entries, chains: Chains, shares: np.ndarray, rng: np.random.Generator, threads: int
-    ) -> None:
-        self._A, self._chains, self._threads, n = A, chains, threads, A.shape[1]
-        levels, totals = rng.random((len(chains.x), 1, n)), np.cumsum(shares, axis=0)
-        levels[1::2] = 0
-        self._pieces = np.argmax(totals > levels * totals[-1], axis=1)
-        self._evidence, self._weights = np.zeros(len(levels)), np.zeros(0)
-
-    @property
-    def work(self) -> float:
-        """That of a sweep, from where the chains are."""
-        free, n = int(np.count_nonzero(self._pieces, axis=1).max()), self._A.shape[1]
-        return n * (2 * free * free + VISIT_WORK * (1 + SWAPS / 2))
-
-    def task(self, target: Target) -> Task:
-        """Sweeps from where the chains are. One that is lost in a poor mode joins the best."""
-        A, (prior, weights, pull), pieces = self._A, target, self._pieces
-        best = np.argmax(self._evidence)
-        margin = LOST * (1 + np.sqrt(np.count_nonzero(pieces[best])))
-        pieces[self._evidence < self._evidence[best] - margin] = pieces[best]
-        if not np.array_equal(weights, self._weights):
-            self._gram, self._weights = (
-                np.ascontiguousarray(gram(A, weights, self._threads)),
-                weights,
-            )
-        table = table_of(prior, self._gram.diagonal(), A.dtype, is_applied=False)
-        (count, n), chunks = pieces.shape, min(self._threads, len(pieces))
-        rows = np.empty((chunks, n, n))  # only those that are used take memory
-        diagonal, field = np.empty((2, count, n))
-        swept = _Swept(rows, diagonal, field, np.empty((count, n + 1), np.int64), pieces)
-        room = np.empty((chunks, 2, table.var.size + PADDING))
-        own = self._gram, pull @ A, table, self._evidence, SWAPS, swept, room
-        return Task(_sweeps, self._chains, *own)
+                h, precision = _cavity(tableau, table, j)
+                for k in span(0, piece_count):
+                    masses[k], shrinkages[k], _, _ = condition(table, k, j, h, precision)
+                exponentiate(masses, piece_count)
+                for k in span(1, piece_count):
+                    masses[k] *= math.sqrt(shrinkages[k])
+                chosen, scale = pick(masses, piece_count, uniform(generator))
+                for k in span(0, piece_count):
+                    var = table.var[k, j]
+                    offset = (table.mean[k, j] + var * h) * shrinkages[k] - chains.centre[j]
+                    add_moments(sums, j, k, masses[k] * scale, offset, var * shrinkages[k])
+                if chosen != tableau.pieces[j]:
+                    _set_piece(tableau, gram, table, j, chosen)
+            for _ in range(min(SWAPS, tableau.active[-1])):
+                _swap(tableau, gram, table, generator, masses, shrinkages)
+            _draw_values(tableau, x, generator)
+            for entry in span(0, n):
+                chains.path[c, step, entry] = x[entry]

@@ -1,4 +1,8 @@
-"""Compiled random draws. Each chain has a generator of its own, so threads change nothing."""
+"""Compiled draws from discrete distributions, and from Gaussians that may be cut off.
+
+A Gibbs sweep takes one of the `measure` functions, and a `draw` function that goes with it. So a
+prior without bounds compiles none of the code for them.
+"""
 
 import math
 
@@ -6,109 +10,121 @@ import numpy as np
 
 from fastgamp.kernels.chance import normal, uniform
 from fastgamp.kernels.jit import inline, jit
-from fastgamp.kernels.special import decay, normal_tail, squared_modulus, truncated_normal
+from fastgamp.kernels.special import decay, log_normal_tail, truncated_normal
 from fastgamp.kernels.task import span
 
-_LOG_ROOT_TAU = math.log(math.tau) / 2
+# A third or more of the proposals are accepted, so this many fail only if a number is not finite.
+MAX_PROPOSALS = 1000
+# The square of a bound that is this many deviations away is near overflow.
+FARTHEST_BOUND = 1e150
 
 
 @inline
-def exponentiate(weights: np.ndarray) -> None:
-    """Turn logarithms into weights, of which the largest is 1."""
-    top = -math.inf
-    for k in span(0, len(weights)):
-        top = weights[k] if weights[k] > top else top
-    for k in span(0, len(weights)):
-        weights[k] = decay(top - weights[k])
+def exponentiate(weights: np.ndarray, count: int) -> None:
+    """Turn the first `count` logarithms into weights, of which the largest is 1."""
+    largest = -math.inf
+    for k in span(0, count):
+        largest = weights[k] if weights[k] > largest else largest
+    for k in span(0, count):
+        weights[k] = decay(largest - weights[k])
 
 
 @inline
-def pick(weights: np.ndarray, seed: np.ndarray) -> tuple[int, float]:
-    """An index with probability in proportion to its weight, and the factor of that proportion."""
-    total, chosen = 0.0, 0
-    for k in span(0, len(weights)):
+def pick(weights: np.ndarray, count: int, level: float) -> tuple[int, float]:
+    """Return the quantile at `level` of the indices below `count`, and 1 over their total weight.
+
+    A uniform level picks an index with probability in proportion to its weight.
+    """
+    total = 0.0
+    for k in span(0, count):
         total += weights[k]
-    left = total * uniform(seed) - weights[0]
-    while left > 0 and chosen < len(weights) - 1:
+    chosen = 0
+    remaining = total * level - weights[0]
+    while remaining > 0 and chosen < count - 1:
         chosen += 1
-        left -= weights[chosen]
+        remaining -= weights[chosen]
     return chosen, 1 / total
-
-
-@inline
-def tally(sums: np.ndarray, j: int, piece: int, share: float, offset: complex, var: float) -> None:
-    """Add a piece's moments about a centre. They are less noisy than those of a draw would be."""
-    sums[j, 0] += share * (piece > 0)
-    sums[j, 1] += share * offset
-    sums[j, 2] += share * (var + squared_modulus(offset))
-
-
-# A Gibbs sweep takes one of the `measure` functions, and the `draw` function that goes with it.
 
 
 @inline
 def measure_whole(
     mean: complex, var: float, low: float, high: float
 ) -> tuple[float, complex, float]:
-    """The logarithm of the mass that the bounds leave, and the mean and the variance there."""
+    """Return what `measure_cut` does, for a Gaussian that has no bounds."""
     return 0.0, mean, var
 
 
 @inline
-def draw_real(seed: np.ndarray, mean: float, var: float, low: float, high: float) -> float:
-    return normal(seed, mean, var)
+def draw_real(generator: np.ndarray, mean: float, var: float, low: float, high: float) -> float:
+    """Draw from a real Gaussian that has no bounds."""
+    return normal(generator, mean, var)
 
 
 @inline
-def draw_complex(seed: np.ndarray, mean: complex, var: float, low: float, high: float) -> complex:
-    return complex(normal(seed, mean.real, var / 2), normal(seed, mean.imag, var / 2))
-
-
-@jit
-def _log_tail(t: float) -> float:
-    if t < 4:
-        return math.log(math.erfc(t * 0.5**0.5) / 2)
-    return -t * t / 2 - _LOG_ROOT_TAU - math.log(normal_tail(t)[0]) if t < 1e150 else -math.inf
-
-
-@jit
-def _standardised(mean: float, var: float, low: float, high: float) -> tuple[float, float, float]:
-    """A signed deviation, and the bounds in its units, with the first the nearer to the mean."""
-    unit = math.sqrt(var)
-    near, far = (low - mean) / unit, (high - mean) / unit
-    return (-unit, -far, -near) if -near > far else (unit, near, far)
+def draw_complex(
+    generator: np.ndarray, mean: complex, var: float, low: float, high: float
+) -> complex:
+    """Draw from a circular Gaussian."""
+    return complex(normal(generator, mean.real, var / 2), normal(generator, mean.imag, var / 2))
 
 
 @jit
 def measure_cut(mean: float, var: float, low: float, high: float) -> tuple[float, float, float]:
+    """Return the log probability that a Gaussian lies within bounds, and its moments there."""
     if low == -math.inf and high == math.inf:
         return 0.0, mean, var
     unit, near, far = _standardised(mean, var, low, high)
-    inside, _, share = truncated_normal(mean, abs(unit), low, high)
-    tail = _log_tail(near)
-    return tail + math.log(-math.expm1(_log_tail(far) - tail)), inside, var * share
+    cut_mean, _, shrinkage = truncated_normal(mean, abs(unit), low, high)
+    log_tail = _log_tail(near)
+    log_mass = log_tail + math.log(-math.expm1(_log_tail(far) - log_tail))
+    return log_mass, cut_mean, var * shrinkage
 
 
 @jit
-def draw_cut(seed: np.ndarray, mean: float, var: float, low: float, high: float) -> float:
-    """By rejection from whichever of three envelopes fits (Robert, 1995)."""
+def draw_cut(generator: np.ndarray, mean: float, var: float, low: float, high: float) -> float:
+    """Draw from a Gaussian within bounds, by rejection (Robert, 1995).
+
+    Proposals are uniform on a short interval, exponential in a tail, and otherwise Gaussian.
+    """
     if low == -math.inf and high == math.inf:
-        return normal(seed, mean, var)
+        return normal(generator, mean, var)
     unit, near, _ = _standardised(mean, var, low, high)
-    edge, length, peak = low if unit > 0 else high, (high - low) / abs(unit), max(near, 0.0)
+    near_bound = low if unit > 0 else high
+    length = (high - low) / abs(unit)
+    mode = max(near, 0.0)
     rate = (near + math.sqrt(near * near + 4)) / 2
-    for _ in range(1000):  # a third or more of the trials pass, unless a number is not finite
+    for _ in range(MAX_PROPOSALS):
         if length * max(rate, 0.5) < 1:
-            excess = length * uniform(seed)
-            fall = (near + excess - peak) * (near + excess + peak) / 2
+            excess = length * uniform(generator)
+            log_acceptance = -(near + excess - mode) * (near + excess + mode) / 2
         elif near > 0:
-            excess = -math.log(uniform(seed)) / rate
-            fall = (excess - 1 / rate) ** 2 / 2
+            excess = -math.log(uniform(generator)) / rate
+            log_acceptance = -((excess - 1 / rate) ** 2) / 2
         else:
-            found = normal(seed, mean, var)
-            if low <= found <= high:
-                return found
+            proposal = normal(generator, mean, var)
+            if low <= proposal <= high:
+                return proposal
             continue
-        if excess <= length and uniform(seed) < math.exp(-fall):
-            return edge + unit * excess
-    return edge
+        if excess <= length and uniform(generator) < math.exp(log_acceptance):
+            return near_bound + unit * excess
+    return near_bound
+
+
+@jit
+def _standardised(mean: float, var: float, low: float, high: float) -> tuple[float, float, float]:
+    """Return a signed standard deviation, and the bounds in its units from the mean.
+
+    The sign makes the lower of those the nearer to the mean.
+    """
+    unit = math.sqrt(var)
+    lower = (low - mean) / unit
+    upper = (high - mean) / unit
+    if -lower > upper:
+        return -unit, -upper, -lower
+    return unit, lower, upper
+
+
+@jit
+def _log_tail(t: float) -> float:
+    """Return the log probability that a standard normal exceeds t, which may be infinite."""
+    return log_normal_tail(t) if t < FARTHEST_BOUND else -math.inf

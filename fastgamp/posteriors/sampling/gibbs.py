@@ -1,8 +1,18 @@
-"""Gibbs sampling of one entry at a time, and of pairs of entries whose columns are alike.
+"""Single-site Gibbs sampling, under any separable prior with a density.
 
-A pair is drawn from its joint distribution, over all its pieces but two spikes. So one column can
-take over the other's effect in one step, where single draws would have to pass through both or
-neither.
+The chain's density is ``p(x) exp((weighted_y^T z - z^T diag(weights) z / 2) / noise_var)``, with
+``z = B x``. It keeps the residual ``weighted_y - weights z``, so drawing one entry given the rest
+costs a pass or two over its column. `_draw_entries` is that sweep, and two samplers drive it:
+
+- `GibbsSampler` runs the chains of `posterior`, and sums the conditional moments of each entry.
+- `LearningChain` runs one chain whose prior and noise change between sweeps, as the estimators'
+  does. It sums what an update of the prior needs.
+
+Single draws pass an effect between correlated columns only by way of both or neither. So each
+sampler follows the sweep with a move that does so in one step.
+
+The random numbers of a step are keyed by the sweep and the column. So two chains that part by a
+rounding error meet again, where with one stream they would stay apart.
 """
 
 import math
@@ -11,181 +21,680 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastgamp.common import Entries
 from fastgamp.kernels.chance import uniform
-from fastgamp.kernels.jit import inline, jit, summing
-from fastgamp.kernels.special import log_scale, squared_modulus
-from fastgamp.kernels.task import Task, span
-from fastgamp.matrices.correlation import Pairs, affordable, alike, squared_norms
+from fastgamp.kernels.jit import borrowing, borrowing_sums, jit
+from fastgamp.kernels.special import decay, is_complex, log_scale, squared_modulus
+from fastgamp.kernels.table import ByColumn
+from fastgamp.kernels.task import Static, Task, constant, span
+from fastgamp.matrices import ColumnMajorMatrix, Matrix
+from fastgamp.matrices.correlation import Pairs, affordable, alike
+from fastgamp.matrices.entries import ALL
 from fastgamp.posteriors.sampling import draws
-from fastgamp.posteriors.sampling.draws import exponentiate, pick, tally
-from fastgamp.posteriors.sampling.state import PADDING, VISIT_WORK, Chains, Target
-from fastgamp.posteriors.sampling.table import Table, table_of
+from fastgamp.posteriors.sampling.draws import exponentiate, pick
+from fastgamp.posteriors.sampling.state import PADDING, VISIT_WORK, Chains, Target, add_moments
+from fastgamp.posteriors.sampling.table import PieceTable, condition, tabulate
 
-# A squared z-score, and a correlation, for a pair.
-HELD = 4.0
-PARTNER = 0.3
+# An effect whose squared z-score is above this can trap a chain in its column, so it gets partners.
+TRAPPING_EVIDENCE = 4.0
+# The partners of a column are at most so many others, whose correlation with it is above this.
 MAX_PARTNERS = 16
-# In sweeps, to find them; each is tried once in so many sweeps.
-PAIR_WORK = 200
+PARTNER_CORRELATION = 0.3
+# The search for partners may take the work of this many sweeps.
+PARTNER_SEARCH_SWEEPS = 200
+# Each pair is drawn once in this many sweeps.
 PAIR_STRIDE = 4
+# Two equal columns under wide priors have a determinant that rounding could make 0 or negative.
+LEAST_DETERMINANT = 1e-15
+# The keys of two sweeps are this far apart, which leaves two for every column.
+KEY_STRIDE = 1 << 34
+
+Compiled = Callable[..., Any]
 
 
-class _Columns(NamedTuple):
-    """A as sorted CSC, whose full columns need no `rows`."""
+class Columns(NamedTuple):
+    """The matrix ``B = (A - 1 centres^T) diag(scales)`` of `Standardised`, and its rows' weights.
 
-    starts: np.ndarray
-    rows: np.ndarray
-    values: np.ndarray
-    weights: np.ndarray  # of the rows
-    diagonal: np.ndarray
+    The centres are 0, or else the weighted means. With those, no column sees a multiple of the
+    weights in the residual. So a move need only touch the rows in which A has entries, and an
+    intercept with a flat prior is integrated out.
+    """
+
+    entries: ByColumn  # those of A
+    centres: np.ndarray
+    scales: np.ndarray
+    squared_norms: np.ndarray  # the diagonal of B^H diag(weights) B
+    signs: np.ndarray  # a column whose sign is negative mirrors its Gaussian draws
+    weights: np.ndarray
+    total_weight: np.ndarray  # one number
+
+    @classmethod
+    def uncentred(
+        cls, entries: ByColumn, scales: np.ndarray, weights: np.ndarray, squared_norms: np.ndarray
+    ) -> "Columns":
+        """Return columns whose centres are 0, and whose signs are positive."""
+        n = len(scales)
+        total_weight = np.array([weights.sum()])
+        return cls(entries, np.zeros(n), scales, squared_norms, np.ones(n), weights, total_weight)
 
 
-@summing
-def _dot(column: np.ndarray, pull: np.ndarray) -> complex:
-    total = 0 * pull[0]
-    for i in span(0, len(pull)):
-        total += column[i].conjugate() * pull[i]
+class _Prior(NamedTuple):
+    """A prior in which entry j has column ``groups[j]`` of a table of pieces."""
+
+    pieces: PieceTable
+    groups: np.ndarray
+    has_spike: np.ndarray  # for each entry
+    has_absorbed_data: Static  # whether the pieces include the data's precision; see `tabulate`
+
+    @classmethod
+    def of(cls, pieces: PieceTable, groups: np.ndarray, has_absorbed_data: bool) -> "_Prior":
+        has_spike = pieces.log_mass[0, groups] > -np.inf
+        return cls(pieces, groups.astype(np.uint32), has_spike, Static(has_absorbed_data))
+
+
+class _Chain(NamedTuple):
+    """The state of one chain."""
+
+    x: np.ndarray
+    residual: np.ndarray  # up to a multiple of the weights, if the columns are centred
+    residual_sum: np.ndarray  # one number, which only centred columns read or keep true
+    generator: np.ndarray
+
+
+class _Sweep(NamedTuple):
+    """What one sweep is given. An entry at 0 is visited with the probability `tried_share`."""
+
+    key: np.uint64
+    noise_precision: float
+    tried_share: float
+
+
+class _Cavity(NamedTuple):
+    """The factor ``exp(h x_j - precision x_j^2 / 2)`` by which the rows multiply x_j's pieces."""
+
+    h: complex
+    precision: float
+
+
+class _Slab(NamedTuple):
+    """An entry's distribution given the others, and given that it is not in the spike.
+
+    Its mass is ``factor exp(exponent)``. `piece` is a draw of which piece the entry is in.
+    """
+
+    exponent: float
+    factor: float
+    mean: complex
+    var: float
+    piece: int
+
+
+# Reading and moving one entry
+
+
+@borrowing
+def _column_dot(A: ByColumn, j: int, residual: np.ndarray) -> complex:
+    """Return the inner product of column j, which may be complex, with the residual."""
+    first = A.starts[j]
+    last = A.starts[j + 1]
+    values = A.values[first:last]
+    if len(values) == len(residual):
+        return _full_dot(values, residual)
+    # Two partial sums hide the latency of addition, without the slow gathers of vectors.
+    rows = A.rows[first:last]
+    even = odd = 0.0
+    for k in span(0, len(values)):
+        even, odd = odd, even + values[k].conjugate() * residual[rows[k]]
+    return even + odd
+
+
+@borrowing_sums
+def _full_dot(values: np.ndarray, residual: np.ndarray) -> complex:
+    total = 0.0
+    for i in span(0, len(values)):
+        total += values[i].conjugate() * residual[i]
     return total
 
 
-@inline
-def _field(A: _Columns, j: int, x: np.ndarray, pull: np.ndarray) -> complex:
-    """That on entry j from the rows and all the other entries."""
-    total, first, last = A.diagonal[j] * x[j], A.starts[j], A.starts[j + 1]
-    if last - first == len(pull):
-        return total + _dot(A.values[first:last], pull)
-    for k in span(first, last):
-        total += A.values[k].conjugate() * pull[A.rows[k]]
-    return total
+@borrowing
+def _cavity(B: Columns, prior: _Prior, chain: _Chain, sweep: _Sweep, j: int) -> _Cavity:
+    """Return what the rows say of entry j, given all the other entries."""
+    centred = _column_dot(B.entries, j, chain.residual) - B.centres[j] * chain.residual_sum[0]
+    h = (B.scales[j] * centred + B.squared_norms[j] * chain.x[j]) * sweep.noise_precision
+    if constant(prior.has_absorbed_data):
+        return _Cavity(h, 0.0)
+    return _Cavity(h, B.squared_norms[j] * sweep.noise_precision)
 
 
-@inline
-def _move(A: _Columns, j: int, value: complex, x: np.ndarray, pull: np.ndarray) -> None:
-    step, first, last = value - x[j], A.starts[j], A.starts[j + 1]
-    x[j] = value
-    if last - first < len(pull):
-        for k in span(first, last):
-            pull[A.rows[k]] -= A.weights[A.rows[k]] * A.values[k] * step
+@borrowing
+def _set_entry(B: Columns, chain: _Chain, j: int, value: complex) -> None:
+    """Give entry j a value, and bring the residual up to date."""
+    step = B.scales[j] * (value - chain.x[j])
+    chain.x[j] = value
+    chain.residual_sum[0] -= step * B.centres[j] * B.total_weight[0]
+    first = B.entries.starts[j]
+    last = B.entries.starts[j + 1]
+    values = B.entries.values[first:last]
+    residual = chain.residual
+    if len(values) == len(residual):
+        for i in span(0, len(values)):
+            residual[i] -= step * (B.weights[i] * values[i])
     else:
-        for i in span(0, last - first):
-            pull[i] -= A.weights[i] * A.values[np.uint64(first) + i] * step
+        rows = B.entries.rows[first:last]
+        for k in span(0, len(values)):
+            residual[rows[k]] -= step * (B.weights[rows[k]] * values[k])
 
 
-@inline
-def _given(table: Table, j: int, piece: int, h: complex) -> tuple[float, complex, float]:
-    """A piece's log mass, mean and variance under the field h, before any cut."""
-    mean, var = table.mean[piece, j], table.var[piece, j]
-    gain = 2 * (mean.conjugate() * h).real + var * squared_modulus(h)
-    return table.log_mass[piece, j] + log_scale(h) * gain, mean + var * h, var
+# An entry's conditional distribution
 
 
-@jit
-def _redraw_pair(
-    A: _Columns,
-    table: Table,
-    pair: tuple[int, int, complex],
-    x: np.ndarray,
-    pull: np.ndarray,
-    seed: np.ndarray,
-    weights: np.ndarray,
-    draw: Callable[..., Any],
+@borrowing
+def _slab(prior: _Prior, chain: _Chain, j: int, cavity: _Cavity, measure: Compiled) -> _Slab:
+    """Return the mixture of all of entry j's pieces but the spike, under a cavity."""
+    mixture = _piece_as_slab(prior, j, 1, cavity, measure)
+    for piece in range(2, len(prior.pieces.var)):
+        new = _piece_as_slab(prior, j, piece, cavity, measure)
+        if new.exponent == -math.inf:
+            continue
+        old_mass, new_mass = _masses(mixture.exponent, mixture.factor, new.exponent, new.factor)
+        total = old_mass + new_mass
+        old_share = old_mass / total
+        new_share = new_mass / total
+        between = old_share * new_share * squared_modulus(new.mean - mixture.mean)
+        mixture = _Slab(
+            max(mixture.exponent, new.exponent),
+            total,
+            old_share * mixture.mean + new_share * new.mean,
+            old_share * mixture.var + new_share * new.var + between,
+            piece if uniform(chain.generator) < new_share else mixture.piece,
+        )
+    return mixture
+
+
+@borrowing
+def _piece_as_slab(prior: _Prior, j: int, piece: int, cavity: _Cavity, measure: Compiled) -> _Slab:
+    pieces = prior.pieces
+    group = prior.groups[j]
+    exponent, shrinkage, mean, var = condition(pieces, piece, group, cavity.h, cavity.precision)
+    log_inside, mean, var = measure(mean, var, pieces.low[piece, group], pieces.high[piece, group])
+    if constant(prior.has_absorbed_data):
+        factor = 1.0
+    else:
+        factor = shrinkage if is_complex(mean) else math.sqrt(shrinkage)
+    return _Slab(exponent + log_inside, factor, mean, var, int(piece))
+
+
+@borrowing
+def _masses(
+    exponent: float, factor: float, other_exponent: float, other_factor: float
+) -> tuple[float, float]:
+    """Return two masses ``factor exp(exponent)``, over the exponential of the larger exponent."""
+    ratio = decay(abs(exponent - other_exponent))
+    if exponent > other_exponent:
+        return factor, other_factor * ratio
+    return factor * ratio, other_factor
+
+
+@borrowing
+def _spike_log_mass(prior: _Prior, j: int) -> float:
+    """Return the log mass of entry j's spike. It is a point at 0, so no cavity changes it."""
+    return prior.pieces.log_mass[0, prior.groups[j]]
+
+
+@borrowing
+def _draw_from_piece(
+    B: Columns, prior: _Prior, chain: _Chain, j: int, piece: int, cavity: _Cavity, draw: Compiled
+) -> complex:
+    """Return a draw of entry j, given which piece it is in."""
+    group = prior.groups[j]
+    _, _, mean, var = condition(prior.pieces, piece, group, cavity.h, cavity.precision)
+    low = prior.pieces.low[piece, group]
+    high = prior.pieces.high[piece, group]
+    sign = B.signs[j]
+    if sign < 0:
+        low, high = -high, -low
+    return sign * draw(chain.generator, sign * mean, var, low, high)
+
+
+@borrowing
+def _key_generator(chain: _Chain, sweep: _Sweep, step: int) -> None:
+    """Start the random numbers of one step of a sweep."""
+    chain.generator[0] = sweep.key + np.uint64(step)
+
+
+# The sweep, and the moves between columns
+
+
+@borrowing
+def _draw_entries(
+    B: Columns,
+    prior: _Prior,
+    chain: _Chain,
+    sweep: _Sweep,
+    measure: Compiled,
+    draw: Compiled,
+    record: Compiled,
+    statistics: tuple[Any, ...],
 ) -> None:
-    (j, k, c), count = pair, len(table.var)
-    h_j, h_k = _field(A, j, x, pull) + c * x[k], _field(A, k, x, pull) + c.conjugate() * x[j]
-    weights[0], square = -math.inf, squared_modulus(c)
+    """Draw each entry given the others, and let `record` add its distribution to `statistics`.
+
+    Most entries of a sparse x stay at 0, so only a share of those are tried. Multiplying the
+    spike's mass by that share keeps detailed balance, as in Barker's rule.
+
+    `record` is given the probabilities of the slab and of the spike, each over the probability of
+    this visit. So in its sums the entries that are tried stand for the rest.
+    """
+    for j in span(0, len(chain.x)):
+        _key_generator(chain, sweep, j)
+        is_tried = uniform(chain.generator) <= sweep.tried_share
+        if not is_tried and chain.x[j] == 0 and prior.has_spike[j]:
+            continue
+        cavity = _cavity(B, prior, chain, sweep, j)
+        slab = _slab(prior, chain, j, cavity, measure)
+        slab_mass, spike_mass = _masses(slab.exponent, slab.factor, _spike_log_mass(prior, j), 1.0)
+        scale = 1 / (slab_mass + sweep.tried_share * spike_mass)
+        inclusion = slab_mass * scale
+        record(statistics, j, cavity, slab, inclusion, spike_mass * scale)
+        if uniform(chain.generator) < inclusion:
+            _set_entry(B, chain, j, _draw_from_piece(B, prior, chain, j, slab.piece, cavity, draw))
+        elif chain.x[j] != 0:
+            _set_entry(B, chain, j, 0.0)
+
+
+@borrowing
+def _exchange(
+    B: Columns,
+    prior: _Prior,
+    chain: _Chain,
+    sweep: _Sweep,
+    j: int,
+    k: int,
+    measure: Compiled,
+    draw: Compiled,
+) -> None:
+    """Draw two entries that both have spikes, given that just one of them is not 0."""
+    _key_generator(chain, sweep, len(chain.x) + j)
+    _set_entry(B, chain, j if chain.x[j] != 0 else k, 0.0)
+    cavity_j = _cavity(B, prior, chain, sweep, j)
+    cavity_k = _cavity(B, prior, chain, sweep, k)
+    slab_j = _slab(prior, chain, j, cavity_j, measure)
+    slab_k = _slab(prior, chain, k, cavity_k, measure)
+    exponent_j = slab_j.exponent + _spike_log_mass(prior, k)
+    exponent_k = slab_k.exponent + _spike_log_mass(prior, j)
+    mass_j, mass_k = _masses(exponent_j, slab_j.factor, exponent_k, slab_k.factor)
+    if uniform(chain.generator) * (mass_j + mass_k) < mass_j:
+        entry, piece, cavity = j, slab_j.piece, cavity_j
+    else:
+        entry, piece, cavity = k, slab_k.piece, cavity_k
+    _set_entry(B, chain, entry, _draw_from_piece(B, prior, chain, entry, piece, cavity, draw))
+
+
+@borrowing
+def _draw_pair(
+    B: Columns,
+    prior: _Prior,
+    chain: _Chain,
+    sweep: _Sweep,
+    j: int,
+    k: int,
+    product: complex,
+    masses: np.ndarray,
+    draw: Compiled,
+) -> None:
+    """Draw two entries from their joint distribution, given that they are not both 0.
+
+    `product` is the entry (j, k) of the data's precision matrix. The prior must have absorbed that
+    matrix's diagonal, and have a group for each entry. `masses` is space for the pairs of pieces.
+    """
+    pieces = prior.pieces
+    count = len(pieces.var)
+    h_j = _cavity(B, prior, chain, sweep, j).h + product * chain.x[k]
+    h_k = _cavity(B, prior, chain, sweep, k).h + product.conjugate() * chain.x[j]
+    coupling = squared_modulus(product)
+
+    masses[0] = -math.inf
     for both in range(1, count * count):
-        mass_j, a, u = _given(table, j, both // count, h_j)
-        mass_k, b, v = _given(table, k, both % count, h_k)
-        volume = max(1 - square * u * v, 1e-15)
-        gain = square * (v * squared_modulus(a) + u * squared_modulus(b))
-        gain = (gain - 2 * (a.conjugate() * c * b).real) / volume - math.log(volume)
-        weights[both] = mass_j + mass_k + log_scale(c) * gain
-    exponentiate(weights)
-    first, second = divmod(pick(weights, seed)[0], count)
-    (_, a, u), (_, b, v) = _given(table, j, first, h_j), _given(table, k, second, h_k)
-    volume = max(1 - square * u * v, 1e-15)
-    a = draw(seed, (a - u * c * b) / volume, u / volume, -math.inf, math.inf)
-    b = draw(seed, b - v * c.conjugate() * a, v, -math.inf, math.inf)
-    # The draw ignores the bounds, so Metropolis' rule refuses just what falls outside them.
-    is_inside = table.low[first, j] <= a.real <= table.high[first, j]
-    if is_inside and table.low[second, k] <= b.real <= table.high[second, k]:
-        _move(A, j, a, x, pull)
-        _move(A, k, b, x, pull)
+        exponent_j, _, mean_j, var_j = condition(pieces, both // count, j, h_j, 0.0)
+        exponent_k, _, mean_k, var_k = condition(pieces, both % count, k, h_k, 0.0)
+        determinant = max(1 - coupling * var_j * var_k, LEAST_DETERMINANT)
+        squares = coupling * (var_k * squared_modulus(mean_j) + var_j * squared_modulus(mean_k))
+        cross = 2 * (mean_j.conjugate() * product * mean_k).real
+        gain = (squares - cross) / determinant - math.log(determinant)
+        masses[both] = exponent_j + exponent_k + log_scale(product) * gain
+    exponentiate(masses, count * count)
+    chosen, _ = pick(masses, count * count, uniform(chain.generator))
+    piece_j, piece_k = divmod(chosen, count)
+
+    # Draw x_j from its marginal, and then x_k given that.
+    _, _, mean_j, var_j = condition(pieces, piece_j, j, h_j, 0.0)
+    _, _, mean_k, var_k = condition(pieces, piece_k, k, h_k, 0.0)
+    determinant = max(1 - coupling * var_j * var_k, LEAST_DETERMINANT)
+    mean_j = (mean_j - var_j * product * mean_k) / determinant
+    x_j = draw(chain.generator, mean_j, var_j / determinant, -math.inf, math.inf)
+    mean_k -= var_k * product.conjugate() * x_j
+    x_k = draw(chain.generator, mean_k, var_k, -math.inf, math.inf)
+
+    # Those draws ignore the bounds, so Metropolis' rule refuses just what falls outside them.
+    is_j_inside = pieces.low[piece_j, j] <= x_j.real <= pieces.high[piece_j, j]
+    is_k_inside = pieces.low[piece_k, k] <= x_k.real <= pieces.high[piece_k, k]
+    if is_j_inside and is_k_inside:
+        _set_entry(B, chain, j, x_j)
+        _set_entry(B, chain, k, x_k)
+
+
+def _distribution_functions(pieces: PieceTable) -> tuple[Compiled, Compiled]:
+    """Return the simplest `measure` and `draw` functions that serve these pieces."""
+    if pieces.has_bounds:
+        return draws.measure_cut, draws.draw_cut
+    if np.iscomplexobj(pieces.mean):
+        return draws.measure_whole, draws.draw_complex
+    return draws.measure_whole, draws.draw_real
+
+
+# The chains of `posterior`
+
+
+class GibbsSampler:
+    """A sampler for any matrix and any pieces. A sweep costs about one product with A.
+
+    After each sweep, some pairs of correlated columns are drawn jointly.
+
+    Attributes
+    ----------
+    work : float
+        That of a sweep, in multiply-adds.
+    """
+
+    def __init__(self, A: Matrix, chains: Chains) -> None:
+        self._A = A
+        self._chains = chains
+        self._entries = _by_column(A)
+        self.work = A.costs.entries + VISIT_WORK * A.shape[1]
+
+    def task(self, target: Target) -> Task:
+        """Return a task that continues a range of the chains, under this target."""
+        chains = self._chains
+        count, n = chains.x.shape
+        data_precision = target.data_precision(self._A)
+        pieces = tabulate(target.prior, data_precision, chains.x.dtype, absorb=True)
+        return Task(
+            _sample_posterior,
+            Columns.uncentred(self._entries, np.ones(n), target.weights, data_precision),
+            _Prior.of(pieces, np.arange(n), has_absorbed_data=True),
+            chains,
+            target.residuals(self._A, chains.x),
+            np.zeros((count, PADDING), chains.x.dtype),
+            np.empty((count, len(pieces.var) ** 2 + PADDING)),
+            self._pairs(target.weights, data_precision),
+            *_distribution_functions(pieces),
+        )
+
+    def _pairs(self, weights: np.ndarray, data_precision: np.ndarray) -> Pairs:
+        """Pair the columns that now hold the strongest effects with those most like them."""
+        x = self._chains.x
+        evidence = np.max(abs(x) ** 2, axis=0) * data_precision
+        strongest = np.argsort(-evidence)[: np.count_nonzero(evidence > TRAPPING_EVIDENCE)]
+        entries = self._A.take_columns(ALL)
+        chosen = affordable(entries, strongest, PARTNER_SEARCH_SWEEPS * self.work)
+        pairs = alike(entries, chosen, PARTNER_CORRELATION, MAX_PARTNERS, weights)
+        return pairs._replace(product=pairs.product.astype(x.dtype))
+
+
+def _by_column(A: Matrix) -> ByColumn:
+    """Return a copy of A's entries by columns. Those of a real A keep their narrow type."""
+    if not A.layout.is_complex:
+        return ColumnMajorMatrix(A).arrays
+    m, n = A.shape
+    entries: Any = A.take_columns(ALL)
+    if isinstance(entries, np.ndarray):
+        return ByColumn(np.arange(n + 1) * m, np.zeros(0, np.uint32), entries.T.ravel())
+    entries = entries.sorted_indices()
+    rows = entries.indices.astype(np.uint32)
+    return ByColumn(entries.indptr.astype(np.int64), rows, entries.data)
+
+
+@borrowing
+def _record_moments(
+    statistics: tuple[np.ndarray, np.ndarray],
+    j: int,
+    cavity: _Cavity,
+    slab: _Slab,
+    inclusion: float,
+    exclusion: float,
+) -> None:
+    """Add entry j's conditional moments about a centre to its sums."""
+    sums, centre = statistics
+    add_moments(sums, j, 0, exclusion, -centre[j], 0.0)
+    add_moments(sums, j, slab.piece, inclusion, slab.mean - centre[j], slab.var)
 
 
 @jit
-def _sweeps(
+def _sample_posterior(
     chunk: int,
     start: int,
     stop: int,
+    B: Columns,
+    prior: _Prior,
     chains: Chains,
-    A: _Columns,
-    table: Table,
+    residuals: np.ndarray,
+    residual_sums: np.ndarray,
+    scratch: np.ndarray,
     pairs: Pairs,
-    stride: int,
-    pulls: np.ndarray,
-    room: np.ndarray,
-    measure: Callable[..., Any],
-    draw: Callable[..., Any],
+    measure: Compiled,
+    draw: Compiled,
 ) -> None:
-    count, n = table.var.shape
-    shares, for_pairs = room[chunk, :count], room[chunk, : count * count]
+    """Advance chains `start` to `stop` by their sweeps per call, and store their paths."""
     for c in range(start, stop):
-        x, pull, seed, sums = chains.x[c], pulls[c], chains.seeds[c], chains.sums[c]
-        for sweep in range(chains.plan[0]):
-            for j in range(n):
-                h = _field(A, j, x, pull)
-                for k in range(count):
-                    log_mass, mean, var = _given(table, j, k, h)
-                    shares[k] = log_mass + measure(mean, var, table.low[k, j], table.high[k, j])[0]
-                exponentiate(shares)
-                chosen, scale = pick(shares, seed)
-                for k in range(count):
-                    _, mean, var = _given(table, j, k, h)
-                    low, high = table.low[k, j], table.high[k, j]
-                    if k == chosen and (k or x[j]):
-                        _move(A, j, draw(seed, mean, var, low, high), x, pull)
-                    _, mean, var = measure(mean, var, low, high)
-                    tally(sums, j, k, shares[k] * scale, mean - chains.centre[j], var)
-            for p in range(int(uniform(seed) * stride), len(pairs.first), stride):
-                pair = pairs.first[p], pairs.second[p], pairs.product[p]
-                if x[pair[0]] != 0 or x[pair[1]] != 0:
-                    _redraw_pair(A, table, pair, x, pull, seed, for_pairs, draw)
-            for j in range(n):
-                chains.path[c, sweep, j] = x[j]
+        x = chains.x[c]
+        generator = chains.generators[c]  # its second number holds the key of the last sweep
+        chain = _Chain(x, residuals[c], residual_sums[c], generator)
+        statistics = chains.sums[c], chains.centre
+        for step in range(chains.sweeps_per_call[0]):
+            generator[1] += np.uint64(KEY_STRIDE)
+            sweep = _Sweep(generator[1], 1.0, 1.0)
+            _draw_entries(B, prior, chain, sweep, measure, draw, _record_moments, statistics)
+            for p in range(int(uniform(generator) * PAIR_STRIDE), len(pairs.first), PAIR_STRIDE):
+                j = pairs.first[p]
+                k = pairs.second[p]
+                if x[j] != 0 or x[k] != 0:
+                    _draw_pair(B, prior, chain, sweep, j, k, pairs.product[p], scratch[c], draw)
+            for entry in span(0, len(x)):
+                chains.path[c, step, entry] = x[entry]
 
 
-class Gibbs:
-    """For any matrix and any pieces. A sweep costs about one product with A."""
+# A chain that learns its prior
 
-    def __init__(self, A: Entries, chains: Chains) -> None:
-        self._A, self._chains, (m, n) = A, chains, A.shape
-        if isinstance(A, np.ndarray):
-            self._columns = np.arange(n + 1) * m, np.zeros(0, np.uint32), A.T.ravel()
-        else:
-            by_column = A.tocsc()
-            by_column.sort_indices()
-            rows = by_column.indices.astype(np.uint32)
-            self._columns = by_column.indptr.astype(np.int64), rows, by_column.data
-        self.work = A.size + VISIT_WORK * n
 
-    def task(self, target: Target) -> Task:
-        """Sweeps from where the chains are."""
-        A, chains, (prior, weights, pull) = self._A, self._chains, target
-        diagonal = squared_norms(A, weights)
-        table = table_of(prior, diagonal, A.dtype, is_applied=True)
-        pulls = np.ascontiguousarray(pull - weights * (chains.x @ A.T))
+class PriorEvidence(NamedTuple):
+    """Sums over the entries that have a spike, from which a prior's parameters are updated.
 
-        # Only an effect that the data insist on can hold a chain in one column.
-        evidence = np.max(abs(chains.x) ** 2, axis=0) * diagonal
-        ranked = np.argsort(-evidence)[: np.count_nonzero(evidence > HELD)]
-        chosen = affordable(A, ranked, PAIR_WORK * self.work)
-        pairs = alike(A, chosen, PARTNER, MAX_PARTNERS, weights)
-        pairs = pairs._replace(product=pairs.product.astype(A.dtype))
+    With p an entry's conditional probability of not being 0, the first four estimate sums over all
+    those entries from the ones that were tried. The last two describe x after the sweep.
 
-        draw = draws.draw_complex if A.dtype.kind == "c" else draws.draw_real
-        own = (draws.measure_cut, draws.draw_cut) if table.is_cut else (draws.measure_whole, draw)
-        columns = _Columns(*self._columns, weights, diagonal)
-        room = np.empty((len(pulls), len(table.var) ** 2 + PADDING))
-        return Task(_sweeps, chains, columns, table, pairs, PAIR_STRIDE, pulls, room, *own)
+    Attributes
+    ----------
+    excess, deficit : float
+        The sums of the positive and of the negative parts of ``p - rate``.
+    squared_means : float
+        The sum of p times the squared conditional mean of an entry that is not 0.
+    effective_dof : float
+        The sum of p times the data's share in the precision of an entry that is not 0.
+    squared_norm, nonzeros : float
+    """
+
+    excess: float
+    deficit: float
+    squared_means: float
+    effective_dof: float
+    squared_norm: float
+    nonzeros: float
+
+
+class LearningChain:
+    """One chain on a real matrix, whose prior, noise and sites may change between sweeps.
+
+    After each sweep, effects are exchanged between columns that are near in an order. Unlike a
+    search for correlated pairs, that costs next to nothing. Call `set_sites` first.
+
+    Parameters
+    ----------
+    A : ColumnMajorMatrix
+    scales : ndarray
+        The factors on A's columns.
+    is_centred : bool
+        Whether the model has an intercept with a flat prior. It is integrated out.
+    x : ndarray
+        The start, which the sweeps change in place.
+    pieces : PieceTable
+        The prior, with a column for each group. Its finite numbers may be changed in place.
+    groups : ndarray
+        The group of each entry.
+
+    Attributes
+    ----------
+    columns : Columns
+        Their `signs` may be changed in place.
+    order : ndarray
+        The entries that have a spike. It may be permuted in place.
+    """
+
+    def __init__(
+        self,
+        A: ColumnMajorMatrix,
+        scales: np.ndarray,
+        is_centred: bool,
+        x: np.ndarray,
+        pieces: PieceTable,
+        groups: np.ndarray,
+    ) -> None:
+        m, n = A.shape
+        self._A = A
+        self._is_centred = is_centred
+        self._weighted_y = np.zeros(m)
+        self.columns = Columns.uncentred(A.arrays, scales, np.zeros(m), np.zeros(n))
+        prior = _Prior.of(pieces, groups, has_absorbed_data=False)
+        self.order = np.flatnonzero(prior.has_spike)
+        self._chain = _Chain(x, np.zeros(m), np.zeros(1), np.zeros(1, np.uint64))
+        self._settings = np.zeros(3)
+        self._sums = np.zeros(len(PriorEvidence._fields))
+        self._task = Task(
+            _sweep_and_sum_evidence,
+            self.columns,
+            prior,
+            self._chain,
+            self.order,
+            self._settings,
+            self._sums,
+            *_distribution_functions(pieces),
+        )
+
+    def set_sites(self, weights: np.ndarray, weighted_y: np.ndarray) -> None:
+        """Give the rows new sites, and centre the columns for their weights."""
+        B = self.columns
+        total_weight = weights.sum()
+        self._weighted_y[:] = weighted_y
+        B.weights[:] = weights
+        B.total_weight[0] = total_weight
+        if self._is_centred:
+            B.centres[:] = self._A.adjoint_times(weights / total_weight)
+        _, variances = self._A.deviations(weights, B.centres)
+        B.squared_norms[:] = variances * total_weight * B.scales**2
+
+    def correlations(self) -> np.ndarray:
+        """Return ``B^T weighted_y``."""
+        B = self.columns
+        uncentred = self._A.adjoint_times(self._weighted_y)
+        return (uncentred - B.centres * self._weighted_y.sum()) * B.scales
+
+    def sweep(
+        self, number: int, z: np.ndarray, noise_var: float, rate: float, tried_share: float
+    ) -> tuple[np.ndarray, PriorEvidence]:
+        """Make one sweep, and return the new z and the evidence on the prior.
+
+        Parameters
+        ----------
+        number : int
+            It keys the random numbers, so it must not repeat.
+        z : ndarray
+            The present ``B x``, plus any intercept. The new one has the intercept's mean given x.
+        noise_var : float
+            The factor on the variances of all the sites.
+        rate : float
+            The prior probability of not being 0, with which the evidence is compared.
+        tried_share : float
+            The probability that an entry at 0 is visited.
+        """
+        chain = self._chain
+        weights = self.columns.weights
+        np.subtract(self._weighted_y, weights * z, out=chain.residual)
+        chain.residual_sum[0] = chain.residual.sum()
+        self._settings[:] = noise_var, rate, tried_share
+        self._task(number, 0, 0)
+        z = (self._weighted_y - chain.residual) / weights
+        if self._is_centred:
+            z += chain.residual_sum[0] / self.columns.total_weight[0]
+        return z, PriorEvidence(*self._sums.tolist())
+
+
+@borrowing
+def _record_evidence(
+    statistics: tuple[np.ndarray, np.ndarray, float],
+    j: int,
+    cavity: _Cavity,
+    slab: _Slab,
+    inclusion: float,
+    exclusion: float,
+) -> None:
+    """Add entry j's terms to the first four sums of `PriorEvidence`."""
+    sums, has_spike, rate = statistics
+    if has_spike[j]:
+        surplus = inclusion - rate * (inclusion + exclusion)
+        sums[0] += max(surplus, 0.0)
+        sums[1] += max(-surplus, 0.0)
+        sums[2] += inclusion * squared_modulus(slab.mean)
+        sums[3] += inclusion * cavity.precision * slab.var
+
+
+@borrowing_sums
+def _measure_effects(x: np.ndarray, has_spike: np.ndarray) -> tuple[float, float]:
+    """Return the squared norm of the entries that have a spike, and how many of them are not 0."""
+    squared_norm = nonzeros = 0.0
+    for j in span(0, len(x)):
+        value = x[j]
+        effect = value if has_spike[j] else 0.0
+        squared_norm += effect * effect
+        nonzeros += 1.0 if effect != 0 else 0.0
+    return squared_norm, nonzeros
+
+
+@jit
+def _sweep_and_sum_evidence(
+    number: int,
+    start: int,
+    stop: int,
+    B: Columns,
+    prior: _Prior,
+    chain: _Chain,
+    order: np.ndarray,
+    settings: np.ndarray,
+    sums: np.ndarray,
+    measure: Compiled,
+    draw: Compiled,
+) -> None:
+    """Do the compiled part of `LearningChain.sweep`, and write its `PriorEvidence` to `sums`."""
+    noise_var = settings[0]
+    rate = settings[1]
+    tried_share = settings[2]
+    sweep = _Sweep(np.uint64(number * KEY_STRIDE), 1 / noise_var, tried_share)
+    for k in range(len(sums)):
+        sums[k] = 0.0
+    statistics = sums, prior.has_spike, rate
+    _draw_entries(B, prior, chain, sweep, measure, draw, _record_evidence, statistics)
+
+    # In six sweeps, each column meets the three on either side of it.
+    distance = 1 + number % 3
+    for place in range(number % 2, len(order) - distance, 2):
+        j = order[place]
+        k = order[place + distance]
+        if (chain.x[j] == 0) != (chain.x[k] == 0):
+            _exchange(B, prior, chain, sweep, j, k, measure, draw)
+    sums[4], sums[5] = _measure_effects(chain.x, prior.has_spike)

@@ -1,72 +1,113 @@
 """Credible sets from draws."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from fastgamp.common import Csr, Entries
+from fastgamp.common import Csr
+from fastgamp.matrices import Matrix
 from fastgamp.matrices.correlation import alike
 
-# The inclusion probability of a set's first member.
-LEAST_LEAD = 0.01
-# A correlation with it, as susieR has; the share that such members must hold.
-PURE = 0.5
-CORE = 0.7
-# Other members; and all the columns that are considered.
-MAX_OUTSIDERS = 20
+if TYPE_CHECKING:
+    from scipy.sparse import csc_array
+
+# An entry may lead a set if its inclusion probability is at least this.
+LEAST_LEAD_PROB = 0.01
+# A member is close if its correlation with the lead is above this, which is susieR's purity.
+CLOSE_CORRELATION = 0.5
+# The close members' inclusion probabilities must add up to this share of the level.
+LEAST_CLOSE_SHARE = 0.7
+# A set has at most this many members that are not close.
+MAX_DISTANT = 20
+# Members are chosen among this many columns, those most correlated with the lead.
 MAX_CANDIDATES = 1000
-# Deviations of the correlation of unrelated columns.
-BEYOND_CHANCE = 3.0
+# A member's correlation must be this many standard deviations above that of unrelated columns.
+LEAST_Z_SCORE = 3.0
 
 
 def credible_sets(
-    A: Entries, draws: Csr, included: np.ndarray, level: float, purity: float
+    A: Matrix, draws: Csr, inclusion: np.ndarray, level: float, purity: float
 ) -> list[np.ndarray]:
-    """Each entry that is not yet in a set tries to lead one, the most probable first.
+    """Return the sets of `Posterior.credible_sets`, given each entry's `inclusion` probability.
 
-    It is joined by the columns most like it. Those that fall short of the `level` then try again,
-    with a few that are less alike.
+    An entry that reaches the level is a set by itself. The rest are grouped by their correlation.
     """
-    is_on = draws.astype(bool).tocsc()
-    seen = np.flatnonzero((included > 0) & (np.diff(is_on.indptr) > 0))
-    seen = seen[np.argsort(-included[seen], kind="stable")]
-    sure = seen[included[seen] >= level]
-    sets = [np.array([lead]) for lead in sure]
+    is_nonzero = draws.astype(bool).tocsc()
+    is_drawn = np.diff(is_nonzero.indptr) > 0
+    ranked = np.flatnonzero((inclusion > 0) & is_drawn)
+    ranked = ranked[np.argsort(-inclusion[ranked], kind="stable")]
+    sure, rest = np.split(ranked, [np.count_nonzero(inclusion[ranked] >= level)])
 
-    # From here on, a column is known by its place among those that are left.
-    seen = seen[len(sure) :]
-    chances, is_on, is_free = included[seen], is_on[:, seen], np.ones(len(seen), bool)
-    leads, pure = np.flatnonzero(chances >= LEAST_LEAD), max(purity, PURE)
-    least = min(max(purity, BEYOND_CHANCE / A.shape[0] ** 0.5), pure)
-    pairs = alike(A[:, seen], leads, least, MAX_CANDIDATES)
-    for outsiders in (0, MAX_OUTSIDERS):
+    sets = [np.array([entry]) for entry in sure]
+    groups = _correlated_sets(A, rest, is_nonzero[:, rest], inclusion[rest], level, purity)
+    sets += [rest[places] for places in groups]
+    return sorted(sets, key=lambda members: -inclusion[members[0]])
+
+
+def _correlated_sets(
+    A: Matrix,
+    ranked: np.ndarray,
+    is_nonzero: "csc_array",
+    inclusion: np.ndarray,
+    level: float,
+    purity: float,
+) -> list[np.ndarray]:
+    """Return sets of places in `ranked`, whose columns come most probable first.
+
+    Each column that is not yet in a set tries to lead one of close columns. Those that fall short
+    of the level then try again, with a few that are more distant.
+    """
+    leads = np.flatnonzero(inclusion >= LEAST_LEAD_PROB)
+    close_correlation = max(purity, CLOSE_CORRELATION)
+    least_correlation = min(max(purity, LEAST_Z_SCORE / A.shape[0] ** 0.5), close_correlation)
+    pairs = alike(A.take_columns(ranked), leads, least_correlation, MAX_CANDIDATES)
+
+    sets = []
+    is_available = np.ones(len(ranked), bool)
+    for most_distant in (0, MAX_DISTANT):
         for lead in leads:
-            own = slice(*np.searchsorted(pairs.first, [lead, lead + 1]))
-            members = np.append(lead, pairs.second[own])
-            is_close = np.append(True, pairs.correlation[own] > pure)
-            is_used = is_free[members] & (is_close | (outsiders > 0))
-            members, is_close = members[is_used], is_close[is_used]
-            has_core = is_free[lead] and chances[members[is_close]].sum() >= CORE * level
-            if has_core and chances[members].sum() >= level:
-                chosen = _covering(is_on[:, members].toarray(), level, ~is_close, outsiders)
-                is_free[members[chosen]] = False
-                sets += [seen[np.sort(members[chosen])]] * bool(chosen)
-    return sorted(sets, key=lambda members: -included[members[0]])
+            if not is_available[lead]:
+                continue
+            partners = slice(*np.searchsorted(pairs.first, [lead, lead + 1]))
+            candidates = np.append(lead, pairs.second[partners])
+            is_close = np.append(True, pairs.correlation[partners] > close_correlation)
+            is_eligible = is_available[candidates] & (is_close | (most_distant > 0))
+            candidates = candidates[is_eligible]
+            is_close = is_close[is_eligible]
+            close_prob = inclusion[candidates[is_close]].sum()
+            if close_prob < LEAST_CLOSE_SHARE * level or inclusion[candidates].sum() < level:
+                continue
+            chosen = _cover(is_nonzero[:, candidates].toarray(), level, is_close, most_distant)
+            if chosen:
+                is_available[candidates[chosen]] = False
+                sets.append(np.sort(candidates[chosen]))
+    return sets
 
 
-def _covering(is_on: np.ndarray, level: float, is_far: np.ndarray, most_far: int) -> list[int]:
-    """Few columns, with the first, of which one is on in a share `level` of the rows; or none."""
-    chosen, allowed = [0], (1 - level) * len(is_on)
-    missed = is_on[~is_on[:, 0]]
+def _cover(
+    is_nonzero: np.ndarray, level: float, is_close: np.ndarray, most_distant: int
+) -> list[int]:
+    """Return a few columns of which one is true in a share `level` of the rows, or else none.
+
+    The first column is always among them. The others are added greedily.
+    """
+    allowed_misses = (1 - level) * len(is_nonzero)
+    chosen = [0]
+    missed = is_nonzero[~is_nonzero[:, 0]]
     gains = missed.sum(axis=0)
-    while len(missed) > allowed:
-        best = int(np.argmax(gains * (~is_far | (is_far[chosen].sum() < most_far))))
-        if best == 0:
+    while len(missed) > allowed_misses:
+        may_be_distant = np.count_nonzero(~is_close[chosen]) < most_distant
+        best = int(np.argmax(gains if may_be_distant else np.where(is_close, gains, 0)))
+        if best == 0:  # the first column gains nothing, so neither does any other
             return []
         chosen.append(best)
         gains -= missed[missed[:, best]].sum(axis=0)
         missed = missed[~missed[:, best]]
-    counts = is_on[:, chosen].sum(axis=1)
-    for member in chosen[:0:-1]:  # later ones may have made it needless
-        if np.count_nonzero(counts == is_on[:, member]) <= allowed:
-            counts -= is_on[:, member]
+
+    # A member may have been made needless by those that came after it.
+    counts = is_nonzero[:, chosen].sum(axis=1)
+    for member in reversed(chosen[1:]):
+        if np.count_nonzero(counts == is_nonzero[:, member]) <= allowed_misses:
+            counts -= is_nonzero[:, member]
             chosen.remove(member)
     return chosen

@@ -1,41 +1,99 @@
-"""What the samplers share."""
+"""The density that the samplers draw from, and the state of their chains."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from fastgamp.kernels.jit import inline
+from fastgamp.kernels.special import squared_modulus
+from fastgamp.matrices import Matrix
+from fastgamp.matrices.correlation import squared_norms
 from fastgamp.priors import Prior
 
-# Of weighing an entry's pieces.
+# Weighing the pieces of one entry takes as long as this many multiply-adds.
 VISIT_WORK = 40
-
-PADDING = 16  # numbers between what two threads write: two cache lines
+# This many numbers, which fill two cache lines, separate what two threads write.
+PADDING = 16
 
 
 class Target(NamedTuple):
-    """The density ``p(x) exp(pull^T z - z^T diag(weights) z / 2)``, with ``z = A x``."""
+    """The density ``p(x) exp(weighted_y^T z - z^T diag(weights) z / 2)``, with ``z = A x``.
+
+    Each row has a Gaussian site, whose precision is its weight and whose mean is y. The methods
+    read A in blocks, so they have double precision whatever its type.
+    """
 
     prior: Prior
     weights: np.ndarray
-    pull: np.ndarray
+    weighted_y: np.ndarray
+
+    def data_precision(self, A: Matrix) -> np.ndarray:
+        """Return the diagonal of ``A^H diag(weights) A``."""
+        blocks = A.column_blocks()
+        return np.concatenate([squared_norms(block, self.weights) for _, block in blocks])
+
+    def correlations(self, A: Matrix) -> np.ndarray:
+        """Return ``A^T weighted_y``, for a real A."""
+        return np.concatenate([self.weighted_y @ block for _, block in A.column_blocks()])
+
+    def residuals(self, A: Matrix, x: np.ndarray) -> np.ndarray:
+        """Return ``weighted_y - weights A x`` for each row of `x`."""
+        z = sum(x[:, columns] @ block.T for columns, block in A.column_blocks())
+        return np.ascontiguousarray(self.weighted_y - self.weights * z)
 
 
 class Chains(NamedTuple):
-    """The first axis is the chain's, but for the last two. A task sweeps a range of chains."""
+    """Several Markov chains. A sampler's task advances a range of them.
+
+    Attributes
+    ----------
+    x : ndarray
+        The present draw, with a row for each chain.
+    generators : ndarray
+        The state of each chain's random numbers, so that threads change nothing.
+    sums : ndarray
+        For each chain and entry, the three sums over sweeps that `add_moments` makes.
+    path : ndarray
+        For each chain, x after each sweep of the last call.
+    centre : ndarray
+        The point about which moments are taken, so that no variance is lost to rounding.
+    sweeps_per_call : ndarray
+        One number, which may change between calls.
+    """
 
     x: np.ndarray
-    seeds: np.ndarray
-    sums: np.ndarray  # over sweeps, for each entry: of its inclusion, offset and squared offset
-    path: np.ndarray  # x after each sweep of the last call
-    centre: np.ndarray  # from which offsets are taken, lest a variance be lost to rounding
-    plan: np.ndarray  # holds the count of sweeps in a call
+    generators: np.ndarray
+    sums: np.ndarray
+    path: np.ndarray
+    centre: np.ndarray
+    sweeps_per_call: np.ndarray
 
     @classmethod
     def around(
-        cls, centre: np.ndarray, offsets: np.ndarray, length: int, rng: np.random.Generator
+        cls, centre: np.ndarray, offsets: np.ndarray, path_length: int, rng: np.random.Generator
     ) -> "Chains":
-        """One for each of the `offsets`, with room for a path of this `length`."""
-        (count, n), dtype = offsets.shape, centre.dtype
-        seeds = rng.integers(2**64, size=(count, PADDING), dtype=np.uint64)
-        sums, path = np.zeros((count, n, 3), dtype), np.zeros((count, length, n), dtype)
-        return cls(centre + offsets, seeds, sums, path, centre.copy(), np.zeros(1, np.int64))
+        """Return chains that start at `centre` plus each row of `offsets`."""
+        count, n = offsets.shape
+        return cls(
+            x=centre + offsets,
+            generators=rng.integers(2**64, size=(count, PADDING), dtype=np.uint64),
+            sums=np.zeros((count, n, 3), centre.dtype),
+            path=np.zeros((count, path_length, n), centre.dtype),
+            centre=centre.copy(),
+            sweeps_per_call=np.zeros(1, np.int64),
+        )
+
+
+@inline
+def add_moments(
+    sums: np.ndarray, j: int, piece: int, share: float, offset: complex, var: float
+) -> None:
+    """Add a piece's part of entry j's inclusion probability, and of its first two moments.
+
+    The piece's mean lies at `offset` from the centre. These conditional moments are less noisy than
+    those of a draw would be.
+    """
+    if piece > 0:
+        sums[j, 0] += share
+    sums[j, 1] += share * offset
+    sums[j, 2] += share * (var + squared_modulus(offset))
