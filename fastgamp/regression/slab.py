@@ -5,8 +5,12 @@ chain also learns the prior's rate and variance, so it ends as sparse or as dens
 The rate's hyperprior is uniform in its logarithm, from about one effect up, and the signal's is
 that of `Ridge`.
 
-A likelihood that is not Gaussian is replaced by a quadratic, whose slopes are its own averaged over
-the recent draws. That is the fixed point of variational inference with a Gaussian z.
+A likelihood that is not Gaussian is replaced by a Gaussian site for each row, whose gradient and
+curvature are the loss's, averaged over the recent draws. That is the fixed point of variational
+inference with a Gaussian z.
+
+Estimators that were pickled with their data refit by this chain, and must get their old figures.
+So its random numbers and its constants cannot change.
 """
 
 import math
@@ -16,124 +20,148 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.common import Pair
-from fastgamp.kernels.slab import Entries, Residual, least_cavities, sweep
-from fastgamp.kernels.task import Task
-from fastgamp.linalg.krylov import dot
+from fastgamp.kernels.jit import jit
+from fastgamp.kernels.task import Task, span
+from fastgamp.linalg.vectors import dot
+from fastgamp.posteriors.sampling.gibbs import Columns, LearningChain, PriorEvidence
+from fastgamp.posteriors.sampling.table import PieceTable
 from fastgamp.regression.design import FLAT, FREE, LEAST_NOISE_VAR, MAX_LOG_SIGNAL, Design
 from fastgamp.regression.families import Curvature, Family
 from fastgamp.regression.systems import calibrated
 
-# A precision below this share of its column's diagonal may be rounding error.
-RESOLVED = 1e-10
-# That count; the mean keeps a tenth of the variance.
-SLAB_SWEEPS = 140
-SLAB_THINNING = 2
-# The warm-up goes on while the noise falls so.
-SLAB_STAGE = 20
-SLAB_STAGES = 20
-SLAB_FALL = 0.7
-# They are repeated if the noise ends so far below its mean.
-SLAB_RUNS = 3
-SLAB_COLLAPSE = 0.5
-# At its start.
-ROWS_AN_EFFECT = 10.0
-# Of the logarithms of its prior's odds and variance.
-SLAB_GRID = 1 / 64
-# The share of the zeros that a sweep tries; and that over the rate.
-LEAST_TRIED = 0.15
-TRIES = 3.0
-# Between two quadratics; and of the slopes, in one sweep.
-SITE_SWEEPS = 4
+# The warm-up goes on, in stages of so many sweeps, while a stage cuts the noise by this factor.
+STAGE_SWEEPS = 20
+MAX_STAGES = 20
+NOISE_FALL = 0.7
+# The mean of a run of this many sweeps keeps about a tenth of the posterior's variance.
+RUN_SWEEPS = 140
+# One draw in this many is kept.
+THINNING = 2
+# A run is repeated, up to so many times in all, if its noise ends below this share of its mean.
+MAX_RUNS = 3
+NOISE_COLLAPSE = 0.5
+# The prior starts with at most one effect for this many rows.
+ROWS_PER_EFFECT = 10.0
+# The logarithms of the prior's odds and variance are rounded to multiples of this.
+LOG_GRID = 1 / 64
+# The share of the zeros that a sweep tries is at least this, and at least so many times the rate.
+LEAST_TRIED_SHARE = 0.15
+TRIED_PER_RATE = 3.0
+# A chain gets new sites once in this many sweeps, since they cost two passes over the table.
+SWEEPS_PER_SITES = 4
+# The running mean of the sites keeps at most this share of its last value.
 SITE_MEMORY = 0.9
-# The posterior's variance of z, over that along a short chain.
-SLAB_SPREAD = 1.1
-# The most that is believed of the rows' mean.
-SLAB_LEVERAGE = 0.98
-# Of z in one sweep, over which a quadratic holds.
-MAX_SWING = 2.0
+# A site is made stiff enough that z moves no further than this, over which a quadratic holds.
+MAX_Z_STEP = 2.0
+# A column's squared z-score below this may be rounding error.
+LEAST_EVIDENCE = 1e-10
+# The posterior's variance of z is about this many times that along a short chain.
+VARIANCE_INFLATION = 1.1
+# No more than this is believed of the rows' mean leverage.
+MAX_MEAN_LEVERAGE = 0.98
+
+# The rows and the columns of a chain's table of pieces.
+SPIKE, SLAB = 0, 1
+PENALISED, UNPENALISED = 0, 1
 
 
 class Parameters(NamedTuple):
-    """The slab's variance is relative to that of the noise."""
+    """What the chain learns. The slab's `variance` is relative to that of the noise."""
 
     rate: float
     variance: float
     noise_var: float
 
 
-class _Chain:
-    """One output's state. Its quadratic is ``weights z^2 / 2 - field z``.
-
-    The intercept is not drawn, but kept at its mean given the rest.
-    """
-
-    def __init__(self, design: Design, start: np.ndarray, seed: int) -> None:
-        (m, n), is_free = design.table.shape, design.labels[:-1] == FREE
-        self._design, self.sums = design, np.zeros(6)
-        self.x, self.z = start.copy(), design.times(start)
-        most = SLAB_RUNS * SLAB_SWEEPS + SLAB_STAGES * SLAB_STAGE
-        self._first = seed * most
-        self._shares = design.weights / design.weights.sum()
-        centres, gain, signs = np.zeros((3, n))
-        self._entries = Entries(centres, design.scales, gain, signs, is_free, self.x[:-1])
-        self._residual = Residual(np.zeros(m), np.zeros(m), np.zeros(2))
-        self.weights, self.field = self._residual.weights, np.zeros(m)
-        self._order, self._given = np.flatnonzero(~is_free), np.full(5, FLAT)
-        state = self._entries, self._residual, self._order, self._given, np.zeros(1, np.uint64)
-        self._sweep = Task(sweep, design.table.arrays, *state, self.sums)
-
-    def pose(self, weights: np.ndarray, field: np.ndarray) -> None:
-        design, own, mass = self._design, self._entries, weights.sum()
-        self.weights[:], self.field[:], self._residual.sums[0] = weights, field, mass
-        own.centres[:] = design.table.adjoint_times(weights / mass) * design.one
-        own.gain[:] = design.table.deviations(weights, own.centres)[1] * mass * design.scales**2
-
-    def rank(self) -> None:
-        """Alike columns are alike in strength, so that order brings together those that compete."""
-        own, order = self._entries, self._order
-        fields = self._design.table.adjoint_times(self.field) - own.centres * self.field.sum()
-        squares = (fields * own.scales) ** 2 / (own.gain + FLAT)
-        own.signs[:] = np.where((fields < 0) & (squares > RESOLVED), -1, 1)
-        strength = np.log(squares + RESOLVED)
-        order[:] = order[np.argsort(strength[order].round(4), kind="stable")]  # ties stay ties
-
-    def draw(self, given: Parameters, count: int) -> None:
-        weights, pull, sums = self._residual
-        np.subtract(self.field, weights * self.z, out=pull)
-        sums[1], self._given[:3] = pull.sum(), given
-        early = 1 - count / SLAB_STAGE
-        self._given[4] = min(max(LEAST_TRIED, TRIES * given.rate, early), 1)
-        self._sweep(count + self._first, 0, 0)
-        self.z = (self.field - pull) / weights
-        if self._design.one:
-            self.z += sums[1] / sums[0]
-            self.x[-1] = (self._shares * self.z).sum()  # for the columns are centred
-
-    def bound(self, cavities: np.ndarray, used: np.ndarray, variance: float) -> None:
-        """Raise `cavities` to what one penalised column gives, which is `used` so often."""
-        design, own = self._design, self._entries
-        given = used * ~own.is_free, own.gain + 1 / variance
-        lost = self.weights * design.left / design.weights
-        task = Task(
-            least_cavities, design.table.arrays, own, self._residual, *given, lost, cavities
-        )
-        task(0, 0, len(used))
-
-
-class Slab:
-    """The means `x`, with a row for each output.
-
-    Parameters
-    ----------
-    start : ndarray, optional
-        Coefficients to start from, with the variance of their noise. By default they are 0.
+class _OutputChain:
+    """The chain of one output. Its intercept is not drawn, but kept at its mean given the rest.
 
     Attributes
     ----------
+    x, z : ndarray
+        The present coefficients, with the intercept last, and the design times those.
+    """
+
+    def __init__(self, design: Design, start: np.ndarray, output: int) -> None:
+        self.x = start.copy()
+        self.z = design.times(start)
+        self._has_intercept = bool(design.intercept)
+        self._row_shares = design.weights / design.weights.sum()
+        self._first_number = output * (MAX_STAGES * STAGE_SWEEPS + MAX_RUNS * RUN_SWEEPS)
+        self._pieces = PieceTable.empty((2, 2), np.dtype(float))
+        self._pieces.log_mass[SLAB] = 0
+        self._pieces.log_mass[SPIKE, PENALISED] = 0
+        groups = np.where(design.labels[:-1] == FREE, UNPENALISED, PENALISED)
+        self.sampler = LearningChain(
+            design.table, design.scales, self._has_intercept, self.x[:-1], self._pieces, groups
+        )
+
+    def arrange_columns(self) -> None:
+        """Order the columns by their evidence, and give each the sign of its correlation with y.
+
+        Correlated columns have like evidence, so that order brings together those that compete.
+        With the signs, negating a column or y only negates the draws.
+        """
+        columns = self.sampler.columns
+        correlations = self.sampler.correlations()
+        evidence = correlations**2 / (columns.squared_norms + FLAT)
+        columns.signs[:] = np.where((correlations < 0) & (evidence > LEAST_EVIDENCE), -1, 1)
+        order = self.sampler.order
+        strength = np.log(evidence[order] + LEAST_EVIDENCE).round(4)  # so that ties stay ties
+        order[:] = order[np.argsort(strength, kind="stable")]
+
+    def sweep(self, parameters: Parameters, number: int) -> PriorEvidence:
+        """Make the sweep of this `number`, and return its evidence on the prior."""
+        rate, variance, noise_var = parameters
+        self._pieces.log_mass[SPIKE, PENALISED] = math.log((1 - rate) / rate)
+        self._pieces.var[SLAB, PENALISED] = noise_var * variance
+        self._pieces.var[SLAB, UNPENALISED] = noise_var / FLAT
+        early_share = 1 - number / STAGE_SWEEPS  # the first sweeps must find every large effect
+        tried_share = min(max(LEAST_TRIED_SHARE, TRIED_PER_RATE * rate, early_share), 1)
+        self.z, evidence = self.sampler.sweep(
+            self._first_number + number, self.z, noise_var, rate, tried_share
+        )
+        if self._has_intercept:
+            self.x[-1] = (self._row_shares * self.z).sum()  # since the design's columns are centred
+        return evidence
+
+
+class _Moments:
+    """Running sums of vectors and of their squares, with a row for each output."""
+
+    def __init__(self, outputs: int, size: int) -> None:
+        self._sums = np.zeros((outputs, size))
+        self._squares = np.zeros((outputs, size))
+
+    def add(self, output: int, vector: np.ndarray) -> None:
+        self._sums[output] += vector
+        self._squares[output] += vector * vector
+
+    def mean_and_variance(self, count: int) -> Pair:
+        mean = self._sums / count
+        return mean, np.maximum(self._squares / count - mean**2, 0)
+
+
+class Slab:
+    """A fit under a spike-and-slab prior, with one chain for each output and one prior for all.
+
+    Parameters
+    ----------
+    design : Design
+    family : Family
+    on_step : callable
+        It is called after each sweep.
+    start : tuple, optional
+        Coefficients to start from, and the variance of their noise. By default they are 0.
+
+    Attributes
+    ----------
+    x : ndarray
+        The posterior means, with a row for each output.
     parameters : Parameters
         Their means along the chain.
     sites : ndarray
-        The weights and the field of each output's quadratic.
+        For each output, the rows' weights, and those times the means of the sites.
     draws : list of list of tuple
         For each output, the non-zero entries of some draws: their packed mask, and their values.
     """
@@ -145,128 +173,220 @@ class Slab:
         on_step: Callable[[], object],
         start: tuple[np.ndarray, float] | None = None,
     ) -> None:
-        self._design, self._family = design, family
-        self._penalised = design.labels != FREE
-        self._count = int(np.count_nonzero(self._penalised))
-        self._power = float(design.by_label(design.spreads * design.scales**2).sum())
-        self.x, now = self._start(start)
-        self._chains = chains = [_Chain(design, x, c) for c, x in enumerate(self.x)]
-        self._on_step, self._sweeps = on_step, 0
-        self.sites = np.zeros((len(chains), 2, design.shape[0]))
-        for stage in range(SLAB_STAGES):
-            last = now
-            for _ in range(SLAB_STAGE):
-                now = self._sweep(now)
-            if stage and now.noise_var > SLAB_FALL * last.noise_var:
-                break
+        self._design = design
+        self._family = family
+        self._on_step = on_step
+        self._is_penalised = design.labels != FREE
+        self._penalised_count = int(np.count_nonzero(self._is_penalised))
+        column_var = design.spreads * design.scales**2
+        self._total_column_var = float(column_var[self._is_penalised[:-1]].sum())
+
+        self.x, parameters = self._dense_start(*start) if start else self._sparse_start()
+        self._chains = [_OutputChain(design, x, output) for output, x in enumerate(self.x)]
+        self.sites = np.zeros((len(self.x), 2, design.shape[0]))
+        self._sweep_count = 0
+        parameters = self._warm_up(parameters)
         # In little noise a wrong support may be left only late, and the noise then collapses.
-        for _ in range(SLAB_RUNS):
-            now = self._average(now)
-            if now.noise_var > SLAB_COLLAPSE * self.parameters.noise_var:
+        for _ in range(MAX_RUNS):
+            parameters = self._run(parameters)
+            if parameters.noise_var > NOISE_COLLAPSE * self.parameters.noise_var:
                 break
 
-    def leave_out(self, dense: np.ndarray, dense_freedom: float) -> Pair:
-        """The mean and the variance of each z without its row, given a Gaussian prior's variances.
+    def leave_out(self, dense_cavities: np.ndarray, dense_dof: float) -> Pair:
+        """Return the mean of each z without its row, and its variance over that of the noise.
 
-        The chain is too short to tell each row's leverage, but tells their sum. They are in
-        proportion to the `dense` ones as far as that sum is as large, and else as if the entries of
-        x were independent. That misses an outlier for whose sake alone a rare column is used, so a
-        bound from each column by itself raises them.
+        The arguments are those variances under a Gaussian prior, and that fit's degrees of freedom.
+
+        The chain is too short to tell each row's leverage, but tells their sum. The variances are
+        in proportion to the dense ones as far as that sum is as large, and else as if the entries
+        of x were independent. That misses an outlier for whose sake alone a rare column is used, so
+        a bound from each column by itself raises them.
         """
-        design, noise_var, cavities = self._design, self.parameters.noise_var, 0 * self._z
+        design = self._design
+        noise_var = self.parameters.noise_var
         copies = design.weights / design.left
-        for c, weights in enumerate(self.sites[:, 0]):
-            freedom = SLAB_SPREAD * (dot(weights, self._z_var[c]) / noise_var + design.one)
-            freedom = min(freedom, SLAB_LEVERAGE * copies.sum())
-            share = min(freedom / (dense_freedom or 1), 1)
-            guess = design.row_squares(self._x_var[c] / noise_var) ** (1 - share) * dense**share
+        cavities = np.zeros_like(self._z)
+        for output, weights in enumerate(self.sites[:, 0]):
+            chain_dof = dot(weights, self._z_var[output]) / noise_var + design.intercept
+            dof = min(VARIANCE_INFLATION * chain_dof, MAX_MEAN_LEVERAGE * copies.sum())
+            dense_share = min(dof / (dense_dof or 1), 1)
+            independent = design.times(self._x_var[output] / noise_var, squared=True)
+            guess = independent ** (1 - dense_share) * dense_cavities**dense_share
             curvature = Curvature(weights[None] / design.weights)
-            cavities[c] = calibrated(guess, curvature, design, freedom)
-            self._chains[c].bound(cavities[c], self._used[c, :-1], self.parameters.variance)
-        slopes = (self.sites[:, 0] * self._z - self.sites[:, 1]) / copies
-        return self._z + cavities * slopes, cavities
+            cavities[output] = calibrated(guess, curvature, design, dof)
 
-    def _start(self, start: tuple[np.ndarray, float] | None) -> tuple[np.ndarray, Parameters]:
-        if start:
-            x, noise_var = start
-            variance = np.mean(x[:, self._penalised] ** 2) / noise_var
-            return x, Parameters(0.5, max(variance, 0.5 / self._power), noise_var)
-        # A sparse chain soon grows dense if it should, but a dense one hides the few large effects.
-        effects = min(math.sqrt(self._count), self._family.total / ROWS_AN_EFFECT)
-        levels, rate = self._family.intercepts(), effects / (effects + self._count)
-        x = np.zeros((len(levels), self._design.shape[1]))
-        x[:, -1] = levels * self._design.one
-        return x, Parameters(rate, 0.5 / (rate * self._power), 1.0)
+            columns = self._chains[output].sampler.columns
+            inclusion = (self._inclusion[output] * self._is_penalised)[:-1]
+            precisions = columns.squared_norms + 1 / self.parameters.variance
+            lost_weights = columns.weights / copies
+            task = Task(_bound_cavities, columns, inclusion, precisions, lost_weights, cavities)
+            task(output, 0, len(inclusion))
+        gradients = (self.sites[:, 0] * self._z - self.sites[:, 1]) / copies
+        return self._z + cavities * gradients, cavities
 
-    def _average(self, now: Parameters) -> Parameters:
-        """Take the means along some sweeps, and return the last one's parameters."""
-        chains, kept, uses = self._chains, [], np.zeros_like(self.x)
-        of_x, of_z = np.zeros((len(chains), 2, self._design.shape[1])), 0 * self.sites
-        self.draws: list[list[tuple[np.ndarray, np.ndarray]]] = [[] for _ in chains]
-        for count in range(SLAB_SWEEPS):
-            kept.append(now := self._sweep(now))
-            for c, chain in enumerate(chains):
-                for sums, own in (of_x[c], chain.x), (of_z[c], chain.z):
-                    sums[0] += own
-                    sums[1] += own * own
-                if count % SLAB_THINNING == 0:
-                    self.draws[c].append((np.packbits(is_used := chain.x != 0), chain.x[is_used]))
-                    uses[c] += is_used
+    def _dense_start(self, x: np.ndarray, noise_var: float) -> tuple[np.ndarray, Parameters]:
+        """Return the coefficients of a dense fit, and parameters that suit them."""
+        variance = np.mean(x[:, self._is_penalised] ** 2) / noise_var
+        return x, Parameters(0.5, max(variance, 0.5 / self._total_column_var), noise_var)
 
-        rate, variance, noise_var = np.transpose(kept)
-        variance = np.exp(np.log(variance * noise_var).mean()) / noise_var.mean()
-        self.parameters = Parameters(np.exp(np.log(rate).mean()), variance, noise_var.mean())
-        self.x, self._x_var = _moments(of_x / len(kept))
-        self._z, self._z_var = _moments(of_z / len(kept))
-        self._used = uses / len(self.draws[0])
-        return now
+    def _sparse_start(self) -> tuple[np.ndarray, Parameters]:
+        """Return the model without features, and a prior that expects few effects.
 
-    def _sweep(self, given: Parameters) -> Parameters:
-        for c, chain in enumerate(self._chains):
-            if not (self._sweeps and self._family.has_noise):
-                self._update_sites(c, self._sweeps)
-            chain.draw(given, self._sweeps)
-        self._sweeps += 1
+        A sparse chain soon grows dense if it should, but a dense one hides the few large effects.
+        """
+        effects = min(math.sqrt(self._penalised_count), self._family.total / ROWS_PER_EFFECT)
+        rate = effects / (effects + self._penalised_count)
+        intercepts = self._family.intercepts()
+        x = np.zeros((len(intercepts), self._design.shape[1]))
+        x[:, -1] = intercepts * self._design.intercept
+        return x, Parameters(rate, 0.5 / (rate * self._total_column_var), 1.0)
+
+    def _warm_up(self, parameters: Parameters) -> Parameters:
+        """Sweep until the noise stops falling, and return the last parameters."""
+        for stage in range(MAX_STAGES):
+            earlier_noise_var = parameters.noise_var
+            for _ in range(STAGE_SWEEPS):
+                parameters = self._sweep(parameters)
+            if stage > 0 and parameters.noise_var > NOISE_FALL * earlier_noise_var:
+                break
+        return parameters
+
+    def _run(self, parameters: Parameters) -> Parameters:
+        """Store the means along some sweeps, and return the last parameters."""
+        m, n = self._design.shape
+        outputs = len(self._chains)
+        x_moments = _Moments(outputs, n)
+        z_moments = _Moments(outputs, m)
+        inclusions = np.zeros((outputs, n))
+        history = []
+        self.draws: list[list[tuple[np.ndarray, np.ndarray]]] = [[] for _ in range(outputs)]
+        for step in range(RUN_SWEEPS):
+            parameters = self._sweep(parameters)
+            history.append(parameters)
+            for output, chain in enumerate(self._chains):
+                x_moments.add(output, chain.x)
+                z_moments.add(output, chain.z)
+                if step % THINNING == 0:
+                    is_included = chain.x != 0
+                    self.draws[output].append((np.packbits(is_included), chain.x[is_included]))
+                    inclusions[output] += is_included
+
+        rates, variances, noise_vars = np.transpose(history)
+        noise_var = noise_vars.mean()
+        variance = _geometric_mean(variances * noise_vars) / noise_var
+        self.parameters = Parameters(_geometric_mean(rates), variance, noise_var)
+        self.x, self._x_var = x_moments.mean_and_variance(RUN_SWEEPS)
+        self._z, self._z_var = z_moments.mean_and_variance(RUN_SWEEPS)
+        self._inclusion = inclusions / len(self.draws[0])
+        return parameters
+
+    def _sweep(self, parameters: Parameters) -> Parameters:
+        """Sweep each output's chain, and return the updated parameters."""
+        number = self._sweep_count
+        evidence = []
+        for output, chain in enumerate(self._chains):
+            if number == 0 or not self._family.has_noise:  # Gaussian noise is its own site
+                self._update_sites(output, number)
+            evidence.append(chain.sweep(parameters, number))
+        self._sweep_count += 1
         self._on_step()
-        return self._learned(given)
+        total = PriorEvidence(*map(sum, zip(*evidence, strict=True)))
+        return self._updated(parameters, total)
 
-    def _update_sites(self, c: int, count: int) -> None:
-        family, chain, z = self._family, self._chains[c], np.array([own.z for own in self._chains])
-        slopes, curvature = family.conditional(z, c)
+    def _update_sites(self, output: int, number: int) -> None:
+        """Add the loss's quadratic at the present z to the running mean of an output's sites."""
+        family = self._family
+        z = np.array([chain.z for chain in self._chains])
+        gradient, curvature = family.conditional(z, output)
         if not family.has_noise:
-            curvature = np.maximum(curvature, abs(slopes) / MAX_SWING + FLAT)
-        memory = min(SITE_MEMORY, count / (count + 2 * SITE_SWEEPS))
-        now = family.weights * np.array([curvature, curvature * z[c] - slopes])
-        self.sites[c] = memory * self.sites[c] + (1 - memory) * now
-        if count < 2 * SITE_SWEEPS or count % SITE_SWEEPS == 0:
-            chain.pose(*self.sites[c])
-        if not count:
-            chain.rank()
+            curvature = np.maximum(curvature, abs(gradient) / MAX_Z_STEP + FLAT)
+        latest = family.weights * np.array([curvature, curvature * z[output] - gradient])
+        memory = min(SITE_MEMORY, number / (number + 2 * SWEEPS_PER_SITES))
+        self.sites[output] = memory * self.sites[output] + (1 - memory) * latest
 
-    def _learned(self, old: Parameters) -> Parameters:
-        """Move the prior by the ratio of the terms that raise and that lower the evidence."""
-        family, (rate, variance, noise_var) = self._family, old
-        sums = np.add.reduce([chain.sums for chain in self._chains])
-        excess, deficit, energy, known, squares, used = sums.tolist()
-        expected = rate * self._count * len(self._chains)
-        share = 1 / (1 + 1 / (rate * variance * self._power))
-        more = excess + (1 - rate) * (1 / (1 + expected) + 1 - share)
-        fewer = deficit + rate + (1 - rate) * share
-        against = (1 / rate - 1) * math.sqrt(fewer / more)
-        variance *= math.sqrt((energy / variance / noise_var + 2 - 2 * share) / (known + 2 * share))
-        variance = min(variance, math.exp(MAX_LOG_SIGNAL) / self._power)
+        chain = self._chains[output]
+        if number < 2 * SWEEPS_PER_SITES or number % SWEEPS_PER_SITES == 0:
+            chain.sampler.set_sites(*self.sites[output])
+        if number == 0:
+            chain.arrange_columns()
+
+    def _updated(self, old: Parameters, evidence: PriorEvidence) -> Parameters:
+        """Return the parameters for the next sweep.
+
+        The prior's odds and variance each move by the root of a ratio: of the terms that raise the
+        log posterior of the parameters to those that lower it. The hyperprior's terms depend on the
+        signal's share in the variance of y.
+        """
+        family = self._family
+        rate, variance, noise_var = old
+        expected_effects = rate * self._penalised_count * len(self._chains)
+        signal_share = 1 / (1 + 1 / (rate * variance * self._total_column_var))
+
+        for_more = evidence.excess + (1 - rate) * (1 / (1 + expected_effects) + 1 - signal_share)
+        for_fewer = evidence.deficit + rate + (1 - rate) * signal_share
+        odds_of_zero = (1 / rate - 1) * math.sqrt(for_fewer / for_more)
+
+        for_wider = evidence.squared_means / variance / noise_var + 2 - 2 * signal_share
+        for_narrower = evidence.effective_dof + 2 * signal_share
+        variance *= math.sqrt(for_wider / for_narrower)
+        variance = min(variance, math.exp(MAX_LOG_SIGNAL) / self._total_column_var)
+
         if family.has_noise:
             misfit = float((family.weights * (self._chains[0].z - family.y) ** 2).sum())
-            count = max(family.total + used - self._design.one, 1)
-            noise_var = max((misfit + squares / old.variance) / count, LEAST_NOISE_VAR)
+            count = max(family.total + evidence.nonzeros - self._design.intercept, 1)
+            penalty = evidence.squared_norm / old.variance
+            noise_var = max((misfit + penalty) / count, LEAST_NOISE_VAR)
             variance *= math.sqrt(old.noise_var / noise_var)
-        return Parameters(1 / (1 + _on_grid(against)), _on_grid(variance), noise_var)
+        return Parameters(1 / (1 + _on_grid(odds_of_zero)), _on_grid(variance), noise_var)
 
 
 def _on_grid(value: float) -> float:
-    """Where the data leave the prior free to wander, it would otherwise amplify rounding errors."""
-    return math.exp(round(math.log(value) / SLAB_GRID) * SLAB_GRID)
+    """Round a parameter, which would amplify rounding errors where the data let it wander."""
+    return math.exp(round(math.log(value) / LOG_GRID) * LOG_GRID)
 
 
-def _moments(means: np.ndarray) -> Pair:
-    return means[:, 0], np.maximum(means[:, 1] - means[:, 0] ** 2, 0)
+def _geometric_mean(values: np.ndarray) -> float:
+    return np.exp(np.log(values).mean())
+
+
+@jit
+def _bound_cavities(
+    output: int,
+    start: int,
+    stop: int,
+    B: Columns,
+    inclusion: np.ndarray,
+    precisions: np.ndarray,
+    lost_weights: np.ndarray,
+    all_cavities: np.ndarray,
+) -> None:
+    """Raise an output's cavities to the variance that z would have from any one entry of x alone.
+
+    Entry j is included with some probability, and then has some posterior precision, of which
+    leaving out a row takes away that row's lost weight times its square. Only a square's excess
+    over its column's mean counts, so the zeros of a sparse column seldom need a visit.
+    """
+    cavities = all_cavities[output]
+    m = len(cavities)
+    written_out = np.empty(m)
+    for j in range(start, stop):
+        if inclusion[j] == 0:
+            continue
+        first = B.entries.starts[j]
+        values = B.entries.values[first : B.entries.starts[j + 1]]
+        rows = B.entries.rows[first:]
+        centre = B.centres[j]
+        scale = B.scales[j]
+        mean_square = B.squared_norms[j] / B.total_weight[0]
+        is_full = len(values) == m
+        zeros_matter = not is_full and (centre * scale) ** 2 > mean_square
+        if zeros_matter:
+            written_out[:] = 0
+            for k in span(0, len(values)):
+                written_out[rows[k]] = values[k]
+        for k in range(m if zeros_matter else len(values)):
+            i = k if is_full or zeros_matter else np.int64(rows[k])
+            value = written_out[k] if zeros_matter else values[k]
+            excess = max(((value - centre) * scale) ** 2 - mean_square, 0.0)
+            variance = excess / (precisions[j] - lost_weights[i] * excess)
+            cavities[i] = max(cavities[i], inclusion[j] * variance)
