@@ -13,21 +13,22 @@ from fastgamp.common import checks
 from fastgamp.estimators._base import Estimator, Features, warn_unless
 from fastgamp.estimators._paths import enet_path, weighted_path
 from fastgamp.matrices import as_dense
-from fastgamp.regression.predictor import Predictor
+from fastgamp.regression.folds import linear_predictor
 
 
 class Penalised(RegressorMixin, Estimator):
+    """A linear regression that predicts from its `coef_` and `intercept_` alone."""
+
     coef_: np.ndarray
     intercept_: float | np.ndarray
 
     def predict(self, X: Features) -> np.ndarray:
-        """``X coef + intercept``"""
+        """Return ``X coef + intercept``, with a column for each target if there are several."""
         check_is_fitted(self)
-        coef, level = np.atleast_2d(self.coef_), np.asarray(self.intercept_)
-        plain = Predictor(np.zeros(coef.shape[1]), coef, level, np.zeros(len(coef)), "identity")
-        predictor, X = self._for_prediction(X, plain)
-        found = predictor.mean(X)
-        return found if self.coef_.ndim > 1 else found[:, 0]
+        predictor = linear_predictor(np.atleast_2d(self.coef_), np.asarray(self.intercept_))
+        predictor, X = self._for_prediction(X, predictor)
+        predictions = predictor.mean(X)
+        return predictions if self.coef_.ndim > 1 else predictions[:, 0]
 
 
 class ElasticNet(MultiOutputMixin, Penalised):
@@ -41,9 +42,9 @@ class ElasticNet(MultiOutputMixin, Penalised):
     Parameters
     ----------
     alpha : float
-        At least 0.
+        The size of the penalty, which is at least 0.
     l1_ratio : float
-        From 0 to 1.
+        The l1 penalty's share of it, from 0 to 1.
     fit_intercept : bool
     positive : bool
         Whether the coefficients are confined to ``coef >= 0``.
@@ -52,7 +53,7 @@ class ElasticNet(MultiOutputMixin, Penalised):
     tol : float
         Bounds the duality gap over the mean square of the centred y. The fit aims 100 times lower.
     max_iter : int
-        Of the steps, each of which checks all columns and then solves for a working set.
+        The most steps. Each checks all columns, and then solves for a working set.
     precompute, copy_X, random_state, selection
         They have no effect. The working set's Gram matrix is kept where that pays, X is never
         changed, and nothing is random.
@@ -83,11 +84,17 @@ class ElasticNet(MultiOutputMixin, Penalised):
         random_state: object = None,
         selection: str = "cyclic",
     ) -> None:
-        self.alpha, self.l1_ratio, self.fit_intercept = alpha, l1_ratio, fit_intercept
-        self.positive, self.warm_start = positive, warm_start
-        self.tol, self.max_iter = tol, max_iter
-        self.precompute, self.copy_X = precompute, copy_X
-        self.random_state, self.selection = random_state, selection
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.fit_intercept = fit_intercept
+        self.positive = positive
+        self.warm_start = warm_start
+        self.tol = tol
+        self.max_iter = max_iter
+        self.precompute = precompute
+        self.copy_X = copy_X
+        self.random_state = random_state
+        self.selection = selection
 
     def fit(
         self,
@@ -96,33 +103,44 @@ class ElasticNet(MultiOutputMixin, Penalised):
         sample_weight: ArrayLike | None = None,
         check_input: bool = True,
     ) -> Self:
-        """Fit to dense or sparse features `X` and targets `y`, which are always checked.
+        """Fit to features `X`, which are dense, sparse or a `Matrix`, and to targets `y`.
 
-        `sample_weight` weights the rows' squared errors, and is scaled to have the mean 1.
+        `sample_weight` weights the rows' squared errors, and is scaled to have the mean 1. The
+        input is checked whatever `check_input` says.
         """
         alpha = checks.number("alpha", self.alpha, checks.non_negative)
-        ratio = checks.number("l1_ratio", self.l1_ratio, checks.probability)
+        l1_ratio = checks.number("l1_ratio", self.l1_ratio, checks.probability)
+        l1 = alpha * l1_ratio
+        l2 = alpha * (1 - l1_ratio)
         X, y, weights = self._training_data(X, y, sample_weight, y_numeric=True, multi_output=True)
         targets = as_dense(y).reshape(X.shape[0], -1)[weights > 0].T.astype(float)
-        starts, shape = np.atleast_2d(getattr(self, "coef_", ())), (len(targets), X.shape[1])
-        if not (checks.flag("warm_start", self.warm_start) and starts.shape == shape):
-            starts = np.zeros(shape)
+        starts = self._starts((len(targets), X.shape[1]))
 
-        path, found = weighted_path(X, weights, self.fit_intercept, self.positive), []
+        path = weighted_path(X, weights, self.fit_intercept, self.positive)
+        solutions = []
         for target, start in zip(targets, starts, strict=True):
-            path.aim(target, start)
-            found.append(path.finish(alpha * ratio, alpha * (1 - ratio), self.tol, self.max_iter))
-        *fields, n_iters, converged = zip(*found, strict=True)
-        outputs = slice(None) if len(found) > 1 else 0
-        self.coef_, intercept, self.dual_gap_ = (np.array(own)[outputs] for own in fields)
-        self.intercept_ = np.reshape(intercept, y.shape[1:])[()] if self.fit_intercept else 0.0
-        self.n_iter_ = [max(own, 1) for own in n_iters][outputs]
+            path.set_target(target, start)
+            solutions.append(path.solve_finely(l1, l2, self.tol, self.max_iter))
+
+        # As in scikit-learn, one target has no axis, except in an intercept if y had that axis.
+        coefs, intercepts, gaps, n_iters, converged = zip(*solutions, strict=True)
+        outputs = slice(None) if len(solutions) > 1 else 0
+        self.coef_ = np.array(coefs)[outputs]
+        self.intercept_ = np.reshape(intercepts, y.shape[1:])[()] if self.fit_intercept else 0.0
+        self.dual_gap_ = np.array(gaps)[outputs]
+        self.n_iter_ = [max(n_iter, 1) for n_iter in n_iters][outputs]
         warn_unless(all(converged), type(self).__name__, self.tol)
         return self
 
+    def _starts(self, shape: tuple[int, int]) -> np.ndarray:
+        """Return the coefficients to start from, with a row for each target."""
+        last_coefs = np.atleast_2d(getattr(self, "coef_", ()))
+        is_warm = checks.flag("warm_start", self.warm_start) and last_coefs.shape == shape
+        return last_coefs if is_warm else np.zeros(shape)
+
     @property
     def sparse_coef_(self) -> scipy.sparse.csr_array:
-        """`coef_`, with a row for each target."""
+        """The coefficients as a sparse array, with a row for each target."""
         return scipy.sparse.csr_array(np.atleast_2d(self.coef_))
 
 
@@ -146,7 +164,16 @@ class Lasso(ElasticNet):
         random_state: object = None,
         selection: str = "cyclic",
     ) -> None:
-        super().__init__(alpha, l1_ratio=1.0, fit_intercept=fit_intercept, tol=tol)
-        self.positive, self.warm_start, self.max_iter = positive, warm_start, max_iter
-        self.precompute, self.copy_X = precompute, copy_X
-        self.random_state, self.selection = random_state, selection
+        super().__init__(
+            l1_ratio=1.0,
+            alpha=alpha,
+            fit_intercept=fit_intercept,
+            precompute=precompute,
+            copy_X=copy_X,
+            max_iter=max_iter,
+            tol=tol,
+            warm_start=warm_start,
+            positive=positive,
+            random_state=random_state,
+            selection=selection,
+        )

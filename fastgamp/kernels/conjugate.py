@@ -1,4 +1,4 @@
-"""The vector work of one step of conjugate gradients."""
+"""The vector work of one step of preconditioned conjugate gradients."""
 
 import numpy as np
 
@@ -16,21 +16,25 @@ def advance(
     scales: np.ndarray,
     size: np.ndarray,
 ) -> None:
-    """Step along the direction, whose image lacks the ridge's part, and turn it.
+    """Step to the minimum along the direction, and make the next direction, all in place.
 
+    The rows of `vectors` are x, the residual, the direction, and its image without the ridge.
     `size` holds ``sum(scales residual^2)``. It becomes 0 if the direction has no curvature.
     """
     x, residual, direction, image = vectors[0], vectors[1], vectors[2], vectors[3]
-    curvature = left = 0.0
+    curvature = 0.0
     for j in span(start, stop):
         image[j] += ridge[j] * direction[j]
         curvature += direction[j] * image[j]
-    length = size[0] / curvature if curvature > 0 else 0.0
+    alpha = size[0] / curvature if curvature > 0 else 0.0
+
+    new_size = 0.0
     for j in span(start, stop):
-        residual[j] -= length * image[j]
-        left += scales[j] * residual[j] * residual[j]
-    turn = left / size[0] if length else 0.0
+        residual[j] -= alpha * image[j]
+        new_size += scales[j] * residual[j] * residual[j]
+    beta = new_size / size[0] if alpha else 0.0
+
     for j in span(start, stop):
-        x[j] += length * direction[j]
-        direction[j] = turn * direction[j] + scales[j] * residual[j]
-    size[0] = left if length else 0.0
+        x[j] += alpha * direction[j]
+        direction[j] = beta * direction[j] + scales[j] * residual[j]
+    size[0] = new_size if alpha else 0.0

@@ -4,40 +4,39 @@ With weights w that add up to 1, it minimises::
 
     sum_i w_i (y_i - X_i coef - intercept)^2 / 2  +  l1 |coef|_1  +  l2 |coef|^2 / 2
 
-A step checks every column, and then minimises over a working set as Newton's method does
-(`fastgamp.methods.convex`). The steps share the table, and the Gram matrix of the columns so far.
+A step checks every column, and then minimises on a `fastgamp.methods.convex.working_set`.
 """
 
-from typing import TYPE_CHECKING, NamedTuple, cast
+import math
+from typing import NamedTuple
 
 import numpy as np
 
 from fastgamp.common import EPS
-from fastgamp.gaussian import cost
-from fastgamp.kernels.optimality import Survey, survey
+from fastgamp.kernels import optimality
+from fastgamp.kernels.optimality import Optimality
 from fastgamp.kernels.task import Task
 from fastgamp.linalg import blas
-from fastgamp.linalg.krylov import dot
-from fastgamp.methods.convex import faces
-from fastgamp.methods.convex.hessians import Gram, Hessian, Implicit, Sparse
-from fastgamp.methods.convex.kinks import Kinks
-from fastgamp.methods.convex.method import STALLED
-from fastgamp.methods.convex.newton import MIN_NEWCOMERS
+from fastgamp.linalg.vectors import dot
+from fastgamp.matrices import Matrix, Products, Standardised
+from fastgamp.methods.convex import working_set
+from fastgamp.methods.convex.method import NOISE_ROUNDINGS
+from fastgamp.methods.convex.penalties import NonsmoothPenalty
 from fastgamp.methods.progress import AT_ROUNDING
 from fastgamp.regression.table import Table
 
-if TYPE_CHECKING:
-    from scipy.sparse import csc_array
-
-# A gap falls about as the subgradient does, and a step aims this far below tol.
+# A gap falls about as the subgradient does, and a step aims at this share of the tolerance.
 GAP_MARGIN = 0.3
-# Of tol, for a fit whose coefficients are read, and not only its score.
-SINGLE_GAP = 0.01
-# A column's pull over the penalty, from which a step may well bring it in.
+# A gap bounds only the square of the coefficients' error. So a fit whose coefficients are read, and
+# not only its score, aims at this share of the tolerance.
+FINE_GAP = 0.01
+# A step may well bring in a column whose correlation has reached this share of the penalty.
 NEARLY_ACTIVE = 0.9
 
 
 class Solution(NamedTuple):
+    """The fit for one penalty, and its duality gap."""
+
     coef: np.ndarray
     intercept: float
     gap: float
@@ -46,187 +45,225 @@ class Solution(NamedTuple):
 
 
 class _Point(NamedTuple):
-    """The coefficients of the table's columns, with the centred residual and its gradient."""
+    """The coefficients of the table's columns, the residual, and the squared loss's gradient."""
 
     x: np.ndarray
     residual: np.ndarray
     gradient: np.ndarray
 
 
+def duality_gap(
+    *,
+    squared_residual: float,
+    residual_dot_y: float,
+    l1: float,
+    norm: float,
+    dual_norm: float,
+    l2: float = 0.0,
+    squared_norm: float = 0.0,
+    squared_excess: float = 0.0,
+) -> float:
+    """Return a bound on how far x is above the minimum of a group lasso with a ridge.
+
+    For the residual ``r = y - A x``, and groups g that may be single entries, the objective is::
+
+        |r|^2 / 2  +  l1 sum_g |x_g|  +  l2 |x|^2 / 2
+
+    One dual point is r, scaled down until it is feasible. With a ridge, r itself is another.
+
+    Parameters
+    ----------
+    squared_residual, residual_dot_y : float
+        ``|r|^2`` and ``r . y``.
+    norm, squared_norm : float
+        ``sum_g |x_g|`` and ``|x|^2``.
+    dual_norm : float
+        ``max_g |A_g^T r - l2 x_g|``.
+    squared_excess : float
+        ``sum_g max(|A_g^T r| - l1, 0)^2``.
+    """
+    squares = squared_residual + l2 * squared_norm
+    primal = squares / 2 + l1 * norm
+    scale = l1 / max(dual_norm, l1) if l1 else 0.0
+    dual = scale * residual_dot_y - scale**2 * squares / 2
+    if l2:
+        dual = max(dual, residual_dot_y - squared_residual / 2 - squared_excess / (2 * l2))
+    return max(primal - dual, 0.0)
+
+
 class Path:
-    """Solves one penalty after another. Call `aim` first."""
+    """Solves one penalty after another on a table. Call `set_target` first.
+
+    Parameters
+    ----------
+    table : Table
+    weights : ndarray
+        Those of its rows. They must be positive, and are scaled to add up to 1.
+    positive : bool
+        Whether the coefficients are confined to ``coef >= 0``.
+    """
 
     def __init__(self, table: Table, weights: np.ndarray, positive: bool) -> None:
-        self._table, self._weights, self._positive = table, weights / weights.sum(), positive
-        self._intercept = intercept = table.centre
-        self._means = table.adjoint_times(self._weights) * intercept
-        self._squares = table.deviations(self._weights, self._means)[1]
-        self._gram, self._places = np.zeros((0, 0)), np.full(table.shape[1], -1)
-        self._cached, self._effort = np.zeros(0, int), 0
-        self._given, self._urges = np.tile(self._squares, (3, 1)), np.zeros(table.shape[1])
-        self._penalties, self._sums = np.zeros(3), np.zeros(len(Survey._fields))
-        arguments = self._given, self._penalties, int(positive), self._urges, self._sums
-        self._survey = Task(survey, *arguments)
+        n = table.shape[1]
+        self._table = table
+        self._weights = weights = weights / weights.sum()
+        self._positive = positive
+        self._A: Matrix = table
+        means = np.zeros(n)
+        if table.has_intercept:
+            means = table.adjoint_times(weights)
+            self._A = Standardised(table, means, scales=np.ones(n))
+        self._feature_means = means + table.shifts
+        _, self._curvature = table.deviations(weights, means)
 
-    def aim(self, y: np.ndarray, start: np.ndarray | None = None) -> None:
-        """Take a new response, and the coefficients to start from."""
-        self._level = (y[0] + dot(self._weights, y - y[0])) * self._intercept
-        self._y, table = y - self._level, self._table
-        self._energy = dot(self._weights * self._y, self._y)
-        x = np.zeros(table.shape[1]) if start is None else start[table.kept].astype(float)
-        self._point = self._at(np.maximum(x, 0) if self._positive else x)
-        self._before: list[tuple[float, _Point]] = []
+        products = Products(self._A)
+        self._normal = products.normal(weights)
+        cache = working_set.GramCache(self._A, weights)
+        self._hessians = working_set.HessianBuilder(products, cache=cache)
+        self._passes = 0  # of the last minimisation that made any
+        self._check = _OptimalityCheck(self._curvature, positive)
 
-    @property
+    def set_target(self, y: np.ndarray, start: np.ndarray | None = None) -> None:
+        """Begin a path for the target y, from the coefficients `start` or else from 0."""
+        self._y_mean = 0.0
+        if self._table.has_intercept:
+            self._y_mean = y[0] + dot(self._weights, y - y[0])  # which is exact for a constant
+        self._y = y - self._y_mean
+        self._y_power = dot(self._weights * self._y, self._y)
+        x = np.zeros(self._A.shape[1]) if start is None else start[self._table.kept].astype(float)
+        self._point = self._point_at(np.maximum(x, 0) if self._positive else x)
+        self._last_two: list[tuple[float, _Point]] = []  # solutions, each after its penalty
+
     def largest_penalty(self) -> float:
-        """At a start of 0, the least l1 that leaves it there."""
-        return self._surveyed(self._point, 0.0, 0.0).strongest
+        """Return the least l1 that leaves all coefficients 0. The path must be at 0."""
+        return self._check.measure(self._point, l1=0.0, l2=0.0).dual_norm
 
     @np.errstate(divide="ignore", invalid="ignore")
     def solve(self, l1: float, l2: float, tol: float, max_iter: int) -> Solution:
-        """Until the gap is at most `tol` times the weighted mean square of the centred y."""
-        point, n_iter, last = self._predicted(l1 + l2), 0, np.inf
-        while True:
-            sums = self._surveyed(point, l1, l2)
-            gap, left = self._gap(point, sums, l1, l2), sums.left
+        """Step until the gap is at most `tol` times the weighted mean square of the centred y."""
+        gap_goal = tol * self._y_power
+        point = self._extrapolated(l1 + l2)
+        last_squared_subgradient = math.inf
+        for n_iter in range(max_iter + 1):
+            sums = self._check.measure(point, l1, l2)
+            gap = self._gap(point, sums, l1, l2)
             # No gap can close on rounding errors, and without a penalty there is no other test.
-            rounding = (STALLED * EPS) ** 2 * (self._energy + sums.energy)
-            is_stuck = left <= rounding or (last <= left <= AT_ROUNDING**2 * rounding)
-            if (converged := gap <= tol * self._energy or is_stuck) or n_iter == max_iter:
+            squared_subgradient = sums.squared_subgradient
+            floor = (NOISE_ROUNDINGS * EPS) ** 2 * (self._y_power + sums.scaled_squared_norm)
+            has_stalled = last_squared_subgradient <= squared_subgradient <= AT_ROUNDING**2 * floor
+            is_at_rounding = has_stalled or squared_subgradient <= floor
+            converged = is_at_rounding or gap <= gap_goal
+            if converged or n_iter == max_iter:
                 break
-            strictness = (min(tol * self._energy / gap, 1) * GAP_MARGIN) ** 2
-            goal = max(left * strictness if l1 or l2 else 0.0, rounding)
+            reduction = GAP_MARGIN * gap_goal / gap if l1 or l2 else 0.0
             with blas.within_quota():
-                point = self._step(point, self._working_set(int(sums.used)), l1, l2, goal)
-            last, n_iter = left, n_iter + 1
-        self._point, self._before = point, [*self._before[-1:], (l1 + l2, point)]
+                point = self._step(point, l1, l2, max(reduction**2 * squared_subgradient, floor))
+            last_squared_subgradient = squared_subgradient
 
-        table, coef = self._table, np.zeros(self._table.width)
-        coef[table.kept] = point.x
-        intercept = self._level - dot(self._means + table.pivots, point.x)
-        return Solution(coef, intercept, min(gap, left) if is_stuck else gap, n_iter, converged)
+        self._point = point
+        self._last_two = [*self._last_two[-1:], (l1 + l2, point)]
+        coef = np.zeros(self._table.width)
+        coef[self._table.kept] = point.x
+        intercept = self._y_mean - dot(self._feature_means, point.x)
+        if is_at_rounding:
+            gap = min(gap, squared_subgradient)
+        return Solution(coef, intercept, gap, n_iter, converged)
 
-    def finish(self, l1: float, l2: float, tol: float, max_iter: int) -> Solution:
-        """`solve`, aiming lower: a gap bounds only the square of the coefficients' error."""
-        found = self.solve(l1, l2, tol * SINGLE_GAP, max_iter)
-        return found._replace(converged=found.converged or found.gap <= tol * self._energy)
+    def solve_finely(self, l1: float, l2: float, tol: float, max_iter: int) -> Solution:
+        """Solve to well within `tol`, but count the fit as converged if it has reached that."""
+        solution = self.solve(l1, l2, FINE_GAP * tol, max_iter)
+        is_within_tol = solution.gap <= tol * self._y_power
+        return solution._replace(converged=solution.converged or is_within_tol)
 
-    def _at(self, x: np.ndarray) -> _Point:
-        residual = self._y - self._table.times(x) + dot(self._means, x)
-        return _Point(x, residual, -self._adjoint(residual))
+    def _point_at(self, x: np.ndarray) -> _Point:
+        residual = self._y - self._A.times(x)
+        return _Point(x, residual, -self._A.adjoint_times(self._weights * residual))
 
-    def _adjoint(self, z: np.ndarray) -> np.ndarray:
-        weighted = self._weights * z
-        return self._table.adjoint_times(weighted) - self._means * weighted.sum()
+    def _extrapolated(self, penalty: float) -> _Point:
+        """Return a start for this penalty, on the line through the last two solutions.
 
-    def _predicted(self, penalty: float) -> _Point:
-        """A lasso's path is a straight line until a column enters or leaves."""
-        if len(self._before) < 2 or self._before[0][0] == self._before[1][0]:
+        A lasso's path is such a line until a column enters or leaves.
+        """
+        if len(self._last_two) < 2:
             return self._point
-        (earlier, old), (last, new) = self._before
-        share = min((penalty - last) / (last - earlier), 1.0)
-        x = new.x + share * (new.x - old.x)
-        if (is_lost := (x * new.x <= 0) & (x != 0)).any():
-            x[is_lost] = 0
-            return self._at(x)
-        residual = new.residual + share * (new.residual - old.residual)
-        return _Point(x, residual, new.gradient + share * (new.gradient - old.gradient))
+        (earlier_penalty, earlier), (last_penalty, last) = self._last_two
+        if earlier_penalty == last_penalty:
+            return last
+        share = min((penalty - last_penalty) / (last_penalty - earlier_penalty), 1.0)
+        x = last.x + share * (last.x - earlier.x)
+        has_crossed_zero = (x * last.x <= 0) & (x != 0)
+        if has_crossed_zero.any():
+            x[has_crossed_zero] = 0
+            return self._point_at(x)
+        residual = last.residual + share * (last.residual - earlier.residual)
+        gradient = last.gradient + share * (last.gradient - earlier.gradient)
+        return _Point(x, residual, gradient)
 
-    def _surveyed(self, point: _Point, l1: float, l2: float) -> Survey:
-        self._given[0], self._given[1] = point.x, point.gradient
-        self._penalties[:] = l1, l2, NEARLY_ACTIVE * l1
-        self._survey(0, 0, len(point.x))
-        return Survey(*self._sums.tolist())
+    def _gap(self, point: _Point, sums: Optimality, l1: float, l2: float) -> float:
+        weighted_residual = self._weights * point.residual
+        return duality_gap(
+            squared_residual=dot(weighted_residual, point.residual),
+            residual_dot_y=dot(weighted_residual, self._y),
+            l1=l1,
+            norm=sums.l1_norm,
+            dual_norm=sums.dual_norm,
+            l2=l2,
+            squared_norm=sums.squared_norm,
+            squared_excess=sums.squared_excess,
+        )
 
-    def _gap(self, point: _Point, sums: Survey, l1: float, l2: float) -> float:
-        """The lesser of two: at the residual scaled to be feasible, and with a ridge at itself."""
-        weighted = self._weights * point.residual
-        misfit, overlap = dot(weighted, point.residual), dot(weighted, self._y)
-        squares, scale = misfit + l2 * sums.square, l1 / max(sums.strongest, l1) if l1 else 0.0
-        dual = scale * overlap - scale**2 * squares / 2
-        if l2:
-            dual = max(dual, overlap - misfit / 2 - sums.beyond / (2 * l2))
-        return max(squares / 2 + l1 * sums.absolute - dual, 0.0)
-
-    def _working_set(self, used: int) -> np.ndarray:
-        """The columns in use, and as many that are about to be."""
-        own, room = np.flatnonzero(self._urges > 0), used + max(MIN_NEWCOMERS, used)
-        if len(own) <= room:
-            return own
-        return np.sort(own[np.argpartition(self._urges[own], -room)[-room:]])
-
-    def _step(self, point: _Point, own: np.ndarray, l1: float, l2: float, goal: float) -> _Point:
+    def _step(self, point: _Point, l1: float, l2: float, goal: float) -> _Point:
+        """Return the minimum on a working set, which the last check of this point chooses."""
+        members = working_set.choose_members(self._check.kkt_violations)
+        size = len(members)
+        hessian = self._hessians.build(
+            members,
+            weights=self._weights,
+            normal=self._normal,
+            ridge=np.full(size, l2, float),
+            diagonal=self._curvature[members] + l2,
+            passes=self._passes,
+        )
+        penalty = NonsmoothPenalty(
+            l1=np.full(size, l1, float),
+            low=np.full(size, 0.0 if self._positive else -np.inf),
+            high=np.full(size, np.inf),
+        )
         x = point.x.copy()
-        hessian = self._hessian(own, l2)
-        # A sparse Hessian is not centred, and has a last entry for the intercept.
-        size, count = len(hessian.diagonal), len(own)
-        start, slope, rate, low = np.zeros((4, size))
-        start[:count], slope[:count], rate[:count] = x[own], point.gradient[own] + l2 * x[own], l1
-        low[count * self._positive :] = -np.inf
-        kinks = Kinks(rate, low, np.full(size, np.inf))
-        x[own] = faces.minimise(hessian, kinks, start, slope, goal)[:count]
-        self._effort = hessian.effort or self._effort
-        return self._at(x)
+        gradient = point.gradient[members] + l2 * x[members]
+        x[members] = working_set.minimise(hessian, penalty, x[members], gradient, goal)
+        self._passes = hessian.passes or self._passes
+        return self._point_at(x)
 
-    def _hessian(self, own: np.ndarray, l2: float) -> Hessian:
-        table, ridge = self._table, np.full(len(own), l2)
-        if table.is_sparse:
-            entries = np.diff(table.entries.indptr)[own].sum()
-            effort = max(self._effort, cost.LEAST_EFFORT)
-            is_dear = len(own) ** 3 * cost.CHOLESKY_WORK > effort * (entries + cost.PASS_WORK)
-            if is_dear or len(own) > cost.MAX_SHORTER_SIDE:
-                return self._sparse(own, ridge)
-        elif len(own) > cost.MAX_SHORTER_SIDE:
-            return Implicit(self._squares[own] + l2, ridge, lambda x: self._normal(own, x))
-        return Gram(self._squares[own] + l2, ridge, self._gram_of(own), EPS)
 
-    def _sparse(self, own: np.ndarray, ridge: np.ndarray) -> Sparse:
-        from scipy.sparse import csc_array
+class _OptimalityCheck:
+    """The kernel `optimality.measure`, bound once to buffers for all the points of a path.
 
-        B, m = cast("csc_array", self._table.take(own)), len(self._weights)
-        data, rows, starts = B.data, B.indices, B.indptr
-        diagonal = self._squares[own] + self._means[own] ** 2 + ridge
-        if self._intercept:
-            data = np.append(data, np.ones(m))
-            rows = np.append(rows, np.arange(m, dtype=rows.dtype))
-            starts = np.append(starts, starts[-1:] + m)
-            diagonal, ridge = np.append(diagonal, 1.0), np.append(ridge, 0.0)
-        data *= np.sqrt(self._weights)[rows]
-        return Sparse(diagonal, ridge, csc_array((data, rows, starts), (m, len(ridge))))
+    Attributes
+    ----------
+    kkt_violations : ndarray
+        Those of the last point, in the form that `working_set.choose_members` takes.
+    """
 
-    def _normal(self, own: np.ndarray, values: np.ndarray) -> np.ndarray:
-        x = np.zeros(len(self._means))
-        x[own] = values
-        return self._adjoint(self._table.times(x) - dot(self._means, x))[own]
+    def __init__(self, curvature: np.ndarray, positive: bool) -> None:
+        self._x, self._gradient, self.kkt_violations = np.zeros((3, len(curvature)))
+        self._levels = np.zeros(3)
+        self._sums = np.zeros(len(Optimality._fields))
+        self._task = Task(
+            optimality.measure,
+            self._x,
+            self._gradient,
+            curvature,
+            self._levels,
+            int(positive),
+            self.kkt_violations,
+            self._sums,
+        )
 
-    def _gram_of(self, own: np.ndarray) -> np.ndarray:
-        """That of some centred columns. Only those that are new to the path cost a product."""
-        new = own[self._places[own] < 0]
-        if len(new) and self._table.is_sparse and len(self._places) <= cost.MAX_FACTORED:
-            new = np.arange(len(self._places))  # which cost little more than a few
-        if len(self._cached) + len(new) > cost.MAX_SHORTER_SIDE:
-            self._places[:], self._cached, new = -1, own[:0], own
-        if len(new):
-            old, self._cached = len(self._cached), np.append(self._cached, new)
-            size = len(self._cached)
-            self._places[new] = np.arange(old, size)
-            if size > len(self._gram):
-                self._gram = np.pad(self._gram[:old, :old], (0, size + size // 2 - old))
-            rows = self._products(len(new))
-            self._gram[old:size, :size], self._gram[:size, old:size] = rows, rows.T
-        return self._gram.take(self._places[own], 0).take(self._places[own], 1)
-
-    def _products(self, count: int) -> np.ndarray:
-        """Those of the last `count` cached columns with all of them."""
-        from scipy.linalg.blas import dgemm
-
-        columns, weights = self._cached, self._weights[:, None]
-        means, found = self._means[columns], np.zeros((count, len(columns)), order="F")
-        if self._table.is_sparse:
-            B = cast("csc_array", self._table.take(columns))
-            found += (B.T @ (B[:, -count:] * weights)).toarray().T
-            return found - means[-count:, None] * means
-        for rows, block in self._table.rows(columns):
-            block -= means
-            found += dgemm(1.0, block[:, -count:] * weights[rows], block, trans_a=True)
-        return found
+    def measure(self, point: _Point, l1: float, l2: float) -> Optimality:
+        """Return how far a point is from the minimum under these penalties."""
+        self._x[:] = point.x
+        self._gradient[:] = point.gradient
+        self._levels[:] = l1, l2, NEARLY_ACTIVE * l1
+        self._task(0, 0, len(point.x))
+        return Optimality(*self._sums.tolist())

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 import sklearn
+from scipy.sparse.linalg import aslinearoperator
 from sklearn import linear_model
 from sklearn.model_selection import GroupKFold
 
@@ -13,6 +14,7 @@ import fastgamp as fg
 from fastgamp import estimators
 from fastgamp.estimators import ElasticNet, ElasticNetCV, Lasso, LassoCV, enet_path, lasso_path
 from fastgamp.gaussian import cost
+from fastgamp.methods.convex import working_set
 from tests.estimators.test_estimators import planted
 from tests.support.problems import STORAGES, assert_close, ridge
 
@@ -64,10 +66,50 @@ def test_a_huge_sparse_table_stays_sparse():
 
 @pytest.mark.parametrize("storage", STORAGES)
 def test_a_working_set_too_large_to_factorise(storage, monkeypatch):
-    monkeypatch.setattr(cost, "MAX_SHORTER_SIDE", 5)
+    monkeypatch.setattr(cost, "MEMORY_BUDGET", 0)
     X, y, _ = planted(600)
     found = Lasso(0.02, **EXACT).fit(STORAGES[storage](X), y)
     assert_close(found.coef_, linear_model.Lasso(0.02, **EXACT).fit(X, y).coef_, 1e-6)
+
+
+@pytest.mark.parametrize("storage", STORAGES)
+@pytest.mark.parametrize("idle_columns", [0, 2000])
+def test_a_gram_matrix_that_is_gathered_in_pieces(idle_columns, storage, monkeypatch):
+    monkeypatch.setattr(working_set, "WHOLE_GRAM_PASSES", 0)
+    monkeypatch.setattr(working_set, "MAX_IDLE_COLUMNS", idle_columns)
+    X, y, _ = planted(600)
+    Y, weights = np.c_[y, X[:, 9] - X[:, 70], -y], 1 + np.arange(600) % 3
+    ours = Lasso(0.02, **EXACT).fit(STORAGES[storage](X), Y, weights)
+    assert_close(ours.coef_, linear_model.Lasso(0.02, **EXACT).fit(X, Y, weights).coef_, 1e-6)
+
+
+MATRICES = {
+    "dense": fg.prepare,
+    "sparse": lambda X: fg.prepare(scipy.sparse.csr_array(X)),
+    "operator": lambda X: fg.prepare(aslinearoperator(X)),
+    "side by side": lambda X: fg.hstack([X[:, :7], scipy.sparse.csr_array(X[:, 7:])]),
+}
+
+
+@pytest.mark.parametrize("kind", MATRICES)
+def test_any_matrix_is_fitted_as_its_entries_are(kind):
+    X, y, _ = planted(600)
+    A = MATRICES[kind](X)
+    peer = linear_model.ElasticNet(0.05, **EXACT).fit(X, y)
+    assert_close(ElasticNet(0.05, **EXACT).fit(A, y).predict(A), peer.predict(X), 1e-6)
+
+    alphas = [1e3, 0.3, 0.05]
+    ours = LassoCV(alphas=alphas, cv=3, **EXACT).fit(A, y)
+    peer = linear_model.LassoCV(alphas=alphas, cv=3, **EXACT).fit(X, y)
+    assert_close(ours.mse_path_, peer.mse_path_, 1e-6)
+    assert_close(ours.coef_, peer.coef_, 1e-6)
+    assert not LassoCV(alphas=[1e3], cv=3).fit(A, y).coef_.any()
+
+    for targets in (y, np.c_[y, X[:, 9] - y]):
+        expected = linear_model.lasso_path(X, targets, alphas=alphas, **EXACT)[1]
+        assert_close(lasso_path(A, targets, alphas=alphas, **EXACT)[1], expected, 1e-5)
+    with pytest.raises(ValueError, match="inconsistent numbers of samples"):
+        lasso_path(A, y[1:])
 
 
 @pytest.mark.parametrize("targets", [1, 3])

@@ -3,10 +3,15 @@
 import numpy as np
 import pytest
 import scipy.optimize
+from scipy.special import expit
 
 import fastgamp as fg
 from benchmarks import datasets
-from fastgamp.gaussian import cost
+from fastgamp.gaussian import Request, cost
+from fastgamp.matrices import Products, Standardised
+from fastgamp.methods.convex.newton import Newton
+from fastgamp.methods.convex.objective import Objective
+from fastgamp.model.penalty import Penalty
 from tests.support import peers
 from tests.support.problems import STORAGES, assert_close, normal, ridge, ridge_problem
 
@@ -77,6 +82,53 @@ def test_ridge_on_collinear_columns(factored, shape, dtype, storage, monkeypatch
     A, y = collinear(*shape, dtype)
     result = ridge_problem(STORAGES[storage](A), y, 0.01).solve(tol=1e-9)
     assert "newton" in result.measures
+    assert_close(result.x, ridge(A, y, 0.01), 1e-6)
+
+
+@pytest.mark.parametrize("factored", [False, True])
+def test_lasso_on_a_standardised_sparse_matrix(factored, monkeypatch):
+    monkeypatch.setattr(cost, "MEMORY_BUDGET", 1e9 if factored else 0)
+    rng = np.random.default_rng(0)
+    X = normal(rng, (90, 120)) * (rng.random((90, 120)) < 0.2)
+    centres, scales, y = normal(rng, 120) / 4, rng.uniform(0.5, 2, 120), normal(rng, 90)
+    A = Standardised(fg.prepare(STORAGES["csr"](X)), centres, scales)
+    models = fg.priors.Laplace(rate=2), fg.likelihoods.Gaussian(y, var=1)
+    x = fg.solve(A, *models, method="convex", **OPTIONS).x
+    assert datasets.lasso_gap((X - centres) * scales, y, 2, x) < 1e-8
+
+
+@pytest.mark.parametrize("is_logistic", [False, True])
+@pytest.mark.parametrize("shape", [(90, 40), (40, 90)])
+@pytest.mark.parametrize("factored", [False, True])
+def test_newton_goes_on_under_another_ridge(factored, shape, is_logistic, monkeypatch):
+    monkeypatch.setattr(cost, "MEMORY_BUDGET", 1e9 if factored else 0)
+    rng, (m, n) = np.random.default_rng(0), shape
+    X, y = normal(rng, shape), np.sign(normal(rng, m))
+    likelihood = fg.likelihoods.Logistic(y) if is_logistic else fg.likelihoods.Gaussian(y, var=1)
+    A = fg.prepare(X)
+    objective = Objective(A, likelihood, Penalty(l2=1.0), np.zeros(n))
+    newton = Newton(objective, Products(A), Request(marginals=True, error=0.01))
+    point = newton.point_at(np.zeros(n))
+    for l2 in (30.0, 0.3, 3.0):
+        point = newton.change_ridge(point, np.full(n, l2))
+        for _ in range(15):
+            point = newton.step(point)
+        z = X @ point.x
+        slopes = -y * expit(-y * z) if is_logistic else z - y
+        weights = expit(z) * expit(-z) if is_logistic else np.ones(m)
+        assert_close(X.T @ slopes, -l2 * point.x, 1e-8)
+    covariance = np.linalg.inv(X.T * weights @ X + l2 * np.eye(n))
+    assert_close(newton.system.variances(), covariance.diagonal(), 1e-7 if factored else 0.1)
+
+
+@pytest.mark.parametrize("storage", STORAGES)
+@pytest.mark.parametrize("shape", [(90, 40), (40, 90)])
+@pytest.mark.parametrize("factored", [False, True])
+def test_ridge_with_empty_columns(factored, shape, storage, monkeypatch):
+    monkeypatch.setattr(cost, "MEMORY_BUDGET", 1e9 if factored else 0)
+    A, y = collinear(*shape)
+    A[:, ::7] = 0
+    result = ridge_problem(STORAGES[storage](A), y, 0.01).solve(method="convex", tol=1e-9)
     assert_close(result.x, ridge(A, y, 0.01), 1e-6)
 
 

@@ -1,14 +1,13 @@
-"""The optimum of a convex problem, by Newton's method.
+"""The optimum of a convex problem, by a proximal Newton method.
 
 Scaling A's columns or y, with the models to match, changes no answer.
 
-- Conjugate gradients scale only the columns whose curvature is well above the prior's, which keeps
-  the many light columns in one cluster of eigenvalues.
-- FISTA replaces coordinate descent where the columns cannot be copied, or their Gram matrix would
-  cost too much. With norms of groups or of complex entries, Newton steps finish it.
-- With envelopes, one update of the multipliers counts as an iteration.
-- With several classes the Hessian has the terms between them, and is used only through products.
-
-From the outside in: `method`, `multipliers` and `recession` make an iteration; `newton` and `lines`
-a step; `algebra`, `hessians` and `faces` solve a model; and the rest is the objective.
+- `method` is what the driver steps. A step is one of `newton` or, if a model has been replaced by
+  its envelope, one round of `multipliers`. `recession` notices that there is no optimum, and
+  `variances` gives GAMP's variances at one.
+- `objective` splits the negative log-posterior into smooth terms and one of `penalties`, and
+  `point` holds its derivatives at an x.
+- `newton` minimises a quadratic model, and then searches along `lines`. Without a nonsmooth penalty
+  the model is a system of `fastgamp.gaussian`. With one it is minimised on a `working_set`, whose
+  `hessians` have three forms. The lasso's path shares those two modules.
 """

@@ -1,170 +1,269 @@
-"""``A^H diag(weights) A + diag(ridge)`` on some columns, in each form that has its use."""
+"""Three forms of the Hessian ``A^H W A + diag(ridge)`` on the columns of a working set.
+
+Each has a first-order method for its quadratic plus a nonsmooth penalty, and a linear solve on some
+of its entries. Their `goal` is one for ``sum(|subgradient|^2 / diagonal)``.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from fastgamp.common import Map
-from fastgamp.gaussian import cost
+from fastgamp.common import Index, Map
+from fastgamp.gaussian.cholesky import CHOLESKY_WORK
 from fastgamp.gaussian.conjugate import ConjugateGradients
 from fastgamp.kernels import descent
 from fastgamp.linalg.cholesky import CholeskyFactor
-from fastgamp.linalg.krylov import dot
-from fastgamp.methods.convex.kinks import Bend, Kinks
+from fastgamp.linalg.vectors import dot
+from fastgamp.methods.convex.penalties import GroupNormHessian, NonsmoothPenalty
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
-# Of the imbalance on one model; more would mostly fit the model's own error.
-NEWTON_GAIN = 0.1
-# Where the model has no error, or its Hessian is dear to make and cheap to use.
-EXACT_GAIN = 0.01
-# Passes of descent before a face is solved; most models need few.
-ROUNDS = (20, 40, 80, 160, 320, 640)
-# Each has a factorisation, which leaves only the kinks to be found.
+# The passes of descent in each round, before a face is solved. Most models need only the first.
+ROUND_PASSES = (20, 40, 80, 160, 320, 640)
+# A Hessian that is written out has more and shorter rounds: each solves its face exactly, which
+# leaves only the kinks to be found.
 GRAM_ROUNDS = 30
-# A gradient step that was too long is wasted, so it grows slowly.
-NORM_RISE = 1.5
-NORM_FALL = 0.98
+# FISTA's estimate of the Lipschitz constant jumps when a step proves too long. That step is wasted,
+# so the estimate falls only slowly.
+LIPSCHITZ_RISE = 1.5
+LIPSCHITZ_FALL = 0.98
 
 
 class Hessian(ABC):
-    """`effort` counts its products and its passes of descent, unless it is written out."""
+    """The Hessian of a quadratic. By default it descends by FISTA, and solves by iteration.
 
-    gain = NEWTON_GAIN  # by which it is worth cutting the imbalance, before the next model
-    rounds: Sequence[int] = ROUNDS  # the most passes of each descent, and of each solve
+    Attributes
+    ----------
+    diagonal, ridge : ndarray
+        Its whole diagonal, and the part of that which `gram_times` leaves out.
+    round_passes : sequence of int
+        For each round of a minimisation, the most passes of its descent and of each solve.
+    passes : int
+        How many passes over A's entries it has made.
+    damping : float
+        The share of the diagonal that `solve` adds.
+    """
+
+    round_passes: Sequence[int] = ROUND_PASSES
 
     def __init__(self, diagonal: np.ndarray, ridge: np.ndarray) -> None:
-        self.diagonal, self.ridge, self.effort = diagonal, ridge, 0
-        self.damping = 0.0  # the share of the diagonal that `solve` adds
-        self._norm = 1.0  # the most curvature lately met, over the diagonal's
+        self.diagonal = diagonal
+        self.ridge = ridge
+        self.passes = 0
+        self.damping = 0.0
+        self._lipschitz = 1.0  # the most curvature lately met, in units of the diagonal
 
     @abstractmethod
-    def normal(self, x: np.ndarray) -> np.ndarray:
-        """The product with the first term."""
-
-    def descend(
-        self, x: np.ndarray, gradient: np.ndarray, kinks: Kinks, goal: float, passes: int
-    ) -> None:
-        """Go downhill on the quadratic plus `kinks` by a first-order method, in place.
-
-        It stops early at a `goal` for ``sum(imbalance^2 / diagonal)``. This one is FISTA, whose
-        step fits the curvature met, and whose momentum is dropped on turning uphill.
-        """
-        ahead, slope, run = x.copy(), gradient.copy(), 0
-        for _ in range(passes):
-            step = 1 / (self._norm * self.diagonal)
-            found = kinks.nearest(ahead - step * slope, step)
-            move, weighted = found - ahead, self.diagonal * (found - ahead)
-            if not (size := dot(move, weighted)):
-                break
-            response = self.times(move)
-            if (norm := dot(move, response) / size) > self._norm:
-                self._norm = NORM_RISE * norm
-                continue
-            run = 0 if dot(weighted, found - x) < 0 else run + 1
-            momentum, slope = max(run - 1, 0) / (run + 2), slope + response
-            ahead, next_slope = (
-                found + momentum * (found - x),
-                slope + momentum * (slope - gradient),
-            )
-            x[:], gradient[:], slope = found, slope, next_slope
-            if size * self._norm**2 <= goal:
-                break
-            self._norm *= NORM_FALL
+    def gram_times(self, x: np.ndarray) -> np.ndarray:
+        """Return the product with the Hessian without its `ridge`."""
 
     def times(self, x: np.ndarray) -> np.ndarray:
-        return self.normal(x) + self.ridge * x
+        """Return the product with the Hessian."""
+        return self.gram_times(x) + self.ridge * x
+
+    def descend(
+        self,
+        x: np.ndarray,
+        gradient: np.ndarray,
+        penalty: NonsmoothPenalty,
+        goal: float,
+        max_passes: int,
+    ) -> None:
+        """Move x downhill, and keep the quadratic's `gradient` up to date, both in place.
+
+        This is FISTA, whose step fits the curvature met, and which restarts on turning uphill.
+        """
+        lookahead = x.copy()
+        lookahead_gradient = gradient.copy()
+        since_restart = 0
+        for _ in range(max_passes):
+            step = 1 / (self._lipschitz * self.diagonal)
+            new_x = penalty.prox(lookahead - step * lookahead_gradient, step)
+            move = new_x - lookahead
+            scaled_move = self.diagonal * move
+            squared_move = dot(move, scaled_move)
+            if not squared_move:
+                break
+            image = self.times(move)
+            curvature = dot(move, image) / squared_move
+            if curvature > self._lipschitz:
+                self._lipschitz = LIPSCHITZ_RISE * curvature
+                continue
+
+            since_restart = 0 if dot(scaled_move, new_x - x) < 0 else since_restart + 1
+            momentum = max(since_restart - 1, 0) / (since_restart + 2)
+            new_gradient = lookahead_gradient + image
+            lookahead = new_x + momentum * (new_x - x)
+            lookahead_gradient = new_gradient + momentum * (new_gradient - gradient)
+            x[:] = new_x
+            gradient[:] = new_gradient
+            if squared_move * self._lipschitz**2 <= goal:
+                break
+            self._lipschitz *= LIPSCHITZ_FALL
 
     def solve(
-        self, b: np.ndarray, face: np.ndarray, bend: Bend | None, goal: float, passes: int
+        self,
+        b: np.ndarray,
+        face: np.ndarray,
+        penalty_hessian: GroupNormHessian | None,
+        goal: float,
+        max_passes: int,
     ) -> np.ndarray:
-        """Solve with the part at `face` plus its `bend`, as far as `goal` and `passes` allow."""
+        """Solve with the rows and columns at `face`, plus the penalty's Hessian there."""
+        padded = np.zeros(len(self.diagonal), b.dtype)
 
         def on_face(x: np.ndarray) -> np.ndarray:
-            whole[face] = x
-            return self.normal(whole)[face] - bend.tied(x) if bend else self.normal(whole)[face]
+            padded[face] = x
+            image = self.gram_times(padded)[face]
+            return image - penalty_hessian.radial_times(x) if penalty_hessian else image
 
-        whole, diagonal = np.zeros(len(self.diagonal), b.dtype), self.diagonal[face]
+        diagonal = self.diagonal[face]
         ridge = self.ridge[face] + self.damping * diagonal
-        if bend:
-            ridge, diagonal = ridge + bend.ridge, diagonal + bend.diagonal
-        return ConjugateGradients(on_face, ridge, 1 / diagonal, b).run([goal], passes).x
+        if penalty_hessian:
+            ridge += penalty_hessian.ridge
+            diagonal += penalty_hessian.diagonal
+        return ConjugateGradients(on_face, ridge, 1 / diagonal, b).run([goal], max_passes).x
+
+    def _coordinates(
+        self, x: np.ndarray, gradient: np.ndarray, penalty: NonsmoothPenalty
+    ) -> descent.Coordinates:
+        """Return the arrays that coordinate descent works on."""
+        return descent.Coordinates(
+            x, gradient, self.diagonal, penalty.l1, penalty.low, penalty.high
+        )
 
 
-class Implicit(Hessian):
-    """Known by the products of its first term, `normal`."""
+class ImplicitHessian(Hessian):
+    """A Hessian that is known only by `normal`, the product with ``A^H W A``."""
 
     def __init__(self, diagonal: np.ndarray, ridge: np.ndarray, normal: Map) -> None:
         super().__init__(diagonal, ridge)
         self._normal = normal
 
-    def normal(self, x: np.ndarray) -> np.ndarray:
-        self.effort += 1
+    def gram_times(self, x: np.ndarray) -> np.ndarray:
+        self.passes += 1
         return self._normal(x)
 
 
-class Sparse(Hessian):
-    """From `B`, a copy of the columns times the weights' square roots."""
+class SparseGram(NamedTuple):
+    """The matrix ``B^H B + left right^T``, for a sparse B.
 
-    def __init__(self, diagonal: np.ndarray, ridge: np.ndarray, B: "csc_array") -> None:
+    The second term centres B's columns. Its factors have two columns, or none.
+    """
+
+    B: "csc_array"
+    left: np.ndarray
+    right: np.ndarray
+
+    def last_rows(self, count: int) -> np.ndarray:
+        """Return the last `count` rows as an array. B must be real."""
+        products = (self.B.T @ self.B[:, -count:]).toarray().T
+        return products + self.left[-count:] @ self.right.T
+
+
+class SparseHessian(Hessian):
+    """A Hessian that works on a sparse copy of its columns, by coordinate descent."""
+
+    def __init__(self, diagonal: np.ndarray, ridge: np.ndarray, gram: SparseGram) -> None:
         super().__init__(diagonal, ridge)
-        self._B, self._BT = B, B.T.conj(copy=False)
+        self._B, self._left, self._right = gram
+        self._adjoint = gram.B.T.conj(copy=False)
 
-    def normal(self, x: np.ndarray) -> np.ndarray:
-        self.effort += 1
-        return self._BT @ (self._B @ x)
+    def gram_times(self, x: np.ndarray) -> np.ndarray:
+        self.passes += 1
+        image = self._adjoint @ (self._B @ x)
+        if self._left.size:
+            image += self._left @ (x @ self._right)
+        return image
 
     def descend(
-        self, x: np.ndarray, gradient: np.ndarray, kinks: Kinks, goal: float, passes: int
+        self,
+        x: np.ndarray,
+        gradient: np.ndarray,
+        penalty: NonsmoothPenalty,
+        goal: float,
+        max_passes: int,
     ) -> None:
-        if kinks.groups:
-            super().descend(x, gradient, kinks, goal, passes)
+        if penalty.groups:
+            super().descend(x, gradient, penalty, goal, max_passes)
             return
-        B, image = self._B, np.zeros(self._B.shape[0])
-        own = descent.Coordinates(x, gradient, self.diagonal, kinks.l1, kinks.low, kinks.high)
-        arguments = own, (B.indptr, B.indices, B.data), self.ridge, image
-        self.effort += descent.descend(descent.on_columns, arguments, goal, passes, 2 * B.size)
-        gradient += self._BT @ image
+        B = self._B
+        columns = descent.SparseColumns(B.indptr, B.indices, B.data, self._left, self._right)
+        image = np.zeros(B.shape[0])
+        low_rank_image = np.zeros(self._right.shape[1])
+        coordinates = self._coordinates(x, gradient, penalty)
+        arguments = coordinates, columns, self.ridge, image, low_rank_image
+        self.passes += descent.descend(descent.on_columns, arguments, goal, max_passes, 2 * B.size)
+        gradient += self._adjoint @ image
+        if self._left.size:
+            gradient += self._left @ low_rank_image
 
 
-class Gram(Hessian):
-    """Written out, in the place of its first term `gram`. So it has no separate ridge."""
+class GramHessian(Hessian):
+    """A Hessian that is written out, for coordinate descent and Cholesky's factorisation.
 
-    gain = EXACT_GAIN
+    It adds the ridge to `gram` in place. `eps` is the relative error of the gradients.
+    """
 
     def __init__(
-        self, diagonal: np.ndarray, ridge: np.ndarray, gram: np.ndarray, precision: float
+        self, diagonal: np.ndarray, ridge: np.ndarray, gram: np.ndarray, eps: float
     ) -> None:
         np.fill_diagonal(gram, gram.diagonal() + ridge)
-        own = gram.diagonal().real
-        super().__init__(np.where(own > 0, own, diagonal), 0 * ridge)
-        self._H, self._precision = gram, precision
-        # As much descent as one factorisation costs.
-        self.rounds = [ROUNDS[0] + int(len(gram) * cost.CHOLESKY_WORK)] * GRAM_ROUNDS
+        exact_diagonal = gram.diagonal().real
+        diagonal = np.where(exact_diagonal > 0, exact_diagonal, diagonal)
+        super().__init__(diagonal, ridge=np.zeros(len(gram)))
+        self._matrix = gram
+        self._eps = eps
+        # A round descends for as long as one factorisation takes.
+        self.round_passes = [ROUND_PASSES[0] + int(len(gram) * CHOLESKY_WORK)] * GRAM_ROUNDS
 
-    def normal(self, x: np.ndarray) -> np.ndarray:
-        return np.einsum("ij,j", self._H, x)
+    def gram_times(self, x: np.ndarray) -> np.ndarray:
+        return np.einsum("ij,j", self._matrix, x)
 
     def descend(
-        self, x: np.ndarray, gradient: np.ndarray, kinks: Kinks, goal: float, passes: int
+        self,
+        x: np.ndarray,
+        gradient: np.ndarray,
+        penalty: NonsmoothPenalty,
+        goal: float,
+        max_passes: int,
     ) -> None:
-        if kinks.groups:
-            super().descend(x, gradient, kinks, goal, passes)
+        if penalty.groups:
+            super().descend(x, gradient, penalty, goal, max_passes)
             return
-        own = descent.Coordinates(x, gradient, self.diagonal, kinks.l1, kinks.low, kinks.high)
-        descent.descend(descent.on_gram, (own, self._H), goal, passes, self._H.size)
+        arguments = self._coordinates(x, gradient, penalty), self._matrix
+        descent.descend(descent.on_gram, arguments, goal, max_passes, self._matrix.size)
 
     def solve(
-        self, b: np.ndarray, face: np.ndarray, bend: Bend | None, goal: float, passes: int
+        self,
+        b: np.ndarray,
+        face: np.ndarray,
+        penalty_hessian: GroupNormHessian | None,
+        goal: float,
+        max_passes: int,
     ) -> np.ndarray:
-        if bend and np.iscomplexobj(b):  # no complex matrix acts on the modulus alone
-            return super().solve(b, face, bend, goal, passes)
-        own = self._H.take(face, 0).take(face, 1)
-        if bend:
-            are_tied = bend.groups.labels == bend.groups.labels[:, None]
-            own += np.diag(bend.ridge) - np.outer(bend.ties, bend.ties) * are_tied
-        np.fill_diagonal(own, own.diagonal() + self.damping * self.diagonal[face])
-        return CholeskyFactor(own, self._precision).solve(b)
+        if penalty_hessian and np.iscomplexobj(b):  # no complex matrix acts on a modulus alone
+            return super().solve(b, face, penalty_hessian, goal, max_passes)
+        block = self._matrix.take(face, 0).take(face, 1)
+        if penalty_hessian:
+            block += penalty_hessian.to_dense()
+        return CholeskyFactor(block, self._eps, self.damping * self.diagonal[face]).solve(b)
+
+
+def restricted(normal: Map, columns: Index, n: int) -> Map:
+    """Return the product with some rows and columns of the n x n matrix whose product is `normal`.
+
+    It takes a vector, or vectors in rows.
+    """
+    if isinstance(columns, slice):
+        return normal
+
+    def on_columns(x: np.ndarray) -> np.ndarray:
+        padded = np.zeros((*x.shape[:-1], n), x.dtype)
+        padded[..., columns] = x
+        return normal(padded).take(columns, axis=-1)
+
+    return on_columns

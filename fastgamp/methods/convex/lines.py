@@ -1,92 +1,143 @@
-"""What its slopes along a line tell of the objective."""
+"""Line searches and comparisons, from the objective's slopes alone.
+
+A model that is known by its denoiser has slopes but no values. Near the optimum, slopes also keep
+digits that differences of values have lost.
+"""
 
 from collections.abc import Callable
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.linalg.krylov import dot
+from fastgamp.linalg.vectors import dot
 from fastgamp.matrices import Products
-from fastgamp.methods.convex.objective import Objective, Slopes, Smoothing
+from fastgamp.methods.convex.objective import Derivatives, Objective, Smoothing
 from fastgamp.methods.problem import Problem, Start
 
-# A line search's last slope, down or up, over its first.
-FLAT_ENOUGH = 0.1
-OVERSHOOT = 0.01
-# Each cuts the bracket by a tenth at least, and most by far more.
-MAX_LINE_TRIALS = 30
-# That compare two objectives; a difference which these miss is a tie.
+# A search ends at a slope that is at most these shares of its first: downhill, and uphill.
+MAX_FINAL_DESCENT = 0.1
+MAX_FINAL_ASCENT = 0.01
+# Each trial cuts the bracket by this share at least, and most cut it by far more.
+LEAST_CUT = 0.1
+MAX_TRIALS = 30
+# If so many slopes cannot tell which end of a line is higher, the two are as good as equal.
 MAX_SLOPES = 256
+# The ends of a line may be at kinks, so the penalty's slope is taken this far inside them.
+INSIDE = 1e-9
 
 Slope = Callable[[float], float]
 
 
+class Trial(NamedTuple):
+    """A step's length, the z that it leads to, and F's derivatives there."""
+
+    length: float
+    z: np.ndarray
+    rows: Derivatives
+
+
 class Line:
-    """``x + t dx``, where A takes x to z. It keeps what it found `last`: t, z and F's slopes."""
+    """The objective on the points ``x + length dx``, where z is the image of x."""
 
     def __init__(
-        self, objective: Objective, A: Products, x: np.ndarray, z: np.ndarray, dx: np.ndarray
+        self,
+        objective: Objective,
+        products: Products,
+        smoothing: Smoothing,
+        x: np.ndarray,
+        z: np.ndarray,
+        dx: np.ndarray,
     ) -> None:
-        self._objective, self._x, self._z, self._dx = objective, x, z, dx
-        self._dz = A.times(objective.whole(dx, 0))
-        stiffness = objective.l2 * dx
-        self._ridge_slope = dot(x - objective.centre, stiffness), dot(dx, stiffness)
-        self.last: tuple[float, np.ndarray, Slopes] | None = None
+        self._objective = objective
+        self._smoothing = smoothing
+        self._x, self._dx = x, dx
+        self._z = z
+        self._dz = products.times(objective.embed(dx))
+        ridge_image = objective.l2 * dx
+        self._first_ridge_slope = dot(x - objective.centre, ridge_image)
+        self._ridge_curvature = dot(dx, ridge_image)
+        self.last_trial: Trial | None = None
 
-    def slope(self, smoothing: Smoothing, t: float) -> float:
-        """The objective's derivative by t."""
-        objective, z = self._objective, self._z + t * self._dz
-        self.last = t, z, (rows := objective.rows(z, smoothing))
+    def slope(self, length: float) -> float:
+        """Return the objective's derivative by the length, and record the `last_trial`."""
+        objective = self._objective
+        z = self._z + length * self._dz
+        rows = objective.row_derivatives(z, self._smoothing)
+        self.last_trial = Trial(length, z, rows)
         if objective.column_width is None:
-            own = self._ridge_slope[0] + t * self._ridge_slope[1]
+            prior_slope = self._first_ridge_slope + length * self._ridge_curvature
         else:
-            own = dot(objective.columns(self._x + t * self._dx, smoothing).slope, self._dx)
-        return objective.shared(own + self.kink_slope(t)) + objective.total(
-            dot(rows.slope, self._dz)
-        )
+            columns = objective.column_derivatives(self._x + length * self._dx, self._smoothing)
+            prior_slope = dot(columns.slope, self._dx)
+        prior_slope = objective.shared(prior_slope + self.penalty_slope(length))
+        return prior_slope + objective.total(dot(rows.slope, self._dz))
 
-    def kink_slope(self, t: float) -> float:
-        """That of the kinks alone. At t = 0 or 1, it is taken between the two."""
+    def penalty_slope(self, length: float) -> float:
+        """Return the nonsmooth penalty's derivative by the length, which is from 0 to 1."""
         if not self._objective.has_kinks:
             return 0.0
-        x = self._x + min(max(t, 1e-9), 1 - 1e-9) * self._dx
-        return dot(self._objective.kinks.slope(x), self._dx)
+        x = self._x + min(max(length, INSIDE), 1 - INSIDE) * self._dx
+        return dot(self._objective.penalty.gradient(x), self._dx)
 
 
-def step_length(slope: Slope, first: float, longest: float) -> float:
-    """A length near which the function stops falling, or the `longest`. `first` is ``slope(0)``."""
-    (low, low_slope), (high, high_slope), length = (0.0, first), (np.inf, np.inf), 1.0
-    for _ in range(MAX_LINE_TRIALS if first < 0 else 0):
-        found = slope(length)
-        if found <= -OVERSHOOT * first and (length == longest or found >= FLAT_ENOUGH * first):
+def step_length(slope: Slope, first_slope: float, longest: float) -> float:
+    """Return a length near which a convex function stops falling, or the `longest`.
+
+    `first_slope` is ``slope(0)``. The search is the secant method, from a length of 1.
+    """
+    if not first_slope < 0:
+        return 0.0
+    low, low_slope = 0.0, first_slope
+    high, high_slope = np.inf, np.inf
+    length = 1.0
+    for _ in range(MAX_TRIALS):
+        trial_slope = slope(length)
+        is_long_enough = length == longest or trial_slope >= MAX_FINAL_DESCENT * first_slope
+        if is_long_enough and trial_slope <= -MAX_FINAL_ASCENT * first_slope:
             return length
-        if found < 0:
-            low, low_slope = length, found
-        else:  # or it has overflowed
-            high, high_slope = length, found
-        if high == np.inf:
-            length = min(length * first / (first - found), longest) if found > first else longest
-        else:
+        if trial_slope < 0:
+            low, low_slope = length, trial_slope
+        else:  # it is uphill, or has overflowed
+            high, high_slope = length, trial_slope
+
+        if high < np.inf:
             secant = low_slope / (low_slope - high_slope)
-            length = low + (high - low) * (min(max(secant, 0.1), 0.9) if secant > 0 else 0.1)
+            share = min(max(secant, LEAST_CUT), 1 - LEAST_CUT) if secant > 0 else LEAST_CUT
+            length = low + (high - low) * share
+        elif trial_slope > first_slope:
+            length = min(length * first_slope / (first_slope - trial_slope), longest)
+        else:
+            length = longest
     return low
 
 
 @np.errstate(all="ignore")
 def is_worse_than_start(problem: Problem, start: Start, x: np.ndarray) -> bool:
-    """Whether the objective is higher at x, which the prior allows, than at the start."""
-    objective, A = Objective(problem, start), problem.products()
-    first = np.full(len(x), start.state.x, x.dtype)[objective.movable]
-    if objective.has_kinks and objective.shared(np.any(first != objective.kinks.inside(first))):
-        return False
-    line = Line(objective, A, first, objective.image(A, first), x[objective.movable] - first)
-    return _rises(partial(line.slope, Smoothing(sharpness=problem.A.eps**-0.5)))
+    """Return True if the objective is higher at x, which the prior allows, than at the start."""
+    objective = Objective.of(problem, start)
+    first_x = objective.movable_part(start.state.x).astype(x.dtype)
+    if objective.has_kinks:
+        is_infeasible = np.any(first_x != objective.penalty.project(first_x))
+        if objective.shared(is_infeasible):
+            return False
+    products = problem.products()
+    narrow_envelopes = Smoothing(sharpness=problem.A.eps**-0.5)
+    first_z = objective.image(products, first_x)
+    dx = x[objective.movable] - first_x
+    return _rises(Line(objective, products, narrow_envelopes, first_x, first_z, dx).slope)
 
 
 def _rises(slope: Slope) -> bool:
-    """Whether the function is higher at 1 than at 0. Its slopes never fall, so they bound that."""
-    slopes = [slope(0.0), slope(1.0)]
-    while sum(slopes[:-1]) <= 0 < sum(slopes[1:]) and len(slopes) < MAX_SLOPES:
-        between = np.linspace(0, 1, 2 * len(slopes) - 1)[1::2]
-        slopes = [slopes[0], *np.transpose([[*map(slope, between)], slopes[1:]]).flat]
-    return not sum(slopes[:-1]) + sum(slopes[1:]) <= 0
+    """Return True if a convex function is higher at 1 than at 0.
+
+    Its slopes never fall, so their left and right Riemann sums bound the difference. The grid is
+    halved until those agree in sign.
+    """
+    slopes = np.array([slope(0.0), slope(1.0)])
+    while slopes[:-1].sum() <= 0 < slopes[1:].sum() and len(slopes) < MAX_SLOPES:
+        lengths = np.linspace(0, 1, 2 * len(slopes) - 1)
+        refined = np.empty(len(lengths))
+        refined[::2] = slopes
+        refined[1::2] = [slope(length) for length in lengths[1::2]]
+        slopes = refined
+    return not slopes[:-1].sum() + slopes[1:].sum() <= 0  # an overflow counts as a rise

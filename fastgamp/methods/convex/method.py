@@ -6,42 +6,67 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.common.records import Record, Saved
+from fastgamp.matrices.costs import PASS_WORK
 from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, KNOWN_MODELS, Method, Need, Snapshot
-from fastgamp.methods.convex.algebra import useful_threads
-from fastgamp.methods.convex.multipliers import Round, next_round, unsettled
-from fastgamp.methods.convex.newton import Newton
-from fastgamp.methods.convex.objective import Objective, Smoothing
+from fastgamp.methods.convex.multipliers import Round, envelope_gap, next_round
+from fastgamp.methods.convex.newton import Memory, Newton
+from fastgamp.methods.convex.objective import NO_SMOOTHING, Objective, Smoothing
 from fastgamp.methods.convex.point import Point
 from fastgamp.methods.convex.recession import falls_for_ever
 from fastgamp.methods.convex.variances import Optimum
 from fastgamp.methods.problem import Problem, Start, State
 from fastgamp.methods.progress import Step
 
-# An iterate further than this from a fixed point is no better a start.
+# Another method's iterate that is further than this from a fixed point is no better a start.
 HANDOVER_RESIDUAL = 0.01
-# Roundings, within which moves that have stopped shrinking are noise.
-STALLED = 100.0
-# Of MAX_VARIANCE_STEPS, VARIANCE_TOL: they converge linearly, and are only estimates.
+# A subgradient within this many rounding errors is noise, if the steps have stopped shrinking.
+NOISE_ROUNDINGS = 100.0
+# The variances converge linearly and are only estimates, so they are found no better than this.
 VARIANCE_TOL = 1e-6
+# A thread must have this much of a sweep's work, since a few dozen sweeps must repay starting it.
+THREAD_WORK = 75_000
 
 
 def _seeks_mode(problem: Problem) -> bool:
-    is_the_mean = problem.prior.traits.gaussian and problem.likelihood.traits.gaussian
-    return problem.mode == "map" or is_the_mean
+    mean_is_mode = problem.prior.traits.gaussian and problem.likelihood.traits.gaussian
+    return problem.mode == "map" or mean_is_mode
 
 
-class _Last(NamedTuple):
-    """The last step. A checkpoint holds these names."""
+def _useful_threads(problem: Problem) -> int:
+    """Return how many of the problem's threads its sweeps have enough work for."""
+    if not problem.A.has_columns:  # its work is only a guess
+        return problem.threads
+    work = problem.A.costs.product - PASS_WORK
+    return min(max(int(work // THREAD_WORK), 1), problem.threads)
+
+
+class _LastStep(NamedTuple):
+    """The last step's residual, its relative change of x, and the subgradient that it left."""
 
     residual: float = math.inf
-    move: float = math.inf  # of x, relative
-    excess: float = math.inf
+    move: float = math.inf
+    squared_subgradient: float = math.inf
+
+    def to_arrays(self) -> Record:
+        """Return what a checkpoint stores."""
+        return {"residual": self.residual, "move": self.move, "excess": self.squared_subgradient}
+
+    @classmethod
+    def from_arrays(cls, saved: Saved) -> "_LastStep":
+        """Return the step that `to_arrays` stored."""
+        return cls(
+            residual=saved.like("residual", 0.0),
+            move=saved.like("move", 0.0),
+            squared_subgradient=saved.like("excess", 0.0),
+        )
 
 
 class Convex(Method):
     """A step is one of Newton's or, if a model is smoothed, one of the method of multipliers."""
 
-    name, is_steady, measures = "convex", True, ("newton",)
+    name = "convex"
+    is_steady = True
+    measures = ("newton",)
     hand_over = HANDOVER_RESIDUAL
     needs = (
         Need("a convex prior", lambda problem: problem.prior.traits.convex),
@@ -54,77 +79,103 @@ class Convex(Method):
 
     @np.errstate(all="ignore")
     def __init__(self, problem: Problem, start: Start, saved: Saved | None = None) -> None:
-        problem = problem._replace(threads=useful_threads(problem))
-        self._problem, self._start, self._last = problem, start, _Last()
-        self._objective = objective = Objective(problem, start)
-        given = start.state.x if start.is_warm else objective.mode
-        x = objective.shared(objective.allowed(saved.like("x", objective.mode) if saved else given))
-        self._newton = newton = Newton(problem, objective)
-        smoothing = Smoothing()
+        self._problem = problem = problem._replace(threads=_useful_threads(problem))
+        self._objective = objective = Objective.of(problem, start)
+        self._newton = Newton(objective, problem.products())
+        self._last = _LastStep()
+
+        if saved:
+            whole_x = saved.like("x", objective.prior_mode)
+        else:
+            whole_x = start.state.x if start.is_warm else objective.prior_mode
+        x = objective.shared(objective.feasible(whole_x))
+        smoothing = NO_SMOOTHING
         if objective.is_smoothed:
-            smoothing = Smoothing(np.zeros(problem.A.shape[0], x.dtype), 0 * x)
-        if not (saved and "last" in saved):  # an older checkpoint gives only x
-            self._round = Round(newton.point_at(x, smoothing), smoothing)
-            return
-        saved.fill({"newton": newton.memory})
-        self._last, smoothing = saved.like("last", self._last), saved.like("smoothing", smoothing)
-        point = newton.point_at(
-            x, smoothing, saved.like("z", np.zeros(problem.A.shape[0], x.dtype))
-        )
+            smoothing = Smoothing(np.zeros(problem.A.shape[0], x.dtype), np.zeros_like(x))
+        if saved and "last" in saved:  # an older checkpoint gives only x
+            self._restore(saved, x, smoothing)
+        else:
+            self._round = Round(self._newton.point_at(x, smoothing), smoothing)
+
+    def _restore(self, saved: Saved, x: np.ndarray, first_smoothing: Smoothing) -> None:
+        """Go on at x from what `state` stored."""
+        newton = self._newton
+        newton.memory = Memory.from_arrays(saved.under("newton"), like=newton.memory)
+        self._last = _LastStep.from_arrays(saved.under("last"))
+        smoothing = Smoothing.from_arrays(saved.under("smoothing"), like=first_smoothing)
+        z = saved.like("z", np.zeros(self._problem.A.shape[0], x.dtype))
+        point = newton.point_at(x, smoothing, z)
+        # Conjugate gradients leave a gradient and a misfit that x alone does not give to the bit.
         point = point._replace(misfit=saved.like("misfit", 0.0))
-        point = point.moved(x, saved.like("gradient", x), objective)
+        point = point.moved(x, saved.like("gradient", x), self._objective)
         self._round = Round(point, smoothing, saved.like("newton_steps", 0))
 
-    @np.errstate(all="ignore")
-    def step(self) -> Step | None:
-        objective, newton, (before, smoothing, _) = self._objective, self._newton, self._round
-        if not self._last.residual:  # another step could only add rounding errors
-            return Step(0.0)
-        if objective.is_smoothed:
-            now = next_round(self._round, objective, newton)
-        else:
-            needed = self._problem.tol / self._last.residual * (not objective.has_flats)
-            now = Round(newton.step(before, smoothing, needed), smoothing)
-        point = now.point
-        move = objective.relative(point.x - before.x, point.x)
-        excess, move = objective.shared((point.excess, move))
-        if not math.isfinite(excess + move):
-            return None
-
-        residual = 0.0
-        if not self._is_at_rounding(point, excess, move):
-            residual = max(point.unbalanced_share(objective), move * objective.has_flats)
-        if objective.is_smoothed:
-            gap, has_no_optimum = unsettled(now, objective)
-        else:
-            gap, has_no_optimum = 0.0, falls_for_ever(objective, newton.products, point, before.x)
-        residual, has_no_optimum = objective.shared((max(residual, gap), has_no_optimum))
-        self._round, self._last = now, _Last(max(residual, 1.0 * has_no_optimum), move, excess)
-        return Step(self._last.residual, has_blown_up=has_no_optimum, has_no_optimum=has_no_optimum)
-
-    def _is_at_rounding(self, point: Point, excess: float, move: float) -> bool:
-        """Whether the imbalance is small enough to be noise, and the steps behave as if it were."""
-        last, objective = self._last, self._objective
-        small = objective.eps ** (1 / 3)
-        is_noise = excess >= last.excess and (last.move / 2 <= move <= small or move <= small**2)
-        return (is_noise or not move) and excess <= STALLED**2 * point.rounding(objective)
-
-    def snapshot(self) -> Snapshot:
-        objective, point, is_stale = self._objective, self._round.point, self._newton.is_linear
-        tol = max(self._last.residual, self._problem.tol, VARIANCE_TOL)
-        x = objective.whole(point.x if is_stale else point.columns.at, objective.mode)
-        optimum = Optimum(self._problem, objective, point, is_stale, x, tol)
-        return Snapshot(State(x=x.copy()), finish=optimum.finish)
-
     def state(self) -> Record:
-        (point, smoothing, newton_steps), objective = self._round, self._objective
+        objective, point = self._objective, self._round.point
         return {
-            "x": objective.whole(point.x, objective.mode),
+            "x": objective.embed(point.x, objective.prior_mode),
             "z": point.z,
             "gradient": point.gradient,
             "misfit": point.misfit,
-            "smoothing": smoothing,
-            "newton_steps": newton_steps,
-            "last": self._last,
-            "newton": self._newton.memory,
+            "smoothing": self._round.smoothing.to_arrays(),
+            "newton_steps": self._round.newton_steps,
+            "last": self._last.to_arrays(),
+            "newton": self._newton.memory.to_arrays(),
         }
+
+    @np.errstate(all="ignore")
+    def step(self) -> Step | None:
+        if not self._last.residual:  # another step could only add rounding errors
+            return Step(0.0)
+        objective = self._objective
+        last_x = self._round.point.x
+        new_round = self._next_round()
+        point = new_round.point
+        move = objective.relative_size(point.x - last_x, point.x)
+        squared_subgradient, move = objective.shared((point.squared_subgradient, move))
+        if not math.isfinite(squared_subgradient + move):
+            return None
+
+        residual = 0.0
+        if not self._is_at_rounding(point, squared_subgradient, move):
+            residual = point.relative_subgradient(objective)
+            if objective.has_flats:  # for which a subgradient bounds no distance
+                residual = max(residual, move)
+        if objective.is_smoothed:
+            gap, has_no_optimum = envelope_gap(new_round, objective)
+            residual = max(residual, gap)
+        else:
+            has_no_optimum = falls_for_ever(objective, self._newton.products, point, last_x)
+        residual, has_no_optimum = objective.shared((residual, has_no_optimum))
+        if has_no_optimum:
+            residual = max(residual, 1.0)
+
+        self._round = new_round
+        self._last = _LastStep(residual, move, squared_subgradient)
+        return Step(residual, has_blown_up=has_no_optimum, has_no_optimum=has_no_optimum)
+
+    def _next_round(self) -> Round:
+        objective, last = self._objective, self._round
+        if objective.is_smoothed:
+            return next_round(last, objective, self._newton)
+        final_reduction = 0.0 if objective.has_flats else self._problem.tol / self._last.residual
+        point = self._newton.step(last.point, last.smoothing, final_reduction)
+        return Round(point, last.smoothing)
+
+    def _is_at_rounding(self, point: Point, squared_subgradient: float, move: float) -> bool:
+        """Return True if the subgradient could be noise, and the steps behave as if it were."""
+        last, objective = self._last, self._objective
+        small_move = objective.eps ** (1 / 3)
+        is_dithering = last.move / 2 <= move <= small_move or move <= small_move**2
+        has_stalled = not move or (is_dithering and squared_subgradient >= last.squared_subgradient)
+        if not has_stalled:
+            return False
+        return squared_subgradient <= NOISE_ROUNDINGS**2 * point.rounding_floor(objective)
+
+    def snapshot(self) -> Snapshot:
+        objective, point = self._objective, self._round.point
+        is_stale = self._newton.is_linear
+        x = objective.embed(point.x if is_stale else point.columns.prox, objective.prior_mode)
+        tol = max(self._last.residual, self._problem.tol, VARIANCE_TOL)
+        optimum = Optimum(self._problem, objective, point, is_stale, x, tol)
+        return Snapshot(State(x=x.copy()), finish=optimum.finish)

@@ -5,81 +5,107 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.common import ROUNDING_ERRORS
-from fastgamp.linalg.krylov import dot, relative, squared_norm
+from fastgamp.linalg.vectors import dot, relative, squared_norm
 from fastgamp.methods.convex.newton import Newton
 from fastgamp.methods.convex.objective import Objective, Smoothing
 from fastgamp.methods.convex.point import Point
 
-# A narrower one gains more, but starts Newton's method further from its answer.
-GROWTH = 6.0
-# Past the first, widen the next.
+# A round narrows the envelopes by at most this factor. A narrower one gains more, but starts
+# Newton's method further from its answer.
+MAX_NARROWING = 6.0
+# After a round that took more Newton steps than this, the envelopes widen again.
 EASY_NEWTON_STEPS = 10
 MAX_NEWTON_STEPS = 25
-# The squared error of each minimisation, over that of the multipliers' move.
-NEWTON_ACCURACY = 1e-6
-# Z within tol over this is near enough, though degenerate multipliers drift.
+# A round ends once its squared error is this share of the multipliers' next squared move.
+ROUND_ACCURACY = 1e-6
+# Degenerate multipliers drift for ever. So a miss of z this far below tol is near enough.
 MISS_MARGIN = 1e3
-# The rows' squared pull over the prior's, at which that no longer counts.
+# Once the rows' squared slopes are this many times the prior's, the prior no longer counts.
 OVERWHELMING = 1e20
-# A relative miss of z that is left even then is no rounding error.
-INCONSISTENT = 1e-4
+# A relative miss of z above this that is left even then is no rounding error.
+INCONSISTENT_MISS = 1e-4
 
 
 class Round(NamedTuple):
-    """One minimisation of the envelopes."""
+    """The end of one minimisation of the envelopes, and the steps that it took."""
 
     point: Point
     smoothing: Smoothing
     newton_steps: int = 0
 
 
+class EnvelopeGap(NamedTuple):
+    """The envelopes' relative distance from their models, and whether no x can close it."""
+
+    size: float
+    is_infeasible: bool = False
+
+
 def next_round(last: Round, objective: Objective, newton: Newton) -> Round:
     """Move the multipliers, and minimise until what is left is small beside their next move."""
-    point, smoothing, steps = last
-    if steps:
-        growth = min(GROWTH, (EASY_NEWTON_STEPS / steps) ** 2)
+    point, smoothing = last.point, last.smoothing
+    if last.newton_steps:
+        narrowing = min(MAX_NARROWING, (EASY_NEWTON_STEPS / last.newton_steps) ** 2)
         if _is_narrowest(point, objective):
-            growth = min(growth, 1.0)
-        smoothing = Smoothing(point.rows.slope, point.columns.slope, smoothing.sharpness * growth)
+            narrowing = min(narrowing, 1.0)
+        sharpness = smoothing.sharpness * narrowing
+        smoothing = Smoothing(point.rows.slope, point.columns.slope, sharpness)
         point = newton.point_at(point.x, smoothing, point.z)
-    for steps in range(1, MAX_NEWTON_STEPS + 1):  # noqa: B007
+
+    steps = 0
+    while steps < MAX_NEWTON_STEPS:
         point = newton.step(point, smoothing)
-        ds, du = point.rows.slope - smoothing.s, point.columns.slope - smoothing.u
-        move = objective.total(dot(ds, point.rows.width * ds)) + dot(du, point.columns.width * du)
-        enough = NEWTON_ACCURACY * move + point.rounding(objective)
-        if objective.shared(not point.excess > enough):
+        steps += 1
+        squared_move = _squared_move_of_multipliers(point, smoothing, objective)
+        goal = ROUND_ACCURACY * squared_move + point.rounding_floor(objective)
+        if objective.shared(not point.squared_subgradient > goal):
             break
     return Round(point._replace(columns=objective.shared(point.columns)), smoothing, steps)
 
 
-def unsettled(last: Round, objective: Objective) -> tuple[float, bool]:
-    """How far the envelopes are from their models, and whether no x can close that gap."""
-    point, smoothing, _ = last
-    in_x, (s, _, z, width) = objective.relative(point.x - point.columns.at, point.x), point.rows
+def envelope_gap(last: Round, objective: Objective) -> EnvelopeGap:
+    """Return how far a round's envelopes are from the models that they stand for."""
+    point, smoothing = last.point, last.smoothing
+    x_miss = objective.relative_size(point.x - point.columns.prox, point.x)
     if not objective.row_width:
-        return in_x, False
-    moved, s_size, z_size = objective.total([*map(squared_norm, (s - smoothing.s, s, z))])
-    miss = float(width) * relative(moved, z_size, 0.0)
+        return EnvelopeGap(x_miss)
+    s = point.rows.slope
+    width = float(point.rows.width)
+    local_sums = [squared_norm(v) for v in (s - smoothing.row_multipliers, s, point.rows.prox)]
+    squared_move, squared_s, squared_z = objective.total(local_sums)
+    z_miss = width * relative(squared_move, squared_z, 0.0)
 
-    # Once the prior's pull is nothing beside the rows', x misses the data as little as it can.
-    pull = objective.kinks.l1 + np.abs(point.columns.slope) * (objective.column_width is None)
-    is_outweighed = np.all(pull**2 * OVERWHELMING <= objective.squares * s_size)
+    # Once the prior's slopes are nothing beside the rows', x misses the data as little as it can.
+    prior_slopes = objective.penalty.l1
+    if objective.column_width is None:
+        prior_slopes = prior_slopes + np.abs(point.columns.slope)
+    is_outweighed = np.all(prior_slopes**2 * OVERWHELMING <= objective.column_squares * squared_s)
     if objective.shared(is_outweighed) and smoothing.sharpness > OVERWHELMING**0.5:
-        return max(in_x, miss), miss > INCONSISTENT
+        return EnvelopeGap(max(x_miss, z_miss), is_infeasible=z_miss > INCONSISTENT_MISS)
+
     # A small miss may still be large beside the residuals, so s must settle too, if it can.
-    terms = dot(point.x, objective.squares * point.x) + z_size
-    rounding = (ROUNDING_ERRORS * objective.eps / float(width)) ** 2 * terms
-    drift = relative(moved, s_size, rounding)
+    squared_terms = dot(point.x, objective.column_squares * point.x) + squared_z
+    rounding = (ROUNDING_ERRORS * objective.eps / width) ** 2 * squared_terms
+    drift = relative(squared_move, squared_s, rounding)
     if _is_narrowest(point, objective):
-        drift = min(drift, MISS_MARGIN * miss)
-    return max(in_x, drift), False
+        drift = min(drift, MISS_MARGIN * z_miss)
+    return EnvelopeGap(max(x_miss, drift))
+
+
+def _squared_move_of_multipliers(point: Point, smoothing: Smoothing, objective: Objective) -> float:
+    """Return the squared norm of their next move, weighted by the envelopes' widths."""
+    row_move = point.rows.slope - smoothing.row_multipliers
+    column_move = point.columns.slope - smoothing.column_multipliers
+    on_rows = objective.total(dot(row_move, point.rows.width * row_move))
+    return on_rows + dot(column_move, point.columns.width * column_move)
 
 
 def _is_narrowest(point: Point, objective: Objective) -> bool:
-    """Whether half the slopes' digits are lost: an envelope divides errors by its width."""
+    """Return True if the slopes have lost half their digits, as errors are divided by the width."""
     if objective.row_width:
-        shift = squared_norm(point.rows.width * point.rows.slope)
-        share = relative(*objective.total((shift, squared_norm(point.z))), 0.0)
+        local_sums = squared_norm(point.rows.width * point.rows.slope), squared_norm(point.z)
+        squared_shift, squared_z = objective.total(local_sums)
+        shift = relative(squared_shift, squared_z, 0.0)
     else:
-        share = objective.relative(point.columns.width * point.columns.slope, point.x)
-    return objective.shared(share < objective.eps**0.5)
+        shift = objective.relative_size(point.columns.width * point.columns.slope, point.x)
+    return objective.shared(shift < objective.eps**0.5)

@@ -1,153 +1,331 @@
-"""Newton's step: minimise the smooth terms' quadratic model plus the kinks, then search."""
+"""Newton's step: minimise the smooth terms' quadratic model plus the penalty, and then search."""
 
+import functools
 from dataclasses import dataclass
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.common import Pair
-from fastgamp.gaussian import GaussianSystem, IterativeSystem
+from fastgamp.common import EPS, Map
+from fastgamp.common.records import Record, Saved
+from fastgamp.gaussian import GaussianSystem, IterativeSystem, Request, choose
 from fastgamp.gaussian.iterative import MAX_ROUGH_STEPS
-from fastgamp.linalg.krylov import dot, squared_norm
-from fastgamp.methods.convex import faces
-from fastgamp.methods.convex.algebra import Algebra
-from fastgamp.methods.convex.fit import Fit, Fitter
-from fastgamp.methods.convex.hessians import EXACT_GAIN, NEWTON_GAIN
+from fastgamp.linalg.vectors import dot, squared_norm
+from fastgamp.matrices import Matrix, Products
+from fastgamp.methods.convex import working_set
+from fastgamp.methods.convex.hessians import GramHessian, restricted
 from fastgamp.methods.convex.lines import Line, step_length
-from fastgamp.methods.convex.objective import Objective, Smoothing
-from fastgamp.methods.convex.point import Point
-from fastgamp.methods.problem import Problem
+from fastgamp.methods.convex.objective import NO_SMOOTHING, Objective, Smoothing
+from fastgamp.methods.convex.point import Evaluator, Point
+from fastgamp.methods.convex.sparse_copy import SparseCopy
 
-# A step may go this much further to be the last, and aims below tol.
-STRETCH = 0.3
-MARGIN = 0.7
-# Far from the optimum, a logistic loss has much less curvature than at 0.
+# A step cuts its model's subgradient to this share. More would mostly fit the model's error.
+ROUGH_REDUCTION = 0.1
+# The share is smaller if the model has no error, or its Hessian is dear to make and cheap to use.
+FINE_REDUCTION = 0.01
+# A step may go beyond its usual reduction by this factor in order to be the last.
+LAST_STEP_STRETCH = 0.3
+# The last step aims at this share of the tolerance.
+LAST_STEP_MARGIN = 0.7
+# A loss that is not quadratic takes about this many steps, which share the set-up of a system.
+USUAL_STEPS = 8
+# The limit of a line search. Far from the optimum a logistic loss curves much less than at 0.
 LONGEST_STEP = 4.0
-# A working set may double, and from nothing it needs a start.
-MIN_NEWCOMERS = 50
-# The curvature off the kinks, over that on them.
+# Away from its model's kinks an envelope has no curvature. At first it is given this share of the
+# curvature at a kink. That damping falls after a full step, and rises after a short one.
 FIRST_DAMPING = 0.01
 DAMPING_FALL = 4.0
+MAX_DAMPING_RISE = 100.0
 
 
 @dataclass
 class Memory:
-    """What one step leaves to the next, beside the point. A checkpoint holds these names."""
+    """What one step leaves to the next, beside the point.
 
-    direction: np.ndarray  # of conjugate gradients, which go on if the model is the objective
-    effort: int = 0  # the most passes that one model has taken
+    Attributes
+    ----------
+    direction : ndarray
+        The last one of conjugate gradients, which go on from it if the problem is linear.
+    passes : int
+        The most that one quadratic model has taken.
+    damping : float
+        That of the envelopes' curvatures.
+    """
+
+    direction: np.ndarray
+    passes: int = 0
     damping: float = FIRST_DAMPING
+
+    def to_arrays(self) -> Record:
+        """Return what a checkpoint stores."""
+        return {"direction": self.direction, "effort": self.passes, "damping": self.damping}
+
+    @classmethod
+    def from_arrays(cls, saved: Saved, like: "Memory") -> "Memory":
+        """Return the memory that `to_arrays` stored, which must have the shapes of `like`."""
+        return cls(
+            direction=saved.like("direction", like.direction),
+            passes=saved.like("effort", 0),
+            damping=saved.like("damping", 0.0),
+        )
+
+
+class _ModelMinimum(NamedTuple):
+    """The minimum of a quadratic model, and the objective's gradient there if that came with it."""
+
+    x: np.ndarray
+    gradient: np.ndarray | None = None
 
 
 class Newton:
-    """Steps on `objective`, with whatever `smoothing` it is given."""
+    """Takes Newton's steps on an objective. NumPy's floating-point warnings should be off.
 
-    def __init__(self, problem: Problem, objective: Objective) -> None:
-        self._objective, self._fitter = objective, Fitter(problem, objective)
-        self._algebra, self.products = (
-            Algebra(problem, objective, self._fitter),
-            self._fitter.products,
+    Parameters
+    ----------
+    objective : Objective
+    products : Products
+        Those of the objective's A.
+    request : Request, optional
+        All that will be asked of `system`, with an update for each step. By default, that is the
+        solves of one minimisation. Its `classes` and `rows` are filled in here, and its `steps`
+        rise as conjugate gradients prove slow.
+
+    Attributes
+    ----------
+    system : GaussianSystem or None
+        The Hessian on the movable entries, where the last step started or `system_at` was last
+        asked. A step on an objective with kinks makes none.
+    is_linear : bool
+        Whether the optimum solves one linear system.
+    memory : Memory
+    """
+
+    def __init__(
+        self, objective: Objective, products: Products, request: Request | None = None
+    ) -> None:
+        self.products = products
+        self._objective = objective
+        self._evaluator = Evaluator(objective, products)
+        self.is_linear = (
+            objective.is_quadratic and not objective.has_kinks and not objective.is_smoothed
         )
-        is_plain = not (objective.has_kinks or objective.is_smoothed)
-        self.is_linear = objective.is_quadratic and is_plain
-        self._system: GaussianSystem | None = None
-        self.memory = Memory(np.zeros(len(objective.squares) * self.is_linear, self.products.dtype))
+        request = request or Request(updates=1 if self.is_linear else USUAL_STEPS)
+        self._request = request._replace(classes=objective.classes, rows=objective.row_count)
+        self.system: GaussianSystem | None = None
+        self._system_point: Point | None = None
+        direction_size = len(objective.column_squares) if self.is_linear else 0
+        self.memory = Memory(np.zeros(direction_size, products.dtype))
 
-    def point_at(self, x: np.ndarray, smoothing: Smoothing, z: np.ndarray | None = None) -> Point:
-        """`z` spares the product with A."""
-        return self._point(x, smoothing, self._fitter.at(x, smoothing, self.memory.damping, z))
+    def point_at(
+        self, x: np.ndarray, smoothing: Smoothing = NO_SMOOTHING, z: np.ndarray | None = None
+    ) -> Point:
+        """Return the point at x. Its `z`, if known, may spare a product with A."""
+        return self._evaluator.at(x, smoothing, self.memory.damping, z)
 
-    def step(self, point: Point, smoothing: Smoothing, needed: float = 0.0) -> Point:
-        """The next point. The run will stop if the imbalance is cut to the share `needed`.
+    def step(
+        self, point: Point, smoothing: Smoothing = NO_SMOOTHING, final_reduction: float = 0.0
+    ) -> Point:
+        """Return the next point.
 
-        If the problem is linear, only the point's x and gradient may be new.
+        The caller will stop once the subgradient has been cut to the share `final_reduction`, so no
+        step need go further. If the problem is linear and is solved by conjugate gradients, only
+        the point's x and gradients are new.
         """
-        target, gradient = self._algebra.led(point, partial(self._minimum, point, needed))
-        if target is None:
+        minimum = self._minimum_on_first_process(point, final_reduction)
+        if minimum is None:
             return point
-        if gradient is not None:
-            return point.moved(target, gradient, self._objective)
+        if minimum.gradient is not None:
+            return point.moved(minimum.x, minimum.gradient, self._objective)
         if self._objective.is_quadratic:
-            return self.point_at(target, smoothing)
-        return self._search(point, target, smoothing)
+            return self.point_at(minimum.x, smoothing)
+        return self._search(point, minimum.x, smoothing)
 
-    def _minimum(self, point: Point, needed: float) -> tuple[np.ndarray | None, np.ndarray | None]:
-        """The model's, unless the point is there; and the gradient, if that came with it."""
-        if not point.imbalance.any():
-            return None, None
-        if self._objective.has_kinks:
-            return self._on_working_set(point, needed), None
-        system = self._system_at(point)
-        if not isinstance(system, IterativeSystem):
-            return point.x - system.solve(point.gradient), None
-        target, gradient = self._iterate(system, point, needed)
-        return target, gradient if self.is_linear else None
+    def change_ridge(self, point: Point, l2: np.ndarray) -> Point:
+        """Give the objective another `l2`, and return the point under it, with no pass over A.
 
-    def _point(self, x: np.ndarray, smoothing: Smoothing, fit: Fit) -> Point:
-        columns = self._objective.columns(x, smoothing)
-        return Point.of(x, fit, columns, self._objective, self.memory.damping)
+        The ridge is on the movable entries. It must be a new array, finite, and 0 only where the
+        last one was. The objective must have no envelopes.
+        """
+        self._objective.l2 = l2
+        memory = self.memory
+        self._request = self._request._replace(steps=max(self._request.steps, memory.passes))
+        self.memory = Memory(np.zeros_like(memory.direction))
+        return self._evaluator.under_new_ridge(point, NO_SMOOTHING)
 
-    def _system_at(self, point: Point) -> GaussianSystem:
-        """Return the Hessian. A linear problem keeps its own, until another kind is cheaper."""
-        system, effort = self._system, self.memory.effort
-        is_cheapest = type(system) is self._algebra.cheapest_system(effort)
-        if system is None or not (self.is_linear and is_cheapest):
-            self._system = system = self._algebra.system(point, effort)
+    def system_at(self, point: Point) -> GaussianSystem:
+        """Return the point's Hessian as a Gaussian system, which also becomes `system`.
+
+        Conjugate gradients give way to a factorisation once they have cost as much.
+        """
+        system, last = self.system, self._system_point
+        if system is None or isinstance(system, IterativeSystem):
+            request = self._request._replace(steps=max(self._request.steps, self.memory.passes))
+            kind = choose(self._movable_columns, request)
+            if system is None or kind is not IterativeSystem:
+                system = self.system = kind(self._products_for(kind), request)
+                last = None
+        if last is None or last.weights is not point.weights or last.ridge is not point.ridge:
+            self._update(system, point)
+            self._system_point = point
         return system
 
-    def _iterate(self, system: IterativeSystem, point: Point, needed: float) -> Pair:
-        """Conjugate gradients on the model: where they end, and its gradient there."""
+    def _update(self, system: GaussianSystem, point: Point) -> None:
+        """Give the system the point's precisions."""
+        objective = self._objective
+        ridge, diagonal = point.ridge, point.diagonal
+        if not system.keeps_columns:
+            # It divides by the ridge. An array that needs no change is kept, as is its Gram matrix.
+            is_resolved = ridge > 10 * EPS * diagonal
+            if not is_resolved.all():
+                ridge = np.where(is_resolved, ridge, EPS**0.5 * diagonal)
+        normal = restricted(self._normal_at(point), objective.movable, self.products.shape[1])
+        ties = None
+        if objective.classes > 1:
+            ties = self._evaluator.normal.ties
+            # Scaling all classes alike keeps conjugate gradients from changing their sum.
+            means = objective.embed(diagonal).reshape(-1, objective.classes).mean(axis=1)
+            diagonal = np.repeat(means, objective.classes)[objective.movable]
+        system.update(point.weights, ridge, ties, normal=normal, diagonal=diagonal)
+
+    @functools.cached_property
+    def _movable_columns(self) -> Matrix:
+        return self.products.matrix[:, self._objective.movable]
+
+    def _products_for(self, kind: type[GaussianSystem]) -> Products:
+        """Return the products with the movable columns, in the storage that suits this system."""
+        products, movable = self.products, self._objective.movable
+        if isinstance(movable, slice):
+            return products
+        columns = self._movable_columns
+        is_sparse = columns.has_columns and columns.costs.density is not None
+        if is_sparse and kind is not IterativeSystem and self._objective.classes == 1:
+            columns = SparseCopy(products.matrix.take_columns(movable))
+            columns.eps = products.eps  # that of the gradients which it will solve for
+        return Products(columns, products.layout.is_complex, products.threads, products.meter)
+
+    @functools.cached_property
+    def _hessians(self) -> working_set.HessianBuilder:
+        return working_set.HessianBuilder(self.products, has_ties=self._objective.classes > 1)
+
+    def _normal_at(self, point: Point) -> Map:
+        """Return the product with the point's ``A^H W A``, which serves until the next call."""
+        normal, objective = self._evaluator.normal, self._objective
+        normal.weights[:] = point.weights
+        if objective.classes > 1:
+            normal.ties[:] = objective.likelihood.ties(point.rows.slope)
+        team = self.products.matrix.team
+        return normal if team.size == 1 else lambda x: normal(team.shared(x))
+
+    def _minimum_on_first_process(
+        self, point: Point, final_reduction: float
+    ) -> _ModelMinimum | None:
+        """Return the model's minimum, which takes far too many decisions for each to be shared.
+
+        The other processes only take part in the products, until they are sent None for a vector.
+        """
+        team = self.products.matrix.team
+        minimum = None
+        if team.rank == 0:
+            minimum = self._minimum(point, final_reduction)
+            team.shared(None)
+        else:
+            self._normal_at(point)
+            while (x := team.shared(None)) is not None:
+                self._evaluator.normal(x)
+        return team.shared(minimum)
+
+    def _minimum(self, point: Point, final_reduction: float) -> _ModelMinimum | None:
+        """Return the model's minimum, or None if the point is there already."""
+        if not point.min_norm_subgradient.any():
+            return None
+        if self._objective.has_kinks:
+            return self._minimum_on_working_set(point, final_reduction)
+        system = self.system_at(point)
+        if isinstance(system, IterativeSystem):
+            return self._minimum_by_iteration(system, point, final_reduction)
+        return _ModelMinimum(point.x - system.solve(point.gradient))
+
+    def _minimum_by_iteration(
+        self, system: IterativeSystem, point: Point, final_reduction: float
+    ) -> _ModelMinimum:
         memory, objective = self.memory, self._objective
         iteration = system.iterate(-point.gradient, memory.direction)
-        gain = EXACT_GAIN if self.is_linear else NEWTON_GAIN
-        goal = _aim(gain, needed) ** 2 * iteration.sizes[0]
+        reduction = _reduction(self.is_linear, final_reduction)
+        goal = reduction**2 * iteration.sizes[0]
         if objective.has_flats:  # chasing rounding errors would fill A's null space
-            goal = max(goal, point.rounding(objective))
+            goal = max(goal, point.rounding_floor(objective))
         iteration.run([goal], MAX_ROUGH_STEPS)
-        if self.is_linear:
-            memory.direction, memory.effort = iteration.direction, memory.effort + iteration.steps
-        memory.effort = max(memory.effort, iteration.steps)
-        return point.x + iteration.x, -iteration.residual
+        if not self.is_linear:
+            memory.passes = max(memory.passes, iteration.steps)
+            return _ModelMinimum(point.x + iteration.x)
+        # The next step has the same model, so it continues this iteration.
+        memory.direction = iteration.direction
+        memory.passes += iteration.steps
+        return _ModelMinimum(point.x + iteration.x, -iteration.residual)
 
-    def _on_working_set(self, point: Point, needed: float) -> np.ndarray:
-        """The model's minimum over the entries off their kinks, and as many of the worst held."""
-        kinks, x = self._objective.kinks, point.x.copy()
-        is_held = kinks.holds(x)
-        eager = np.flatnonzero(is_held & (point.imbalance != 0))
-        room = max(MIN_NEWCOMERS, len(x) - int(np.count_nonzero(is_held)))
-        if len(eager) > room:
-            urge = kinks.pooled(np.abs(point.imbalance) ** 2 / point.diagonal)[eager]
-            eager = eager[np.argpartition(urge, -room)[-room:]]
-        is_held[eager] = False
+    def _minimum_on_working_set(self, point: Point, final_reduction: float) -> _ModelMinimum | None:
+        objective, penalty = self._objective, self._objective.penalty
+        violations = penalty.group_sums(np.abs(point.min_norm_subgradient) ** 2 / point.diagonal)
+        violations[~penalty.is_at_kink(point.x)] = np.inf
+        members = working_set.choose_members(violations)
+        if not len(members):
+            return None
+        if penalty.groups:  # the choice may have cut a group in two
+            is_member = np.zeros(len(point.x))
+            is_member[members] = 1
+            members = np.flatnonzero(penalty.group_sums(is_member))
 
-        own = np.flatnonzero(kinks.pooled(~is_held))
-        hessian = self._algebra.hessian(point, self.memory.effort, own)
-        imbalance = point.imbalance[own]
-        goal = _aim(hessian.gain, needed) ** 2 * dot(imbalance, imbalance / point.diagonal[own])
-        goal = max(goal, point.rounding(self._objective))
-        x[own] = faces.minimise(hessian, kinks.of(own), x[own], point.gradient[own], goal)
-        self.memory.effort = max(self.memory.effort, hessian.effort)
-        return x
+        diagonal = point.diagonal[members]
+        hessian = self._hessians.build(
+            members if isinstance(objective.movable, slice) else objective.movable[members],
+            weights=point.weights,
+            normal=self._normal_at(point),
+            ridge=point.ridge[members],
+            diagonal=diagonal,
+            passes=self.memory.passes,
+        )
+        subgradient = point.min_norm_subgradient[members]
+        reduction = _reduction(isinstance(hessian, GramHessian), final_reduction)
+        goal = reduction**2 * dot(subgradient, subgradient / diagonal)
+        goal = max(goal, point.rounding_floor(objective))
+        x = point.x.copy()
+        x[members] = working_set.minimise(
+            hessian, penalty.subset(members), x[members], point.gradient[members], goal
+        )
+        self.memory.passes = max(self.memory.passes, hessian.passes)
+        return _ModelMinimum(x)
 
     def _search(self, point: Point, target: np.ndarray, smoothing: Smoothing) -> Point:
-        objective, memory, dx = self._objective, self.memory, target - point.x
-        line = Line(objective, self.products, point.x, point.z, dx)
-        first = objective.shared(dot(point.gradient, dx) + line.kink_slope(0.0))
+        """Return a point on the line to `target`, near which the objective stops falling."""
+        objective, memory = self._objective, self.memory
+        dx = target - point.x
+        line = Line(objective, self.products, smoothing, point.x, point.z, dx)
+        first_slope = objective.shared(dot(point.gradient, dx) + line.penalty_slope(0.0))
         longest = 1.0 if objective.has_kinks or objective.is_smoothed else LONGEST_STEP
-        length = step_length(partial(line.slope, smoothing), first, longest)
-        # Off its kinks an envelope has no curvature, so a short step asks for more damping.
-        change = 1 / DAMPING_FALL if length >= 1 else min(0.5 / (length or 1e-9), 100)
-        memory.damping = min(max(change * memory.damping, objective.eps), 1.0)
+        length = step_length(line.slope, first_slope, longest)
+
+        if length >= 1:
+            factor = 1 / DAMPING_FALL
+        else:
+            factor = min(0.5 / length, MAX_DAMPING_RISE) if length else MAX_DAMPING_RISE
+        memory.damping = min(max(factor * memory.damping, objective.eps), 1.0)
 
         x = target if length == 1 else point.x + length * dx
-        if line.last and line.last[0] == length and not objective.is_smoothed:
-            _, z, rows = line.last
+        trial = line.last_trial
+        if trial and trial.length == length and not objective.is_smoothed:
             # A sum keeps the rounding errors of its terms, so it serves only while z is growing.
-            if objective.total(squared_norm(z) - squared_norm(point.z)) > 0:
-                return self._point(x, smoothing, self._fitter.with_slopes(z, rows, memory.damping))
+            is_growing = objective.total(squared_norm(trial.z) - squared_norm(point.z)) > 0
+            if is_growing:
+                return self._evaluator.given_rows(x, trial.z, trial.rows, smoothing, memory.damping)
         return self.point_at(x, smoothing)
 
 
-def _aim(usual: float, needed: float) -> float:
-    """The gain to ask of one model. Near the end, just enough to make it the last."""
-    return min(needed * MARGIN, MARGIN) if needed > usual * STRETCH else usual
+def _reduction(is_fine: bool, final_reduction: float) -> float:
+    """Return the share to which a step cuts its model's subgradient.
+
+    Near the end, that is just enough to make the step the last.
+    """
+    usual = FINE_REDUCTION if is_fine else ROUGH_REDUCTION
+    if final_reduction > usual * LAST_STEP_STRETCH:
+        return min(final_reduction, 1.0) * LAST_STEP_MARGIN
+    return usual

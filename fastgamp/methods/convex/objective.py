@@ -1,6 +1,7 @@
-"""``F(A x) + G(x)``, the negative log-posterior, as smooth terms and kinks.
+"""The negative log-posterior ``F(A x) + G(x)``, as smooth terms and a nonsmooth penalty.
 
-A model f that is not smooth, or is known only by its denoiser, is replaced by its Moreau envelope::
+A likelihood that is not smooth, or a prior that is known only by its denoiser, is replaced by its
+Moreau envelope. For a model f, that is the function of v::
 
     min_u  f(u) + |v + width multiplier - u|^2 / (2 width)
 
@@ -9,163 +10,279 @@ next multiplier, is the method of multipliers. It converges to f's own optimum w
 """
 
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from fastgamp.common import Index, Numbers, Reals
-from fastgamp.linalg.krylov import dot, relative, squared_norm
-from fastgamp.matrices import Products
-from fastgamp.methods.convex.kinks import Kinks
-from fastgamp.methods.convex.norms import Norms
+from fastgamp.common.records import Record, Saved
+from fastgamp.likelihoods import Likelihood
+from fastgamp.linalg.vectors import dot, relative, squared_norm
+from fastgamp.matrices import Matrix, Products
+from fastgamp.methods.convex.penalties import GroupPenalty, NonsmoothPenalty
 from fastgamp.methods.problem import Problem, Start
 from fastgamp.model.penalty import Penalty
+from fastgamp.priors import Prior
 
-# Signal over noise, beyond which a wide problem needs one.
-STIFF = 1e10
-STIFF_WITH_KINKS = 1e4
+# A wide problem whose signal is this many times its Gaussian noise is all but a constraint, and so
+# takes an envelope. With a nonsmooth penalty, that happens much sooner.
+STIFF_SIGNAL = 1e10
+STIFF_SIGNAL_WITH_KINKS = 1e4
 
 
 class Smoothing(NamedTuple):
     """The envelopes' multipliers, and the factor by which their first widths have been cut."""
 
-    s: Numbers = 0.0
-    u: Numbers = 0.0
+    row_multipliers: Numbers = 0.0
+    column_multipliers: Numbers = 0.0
     sharpness: float = 1.0
 
+    def to_arrays(self) -> Record:
+        """Return what a checkpoint stores."""
+        return {
+            "s": self.row_multipliers,
+            "u": self.column_multipliers,
+            "sharpness": self.sharpness,
+        }
 
-class Slopes(NamedTuple):
-    """A smooth term's derivatives. The model itself has that slope `at` this point."""
+    @classmethod
+    def from_arrays(cls, saved: Saved, like: "Smoothing") -> "Smoothing":
+        """Return the smoothing that `to_arrays` stored, which must have the shapes of `like`."""
+        return cls(
+            row_multipliers=saved.like("s", like.row_multipliers),
+            column_multipliers=saved.like("u", like.column_multipliers),
+            sharpness=saved.like("sharpness", 1.0),
+        )
+
+
+NO_SMOOTHING = Smoothing()
+
+
+class Derivatives(NamedTuple):
+    """The first two derivatives of a smooth term, for each row or for each column.
+
+    Attributes
+    ----------
+    slope, curvature : ndarray
+    prox : ndarray
+        Where the model itself has that slope. Without an envelope, it is where they were taken.
+    width : ndarray or float
+        That of the envelope, or 0.
+    """
 
     slope: np.ndarray
     curvature: np.ndarray
-    at: np.ndarray
-    width: Reals = 0.0  # of the envelope
+    prox: np.ndarray
+    width: Reals = 0.0
 
     @property
     def variance(self) -> np.ndarray:
-        """The inverse of the model's own curvature."""
+        """The inverse of the curvature of the model itself."""
         with np.errstate(divide="ignore", over="ignore"):
             return np.maximum(1 / self.curvature - self.width, 0)
 
-    def damped(self, share: float) -> np.ndarray:
-        """The curvature. An envelope's is at least this `share` of the most that it can be."""
-        is_envelope = isinstance(self.width, np.ndarray) or self.width
-        return np.maximum(self.curvature, share / self.width) if is_envelope else self.curvature
+    def damped_curvature(self, damping: float) -> np.ndarray:
+        """Return the curvature. An envelope's is at least `damping` times the most it can be."""
+        if isinstance(self.width, np.ndarray) or self.width:
+            return np.maximum(self.curvature, damping / self.width)
+        return self.curvature
 
 
 class Objective:
-    """It is a function of the `movable` entries. The others are fixed, or in empty columns."""
+    """A function of the movable entries of x. The others are fixed, or are in empty columns.
 
-    def __init__(self, problem: Problem, start: Start) -> None:
-        A, prior, likelihood = problem.A, problem.prior, problem.likelihood
-        self._problem, self.total, self.shared = problem, A.team.total, A.team.shared
+    The constructor takes a smooth likelihood as it is. `of` adds any envelopes that are needed.
+
+    Parameters
+    ----------
+    A : Matrix
+    likelihood : Likelihood
+    penalty : Penalty
+        G, for all of x.
+    prior_mode : ndarray
+        All of x, in the type of its vectors. The entries that are not movable keep these values.
+
+    Attributes
+    ----------
+    movable : ndarray or slice
+        All vectors on the columns' side have these entries only.
+    column_squares : ndarray
+        The squared norms of their columns.
+    l2, centre : ndarray
+        G's smooth term is ``sum(l2 |x - centre|^2) / 2``.
+    penalty : NonsmoothPenalty
+        The rest of G. It is 0 unless `has_kinks`.
+    is_flat : ndarray
+        A mask of the entries that nothing but bounds penalises. `has_flats` says if there are any.
+    occupied : ndarray
+        A mask of this process's rows that are not empty. `row_count` counts those of all processes.
+    classes : int
+        How many neighbouring rows F ties together.
+    row_width : float
+        The first width of F's envelope, or 0 if it has none.
+    column_width : ndarray or None
+        The first widths of G's envelope, if it has one.
+    total, shared : callable
+        Those of A's `Team`.
+    """
+
+    def __init__(
+        self, A: Matrix, likelihood: Likelihood, penalty: Penalty, prior_mode: np.ndarray
+    ) -> None:
+        self.likelihood = likelihood
+        self.prior_mode = prior_mode
+        self.classes = likelihood.stride
+        self.eps = A.eps
+        self.total = A.team.total
+        self.shared = A.team.shared
         self.occupied = A.squares.rows > 0
-        self.eps, self._empty = A.eps, np.flatnonzero(~self.occupied)
-        given, n = prior.penalty(problem.layout.is_complex), A.shape[1]
-        penalty = Penalty(*(np.broadcast_to(field, n) for field in given or Penalty()))
+        self.row_count = int(self.total(np.count_nonzero(self.occupied)))
+        self._empty_rows = np.flatnonzero(~self.occupied)
+
         is_movable = (A.squares.columns > 0) & (penalty.l2 < np.inf)
         self.movable: Index = slice(None) if is_movable.all() else np.flatnonzero(is_movable)
-        self.squares = A.squares.columns[self.movable]
-        self.mode = prior.evaluate("map", np.zeros(n, problem.layout.dtype), 0.0)[0][0]
-        if given is None:
-            self.mode[self.movable] = np.broadcast_to(start.state.x, n)[self.movable]
-        self.mode = self.shared(self.mode)
+        self.column_squares = A.squares.columns[self.movable]
+        self.l2 = self.movable_part(penalty.l2)
+        self.centre = self.movable_part(penalty.centre)
+        l1 = self.movable_part(penalty.l1)
+        low = self.movable_part(penalty.low)
+        high = self.movable_part(penalty.high)
+        labels = self.movable_part(penalty.groups)
 
-        l1, self.l2, self.centre, low, high, groups = (np.asarray(v)[self.movable] for v in penalty)
-        has_norms = l1.any() and (problem.layout.is_complex or groups.max() >= 0)
-        self.kinks = Norms(l1, low, high, groups) if has_norms else Kinks(l1, low, high)
-        self.is_flat, self.stride = (l1 == 0) & (self.l2 == 0), likelihood.stride
-        self.has_flats = bool(self.is_flat.any())
+        self.penalty = NonsmoothPenalty(l1, low, high)
+        if l1.any() and (np.iscomplexobj(prior_mode) or labels.max() >= 0):
+            self.penalty = GroupPenalty(l1, low, high, labels)
         self.has_kinks = bool(l1.any() or np.any(low > -np.inf) or np.any(high < np.inf))
-        self.height = int(self.total(np.count_nonzero(self.occupied)))
-        self.row_width, self.column_width = self.shared(self._first_widths(start, given is None))
-        self.is_smoothed = bool(self.row_width) or given is None
-        self.is_quadratic = likelihood.traits.gaussian and given is not None  # but for its kinks
+        self.is_flat = (l1 == 0) & (self.l2 == 0)
+        self.has_flats = bool(self.is_flat.any())
 
-    def whole(self, x: np.ndarray, rest: Numbers = 0) -> np.ndarray:
-        """The movable entries x among the `rest`."""
+        self.row_width = 0.0
+        self.column_width: np.ndarray | None = None
+        self._implicit_prior: Prior | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, start: Start) -> Self:
+        """Return a problem's objective, with envelopes whose widths suit the start."""
+        A, prior = problem.A, problem.prior
+        penalty = prior.penalty(problem.layout.is_complex)
+        mode, _ = prior.evaluate("map", np.zeros(A.shape[1], problem.layout.dtype), 0.0)[0]
+        objective = cls(A, problem.likelihood, penalty or Penalty(), mode)
+        if penalty is None:
+            objective._implicit_prior = prior
+            mode[objective.movable] = objective.movable_part(start.state.x)
+        objective.prior_mode = A.team.shared(mode)
+        objective.row_width, objective.column_width = A.team.shared(objective._first_widths(start))
+        return objective
+
+    @property
+    def is_smoothed(self) -> bool:
+        """Whether F or G has been replaced by its envelope."""
+        return bool(self.row_width) or self.column_width is not None
+
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether the smooth terms are quadratic."""
+        return self.likelihood.traits.gaussian and self.column_width is None
+
+    def movable_part(self, values: Numbers | None) -> np.ndarray:
+        """Return the movable entries of a vector, or of one number that stands for all entries."""
+        return np.broadcast_to(np.asarray(values), len(self.prior_mode))[self.movable]
+
+    def embed(self, x: np.ndarray, rest: Numbers = 0) -> np.ndarray:
+        """Return the whole vector whose movable entries are x, and whose others are `rest`."""
         if isinstance(self.movable, slice):
             return x
-        whole = np.full(len(self.mode), rest, x.dtype)
+        whole = np.full(len(self.prior_mode), rest, x.dtype)
         whole[self.movable] = x
         return whole
 
-    def allowed(self, whole: Numbers) -> np.ndarray:
-        """The movable entries of `whole`, inside the prior's box."""
-        x = np.full(len(self.mode), whole, self.mode.dtype)[self.movable]
-        return self.kinks.inside(x) if self.has_kinks else x
+    def feasible(self, whole: Numbers) -> np.ndarray:
+        """Return a copy of the movable entries of `whole`, moved within the prior's bounds."""
+        x = self.movable_part(whole).astype(self.prior_mode.dtype)
+        return self.penalty.project(x) if self.has_kinks else x
 
-    def relative(self, change: np.ndarray, x: np.ndarray) -> float:
-        """The size of `change` over that of x, with each entry in its column's unit."""
-        return relative(dot(change, self.squares * change), dot(x, self.squares * x), 0.0)
+    def relative_size(self, change: np.ndarray, x: np.ndarray) -> float:
+        """Return the norm of `change` over that of x, with each entry in its column's unit."""
+        squares = self.column_squares
+        return relative(dot(change, squares * change), dot(x, squares * x), 0.0)
 
-    def image(self, A: Products, x: np.ndarray) -> np.ndarray:
-        """z, for the movable entries x."""
-        whole = self.whole(x, self.mode)
-        return A.times(whole) if whole.any() else np.zeros(A.shape[0], x.dtype)
+    def image(self, products: Products, x: np.ndarray) -> np.ndarray:
+        """Return z for the movable entries x."""
+        whole = self.embed(x, self.prior_mode)
+        return products.times(whole) if whole.any() else np.zeros(products.shape[0], x.dtype)
 
-    def rows(self, z: np.ndarray, smoothing: Smoothing) -> Slopes:
-        """F's slopes at z."""
+    def row_derivatives(self, z: np.ndarray, smoothing: Smoothing) -> Derivatives:
+        """Return those of F, or of its envelope, at z."""
         width = self.row_width / smoothing.sharpness
-        return self._rows(z + width * smoothing.s if width else z, width)
+        return self._denoise_rows(z + width * smoothing.row_multipliers if width else z, width)
 
     @functools.cached_property
-    def at_anchor(self) -> Slopes:
-        """F's own slopes at the likelihood's `anchor`."""
-        z = np.full(len(self.occupied), self._problem.likelihood.anchor(), self.mode.dtype)
-        return self._rows(z, 0.0)
+    def reference_derivatives(self) -> Derivatives:
+        """The derivatives of F itself, at a z where they show the problem's scale."""
+        z = np.full(len(self.occupied), self.likelihood.anchor(), self.prior_mode.dtype)
+        return self._denoise_rows(z, 0.0)
 
-    def columns(self, x: np.ndarray, smoothing: Smoothing) -> Slopes:
-        """G's slopes at x, without those of its `kinks`."""
-        if self.column_width is None:
-            return Slopes(self.l2 * (x - self.centre), self.l2, x)
+    def column_derivatives(self, x: np.ndarray, smoothing: Smoothing) -> Derivatives:
+        """Return those of G's smooth term, or of its envelope, at x."""
+        if self._implicit_prior is None or self.column_width is None:
+            return Derivatives(self.l2 * (x - self.centre), self.l2, x)
         width = self.column_width / smoothing.sharpness
-        field, spread = self.whole(smoothing.u + x / width, 0), self.whole(1 / width, 0)
-        outputs = self._problem.prior.evaluate("map", field, spread)[0]
-        at, var = (output[self.movable] for output in outputs)
-        return Slopes(smoothing.u + (x - at) / width, (1 - var / width).clip(0) / width, at, width)
+        h = self.embed(smoothing.column_multipliers + x / width)
+        mode, variance = self._implicit_prior.evaluate("map", h, self.embed(1 / width))[0]
+        prox = mode[self.movable]
+        slope = smoothing.column_multipliers + (x - prox) / width
+        curvature = (1 - variance[self.movable] / width).clip(0) / width
+        return Derivatives(slope, curvature, prox, width)
 
-    def ties(self, rows: Slopes) -> np.ndarray:
-        """What joins the `stride` neighbours in F's Hessian; see `Normal`."""
-        return self._problem.likelihood.ties(rows.slope)
+    def min_norm_subgradient(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """Return the objective's least subgradient, given the `gradient` of its smooth terms."""
+        if not self.has_kinks:
+            return gradient
+        return gradient + self.penalty.opposing_subgradient(x, gradient)
 
-    def imbalance(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """What the kinks leave of the smooth terms' `gradient`."""
-        return gradient + self.kinks.reaction(x, gradient) if self.has_kinks else gradient
-
-    def _rows(self, p: np.ndarray, width: float) -> Slopes:
+    def _denoise_rows(self, p: np.ndarray, width: float) -> Derivatives:
         # Inside an envelope exact data needs no noise, which would shrink a very large x.
-        precision = 0.0 if width else self.eps
-        (s, nu_s), (z, _) = self._problem.likelihood.evaluate("map", p, width, precision)
-        s[self._empty] = nu_s[self._empty] = 0
-        return Slopes(s, nu_s, z, width)
+        eps = 0.0 if width else self.eps
+        (s, nu_s), (z, _) = self.likelihood.evaluate("map", p, width, eps)
+        s[self._empty_rows] = 0
+        nu_s[self._empty_rows] = 0
+        return Derivatives(s, nu_s, z, width)
 
-    def _first_widths(self, start: Start, is_implicit: bool) -> tuple[float, np.ndarray | None]:
-        """Widths in the problem's own units. 0 and None stand for models that need no envelope."""
-        likelihood, m, n = self._problem.likelihood, max(self.height, 1), len(self.squares)
-        is_exact = self.total(not np.all(likelihood.noise().var))
-        is_smooth = not is_exact and not self.total(not likelihood.traits.smooth)
-        may_be_stiff = likelihood.traits.gaussian and n > m
-        if is_smooth and not is_implicit and not may_be_stiff:
+    def _first_widths(self, start: Start) -> tuple[float, np.ndarray | None]:
+        """Return the first `row_width` and `column_width`, in the problem's own units."""
+        traits = self.likelihood.traits
+        m = max(self.row_count, 1)
+        has_exact_rows = self.total(not np.all(self.likelihood.noise().var))
+        is_smooth = not has_exact_rows and not self.total(not traits.smooth)
+        may_be_stiff = traits.gaussian and len(self.column_squares) > m
+        if is_smooth and self._implicit_prior is None and not may_be_stiff:
             return 0.0, None
 
-        # The variance of z under a prior that has the penalty's slope at x's expected size.
-        sizes = np.sqrt(start.z_power * m / max(n, 1) / self.squares)
-        weights = (self.l2 + self.kinks.l1 / sizes)[~self.is_flat]
-        p_var = float(np.sum(self.squares[~self.is_flat] / weights)) / m
-        if is_implicit:
-            x_var = np.broadcast_to(start.state.x_var, len(self.mode))[self.movable]
-            p_var = float(np.sum(self.squares * x_var)) / m
-        s, nu_s, *_ = self.at_anchor
-        pull, curvature = np.divide(self.total((squared_norm(s), nu_s.sum())), m)
-
+        z_var = self._prior_variance_of_z(start)
+        rows = self.reference_derivatives
+        sums = self.total((squared_norm(rows.slope), rows.curvature.sum()))
+        mean_squared_slope, mean_curvature = np.divide(sums, m)
         if is_smooth:
-            limit = STIFF_WITH_KINKS if self.has_kinks else STIFF
-            width = p_var if may_be_stiff and p_var * curvature > limit else 0.0
+            limit = STIFF_SIGNAL_WITH_KINKS if self.has_kinks else STIFF_SIGNAL
+            row_width = z_var if may_be_stiff and z_var * mean_curvature > limit else 0.0
+        elif has_exact_rows or not mean_squared_slope:
+            row_width = z_var or start.z_power
         else:
-            width = (
-                (p_var or start.z_power) if is_exact or not pull else (start.z_power / pull) ** 0.5
-            )
-        noise = width or (1 / curvature if curvature else start.z_power)
-        return width, noise / self.squares if is_implicit else None
+            row_width = (start.z_power / mean_squared_slope) ** 0.5
+
+        if self._implicit_prior is None:
+            return row_width, None
+        noise_var = row_width or (1 / mean_curvature if mean_curvature else start.z_power)
+        return row_width, noise_var / self.column_squares
+
+    def _prior_variance_of_z(self, start: Start) -> float:
+        """Return z's mean variance under a Gaussian prior that stands in for G."""
+        squares = self.column_squares
+        m = max(self.row_count, 1)
+        if self._implicit_prior is not None:
+            return float(np.sum(squares * self.movable_part(start.state.x_var))) / m
+        # That prior has the penalty's slope at the size which the data suggests for x.
+        sizes = np.sqrt(start.z_power * m / max(len(squares), 1) / squares)
+        precisions = self.l2 + self.penalty.l1 / sizes
+        is_penalised = ~self.is_flat
+        return float(np.sum(squares[is_penalised] / precisions[is_penalised])) / m

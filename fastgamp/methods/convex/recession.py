@@ -2,39 +2,49 @@
 
 import numpy as np
 
-from fastgamp.linalg.krylov import dot, squared_norm
+from fastgamp.linalg.vectors import dot, squared_norm
 from fastgamp.matrices import Products
-from fastgamp.methods.convex.objective import Objective, Smoothing
+from fastgamp.methods.convex.objective import NO_SMOOTHING, Objective
 from fastgamp.methods.convex.point import Point
 
-# Shares of a move: one that a row may resist, and one that is endless.
+# A row that moves by less than this share of the whole move is at rest, and may resist.
 AT_REST = 1e-8
+# A move of this many times the size of z stands for an endless one.
 FAR = 1e6
 
 
-def falls_for_ever(objective: Objective, A: Products, point: Point, last_x: np.ndarray) -> bool:
-    """Whether a smooth likelihood does so along x or its last move, where the prior is flat."""
+def falls_for_ever(
+    objective: Objective, products: Products, point: Point, last_x: np.ndarray
+) -> bool:
+    """Return True if a smooth likelihood falls for ever along x, or along its last move.
+
+    Only the entries that the prior neither penalises nor bounds take part.
+    """
     if objective.is_quadratic or objective.column_width is not None or not objective.has_flats:
         return False
     for direction in (point.x, point.x - last_x):
-        end = np.where(direction.real > 0, objective.kinks.high, objective.kinks.low)
-        free = np.where(objective.is_flat & np.isinf(end), direction, 0)
-        if free.any() and _no_row_resists(objective, point, A.times(objective.whole(free, 0))):
+        bounds = np.where(direction.real > 0, objective.penalty.high, objective.penalty.low)
+        dx = np.where(objective.is_flat & np.isinf(bounds), direction, 0)
+        if dx.any() and _no_row_resists(objective, point, products.times(objective.embed(dx))):
             return True
     return False
 
 
 def _no_row_resists(objective: Objective, point: Point, dz: np.ndarray) -> bool:
-    """Whether every row that `dz` moves is downhill here, and never uphill however far it goes."""
-    if (k := objective.stride) > 1:  # only the classes' lead over the true one counts
-        true = np.arange(0, len(dz), k) + point.rows.slope.reshape(-1, k).argmin(axis=1)
-        dz = dz - np.repeat(dz[true], k)
-    length, size = np.sqrt(
-        objective.total((squared_norm(dz), squared_norm(point.z) + squared_norm(point.rows.at)))
-    )
-    signs = np.sign(dz) * (np.abs(dz) > AT_REST * length)
-    if objective.total(np.count_nonzero(point.rows.slope * signs > 0)):
+    """Return True if every row that `dz` moves is downhill here, and is not uphill far away."""
+    slope = point.rows.slope
+    k = objective.classes
+    if k > 1:  # only the other classes' lead over the true one counts
+        true_classes = np.arange(0, len(dz), k) + slope.reshape(-1, k).argmin(axis=1)
+        dz = dz - np.repeat(dz[true_classes], k)
+    local_squares = squared_norm(dz), squared_norm(point.z) + squared_norm(point.rows.prox)
+    dz_norm, z_norm = np.sqrt(objective.total(local_squares))
+    signs = np.where(np.abs(dz) > AT_REST * dz_norm, np.sign(dz), 0)
+    if objective.total(np.count_nonzero(slope * signs > 0)):
         return False
-    far = objective.rows(point.z + signs * FAR * (length + size), Smoothing()).slope
-    resisting, fall = objective.total((np.sum(~(far * signs <= 0)), dot(point.rows.slope, signs)))
-    return bool(fall < 0 and not resisting)
+
+    far_z = point.z + signs * FAR * (dz_norm + z_norm)
+    far_slope = objective.row_derivatives(far_z, NO_SMOOTHING).slope
+    resists = ~(far_slope * signs <= 0)  # as a row does whose slope has overflowed
+    resisting_count, total_slope = objective.total((np.sum(resists), dot(slope, signs)))
+    return bool(total_slope < 0 and not resisting_count)
