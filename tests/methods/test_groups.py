@@ -152,7 +152,10 @@ def test_groups_among_other_blocks_under_a_logistic_loss(method):
     np.testing.assert_allclose(pull[24:] * x[24:], 0, atol=1e-6)
 
 
-@pytest.mark.parametrize(("storage", "k"), [("dense", 18), ("csr", 4), ("operator", 2)])
+@pytest.mark.parametrize(
+    ("storage", "k"),
+    [("dense", 18), ("csr", 4), ("operator", 2), pytest.param("csr", 18, marks=pytest.mark.slow)],
+)
 def test_rows_as_groups_give_the_multi_task_lasso(storage, k):
     from sklearn.linear_model import MultiTaskLasso
 

@@ -56,7 +56,14 @@ def test_two_classes_are_logistic_at_extremes():
 
 @pytest.mark.usefixtures("small_chunks")
 @pytest.mark.parametrize(
-    ("storage", "k"), [("dense", 3), ("csr", 4), ("dense", 18), ("operator", 3)]
+    ("storage", "k"),
+    [
+        ("dense", 3),
+        ("csr", 4),
+        ("dense", 18),
+        ("operator", 3),
+        pytest.param("csr", 18, marks=pytest.mark.slow),
+    ],
 )
 def test_the_optimum_is_scikit_learns(storage, k):
     A, y = classes(k)
