@@ -42,8 +42,10 @@ MAX_CURVATURE_RATIO = 1e4
 
 # A factorisation that takes no more than so many passes over A is nearly free, however large A is.
 FEW_PASSES = 20
-# One that takes more than so many is not quick beside the sweeps of BP, however small A is.
-MANY_PASSES = 400
+# However small A is, one that takes more is not quick beside the sweeps of BP.
+QUICK_PASSES = 400
+# One that takes more costs as much as several whole runs of BP, and EP may need hundreds of them.
+PATIENT_PASSES = 15_000
 
 
 class ProblemSummary(NamedTuple):
@@ -264,8 +266,9 @@ def ep_cost(A: Matrix, rotate: bool | None, is_table: bool) -> tuple[bool, bool]
         return False, False
     if is_table and _factorises_for_little(A):  # a long table needs EP as much as a short one
         return True, True
-    quick_work = min(QUICK_WORK, MANY_PASSES * A.costs.product)
-    return can_factorise(A, quick_work), can_factorise(A, PATIENT_WORK)
+    quick_work = min(QUICK_WORK, QUICK_PASSES * A.costs.product)
+    patient_work = min(PATIENT_WORK, PATIENT_PASSES * A.costs.product)
+    return can_factorise(A, quick_work), can_factorise(A, patient_work)
 
 
 def _factorises_for_little(A: Matrix) -> bool:

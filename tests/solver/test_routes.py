@@ -99,6 +99,14 @@ def test_where_ep_is_quick_and_affordable(shape, rotate, is_table, expected):
     assert ep_cost(A, rotate, is_table) == expected
 
 
+@pytest.mark.parametrize(
+    ("m", "expected"), [(300, (True, True)), (1000, (False, True)), (3000, (False, False))]
+)
+def test_ep_is_dearer_beside_the_sweeps_of_a_sparse_matrix(m, expected):
+    A = scipy.sparse.random(m, 2 * m, density=5 / m, random_state=np.random.default_rng(0))
+    assert ep_cost(fg.prepare(A), rotate=None, is_table=False) == expected
+
+
 IID = np.random.default_rng(0).standard_normal((150, 120))
 SPIKE = fg.priors.BernoulliGaussian(rate=0.1, var=1)
 
