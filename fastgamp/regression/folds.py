@@ -55,13 +55,15 @@ def fold_errors(
         raise ValueError("a fold has no row with a positive weight to fit to, or none to test on")
     table = Table(X, has_intercept, rows=train, threads=threads)
     path = Path(table, weights[train], positive)
+    test_shares = weights[test] / weights[test].sum()
     errors = []
     converged = True
     for path_penalties in penalties:
         path.set_target(y[train])
         fits = _PathFits.of(path.solve(l1, l2, tol, max_iter) for l1, l2 in path_penalties)
-        residuals = fits.predictor.mean(X[test][:, fits.used_columns]) - y[test, None]
-        errors.append(np.average(residuals**2, axis=0, weights=weights[test]))
+        residuals = fits.predictor.mean(X[test][:, fits.used_columns])
+        residuals -= y[test, None]
+        errors.append(np.einsum("i,ij,ij->j", test_shares, residuals, residuals))
         converged &= fits.converged
     return FoldErrors(np.array(errors), converged)
 

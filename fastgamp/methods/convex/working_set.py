@@ -252,8 +252,8 @@ def _sparse_gram(copy: Matrix, weights: np.ndarray) -> SparseGram:
         h = weights @ B - c * weights.sum() / 2
         left = np.column_stack([h, c])
         right = -np.column_stack([c, h])
-    roots = np.sqrt(weights)
-    B.data *= roots[B.indices] if np.ptp(roots) else roots[0]
+    are_equal = np.all(weights == weights[0])
+    B.data *= np.sqrt(weights[0]) if are_equal else np.sqrt(weights)[B.indices]
     return SparseGram(B, left, right)
 
 
