@@ -11,7 +11,10 @@ from scipy import stats
 
 import fastgamp as fg
 from fastgamp import likelihoods, priors
+from fastgamp.matrices import ColumnMajorMatrix, column_major
 from fastgamp.posteriors.sampling import collapsed, draws
+from fastgamp.posteriors.sampling.gibbs import LearningChain
+from fastgamp.posteriors.sampling.table import tabulate
 from tests.posteriors.test_posterior import NOISES
 from tests.support.problems import assert_close, normal
 from tests.support.references import LOG_LIKELIHOODS, correlated, enumerated, reweighted
@@ -92,13 +95,68 @@ def test_mixtures_beside_an_intercept_and_an_empty_column(sampler):
     assert all(6 not in members for members in posterior.credible_sets())
 
 
-def test_complex_and_discrete_priors():
+@pytest.mark.parametrize("storage", [np.asarray, scipy.sparse.csr_array])
+def test_complex_and_discrete_priors(storage):
     A, y = with_twins(0, n=5, dtype=complex)
     prior = priors.Blocks([(4, SPARSE), (1, priors.Discrete([-0.05, 0.05j]))])
-    posterior = sampled(A, prior, likelihoods.Gaussian(y, var=0.25))
+    posterior = sampled(storage(A), prior, likelihoods.Gaussian(y, var=0.25))
     assert_enumerated(
         posterior, A, y, [SPIKE_AND_SLAB] * 4 + [[(0.5, -0.05, 0.0), (0.5, 0.05j, 0.0)]]
     )
+
+
+def counts(rng):
+    """Bytes, half of them 0, whose first two columns are nearly equal."""
+    A = rng.binomial(2, 0.3, (40, 6)).astype(np.int8)
+    A[2:, 1] = A[2:, 0]
+    return A
+
+
+@pytest.mark.parametrize("storage", [np.asarray, scipy.sparse.csr_array])
+def test_a_complex_x_on_a_real_matrix_of_bytes(storage, monkeypatch):
+    monkeypatch.setattr(column_major, "MAX_WIDENED", 0)
+    rng = np.random.default_rng(0)
+    A = counts(rng)
+    y = 1j * A[:, 0] + 0.3 * A[:, 4] + 0.5 * normal(rng, 40, complex)
+    posterior = sampled(storage(A), SPARSE, likelihoods.Gaussian(y, var=0.25), effort=4)
+    assert_enumerated(posterior, A.astype(complex), y, [SPIKE_AND_SLAB] * 6)
+
+
+@pytest.mark.parametrize("tried_share", [1.0, 0.2])
+def test_a_centred_chain_that_skips_zeros_has_the_exact_posterior(tried_share, monkeypatch):
+    monkeypatch.setattr(column_major, "MAX_WIDENED", 0)
+    rng = np.random.default_rng(0)
+    A = counts(rng)
+    scales = rng.uniform(0.5, 2, 6)
+    weights = rng.uniform(0.5, 2, 40)
+    y = 5 + A[:, 0] - 0.3 * A[:, 4] + 0.5 * normal(rng, 40) / weights**0.5
+    with_intercept = np.c_[A * scales, np.ones(40)] * weights[:, None] ** 0.5
+    pieces = [[(0.6, 0.0, 0.0), (0.2, 0.0, 0.1), (0.2, 1.0, 2.0)]] * 6 + [[(1.0, 0.0, 1e6)]]
+    chances, supports, mean, covariance = enumerated(with_intercept, y * weights**0.5, 0.25, pieces)
+    inclusion = (chances @ supports)[:-1]
+    deviations = np.sqrt(covariance.diagonal())[:-1]
+
+    prior = priors.GaussianMixture(rate=0.4, weights=[0.5, 0.5], means=[0, 1], vars=[0.1, 2])
+    table = tabulate(prior, np.ones(1), np.dtype(float), absorb=False)
+    x, z = np.zeros(6), np.zeros(40)
+    stored = ColumnMajorMatrix(scipy.sparse.csr_array(A))
+    chain = LearningChain(stored, scales, True, x, table, groups=np.zeros(6, int))
+    chain.set_sites(weights, weights * y)
+    chain.columns.signs[::2] = -1
+    path, surpluses = [], []
+    for number in range(30_000):
+        z, evidence = chain.sweep(number, z, 0.25, 0.4, tried_share)
+        path.append(x.copy())
+        surpluses.append(evidence.excess - evidence.deficit)
+
+    np.testing.assert_allclose(np.mean(np.not_equal(path, 0), axis=0), inclusion, atol=0.03)
+    assert np.all(abs(np.mean(path, axis=0) - mean[:-1]) < 0.08 * deviations)
+    np.testing.assert_allclose(np.std(path, axis=0), deviations, 0.08)
+    assert np.mean(surpluses) == pytest.approx(np.sum(inclusion - 0.4), abs=0.05)
+    linear = A @ (scales * x)
+    assert_close(z, linear + np.average(y - linear, weights=weights), 1e-9)
+    assert evidence.nonzeros == np.count_nonzero(x)
+    assert evidence.squared_norm == pytest.approx(x @ x)
 
 
 @pytest.mark.parametrize("noise", LOG_LIKELIHOODS)
@@ -126,11 +184,13 @@ def test_bounds_and_likelihoods_against_importance_sampling(noise):
 )
 @pytest.mark.filterwarnings("ignore:overflow")  # the generator's sums wrap around
 def test_a_cut_gaussian(bounds):
-    seed, law = np.array([1], np.uint64), stats.truncnorm(*bounds, loc=1, scale=2)
-    own = 1.0, 4.0, *(1.0 + 2 * np.array(bounds))
-    assert stats.kstest([draws.draw_cut(seed, *own) for _ in range(2000)], law.cdf).pvalue > 1e-3
+    generator = np.array([1], np.uint64)
+    law = stats.truncnorm(*bounds, loc=1, scale=2)
+    piece = 1.0, 4.0, *(1.0 + 2 * np.array(bounds))
+    values = [draws.draw_cut(generator, *piece) for _ in range(2000)]
+    assert stats.kstest(values, law.cdf).pvalue > 1e-3
     log_mass = stats.norm.logpdf(law.mean(), 1, 2) - law.logpdf(law.mean())
-    np.testing.assert_allclose(draws.measure_cut(*own), [log_mass, law.mean(), law.var()], 1e-6)
+    np.testing.assert_allclose(draws.measure_cut(*piece), [log_mass, law.mean(), law.var()], 1e-6)
 
 
 def test_a_seed_repeats_the_chains_on_any_threads(sampler, capsys):
