@@ -1,4 +1,4 @@
-"""What `posterior` returns."""
+"""The interface of a posterior, and the checks of its arguments."""
 
 from abc import ABC, abstractmethod
 from typing import Literal
@@ -25,36 +25,41 @@ class Posterior(ABC):
     mean, var : ndarray
         Of each entry of x.
     method : {"exact", "probed", "ep", "sampled", "gamp"}
-        How those were found; see `posterior`.
+        How those were computed; see `posterior`.
     """
 
     is_split = False  # whether each measurement is two rows of the problem that was solved
 
     def __init__(self, method: Method, mean: np.ndarray, var: np.ndarray, job: Job) -> None:
-        self.method, self.mean, self.var = method, mean, var
-        self._job, self._rng = job, np.random.default_rng([job.seed, 1])
+        self.method = method
+        self.mean = mean
+        self.var = var
+        self._job = job
+        self._rng = np.random.default_rng([job.seed, 1])
 
     def __repr__(self) -> str:
         return f"Posterior(method={self.method!r}, size={len(self.mean)})"
 
     def interval(self, level: float = 0.95) -> Pair:
-        """Equal-tailed intervals: ``P(x_j < low_j) = P(x_j > high_j) = (1 - level) / 2``.
+        """Return an equal-tailed credible interval for each entry.
 
-        An entry that is almost surely zero gets [0, 0].
+        That is, ``P(x_j < low_j) = P(x_j > high_j) = (1 - level) / 2``. An entry that is almost
+        surely zero gets [0, 0].
 
         Returns
         -------
         low, high : ndarray
             In a complex problem their real and imaginary parts bound those of x, each by itself.
         """
-        return self._interval((1 - checks.fraction("level", level)) / 2)
+        level = checks.fraction("level", level)
+        return self._interval(tail=(1 - level) / 2)
 
     @abstractmethod
     def inclusion_prob(self) -> np.ndarray:
-        """``P(x_j != 0 | y)`` for each entry."""
+        """Return ``P(x_j != 0 | y)`` for each entry."""
 
     def credible_sets(self, level: float = 0.95, *, purity: float = 0.1) -> list[np.ndarray]:
-        """Small disjoint sets of correlated columns, each with ``P(any x_j != 0 | y) >= level``.
+        """Return small disjoint sets of correlated columns with ``P(any x_j != 0 | y) >= level``.
 
         The most probable entry leads a set, and the columns that are correlated with it join, best
         first. A signal that is too weak or too spread out gets no set, nor does an entry that the
@@ -63,6 +68,7 @@ class Posterior(ABC):
         Parameters
         ----------
         level : float
+            The least probability that a set holds an entry that is not zero.
         purity : float
             The least correlation of a column with its set's first. Most of a set's probability
             always lies on those above 0.5, and at most 20 others make up the rest. So 0.5 gives
@@ -74,62 +80,94 @@ class Posterior(ABC):
         list of ndarray
             The indices in each set, the most probable first. The sets are in that order too.
         """
+        level = checks.fraction("level", level)
+        purity = checks.fraction("purity", purity)
         with blas.limited(self._job.threads):
-            return self._sets(checks.fraction("level", level), checks.fraction("purity", purity))
+            return self._sets(level, purity)
 
     def covariance(self, indices: ArrayLike) -> np.ndarray:
-        """``E[(x_j - mean_j) (x_k - mean_k)^*]`` for j and k in `indices`, which may be a mask."""
-        given, n = np.atleast_1d(indices), len(self.mean)
-        if given.ndim > 1 or (given.size and given.dtype.kind not in "iub"):
-            raise TypeError("indices must be a vector of integers, or a mask")
-        if given.dtype == bool:
-            checks.length("a mask of indices", given, n, f"x has {n}")
-            given = np.flatnonzero(given)
-        checks.require("indices", given, (-n <= given) & (given < n), f"from {-n} to {n - 1}")
-        if not given.size:
+        """Return the matrix ``E[(x_j - mean_j) (x_k - mean_k)^*]``, for j and k in `indices`.
+
+        Parameters
+        ----------
+        indices : array_like
+            Integers, or a mask of the entries of x.
+        """
+        entries = _checked_indices(indices, len(self.mean))
+        if not entries.size:
             return np.zeros((0, 0), self.mean.dtype)
         with blas.limited(self._job.threads):
-            return self._covariance(given.astype(int) % n)
+            return self._covariance(entries)
 
     def predict(self, rows: ArrayLike | Sparse) -> Pair:
-        """The mean and the variance of ``z = a x`` for each row a: ``a Cov(x) a^H``, without noise.
+        """Return the mean and the variance of ``z = a x`` for each row a.
+
+        The variance is ``a Cov(x) a^H``, without noise.
 
         Parameters
         ----------
         rows : array_like or sparse matrix
             With A's columns. A vector is one row.
         """
-        own, n = checked_rows("rows", rows), len(self.mean)
-        if own.shape[1] != n:
-            raise ValueError(f"rows has {own.shape[1]} columns, but x has {n} entries")
-        if own.dtype.kind == "c" and not np.iscomplexobj(self.mean):
+        new_rows = checked_rows("rows", rows)
+        n = len(self.mean)
+        if new_rows.shape[1] != n:
+            raise ValueError(f"rows has {new_rows.shape[1]} columns, but x has {n} entries")
+        if new_rows.dtype.kind == "c" and not np.iscomplexobj(self.mean):
             raise ValueError("rows is complex, and this problem is real")
         with blas.limited(self._job.threads):
-            return own @ self.mean, self._variances(own)
+            return new_rows @ self.mean, self._variances(new_rows)
 
     def leave_one_out(self) -> Pair:
-        """The mean and the variance of each z_i given all measurements but y_i, without noise."""
+        """Return the mean and the variance of each z_i given all of y but y_i, without noise."""
         with blas.limited(self._job.threads):
-            return split.joined(*self._left_out()) if self.is_split else self._left_out()
+            mean, var = self._left_out()
+        return split.joined(mean, var) if self.is_split else (mean, var)
 
     def sample(self, count: int) -> np.ndarray:
-        """Draws of x, of shape (count, n). Each call gives new ones.
+        """Return draws of x, of shape (count, n). Each call gives new ones.
 
         If `method` is "sampled" they are picked from those that the chains kept, by default a
         thousand or more, so a larger `count` repeats some.
         """
+        count = checks.count("count", count)
         with blas.limited(self._job.threads):
-            return self._sample(checks.count("count", count))
+            return self._sample(count)
+
+    # A subclass defines these, whose arguments have been checked.
 
     @abstractmethod
-    def _left_out(self) -> Pair: ...
+    def _interval(self, tail: float) -> Pair:
+        """Return the bounds that leave this probability on either side."""
+
     @abstractmethod
-    def _interval(self, tail: float) -> Pair: ...
+    def _sets(self, level: float, purity: float) -> list[np.ndarray]:
+        """Return the credible sets."""
+
     @abstractmethod
-    def _sets(self, level: float, purity: float) -> list[np.ndarray]: ...
+    def _covariance(self, indices: np.ndarray) -> np.ndarray:
+        """Return the covariance of one or more entries, whose indices are not negative."""
+
     @abstractmethod
-    def _covariance(self, indices: np.ndarray) -> np.ndarray: ...
+    def _variances(self, rows: Rows) -> np.ndarray:
+        """Return the variance of each entry of ``rows @ x``."""
+
     @abstractmethod
-    def _variances(self, rows: Rows) -> np.ndarray: ...
+    def _left_out(self) -> Pair:
+        """Return the leave-one-out means and variances, for the rows that were solved."""
+
     @abstractmethod
-    def _sample(self, count: int) -> np.ndarray: ...
+    def _sample(self, count: int) -> np.ndarray:
+        """Return draws of x as rows."""
+
+
+def _checked_indices(indices: ArrayLike, n: int) -> np.ndarray:
+    """Return a user's mask or integers as indices from 0 to ``n - 1``."""
+    array = np.atleast_1d(indices)
+    if array.ndim > 1 or (array.size and array.dtype.kind not in "iub"):
+        raise TypeError("indices must be a vector of integers, or a mask")
+    if array.dtype == bool:
+        checks.length("a mask of indices", array, n, f"x has {n}")
+        return np.flatnonzero(array)
+    checks.require("indices", array, (-n <= array) & (array < n), f"from {-n} to {n - 1}")
+    return array.astype(int) % n

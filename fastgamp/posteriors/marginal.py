@@ -16,61 +16,68 @@ from fastgamp.solver import marginals
 
 
 def is_normal(columns: Message[Prior]) -> bool:
-    """Whether each entry's distribution is Gaussian, or has to be taken so."""
-    prior, is_complex = columns.model, np.iscomplexobj(columns.denoiser_input)
+    """Return True if each entry's marginal is Gaussian, or if only its moments are known."""
+    prior = columns.model
+    is_complex = np.iscomplexobj(columns.denoiser_input)
     return prior.traits.gaussian or columns.mode == "map" or not prior.has_pieces(is_complex)
 
 
 class Marginal(Posterior):
-    """Each entry has the density of its prior times its cavity."""
+    """A posterior in which each entry's density is its prior times its cavity."""
 
     def __init__(self, method: Method, messages: Messages, job: Job) -> None:
-        super().__init__(method, *messages[1].outputs()[0], job)
+        _, columns = messages
+        mean, var = columns.outputs()[0]
+        super().__init__(method, mean, var, job)
         self._messages = messages
 
     def inclusion_prob(self) -> np.ndarray:
-        columns = self._messages[1]
+        _, columns = self._messages
         return marginals.inclusion_prob(columns._replace(mode="mmse"))
 
     def _left_out(self) -> Pair:
-        rows = self._messages[0]
+        rows, _ = self._messages
         return rows.denoiser_input.copy(), rows.cavity.copy()
 
     def _interval(self, tail: float) -> Pair:
-        columns = self._messages[1]
+        _, columns = self._messages
         if is_normal(columns):
             return marginals.normal_interval(self.mean, self.var, tail)
-        low, high = (marginals.quantiles(columns, end, False) for end in (tail, 1 - tail))
+        low = marginals.quantiles(columns, tail, nonzero=False)
+        high = marginals.quantiles(columns, 1 - tail, nonzero=False)
         return low, high
 
     def _sets(self, level: float, purity: float) -> list[np.ndarray]:
-        included = self.inclusion_prob() * can_be_zero(self._messages[1].model, len(self.mean))
-        ranked = np.argsort(-included, kind="stable")
-        return list(ranked[included[ranked] >= level, None])
+        """Return a set of one for each entry that reaches the level by itself."""
+        _, columns = self._messages
+        inclusion = np.where(can_be_zero(columns.model, len(self.mean)), self.inclusion_prob(), 0)
+        ranked = np.argsort(-inclusion, kind="stable")
+        return [np.array([entry]) for entry in ranked[inclusion[ranked] >= level]]
 
 
 class Solvers(Marginal):
-    """The solver's own messages, which have passed a check.
+    """The posterior of the solver's last messages, whose marginals have passed a check.
 
-    Even on an i.i.d. matrix the entries are not independent: the data fix ``A x``. So what joins
-    them is left to the `thorough` posterior, which is made when that is first asked for.
+    Even on an i.i.d. matrix the entries are not independent, since the data fix ``A x``. So
+    covariances, predictions and draws come from a joint posterior, which `make_joint` makes when
+    one of those is first asked for.
     """
 
     def __init__(
-        self, method: Method, messages: Messages, job: Job, thorough: Callable[[], Posterior]
+        self, method: Method, messages: Messages, job: Job, make_joint: Callable[[], Posterior]
     ) -> None:
         super().__init__(method, messages, job)
-        self._make = thorough
+        self._make_joint = make_joint
 
     @functools.cached_property
-    def _thorough(self) -> Posterior:
-        return self._make()
+    def _joint(self) -> Posterior:
+        return self._make_joint()
 
     def _covariance(self, indices: np.ndarray) -> np.ndarray:
-        return self._thorough.covariance(indices)
+        return self._joint.covariance(indices)
 
     def _variances(self, rows: Rows) -> np.ndarray:
-        return self._thorough.predict(rows)[1]
+        return self._joint.predict(rows)[1]
 
     def _sample(self, count: int) -> np.ndarray:
-        return self._thorough.sample(count)
+        return self._joint.sample(count)
