@@ -332,7 +332,8 @@ def _sample_collapsed(
                 for k in span(0, piece_count):
                     var = table.var[k, j]
                     offset = (table.mean[k, j] + var * h) * shrinkages[k] - chains.centre[j]
-                    add_moments(sums, j, k, masses[k] * scale, offset, var * shrinkages[k])
+                    share = masses[k] * scale
+                    add_moments(sums, j, share, offset, var * shrinkages[k], is_spike=k == 0)
                 if chosen != tableau.pieces[j]:
                     _set_piece(tableau, gram, table, j, chosen)
             for _ in range(min(SWAPS, tableau.active[-1])):

@@ -84,11 +84,15 @@ class _Prior(NamedTuple):
     groups: np.ndarray
     has_spike: np.ndarray  # for each entry
     has_absorbed_data: Static  # whether the pieces include the data's precision; see `tabulate`
+    is_mixture: Static  # whether there are several pieces beside the spike
 
     @classmethod
     def of(cls, pieces: PieceTable, groups: np.ndarray, has_absorbed_data: bool) -> "_Prior":
         has_spike = pieces.log_mass[0, groups] > -np.inf
-        return cls(pieces, groups.astype(np.uint32), has_spike, Static(has_absorbed_data))
+        is_mixture = Static(len(pieces.var) > 2)
+        return cls(
+            pieces, groups.astype(np.uint32), has_spike, Static(has_absorbed_data), is_mixture
+        )
 
 
 class _Chain(NamedTuple):
@@ -115,17 +119,26 @@ class _Cavity(NamedTuple):
     precision: float
 
 
+class _CutGaussian(NamedTuple):
+    """One piece under a cavity. The mean and the variance are those before the cut."""
+
+    mean: complex
+    var: float
+    low: float
+    high: float
+
+
 class _Slab(NamedTuple):
     """An entry's distribution given the others, and given that it is not in the spike.
 
-    Its mass is ``factor exp(exponent)``. `piece` is a draw of which piece the entry is in.
+    Its mass is ``factor exp(exponent)``. `piece` is one of its pieces, picked by their masses.
     """
 
     exponent: float
     factor: float
     mean: complex
     var: float
-    piece: int
+    piece: _CutGaussian
 
 
 # Reading and moving one entry
@@ -191,6 +204,8 @@ def _set_entry(B: Columns, chain: _Chain, j: int, value: complex) -> None:
 def _slab(prior: _Prior, chain: _Chain, j: int, cavity: _Cavity, measure: Compiled) -> _Slab:
     """Return the mixture of all of entry j's pieces but the spike, under a cavity."""
     mixture = _piece_as_slab(prior, j, 1, cavity, measure)
+    if not constant(prior.is_mixture):  # even an empty loop here would slow the sweep
+        return mixture
     for piece in range(2, len(prior.pieces.var)):
         new = _piece_as_slab(prior, j, piece, cavity, measure)
         if new.exponent == -math.inf:
@@ -205,7 +220,7 @@ def _slab(prior: _Prior, chain: _Chain, j: int, cavity: _Cavity, measure: Compil
             total,
             old_share * mixture.mean + new_share * new.mean,
             old_share * mixture.var + new_share * new.var + between,
-            piece if uniform(chain.generator) < new_share else mixture.piece,
+            new.piece if uniform(chain.generator) < new_share else mixture.piece,
         )
     return mixture
 
@@ -215,12 +230,13 @@ def _piece_as_slab(prior: _Prior, j: int, piece: int, cavity: _Cavity, measure: 
     pieces = prior.pieces
     group = prior.groups[j]
     exponent, shrinkage, mean, var = condition(pieces, piece, group, cavity.h, cavity.precision)
-    log_inside, mean, var = measure(mean, var, pieces.low[piece, group], pieces.high[piece, group])
+    gaussian = _CutGaussian(mean, var, pieces.low[piece, group], pieces.high[piece, group])
+    log_inside, mean, var = measure(mean, var, gaussian.low, gaussian.high)
     if constant(prior.has_absorbed_data):
         factor = 1.0
     else:
         factor = shrinkage if is_complex(mean) else math.sqrt(shrinkage)
-    return _Slab(exponent + log_inside, factor, mean, var, int(piece))
+    return _Slab(exponent + log_inside, factor, mean, var, gaussian)
 
 
 @borrowing
@@ -229,9 +245,8 @@ def _masses(
 ) -> tuple[float, float]:
     """Return two masses ``factor exp(exponent)``, over the exponential of the larger exponent."""
     ratio = decay(abs(exponent - other_exponent))
-    if exponent > other_exponent:
-        return factor, other_factor * ratio
-    return factor * ratio, other_factor
+    is_larger = exponent > other_exponent
+    return factor * (1.0 if is_larger else ratio), other_factor * (ratio if is_larger else 1.0)
 
 
 @borrowing
@@ -241,18 +256,13 @@ def _spike_log_mass(prior: _Prior, j: int) -> float:
 
 
 @borrowing
-def _draw_from_piece(
-    B: Columns, prior: _Prior, chain: _Chain, j: int, piece: int, cavity: _Cavity, draw: Compiled
-) -> complex:
-    """Return a draw of entry j, given which piece it is in."""
-    group = prior.groups[j]
-    _, _, mean, var = condition(prior.pieces, piece, group, cavity.h, cavity.precision)
-    low = prior.pieces.low[piece, group]
-    high = prior.pieces.high[piece, group]
+def _draw_from_slab(B: Columns, chain: _Chain, j: int, slab: _Slab, draw: Compiled) -> None:
+    """Set entry j to a draw from its slab."""
+    mean, var, low, high = slab.piece
     sign = B.signs[j]
     if sign < 0:
         low, high = -high, -low
-    return sign * draw(chain.generator, sign * mean, var, low, high)
+    _set_entry(B, chain, j, sign * draw(chain.generator, sign * mean, var, low, high))
 
 
 @borrowing
@@ -291,11 +301,12 @@ def _draw_entries(
         cavity = _cavity(B, prior, chain, sweep, j)
         slab = _slab(prior, chain, j, cavity, measure)
         slab_mass, spike_mass = _masses(slab.exponent, slab.factor, _spike_log_mass(prior, j), 1.0)
-        scale = 1 / (slab_mass + sweep.tried_share * spike_mass)
-        inclusion = slab_mass * scale
-        record(statistics, j, cavity, slab, inclusion, spike_mass * scale)
-        if uniform(chain.generator) < inclusion:
-            _set_entry(B, chain, j, _draw_from_piece(B, prior, chain, j, slab.piece, cavity, draw))
+        total = slab_mass + sweep.tried_share * spike_mass
+        takes_slab = uniform(chain.generator) * total < slab_mass  # which waits for no division
+        scale = 1 / total
+        record(statistics, j, cavity, slab, slab_mass * scale, spike_mass * scale)
+        if takes_slab:
+            _draw_from_slab(B, chain, j, slab, draw)
         elif chain.x[j] != 0:
             _set_entry(B, chain, j, 0.0)
 
@@ -314,18 +325,13 @@ def _exchange(
     """Draw two entries that both have spikes, given that just one of them is not 0."""
     _key_generator(chain, sweep, len(chain.x) + j)
     _set_entry(B, chain, j if chain.x[j] != 0 else k, 0.0)
-    cavity_j = _cavity(B, prior, chain, sweep, j)
-    cavity_k = _cavity(B, prior, chain, sweep, k)
-    slab_j = _slab(prior, chain, j, cavity_j, measure)
-    slab_k = _slab(prior, chain, k, cavity_k, measure)
+    slab_j = _slab(prior, chain, j, _cavity(B, prior, chain, sweep, j), measure)
+    slab_k = _slab(prior, chain, k, _cavity(B, prior, chain, sweep, k), measure)
     exponent_j = slab_j.exponent + _spike_log_mass(prior, k)
     exponent_k = slab_k.exponent + _spike_log_mass(prior, j)
     mass_j, mass_k = _masses(exponent_j, slab_j.factor, exponent_k, slab_k.factor)
-    if uniform(chain.generator) * (mass_j + mass_k) < mass_j:
-        entry, piece, cavity = j, slab_j.piece, cavity_j
-    else:
-        entry, piece, cavity = k, slab_k.piece, cavity_k
-    _set_entry(B, chain, entry, _draw_from_piece(B, prior, chain, entry, piece, cavity, draw))
+    takes_j = uniform(chain.generator) * (mass_j + mass_k) < mass_j
+    _draw_from_slab(B, chain, j if takes_j else k, slab_j if takes_j else slab_k, draw)
 
 
 @borrowing
@@ -463,8 +469,8 @@ def _record_moments(
 ) -> None:
     """Add entry j's conditional moments about a centre to its sums."""
     sums, centre = statistics
-    add_moments(sums, j, 0, exclusion, -centre[j], 0.0)
-    add_moments(sums, j, slab.piece, inclusion, slab.mean - centre[j], slab.var)
+    add_moments(sums, j, exclusion, -centre[j], 0.0, is_spike=True)
+    add_moments(sums, j, inclusion, slab.mean - centre[j], slab.var, is_spike=False)
 
 
 @jit

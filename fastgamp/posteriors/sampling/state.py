@@ -86,14 +86,14 @@ class Chains(NamedTuple):
 
 @inline
 def add_moments(
-    sums: np.ndarray, j: int, piece: int, share: float, offset: complex, var: float
+    sums: np.ndarray, j: int, share: float, offset: complex, var: float, is_spike: bool
 ) -> None:
     """Add a piece's part of entry j's inclusion probability, and of its first two moments.
 
     The piece's mean lies at `offset` from the centre. These conditional moments are less noisy than
     those of a draw would be.
     """
-    if piece > 0:
+    if not is_spike:
         sums[j, 0] += share
     sums[j, 1] += share * offset
     sums[j, 2] += share * (var + squared_modulus(offset))

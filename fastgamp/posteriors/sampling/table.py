@@ -107,7 +107,8 @@ def condition(
     mean = table.mean[piece, column]
     var = table.var[piece, column]
     shrinkage = 1 / (1 + var * precision)
-    mean_term = (mean.conjugate() * (2 * h - precision * mean)).real
-    gain = (var * squared_modulus(h) + mean_term) * shrinkage
-    exponent = table.log_mass[piece, column] + log_scale(h) * gain
+    # The exponent is a quadratic in h, whose coefficients can be ready before h is.
+    scale = log_scale(h) * shrinkage
+    at_zero = table.log_mass[piece, column] - scale * precision * squared_modulus(mean)
+    exponent = at_zero + (h.conjugate() * (scale * var * h + 2 * scale * mean)).real
     return exponent, shrinkage, (mean + var * h) * shrinkage, var * shrinkage
