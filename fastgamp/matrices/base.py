@@ -37,13 +37,6 @@ class Squares(NamedTuple):
     columns: np.ndarray
 
 
-class Columns(NamedTuple):
-    """A function that reads columns in their stored type, and their `Costs.density`."""
-
-    take: Callable[[np.ndarray | slice], Entries]
-    density: float | None = None
-
-
 class Matrix:
     """A checked matrix, laid out for the kernels. `prepare` makes one.
 
@@ -265,7 +258,8 @@ class Matrix:
 
         Indices and masks give a copy. A slice may give a view, which must not be changed.
         """
-        return in_double(self._read_columns(checked_index(indices, self.shape[1], "column")))
+        entries = self.submatrix(ALL, checked_index(indices, self.shape[1], "column"))
+        return in_double(entries if isinstance(entries, np.ndarray) else entries.tocsc())
 
     def row_blocks(self) -> Blocks:
         """Yield slices of the rows and their entries, dense or CSR, which must not be changed."""
@@ -300,18 +294,6 @@ class Matrix:
         copy = DenseMatrix(np.ascontiguousarray(entries), self.threads)
         copy.is_split = self.is_split
         return copy
-
-    def columns(self) -> Columns:
-        """Return access to the columns in their stored type."""
-        if not self.has_columns:
-            raise TypeError(
-                "A must be a matrix in this process's memory, since its entries are needed"
-            )
-        return Columns(self._read_columns, self.costs.density)
-
-    def _read_columns(self, columns: Index) -> Entries:
-        entries = self.submatrix(ALL, columns)
-        return entries if isinstance(entries, np.ndarray) else entries.tocsc()
 
     def _as_sparse(self, form: Literal["csr", "csc"]) -> Any:  # noqa: ANN401
         """Return all the entries of a matrix that has a density. They must not be changed."""

@@ -8,7 +8,6 @@ from fastgamp.common import Csr, Entries
 from fastgamp.kernels.columns import add_outer_products, mirror
 from fastgamp.kernels.parallel import chunk_count, in_batches
 from fastgamp.kernels.task import Task
-from fastgamp.matrices.costs import gram_work as gram_work
 from fastgamp.matrices.entries import dense_slices
 
 # Up to this size NumPy fills in the lower triangle in less time than it takes to bind a kernel.

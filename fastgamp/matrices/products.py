@@ -96,32 +96,28 @@ class Products:
         normal.weights[:] = weights
         return normal
 
-    def gram(self, rows: Reals = 1, columns: Reals = 1, means: Numbers = 0) -> tuple[Map, int]:
+    def gram(self, rows: Reals = 1, columns: Reals = 1) -> tuple[Map, int]:
         """Return the map of ``B^H B`` or ``B B^H``, whichever is smaller, and its size.
 
-        ``B = diag(rows) (A - means) diag(columns)``, where `means` is taken from every row.
+        Here ``B = diag(rows) A diag(columns)``.
         """
         m, n = self.shape
-        if np.any(means):
-            from fastgamp.matrices.centred import Standardised  # which imports this module
-
-            centred = Standardised(self.matrix, np.broadcast_to(means, n), np.ones(n))
-            products = Products(centred, self.layout.is_complex, self.threads, self.meter)
-            return products.gram(rows, columns)
         if n > m:
-            return (
-                lambda s: rows * self.times(columns * (columns * self.adjoint_times(rows * s))),
-                m,
-            )
+
+            def row_gram(s: np.ndarray) -> np.ndarray:
+                x = columns * self.adjoint_times(rows * s)
+                return rows * self.times(columns * x)
+
+            return row_gram, m
         normal = self.normal(np.square(rows))
         return lambda x: columns * normal(columns * x), n
 
-    def squared_norm(self, rows: Reals = 1.0, columns: Reals = 1.0, means: Numbers = 0.0) -> float:
+    def squared_norm(self, rows: Reals = 1.0, columns: Reals = 1.0) -> float:
         """Return the square of the largest singular value of the B that `gram` defines."""
         # Unit scales keep the vectors inside the range of a single-precision sweep.
         row_unit = np.max(rows) or 1.0
         column_unit = np.max(columns) or 1.0
-        gram, size = self.gram(rows / row_unit, columns / column_unit, means)
+        gram, size = self.gram(rows / row_unit, columns / column_unit)
         largest = largest_eigenvalue(gram, size, self.dtype, self.eps)
         return float(largest * (row_unit * column_unit) ** 2)
 

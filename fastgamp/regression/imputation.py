@@ -188,7 +188,7 @@ def _forward_regression(
         if chosen:
             min_t_squared = 2 * math.log(n_features)
         else:
-            min_t_squared = stdtrit(dof, _FALSE_ALARM_RATE / 2 / n_features) ** 2
+            min_t_squared = float(stdtrit(dof, _FALSE_ALARM_RATE / 2 / n_features)) ** 2
         if gains[best] * dof <= min_t_squared * max(conditional[-1, -1] - gains[best], 0):
             break
         chosen.append(best)

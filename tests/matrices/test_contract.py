@@ -367,7 +367,8 @@ def test_the_squared_norm_of_a_centred_and_scaled_matrix(name):
         columns = 2.0 + np.arange(n)
         means = A.mean(axis=0)
         expected = np.linalg.norm(rows[:, None] * (A - means) * columns, 2) ** 2
-        assert Products(matrix).squared_norm(rows, columns, means) == pytest.approx(expected)
+        centred = Standardised(matrix, means, np.ones(n))
+        assert Products(centred).squared_norm(rows, columns) == pytest.approx(expected)
 
 
 class Twins(Team):

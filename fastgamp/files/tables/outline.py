@@ -41,6 +41,8 @@ class Outline:
         How the first row was read, as in `Table`.
     """
 
+    width: int
+
     def __init__(self, sample: list[Row], origin: Origin, split: Splitter) -> None:
         self._origin = origin
         self._learn_usual_row(sample)
