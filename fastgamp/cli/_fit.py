@@ -34,9 +34,9 @@ from fastgamp.common import Axes, checks
 from fastgamp.common.progress import progress_bar
 from fastgamp.files.messages import blamed_on
 from fastgamp.regression import responses
-from fastgamp.regression.bayes import Fit
+from fastgamp.regression.bayes import BayesianFit
+from fastgamp.regression.model import summary
 from fastgamp.regression.settings import Settings
-from fastgamp.regression.summary import summary
 
 _DEFAULTS = Settings()
 _SCORE_NAMES = {"regression": "loo_r2", "classification": "loo_accuracy", "poisson": "loo_d2"}
@@ -113,7 +113,8 @@ def _read_problem(
         # A file may list a prior's values by the features' names, which are known only now.
         settings = _read_settings(arguments, files, names.tolist())
     if arguments.unpenalized:
-        settings = settings._replace(free=_training.unpenalized_mask(data, arguments.unpenalized))
+        mask = _training.unpenalized_mask(data, arguments.unpenalized)
+        settings = settings._replace(is_unpenalized=mask)
     if not arguments.groups:
         return data, settings, None
     group_labels, group_codes = _training.read_groups(data, arguments.groups, files)
@@ -133,7 +134,7 @@ def _read_settings(
     return Settings(prior, arguments.intercept, tol, max_iter)
 
 
-def _fit(data: TrainingData, class_weight: str | None, settings: Settings) -> Fit:
+def _fit(data: TrainingData, class_weight: str | None, settings: Settings) -> BayesianFit:
     X, y = data.X, data.y
     weights = data.weights
     if data.classes is not None:
@@ -166,7 +167,7 @@ def _parse_class_weights(text: str, classes: Classes) -> np.ndarray:
 
 def _describe_fit(
     data: TrainingData,
-    fit: Fit,
+    fit: BayesianFit,
     loo_score: float,
     estimates: Estimates,
     group_labels: np.ndarray | None,
@@ -215,7 +216,7 @@ def _write_coefficients(path: Path, estimates: Estimates, data: TrainingData) ->
     write_columns(path, {"name": names, **columns})
 
 
-def _write_plot(path: Path, estimates: Estimates, fit: Fit) -> None:
+def _write_plot(path: Path, estimates: Estimates, fit: BayesianFit) -> None:
     def draw_coefficients(ax: Axes) -> None:
         coef, low, high = (estimates[statistic][0, :-1] for statistic in ("mean", "low", "high"))
         ax.vlines(np.arange(len(coef)), low, high, color="0.8")

@@ -14,7 +14,7 @@ from fastgamp.files.libsvm import Layout
 from fastgamp.files.messages import blamed_on
 from fastgamp.regression.encoding import Rule
 from fastgamp.regression.migration import current_arrays
-from fastgamp.regression.model import MISFIT, VERSION, Model
+from fastgamp.regression.model import INCONSISTENT, VERSION, Model
 
 KIND = "model"
 
@@ -82,7 +82,7 @@ class StoredModel(NamedTuple):
             try:
                 return cls._from_arrays(current_arrays(arrays))
             except (KeyError, TypeError):
-                raise ValueError(MISFIT) from None
+                raise ValueError(INCONSISTENT) from None
 
     @classmethod
     def _from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> Self:
@@ -91,7 +91,7 @@ class StoredModel(NamedTuple):
         rules = [Rule.from_record(record) for record in table["columns"]]
         classes = Classes(table["labels"], arrays["classes"]) if "classes" in arrays else None
         if not _fit_together(model, rules, classes):
-            raise ValueError(MISFIT)
+            raise ValueError(INCONSISTENT)
         schema = InputSchema(
             layout=Layout(base=int(arrays["base"]), width=int(arrays["width"])),
             used=arrays.get("used"),

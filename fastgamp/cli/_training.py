@@ -197,7 +197,9 @@ def _columns_to_fit(
     if isinstance(X, np.ndarray) or arguments.groups:
         return None
     prior = settings.prior
-    if settings.keeps_idle and (layout.width <= MAX_LISTED_COLUMNS or (prior and prior.per_entry)):
+    if settings.keeps_constant_columns and (
+        layout.width <= MAX_LISTED_COLUMNS or (prior and prior.per_entry)
+    ):
         return None
     named = [int(name) - layout.base for name in arguments.unpenalized if name.isdecimal()]
     unpenalized = np.array([index for index in named if 0 <= index < layout.width], np.int64)

@@ -27,7 +27,7 @@ from fastgamp.solver import result
 
 Features = ArrayLike | Sparse | Matrix
 
-# Any other type becomes the first.
+# Features keep these types. Any other becomes the first.
 TYPES = [float, np.float32, np.float16, bool, *(f"{kind}{size}" for kind in "iu" for size in "124")]
 
 
@@ -36,7 +36,7 @@ class ConvergenceWarning(result.ConvergenceWarning, exceptions.ConvergenceWarnin
 
 
 class Estimator(BaseEstimator):
-    """An estimator of dense or sparse features, which keep their type."""
+    """An estimator whose features are an array, a frame, a sparse matrix or a `Matrix`."""
 
     fit_intercept: bool
     tol: float
@@ -52,12 +52,15 @@ class Estimator(BaseEstimator):
         """Store the documented arrays under "model", in place of private objects."""
         state = dict(super().__getstate__())
         arrays = state.pop("_fit").stored.to_arrays() if "_fit" in state else {}
-        if rules := state.pop("_rules", None):
+        rules = state.pop("_rules", None)
+        if rules:
             arrays["table"] = json.dumps({"columns": [rule.to_record() for rule in rules]})
-        return state | {"model": arrays | {"version": VERSION}} if arrays else state
+        if arrays:
+            state["model"] = arrays | {"version": VERSION}
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """An older pickle lacks the parameters that have been added."""
+        """Read a pickle of any release. The parameters that it lacks get their defaults."""
         state = current_state(state)
         arrays = state.pop("model", {})
         if "coef" in arrays:
@@ -67,7 +70,8 @@ class Estimator(BaseEstimator):
                 Rule.from_record(rule) for rule in json.loads(arrays["table"])["columns"]
             ]
         parameters = inspect.signature(type(self)).parameters.items()
-        super().__setstate__({name: own.default for name, own in parameters} | state)
+        defaults = {name: parameter.default for name, parameter in parameters}
+        super().__setstate__(defaults | state)
 
     def _training_data(
         self, X: Features, y: ArrayLike, sample_weight: ArrayLike | None, **options: bool
@@ -80,18 +84,18 @@ class Estimator(BaseEstimator):
         self._rules = None
         formats = {"accept_sparse": True, "dtype": TYPES}
         if isinstance(X, Matrix):
-            found = validate_data(self, y=y, **options)
+            targets = validate_data(self, y=y, **options)
             validate_data(self, sound(X), skip_check_array=True)
-            check_consistent_length(X, found)
+            check_consistent_length(X, targets)
         elif _frames.has_declared_columns(X):
             validate_data(self, X, y, skip_check_array=True)
             weights = row_weights("sample_weight", sample_weight, X.shape[0])  # type: ignore[union-attr]
             features, self._rules = _frames.learn(X, weights)
-            X, found = check_X_y(features, y, estimator=self, **formats, **options)
+            X, targets = check_X_y(features, y, estimator=self, **formats, **options)
         else:
-            X, found = validate_data(self, sound(X), y, **formats, **options)
+            X, targets = validate_data(self, sound(X), y, **formats, **options)
         rows = sound(X)  # again, for a sparse DataFrame is a matrix only now
-        return rows, found, row_weights("sample_weight", sample_weight, rows.shape[0])
+        return rows, targets, row_weights("sample_weight", sample_weight, rows.shape[0])
 
     def _for_prediction(self, X: Features, predictor: Predictor) -> tuple[Predictor, Any]:
         """Return the checked features of new rows, and the predictor in a form that takes them."""
@@ -108,7 +112,10 @@ class Estimator(BaseEstimator):
 
 
 def sound(X: Any) -> Any:  # noqa: ANN401
-    """X, as canonical CSR if it is sparse. scikit-learn would drop a mask, and trust indices."""
+    """Return X after the checks that scikit-learn lacks, as canonical CSR if it is sparse.
+
+    scikit-learn would drop a mask and trust a sparse matrix's indices, and it knows no `Matrix`.
+    """
     if isinstance(X, Matrix):
         if X.dtype.kind == "c":
             raise ValueError(f"X must be real; got a Matrix of {X.dtype}")
@@ -121,6 +128,7 @@ def sound(X: Any) -> Any:  # noqa: ANN401
 
 
 def warn_unless(converged: bool, name: str, tol: float) -> None:
+    """Warn that a fit has not converged, unless its `tol` of 0 asked for all the steps."""
     if not converged and tol:
         message = f"{name} did not reach tol={tol}, and kept its best iterate."
         warnings.warn(f"{message} Try a larger max_iter or tol.", ConvergenceWarning, stacklevel=3)

@@ -91,11 +91,12 @@ class GAMPRegressor(RegressorMixin, Bayesian):
     as distinct rows, a few copies of a row count as one row of more weight, and the weights are
     scaled to the mean 1. A bootstrap sample would otherwise seem to have no noise.
 
-    **Standard deviations** come from the posterior's covariance. The Gaussian prior's is exact for
-    up to 800 rows or unknowns. Otherwise `coef_std_` is from `fastgamp.posterior`, and those of the
-    intercept and the predictions from 70 to 800 draws. It is Laplace's approximation for classes
-    and counts, and is widened as Student's t is for the estimated noise. Under a flat prior, a
-    coefficient that collinear columns leave open gets a huge deviation.
+    **Standard deviations** come from the posterior's covariance. The Gaussian prior's is exact if
+    the fit factorises, as it does for up to about 800 rows or unknowns. Otherwise `coef_std_` is
+    from `fastgamp.posterior`, and those of the intercept and the predictions from 70 to 800 draws.
+    It is Laplace's approximation for classes and counts, and is widened as Student's t is for the
+    estimated noise. Under a flat prior, a coefficient that collinear columns leave open gets a huge
+    deviation.
 
     `loo_score_` refits on folds of at most a tenth, until about 2500 rows have been left out. For
     over 500 rows it takes a closed form where that is near enough. `inclusion_prob_` does not
@@ -106,6 +107,9 @@ class GAMPRegressor(RegressorMixin, Bayesian):
     `loo_score_` are computed when first asked for, which may widen X. For that the estimator holds
     a copy of the training data. Its pickle does not: pickling, or copying, computes them all and
     stores the arrays of a model file, with the same limit on the covariance.
+
+    **Matrices.** X may be any real `fastgamp.Matrix` in one process: prepared, mapped, genotypes
+    or a view. The copy of genotypes takes a byte an entry, or eight if any call is missing.
 
     **Frames.** A pandas column of type ``category`` becomes a feature of 0 and 1 for each category
     that it holds, so `coef_` is then longer than `n_features_in_`, and `summary` names its entries.
@@ -122,7 +126,7 @@ class GAMPRegressor(RegressorMixin, Bayesian):
         return self
 
     def predict(self, X: Features, return_std: bool = False) -> np.ndarray | Pair:
-        """The posterior mean of y and, if asked, its standard deviation, noise included."""
+        """Return the posterior mean of y and, if asked, its standard deviation, noise included."""
         fit = self._fitted
         predictor, X = self._for_prediction(X, fit.with_covariance if return_std else fit.predictor)
         mean = predictor.mean(X)[:, 0]
@@ -165,13 +169,31 @@ class GAMPPoissonRegressor(RegressorMixin, Bayesian):
         tol: float = DEFAULTS.tol,
         max_iter: int = DEFAULTS.max_iter,
     ) -> None:
-        super().__init__(prior, fit_intercept=fit_intercept, tol=tol, max_iter=max_iter)
-        self.groups, self.unpenalized, self.exposure_column = groups, unpenalized, exposure_column
+        super().__init__(
+            prior,
+            groups=groups,
+            unpenalized=unpenalized,
+            fit_intercept=fit_intercept,
+            tol=tol,
+            max_iter=max_iter,
+        )
+        self.exposure_column = exposure_column
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.positive_only = True
         return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Mark an exposure that is no column as a model file does, by an empty name."""
+        state = super().__getstate__()
+        if state.pop("_needs_exposure", False):
+            state["model"]["exposure"] = ""
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._needs_exposure = "exposure" in state.get("model", {})
+        super().__setstate__(state)
 
     def fit(
         self,
@@ -184,12 +206,7 @@ class GAMPPoissonRegressor(RegressorMixin, Bayesian):
         X, y, weights = self._training_data(X, y, sample_weight, y_numeric=True)
         exposures = self._exposures(X, exposure)
         if self.exposure_column is not None:  # an empty column gets the coefficient 0
-            is_feature = np.ones(X.shape[1])
-            is_feature[self._exposure_place()] = 0
-            if isinstance(X, Matrix):
-                X = Standardised(X, np.zeros(X.shape[1]), is_feature)
-            else:
-                X = sound(X * is_feature)
+            X = _with_empty_column(X, self._exposure_place())
         fit = responses.fit_counts(X, y, exposures, weights, self._settings())
         self._adopt(fit)
         self._needs_exposure = exposure is not None
@@ -211,7 +228,7 @@ class GAMPPoissonRegressor(RegressorMixin, Bayesian):
         sample_weight: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
     ) -> float:
-        """The share of the Poisson deviance that is explained, beyond one rate for all rows."""
+        """Return the share of the Poisson deviance that is explained, beyond one common rate."""
         if exposure is None and self._needs_exposure:
             raise ValueError(f"Counts cannot be scored without their exposure. {_NO_EXPOSURE}")
         rates, exposures = self._rates(X, exposure)
@@ -236,12 +253,22 @@ class GAMPPoissonRegressor(RegressorMixin, Bayesian):
 
     def _exposure_place(self) -> int:
         """Return the place of the `exposure_column` among the features."""
-        n, names = self.n_features_in_, getattr(self, "feature_names_in_", None)
+        n = self.n_features_in_
+        names = getattr(self, "feature_names_in_", None)
         mask = column_mask("exposure_column", np.array(self.exposure_column), n, names)
-        places = np.flatnonzero(mask[self._owners()])
+        places = np.flatnonzero(mask[self._source_columns()])
         if len(places) != 1:
             raise ValueError("exposure_column must be one column of numbers")
         return int(places[0])
+
+
+def _with_empty_column(X: FeatureMatrix, column: int) -> FeatureMatrix:
+    """Return X with zeros in one column."""
+    scales = np.ones(X.shape[1])
+    scales[column] = 0
+    if isinstance(X, Matrix):
+        return Standardised(X, np.zeros(X.shape[1]), scales)
+    return sound(X * scales)
 
 
 class GAMPClassifier(ClassifierMixin, Bayesian):
@@ -280,8 +307,15 @@ class GAMPClassifier(ClassifierMixin, Bayesian):
         tol: float = DEFAULTS.tol,
         max_iter: int = DEFAULTS.max_iter,
     ) -> None:
-        super().__init__(prior, fit_intercept=fit_intercept, tol=tol, max_iter=max_iter)
-        self.groups, self.unpenalized, self.class_weight = groups, unpenalized, class_weight
+        super().__init__(
+            prior,
+            groups=groups,
+            unpenalized=unpenalized,
+            fit_intercept=fit_intercept,
+            tol=tol,
+            max_iter=max_iter,
+        )
+        self.class_weight = class_weight
 
     def fit(self, X: Features, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit to features `X` and labels `y`. A row counts `sample_weight` times."""
@@ -302,7 +336,7 @@ class GAMPClassifier(ClassifierMixin, Bayesian):
         return self
 
     def decision_function(self, X: Features) -> np.ndarray:
-        """The z whose probabilities are `predict_proba`'s.
+        """Return the z whose probabilities are `predict_proba`'s.
 
         For two classes it is 1-d, and is ``X coef + intercept`` over ``sqrt(1 + v)``, where v is
         the variance of that at a typical row.
@@ -311,16 +345,16 @@ class GAMPClassifier(ClassifierMixin, Bayesian):
         return margins[:, 0] if len(self.classes_) == 2 else margins
 
     def predict_log_proba(self, X: Features) -> np.ndarray:
-        """The logarithms of `predict_proba`, which stay finite where those underflow."""
+        """Return the logarithms of `predict_proba`, which stay finite where it underflows."""
         predictor, X = self._for_prediction(X, self._fitted.predictor)
         return predictor.log_probabilities(X)
 
     def predict_proba(self, X: Features) -> np.ndarray:
-        """Each class's probability, which allows for the coefficients' uncertainty."""
+        """Return each class's probability, which allows for the coefficients' uncertainty."""
         return np.exp(self.predict_log_proba(X))
 
     def predict(self, X: Features) -> np.ndarray:
-        """The most probable class."""
+        """Return the most probable class."""
         best = for_each_class(self._margins(X)).argmax(axis=1)
         return self.classes_[best]
 

@@ -9,21 +9,23 @@ from sklearn.utils.validation import check_is_fitted
 from fastgamp.common import checks, require
 from fastgamp.estimators._base import Estimator
 from fastgamp.priors import Prior
-from fastgamp.regression.bayes import Fit
+from fastgamp.regression.bayes import BayesianFit
 from fastgamp.regression.columns import column_mask, group_codes
-from fastgamp.regression.model import Model
+from fastgamp.regression.model import Model, summary
 from fastgamp.regression.settings import Settings
-from fastgamp.regression.summary import summary
 
 if TYPE_CHECKING:
     import pandas
 
 DEFAULTS = Settings()
-_DEAR = "coef_std_", "intercept_std_", "inclusion_prob_", "loo_score_"
+# These are computed when they are first read, which can take several times as long as the fit.
+_LAZY_ATTRIBUTES = "coef_std_", "intercept_std_", "inclusion_prob_", "loo_score_"
 
 
 class Bayesian(Estimator):
-    _fit: Fit | Model  # the second once it has been pickled
+    """An estimator with a prior, whose fit has a posterior."""
+
+    _fit: BayesianFit | Model  # the second once it has been pickled
     _outputs: int | slice = 0  # a regression's attributes have no axis for them
 
     def __init__(
@@ -36,12 +38,20 @@ class Bayesian(Estimator):
         tol: float = DEFAULTS.tol,
         max_iter: int = DEFAULTS.max_iter,
     ) -> None:
-        self.prior, self.groups, self.unpenalized = prior, groups, unpenalized
-        self.fit_intercept, self.tol, self.max_iter = fit_intercept, tol, max_iter
+        self.prior = prior
+        self.groups = groups
+        self.unpenalized = unpenalized
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
 
     def __dir__(self) -> list[str]:
-        """Without the attributes that are dear, since a notebook reads all that are listed."""
-        return [name for name in object.__dir__(self) if name not in _DEAR and hasattr(self, name)]
+        """Leave out the lazy attributes, since a notebook reads all that are listed."""
+        return [
+            name
+            for name in object.__dir__(self)
+            if name not in _LAZY_ATTRIBUTES and hasattr(self, name)
+        ]
 
     @property
     def coef_std_(self) -> np.ndarray:
@@ -50,7 +60,7 @@ class Bayesian(Estimator):
 
     @property
     def intercept_std_(self) -> float | np.ndarray:
-        """The intercept's."""
+        """The intercept's posterior standard deviation."""
         return np.sqrt(self._fitted.intercept_var[self._outputs])
 
     @property
@@ -64,7 +74,7 @@ class Bayesian(Estimator):
         return self._fitted.loo_score
 
     def summary(self, level: float = 0.95) -> "pandas.DataFrame":
-        """A table of the coefficients and then the intercept, by name, and by class if several.
+        """Return a table of the coefficients and the intercept, by name and by class if several.
 
         Parameters
         ----------
@@ -79,19 +89,21 @@ class Bayesian(Estimator):
         """
         pandas = require("pandas", "sklearn", "summary")
         columns = summary(self._fitted, checks.fraction("level", level))
-        names = self._coef_names() + ["intercept"] * self.fit_intercept
+        names = self._coef_names()
+        if self.fit_intercept:
+            names.append("intercept")
         index = pandas.Index(names, name="name")
         if len(columns["mean"]) > 1:
             index = pandas.MultiIndex.from_product([self.classes_, names], names=["class", "name"])
-        flat = {title: own[:, : len(names)].ravel() for title, own in columns.items()}
+        flat = {title: values[:, : len(names)].ravel() for title, values in columns.items()}
         return pandas.DataFrame(flat, index)
 
     @property
-    def _fitted(self) -> Fit | Model:
+    def _fitted(self) -> BayesianFit | Model:
         check_is_fitted(self, "coef_")
         return self._fit
 
-    def _owners(self) -> np.ndarray:
+    def _source_columns(self) -> np.ndarray:
         """Return the column of X that each coefficient belongs to."""
         widths = 1 if self._rules is None else [rule.width for rule in self._rules]
         return np.repeat(np.arange(self.n_features_in_), widths)
@@ -106,16 +118,22 @@ class Bayesian(Estimator):
 
     def _settings(self) -> Settings:
         checks.instance("prior", self.prior, Prior | None, "None or one of fastgamp.priors")
-        n, names = self.n_features_in_, getattr(self, "feature_names_in_", None)
-        groups = free = None
+        n = self.n_features_in_
+        names = getattr(self, "feature_names_in_", None)
+        groups = is_unpenalized = None
         if self.groups is not None:
-            groups = group_codes("groups", self.groups, n)[1][self._owners()]
+            groups = group_codes("groups", self.groups, n)[1][self._source_columns()]
         if self.unpenalized is not None:
-            free = column_mask("unpenalized", self.unpenalized, n, names)[self._owners()]
-        return Settings(self.prior, self.fit_intercept, self.tol, self.max_iter, groups, free)
+            mask = column_mask("unpenalized", self.unpenalized, n, names)
+            is_unpenalized = mask[self._source_columns()]
+        return Settings(
+            self.prior, self.fit_intercept, self.tol, self.max_iter, groups, is_unpenalized
+        )
 
-    def _adopt(self, fit: Fit) -> None:
-        self._fit, self.n_iter_ = fit, max(len(fit.residuals), 1)
+    def _adopt(self, fit: BayesianFit) -> None:
+        """Keep a fit, and set the attributes that it has at once."""
+        self._fit = fit
+        self.n_iter_ = max(len(fit.residuals), 1)
         self.coef_ = fit.predictor.coef[self._outputs]
         self.intercept_ = fit.predictor.intercept[self._outputs]
         if self.groups is not None:

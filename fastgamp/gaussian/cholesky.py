@@ -4,13 +4,14 @@ That matrix is ``diag(short) + B^H diag(1 / long) B``. If A is tall, B is A, `sh
 precision and `long` is the rows' variance. If A is wide, B is ``A^H`` and the two change places.
 """
 
-import functools
-import itertools
+import math
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
 from fastgamp.common import EPS, Entries
+from fastgamp.gaussian.classes import contrasts_of, tied_gram, tied_leverages
 from fastgamp.gaussian.system import Cost, GaussianSystem, Request, cavity, explicit_matrix
 from fastgamp.linalg.cholesky import CholeskyFactor
 from fastgamp.linalg.krylov import written_out
@@ -39,29 +40,30 @@ class CholeskySystem(GaussianSystem):
         super().__init__(products, request)
         self._data_weights: np.ndarray | None = None
         self._sparse_blocks: list[tuple[slice, Entries]] = []
-        m, n = self.A.shape
         self._is_direct = _is_direct(self.A, request)
-        self.keeps_columns = m >= n or not self._is_direct
+        self.keeps_columns = _keeps_columns(self.A, request)
+        # This counts its passes now, before a resumed run restores its count.
+        needs_entries = self._is_direct or _is_by_class(self.A, request)
+        self._entries = explicit_matrix(products) if needs_entries else self.A
 
     @classmethod
     def cost(cls, A: Matrix, request: Request) -> Cost:
         (m, n), costs = A.shape, A.costs
         if _is_by_class(A, request):
-            pairs = request.classes * (request.classes + 1) / 2
-            return factorisation_cost(n, pairs * A.single.costs.gram, request)
+            single = A.single.costs
+            pair_work = single.gram
+            if request.marginals:
+                pair_work += single.full_product * A.single.shape[1]
+            return factorisation_cost(n, math.comb(request.classes, 2) * pair_work, request)
         if not _is_direct(A, request):
             return factorisation_cost(n, n * costs.product, request)
-        gram_work = costs.gram if m >= n else costs.row_gram
+        order, gram_work = (n, costs.gram) if _keeps_columns(A, request) else (m, costs.row_gram)
         if request.marginals:  # the longer side's take a product of B with a full matrix
-            gram_work += costs.full_product * min(m, n)
-        work, memory = factorisation_cost(min(m, n), gram_work, request)
+            gram_work += costs.full_product * order
+        work, memory = factorisation_cost(order, gram_work, request)
         return Cost(work + costs.explicit_work, memory + costs.explicit_bytes)
 
-    @functools.cached_property
-    def _entries(self) -> Matrix:
-        return explicit_matrix(self.products)
-
-    def _blocks(self) -> Iterable[tuple[slice, Entries]]:
+    def _blocks(self) -> Iterable[tuple[slice, Any]]:
         """Return the module's B, in blocks of rows. Dense ones are made as they are used."""
         if self._sparse_blocks:
             return self._sparse_blocks
@@ -87,25 +89,15 @@ class CholeskySystem(GaussianSystem):
         """Return the reduced matrix without its diagonal term."""
         threads = self.products.threads
         if _is_by_class(self.A, self.request):
-            return self._gram_by_class()
+            assert self.ties is not None
+            contrasts = contrasts_of(self.A, self.request.classes)
+            return tied_gram(self._entries.single, contrasts, self.ties, threads)
         if not self._is_direct:
             gram = written_out(self._normal(), self.A.shape[1], self.products.dtype)
             return (gram + gram.conj().T) / 2
         if self.keeps_columns:
             return self._entries.gram(self.row_precision, threads)
         return self._entries.row_gram(1 / self.prior_precision, threads)
-
-    def _gram_by_class(self) -> np.ndarray:
-        """Return ``A^H W A`` for a Kronecker matrix, from one Gram matrix for each two classes."""
-        assert self.ties is not None
-        k, n = self.request.classes, self.A.single.shape[1]
-        diagonal = self.row_precision.reshape(-1, k)
-        gram = np.empty((n, k, n, k))
-        for a, b in itertools.combinations_with_replacement(range(k), 2):
-            weights = diagonal[:, a] if a == b else -self.ties[:, a] * self.ties[:, b]
-            block = self._entries.single.gram(weights, self.products.threads)
-            gram[:, a, :, b] = gram[:, b, :, a] = block
-        return gram.reshape(n * k, n * k)
 
     def _solve_reduced(self, b: np.ndarray) -> np.ndarray:
         return self.factor.solve(b)
@@ -134,6 +126,13 @@ class CholeskySystem(GaussianSystem):
             z = self.times(self.factor.inverse_root[top : top + height].conj())
             leverages += np.einsum("ki,ki->i", z.conj(), self.weigh(z)).real
         return leverages
+
+    def _tied_leverages(self) -> np.ndarray:
+        if not _is_by_class(self.A, self.request):
+            return super()._tied_leverages()
+        assert self.ties is not None
+        contrasts = contrasts_of(self.A, self.request.classes)
+        return tied_leverages(self._entries.single, contrasts, self.ties, self.factor.inverse_root)
 
     def is_resolved(self) -> bool:
         if self.keeps_columns:
@@ -196,9 +195,15 @@ def _is_direct(A: Matrix, request: Request) -> bool:
     return request.classes == 1 and (A.has_columns or request.marginals)
 
 
+def _keeps_columns(A: Matrix, request: Request) -> bool:
+    """Return True if Q is factorised. The other matrix would divide by a group's flat prior."""
+    m, n = A.shape
+    return m >= n or request.groups is not None or not _is_direct(A, request)
+
+
 def _is_by_class(A: Matrix, request: Request) -> bool:
     """Return True if A is one stored matrix for each of the classes that W ties together."""
-    is_kronecker = A.single.shape[1] * request.classes == A.shape[1]
+    is_kronecker = A.single.shape[0] * request.classes == A.shape[0]
     return request.classes > 1 and is_kronecker and A.has_columns
 
 

@@ -3,7 +3,8 @@
 Marginals come from *probes*. A probe solves the system for random inputs whose variances are those
 of the rows and of the prior, which gives an x with the covariance ``Q^-1`` (Papandreou and Yuille,
 Gaussian Sampling by Local Perturbations, 2010). If the precisions keep their profiles, stochastic
-Lanczos quadrature estimates the spectrum once, for the degrees of freedom at every ridge.
+Lanczos quadrature estimates the spectrum once, for the degrees of freedom at every ridge. A
+request with groups is served by the few probes of `traces`.
 """
 
 import functools
@@ -15,6 +16,7 @@ import numpy as np
 
 from fastgamp.common import Pair
 from fastgamp.common.progress import progress_bar
+from fastgamp.gaussian import traces
 from fastgamp.gaussian.conjugate import ConjugateGradients
 from fastgamp.gaussian.heavy import HEAVY, MAX_HEAVY, HeavyColumns
 from fastgamp.gaussian.spectral import Ridge, Spectrum, diagonalised
@@ -66,6 +68,7 @@ class IterativeSystem(GaussianSystem):
         self.steps = 0
         self.keeps_columns = True
         self._ridge = None
+        self._diagonal_weights: np.ndarray | None = None
         if request.profiles:
             self._ridge = Ridge(request.profiles)
             self._gram = self._ridge.gram_product(products)
@@ -74,9 +77,11 @@ class IterativeSystem(GaussianSystem):
     @classmethod
     def cost(cls, A: Matrix, request: Request) -> Cost:
         solves = request.solves
-        if request.marginals and not request.error:
-            return Cost(math.inf, 0.0)
-        if request.marginals:
+        if request.groups is not None:
+            solves += traces.probe_count(A)
+        elif request.marginals:
+            if not request.error:
+                return Cost(math.inf, 0.0)
             solves += _probe_count(request.error)
         passes = request.updates * solves * max(request.steps, LEAST_STEPS)
         if request.profiles:
@@ -85,8 +90,11 @@ class IterativeSystem(GaussianSystem):
 
     def _prepare(self) -> None:
         self._has_converged = True
-        for name in ("_data_diagonal", "_scales", "_heavy", "_cavities"):
+        for name in ("_scales", "_heavy", "_cavities", "_group_dofs"):
             vars(self).pop(name, None)
+        if self.row_precision is not self._diagonal_weights:
+            vars(self).pop("data_diagonal", None)
+            self._diagonal_weights = self.row_precision
         if self._ridge:
             self._ridge.update(self.row_variance, self.prior_precision)
 
@@ -98,6 +106,12 @@ class IterativeSystem(GaussianSystem):
     def iterate(self, b: np.ndarray, direction: np.ndarray | None = None) -> ConjugateGradients:
         """Return the iteration for ``Q^-1 b`` before its first step, for a caller that steers."""
         return ConjugateGradients(self._normal(), self.prior_precision, self._scales, b, direction)
+
+    def correct(self, b: np.ndarray, x: np.ndarray, goal: float) -> ConjugateGradients:
+        """Return the iteration for ``Q^-1 b - x``, once each row's size is down to the `goal`."""
+        if x.any():
+            b = b - self._normal()(x) - self.prior_precision * x
+        return self.iterate(b).run([goal] * len(b), MAX_ROUGH_STEPS)
 
     def _solve_reduced(self, b: np.ndarray) -> np.ndarray:
         if self._ridge:
@@ -129,7 +143,7 @@ class IterativeSystem(GaussianSystem):
 
         # Q is at least the prior's precision, which so bounds the error that a residual leaves.
         bounds = reciprocal(
-            np.maximum(self.prior_precision, LEAST_PRIOR_SHARE * self._data_diagonal)
+            np.maximum(self.prior_precision, LEAST_PRIOR_SHARE * self.data_diagonal)
         )
         scales = self._scales.copy()
         bounds[heavy.columns] = scales[heavy.columns] = 0
@@ -157,7 +171,8 @@ class IterativeSystem(GaussianSystem):
         return self.steps
 
     @functools.cached_property
-    def _data_diagonal(self) -> np.ndarray:
+    def data_diagonal(self) -> np.ndarray:
+        """The diagonal of ``A^H W A``, without the ties."""
         return self.products.backward(0, self.row_precision)[1]
 
     @functools.cached_property
@@ -168,7 +183,7 @@ class IterativeSystem(GaussianSystem):
         """
         ridge, diagonal = self.prior_precision, self._given_diagonal
         if diagonal is None:
-            diagonal = self._data_diagonal + ridge
+            diagonal = self.data_diagonal + ridge
         scaled = diagonal + HEAVY * ridge
         rank = self.request.rows or self.A.shape[0]
         if np.count_nonzero(diagonal > HEAVY / 2 * ridge) > rank:
@@ -183,7 +198,7 @@ class IterativeSystem(GaussianSystem):
     def _heavy(self) -> HeavyColumns:
         """Writing them out costs a product each, which only the many solves of marginals repay."""
         most = MAX_HEAVY if self.request.marginals else 0
-        diagonals = self._data_diagonal, self.prior_precision
+        diagonals = self.data_diagonal, self.prior_precision
         return HeavyColumns(self.products, self._normal(), *diagonals, most)
 
     # Marginals
@@ -230,7 +245,7 @@ class IterativeSystem(GaussianSystem):
     def _cavities(self) -> Pair:
         """The rows' cavities and the columns', from one pass over the probes."""
         (m, n), heavy = self.A.shape, self._heavy
-        prior, data = self.prior_precision, self._data_diagonal
+        prior, data = self.prior_precision, self.data_diagonal
         z_squares, s_squares = np.zeros((2, m))
         x_squares, score_squares, coupling_squares, implied_squares = np.zeros((4, n))
         for weighted_row_input, column_input, x in self.probes():
@@ -257,6 +272,22 @@ class IterativeSystem(GaussianSystem):
         heavy_variances = heavy.variances + implied_squares[heavy.columns] / self.probe_count
         column_cavities[heavy.columns] = 1 / heavy_variances - prior[heavy.columns]
         return row_cavities, np.maximum(column_cavities, 0)
+
+    def group_dofs(self) -> np.ndarray:
+        return self._group_dofs
+
+    def left_out_variances(self, lost_shares: np.ndarray) -> np.ndarray:
+        if self.request.groups is None:
+            return super().left_out_variances(lost_shares)
+        return traces.left_out_variances(self, lost_shares)
+
+    @functools.cached_property
+    def _group_dofs(self) -> np.ndarray:
+        return self._trace_probes.group_dofs(self)
+
+    @functools.cached_property
+    def _trace_probes(self) -> traces.TraceProbes:
+        return traces.TraceProbes(self.A, self.request)
 
     def degrees_of_freedom(self) -> DegreesOfFreedom:
         if self._ridge:

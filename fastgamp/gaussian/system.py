@@ -23,6 +23,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from fastgamp.common import EPS, Map, Pair, Reals
+from fastgamp.gaussian.classes import block_sizes
 from fastgamp.matrices import Matrix, Products
 
 # This stands for a row's precision of 0 where that must be inverted.
@@ -51,6 +52,10 @@ class Request(NamedTuple):
         Weights of the rows and of the columns. They promise that W is always a multiple of the
         first, and ``1 / prior_precision`` of the second. A row or column whose weight is 0 is
         exempt, and is taken to be independent of the rest.
+    groups : ndarray, optional
+        The number from 0 of the group of each column of ``A.single``, or -1 if its prior is flat.
+        Of the marginals, only `group_dofs` and `left_out_variances` will then be read, and they
+        may have the errors of `traces`. A must be real, and Q is the reduced matrix.
     classes : int
         Above 1, W is block diagonal, and ties each so many neighbouring rows together.
     rows : int, optional
@@ -68,6 +73,7 @@ class Request(NamedTuple):
     marginals: bool = False
     error: float = 0.0
     profiles: Pair | None = None
+    groups: np.ndarray | None = None
     classes: int = 1
     rows: int | None = None
     seed: int = 0
@@ -130,8 +136,9 @@ class GaussianSystem(ABC):
         row_precision, prior_precision : ndarray
             The diagonal of W, and that of the prior's precision. Neither may be changed later.
         ties : ndarray, optional
-            One for each row, if the request has several classes. Off its diagonal, a block of W is
-            minus the outer product of its rows' ties, as a multinomial's Hessian is.
+            One for each row, if the request has several classes. A block of W must then be a
+            multinomial's Hessian: minus the outer product of its ties off the diagonal, with rows
+            that add up to 0.
         normal : callable, optional
             The product with ``A^H W A``, if the caller has one that should be used.
         diagonal : ndarray, optional
@@ -192,6 +199,31 @@ class GaussianSystem(ABC):
         """Return how many directions of x the data determine, and how many more they could."""
         determined = float(np.sum(self.column_cavities() * self.variances()))
         return DegreesOfFreedom(determined, min(self.A.shape) - determined)
+
+    def group_dofs(self) -> np.ndarray:
+        """Return the degrees of freedom that the data determine in each of the request's groups.
+
+        Those are sums of the diagonal of ``Q^-1 A^H W A``. The last is that of the flat columns.
+        """
+        assert self.request.groups is not None
+        shares = 1 - self.prior_precision * self.variances()
+        return sum_by_group(self.request.groups, np.maximum(shares, 0))
+
+    def left_out_variances(self, lost_shares: np.ndarray) -> np.ndarray:
+        """Return the variance of each row's z if that row alone loses a share of its precision.
+
+        Tied rows have one share and one variance, which is their mean under their block of W.
+        """
+        if self.ties is None:
+            return partial_cavities(self.row_cavities(), self.row_precision, lost_shares)
+        traces, typical = block_sizes(self.row_precision, self.ties)
+        variances = self._tied_leverages() / np.maximum(traces, EPS)
+        lost = np.maximum(lost_shares * typical, LEAST_ROW_PRECISION)
+        return cavity(1 / lost, lost * variances)
+
+    def _tied_leverages(self) -> np.ndarray:
+        """Return the sum of the leverages of each block of tied rows."""
+        return self.leverages().reshape(-1, self.request.classes).sum(axis=1)
 
     def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """Return `count` draws from ``N(0, Q^-1)``, by solving for perturbed data and prior."""
@@ -268,6 +300,23 @@ def cavity(site: Reals, data_share: Reals, site_share: Reals | None = None) -> n
     if site_share is None:
         site_share = 1 - data_share
     return site * np.maximum(data_share, 0) / np.maximum(site_share, EPS)
+
+
+def partial_cavities(
+    cavities: np.ndarray, precision: np.ndarray, lost_shares: np.ndarray
+) -> np.ndarray:
+    """Return the rows' variances if each loses only a share of its precision, and not all of it."""
+    return cavities / (1 + (1 - lost_shares) * precision * cavities)
+
+
+def sum_by_group(groups: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the sums of `values` over the groups from 0 up, and last over group -1.
+
+    Each entry of `groups` may stand for several neighbouring values.
+    """
+    totals = np.einsum("jc->j", values.reshape(len(groups), -1))
+    sums = np.bincount(groups + 1, totals)
+    return np.append(sums[1:], sums[0])
 
 
 def standard_normal(

@@ -1,152 +1,163 @@
-"""Other coordinates for a design's coefficients, in which a factorisation is small and accurate."""
+"""Other coordinates for a design's coefficients, in which its linear system is small or regular.
 
-from functools import partial
+*Rotating* a group that has more columns than there are rows keeps only the rows' span. That changes
+no prior, and makes a factorisation small. *Whitening* gives a group orthogonal columns of one size.
+That changes no flat prior either, but turns a Gaussian one into Zellner's, to which it does not
+matter how the columns are mixed.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 
 from fastgamp.common import EPS, ROUNDING_ERRORS, Map
-from fastgamp.gaussian import cost
-from fastgamp.matrices import as_dense
-from fastgamp.regression.design import FREE, Design
+from fastgamp.gaussian import Request, SpectralSystem
+from fastgamp.gaussian.spectral import diagonalised
+from fastgamp.matrices import ColumnMajorMatrix, Matrix, Products, as_dense, hstack
+from fastgamp.regression.design import FLAT_GROUP, Design, Regressors
 from fastgamp.regression.predictor import Covariance
-from fastgamp.regression.spread import DRAW_ENTRIES
-from fastgamp.regression.table import Table
 
-# Columns; and the least eigenvalue of their correlations.
-MAX_WHITENED = 100
+# Columns are collinear if their correlation matrix has an eigenvalue below this.
 COLLINEAR = 1e-3
+# Zellner's prior is tried for a group of at most so many columns.
+MAX_WHITENED = 100
+# Flat columns are whitened only for accuracy, which is worth a dense copy of up to this size.
+MAX_WHITENED_FLAT = 800
+MAX_WHITENED_FLAT_ENTRIES = 25_000_000
 
 
-class _Piece(NamedTuple):
-    """Columns that stand for those of one label, and the way back from their coefficients."""
+class _Replacement(NamedTuple):
+    """Centred columns that stand for a group's, and the map from their coefficients to its."""
 
-    columns: np.ndarray
-    expand: Map
-
-
-class _Way(NamedTuple):
-    source: np.ndarray
-    target: np.ndarray
+    group: int
+    entries: np.ndarray
     expand: Map
 
 
 class Basis:
-    """A `design` whose coefficients `expand` to those of the `original`.
+    """The `regressors` whose coefficients `expand` to those of a design.
 
-    A label with more columns than there are rows is rotated into the rows' span, which changes no
-    prior. A label among the `whitened` gets orthogonal columns of one size. For a Gaussian prior
-    that is Zellner's, to which it does not matter how the columns are mixed.
+    Parameters
+    ----------
+    design : Design
+    whitened : set of int
+        The groups to whiten.
+    rotate : bool
+        Whether to rotate the wide groups.
     """
 
-    def __init__(self, original: Design, whitened: frozenset[int] = frozenset()) -> None:
-        self.original = self.design = original
-        self._ways: list[_Way] = []
-        self._wide = np.flatnonzero(_sizes(original) > original.shape[0])
-        if not len(self._wide) and not whitened:
-            return
-        pieces, names = [], np.unique(original.labels[:-1])
-        places = [np.flatnonzero(original.labels[:-1] == label) for label in names]
-        for label, own in zip(names, places, strict=True):
-            make = _whitened if label in whitened else _spanned if label in self._wide else _plain
-            pieces.append(make(original, own))
-        labels = np.repeat(names, [piece.columns.shape[1] for piece in pieces])
-        table = Table(
-            np.hstack([piece.columns for piece in pieces]), original.table.has_intercept, True
-        )
-        self.design = Design(table, original.weights, labels)
-        self.design.left = original.left
-        for label, own, piece in zip(names, places, pieces, strict=True):
-            self._ways.append(_Way(np.flatnonzero(labels == label), own, piece.expand))
-
-    @property
-    def has_room(self) -> bool:
-        """Whether a `covariance` is small enough to write out."""
-        return self.design.shape[1] * self.original.shape[1] <= DRAW_ENTRIES
+    def __init__(self, design: Design, whitened: frozenset[int], rotate: bool) -> None:
+        self._design = design
+        self._rotated = wide_groups(design) if rotate else np.zeros(0, int)
+        replacements = [_whitened(design, group) for group in sorted(whitened)]
+        replacements += [_rotated(design, group) for group in self._rotated]
+        self._expansions = {each.group: each.expand for each in replacements}
+        self._unchanged = np.flatnonzero(~np.isin(design.groups[:-1], list(self._expansions)))
+        self.regressors: Regressors = self._with(replacements) if replacements else design
 
     def expand(self, x: np.ndarray) -> np.ndarray:
-        """The original's coefficients, for each row of `x`."""
-        if not self._ways:
+        """Return the design's coefficients, for each row of `x`."""
+        if not self._expansions:
             return x
-        found = np.empty((len(x), self.original.shape[1]))
-        found[:, -1] = x[:, -1]
-        for source, target, expand in self._ways:
-            found[:, target] = expand(x[:, source])
-        return found
+        expanded = np.empty((len(x), self._design.shape[1]))
+        expanded[:, np.append(self._unchanged, -1)] = x[:, -len(self._unchanged) - 1 :]
+        for group, expand in self._expansions.items():
+            coefficients = x[:, self.regressors.columns_of(group)]
+            expanded[:, self._design.columns_of(group)] = expand(coefficients)
+        return expanded
 
-    def covariance(self, root: np.ndarray, variances: np.ndarray) -> Covariance:
-        """The original's, if this one's is ``root^T root`` and the labels' priors have `variances`.
+    def covariance(self, factor: np.ndarray, prior_var: np.ndarray) -> Covariance:
+        """Return the design's covariance, if that of the regressors is ``factor^T factor``.
 
-        Outside of the rows' span a wide label's prior is untouched.
+        Outside of the rows' span, a rotated group keeps its entry of `prior_var`. So that variance
+        is put on the whole diagonal, and taken away again inside the span.
         """
-        priors = np.zeros(len(variances) + 1)
-        priors[self._wide] = variances[self._wide]
-        inside = np.sqrt(priors[self.design.labels])
-        taken = np.diag(inside)[inside > 0]
-        signs = np.repeat([1.0, -1.0], [len(root), len(taken)])
-        factor = self.expand(np.vstack([root, taken]))
-        return Covariance(priors[self.original.labels], factor, signs)
+        untouched_var = np.zeros(len(prior_var) + 1)
+        untouched_var[self._rotated] = prior_var[self._rotated]
+        deviations = np.sqrt(untouched_var[self.regressors.groups])
+        inside_span = np.diag(deviations)[deviations > 0]
+        signs = np.repeat([1.0, -1.0], [len(factor), len(inside_span)])
+        expanded = self.expand(np.vstack([factor, inside_span]))
+        return Covariance(untouched_var[self._design.groups], expanded, signs)
+
+    def _with(self, replacements: list[_Replacement]) -> Regressors:
+        """Return the regressors that have the new columns first, and then the unchanged ones."""
+        design, unchanged = self._design, self._unchanged
+        blocks = [each.entries for each in replacements]
+        groups = [np.full(each.entries.shape[1], each.group) for each in replacements]
+        shares = design.weights / design.weights.sum()
+        column_var = np.concatenate([np.einsum("i,ij,ij->j", shares, B, B) for B in blocks])
+        if len(unchanged) <= len(column_var):  # a view's products would pass over the whole table
+            blocks.append(as_dense(design.table.take_columns(unchanged)))
+            source: Matrix = ColumnMajorMatrix(np.hstack(blocks))
+        else:
+            source = hstack([ColumnMajorMatrix(np.hstack(blocks)), design.table[:, unchanged]])
+        return Regressors(
+            source,
+            centres=np.append(np.zeros(len(column_var)), design.centres[unchanged]),
+            scales=np.append(np.where(column_var > 0, 1.0, 0.0), design.scales[unchanged]),
+            intercept=design.intercept,
+            groups=np.concatenate([*groups, design.groups[unchanged]]),
+            column_var=np.append(column_var, design.column_var[unchanged]),
+            weights=design.weights,
+            loo_weights=design.loo_weights,
+        )
 
 
-def reduced_size(design: Design) -> int:
-    """The most columns that a `Basis` has."""
-    return design.shape[1] - int(np.maximum(_sizes(design) - design.shape[0], 0).sum())
+def wide_groups(design: Design) -> np.ndarray:
+    """Return the numbers of the groups that have more columns than there are rows."""
+    return np.flatnonzero(design.group_sizes > design.shape[0])
 
 
-def is_collinear(design: Design, label: int) -> bool:
-    """Whether a label has few columns, of which some combination is nearly constant.
+def is_worth_whitening(design: Design, group: int) -> bool:
+    """Return True if a group has few columns, of which some combination is nearly constant.
 
-    If they have a prior, one that is exactly so does not count: that is what factors are like.
+    If they have a prior, a combination that is exactly constant does not count. Every factor's
+    indicators have one.
     """
-    own, weights = np.flatnonzero(design.labels[:-1] == label), design.weights
-    most = cost.MAX_FACTORED if label == FREE else min(MAX_WHITENED, weights.sum() / 2)
-    if not 1 < len(own) <= most or len(weights) * reduced_size(design) > cost.COPY_BUDGET:
+    columns = design.columns_of(group)
+    m = design.shape[0]
+    if group == FLAT_GROUP:
+        most = min(MAX_WHITENED_FLAT, MAX_WHITENED_FLAT_ENTRIES / m)
+    else:
+        most = min(MAX_WHITENED, design.weights.sum() / 2)
+    if not 1 < len(columns) <= most:
         return False
-    products = design[:, own].gram(weights)
-    roots = np.sqrt(products.diagonal())
-    values = np.linalg.eigvalsh(products / roots / roots[:, None])
-    least = -np.inf if label == FREE else ROUNDING_ERRORS * len(own) * EPS * values[-1]
-    return bool(np.any((least < values) & (values < COLLINEAR)))
+    squared_norms = design.weights.sum() * (design.column_var * design.scales**2)[columns]
+    request = Request(profiles=(design.weights, 1 / squared_norms))
+    values = SpectralSystem(Products(design[:, columns]), request).spectrum.values
+    if group == FLAT_GROUP:
+        return len(columns) > m or values[0] < COLLINEAR
+    rounding = ROUNDING_ERRORS * len(columns) * EPS * values[-1]
+    return bool(np.any((rounding < values) & (values < COLLINEAR)))
 
 
-def _sizes(design: Design) -> np.ndarray:
-    return design.by_label(np.ones(design.shape[1]))
-
-
-def _plain(design: Design, own: np.ndarray) -> _Piece:
-    return _Piece(as_dense(design.take_columns(own)), np.asarray)
-
-
-def _whitened(design: Design, own: np.ndarray) -> _Piece:
-    """By a singular value decomposition, since a Gram matrix would lose half the digits."""
+def _whitened(design: Design, group: int) -> _Replacement:
+    """Whiten by a singular value decomposition, since a Gram matrix would lose half the digits."""
     from scipy.linalg import svd
 
-    columns, table, roots = (
-        as_dense(design.take_columns(own)),
-        design.table,
-        np.sqrt(design.weights)[:, None],
-    )
-    _, values, vectors = svd(columns * roots / np.linalg.norm(roots), full_matrices=False)
-    errors = (table.entry_errors * design.scales)[own] / 10
-    noise = np.linalg.norm(vectors * errors, axis=1)
-    is_real = values > noise  # the other directions get an empty column, and so keep their prior
-    back = vectors / np.where(is_real, values, 1)[:, None]
-    return _Piece(np.einsum("ij,kj", columns, back) * is_real, partial(_times, back))
+    columns = design.columns_of(group)
+    entries = as_dense(design.take_columns(columns))
+    roots = np.sqrt(design.weights / design.weights.sum())[:, None]
+    _, values, vectors = svd(entries * roots, full_matrices=False, overwrite_a=True)
+    # A typical error is a tenth of the largest. A direction that is no more than the errors gets an
+    # empty column, and so keeps its prior.
+    errors = (design.table.entry_errors * design.scales)[columns] / 10
+    is_real = values > np.linalg.norm(vectors * errors, axis=1)
+    directions = vectors / np.where(is_real, values, 1)[:, None]
+    whitened = np.einsum("ij,kj", entries, directions) * is_real
+    return _Replacement(group, whitened, lambda x: np.einsum("ck,kj", x, directions))
 
 
-def _times(back: np.ndarray, x: np.ndarray) -> np.ndarray:
-    return np.einsum("ck,kj", x, back)
-
-
-def _spanned(design: Design, own: np.ndarray) -> _Piece:
-    """With ``A A^T = U S^2 U^T``, the columns U S, whose u stands for ``A^T U S^-1 u``."""
-    from scipy.linalg import eigh
-
-    values, vectors = eigh(design[:, own].row_gram(1.0), overwrite_a=True, driver="evd")
+def _rotated(design: Design, group: int) -> _Replacement:
+    """With ``A A^T = U S^2 U^T``, the columns are U S, and their u stands for ``A^T U S^-1 u``."""
+    is_member = design.groups == group
+    (values, _), vectors = diagonalised(design.row_gram(1.0 * is_member))
     is_real = values > len(values) * ROUNDING_ERRORS * EPS * values[-1]
-    roots, vectors = np.sqrt(values[is_real]), vectors[:, is_real]
-    return _Piece(vectors * roots, partial(_lifted, design, own, (vectors / roots).T))
+    singular_values = np.sqrt(values[is_real])
+    vectors = vectors[:, is_real]
 
+    def expand(x: np.ndarray) -> np.ndarray:
+        return design.adjoint_times(np.einsum("ck,ik", x / singular_values, vectors))[:, is_member]
 
-def _lifted(design: Design, own: np.ndarray, back: np.ndarray, x: np.ndarray) -> np.ndarray:
-    return design.adjoint_times(_times(back, x))[:, own]
+    return _Replacement(group, vectors * singular_values, expand)

@@ -4,86 +4,118 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.regression.design import Design
+from fastgamp.regression.design import Regressors
 from fastgamp.regression.families import Family
 
-# Of ROUGH_MODE, GOOD_MODE, FINE_MODE: Newton's decrement over the objective.
-ROUGH_MODE = 1e-5
-# Of MAX_LOG_STEP, LEAST_SECANT: of a log variance; the second bounds the acceleration.
-MAX_LOG_STEP = 3.0
-# Platt's priors: of a logarithm, and over the base rate.
-SLOPE_SPREAD = 0.5
-SHIFT_SPREAD = 0.3
-# And halvings of each.
-PLATT_STEPS = 10
-# Shares of a mixture; and nats, by which one model takes all.
+# The standard deviations of the priors of Platt's scaling: that of the slope's logarithm, and that
+# of the shift in units of the null model's intercepts.
+LOG_SLOPE_STD = 0.5
+SHIFT_STD = 0.3
+# It takes at most so many steps, and halves each at most as often.
+MAX_PLATT_STEPS = 10
+# In units of those deviations, the longest step, and the square of one that ends the search.
+MAX_PLATT_STEP = 3.0
+PLATT_TOL = 1e-5
+# A mixture's share is a mean over so many values from 0 to 1.
 STACKING_GRID = 21
-DECISIVE = 10.0
+# A model that leads by so many nats is taken alone. Any of the other would widen all intervals.
+DECISIVE_LEAD = 10.0
 
 
 class Calibration(NamedTuple):
-    """``slope z + shifts`` predicts best, with this `log_score`."""
+    """The map ``slope z + shifts``, and the `log_score` that it gives the left-out predictions."""
 
     slope: float
     shifts: np.ndarray
     log_score: float
 
-    def of(self, z: np.ndarray) -> np.ndarray:
+    def apply(self, z: np.ndarray) -> np.ndarray:
+        """Return the calibrated predictions."""
         return self.slope * z + self.shifts[:, None]
 
+    def apply_to_coefficients(self, x: np.ndarray) -> np.ndarray:
+        """Return the coefficients of the calibrated predictions. The last is the intercept's."""
+        calibrated = self.slope * x
+        calibrated[:, -1] += self.shifts
+        return calibrated
 
-def unchanged(family: Family, left_out: np.ndarray, slope: float = 1.0) -> Calibration:
+
+def with_slope(family: Family, left_out: np.ndarray, slope: float) -> Calibration:
+    """Return the calibration that has this slope and no shift."""
     return Calibration(slope, np.zeros(len(left_out)), family.log_score(slope * left_out))
 
 
 def platt(family: Family, left_out: np.ndarray, intercept: float, slope: float) -> Calibration:
-    """Platt's scaling, by scoring steps under a prior around `slope`. Only labels need it.
+    """Return Platt's scaling of classes, under a prior around `slope`. Other families get none.
 
-    A posterior that is skewed has its mean beyond its mode, and either may be unlike the z whose
-    probability is the mean of the probabilities. The shift is along the classes' base rates.
+    A skewed posterior has its mean beyond its mode, and either may be unlike the z whose
+    probability is the mean of the probabilities. The shift is along the classes' base rates, and
+    there is none if `intercept` is 0.
     """
-    if not family.is_label:
-        return unchanged(family, left_out)
-    base = SHIFT_SPREAD * intercept * family.intercepts()
+    if not family.has_classes:
+        return with_slope(family, left_out, 1.0)
+    unit_shifts = SHIFT_STD * intercept * family.null_intercepts()
 
-    def at(point: np.ndarray) -> Calibration:
-        own = Calibration(slope * np.exp(SLOPE_SPREAD * point[0]), point[1] * base, 0.0)
-        return own._replace(log_score=family.log_score(own.of(left_out)) - point @ point / 2)
+    def calibration_at(parameters: np.ndarray) -> Calibration:
+        """Return it for two parameters with a standard normal prior, which its score includes."""
+        log_slope, shift = parameters
+        trial = Calibration(slope * np.exp(LOG_SLOPE_STD * log_slope), shift * unit_shifts, 0.0)
+        log_score = family.log_score(trial.apply(left_out)) - parameters @ parameters / 2
+        return trial._replace(log_score=log_score)
 
-    point = np.zeros(2)
-    best = at(point)
-    for _ in range(PLATT_STEPS):
-        slopes, curvature = family.slopes(best.of(left_out))
-        ways = np.array([SLOPE_SPREAD * best.slope * left_out, base[:, None] + 0 * left_out])
-        gradient = np.einsum("kci,ci->k", ways, slopes * family.weights) + point
-        ways = np.einsum("ac,kci->kai", family.contrasts, ways)
-        hessian = np.einsum("kai,lai->kl", ways * family.weights, curvature.times(ways))
-        step = np.linalg.solve(hessian + np.eye(2), -gradient)
-        step /= max(abs(step).max() / MAX_LOG_STEP, 1)
-        if step @ step < ROUGH_MODE:
+    parameters = np.zeros(2)
+    best = calibration_at(parameters)
+    derivatives = np.empty((2, *left_out.shape))  # of the calibrated z, by the parameters
+    derivatives[1] = unit_shifts[:, None]
+    for _ in range(MAX_PLATT_STEPS):
+        derivatives[0] = LOG_SLOPE_STD * best.slope * left_out
+        step = _scoring_step(family, best.apply(left_out), derivatives, parameters)
+        step /= max(abs(step).max() / MAX_PLATT_STEP, 1)
+        if step @ step < PLATT_TOL:
             break
-        for length in 0.5 ** np.arange(PLATT_STEPS):
-            if (found := at(point + length * step)).log_score > best.log_score:
-                point, best = point + length * step, found
+        for length in 0.5 ** np.arange(MAX_PLATT_STEPS):
+            trial = calibration_at(parameters + length * step)
+            if trial.log_score > best.log_score:
+                parameters = parameters + length * step
+                best = trial
                 break
     return best
 
 
-def moderation(design: Design, family: Family, cavities: np.ndarray) -> float:
-    """The T with ``E[p(y | z)] = p(y | E[z] / T)``, at a typical row.
+def _scoring_step(
+    family: Family, z: np.ndarray, derivatives: np.ndarray, parameters: np.ndarray
+) -> np.ndarray:
+    """Return Fisher's step for parameters with a standard normal prior, given z's `derivatives`."""
+    gradient, curvature = family.slopes(z)
+    weighted = derivatives * family.weights
+    information = np.eye(len(parameters))
+    ties = family.ties(gradient)
+    if ties is not None:
+        curvature += ties**2
+        along_ties = np.einsum("kci,ci->ki", derivatives, ties)
+        information -= np.einsum("ki,li->kl", along_ties * family.weights, along_ties)
+    information += np.einsum("kci,lci->kl", weighted, curvature * derivatives)
+    return np.linalg.solve(information, -np.einsum("kci,ci->k", weighted, gradient) - parameters)
 
-    Where all priors are flat it is 1, and the model is that of maximum likelihood.
+
+def moderation(regressors: Regressors, family: Family, cavities: np.ndarray) -> float:
+    """Return the T with ``E[p(y | z)] = p(y | E[z] / T)``, at a typical row.
+
+    If all priors are flat it is 1, so that the model is that of maximum likelihood.
     """
-    if not design.count:
+    if not regressors.group_count:
         return 1.0
     return float(np.exp(family.mean(np.log1p(family.softening * cavities).mean(axis=0)) / 2))
 
 
-def stacked(family: Family, first: np.ndarray, second: np.ndarray) -> float:
-    """The second's share in a mixture: its mean, if the log score is taken as a log-likelihood."""
+def stacking_share(family: Family, first: np.ndarray, second: np.ndarray) -> float:
+    """Return the share of the `second` left-out predictions in a mixture with the `first`.
+
+    It is the share's posterior mean, if the log score is taken as a log-likelihood.
+    """
     shares = np.linspace(0, 1, STACKING_GRID)
     scores = np.array([family.log_score(first + share * (second - first)) for share in shares])
-    if not abs(scores[-1] - scores[0]) < DECISIVE:  # a little of it would widen every doubt
+    if not abs(scores[-1] - scores[0]) < DECISIVE_LEAD:
         return float(scores[-1] > scores[0])
     odds = np.exp(scores - scores.max())
     return float(shares @ odds / odds.sum())

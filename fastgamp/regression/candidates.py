@@ -1,5 +1,6 @@
 """A design under one prior: its mean at once, and its uncertainty when that is asked for."""
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -8,165 +9,279 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp import likelihoods, priors
-from fastgamp.gaussian import cost
+from fastgamp.gaussian import CholeskySystem
 from fastgamp.regression import calibration
-from fastgamp.regression.bases import Basis, reduced_size
-from fastgamp.regression.design import FLAT, Design
+from fastgamp.regression.bases import Basis
+from fastgamp.regression.calibration import Calibration
+from fastgamp.regression.design import FLAT_PRECISION, Design
 from fastgamp.regression.families import Family
+from fastgamp.regression.mode import should_factorise
+from fastgamp.regression.posterior import MAX_FACTOR_ENTRIES, OutputPosterior, joint_prior
 from fastgamp.regression.predictor import Covariance
 from fastgamp.regression.ridge import Limits, Ridge
 from fastgamp.regression.slab import Slab
-from fastgamp.regression.spread import Spread, joined
-from fastgamp.regression.systems import Factored, Iterated
+from fastgamp.solver.result import Result, has_messages, messages_of
+from fastgamp.solver.solver import Solver, finished
 
-# Deviations from 0, at which a coefficient is surely needed.
-CERTAIN = 5.0
-# Over the noise; above it a chain's leverages are too even to give a score.
+# A coefficient so many standard deviations from 0 is surely needed.
+CERTAIN_DEVIATIONS = 5.0
+# Above this mean cavity, over the noise variance, a chain's leverages are too even to give a score.
 SLIGHT_CAVITY = 0.15
+# Under a given prior, each of several classes has at most so many turns.
+MAX_TURNS = 30
 
 
 class Marginals(NamedTuple):
+    """The posterior mean and variance of each coefficient of one output."""
+
     mean: np.ndarray
     var: np.ndarray
 
 
 class Candidate(ABC):
-    """Coefficients `x` of the design, with a row for each output.
+    """A fit of the design under one prior.
 
     Attributes
     ----------
+    x : ndarray
+        The coefficients, with a row for each output.
     left_out, cavities : ndarray
         The mean and the variance of each z without its row. The second is over that of the noise.
     calibration : Calibration
-        Of those.
-    variances : ndarray
-        The prior's, for each label.
+        That of those predictions.
     can_score : bool
         Whether, given many rows, those are near enough to what refitting would give.
+    prior_var : ndarray
+        The prior's variance in each group.
+    noise_var : float
     residuals : list of float
-        Of the steps that `tol` ends.
+        Those of the steps that `tol` ends.
+    converged : bool
     """
 
     x: np.ndarray
     left_out: np.ndarray
     cavities: np.ndarray
-    calibration: calibration.Calibration
-    variances: np.ndarray
+    calibration: Calibration
+    can_score = False
+    prior_var: np.ndarray
     noise_var: float
     residuals: list[float]
     converged: bool
-    can_score = False
 
     def __init__(self, design: Design, family: Family) -> None:
-        self.design, self.family = design, family
-        self._spreads: dict[int, Spread] = {}
+        self.design = design
+        self.family = family
+        self._posteriors: dict[int, OutputPosterior] = {}
 
     def covariance(self, output: int) -> Covariance:
-        return self.spread(output).covariance
+        """Return the covariance of one output's coefficients."""
+        return self._posterior(output).covariance
 
     def marginals(self, output: int) -> Marginals:
-        return Marginals(self.x[output], self.spread(output).var)
+        """Return the moments of one output's coefficients."""
+        return Marginals(self.x[output], self._posterior(output).var)
 
-    def included(self, output: int) -> np.ndarray:
-        return self.spread(output).included
+    def inclusion_prob(self, output: int) -> np.ndarray:
+        """Return the probability that each of one output's coefficients is not zero."""
+        return self._posterior(output).inclusion_prob
 
-    def spread(self, output: int) -> Spread:
-        """One output's posterior, if the others are as they were found."""
-        if output not in self._spreads:
-            self._spreads[output] = Spread(self.design, *self._models(output), self.x[output])
-        return self._spreads[output]
+    def _posterior(self, output: int) -> OutputPosterior:
+        if output not in self._posteriors:
+            self._posteriors[output] = self._new_posterior(output)
+        return self._posteriors[output]
 
     @abstractmethod
-    def _models(self, output: int) -> tuple[priors.Prior, likelihoods.Likelihood]: ...
+    def _new_posterior(self, output: int) -> OutputPosterior:
+        """Return one output's posterior, if the others are as they were found."""
 
 
 class GaussianPrior(Candidate):
-    """A `Ridge`. If it `is_factored`, the labels among the `whitened` are so; see `Basis`."""
+    """The fit under a Gaussian prior that `Ridge` learns, with some groups `whitened`.
+
+    Attributes
+    ----------
+    z : ndarray
+    effective_dof : float
+    prior_matters : bool
+        As in `Ridge`.
+    is_zellners : bool
+        Whether the prior's own group is whitened.
+    """
 
     def __init__(
-        self, design: Design, family: Family, limits: Limits, whitened: frozenset[int] = frozenset()
+        self, design: Design, family: Family, limits: Limits, whitened: frozenset[int]
     ) -> None:
         super().__init__(design, family)
-        outputs = len(family.contrasts)
-        self._basis = basis = Basis(design, whitened) if is_factored(design, family) else None
-        system = Factored(basis.design, outputs) if basis else Iterated(design, outputs)
-        ridge = Ridge(system, family, limits)
-        self.x = np.einsum("ac,aj", family.contrasts, basis.expand(ridge.x) if basis else ridge.x)
-        self.z, self.left_out, self.cavities = ridge.z, ridge.left_out, ridge.cavities[None]
-        self.calibration, self.freedom = ridge.calibration, ridge.freedom
-        self.noise_var, self.variances = ridge.noise_var, ridge.variances * ridge.noise_var
-        self.residuals, self.converged = ridge.residuals, ridge.converged
-        self.prior_matters, self.is_whitened = ridge.prior_matters, 0 in whitened
+        factorise = should_factorise(design, family)
+        self._basis = Basis(design, whitened, rotate=factorise)
+        ridge = Ridge(self._basis.regressors, family, limits, factorise)
+        self._x_in_basis = np.einsum("ac,ja", family.contrasts, ridge.mode.x)
+        self.x = self._basis.expand(self._x_in_basis)
+        self.z = ridge.mode.z
+        self.left_out = ridge.left_out
+        self.cavities = ridge.cavities
+        self.calibration = ridge.calibration
         self.can_score = family.has_noise or not ridge.prior_matters
+        self.noise_var = ridge.noise_var
+        self.prior_var = ridge.relative_var * ridge.noise_var
+        self.residuals = ridge.residuals
+        self.converged = ridge.converged
+        self.effective_dof = ridge.effective_dof
+        self.prior_matters = ridge.prior_matters
+        self.is_zellners = 0 in whitened
 
-        self._root = None
-        if isinstance(system, Factored) and basis and basis.has_room:
-            self._root = system.root() * math.sqrt(self.noise_var)
+        self._factor = None  # of the covariance in the basis, by column and then by contrast
+        system = ridge.mode.system
+        factor_entries = self._basis.regressors.shape[1] * design.shape[1]
+        if isinstance(system, CholeskySystem) and factor_entries <= MAX_FACTOR_ENTRIES:
+            factor = system.factor.inverse_root * math.sqrt(self.noise_var)
+            self._factor = factor.reshape(len(factor), *ridge.mode.x.shape)
 
     def covariance(self, output: int) -> Covariance:
-        if self._basis is None or self._root is None:
-            return super().covariance(output)
         contrasts = self.family.contrasts[:, output]
-        root, variances = np.einsum("a,iaj", contrasts, self._root), self.variances
-        return self._basis.covariance(root, variances * (contrasts @ contrasts))
+        if self._factor is not None:
+            factor = np.einsum("rja,a->rj", self._factor, contrasts)
+        elif self.is_zellners:
+            factor = super().covariance(output).factor
+        else:
+            return super().covariance(output)
+        return self._basis.covariance(factor, self.prior_var * (contrasts @ contrasts))
 
     def marginals(self, output: int) -> Marginals:
-        if self._root is None:
+        if self._factor is None and not self.is_zellners:
             return super().marginals(output)
         return Marginals(self.x[output], self.covariance(output).diagonal)
 
-    def _models(self, output: int) -> tuple[priors.Prior, likelihoods.Likelihood]:
-        """Laplace's approximation. A class is a contrast with the rest, which is less free."""
-        family, share = self.family, np.sum(self.family.contrasts[:, output] ** 2)
-        curvature = family.conditional(self.z, output)[1] + FLAT
+    def _new_posterior(self, output: int) -> OutputPosterior:
+        """Return Laplace's approximation. Zellner's prior is separable only in the basis."""
+        family = self.family
+        regressors = self._basis.regressors if self.is_zellners else self.design
+        x = self._x_in_basis if self.is_zellners else self.x
+        # One of several classes is a contrast with the rest, and so is less free by this share.
+        share = np.sum(family.contrasts[:, output] ** 2)
+        curvature = family.slopes(self.z)[1][output] + FLAT_PRECISION
         noise_var = self.noise_var * share**2 / (family.weights * curvature)
-        each = [priors.Gaussian(mean=0, var=own * share) for own in self.variances]
-        return joined(self.design, each), likelihoods.Gaussian(self.z[output], var=noise_var)
+        likelihood = likelihoods.Gaussian(self.z[output], var=noise_var)
+        group_priors = [priors.Gaussian(mean=0, var=var * share) for var in self.prior_var]
+        prior = joint_prior(regressors, group_priors)
+        return OutputPosterior(regressors, prior, likelihood, x[output])
 
 
 class SparsePrior(Candidate):
-    """A `Slab`. Its own few draws serve for predictions, but single entries need longer chains."""
+    """The fit under a spike-and-slab prior that `Slab` learns, given that under a Gaussian one.
+
+    The chain's few draws serve for predictions, but single coefficients need longer chains.
+    """
 
     def __init__(self, dense: GaussianPrior, on_step: Callable[[], object]) -> None:
-        super().__init__(design := dense.design, family := dense.family)
-        # One entry at a time cannot find what only a difference of alike columns shows.
-        freedom = dense.freedom / len(dense.x)
-        is_determined = design.shape[1] < min(family.total / 2, 2 * freedom)
+        design, family = dense.design, dense.family
+        super().__init__(design, family)
+        self._dense = dense
+        # Moving one entry at a time cannot find what only a difference of alike columns shows. So
+        # if the data determine most coefficients, the chain starts from the dense ones.
+        dense_dof = dense.effective_dof / len(dense.x)
+        is_determined = design.shape[1] < min(family.total_weight / 2, 2 * dense_dof)
         slab = Slab(design, family, on_step, (dense.x, dense.noise_var) if is_determined else None)
-        self.left_out, self.cavities = slab.leave_out(dense.cavities[0], freedom)
-        self.x, self._dense = slab.x, dense
+        self.x = slab.x
+        self.left_out, self.cavities = slab.leave_out(dense.cavities[0], dense_dof)
         self.can_score = family.has_noise and family.mean(self.cavities[0]) < SLIGHT_CAVITY
         slope = 1 / calibration.moderation(design, family, self.cavities)
-        self.calibration = calibration.platt(family, self.left_out, design.one, slope)
-        self._rate, variance, self.noise_var = slab.parameters
-        self._variance, self._sites, self._draws = variance * self.noise_var, slab.sites, slab.draws
+        self.calibration = calibration.platt(family, self.left_out, design.intercept, slope)
+        self._rate, relative_var, self.noise_var = slab.parameters
+        self._slab_var = relative_var * self.noise_var
+        self._sites = slab.sites
+        self._draws = slab.draws
 
     def covariance(self, output: int) -> Covariance:
-        offsets = np.tile(-self.x[output], (len(self._draws[output]), 1))
-        for row, (mask, values) in zip(offsets, self._draws[output], strict=True):
-            row[np.unpackbits(mask, count=len(row)).view(bool)] += values
-        found = Covariance.from_factor(offsets / math.sqrt(len(offsets) - 1))
-        found.independent[-1] = (
-            self.noise_var / self._sites[output, 0].sum()
-        )  # which the chain leaves out
-        return found
+        draws = self._draws[output]
+        deviations = np.tile(-self.x[output], (len(draws), 1))
+        for row, (packed_mask, values) in zip(deviations, draws, strict=True):
+            row[np.unpackbits(packed_mask, count=len(row)).view(bool)] += values
+        covariance = Covariance.from_factor(deviations / math.sqrt(len(draws) - 1))
+        # The chain keeps the intercept at its mean given the rest.
+        covariance.independent[-1] = self.noise_var / self._sites[output, 0].sum()
+        return covariance
 
     def marginals(self, output: int) -> Marginals:
-        return Marginals(self.spread(output).mean, self.spread(output).var)
+        posterior = self._posterior(output)
+        return Marginals(posterior.mean, posterior.var)
 
-    def included(self, output: int) -> np.ndarray:
-        """Chains cannot resolve columns that needed whitening, but its posterior can."""
-        if not self._dense.is_whitened:
-            return super().included(output)
+    def inclusion_prob(self, output: int) -> np.ndarray:
+        probabilities = super().inclusion_prob(output)
+        if not self._dense.is_zellners:
+            return probabilities
+        # A chain cannot resolve columns that needed whitening, but the Gaussian posterior can.
         mean, var = self._dense.marginals(output)
-        return np.where(mean**2 > CERTAIN**2 * var, 1.0, super().included(output))
+        return np.where(mean**2 > CERTAIN_DEVIATIONS**2 * var, 1.0, probabilities)
 
-    def _models(self, output: int) -> tuple[priors.Prior, likelihoods.Likelihood]:
-        weights, field = self._sites[output]
-        prior = priors.BernoulliGaussian(rate=self._rate, mean=0, var=self._variance)
-        noise = likelihoods.Gaussian(field / weights, var=self.noise_var / weights)
-        return joined(self.design, [prior]), noise
+    def _new_posterior(self, output: int) -> OutputPosterior:
+        precision, weighted_mean = self._sites[output]
+        likelihood = likelihoods.Gaussian(weighted_mean / precision, var=self.noise_var / precision)
+        slab = priors.BernoulliGaussian(rate=self._rate, mean=0, var=self._slab_var)
+        prior = joint_prior(self.design, [slab])
+        return OutputPosterior(self.design, prior, likelihood, self.x[output])
 
 
-def is_factored(design: Design, family: Family) -> bool:
-    return reduced_size(design) * len(family.contrasts) <= cost.MAX_FACTORED
+class GivenPrior(Candidate):
+    """The fit by `Solver`, with a copy of the user's prior for each group. Classes take turns."""
+
+    def __init__(self, design: Design, family: Family, limits: Limits, prior: priors.Prior) -> None:
+        super().__init__(design, family)
+        if prior.is_complex:
+            raise ValueError("a linear model's prior must be real")
+        self._limits = limits
+        self._prior = joint_prior(design, [prior] * design.group_count)
+        self._learns_unit = prior.learns
+        self._results: dict[int, Result] = {}
+        self.residuals = []
+        is_settled = self._take_turns()
+
+        results = list(self._results.values())
+        self.converged = is_settled and all(result.converged for result in results)
+        self.x = np.array([result.x for result in results])
+        noise_var = float(results[0].likelihood.noise().var)
+        self.noise_var = noise_var if family.has_noise else 1.0
+        row_messages = [messages_of(result)[0] for result in results]
+        self.left_out = np.array([message.denoiser_input for message in row_messages])
+        self.cavities = np.array([message.cavity for message in row_messages]) / noise_var
+        unit = 1.0 if family.has_noise else math.sqrt(noise_var)  # a probit's is its noise
+        slope = 1 / (unit * calibration.moderation(design, family, self.cavities))
+        self.calibration = calibration.with_slope(family, self.left_out, slope)
+
+    @functools.cached_property
+    def prior_var(self) -> np.ndarray:  # type: ignore[override]
+        design = self.design
+        variances = [result.prior.known_moments()[1] for result in self._results.values()]
+        by_column = np.mean([np.resize(var, design.shape[1]) for var in variances], axis=0)
+        return design.sum_by_group(by_column) / np.maximum(design.group_sizes, 1)
+
+    def _take_turns(self) -> bool:
+        """Solve for each output given the others, again and again. Return True if z settles."""
+        design, limits = self.design, self._limits
+        intercepts = self.family.null_intercepts() * design.table.has_intercept
+        z = np.repeat(intercepts[:, None], design.shape[0], axis=1)
+        for _ in range(min(limits.max_iter, MAX_TURNS)):
+            last = z.copy()
+            for output in range(len(z)):
+                self._results[output] = self._solve(z, output)
+                z[output] = design.times(self._results[output].x)
+            if np.var(z - last, axis=0).sum() <= limits.tol * np.var(z, axis=0).sum():
+                return True
+        return False
+
+    def _solve(self, z: np.ndarray, output: int) -> Result:
+        limits = self._limits
+        likelihood = self.family.output_likelihood(z, output, self._learns_unit)
+        problem = self.design, self._prior, likelihood
+        start = self._results.get(output)
+        solver = Solver(*problem, tol=limits.tol, max_iter=limits.max_iter, init=start)
+        result = finished(solver, limits.on_step)
+        if not has_messages(result):
+            result = finished(Solver(*problem, max_iter=1))  # one step still gives a posterior
+        self.residuals = max(self.residuals, result.history.residual.tolist(), key=len)
+        return result
+
+    def _new_posterior(self, output: int) -> OutputPosterior:
+        result = self._results[output]
+        return OutputPosterior(self.design, result.prior, result.likelihood, self.x[output])

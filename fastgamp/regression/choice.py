@@ -1,83 +1,77 @@
 """Which Gaussian prior a model gets: on what scale, and at what dispersion."""
 
 import math
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.regression.bases import is_collinear
-from fastgamp.regression.candidates import GaussianPrior, is_factored
-from fastgamp.regression.design import FREE, Design
+from fastgamp.regression.bases import is_worth_whitening
+from fastgamp.regression.candidates import GaussianPrior
+from fastgamp.regression.design import FLAT_GROUP, Design
 from fastgamp.regression.families import Family
 from fastgamp.regression.ridge import CLEAR_LEAD, Limits
 
-# Columns a row; a variance over a size^2, 0.64 if normal.
+# The columns of one instrument are at least so many for each row.
 VERY_WIDE = 10.0
+# They are full: a typical one's variance is this share of its squared size. A normal one has 0.64.
 FULL_COLUMN = 0.4
-# Quartiles' distances in log size; the first is over sqrt(rows).
-BY_CHANCE = 1.8
-ONE_UNIT = 0.8
-# Of DISPERSION_TOL, MAX_DISPERSIONS: of its logarithm; and the fits that may find it.
-MAX_DISPERSIONS = 4
+# The quartiles of their log sizes are further apart than by chance, which is the first number over
+# the root of the count of rows, and closer than the second, beyond which their units differ.
+CHANCE_DISTANCE = 1.8
+ONE_UNIT_DISTANCE = 0.8
+# The dispersion of counts is sought by at most so many fits.
+MAX_DISPERSION_FITS = 4
 
 
-def standardised(design: Design) -> Design:
-    """Each column gets the size 1."""
-    return design.scaled(1 / np.where(design.table.is_constant, np.inf, design.sizes))
+class _Option(NamedTuple):
+    """A scaled design, and the groups in it to whiten."""
+
+    design: Design
+    whitened: frozenset[int]
 
 
-def by_label(design: Design) -> Design:
-    """The columns of a label keep their ratios, and the largest gets the size 1."""
-    largest = np.zeros(design.count + 1)
-    np.maximum.at(largest, labels := design.labels[:-1], design.sizes)
-    return design.scaled(1 / np.where(labels == FREE, design.sizes, largest[labels]))
-
-
-def as_given(design: Design) -> Design:
-    """Columns with a flat prior get the others' size, from which a solver guesses their scale."""
-    is_free = design.labels[:-1] == FREE
-    size = math.sqrt(design.spreads[~is_free].mean()) if design.scales[~is_free].any() else 1.0
-    return design.scaled(np.where(is_free, size * standardised(design).scales, design.scales), size)
-
-
-def best_gaussian(design: Design, family: Family, limits: Limits, grouped: bool) -> GaussianPrior:
-    """That on standardised columns or groups, unless another predicts clearly better."""
-    for _ in range(MAX_DISPERSIONS):
-        found, *others = (
-            GaussianPrior(scaled, family, limits, whitened)
-            for scaled, whitened in _options(design, family, grouped)
+def best_gaussian(
+    design: Design, family: Family, limits: Limits, has_groups: bool
+) -> GaussianPrior:
+    """Return the fit to standardised columns or groups, unless another predicts clearly better."""
+    options = _options(design, has_groups)
+    for _ in range(MAX_DISPERSION_FITS):
+        best, *others = (
+            GaussianPrior(each.design, family, limits, each.whitened) for each in options
         )
         for other in others:
-            if other.calibration.log_score > found.calibration.log_score + CLEAR_LEAD:
-                found = other
-        if (family := family.redispersed(found.z, found.freedom)) is found.family:
+            if other.calibration.log_score > best.calibration.log_score + CLEAR_LEAD:
+                best = other
+        family = family.redispersed(best.z, best.effective_dof)
+        if family is best.family:
             break
-    return found
+    return best
 
 
-def _options(
-    design: Design, family: Family, grouped: bool
-) -> Iterator[tuple[Design, frozenset[int]]]:
-    """Scaled designs, each with the labels to whiten."""
-    can_whiten = is_factored(design, family)
-    flat = frozenset([FREE] if can_whiten and is_collinear(design, FREE) else [])
-    if not grouped:
-        yield standardised(design), flat
-        if can_whiten and is_collinear(design, 0):
-            yield standardised(design), flat | {0}
-    if grouped or _is_one_instrument(design):
-        yield by_label(design), flat
+def _options(design: Design, has_groups: bool) -> list[_Option]:
+    """Return the priors to try, with the usual one first. They depend on the data alone."""
+    flat = frozenset([FLAT_GROUP] if is_worth_whitening(design, FLAT_GROUP) else [])
+    if has_groups:
+        return [_Option(design.scaled_by_group(), flat)]
+    standardised = design.scaled_by_column()
+    options = [_Option(standardised, flat)]
+    if is_worth_whitening(design, 0):
+        options.append(_Option(standardised, flat | {0}))
+    if _is_one_instrument(design):
+        options.append(_Option(design.scaled_by_group(), flat))
+    return options
 
 
 def _is_one_instrument(design: Design) -> bool:
-    """Whether very many full columns differ in size more than by chance, and less than by units.
+    """Return True if very many full columns differ in size more than by chance, but not by units.
 
-    So do the genes of an array. Few rows then say little of each, and its size says more.
+    The genes of an array do. Few rows then say little of each column, and its size says more.
     """
-    own, rows = design.labels[:-1] == 0, design.weights.sum()
-    if np.count_nonzero(own) < VERY_WIDE * rows:
+    columns = design.columns_of(0)
+    rows = design.weights.sum()
+    if len(columns) < VERY_WIDE * rows:
         return False
-    sizes = design.sizes[own]
+    sizes = design.column_sizes[columns]
     low, high = np.quantile(np.log(sizes), [0.25, 0.75])
-    is_full = np.median(design.spreads[own] / sizes**2) > FULL_COLUMN
-    return bool(is_full and BY_CHANCE / math.sqrt(rows) < high - low < ONE_UNIT)
+    is_full = np.median(design.column_var[columns] / sizes**2) > FULL_COLUMN
+    return bool(is_full and CHANCE_DISTANCE / math.sqrt(rows) < high - low < ONE_UNIT_DISTANCE)

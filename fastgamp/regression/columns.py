@@ -9,9 +9,10 @@ from fastgamp.common import checks
 
 
 def group_codes(name: str, groups: ArrayLike, width: int) -> tuple[np.ndarray, np.ndarray]:
-    """The sorted labels, and each column's place among them."""
+    """Return the sorted labels of the columns' `groups`, and each column's place among them."""
     checks.unmasked(name, groups)
-    if (labels := np.asarray(groups)).shape != (width,):
+    labels = np.asarray(groups)
+    if labels.shape != (width,):
         raise ValueError(
             f"{name} must have a label for each of {width} columns; got {labels.shape}"
         )
@@ -25,17 +26,19 @@ def group_codes(name: str, groups: ArrayLike, width: int) -> tuple[np.ndarray, n
 def column_mask(
     name: str, columns: ArrayLike, width: int, names: Iterable[str] | None
 ) -> np.ndarray:
-    """From a mask, or from indices or names."""
+    """Return a mask of the `columns`, which are given as a mask, or by indices or `names`."""
     checks.unmasked(name, columns)
-    if (given := np.atleast_1d(columns)).dtype == bool:
+    given = np.atleast_1d(columns)
+    if given.dtype == bool:
         checks.length(f"the mask {name}", given, width, f"there are {width} columns")
         return given.ravel()
-    mask, known = np.zeros(width, bool), np.array([] if names is None else list(names), object)
+    known_names = np.array([] if names is None else list(names), object)
+    mask = np.zeros(width, bool)
     for column in np.array(columns, object).ravel():
         if isinstance(column, str):
-            if column not in known:
+            if column not in known_names:
                 raise ValueError(f"{name} has {column!r}, which is not the name of a column")
-            mask |= known == column
+            mask |= known_names == column
         elif checks.count(f"an index in {name}", column, least=-width) >= width:
             raise ValueError(f"{name} has the index {column}, but there are {width} columns")
         else:

@@ -9,39 +9,43 @@ import numpy as np
 from fastgamp.regression.design import Design
 from fastgamp.regression.families import Family
 
-# A precision below this share of its column's diagonal may be rounding error.
-RESOLVED = 1e-10
-# Columns and copies for each distinct row, at which those are merged.
-WIDE = 0.5
-FEW_COPIES = 5.0
-# The least share of those rows that then differ in their features.
-UNREPLICATED = 0.9
+# Two standardised rows are copies if their projections differ by less than this for each column.
+SAME_ROW = 1e-10
+# Copies are merged if each distinct row has at least so many columns, and at most so many copies.
+LEAST_COLUMNS_PER_ROW = 0.5
+MAX_COPIES_PER_ROW = 5.0
+# At least this share of those rows must also differ in their features, and not only in y.
+LEAST_UNREPLICATED_SHARE = 0.9
 
 
 def distinct_rows(design: Design) -> np.ndarray:
-    """Number the rows of a standardised design from 0, so that copies share a number.
+    """Return a number from 0 for each row of a standardised design, which copies share.
 
-    They are found by their common projection on a random line.
+    Copies are found by their common projection on a random line.
     """
     m, n = design.shape
-    marks = design.times(np.random.default_rng(0).standard_normal(n))
-    order, numbers = np.argsort(marks), np.zeros(m)
-    numbers[order[1:]] = np.cumsum(np.diff(marks[order]) > RESOLVED * np.sqrt(n))
+    projections = design.times(np.random.default_rng(0).standard_normal(n))
+    order = np.argsort(projections)
+    numbers = np.zeros(m)
+    numbers[order[1:]] = np.cumsum(np.diff(projections[order]) > SAME_ROW * np.sqrt(n))
     return numbers
 
 
-def merged(design: Design, family: Family) -> np.ndarray | None:
-    """The weights of a standardised design's rows, if copies are to be one. Their mean is then 1.
+def merged_weights(design: Design, family: Family) -> np.ndarray | None:
+    """Return the weights that make copies one row, with the mean 1, or None if they should stay.
 
     Many copies, or rows that differ only in their response, are taken for true replicates.
     """
     m, n = design.shape
-    if family.total > FEW_COPIES * n / WIDE:
+    most_rows = n / LEAST_COLUMNS_PER_ROW
+    least_rows = family.total_weight / MAX_COPIES_PER_ROW
+    if least_rows > most_rows:
         return None
-    features = distinct_rows(design)
-    keys = np.column_stack([features, *family.observed])
+    numbers = distinct_rows(design.scaled_by_column())
+    keys = np.column_stack([numbers, *family.observed])
     _, firsts, places = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    is_replicated = features.max() + 1 < UNREPLICATED * len(firsts)
-    if is_replicated or not family.total / FEW_COPIES <= len(firsts) <= n / WIDE:
+    is_replicated = numbers.max() + 1 < LEAST_UNREPLICATED_SHARE * len(firsts)
+    if is_replicated or not least_rows <= len(firsts) <= most_rows:
         return None
-    return np.bincount(firsts[places.ravel()], family.weights, m) * len(firsts) / family.total
+    totals = np.bincount(firsts[places.ravel()], family.weights, m)
+    return totals * len(firsts) / family.total_weight

@@ -8,14 +8,21 @@ a category, that category's line of the sum is the row itself.
 
 import numpy as np
 
-from fastgamp.gaussian import cost
+from fastgamp.gaussian.spectral import diagonalised
 from fastgamp.regression.copies import distinct_rows
 from fastgamp.regression.design import Design
 from fastgamp.regression.predictor import Covariance
 
-_ROWS_A_COLUMN = 2  # with fewer, the rows are the few short vectors that the sum allows
-_MOST_LEVERAGE = 0.9  # a row's share of the sum, in the direction where that is largest
-_OUTLYING = 10.0  # times the median, beyond which one row's variance would decide the mean
+# The factor of a whole covariance takes 5 MB at so many coefficients, which is enough for a file.
+MAX_STORED_COEFFICIENTS = 800
+# With fewer rows for each column, the rows are the few short vectors that the sum allows.
+LEAST_ROWS_PER_COLUMN = 2
+# A row is hidden if it has less than this share of the sum, in the direction where it has most.
+MAX_LEVERAGE = 0.9
+# An eigenvalue below this share of the largest is a zero with rounding errors.
+LEAST_EIGENVALUE = 1e-12
+# Beyond so many times the median, one row's variance would decide the mean.
+OUTLYING_VARIANCE = 10.0
 
 
 def safe_covariance(whole: Covariance, design: Design, left_out_var: np.ndarray) -> Covariance:
@@ -30,19 +37,20 @@ def safe_covariance(whole: Covariance, design: Design, left_out_var: np.ndarray)
     left_out_var : ndarray
         The variance of each row's z under the fit without that row.
     """
-    if _hides_rows(design):  # and so no part is wide, and every sign is 1
-        triangle = np.linalg.qr(whole.factor).R
+    if design.shape[1] <= MAX_STORED_COEFFICIENTS and _hides_rows(design):
+        triangle = np.linalg.qr(whole.factor).R  # no group is wide, so every sign is 1
         return Covariance(whole.independent, triangle, np.ones(len(triangle)))
-    kept, diagonal = design.table.kept, whole.diagonal
-    typical = np.minimum(left_out_var, _OUTLYING * np.median(left_out_var))
-    terms = diagonal[kept] * design.spreads
-    height = _height(terms, max(typical.mean() - diagonal[-1], 0))
+    kept = design.table.kept
+    diagonal = whole.diagonal
+    typical_var = np.minimum(left_out_var, OUTLYING_VARIANCE * np.median(left_out_var)).mean()
+    terms = diagonal[kept] * design.column_var
+    height = _cut_off_height(terms, max(typical_var - diagonal[-1], 0))
     is_cut = terms > height
-    diagonal[kept[is_cut]] = height / design.spreads[is_cut]
+    diagonal[kept[is_cut]] = height / design.column_var[is_cut]
     return Covariance(diagonal, np.zeros((0, len(diagonal))), np.zeros(0))
 
 
-def _height(terms: np.ndarray, total: float) -> float:
+def _cut_off_height(terms: np.ndarray, total: float) -> float:
     """Return the h at which ``sum(min(terms, h))`` is the `total`, or no less than every term."""
     rising = np.sort(terms)
     below = np.cumsum(rising) - rising
@@ -50,18 +58,16 @@ def _height(terms: np.ndarray, total: float) -> float:
 
 
 def _hides_rows(design: Design) -> bool:
-    """Return whether the distinct rows are many, and none has a direction nearly to itself."""
-    n = design.shape[1]
-    if n > cost.MAX_FACTORED:  # which would be too dear to check
+    """Return True if the distinct rows are many, and none has a direction nearly to itself."""
+    m, n = design.shape
+    design = design.divided_by(np.sqrt(design.column_var))
+    _, firsts = np.unique(distinct_rows(design), return_index=True)  # copies of a row hide nothing
+    if len(firsts) < LEAST_ROWS_PER_COLUMN * n:
         return False
-    sizes = np.sqrt(np.where(design.table.is_constant, np.inf, design.spreads))
-    design = design.scaled(1 / sizes)
-    is_first = np.zeros(design.shape[0], bool)  # since copies of a row hide nothing
-    is_first[np.unique(distinct_rows(design), return_index=True)[1]] = True
-    if is_first.sum() < _ROWS_A_COLUMN * n:
-        return False
-    values, vectors = np.linalg.eigh(design.gram(1.0 * is_first))
-    is_real = values > 1e-12 * values[-1]
+    (values, _), vectors = diagonalised(design.gram(np.bincount(firsts, minlength=m)))
+    is_real = values > LEAST_EIGENVALUE * values[-1]
     whitening = vectors[:, is_real] / np.sqrt(values[is_real])
-    leverages = (np.square(block @ whitening).sum(axis=1) for _, block in design.row_blocks())
-    return all(own.max() < _MOST_LEVERAGE for own in leverages)
+    for _, block in design.row_blocks():
+        if np.square(block @ whitening).sum(axis=1).max() >= MAX_LEVERAGE:
+            return False
+    return True

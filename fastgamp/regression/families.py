@@ -1,77 +1,72 @@
-"""The responses of linear models. Each is a likelihood of z, which has a row for each output."""
+"""The kinds of response: a core likelihood, with the scores and the dispersion of a regression.
+
+Here z has a row for each output, and a column for each row of the data.
+"""
 
 import dataclasses
 import functools
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
 from fastgamp import likelihoods
-from fastgamp.common import Pair
-from fastgamp.linalg.krylov import dot
+from fastgamp.common import Pair, Reals
+from fastgamp.likelihoods import Likelihood
+from fastgamp.linalg.vectors import dot
 from fastgamp.model.base import LEARN
 from fastgamp.regression.predictor import Link
 
-# Of DISPERSION_TOL, MAX_DISPERSIONS: of its logarithm; and the fits that may find it.
+# A dispersion is kept if the logarithm of its new estimate is within this distance.
 DISPERSION_TOL = 0.1
-
-
-class Curvature(NamedTuple):
-    """Each row's Hessian by z, ``diag(own) - ties ties^T``, in the family's `contrasts`."""
-
-    own: np.ndarray
-    ties: np.ndarray | None = None
-    contrasts: np.ndarray = np.ones((1, 1))
-
-    def times(self, z: np.ndarray) -> np.ndarray:
-        """For any number of z, along the first axis."""
-        if self.ties is None:
-            return self.own * z
-        z = np.einsum("ac,...ai->...ci", self.contrasts, z)
-        found = self.own * z - self.ties * np.sum(self.ties * z, axis=-2, keepdims=True)
-        return np.einsum("ac,...ci->...ai", self.contrasts, found)
-
-    def root_times(self, e: np.ndarray) -> np.ndarray:
-        """``R e`` with ``R R^T`` the Hessian. Each e has a row for each output."""
-        found = np.sqrt(self.own) * e
-        if self.ties is None:
-            return found
-        found -= self.ties * found.sum(axis=-2, keepdims=True)  # for a softmax's are its own
-        return np.einsum("ac,...ci->...ai", self.contrasts, found)
-
-    def entry(self, a: int, b: int) -> np.ndarray:
-        if self.ties is None:
-            return self.own[0]
-        first, second = self.contrasts[a], self.contrasts[b]
-        tied = np.einsum("c,ci", first, self.ties) * np.einsum("c,ci", second, self.ties)
-        return np.einsum("c,ci", first * second, self.own) - tied
-
-    def sizes(self) -> Pair:
-        """The sum of its eigenvalues, and their mean if each is weighted by itself."""
-        if self.ties is None:
-            return self.own[0], self.own[0]
-        squares = self.ties**2
-        diagonal, tied = np.maximum(self.own - squares, 0), squares.sum(axis=0)
-        energy = np.sum(diagonal**2 + squares * (tied - squares), axis=0)
-        trace = diagonal.sum(axis=0)
-        return trace, np.minimum(energy / np.where(trace > 0, trace, 1), trace)
+# This stands for the share of a class that has no rows, and for a mean count of 0.
+RARE = 1e-9
+# The logarithm of a rate is cut off here, so that even a wild prediction has a finite score.
+MAX_LOG_RATE = 200.0
 
 
 @dataclass(frozen=True, eq=False)
 class Family(ABC):
-    """Row i counts ``weights[i]`` times, which the figures for single rows leave out."""
+    """A response y, whose row i counts ``weights[i]`` times.
+
+    Attributes
+    ----------
+    dispersion : float
+        For counts, their variance over their mean.
+    has_noise : bool
+        Whether y has Gaussian noise, whose variance is unknown and is the unit of the loss.
+    has_classes : bool
+    link : str
+    softening : float
+        A variance v of z softens the classes' probabilities as dividing z by
+        ``sqrt(1 + softening v)`` does.
+    """
 
     y: np.ndarray
     weights: np.ndarray
-    dispersion: float = dataclasses.field(default=1.0, kw_only=True)  # of counts
+    dispersion: float = dataclasses.field(default=1.0, kw_only=True)
 
-    has_noise: ClassVar[bool] = False  # whose variance is unknown, and is the unit of the loss
-    is_label: ClassVar[bool] = False
+    has_noise: ClassVar[bool] = False
+    has_classes: ClassVar[bool] = False
     link: ClassVar[Link]
-    softening: ClassVar[float] = 0.0  # a variance v of z acts as a temperature sqrt(1 + this v)
+    softening: ClassVar[float] = 0.0
+
+    @abstractmethod
+    def likelihood(self, weights: Reals) -> Likelihood:
+        """Return the likelihood of all outputs, with these weights and no unknown parameter."""
+
+    @abstractmethod
+    def output_likelihood(self, z: np.ndarray, output: int, learns_unit: bool) -> Likelihood:
+        """Return the likelihood of one output for a solver, if the others are as in `z`.
+
+        Only a probit leaves it to the caller whether the unit of z is learned.
+        """
+
+    @abstractmethod
+    def score(self, z: np.ndarray) -> float:
+        """Return what scikit-learn would call the score of these predictions."""
 
     @property
     def contrasts(self) -> np.ndarray:
@@ -79,148 +74,151 @@ class Family(ABC):
         return np.ones((1, 1))
 
     @functools.cached_property
-    def total(self) -> float:
+    def total_weight(self) -> float:
+        """The count of rows, with their copies."""
         return float(self.weights.sum())
-
-    def mean(self, values: np.ndarray) -> float:
-        return dot(self.weights, values) / self.total
 
     @property
     def observed(self) -> list[np.ndarray]:
         """All that tells one row from another, beside its features."""
         return [self.y]
 
-    def weighted(self, weights: np.ndarray) -> Self:
+    def mean(self, values: np.ndarray) -> float:
+        """Return the weighted mean of a value for each row."""
+        return dot(self.weights, values) / self.total_weight
+
+    def with_weights(self, weights: np.ndarray) -> Self:
+        """Return the same response with other weights."""
         return dataclasses.replace(self, weights=weights)
 
-    def of_rows(self, rows: np.ndarray) -> Self:
-        arrays = {name: v[rows] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
+    def subset(self, rows: np.ndarray) -> Self:
+        """Return the response of the rows that indices or a mask select."""
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        arrays = {name: value[rows] for name, value in values.items() if np.ndim(value)}
         return dataclasses.replace(self, **arrays)
 
-    @abstractmethod
-    def losses(self, z: np.ndarray) -> np.ndarray:
-        """``-log p(y | z)``, but for a term without z."""
+    def loss(self, z: np.ndarray) -> float:
+        """Return the weighted sum of the rows' losses."""
+        return dot(self.weights, self._one_copy.loss(self._by_row(z)))
 
-    @abstractmethod
-    def slopes(self, z: np.ndarray) -> tuple[np.ndarray, Curvature]:
-        """The gradient and the Hessian of those."""
+    def slopes(self, z: np.ndarray) -> Pair:
+        """Return the gradient and the Hessian's diagonal of the loss of one copy of each row."""
+        gradient, curvature = self._one_copy.slopes(self._by_row(z))
+        return gradient.T.reshape(z.shape), curvature.T.reshape(z.shape)
 
-    @abstractmethod
-    def likelihood(self, z: np.ndarray, output: int, learns: bool) -> likelihoods.Likelihood:
-        """That of one output, if the others are as in `z`. A probit `learns` its unit if told."""
-
-    @abstractmethod
-    def score(self, z: np.ndarray) -> float:
-        """What scikit-learn would call that of these predictions."""
-
-    def conditional(self, z: np.ndarray, output: int) -> Pair:
-        """The gradient and the curvature by one output."""
-        gradient, curvature = self.slopes(z)
-        return gradient[0], curvature.own[0]
+    def ties(self, gradient: np.ndarray) -> np.ndarray | None:
+        """Return the t for which ``-t t^T`` is that Hessian off its diagonal, if it has any."""
+        return None
 
     def log_score(self, z: np.ndarray) -> float:
-        """The log-likelihood of predictions, at the noise that suits them."""
-        return -dot(self.weights, self.losses(z))
+        """Return the log-likelihood of predictions, at the noise variance that suits them."""
+        return -self.loss(z)
 
-    def intercepts(self) -> np.ndarray:
-        """Those of the model without features."""
+    def null_intercepts(self) -> np.ndarray:
+        """Return each output's z in the model without features."""
         return np.zeros(1)
 
-    def redispersed(self, z: np.ndarray, freedom: float) -> Self:
-        """The family that suits a fit's residuals: this one, unless that is clearly another."""
+    def redispersed(self, z: np.ndarray, effective_dof: float) -> Self:
+        """Return the family that suits a fit's residuals, or this one if it is near enough."""
         return self
+
+    @functools.cached_property
+    def _one_copy(self) -> Likelihood:
+        return self.likelihood(1.0)
+
+    @property
+    def _solver_weights(self) -> Reals:
+        """The weights, or the number 1 if that is all they are, with which a solver is faster."""
+        return 1.0 if np.all(self.weights == 1) else self.weights
+
+    def _by_row(self, z: np.ndarray) -> np.ndarray:
+        """Return z in the form that the likelihood takes."""
+        return z[0]
 
 
 class Normal(Family):
     """Real numbers, which have been standardised, in Gaussian noise."""
 
-    has_noise, link = True, "identity"
+    has_noise = True
+    link = "identity"
 
-    def losses(self, z: np.ndarray) -> np.ndarray:
-        return (z[0] - self.y) ** 2 / 2
+    def likelihood(self, weights: Reals) -> Likelihood:
+        return likelihoods.Gaussian(self.y, var=1, weights=weights)
 
-    def slopes(self, z: np.ndarray) -> tuple[np.ndarray, Curvature]:
-        return z - self.y, Curvature(np.ones_like(z))
-
-    def likelihood(self, z: np.ndarray, output: int, learns: bool) -> likelihoods.Likelihood:
-        return likelihoods.Gaussian(self.y, weights=_plain(self.weights))
+    def output_likelihood(self, z: np.ndarray, output: int, learns_unit: bool) -> Likelihood:
+        return likelihoods.Gaussian(self.y, weights=self._solver_weights)
 
     def score(self, z: np.ndarray) -> float:
-        energy = self.mean((self.y - self.mean(self.y)) ** 2)
-        return 1 - 2 * self.mean(self.losses(z)) / (energy or 1.0)
+        variance = self.mean((self.y - self.mean(self.y)) ** 2)
+        return 1 - 2 * self.loss(z) / self.total_weight / (variance or 1.0)
 
     def log_score(self, z: np.ndarray) -> float:
-        return -self.total / 2 * math.log(self.mean(self.losses(z)) or np.finfo(float).tiny)
+        mean_loss = self.loss(z) / self.total_weight
+        return -self.total_weight / 2 * math.log(mean_loss or np.finfo(float).tiny)
 
 
 class Probit(Family):
     """Two classes, as -1 and 1, with ``P(y) = Phi(y z)``."""
 
-    is_label, link, softening = True, "probit", 1.0
+    has_classes = True
+    link = "probit"
+    softening = 1.0
 
-    def losses(self, z: np.ndarray) -> np.ndarray:
-        from scipy.special import log_ndtr
+    def likelihood(self, weights: Reals) -> Likelihood:
+        return likelihoods.Probit(self.y, var=1, weights=weights)
 
-        return -log_ndtr(self.y * z[0])
-
-    def slopes(self, z: np.ndarray) -> tuple[np.ndarray, Curvature]:
-        from scipy.special import erfcx
-
-        margins = self.y * z
-        hazard = math.sqrt(2 / math.pi) / erfcx(-margins / math.sqrt(2))
-        return -self.y * hazard, Curvature(np.clip(hazard * (hazard + margins), 0, 1))
-
-    def likelihood(self, z: np.ndarray, output: int, learns: bool) -> likelihoods.Likelihood:
-        var = LEARN if learns else 1
-        return likelihoods.Probit(self.y, var=var, weights=_plain(self.weights))
+    def output_likelihood(self, z: np.ndarray, output: int, learns_unit: bool) -> Likelihood:
+        var = LEARN if learns_unit else 1
+        return likelihoods.Probit(self.y, var=var, weights=self._solver_weights)
 
     def score(self, z: np.ndarray) -> float:
         return self.mean(1.0 * ((z[0] > 0) == (self.y > 0)))
 
-    def intercepts(self) -> np.ndarray:
+    def null_intercepts(self) -> np.ndarray:
         from scipy.special import ndtri
 
-        return ndtri(np.clip([self.mean(1.0 * (self.y > 0))], _RARE, 1 - _RARE))
+        share = self.mean(1.0 * (self.y > 0))
+        return ndtri(np.clip([share], RARE, 1 - RARE))
 
 
 @dataclass(frozen=True, eq=False)
 class Softmax(Family):
-    """Classes that are numbered from 0, with ``P(y = c) = exp(z_c) / sum(exp(z))``."""
+    """A `count` of classes, numbered from 0, with ``P(y = c) = exp(z_c) / sum(exp(z))``."""
 
     count: int
 
-    is_label, link, softening = True, "softmax", math.pi / 4
+    has_classes = True
+    link = "softmax"
+    softening = math.pi / 4
 
-    @property
+    def likelihood(self, weights: Reals) -> Likelihood:
+        return likelihoods.Multinomial(self.y, classes=self.count, weights=weights)
+
+    def output_likelihood(self, z: np.ndarray, output: int, learns_unit: bool) -> Likelihood:
+        offset = -np.logaddexp.reduce(np.delete(z, output, axis=0), axis=0)
+        return likelihoods.Logistic(self.y == output, weights=self._solver_weights, offset=offset)
+
+    def score(self, z: np.ndarray) -> float:
+        return self.mean(1.0 * (z.argmax(axis=0) == self.y))
+
+    @functools.cached_property
     def contrasts(self) -> np.ndarray:
         from scipy.linalg import helmert
 
         return helmert(self.count)
 
-    def losses(self, z: np.ndarray) -> np.ndarray:
-        from scipy.special import log_softmax
+    def ties(self, gradient: np.ndarray) -> np.ndarray:
+        probabilities = gradient.copy(order="K")
+        probabilities[self.y, np.arange(len(self.y))] += 1
+        return probabilities
 
-        return -log_softmax(z, axis=0)[self.y, np.arange(len(self.y))]
+    def null_intercepts(self) -> np.ndarray:
+        shares = np.bincount(self.y, self.weights, self.count) / self.total_weight
+        logarithms = np.log(shares + RARE)
+        return logarithms - logarithms.mean()
 
-    def slopes(self, z: np.ndarray) -> tuple[np.ndarray, Curvature]:
-        shares = _shares(z)
-        gradient = shares - (self.y == np.arange(self.count)[:, None])
-        return gradient, Curvature(shares, shares, self.contrasts)
-
-    def conditional(self, z: np.ndarray, output: int) -> Pair:
-        share = _shares(z)[output]
-        return share - (self.y == output), share * (1 - share)
-
-    def likelihood(self, z: np.ndarray, output: int, learns: bool) -> likelihoods.Likelihood:
-        offset = -np.logaddexp.reduce(np.delete(z, output, axis=0), axis=0)
-        return likelihoods.Logistic(self.y == output, weights=_plain(self.weights), offset=offset)
-
-    def score(self, z: np.ndarray) -> float:
-        return self.mean(1.0 * (z.argmax(axis=0) == self.y))
-
-    def intercepts(self) -> np.ndarray:
-        found = np.log(np.bincount(self.y, self.weights, self.count) / self.total + _RARE)
-        return found - found.mean()
+    def _by_row(self, z: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(z.T)
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,51 +229,33 @@ class Counts(Family):
 
     link = "log"
 
+    def likelihood(self, weights: Reals) -> Likelihood:
+        weights = weights / self.dispersion
+        return likelihoods.Poisson(self.y, exposure=self.exposure, weights=weights)
+
+    def output_likelihood(self, z: np.ndarray, output: int, learns_unit: bool) -> Likelihood:
+        return likelihoods.Poisson(self.y, exposure=self.exposure, weights=self._solver_weights)
+
+    def score(self, z: np.ndarray) -> float:
+        null_loss = self.loss(np.broadcast_to(self.null_intercepts(), z.shape))
+        return 1 - self.loss(z) / (null_loss or self.total_weight)
+
     @property
     def observed(self) -> list[np.ndarray]:
         return [self.y, self.exposure]
 
-    def losses(self, z: np.ndarray) -> np.ndarray:
-        from scipy.special import kl_div
+    def null_intercepts(self) -> np.ndarray:
+        return np.log([(self.mean(self.y) or RARE) / self.mean(self.exposure)])
 
-        return kl_div(self.y, self._means(z)[0]) / self.dispersion  # half the deviance
+    def redispersed(self, z: np.ndarray, effective_dof: float) -> Self:
+        """Use Pearson's statistic. Whole numbers are taken to vary at least as Poisson's do."""
+        means = self.exposure * np.exp(self._by_row(z))
+        statistic = dot(self.weights, (self.y - means) ** 2 / means)
+        least = RARE * self.mean(self.y) if np.any(self.y % 1) else 1.0
+        dispersion = max(statistic / max(self.total_weight - effective_dof, 1), least)
+        if abs(math.log(dispersion / self.dispersion)) < DISPERSION_TOL:
+            return self
+        return dataclasses.replace(self, dispersion=dispersion)
 
-    def slopes(self, z: np.ndarray) -> tuple[np.ndarray, Curvature]:
-        means = self._means(z)
-        return (means - self.y) / self.dispersion, Curvature(means / self.dispersion)
-
-    def likelihood(self, z: np.ndarray, output: int, learns: bool) -> likelihoods.Likelihood:
-        return likelihoods.Poisson(self.y, exposure=self.exposure, weights=_plain(self.weights))
-
-    def score(self, z: np.ndarray) -> float:
-        null = self.mean(self.losses(self.intercepts()[None]))
-        return 1 - self.mean(self.losses(z)) / (null or 1.0)
-
-    def intercepts(self) -> np.ndarray:
-        return np.log([(self.mean(self.y) or _RARE) / self.mean(self.exposure)])
-
-    def redispersed(self, z: np.ndarray, freedom: float) -> Self:
-        """By Pearson's statistic. Whole numbers are taken to vary at least as Poisson's do."""
-        means = self._means(z)[0]
-        found = dot(self.weights, (self.y - means) ** 2 / means) / max(self.total - freedom, 1)
-        found = max(found, _RARE * self.mean(self.y) if np.any(self.y % 1) else 1.0)
-        is_near = abs(math.log(found / self.dispersion)) < DISPERSION_TOL
-        return self if is_near else dataclasses.replace(self, dispersion=found)
-
-    def _means(self, z: np.ndarray) -> np.ndarray:
-        return self.exposure * np.exp(np.clip(z, -_MAX_LOG, _MAX_LOG))
-
-
-_RARE = 1e-9  # stands for the share of a class that has no rows
-_MAX_LOG = 200.0
-
-
-def _shares(z: np.ndarray) -> np.ndarray:
-    from scipy.special import softmax
-
-    return softmax(z, axis=0)
-
-
-def _plain(weights: np.ndarray) -> float | np.ndarray:
-    """Likelihoods are faster without weights."""
-    return 1.0 if np.all(weights == 1) else weights
+    def _by_row(self, z: np.ndarray) -> np.ndarray:
+        return np.clip(z[0], -MAX_LOG_RATE, MAX_LOG_RATE)

@@ -15,8 +15,10 @@ from typing import Any
 
 import numpy as np
 
+from fastgamp import model
+from fastgamp.model.base import Learn, rebuild
 from fastgamp.regression import families
-from fastgamp.regression.bayes import Fit
+from fastgamp.regression.bayes import BayesianFit
 from fastgamp.regression.mixture import Units
 from fastgamp.regression.model import Model
 from fastgamp.regression.predictor import Covariance, Predictor
@@ -85,6 +87,8 @@ def _stand_in_for_retired_names() -> None:
 
 
 _stand_in_for_retired_names()
+# The first release pickled an estimator's prior by these two names.
+vars(model).update(Learn=Learn, _rebuild=rebuild)
 
 
 def current_arrays(stored: Mapping[str, Any]) -> dict[str, Any]:
@@ -93,7 +97,8 @@ def current_arrays(stored: Mapping[str, Any]) -> dict[str, Any]:
     if version < 2:
         arrays |= _from_version_1(arrays, has_classes="classes" in arrays)
     if version < 3:  # every column was a number
-        names, labels = (arrays.get(own, np.zeros(0)).tolist() for own in ("names", "classes"))
+        names = arrays.get("names", np.zeros(0)).tolist()
+        labels = arrays.get("classes", np.zeros(0)).tolist()
         columns = [{"name": str(name), "kind": "number"} for name in names]
         table = {"labels": list(map(str, labels)), "missing": [], "columns": columns}
         arrays = {"table": np.array(json.dumps(table)), "width": arrays["means"].size} | arrays
@@ -126,15 +131,21 @@ def current_state(pickled: dict[str, Any]) -> dict[str, Any]:
         state["_fit"] = Model.from_arrays(arrays | {"loo_score": state.pop("loo_score_")})
         del state["coef_std_"], state["inclusion_prob_"]
     elif type(old).__name__ == "ReleasedFit":  # one of those, pickled again
-        figures = old.coef_var, old.intercept_var, old.inclusion_prob, math.inf, old.loo_score
-        state["_fit"] = Model(_predictor(old.predictor), *figures)
+        state["_fit"] = Model(
+            predictor=_predictor(old.predictor),
+            coef_var=old.coef_var,
+            intercept_var=old.intercept_var,
+            inclusion_prob=old.inclusion_prob,
+            dof=math.inf,
+            loo_score=old.loo_score,
+        )
     elif isinstance(old, _Record):
         state["_fit"] = _Refitted(old)
         state["_needs_exposure"] = bool(np.any(vars(state["_fit"].family).get("exposure", 1) != 1))
     return state
 
 
-class _Refitted(Fit):
+class _Refitted(BayesianFit):
     """A fit that was pickled with its training data, in place of deviations that nobody had read.
 
     It keeps the predictor, and those figures that were stored beside it. The first use of any
@@ -142,7 +153,8 @@ class _Refitted(Fit):
     """
 
     def __init__(self, old: Any) -> None:  # noqa: ANN401
-        self._old, fields = old, vars(old.family)
+        self._old = old
+        fields = vars(old.family)
         kind = getattr(families, type(old.family).__name__)
         self.family = kind(
             **{name: fields[name] for name in kind.__dataclass_fields__ if name in fields}
@@ -156,19 +168,19 @@ class _Refitted(Fit):
     def __getattr__(self, name: str) -> object:
         if name not in ("_settings", "_first", "_design", "_mixture"):
             raise AttributeError(name)
-        old, predictor = vars(self._old), self.predictor
+        old = vars(self._old)
+        predictor = self.predictor
         X = _training_rows(old["_design"].table)
-        size = old["_mixture"]._size if self.family.has_noise else 1.0  # noqa: SLF001
-        Fit.__init__(
-            self, X, self.family, Units(0.0, size), Settings(*old["_settings"].fields[:-1])
-        )
+        size = vars(old["_mixture"])["_size"] if self.family.has_noise else 1.0
+        *options, _on_step = old["_settings"].fields
+        super().__init__(X, self.family, Units(0.0, size), Settings(*options))
         self.predictor = predictor
         return getattr(self, name)
 
 
 def _predictor(record: _Record) -> Predictor:
     means, coef, level, noise_var, link, records = record.fields
-    covariances = tuple(Covariance(*own.fields) for own in records)
+    covariances = tuple(Covariance(*each.fields) for each in records)
     return Predictor(means, coef, level, noise_var, link, covariances)
 
 

@@ -1,114 +1,135 @@
-"""Candidates, calibrated and mixed, in the data's own units."""
+"""Candidates, calibrated and mixed, in the units of the data."""
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from fastgamp.common import Reals
 from fastgamp.linalg import blas
 from fastgamp.regression.calibration import moderation
 from fastgamp.regression.candidates import Candidate
 from fastgamp.regression.predictor import Covariance, Predictor
 
+# With fewer degrees of freedom, Student's t has no variance.
+LEAST_DOF = 3
+
 
 class Units(NamedTuple):
-    """The data's y is ``level + size y`` for the family's."""
+    """The data's y is ``level + size y`` for the family's y."""
 
     level: float = 0.0
     size: float = 1.0
 
 
+class Component(NamedTuple):
+    """A candidate, and its share in a mixture."""
+
+    share: float
+    candidate: Candidate
+
+
 class Mixture:
-    """Of the `parts`, which have one design, each with its share.
+    """A mixture of `components` that have one design.
 
     Attributes
     ----------
     predictor : Predictor
-        Without covariances.
+        It has no covariances.
+    left_out : ndarray
+        The calibrated prediction of each z without its row, in the family's units.
+    dof : float
+        The degrees of freedom of the noise's estimate, which are infinite if there is none.
     noise_var : float
-        The estimate. A prediction's is larger by the same factor as all variances of a regression,
-        ``dof / (dof - 2)``, for they are Student's.
+        That estimate. A regression's posterior is Student's t, so a prediction's noise and all
+        other variances are larger by the factor ``dof / (dof - 2)``.
     """
 
-    def __init__(self, parts: Sequence[tuple[float, Candidate]], units: Units) -> None:
-        design, family = parts[0][1].design, parts[0][1].family
-        self.parts, self._design = parts, design
-        self.dof = max(family.total - design.free_count, 3) if family.has_noise else math.inf
+    def __init__(self, components: Sequence[Component], units: Units) -> None:
+        self.components = components
+        self._design = design = components[0].candidate.design
+        family = components[0].candidate.family
+        self.dof = math.inf
+        if family.has_noise:
+            self.dof = max(family.total_weight - design.flat_count, LEAST_DOF)
         self._widening = 1 / (1 - 2 / self.dof)
-        each = [share * own.calibration.of(own.left_out) for share, own in parts]
-        self.left_out = np.sum(each, axis=0)
-        self.noise_var = sum(share * own.noise_var for share, own in parts) * units.size**2
+        self.left_out = self._mean(lambda each: each.calibration.apply(each.left_out))
+        self.noise_var = float(self._mean(lambda each: each.noise_var)) * units.size**2
+        self._x = self._mean(lambda each: each.calibration.apply_to_coefficients(each.x))
 
-        # A probit's coefficients are the posterior's, which a typical row's doubt then moderates.
-        self._size, noise_var = units.size, self.noise_var * self._widening
+        self._size = units.size
+        added_var = self.noise_var * self._widening
         if family.link == "probit":
-            doubts = (share * moderation(design, family, own.cavities) for share, own in parts)
-            self._size = sum(doubts)
-            noise_var = self._size**2
-        self._x = np.sum([share * _calibrated(own, own.x) for share, own in parts], axis=0)
+            # Its coefficients are the posterior's, which a typical row's variance then moderates.
+            self._size = float(self._mean(lambda each: moderation(design, family, each.cavities)))
+            added_var = self._size**2
 
-        table, means = design.table, np.zeros(design.table.width)
+        table = design.table
+        means = np.zeros(table.width)
         means[table.kept] = table.shifts + design.centres
-        x = self._in_units(self._x)
         rounding = means[table.kept] - table.shifts - design.centres
+        x = self._in_data_units(self._x)
         level = units.level + x[:, -1] + x[:, table.kept] @ rounding
-        self.predictor = Predictor(means, x[:, :-1], level, np.full(len(x), noise_var), family.link)
+        self.predictor = Predictor(means, x[:, :-1], level, np.full(len(x), added_var), family.link)
 
     @functools.cached_property
     def coef_var(self) -> np.ndarray:
         """The mean square of the coefficients about the predictor's, with a row for each output."""
-        found = np.zeros_like(self._x)
-        for share, own in self.parts:
+
+        def mean_square(candidate: Candidate) -> np.ndarray:
             with blas.within_quota():
-                each = [own.marginals(output) for output in range(len(found))]
-            mean, var = np.swapaxes(each, 0, 1)
-            var *= own.calibration.slope**2 * self._widening
-            found += share * (var + (_calibrated(own, mean) - self._x) ** 2)
-        return self._in_units(found, 2)[:, :-1]
+                marginals = [candidate.marginals(output) for output in range(len(self._x))]
+            mean, var = np.swapaxes(marginals, 0, 1)
+            offset = candidate.calibration.apply_to_coefficients(mean) - self._x
+            return var * candidate.calibration.slope**2 * self._widening + offset**2
+
+        return self._in_data_units(self._mean(mean_square), power=2)[:, :-1]
 
     def covariance(self, output: int) -> Covariance:
-        pieces = []
-        for share, own in self.parts:
+        """Return the covariance of one output's coefficients, within and between the components."""
+        terms = []
+        for share, candidate in self.components:
             with blas.within_quota():
-                (diagonal, factor, signs), slope = own.covariance(output), own.calibration.slope
-            size = share * slope**2 * self._widening
-            pieces.append(Covariance(diagonal * size, factor * math.sqrt(size), signs))
+                independent, factor, signs = candidate.covariance(output)
+            scale = share * candidate.calibration.slope**2 * self._widening
+            terms.append(Covariance(independent * scale, factor * math.sqrt(scale), signs))
             if share < 1:
-                offset = (_calibrated(own, own.x) - self._x)[[output]]
-                pieces.append(Covariance.from_factor(math.sqrt(share) * offset))
-        diagonals, factors, all_signs = zip(*pieces, strict=True)
-        factor = self._in_units(np.vstack(factors))
-        diagonal = self._in_units(np.sum(diagonals, axis=0), 2)
-        return Covariance(diagonal, factor, np.concatenate(all_signs))
+                offset = candidate.calibration.apply_to_coefficients(candidate.x) - self._x
+                terms.append(Covariance.from_factor(math.sqrt(share) * offset[[output]]))
+        diagonals, factors, all_signs = zip(*terms, strict=True)
+        return Covariance(
+            self._in_data_units(np.sum(diagonals, axis=0), power=2),
+            self._in_data_units(np.vstack(factors)),
+            np.concatenate(all_signs),
+        )
 
     @property
     def left_out_var(self) -> np.ndarray:
         """In a regression, the variance of each z without its row."""
-        found = np.zeros(self.left_out.shape[1])
-        for share, part in self.parts:
-            within = part.cavities[0] * part.noise_var * self._widening
-            found += share * (within + (part.left_out - self.left_out)[0] ** 2)
-        return found * self._size**2
+
+        def mean_square(candidate: Candidate) -> np.ndarray:
+            within = candidate.cavities[0] * candidate.noise_var * self._widening
+            return within + (candidate.left_out - self.left_out)[0] ** 2
+
+        return self._mean(mean_square) * self._size**2
 
     @property
-    def variances(self) -> np.ndarray:
-        """Each coefficient's under the first part's prior, or 0 if it has none."""
-        own = self.parts[0][1]
-        each = np.append(own.variances, 0)[self._design.labels] * own.calibration.slope**2
-        return self._in_units(each, 2)[:-1]
+    def prior_var(self) -> np.ndarray:
+        """Each coefficient's variance under the first component's prior, or 0 if it has none."""
+        first = self.components[0].candidate
+        by_column = np.append(first.prior_var, 0)[self._design.groups]
+        return self._in_data_units(by_column * first.calibration.slope**2, power=2)[:-1]
 
-    def _in_units(self, x: np.ndarray, power: int = 1) -> np.ndarray:
-        """For all of X's columns, and the level."""
+    def _mean(self, value_of: Callable[[Candidate], Reals]) -> np.ndarray:
+        """Return the mean of a value over the components."""
+        return np.asarray(sum(share * value_of(candidate) for share, candidate in self.components))
+
+    def _in_data_units(self, x: np.ndarray, power: int = 1) -> np.ndarray:
+        """Return the design's coefficients, or their squares, for X's columns and the level."""
         design, table = self._design, self._design.table
-        found = np.zeros((*x.shape[:-1], table.width + 1))
-        sizes = np.append(design.scales, design.one) * self._size
-        found[..., np.append(table.kept, table.width)] = x * sizes**power
-        return found
-
-
-def _calibrated(candidate: Candidate, x: np.ndarray) -> np.ndarray:
-    found = candidate.calibration.slope * x
-    found[:, -1] += candidate.calibration.shifts
-    return found
+        scales = np.append(design.scales, design.intercept) * self._size
+        converted = np.zeros((*x.shape[:-1], table.width + 1))
+        converted[..., np.append(table.kept, table.width)] = x * scales**power
+        return converted

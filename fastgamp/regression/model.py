@@ -1,14 +1,15 @@
 """What is stored of a fit. A model file and a pickled estimator hold these same arrays."""
 
+import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self, cast, get_args
+from typing import Any, NamedTuple, Protocol, Self, cast, get_args
 
 import numpy as np
 
 from fastgamp.regression.predictor import Covariance, Link, Predictor
 
 VERSION = 4
-MISFIT = "the model is damaged: its arrays do not fit together"
+INCONSISTENT = "the model is damaged: its arrays do not fit together"
 
 
 class Model(NamedTuple):
@@ -34,12 +35,12 @@ class Model(NamedTuple):
 
     @property
     def with_covariance(self) -> Predictor:
-        """The predictor, under the name by which a `Fit` gives one with a covariance."""
+        """The predictor, under the name by which a `BayesianFit` gives one with a covariance."""
         return self.predictor
 
     @property
     def stored(self) -> Self:
-        """Itself, under the name by which a `Fit` gives one."""
+        """Itself, under the name by which a `BayesianFit` gives one."""
         return self
 
     def to_arrays(self) -> dict[str, Any]:
@@ -72,29 +73,68 @@ class Model(NamedTuple):
         def checked(name: str, *shape: int) -> np.ndarray:
             array = np.asarray(arrays[name], float)
             if array.shape != shape:
-                raise ValueError(MISFIT)
+                raise ValueError(INCONSISTENT)
             return array
 
         n, outputs, link = np.size(arrays["means"]), np.size(arrays["level"]), str(arrays["link"])
         if link not in get_args(Link):
             raise ValueError(f"the model is damaged: its link is {link!r}")
-        parts = [checked("means", n), checked("coef", outputs, n)]
-        parts += [checked("level", outputs), checked("noise_var", outputs)]
+        means = checked("means", n)
+        coef = checked("coef", outputs, n)
+        level = checked("level", outputs)
+        noise_var = checked("noise_var", outputs)
+        needed = [means, coef, level, noise_var]  # by a prediction
         covariances: tuple[Covariance, ...] = ()
         if link == "identity" or "covariance_own" in arrays:
             rank = np.size(arrays["covariance_signs"])
             factor = checked("covariance_factor", rank, n + 1)
             signs = checked("covariance_signs", rank)
-            diagonals = checked("covariance_own", *[outputs] * (link != "identity"), n + 1)
-            covariances = tuple(Covariance(own, factor, signs) for own in np.atleast_2d(diagonals))
-        if not all(np.isfinite(own).all() for group in (parts, *covariances) for own in group):
+            shape = (n + 1,) if link == "identity" else (outputs, n + 1)
+            diagonals = np.atleast_2d(checked("covariance_own", *shape))
+            covariances = tuple(Covariance(diagonal, factor, signs) for diagonal in diagonals)
+            needed += [diagonals, factor, signs]
+        if not all(np.isfinite(array).all() for array in needed):
             raise ValueError("the model is damaged: its arrays are not finite")
-        means, coef, level, noise_var = parts
         return cls(
-            Predictor(means, coef, level, noise_var, cast(Link, link), covariances),
-            checked("coef_var", outputs, n),
-            checked("intercept_var", outputs),
-            checked("inclusion_prob", outputs, n),
-            float(checked("dof")),
-            float(checked("loo_score")),
+            predictor=Predictor(means, coef, level, noise_var, cast(Link, link), covariances),
+            coef_var=checked("coef_var", outputs, n),
+            intercept_var=checked("intercept_var", outputs),
+            inclusion_prob=checked("inclusion_prob", outputs, n),
+            dof=float(checked("dof")),
+            loo_score=float(checked("loo_score")),
         )
+
+
+class Estimates(Protocol):
+    """What a `Model` and a `BayesianFit` both know of their coefficients."""
+
+    @property
+    def predictor(self) -> Predictor: ...
+    @property
+    def coef_var(self) -> np.ndarray: ...
+    @property
+    def intercept_var(self) -> np.ndarray: ...
+    @property
+    def inclusion_prob(self) -> np.ndarray: ...
+    @property
+    def dof(self) -> float: ...
+
+
+def summary(fit: Estimates, level: float) -> dict[str, np.ndarray]:
+    """Return statistics with a row for each output, and a last column for the intercept.
+
+    The intervals have the probability `level` under Student's t with the posterior's moments.
+    """
+    from scipy.special import stdtrit
+
+    mean = np.column_stack([fit.predictor.coef, fit.predictor.intercept])
+    std = np.sqrt(np.column_stack([fit.coef_var, fit.intercept_var]))
+    half_width = std * stdtrit(fit.dof, (1 + level) / 2) * math.sqrt(1 - 2 / fit.dof)
+    has_intercept = (std[:, -1] > 0) | (mean[:, -1] != 0)
+    return {
+        "mean": mean,
+        "std": std,
+        "low": mean - half_width,
+        "high": mean + half_width,
+        "inclusion_prob": np.column_stack([fit.inclusion_prob, has_intercept]),
+    }

@@ -1,27 +1,37 @@
 """The options of a Bayesian fit, and the design that they make of the data."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from fastgamp import priors
-from fastgamp.regression.choice import standardised
-from fastgamp.regression.copies import merged
-from fastgamp.regression.design import FREE, Design
+from fastgamp.regression.copies import merged_weights
+from fastgamp.regression.design import FLAT_GROUP, Design
 from fastgamp.regression.families import Family
 from fastgamp.regression.ridge import Limits
 from fastgamp.regression.table import FeatureMatrix, Table
 
 
-def _nothing() -> None:
+def _do_nothing() -> None:
     pass
 
 
 class Settings(NamedTuple):
-    """How to fit. A given `prior` is on the coefficients as they are, so nothing is rescaled.
+    """How to fit.
 
-    `groups` numbers each column's group from 0, and `free` marks those with a flat prior.
+    Attributes
+    ----------
+    prior : Prior, optional
+        It is on the coefficients as they are, so that nothing is rescaled.
+    fit_intercept, tol, max_iter
+        As for the estimators.
+    groups : ndarray, optional
+        The number from 0 of each column's group.
+    is_unpenalized : ndarray, optional
+        A mask of the columns with a flat prior.
+    on_step : callable
+        It is called after each step.
     """
 
     prior: priors.Prior | None = None
@@ -29,51 +39,61 @@ class Settings(NamedTuple):
     tol: float = 1e-3
     max_iter: int = 500
     groups: np.ndarray | None = None
-    free: np.ndarray | None = None
-    on_step: Callable[[], object] = _nothing
+    is_unpenalized: np.ndarray | None = None
+    on_step: Callable[[], object] = _do_nothing
 
     @property
     def limits(self) -> Limits:
+        """What a search needs to know of these."""
         return Limits(self.tol, self.max_iter, self.on_step)
 
     @property
-    def is_flat(self) -> bool:
+    def has_flat_prior(self) -> bool:
+        """Whether the given prior is uniform and has no bounds."""
         return isinstance(self.prior, priors.Uniform) and self.prior.traits.gaussian
 
     @property
     def is_unitless(self) -> bool:
-        return self.prior is None or self.is_flat
+        """Whether the units of X and y change no prediction."""
+        return self.prior is None or self.has_flat_prior
 
     @property
-    def keeps_idle(self) -> bool:
-        """A prior may tell columns by place, but if improper it leaves an idle one undefined."""
+    def keeps_constant_columns(self) -> bool:
+        """Whether a prior may know columns by their places, and gives a constant one a value."""
         is_improper = isinstance(self.prior, priors.Uniform) and not self.prior.per_entry
         return self.prior is not None and not is_improper
 
-    def of_columns(self, columns: np.ndarray) -> "Settings":
-        groups, free = (own if own is None else own[columns] for own in (self.groups, self.free))
-        return self._replace(groups=groups, free=free)
+    def for_columns(self, columns: np.ndarray) -> Self:
+        """Return the settings of a fit to some of the columns."""
+        groups = None if self.groups is None else self.groups[columns]
+        is_unpenalized = None if self.is_unpenalized is None else self.is_unpenalized[columns]
+        return self._replace(groups=groups, is_unpenalized=is_unpenalized)
 
 
-def posed(X: FeatureMatrix, family: Family, settings: Settings) -> tuple[Design, Family]:
-    """Of the rows that have weight."""
-    design, own = _design(X, family.weights, settings), family.of_rows(family.weights > 0)
-    if settings.prior is not None or not design.count:
-        return design, own
-    if (weights := merged(standardised(design), own)) is None:
-        return design, own
-    if not np.array_equal(weights, own.weights):
+def design_for(X: FeatureMatrix, family: Family, settings: Settings) -> tuple[Design, Family]:
+    """Return the design and the response of the rows that have weight, with any copies merged."""
+    has_weight = family.weights > 0
+    design = _design(X, family.weights, settings)
+    response = family.subset(has_weight)
+    if settings.prior is not None or not design.group_count:
+        return design, response
+    merged = merged_weights(design, response)
+    if merged is None:
+        return design, response
+    if not np.array_equal(merged, response.weights):
         del design  # before its successor takes room
-        (whole := family.weights.copy())[family.weights > 0] = weights
-        design, own = _design(X, whole, settings), own.weighted(weights).of_rows(weights > 0)
-    design.left = own.weights
-    return design, own
+        weights = np.zeros(len(has_weight))
+        weights[has_weight] = merged
+        design = _design(X, weights, settings)
+        response = response.with_weights(merged).subset(merged > 0)
+    design.loo_weights = response.weights  # a row is left out with all its copies
+    return design, response
 
 
 def _design(X: FeatureMatrix, weights: np.ndarray, settings: Settings) -> Design:
-    labels = np.zeros(X.shape[1], int) if settings.groups is None else settings.groups
-    if settings.free is not None:
-        labels = np.where(settings.free, FREE, labels)
+    groups = np.zeros(X.shape[1], int) if settings.groups is None else settings.groups
+    if settings.is_unpenalized is not None:
+        groups = np.where(settings.is_unpenalized, FLAT_GROUP, groups)
     rows = np.flatnonzero(weights)
-    table = Table(X, settings.fit_intercept, settings.keeps_idle, rows)
-    return Design(table, weights[rows], labels[table.kept])
+    table = Table(X, settings.fit_intercept, settings.keeps_constant_columns, rows)
+    return Design(table, weights[rows], groups[table.kept])

@@ -20,14 +20,20 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.common import Pair
+from fastgamp.gaussian.traces import scaled_to_dof
 from fastgamp.kernels.jit import jit
 from fastgamp.kernels.task import Task, span
 from fastgamp.linalg.vectors import dot
 from fastgamp.posteriors.sampling.gibbs import Columns, LearningChain, PriorEvidence
 from fastgamp.posteriors.sampling.table import PieceTable
-from fastgamp.regression.design import FLAT, FREE, LEAST_NOISE_VAR, MAX_LOG_SIGNAL, Design
-from fastgamp.regression.families import Curvature, Family
-from fastgamp.regression.systems import calibrated
+from fastgamp.regression.design import (
+    FLAT_GROUP,
+    FLAT_PRECISION,
+    LEAST_NOISE_VAR,
+    MAX_LOG_SIGNAL,
+    Design,
+)
+from fastgamp.regression.families import Family
 
 # The warm-up goes on, in stages of so many sweeps, while a stage cuts the noise by this factor.
 STAGE_SWEEPS = 20
@@ -91,7 +97,7 @@ class _OutputChain:
         self._pieces = PieceTable.empty((2, 2), np.dtype(float))
         self._pieces.log_mass[SLAB] = 0
         self._pieces.log_mass[SPIKE, PENALISED] = 0
-        groups = np.where(design.labels[:-1] == FREE, UNPENALISED, PENALISED)
+        groups = np.where(design.groups[:-1] == FLAT_GROUP, UNPENALISED, PENALISED)
         self.sampler = LearningChain(
             design.table, design.scales, self._has_intercept, self.x[:-1], self._pieces, groups
         )
@@ -104,7 +110,7 @@ class _OutputChain:
         """
         columns = self.sampler.columns
         correlations = self.sampler.correlations()
-        evidence = correlations**2 / (columns.squared_norms + FLAT)
+        evidence = correlations**2 / (columns.squared_norms + FLAT_PRECISION)
         columns.signs[:] = np.where((correlations < 0) & (evidence > LEAST_EVIDENCE), -1, 1)
         order = self.sampler.order
         strength = np.log(evidence[order] + LEAST_EVIDENCE).round(4)  # so that ties stay ties
@@ -115,7 +121,7 @@ class _OutputChain:
         rate, variance, noise_var = parameters
         self._pieces.log_mass[SPIKE, PENALISED] = math.log((1 - rate) / rate)
         self._pieces.var[SLAB, PENALISED] = noise_var * variance
-        self._pieces.var[SLAB, UNPENALISED] = noise_var / FLAT
+        self._pieces.var[SLAB, UNPENALISED] = noise_var / FLAT_PRECISION
         early_share = 1 - number / STAGE_SWEEPS  # the first sweeps must find every large effect
         tried_share = min(max(LEAST_TRIED_SHARE, TRIED_PER_RATE * rate, early_share), 1)
         self.z, evidence = self.sampler.sweep(
@@ -176,9 +182,9 @@ class Slab:
         self._design = design
         self._family = family
         self._on_step = on_step
-        self._is_penalised = design.labels != FREE
+        self._is_penalised = design.groups != FLAT_GROUP
         self._penalised_count = int(np.count_nonzero(self._is_penalised))
-        column_var = design.spreads * design.scales**2
+        column_var = design.column_var * design.scales**2
         self._total_column_var = float(column_var[self._is_penalised[:-1]].sum())
 
         self.x, parameters = self._dense_start(*start) if start else self._sparse_start()
@@ -204,7 +210,7 @@ class Slab:
         """
         design = self._design
         noise_var = self.parameters.noise_var
-        copies = design.weights / design.left
+        copies = design.weights / design.loo_weights
         cavities = np.zeros_like(self._z)
         for output, weights in enumerate(self.sites[:, 0]):
             chain_dof = dot(weights, self._z_var[output]) / noise_var + design.intercept
@@ -212,8 +218,7 @@ class Slab:
             dense_share = min(dof / (dense_dof or 1), 1)
             independent = design.times(self._x_var[output] / noise_var, squared=True)
             guess = independent ** (1 - dense_share) * dense_cavities**dense_share
-            curvature = Curvature(weights[None] / design.weights)
-            cavities[output] = calibrated(guess, curvature, design, dof)
+            cavities[output] = scaled_to_dof(guess, weights, weights / copies, dof)
 
             columns = self._chains[output].sampler.columns
             inclusion = (self._inclusion[output] * self._is_penalised)[:-1]
@@ -234,9 +239,9 @@ class Slab:
 
         A sparse chain soon grows dense if it should, but a dense one hides the few large effects.
         """
-        effects = min(math.sqrt(self._penalised_count), self._family.total / ROWS_PER_EFFECT)
+        effects = min(math.sqrt(self._penalised_count), self._family.total_weight / ROWS_PER_EFFECT)
         rate = effects / (effects + self._penalised_count)
-        intercepts = self._family.intercepts()
+        intercepts = self._family.null_intercepts()
         x = np.zeros((len(intercepts), self._design.shape[1]))
         x[:, -1] = intercepts * self._design.intercept
         return x, Parameters(rate, 0.5 / (rate * self._total_column_var), 1.0)
@@ -297,9 +302,9 @@ class Slab:
         """Add the loss's quadratic at the present z to the running mean of an output's sites."""
         family = self._family
         z = np.array([chain.z for chain in self._chains])
-        gradient, curvature = family.conditional(z, output)
+        gradient, curvature = (slope[output] for slope in family.slopes(z))
         if not family.has_noise:
-            curvature = np.maximum(curvature, abs(gradient) / MAX_Z_STEP + FLAT)
+            curvature = np.maximum(curvature, abs(gradient) / MAX_Z_STEP + FLAT_PRECISION)
         latest = family.weights * np.array([curvature, curvature * z[output] - gradient])
         memory = min(SITE_MEMORY, number / (number + 2 * SWEEPS_PER_SITES))
         self.sites[output] = memory * self.sites[output] + (1 - memory) * latest
@@ -333,7 +338,7 @@ class Slab:
 
         if family.has_noise:
             misfit = float((family.weights * (self._chains[0].z - family.y) ** 2).sum())
-            count = max(family.total + evidence.nonzeros - self._design.intercept, 1)
+            count = max(family.total_weight + evidence.nonzeros - self._design.intercept, 1)
             penalty = evidence.squared_norm / old.variance
             noise_var = max((misfit + penalty) / count, LEAST_NOISE_VAR)
             variance *= math.sqrt(old.noise_var / noise_var)

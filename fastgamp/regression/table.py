@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from fastgamp.common import Entries, Index, Rows
+from fastgamp.common import Rows
 from fastgamp.matrices import ColumnMajorMatrix, Matrix
 from fastgamp.matrices.entries import MIN_BLOCK_ENTRIES, slices
 
@@ -77,22 +77,6 @@ class Table(ColumnMajorMatrix):
             j = is_extreme.argmax()
             raise ValueError(f"X[:, {j}] is too large or too small to square; change its unit")
         return varies
-
-    # For `path.Path`
-
-    @property
-    def centre(self) -> bool:
-        return self.has_intercept
-
-    @property
-    def pivots(self) -> np.ndarray:
-        return self.shifts
-
-    def take(self, columns: Index) -> Entries:
-        return self.take_columns(columns)
-
-    def rows(self, columns: Index) -> Iterator[tuple[slice, np.ndarray]]:
-        return ((rows, np.array(block)) for rows, block in self[:, columns].row_blocks())
 
 
 def blocks(count: int, length: int, least: int = 0) -> Iterator[slice]:

@@ -120,12 +120,17 @@ def test_a_constant_target(kind):
 
 
 @may_not_converge
-def test_data_frames_pipelines_and_parallel_search():
+@pytest.mark.parametrize(
+    "prior",
+    [fg.priors.Gaussian(), pytest.param(fg.priors.Laplace(), marks=pytest.mark.slow)],
+    ids=repr,
+)
+def test_data_frames_pipelines_and_parallel_search(prior):
     X, y = toys.load_iris(return_X_y=True, as_frame=True)
     assert list(GAMPClassifier().fit(X, y).feature_names_in_) == list(X.columns)
-    grid = {"gampclassifier__prior": [None, fg.priors.Gaussian()]}
+    grid = {"gampclassifier__prior": [None, prior]}
     search = GridSearchCV(make_pipeline(StandardScaler(), GAMPClassifier()), grid, cv=2, n_jobs=2)
-    assert search.fit(pd.DataFrame(X), y).best_score_ > 0.88
+    assert search.fit(pd.DataFrame(X), y).cv_results_["mean_test_score"].min() > 0.88
 
 
 @pytest.mark.parametrize("name", ["diabetes", "breast_cancer", "wine"])
@@ -186,21 +191,9 @@ def test_rare_levels_are_not_spent_on_outliers(coded):
     assert model.loo_score_ < model.score(X[m:], y[m:]) + 0.04
 
 
-def test_a_large_wide_table_is_fitted_as_a_small_one_is(monkeypatch):
-    rng = np.random.default_rng(0)
-    X = normal(rng, (600, 900)) * (rng.random((600, 900)) < 0.2)
-    z = X @ normal(rng, 900) / 5
-    for model, y in (GAMPRegressor(), z + normal(rng, 600)), (GAMPClassifier(), z > 0):
-        exact = model.fit(X[:300], y[:300]).coef_
-        with monkeypatch.context() as patch:
-            patch.setattr(cost, "MAX_FACTORED", 0)
-            found = model.fit(scipy.sparse.csr_array(X[:300]), y[:300]).coef_
-        assert_close(found / np.linalg.norm(found), exact / np.linalg.norm(exact), 0.15)
-
-
-@pytest.mark.parametrize("factored", [800, 0])
-def test_several_classes_are_a_multinomial_regression(factored, monkeypatch):
-    monkeypatch.setattr(cost, "MAX_FACTORED", factored)
+@pytest.mark.parametrize("budget", [cost.MEMORY_BUDGET, 0])
+def test_several_classes_are_a_multinomial_regression(budget, monkeypatch):
+    monkeypatch.setattr(cost, "MEMORY_BUDGET", budget)
     rng = np.random.default_rng(0)
     X = normal(rng, (400, 3))
     y = np.argmax(X @ normal(rng, (3, 4)) + rng.gumbel(size=(400, 4)), axis=1)

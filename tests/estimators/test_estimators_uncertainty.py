@@ -13,7 +13,7 @@ from sklearn.model_selection import LeaveOneOut, cross_val_predict
 import fastgamp as fg
 from fastgamp.estimators import GAMPClassifier, GAMPPoissonRegressor, GAMPRegressor
 from fastgamp.gaussian import cost
-from fastgamp.regression import bases
+from fastgamp.regression import candidates
 from tests.support.problems import STORAGES, assert_close, normal
 
 FLAT = fg.priors.Uniform()
@@ -49,7 +49,7 @@ def test_a_wide_gaussian_posterior_is_the_closed_form(way, storage, monkeypatch)
     X = (normal(rng, (250, 1)) + normal(rng, (250, 400)) + 1) * (rng.random((250, 400)) < 0.5)
     y, new, X = X[:200] @ normal(rng, 400) / 10 + normal(rng, 200), with_ones(X[200:]), X[:200]
     if way == "by posterior":
-        monkeypatch.setattr(bases, "DRAW_ENTRIES", 0)
+        monkeypatch.setattr(candidates, "MAX_FACTOR_ENTRIES", 0)
     model = GAMPRegressor(fg.priors.Gaussian() if way == "given" else None, groups=np.zeros(400))
     model.set_params(tol=1e-8).fit(STORAGES[storage](X), y)
 
@@ -63,14 +63,14 @@ def test_a_wide_gaussian_posterior_is_the_closed_form(way, storage, monkeypatch)
     assert_close(model.predict(STORAGES[storage](new[:, :-1]), True)[1] ** 2, expected, 1e-3)
 
 
-@pytest.mark.parametrize("factored", [800, 0])
-def test_the_deviations_of_classes_are_those_of_repeated_data(factored, monkeypatch):
+@pytest.mark.parametrize("budget", [cost.MEMORY_BUDGET, 0])
+def test_the_deviations_of_classes_are_those_of_repeated_data(budget, monkeypatch):
     rng = np.random.default_rng(0)
     X = normal(rng, (300, 1)) + 0.5 * normal(rng, (300, 2))
     z = X @ [[0.5, 0, -0.5], [0, 0.3, -0.3]]
     draws = [np.argmax(z + rng.gumbel(size=z.shape), axis=1) for _ in range(100)]
     spread = np.std([GAMPClassifier(FLAT).fit(X, y).coef_ for y in draws], axis=0)
-    monkeypatch.setattr(cost, "MAX_FACTORED", factored)
+    monkeypatch.setattr(cost, "MEMORY_BUDGET", budget)
     model = GAMPClassifier(FLAT).fit(X, draws[0])
     np.testing.assert_allclose(model.coef_std_, spread, rtol=0.25)
     assert model.summary().loc[(2, "x1"), "std"] == model.coef_std_[2, 1]

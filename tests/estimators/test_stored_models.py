@@ -59,6 +59,27 @@ def test_a_pickle_is_small_and_whole_and_names_no_private_class(kind):
         assert_close(np.array(loaded.predict(X, True)), np.array(model.predict(X, True)), 1e-12)
 
 
+def test_a_pickle_has_no_private_attribute():
+    rng = np.random.default_rng(0)
+    X = pd.DataFrame({"x": normal(rng, 60), "site": pd.Categorical(np.arange(60) % 3)})
+    for exposure in (None, 2.0):
+        state = GAMPPoissonRegressor().fit(X, rng.poisson(2, 60), exposure=exposure).__getstate__()
+        assert not any(name.startswith("_") for name in state)
+        assert ("exposure" in state["model"]) == bool(exposure)
+
+
+@pytest.mark.parametrize(
+    ("module", "function"), [("fastgamp.model", "_rebuild"), ("fastgamp.model.base", "rebuild")]
+)
+def test_an_estimators_prior_loads_from_the_paths_of_each_release(module, function):
+    # This is function(Laplace, {"rate": Learn(2.0)}) in the text protocol.
+    learn = f"c{module}\nLearn\n(F2.0\ntR"
+    text = f"c{module}\n{function}\n(cfastgamp.priors._laplace\nLaplace\n(Vrate\n{learn}dtR."
+    prior = pickle.loads(text.encode())
+    assert type(prior) is fg.priors.Laplace
+    assert prior.unknown["rate"].start == 2
+
+
 def table(kind, rng, m):
     """New rows have the law of the training rows, which are the first `m`."""
     n = {"wide": 300, "spectra": 200, "square": 70, "words": 400, "copies": 40}.get(kind, 4)

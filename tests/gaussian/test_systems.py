@@ -7,7 +7,8 @@ import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
 import fastgamp as fg
-from fastgamp.gaussian import CholeskySystem, IterativeSystem, Request, SpectralSystem
+from fastgamp.gaussian import CholeskySystem, IterativeSystem, Request, SpectralSystem, traces
+from fastgamp.gaussian.classes import Contrasts
 from fastgamp.matrices import Kronecker, Meter, Products
 from tests.support.problems import assert_close, normal
 
@@ -121,3 +122,50 @@ def test_a_row_without_weight_is_only_predicted(kind, shape):
     tol = 1e-10 if kind.is_exact else 10 * ERROR
     assert system.row_cavities()[0] == pytest.approx(A[0] @ covariance @ A[0], tol)
     np.testing.assert_allclose(system.variances(), covariance.diagonal(), tol)
+
+
+def test_contrasts_are_a_kronecker_product():
+    rng, contrasts = np.random.default_rng(0), scipy.linalg.helmert(4)
+    single = normal(rng, (7, 5))
+    A, matrix = np.kron(single, contrasts.T), Contrasts(fg.prepare(single), contrasts)
+    x, s = normal(rng, (15, 2)), normal(rng, (2, 28))
+    assert_close(matrix @ x, A @ x, 1e-13)
+    assert_close(s @ matrix, s @ A, 1e-13)
+    squares = np.kron(single**2, np.full((4, 3), np.mean(contrasts**2)))
+    assert_close(matrix.times(x[:, 0], squared=True), squares @ x[:, 0], 1e-13)
+    assert_close(matrix.adjoint_times(s, squared=True), s @ squares, 1e-13)
+
+
+@pytest.mark.parametrize("k", [1, 3])
+@pytest.mark.parametrize(("m", "n", "group_count"), [(300, 120, 2), (120, 300, 1), (120, 300, 2)])
+@pytest.mark.parametrize("kind", [CholeskySystem, IterativeSystem])
+def test_groups_have_their_degrees_of_freedom(kind, m, n, group_count, k, monkeypatch):
+    monkeypatch.setattr(traces, "MAX_PROBES", 100)  # which leaves 10,000 entries, or 1.4%
+    rng = np.random.default_rng(0)
+    single = np.c_[normal(rng, (m, n - 1)) / n**0.5, np.ones(m)]
+    groups = np.append(np.arange(n - 1) % group_count, -1)
+    if k == 1:
+        contrasts, ties = np.ones((1, 1)), None
+        blocks = rng.uniform(0.5, 2, (m, 1, 1))
+        matrix = fg.prepare(single)
+    else:
+        contrasts, ties = scipy.linalg.helmert(k), rng.dirichlet(3 * np.ones(k), m)
+        blocks = np.array([np.diag(p) - np.outer(p, p) for p in ties])
+        matrix = Contrasts(fg.prepare(single), contrasts)
+    A, W = np.kron(single, contrasts.T), scipy.linalg.block_diag(*blocks)
+    system = kind(Products(matrix), Request(marginals=True, groups=groups, classes=k))
+    row_precision, lost_shares = W.diagonal().copy(), rng.uniform(0.3, 1, m)
+    for factor in (1, 0.3):
+        prior = np.repeat(np.array([factor, 2, 1e-10])[groups], len(contrasts))
+        system.update(row_precision, prior, ties)
+        covariance = np.linalg.inv(A.T @ W @ A + np.diag(prior))
+        shares = (1 - prior * covariance.diagonal()).reshape(n, -1).sum(axis=1)
+        expected = [shares[groups == group].sum() for group in [*range(group_count), -1]]
+        np.testing.assert_allclose(system.group_dofs(), expected, 1e-8 if kind.is_exact else 0.05)
+
+    # A row's variance is its mean under the row's block, and loses that block's typical precision.
+    leverages = (W @ A @ covariance @ A.T).diagonal().reshape(m, k).sum(axis=1)
+    block_traces = np.trace(blocks, axis1=1, axis2=2)
+    typical = np.sum(blocks**2, axis=(1, 2)) / block_traces
+    expected = 1 / (block_traces / leverages - lost_shares * typical)
+    assert_close(system.left_out_variances(lost_shares), expected, 1e-8 if kind.is_exact else 0.1)

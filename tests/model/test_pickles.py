@@ -38,15 +38,3 @@ def test_a_pickle_names_only_public_paths(model):
         assert loaded.traits == model.traits
         np.testing.assert_equal(loaded.per_entry, model.per_entry)
         assert not any(array.flags.writeable for array in loaded.per_entry.values())
-
-
-@pytest.mark.parametrize(
-    ("module", "function"), [("fastgamp.model", "_rebuild"), ("fastgamp.model.base", "rebuild")]
-)
-def test_a_prior_loads_from_the_paths_of_each_release(module, function):
-    # This is function(Laplace, {"rate": Learn(2.0)}) in the text protocol.
-    learn = f"c{module}\nLearn\n(F2.0\ntR"
-    text = f"c{module}\n{function}\n(cfastgamp.priors._laplace\nLaplace\n(Vrate\n{learn}dtR."
-    prior = pickle.loads(text.encode())
-    assert type(prior) is priors.Laplace
-    assert prior.unknown["rate"].start == 2

@@ -1,0 +1,104 @@
+"""The uncertainty of one output's coefficients, where no factorisation of the fit gives it."""
+
+import functools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from fastgamp import priors
+from fastgamp.common import Entries
+from fastgamp.kernels.planes import Layout
+from fastgamp.likelihoods import Likelihood
+from fastgamp.matrices import Standardised, prepare
+from fastgamp.matrices.entries import ALL
+from fastgamp.methods import State
+from fastgamp.posteriors.choice import POSTERIOR_TOL, posterior_of
+from fastgamp.posteriors.job import Job
+from fastgamp.regression.design import FLAT_GROUP, Regressors
+from fastgamp.regression.predictor import Covariance
+from fastgamp.solver.solver import Solver, finished
+
+# The solve that a posterior goes on from takes at most so many steps.
+MAX_SOLVER_STEPS = 50
+# The factor of a covariance may have so many entries, which take 40 MB.
+MAX_FACTOR_ENTRIES = 5e6
+# The range of its draws, which give a standard deviation to between 7% and 2.5%.
+LEAST_DRAWS = 96
+MAX_DRAWS = 800
+# Within that range, their count times that of the stored entries is at most this.
+MAX_DRAW_WORK = 2e8
+
+
+class OutputPosterior:
+    """The `mean` and the `var` of x by `fastgamp.posterior`, from a `start` that is near the mean.
+
+    The prior and the likelihood must have nothing left to learn.
+    """
+
+    def __init__(
+        self, regressors: Regressors, prior: priors.Prior, likelihood: Likelihood, start: np.ndarray
+    ) -> None:
+        entries, self._offsets = _written_out(regressors)
+        A = prepare(entries)
+        start = np.append(start[:-1], start[-1] - start[:-1] @ self._offsets)
+        solver = Solver(
+            A, prior, likelihood, init=State(x=start), tol=POSTERIOR_TOL, max_iter=MAX_SOLVER_STEPS
+        )
+        job = Job(A, Layout(False), regressors.threads, 0, 1.0, None)
+        self._posterior = posterior_of(job, finished(solver))
+        self.mean = self._posterior.mean
+        self.var = self._posterior.var
+        affordable = MAX_DRAW_WORK / (regressors.costs.entries + 1)
+        affordable = min(affordable, MAX_FACTOR_ENTRIES / len(start))
+        self._draw_count = int(np.clip(affordable, LEAST_DRAWS, MAX_DRAWS))
+
+    @functools.cached_property
+    def inclusion_prob(self) -> np.ndarray:
+        """The probability that each entry is not zero, or NaN if the prior is only a denoiser."""
+        try:
+            return self._posterior.inclusion_prob()
+        except ValueError:
+            return np.full(len(self.mean), np.nan)
+
+    @functools.cached_property
+    def covariance(self) -> Covariance:
+        """The covariance of some draws, or the whole if that is no larger than they may be."""
+        n = len(self.mean)
+        if n <= MAX_DRAWS:
+            factor = _factor_of(self._posterior.covariance(np.arange(n)))
+        else:
+            deviations = self._posterior.sample(self._draw_count) - self.mean
+            factor = deviations / math.sqrt(self._draw_count)
+        factor[:, -1] += factor[:, :-1] @ self._offsets
+        return Covariance.from_factor(factor)
+
+
+def joint_prior(regressors: Regressors, group_priors: Sequence[priors.Prior]) -> priors.Blocks:
+    """Return the prior of all columns, given that of each group. An empty flat column gets 0."""
+    groups = regressors.groups
+    is_empty = np.append(regressors.scales, regressors.intercept) == 0
+    blocks = [(groups == group, prior) for group, prior in enumerate(group_priors)]
+    blocks.append(((groups == FLAT_GROUP) & ~is_empty, priors.Uniform()))
+    blocks.append(((groups == FLAT_GROUP) & is_empty, priors.Gaussian(mean=0, var=0)))
+    return priors.Blocks([(np.flatnonzero(mask), prior) for mask, prior in blocks if mask.any()])
+
+
+def _written_out(regressors: Regressors) -> tuple[Entries, np.ndarray]:
+    """Return a copy in double precision, and its columns' means in units of the last column.
+
+    A sparse copy is not centred, so its intercept lacks the product of those means with x.
+    """
+    centres, scales = regressors.centres, regressors.scales
+    if not regressors.is_sparse:
+        return regressors.take_columns(ALL), np.zeros_like(centres)
+    uncentred = Standardised(regressors.source, 0 * centres, scales, regressors.intercept)
+    return uncentred.take_columns(ALL), centres * scales / (regressors.intercept or 1)
+
+
+def _factor_of(covariance: np.ndarray) -> np.ndarray:
+    """Return an F with ``F^T F = covariance``, which may be singular and in mixed units."""
+    variances = covariance.diagonal()
+    units = np.sqrt(np.where(variances > 0, variances, 1))
+    values, vectors = np.linalg.eigh(covariance / units / units[:, None])
+    return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * units
