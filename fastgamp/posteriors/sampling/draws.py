@@ -17,16 +17,19 @@ from fastgamp.kernels.task import span
 MAX_PROPOSALS = 1000
 # The square of a bound that is this many deviations away is near overflow.
 FARTHEST_BOUND = 1e150
+# This is finite, so that weights which are all 0 give no NaN.
+LEAST_LOG_WEIGHT = -1e300
 
 
 @inline
-def exponentiate(weights: np.ndarray, count: int) -> None:
-    """Turn the first `count` logarithms into weights, of which the largest is 1."""
-    largest = -math.inf
+def exponentiate(weights: np.ndarray, count: int) -> float:
+    """Turn the first `count` logarithms into weights over the largest, and return its logarithm."""
+    largest = LEAST_LOG_WEIGHT
     for k in span(0, count):
         largest = weights[k] if weights[k] > largest else largest
     for k in span(0, count):
         weights[k] = decay(largest - weights[k])
+    return largest
 
 
 @inline

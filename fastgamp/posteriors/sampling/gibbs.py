@@ -102,6 +102,7 @@ class _Chain(NamedTuple):
     residual: np.ndarray  # up to a multiple of the weights, if the columns are centred
     residual_sum: np.ndarray  # one number, which only centred columns read or keep true
     generator: np.ndarray
+    masses: np.ndarray  # space for those of an entry's pieces, or of a pair's pairs of pieces
 
 
 class _Sweep(NamedTuple):
@@ -203,26 +204,28 @@ def _set_entry(B: Columns, chain: _Chain, j: int, value: complex) -> None:
 @borrowing
 def _slab(prior: _Prior, chain: _Chain, j: int, cavity: _Cavity, measure: Compiled) -> _Slab:
     """Return the mixture of all of entry j's pieces but the spike, under a cavity."""
-    mixture = _piece_as_slab(prior, j, 1, cavity, measure)
-    if not constant(prior.is_mixture):  # even an empty loop here would slow the sweep
-        return mixture
-    for piece in range(2, len(prior.pieces.var)):
-        new = _piece_as_slab(prior, j, piece, cavity, measure)
-        if new.exponent == -math.inf:
-            continue
-        old_mass, new_mass = _masses(mixture.exponent, mixture.factor, new.exponent, new.factor)
-        total = old_mass + new_mass
-        old_share = old_mass / total
-        new_share = new_mass / total
-        between = old_share * new_share * squared_modulus(new.mean - mixture.mean)
-        mixture = _Slab(
-            max(mixture.exponent, new.exponent),
-            total,
-            old_share * mixture.mean + new_share * new.mean,
-            old_share * mixture.var + new_share * new.var + between,
-            new.piece if uniform(chain.generator) < new_share else mixture.piece,
-        )
-    return mixture
+    if not constant(prior.is_mixture):
+        return _piece_as_slab(prior, j, 1, cavity, measure)
+    masses = chain.masses  # place k is that of piece k + 1
+    count = len(prior.pieces.var) - 1
+    for k in range(count):
+        masses[k] = _piece_as_slab(prior, j, k + 1, cavity, measure).exponent
+    exponent = exponentiate(masses, count)
+    if not constant(prior.has_absorbed_data):
+        for k in range(count):
+            masses[k] *= _piece_as_slab(prior, j, k + 1, cavity, measure).factor
+    chosen, scale = pick(masses, count, uniform(chain.generator))
+    picked = _piece_as_slab(prior, j, chosen + 1, cavity, measure)
+
+    # Moments about the picked piece's mean lose no variance to rounding.
+    offset = 0 * picked.mean
+    squared_offset = 0.0
+    for k in range(count):
+        piece = _piece_as_slab(prior, j, k + 1, cavity, measure)
+        offset += masses[k] * (piece.mean - picked.mean)
+        squared_offset += masses[k] * (piece.var + squared_modulus(piece.mean - picked.mean))
+    var = squared_offset * scale - squared_modulus(offset * scale)
+    return _Slab(exponent, 1 / scale, picked.mean + offset * scale, var, picked.piece)
 
 
 @borrowing
@@ -343,16 +346,16 @@ def _draw_pair(
     j: int,
     k: int,
     product: complex,
-    masses: np.ndarray,
     draw: Compiled,
 ) -> None:
     """Draw two entries from their joint distribution, given that they are not both 0.
 
     `product` is the entry (j, k) of the data's precision matrix. The prior must have absorbed that
-    matrix's diagonal, and have a group for each entry. `masses` is space for the pairs of pieces.
+    matrix's diagonal, and have a group for each entry.
     """
     pieces = prior.pieces
     count = len(pieces.var)
+    masses = chain.masses
     h_j = _cavity(B, prior, chain, sweep, j).h + product * chain.x[k]
     h_k = _cavity(B, prior, chain, sweep, k).h + product.conjugate() * chain.x[j]
     coupling = squared_modulus(product)
@@ -492,7 +495,7 @@ def _sample_posterior(
     for c in range(start, stop):
         x = chains.x[c]
         generator = chains.generators[c]  # its second number holds the key of the last sweep
-        chain = _Chain(x, residuals[c], residual_sums[c], generator)
+        chain = _Chain(x, residuals[c], residual_sums[c], generator, scratch[c])
         statistics = chains.sums[c], chains.centre
         for step in range(chains.sweeps_per_call[0]):
             generator[1] += np.uint64(KEY_STRIDE)
@@ -502,7 +505,7 @@ def _sample_posterior(
                 j = pairs.first[p]
                 k = pairs.second[p]
                 if x[j] != 0 or x[k] != 0:
-                    _draw_pair(B, prior, chain, sweep, j, k, pairs.product[p], scratch[c], draw)
+                    _draw_pair(B, prior, chain, sweep, j, k, pairs.product[p], draw)
             for entry in span(0, len(x)):
                 chains.path[c, step, entry] = x[entry]
 
@@ -579,7 +582,8 @@ class LearningChain:
         self.columns = Columns.uncentred(A.arrays, scales, np.zeros(m), np.zeros(n))
         prior = _Prior.of(pieces, groups, has_absorbed_data=False)
         self.order = np.flatnonzero(prior.has_spike)
-        self._chain = _Chain(x, np.zeros(m), np.zeros(1), np.zeros(1, np.uint64))
+        generator = np.zeros(1, np.uint64)
+        self._chain = _Chain(x, np.zeros(m), np.zeros(1), generator, np.empty(len(pieces.var)))
         self._settings = np.zeros(3)
         self._sums = np.zeros(len(PriorEvidence._fields))
         self._task = Task(

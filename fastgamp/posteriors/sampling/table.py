@@ -106,7 +106,8 @@ def condition(
     """
     mean = table.mean[piece, column]
     var = table.var[piece, column]
-    shrinkage = 1 / (1 + var * precision)
+    # The test spares the division where the compiler knows the precision to be 0.
+    shrinkage = 1 / (1 + var * precision) if precision else 1.0
     # The exponent is a quadratic in h, whose coefficients can be ready before h is.
     scale = log_scale(h) * shrinkage
     at_zero = table.log_mass[piece, column] - scale * precision * squared_modulus(mean)
