@@ -106,8 +106,12 @@ class Family(ABC):
         gradient, curvature = self._one_copy.slopes(self._by_row(z))
         return gradient.T.reshape(z.shape), curvature.T.reshape(z.shape)
 
+    def joint_likelihood(self) -> Likelihood:
+        """Return the weighted likelihood of one vector that holds all outputs, row by row."""
+        return self._one_copy if np.all(self.weights == 1) else self.likelihood(self.weights)
+
     def ties(self, gradient: np.ndarray) -> np.ndarray | None:
-        """Return the t for which ``-t t^T`` is that Hessian off its diagonal, if it has any."""
+        """Return the t for which ``-t t^T`` is the Hessian of `slopes` off its diagonal, if any."""
         return None
 
     def log_score(self, z: np.ndarray) -> float:
@@ -206,6 +210,9 @@ class Softmax(Family):
         from scipy.linalg import helmert
 
         return helmert(self.count)
+
+    def joint_likelihood(self) -> Likelihood:
+        return super().joint_likelihood().flattened((len(self.y), self.count))
 
     def ties(self, gradient: np.ndarray) -> np.ndarray:
         probabilities = gradient.copy(order="K")

@@ -5,23 +5,25 @@ import numpy as np
 from fastgamp.gaussian import (
     QUICK_WORK,
     CholeskySystem,
+    GaussianSystem,
     IterativeSystem,
     Request,
     SpectralSystem,
-    choose,
 )
 from fastgamp.gaussian.classes import Contrasts
 from fastgamp.gaussian.cost import is_within
 from fastgamp.linalg.vectors import dot
 from fastgamp.matrices import Matrix, Products
+from fastgamp.methods.convex.newton import Newton
+from fastgamp.methods.convex.objective import Objective
+from fastgamp.methods.convex.point import Point
+from fastgamp.model.penalty import Penalty
 from fastgamp.regression.bases import wide_groups
 from fastgamp.regression.design import Design, Regressors
 from fastgamp.regression.families import Family
 
 # A search gives the precisions about so many values.
 USUAL_UPDATES = 10
-# Conjugate gradients cut the residual of a Newton step to this share.
-STEP_REDUCTION = 0.01
 # A factorisation may take so many bytes, or this share of the table's if that is more. So a fit
 # holds little beside its one copy of the features.
 SPARE_BYTES = 25 << 20
@@ -34,7 +36,6 @@ FINE_MODE = 1e-11
 FINE_ITERATED_MODE = 1e-8
 # Separated classes take about 30 steps.
 MAX_STEPS = 60
-MAX_HALVINGS = 30
 
 
 class _Unwritten(Matrix):
@@ -72,7 +73,6 @@ def should_factorise(design: Design, family: Family) -> bool:
 def _request(regressors: Regressors, family: Family) -> Request:
     return Request(
         updates=USUAL_UPDATES,
-        reduction=STEP_REDUCTION,
         marginals=True,
         groups=regressors.groups,
         classes=family.contrasts.shape[1],
@@ -89,66 +89,85 @@ class Mode:
 
     Attributes
     ----------
-    x : ndarray
-        The coefficients, with a row for each column and a column for each contrast.
-    z : ndarray
-        With a row for each output.
     value : float
-        The objective.
-    system : GaussianSystem
-        The Hessian where the last step started.
+        The objective where `find` ended.
     """
 
     def __init__(self, regressors: Regressors, family: Family, factorise: bool) -> None:
         self._family = family
-        self._A = _for_outputs(regressors, family)
-        request = _request(regressors, family)
-        self.system = choose(self._A, request, factorise)(Products(self._A), request)
-        self.x = np.zeros((regressors.shape[1], len(family.contrasts)))
-        self.x[-1] = family.contrasts @ family.null_intercepts() * regressors.intercept
-        self.z = self._image(self.x)
+        self._contrast_count = len(family.contrasts)
+        A = _for_outputs(regressors, family)
+        objective = Objective(
+            A,
+            family.joint_likelihood(),
+            Penalty(l2=1.0),
+            np.zeros(A.shape[1]),
+            is_smooth_ridge=True,
+        )
+        self._newton = Newton(objective, Products(A), _request(regressors, family), factorise)
+        start = np.zeros((regressors.shape[1], self._contrast_count))
+        start[-1] = family.contrasts @ family.null_intercepts() * regressors.intercept
+        self._point = self._newton.point_at(start.ravel())
 
+    @property
+    def x(self) -> np.ndarray:
+        """The coefficients, with a row for each column and a column for each contrast."""
+        return self._point.x.reshape(-1, self._contrast_count)
+
+    @property
+    def z(self) -> np.ndarray:
+        """Their image, with a row for each output."""
+        return self._point.z.reshape(len(self._family.y), -1).T
+
+    @property
+    def system(self) -> GaussianSystem:
+        """The Hessian where the last step started."""
+        assert self._newton.system is not None
+        return self._newton.system
+
+    def return_to(self, x: np.ndarray, z: np.ndarray) -> None:
+        """Make an earlier `x` and `z` the start of the next search."""
+        if not np.array_equal(x, self.x):
+            self._point = self._newton.point_at(x.ravel(), z=z.T.ravel())
+
+    @np.errstate(all="ignore")
     def find(self, prior_precision: np.ndarray, is_final: bool = False) -> bool:
         """Take Newton's steps from the present x, and return True if they reach the mode."""
-        family, system = self._family, self.system
-        precision = np.repeat(prior_precision, self.x.shape[1])
+        newton = self._newton
+        ridge = np.repeat(prior_precision, self._contrast_count)
+        self._point = newton.change_ridge(self._point, ridge)
+        self.value = self._objective_at(self._point)
+        is_exact = newton.system_at(self._point).is_exact
         tol = ROUGH_MODE
         if is_final:
-            tol = FINE_MODE if system.is_exact else FINE_ITERATED_MODE
-        self.value = self._objective(self.x, self.z, precision)
-        for count in range(MAX_STEPS):
-            slopes, curvature = family.slopes(self.z)
-            if not family.has_noise:
-                ties = family.ties(slopes)
-                if ties is not None:
-                    ties = (ties * np.sqrt(family.weights)).T.ravel()
-                system.update((curvature * family.weights).T.ravel(), precision, ties)
-            elif not count:
-                system.update(family.weights, precision)
-            gradient = self._A.adjoint_times((slopes * family.weights).T.ravel())
-            gradient += precision * self.x.ravel()
-            step = system.solve(-gradient)
-            has_fallen = self._move_along(step.reshape(self.x.shape), precision)
-            is_solved = family.has_noise and system.is_exact and not is_final
-            if is_solved or not has_fallen or -dot(gradient, step) <= tol * self.value:
+            tol = FINE_MODE if is_exact else FINE_ITERATED_MODE
+        for _ in range(MAX_STEPS):
+            last_value = self.value
+            decrement = self._step()
+            is_solved = newton.is_linear and is_exact and not is_final
+            if is_solved or decrement <= tol * self.value or self.value >= last_value:
                 return True
         return False
 
-    def _move_along(self, step: np.ndarray, precision: np.ndarray) -> bool:
-        """Halve a step until it does no harm, and take it. Return True if the objective falls."""
-        image = self._image(step)
-        last = self.value
-        for length in 0.5 ** np.arange(MAX_HALVINGS):
-            x = self.x + length * step
-            z = self.z + length * image
-            value = self._objective(x, z, precision)
-            if value <= last * (1 + FINE_MODE):
-                self.x, self.z, self.value = x, z, value
-                break
-        return self.value < last
+    def _step(self) -> float:
+        """Take a step that does no harm, if there is one, and return Newton's decrement.
 
-    def _image(self, x: np.ndarray) -> np.ndarray:
-        return self._A.times(x.ravel()).reshape(len(self._family.y), -1).T
+        The start is mostly the mode under a nearby prior, so a full step seldom needs a search.
+        """
+        newton, start = self._newton, self._point
+        point = newton.step(start, search=False)
+        if newton.is_linear and not self.system.is_exact:
+            point = newton.point_at(point.x)  # conjugate gradients leave z as it was
+        decrement = dot(start.gradient, start.x - point.x)
+        highest = self.value * (1 + FINE_MODE)
+        value = self._objective_at(point)
+        if not (value <= highest or newton.is_linear):
+            point = newton.step(start)
+            value = self._objective_at(point)
+        if value <= highest:
+            self._point, self.value = point, value
+        return decrement
 
-    def _objective(self, x: np.ndarray, z: np.ndarray, precision: np.ndarray) -> float:
-        return self._family.loss(z) + dot(precision * x.ravel(), x.ravel()) / 2
+    def _objective_at(self, point: Point) -> float:
+        z = point.z.reshape(len(self._family.y), -1).T
+        return self._family.loss(z) + dot(point.ridge * point.x, point.x) / 2

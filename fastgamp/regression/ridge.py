@@ -167,7 +167,7 @@ class Ridge:
 
         def move(place: float, start: int) -> None:
             self._log_signals = origin + place
-            _, mode.x, mode.z = visits[start]
+            mode.return_to(visits[start].x, visits[start].z)
             self._find_mode()
             self._leave_out()
 

@@ -7,7 +7,7 @@ import scipy.sparse
 import fastgamp as fg
 from fastgamp.estimators import GAMPClassifier, GAMPPoissonRegressor, GAMPRegressor
 from fastgamp.gaussian import cost, traces
-from fastgamp.regression import mode
+from fastgamp.methods.convex import newton
 from tests.support.problems import assert_close, normal
 
 pytestmark = pytest.mark.usefixtures("one_fold")
@@ -21,7 +21,7 @@ def both_fits(monkeypatch, kind, X, y, **options):
         chosen.append(cost.choose(*arguments))
         return chosen[-1]
 
-    monkeypatch.setattr(mode, "choose", choose)
+    monkeypatch.setattr(newton, "choose", choose)
     factorised = kind(**options).fit(X, y)
     assert np.all(factorised.coef_std_ >= 0)  # which is computed now, within the usual budget
     assert all(system.is_exact for system in chosen)

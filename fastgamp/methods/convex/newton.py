@@ -89,6 +89,8 @@ class Newton:
         All that will be asked of `system`, with an update for each step. By default, that is the
         solves of one minimisation. Its `classes` and `rows` are filled in here, and its `steps`
         rise as conjugate gradients prove slow.
+    factorise : bool, optional
+        A constraint on the choice of the system, as for `choose`.
 
     Attributes
     ----------
@@ -101,8 +103,13 @@ class Newton:
     """
 
     def __init__(
-        self, objective: Objective, products: Products, request: Request | None = None
+        self,
+        objective: Objective,
+        products: Products,
+        request: Request | None = None,
+        factorise: bool | None = None,
     ) -> None:
+        self._factorise = factorise
         self.products = products
         self._objective = objective
         self._evaluator = Evaluator(objective, products)
@@ -123,20 +130,26 @@ class Newton:
         return self._evaluator.at(x, smoothing, self.memory.damping, z)
 
     def step(
-        self, point: Point, smoothing: Smoothing = NO_SMOOTHING, final_reduction: float = 0.0
+        self,
+        point: Point,
+        smoothing: Smoothing = NO_SMOOTHING,
+        final_reduction: float = 0.0,
+        *,
+        search: bool = True,
     ) -> Point:
         """Return the next point.
 
         The caller will stop once the subgradient has been cut to the share `final_reduction`, so no
         step need go further. If the problem is linear and is solved by conjugate gradients, only
-        the point's x and gradients are new.
+        the point's x and gradients are new. Without a `search` the step goes to its model's
+        minimum, and the caller must see to it that the objective has fallen.
         """
         minimum = self._minimum_on_first_process(point, final_reduction)
         if minimum is None:
             return point
         if minimum.gradient is not None:
             return point.moved(minimum.x, minimum.gradient, self._objective)
-        if self._objective.is_quadratic:
+        if self._objective.is_quadratic or not search:
             return self.point_at(minimum.x, smoothing)
         return self._search(point, minimum.x, smoothing)
 
@@ -160,7 +173,7 @@ class Newton:
         system, last = self.system, self._system_point
         if system is None or isinstance(system, IterativeSystem):
             request = self._request._replace(steps=max(self._request.steps, self.memory.passes))
-            kind = choose(self._movable_columns, request)
+            kind = choose(self._movable_columns, request, self._factorise)
             if system is None or kind is not IterativeSystem:
                 system = self.system = kind(self._products_for(kind), request)
                 last = None
@@ -179,9 +192,11 @@ class Newton:
             if not is_resolved.all():
                 ridge = np.where(is_resolved, ridge, EPS**0.5 * diagonal)
         normal = restricted(self._normal_at(point), objective.movable, self.products.shape[1])
-        ties = None
+        ties = self._evaluator.normal.ties if objective.classes > 1 else None
+        if objective.is_smooth_ridge:  # a system that needs the diagonal then finds it
+            system.update(point.weights, ridge, ties, normal=normal)
+            return
         if objective.classes > 1:
-            ties = self._evaluator.normal.ties
             # Scaling all classes alike keeps conjugate gradients from changing their sum.
             means = objective.embed(diagonal).reshape(-1, objective.classes).mean(axis=1)
             diagonal = np.repeat(means, objective.classes)[objective.movable]

@@ -101,6 +101,10 @@ class Objective:
         G, for all of x.
     prior_mode : ndarray
         All of x, in the type of its vectors. The entries that are not movable keep these values.
+    is_smooth_ridge : bool
+        A promise that the likelihood has `slopes`, and that G is only a positive ridge. That spares
+        the passes over A's squared entries: every row and column counts, even an empty one, and the
+        points' diagonals are those of the ridge alone.
 
     Attributes
     ----------
@@ -127,21 +131,30 @@ class Objective:
     """
 
     def __init__(
-        self, A: Matrix, likelihood: Likelihood, penalty: Penalty, prior_mode: np.ndarray
+        self,
+        A: Matrix,
+        likelihood: Likelihood,
+        penalty: Penalty,
+        prior_mode: np.ndarray,
+        *,
+        is_smooth_ridge: bool = False,
     ) -> None:
+        self.is_smooth_ridge = is_smooth_ridge
+        m, n = A.shape
+        row_squares, column_squares = (np.ones(m), np.ones(n)) if is_smooth_ridge else A.squares
         self.likelihood = likelihood
         self.prior_mode = prior_mode
         self.classes = likelihood.stride
         self.eps = A.eps
         self.total = A.team.total
         self.shared = A.team.shared
-        self.occupied = A.squares.rows > 0
+        self.occupied = row_squares > 0
         self.row_count = int(self.total(np.count_nonzero(self.occupied)))
         self._empty_rows = np.flatnonzero(~self.occupied)
 
-        is_movable = (A.squares.columns > 0) & (penalty.l2 < np.inf)
+        is_movable = (column_squares > 0) & (penalty.l2 < np.inf)
         self.movable: Index = slice(None) if is_movable.all() else np.flatnonzero(is_movable)
-        self.column_squares = A.squares.columns[self.movable]
+        self.column_squares = column_squares[self.movable]
         self.l2 = self.movable_part(penalty.l2)
         self.centre = self.movable_part(penalty.centre)
         l1 = self.movable_part(penalty.l1)
@@ -213,6 +226,8 @@ class Objective:
 
     def row_derivatives(self, z: np.ndarray, smoothing: Smoothing) -> Derivatives:
         """Return those of F, or of its envelope, at z."""
+        if self.is_smooth_ridge and self.classes == 1:  # which binds no new task at each call
+            return Derivatives(*self.likelihood.slopes(z), prox=z)
         width = self.row_width / smoothing.sharpness
         return self._denoise_rows(z + width * smoothing.row_multipliers if width else z, width)
 

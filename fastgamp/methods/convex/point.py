@@ -128,7 +128,11 @@ class Evaluator:
     ) -> Point:
         """Return the point at x, whose z and whose derivatives of F are known."""
         weights = rows.damped_curvature(damping)
-        gradient, diagonal = self._products.backward(rows.slope, weights)
+        if self._objective.is_smooth_ridge:
+            gradient = self._products.adjoint_times(rows.slope)
+            diagonal = np.zeros(len(x))
+        else:
+            gradient, diagonal = self._products.backward(rows.slope, weights)
         data_gradient = gradient[self._objective.movable]
         data_diagonal = diagonal[self._objective.movable]
         return self._point(x, z, rows, weights, data_gradient, data_diagonal, smoothing, damping)
@@ -190,6 +194,8 @@ class Evaluator:
         objective = self._objective
         weights = objective.reference_derivatives.curvature
         self.normal.weights[:] = weights
+        if objective.is_smooth_ridge:
+            return weights, np.zeros(len(objective.column_squares))
         mean = objective.total(weights.sum()) / max(objective.row_count, 1)
         differs = np.abs(weights - mean) > EQUAL_WEIGHTS * mean
         if objective.total(np.count_nonzero(differs & objective.occupied)):
