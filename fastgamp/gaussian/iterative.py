@@ -107,11 +107,12 @@ class IterativeSystem(GaussianSystem):
         """Return the iteration for ``Q^-1 b`` before its first step, for a caller that steers."""
         return ConjugateGradients(self._normal(), self.prior_precision, self._scales, b, direction)
 
-    def correct(self, b: np.ndarray, x: np.ndarray, goal: float) -> ConjugateGradients:
-        """Return the iteration for ``Q^-1 b - x``, once each row's size is down to the `goal`."""
+    def correct(self, b: np.ndarray, x: np.ndarray, goal: float) -> Pair:
+        """Return ``Q^-1 b - x`` and its residual, once each row's size is down to the `goal`."""
         if x.any():
             b = b - self._normal()(x) - self.prior_precision * x
-        return self.iterate(b).run([goal] * len(b), MAX_ROUGH_STEPS)
+        iteration = self.iterate(b).run([goal] * len(b), MAX_ROUGH_STEPS)
+        return iteration.x, iteration.residual
 
     def _solve_reduced(self, b: np.ndarray) -> np.ndarray:
         if self._ridge:

@@ -14,6 +14,7 @@ import numpy as np
 from fastgamp.gaussian.classes import block_sizes, contrasts_of, tied_gram
 from fastgamp.gaussian.system import Request, partial_cavities, sum_by_group
 from fastgamp.matrices import ColumnMajorMatrix, Matrix, as_dense
+from fastgamp.matrices.entries import slices
 
 if TYPE_CHECKING:
     from fastgamp.gaussian.iterative import IterativeSystem
@@ -22,6 +23,9 @@ if TYPE_CHECKING:
 # trace's relative error is about the root of 2 over its product with the count of probes.
 MAX_PROBES = 4
 PROBE_ENTRIES = 10_000
+# Probes that are solved together share the reading of A, but each takes a dozen vectors. So a batch
+# has one for each so many entries of A.
+ENTRIES_PER_PROBE = 500_000
 # A probe's solve ends when its squared residual is this share of the trace.
 SOLVE_ERROR = 1e-4
 # The cavities are refined by so many steps of GAMP's recursion for its variances.
@@ -56,6 +60,7 @@ class TraceProbes:
         shape = probe_count(A), A.shape[0 if self._is_on_rows else 1]
         bits = np.random.default_rng(request.seed).integers(2, size=shape)
         self._signs = (2 * bits - 1).astype(np.int8)
+        self._batch_size = max(int(A.costs.entries // ENTRIES_PER_PROBE), 1)
         self._solutions: np.ndarray | None = None
         self._trace = float(min(m, n))
 
@@ -76,16 +81,21 @@ class TraceProbes:
     def _forms(self, system: "IterativeSystem", b: np.ndarray, unit: np.ndarray) -> np.ndarray:
         """Return each column's term of the mean ``b^T Q^-1 b``. Solutions are kept in `unit`."""
         if self._solutions is not None:
-            x = self._solutions / unit
+            x = np.divide(self._solutions, unit, out=self._solutions)
         elif self._is_on_rows:
             x = np.zeros_like(b)
         else:
             x = b / (system.data_diagonal + system.prior_precision)
-        iteration = system.correct(b, x, SOLVE_ERROR * max(self._trace, 1))
-        x += iteration.x
-        self._solutions = x * unit
-        # With the residual's term, the error of the sum is of second order.
-        return np.einsum("kj,kj->j", b + iteration.residual, x) / len(b)
+        terms = np.zeros(b.shape[1])
+        for batch in slices(len(b), self._batch_size):
+            step, residual = system.correct(b[batch], x[batch], SOLVE_ERROR * max(self._trace, 1))
+            x[batch] += step
+            # With the residual's term, the error of the sum is of second order.
+            terms += np.einsum("kj,kj->j", b[batch] + residual, x[batch])
+            del step, residual  # before the next batch takes room
+        x *= unit
+        self._solutions = x
+        return terms / len(b)
 
     def _flat_form(self, system: "IterativeSystem", b: np.ndarray) -> float:
         """Return the mean form of the flat columns alone. Their count would leave its noise in."""

@@ -117,7 +117,12 @@ class Mode:
     @property
     def z(self) -> np.ndarray:
         """Their image, with a row for each output."""
-        return self._point.z.reshape(len(self._family.y), -1).T
+        return self._by_output(self._point.z)
+
+    @property
+    def gradient(self) -> np.ndarray:
+        """That of the weighted loss by z."""
+        return self._by_output(self._point.rows.slope)
 
     @property
     def system(self) -> GaussianSystem:
@@ -169,5 +174,8 @@ class Mode:
         return decrement
 
     def _objective_at(self, point: Point) -> float:
-        z = point.z.reshape(len(self._family.y), -1).T
-        return self._family.loss(z) + dot(point.ridge * point.x, point.x) / 2
+        loss = self._family.loss(self._by_output(point.z))
+        return loss + dot(point.ridge * point.x, point.x) / 2
+
+    def _by_output(self, vector: np.ndarray) -> np.ndarray:
+        return vector.reshape(len(self._family.y), -1).T

@@ -147,11 +147,10 @@ class Ridge:
 
     def _leave_out(self) -> None:
         """Predict each z without its row by one Newton step, which is exact for Gaussian noise."""
-        regressors, family, z = self._regressors, self._family, self.mode.z
+        regressors, family, mode = self._regressors, self._family, self.mode
         lost_shares = regressors.loo_weights / regressors.weights
-        self.cavities = self.mode.system.left_out_variances(lost_shares)[None]
-        gradient, _ = family.slopes(z)
-        self.left_out = z + self.cavities * regressors.loo_weights * gradient
+        self.cavities = mode.system.left_out_variances(lost_shares)[None]
+        self.left_out = mode.z + self.cavities * lost_shares * mode.gradient
         if self.prior_matters:
             self.calibration = calibration.platt(family, self.left_out, regressors.intercept, 1.0)
         else:

@@ -74,7 +74,7 @@ def design_for(X: FeatureMatrix, family: Family, settings: Settings) -> tuple[De
     """Return the design and the response of the rows that have weight, with any copies merged."""
     has_weight = family.weights > 0
     design = _design(X, family.weights, settings)
-    response = family.subset(has_weight)
+    response = family if has_weight.all() else family.subset(has_weight)
     if settings.prior is not None or not design.group_count:
         return design, response
     merged = merged_weights(design, response)

@@ -7,7 +7,8 @@ import numpy as np
 
 from fastgamp.common import Rows
 from fastgamp.matrices import ColumnMajorMatrix, Matrix
-from fastgamp.matrices.entries import MIN_BLOCK_ENTRIES, slices
+from fastgamp.matrices.base import Blocks
+from fastgamp.matrices.entries import MIN_BLOCK_ENTRIES, dense_slices, in_double, slices
 
 # A column whose range is within this share of its size is constant but for rounding.
 SINGLE_ROUNDING = 5e-7
@@ -66,6 +67,13 @@ class Table(ColumnMajorMatrix):
     def entry_errors(self) -> np.ndarray:
         """For each column, the error that rounding may have left in an entry of X."""
         return self.rounding * np.maximum(self.highs, -self.lows)
+
+    def row_blocks(self) -> Blocks:
+        if not self.is_sparse:
+            return super().row_blocks()
+        # Centring will fill each block in, so larger ones would only be a further copy.
+        by_rows = self.entries.tocsr()
+        return ((rows, in_double(by_rows[rows])) for rows in dense_slices(*self.shape))
 
     def _varies(self, lows: np.ndarray, highs: np.ndarray) -> np.ndarray:
         """Return a mask of the columns that vary, and raise if one cannot be squared."""
