@@ -30,12 +30,14 @@ class CholeskyFactor:
         diagonal = matrix.diagonal().real + shift
         diagonal = np.where(diagonal > 0, diagonal, 1.0)
         dtype = np.result_type(matrix, float)
+        potrf = _lapack("potrf", dtype)
         lifts = [eps ** (sixths / 6) for sixths in range(4, -1, -1)]
         for lift in [0.0, *lifts]:
             # The conjugate's transpose is H again, in the order that LAPACK overwrites.
             lower = np.conj(matrix, order="C", dtype=dtype).T
             np.fill_diagonal(lower, (1 + lift) * diagonal)
-            lower, has_failed = _lapack("potrf", dtype)(lower, lower=True, overwrite_a=True)
+            # SciPy would clear the other triangle by strides, which takes half as long again.
+            lower, has_failed = potrf(lower, lower=True, clean=False, overwrite_a=True)
             pivots = lower.diagonal().real ** 2
             if not has_failed and (lift or np.all(pivots > LEAST_PIVOT * eps * diagonal)):
                 break
@@ -52,7 +54,7 @@ class CholeskyFactor:
     def inverse_root(self) -> np.ndarray:
         """The lower triangular ``R = L^-1``, for which ``H^-1 = R^H R``."""
         root, _ = _lapack("trtri", self._lower.dtype)(self._lower, lower=True)
-        return root
+        return np.triu(root.T).T
 
     def inverse_triangle(self) -> np.ndarray:
         """Return ``H^-1`` on and below the diagonal, with zeros above it."""
