@@ -67,6 +67,7 @@ class IterativeSystem(GaussianSystem):
         super().__init__(products, request)
         self.steps = 0
         self.keeps_columns = True
+        self._traces = None if request.groups is None else traces.Traces(self.A, request)
         self._ridge = None
         self._diagonal_weights: np.ndarray | None = None
         if request.profiles:
@@ -90,8 +91,10 @@ class IterativeSystem(GaussianSystem):
 
     def _prepare(self) -> None:
         self._has_converged = True
-        for name in ("_scales", "_heavy", "_cavities", "_group_dofs"):
+        for name in ("_scales", "_heavy", "_cavities"):
             vars(self).pop(name, None)
+        if self._traces:
+            self._traces.forget()
         if self.row_precision is not self._diagonal_weights:
             vars(self).pop("data_diagonal", None)
             self._diagonal_weights = self.row_precision
@@ -275,20 +278,13 @@ class IterativeSystem(GaussianSystem):
         return row_cavities, np.maximum(column_cavities, 0)
 
     def group_dofs(self) -> np.ndarray:
-        return self._group_dofs
+        assert self._traces
+        return self._traces.group_dofs(self)
 
     def left_out_variances(self, lost_shares: np.ndarray) -> np.ndarray:
-        if self.request.groups is None:
+        if self._traces is None:
             return super().left_out_variances(lost_shares)
-        return traces.left_out_variances(self, lost_shares)
-
-    @functools.cached_property
-    def _group_dofs(self) -> np.ndarray:
-        return self._trace_probes.group_dofs(self)
-
-    @functools.cached_property
-    def _trace_probes(self) -> traces.TraceProbes:
-        return traces.TraceProbes(self.A, self.request)
+        return traces.left_out_variances(self, self._traces.total_dof(self), lost_shares)
 
     def degrees_of_freedom(self) -> DegreesOfFreedom:
         if self._ridge:

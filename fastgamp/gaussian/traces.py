@@ -11,8 +11,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fastgamp.common import EPS
 from fastgamp.gaussian.classes import block_sizes, contrasts_of, tied_gram
 from fastgamp.gaussian.system import Request, partial_cavities, sum_by_group
+from fastgamp.linalg.cholesky import CholeskyFactor
 from fastgamp.matrices import ColumnMajorMatrix, Matrix, as_dense
 from fastgamp.matrices.entries import slices
 
@@ -26,8 +28,11 @@ PROBE_ENTRIES = 10_000
 # Probes that are solved together share the reading of A, but each takes a dozen vectors. So a batch
 # has one for each so many entries of A.
 ENTRIES_PER_PROBE = 500_000
-# A probe's solve ends when its squared residual is this share of the trace.
+# A probe's solve ends when its squared residual is this share of the degrees of freedom that are
+# determined, or of those that the rows have left if they are fewer. Either counts as at least 1.
 SOLVE_ERROR = 1e-4
+# Up to so many flat columns are written out, to take their noise out of the rows' probes.
+MAX_WRITTEN_FLAT = 32
 # The cavities are refined by so many steps of GAMP's recursion for its variances.
 CAVITY_STEPS = 3
 # The logarithm of the factor by which a guess of the cavities may be scaled.
@@ -40,78 +45,141 @@ def probe_count(A: Matrix) -> int:
     return math.ceil(min(MAX_PROBES, PROBE_ENTRIES / min(A.single.shape)) / per_column)
 
 
-class TraceProbes:
-    """Random signs on one side of a real A, and their latest solutions.
+class _Probes:
+    """Random signs of some `length` for a real A, and their latest solutions."""
 
-    Those on the shorter side are the less noisy. But those on the rows tell only the total, so they
-    serve only if there is one group, beside at most an intercept.
+    def __init__(self, A: Matrix, request: Request, length: int) -> None:
+        assert request.groups is not None
+        self._per_column = A.shape[1] // A.single.shape[1]
+        self._groups = request.groups
+        self._is_flat = np.repeat(request.groups < 0, self._per_column)
+        bits = np.random.default_rng(request.seed).integers(2, size=(probe_count(A), length))
+        self._signs = (2 * bits - 1).astype(np.int8)
+        self._batch_size = max(int(A.costs.entries // ENTRIES_PER_PROBE), 1)
+        self._solutions: np.ndarray | None = None
+        self._scale = float(min(A.single.shape))  # of the error that a solve may leave
+
+    def _forms(self, system: "IterativeSystem", b: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """Return each column's term of the mean ``b^T Q^-1 b``, and make x the solutions."""
+        terms = np.zeros(b.shape[1])
+        for batch in slices(len(b), self._batch_size):
+            step, residual = system.correct(b[batch], x[batch], SOLVE_ERROR * max(self._scale, 1))
+            x[batch] += step
+            # With the residual's term, the error of the sum is of second order.
+            terms += np.einsum("kj,kj->j", b[batch] + residual, x[batch])
+            del step, residual  # before the next batch takes room
+        return terms / len(b)
+
+
+class ColumnProbes(_Probes):
+    """Probes of the columns, which tell the groups apart."""
+
+    def __init__(self, A: Matrix, request: Request) -> None:
+        super().__init__(A, request, A.shape[1])
+
+    def group_dofs(self, system: "IterativeSystem") -> np.ndarray:
+        """Return what `GaussianSystem.group_dofs` does, for the system's present precisions."""
+        roots = np.sqrt(system.prior_precision)
+        b = self._signs * roots * ~self._is_flat
+        if self._solutions is None:
+            x = b / (system.data_diagonal + system.prior_precision)
+        else:
+            x = np.divide(self._solutions, roots, out=self._solutions)
+        shares = 1 - self._forms(system, b, x)
+        self._solutions = np.multiply(x, roots, out=x)  # in which unit they change least
+        shares[self._is_flat] = system.data_diagonal[self._is_flat] > 0
+        self._scale = float(shares.sum())
+        return sum_by_group(self._groups, shares)
+
+
+class RowProbes(_Probes):
+    """Probes of the rows, which tell only the total, but are the less noisy if A is wide.
+
+    They also keep the digits of what the rows have left when a fit all but interpolates. A
+    leave-one-out score divides by that.
+    """
+
+    def __init__(self, A: Matrix, request: Request) -> None:
+        super().__init__(A, request, A.shape[0])
+        flat = np.flatnonzero(self._groups < 0)
+        self._flat_columns = None
+        if 0 < len(flat) <= MAX_WRITTEN_FLAT:
+            self._flat_columns = ColumnMajorMatrix(as_dense(A.single.take_columns(flat)))
+
+    def total_dof(self, system: "IterativeSystem") -> float:
+        """Return the degrees of freedom that the data determine in all columns together."""
+        b = system.adjoint_times(system.weigh_by_root(self._signs))
+        if self._solutions is None:
+            self._solutions = np.zeros_like(b)
+        total = float(self._forms(system, b, self._solutions).sum())
+        if self._flat_columns is not None:
+            # The flat columns' directions are known. Only the share of the others is estimated.
+            length = self._signs.shape[1]
+            flat_dof = self.flat_dof(system)
+            flat_form = self._flat_form(system, b, self._flat_columns)
+            total = flat_dof + (length - flat_dof) * (total - flat_form) / (length - flat_form)
+        self._scale = min(total, system.A.single.shape[0] * self._per_column - total)
+        return total
+
+    def flat_dof(self, system: "IterativeSystem") -> int:
+        """Return the count of the flat columns that are not empty."""
+        return int(np.count_nonzero(system.data_diagonal[self._is_flat]))
+
+    def _flat_form(self, system: "IterativeSystem", b: np.ndarray, columns: Matrix) -> float:
+        """Return the mean ``b^T Q^-1 b`` of a system that has only the flat `columns`."""
+        if system.ties is None:
+            block = columns.gram(system.row_precision)
+        else:
+            contrasts = contrasts_of(system.A, system.request.classes)
+            block = tied_gram(columns, contrasts, system.ties, threads=1)
+        inputs = b[:, self._is_flat]
+        factor = CholeskyFactor(block, EPS, system.prior_precision[self._is_flat])
+        return float(np.sum(inputs * factor.solve(inputs))) / len(b)
+
+
+class Traces:
+    """The degrees of freedom of a system whose request has groups, from the side that suits each.
+
+    They are computed once for each update, of which `forget` must be told.
     """
 
     def __init__(self, A: Matrix, request: Request) -> None:
         assert request.groups is not None
         m, n = A.single.shape
-        self._groups = request.groups
-        self._is_flat = np.repeat(request.groups < 0, A.shape[1] // n)
-        flat = np.flatnonzero(request.groups < 0)
-        self._is_on_rows = m < n and request.groups.max() == 0 and len(flat) <= 1
-        self._flat_columns = None
-        if self._is_on_rows and len(flat):
-            self._flat_columns = ColumnMajorMatrix(as_dense(A.single.take_columns(flat)))
-        shape = probe_count(A), A.shape[0 if self._is_on_rows else 1]
-        bits = np.random.default_rng(request.seed).integers(2, size=shape)
-        self._signs = (2 * bits - 1).astype(np.int8)
-        self._batch_size = max(int(A.costs.entries // ENTRIES_PER_PROBE), 1)
-        self._solutions: np.ndarray | None = None
-        self._trace = float(min(m, n))
+        is_wide = np.count_nonzero(request.groups < 0) < m < n
+        self._rows = RowProbes(A, request) if is_wide else None
+        self._columns = None
+        if not is_wide or request.groups.max() > 0:
+            self._columns = ColumnProbes(A, request)
+        self.forget()
+
+    def forget(self) -> None:
+        """Drop the figures of the last precisions."""
+        self._group_dofs: np.ndarray | None = None
+        self._total_dof: float | None = None
 
     def group_dofs(self, system: "IterativeSystem") -> np.ndarray:
-        """Return what `GaussianSystem.group_dofs` does, for the system's present precisions."""
-        is_flat = self._is_flat
-        if self._is_on_rows:
-            b = system.adjoint_times(system.weigh_by_root(self._signs))
-            penalised = self._forms(system, b, np.ones(1)).sum() - self._flat_form(system, b)
-            shares = np.full(len(is_flat), penalised / np.count_nonzero(~is_flat))
-        else:
-            roots = np.sqrt(system.prior_precision)
-            shares = 1 - self._forms(system, self._signs * roots * ~is_flat, roots)
-        shares[is_flat] = system.data_diagonal[is_flat] > 0
-        self._trace = float(shares.sum())
-        return sum_by_group(self._groups, shares)
+        """Return what `GaussianSystem.group_dofs` does."""
+        if self._columns is None:
+            assert self._rows is not None
+            flat_dof = self._rows.flat_dof(system)
+            return np.array([self.total_dof(system) - flat_dof, flat_dof])
+        if self._group_dofs is None:
+            self._group_dofs = self._columns.group_dofs(system)
+        return self._group_dofs
 
-    def _forms(self, system: "IterativeSystem", b: np.ndarray, unit: np.ndarray) -> np.ndarray:
-        """Return each column's term of the mean ``b^T Q^-1 b``. Solutions are kept in `unit`."""
-        if self._solutions is not None:
-            x = np.divide(self._solutions, unit, out=self._solutions)
-        elif self._is_on_rows:
-            x = np.zeros_like(b)
-        else:
-            x = b / (system.data_diagonal + system.prior_precision)
-        terms = np.zeros(b.shape[1])
-        for batch in slices(len(b), self._batch_size):
-            step, residual = system.correct(b[batch], x[batch], SOLVE_ERROR * max(self._trace, 1))
-            x[batch] += step
-            # With the residual's term, the error of the sum is of second order.
-            terms += np.einsum("kj,kj->j", b[batch] + residual, x[batch])
-            del step, residual  # before the next batch takes room
-        x *= unit
-        self._solutions = x
-        return terms / len(b)
-
-    def _flat_form(self, system: "IterativeSystem", b: np.ndarray) -> float:
-        """Return the mean form of the flat columns alone. Their count would leave its noise in."""
-        if self._flat_columns is None:
-            return 0.0
-        if system.ties is None:
-            block = self._flat_columns.gram(system.row_precision)
-        else:
-            contrasts = contrasts_of(system.A, system.request.classes)
-            block = tied_gram(self._flat_columns, contrasts, system.ties, threads=1)
-        block += np.diag(system.prior_precision[self._is_flat])
-        inputs = b[:, self._is_flat].T
-        return float(np.sum(inputs * np.linalg.solve(block, inputs))) / len(b)
+    def total_dof(self, system: "IterativeSystem") -> float:
+        """Return the sum of those, which is the more accurate if A is wide."""
+        if self._rows is None:
+            return float(self.group_dofs(system).sum())
+        if self._total_dof is None:
+            self._total_dof = self._rows.total_dof(system)
+        return self._total_dof
 
 
-def left_out_variances(system: "IterativeSystem", lost_shares: np.ndarray) -> np.ndarray:
+def left_out_variances(
+    system: "IterativeSystem", dof: float, lost_shares: np.ndarray
+) -> np.ndarray:
     """Return what `GaussianSystem.left_out_variances` does, from the degrees of freedom.
 
     GAMP's recursion for its variances tells the rows apart, and the degrees of freedom fix their
@@ -122,7 +190,6 @@ def left_out_variances(system: "IterativeSystem", lost_shares: np.ndarray) -> np
     precision = typical = system.row_precision
     if system.ties is not None:
         precision, typical = block_sizes(system.row_precision, system.ties)
-    dof = system.group_dofs().sum()
 
     def cavities_given(column_cavities: np.ndarray) -> np.ndarray:
         _, guess = system.products.forward(0, 1 / (column_cavities + system.prior_precision))

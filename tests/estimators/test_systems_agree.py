@@ -86,3 +86,14 @@ def test_collinear_columns_are_whitened_by_both(options, monkeypatch):
     assert_close(iterated.predict(X), factorised.predict(X), 0.01)
     if not options:
         assert_close(iterated.coef_std_, factorised.coef_std_, 0.1)
+
+
+@pytest.mark.parametrize("group_count", [1, 2])
+def test_a_fit_that_can_interpolate_is_not_flattered(group_count, monkeypatch):
+    rng = np.random.default_rng(0)
+    X = scipy.sparse.random(520, 750, 0.05, "csr", random_state=0)
+    y = X @ normal(rng, 750) + 0.03 * normal(rng, 520)
+    fits = both_fits(monkeypatch, GAMPRegressor, X, y, groups=np.arange(750) % group_count)
+    factorised, iterated = fits
+    assert iterated.loo_score_ == pytest.approx(factorised.loo_score_, abs=0.06)
+    assert_close(iterated.coef_, factorised.coef_, 0.1)
