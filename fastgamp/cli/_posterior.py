@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 import fastgamp as fg
 from fastgamp.cli._output import Drawing
 from fastgamp.common import checks
-from fastgamp.posteriors.sampling.table import can_be_zero
+from fastgamp.posteriors.sampling.pieces import can_be_zero
 
 
 class PosteriorOutput(NamedTuple):

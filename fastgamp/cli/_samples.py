@@ -54,7 +54,7 @@ class Samples:
                 check_shape(X.shape[:1])
             if np.ma.is_masked(X) and len(X.shape) == 2:
                 # Only a table can have missing entries.
-                columns = [Column.of_array("", values, origin) for values in np.ma.array(X).T]
+                columns = [Column.from_array("", values, origin) for values in np.ma.array(X).T]
                 self.table = Table.from_columns(columns, columns[0].origin, has_header=False)
         elif name is not None:
             raise Refusal(f"{origin.path}: a table has no matrix named {name!r}")
@@ -169,7 +169,7 @@ def read_parameter(files: Files, argument: str, names: Sequence[str] | None = No
     paired = None
     if names:
         origin = Origin("the features")
-        features = Table([Column.of_array("", np.array(names), origin)], origin)
+        features = Table([Column.from_array("", np.array(names), origin)], origin)
         paired = pairing.by_ids(features, table, wanted)
     rows, key = paired or pairing.Pairing(np.arange(len(table)))
     column = wanted or _value_columns(table, key)[0]

@@ -28,7 +28,13 @@ from fastgamp.solver import result
 Features = ArrayLike | Sparse | Matrix
 
 # Features keep these types. Any other becomes the first.
-TYPES = [float, np.float32, np.float16, bool, *(f"{kind}{size}" for kind in "iu" for size in "124")]
+KEPT_DTYPES = [
+    float,
+    np.float32,
+    np.float16,
+    bool,
+    *(f"{kind}{size}" for kind in "iu" for size in "124"),
+]
 
 
 class ConvergenceWarning(result.ConvergenceWarning, exceptions.ConvergenceWarning):
@@ -82,10 +88,10 @@ class Estimator(BaseEstimator):
         checks.number("tol", self.tol, checks.non_negative)
         checks.unmasked("y", y)
         self._rules = None
-        formats = {"accept_sparse": True, "dtype": TYPES}
+        formats = {"accept_sparse": True, "dtype": KEPT_DTYPES}
         if isinstance(X, Matrix):
             targets = validate_data(self, y=y, **options)
-            validate_data(self, sound(X), skip_check_array=True)
+            validate_data(self, checked_features(X), skip_check_array=True)
             check_consistent_length(X, targets)
         elif _frames.has_declared_columns(X):
             validate_data(self, X, y, skip_check_array=True)
@@ -93,8 +99,8 @@ class Estimator(BaseEstimator):
             features, self._rules = _frames.learn(X, weights)
             X, targets = check_X_y(features, y, estimator=self, **formats, **options)
         else:
-            X, targets = validate_data(self, sound(X), y, **formats, **options)
-        rows = sound(X)  # again, for a sparse DataFrame is a matrix only now
+            X, targets = validate_data(self, checked_features(X), y, **formats, **options)
+        rows = checked_features(X)  # again, for a sparse DataFrame is a matrix only now
         return rows, targets, row_weights("sample_weight", sample_weight, rows.shape[0])
 
     def _for_prediction(self, X: Features, predictor: Predictor) -> tuple[Predictor, Any]:
@@ -102,16 +108,18 @@ class Estimator(BaseEstimator):
         if isinstance(X, Matrix):
             if self._rules is not None:
                 raise TypeError("the fit was to a frame of categories or dates, and X is a Matrix")
-            validate_data(self, sound(X), skip_check_array=True, reset=False)
+            validate_data(self, checked_features(X), skip_check_array=True, reset=False)
             return predictor, X
         if self._rules is None:
-            X = validate_data(self, sound(X), accept_sparse=True, dtype=TYPES, reset=False)
-            return predictor, sound(X)
+            X = validate_data(
+                self, checked_features(X), accept_sparse=True, dtype=KEPT_DTYPES, reset=False
+            )
+            return predictor, checked_features(X)
         validate_data(self, X, skip_check_array=True, reset=False)
         return encoding.for_prediction(predictor, self._rules, _frames.columns_for(X))
 
 
-def sound(X: Any) -> Any:  # noqa: ANN401
+def checked_features(X: Any) -> Any:  # noqa: ANN401
     """Return X after the checks that scikit-learn lacks, as canonical CSR if it is sparse.
 
     scikit-learn would drop a mask and trust a sparse matrix's indices, and it knows no `Matrix`.

@@ -13,7 +13,7 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
 from fastgamp.common import Pair, checks
-from fastgamp.estimators._base import Features, sound, warn_unless
+from fastgamp.estimators._base import Features, checked_features, warn_unless
 from fastgamp.estimators._posterior import DEFAULTS, Bayesian
 from fastgamp.matrices import Matrix, Standardised, as_dense
 from fastgamp.priors import Prior
@@ -268,7 +268,7 @@ def _with_empty_column(X: FeatureMatrix, column: int) -> FeatureMatrix:
     scales[column] = 0
     if isinstance(X, Matrix):
         return Standardised(X, np.zeros(X.shape[1]), scales)
-    return sound(X * scales)
+    return checked_features(X * scales)
 
 
 class GAMPClassifier(ClassifierMixin, Bayesian):

@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_array, check_consistent_length, check_X_y
 
 from fastgamp.common import checks
-from fastgamp.estimators._base import TYPES, Features, sound, warn_unless
+from fastgamp.estimators._base import KEPT_DTYPES, Features, checked_features, warn_unless
 from fastgamp.matrices import Matrix, as_dense
 from fastgamp.regression.path import Path, Solution
 from fastgamp.regression.responses import row_weights
-from fastgamp.regression.table import FeatureMatrix, Table
+from fastgamp.regression.table import FeatureMatrix, FeatureTable
 from fastgamp.regression.tasks import largest_correlation, multi_task_path
 
 Alphas = int | ArrayLike | None
@@ -123,7 +123,7 @@ def weighted_path(
 ) -> Path:
     """Return a path on the rows of X whose weights are positive."""
     rows = np.flatnonzero(weights)
-    table = Table(X, has_intercept, rows=rows)
+    table = FeatureTable(X, has_intercept, rows=rows)
     return Path(table, weights[rows], checks.flag("positive", positive))
 
 
@@ -181,6 +181,11 @@ def _checked_data(X: Features, y: Any) -> tuple[FeatureMatrix, np.ndarray]:  # n
     else:
         checks.without_categories("X", X)
         X, y = check_X_y(
-            sound(X), y, accept_sparse=True, dtype=TYPES, multi_output=True, y_numeric=True
+            checked_features(X),
+            y,
+            accept_sparse=True,
+            dtype=KEPT_DTYPES,
+            multi_output=True,
+            y_numeric=True,
         )
-    return sound(X), as_dense(y).astype(float)
+    return checked_features(X), as_dense(y).astype(float)

@@ -20,7 +20,7 @@ from fastgamp.files.writing import replacing
 from fastgamp.kernels.memory import LINE_BYTES
 
 # In a zip archive, a member's data follow a header of this many bytes, its name and extra fields.
-LOCAL_HEADER = 30
+LOCAL_HEADER_BYTES = 30
 _ZIP64_FIELD_BYTES = 20
 # This extra field is reserved for alignment. It starts with its id and its length.
 _PADDING_FIELD_ID = 0xD935
@@ -128,7 +128,7 @@ def write_versioned(path: Path, kind: str, version: int, arrays: Mapping[str, Ar
         def add(name: str, value: ArrayLike) -> None:
             member = zipfile.ZipInfo(f"{name}.npy")
             extra_bytes = _ZIP64_FIELD_BYTES + _FIELD_HEADER.size
-            data_start = file.tell() + LOCAL_HEADER + len(member.filename) + extra_bytes
+            data_start = file.tell() + LOCAL_HEADER_BYTES + len(member.filename) + extra_bytes
             padding = -data_start % LINE_BYTES
             member.extra = _FIELD_HEADER.pack(_PADDING_FIELD_ID, padding) + bytes(padding)
             with archive.open(member, "w", force_zip64=True) as stream:

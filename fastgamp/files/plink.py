@@ -120,7 +120,7 @@ class FileSet:
         columns = []
         for name, k in _FAM_FIELDS.items():
             texts, _ = decode(b"\n".join(fields[k] for fields in records))
-            columns.append(Column.of_array(name, np.array(texts.split("\n")), origin))
+            columns.append(Column.from_array(name, np.array(texts.split("\n")), origin))
         return Table(columns, columns[0].origin, list(_FAM_FIELDS))
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from fastgamp.files.archive import (
-    LOCAL_HEADER,
+    LOCAL_HEADER_BYTES,
     Archive,
     open_versioned,
     read_header,
@@ -19,7 +19,7 @@ from fastgamp.files.archive import (
 from fastgamp.files.content import Content
 from fastgamp.files.limits import check_shape
 from fastgamp.files.messages import blamed_on
-from fastgamp.kernels.tiling import HOLES, NARROW_TYPES, RUNS, Tiles
+from fastgamp.kernels.tiling import HOLES, NARROW_TYPES, RUN_LENGTHS, Tiles
 from fastgamp.matrices import Matrix, MatrixLike, prepare, thread_count
 from fastgamp.matrices.sparse import SparseMatrix, width_of
 
@@ -127,7 +127,7 @@ def _mapped(archive: Archive, name: str) -> np.ndarray:
         raise ValueError("a prepared matrix is mapped, so it must be a plain file on disk")
     with archive.content.open("rb") as file:
         # A zip member's header ends with the lengths of two fields, and its data follow those.
-        file.seek(member.header_offset + LOCAL_HEADER - 4)
+        file.seek(member.header_offset + LOCAL_HEADER_BYTES - 4)
         lengths = file.read(4).ljust(4, b"\0")
         start = file.seek(sum(struct.unpack("<HH", lengths)), os.SEEK_CUR)
         shape, fortran, dtype = read_header(file, member.file_size)
@@ -140,7 +140,13 @@ def _mapped(archive: Archive, name: str) -> np.ndarray:
 
 def _is_sound(tiles: Tiles, m: int, n: int, dtype: np.dtype) -> bool:
     """Return True if the kernels, which trust the layout, would stay inside their arrays."""
-    if not (m > 0 and n > 0 and tiles.tops.size > 1 and tiles.run in RUNS and 0 < tiles.bits <= 32):
+    if not (
+        m > 0
+        and n > 0
+        and tiles.tops.size > 1
+        and tiles.run in RUN_LENGTHS
+        and 0 < tiles.bits <= 32
+    ):
         return False
     if tiles.places.dtype != np.uint32 or tiles.places.shape != (n if tiles.run > 1 else 0,):
         return False

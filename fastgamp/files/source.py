@@ -107,7 +107,7 @@ class Source:
         values = self.vector(name)
         if values.dtype.kind == "c":
             raise Refusal(f"{self.path}: expected real numbers or labels, but they are complex")
-        return Column.of_array(name or "y", values, self.origin)
+        return Column.from_array(name or "y", values, self.origin)
 
     def vector(self, name: str | None = None, several: bool = False) -> np.ndarray:
         """Return the vector of this `name`, or else the only array, or that with a usual name.

@@ -9,7 +9,7 @@ pairs (Re, Im), and its products follow from how each channel is laid along thos
     Im(a x) = (Re a, Im a) . (Im x,  Re x)
     |a|^2 v = (Re a, Im a)^2 . (v, v)
 
-`collect` is the adjoint of `spread`, which makes the backward product the conjugate transpose.
+`gather` is the adjoint of `scatter`, which makes the backward product the conjugate transpose.
 """
 
 from typing import NamedTuple, Self
@@ -25,7 +25,7 @@ from fastgamp.kernels.task import span
 IN_ORDER = np.zeros(0, np.uint32)
 
 
-class Routes(NamedTuple):
+class ChannelMap(NamedTuple):
     """The map from the caller's vectors to a sweep's layout.
 
     Attributes
@@ -67,8 +67,8 @@ class Routes(NamedTuple):
 
 
 @jit
-def spread(
-    chunk: int, start: int, stop: int, x: np.ndarray, routes: Routes, operands: np.ndarray
+def scatter(
+    chunk: int, start: int, stop: int, x: np.ndarray, routes: ChannelMap, operands: np.ndarray
 ) -> None:
     """Copy a range of columns from ``x[channel, column]`` to a sweep's layout.
 
@@ -89,12 +89,12 @@ def spread(
 
 
 @jit
-def collect(
+def gather(
     chunk: int,
     start: int,
     stop: int,
     sums: np.ndarray,
-    routes: Routes,
+    routes: ChannelMap,
     accumulate: bool,
     AHs: np.ndarray,
     on_columns: int,

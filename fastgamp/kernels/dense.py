@@ -19,7 +19,7 @@ from fastgamp.kernels.simd import load, prefetch, squared_where, store, widen
 from fastgamp.kernels.task import Static, constant, span
 
 
-class Shapes(NamedTuple):
+class TileShapes(NamedTuple):
     """The shapes of the register tiles for one step along a group of rows."""
 
     group: Static  # the rows in a step
@@ -32,7 +32,7 @@ class Shapes(NamedTuple):
 
     @classmethod
     @functools.cache
-    def of(cls, squared: tuple[bool, ...], group: int, width: int) -> "Shapes":
+    def of(cls, squared: tuple[bool, ...], group: int, width: int) -> "TileShapes":
         """Return the shapes for steps of `group` rows and `width` columns."""
         channels = len(squared)
         return cls(
@@ -46,7 +46,7 @@ class Shapes(NamedTuple):
         )
 
 
-class Walk(NamedTuple):
+class SweepPlan(NamedTuple):
     """The plan by which a sweep goes through its matrix.
 
     The next block is prefetched in two streams, one for each half of it. Each product has two sets
@@ -56,15 +56,15 @@ class Walk(NamedTuple):
     bounds: np.ndarray  # the first row of each chunk, and then the number of rows
     block: int  # the rows in a block
     columns: int  # the real numbers in a row
-    pace: int  # the stored numbers by which each stream advances between prefetches
+    prefetch_step: int  # the stored numbers by which each stream advances between prefetches
     batch: Static  # the channels in a batch
     line: Static  # the columns between prefetches, which fill a cache line of x
-    forward: tuple[Shapes, Shapes]
-    backward: tuple[Shapes, Shapes]
+    forward: tuple[TileShapes, TileShapes]
+    backward: tuple[TileShapes, TileShapes]
 
 
 @inline
-def _load_entries(rows: np.ndarray, column: int, like: np.ndarray, shapes: Shapes) -> Any:
+def _load_entries(rows: np.ndarray, column: int, like: np.ndarray, shapes: TileShapes) -> Any:
     """Return a tile of `rows` from `column` on for each channel, squared where that needs it."""
     entries = widen(load(rows, (0, column), shapes.entries), like)
     return squared_where(entries, shapes.squared)
@@ -83,7 +83,7 @@ def sweep(
     s: np.ndarray,
     sums: np.ndarray,
     row_buffers: np.ndarray,
-    walk: Walk,
+    walk: SweepPlan,
 ) -> None:
     """Sweep rows `start` to `stop`: fill `Ax`, run `on_rows`, and sum the rows weighted by `s`.
 
@@ -120,7 +120,7 @@ def sweep(
                 for j in range(0, lines_end, line):
                     prefetch(A, next_fetch)
                     prefetch(A, next_fetch + half_block)
-                    next_fetch += walk.pace
+                    next_fetch += walk.prefetch_step
                     for k in range(0, line, constant(forward.width)):
                         entries = _load_entries(rows, j + k, x, forward)
                         products = products + entries * load(x, (c, 0, j + k), forward.operand)
@@ -145,7 +145,7 @@ def sweep(
                 for j in range(0, lines_end, line):
                     prefetch(A, next_fetch)
                     prefetch(A, next_fetch + half_block)
-                    next_fetch += walk.pace
+                    next_fetch += walk.prefetch_step
                     for k in range(0, line, constant(backward.width)):
                         terms = _load_entries(rows, j + k, x, backward) * weights
                         partial_sums = load(sums, (c, chunk, j + k), backward.operand)

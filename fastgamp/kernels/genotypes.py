@@ -17,22 +17,22 @@ from fastgamp.kernels.simd import add_at, load, prefetch, put, store, sum_rows, 
 from fastgamp.kernels.task import Static, constant, span
 
 MISSING = 1  # PLINK's code for a missing call
-COUNTS = np.array([2.0, 0.0, 1.0, 0.0])  # the copies of the first allele, for each code
+ALLELE_COUNTS = np.array([2.0, 0.0, 1.0, 0.0])  # the copies of the first allele, for each code
 
 # This many tables are in use at a time. L1 holds them, because most bytes never occur.
 TABLES = 8
 
 # Tables start this many rows apart. The padding puts their common bytes in different cache sets.
-TABLE = 256 + 20
+TABLE_STRIDE = 256 + 20
 
 # Each table's staged bytes start this far apart, padded likewise. No block has more outputs.
-STAGE = 8192 + LINE_BYTES
+STAGING_STRIDE = 8192 + LINE_BYTES
 
 # A variant's bytes are prefetched this many variants before they are used.
 _PREFETCH_DISTANCE = 16
 
 
-class Work(NamedTuple):
+class Workspace(NamedTuple):
     """The value of each code in each lane, and the buffers, which have a row for each chunk."""
 
     calls: np.ndarray  # the matrix's bytes, flattened
@@ -42,7 +42,9 @@ class Work(NamedTuple):
     levels: np.ndarray  # the value of each code in each lane
     powers: np.ndarray  # 1 for a channel that goes through A, and 2 for one that goes through S
     tables: np.ndarray  # the tables, and then 16 rows in which `_fill_tables` works
-    codes: np.ndarray  # `STAGE` bytes for each table or, backward, for each byte of a cache line
+    codes: (
+        np.ndarray
+    )  # `STAGING_STRIDE` bytes for each table or, backward, for each byte of a cache line
     words: np.ndarray  # `codes` as 32-bit words, with an axis for the tables
     totals: np.ndarray  # the lanes of a block's outputs
     word: Static = Static((TABLES,))  # the shape of a tile with one byte for each table
@@ -59,7 +61,7 @@ def multiply(
     inputs: np.ndarray,
     outputs: np.ndarray,
     on_outputs: int,
-    work: Work,
+    work: Workspace,
 ) -> None:
     """Fill a range of `outputs` with the product, and run the task `on_outputs` on them.
 
@@ -89,7 +91,7 @@ def multiply(
             if is_forward:
                 _stage_people(bed, first_input, first // 4, (count + 3) // 4, work.words[chunk])
                 for k in range(count):
-                    _look_up(tables, staged, k, STAGE, totals, k, work.size)
+                    _look_up(tables, staged, k, STAGING_STRIDE, totals, k, work.size)
             else:
                 # A whole cache line is staged at once, and serves several sets of tables.
                 byte = first_input // 4
@@ -99,7 +101,15 @@ def multiply(
                         work, first * variant_bytes + byte, variant_bytes, count, staged
                     )
                 for k in range(count):
-                    _look_up(tables, staged, (word * STAGE + k) * TABLES, 1, totals, k, work.size)
+                    _look_up(
+                        tables,
+                        staged,
+                        (word * STAGING_STRIDE + k) * TABLES,
+                        1,
+                        totals,
+                        k,
+                        work.size,
+                    )
 
         for top in range(first, first + count, BLOCK):
             bottom = min(top + BLOCK, first + count)
@@ -130,25 +140,27 @@ def _look_up(
     """Add row ``codes[offset + t * stride]`` of each table t to row `output` of `totals`."""
     # There are two running sums, because each addition waits for the one before it.
     even = take(tables, (np.int64(codes[np.uint64(offset)]),), lanes)
-    odd = take(tables, (TABLE + np.int64(codes[np.uint64(offset + stride)]),), lanes)
+    odd = take(tables, (TABLE_STRIDE + np.int64(codes[np.uint64(offset + stride)]),), lanes)
     for t in range(2, TABLES, 2):
-        even_row = t * TABLE + np.int64(codes[np.uint64(offset + t * stride)])
+        even_row = t * TABLE_STRIDE + np.int64(codes[np.uint64(offset + t * stride)])
         even = even + take(tables, (even_row,), lanes)
-        odd_row = (t + 1) * TABLE + np.int64(codes[np.uint64(offset + (t + 1) * stride)])
+        odd_row = (t + 1) * TABLE_STRIDE + np.int64(codes[np.uint64(offset + (t + 1) * stride)])
         odd = odd + take(tables, (odd_row,), lanes)
     add_at(totals, (output,), even + odd)
 
 
 @jit
 def _fill_tables(
-    tables: np.ndarray, inputs: np.ndarray, first_input: int, means: np.ndarray, work: Work
+    tables: np.ndarray, inputs: np.ndarray, first_input: int, means: np.ndarray, work: Workspace
 ) -> None:
     """Fill a table for each four inputs from `first_input` on, with their sums under every byte.
 
     A missing call at input j is worth ``means[j]``, unless `means` is empty.
     """
     lanes = constant(work.size)
-    terms = TABLE * TABLES  # Row ``terms + 4 * k + code`` holds a table's input k under that code.
+    terms = (
+        TABLE_STRIDE * TABLES
+    )  # Row ``terms + 4 * k + code`` holds a table's input k under that code.
     for t in range(TABLES):
         for k in range(4):
             j = first_input + 4 * t + k
@@ -168,13 +180,15 @@ def _fill_tables(
             for second_code in range(4):
                 sum_of_three = sum_of_two + take(tables, (terms + 4 + second_code,), work.size)
                 for first_code in range(4):
-                    row = TABLE * t + 16 * high_codes + 4 * second_code + first_code
+                    row = TABLE_STRIDE * t + 16 * high_codes + 4 * second_code + first_code
                     sum_of_four = sum_of_three + take(tables, (terms + first_code,), work.size)
                     put(tables, (row,), sum_of_four)
 
 
 @jit
-def _stage_variants(work: Work, start: int, stride: int, count: int, staged: np.ndarray) -> None:
+def _stage_variants(
+    work: Workspace, start: int, stride: int, count: int, staged: np.ndarray
+) -> None:
     """Copy a cache line's worth of bytes from each of `count` variants, `stride` bytes apart.
 
     They are grouped by word, where a word has one byte for each table. Bytes beyond a variant's
@@ -188,10 +202,12 @@ def _stage_variants(work: Work, start: int, stride: int, count: int, staged: np.
         if offset + LINE_BYTES <= len(calls):
             for word in range(LINE_BYTES // TABLES):
                 codes = load(calls, (offset + word * TABLES,), work.word)
-                store(staged, ((word * STAGE + k) * TABLES,), codes)
+                store(staged, ((word * STAGING_STRIDE + k) * TABLES,), codes)
         else:
             for byte in range(len(calls) - offset):
-                staged[(byte // TABLES * STAGE + k) * TABLES + byte % TABLES] = calls[offset + byte]
+                staged[(byte // TABLES * STAGING_STRIDE + k) * TABLES + byte % TABLES] = calls[
+                    offset + byte
+                ]
 
 
 @jit
@@ -216,7 +232,7 @@ def _stage_people(
 
 
 @jit
-def tally(
+def sum_by_variant(
     chunk: int, start: int, stop: int, bed: np.ndarray, table: np.ndarray, sums: np.ndarray
 ) -> None:
     """Compute ``sums = table[bed].sum(axis=1)`` for a range of variants, without the copy."""

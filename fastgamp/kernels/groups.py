@@ -47,7 +47,7 @@ class Groups(NamedTuple):
         """Return, for each entry, the sum of the real `values` over its group."""
         return np.bincount(self.labels, values)[self.labels]
 
-    def shrunk(self, h: np.ndarray, precision: Reals, rate: Reals) -> tuple[np.ndarray, np.ndarray]:
+    def prox(self, h: np.ndarray, precision: Reals, rate: Reals) -> tuple[np.ndarray, np.ndarray]:
         """Return the group lasso's proximal point x, and each entry's derivative by its h.
 
         That x minimises ``sum(precision |x|^2 / 2 - Re(conj(h) x)) + rate sum_g |x_g|``. Every

@@ -1,7 +1,7 @@
 """Adaptive quadrature for the posterior ``exp(-weight loss(z)) N(z; p, p_var)``.
 
-`on_line` and `on_rings` take the same arguments, and return the log evidence, the mean and the
-variance. These are NaN if rounding errors hide the posterior's shape.
+`moments_on_line` and `moments_on_rings` take the same arguments, and return the log evidence, the
+mean and the variance. These are NaN if rounding errors hide the posterior's shape.
 """
 
 import math
@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastgamp.kernels.jit import jit
-from fastgamp.kernels.special import bessel, is_complex, log_scale
+from fastgamp.kernels.special import bessel, half_dimension, is_complex
 
 Loss = Callable[..., float]
 Parameters = tuple[Any, ...]
@@ -64,7 +64,7 @@ class _Integrand(NamedTuple):
 
 
 @jit
-def on_line(
+def moments_on_line(
     loss: Loss,
     map_denoiser: Callable[..., Any],
     p: float,
@@ -87,7 +87,7 @@ def on_line(
 
 
 @jit
-def on_rings(
+def moments_on_rings(
     loss: Loss,
     peaks: Callable[..., Any],
     p: complex,
@@ -102,7 +102,7 @@ def on_rings(
     """
     centre, peak, other_peak = peaks(p, weight * p_var, *parameters)
     distance = abs(p - centre)
-    scale = log_scale(p)
+    scale = half_dimension(p)
     integrand = _Integrand(distance, scale / p_var, weight, 2 if is_complex(p) else 1)
     log_mass, mean, var = _integrate(loss, parameters, integrand, peak, other_peak, 0 * p)
     # By symmetry the mean lies on the line from the centre to p.

@@ -22,12 +22,12 @@ _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 
 # These make the Gauss-Legendre rule of ten points on [0, 1].
 _LEGENDRE_NODES, _LEGENDRE_WEIGHTS = np.polynomial.legendre.leggauss(10)
-NODES = (_LEGENDRE_NODES + 1) / 2
-WEIGHTS = _LEGENDRE_WEIGHTS / 2
+GAUSS_NODES = (_LEGENDRE_NODES + 1) / 2
+GAUSS_WEIGHTS = _LEGENDRE_WEIGHTS / 2
 
 
 @inline
-def decay(t: float) -> float:
+def exp_negative(t: float) -> float:
     """Return ``exp(-min(t, 600))`` for ``t >= 0``. Unlike `math.exp`, this can be vectorised.
 
     The cap keeps the result, and its products with modest numbers, from underflowing.
@@ -69,7 +69,7 @@ def squared_modulus(z: complex) -> float:
 
 
 @inline
-def log_scale(z: complex) -> float:
+def half_dimension(z: complex) -> float:
     """Return the factor c in a Gaussian's log density ``-c (|z|^2 / var + log(var))``.
 
     It is 1/2 if `z` is real, and 1 if `z` is complex.
@@ -126,9 +126,9 @@ def truncated_normal(
 
     if length * (abs(t) + length) < 2:  # The two tails would cancel, but the density is smooth.
         mass = first_moment = second_moment = 0.0
-        for k in range(len(NODES)):
-            u = length * NODES[k]
-            weight = WEIGHTS[k] * math.exp(-u * (t + u / 2))
+        for k in range(len(GAUSS_NODES)):
+            u = length * GAUSS_NODES[k]
+            weight = GAUSS_WEIGHTS[k] * math.exp(-u * (t + u / 2))
             mass += weight
             first_moment += weight * u
             second_moment += weight * u * u

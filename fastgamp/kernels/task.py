@@ -91,7 +91,7 @@ class Task:
         """Run the kernel on this thread, without the GIL."""
         python_caller()(self.address, chunk, start, stop)
 
-    def become(self, other: Self) -> None:
+    def rebind(self, other: Self) -> None:
         """Take over the arguments of a task of the same form.
 
         The address stays the same, so kernels that hold this task see the change.

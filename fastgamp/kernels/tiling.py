@@ -17,7 +17,7 @@ from fastgamp.kernels.channels import IN_ORDER
 from fastgamp.kernels.jit import jit
 from fastgamp.kernels.task import span
 
-RUNS = 1, 4, 8  # the lengths that runs may have
+RUN_LENGTHS = 1, 4, 8  # the lengths that runs may have
 NARROW_TYPES = np.uint8, np.int8, np.float32  # the types that may replace float64, where exact
 
 # Each entry of the longest run has a hole to itself, so that none waits for another's sum.
@@ -41,7 +41,7 @@ class Tiles(NamedTuple):
 
 
 @jit
-def deal(
+def fill_tiles(
     chunk: int,
     start: int,
     stop: int,

@@ -38,7 +38,7 @@ class Tally(NamedTuple):
     rounding: float  # |derivative * input|^2, whose root times eps is the mean's rounding error
     step: float  # |new mean - old mean|^2 / (derivative * extra damping)
     response: float  # |product - last product|^2 * derivative * extra damping
-    slope: float  # the new derivative, times its weight
+    derivative_sum: float  # the new derivative, times its weight
 
 
 class Planes(NamedTuple):

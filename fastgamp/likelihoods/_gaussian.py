@@ -7,7 +7,7 @@ import numpy as np
 
 from fastgamp.common import Reals, checks
 from fastgamp.kernels.jit import inline
-from fastgamp.kernels.special import log_scale, squared_modulus
+from fastgamp.kernels.special import half_dimension, squared_modulus
 from fastgamp.likelihoods._base import Likelihood, Outputs, exponent_factor, noise_like
 from fastgamp.likelihoods._weights import Density
 from fastgamp.model.base import LEARN, Traits, Values
@@ -21,7 +21,7 @@ def gaussian(p: complex, p_var: float, y: complex, var: float) -> Outputs[comple
 
 @inline
 def _loss(z: complex, y: complex, var: float) -> float:
-    return squared_modulus(z - y) * (log_scale(z) / var)
+    return squared_modulus(z - y) * (half_dimension(z) / var)
 
 
 def at_least_rounding(var: Reals, y: np.ndarray, eps: float) -> Reals:

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline, jit
-from fastgamp.kernels.special import decay, margin_prox
+from fastgamp.kernels.special import exp_negative, margin_prox
 from fastgamp.likelihoods._base import Likelihood, Outputs, RowMean
 from fastgamp.likelihoods._probit import probit
 from fastgamp.likelihoods._weights import Density
@@ -76,7 +76,7 @@ def logistic(p: float, p_var: float, y: float) -> Outputs[float]:
 @inline
 def _margin_slopes(margin: float) -> tuple[float, float]:
     """Return the negative gradient and the curvature of the loss, by the margin ``y z``."""
-    small = decay(abs(margin))
+    small = exp_negative(abs(margin))
     larger_chance = 1 / (1 + small)
     return larger_chance * (small if margin > 0 else 1.0), larger_chance * larger_chance * small
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
-from fastgamp.kernels.quadrature import on_rings
+from fastgamp.kernels.quadrature import moments_on_rings
 from fastgamp.kernels.special import bessel, is_complex
 from fastgamp.likelihoods._base import Likelihood, Outputs, noise_like, outputs_through_noise
 from fastgamp.likelihoods._gaussian import at_least_rounding
@@ -78,7 +78,7 @@ class Magnitude(Likelihood):
     var: checks.NonNegative
 
     denoisers = {"mmse": magnitude}
-    density = Density(_loss, Quadrature(on_rings, _radial_loss, _peaks))
+    density = Density(_loss, Quadrature(moments_on_rings, _radial_loss, _peaks))
     learnable = {"var": "scale"}
     traits = Traits(allows_complex=True, magnitude_only=True)
 

@@ -14,7 +14,7 @@ from fastgamp.common.checks import Parameter
 from fastgamp.kernels.entrywise import entries, write
 from fastgamp.kernels.jit import jit
 from fastgamp.kernels.memory import BLOCK
-from fastgamp.kernels.special import decay
+from fastgamp.kernels.special import exp_negative
 from fastgamp.kernels.task import Task, span
 from fastgamp.likelihoods._base import Likelihood, RowMean
 from fastgamp.likelihoods._loss import RowFunction
@@ -35,7 +35,7 @@ def _softmax_slopes(k: int, y: np.ndarray, z: np.ndarray, s: np.ndarray, nu_s: n
         for c in span(first, first + k):
             s[c] = largest - z[c]
     for c in span(0, len(z)):
-        s[c] = decay(s[c])
+        s[c] = exp_negative(s[c])
     for first in range(0, len(z), k):
         total = others = 0.0
         for c in span(first, first + k):
@@ -84,7 +84,7 @@ def _row_losses(
             largest = max(largest, z[i, c])
         total = 0.0
         for c in span(0, z.shape[1]):
-            total += decay(largest - z[i, c])
+            total += exp_negative(largest - z[i, c])
         (weight,) = entries(weights, i)
         value = largest - z[i, np.uint64(labels[i])] + math.log(total)
         losses[i] = weight * value if weight else 0.0

@@ -7,8 +7,8 @@ import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
-from fastgamp.kernels.quadrature import on_rings
-from fastgamp.kernels.special import decay, is_complex, log_scale, squared_modulus
+from fastgamp.kernels.quadrature import moments_on_rings
+from fastgamp.kernels.special import exp_negative, half_dimension, is_complex, squared_modulus
 from fastgamp.likelihoods._base import (
     INITIAL_NOISE_SHARE,
     Likelihood,
@@ -33,10 +33,10 @@ def outliers(
 
     # An outlier's evidence is height * exp(exponent) times an inlier's. Multiplying the smaller of
     # the two by exp(-|exponent|) needs no logarithm and cannot overflow.
-    exponent = log_scale(p) * squared_error * difference
+    exponent = half_dimension(p) * squared_error * difference
     ratio = outlier_precision / inlier_precision
     height = ratio if is_complex(p) else math.sqrt(ratio)
-    small = decay(abs(exponent))
+    small = exp_negative(abs(exponent))
     outlier_mass = rate * height * (1.0 if exponent > 0 else small)
     inlier_mass = (1 - rate) * (small if exponent > 0 else 1.0)
     inlier = inlier_mass / (inlier_mass + outlier_mass)
@@ -53,7 +53,7 @@ def outliers(
 def _radial_loss(radius: complex, y: complex, rate: float, var: float, outlier_var: float) -> float:
     """Return the loss at ``|z - y| = radius``. The radius has the type of z, real or complex."""
     squared_error = radius.real**2
-    factor = log_scale(radius)
+    factor = half_dimension(radius)
     as_inlier = factor * (squared_error / var + math.log(var)) - math.log1p(-rate)
     as_outlier = factor * (squared_error / outlier_var + math.log(outlier_var)) - math.log(rate)
     return min(as_inlier, as_outlier) - math.log1p(math.exp(-abs(as_inlier - as_outlier)))
@@ -97,7 +97,7 @@ class Outliers(Likelihood):
     outlier_var: checks.Positive = LEARN
 
     denoisers = {"mmse": outliers}
-    density = Density(_loss, Quadrature(on_rings, _radial_loss, _peaks))
+    density = Density(_loss, Quadrature(moments_on_rings, _radial_loss, _peaks))
     learnable = {"rate": "probability", "var": "scale", "outlier_var": "scale"}
     traits = Traits(allows_complex=True)
 

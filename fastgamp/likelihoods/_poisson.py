@@ -10,8 +10,8 @@ import numpy as np
 
 from fastgamp.common import EPS, Reals, checks
 from fastgamp.kernels.jit import inline, jit
-from fastgamp.kernels.quadrature import RESOLUTION, on_line
-from fastgamp.kernels.special import NODES, WEIGHTS, decay
+from fastgamp.kernels.quadrature import RESOLUTION, moments_on_line
+from fastgamp.kernels.special import GAUSS_NODES, GAUSS_WEIGHTS, exp_negative
 from fastgamp.likelihoods._base import Likelihood, Outputs, RowMean, ScalarFunction
 from fastgamp.likelihoods._weights import Density
 from fastgamp.model.base import Traits
@@ -63,11 +63,11 @@ def poisson(p: float, p_var: float, y: float, log_exposure: float) -> Outputs[fl
             at_edge = log_mean + edge
             resolved = 2.5 / math.sqrt(1 / p_var + math.exp(at_edge))
             length = min(resolved, 1.5 + max(0.0, -at_edge) / 2)
-            for k in range(len(NODES)):
-                dz = edge + sign * length * NODES[k]
+            for k in range(len(GAUSS_NODES)):
+                dz = edge + sign * length * GAUSS_NODES[k]
                 dmean = mean * math.expm1(dz) if dz < 1 else math.exp(log_mean + dz) - mean
                 log_fall = dmean - mean * dz + dz * dz / (2 * p_var)
-                weight = length * WEIGHTS[k] * math.exp(-log_fall)
+                weight = length * GAUSS_WEIGHTS[k] * math.exp(-log_fall)
                 mass += weight
                 dz_sum += weight * dz
                 dz_squares += weight * dz * dz
@@ -100,7 +100,7 @@ def _log_link_loss(z: float, y: float, log_exposure: float) -> float:
 def _log_link_slopes(z: float, p_var: float, y: float, log_exposure: float) -> tuple[float, float]:
     """Return s and nu_s of `poisson_map` at p_var = 0, by an exponential that is vectorised."""
     log_mean = z + log_exposure
-    small = decay(abs(log_mean))
+    small = exp_negative(abs(log_mean))
     mean = 1 / small if log_mean > 0 else small
     return mean - y, mean
 
@@ -142,7 +142,7 @@ def linear_poisson(
     p: float, p_var: float, y: float, exposure: float, background: float
 ) -> Outputs[float]:
     parameters = y, exposure, background
-    _, z, z_var = on_line(_linear_loss, linear_poisson_map, p, p_var, 1.0, parameters)
+    _, z, z_var = moments_on_line(_linear_loss, linear_poisson_map, p, p_var, 1.0, parameters)
     if p_var and 1 - z_var / p_var > RESOLUTION:
         return (p - z) / p_var, (1 - z_var / p_var) / p_var, z, z_var
     # The quadrature cannot tell the posterior from the prediction, so the mode is as good.

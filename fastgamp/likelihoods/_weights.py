@@ -14,7 +14,7 @@ from fastgamp.common import Numbers, Reals
 from fastgamp.kernels.calls import call
 from fastgamp.kernels.entrywise import entries, read, write
 from fastgamp.kernels.jit import jit
-from fastgamp.kernels.quadrature import RESOLUTION, Loss, on_line
+from fastgamp.kernels.quadrature import RESOLUTION, Loss, moments_on_line
 from fastgamp.kernels.task import Static, Task, span
 from fastgamp.model.base import Slot
 
@@ -36,7 +36,7 @@ class Density(NamedTuple):
     @classmethod
     def convex(cls, loss: Loss, map_denoiser: Callable[..., Any]) -> "Density":
         """Return the density of a loss that is convex in a real z."""
-        return cls(loss, Quadrature(on_line, loss, map_denoiser))
+        return cls(loss, Quadrature(moments_on_line, loss, map_denoiser))
 
 
 class Refinement(NamedTuple):

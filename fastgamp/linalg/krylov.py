@@ -6,12 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from fastgamp.common import Map, Pair
-from fastgamp.linalg.vectors import (  # noqa: F401
-    column_squared_norms,
-    dot,
-    relative,
-    squared_norm,
-)
+from fastgamp.linalg.vectors import dot, squared_norm
 
 if TYPE_CHECKING:
     from scipy.sparse.linalg import LinearOperator

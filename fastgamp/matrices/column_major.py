@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastgamp.common import Entries, Index, Pair, Rows
-from fastgamp.kernels import table as kernels
+from fastgamp.kernels import column_major as kernels
 from fastgamp.kernels.parallel import balanced_bounds, chunk_count, over_chunks
 from fastgamp.kernels.pool import default_threads
 from fastgamp.kernels.task import Task

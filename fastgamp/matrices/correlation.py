@@ -28,7 +28,7 @@ def squared_norms(A: Entries, weights: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def alike(
+def correlated_pairs(
     A: Entries,
     chosen: np.ndarray,
     least: float,
@@ -74,8 +74,8 @@ def alike(
     return Pairs(*map(np.concatenate, zip(*pairs, strict=True)))
 
 
-def affordable(A: Entries, ranked: np.ndarray, work: float) -> np.ndarray:
-    """Return as many of the first `ranked` columns as `alike` can pair with this much `work`."""
+def affordable_columns(A: Entries, ranked: np.ndarray, work: float) -> np.ndarray:
+    """Return as many of the first `ranked` columns as `correlated_pairs` takes in this `work`."""
     each = _work(A, ranked)
     return ranked[np.cumsum(each) - each <= work]
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastgamp.common import Entries, Index
 from fastgamp.kernels import dense
-from fastgamp.kernels.dense import Shapes, Walk
+from fastgamp.kernels.dense import SweepPlan, TileShapes
 from fastgamp.kernels.memory import BLOCK, LINE_BYTES, aligned_zeros, caches, round_up
 from fastgamp.kernels.parallel import chunk_count, even_bounds, over_chunks
 from fastgamp.kernels.planes import Layout
@@ -65,9 +65,9 @@ class _Step(NamedTuple):
     rows: int
     columns: int
 
-    def shapes(self, squared: tuple[bool, ...]) -> tuple[Shapes, Shapes]:
+    def shapes(self, squared: tuple[bool, ...]) -> tuple[TileShapes, TileShapes]:
         """Return the kernel's tiles for whole cache lines, and for the columns after them."""
-        return Shapes.of(squared, self.rows, self.columns), Shapes.of(squared, self.rows, 1)
+        return TileShapes.of(squared, self.rows, self.columns), TileShapes.of(squared, self.rows, 1)
 
 
 def _sweep_rows(A: np.ndarray, real: np.dtype, parts: int, buffers: SweepBuffers) -> Sweep:
@@ -104,12 +104,12 @@ def _sweep_rows(A: np.ndarray, real: np.dtype, parts: int, buffers: SweepBuffers
         # The next block must have arrived by the time that this one's steps are done.
         batches = -(-len(Ax) // batch) if prefetches and len(buffers.s) else 0
         steps = batches * (block // forward.rows + block // group) * (width // per_line)
-        pace = -(-block * width // (2 * steps)) if steps else 0
-        walk = Walk(
+        prefetch_step = -(-block * width // (2 * steps)) if steps else 0
+        walk = SweepPlan(
             bounds,
             block,
             width,
-            pace,
+            prefetch_step,
             Static(batch),
             Static(per_line),
             forward.shapes(one_pass.squared),

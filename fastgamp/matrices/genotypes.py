@@ -4,7 +4,14 @@ import numpy as np
 
 from fastgamp.common import Entries, Index, Pair
 from fastgamp.kernels import genotypes
-from fastgamp.kernels.genotypes import COUNTS, MISSING, STAGE, TABLE, TABLES, Work
+from fastgamp.kernels.genotypes import (
+    ALLELE_COUNTS,
+    MISSING,
+    STAGING_STRIDE,
+    TABLE_STRIDE,
+    TABLES,
+    Workspace,
+)
 from fastgamp.kernels.memory import LINE_BYTES, aligned_zeros, caches, round_up
 from fastgamp.kernels.parallel import chunk_count, even_bounds, over_chunks
 from fastgamp.kernels.task import Static, Task
@@ -50,19 +57,21 @@ class GenotypeMatrix(Matrix):
         lanes = np.arange(size)
         sources = lanes % channels
         powers = np.where(buffers.layout.squared, 2, 1)
-        levels = np.where(lanes < channels, COUNTS[:, None] ** powers[sources], 0.0)
+        levels = np.where(lanes < channels, ALLELE_COUNTS[:, None] ** powers[sources], 0.0)
         levels[MISSING] = lanes >= channels
 
         work = self._bed.size * size
         chunks = chunk_count(work, buffers.threads)
         bounds = np.minimum(4 * even_bounds(-(-count // 4), chunks), count)
         block = _block_length(int(np.diff(bounds).max()), size, is_forward)
-        tables = aligned_zeros((chunks, (TABLE * TABLES + 16) * size))
-        codes = aligned_zeros((chunks, STAGE * (TABLES if is_forward else LINE_BYTES)), np.uint8)
+        tables = aligned_zeros((chunks, (TABLE_STRIDE * TABLES + 16) * size))
+        codes = aligned_zeros(
+            (chunks, STAGING_STRIDE * (TABLES if is_forward else LINE_BYTES)), np.uint8
+        )
         words = codes.view(np.uint32).reshape(chunks, TABLES, -1)
         totals = aligned_zeros((chunks, block * size))
         calls = self._bed.ravel()
-        scratch = Work(
+        scratch = Workspace(
             calls, block, Static(size), sources, levels, powers, tables, codes, words, totals
         )
         then = buffers.on_rows if is_forward else buffers.on_columns
@@ -81,7 +90,7 @@ class GenotypeMatrix(Matrix):
         else:
             byte, place = np.divmod(positions(rows, self.shape[0]), 4)
             codes = np.asarray(pick(self._bed, columns, byte)) >> (2 * place).astype(np.uint8) & 3
-        return np.where(codes.T == MISSING, self._variant_means[columns], COUNTS[codes.T])
+        return np.where(codes.T == MISSING, self._variant_means[columns], ALLELE_COUNTS[codes.T])
 
     @property
     def entry_dtype(self) -> np.dtype:
@@ -91,12 +100,14 @@ class GenotypeMatrix(Matrix):
 def _count_calls(bed: np.ndarray, people: int, threads: int) -> Pair:
     """Return each variant's count of missing calls, and its count of the first allele."""
     # One sum counts the alleles in its low half, and the missing calls in its high half.
-    by_code = COUNTS.astype(np.int64)
+    by_code = ALLELE_COUNTS.astype(np.int64)
     by_code[MISSING] = 1 << 32
     by_byte = by_code[_unpacked(np.arange(256))]
     sums = np.empty(len(bed), np.int64)
     bounds = even_bounds(len(bed), chunk_count(bed.size, threads))
-    over_chunks(Task(genotypes.tally, bed, by_byte.sum(axis=1), sums), bounds, bed.size, threads)()
+    over_chunks(
+        Task(genotypes.sum_by_variant, bed, by_byte.sum(axis=1), sums), bounds, bed.size, threads
+    )()
     sums -= by_byte[bed[:, -1], (people - 1) % 4 + 1 :].sum(axis=1)  # the last byte's padding
     return np.divmod(sums, 1 << 32)
 
@@ -105,7 +116,7 @@ def _block_length(longest_chunk: int, lanes: int, is_forward: bool) -> int:
     """Return how many outputs go in a block, so that a chunk's blocks are even and stay in L2."""
     # L2 holds a block's totals and, backward, a cache line of each variant.
     bytes_each = 8 * lanes if is_forward else 8 * lanes + LINE_BYTES
-    most = min(max(caches().l2 // 2 // bytes_each, MIN_BLOCK), STAGE)
+    most = min(max(caches().l2 // 2 // bytes_each, MIN_BLOCK), STAGING_STRIDE)
     blocks = -(-longest_chunk // most)
     return round_up(-(-longest_chunk // blocks), LINE_BYTES)
 

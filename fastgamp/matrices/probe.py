@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.common import Operator, Pair, checks
-from fastgamp.linalg.krylov import squared_norm
+from fastgamp.linalg.vectors import squared_norm
 
 # So many random vectors go to each side. The chance that all four pairs hide an error is slight.
 VECTORS = 2

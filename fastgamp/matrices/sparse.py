@@ -8,13 +8,13 @@ import numpy as np
 
 from fastgamp.common import Csr, Entries, Index
 from fastgamp.kernels import sparse
-from fastgamp.kernels.channels import Routes, collect, spread
+from fastgamp.kernels.channels import ChannelMap, gather, scatter
 from fastgamp.kernels.columns import copy_columns
 from fastgamp.kernels.memory import aligned_zeros, caches
 from fastgamp.kernels.parallel import balanced_bounds, chunk_count, in_batches, over_chunks
 from fastgamp.kernels.runs import Lanes
 from fastgamp.kernels.task import Strided, Task
-from fastgamp.kernels.tiling import HOLES, ONES, Tiles, deal
+from fastgamp.kernels.tiling import HOLES, ONES, Tiles, fill_tiles
 from fastgamp.matrices import sparse_plan
 from fastgamp.matrices.base import Matrix, Squares
 from fastgamp.matrices.costs import INDEX_BYTES, Costs, sparse_costs
@@ -90,10 +90,10 @@ class SparseMatrix(Matrix):
         width = (1 << tiles.bits) // parts
         windows = aligned_zeros((threads, min(width, n) * parts * size))
         by_chunk = Strided(self._by_column(windows, lanes))
-        routes = Routes.of(buffers.layout.squared, parts, window=width)
+        routes = ChannelMap.of(buffers.layout.squared, parts, window=width)
         totals = aligned_zeros((1, m * size))
 
-        x = sparse.Columns(windows, Task(spread, buffers.x, routes, by_chunk), width, n)
+        x = sparse.Columns(windows, Task(scatter, buffers.x, routes, by_chunk), width, n)
         task = _sweep_task(tiles, x, buffers, totals, windows[:0], lanes)
         forward = _in_parallel(task, work, threads)
         if not len(buffers.s):
@@ -105,7 +105,7 @@ class SparseMatrix(Matrix):
         bands = []
         for first, last in itertools.pairwise(edges):
             on_columns = buffers.on_columns if last == edges[-1] else None
-            empty_window = Task(collect, by_chunk, routes, first > 0, buffers.AHs, on_columns)
+            empty_window = Task(gather, by_chunk, routes, first > 0, buffers.AHs, on_columns)
             sums = sparse.Columns(windows, empty_window, width, n)
             task = Task(sparse.sum_columns, tiles, (first, last), totals[0], sums, lanes)
             offsets = tiles.offsets[first:last]
@@ -227,7 +227,7 @@ def _tiled(A: Csr, threads: int) -> Tiles:
         columns = np.tile(np.arange(run, dtype=np.uint16), runs if run > 1 else 0)  # all holes
         tiles = Tiles(tops, offsets, keys, values, bits, run, columns, places)
         last_rows = np.full((threads, tiles_across + 16), -1, np.int64)  # two cache lines apart
-        task = Task(deal, A.indptr, A.indices, data, parts, tiles, last_rows)
+        task = Task(fill_tiles, A.indptr, A.indices, data, parts, tiles, last_rows)
         in_batches(task, work, _chunks(work, threads), threads)
         offsets[:] = -(-offsets // run)
         return tiles

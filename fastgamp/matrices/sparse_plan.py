@@ -8,7 +8,7 @@ from fastgamp.common import Csr, Pair
 from fastgamp.kernels.channels import IN_ORDER
 from fastgamp.kernels.memory import caches, round_up
 from fastgamp.kernels.parallel import balanced_bounds, chunk_count
-from fastgamp.kernels.tiling import HOLES, NARROW_TYPES, ONES, RUNS
+from fastgamp.kernels.tiling import HOLES, NARROW_TYPES, ONES, RUN_LENGTHS
 
 # These are the costs of an entry, of a run beside its entries, and of a row, in multiply-adds of
 # a dense sweep.
@@ -66,7 +66,7 @@ def plan(A: Csr, parts: int, threads: int) -> Plan:
     share = cache.share(chunks)
     height = min(max(cache.l2 / (8 * parts * per_row), 16 * n / per_row), share / PAIR_BYTES)
     # Rows that fill their runs in tiles that L2 holds repay fetching some tiles from beyond L3.
-    tiles = min(per_row / max(RUNS), MAX_FETCHED_TILES)
+    tiles = min(per_row / max(RUN_LENGTHS), MAX_FETCHED_TILES)
     room = int(max(share, tiles * cache.l2 / 4)) // (PAIR_BYTES * parts)
     if nnz >= _SAMPLE and has_private_sums(n, nnz, chunks, room):
         bits, run, places = _cheapest_runs(A, parts)
@@ -157,7 +157,7 @@ def _cheapest_runs(A: Csr, parts: int) -> tuple[int, int, np.ndarray]:
         tiles = rows + columns // columns_per_tile(bits)
         edges = np.concatenate([[True], tiles[1:] != tiles[:-1], [True]]).nonzero()[0]
         lengths = parts * (edges[1:] - edges[:-1])  # of each row within each tile
-        for run in RUNS[1:]:
+        for run in RUN_LENGTHS[1:]:
             runs = (-(-lengths // run)).sum()
             options.append((runs * (run * factor * ENTRY_WORK + RUN_WORK), bits, run))
     _, bits, run = min(options)

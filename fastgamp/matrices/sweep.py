@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.kernels.channels import IN_ORDER, Routes, collect, spread
+from fastgamp.kernels.channels import IN_ORDER, ChannelMap, gather, scatter
 from fastgamp.kernels.parallel import chunk_count, even_bounds, over_chunks
 from fastgamp.kernels.planes import Layout
 from fastgamp.kernels.pool import Stage
@@ -105,13 +105,13 @@ def fused(
     """
     n = buffers.x.shape[1]
     threads = buffers.threads
-    routes = Routes.of(buffers.layout.squared, operand.shape[-1], places)
+    routes = ChannelMap.of(buffers.layout.squared, operand.shape[-1], places)
     if len(buffers.x):
-        pack_x = Task(spread, buffers.x, routes, Strided(operand))
+        pack_x = Task(scatter, buffers.x, routes, Strided(operand))
         rows = in_turn(over_entries(pack_x, n, threads, COPY_WORK * len(buffers.x)), rows)
     if not len(buffers.AHs):
         return Sweep(rows, idle)
-    add_up = Task(collect, Strided(sums), routes, False, buffers.AHs, buffers.on_columns)
+    add_up = Task(gather, Strided(sums), routes, False, buffers.AHs, buffers.on_columns)
     each = COLUMN_WORK if buffers.on_columns else COPY_WORK * len(buffers.AHs) * len(sums)
     return Sweep(rows, over_entries(add_up, n, threads, each))
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fastgamp.common.records import Record, Saved
-from fastgamp.linalg.krylov import dot, squared_norm
-from fastgamp.methods.progress import DAMPING_GAIN, Progress, Step
+from fastgamp.linalg.vectors import dot, squared_norm
+from fastgamp.methods.progress import DAMPING_PROGRESS, Progress, Step
 
 # EP is always damped, since otherwise one site that amplifies sets off a cycle.
 EP_THETA = 0.8
@@ -44,7 +44,7 @@ class AdaptiveDamping:
     last_move: np.ndarray  # of x
     variance: float = 0.0  # the sum of x_var after the last step
     steps: int = 0  # since the start, or the last restart
-    brake: float = 1.0  # the sites' precisions are damped by this times theta
+    precision_damping: float = 1.0  # the sites' precisions are damped by this times theta
     progress: Progress = field(default_factory=Progress)
 
     def observe(self, residual: float, variance: float, move: np.ndarray) -> Step:
@@ -53,16 +53,16 @@ class AdaptiveDamping:
         lengths = math.sqrt(squared_norm(move)) * math.sqrt(squared_norm(self.last_move))
         has_turned = dot(move, self.last_move) < STRAIGHT_COSINE * lengths
         duration = 1.0 if has_turned else 0.0
-        self.progress = self.progress.after(residual, variance, duration, DAMPING_GAIN)
+        self.progress = self.progress.after(residual, variance, duration, DAMPING_PROGRESS)
 
         if self.progress.waited >= MAX_TURNS:
             self.theta = max(THETA_FALL * used_theta, min(MIN_THETA, used_theta))
-            self.brake *= PRECISION_DAMPING_FALL
+            self.precision_damping *= PRECISION_DAMPING_FALL
             self.progress = self.progress._replace(waited=0.0)
         elif not has_turned:
             self.theta = min(THETA_RISE * used_theta, self.max_theta)
         if self.progress.variance == variance:  # a new low, which the precisions must follow
-            self.brake = 1.0
+            self.precision_damping = 1.0
 
         self.last_move = move
         self.variance = variance
@@ -84,7 +84,7 @@ class AdaptiveDamping:
             "move": self.last_move,
             "variance": self.variance,
             "steps": self.steps,
-            "brake": self.brake,
+            "brake": self.precision_damping,
             "progress": self.progress.to_arrays(),
         }
 
@@ -97,6 +97,6 @@ class AdaptiveDamping:
             last_move=saved.like("move", x),
             variance=saved.like("variance", 0.0),
             steps=saved.like("steps", 0),
-            brake=saved.like("brake", 0.0),
+            precision_damping=saved.like("brake", 0.0),
             progress=Progress.from_arrays(saved.under("progress")),
         )

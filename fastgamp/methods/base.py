@@ -92,7 +92,7 @@ class Method(Protocol):
     name: ClassVar[str]
     needs: ClassVar[Sequence[Need]] = ()
     is_steady: ClassVar[bool] = False
-    hand_over: ClassVar[float] = 0.0
+    handover_residual: ClassVar[float] = 0.0
     calls_blas: ClassVar[bool] = True
     measures: Sequence[str] = ()
 

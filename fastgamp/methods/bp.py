@@ -29,9 +29,9 @@ from fastgamp.kernels.parallel import balanced_bounds, over_chunks, over_stages
 from fastgamp.kernels.task import Static, Task
 from fastgamp.methods import sites
 from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, ONE_PROCESS, SEPARABLE, Need, Snapshot
-from fastgamp.methods.misfit import Judge
+from fastgamp.methods.misfit import MisfitEstimator
 from fastgamp.methods.problem import Problem, Start, State
-from fastgamp.methods.propagation import Propagation, Side
+from fastgamp.methods.propagation import Iterates, Propagation
 from fastgamp.model.base import Slot
 from fastgamp.priors import Prior
 
@@ -69,7 +69,7 @@ class Bp(Propagation):
 
     name = "bp"
     needs = (ONE_PROCESS, _ENTRIES, SEPARABLE, FREE_DAMPING, FREE_STEPS)
-    hand_over = math.inf
+    handover_residual = math.inf
 
     def __init__(self, problem: Problem, start: Start, saved: Saved | None = None) -> None:
         m = problem.A.shape[0]
@@ -84,8 +84,8 @@ class Bp(Propagation):
     def begin(self, x: np.ndarray, x_var: np.ndarray, s: np.ndarray) -> None:
         self._graph.initialise(x, x_var)
         p, p_var = self._fresh_predictions()
-        self.rows = Side(s, p, p_var)
-        self.columns = Side(x, np.zeros_like(x), np.zeros_like(x_var))
+        self.rows = Iterates(s, p, p_var)
+        self.columns = Iterates(x, np.zeros_like(x), np.zeros_like(x_var))
         self._sites[:] = 1
 
     def advance(self, rows: Pair, columns: Pair, theta: float) -> None:
@@ -97,8 +97,8 @@ class Bp(Propagation):
         p, p_var = self._predictions()
         h, precision = self.problem.layout.read(self._graph.columns)
         x = self.columns.mean if is_first else columns[0]
-        self.rows = Side(rows[0], p, p_var)
-        self.columns = Side(x, h, precision)
+        self.rows = Iterates(rows[0], p, p_var)
+        self.columns = Iterates(x, h, precision)
 
     def residual(self) -> float:
         """Return the change that an undamped step would make, of which the messages made theta."""
@@ -114,7 +114,7 @@ class Bp(Propagation):
         # Each row fits the messages that it gets. Where those disagree, x may still miss the data.
         y, noise_var = self.problem.layout.read(self._sites)
         scores_at_x = (self._graph.times(x) - y) / noise_var
-        misfit = Judge.of(self.problem.A)(messages[0], scores_at_x, nu_s)
+        misfit = MisfitEstimator.of(self.problem.A)(messages[0], scores_at_x, nu_s)
         return Snapshot(State(x=x, x_var=x_var, s=s), messages, misfit=misfit)
 
     def state(self) -> Record:
@@ -156,7 +156,7 @@ class Bp(Propagation):
         p, p_var = self.rows.denoiser_input, self.rows.cavity
         y, noise_var = layout.read(self._sites)
         new_s, new_nu_s = denoised
-        new_nu_s = sites.proper(new_nu_s, p_var, BP_MARGIN)
+        new_nu_s = sites.attainable_derivatives(new_nu_s, p_var, BP_MARGIN)
         s = sites.damped((p - y) / (p_var + noise_var), new_s, theta)
         nu_s = sites.damped(1 / (p_var + noise_var), new_nu_s, theta)
         layout.fill(self._sites, p - s / nu_s, 1 / nu_s - p_var)

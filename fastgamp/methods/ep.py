@@ -21,7 +21,7 @@ from fastgamp.methods import sites
 from fastgamp.methods.adaptive_damping import EP_THETA
 from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, ONE_PROCESS, Need, Snapshot
 from fastgamp.methods.problem import Problem, Start, State
-from fastgamp.methods.propagation import Propagation, Side
+from fastgamp.methods.propagation import Iterates, Propagation
 from fastgamp.model.base import Model
 
 # The share of a squared step that is added to the rows' cavities. Less is not safe in raw units,
@@ -29,7 +29,7 @@ from fastgamp.model.base import Model
 VARIANCE_INFLATION = 0.1
 
 ENTRYWISE_PRIOR = Need(
-    "a separable prior, or one on groups", lambda problem: problem.prior.traits.own_variances
+    "a separable prior, or one on groups", lambda problem: problem.prior.traits.uses_entry_variances
 )
 _FACTORISATION = Need(
     "a matrix whose factorisation fits in the budget of memory",
@@ -58,12 +58,14 @@ class Sites:
         self.is_exact = model.traits.gaussian
         self._margin = sites.CONVEX_MARGIN if model.traits.convex else sites.SITE_MARGIN
 
-    def match(self, side: Side, denoised: Pair, theta: float, value_theta: float) -> np.ndarray:
+    def match(self, side: Iterates, denoised: Pair, theta: float, value_theta: float) -> np.ndarray:
         """Move towards the denoiser's outputs, and return the change of the system's input."""
         if self.is_exact:
             theta = value_theta = 1.0
         mean, derivative = denoised
-        derivative = sites.proper(self.pooled(derivative), side.cavity, self._margin)
+        derivative = sites.attainable_derivatives(
+            self.pooled(derivative), side.cavity, self._margin
+        )
         derivative = sites.damped(1 / (side.cavity + self.values), derivative, value_theta)
         self.values = self.tied(1 / derivative - side.cavity)
         return theta * (mean - side.mean) * (side.cavity + self.values)
@@ -101,7 +103,7 @@ class Ep(Propagation):
             n = problem.A.shape[1]
             x = saved.like("x", np.zeros(n, problem.layout.dtype))
             state = State(x=x, x_var=saved.like("x_var", np.ones(n)), s=0.0)
-            start = start._replace(state=state, is_warm=True, spreads=None)
+            start = start._replace(state=state, is_warm=True, cavities=None)
         super().__init__(problem, start, saved, EP_THETA)
 
     def set_up(self, problem: Problem) -> tuple[Sites, Sites, GaussianSystem]:
@@ -115,7 +117,7 @@ class Ep(Propagation):
             x_var = self.widened(x_var)
         self._first_var = x_var
         z, p_var = self.products.forward(x, x_var)
-        p_var, r_precision = self.start.spreads or (p_var, np.zeros(len(x)))
+        p_var, r_precision = self.start.cavities or (p_var, np.zeros(len(x)))
         self.rows = _side(s, z, self.row_sites.tied(p_var))
         self.columns = _side(
             x, -self.products.adjoint_times(s), self.column_sites.tied(r_precision)
@@ -124,9 +126,11 @@ class Ep(Propagation):
     def advance(self, rows: Pair, columns: Pair, theta: float) -> None:
         if not self.damping.steps:
             theta = 1.0
-            if not self.start.spreads:  # with no cavities yet, the start is the columns' first site
+            if (
+                not self.start.cavities
+            ):  # with no cavities yet, the start is the columns' first site
                 columns = self.columns.mean, self._first_var
-        value_theta = theta * self.damping.brake
+        value_theta = theta * self.damping.precision_damping
         row_input = self.row_sites.match(self.rows, rows, theta, value_theta)
         column_input = self.column_sites.match(self.columns, columns, theta, value_theta)
 
@@ -177,12 +181,12 @@ class Ep(Propagation):
         So the start does not depend on the unit of that entry's column.
         """
         A, prior = self.problem.A, self.start.prior.model
-        is_improper = np.isinf(prior.known_moments()[1]) & prior.traits.own_variances
+        is_improper = np.isinf(prior.known_moments()[1]) & prior.traits.uses_entry_variances
         explaining_all = A.shape[0] * self.start.z_power * reciprocal(A.squares.columns)
         return np.where(is_improper, np.maximum(x_var, explaining_all), x_var)
 
 
-def _side(mean: np.ndarray, product: np.ndarray, cavity: Reals) -> Side:
+def _side(mean: np.ndarray, product: np.ndarray, cavity: Reals) -> Iterates:
     """Return a side's iterates, given its mean, the other side's product and its cavities."""
     cavities = cavity + np.zeros(len(mean))
-    return Side(mean, cavities * mean + product, cavities)
+    return Iterates(mean, cavities * mean + product, cavities)

@@ -8,7 +8,7 @@ import numpy as np
 from fastgamp.common import ROUNDING_ERRORS
 from fastgamp.common.records import Record, Saved
 from fastgamp.likelihoods import Likelihood
-from fastgamp.linalg.krylov import dot, squared_norm
+from fastgamp.linalg.vectors import dot, squared_norm
 from fastgamp.matrices import Matrix, Team
 from fastgamp.model.base import Message
 from fastgamp.priors import Prior
@@ -51,14 +51,14 @@ class Misfit(NamedTuple):
         return cls(ratio=saved.like("ratio", 0.0), limit=saved.like("limit", 0.0))
 
 
-class Judge(NamedTuple):
+class MisfitEstimator(NamedTuple):
     """Measures the misfit over A's rows, on all processes. It does not keep A alive."""
 
     occupied: np.ndarray  # whether each of this process's rows has any entry
     team: Team
 
     @classmethod
-    def of(cls, A: Matrix) -> "Judge":
+    def of(cls, A: Matrix) -> "MisfitEstimator":
         return cls(A.squares.rows > 0, A.team)
 
     @np.errstate(all="ignore")

@@ -22,7 +22,7 @@ SPECTRAL_STEPS = 100
 SPECTRAL_SHARE = 0.5
 
 
-class Profiles(NamedTuple):
+class StepsizeRule(NamedTuple):
     """How GAMP gets its cavities ``1 / nu_p`` and ``1 / tau_r``, the inverses of its stepsizes.
 
     With the defaults they are products with ``S = |A|^2``, as in the paper's Algorithm 1.
@@ -61,7 +61,7 @@ class Problem(NamedTuple):
     mode: Mode
     layout: Layout  # of x and its variance, and likewise of z
     threads: int
-    steps: Profiles
+    steps: StepsizeRule
     damping: tuple[float, float] | None  # theta_s and theta_x, or None to leave them to the method
     rotate: bool | None
     meter: Meter  # a method adds to it every pass that it makes without `products`
@@ -126,7 +126,7 @@ class Start(NamedTuple):
     z_power: float = 1.0  # the mean of |z|^2 that the data suggests
     # Whether the guess at the noise might hide part of a sparse x; see `propagation`.
     noise_may_hide_signal: bool = False
-    spreads: Pair | None = None  # the cavities of an earlier run's last messages
+    cavities: Pair | None = None  # the cavities of an earlier run's last messages
 
     @property
     def learns(self) -> bool:

@@ -12,7 +12,7 @@ AT_ROUNDING = 1e3
 BLOW_UP = 1e10
 # To the rules that set the damping, progress is a fall to this share of the least value so far. A
 # smaller fall cannot be told from the wobble of a cycle.
-DAMPING_GAIN = 0.9
+DAMPING_PROGRESS = 0.9
 
 
 class Step(NamedTuple):

@@ -16,7 +16,7 @@ import numpy as np
 
 from fastgamp.common import ROUNDING_ERRORS, Pair
 from fastgamp.common.records import Record, Saved
-from fastgamp.linalg.krylov import relative, squared_norm
+from fastgamp.linalg.vectors import relative, squared_norm
 from fastgamp.methods.adaptive_damping import AdaptiveDamping
 from fastgamp.methods.base import Messages, Method
 from fastgamp.methods.learning import Evidence
@@ -41,7 +41,7 @@ class BothSides(NamedTuple, Generic[Value]):
     columns: Value
 
 
-class Side(NamedTuple):
+class Iterates(NamedTuple):
     """The iterates of the rows, or those of the columns."""
 
     mean: np.ndarray  # s or x, which at a fixed point is what the denoiser returns
@@ -53,7 +53,7 @@ class Side(NamedTuple):
         return {"mean": self.mean, "field": self.denoiser_input, "spread": self.cavity}
 
     @classmethod
-    def from_arrays(cls, saved: Saved, template: "Side") -> "Side":
+    def from_arrays(cls, saved: Saved, template: "Iterates") -> "Iterates":
         """Return the iterates that `to_arrays` stored, in the shapes and types of `template`."""
         return cls(
             mean=saved.like("mean", template.mean),
@@ -77,8 +77,8 @@ class Propagation(Method):
     damping : AdaptiveDamping
     """
 
-    rows: Side
-    columns: Side
+    rows: Iterates
+    columns: Iterates
     denoised: BothSides[Pair]
     damping: AdaptiveDamping
 
@@ -167,8 +167,8 @@ class Propagation(Method):
         self._go_to_start(theta)
         if "throttle" not in saved:
             return
-        self.rows = Side.from_arrays(saved.under("rows"), self.rows)
-        self.columns = Side.from_arrays(saved.under("columns"), self.columns)
+        self.rows = Iterates.from_arrays(saved.under("rows"), self.rows)
+        self.columns = Iterates.from_arrays(saved.under("columns"), self.columns)
         saved.fill(self.arrays())
         self.damping = AdaptiveDamping.from_arrays(saved.under("throttle"), self.columns.mean)
         self._denoise()
@@ -230,12 +230,12 @@ class Propagation(Method):
         s, nu_s = map(np.copy, rows.outputs()[0])  # views would keep z alive
         self.denoised = BothSides((s, nu_s), columns.outputs()[0])
 
-    def _message(self, model: Plain, side: Side) -> Message[Plain]:
+    def _message(self, model: Plain, side: Iterates) -> Message[Plain]:
         problem = self.problem
         return Message(model, problem.mode, side.denoiser_input, side.cavity, problem.A.eps)
 
 
-def _relative_change(side: Side, denoised: Pair, occupied: np.ndarray, eps: float) -> float:
+def _relative_change(side: Iterates, denoised: Pair, occupied: np.ndarray, eps: float) -> float:
     """Return how far the `denoised` mean is from the side's, or 0 if rounding explains that."""
     mean, derivative = denoised
     used = slice(None) if occupied.all() else occupied

@@ -26,8 +26,8 @@ class SiteSystem:
 
     def __init__(self, products: Products, messages: Messages, request: Request) -> None:
         rows, columns = messages
-        row_variance = sites.own_spreads(rows)
-        prior_precision = sites.own_spreads(columns)
+        row_variance = sites.matching_sites(rows)
+        prior_precision = sites.matching_sites(columns)
         row_precision = 1 / np.maximum(row_variance, sites.CONVEX_MARGIN * rows.cavity)
         kind = choose_by_trial(products, request, row_precision, prior_precision)
         self.system = kind(products, request)
@@ -66,7 +66,7 @@ class SiteSystem:
         return self._is_harmless and self.system.is_resolved()
 
 
-def is_small_gaussian(problem: Problem) -> bool:
+def has_cheap_exact_variances(problem: Problem) -> bool:
     """Return True if exact variances exist and cost little, and the options allow them."""
     is_gaussian = problem.prior.traits.gaussian and problem.likelihood.traits.gaussian
     is_free = problem.damping is None and problem.steps.rows is None and problem.rotate is not False
@@ -75,11 +75,11 @@ def is_small_gaussian(problem: Problem) -> bool:
 
 
 @np.errstate(all="ignore")
-def with_exact_spreads(A: Matrix, messages: Messages) -> Messages | None:
+def with_exact_variances(A: Matrix, messages: Messages) -> Messages | None:
     """Return messages with the same means and the exact variances, unless rounding hides those."""
     posed = SiteSystem(Products(A), messages, Request(marginals=True))
     p_var, r_precision = posed.cavities
-    rows = sites.with_spread(messages[0], p_var)
-    columns = sites.with_spread(messages[1], r_precision)
+    rows = sites.with_cavity(messages[0], p_var)
+    columns = sites.with_cavity(messages[1], r_precision)
     is_finite = np.isfinite(rows.denoiser_input).all() and np.isfinite(columns.denoiser_input).all()
     return (rows, columns) if is_finite and posed.is_sound() else None

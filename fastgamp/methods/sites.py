@@ -31,7 +31,7 @@ MAX_COMPENSATION = 0.9
 
 
 @np.errstate(divide="ignore")
-def own_spreads(message: Message) -> np.ndarray:
+def matching_sites(message: Message) -> np.ndarray:
     """Return the sites that match a denoiser at `message`, kept positive and finite.
 
     They are variances for a likelihood, and precisions for a prior.
@@ -50,7 +50,7 @@ def own_spreads(message: Message) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def with_spread(message: Message, cavity: np.ndarray) -> Message:
+def with_cavity(message: Message, cavity: np.ndarray) -> Message:
     """Return the message with another `cavity` at which a Gaussian model gives the same mean."""
     mean, _ = message.outputs()[0]
     at_zero = message._replace(denoiser_input=np.zeros_like(message.denoiser_input), cavity=cavity)
@@ -61,7 +61,7 @@ def with_spread(message: Message, cavity: np.ndarray) -> Message:
     return at_zero._replace(denoiser_input=np.where(derivative > 0, inverted, shifted))
 
 
-def proper(derivative: np.ndarray, cavity: np.ndarray, margin: float) -> np.ndarray:
+def attainable_derivatives(derivative: np.ndarray, cavity: np.ndarray, margin: float) -> np.ndarray:
     """Return the nearest derivatives that sites can give: ``0 < derivative cavity <= 1 - margin``.
 
     A model that is not log-concave passes these bounds where it wavers between two values. Merely

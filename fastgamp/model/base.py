@@ -101,7 +101,9 @@ class Traits(NamedTuple):
     allows_complex: bool = False
     smooth: bool = True  # a likelihood's gradient is known to be continuous
     separable: bool = True  # the denoiser takes one entry at a time
-    own_variances: bool = True  # the denoiser uses each entry's variance, and not only their mean
+    uses_entry_variances: bool = (
+        True  # the denoiser uses each entry's variance, and not only their mean
+    )
     by_column: bool = True  # each of several columns is a separate problem
     sign_only: bool = False  # a likelihood gives z and its noise no scale
     magnitude_only: bool = False  # a likelihood gives z no sign or phase
@@ -428,7 +430,7 @@ class Model(Generic[Plain]):
         pairs = slot.outputs.reshape(self.n_outputs, *slot.inputs.shape)
         return [slot.layout.read(planes) for planes in pairs]
 
-    def evaluate_given(
+    def evaluate_checked(
         self, name: str, mode: Mode, denoiser_input: np.ndarray, cavity: Reals
     ) -> list[Pair]:
         """Check the model against an input that a user calls `name`, and `evaluate` it there."""
@@ -452,8 +454,8 @@ class Model(Generic[Plain]):
         variances = check_var(f"{name}_var", var)
         checks.length(f"{name}_var", variances, len(values), f"{name} has {len(values)}")
         if self.kind == "prior":
-            return self.evaluate_given(name, mode, values / variances, 1 / variances)
-        return self.evaluate_given(name, mode, values, variances)
+            return self.evaluate_checked(name, mode, values / variances, 1 / variances)
+        return self.evaluate_checked(name, mode, values, variances)
 
     def _denoise_tied(self, name: str, mean: np.ndarray, var: np.ndarray, mode: Mode) -> list[Pair]:
         """Denoise an array of several columns, which the model ties together, as one vector."""

@@ -146,7 +146,7 @@ def _check_pair(name: str, pair: object, kind: type[Plain]) -> tuple[Where, Plai
         raise TypeError(f"{name} must be {usage}; got {pair!r}")
     where = check_where(name, pair[0])
     model = pair[1]
-    if model.stride > 1 or not model.traits.own_variances:
+    if model.stride > 1 or not model.traits.uses_entry_variances:
         raise TypeError(f"{name} must be a separable {kind.kind}; got {model.title}")
     model.check_size(_size(where), f"{name} has {_size(where)}")
     return where, model

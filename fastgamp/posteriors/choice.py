@@ -10,7 +10,7 @@ from fastgamp.common.progress import progress_bar
 from fastgamp.gaussian import PATIENT_WORK, can_factorise, choose
 from fastgamp.kernels.planes import Layout
 from fastgamp.linalg import blas
-from fastgamp.linalg.krylov import squared_norm
+from fastgamp.linalg.vectors import squared_norm
 from fastgamp.matrices import MatrixLike, prepare, team_of, thread_count
 from fastgamp.methods import Method
 from fastgamp.methods.ep import ENTRYWISE_PRIOR, Ep
@@ -19,20 +19,20 @@ from fastgamp.posteriors.base import Posterior
 from fastgamp.posteriors.collinear import has_collinear_columns
 from fastgamp.posteriors.gaussian import GaussianPosterior, request_for
 from fastgamp.posteriors.job import Job
-from fastgamp.posteriors.marginal import Solvers
-from fastgamp.posteriors.sampling.chains import sampled
+from fastgamp.posteriors.marginal import SolverPosterior
+from fastgamp.posteriors.sampling.chains import sample_posterior
 from fastgamp.priors import Prior
 from fastgamp.solver.result import (
-    SETTLED,
+    SETTLED_RESIDUAL,
     Result,
     check_single,
     doubt_of,
     has_messages,
     messages_of,
-    own_method,
+    variance_basis,
     warn_of_accuracy,
 )
-from fastgamp.solver.solver import Solver, finished
+from fastgamp.solver.solver import Solver, run_to_end
 from fastgamp.solver.split import real_form
 
 # No converged A x misses z by this share of z's squared norm.
@@ -170,7 +170,7 @@ def posterior_of(job: Job, result: Result) -> Posterior:
         result = _solved(job, result, "auto")
     if _has_trusted_marginals(job, result):
         thorough = partial(_thorough_posterior, job, result)
-        return Solvers(own_method(result), messages_of(result), job, thorough)
+        return SolverPosterior(variance_basis(result), messages_of(result), job, thorough)
     return _thorough_posterior(job, result)
 
 
@@ -178,7 +178,7 @@ def _has_trusted_marginals(job: Job, result: Result) -> bool:
     """Return True if the result's own figures for single entries are worth keeping."""
     if messages_of(result)[0].mode == "map" and _has_kinks(result):
         return False
-    if own_method(result) != "gamp":
+    if variance_basis(result) != "gamp":
         return not (can_factorise(job.A, SLIGHT_WORK) or doubt_of(result, job.A))
     if job.A.shape[0] < FEW_ROWS or doubt_of(result, job.A) or job.effort > 1:
         return False
@@ -192,8 +192,8 @@ def _thorough_posterior(job: Job, result: Result) -> Posterior:
     prior, messages = result.prior, messages_of(result)
     is_mean = messages[0].mode == "mmse"
     has_density = is_mean and prior.has_pieces(job.layout.is_complex)
-    if has_density and prior.traits.separable and not prior.traits.convex and job.has_entries:
-        return sampled(job, messages)
+    if has_density and prior.traits.separable and not prior.traits.convex and job.can_sample:
+        return sample_posterior(job, messages)
     if not prior.traits.convex or (_has_kinks(result) and not is_mean):
         _warn_of_approximation(prior, has_density)
     if _needs_ep(job, result):
@@ -202,7 +202,7 @@ def _thorough_posterior(job: Job, result: Result) -> Posterior:
 
 
 def _warn_of_approximation(prior: Prior, has_density: bool) -> None:
-    if prior.traits.own_variances and not prior.traits.separable:
+    if prior.traits.uses_entry_variances and not prior.traits.separable:
         cause = "its prior is on groups"
     elif has_density:
         cause = "A is too large to write out"
@@ -217,11 +217,11 @@ def _warn_of_approximation(prior: Prior, has_density: bool) -> None:
 def _needs_ep(job: Job, result: Result) -> bool:
     """Return True if the sites that match the result's messages are not yet EP's own."""
     prior, likelihood = result.prior.traits, result.likelihood.traits
-    if (prior.gaussian and likelihood.gaussian) or not prior.own_variances:
+    if (prior.gaussian and likelihood.gaussian) or not prior.uses_entry_variances:
         return False
     if messages_of(result)[0].mode == "map":  # where a smooth optimum's sites are its curvatures
         return prior.convex and not (result.converged or _has_kinks(result))
-    if result.converged and own_method(result) != "gamp":
+    if result.converged and variance_basis(result) != "gamp":
         return False
     # Under any other prior EP may take hundreds of steps, and the probes' noise keeps it going.
     return prior.convex or can_factorise(job.A, PATIENT_WORK)
@@ -238,7 +238,7 @@ def _propagated(job: Job, result: Result) -> Result:
     limits = (POSTERIOR_TOL, POSTERIOR_STEPS) if is_exact else (PROBED_TOL, PROBED_STEPS)
     propagated = _solved(job, result, AffordableEp, messages_of(result)[0].mode, *limits)
     residual = propagated.history.residual[-1]
-    if result.prior.traits.convex and not residual <= SETTLED:
+    if result.prior.traits.convex and not residual <= SETTLED_RESIDUAL:
         warn_of_accuracy(
             f"The Gaussian approximation has not settled: its last step moved by {residual:.2g}."
             " Start from a result that has converged."
@@ -267,11 +267,11 @@ def _solved(
         threads=job.threads,
     )
     with progress_bar("iterations", show=job.progress) as bar:
-        further = finished(solver, bar.advance)
+        further = run_to_end(solver, bar.advance)
     if has_messages(further):
         return further
     # No iterate beat the start, but one step still gives a posterior.
-    return finished(Solver(*problem, mode=mode, max_iter=1, threads=job.threads))
+    return run_to_end(Solver(*problem, mode=mode, max_iter=1, threads=job.threads))
 
 
 def _has_kinks(result: Result) -> bool:
@@ -299,7 +299,7 @@ def _check_fit(job: Job, result: Result) -> None:
     shape = len(result.z), len(result.x)
     if A.shape != shape or (A.layout.is_complex and not job.layout.is_complex):
         raise ValueError(f"A is {A!r}, but the result is of a {shape} matrix of {result.x.dtype}")
-    if result.converged and result.history.residual[-1] <= SETTLED:
+    if result.converged and result.history.residual[-1] <= SETTLED_RESIDUAL:
         z = result.z.astype(job.layout.dtype)
         miss = squared_norm(job.products().forward(result.x)[0] - z)
         if miss > OTHER_MATRIX * squared_norm(z) + result.z_var.sum(dtype=float):

@@ -27,8 +27,8 @@ def has_collinear_columns(job: Job, messages: Messages, sweeps: int) -> bool:
     An ill-conditioned problem needs a longer search, so its length follows the solve's `sweeps`.
     """
     rows, columns = messages
-    row_variance = np.maximum(sites.own_spreads(rows), sites.CONVEX_MARGIN * rows.cavity)
-    prior_precision = sites.own_spreads(columns)
+    row_variance = np.maximum(sites.matching_sites(rows), sites.CONVEX_MARGIN * rows.cavity)
+    prior_precision = sites.matching_sites(columns)
     normal = job.products().normal(1 / row_variance)
     claimed_std = (columns.cavity + prior_precision) ** -0.5
 

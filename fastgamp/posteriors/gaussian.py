@@ -21,7 +21,7 @@ from fastgamp.methods.site_system import SiteSystem
 from fastgamp.model.base import Message
 from fastgamp.posteriors.base import Method
 from fastgamp.posteriors.job import Job
-from fastgamp.posteriors.marginal import Marginal, is_normal
+from fastgamp.posteriors.marginal import MarginalPosterior, is_normal
 from fastgamp.solver import marginals
 from fastgamp.solver.result import warn_of_accuracy
 
@@ -37,7 +37,7 @@ def request_for(job: Job, probes: float) -> Request:
     return Request(marginals=True, error=error, seed=job.seed, progress=job.progress)
 
 
-class GaussianPosterior(Marginal):
+class GaussianPosterior(MarginalPosterior):
     """The posterior whose covariance is that of the sites which match the messages `posed`."""
 
     def __init__(self, job: Job, posed: Messages) -> None:
@@ -137,7 +137,9 @@ def _solved_messages(posed: SiteSystem, messages: Messages) -> Messages:
         s = s + s_move
         x = x + x_move
 
-    if not columns.model.traits.own_variances:  # its denoiser takes one variance for all entries
+    if (
+        not columns.model.traits.uses_entry_variances
+    ):  # its denoiser takes one variance for all entries
         site = system.prior_precision
         pooled = 1 / np.mean(1 / (r_precision + site)) - site.mean()
         r_precision = np.full(len(x), max(pooled, 0))
@@ -154,4 +156,4 @@ def _with_cavity(message: Message, cavity: np.ndarray) -> Message:
 
     On exact data the solver's cavities may be so large that its inputs hold nothing else.
     """
-    return sites.with_spread(message, cavity) if message.model.traits.gaussian else message
+    return sites.with_cavity(message, cavity) if message.model.traits.gaussian else message

@@ -25,7 +25,7 @@ class Job:
     progress: bool | None
 
     @property
-    def has_entries(self) -> bool:
+    def can_sample(self) -> bool:
         """Whether a sampler can afford to read A's entries, and to copy them by columns."""
         A = self.A
         if A.has_columns and A.costs.density:

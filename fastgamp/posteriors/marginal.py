@@ -10,7 +10,7 @@ from fastgamp.methods import Messages
 from fastgamp.model.base import Message
 from fastgamp.posteriors.base import Method, Posterior
 from fastgamp.posteriors.job import Job
-from fastgamp.posteriors.sampling.table import can_be_zero
+from fastgamp.posteriors.sampling.pieces import can_be_zero
 from fastgamp.priors import Prior
 from fastgamp.solver import marginals
 
@@ -22,7 +22,7 @@ def is_normal(columns: Message[Prior]) -> bool:
     return prior.traits.gaussian or columns.mode == "map" or not prior.has_pieces(is_complex)
 
 
-class Marginal(Posterior):
+class MarginalPosterior(Posterior):
     """A posterior in which each entry's density is its prior times its cavity."""
 
     def __init__(self, method: Method, messages: Messages, job: Job) -> None:
@@ -55,7 +55,7 @@ class Marginal(Posterior):
         return [np.array([entry]) for entry in ranked[inclusion[ranked] >= level]]
 
 
-class Solvers(Marginal):
+class SolverPosterior(MarginalPosterior):
     """The posterior of the solver's last messages, whose marginals have passed a check.
 
     Even on an i.i.d. matrix the entries are not independent, since the data fix ``A x``. So

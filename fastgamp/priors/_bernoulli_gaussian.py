@@ -4,7 +4,7 @@ import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline
-from fastgamp.kernels.special import decay, squared_modulus
+from fastgamp.kernels.special import exp_negative, squared_modulus
 from fastgamp.model.base import LEARN, Moments, Traits, Values
 from fastgamp.model.pieces import Normal, Piece, log, shares
 from fastgamp.priors._base import ComplexEstimate, Prior
@@ -19,7 +19,7 @@ def bernoulli_gaussian(
 
     # The slab's evidence is exp(exponent) / divisor times the spike's. Multiplying the smaller of
     # the two by exp(-|exponent|) needs no logarithm and cannot overflow.
-    small = decay(abs(exponent))
+    small = exp_negative(abs(exponent))
     slab_mass = rate * (1.0 if exponent > 0 else small)
     spike_mass = (1 - rate) * divisor * (small if exponent > 0 else 1.0)
 

@@ -31,7 +31,7 @@ class GroupLasso(Grouped, kw_only=True):
         self, mode: Mode, h: np.ndarray, r_precision: Reals, eps: float = EPS
     ) -> list[Pair]:
         rate = penalty_weight(self.rate, np.iscomplexobj(h))
-        return [self.grouping(len(h)).shrunk(h, r_precision, rate)]
+        return [self.grouping(len(h)).prox(h, r_precision, rate)]
 
     def known_moments(self) -> Moments:
         group_sizes: Reals = 1.0

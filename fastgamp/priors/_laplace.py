@@ -6,7 +6,7 @@ import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.kernels.jit import inline, jit
-from fastgamp.kernels.quadrature import on_rings
+from fastgamp.kernels.quadrature import moments_on_rings
 from fastgamp.kernels.special import joined_tails
 from fastgamp.model.base import LEARN, Mode, Moments, Traits, Values
 from fastgamp.model.penalty import Penalty
@@ -34,7 +34,7 @@ def laplace_map(h: float, r_precision: float, rate: float) -> Estimate:
 @jit
 def circular_laplace(h: complex, r_precision: float, rate: float) -> ComplexEstimate:
     r_var = 1 / max(r_precision, (1e-20 * rate) ** 2)
-    _, x, x_var = on_rings(_radial_loss, _peaks, h * r_var, r_var, 1.0, (rate,))
+    _, x, x_var = moments_on_rings(_radial_loss, _peaks, h * r_var, r_var, 1.0, (rate,))
     # The quadrature gives NaN for a posterior that is too narrow to resolve, whose mode will do.
     return (x, x_var) if x_var >= 0 else circular_laplace_map(h, r_precision, rate)
 

@@ -9,7 +9,7 @@ import numpy as np
 from fastgamp.common import checks
 from fastgamp.common.checks import Parameter
 from fastgamp.kernels.jit import inline
-from fastgamp.kernels.special import decay, squared_modulus
+from fastgamp.kernels.special import exp_negative, squared_modulus
 from fastgamp.model.base import LEARN, Learn, Traits, Values
 from fastgamp.model.pieces import Normal, Piece, log, shares
 from fastgamp.priors._base import ComplexEstimate, Prior
@@ -36,7 +36,7 @@ def mixture(h: complex, r_precision: float, components: Components) -> ComplexEs
             h, r_precision, means[k], variances[k]
         )
         weight = weights[k] / divisor
-        small = decay(abs(exponent - highest))
+        small = exp_negative(abs(exponent - highest))
         if exponent > highest:
             total *= small
             scatter *= small

@@ -35,7 +35,7 @@ class PlugAndPlay(Prior):
     function: Annotated[VectorDenoiser, _check_callable]
 
     denoisers = dict.fromkeys(MODES)
-    traits = Traits(allows_complex=True, separable=False, own_variances=False)
+    traits = Traits(allows_complex=True, separable=False, uses_entry_variances=False)
 
     def flattened(self, shape: Shape) -> Prior:
         raise ValueError(f"{self.title} denoises one column, but these are tied")

@@ -21,7 +21,7 @@ from fastgamp.regression.predictor import Covariance
 from fastgamp.regression.ridge import Limits, Ridge
 from fastgamp.regression.slab import Slab
 from fastgamp.solver.result import Result, has_messages, messages_of
-from fastgamp.solver.solver import Solver, finished
+from fastgamp.solver.solver import Solver, run_to_end
 
 # A coefficient so many standard deviations from 0 is surely needed.
 CERTAIN_DEVIATIONS = 5.0
@@ -276,9 +276,9 @@ class GivenPrior(Candidate):
         problem = self.design, self._prior, likelihood
         start = self._results.get(output)
         solver = Solver(*problem, tol=limits.tol, max_iter=limits.max_iter, init=start)
-        result = finished(solver, limits.on_step)
+        result = run_to_end(solver, limits.on_step)
         if not has_messages(result):
-            result = finished(Solver(*problem, max_iter=1))  # one step still gives a posterior
+            result = run_to_end(Solver(*problem, max_iter=1))  # one step still gives a posterior
         self.residuals = max(self.residuals, result.history.residual.tolist(), key=len)
         return result
 

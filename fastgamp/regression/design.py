@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from fastgamp.matrices import Matrix, Standardised
-from fastgamp.regression.table import Table
+from fastgamp.regression.table import FeatureTable
 
 # The group of the columns with a flat prior, to which the intercept belongs.
 FLAT_GROUP = -1
@@ -103,7 +103,7 @@ class Design(Regressors):
         word or level.
     """
 
-    def __init__(self, table: Table, weights: np.ndarray, groups: np.ndarray) -> None:
+    def __init__(self, table: FeatureTable, weights: np.ndarray, groups: np.ndarray) -> None:
         centres = np.zeros(table.shape[1])
         if table.has_intercept:
             centres = table.adjoint_times(weights / weights.sum())

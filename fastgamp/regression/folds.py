@@ -10,7 +10,7 @@ from fastgamp.kernels.pool import default_threads
 from fastgamp.matrices import Matrix
 from fastgamp.regression.path import Path, Solution
 from fastgamp.regression.predictor import Predictor
-from fastgamp.regression.table import FeatureMatrix, Table
+from fastgamp.regression.table import FeatureMatrix, FeatureTable
 
 # On a table with fewer entries, the threads of its folds would only wait for the interpreter.
 MIN_THREADED_ENTRIES = 400_000
@@ -53,7 +53,7 @@ def fold_errors(
     train, test = (_rows_with_weight(rows, weights) for rows in fold)
     if not (len(train) and len(test)):
         raise ValueError("a fold has no row with a positive weight to fit to, or none to test on")
-    table = Table(X, has_intercept, rows=train, threads=threads)
+    table = FeatureTable(X, has_intercept, rows=train, threads=threads)
     path = Path(table, weights[train], positive)
     test_shares = weights[test] / weights[test].sum()
     errors = []

@@ -23,7 +23,7 @@ from fastgamp.methods.convex import working_set
 from fastgamp.methods.convex.method import NOISE_ROUNDINGS
 from fastgamp.methods.convex.penalties import NonsmoothPenalty
 from fastgamp.methods.progress import AT_ROUNDING
-from fastgamp.regression.table import Table
+from fastgamp.regression.table import FeatureTable
 
 # A gap falls about as the subgradient does, and a step aims at this share of the tolerance.
 GAP_MARGIN = 0.3
@@ -103,7 +103,7 @@ class Path:
         Whether the coefficients are confined to ``coef >= 0``.
     """
 
-    def __init__(self, table: Table, weights: np.ndarray, positive: bool) -> None:
+    def __init__(self, table: FeatureTable, weights: np.ndarray, positive: bool) -> None:
         n = table.shape[1]
         self._table = table
         self._weights = weights = weights / weights.sum()

@@ -17,7 +17,7 @@ from fastgamp.posteriors.choice import POSTERIOR_TOL, posterior_of
 from fastgamp.posteriors.job import Job
 from fastgamp.regression.design import FLAT_GROUP, Regressors
 from fastgamp.regression.predictor import Covariance
-from fastgamp.solver.solver import Solver, finished
+from fastgamp.solver.solver import Solver, run_to_end
 
 # The solve that a posterior goes on from takes at most so many steps.
 MAX_SOLVER_STEPS = 50
@@ -46,7 +46,7 @@ class OutputPosterior:
             A, prior, likelihood, init=State(x=start), tol=POSTERIOR_TOL, max_iter=MAX_SOLVER_STEPS
         )
         job = Job(A, Layout(False), regressors.threads, 0, 1.0, None)
-        self._posterior = posterior_of(job, finished(solver))
+        self._posterior = posterior_of(job, run_to_end(solver))
         self.mean = self._posterior.mean
         self.var = self._posterior.var
         affordable = MAX_DRAW_WORK / (regressors.costs.entries + 1)

@@ -10,7 +10,7 @@ from fastgamp.regression.copies import merged_weights
 from fastgamp.regression.design import FLAT_GROUP, Design
 from fastgamp.regression.families import Family
 from fastgamp.regression.ridge import Limits
-from fastgamp.regression.table import FeatureMatrix, Table
+from fastgamp.regression.table import FeatureMatrix, FeatureTable
 
 
 def _do_nothing() -> None:
@@ -95,5 +95,5 @@ def _design(X: FeatureMatrix, weights: np.ndarray, settings: Settings) -> Design
     if settings.is_unpenalized is not None:
         groups = np.where(settings.is_unpenalized, FLAT_GROUP, groups)
     rows = np.flatnonzero(weights)
-    table = Table(X, settings.fit_intercept, settings.keeps_constant_columns, rows)
+    table = FeatureTable(X, settings.fit_intercept, settings.keeps_constant_columns, rows)
     return Design(table, weights[rows], groups[table.kept])

@@ -25,7 +25,7 @@ from fastgamp.kernels.jit import jit
 from fastgamp.kernels.task import Task, span
 from fastgamp.linalg.vectors import dot
 from fastgamp.posteriors.sampling.gibbs import Columns, LearningChain, PriorEvidence
-from fastgamp.posteriors.sampling.table import PieceTable
+from fastgamp.posteriors.sampling.pieces import PieceTable
 from fastgamp.regression.design import (
     FLAT_GROUP,
     FLAT_PRECISION,

@@ -19,7 +19,7 @@ MAX_UNIT = 1e120
 FeatureMatrix: TypeAlias = "Rows | Matrix"
 
 
-class Table(ColumnMajorMatrix):
+class FeatureTable(ColumnMajorMatrix):
     """The columns of X that vary, shifted where centring them would cancel digits.
 
     Parameters

@@ -14,7 +14,7 @@ from fastgamp.matrices import Matrix, prepare
 from fastgamp.methods import State
 from fastgamp.regression.path import Solution, duality_gap
 from fastgamp.regression.table import FeatureMatrix
-from fastgamp.solver.solver import Solver, finished
+from fastgamp.solver.solver import Solver, run_to_end
 
 # The solver's tolerance is not a gap. While the gap stays open, it is cut by this factor.
 TIGHTENING = 0.01
@@ -56,7 +56,7 @@ def multi_task_path(
                 max_iter=max_iter - n_iter,
                 init=State(x=W, x_var=0),
             )
-            W = finished(solver).x.reshape(W.shape)
+            W = run_to_end(solver).x.reshape(W.shape)
             n_iter += max(solver.n_iter, 1)
             solver_tol *= TIGHTENING
         yield Solution(W.T, intercept=0.0, gap=gap, n_iter=n_iter, converged=gap <= gap_goal)

@@ -14,7 +14,7 @@ from fastgamp.methods.convex.method import Convex
 from fastgamp.methods.ep import Ep
 from fastgamp.methods.gamp.method import Gamp
 from fastgamp.methods.gamp.pdhg import Pdhg
-from fastgamp.methods.misfit import Judge, Misfit
+from fastgamp.methods.misfit import Misfit, MisfitEstimator
 from fastgamp.methods.progress import AT_ROUNDING, Step
 from fastgamp.methods.vamp import Vamp
 from fastgamp.solver import stopping
@@ -82,7 +82,7 @@ def misfit_of(problem: Problem, snapshot: Snapshot) -> Misfit:
         return snapshot.misfit
     rows = snapshot.messages[0]
     s, nu_s = rows.outputs()[0]
-    return Judge.of(problem.A)(rows, s, nu_s)
+    return MisfitEstimator.of(problem.A)(rows, s, nu_s)
 
 
 class Driver:
@@ -232,7 +232,7 @@ class Driver:
     def _warm_start(self, next_method: type[Method]) -> Start | None:
         """Return a start at the kept iterate, if that is good enough for the next method."""
         messages = self._best.snapshot.messages if self._best else None
-        is_near = self.statistics.least_residual < next_method.hand_over
+        is_near = self.statistics.least_residual < next_method.handover_residual
         if not (messages and is_near) or self.statistics.is_poor:
             return None
         x, x_var = messages[1].outputs()[0]

@@ -22,7 +22,7 @@ from fastgamp.methods import Problem
 from fastgamp.model.base import Mode, Model, Plain, VectorDenoiser
 from fastgamp.priors import PlugAndPlay, Prior
 from fastgamp.solver import split
-from fastgamp.solver.stepsizes import Stepsize, profiles_for
+from fastgamp.solver.stepsizes import Stepsize, stepsize_rule
 
 Theta = float | tuple[float, float]
 Damping = Literal["auto"] | Theta
@@ -67,7 +67,7 @@ def pose(
         mode=mode,
         layout=Layout(is_complex),
         threads=threads,
-        steps=profiles_for(stepsize, matrix, skip_empty=is_automatic),
+        steps=stepsize_rule(stepsize, matrix, skip_empty=is_automatic),
         damping=thetas,
         rotate=rotate,
         meter=Meter(0.0 if matrix is A else matrix.set_up_sweeps),

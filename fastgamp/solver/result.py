@@ -22,7 +22,7 @@ from fastgamp.solver.stopping import Status
 from fastgamp.solver.variance_check import VarianceCheck
 
 # A run that has not converged, but is within this residual, is near enough for its variances.
-SETTLED = 0.01
+SETTLED_RESIDUAL = 0.01
 
 
 class ConvergenceWarning(UserWarning):
@@ -333,7 +333,7 @@ def cavities_of(result: Result) -> Pair | None:
     return rows.cavity, columns.cavity
 
 
-def own_method(result: Result) -> Literal["exact", "ep", "gamp"]:
+def variance_basis(result: Result) -> Literal["exact", "ep", "gamp"]:
     """Return what a result's variances rest on. Only "gamp" assumes anything of A."""
     rows, columns = messages_of(result)
     if result._variance_check.is_exact:
@@ -354,9 +354,9 @@ def doubt_of(result: Result, A: Matrix | None = None) -> str | None:
     _, columns = messages_of(result)
     if not result.likelihood.traits.separable:
         return "it leaves out how the classes' errors depend on each other"
-    if not (result.converged or result.history.residual[-1] <= SETTLED):
+    if not (result.converged or result.history.residual[-1] <= SETTLED_RESIDUAL):
         return "the run has not converged"
-    if own_method(result) != "gamp":
+    if variance_basis(result) != "gamp":
         return None
     if result._misfit.is_poor(result.prior, result.likelihood):
         return "its answer misses the data"

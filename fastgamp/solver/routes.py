@@ -12,7 +12,7 @@ import numpy as np
 
 from fastgamp.common import Pair
 from fastgamp.gaussian import PATIENT_WORK, QUICK_WORK, can_factorise
-from fastgamp.linalg.krylov import squared_norm
+from fastgamp.linalg.vectors import squared_norm
 from fastgamp.matrices import Matrix
 from fastgamp.matrices.costs import PASS_WORK
 from fastgamp.methods import Problem

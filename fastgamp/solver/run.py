@@ -17,8 +17,8 @@ from fastgamp.common.records import Record, Saved
 from fastgamp.matrices import Meter
 from fastgamp.methods import Messages, Method, Problem, Snapshot, Start, State, begin
 from fastgamp.methods.base import Finished
-from fastgamp.methods.convex.lines import is_worse_than_start
-from fastgamp.methods.misfit import Judge, Misfit
+from fastgamp.methods.convex.line_search import is_worse_than_start
+from fastgamp.methods.misfit import Misfit, MisfitEstimator
 from fastgamp.model.base import Message, Parameter
 from fastgamp.solver.driver import Driver, misfit_of, plan_run
 from fastgamp.solver.result import History, Result, cavities_of, deferred
@@ -111,7 +111,7 @@ class Run:
         converged = status == "converged"
         if snapshot.messages:
             snapshot, check = self._checked(snapshot, converged)
-            judge = Judge.of(problem.A)
+            judge = MisfitEstimator.of(problem.A)
             # This one does not refer to A, which may be a copy that can now be freed.
             make = partial(_from_messages, snapshot, check, judge, problem.A.dtype, problem.meter)
         elif snapshot.finish:
@@ -151,7 +151,7 @@ def _begin_from(problem: Problem, init: Result | State | None) -> tuple[Problem,
         return begin(problem, init or State())
     problem, start = begin(problem, init.state, (init.prior, init.likelihood))
     theta = float(init.history.damping[-1]) if init.n_iter else 1.0
-    return problem, start._replace(theta=theta, spreads=cavities_of(init))
+    return problem, start._replace(theta=theta, cavities=cavities_of(init))
 
 
 def _no_worse_than_start(
@@ -176,7 +176,7 @@ def _no_worse_than_start(
 def _from_messages(
     snapshot: Snapshot,
     check: VarianceCheck,
-    judge: Judge,
+    judge: MisfitEstimator,
     dtype: np.dtype,
     meter: Meter,
     report: Fields,
@@ -211,7 +211,7 @@ def _from_x_alone(
     x = snapshot.state.x
     dtype = problem.A.dtype
     finish = partial(_finish_and_check, problem, snapshot.finish, checker, converged)
-    estimates = partial(_finished_estimates, x, Judge.of(problem.A), dtype)
+    estimates = partial(_finished_estimates, x, MisfitEstimator.of(problem.A), dtype)
     rest: Callable[[], Fields]
     if problem.A.is_light:
 
@@ -244,7 +244,7 @@ def _finish_and_check(
 
 
 def _finished_estimates(
-    x: np.ndarray, judge: Judge, dtype: np.dtype, finished: Finished, check: VarianceCheck
+    x: np.ndarray, judge: MisfitEstimator, dtype: np.dtype, finished: Finished, check: VarianceCheck
 ) -> Fields:
     """Return the fields that a result of x alone lacks.
 
@@ -286,7 +286,7 @@ def _from_state(problem: Problem, state: State, report: Fields) -> Result:
 
 
 def _row_estimates(
-    rows: Message, judge: Judge, known_misfit: Misfit | None
+    rows: Message, judge: MisfitEstimator, known_misfit: Misfit | None
 ) -> tuple[np.ndarray, np.ndarray, Misfit]:
     """Return z, its variance and the misfit, from the likelihood's message."""
     (s, nu_s), (z, z_var) = rows.outputs()

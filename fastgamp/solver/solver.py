@@ -273,7 +273,7 @@ def saving_on_interrupt(solver: Solver) -> AbstractContextManager[None]:
     return solver._saving_on_interrupt()  # noqa: SLF001
 
 
-def finished(solver: Solver, on_step: Callable[[], object] = lambda: None) -> Result:
+def run_to_end(solver: Solver, on_step: Callable[[], object] = lambda: None) -> Result:
     """Step a solver to its end and return its result, with none of `solve`'s warnings."""
     while solver.status is None:
         solver.step()

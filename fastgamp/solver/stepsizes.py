@@ -7,7 +7,7 @@ import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.matrices import Matrix
-from fastgamp.methods import Profiles
+from fastgamp.methods import StepsizeRule
 from fastgamp.model.base import Parameter
 
 
@@ -39,7 +39,7 @@ class FixedSteps:
 Stepsize = Literal["vector", "scalar"] | FixedSteps
 
 
-def profiles_for(stepsize: Stepsize, A: Matrix, skip_empty: bool) -> Profiles:
+def stepsize_rule(stepsize: Stepsize, A: Matrix, skip_empty: bool) -> StepsizeRule:
     """Check `stepsize`, and return it in the form that the methods take.
 
     With `skip_empty`, scalar steps average only over the rows and columns that are not empty.
@@ -48,20 +48,20 @@ def profiles_for(stepsize: Stepsize, A: Matrix, skip_empty: bool) -> Profiles:
     if isinstance(stepsize, FixedSteps):
         checks.length("nu_p", stepsize.nu_p, m, f"A has {m} rows")
         checks.length("tau_r", stepsize.tau_r, n, f"A has {n} columns")
-        return Profiles(1 / stepsize.nu_p, 1 / stepsize.tau_r, relaxation=stepsize.relaxation)
+        return StepsizeRule(1 / stepsize.nu_p, 1 / stepsize.tau_r, relaxation=stepsize.relaxation)
     if not isinstance(stepsize, str) or stepsize not in ("vector", "scalar"):
         raise ValueError(f"stepsize must be 'vector', 'scalar' or a FixedSteps; got {stepsize!r}")
-    return Profiles() if stepsize == "vector" else _scalar_profiles(A, skip_empty)
+    return StepsizeRule() if stepsize == "vector" else _scalar_profiles(A, skip_empty)
 
 
-def _scalar_profiles(A: Matrix, skip_empty: bool) -> Profiles:
+def _scalar_profiles(A: Matrix, skip_empty: bool) -> StepsizeRule:
     """Return the steps for which every entry of ``|A|^2`` counts as their average."""
     m, n = A.shape
     used_rows = A.squares.rows > 0 if skip_empty else np.ones(m, bool)
     used_columns = A.squares.columns > 0 if skip_empty else np.ones(n, bool)
     n_rows, sum_of_squares = A.team.total((np.count_nonzero(used_rows), A.squares.rows.sum()))
     n_entries = max(1, int(n_rows) * int(np.count_nonzero(used_columns)))
-    return Profiles(
+    return StepsizeRule(
         rows=1.0 if used_rows.all() else used_rows.view(np.uint8),
         columns=1.0 if used_columns.all() else used_columns.view(np.uint8),
         mean_square=float(sum_of_squares) / n_entries,

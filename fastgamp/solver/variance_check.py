@@ -16,12 +16,12 @@ import numpy as np
 
 from fastgamp.common import Entries
 from fastgamp.linalg import blas
-from fastgamp.linalg.krylov import dot, squared_norm
+from fastgamp.linalg.vectors import dot, squared_norm
 from fastgamp.matrices import Matrix, Meter, Products, as_dense, prepare
-from fastgamp.matrices.correlation import affordable, alike
+from fastgamp.matrices.correlation import affordable_columns, correlated_pairs
 from fastgamp.methods import Messages, Problem
 from fastgamp.methods.gamp.centred import is_centred
-from fastgamp.methods.site_system import is_small_gaussian, with_exact_spreads
+from fastgamp.methods.site_system import has_cheap_exact_variances, with_exact_variances
 from fastgamp.model.base import Message
 from fastgamp.solver.marginals import score_scale
 
@@ -208,11 +208,11 @@ class VarianceChecker:
         self, problem: Problem, messages: Messages, meter: Meter
     ) -> Messages | None:
         """Return messages with the exact variances, if the problem is small and Gaussian."""
-        if not (self._may_factorise and is_small_gaussian(problem)):
+        if not (self._may_factorise and has_cheap_exact_variances(problem)):
             return None
         meter.sweeps += 1
         with blas.limited(problem.threads):
-            return with_exact_spreads(self._A, messages)
+            return with_exact_variances(self._A, messages)
 
     def _probed_correlation(self, meter: Meter) -> ExcessCorrelation | None:
         """Return a quick estimate of the excess correlation, if it is worth its products."""
@@ -304,7 +304,9 @@ def has_correlated_pair(A: Matrix, columns: Message) -> bool:
         work = SPARSE_SEARCH_WORK * max(screen.size, MIN_SPARSE_SEARCH_ENTRIES)
 
     ranked = np.argsort(-importance)[: np.count_nonzero(importance > MIN_IMPORTANCE)]
-    suspects = alike(screen, affordable(screen, ranked, work), PAIR_CORRELATION, most=1)
+    suspects = correlated_pairs(
+        screen, affordable_columns(screen, ranked, work), PAIR_CORRELATION, most=1
+    )
     pairs = np.sort(np.column_stack([suspects.first, suspects.second]), axis=1)
     for pair in pairs[:MAX_TESTED_PAIRS]:
         whole_columns = A.take_columns(pair) if density is None else screen[:, pair]

@@ -92,7 +92,7 @@ def state_evolution(
         p = np.sqrt(max(z_power - p_var, 0)) * points.p
         z = p + np.sqrt(p_var) * points.z_noise
         measured = measure(z, np.random.default_rng(0))
-        _, nu_s = measured.evaluate_given("z", "mmse", p, p_var)[0]
+        _, nu_s = measured.evaluate_checked("z", "mmse", p, p_var)[0]
         r_precision = m * entry_var * max(nu_s.mean(), 0)
         errors.append(sum(batch.weight * batch.error(r_precision) for batch in batches))
     return np.array(errors)

@@ -129,7 +129,10 @@ def test_the_caches_are_read_from_the_system(tmp_path):
 
 @pytest.mark.parametrize(
     ("A", "kernels"),
-    [(np.eye(3000, 30), ["dense.sweep"]), (words("ones", 80), ["sparse.sweep", "tiling.deal"])],
+    [
+        (np.eye(3000, 30), ["dense.sweep"]),
+        (words("ones", 80), ["sparse.sweep", "tiling.fill_tiles"]),
+    ],
 )
 def test_a_solve_compiles_one_layout_alone(A, kernels, monkeypatch):
     asked, compile_kernel = set(), task._compile

@@ -14,7 +14,7 @@ from fastgamp import likelihoods, priors
 from fastgamp.matrices import ColumnMajorMatrix, column_major
 from fastgamp.posteriors.sampling import collapsed, draws
 from fastgamp.posteriors.sampling.gibbs import LearningChain
-from fastgamp.posteriors.sampling.table import tabulate
+from fastgamp.posteriors.sampling.pieces import tabulate
 from tests.posteriors.test_posterior import NOISES
 from tests.support.problems import assert_close, normal
 from tests.support.references import LOG_LIKELIHOODS, correlated, enumerated, reweighted

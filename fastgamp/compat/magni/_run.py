@@ -14,11 +14,11 @@ from fastgamp.compat.magni._matrices import MagniMatrix, as_matrix
 from fastgamp.compat.magni._settings import Setting, Settings, supported_class
 from fastgamp.compat.magni.output_channel import AWGN
 from fastgamp.matrices import Matrix, Products
-from fastgamp.methods import Profiles, Snapshot, State, begin
+from fastgamp.methods import Snapshot, State, StepsizeRule, begin
 from fastgamp.methods.gamp.method import Gamp
 from fastgamp.solver.problem import pose
 from fastgamp.solver.result import ConvergenceWarning
-from fastgamp.solver.stepsizes import profiles_for
+from fastgamp.solver.stepsizes import stepsize_rule
 
 Report = dict[str, Setting]
 
@@ -82,23 +82,23 @@ def run(
     return (alpha, history.entries) if settings["report_history"] else alpha
 
 
-def _stepsize_profiles(A: Matrix, has_A_asq: bool, settings: Settings) -> Profiles:
+def _stepsize_profiles(A: Matrix, has_A_asq: bool, settings: Settings) -> StepsizeRule:
     """Return vector stepsizes if `run` was given `A_asq`, and else magni's sum approximation."""
     ((method, constant),) = settings["sum_approximation_constant"].items()
     if settings["report_A_asq_setup"]:
         print(f"The sum approximation method is: {None if has_A_asq else method}")
     if has_A_asq:
-        return profiles_for("vector", A, skip_empty=False)
+        return stepsize_rule("vector", A, skip_empty=False)
     if method == "krzakala":
-        return Profiles(rows=1.0, columns=1.0, mean_square=float(constant))
-    return profiles_for("scalar", A, skip_empty=False)
+        return StepsizeRule(rows=1.0, columns=1.0, mean_square=float(constant))
+    return stepsize_rule("scalar", A, skip_empty=False)
 
 
 def _iterates(
     A: Matrix,
     signal: input_channel.ValidatedMMSEInputChannel,
     noise: AWGN,
-    profiles: Profiles,
+    profiles: StepsizeRule,
     initial: State,
     settings: Settings,
 ) -> Iterator[stop_criterion.Iterate]:

@@ -120,7 +120,7 @@ class Column:
     is_categorical: bool = False
 
     @classmethod
-    def of_array(cls, name: str, values: np.ndarray, origin: Origin) -> "Column":
+    def from_array(cls, name: str, values: np.ndarray, origin: Origin) -> "Column":
         """Return a vector of real numbers or of text as a column. Masked entries are missing."""
         lines = np.arange(len(values)) + 1
         origin = replace(origin, unit="row", decimal=".")

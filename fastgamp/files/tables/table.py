@@ -65,7 +65,7 @@ class Table:
     @classmethod
     def without_ids(cls, height: int, origin: Origin) -> "Table":
         """Return a table of zeros, which stands for the rows of an array when they are paired."""
-        return cls([Column.of_array("", np.broadcast_to(0.0, height), origin)], origin)
+        return cls([Column.from_array("", np.broadcast_to(0.0, height), origin)], origin)
 
     def __len__(self) -> int:
         return len(self.columns[0])

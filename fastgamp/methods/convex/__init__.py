@@ -7,7 +7,7 @@ Scaling A's columns or y, with the models to match, changes no answer.
   `variances` gives GAMP's variances at one.
 - `objective` splits the negative log-posterior into smooth terms and one of `penalties`, and
   `point` holds its derivatives at an x.
-- `newton` minimises a quadratic model, and then searches along `lines`. Without a nonsmooth penalty
+- `newton` minimises a quadratic model, and then makes a `line_search`. Without a nonsmooth penalty
   the model is a system of `fastgamp.gaussian`. With one it is minimised on a `working_set`, whose
   `hessians` have three forms. The lasso's path shares those two modules.
 """

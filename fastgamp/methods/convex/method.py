@@ -67,7 +67,7 @@ class Convex(Method):
     name = "convex"
     is_steady = True
     measures = ("newton",)
-    hand_over = HANDOVER_RESIDUAL
+    handover_residual = HANDOVER_RESIDUAL
     needs = (
         Need("a convex prior", lambda problem: problem.prior.traits.convex),
         Need("a convex likelihood", lambda problem: problem.likelihood.traits.convex),

@@ -12,12 +12,12 @@ from fastgamp.gaussian import GaussianSystem, IterativeSystem, Request, choose
 from fastgamp.gaussian.iterative import MAX_ROUGH_STEPS
 from fastgamp.linalg.vectors import dot, squared_norm
 from fastgamp.matrices import Matrix, Products
+from fastgamp.matrices.sparse_copy import SparseCopy
 from fastgamp.methods.convex import working_set
 from fastgamp.methods.convex.hessians import GramHessian, restricted
-from fastgamp.methods.convex.lines import Line, step_length
+from fastgamp.methods.convex.line_search import Line, step_length
 from fastgamp.methods.convex.objective import NO_SMOOTHING, Objective, Smoothing
 from fastgamp.methods.convex.point import Evaluator, Point
-from fastgamp.methods.convex.sparse_copy import SparseCopy
 
 # A step cuts its model's subgradient to this share. More would mostly fit the model's error.
 ROUGH_REDUCTION = 0.1

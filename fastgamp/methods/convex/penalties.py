@@ -158,8 +158,8 @@ class GroupPenalty(NonsmoothPenalty):
         return subgradient
 
     def prox(self, x: np.ndarray, step: np.ndarray) -> np.ndarray:
-        shrunk, _ = self.groups.shrunk(x / step, 1 / step, self.l1)
-        return self.project(shrunk)
+        prox, _ = self.groups.prox(x / step, 1 / step, self.l1)
+        return self.project(prox)
 
     def next_kinks(self, x: np.ndarray, direction: np.ndarray) -> Pair:
         # A group that turns to a right angle with x is taken to have passed through 0.

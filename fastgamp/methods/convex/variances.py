@@ -131,14 +131,14 @@ def _cavities(
     iteration.go_to(State(x=0.0, x_var=first_x_var, s=0.0))
     x_var = iteration.columns.state[-1]
     nu_s = iteration.rows.state[-1]
-    least_nu_s_sum = iteration.step(_HOLD_MEANS)[0].slope / MAX_GROWTH
+    least_nu_s_sum = iteration.step(_HOLD_MEANS)[0].derivative_sum / MAX_GROWTH
 
     # Progress is judged by nu_s, which unlike x_var does not depend on the columns' units.
     changes = []
     for _ in range(MAX_STEPS):
         last_x_var = x_var.copy()
         last_nu_s = nu_s.copy()
-        nu_s_sum = iteration.step(_HOLD_MEANS)[0].slope
+        nu_s_sum = iteration.step(_HOLD_MEANS)[0].derivative_sum
         changes.append(problem.A.team.total(np.abs(nu_s - last_nu_s).sum()))
         if not (changes[-1] > tol * nu_s_sum and nu_s_sum > least_nu_s_sum):
             break
@@ -146,7 +146,7 @@ def _cavities(
             # One slow mode soon dominates, so go to where it is heading, as Aitken's method does.
             extrapolation = min(rate / (1 - rate), MAX_EXTRAPOLATION)
             x_var[:] = np.maximum(x_var + (x_var - last_x_var) * extrapolation, x_var / 2)
-            iteration.x_var_sum = iteration.columns.slope_sum()
+            iteration.x_var_sum = iteration.columns.derivative_sum()
             changes = []
     problem.meter.sweeps += quadratic.meter.sweeps * problem.A.variance_sweeps
     rows, columns = iteration.messages()

@@ -22,6 +22,7 @@ from fastgamp.linalg.vectors import dot
 from fastgamp.matrices import Matrix, Products, Standardised
 from fastgamp.matrices.costs import gram_work
 from fastgamp.matrices.entries import ALL, dense_slices, in_double
+from fastgamp.matrices.sparse_copy import SparseCopy
 from fastgamp.methods.convex.hessians import (
     GramHessian,
     Hessian,
@@ -31,7 +32,6 @@ from fastgamp.methods.convex.hessians import (
     restricted,
 )
 from fastgamp.methods.convex.penalties import NonsmoothPenalty
-from fastgamp.methods.convex.sparse_copy import SparseCopy
 
 # A working set may double at each step. From nothing, it starts with this many entries.
 MIN_NEWCOMERS = 50

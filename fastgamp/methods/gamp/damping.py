@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from fastgamp.common.records import Record, Saved
 from fastgamp.kernels.update import Tally
 from fastgamp.methods.gamp.iteration import Thetas
-from fastgamp.methods.progress import DAMPING_GAIN, Progress
+from fastgamp.methods.progress import DAMPING_PROGRESS, Progress
 
 # The damping holds ``theta_s theta_x |N|^2`` at this. Theorem 3 proves stability below 1. Gaussian
 # models bear between 1 and 4, and 2 if the noise is low.
@@ -77,7 +77,9 @@ class AutoDamping:
         self.last_residual = residual
         self.last_x_step = columns.step
         duration = self._stall_duration(columns, is_falling) if self.is_damped else 1.0
-        self.progress = self.progress.after(residual, columns.slope, duration, DAMPING_GAIN)
+        self.progress = self.progress.after(
+            residual, columns.derivative_sum, duration, DAMPING_PROGRESS
+        )
 
         if self.is_damped:
             self._adapt_ratio(is_falling)

@@ -81,7 +81,7 @@ class Iteration:
         self.rows.relax(0.0)
         layout.fill(self.rows.state, state.s, 0)
         layout.fill(self.columns.state, state.x, state.x_var)
-        self.x_var_sum = self.problem.A.team.shared(self.columns.slope_sum())
+        self.x_var_sum = self.problem.A.team.shared(self.columns.derivative_sum())
 
     def step(self, thetas: Thetas) -> tuple[Tally, Tally]:
         """Advance once, and return the tallies of the rows and of the columns."""
@@ -95,14 +95,14 @@ class Iteration:
         if team.size > 1:
             rows = Tally._make(map(float, team.total(rows)))
 
-        cavity_scale = steps.cavity_scale(rows.slope)
+        cavity_scale = steps.cavity_scale(rows.derivative_sum)
         self.columns.configure(thetas.x, thetas.x_var, thetas.per_entry, cavity_scale)
         self._sweep.columns()  # lines 10 to 13: tau_r, r, tau_x, x
         columns = self.columns.finish()
         if team.size > 1:
             columns, self.columns.state[:] = team.shared((columns, self.columns.state))
 
-        self.x_var_sum = columns.slope
+        self.x_var_sum = columns.derivative_sum
         if steps.relaxation:  # only from the second step is there a move to extrapolate
             self.rows.relax(steps.relaxation)
         return rows, columns

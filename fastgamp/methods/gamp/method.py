@@ -8,7 +8,7 @@ import numpy as np
 from fastgamp.common import ROUNDING_ERRORS
 from fastgamp.common.records import Record, Saved
 from fastgamp.kernels.update import Tally
-from fastgamp.linalg.krylov import relative
+from fastgamp.linalg.vectors import relative
 from fastgamp.methods.base import Method, Snapshot
 from fastgamp.methods.gamp.centred import centred_if_needed
 from fastgamp.methods.gamp.damping import AutoDamping
@@ -34,8 +34,8 @@ class Monitor:
 
     def residual(self, rows: Tally, columns: Tally, x_var_theta: float, eps: float) -> float:
         """Return the larger of the relative undamped changes in s and in x. Call it once a step."""
-        var_change = columns.slope - self.last_var
-        self.last_var = columns.slope
+        var_change = columns.derivative_sum - self.last_var
+        self.last_var = columns.derivative_sum
         if rows.size == columns.size == rows.change == columns.change == 0 and self.first_var:
             # With y = 0 the means never move, and only the variances have anywhere to go.
             return abs(var_change) / x_var_theta / self.first_var
@@ -121,7 +121,7 @@ class Gamp(Method):
             return None
         has_blown_up = monitor.has_blown_up(columns)
         residual = monitor.residual(rows, columns, thetas.x_var, self._eps)
-        return Step(residual, columns.slope, thetas.s, thetas.x, has_blown_up=has_blown_up)
+        return Step(residual, columns.derivative_sum, thetas.s, thetas.x, has_blown_up=has_blown_up)
 
     def _automatic_step(self, damping: AutoDamping) -> Step | None:
         """Take the step that `damping` proposes, and tell it how that went."""
@@ -139,7 +139,7 @@ class Gamp(Method):
         damping.observe(rows, columns, residual)
         return Step(  # by position, since keywords would slow a small problem
             residual,
-            columns.slope,
+            columns.derivative_sum,
             thetas.s,
             thetas.x,
             damping.thetas.s,
@@ -153,8 +153,8 @@ class Gamp(Method):
             self._learn(thetas.s)  # the evidence lags as s does, so it must not be followed faster
         rows, columns = self.iteration.step(thetas)
         norm = math.sqrt(rows.size + columns.size + rows.change + columns.change)
-        is_in_range = norm + abs(columns.slope) < self._largest_number
-        self._monitor.is_finite = is_in_range and math.isfinite(rows.slope)
+        is_in_range = norm + abs(columns.derivative_sum) < self._largest_number
+        self._monitor.is_finite = is_in_range and math.isfinite(rows.derivative_sum)
         return rows, columns
 
     def _start_over(self) -> None:

@@ -7,7 +7,7 @@ from fastgamp.matrices import Products
 from fastgamp.methods.base import KNOWN_MODELS, Need
 from fastgamp.methods.gamp.iteration import Iteration
 from fastgamp.methods.gamp.method import Gamp
-from fastgamp.methods.problem import Problem, Profiles, Start
+from fastgamp.methods.problem import Problem, Start, StepsizeRule
 
 # PDHG converges if ``nu_p tau_r |A|^2`` is below 1. Steps that are not given make it this.
 STEP_PRODUCT = 0.99
@@ -38,7 +38,7 @@ class Pdhg(Gamp):
         if not steps.are_fixed:
             dual_step = problem.natural_dual_step(start.state.x_var)
             nu_p, tau_r = stable_steps(problem, nu_p=dual_step, tau_r=None)
-            steps = Profiles(rows=1 / nu_p, columns=1 / tau_r, relaxation=1.0)
+            steps = StepsizeRule(rows=1 / nu_p, columns=1 / tau_r, relaxation=1.0)
         return Iteration(problem._replace(steps=steps, damping=(1.0, 1.0)))
 
 

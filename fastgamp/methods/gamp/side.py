@@ -77,7 +77,7 @@ class Side(Generic[Plain]):
     def use(self, model: Plain) -> None:
         """Change the model to one that differs only in its parameters' values."""
         self._model = model
-        self._denoiser.become(self._bind(model))
+        self._denoiser.rebind(self._bind(model))
 
     def configure(
         self, theta: float, derivative_theta: float, per_entry: bool, cavity_scale: float
@@ -102,7 +102,7 @@ class Side(Generic[Plain]):
         """Return to the state before the last update. This needs fixed damping."""
         self.state[:] = self._previous
 
-    def slope_sum(self) -> float:
+    def derivative_sum(self) -> float:
         """Return the weighted sum of the derivatives, as a `Tally` has it after an update."""
         derivatives = self.state[-1]
         weights = self._derivative_weights

@@ -21,9 +21,9 @@ from fastgamp.model.pieces import Normal, shares
 from fastgamp.posteriors.job import Job
 from fastgamp.posteriors.sampling.collapsed import CollapsedSampler, can_collapse
 from fastgamp.posteriors.sampling.gibbs import GibbsSampler
+from fastgamp.posteriors.sampling.pieces import can_be_zero, tabulate
 from fastgamp.posteriors.sampling.sampled import SampledPosterior, moments_of_z, row_cavities
 from fastgamp.posteriors.sampling.state import Chains, Target
-from fastgamp.posteriors.sampling.table import can_be_zero, tabulate
 from fastgamp.priors import Prior
 from fastgamp.solver.result import warn_of_accuracy
 
@@ -94,7 +94,7 @@ class Stage(NamedTuple):
         return np.maximum(of_mean * importance, 4 * self.inclusion.var(axis=0))
 
 
-def sampled(job: Job, messages: Messages) -> SampledPosterior:
+def sample_posterior(job: Job, messages: Messages) -> SampledPosterior:
     """Return the posterior, by chains that start around the means of these messages."""
     rows, columns = messages
     runner = _StageRunner(job, rows, columns)
@@ -227,7 +227,7 @@ class _StageRunner:
 def _matching_target(rows: Message[Likelihood], prior: Prior) -> Target:
     """Return the target whose sites match the likelihood's denoiser at this message."""
     (s, _), (z, _) = rows.outputs()
-    site_var = sites.own_spreads(rows)
+    site_var = sites.matching_sites(rows)
     y = z - site_var * s
     # A poor z or the mean of a flat site may be huge, so the smaller gives the scale.
     mean_square = min(np.mean(abs(z) ** 2), np.mean(abs(y) ** 2))

@@ -17,13 +17,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.kernels.chance import normal, uniform
 from fastgamp.kernels.jit import inline, jit
+from fastgamp.kernels.rng import normal, uniform
 from fastgamp.kernels.task import Task, span
 from fastgamp.matrices import Matrix
 from fastgamp.posteriors.sampling.draws import exponentiate, pick
+from fastgamp.posteriors.sampling.pieces import PieceTable, condition, tabulate
 from fastgamp.posteriors.sampling.state import PADDING, VISIT_WORK, Chains, Target, add_moments
-from fastgamp.posteriors.sampling.table import PieceTable, condition, tabulate
 
 # The Gram matrix of this many columns takes 200 MB.
 MAX_COLLAPSED = 5000

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from fastgamp.kernels.chance import normal, uniform
 from fastgamp.kernels.jit import inline, jit
-from fastgamp.kernels.special import decay, log_normal_tail, truncated_normal
+from fastgamp.kernels.rng import normal, uniform
+from fastgamp.kernels.special import exp_negative, log_normal_tail, truncated_normal
 from fastgamp.kernels.task import span
 
 # A third or more of the proposals are accepted, so this many fail only if a number is not finite.
@@ -28,7 +28,7 @@ def exponentiate(weights: np.ndarray, count: int) -> float:
     for k in span(0, count):
         largest = weights[k] if weights[k] > largest else largest
     for k in span(0, count):
-        weights[k] = decay(largest - weights[k])
+        weights[k] = exp_negative(largest - weights[k])
     return largest
 
 

@@ -21,18 +21,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastgamp.kernels.chance import uniform
+from fastgamp.kernels.column_major import ByColumn
 from fastgamp.kernels.jit import borrowing, borrowing_sums, jit
-from fastgamp.kernels.special import decay, is_complex, log_scale, squared_modulus
-from fastgamp.kernels.table import ByColumn
+from fastgamp.kernels.rng import uniform
+from fastgamp.kernels.special import exp_negative, half_dimension, is_complex, squared_modulus
 from fastgamp.kernels.task import Static, Task, constant, span
 from fastgamp.matrices import ColumnMajorMatrix, Matrix
-from fastgamp.matrices.correlation import Pairs, affordable, alike
+from fastgamp.matrices.correlation import Pairs, affordable_columns, correlated_pairs
 from fastgamp.matrices.entries import ALL
 from fastgamp.posteriors.sampling import draws
 from fastgamp.posteriors.sampling.draws import exponentiate, pick
+from fastgamp.posteriors.sampling.pieces import PieceTable, condition, tabulate
 from fastgamp.posteriors.sampling.state import PADDING, VISIT_WORK, Chains, Target, add_moments
-from fastgamp.posteriors.sampling.table import PieceTable, condition, tabulate
 
 # An effect whose squared z-score is above this can trap a chain in its column, so it gets partners.
 TRAPPING_EVIDENCE = 4.0
@@ -247,7 +247,7 @@ def _masses(
     exponent: float, factor: float, other_exponent: float, other_factor: float
 ) -> tuple[float, float]:
     """Return two masses ``factor exp(exponent)``, over the exponential of the larger exponent."""
-    ratio = decay(abs(exponent - other_exponent))
+    ratio = exp_negative(abs(exponent - other_exponent))
     is_larger = exponent > other_exponent
     return factor * (1.0 if is_larger else ratio), other_factor * (ratio if is_larger else 1.0)
 
@@ -368,7 +368,7 @@ def _draw_pair(
         squares = coupling * (var_k * squared_modulus(mean_j) + var_j * squared_modulus(mean_k))
         cross = 2 * (mean_j.conjugate() * product * mean_k).real
         gain = (squares - cross) / determinant - math.log(determinant)
-        masses[both] = exponent_j + exponent_k + log_scale(product) * gain
+        masses[both] = exponent_j + exponent_k + half_dimension(product) * gain
     exponentiate(masses, count * count)
     chosen, _ = pick(masses, count * count, uniform(chain.generator))
     piece_j, piece_k = divmod(chosen, count)
@@ -443,8 +443,8 @@ class GibbsSampler:
         evidence = np.max(abs(x) ** 2, axis=0) * data_precision
         strongest = np.argsort(-evidence)[: np.count_nonzero(evidence > TRAPPING_EVIDENCE)]
         entries = self._A.take_columns(ALL)
-        chosen = affordable(entries, strongest, PARTNER_SEARCH_SWEEPS * self.work)
-        pairs = alike(entries, chosen, PARTNER_CORRELATION, MAX_PARTNERS, weights)
+        chosen = affordable_columns(entries, strongest, PARTNER_SEARCH_SWEEPS * self.work)
+        pairs = correlated_pairs(entries, chosen, PARTNER_CORRELATION, MAX_PARTNERS, weights)
         return pairs._replace(product=pairs.product.astype(x.dtype))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from fastgamp.common import Csr
 from fastgamp.matrices import Matrix
-from fastgamp.matrices.correlation import alike
+from fastgamp.matrices.correlation import correlated_pairs
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
@@ -60,7 +60,7 @@ def _correlated_sets(
     leads = np.flatnonzero(inclusion >= LEAST_LEAD_PROB)
     close_correlation = max(purity, CLOSE_CORRELATION)
     least_correlation = min(max(purity, LEAST_Z_SCORE / A.shape[0] ** 0.5), close_correlation)
-    pairs = alike(A.take_columns(ranked), leads, least_correlation, MAX_CANDIDATES)
+    pairs = correlated_pairs(A.take_columns(ranked), leads, least_correlation, MAX_CANDIDATES)
 
     sets = []
     is_available = np.ones(len(ranked), bool)

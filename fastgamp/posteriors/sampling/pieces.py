@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.kernels.jit import inline
-from fastgamp.kernels.special import log_scale, squared_modulus
+from fastgamp.kernels.special import half_dimension, squared_modulus
 from fastgamp.model.pieces import Normal, Piece
 from fastgamp.priors import Prior
 
@@ -109,7 +109,7 @@ def condition(
     # The test spares the division where the compiler knows the precision to be 0.
     shrinkage = 1 / (1 + var * precision) if precision else 1.0
     # The exponent is a quadratic in h, whose coefficients can be ready before h is.
-    scale = log_scale(h) * shrinkage
+    scale = half_dimension(h) * shrinkage
     at_zero = table.log_mass[piece, column] - scale * precision * squared_modulus(mean)
     exponent = at_zero + (h.conjugate() * (scale * var * h + 2 * scale * mean)).real
     return exponent, shrinkage, (mean + var * h) * shrinkage, var * shrinkage
