@@ -135,7 +135,8 @@ def _read_settings(
 
 
 def _fit(data: TrainingData, class_weight: str | None, settings: Settings) -> BayesianFit:
-    X, y = data.X, data.y
+    X = data.X
+    y = data.y
     weights = data.weights
     if data.classes is not None:
         if class_weight == "balanced":

@@ -92,7 +92,8 @@ class Samples:
         if argument and not is_column and is_readable(split_name(argument)[0]):
             source, name = self._files.open(argument)
         else:
-            source, name = self.source, argument
+            source = self.source
+            name = argument
         (column,) = self.paired_columns(source, name, is_response)
         return Vector(column, str(column.name) if source.rows is self.rows else None)
 

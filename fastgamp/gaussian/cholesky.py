@@ -48,7 +48,8 @@ class CholeskySystem(GaussianSystem):
 
     @classmethod
     def cost(cls, A: Matrix, request: Request) -> Cost:
-        (m, n), costs = A.shape, A.costs
+        m, n = A.shape
+        costs = A.costs
         if _is_by_class(A, request):
             single = A.single.costs
             pair_work = single.gram

@@ -93,7 +93,8 @@ def contrasts_of(A: Matrix, classes: int) -> np.ndarray:
 
 def tied_gram(single: Matrix, contrasts: np.ndarray, ties: np.ndarray, threads: int) -> np.ndarray:
     """Return ``A^H W A`` for ``A = kron(single, contrasts^T)``."""
-    n, count = single.shape[1], len(contrasts)
+    n = single.shape[1]
+    count = len(contrasts)
     weights, differences = zip(*_pairs(contrasts, ties), strict=True)
     grams = np.array([single.gram(each, threads) for each in weights])
     outer_products = np.einsum("pa,pb->pab", differences, differences)

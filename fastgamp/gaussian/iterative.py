@@ -136,7 +136,8 @@ class IterativeSystem(GaussianSystem):
 
     def _solve_accurately(self, b: np.ndarray, max_steps: int) -> np.ndarray:
         """Iterate on all but the heavy columns, until a bound on the error is small."""
-        heavy, normal = self._heavy, self._normal()
+        heavy = self._heavy
+        normal = self._normal()
         start = np.zeros_like(b)
         start[..., heavy.columns] = heavy.solve(b)
         residual = b - normal(start) - self.prior_precision * start
@@ -185,7 +186,8 @@ class IterativeSystem(GaussianSystem):
 
         The rest go by their prior's precision, which keeps A's null space a single eigenvalue.
         """
-        ridge, diagonal = self.prior_precision, self._given_diagonal
+        ridge = self.prior_precision
+        diagonal = self._given_diagonal
         if diagonal is None:
             diagonal = self.data_diagonal + ridge
         scaled = diagonal + HEAVY * ridge
@@ -215,7 +217,8 @@ class IterativeSystem(GaussianSystem):
 
     def probes(self) -> Iterator[Probe]:
         """Yield the probes, a few at a time. Their random signs are the same at each call."""
-        request, width = self.request, self.products.width
+        request = self.request
+        width = self.products.width
         rng = np.random.default_rng([request.seed, 2])
         with progress_bar("probes", self.probe_count, request.progress) as bar:
             for _ in range(0, self.probe_count, width):
@@ -225,7 +228,8 @@ class IterativeSystem(GaussianSystem):
                 bar.advance(width)
 
     def _random_inputs(self, rng: np.random.Generator, count: int) -> Pair:
-        (m, n), dtype = self.A.shape, self.products.dtype
+        m, n = self.A.shape
+        dtype = self.products.dtype
         weighted_row_input = self.weigh_by_root(_random_signs(rng, (count, m), dtype))
         column_input = np.sqrt(self.prior_precision) * _random_signs(rng, (count, n), dtype)
         return weighted_row_input, column_input
@@ -248,8 +252,10 @@ class IterativeSystem(GaussianSystem):
     @functools.cached_property
     def _cavities(self) -> Pair:
         """The rows' cavities and the columns', from one pass over the probes."""
-        (m, n), heavy = self.A.shape, self._heavy
-        prior, data = self.prior_precision, self.data_diagonal
+        m, n = self.A.shape
+        heavy = self._heavy
+        prior = self.prior_precision
+        data = self.data_diagonal
         z_squares, s_squares = np.zeros((2, m))
         x_squares, score_squares, coupling_squares, implied_squares = np.zeros((4, n))
         for weighted_row_input, column_input, x in self.probes():
@@ -295,7 +301,8 @@ class IterativeSystem(GaussianSystem):
     def _spectrum(self) -> Spectrum:
         """That of the profiles' Gram matrix: by quadrature, unless all of it takes less work."""
         assert self._ridge
-        is_used, dtype = self._ridge.is_used, self.products.dtype
+        is_used = self._ridge.is_used
+        dtype = self.products.dtype
         order = len(is_used)
         if order <= _quadrature_products(order) or not is_used.any():
             gram = written_out(self._gram, order, dtype)

@@ -78,7 +78,8 @@ class Ridge:
 
     def gram_product(self, products: Products) -> Map:
         """Return the product with G."""
-        scales, weights = self.scales, self.long_weights
+        scales = self.scales
+        weights = self.long_weights
         if self.is_tall:
             normal = products.normal(weights)
             return lambda x: scales * normal(scales * x)
@@ -104,7 +105,9 @@ class SpectralSystem(GaussianSystem):
 
     @classmethod
     def cost(cls, A: Matrix, request: Request) -> Cost:
-        (m, n), costs, order = A.shape, A.costs, min(A.shape)
+        m, n = A.shape
+        costs = A.costs
+        order = min(A.shape)
         work = SPECTRUM_WORK * float(order) ** 3 + (costs.gram if m >= n else costs.row_gram)
         each_solve = 2 * VECTOR_WORK * order**2
         memory = 4 * 8.0 * order**2 + costs.explicit_bytes

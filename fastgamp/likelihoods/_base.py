@@ -243,7 +243,8 @@ class Likelihood(Model["Likelihood"]):
 
     def reweighted(self, weights: Parameter, offset: Parameter) -> Self:
         """Return a copy with further weights and offsets. A vector has one for each row."""
-        old_weights, old_offset = self.weights, self.offset
+        old_weights = self.weights
+        old_offset = self.offset
         if self.n_problems > 1 or np.ndim(weights) == 2 or np.ndim(offset) == 2:
             weights, offset = _as_column(weights), _as_column(offset)
             if self.n_problems == 1:  # or else the model's arrays have their axes already

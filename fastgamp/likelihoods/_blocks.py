@@ -41,7 +41,8 @@ class Blocks(blocks.Blocks[Likelihood], Likelihood):
             return
         blocks = []
         for (where, likelihood), rows in zip(self.blocks, self.places, strict=True):
-            weights, offset = _of_rows(self.weights, rows), _of_rows(self.offset, rows)
+            weights = _of_rows(self.weights, rows)
+            offset = _of_rows(self.offset, rows)
             blocks.append((where, likelihood.reweighted(weights, offset)))
         self._set(**vars(Blocks(blocks)))  # which itself has no weights or offset
 

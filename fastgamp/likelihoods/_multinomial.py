@@ -63,7 +63,8 @@ def _row_slopes(
     k = z.shape[1]
     for first in range(start, stop, BLOCK):
         rows = slice(first, min(first + BLOCK, stop))
-        s, nu_s = gradient[rows].ravel(), curvature[rows].ravel()
+        s = gradient[rows].ravel()
+        nu_s = curvature[rows].ravel()
         _softmax_slopes(k, indicators[rows].ravel(), z[rows].ravel(), s, nu_s)
 
 
@@ -292,7 +293,8 @@ class Multinomial(Likelihood):
         return self.y[:, None] == np.arange(k)
 
     def flattened(self, shape: several.Shape) -> Likelihood:
-        weights, offset = self.weights, self.offset
+        weights = self.weights
+        offset = self.offset
         if np.ndim(weights):
             weights = several.flat("weights", weights, shape)
         if np.ndim(offset):

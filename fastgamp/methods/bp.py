@@ -357,7 +357,8 @@ def _batch_buffers(graph: Graph, schedule: np.ndarray, problem: Problem) -> Batc
         size = len(index_in_part[part.entries])
         index_in_part[part.entries] = np.arange(size)
     chunks = len(graph.starts)
-    starts, stops = schedule[:, START], schedule[:, STOP]
+    starts = schedule[:, START]
+    stops = schedule[:, STOP]
     max_entries = np.max(graph.starts[:, stops] - graph.starts[:, starts]) + CHUNK_PADDING
     max_columns = np.max(stops - starts) + CHUNK_PADDING
     inputs = problem.layout.zeros(chunks * max_entries)

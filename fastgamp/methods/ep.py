@@ -180,7 +180,8 @@ class Ep(Propagation):
 
         So the start does not depend on the unit of that entry's column.
         """
-        A, prior = self.problem.A, self.start.prior.model
+        A = self.problem.A
+        prior = self.start.prior.model
         is_improper = np.isinf(prior.known_moments()[1]) & prior.traits.uses_entry_variances
         explaining_all = A.shape[0] * self.start.z_power * reciprocal(A.squares.columns)
         return np.where(is_improper, np.maximum(x_var, explaining_all), x_var)

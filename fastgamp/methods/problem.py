@@ -86,7 +86,8 @@ class Problem(NamedTuple):
         A constraint has no curvature, or an infinite one. For that, return the `nu_p` of GAMP's
         first step from `x_var`.
         """
-        A, likelihood = self.A, self.likelihood
+        A = self.A
+        likelihood = self.likelihood
         has_exact_rows = not np.all(likelihood.noise().var)
         z = np.full(A.shape[0], likelihood.anchor(), self.layout.dtype)
         _, nu_s = likelihood.evaluate("map", z, 0.0)[0]
@@ -222,7 +223,8 @@ def _is_scale_free(problem: Problem) -> bool:
 
 def _noise_may_hide_signal(problem: Problem, scales: _DataScales) -> bool:
     """Return True if A is wide, and a non-convex prior is learned beside guessed Gaussian noise."""
-    prior, likelihood = problem.prior, problem.likelihood
+    prior = problem.prior
+    likelihood = problem.likelihood
     variances = (part.model.unknown.get("var") for part in likelihood.parts())
     is_guessed = any(var is not None and var.start is None for var in variances)
     learns_sparsity = prior.learns and not prior.traits.convex

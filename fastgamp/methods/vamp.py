@@ -49,7 +49,8 @@ class Vamp(Ep):
     column_sites: TiedSites
 
     def set_up(self, problem: Problem) -> tuple[Sites, Sites, GaussianSystem]:
-        A, is_gaussian = problem.A, problem.likelihood.traits.gaussian
+        A = problem.A
+        is_gaussian = problem.likelihood.traits.gaussian
         row_weights, column_weights = profiles = self._profiles(problem)
         request = Request(updates=USUAL_STEPS, reduction=SOLVE_REDUCTION, profiles=profiles)
         # An operator is never written out merely because it was asked to be.
@@ -63,7 +64,8 @@ class Vamp(Ep):
     @np.errstate(all="ignore")
     def _profiles(self, problem: Problem) -> Pair:
         """Return the weights of the rows and of the columns. Empty and masked ones have none."""
-        A, likelihood = problem.A, problem.likelihood
+        A = problem.A
+        likelihood = problem.likelihood
         rows = np.where(A.squares.rows > 0, likelihood.noise().observed, 0.0)
         if likelihood.traits.gaussian:
             z = np.zeros(len(rows), problem.layout.dtype)

@@ -189,7 +189,8 @@ def _has_trusted_marginals(job: Job, result: Result) -> bool:
 
 def _thorough_posterior(job: Job, result: Result) -> Posterior:
     """Return a posterior that holds on any matrix: by sampling, or else by Gaussian sites."""
-    prior, messages = result.prior, messages_of(result)
+    prior = result.prior
+    messages = messages_of(result)
     is_mean = messages[0].mode == "mmse"
     has_density = is_mean and prior.has_pieces(job.layout.is_complex)
     if has_density and prior.traits.separable and not prior.traits.convex and job.can_sample:
@@ -216,7 +217,8 @@ def _warn_of_approximation(prior: Prior, has_density: bool) -> None:
 
 def _needs_ep(job: Job, result: Result) -> bool:
     """Return True if the sites that match the result's messages are not yet EP's own."""
-    prior, likelihood = result.prior.traits, result.likelihood.traits
+    prior = result.prior.traits
+    likelihood = result.likelihood.traits
     if (prior.gaussian and likelihood.gaussian) or not prior.uses_entry_variances:
         return False
     if messages_of(result)[0].mode == "map":  # where a smooth optimum's sites are its curvatures

@@ -71,7 +71,8 @@ class GaussianPosterior(MarginalPosterior):
         return (transposed.T + transposed.conj()) / 2
 
     def _variances(self, rows: Rows) -> np.ndarray:
-        system, count = self._system, rows.shape[0]
+        system = self._system
+        count = rows.shape[0]
         if isinstance(system, IterativeSystem) and count > system.probe_count:
             total = np.zeros(count)
             for probe in system.probes():

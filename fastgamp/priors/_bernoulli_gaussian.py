@@ -24,7 +24,8 @@ def bernoulli_gaussian(
     spike_mass = (1 - rate) * divisor * (small if exponent > 0 else 1.0)
 
     scale = 1 / (slab_mass + spike_mass)
-    active, inactive = slab_mass * scale, spike_mass * scale
+    active = slab_mass * scale
+    inactive = spike_mass * scale
     return active * slab_mean, active * (slab_var + inactive * squared_modulus(slab_mean))
 
 

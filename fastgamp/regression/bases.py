@@ -82,7 +82,8 @@ class Basis:
 
     def _with(self, replacements: list[_Replacement]) -> Regressors:
         """Return the regressors that have the new columns first, and then the unchanged ones."""
-        design, unchanged = self._design, self._unchanged
+        design = self._design
+        unchanged = self._unchanged
         blocks = [each.entries for each in replacements]
         groups = [np.full(each.entries.shape[1], each.group) for each in replacements]
         shares = design.weights / design.weights.sum()

@@ -175,7 +175,8 @@ class SparsePrior(Candidate):
     """
 
     def __init__(self, dense: GaussianPrior, on_step: Callable[[], object]) -> None:
-        design, family = dense.design, dense.family
+        design = dense.design
+        family = dense.family
         super().__init__(design, family)
         self._dense = dense
         # Moving one entry at a time cannot find what only a difference of alike columns shows. So
@@ -258,7 +259,8 @@ class GivenPrior(Candidate):
 
     def _take_turns(self) -> bool:
         """Solve for each output given the others, again and again. Return True if z settles."""
-        design, limits = self.design, self._limits
+        design = self.design
+        limits = self._limits
         intercepts = self.family.null_intercepts() * design.table.has_intercept
         z = np.repeat(intercepts[:, None], design.shape[0], axis=1)
         for _ in range(min(limits.max_iter, MAX_TURNS)):

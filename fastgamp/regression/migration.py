@@ -93,7 +93,8 @@ vars(model).update(Learn=Learn, _rebuild=rebuild)
 
 def current_arrays(stored: Mapping[str, Any]) -> dict[str, Any]:
     """Return the arrays of a model file of any version as those of the latest."""
-    arrays, version = dict(stored), stored["version"]
+    arrays = dict(stored)
+    version = stored["version"]
     if version < 2:
         arrays |= _from_version_1(arrays, has_classes="classes" in arrays)
     if version < 3:  # every column was a number

@@ -128,7 +128,8 @@ class Mixture:
 
     def _in_data_units(self, x: np.ndarray, power: int = 1) -> np.ndarray:
         """Return the design's coefficients, or their squares, for X's columns and the level."""
-        design, table = self._design, self._design.table
+        design = self._design
+        table = self._design.table
         scales = np.append(design.scales, design.intercept) * self._size
         converted = np.zeros((*x.shape[:-1], table.width + 1))
         converted[..., np.append(table.kept, table.width)] = x * scales**power

@@ -159,7 +159,8 @@ class Mode:
 
         The start is mostly the mode under a nearby prior, so a full step seldom needs a search.
         """
-        newton, start = self._newton, self._point
+        newton = self._newton
+        start = self._point
         point = newton.step(start, search=False)
         if newton.is_linear and not self.system.is_exact:
             point = newton.point_at(point.x)  # conjugate gradients leave z as it was
@@ -170,7 +171,8 @@ class Mode:
             point = newton.step(start)
             value = self._objective_at(point)
         if value <= highest:
-            self._point, self.value = point, value
+            self._point = point
+            self.value = value
         return decrement
 
     def _objective_at(self, point: Point) -> float:

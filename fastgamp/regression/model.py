@@ -76,7 +76,9 @@ class Model(NamedTuple):
                 raise ValueError(INCONSISTENT)
             return array
 
-        n, outputs, link = np.size(arrays["means"]), np.size(arrays["level"]), str(arrays["link"])
+        n = np.size(arrays["means"])
+        outputs = np.size(arrays["level"])
+        link = str(arrays["link"])
         if link not in get_args(Link):
             raise ValueError(f"the model is damaged: its link is {link!r}")
         means = checked("means", n)

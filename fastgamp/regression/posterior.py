@@ -89,7 +89,8 @@ def _written_out(regressors: Regressors) -> tuple[Entries, np.ndarray]:
 
     A sparse copy is not centred, so its intercept lacks the product of those means with x.
     """
-    centres, scales = regressors.centres, regressors.scales
+    centres = regressors.centres
+    scales = regressors.scales
     if not regressors.is_sparse:
         return regressors.take_columns(ALL), np.zeros_like(centres)
     uncentred = Standardised(regressors.source, 0 * centres, scales, regressors.intercept)

@@ -147,7 +147,9 @@ class Ridge:
 
     def _leave_out(self) -> None:
         """Predict each z without its row by one Newton step, which is exact for Gaussian noise."""
-        regressors, family, mode = self._regressors, self._family, self.mode
+        regressors = self._regressors
+        family = self._family
+        mode = self.mode
         lost_shares = regressors.loo_weights / regressors.weights
         self.cavities = mode.system.left_out_variances(lost_shares)[None]
         self.left_out = mode.z + self.cavities * lost_shares * mode.gradient
@@ -159,7 +161,8 @@ class Ridge:
 
     def _walk(self) -> None:
         """Move all log variances in whole steps to the best, and then to the top of a parabola."""
-        mode, origin = self.mode, self._log_signals
+        mode = self.mode
+        origin = self._log_signals
         visits = {0: _Visit(self._merit(), mode.x, mode.z)}
         # With Gaussian noise the evidence is exact, and less noisy than the leave-one-out score.
         toll = CLEAR_LEAD if self._family.has_noise else 0.0

@@ -67,8 +67,10 @@ VARIANCE_INFLATION = 1.1
 MAX_MEAN_LEVERAGE = 0.98
 
 # The rows and the columns of a chain's table of pieces.
-SPIKE, SLAB = 0, 1
-PENALISED, UNPENALISED = 0, 1
+SPIKE = 0
+SLAB = 1
+PENALISED = 0
+UNPENALISED = 1
 
 
 class Parameters(NamedTuple):

@@ -95,7 +95,8 @@ def spectral_radius(A: MatrixLike, result: Result, damping: Theta | None = None)
     column_scales = np.sqrt(point.theta_x * point.tau_x)
 
     def step(state: np.ndarray) -> np.ndarray:
-        s, x = state[:m], state[m:]
+        s = state[:m]
+        x = state[m:]
         s = d_s * s + row_scales * products.times(column_scales * x)
         x = d_x * x - column_scales * products.adjoint_times(row_scales * s)
         return np.concatenate([s, x])

@@ -50,7 +50,8 @@ class Line:
     ) -> None:
         self._objective = objective
         self._smoothing = smoothing
-        self._x, self._dx = x, dx
+        self._x = x
+        self._dx = dx
         self._z = z
         self._dz = products.times(objective.embed(dx))
         ridge_image = objective.l2 * dx
@@ -87,8 +88,10 @@ def step_length(slope: Slope, first_slope: float, longest: float) -> float:
     """
     if not first_slope < 0:
         return 0.0
-    low, low_slope = 0.0, first_slope
-    high, high_slope = np.inf, np.inf
+    low = 0.0
+    low_slope = first_slope
+    high = np.inf
+    high_slope = np.inf
     length = 1.0
     for _ in range(MAX_TRIALS):
         trial_slope = slope(length)
@@ -96,9 +99,11 @@ def step_length(slope: Slope, first_slope: float, longest: float) -> float:
         if is_long_enough and trial_slope <= -MAX_FINAL_ASCENT * first_slope:
             return length
         if trial_slope < 0:
-            low, low_slope = length, trial_slope
+            low = length
+            low_slope = trial_slope
         else:  # it is uphill, or has overflowed
-            high, high_slope = length, trial_slope
+            high = length
+            high_slope = trial_slope
 
         if high < np.inf:
             secant = low_slope / (low_slope - high_slope)

@@ -111,7 +111,8 @@ class Convex(Method):
         self._round = Round(point, smoothing, saved.like("newton_steps", 0))
 
     def state(self) -> Record:
-        objective, point = self._objective, self._round.point
+        objective = self._objective
+        point = self._round.point
         return {
             "x": objective.embed(point.x, objective.prior_mode),
             "z": point.z,
@@ -155,7 +156,8 @@ class Convex(Method):
         return Step(residual, has_blown_up=has_no_optimum, has_no_optimum=has_no_optimum)
 
     def _next_round(self) -> Round:
-        objective, last = self._objective, self._round
+        objective = self._objective
+        last = self._round
         if objective.is_smoothed:
             return next_round(last, objective, self._newton)
         final_reduction = 0.0 if objective.has_flats else self._problem.tol / self._last.residual
@@ -164,7 +166,8 @@ class Convex(Method):
 
     def _is_at_rounding(self, point: Point, squared_subgradient: float, move: float) -> bool:
         """Return True if the subgradient could be noise, and the steps behave as if it were."""
-        last, objective = self._last, self._objective
+        last = self._last
+        objective = self._objective
         small_move = objective.eps ** (1 / 3)
         is_dithering = last.move / 2 <= move <= small_move or move <= small_move**2
         has_stalled = not move or (is_dithering and squared_subgradient >= last.squared_subgradient)
@@ -173,7 +176,8 @@ class Convex(Method):
         return squared_subgradient <= NOISE_ROUNDINGS**2 * point.rounding_floor(objective)
 
     def snapshot(self) -> Snapshot:
-        objective, point = self._objective, self._round.point
+        objective = self._objective
+        point = self._round.point
         is_stale = self._newton.is_linear
         x = objective.embed(point.x if is_stale else point.columns.prox, objective.prior_mode)
         tol = max(self._last.residual, self._problem.tol, VARIANCE_TOL)

@@ -43,7 +43,8 @@ class EnvelopeGap(NamedTuple):
 
 def next_round(last: Round, objective: Objective, newton: Newton) -> Round:
     """Move the multipliers, and minimise until what is left is small beside their next move."""
-    point, smoothing = last.point, last.smoothing
+    point = last.point
+    smoothing = last.smoothing
     if last.newton_steps:
         narrowing = min(MAX_NARROWING, (EASY_NEWTON_STEPS / last.newton_steps) ** 2)
         if _is_narrowest(point, objective):
@@ -65,7 +66,8 @@ def next_round(last: Round, objective: Objective, newton: Newton) -> Round:
 
 def envelope_gap(last: Round, objective: Objective) -> EnvelopeGap:
     """Return how far a round's envelopes are from the models that they stand for."""
-    point, smoothing = last.point, last.smoothing
+    point = last.point
+    smoothing = last.smoothing
     x_miss = objective.relative_size(point.x - point.columns.prox, point.x)
     if not objective.row_width:
         return EnvelopeGap(x_miss)

@@ -170,7 +170,8 @@ class Newton:
 
         Conjugate gradients give way to a factorisation once they have cost as much.
         """
-        system, last = self.system, self._system_point
+        system = self.system
+        last = self._system_point
         if system is None or isinstance(system, IterativeSystem):
             request = self._request._replace(steps=max(self._request.steps, self.memory.passes))
             kind = choose(self._movable_columns, request, self._factorise)
@@ -185,7 +186,8 @@ class Newton:
     def _update(self, system: GaussianSystem, point: Point) -> None:
         """Give the system the point's precisions."""
         objective = self._objective
-        ridge, diagonal = point.ridge, point.diagonal
+        ridge = point.ridge
+        diagonal = point.diagonal
         if not system.keeps_columns:
             # It divides by the ridge. An array that needs no change is kept, as is its Gram matrix.
             is_resolved = ridge > 10 * EPS * diagonal
@@ -208,7 +210,8 @@ class Newton:
 
     def _products_for(self, kind: type[GaussianSystem]) -> Products:
         """Return the products with the movable columns, in the storage that suits this system."""
-        products, movable = self.products, self._objective.movable
+        products = self.products
+        movable = self._objective.movable
         if isinstance(movable, slice):
             return products
         columns = self._movable_columns
@@ -224,7 +227,8 @@ class Newton:
 
     def _normal_at(self, point: Point) -> Map:
         """Return the product with the point's ``A^H W A``, which serves until the next call."""
-        normal, objective = self._evaluator.normal, self._objective
+        normal = self._evaluator.normal
+        objective = self._objective
         normal.weights[:] = point.weights
         if objective.classes > 1:
             normal.ties[:] = objective.likelihood.ties(point.rows.slope)
@@ -263,7 +267,8 @@ class Newton:
     def _minimum_by_iteration(
         self, system: IterativeSystem, point: Point, final_reduction: float
     ) -> _ModelMinimum:
-        memory, objective = self.memory, self._objective
+        memory = self.memory
+        objective = self._objective
         iteration = system.iterate(-point.gradient, memory.direction)
         reduction = _reduction(self.is_linear, final_reduction)
         goal = reduction**2 * iteration.sizes[0]
@@ -279,7 +284,8 @@ class Newton:
         return _ModelMinimum(point.x + iteration.x, -iteration.residual)
 
     def _minimum_on_working_set(self, point: Point, final_reduction: float) -> _ModelMinimum | None:
-        objective, penalty = self._objective, self._objective.penalty
+        objective = self._objective
+        penalty = self._objective.penalty
         violations = penalty.group_sums(np.abs(point.min_norm_subgradient) ** 2 / point.diagonal)
         violations[~penalty.is_at_kink(point.x)] = np.inf
         members = working_set.choose_members(violations)
@@ -312,7 +318,8 @@ class Newton:
 
     def _search(self, point: Point, target: np.ndarray, smoothing: Smoothing) -> Point:
         """Return a point on the line to `target`, near which the objective stops falling."""
-        objective, memory = self._objective, self.memory
+        objective = self._objective
+        memory = self.memory
         dx = target - point.x
         line = Line(objective, self.products, smoothing, point.x, point.z, dx)
         first_slope = objective.shared(dot(point.gradient, dx) + line.penalty_slope(0.0))

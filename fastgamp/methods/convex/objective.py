@@ -176,7 +176,8 @@ class Objective:
     @classmethod
     def of(cls, problem: Problem, start: Start) -> Self:
         """Return a problem's objective, with envelopes whose widths suit the start."""
-        A, prior = problem.A, problem.prior
+        A = problem.A
+        prior = problem.prior
         penalty = prior.penalty(problem.layout.is_complex)
         mode, _ = prior.evaluate("map", np.zeros(A.shape[1], problem.layout.dtype), 0.0)[0]
         objective = cls(A, problem.likelihood, penalty or Penalty(), mode)

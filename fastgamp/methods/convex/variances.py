@@ -81,7 +81,8 @@ class Optimum(NamedTuple):
     def finish(self, meter: Meter) -> Finished:
         """Return messages that have GAMP's cavities, and lead the denoisers back to these means."""
         problem = self.problem._replace(meter=meter)
-        objective, point = self.objective, self.point
+        objective = self.objective
+        point = self.point
         rows, columns = point.rows, point.columns
         if self.is_stale:
             z = objective.image(problem.products(), point.x)

@@ -213,7 +213,8 @@ class GramCache:
         """Return the products of the last `count` cached columns with all of them."""
         from scipy.linalg.blas import dgemm
 
-        A, columns = self._A, self._columns
+        A = self._A
+        columns = self._columns
         if _has_sparse_columns(A):
             return _sparse_gram(_sparse_copy(A, columns), self._weights).last_rows(count)
         products = np.zeros((count, len(columns)), order="F")

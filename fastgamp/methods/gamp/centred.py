@@ -92,7 +92,8 @@ class CentredIteration(Iteration):
 
     def _forward(self) -> None:
         """Multiply (x, u) by the enlarged matrix, and update A's rows and the new one."""
-        c, r = self._c, self._r
+        c = self._c
+        r = self._r
         (u,), (u_var,) = self._layout.read(self._pivot.state)
         # Every row of A gets the term c u - mu^T x, and the new row is -r times that.
         common, common_var = self._centring.forward(self.columns.state, c * u, c * c * u_var)
@@ -101,7 +102,8 @@ class CentredIteration(Iteration):
 
     def _backward(self) -> None:
         """Multiply by the adjoint of the enlarged matrix, and update A's columns and the pivot."""
-        c, r = self._c, self._r
+        c = self._c
+        r = self._r
         (s,), (nu_s,) = self._layout.read(self._pivot_row.state)
         AHs, precision, s_sum, nu_s_sum = self._centring.backward()
         AHs += self._means.conj() * (r * s)
@@ -122,7 +124,8 @@ class CentredIteration(Iteration):
 
     def step(self, thetas: Thetas) -> tuple[Tally, Tally]:
         """Advance once, and return tallies that count the pivot and its row."""
-        pivot, pivot_row = self._pivot, self._pivot_row
+        pivot = self._pivot
+        pivot_row = self._pivot_row
         pivot_row.configure(thetas.s, thetas.nu_s, per_entry=False, cavity_scale=1.0)
         pivot.configure(thetas.x, thetas.x_var, per_entry=False, cavity_scale=1.0)
         with np.errstate(all="ignore"):  # the caller judges the tallies

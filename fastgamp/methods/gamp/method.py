@@ -168,7 +168,8 @@ class Gamp(Method):
     def _learn(self, theta: float) -> None:
         """Let both models take a step of learning, damped by `theta`."""
         team = self.iteration.problem.A.team
-        prior, likelihood = self._start.prior, self._start.likelihood
+        prior = self._start.prior
+        likelihood = self._start.likelihood
         prior.advance(self.iteration.columns.evidence(), theta)
         # Every process has all the columns, but only some of the rows.
         likelihood.advance(self.iteration.rows.evidence()._replace(team=team), theta)
