@@ -150,7 +150,8 @@ class IterativeSystem(GaussianSystem):
         bounds = reciprocal(
             np.maximum(self.prior_precision, LEAST_PRIOR_SHARE * self.data_diagonal)
         )
-        scales = self._scales.copy()
+        # With the heavy columns gone, plain Jacobi scaling takes the fewest steps.
+        scales = reciprocal(self.data_diagonal + self.prior_precision)
         bounds[heavy.columns] = scales[heavy.columns] = 0
         iteration = ConjugateGradients(deflated_normal, self.prior_precision, scales, residual)
 

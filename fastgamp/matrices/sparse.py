@@ -16,12 +16,12 @@ from fastgamp.kernels.runs import Lanes
 from fastgamp.kernels.task import Strided, Task
 from fastgamp.kernels.tiling import HOLES, ONES, Tiles, fill_tiles
 from fastgamp.matrices import sparse_plan
-from fastgamp.matrices.base import Matrix, Squares
+from fastgamp.matrices.base import Matrix
 from fastgamp.matrices.costs import INDEX_BYTES, Costs, sparse_costs
-from fastgamp.matrices.entries import ALL, in_double, is_all, pick, positions
+from fastgamp.matrices.entries import ALL, is_all, pick, positions
+from fastgamp.matrices.sparse_copy import SparseCopy
 from fastgamp.matrices.sparse_plan import ENTRIES_PER_SUM, work_before
 from fastgamp.matrices.sweep import Stage, Sweep, SweepBuffers, fused, idle, in_turn
-from fastgamp.matrices.views import View
 
 # Up to this many entries for each row and column take at most four times a result's memory.
 LIGHT_ENTRIES = 16
@@ -159,7 +159,7 @@ class SparseMatrix(Matrix):
         return cursors[places] // parts, rows, values.view(self.dtype)
 
     def explicit(self) -> Matrix:
-        return _WithCopy(self)
+        return SparseCopy.of(self)
 
     @functools.cached_property
     def costs(self) -> Costs:
@@ -172,38 +172,6 @@ class SparseMatrix(Matrix):
     @property
     def entry_dtype(self) -> np.dtype:
         return self.dtype if self.layout.is_complex else self.tiles.values.dtype
-
-
-class _WithCopy(View):
-    """A tiled matrix with a copy of its entries, by rows or by columns, made when first needed."""
-
-    def __init__(self, source: SparseMatrix) -> None:
-        super().__init__(source, source.shape)
-        self.has_columns = True
-        self.is_light = False
-        self._copies: dict[str, Any] = {}
-        entries = source.costs.entries
-        self.costs = sparse_costs(self.shape, entries, has_columns=True, explicit_bytes=0)
-
-    def sweep(self, buffers: SweepBuffers) -> Sweep:
-        return self.source.sweep(buffers)
-
-    def submatrix(self, rows: Index, columns: Index) -> Entries:
-        if is_all(columns) and not is_all(rows):
-            return self._as_sparse("csr")[rows]
-        return pick(self._as_sparse("csc"), rows, columns)
-
-    def explicit(self) -> Matrix:
-        return self
-
-    @property
-    def _survey(self) -> tuple[Squares, np.ndarray]:
-        return self.source.squares, self.source.means
-
-    def _as_sparse(self, form: str) -> Any:  # noqa: ANN401
-        if form not in self._copies:
-            self._copies[form] = in_double(self.source.submatrix(ALL, ALL)).asformat(form)
-        return self._copies[form]
 
 
 def width_of(n: int, places: np.ndarray) -> int:

@@ -1,20 +1,20 @@
-"""Some columns of a sparse matrix, copied once."""
+"""A sparse matrix, or some of its columns, copied once into SciPy's arrays."""
 
 from typing import Any
 
 import numpy as np
 
 from fastgamp.common import Entries, Index
-from fastgamp.matrices import Matrix
+from fastgamp.matrices.base import Matrix
 from fastgamp.matrices.costs import sparse_costs
-from fastgamp.matrices.entries import is_all, pick
+from fastgamp.matrices.entries import ALL, is_all, pick
 
 
 class SparseCopy(Matrix):
-    """The matrix of a CSC array that `Matrix.take_columns` gave.
+    """The matrix of a CSR or CSC array in double precision.
 
-    A view of the same columns would read them again for each Gram matrix, and its costs would take
-    them to be as sparse as the rest.
+    Tiles, or a view of some columns, would be read again for each Gram matrix. A view's costs would
+    also take its columns to be as sparse as the rest.
     """
 
     has_columns = True
@@ -26,6 +26,12 @@ class SparseCopy(Matrix):
         self.costs = sparse_costs(self.shape, entries.nnz, has_columns=True, explicit_bytes=0)
         self._entries = entries
         self._forms: dict[str, Any] = {}
+
+    @classmethod
+    def of(cls, A: Matrix) -> "SparseCopy":
+        """Copy a sparse matrix, in the order that the smaller of its Gram matrices reads."""
+        entries: Any = A.take_columns(ALL)
+        return cls(entries.tocsr() if A.shape[0] >= A.shape[1] else entries)
 
     def times(self, x: np.ndarray, squared: bool = False, threads: int | None = None) -> np.ndarray:
         entries = abs(self._entries) ** 2 if squared else self._entries

@@ -16,6 +16,7 @@ from fastgamp.kernels.task import Task
 from fastgamp.matrices.base import Blocks, Matrix
 from fastgamp.matrices.costs import Costs
 from fastgamp.matrices.entries import ALL, adjoint_of, as_dense, is_all, positions
+from fastgamp.matrices.sparse_copy import SparseCopy
 from fastgamp.matrices.sweep import Stage, Sweep, SweepBuffers, idle, in_turn, over_entries, unfused
 
 # Beside sparse blocks, dense ones up to this share of the columns are read as sparse too.
@@ -216,6 +217,9 @@ class ColumnSubset(_Subset):
 
     def submatrix(self, rows: Index, columns: Index) -> Entries:
         return self.source.submatrix(rows, self.indices[columns])
+
+    def explicit(self) -> Matrix:
+        return super().explicit() if self.costs.density is None else SparseCopy.of(self)
 
     def _column_subset(self, columns: np.ndarray) -> Matrix:
         return ColumnSubset(self.source, self.indices[columns])

@@ -273,7 +273,11 @@ def _sorted_csc(problem: Problem) -> "csc_array":
     from scipy.sparse import csc_array
 
     # Sparse entries are changed below, so they are taken by indices, which give a copy.
-    matrix = explicit_matrix(problem.products())
+    matrix = problem.A
+    if matrix.has_columns or matrix.is_sparse:
+        problem.meter.sweeps += 1
+    else:
+        matrix = explicit_matrix(problem.products())
     is_dense = matrix.costs.density is None
     every_column = slice(None) if is_dense else np.arange(problem.A.shape[1])
     A = csc_array(matrix.take_columns(every_column))

@@ -12,7 +12,6 @@ from fastgamp.gaussian import GaussianSystem, IterativeSystem, Request, choose
 from fastgamp.gaussian.iterative import MAX_ROUGH_STEPS
 from fastgamp.linalg.vectors import dot, squared_norm
 from fastgamp.matrices import Matrix, Products
-from fastgamp.matrices.sparse_copy import SparseCopy
 from fastgamp.methods.convex import working_set
 from fastgamp.methods.convex.hessians import GramHessian, restricted
 from fastgamp.methods.convex.line_search import Line, step_length
@@ -176,7 +175,7 @@ class Newton:
             request = self._request._replace(steps=max(self._request.steps, self.memory.passes))
             kind = choose(self._movable_columns, request, self._factorise)
             if system is None or kind is not IterativeSystem:
-                system = self.system = kind(self._products_for(kind), request)
+                system = self.system = kind(self._movable_products(), request)
                 last = None
         if last is None or last.weights is not point.weights or last.ridge is not point.ridge:
             self._update(system, point)
@@ -208,18 +207,13 @@ class Newton:
     def _movable_columns(self) -> Matrix:
         return self.products.matrix[:, self._objective.movable]
 
-    def _products_for(self, kind: type[GaussianSystem]) -> Products:
-        """Return the products with the movable columns, in the storage that suits this system."""
+    def _movable_products(self) -> Products:
+        """Return the products with the movable columns."""
         products = self.products
-        movable = self._objective.movable
-        if isinstance(movable, slice):
+        if isinstance(self._objective.movable, slice):
             return products
-        columns = self._movable_columns
-        is_sparse = columns.has_columns and columns.costs.density is not None
-        if is_sparse and kind is not IterativeSystem and self._objective.classes == 1:
-            columns = SparseCopy(products.matrix.take_columns(movable))
-            columns.eps = products.eps  # that of the gradients which it will solve for
-        return Products(columns, products.layout.is_complex, products.threads, products.meter)
+        is_complex = products.layout.is_complex
+        return Products(self._movable_columns, is_complex, products.threads, products.meter)
 
     @functools.cached_property
     def _hessians(self) -> working_set.HessianBuilder:
