@@ -6,8 +6,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import fastgamp as fg
-from tests.posteriors.test_sampling import SPARSE, sampled, with_twins
 from tests.support.problems import sparse_recovery
+from tests.support.references import SPARSE, sampled, with_twins
 
 
 def test_history_draws_the_residual():

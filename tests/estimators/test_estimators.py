@@ -28,7 +28,7 @@ from fastgamp.estimators import (
 )
 from fastgamp.gaussian import cost
 from tests.support import peers
-from tests.support.problems import STORAGES, assert_close, normal, ridge
+from tests.support.problems import STORAGES, assert_close, normal, planted, ridge
 
 may_not_converge = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -47,13 +47,6 @@ may_not_converge = pytest.mark.filterwarnings("ignore::sklearn.exceptions.Conver
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
-
-
-def planted(m=300, n=120, seed=0):
-    rng = np.random.default_rng(seed)
-    X = (normal(rng, (m, n)) + 1) * (rng.random((m, n)) < 0.4)
-    coef = np.where(np.arange(n) < 8, rng.choice([-2, 2], n), 0)
-    return X, X @ coef + 3 + normal(rng, m), coef
 
 
 @pytest.mark.parametrize("storage", STORAGES)

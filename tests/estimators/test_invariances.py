@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import fastgamp as fg
 from fastgamp.estimators import GAMPClassifier, GAMPPoissonRegressor, GAMPRegressor, Lasso, LassoCV
 from fastgamp.matrices import column_major
-from tests.matrices.test_mapped import peak_bytes
 from tests.support.problems import assert_close, normal
+from tests.support.processes import peak_bytes
 
 KINDS = ["numbers", "two classes", "three classes", "counts"]
 SHAPES = st.sampled_from([(12, 2), (60, 8), (30, 70)])

@@ -15,8 +15,7 @@ from fastgamp import estimators
 from fastgamp.estimators import ElasticNet, ElasticNetCV, Lasso, LassoCV, enet_path, lasso_path
 from fastgamp.gaussian import cost
 from fastgamp.methods.convex import working_set
-from tests.estimators.test_estimators import planted
-from tests.support.problems import STORAGES, assert_close, ridge
+from tests.support.problems import STORAGES, assert_close, planted, ridge
 
 EXACT = {"tol": 1e-12, "max_iter": 100_000}
 

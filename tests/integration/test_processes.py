@@ -1,20 +1,10 @@
 """The package as a guest in other programs."""
 
-import os
-import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[2]
-
-
-def python(*words, cwd=ROOT, **environment):
-    options = {"cwd": cwd, "env": os.environ | environment, "timeout": 400}
-    done = subprocess.run([sys.executable, *words], capture_output=True, text=True, **options)
-    assert done.returncode == 0, done.stderr
-    return done.stdout.split()
+from tests.support.processes import python
 
 
 @pytest.mark.parametrize("layer", ["omp", "workqueue"])

@@ -13,7 +13,7 @@ import fastgamp as fg
 from fastgamp.kernels import cache, task
 from fastgamp.kernels.jit import FLAGS
 from fastgamp.model import frozen
-from tests.integration.test_processes import python
+from tests.support.processes import python
 
 DENOISE = "print(*fg.priors.Gaussian(var=1).denoise([4], 1)[0])"
 

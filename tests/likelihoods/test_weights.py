@@ -9,8 +9,7 @@ from scipy import integrate, special
 
 import fastgamp as fg
 from fastgamp import likelihoods, priors
-from tests.model.test_catalogue import COMPLEX, plane_posterior
-from tests.support.catalogue import CASES, LIKELIHOODS, blend
+from tests.support.catalogue import CASES, COMPLEX, LIKELIHOODS, blend, plane_posterior
 from tests.support.problems import assert_close, normal, ridge
 
 WITH_DENSITY = [

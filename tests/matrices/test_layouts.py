@@ -12,8 +12,9 @@ from fastgamp.kernels import memory, task
 from fastgamp.kernels.memory import Caches
 from fastgamp.kernels.planes import Layout
 from fastgamp.kernels.task import StaticType
-from fastgamp.matrices import Products, SweepBuffers, dense, sparse, sparse_plan
+from fastgamp.matrices import Products, dense, sparse, sparse_plan
 from tests.support.problems import STORAGES, assert_close, normal, ridge, ridge_problem
+from tests.support.sweeps import assert_sweeps
 
 pytestmark = pytest.mark.usefixtures("small_chunks")
 
@@ -34,24 +35,6 @@ def words(kind, per_row, m=1500, n=3000):
     places = np.repeat(np.arange(m), per_row), columns
     A = sp.coo_array((np.ones(len(columns)), places), (m, n)).tocsr()
     return sp.csr_array((VALUES[kind][0](rng, A.nnz), A.indices, A.indptr), A.shape)
-
-
-def assert_sweeps(matrix, A, layout, threads=2):
-    rng, ports = np.random.default_rng(1), SweepBuffers.zeros(A.shape, layout, threads)
-    ports.x[:], ports.s[:] = normal(rng, ports.x.shape), normal(rng, ports.s.shape)
-    sweep, S, plain = matrix.sweep(ports), abs(A * 1.0) ** 2, layout.plain
-    sweep()
-    sweep()  # must not add to the first
-
-    def vectors(planes):
-        return (
-            planes[:plain:2] + 1j * planes[1:plain:2] if layout.is_complex else planes[:plain]
-        ).T
-
-    assert_close(vectors(ports.Ax), A @ vectors(ports.x), 1e-13)
-    assert_close(vectors(ports.AHs), A.conj().T @ vectors(ports.s), 1e-13)
-    assert_close(ports.Ax[plain:].T, S @ ports.x[plain:].T, 1e-13)
-    assert_close(ports.AHs[plain:].T, S.T @ ports.s[plain:].T, 1e-13)
 
 
 def use_caches(monkeypatch, l2):

@@ -1,6 +1,5 @@
 """Matrices on disk are solved where they lie."""
 
-import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -12,17 +11,9 @@ from fastgamp.cli import main
 from fastgamp.matrices.products import Products
 from tests.support import scenarios
 from tests.support.problems import assert_close, normal, ridge_problem, sparse_recovery
+from tests.support.processes import peak_bytes
 
 STORED = Path(__file__).parents[1] / "stored"
-
-
-def peak_bytes(function):
-    function()  # compiles
-    tracemalloc.start()
-    try:
-        return function(), tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 @pytest.mark.parametrize(

@@ -12,9 +12,9 @@ import fastgamp as fg
 from fastgamp.cli import main
 from fastgamp.kernels.planes import Layout
 from fastgamp.matrices import Products
-from tests.matrices.test_layouts import assert_sweeps
-from tests.matrices.test_mapped import peak_bytes
 from tests.support.problems import assert_close, normal, ridge, ridge_problem
+from tests.support.processes import peak_bytes
+from tests.support.sweeps import assert_sweeps
 
 
 def written(folder, m=42, n=57, missing=0.1, **properties):

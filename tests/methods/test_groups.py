@@ -4,29 +4,14 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import integrate, optimize, sparse, special, stats
-from scipy.sparse.linalg import aslinearoperator
+from scipy import integrate, optimize, special, stats
 
 import fastgamp as fg
 from fastgamp import likelihoods, priors
+from tests.support.groups import STORAGES, assert_optimal, correlated
 from tests.support.problems import assert_close, normal
 
 LABELS = np.array([7, -2, 7, 7, 40, -2])
-STORAGES = {"dense": np.asarray, "csr": sparse.csr_array, "operator": aslinearoperator}
-
-
-def norms(x, labels):
-    """For each entry, its group's."""
-    ranks = np.unique(labels, return_inverse=True)[1].ravel()
-    return np.sqrt(np.bincount(ranks, abs(x.ravel()) ** 2))[ranks].reshape(x.shape)
-
-
-def assert_optimal(x, pull, labels, rate, tolerance):
-    """The conditions for the least ``f(x) + rate sum |x_g|``, where `pull` is -grad f."""
-    sizes = norms(x, labels)
-    assert np.all((norms(pull, labels) <= rate * (1 + tolerance) + tolerance)[sizes == 0])
-    miss = abs(pull - rate * x / np.where(sizes, sizes, 1))[sizes > 0]
-    assert np.all(miss <= tolerance * np.max(rate))
 
 
 @pytest.mark.parametrize("dtype", [float, complex])
@@ -105,11 +90,6 @@ def test_the_modulus_against_a_minimiser_and_quadrature(l2):
 def test_the_modulus_at_extremes(h, precision, expected):
     found = priors.Laplace(rate=2).evaluate("mmse", np.array([h]), precision)[0]
     np.testing.assert_allclose(np.ravel(found), expected, 1e-8)
-
-
-def correlated(rng, m, n, dtype=float):
-    A = normal(rng, (m, n), dtype) * (rng.random((m, n)) < 0.4)
-    return (A + np.roll(A, 1, axis=1)) * rng.uniform(0.2, 3, n)
 
 
 @pytest.mark.parametrize("storage", STORAGES)

@@ -9,8 +9,8 @@ from scipy import optimize, special
 
 import fastgamp as fg
 from fastgamp import likelihoods, priors
-from tests.methods.test_groups import STORAGES, assert_optimal, correlated
 from tests.support import peers
+from tests.support.groups import STORAGES, assert_optimal, correlated
 from tests.support.problems import assert_close, normal
 
 

@@ -9,7 +9,14 @@ from scipy import special
 
 import fastgamp as fg
 from fastgamp import likelihoods, priors
-from tests.support.catalogue import CASES, LIKELIHOODS, PRIORS, shrink
+from tests.support.catalogue import (
+    CASES,
+    COMPLEX,
+    LIKELIHOODS,
+    PRIORS,
+    plane_posterior,
+    shrink,
+)
 from tests.support.problems import STORAGES, assert_close, normal, ridge, sparse_recovery
 
 INPUTS, VARIANCES = (-30, -1.3, 0.4, 2.1, 25), (1e-3, 0.7, 100)
@@ -74,39 +81,6 @@ def test_recovers_a_planted_signal(name, mode, storage):
     assert_close(scale * sign * result.x, x, 0.55 if binary else 0.15)
     if mode == "mmse" and name not in ("Hinge", "Exact"):  # the variances foretell the error
         assert np.sum((sign * result.x - x) ** 2) < 2.5 * result.x_var.sum() + 1e-9
-
-
-def plane_posterior(log_density, centre, var, atom=0.0):
-    """Mean and variance of ``(exp(log_density) + atom delta) CN(centre, var)``, on a fine grid."""
-    axis = np.linspace(-9, 9, 901)
-    x = axis + 1j * axis[:, None]
-    mass = np.exp(log_density(x) - abs(x - centre) ** 2 / var) * 0.02**2
-    mass[450, 450] += atom * np.exp(-(abs(centre) ** 2) / var)
-    mean = np.sum(mass * x) / mass.sum()
-    return mean, np.sum(mass * abs(x - mean) ** 2) / mass.sum()
-
-
-def log_circular(x, mean, var):
-    return -(abs(x - mean) ** 2) / var - np.log(np.pi * var)
-
-
-COMPLEX = {
-    "mixture": (
-        priors.GaussianMixture(weights=[1, 1], means=[1j, 2], vars=[0.3, 1], rate=0.5),
-        lambda x: np.logaddexp(log_circular(x, 1j, 0.3), log_circular(x, 2, 1)) - np.log(4),
-        0.5,
-    ),
-    "outliers": (
-        likelihoods.Outliers([1 - 1j], rate=0.5, var=0.1, outlier_var=2),
-        lambda z: np.logaddexp(log_circular(z, 1 - 1j, 0.1), log_circular(z, 1 - 1j, 2)),
-        0,
-    ),
-    "magnitude": (
-        likelihoods.Magnitude([2], var=0.1),
-        lambda z: np.log(special.i0e(40 * abs(z))) - 10 * (abs(z) - 2) ** 2,
-        0,
-    ),
-}
 
 
 @pytest.mark.parametrize(("centre", "var"), [(0.3 + 0.2j, 1), (-2 + 4j, 0.2), (0j, 2), (2j, 0.3)])

@@ -12,13 +12,7 @@ import fastgamp as fg
 from fastgamp import likelihoods, priors
 from fastgamp.gaussian import cost
 from tests.support.problems import STORAGES, assert_close, normal, ridge_problem, sparse_recovery
-from tests.support.references import LOG_LIKELIHOODS, correlated, gaussian, reweighted
-
-NOISES = {
-    "gaussian": lambda y: likelihoods.Gaussian(y, var=1),
-    "probit": lambda y: likelihoods.Probit(y, var=1),
-    "poisson": likelihoods.Poisson,
-}
+from tests.support.references import LOG_LIKELIHOODS, NOISES, correlated, gaussian, reweighted
 
 
 @pytest.fixture

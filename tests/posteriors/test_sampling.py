@@ -15,33 +15,25 @@ from fastgamp.matrices import ColumnMajorMatrix, column_major
 from fastgamp.posteriors.sampling import collapsed, draws
 from fastgamp.posteriors.sampling.gibbs import LearningChain
 from fastgamp.posteriors.sampling.pieces import tabulate
-from tests.posteriors.test_posterior import NOISES
 from tests.support.problems import assert_close, normal
-from tests.support.references import LOG_LIKELIHOODS, correlated, enumerated, reweighted
+from tests.support.references import (
+    LOG_LIKELIHOODS,
+    NOISES,
+    SPARSE,
+    correlated,
+    enumerated,
+    reweighted,
+    sampled,
+    with_twins,
+)
 
 SPIKE_AND_SLAB = [(0.8, 0.0, 0.0), (0.2, 0.0, 1.0)]
-SPARSE = priors.BernoulliGaussian(rate=0.2, var=1)
 
 
 @pytest.fixture(params=["collapsed", "gibbs"])
 def sampler(request, monkeypatch):
     if request.param == "gibbs":
         monkeypatch.setattr(collapsed, "MAX_COLLAPSED", 0)
-
-
-def sampled(A, prior, likelihood, **options):
-    """From a start that is far from an answer."""
-    result = fg.solve(A, prior, likelihood, method="gamp", tol=0, max_iter=3)
-    posterior = fg.posterior(A, result, **options)
-    assert posterior.method == "sampled"
-    return posterior
-
-
-def with_twins(seed, n=8, dtype=float):
-    rng = np.random.default_rng(seed)
-    A = correlated(rng, (40, n), 0.9, dtype)
-    A[:, 1] = A[:, 0] * (1j if dtype is complex else -1)
-    return A, 2 * A[:, 0] - 0.7 * A[:, -2] + 0.5 * normal(rng, 40, dtype)
 
 
 def assert_enumerated(posterior, A, y, pieces):

@@ -18,23 +18,14 @@ from fastgamp import likelihoods, priors
 from fastgamp.methods.gamp.side import Side
 from fastgamp.solver.checkpoint import digest
 from fastgamp.solver.driver import METHODS
-from tests.integration.test_processes import python
 from tests.support.problems import assert_close
-from tests.support.scenarios import SCENARIOS
+from tests.support.processes import python
+from tests.support.scenarios import SCENARIOS, assert_same
 
 STORED = Path(__file__).parents[1] / "stored"
 SECOND_RELEASE = STORED / "5246813"
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastgamp.ConvergenceWarning")
-
-
-def assert_same(found, expected):
-    assert (found.status, found.measures) == (expected.status, expected.measures)
-    assert found.method == expected.method
-    assert repr((found.prior, found.likelihood)) == repr((expected.prior, expected.likelihood))
-    np.testing.assert_array_equal(found.history.residual, expected.history.residual)
-    for name in ("x", "x_var", "z", "z_var"):
-        np.testing.assert_array_equal(getattr(found, name), getattr(expected, name))
 
 
 @pytest.mark.parametrize(

@@ -9,8 +9,8 @@ import scipy.sparse.linalg
 
 import fastgamp as fg
 from fastgamp import likelihoods, priors
-from tests.solver.test_checkpoints import assert_same
 from tests.support.problems import STORAGES, assert_close, normal, ridge, ridge_problem
+from tests.support.scenarios import assert_same
 
 M, N, K = 90, 130, 3
 SPIKE = priors.BernoulliGaussian(rate=0.15, var=1)

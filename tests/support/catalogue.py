@@ -227,3 +227,36 @@ LIKELIHOODS = {
 }
 
 CASES = [(name, mode) for name, entry in (PRIORS | LIKELIHOODS).items() for mode in entry.modes]
+
+
+def plane_posterior(log_density, centre, var, atom=0.0):
+    """Mean and variance of ``(exp(log_density) + atom delta) CN(centre, var)``, on a fine grid."""
+    axis = np.linspace(-9, 9, 901)
+    x = axis + 1j * axis[:, None]
+    mass = np.exp(log_density(x) - abs(x - centre) ** 2 / var) * 0.02**2
+    mass[450, 450] += atom * np.exp(-(abs(centre) ** 2) / var)
+    mean = np.sum(mass * x) / mass.sum()
+    return mean, np.sum(mass * abs(x - mean) ** 2) / mass.sum()
+
+
+def log_circular(x, mean, var):
+    return -(abs(x - mean) ** 2) / var - np.log(np.pi * var)
+
+
+COMPLEX = {
+    "mixture": (
+        priors.GaussianMixture(weights=[1, 1], means=[1j, 2], vars=[0.3, 1], rate=0.5),
+        lambda x: np.logaddexp(log_circular(x, 1j, 0.3), log_circular(x, 2, 1)) - np.log(4),
+        0.5,
+    ),
+    "outliers": (
+        likelihoods.Outliers([1 - 1j], rate=0.5, var=0.1, outlier_var=2),
+        lambda z: np.logaddexp(log_circular(z, 1 - 1j, 0.1), log_circular(z, 1 - 1j, 2)),
+        0,
+    ),
+    "magnitude": (
+        likelihoods.Magnitude([2], var=0.1),
+        lambda z: np.log(special.i0e(40 * abs(z))) - 10 * (abs(z) - 2) ** 2,
+        0,
+    ),
+}

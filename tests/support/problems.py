@@ -54,3 +54,10 @@ def assert_finite(result):
     state, history = result.state, result.history
     arrays = result.x, result.x_var, result.z, result.z_var, state.x, state.x_var, state.s
     assert all(np.isfinite(array).all() for array in (*arrays, history.residual, history.damping))
+
+
+def planted(m=300, n=120, seed=0):
+    rng = np.random.default_rng(seed)
+    X = (normal(rng, (m, n)) + 1) * (rng.random((m, n)) < 0.4)
+    coef = np.where(np.arange(n) < 8, rng.choice([-2, 2], n), 0)
+    return X, X @ coef + 3 + normal(rng, m), coef

@@ -6,6 +6,8 @@ import numpy as np
 from scipy import special, stats
 from scipy.signal import lfilter
 
+import fastgamp as fg
+from fastgamp import likelihoods, priors
 from tests.support.problems import normal
 
 
@@ -55,3 +57,28 @@ LOG_LIKELIHOODS = {
     "probit": lambda y, z: special.log_ndtr((2 * y - 1) * z),
     "poisson": lambda y, z: y * z - np.exp(z),
 }
+
+
+NOISES = {
+    "gaussian": lambda y: likelihoods.Gaussian(y, var=1),
+    "probit": lambda y: likelihoods.Probit(y, var=1),
+    "poisson": likelihoods.Poisson,
+}
+
+
+SPARSE = priors.BernoulliGaussian(rate=0.2, var=1)
+
+
+def sampled(A, prior, likelihood, **options):
+    """From a start that is far from an answer."""
+    result = fg.solve(A, prior, likelihood, method="gamp", tol=0, max_iter=3)
+    posterior = fg.posterior(A, result, **options)
+    assert posterior.method == "sampled"
+    return posterior
+
+
+def with_twins(seed, n=8, dtype=float):
+    rng = np.random.default_rng(seed)
+    A = correlated(rng, (40, n), 0.9, dtype)
+    A[:, 1] = A[:, 0] * (1j if dtype is complex else -1)
+    return A, 2 * A[:, 0] - 0.7 * A[:, -2] + 0.5 * normal(rng, 40, dtype)

@@ -70,3 +70,12 @@ SCENARIOS = {
     "short rows": _scenario(_SHORT, priors.BernoulliGaussian(), _known, "", method="bp"),
     "cut short": _scenario(_WALK, priors.GaussianMixture(), _known, "", rotate=False, max_iter=90),
 }
+
+
+def assert_same(found, expected):
+    assert (found.status, found.measures) == (expected.status, expected.measures)
+    assert found.method == expected.method
+    assert repr((found.prior, found.likelihood)) == repr((expected.prior, expected.likelihood))
+    np.testing.assert_array_equal(found.history.residual, expected.history.residual)
+    for name in ("x", "x_var", "z", "z_var"):
+        np.testing.assert_array_equal(getattr(found, name), getattr(expected, name))
