@@ -219,7 +219,8 @@ class ColumnSubset(_Subset):
         return self.source.submatrix(rows, self.indices[columns])
 
     def explicit(self) -> Matrix:
-        return super().explicit() if self.costs.density is None else SparseCopy.of(self)
+        is_tiled = self.costs.density is not None and self.costs.explicit_bytes
+        return SparseCopy.of(self) if is_tiled else super().explicit()
 
     def _column_subset(self, columns: np.ndarray) -> Matrix:
         return ColumnSubset(self.source, self.indices[columns])
