@@ -169,7 +169,7 @@ class Result:
     # A field that may be `deferred` has no plain default, which would hide it from `__getattr__`.
     _messages: Messages | None = field(default_factory=lambda: None)  # None for a run's start
     _misfit: Misfit = field(default_factory=Misfit)
-    _variance_check: VarianceCheck = field(default_factory=VarianceCheck)
+    _audit: VarianceCheck = field(default_factory=VarianceCheck)
 
     if not TYPE_CHECKING:  # or a type checker would take any name for a field
 
@@ -244,7 +244,7 @@ class Result:
             An entry that no measurement touches has 0 and infinity.
         """
         rows, columns = messages_of(self)
-        r, standard_error = marginals.debiased(rows, columns, self._variance_check.score_scale)
+        r, standard_error = marginals.debiased(rows, columns, self._audit.score_scale)
         self._warn_if_in_doubt()
         return self._cast(r), self._cast(standard_error)
 
@@ -336,7 +336,7 @@ def cavities_of(result: Result) -> Pair | None:
 def variance_basis(result: Result) -> Literal["exact", "ep", "gamp"]:
     """Return what a result's variances rest on. Only "gamp" assumes anything of A."""
     rows, columns = messages_of(result)
-    if result._variance_check.is_exact:
+    if result._audit.is_exact:
         return "exact"
     both_traits = rows.model.traits, columns.model.traits
     suits_ep = all(traits.convex and traits.separable for traits in both_traits)
@@ -361,7 +361,7 @@ def doubt_of(result: Result, A: Matrix | None = None) -> str | None:
     if result._misfit.is_poor(result.prior, result.likelihood):
         return "its answer misses the data"
     is_exact_on_trees = result.method in ("bp", "ep")
-    return result._variance_check.objection(columns, is_exact_on_trees, A)
+    return result._audit.objection(columns, is_exact_on_trees, A)
 
 
 def warn_of_accuracy(text: str) -> None:

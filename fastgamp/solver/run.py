@@ -198,7 +198,7 @@ def _from_messages(
         n_sweeps=math.ceil(meter.sweeps),
         _messages=snapshot.messages,
         _misfit=misfit,
-        _variance_check=check,
+        _audit=check,
         **report,
     )
 
@@ -260,7 +260,7 @@ def _finished_estimates(
         "state": _cast_state(x.copy(), x_var.copy(), finished.s, dtype),
         "_messages": messages,
         "_misfit": misfit,
-        "_variance_check": check,
+        "_audit": check,
     }
 
 

@@ -21,13 +21,13 @@ from tests.support.problems import assert_close, ridge, ridge_problem
 
 RELEASE = Path(__file__).parents[1] / "stored" / "a5d01c4"
 SECOND_RELEASE = RELEASE.with_name("5246813")
-INTERFACE = json.loads((RELEASE / "interface.json").read_text())
 DATA = dict(np.load(RELEASE / "problems.npz"))
 
 
-def test_every_name_takes_its_arguments(monkeypatch):
+@pytest.mark.parametrize("release", [RELEASE, SECOND_RELEASE], ids=lambda path: path.name)
+def test_every_name_takes_its_arguments(release, monkeypatch):
     monkeypatch.setattr(sys, "excepthook", sys.excepthook)  # which fastgamp.mpi replaces
-    for name, released in INTERFACE.items():
+    for name, released in json.loads((release / "interface.json").read_text()).items():
         module, path = name.split(":")
         found = functools.reduce(getattr, path.split("."), importlib.import_module(module))
         if released is None:
@@ -86,6 +86,13 @@ def test_a_checkpoint_that_auto_wrote_is_not_resumed_by_a_forced_method(tmp_path
 def test_the_matrix_opens():
     A, y = fg.open_prepared(RELEASE / "matrix.npz"), np.ones(len(DATA["sparse"]))
     assert_close(ridge_problem(A, y, 1).solve(tol=1e-10).x, ridge(DATA["sparse"], y, 1), 1e-8)
+
+
+def test_the_second_releases_matrix_has_its_entries():
+    rng = np.random.default_rng(0)
+    counts = rng.integers(1, 4, (700, 400)) * (rng.random((700, 400)) < 0.3)
+    A = fg.open_prepared(SECOND_RELEASE / "matrix.npz")
+    np.testing.assert_array_equal(A @ np.eye(400), counts)
 
 
 @pytest.mark.parametrize(
