@@ -17,6 +17,7 @@ from fastgamp.linalg.cholesky import CholeskyFactor
 from fastgamp.linalg.krylov import written_out
 from fastgamp.linalg.vectors import column_squared_norms
 from fastgamp.matrices import Matrix, Products
+from fastgamp.matrices.entries import BLOCK_ENTRIES
 
 # The work of a factorisation, over the cube of its order. Marginals take two more such steps.
 CHOLESKY_WORK = 0.03
@@ -24,8 +25,6 @@ CHOLESKY_WORK = 0.03
 RESOLVED = 1e-10
 # If A is wide, a prior precision below this share of that diagonal swamps the other columns.
 WIDE_RESOLVED = 1e-14
-# The most numbers that are held of B's product with the factor's inverse.
-BLOCK_ENTRIES = 1 << 21
 
 
 class CholeskySystem(GaussianSystem):

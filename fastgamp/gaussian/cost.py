@@ -56,8 +56,9 @@ def choose_by_trial(
 ) -> type[GaussianSystem]:
     """Return what `choose` does once one solve with these precisions has shown its steps."""
     A = products.matrix
-    if choose(A, request) is not IterativeSystem:
-        return choose(A, request)
+    kind = choose(A, request)
+    if kind is not IterativeSystem:
+        return kind
     factored = CholeskySystem.cost(A, request)
     each_step = IterativeSystem.cost(A, request).work / max(request.steps, LEAST_STEPS)
     break_even = math.ceil(factored.work / each_step)

@@ -41,9 +41,8 @@ class SiteSystem:
         self, row_variance: np.ndarray, prior_precision: np.ndarray, guess: Pair
     ) -> None:
         """Raise the sites by margins that shrink with the cavities, until those do no harm."""
-        m, n = self.system.A.shape
-        row_margin = LONG_MARGIN if m >= n else SHORT_MARGIN
-        column_margin = SHORT_MARGIN if m >= n else LONG_MARGIN
+        row_margin = LONG_MARGIN if self.system.keeps_columns else SHORT_MARGIN
+        column_margin = SHORT_MARGIN if self.system.keeps_columns else LONG_MARGIN
         p_var, r_precision = guess
         for _ in range(MARGIN_TRIALS):
             raised = np.maximum(prior_precision, column_margin * r_precision)

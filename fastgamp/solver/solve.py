@@ -126,9 +126,9 @@ def solve(
       ``rotate=False``, "auto" takes neither "ep" nor "vamp".
     - "vamp" is skipped on a sparse matrix, and if parameters are learned under other than Gaussian
       noise. It goes astray there on real data. Columns that a model ties together count as sparse.
-    - A non-convex problem stays with GAMP under MPI, and on a large sparse matrix that "bp" cannot
-      copy: one that is mapped, or centred by an estimator. With ``init=result`` it starts at that
-      result's method, if its row of the table has that.
+    - A non-convex problem stays with GAMP under MPI, and on a large sparse matrix that is mapped
+      or centred by an estimator, which "bp" copies only if it is forced. With ``init=result`` it
+      starts at that result's method, if its row of the table has that.
 
     **Convergence.** A change within eight rounding errors of the products counts as none. When
     ``y = 0`` the means never move, and the residual is the change in the total variance. A run has
