@@ -18,14 +18,15 @@ Inside other programs:
 """
 
 from fastgamp import likelihoods, plot, priors, theory
+from fastgamp.common.accuracy import AccuracyWarning
 from fastgamp.files.plink import read_plink
 from fastgamp.files.prepared import open_prepared, save_prepared
 from fastgamp.matrices import Matrix, hstack, prepare
 from fastgamp.model.base import Learn
 from fastgamp.model.checker import check_denoiser
 from fastgamp.posteriors.base import Posterior
-from fastgamp.posteriors.choice import posterior
-from fastgamp.solver.result import AccuracyWarning, ConvergenceWarning, History, Result, State
+from fastgamp.solver.posterior import posterior
+from fastgamp.solver.result import ConvergenceWarning, History, Result, State
 from fastgamp.solver.solve import pdhg, solve
 from fastgamp.solver.solver import Solver
 from fastgamp.solver.stepsizes import FixedSteps

@@ -12,7 +12,7 @@ from fastgamp import theory
 from fastgamp.common import Axes, Pair, checks, load_pyplot
 from fastgamp.matrices import MatrixLike, prepare_whole
 from fastgamp.posteriors.base import Posterior
-from fastgamp.solver.marginals import normal_interval
+from fastgamp.posteriors.marginals import normal_interval
 from fastgamp.solver.result import Result, check_single
 
 __all__ = ["estimate", "history", "inclusion", "intervals", "stable_region"]

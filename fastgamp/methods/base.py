@@ -18,6 +18,9 @@ from fastgamp.priors import Prior
 # What the denoisers of the rows and of the columns were given. All their outputs follow from it.
 Messages = tuple[Message[Likelihood], Message[Prior]]
 
+# A problem's models as they were given, with `Learn` in the place of whatever is to be learned.
+GivenModels = tuple[Likelihood, Prior]
+
 
 class Finished(NamedTuple):
     """The rest of an answer whose snapshot held only x."""

@@ -10,7 +10,7 @@ from fastgamp.common import Pair, Rows, Sparse, checks
 from fastgamp.linalg import blas
 from fastgamp.matrices.prepare import checked_rows
 from fastgamp.posteriors.job import Job
-from fastgamp.solver import split
+from fastgamp.posteriors.marginals import joined
 
 Method = Literal["exact", "probed", "ep", "sampled", "gamp"]
 
@@ -122,7 +122,7 @@ class Posterior(ABC):
         """Return the mean and the variance of each z_i given all of y but y_i, without noise."""
         with blas.limited(self._job.threads):
             mean, var = self._left_out()
-        return split.joined(mean, var) if self.is_split else (mean, var)
+        return joined(mean, var) if self.is_split else (mean, var)
 
     def sample(self, count: int) -> np.ndarray:
         """Return draws of x, of shape (count, n). Each call gives new ones.

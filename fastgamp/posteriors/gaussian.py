@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastgamp.common import Rows
+from fastgamp.common.accuracy import warn_of_accuracy
 from fastgamp.common.progress import progress_bar
 from fastgamp.gaussian import (
     PATIENT_WORK,
@@ -19,11 +20,10 @@ from fastgamp.matrices import as_dense
 from fastgamp.methods import Messages, sites
 from fastgamp.methods.site_system import SiteSystem
 from fastgamp.model.base import Message
+from fastgamp.posteriors import marginals
 from fastgamp.posteriors.base import Method
 from fastgamp.posteriors.job import Job
 from fastgamp.posteriors.marginal import MarginalPosterior, is_normal
-from fastgamp.solver import marginals
-from fastgamp.solver.result import warn_of_accuracy
 
 # Where no factorisation is affordable, this many probes give a standard deviation to within 7%.
 PROBES = 96

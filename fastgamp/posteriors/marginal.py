@@ -8,11 +8,11 @@ import numpy as np
 from fastgamp.common import Pair, Rows
 from fastgamp.methods import Messages
 from fastgamp.model.base import Message
+from fastgamp.posteriors import marginals
 from fastgamp.posteriors.base import Method, Posterior
 from fastgamp.posteriors.job import Job
 from fastgamp.posteriors.sampling.pieces import can_be_zero
 from fastgamp.priors import Prior
-from fastgamp.solver import marginals
 
 
 def is_normal(columns: Message[Prior]) -> bool:

@@ -13,10 +13,10 @@ from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices import Standardised, prepare
 from fastgamp.matrices.entries import ALL
 from fastgamp.methods import State
-from fastgamp.posteriors.choice import POSTERIOR_TOL, posterior_of
 from fastgamp.posteriors.job import Job
 from fastgamp.regression.design import FLAT_GROUP, Regressors
 from fastgamp.regression.predictor import Covariance
+from fastgamp.solver.posterior import POSTERIOR_TOL, posterior_of
 from fastgamp.solver.solver import Solver, run_to_end
 
 # The solve that a posterior goes on from takes at most so many steps.

@@ -3,8 +3,6 @@
 # ruff: noqa: SLF001
 
 import math
-import sys
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, Literal
@@ -12,12 +10,14 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from fastgamp.common import Pair, checks
+from fastgamp.common.accuracy import warn_of_accuracy
 from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices import Matrix
 from fastgamp.methods import Messages, State
+from fastgamp.methods.base import GivenModels
 from fastgamp.methods.misfit import Misfit
+from fastgamp.posteriors import marginals
 from fastgamp.priors import Prior
-from fastgamp.solver import marginals
 from fastgamp.solver.stopping import Status
 from fastgamp.solver.variance_check import VarianceCheck
 
@@ -27,10 +27,6 @@ SETTLED_RESIDUAL = 0.01
 
 class ConvergenceWarning(UserWarning):
     """A solve ended without reaching its tolerance."""
-
-
-class AccuracyWarning(UserWarning):
-    """A run ended, but its answer or its variances should not be trusted."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -325,6 +321,11 @@ def messages_of(result: Result) -> Messages:
     return result._messages
 
 
+def given_models_of(result: Result) -> GivenModels:
+    """Return the models of a result's run as they were given, before anything was learned."""
+    return result._audit.given_models or (result.likelihood, result.prior)
+
+
 def cavities_of(result: Result) -> Pair | None:
     """Return the cavities of the rows and of the columns, if the result has messages."""
     if result._messages is None:
@@ -362,13 +363,3 @@ def doubt_of(result: Result, A: Matrix | None = None) -> str | None:
         return "its answer misses the data"
     is_exact_on_trees = result.method in ("bp", "ep")
     return result._audit.objection(columns, is_exact_on_trees, A)
-
-
-def warn_of_accuracy(text: str) -> None:
-    """Raise an `AccuracyWarning` at the nearest caller outside this package."""
-    frame = sys._getframe()
-    level = 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("fastgamp."):
-        frame = frame.f_back
-        level += 1
-    warnings.warn(text, AccuracyWarning, stacklevel=level)

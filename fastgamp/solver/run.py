@@ -45,6 +45,7 @@ class Run:
         self._plan = plan_run(problem, method, earlier_method, is_warm)
         self._problem, self._start = _begin_from(problem, init)
         self._checker = checker
+        self._given_models = problem.likelihood, problem.prior
         self._history = array("d")  # flat, since a callback has it copied at every step
         # What `measure_together` has found out about the current iterate
         self._misfit = _UNKNOWN_MISFIT
@@ -132,6 +133,7 @@ class Run:
             return snapshot._replace(misfit=self._misfit), check
         assert snapshot.messages is not None
         messages, check = self._checker.check(problem, snapshot.messages, problem.meter, converged)
+        check.given_models = self._given_models
         return snapshot._replace(messages=messages), check
 
     def _history_rows(self) -> np.ndarray:

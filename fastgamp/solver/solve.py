@@ -10,6 +10,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from fastgamp.common import Reals, checks
+from fastgamp.common.accuracy import AccuracyWarning
 from fastgamp.common.progress import progress_bar
 from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices import MatrixLike, Team, prepare_whole, team_of
@@ -19,7 +20,7 @@ from fastgamp.model.base import Mode, VectorDenoiser
 from fastgamp.priors import Prior
 from fastgamp.solver.advice import inaccuracy, non_convergence
 from fastgamp.solver.problem import Damping, pose
-from fastgamp.solver.result import AccuracyWarning, ConvergenceWarning, Result
+from fastgamp.solver.result import ConvergenceWarning, Result
 from fastgamp.solver.solver import (
     CHECKPOINT_EVERY,
     MAX_ITER,

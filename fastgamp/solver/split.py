@@ -13,6 +13,7 @@ from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices import Matrix
 from fastgamp.methods import State
 from fastgamp.model.base import Learn, Parameter, rebuild
+from fastgamp.posteriors.marginals import joined
 from fastgamp.priors import Prior
 from fastgamp.solver.result import Result, fields_of
 
@@ -101,11 +102,6 @@ def complex_result(real: Result, given: Likelihood, column: int) -> Result:
 def real_form(result: Result) -> Result:
     """Return the result whose rows are those of the prepared matrix."""
     return result._real if isinstance(result, SplitResult) else result  # noqa: SLF001
-
-
-def joined(mean: np.ndarray, var: np.ndarray) -> Pair:
-    """Return complex numbers and their variances, from those of their parts."""
-    return _complex(mean), var[::2] + var[1::2]
 
 
 def _complex(parts: np.ndarray) -> np.ndarray:

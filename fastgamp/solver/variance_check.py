@@ -20,10 +20,11 @@ from fastgamp.linalg.vectors import dot, squared_norm
 from fastgamp.matrices import Matrix, Meter, Products, as_dense, prepare
 from fastgamp.matrices.correlation import affordable_columns, correlated_pairs
 from fastgamp.methods import Messages, Problem
+from fastgamp.methods.base import GivenModels
 from fastgamp.methods.gamp.centred import is_centred
 from fastgamp.methods.site_system import has_cheap_exact_variances, with_exact_variances
 from fastgamp.model.base import Message
-from fastgamp.solver.marginals import score_scale
+from fastgamp.posteriors.marginals import score_scale
 
 # A column whose variance is below this share of its mean square serves as an intercept.
 CONSTANT_COLUMN_VARIANCE = 1e-4
@@ -84,6 +85,7 @@ class VarianceCheck:
     nothing until it is wanted, and is taken then if the caller still has the matrix.
     """
 
+    given_models: GivenModels | None = None
     has_variances: bool = True  # fixed stepsizes give none
     is_exact: bool = False
     correlation: ExcessCorrelation | None = None

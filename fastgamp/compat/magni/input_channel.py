@@ -13,7 +13,7 @@ from fastgamp.common import Reals, checks
 from fastgamp.compat.magni._settings import Settings, required, supported_class
 from fastgamp.compat.magni._spike_laplace import SpikeLaplace
 from fastgamp.model.base import Message
-from fastgamp.solver.marginals import inclusion_prob
+from fastgamp.posteriors.marginals import inclusion_prob
 
 __all__ = [
     "GWS", "IIDBG", "IIDG", "IIDL", "IIDsGB", "ValidatedBasicMMSEInputChannel",

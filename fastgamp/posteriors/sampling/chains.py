@@ -10,12 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.common import Csr
+from fastgamp.common.accuracy import warn_of_accuracy
 from fastgamp.common.progress import progress_bar
 from fastgamp.gaussian.system import standard_normal
 from fastgamp.kernels.parallel import even_bounds, over_chunks
 from fastgamp.likelihoods import Likelihood
 from fastgamp.methods import Messages, sites
 from fastgamp.methods.adaptive_damping import EP_THETA
+from fastgamp.methods.base import GivenModels
 from fastgamp.model.base import Message
 from fastgamp.model.pieces import Normal, shares
 from fastgamp.posteriors.job import Job
@@ -25,7 +27,6 @@ from fastgamp.posteriors.sampling.pieces import can_be_zero, tabulate
 from fastgamp.posteriors.sampling.sampled import SampledPosterior, moments_of_z, row_cavities
 from fastgamp.posteriors.sampling.state import Chains, Target
 from fastgamp.priors import Prior
-from fastgamp.solver.result import warn_of_accuracy
 
 CHAINS = 4
 # The first stage that may count has about this much work for each chain: a tenth of a second.
@@ -94,7 +95,7 @@ class Stage(NamedTuple):
         return np.maximum(of_mean * importance, 4 * self.inclusion.var(axis=0))
 
 
-def sample_posterior(job: Job, messages: Messages) -> SampledPosterior:
+def sample_posterior(job: Job, messages: Messages, given: GivenModels) -> SampledPosterior:
     """Return the posterior, by chains that start around the means of these messages."""
     rows, columns = messages
     runner = _StageRunner(job, rows, columns)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fastgamp.common import Csr, Entries, Pair, Rows
+from fastgamp.common.accuracy import warn_of_accuracy
 from fastgamp.gaussian.system import cavity
 from fastgamp.matrices import Matrix, as_dense
 from fastgamp.matrices.entries import BLOCK_ENTRIES, slices
@@ -12,7 +13,6 @@ from fastgamp.posteriors.base import Posterior
 from fastgamp.posteriors.job import Job
 from fastgamp.posteriors.sampling.sets import credible_sets
 from fastgamp.posteriors.sampling.state import Target
-from fastgamp.solver.result import warn_of_accuracy
 
 # Leaving out a row whose leverage is above this more than triples the noise of the draws.
 TRUSTED_LEVERAGE = 0.7

@@ -51,6 +51,11 @@ def normal_interval(mean: np.ndarray, var: np.ndarray, tail: float) -> Pair:
     return mean - half_width, mean + half_width
 
 
+def joined(mean: np.ndarray, var: np.ndarray) -> Pair:
+    """Return complex numbers and their variances, from those of their parts, which alternate."""
+    return mean[::2] + 1j * mean[1::2], var[::2] + var[1::2]
+
+
 def score_scale(rows: Message, team: Team) -> float:
     """Return ``sum |s|^2 / sum nu_s`` over the rows that are not empty.
 

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from fastgamp.common import checks
+from fastgamp.common.accuracy import warn_of_accuracy
 from fastgamp.common.progress import progress_bar
 from fastgamp.gaussian import PATIENT_WORK, can_factorise, choose
 from fastgamp.kernels.planes import Layout
@@ -27,10 +28,10 @@ from fastgamp.solver.result import (
     Result,
     check_single,
     doubt_of,
+    given_models_of,
     has_messages,
     messages_of,
     variance_basis,
-    warn_of_accuracy,
 )
 from fastgamp.solver.solver import Solver, run_to_end
 from fastgamp.solver.split import real_form
@@ -194,7 +195,7 @@ def _thorough_posterior(job: Job, result: Result) -> Posterior:
     is_mean = messages[0].mode == "mmse"
     has_density = is_mean and prior.has_pieces(job.layout.is_complex)
     if has_density and prior.traits.separable and not prior.traits.convex and job.can_sample:
-        return sample_posterior(job, messages)
+        return sample_posterior(job, messages, given_models_of(result))
     if not prior.traits.convex or (_has_kinks(result) and not is_mean):
         _warn_of_approximation(prior, has_density)
     if _needs_ep(job, result):
