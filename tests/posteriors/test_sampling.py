@@ -74,6 +74,33 @@ def test_leave_one_out_against_refitting():
     assert_close(y - p, y - np.ravel(exact), 0.03)
 
 
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_the_messages_give_back_the_moments(dtype):
+    A, y = with_twins(0, dtype=dtype)
+    A[:, 3] = 0
+    posterior = sampled(A, SPARSE, likelihoods.Gaussian(y, var=0.25))
+    rows, columns = posterior.messages()
+    x, x_var = columns.outputs()[0]
+    z, z_var = rows.outputs()[1]
+    assert np.all(abs(x - posterior.mean) < 0.01 * posterior.var**0.5)
+    np.testing.assert_allclose(x_var[2:], posterior.var[2:], 0.01)
+    assert_close(z, A @ posterior.mean, 0.01)
+    assert_close(z_var, posterior.predict(A)[1], 1e-6)
+
+
+def test_on_orthogonal_columns_the_cavities_and_the_slabs_have_closed_forms(sampler):
+    A = 4 * np.linalg.qr(normal(np.random.default_rng(0), (30, 4)))[0]
+    r = np.array([2.0, -0.3, 0.1, -0.02])
+    prior = priors.BernoulliGaussian(rate=0.02, var=1)
+    posterior = sampled(A, prior, likelihoods.Gaussian(A @ r, var=0.25))
+    _, columns = posterior.messages()
+    np.testing.assert_allclose(columns.cavity, 64, 0.01)
+    np.testing.assert_allclose(columns.denoiser_input / columns.cavity, r, 0.01)
+    low, high = posterior._interval_if_nonzero(0.025)
+    exact_low, exact_high = stats.norm.interval(0.95, r * 64 / 65, 65**-0.5)
+    np.testing.assert_allclose([low, high], [exact_low, exact_high], atol=0.06)
+
+
 def test_mixtures_beside_an_intercept_and_an_empty_column(sampler):
     A, y = with_twins(0, n=5)
     A, y = np.c_[A + 3, np.zeros(40), np.ones(40)], y + 10

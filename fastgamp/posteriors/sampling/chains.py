@@ -21,10 +21,11 @@ from fastgamp.methods.base import GivenModels
 from fastgamp.model.base import Message
 from fastgamp.model.pieces import Normal, shares
 from fastgamp.posteriors.job import Job
+from fastgamp.posteriors.sampling.cavities import row_cavities
 from fastgamp.posteriors.sampling.collapsed import CollapsedSampler, can_collapse
 from fastgamp.posteriors.sampling.gibbs import GibbsSampler
-from fastgamp.posteriors.sampling.pieces import can_be_zero, tabulate
-from fastgamp.posteriors.sampling.sampled import SampledPosterior, moments_of_z, row_cavities
+from fastgamp.posteriors.sampling.pieces import tabulate
+from fastgamp.posteriors.sampling.sampled import SampledPosterior, moments_of_z
 from fastgamp.posteriors.sampling.state import Chains, Target
 from fastgamp.priors import Prior
 
@@ -124,7 +125,7 @@ def sample_posterior(job: Job, messages: Messages, given: GivenModels) -> Sample
         inclusion=stage.inclusion.mean(axis=0),
         draws=stage.draws,
         target=target,
-        has_spike=can_be_zero(columns.model, len(centre)),
+        likelihood=rows.model,
     )
 
 

@@ -1,25 +1,34 @@
 """A posterior that is known by draws."""
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
 
-from fastgamp.common import Csr, Entries, Pair, Rows
+from fastgamp.common import EPS, Csr, Entries, Pair, Rows
 from fastgamp.common.accuracy import warn_of_accuracy
-from fastgamp.gaussian.system import cavity
+from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices import Matrix, as_dense
 from fastgamp.matrices.entries import BLOCK_ENTRIES, slices
+from fastgamp.methods import Messages
+from fastgamp.model.base import Message
+from fastgamp.posteriors import marginals
 from fastgamp.posteriors.base import Posterior
 from fastgamp.posteriors.job import Job
+from fastgamp.posteriors.sampling.cavities import column_cavities, row_cavities
+from fastgamp.posteriors.sampling.pieces import can_be_zero
 from fastgamp.posteriors.sampling.sets import credible_sets
 from fastgamp.posteriors.sampling.state import Target
+from fastgamp.priors import Prior
 
 # Leaving out a row whose leverage is above this more than triples the noise of the draws.
 TRUSTED_LEVERAGE = 0.7
 # Leave-one-out warns if more than this share of the rows are such.
 MAX_UNTRUSTED_SHARE = 0.02
-# A leverage from draws may pass 1, so it is cut to this before it divides.
-MAX_LEVERAGE = 0.9
+# An entry's own draws give its quantiles if each tail expects this many that are not zero.
+LEAST_TAIL_DRAWS = 2
+# A product with sparse draws is the faster if at most this share of their entries are not zero.
+SPARSE_DRAWS = 0.1
 
 
 class SampledPosterior(Posterior):
@@ -38,19 +47,41 @@ class SampledPosterior(Posterior):
         inclusion: np.ndarray,
         draws: Csr,
         target: Target,
-        has_spike: np.ndarray,
+        likelihood: Likelihood,
     ) -> None:
         super().__init__("sampled", mean, var, job)
         self._inclusion = np.clip(inclusion, 0, 1)
         self._draws = draws
         self._target = target
-        self._has_spike = has_spike
+        self._likelihood = likelihood
 
     def inclusion_prob(self) -> np.ndarray:
         return self._inclusion.copy()
 
+    def messages(self) -> Messages:
+        """Return messages whose denoisers give these moments, as nearly as Gaussians can."""
+        return self.row_message, self.column_message
+
+    @functools.cached_property
+    def row_message(self) -> Message[Likelihood]:
+        """The first of the `messages`, which costs a product with A for each draw."""
+        p, p_var = row_cavities(self._target, *self._z_moments)
+        return Message(self._likelihood, "mmse", p, p_var, EPS)
+
+    @functools.cached_property
+    def column_message(self) -> Message[Prior]:
+        """The second of the `messages`, which costs some hundred calls of the denoiser."""
+        prior = self._target.prior
+        data_precision = self._target.data_precision(self._job.explicit_A)
+        h, precision = column_cavities(prior, self.mean, self.var, data_precision)
+        return Message(prior, "mmse", h, precision, EPS)
+
+    @functools.cached_property
+    def _z_moments(self) -> Pair:
+        return moments_of_z(self._job.explicit_A, self._draws)
+
     def _left_out(self) -> Pair:
-        z, z_var = moments_of_z(self._job.explicit_A, self._draws)
+        z, z_var = self._z_moments
         share = np.mean(self._target.weights * z_var > TRUSTED_LEVERAGE)
         if share > MAX_UNTRUSTED_SHARE:
             warn_of_accuracy(
@@ -70,8 +101,19 @@ class SampledPosterior(Posterior):
         low, high = np.hstack(bounds).view(self.mean.dtype)
         return low, high
 
+    def _interval_if_nonzero(self, tail: float) -> Pair:
+        """Return `_interval` given that each entry is not zero. A rare one's is from its cavity."""
+        low = marginals.quantiles(self.column_message, tail, nonzero=True)
+        high = marginals.quantiles(self.column_message, 1 - tail, nonzero=True)
+        by_entry = self._draws.tocsc()
+        frequent = np.flatnonzero(np.diff(by_entry.indptr) * tail >= LEAST_TAIL_DRAWS)
+        by_entry = by_entry[:, frequent]
+        low[frequent] = _stored_quantiles(by_entry.data, by_entry.indptr, tail)
+        high[frequent] = _stored_quantiles(by_entry.data, by_entry.indptr, 1 - tail)
+        return low, high
+
     def _sets(self, level: float, purity: float) -> list[np.ndarray]:
-        inclusion = np.where(self._has_spike, self._inclusion, 0)
+        inclusion = np.where(can_be_zero(self._target.prior, len(self.mean)), self._inclusion, 0)
         return credible_sets(self._job.explicit_A, self._draws, inclusion, level, purity)
 
     def _covariance(self, indices: np.ndarray) -> np.ndarray:
@@ -101,17 +143,25 @@ def moments_of_z(A: "Matrix | Entries", draws: Csr) -> Pair:
     draws = draws[:, used]
     mean = columns @ (np.ones(count) @ draws / count)
     squares = np.zeros(len(mean))
+    is_sparse = draws.nnz <= SPARSE_DRAWS * count * len(used)
+    stays_sparse = is_sparse and not isinstance(columns, np.ndarray)
     for block in _blocks(count, max(columns.shape)):
-        offsets = as_dense(columns @ draws[block].toarray().T) - mean[:, None]
+        x = draws[block] if stays_sparse else draws[block].toarray()
+        offsets = as_dense(columns @ x.T) - mean[:, None]
         squares += np.einsum("ij,ij->i", offsets.conj(), offsets).real
     return mean, squares / max(count - 1, 1)
 
 
-def row_cavities(target: Target, z: np.ndarray, z_var: np.ndarray) -> Pair:
-    """Return the mean and the variance of each z_i with its site divided out of these moments."""
-    leverage = target.weights * z_var
-    p_var = cavity(1 / target.weights, leverage, 1 - np.minimum(leverage, MAX_LEVERAGE))
-    return z + p_var * (target.weights * z - target.weighted_y), p_var
+def _stored_quantiles(values: np.ndarray, starts: np.ndarray, level: float) -> np.ndarray:
+    """Return a quantile of the `values` between each two `starts`, as `_interval` places it."""
+    if np.iscomplexobj(values):
+        real = _stored_quantiles(values.real, starts, level)
+        return real + 1j * _stored_quantiles(values.imag, starts, level)
+    counts = np.diff(starts)
+    ranked = values[np.lexsort((values, np.repeat(np.arange(len(counts)), counts)))]
+    fraction, place = np.modf(level * (counts + 1) - 1)
+    below = starts[:-1] + place.astype(int)
+    return ranked[below] + fraction * (ranked[below + 1] - ranked[below])
 
 
 def _blocks(count: int, length: int) -> Iterator[slice]:
