@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from fastgamp import theory
 from fastgamp.common import Axes, Pair, checks, load_pyplot
+from fastgamp.common.floating import entry_point
 from fastgamp.matrices import MatrixLike, prepare_whole
 from fastgamp.posteriors.base import Posterior
 from fastgamp.posteriors.marginals import normal_interval
@@ -24,6 +25,7 @@ _MAX_NAMES = 40
 _MAX_NAMED_SETS = 9
 
 
+@entry_point
 def history(result: Result, *, ax: "Axes | None" = None) -> Axes:
     """Draw the residual at each iteration, with the damping on a second axis.
 
@@ -45,6 +47,7 @@ def history(result: Result, *, ax: "Axes | None" = None) -> Axes:
     return ax
 
 
+@entry_point
 def estimate(
     result: Result, *, truth: ArrayLike | None = None, level: float = 0.95, ax: "Axes | None" = None
 ) -> Axes:
@@ -74,6 +77,7 @@ def estimate(
     return _draw_intervals(result.x.ravel("F"), (low, high), level, truth, ax)
 
 
+@entry_point
 def intervals(
     posterior: Posterior,
     *,
@@ -102,6 +106,7 @@ def intervals(
     return ax
 
 
+@entry_point
 def inclusion(
     posterior: Posterior,
     *,
@@ -150,6 +155,7 @@ def inclusion(
     return ax
 
 
+@entry_point
 def stable_region(A: MatrixLike, *, ax: "Axes | None" = None) -> Axes:
     """Draw the dampings at which scalar Gaussian GAMP converges at every noise level.
 

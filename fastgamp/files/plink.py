@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from fastgamp.common import checks
+from fastgamp.common.floating import entry_point
 from fastgamp.files.messages import blamed_on
 from fastgamp.files.tables.column import Column, Origin
 from fastgamp.files.tables.table import Table
@@ -25,6 +26,7 @@ _BY_VARIANT = b"\x01"
 _FAM_FIELDS = {"FID": 0, "IID": 1, "phenotype": 5}
 
 
+@entry_point
 def read_plink(prefix: str | os.PathLike[str], *, threads: int | None = None) -> Matrix:
     """Map PLINK genotypes as a matrix of people by variants, at two bits an entry.
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from fastgamp.common.floating import entry_point
 from fastgamp.files.archive import (
     LOCAL_HEADER_BYTES,
     Archive,
@@ -30,6 +31,7 @@ KIND = "matrix"
 VERSION = 2
 
 
+@entry_point
 def save_prepared(path: str | os.PathLike[str], A: MatrixLike) -> None:
     """Save a sparse matrix in the kernels' layout, atomically, for `open_prepared`.
 
@@ -45,6 +47,7 @@ def save_prepared(path: str | os.PathLike[str], A: MatrixLike) -> None:
     write_versioned(Path(path), KIND, VERSION, _to_arrays(A))
 
 
+@entry_point
 def open_prepared(path: str | os.PathLike[str], *, threads: int | None = None) -> Matrix:
     """Map a matrix that `save_prepared` wrote. Its checksums and every index are checked.
 

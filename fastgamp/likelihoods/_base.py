@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from fastgamp.common import EPS, Pair, Reals, checks
 from fastgamp.common.checks import Parameter
+from fastgamp.common.floating import entry_point
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.task import Task
 from fastgamp.likelihoods._loss import RowFunction, row_losses, row_slopes
@@ -113,6 +114,7 @@ class Likelihood(Model["Likelihood"]):
         """
         return self._denoise_checked("p", p, p_var, mode)[1]
 
+    @entry_point
     def loss(self, z: ArrayLike) -> np.ndarray:
         """Return each row's ``-weight log p(y | z + offset)``, up to a term without z.
 
@@ -145,6 +147,7 @@ class Likelihood(Model["Likelihood"]):
         z = checks.numeric_array("z", z)
         return self._row_function("loss", z)(z)[0]
 
+    @entry_point
     def slopes(self, z: ArrayLike) -> Pair:
         """Return the first two derivatives of each row's `loss`.
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from fastgamp.common import Index, Pair, Reals, checks
 from fastgamp.common.checks import Parameter
+from fastgamp.common.floating import entry_point
 from fastgamp.likelihoods._base import Likelihood, Noise, RowMean
 from fastgamp.model import blocks
 
@@ -46,9 +47,11 @@ class Blocks(blocks.Blocks[Likelihood], Likelihood):
             blocks.append((where, likelihood.reweighted(weights, offset)))
         self._set(**vars(Blocks(blocks)))  # which itself has no weights or offset
 
+    @entry_point
     def loss(self, z: ArrayLike) -> np.ndarray:
         return self.joined([likelihood.loss(part)] for likelihood, part in self._split(z))[0]
 
+    @entry_point
     def slopes(self, z: ArrayLike) -> Pair:
         by_block = (likelihood.slopes(part) for likelihood, part in self._split(z))
         gradient, curvature = self.joined(by_block)

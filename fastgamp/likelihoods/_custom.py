@@ -5,6 +5,7 @@ from dataclasses import KW_ONLY
 from numpy.typing import ArrayLike
 
 from fastgamp.common import Pair, checks
+from fastgamp.common.floating import entry_point
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import squared_modulus
 from fastgamp.likelihoods._base import Likelihood, Outputs
@@ -59,6 +60,7 @@ class Custom(user.UserModel[Likelihood], Likelihood):
     wrap = staticmethod(_as_denoiser)
     traits = Traits(smooth=False)
 
+    @entry_point
     def slopes(self, z: ArrayLike) -> Pair:
         # No kernel is kept between calls, because the values that the function reads may change.
         return self._denoise_checked("z", z, 0.0, self.mode)[0]

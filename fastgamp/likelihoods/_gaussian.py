@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 
 from fastgamp.common import Reals, checks
+from fastgamp.common.floating import entry_point
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import half_dimension, squared_modulus
 from fastgamp.likelihoods._base import Likelihood, Outputs, exponent_factor, noise_like
@@ -68,6 +69,7 @@ class Gaussian(Likelihood):
         row_var = self.var / np.where(self.weights, self.weights, 1.0)
         return {"var": exponent_factor(p) * (row_var * (abs(s) ** 2 - nu_s) + (1 - self.weights))}
 
+    @entry_point
     def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return z + noise_like(z, self.var, rng)
 

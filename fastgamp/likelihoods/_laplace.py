@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY
 import numpy as np
 
 from fastgamp.common import checks
+from fastgamp.common.floating import entry_point
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.special import joined_tails
 from fastgamp.likelihoods._base import Likelihood, Outputs
@@ -77,5 +78,6 @@ class Laplace(Likelihood):
     density = Density.convex(_loss, laplace_map)
     traits = Traits(convex=True, smooth=False)
 
+    @entry_point
     def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return rng.laplace(z, 1 / self.rate)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fastgamp.common import checks
+from fastgamp.common.floating import entry_point
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.special import exp_negative, margin_prox
 from fastgamp.likelihoods._base import Likelihood, Outputs, RowMean
@@ -114,5 +115,6 @@ class Logistic(Likelihood):
     def power(self, mean: RowMean) -> float:
         return 9.0  # labels have no scale, and the sigmoid levels off at about |z| = 3
 
+    @entry_point
     def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return z + rng.logistic(size=len(z)) > 0

@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY
 import numpy as np
 
 from fastgamp.common import checks
+from fastgamp.common.floating import entry_point
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.quadrature import moments_on_rings
 from fastgamp.kernels.special import bessel, is_complex
@@ -85,5 +86,6 @@ class Magnitude(Likelihood):
     def arguments(self, eps: float) -> tuple[object, ...]:
         return self.y, at_least_rounding(self.var, self.y, eps)
 
+    @entry_point
     def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return abs(z + noise_like(z, self.var, rng))

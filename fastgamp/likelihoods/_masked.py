@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from fastgamp.common import Pair, Reals, checks
 from fastgamp.common.checks import Parameter
+from fastgamp.common.floating import entry_point
 from fastgamp.kernels.task import Task
 from fastgamp.likelihoods._base import Likelihood, Noise, RowMean
 from fastgamp.likelihoods._weights import weighted
@@ -80,9 +81,11 @@ class Masked(Likelihood):
         super().check_size(size, owner)
         self.likelihood.check_size(size, owner)
 
+    @entry_point
     def loss(self, z: ArrayLike) -> np.ndarray:
         return self._zero_unobserved(self.likelihood.loss(z))
 
+    @entry_point
     def slopes(self, z: ArrayLike) -> Pair:
         gradient, curvature = self.likelihood.slopes(z)
         return self._zero_unobserved(gradient), self._zero_unobserved(curvature)

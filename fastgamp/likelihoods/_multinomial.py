@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from fastgamp.common import Pair, Reals, checks
 from fastgamp.common.checks import Parameter
+from fastgamp.common.floating import entry_point
 from fastgamp.kernels.entrywise import entries, write
 from fastgamp.kernels.jit import jit
 from fastgamp.kernels.memory import BLOCK
@@ -256,9 +257,11 @@ class Multinomial(Likelihood):
     def check_size(self, size: int, owner: str) -> None:
         checks.length(f"y of {self.title}", self.y, size, owner)
 
+    @entry_point
     def loss(self, z: ArrayLike) -> np.ndarray:
         return super().loss(self._with_offset(z))
 
+    @entry_point
     def slopes(self, z: ArrayLike) -> Pair:
         gradient, curvature = super().slopes(self._with_offset(z))
         if not self.is_default("weights"):

@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY
 import numpy as np
 
 from fastgamp.common import checks
+from fastgamp.common.floating import entry_point
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.quadrature import moments_on_rings
 from fastgamp.kernels.special import exp_negative, half_dimension, is_complex, squared_modulus
@@ -126,6 +127,7 @@ class Outliers(Likelihood):
             "outlier_var": outlier * factor * self.outlier_var / outlier_total * (outlier_chi2 - 1),
         }
 
+    @entry_point
     def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         var = np.where(rng.random(len(z)) < self.rate, self.outlier_var, self.var)
         return z + noise_like(z, np.asarray(var), rng)

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import numpy as np
 
 from fastgamp.common import EPS, Reals, checks
+from fastgamp.common.floating import entry_point
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.quadrature import RESOLUTION, moments_on_line
 from fastgamp.kernels.special import GAUSS_NODES, GAUSS_WEIGHTS, exp_negative
@@ -220,6 +221,7 @@ class Poisson(Likelihood):
         # which the mean is about half the count.
         return ((self.y + 1) / 2 - self.background) / self.exposure - self.offset
 
+    @entry_point
     def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         if self.link == "log":
             return rng.poisson(self.exposure * np.exp(z))

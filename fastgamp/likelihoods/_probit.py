@@ -6,6 +6,7 @@ from dataclasses import KW_ONLY
 import numpy as np
 
 from fastgamp.common import checks
+from fastgamp.common.floating import entry_point
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.special import log_normal_tail, margin_prox, normal_tail
 from fastgamp.likelihoods._base import Likelihood, Outputs, RowMean, noise_like
@@ -86,5 +87,6 @@ class Probit(Likelihood):
         # Signs have no scale, so z is taken to be twice the size of the noise, if that is known.
         return 1.0 if self.unknown else 4 * mean(self.var)
 
+    @entry_point
     def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return z + noise_like(z, self.var, rng) > 0

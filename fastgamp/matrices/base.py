@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgamp.common import Entries, Index, Reals, checks
+from fastgamp.common.floating import entry_point
 from fastgamp.kernels.planes import Layout
 from fastgamp.matrices.costs import Costs, dense_costs, hidden_costs
 from fastgamp.matrices.entries import (
@@ -168,10 +169,12 @@ class Matrix:
 
     # Products for users
 
+    @entry_point
     def __matmul__(self, x: ArrayLike) -> np.ndarray:
         x = self._operand(x, axis=0, size=self.shape[1])
         return self._in_own_precision(self.times(x.T).T)
 
+    @entry_point
     def __rmatmul__(self, x: ArrayLike) -> np.ndarray:
         x = self._operand(x, axis=-1, size=self.shape[0])
         return self._in_own_precision(self.adjoint_times(x.conj()).conj())
@@ -180,6 +183,7 @@ class Matrix:
         """Return ``A @ x``, under the name that SciPy's operators have."""
         return self @ x
 
+    @entry_point
     def rmatvec(self, s: ArrayLike, /) -> np.ndarray:
         """Return ``A.H @ s``, under the name that SciPy's operators have."""
         s = self._operand(s, axis=0, size=self.shape[0])
@@ -200,6 +204,7 @@ class Matrix:
         """The conjugate transpose, as a view."""
         return self._transposed(conjugate=True)
 
+    @entry_point
     def __getitem__(self, key: Selection | tuple[Selection, Selection]) -> "Matrix":
         if not isinstance(key, tuple):
             key = (key, ALL)
@@ -231,6 +236,7 @@ class Matrix:
 
     # Entries and Gram matrices, in double precision
 
+    @entry_point
     def gram(self, weights: Reals, threads: int | None = None) -> np.ndarray:
         """Return ``A^H diag(weights) A`` as a dense array, for real weights of either sign."""
         m, n = self.shape
@@ -241,6 +247,7 @@ class Matrix:
             return gram_of_blocks(self.row_blocks(), weights, n, self.layout.dtype)
         return gram(in_double(self._as_sparse("csr")), weights, threads or self.threads)
 
+    @entry_point
     def row_gram(self, weights: Reals, threads: int | None = None) -> np.ndarray:
         """Return ``A diag(weights) A^H`` as a dense array, for real weights of either sign."""
         m, n = self.shape
@@ -253,6 +260,7 @@ class Matrix:
         adjoint = adjoint_of(in_double(self._as_sparse("csc")))
         return gram(adjoint, weights, threads or self.threads)
 
+    @entry_point
     def take_columns(self, indices: Selection) -> Entries:
         """Return some columns, as a CSC array if `costs` has a density, or else as a NumPy array.
 

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgamp.common import Csr, Operator, Rows, Sparse, checks
+from fastgamp.common.floating import entry_point
 from fastgamp.kernels.pool import default_threads
 from fastgamp.matrices.base import Matrix, Squares
 from fastgamp.matrices.dense import DenseMatrix
@@ -21,6 +22,7 @@ from fastgamp.matrices.views import SideBySide
 MatrixLike = ArrayLike | Sparse | Operator | Matrix
 
 
+@entry_point
 def prepare(
     A: MatrixLike,
     *,
@@ -96,6 +98,7 @@ def prepare(
     return matrix
 
 
+@entry_point
 def hstack(blocks: Sequence[MatrixLike], *, threads: int | None = None) -> Matrix:
     """Put matrices side by side, as the view ``[A, B, ...]``.
 

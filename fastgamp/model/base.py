@@ -34,6 +34,7 @@ from numpy.typing import ArrayLike
 
 from fastgamp.common import EPS, Index, Numbers, Pair, Reals, checks
 from fastgamp.common.checks import Parameter
+from fastgamp.common.floating import entry_point
 from fastgamp.kernels.entrywise import denoise
 from fastgamp.kernels.planes import Layout
 from fastgamp.kernels.task import Static, Task
@@ -160,6 +161,7 @@ class Model(Generic[Plain]):
         super().__init_subclass__()
         if inspect.get_annotations(cls):
             dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=kw_only)(cls)
+            cls.__init__ = entry_point(cls.__init__)  # type: ignore[method-assign]
 
     def __post_init__(self) -> None:
         given = self.fields
@@ -441,6 +443,7 @@ class Model(Generic[Plain]):
         denoiser_input = denoiser_input.astype(Layout(is_complex).dtype, copy=False)
         return self.current().evaluate(mode, denoiser_input, cavity)
 
+    @entry_point
     def _denoise_checked(
         self, name: str, mean: ArrayLike, var: ArrayLike, mode: Mode
     ) -> list[Pair]:

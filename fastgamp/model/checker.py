@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from fastgamp.common import Reals, checks
+from fastgamp.common.floating import entry_point
 from fastgamp.model.base import Mode, Model
 
 GRID = np.linspace(-1, 1, 2001)  # stretched over the range in which a posterior's bulk is sought
@@ -12,6 +13,7 @@ NEGLIGIBLE = 40  # the bulk ends where the log-density has fallen this far
 MAP_VARIANCE_SLACK = 100  # a mode's derivative comes from differences, which lose digits
 
 
+@entry_point
 @np.errstate(divide="ignore")
 def check_denoiser(
     model: Model,

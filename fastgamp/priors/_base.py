@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgamp.common import Pair, Reals
+from fastgamp.common.floating import entry_point
 from fastgamp.model.base import Mode, Model, Moments, Values
 from fastgamp.model.penalty import Penalty
 from fastgamp.model.pieces import Piece
@@ -20,6 +21,7 @@ class Prior(Model["Prior"]):
     kind = "prior"
     n_outputs = 1
 
+    @entry_point
     def moments(self) -> Moments:
         """Return the prior's mean and variance, each a scalar or one value per entry.
 

@@ -5,6 +5,7 @@ from typing import Annotated
 import numpy as np
 
 from fastgamp.common import EPS, Pair, Reals, checks
+from fastgamp.common.floating import callers_settings
 from fastgamp.kernels.planes import Layout
 from fastgamp.model.base import MODES, Mode, Moments, Traits, VectorDenoiser
 from fastgamp.model.several import Shape
@@ -71,7 +72,8 @@ class PlugAndPlay(Prior):
 
     def _call(self, r: np.ndarray, r_var: float) -> tuple[np.ndarray, Reals | None]:
         """Return the checked x of the user's function, and its x_var if it gives one."""
-        returned = self.function(r.copy(), r_var)
+        with callers_settings():
+            returned = self.function(r.copy(), r_var)
         x, x_var = returned if isinstance(returned, tuple) else (returned, None)
         x = checks.vector("the denoiser's x", np.ravel(x), real=not np.iscomplexobj(r))
         checks.length("the denoiser's x", x, len(r), f"r has {len(r)}")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fastgamp.common.floating import entry_point
 from fastgamp.matrices import Matrix, MatrixLike, Products, Standardised, prepare_whole
 from fastgamp.theory._threshold import kappa, kappa_max, largest_damping, noiseless_slopes
 
@@ -65,6 +66,7 @@ class Diagnosis:
         return "\n".join(lines)
 
 
+@entry_point
 def diagnose(A: MatrixLike) -> Diagnosis:
     """Find A's kappa, the damping that it calls for, and its likely causes.
 

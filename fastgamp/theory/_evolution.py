@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgamp.common import checks
+from fastgamp.common.floating import entry_point
 from fastgamp.likelihoods import Likelihood
 from fastgamp.model.pieces import Normal, quantile, shares
 from fastgamp.priors import Prior
@@ -18,6 +19,7 @@ _POINT_COUNT = 1 << 16
 Measure = Callable[[np.ndarray, np.random.Generator], Likelihood]
 
 
+@entry_point
 def state_evolution(
     prior: Prior,
     likelihood: Likelihood | Measure,

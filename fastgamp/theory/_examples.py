@@ -6,10 +6,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgamp.common import Csr, checks
+from fastgamp.common.floating import entry_point
 
 Seed: TypeAlias = "np.random.Generator | int | None"
 
 
+@entry_point
 def iid_matrix(m: int, n: int, *, rng: Seed = None) -> np.ndarray:
     """Draw a matrix of independent N(0, 1) entries.
 
@@ -19,11 +21,13 @@ def iid_matrix(m: int, n: int, *, rng: Seed = None) -> np.ndarray:
     return np.random.default_rng(rng).standard_normal(shape)
 
 
+@entry_point
 def subsampled_unitary_matrix(m: int, n: int, *, rng: Seed = None) -> np.ndarray:
     """Draw some rows, or some columns, of a random orthogonal matrix. Its kappa is 1."""
     return low_rank_matrix(m, n, min(m, n), rng=rng)
 
 
+@entry_point
 def low_rank_matrix(m: int, n: int, rank: int, *, rng: Seed = None) -> np.ndarray:
     """Draw a matrix with random singular vectors, and `rank` singular values that are all 1.
 
@@ -35,6 +39,7 @@ def low_rank_matrix(m: int, n: int, rank: int, *, rng: Seed = None) -> np.ndarra
     return U[:, :rank] @ Vt[:rank]
 
 
+@entry_point
 def geometric_matrix(m: int, n: int, kappa: float, *, rng: Seed = None) -> np.ndarray:
     """Draw a matrix with random singular vectors, and singular values ``1, rho, rho^2, ...``.
 
@@ -55,6 +60,7 @@ def geometric_matrix(m: int, n: int, kappa: float, *, rng: Seed = None) -> np.nd
     return (U * rho**powers) @ Vt
 
 
+@entry_point
 def circulant_matrix(h: ArrayLike, n: int | None = None) -> Csr:
     """Return the CSR matrix of circular convolution with `h`, padded with zeros to length `n`.
 

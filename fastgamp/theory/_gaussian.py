@@ -1,13 +1,14 @@
 """Theorem 1: where the stepsizes of Gaussian GAMP settle, and how fast the means then converge."""
 
 import math
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgamp.common import Reals, checks
+from fastgamp.common.accuracy import warn_caller
+from fastgamp.common.floating import entry_point
 from fastgamp.linalg.krylov import largest_eigenvalue, written_out
 from fastgamp.matrices import Matrix, MatrixLike, Products, prepare_whole
 from fastgamp.solver.problem import Theta, theta_pair
@@ -37,6 +38,7 @@ class Stepsizes:
     tau_x: Reals
 
 
+@entry_point
 def fixed_point_stepsizes(
     A: MatrixLike, *, prior_var: ArrayLike, noise_var: ArrayLike, stepsize: str = "vector"
 ) -> Stepsizes:
@@ -85,7 +87,7 @@ def fixed_point_stepsizes(
             break
     else:
         message = f"the stepsizes were still moving after {_MAX_ITER} iterations; add some noise"
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn_caller(message, ConvergenceWarning)
     with np.errstate(divide="ignore"):
         stepsizes = [1 / tau_p, nu_s, 1 / nu_r, tau_x]
     if is_scalar:
@@ -93,6 +95,7 @@ def fixed_point_stepsizes(
     return Stepsizes(*stepsizes)
 
 
+@entry_point
 def convergence_rate(
     A: MatrixLike, *, prior_var: float, noise_var: float, damping: Theta = 1.0
 ) -> float:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastgamp.common.floating import entry_point
 from fastgamp.linalg.krylov import largest_modulus, written_out
 from fastgamp.matrices import MatrixLike, Products, prepare_whole
 from fastgamp.solver.problem import Theta, theta_pair
@@ -45,6 +46,7 @@ class Stability:
         return self.slopes_hold and self.margin > 0
 
 
+@entry_point
 def local_stability(A: MatrixLike, result: Result, damping: Theta | None = None) -> Stability:
     """Apply Theorem 3: a fixed point is stable if ``theta_s theta_x norm^2 < 1``.
 
@@ -67,6 +69,7 @@ def local_stability(A: MatrixLike, result: Result, damping: Theta | None = None)
     )
 
 
+@entry_point
 def spectral_radius(A: MatrixLike, result: Result, damping: Theta | None = None) -> float:
     """Return the spectral radius of the iteration at a fixed point, with frozen stepsizes.
 

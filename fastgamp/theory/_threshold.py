@@ -3,11 +3,13 @@
 import math
 
 from fastgamp.common import checks
+from fastgamp.common.floating import entry_point
 from fastgamp.matrices import MatrixLike, Products, prepare_whole
 from fastgamp.solver.problem import Theta, theta_pair
 from fastgamp.theory._gaussian import scalar_slopes
 
 
+@entry_point
 def kappa(A: MatrixLike) -> float:
     """Return the peak-to-average ratio of A's squared singular values.
 
@@ -29,6 +31,7 @@ def kappa(A: MatrixLike) -> float:
     return max(1.0, min(A.shape) * Products(A).squared_norm() / squared_frobenius)
 
 
+@entry_point
 def kappa_max(m: int, n: int, theta_s: float = 1.0, theta_x: float = 1.0) -> float:
     """Return the `kappa` below which scalar Gaussian GAMP converges at every noise level.
 
@@ -49,6 +52,7 @@ def kappa_max(m: int, n: int, theta_s: float = 1.0, theta_x: float = 1.0) -> flo
     return _largest_kappa(q_s, q_x, theta_s, theta_x)
 
 
+@entry_point
 def critical_damping(A: MatrixLike, *, prior_var: float = 1.0, noise_var: float = 0.0) -> float:
     """Return the largest ``theta_s = theta_x``, up to 1, that keeps scalar Gaussian GAMP stable.
 
@@ -70,6 +74,7 @@ def critical_damping(A: MatrixLike, *, prior_var: float = 1.0, noise_var: float 
     return largest_damping(kappa(A), q_s, q_x)
 
 
+@entry_point
 def kappa_limit(
     A: MatrixLike, *, prior_var: float, noise_var: float, damping: Theta = 1.0
 ) -> float:

@@ -5,10 +5,12 @@ from typing import cast
 import numpy as np
 
 from fastgamp.common import Entries
+from fastgamp.common.floating import entry_point
 from fastgamp.linalg.krylov import largest_eigenvalue
 from fastgamp.matrices import Matrix, MatrixLike, Products, prepare_whole
 
 
+@entry_point
 def walk_sum_radius(A: MatrixLike) -> float:
     """Return ``lambda_max(|I - A^H A|)``, once A's columns are scaled to unit norm.
 
@@ -32,6 +34,7 @@ def walk_sum_radius(A: MatrixLike) -> float:
     return max(0.0, largest_eigenvalue(times_off_diagonal, A.shape[1], np.dtype(float), A.eps))
 
 
+@entry_point
 def is_walk_summable(A: MatrixLike) -> bool:
     """Return True if `walk_sum_radius` is below 1, in which case Gaussian GAMP needs no damping.
 

@@ -1,13 +1,14 @@
 """magni's `run`: its loop and its history, around this package's iteration."""
 
 import functools
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgamp.common import checks
+from fastgamp.common.accuracy import warn_caller
+from fastgamp.common.floating import entry_point
 from fastgamp.compat.magni import input_channel, stop_criterion
 from fastgamp.compat.magni._config import config
 from fastgamp.compat.magni._matrices import MagniMatrix, as_matrix
@@ -37,6 +38,7 @@ _STOP_CRITERIA = [
 ]
 
 
+@entry_point
 def run(
     y: ArrayLike, A: MagniMatrix, A_asq: MagniMatrix = None
 ) -> np.ndarray | tuple[np.ndarray, Report]:
@@ -121,7 +123,7 @@ def _iterates(
         step = gamp.step()
         if step is None or step.has_blown_up:
             advice = "raise config['damping'], or use fastgamp.solve, which damps by itself"
-            warnings.warn(f"GAMP diverged; {advice}.", ConvergenceWarning, stacklevel=3)
+            warn_caller(f"GAMP diverged; {advice}.", ConvergenceWarning)
             return
         state = Snapshot(iteration.iterates()).copy().state
         row_message, column_message = iteration.messages()

@@ -3,12 +3,14 @@
 import numpy as np
 
 from fastgamp.common import checks
+from fastgamp.common.floating import entry_point
 from fastgamp.compat.magni._matrices import as_matrix
 from fastgamp.compat.magni._settings import Settings
 
 __all__ = ["get_em_bg_amp_initialisation", "rho_se"]
 
 
+@entry_point
 def get_em_bg_amp_initialisation(
     problem_params: Settings, method: str = "vila"
 ) -> tuple[float, float, float]:
@@ -34,6 +36,7 @@ def get_em_bg_amp_initialisation(
     return tau, squared_noise / m, (squared_y - squared_noise) / squared_frobenius / tau
 
 
+@entry_point
 def rho_se(delta: float, zeta: float, resolution: int = 1000) -> float:
     """Return the lasso's phase transition: the most non-zeros per measurement that it recovers.
 
