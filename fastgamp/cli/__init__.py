@@ -95,10 +95,12 @@ import fastgamp
 from fastgamp.cli import _demo, _experiments, _fit, _predict, _solve
 from fastgamp.cli._commands import BAD_INPUT, INTERRUPTED
 from fastgamp.cli._output import print_warning
+from fastgamp.common.floating import entry_point
 
 __all__ = ["main"]
 
 
+@entry_point
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the ``fastgamp`` command, and return its exit code."""
     arguments = _make_parser().parse_args(argv)

@@ -5,6 +5,7 @@ import functools
 import time
 import warnings
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 
@@ -36,7 +37,7 @@ from fastgamp.files.messages import blamed_on
 from fastgamp.regression import responses
 from fastgamp.regression.bayes import BayesianFit
 from fastgamp.regression.model import summary
-from fastgamp.regression.settings import Settings
+from fastgamp.regression.settings import Settings, Weighting
 
 _DEFAULTS = Settings()
 _SCORE_NAMES = {"regression": "loo_r2", "classification": "loo_accuracy", "poisson": "loo_d2"}
@@ -53,7 +54,9 @@ def register(commands: Commands) -> None:
     add("--target", help=f"the response: {VECTOR_HELP}; by default its labels, or its array y or b")
     add("--task", choices=list(_SCORE_NAMES), help="by default, by the response and --exposure")
     add("--categorical", action="append", default=[], metavar="COLUMN", help="though of numbers")
-    add("--weights", help=f"how many times each row counts: {VECTOR_HELP}")
+    add("--weights", help=f"of the rows: {VECTOR_HELP}")
+    meaning = "relative: only their ratios matter; frequency: a row counts that many times"
+    add("--weighting", choices=get_args(Weighting), default=_DEFAULTS.weighting, help=meaning)
     add("--class-weight", metavar="WEIGHTS", help="balanced, or LABEL=WEIGHT,...")
     add("--exposure", help=f"of counts: {VECTOR_HELP}")
     add("--prior", help=f"{_models.SYNTAX}; by default a dense and a sparse one, mixed")
@@ -131,7 +134,7 @@ def _read_settings(
         prior = _models.build(specs, fg.priors)
     tol = checks.number("--tol", arguments.tol, checks.non_negative)
     max_iter = checks.count("--max-iter", arguments.max_iter)
-    return Settings(prior, arguments.intercept, tol, max_iter)
+    return Settings(prior, arguments.intercept, tol, max_iter, weighting=arguments.weighting)
 
 
 def _fit(data: TrainingData, class_weight: str | None, settings: Settings) -> BayesianFit:

@@ -2,7 +2,6 @@
 
 import inspect
 import json
-import warnings
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,8 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_consistent_length, check_X_y, validate_data
 
 from fastgamp.common import Sparse, checks
+from fastgamp.common.accuracy import warn_caller
+from fastgamp.common.floating import entry_point
 from fastgamp.estimators import _frames
 from fastgamp.matrices import Matrix
 from fastgamp.matrices.csr import narrow_csr
@@ -54,6 +55,7 @@ class Estimator(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
+    @entry_point
     def __getstate__(self) -> dict[str, Any]:
         """Store the documented arrays under "model", in place of private objects."""
         state = dict(super().__getstate__())
@@ -139,4 +141,4 @@ def warn_unless(converged: bool, name: str, tol: float) -> None:
     """Warn that a fit has not converged, unless its `tol` of 0 asked for all the steps."""
     if not converged and tol:
         message = f"{name} did not reach tol={tol}, and kept its best iterate."
-        warnings.warn(f"{message} Try a larger max_iter or tol.", ConvergenceWarning, stacklevel=3)
+        warn_caller(f"{message} Try a larger max_iter or tol.", ConvergenceWarning)

@@ -1,6 +1,5 @@
 """The Bayesian estimators."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, Literal, Self
 
@@ -13,6 +12,8 @@ from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
 from fastgamp.common import Pair, checks
+from fastgamp.common.accuracy import warn_caller
+from fastgamp.common.floating import entry_points
 from fastgamp.estimators._base import Features, checked_features, warn_unless
 from fastgamp.estimators._posterior import DEFAULTS, Bayesian
 from fastgamp.matrices import Matrix, Standardised, as_dense
@@ -20,6 +21,7 @@ from fastgamp.priors import Prior
 from fastgamp.regression import responses
 from fastgamp.regression.columns import column_mask
 from fastgamp.regression.predictor import for_each_class
+from fastgamp.regression.settings import Weighting
 from fastgamp.regression.table import FeatureMatrix
 
 _NO_EXPOSURE = (
@@ -28,6 +30,7 @@ _NO_EXPOSURE = (
 )
 
 
+@entry_points
 class GAMPRegressor(RegressorMixin, Bayesian):
     """Bayesian linear regression, ``y = X coef + intercept + N(0, noise_var)``, with no tuning.
 
@@ -41,6 +44,9 @@ class GAMPRegressor(RegressorMixin, Bayesian):
         variance is learned. With a `prior`, each label has a copy of that.
     unpenalized : array_like, optional
         The columns with a flat prior: their indices, their names, or a mask.
+    weighting : {"relative", "frequency"}
+        With "relative", each row is one observation, and multiplying all of `sample_weight` by a
+        constant changes nothing. With "frequency", a row counts as many times as its weight.
     fit_intercept : bool
     tol : float
     max_iter : int
@@ -86,10 +92,11 @@ class GAMPRegressor(RegressorMixin, Bayesian):
       row whose sizes differ only moderately, as the genes of an array do, if that leads by one nat.
       A ``StandardScaler`` before the estimator rules it out.
 
-    **Weights** say how many times a row counts. Fractional ones whose mean is below 1/4 or above 4
-    are scaled to the mean 1. Under the default prior, if a table has at least half as many columns
-    as distinct rows, a few copies of a row count as one row of more weight, and the weights are
-    scaled to the mean 1. A bootstrap sample would otherwise seem to have no noise.
+    **Weights** that are relative are scaled to the mean 1, as in weighted least squares. So
+    `noise_var_` and the deviations of predictions are those of a row with the mean weight.
+    Frequencies are the same as repeated rows. Under the default prior, if a table has at least half
+    as many columns as distinct rows, a few copies of a row count as one row of more weight. A
+    bootstrap sample would otherwise seem to have no noise.
 
     **Standard deviations** come from the posterior's covariance. The Gaussian prior's is exact if
     the fit factorises, as it does for up to about 800 rows or unknowns. Otherwise `coef_std_` is
@@ -117,7 +124,7 @@ class GAMPRegressor(RegressorMixin, Bayesian):
     """
 
     def fit(self, X: Features, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit to features `X` and targets `y`. A row counts `sample_weight` times."""
+        """Fit to features `X` and targets `y`. See `weighting` for `sample_weight`."""
         X, y, weights = self._training_data(X, y, sample_weight, y_numeric=True)
         fit = responses.fit_regression(X, checks.real_vector("y", y), weights, self._settings())
         self._adopt(fit)
@@ -133,12 +140,13 @@ class GAMPRegressor(RegressorMixin, Bayesian):
         return (mean, np.sqrt(predictor.variance(X)[:, 0])) if return_std else mean
 
 
+@entry_points
 class GAMPPoissonRegressor(RegressorMixin, Bayesian):
     """Bayesian regression of counts, ``y ~ Poisson(exposure exp(X coef + intercept))``.
 
     Parameters
     ----------
-    prior, groups, unpenalized, fit_intercept, tol, max_iter
+    prior, groups, unpenalized, weighting, fit_intercept, tol, max_iter
         As for `GAMPRegressor`.
     exposure_column : str or int, optional
         The name or the index of a column of X that holds the exposure. It is no feature, so its
@@ -151,7 +159,8 @@ class GAMPPoissonRegressor(RegressorMixin, Bayesian):
         As for `GAMPRegressor`.
     dispersion_ : float
         The variance of y over its mean, which widens the standard deviations as in a quasi-Poisson
-        model. It is at least 1 for whole numbers, and is 1 under a given `prior` that is not flat.
+        model. For whole numbers it is at least 1, and is 1 under a given `prior` that is not flat.
+        Fractions may be in any unit, as counts over an exposure that is the `sample_weight` are.
     loo_score_ : float
         The `score` on rows that are left out of the fit.
     """
@@ -165,6 +174,7 @@ class GAMPPoissonRegressor(RegressorMixin, Bayesian):
         groups: ArrayLike | None = None,
         unpenalized: ArrayLike | None = None,
         exposure_column: str | int | None = None,
+        weighting: Weighting = DEFAULTS.weighting,
         fit_intercept: bool = True,
         tol: float = DEFAULTS.tol,
         max_iter: int = DEFAULTS.max_iter,
@@ -173,6 +183,7 @@ class GAMPPoissonRegressor(RegressorMixin, Bayesian):
             prior,
             groups=groups,
             unpenalized=unpenalized,
+            weighting=weighting,
             fit_intercept=fit_intercept,
             tol=tol,
             max_iter=max_iter,
@@ -202,7 +213,7 @@ class GAMPPoissonRegressor(RegressorMixin, Bayesian):
         sample_weight: ArrayLike | None = None,
         exposure: ArrayLike | None = None,
     ) -> Self:
-        """Fit to counts `y`, each over its `exposure`. A row counts `sample_weight` times."""
+        """Fit to counts `y`, each over its `exposure`. See `weighting` for `sample_weight`."""
         X, y, weights = self._training_data(X, y, sample_weight, y_numeric=True)
         exposures = self._exposures(X, exposure)
         if self.exposure_column is not None:  # an empty column gets the coefficient 0
@@ -218,7 +229,7 @@ class GAMPPoissonRegressor(RegressorMixin, Bayesian):
         """Return ``exposure exp(X coef + intercept)``, with a warning if only the fit had one."""
         rates, exposures = self._rates(X, exposure)
         if exposure is None and self._needs_exposure:
-            warnings.warn(f"These are rates, not counts. {_NO_EXPOSURE}", stacklevel=2)
+            warn_caller(f"These are rates, not counts. {_NO_EXPOSURE}", UserWarning)
         return exposures * rates
 
     def score(
@@ -271,6 +282,7 @@ def _with_empty_column(X: FeatureMatrix, column: int) -> FeatureMatrix:
     return checked_features(X * scales)
 
 
+@entry_points
 class GAMPClassifier(ClassifierMixin, Bayesian):
     """Bayesian classification with no tuning, of ``z = X coef + intercept``.
 
@@ -278,10 +290,11 @@ class GAMPClassifier(ClassifierMixin, Bayesian):
 
     Parameters
     ----------
-    prior, groups, unpenalized, fit_intercept, tol, max_iter
+    prior, groups, unpenalized, weighting, fit_intercept, tol, max_iter
         As for `GAMPRegressor`.
     class_weight : dict or "balanced", optional
         A factor on the weights of each class's rows. "balanced" makes all classes count the same.
+        `weighting` applies to the product.
 
     Attributes
     ----------
@@ -303,6 +316,7 @@ class GAMPClassifier(ClassifierMixin, Bayesian):
         groups: ArrayLike | None = None,
         unpenalized: ArrayLike | None = None,
         class_weight: Mapping[Any, float] | Literal["balanced"] | None = None,
+        weighting: Weighting = DEFAULTS.weighting,
         fit_intercept: bool = True,
         tol: float = DEFAULTS.tol,
         max_iter: int = DEFAULTS.max_iter,
@@ -311,6 +325,7 @@ class GAMPClassifier(ClassifierMixin, Bayesian):
             prior,
             groups=groups,
             unpenalized=unpenalized,
+            weighting=weighting,
             fit_intercept=fit_intercept,
             tol=tol,
             max_iter=max_iter,
@@ -318,7 +333,7 @@ class GAMPClassifier(ClassifierMixin, Bayesian):
         self.class_weight = class_weight
 
     def fit(self, X: Features, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit to features `X` and labels `y`. A row counts `sample_weight` times."""
+        """Fit to features `X` and labels `y`. See `weighting` for `sample_weight`."""
         X, y, weights = self._training_data(X, y, sample_weight)
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)

@@ -10,6 +10,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from sklearn.utils.parallel import Parallel, delayed
 
 from fastgamp.common import Pair, checks
+from fastgamp.common.floating import entry_points
 from fastgamp.estimators._base import Features, warn_unless
 from fastgamp.estimators._paths import AlphaGrid, Alphas, enet_path, lasso_path, weighted_path
 from fastgamp.estimators._penalised import Penalised
@@ -19,6 +20,7 @@ from fastgamp.regression.path import Path
 from fastgamp.regression.table import FeatureMatrix
 
 
+@entry_points
 class ElasticNetCV(Penalised):
     """An `ElasticNet` whose `alpha` and `l1_ratio` have the least squared error on left-out folds.
 

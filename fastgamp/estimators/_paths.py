@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_array, check_consistent_length, check_X_y
 
 from fastgamp.common import checks
+from fastgamp.common.floating import entry_point
 from fastgamp.estimators._base import KEPT_DTYPES, Features, checked_features, warn_unless
 from fastgamp.matrices import Matrix, as_dense
 from fastgamp.regression.path import Path, Solution
@@ -18,6 +19,7 @@ from fastgamp.regression.tasks import largest_correlation, multi_task_path
 Alphas = int | ArrayLike | None
 
 
+@entry_point
 def lasso_path(
     X: Features,
     y: ArrayLike,
@@ -75,6 +77,7 @@ def lasso_path(
     return alphas, coefs, gaps
 
 
+@entry_point
 def enet_path(
     X: Features, y: ArrayLike, *, l1_ratio: float = 0.5, **options: Any
 ) -> tuple[Any, ...]:

@@ -10,12 +10,14 @@ from sklearn.utils.metadata_routing import UNUSED
 from sklearn.utils.validation import check_is_fitted
 
 from fastgamp.common import checks
+from fastgamp.common.floating import entry_points
 from fastgamp.estimators._base import Estimator, Features, warn_unless
 from fastgamp.estimators._paths import enet_path, weighted_path
 from fastgamp.matrices import as_dense
 from fastgamp.regression.folds import linear_predictor
 
 
+@entry_points
 class Penalised(RegressorMixin, Estimator):
     """A linear regression that predicts from its `coef_` and `intercept_` alone."""
 
@@ -31,6 +33,7 @@ class Penalised(RegressorMixin, Estimator):
         return predictions if self.coef_.ndim > 1 else predictions[:, 0]
 
 
+@entry_points
 class ElasticNet(MultiOutputMixin, Penalised):
     """Linear regression with an l1 and an l2 penalty, as in scikit-learn.
 

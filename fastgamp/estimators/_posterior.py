@@ -1,18 +1,19 @@
 """What the Bayesian estimators share: their priors' options, and what they tell of a posterior."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
 from fastgamp.common import checks, require
+from fastgamp.common.floating import entry_points
 from fastgamp.estimators._base import Estimator
 from fastgamp.priors import Prior
 from fastgamp.regression.bayes import BayesianFit
 from fastgamp.regression.columns import column_mask, group_codes
 from fastgamp.regression.model import Model, summary
-from fastgamp.regression.settings import Settings
+from fastgamp.regression.settings import Settings, Weighting
 
 if TYPE_CHECKING:
     import pandas
@@ -22,6 +23,7 @@ DEFAULTS = Settings()
 _LAZY_ATTRIBUTES = "coef_std_", "intercept_std_", "inclusion_prob_", "loo_score_"
 
 
+@entry_points
 class Bayesian(Estimator):
     """An estimator with a prior, whose fit has a posterior."""
 
@@ -34,6 +36,7 @@ class Bayesian(Estimator):
         *,
         groups: ArrayLike | None = None,
         unpenalized: ArrayLike | None = None,
+        weighting: Weighting = DEFAULTS.weighting,
         fit_intercept: bool = True,
         tol: float = DEFAULTS.tol,
         max_iter: int = DEFAULTS.max_iter,
@@ -41,9 +44,14 @@ class Bayesian(Estimator):
         self.prior = prior
         self.groups = groups
         self.unpenalized = unpenalized
+        self.weighting = weighting
         self.fit_intercept = fit_intercept
         self.tol = tol
         self.max_iter = max_iter
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Read a pickle. Weights were frequencies in the releases that had no `weighting`."""
+        super().__setstate__({"weighting": "frequency"} | state)
 
     def __dir__(self) -> list[str]:
         """Leave out the lazy attributes, since a notebook reads all that are listed."""
@@ -118,6 +126,7 @@ class Bayesian(Estimator):
 
     def _settings(self) -> Settings:
         checks.instance("prior", self.prior, Prior | None, "None or one of fastgamp.priors")
+        checks.choice("weighting", self.weighting, get_args(Weighting))
         n = self.n_features_in_
         names = getattr(self, "feature_names_in_", None)
         groups = is_unpenalized = None
@@ -127,7 +136,13 @@ class Bayesian(Estimator):
             mask = column_mask("unpenalized", self.unpenalized, n, names)
             is_unpenalized = mask[self._source_columns()]
         return Settings(
-            self.prior, self.fit_intercept, self.tol, self.max_iter, groups, is_unpenalized
+            self.prior,
+            self.fit_intercept,
+            self.tol,
+            self.max_iter,
+            groups,
+            is_unpenalized,
+            self.weighting,
         )
 
     def _adopt(self, fit: BayesianFit) -> None:

@@ -11,8 +11,8 @@ import numpy as np
 
 from fastgamp.linalg import blas
 from fastgamp.regression.calibration import stacking_share
-from fastgamp.regression.candidates import Candidate, GaussianPrior, GivenPrior, SparsePrior
-from fastgamp.regression.choice import best_gaussian
+from fastgamp.regression.candidates import Candidate, GaussianPrior, SparsePrior
+from fastgamp.regression.choice import best_gaussian, given_prior
 from fastgamp.regression.disclosure import safe_covariance
 from fastgamp.regression.families import Family
 from fastgamp.regression.mixture import Component, Mixture, Units
@@ -55,7 +55,7 @@ class BayesianFit:
                 self._first = best_gaussian(design, family, settings.limits, has_groups)
             else:
                 design = design.in_given_units()
-                self._first = GivenPrior(design, family, settings.limits, settings.prior)
+                self._first = given_prior(design, family, settings.limits, settings.prior)
             self._design = self._first.design
             self.family = self._first.family
             self._mixture = Mixture(self._components(), units)

@@ -257,6 +257,13 @@ class GivenPrior(Candidate):
         by_column = np.mean([np.resize(var, design.shape[1]) for var in variances], axis=0)
         return design.sum_by_group(by_column) / np.maximum(design.group_sizes, 1)
 
+    @property
+    def effective_dof(self) -> float:
+        """The sum of the rows' leverages."""
+        curvature = self.family.slopes(self.design.times(self.x))[1]
+        odds = self.family.weights * curvature * self.cavities
+        return float(np.sum(odds / (1 + odds)))
+
     def _take_turns(self) -> bool:
         """Solve for each output given the others, again and again. Return True if z settles."""
         design = self.design

@@ -1,12 +1,13 @@
-"""Which Gaussian prior a model gets: on what scale, and at what dispersion."""
+"""Which prior a model is first fitted with: on what scale, and at what dispersion."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from fastgamp.priors import Prior
 from fastgamp.regression.bases import is_worth_whitening
-from fastgamp.regression.candidates import GaussianPrior
+from fastgamp.regression.candidates import GaussianPrior, GivenPrior
 from fastgamp.regression.design import FLAT_GROUP, Design
 from fastgamp.regression.families import Family
 from fastgamp.regression.ridge import CLEAR_LEAD, Limits
@@ -46,6 +47,18 @@ def best_gaussian(
         if family is best.family:
             break
     return best
+
+
+def given_prior(design: Design, family: Family, limits: Limits, prior: Prior) -> GivenPrior:
+    """Return the fit under a user's prior. Whole counts are taken to be Poisson's."""
+    for _ in range(MAX_DISPERSION_FITS):
+        fit = GivenPrior(design, family, limits, prior)
+        if not family.has_unknown_unit:
+            break
+        family = family.redispersed(design.times(fit.x), fit.effective_dof)
+        if family is fit.family:
+            break
+    return fit
 
 
 def _options(design: Design, has_groups: bool) -> list[_Option]:

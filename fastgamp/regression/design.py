@@ -116,7 +116,7 @@ class Design(Regressors):
             groups=groups,
             column_var=column_var,
             weights=weights,
-            loo_weights=np.minimum(weights, 1),  # that of one copy
+            loo_weights=weights,
         )
         self.table = table
         self.column_sizes = column_var / np.where(absolute_deviations > 0, absolute_deviations, 1)

@@ -79,6 +79,11 @@ class Family(ABC):
         return float(self.weights.sum())
 
     @property
+    def has_unknown_unit(self) -> bool:
+        """Whether these are rates in any unit, of which only the dispersion tells the counts."""
+        return False
+
+    @property
     def observed(self) -> list[np.ndarray]:
         """All that tells one row from another, beside its features."""
         return [self.y]
@@ -241,11 +246,15 @@ class Counts(Family):
         return likelihoods.Poisson(self.y, exposure=self.exposure, weights=weights)
 
     def output_likelihood(self, z: np.ndarray, output: int, learns_unit: bool) -> Likelihood:
-        return likelihoods.Poisson(self.y, exposure=self.exposure, weights=self._solver_weights)
+        return self.likelihood(self._solver_weights)
 
     def score(self, z: np.ndarray) -> float:
         null_loss = self.loss(np.broadcast_to(self.null_intercepts(), z.shape))
         return 1 - self.loss(z) / (null_loss or self.total_weight)
+
+    @property
+    def has_unknown_unit(self) -> bool:
+        return bool(np.any(self.y[self.weights > 0] % 1))
 
     @property
     def observed(self) -> list[np.ndarray]:
@@ -258,7 +267,7 @@ class Counts(Family):
         """Use Pearson's statistic. Whole numbers are taken to vary at least as Poisson's do."""
         means = self.exposure * np.exp(self._by_row(z))
         statistic = dot(self.weights, (self.y - means) ** 2 / means)
-        least = RARE * self.mean(self.y) if np.any(self.y % 1) else 1.0
+        least = RARE * self.mean(self.y) if self.has_unknown_unit else 1.0
         dispersion = max(statistic / max(self.total_weight - effective_dof, 1), least)
         if abs(math.log(dispersion / self.dispersion)) < DISPERSION_TOL:
             return self

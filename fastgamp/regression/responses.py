@@ -1,4 +1,4 @@
-"""Fits to each kind of response, from checked features. A row counts `weights` times."""
+"""Fits to each kind of response, from checked features and weights."""
 
 import math
 
@@ -12,15 +12,15 @@ from fastgamp.regression.mixture import Units
 from fastgamp.regression.settings import Settings
 from fastgamp.regression.table import DOUBLE_ROUNDING, MAX_UNIT, FeatureMatrix
 
-# Fractional weights whose mean is further from 1 than this factor are only relative.
-MAX_MEAN_WEIGHT = 4.0
+# A rate times its weight is a count if it is so near to a whole number, for its size.
+COUNT_ROUNDING = 1e-6
 
 
 def fit_regression(
     X: FeatureMatrix, y: np.ndarray, weights: np.ndarray, settings: Settings
 ) -> BayesianFit:
     """Fit ``y = X coef + intercept + Gaussian noise``."""
-    weights = _as_counts(weights)
+    weights = _as_counts(weights, settings)
     reference = y[weights.argmax()]  # from which the mean of a constant y is exact
     y = np.where(weights > 0, y, reference).astype(float)
     level = 0.0
@@ -40,7 +40,7 @@ def fit_classification(
     X: FeatureMatrix, codes: np.ndarray, weights: np.ndarray, settings: Settings
 ) -> BayesianFit:
     """Fit a probit to two classes, or a softmax to more. They are numbered from 0."""
-    weights = _as_counts(weights)
+    weights = _as_counts(weights, settings)
     if len(np.unique(codes[weights > 0])) < 2:
         raise ValueError("the rows with a positive weight must have at least two classes")
     count = int(codes.max()) + 1
@@ -52,8 +52,15 @@ def fit_counts(
     X: FeatureMatrix, y: np.ndarray, exposure: np.ndarray, weights: np.ndarray, settings: Settings
 ) -> BayesianFit:
     """Fit ``y ~ Poisson(exposure exp(X coef + intercept))``."""
-    family: Family = Counts(checks.sizes("y", y), _as_counts(weights), exposure)
-    if settings.is_unitless and np.any(y % 1):  # fractions may be in any unit
+    y = checks.sizes("y", y)
+    weights = _as_counts(weights, settings)
+    if settings.weighting == "frequency" and _are_means_of_counts(y, weights):
+        has_weight = weights > 0
+        y = np.round(y * weights)
+        exposure = exposure * np.where(has_weight, weights, 1)
+        weights = 1.0 * has_weight
+    family: Family = Counts(y, weights, exposure)
+    if family.has_unknown_unit:
         family = family.redispersed(family.null_intercepts()[:, None], effective_dof=1)
     return BayesianFit(X, family, Units(), settings)
 
@@ -86,9 +93,19 @@ def _for_each_row(name: str, rule: checks.Rule, values: ArrayLike | None, count:
     return rule(name, array) + np.zeros(count)
 
 
-def _as_counts(weights: np.ndarray) -> np.ndarray:
-    """Return the weights, scaled to the mean 1 if they can only be relative."""
-    if not np.any(weights % 1):
+def _as_counts(weights: np.ndarray, settings: Settings) -> np.ndarray:
+    """Return how many times each row counts. Relative weights add up to the count of their rows."""
+    if settings.weighting == "frequency":
         return weights
-    mean = weights[weights > 0].mean()
-    return weights if 1 / MAX_MEAN_WEIGHT <= mean <= MAX_MEAN_WEIGHT else weights / mean
+    shares = weights / weights.max()  # whose sum cannot overflow
+    return shares / shares[shares > 0].mean()
+
+
+def _are_means_of_counts(y: np.ndarray, weights: np.ndarray) -> bool:
+    """Return True if y has fractions, but is a whole number over its weight in every row.
+
+    Such a row is the mean of its copies, which were not all the same. Their sum is what was seen.
+    """
+    totals = y * weights
+    is_whole = abs(totals - np.round(totals)) <= COUNT_ROUNDING * totals
+    return bool(np.any(y[weights > 0] % 1) and is_whole.all())

@@ -1,7 +1,7 @@
 """The options of a Bayesian fit, and the design that they make of the data."""
 
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Literal, NamedTuple, Self
 
 import numpy as np
 
@@ -10,7 +10,9 @@ from fastgamp.regression.copies import merged_weights
 from fastgamp.regression.design import FLAT_GROUP, Design
 from fastgamp.regression.families import Family
 from fastgamp.regression.ridge import Limits
-from fastgamp.regression.table import FeatureMatrix, FeatureTable
+from fastgamp.regression.table import DOUBLE_ROUNDING, FeatureMatrix, FeatureTable
+
+Weighting = Literal["relative", "frequency"]
 
 
 def _do_nothing() -> None:
@@ -30,6 +32,8 @@ class Settings(NamedTuple):
         The number from 0 of each column's group.
     is_unpenalized : ndarray, optional
         A mask of the columns with a flat prior.
+    weighting : {"relative", "frequency"}
+        Whether a row is one observation whatever its weight, or as many as its weight.
     on_step : callable
         It is called after each step.
     """
@@ -40,6 +44,7 @@ class Settings(NamedTuple):
     max_iter: int = 500
     groups: np.ndarray | None = None
     is_unpenalized: np.ndarray | None = None
+    weighting: Weighting = "relative"
     on_step: Callable[[], object] = _do_nothing
 
     @property
@@ -80,7 +85,7 @@ def design_for(X: FeatureMatrix, family: Family, settings: Settings) -> tuple[De
     merged = merged_weights(design, response)
     if merged is None:
         return design, response
-    if not np.array_equal(merged, response.weights):
+    if not np.allclose(merged, response.weights, rtol=DOUBLE_ROUNDING, atol=0):
         del design  # before its successor takes room
         weights = np.zeros(len(has_weight))
         weights[has_weight] = merged
@@ -96,4 +101,7 @@ def _design(X: FeatureMatrix, weights: np.ndarray, settings: Settings) -> Design
         groups = np.where(settings.is_unpenalized, FLAT_GROUP, groups)
     rows = np.flatnonzero(weights)
     table = FeatureTable(X, settings.fit_intercept, settings.keeps_constant_columns, rows)
-    return Design(table, weights[rows], groups[table.kept])
+    design = Design(table, weights[rows], groups[table.kept])
+    if settings.weighting == "frequency":
+        design.loo_weights = np.minimum(design.weights, 1)  # that of one copy
+    return design

@@ -127,12 +127,14 @@ def test_classification_with_text_labels(run, one_fold, table):
     )
 
 
-def test_weights_groups_and_unpenalized_columns(run, one_fold, table):
+@pytest.mark.parametrize("weighting", ["relative", "frequency"])
+def test_weights_groups_and_unpenalized_columns(run, one_fold, table, weighting):
     table.assign(w=np.arange(90) % 3).to_csv("table.csv", index=False)
     Path("groups.csv").write_text("group\nq\np\nq\n")
     words = "fit table.csv --target y --ignore kind --weights w --groups groups.csv --unpenalized c"
+    words += " --weighting frequency" * (weighting == "frequency")
     told = run(*words.split(), "-o", "m.npz", "--coefficients", "c.csv", "--level", 0.5)
-    peer = GAMPRegressor(groups=list("qpq"), unpenalized=["c"])
+    peer = GAMPRegressor(groups=list("qpq"), unpenalized=["c"], weighting=weighting)
     expected = peer.fit(table.iloc[:, :3], table.y, np.arange(90) % 3).summary(0.5)
     found = pd.read_csv("c.csv").rename(columns={"coef": "mean"})[expected.columns]
     assert_close(found.to_numpy(), expected.to_numpy()[:-1], 1e-9)

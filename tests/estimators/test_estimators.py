@@ -36,9 +36,9 @@ may_not_converge = pytest.mark.filterwarnings("ignore::sklearn.exceptions.Conver
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @parametrize_with_checks(
     [
-        GAMPRegressor(),
-        GAMPClassifier(),
-        GAMPPoissonRegressor(),
+        GAMPRegressor(weighting="frequency"),
+        GAMPClassifier(weighting="frequency"),
+        GAMPPoissonRegressor(weighting="frequency"),
         Lasso(),
         ElasticNet(),
         LassoCV(alphas=10),
@@ -221,11 +221,6 @@ def test_class_weights_are_weights_of_rows():
         assert_close(found, expected, 1e-8)
 
 
-def test_weights_that_add_up_to_one_are_relative():
-    X, y, _ = planted(100, 10)
-    assert_close(GAMPRegressor().fit(X, y, 0.01).coef_, GAMPRegressor().fit(X, y).coef_, 1e-8)
-
-
 def test_copies_of_rows_in_a_wide_table_do_not_prove_that_there_is_no_noise():
     rng = np.random.default_rng(0)
     X = normal(rng, (580, 200))
@@ -301,6 +296,7 @@ _MASKED = np.ma.masked_greater(_X, 2)
         (Lasso(), {"y": np.ma.masked_greater(_Y, 3)}, "y has masked"),
         (LassoCV(), {"sample_weight": np.ma.masked_greater(_Y**2, 9)}, "sample_weight has masked"),
         (GAMPRegressor(), {"sample_weight": -np.ones(20)}, "sample_weight must be at least 0"),
+        (GAMPRegressor(weighting="counts"), {}, "weighting must be 'relative' or 'frequency'"),
         (GAMPRegressor(), {"X": _X * 1e200}, r"X\[:, 0\] is too large"),
         (GAMPRegressor(groups=[0, 1]), {}, "a label for each of 3 columns"),
         (GAMPRegressor(groups=[0, 1, np.nan]), {}, "without missing labels"),

@@ -86,6 +86,45 @@ def test_counts_that_vary_more_than_poissons_widen_the_deviations():
     assert_close(model.coef_std_**2, 5 * np.linalg.inv(information).diagonal()[:2], 0.1)
 
 
+@pytest.mark.parametrize("prior", [FLAT, None])
+def test_relative_weights_give_the_errors_of_weighted_least_squares(prior):
+    rng = np.random.default_rng(0)
+    X, weights = normal(rng, (150, 3)), rng.integers(500, 3000, 150)
+    y = X @ [1, -1, 1] + normal(rng, 150)
+    A = with_ones(X) * weights[:, None] ** 0.5
+    squares = np.linalg.lstsq(A, y * weights**0.5)[1]
+    variances = squares / 146 * np.linalg.inv(A.T @ A).diagonal()[:3] * stats.t(146).var()
+    found = GAMPRegressor(prior).fit(X, y, weights).coef_std_
+    assert_close(found, variances**0.5, 1e-6 if prior else 0.05)
+
+
+@pytest.mark.parametrize("prior", [None, fg.priors.Gaussian(var=1)])
+@pytest.mark.parametrize("weighting", ["relative", "frequency"])
+@pytest.mark.parametrize("unit", [1, 365])
+def test_rates_that_are_weighted_by_their_exposure_have_poissons_errors(prior, weighting, unit):
+    rng = np.random.default_rng(0)
+    X, days = normal(rng, (2000, 2)), rng.integers(20, 366, 2000)
+    means = days / 365 * np.exp(X @ [0.4, -0.3])
+    rates = rng.poisson(means) / (days / unit)
+    model = GAMPPoissonRegressor(prior, weighting=weighting).fit(X, rates, days / unit)
+    information = with_ones(X).T * means @ with_ones(X)
+    assert_close(model.coef_std_, np.linalg.inv(information).diagonal()[:2] ** 0.5, 0.1)
+
+
+@pytest.mark.parametrize("kind", [GAMPRegressor, GAMPClassifier, GAMPPoissonRegressor])
+def test_numpy_set_to_raise_changes_no_figure(kind):
+    rng = np.random.default_rng(0)
+    X = normal(rng, (100, 20))
+    y = np.digitize(
+        3 * X[:, 0] + normal(rng, 100), [-3, -1, 1, 3] if kind is GAMPRegressor else [0]
+    )
+    expected = kind().fit(X, y).summary()
+    with np.errstate(all="raise"):
+        model = kind().fit(X, y)
+        pd.testing.assert_frame_equal(model.summary(), expected)
+        getattr(model, "predict_proba", model.predict)(100 * X)
+
+
 def test_intervals_from_six_rows_hold_new_responses():
     rng, covered = np.random.default_rng(0), []
     for _ in range(40):

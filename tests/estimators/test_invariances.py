@@ -29,13 +29,13 @@ def problem(kind, shape, seed):
     return rng, X, y[kind] if kind in y else rng.poisson(np.exp(z / 2))
 
 
-def predictions(kind, X, y, X_new=None, **options):
+def predictions(kind, X, y, X_new=None, weights=None, **options):
     X_new = X if X_new is None else X_new
     if kind == "numbers":
-        return np.array(GAMPRegressor().fit(X, y, **options).predict(X_new, return_std=True))
+        return np.array(GAMPRegressor(**options).fit(X, y, weights).predict(X_new, return_std=True))
     if kind == "counts":
-        return GAMPPoissonRegressor().fit(X, y, **options).predict(X_new)
-    return GAMPClassifier().fit(X, y, **options).predict_proba(X_new)
+        return GAMPPoissonRegressor(**options).fit(X, y, weights).predict(X_new)
+    return GAMPClassifier(**options).fit(X, y, weights).predict_proba(X_new)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -98,12 +98,22 @@ def test_storage(form, kind, shape, seed):
 @pytest.mark.parametrize("kind", KINDS)
 @few
 @given(shape=SHAPES, seed=SEEDS)
-def test_weights_are_repeats_in_any_order(kind, shape, seed):
+def test_frequencies_are_repeats_in_any_order(kind, shape, seed):
     rng, X, y = problem(kind, shape, seed)
     times = rng.integers(1, 4, len(y)) * (np.arange(len(y)) > 0)
     rows = rng.permutation(np.repeat(np.arange(len(y)), times))
-    found = predictions(kind, X, y, sample_weight=times)
+    found = predictions(kind, X, y, weights=times, weighting="frequency")
     assert_close(found, predictions(kind, X[rows], y[rows], X), 1e-6)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@few
+@given(shape=SHAPES, seed=SEEDS, unit=st.sampled_from([1e-300, 0.3, 1000, 1e307]))
+def test_the_unit_of_relative_weights(kind, shape, seed, unit):
+    rng, X, y = problem(kind, shape, seed)
+    weights = rng.integers(1, 4, len(y)) * (np.arange(len(y)) > 0)
+    expected = predictions(kind, X[1:], y[1:], X, weights[1:])
+    assert_close(predictions(kind, X, y, weights=weights * unit), expected, 1e-6)
 
 
 def test_duplicates_of_bytes_add_up_beyond_a_byte():

@@ -59,6 +59,16 @@ def test_a_pickle_is_small_and_whole_and_names_no_private_class(kind):
         assert_close(np.array(loaded.predict(X, True)), np.array(model.predict(X, True)), 1e-12)
 
 
+@pytest.mark.parametrize("kind", [GAMPRegressor, GAMPClassifier, GAMPPoissonRegressor])
+def test_the_weights_of_an_earlier_pickle_stay_frequencies(kind):
+    assert pickle.loads(pickle.dumps(kind())).weighting == "relative"
+    state = kind().__getstate__()
+    del state["weighting"]
+    loaded = kind.__new__(kind)
+    loaded.__setstate__(state)
+    assert loaded.get_params()["weighting"] == "frequency"
+
+
 def test_a_pickle_has_no_private_attribute():
     rng = np.random.default_rng(0)
     X = pd.DataFrame({"x": normal(rng, 60), "site": pd.Categorical(np.arange(60) % 3)})
