@@ -45,27 +45,40 @@ def choose(A: Matrix, request: Request, factorise: bool | None = None) -> type[G
     """
     if factorise is False:
         return IterativeSystem
-    # Without profiles, a spectrum gives nothing that a Cholesky factor does not give for less.
-    factored = SpectralSystem if request.profiles else CholeskySystem
+    factored = _factored(request)
     iterating = math.inf if factorise else IterativeSystem.cost(A, request).work
     return factored if is_within(factored.cost(A, request), iterating) else IterativeSystem
+
+
+def _factored(request: Request) -> type[GaussianSystem]:
+    """Return the exact system that suits a request.
+
+    Without profiles, a spectrum gives nothing that a Cholesky factor does not give for less.
+    """
+    return SpectralSystem if request.profiles else CholeskySystem
 
 
 def choose_by_trial(
     products: Products, request: Request, row_precision: np.ndarray, prior_precision: np.ndarray
 ) -> type[GaussianSystem]:
     """Return what `choose` does once one solve with these precisions has shown its steps."""
+    steps = steps_by_trial(products, request, row_precision, prior_precision)
+    return choose(products.matrix, request._replace(steps=steps))
+
+
+def steps_by_trial(
+    products: Products, request: Request, row_precision: np.ndarray, prior_precision: np.ndarray
+) -> int:
+    """Return the steps of a solve with these precisions, as far as they could change the choice."""
     A = products.matrix
-    kind = choose(A, request)
-    if kind is not IterativeSystem:
-        return kind
-    factored = CholeskySystem.cost(A, request)
+    if choose(A, request) is not IterativeSystem:
+        return request.steps
+    factored = _factored(request).cost(A, request)
     each_step = IterativeSystem.cost(A, request).work / max(request.steps, LEAST_STEPS)
-    break_even = math.ceil(factored.work / each_step)
     if not is_within(factored, MAX_ACCURATE_STEPS * each_step):
-        return IterativeSystem
+        return request.steps
     trial = IterativeSystem(products, request).update(row_precision, prior_precision)
-    return choose(A, request._replace(steps=trial.trial_steps(break_even)))
+    return trial.trial_steps(most=math.ceil(factored.work / each_step))
 
 
 def can_factorise(A: Matrix, work: float = math.inf) -> bool:

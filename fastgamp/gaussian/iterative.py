@@ -70,7 +70,8 @@ class IterativeSystem(GaussianSystem):
         self._traces = None if request.groups is None else traces.Traces(self.A, request)
         self._ridge = None
         self._diagonal_weights: np.ndarray | None = None
-        if request.profiles:
+        if _is_ridge(request):
+            assert request.profiles
             self._ridge = Ridge(request.profiles)
             self._gram = self._ridge.gram_product(products)
             self.keeps_columns = self._ridge.is_tall
@@ -85,7 +86,7 @@ class IterativeSystem(GaussianSystem):
                 return Cost(math.inf, 0.0)
             solves += _probe_count(request.error)
         passes = request.updates * solves * max(request.steps, LEAST_STEPS)
-        if request.profiles:
+        if _is_ridge(request):
             passes += min(min(A.shape), _quadrature_products(min(A.shape)))
         return Cost(passes * A.costs.product, 0.0)
 
@@ -235,6 +236,22 @@ class IterativeSystem(GaussianSystem):
         column_input = np.sqrt(self.prior_precision) * _random_signs(rng, (count, n), dtype)
         return weighted_row_input, column_input
 
+    def shares(self) -> Iterator[tuple[Pair, float]]:
+        # A probe is a fit to data that are drawn from the model. Its squared residuals have the
+        # same means as a true fit's, and as much noise, so none of the traces' errors stands out.
+        m, n = self.A.shape
+        row_sums = np.zeros(m)
+        column_sums = np.zeros(n)
+        count = 0
+        for weighted_row_input, column_input, x in self.probes():
+            s = weighted_row_input + self.weigh(self.times(x))
+            row_sums += column_squared_norms(s)
+            column_sums += column_squared_norms(column_input - self.prior_precision * x)
+            count += len(x)
+            row_shares = row_sums * self.row_variance / count
+            column_shares = column_sums * reciprocal(self.prior_precision) / count
+            yield (row_shares, column_shares), count
+
     def row_cavities(self) -> np.ndarray:
         return self._cavities[0]
 
@@ -316,6 +333,11 @@ class IterativeSystem(GaussianSystem):
             for probe in probes
         ]
         return Spectrum(*np.hstack(rules))
+
+
+def _is_ridge(request: Request) -> bool:
+    """Return True if the profiles are used. Their one spectrum gives no marginals."""
+    return bool(request.profiles) and not request.marginals
 
 
 def _probe_count(error: float) -> int:

@@ -17,7 +17,9 @@ A row's *cavity* is the variance of its z given all the other rows. A column's c
 precision that the data give its entry of x, beyond that of its own prior.
 """
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -194,6 +196,20 @@ class GaussianSystem(ABC):
         """Return the diagonal of ``W A Q^-1 A^H``: each row's share in deciding its own z."""
         odds = self.row_precision * self.row_cavities()
         return odds / (1 + odds)
+
+    def shares(self) -> Iterator[tuple[Pair, float]]:
+        """Yield ever better estimates of two diagonals, and how many probes each rests on.
+
+        They are one minus each row's leverage, and the data's share in each column's precision.
+        Probes make their sums right, though not any one of them. Exact ones count as infinitely
+        many probes. For tied rows the first has no meaning.
+        """
+        if self.ties is None:
+            row_shares = 1 / (1 + self.row_precision * self.row_cavities())
+        else:
+            row_shares = np.ones(self.A.shape[0])
+        cavities = self.column_cavities()
+        yield (row_shares, cavities / (cavities + self.prior_precision)), math.inf
 
     def degrees_of_freedom(self) -> DegreesOfFreedom:
         """Return how many directions of x the data determine, and how many more they could."""

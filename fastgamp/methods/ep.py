@@ -116,10 +116,11 @@ class Ep(Propagation):
         if not self.start.is_warm:
             x_var = self.widened(x_var)
         self._first_var = x_var
+        self._inflated_share = 0.0
         z, p_var = self.products.forward(x, x_var)
         p_var, r_precision = self.start.cavities or (p_var, np.zeros(len(x)))
-        self.rows = _side(s, z, self.row_sites.tied(p_var))
-        self.columns = _side(
+        self.rows = side_of(s, z, self.row_sites.tied(p_var))
+        self.columns = side_of(
             x, -self.products.adjoint_times(s), self.column_sites.tied(r_precision)
         )
 
@@ -134,7 +135,7 @@ class Ep(Propagation):
         row_input = self.row_sites.match(self.rows, rows, theta, value_theta)
         column_input = self.column_sites.match(self.columns, columns, theta, value_theta)
 
-        self.system.update(1 / self.row_sites.values, self.column_sites.values)
+        self.pose_system()
         s_move, x_move = self.system.solve_jointly(row_input, column_input)
         s = self.rows.mean + s_move
         x = self.columns.mean + x_move
@@ -143,8 +144,12 @@ class Ep(Propagation):
         z = self.products.times(x)
         inflation = self.variance_inflation(z, rows[0])
         self._inflated_share = float(np.sum(inflation) / np.sum(p_var)) if np.any(inflation) else 0
-        self.rows = _side(s, z, p_var + inflation)
-        self.columns = _side(x, -self.products.adjoint_times(s), r_precision)
+        self.rows = side_of(s, z, p_var + inflation)
+        self.columns = side_of(x, -self.products.adjoint_times(s), r_precision)
+
+    def pose_system(self) -> None:
+        """Give the system the present sites."""
+        self.system.update(1 / self.row_sites.values, self.column_sites.values)
 
     def cavities(self) -> tuple[Reals, Reals]:
         """Return those of the rows and of the columns, under the system's present sites."""
@@ -187,7 +192,7 @@ class Ep(Propagation):
         return np.where(is_improper, np.maximum(x_var, explaining_all), x_var)
 
 
-def _side(mean: np.ndarray, product: np.ndarray, cavity: Reals) -> Iterates:
+def side_of(mean: np.ndarray, product: np.ndarray, cavity: Reals) -> Iterates:
     """Return a side's iterates, given its mean, the other side's product and its cavities."""
     cavities = cavity + np.zeros(len(mean))
     return Iterates(mean, cavities * mean + product, cavities)

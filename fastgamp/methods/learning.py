@@ -24,6 +24,9 @@ MAX_OFFSET = 80.0
 # A weak hyperprior decides what the data cannot. Its negative log-density is this multiple of
 # ``log cosh(offset)``, so far from the start it costs as many nats for each unit.
 HYPERPRIOR_WEIGHT = 1.0
+# It may cost as many nats of evidence. Two Gaussian models have no wrong fixed point to be kept
+# from, so theirs is weaker still.
+GAUSSIAN_HYPERPRIOR_WEIGHT = 0.1
 # A step that reverses the last one shows an overshoot, and multiplies the gain by this.
 GAIN_FALL = 0.4
 # Any other step multiplies it by this, up to 1.
@@ -148,9 +151,14 @@ class Learner:
     """
 
     def __init__(
-        self, unknowns: list[Unknown], earlier: Model | None, units: Mapping[str, int]
+        self,
+        unknowns: list[Unknown],
+        earlier: Model | None,
+        units: Mapping[str, int],
+        hyperprior_weight: float,
     ) -> None:
-        self._unknowns = unknowns
+        self.unknowns = unknowns
+        self.hyperprior_weight = hyperprior_weight
         self._units = units
         sizes = [len(unknown.by_offset(unknown.start)) for unknown in unknowns]
         self._edges = np.cumsum(sizes)[:-1]
@@ -176,7 +184,11 @@ class Learner:
         has_reversed = np.sum(step * self.state.last_step) < 0
         gain = self.state.gain * (GAIN_FALL if has_reversed else GAIN_RISE)
         gain = max(MIN_GAIN, min(1.0, gain))
-        offsets = np.clip(self.state.offsets + theta * gain * step, -MAX_OFFSET, MAX_OFFSET)
+        self.move(theta * gain * step, step, gain)
+
+    def move(self, change: np.ndarray, step: np.ndarray, gain: float) -> None:
+        """Add a `change` to the offsets, which is what has come of a proposed `step`."""
+        offsets = np.clip(self.state.offsets + change, -MAX_OFFSET, MAX_OFFSET)
         self.state = LearnerState(offsets, step, gain)
 
     def _proposed_step(self, evidence: Evidence) -> np.ndarray | None:
@@ -184,14 +196,14 @@ class Learner:
 
         The curvature is the sum of the scores' outer products, as in the BHHH algorithm.
         """
-        gradient, scores = self._gradient_and_scores(evidence, 0.0)
+        gradient, scores = self.gradient_and_scores(evidence, 0.0)
         curvature = evidence.team.total(np.einsum("ai,bi->ab", scores * evidence.weights, scores))
         if not np.isfinite(curvature).all():
             return None
-        curvature += HYPERPRIOR_WEIGHT * np.eye(len(gradient))
+        curvature += self.hyperprior_weight * np.eye(len(gradient))
         step = np.linalg.lstsq(curvature, gradient)[0]
         if self._units:
-            rescaling = self._rescaling_direction()
+            rescaling = self.held_direction()
             step -= rescaling * (rescaling @ gradient) / (rescaling @ curvature @ rescaling)
         step = evidence.team.shared(step)
         if np.abs(step).max() < 1e-12:
@@ -205,7 +217,7 @@ class Learner:
         """
         longest = MAX_STEP / np.abs(step).max()
         trial = min(1.0, longest)
-        trial_gradient, _ = self._gradient_and_scores(evidence, trial * step)
+        trial_gradient, _ = self.gradient_and_scores(evidence, trial * step)
         slope = np.sum(gradient * step)
         trial_slope = np.sum(trial_gradient * step)
         if not np.isfinite(trial_slope):
@@ -214,20 +226,18 @@ class Learner:
             return min(trial * slope / (slope - trial_slope), longest)
         return longest
 
-    def _gradient_and_scores(
-        self, evidence: Evidence, step: Reals
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def gradient_and_scores(self, evidence: Evidence, step: Reals) -> tuple[np.ndarray, np.ndarray]:
         """Return the objective's gradient a `step` away, and each entry's score as a column."""
         model = self.applied_to(evidence.model, step)
         by_name = model.scores(evidence.denoiser_input, evidence.cavity)
         scores = np.concatenate(
-            [unknown.unit * unknown.by_offset(by_name[unknown.name]) for unknown in self._unknowns]
+            [unknown.unit * unknown.by_offset(by_name[unknown.name]) for unknown in self.unknowns]
         )
         gradient = evidence.team.total(np.sum(scores * evidence.weights, axis=1))
-        return gradient - HYPERPRIOR_WEIGHT * np.tanh(self.state.offsets + step), scores
+        return gradient - self.hyperprior_weight * np.tanh(self.state.offsets + step), scores
 
-    def _rescaling_direction(self) -> np.ndarray:
-        """Return the direction in which the offsets move if x is multiplied by a little over 1."""
+    def held_direction(self) -> np.ndarray:
+        """Return the direction in which the offsets would rescale x, or 0 if they may."""
         directions = []
         for unknown, offsets in self._split(self.state.offsets):
             if unknown.domain == "location":
@@ -239,7 +249,7 @@ class Learner:
 
     def _split(self, offsets: np.ndarray) -> Iterator[tuple[Unknown, np.ndarray]]:
         """Pair each unknown with its share of `offsets`."""
-        return zip(self._unknowns, np.split(offsets, self._edges), strict=True)
+        return zip(self.unknowns, np.split(offsets, self._edges), strict=True)
 
 
 class Learning(Generic[Plain]):
@@ -257,39 +267,58 @@ class Learning(Generic[Plain]):
         is_complex: bool,
         earlier: Plain | None,
         keep_scale: bool = False,
+        hyperprior_weight: float = HYPERPRIOR_WEIGHT,
     ) -> None:
         parts = _plain_models(model)
         earlier_parts = _plain_models(earlier) if earlier else []
         has_same_form = list(map(type, earlier_parts)) == list(map(type, parts))
         first_with_scale = next((k for k, part in enumerate(parts) if part.units), None)
         self._model = model
-        self._learners: dict[int, Learner] = {}  # by the index of the part
+        self.learners: dict[int, Learner] = {}  # by the index of the part
         for k, part in enumerate(parts):
             unknowns = _unknowns_of(part, scales, is_complex)
             if not unknowns:
                 continue
             earlier_part = earlier_parts[k] if has_same_form else None
             is_held = keep_scale and k == first_with_scale and not _has_given_scale(part)
-            self._learners[k] = Learner(unknowns, earlier_part, part.units if is_held else {})
-        self.has_unknowns = bool(self._learners)
+            units = part.units if is_held else {}
+            self.learners[k] = Learner(unknowns, earlier_part, units, hyperprior_weight)
+        self.has_unknowns = bool(self.learners)
 
     @property
     def model(self) -> Plain:
         """The model with the values learned so far."""
         parts = _plain_models(self._model)
-        for k, learner in self._learners.items():
+        for k, learner in self.learners.items():
             parts[k] = learner.applied_to(parts[k])
         return self._model.with_parts(parts)
 
+    @property
+    def size(self) -> int:
+        """The count of offsets."""
+        return sum(len(learner.state.offsets) for learner in self.learners.values())
+
     def reset(self, offset: float = 0.0) -> None:
         """Go back to the first values, plus `offset` in every coordinate."""
-        for learner in self._learners.values():
+        for learner in self.learners.values():
             learner.reset(offset)
 
     def advance(self, evidence: Evidence, theta: float) -> None:
         """Let each part take a step on the entries that it covers, damped by `theta`."""
+        for learner, part_evidence in self._by_part(evidence):
+            with np.errstate(all="ignore"):  # a step that is not finite is not taken
+                learner.advance(part_evidence, theta)
+
+    def gradient(self, evidence: Evidence) -> np.ndarray:
+        """Return the derivatives of the log evidence and the hyperprior, by all the offsets."""
+        pairs = self._by_part(evidence)
+        gradients = [learner.gradient_and_scores(part, 0.0)[0] for learner, part in pairs]
+        return np.concatenate([np.zeros(0), *gradients])
+
+    def _by_part(self, evidence: Evidence) -> Iterator[tuple[Learner, Evidence]]:
+        """Yield each learner, with the evidence of the entries that its part covers."""
         parts = evidence.model.parts()
-        for k, learner in self._learners.items():
+        for k, learner in self.learners.items():
             part = parts[k]
             part_evidence = Evidence(
                 model=part.model,
@@ -298,21 +327,20 @@ class Learning(Generic[Plain]):
                 weights=evidence.weights[part.entries] * part.observed,
                 team=evidence.team,
             )
-            with np.errstate(all="ignore"):  # a step that is not finite is not taken
-                learner.advance(part_evidence, theta)
+            yield learner, part_evidence
 
     def share(self, team: Team) -> None:
         """Take what the team's first process has learned."""
-        for learner in self._learners.values():
+        for learner in self.learners.values():
             learner.state = team.shared(learner.state)
 
     def to_arrays(self) -> Record:
         """Return what a checkpoint stores, under the index of each part that learns."""
-        return {str(k): learner.state.to_arrays() for k, learner in self._learners.items()}
+        return {str(k): learner.state.to_arrays() for k, learner in self.learners.items()}
 
     def restore(self, saved: Saved) -> None:
         """Go on from what `to_arrays` stored."""
-        for k, learner in self._learners.items():
+        for k, learner in self.learners.items():
             size = len(learner.state.offsets)
             learner.state = LearnerState.from_arrays(saved.under(str(k)), size)
 

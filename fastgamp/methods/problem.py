@@ -11,7 +11,7 @@ from fastgamp.kernels.planes import Layout
 from fastgamp.likelihoods import Likelihood
 from fastgamp.linalg.krylov import leading_vector
 from fastgamp.matrices import Matrix, Meter, Products, SharedSweep, Sweep, SweepBuffers
-from fastgamp.methods.learning import Learning
+from fastgamp.methods.learning import GAUSSIAN_HYPERPRIOR_WEIGHT, HYPERPRIOR_WEIGHT, Learning
 from fastgamp.model.base import Mode, Parameter
 from fastgamp.priors import Prior
 
@@ -169,14 +169,19 @@ def begin(
 
     rate = min(0.5, scales.rows_per_column / 4)  # sparse enough to be recovered
     keep_scale = _is_scale_free(problem)
-    prior = Learning(problem.prior, (scales.x_power, rate), is_complex, earlier_prior, keep_scale)
+    is_gaussian = problem.prior.traits.gaussian and problem.likelihood.traits.gaussian
+    weight = GAUSSIAN_HYPERPRIOR_WEIGHT if is_gaussian else HYPERPRIOR_WEIGHT
+    prior_scales = scales.x_power, rate
+    prior = Learning(problem.prior, prior_scales, is_complex, earlier_prior, keep_scale, weight)
 
     z_power = scales.z_power
     if problem.likelihood.traits.sign_only and problem.likelihood.learns:
         # Signs say nothing of the size of z, so that follows from the prior.
         _, x_var = prior.model.start(scales.x_power)
         z_power *= float(np.mean(x_var)) / scales.x_power
-    likelihood = Learning(problem.likelihood, (z_power,), is_complex, earlier_likelihood)
+    likelihood = Learning(
+        problem.likelihood, (z_power,), is_complex, earlier_likelihood, hyperprior_weight=weight
+    )
 
     started = problem._replace(prior=prior.model, likelihood=likelihood.model)
     start = Start(

@@ -115,9 +115,9 @@ class Propagation(Method):
         learning_residual = 0.0
         if self.start.learns:
             # Before the first step there is nothing to learn from, and all is yet to be learned.
-            learning_residual = self._learn() if self.damping.steps else 1.0
+            learning_residual = self.learn() if self.damping.steps else 1.0
         self.advance(self.denoised.rows, self.denoised.columns, self.damping.theta)
-        self._denoise()
+        self.denoise()
 
         x, x_var = self.denoised.columns
         residual = max(self.residual(), learning_residual)
@@ -171,7 +171,7 @@ class Propagation(Method):
         self.columns = Iterates.from_arrays(saved.under("columns"), self.columns)
         saved.fill(self.arrays())
         self.damping = AdaptiveDamping.from_arrays(saved.under("throttle"), self.columns.mean)
-        self._denoise()
+        self.denoise()
 
     def _go_to_start(self, theta: float) -> None:
         """Set the iterates and the damping for a first step, and leave the learning as it is."""
@@ -183,7 +183,7 @@ class Propagation(Method):
         x_var = np.full(n, state.x_var, float)
         s = np.full(m, state.s, dtype)
         self.begin(x, x_var, s)
-        self._denoise()
+        self.denoise()
 
     def _start_over(self, theta: float) -> None:
         """Forget what has been learned, and start again without a trial."""
@@ -200,7 +200,7 @@ class Propagation(Method):
         if np.sum(leverages * used) > MAX_TRIAL_LEVERAGE * np.sum(used):
             self._start_over(self.damping.max_theta)
 
-    def _learn(self) -> float:
+    def learn(self) -> float:
         """Take a step of learning, and return a residual for how far it moved the Gaussian models.
 
         Their sites are exact, so `residual` does not see that they are still changing.
@@ -210,7 +210,7 @@ class Propagation(Method):
         if not self._is_in_trial:
             self.start.likelihood.advance(_evidence(rows, self.occupied.rows), self.damping.theta)
         before = self.denoised
-        self._denoise()
+        self.denoise()
 
         eps = self.problem.A.eps
         changes = []
@@ -225,7 +225,8 @@ class Propagation(Method):
         # The square leaves small changes to the residual of the model that is not Gaussian.
         return sum(changes) ** 2
 
-    def _denoise(self) -> None:
+    def denoise(self) -> None:
+        """Set `denoised` from both sides, under the models as they have been learned so far."""
         rows, columns = self.messages()
         s, nu_s = map(np.copy, rows.outputs()[0])  # views would keep z alive
         self.denoised = BothSides((s, nu_s), columns.outputs()[0])

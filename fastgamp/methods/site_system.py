@@ -5,11 +5,20 @@ import functools
 import numpy as np
 
 from fastgamp.common import Pair
-from fastgamp.gaussian import QUICK_WORK, Request, can_factorise, choose_by_trial
+from fastgamp.gaussian import (
+    QUICK_WORK,
+    GaussianSystem,
+    IterativeSystem,
+    Request,
+    can_factorise,
+    choose_by_trial,
+)
+from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices import Matrix, Products
 from fastgamp.methods import sites
 from fastgamp.methods.base import Messages
 from fastgamp.methods.problem import Problem
+from fastgamp.model.base import Message
 
 # A site is at least this share of its cavity. The longer side's are divided by, so there a flat
 # prior or exact data needs the wider margin.
@@ -24,18 +33,27 @@ MARGIN_TRIALS = 3
 class SiteSystem:
     """The Gaussian `system` whose sites match the models' denoisers at some messages."""
 
-    def __init__(self, products: Products, messages: Messages, request: Request) -> None:
+    def __init__(
+        self, products: Products, messages: Messages, request: Request, rotate: bool | None = None
+    ) -> None:
         rows, columns = messages
-        row_variance = sites.matching_sites(rows)
         prior_precision = sites.matching_sites(columns)
-        row_precision = 1 / np.maximum(row_variance, sites.CONVEX_MARGIN * rows.cavity)
-        kind = choose_by_trial(products, request, row_precision, prior_precision)
+        ties = None
+        if rows.model.traits.separable:
+            row_variance = sites.matching_sites(rows)
+            row_precision = 1 / np.maximum(row_variance, sites.CONVEX_MARGIN * rows.cavity)
+        else:
+            row_precision, ties = _tied_hessian(rows)
+            request = request._replace(classes=rows.model.stride)
+        kind: type[GaussianSystem] = IterativeSystem
+        if rotate is not False:
+            kind = choose_by_trial(products, request, row_precision, prior_precision)
         self.system = kind(products, request)
         self._is_harmless = True
-        if kind.is_exact:
+        if kind.is_exact and ties is None:
             self._factorise(row_variance, prior_precision, (rows.cavity, columns.cavity))
         else:
-            self.system.update(row_precision, prior_precision)
+            self.system.update(row_precision, prior_precision, ties)
 
     def _factorise(
         self, row_variance: np.ndarray, prior_precision: np.ndarray, guess: Pair
@@ -63,6 +81,13 @@ class SiteSystem:
     def is_sound(self) -> bool:
         """Return False if some direction of x is too free for its variance to be found."""
         return self._is_harmless and self.system.is_resolved()
+
+
+def _tied_hessian(rows: Message[Likelihood]) -> Pair:
+    """Return the diagonal and the ties of the loss's Hessian, at the z of a message."""
+    _, (z, _) = rows.outputs()
+    s, curvature = rows.model.evaluate("map", z, 0.0, rows.eps)[0]
+    return curvature, rows.model.ties(s)
 
 
 def has_cheap_exact_variances(problem: Problem) -> bool:

@@ -11,7 +11,9 @@ from fastgamp.linalg import blas
 from fastgamp.methods import Method, Problem, Snapshot, Start, missing
 from fastgamp.methods.bp import Bp
 from fastgamp.methods.convex.method import Convex
+from fastgamp.methods.empirical_bayes import EmpiricalBayes
 from fastgamp.methods.ep import Ep
+from fastgamp.methods.evidence import falls_short
 from fastgamp.methods.gamp.method import Gamp
 from fastgamp.methods.gamp.pdhg import Pdhg
 from fastgamp.methods.misfit import Misfit, MisfitEstimator
@@ -22,7 +24,9 @@ from fastgamp.solver.checkpoint import snapshot_from_arrays, snapshot_to_arrays
 from fastgamp.solver.routes import Route, RouteStage, choose_route, summarise
 from fastgamp.solver.stopping import RunStatistics
 
-METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (Gamp, Bp, Vamp, Ep, Convex, Pdhg)}
+METHODS: dict[str, type[Method]] = {
+    kind.name: kind for kind in (Gamp, Bp, Vamp, Ep, EmpiricalBayes, Convex, Pdhg)
+}
 
 _ANY_THREADS = nullcontext()
 
@@ -61,9 +65,9 @@ def plan_run(
 
 
 def _forced_plan(problem: Problem, method: type[Method]) -> RunPlan:
-    # VAMP runs with or without a factorisation. EP always makes one, and no other method rotates.
+    # Two methods run with or without a factorisation. EP always makes one, and no other rotates.
     rotate = problem.rotate
-    if rotate is not None and method is not Vamp and rotate != (method is Ep):
+    if rotate is not None and method not in (Vamp, EmpiricalBayes) and rotate != (method is Ep):
         raise ValueError(f"rotate={rotate} cannot be had with method={method.name!r}")
     _require(f"method={method.name!r}", method, problem)
     return RunPlan({method.name: method}, (RouteStage(method.name),))
@@ -137,7 +141,7 @@ class Driver:
         if self.statistics.should_keep:
             self._best = None  # frees its memory before the copy is made
             self._best = Iterate(self._method.name, self._method.snapshot().copy())
-        if stage.ends_if_poor and self._is_poor():
+        if (stage.ends_if_poor and self._is_poor()) or (stage.ends_if_short and self._is_short()):
             # The infinite residual keeps a poor fixed point from passing for convergence.
             self.statistics = self.statistics._replace(is_poor=True, residual=math.inf)
         return step
@@ -214,6 +218,15 @@ class Driver:
             return False
         misfit = misfit_of(problem, self._method.snapshot())
         return misfit.is_poor(problem.prior, problem.likelihood)
+
+    def _is_short(self) -> bool:
+        """Return True if the run has converged, but to values that the true evidence rejects."""
+        problem = self._problem
+        if not self.statistics.residual <= problem.tol:
+            return False
+        messages = self._method.snapshot().messages
+        with blas.limited(problem.threads):
+            return messages is not None and falls_short(problem, self._start, messages)
 
     def _switch(self) -> None:
         """Hand over to the next stage of the route."""

@@ -68,6 +68,7 @@ class ProblemSummary(NamedTuple):
     # The models
     has_gaussian_noise: bool = True
     learns: bool = False
+    seeks_mode: bool = False
     gradient_ratio: float | None = None  # of the data to the penalty, in a lasso that suits GAMP
     curvature_ratio: float | None = None  # of the data to the prior, in a ridge that suits GAMP
 
@@ -81,6 +82,7 @@ class RouteStage(NamedTuple):
     slow_theta: float = math.inf  # slowness counts only once theta_x has been below this
     min_steps: int = 0  # and only from this iteration of the run on
     ends_if_poor: bool = False  # that is, if its answer misfits the data
+    ends_if_short: bool = False  # that is, if what it has learned is short of the best evidence
     residual_factor: float = 1.0  # its residuals count so many times, which tightens `tol`
 
 
@@ -114,6 +116,12 @@ def _is_large_lasso(summary: ProblemSummary) -> bool:
 
 def _is_small_table(summary: ProblemSummary) -> bool:
     return summary.ep_is_quick and summary.is_table
+
+
+def _skips_gamp(summary: ProblemSummary) -> bool:
+    """Return True if GAMP is ruled out, or what it learns would only have to be learned again."""
+    needs_laplace = summary.seeks_mode and not summary.has_gaussian_noise
+    return _must_rotate(summary) or summary.is_table or needs_laplace
 
 
 def _is_small_and_stored(summary: ProblemSummary) -> bool:
@@ -159,11 +167,13 @@ GAMP = RouteStage("gamp")
 VAMP = RouteStage("vamp")
 EP = RouteStage("ep")
 CONVEX = RouteStage("convex")
+EVIDENCE = RouteStage("evidence")
 
 # GAMP comes first wherever A may be like an i.i.d. matrix, since it then needs the fewest sweeps.
 RIDGE_GAMP = RouteStage("gamp", min_theta=1.0, ends_if_slow=True)
 LASSO_GAMP = RouteStage("gamp", min_theta=MIN_LASSO_THETA, ends_if_slow=True)
 UNDAMPED_GAMP = RouteStage("gamp", min_theta=1.0, ends_if_slow=True, ends_if_poor=True)
+LEARNING_GAMP = RouteStage("gamp", min_theta=1.0, ends_if_slow=True, ends_if_short=True)
 DAMPED_GAMP = RouteStage("gamp", ends_if_slow=True, slow_theta=UNEVEN_SPECTRUM_THETA)
 PATIENT_GAMP = DAMPED_GAMP._replace(min_steps=STEPS_BEFORE_BP)
 OPERATOR_GAMP = DAMPED_GAMP._replace(min_theta=UNEVEN_SPECTRUM_THETA)
@@ -185,6 +195,8 @@ ROUTES = (
     Row("ridge", _is_mild_ridge, (RIDGE_GAMP, CONVEX), _ridge_factor),
     Row("lasso", _is_large_lasso, (LASSO_GAMP, CONVEX), _lasso_factor),
     Row("convex", _always, (CONVEX,)),
+    Row("learned, direct", _skips_gamp, (EVIDENCE,)),
+    Row("learned", _always, (LEARNING_GAMP, EVIDENCE)),
     Row("rotated", _must_rotate, (VAMP_UNTIL_SLOW_OR_POOR, EP)),
     Row("rotated, large", _must_rotate, (VAMP,)),
     Row("table", _is_small_table, (EP,)),
@@ -242,6 +254,7 @@ def summarise(
         is_sparse=A.is_sparse,
         has_gaussian_noise=problem.likelihood.traits.gaussian,
         learns=problem.learns,
+        seeks_mode=problem.mode == "map",
     )
     # Some measurements cost a pass over A, so each is taken only if a row may ask for it.
     if "convex" in runnable:
