@@ -77,7 +77,8 @@ def steps_by_trial(
     each_step = IterativeSystem.cost(A, request).work / max(request.steps, LEAST_STEPS)
     if not is_within(factored, MAX_ACCURATE_STEPS * each_step):
         return request.steps
-    trial = IterativeSystem(products, request).update(row_precision, prior_precision)
+    trial = IterativeSystem(products, request._replace(profiles=None))
+    trial.update(row_precision, prior_precision)
     return trial.trial_steps(most=math.ceil(factored.work / each_step))
 
 

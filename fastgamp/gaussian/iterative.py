@@ -70,8 +70,7 @@ class IterativeSystem(GaussianSystem):
         self._traces = None if request.groups is None else traces.Traces(self.A, request)
         self._ridge = None
         self._diagonal_weights: np.ndarray | None = None
-        if _is_ridge(request):
-            assert request.profiles
+        if request.profiles:
             self._ridge = Ridge(request.profiles)
             self._gram = self._ridge.gram_product(products)
             self.keeps_columns = self._ridge.is_tall
@@ -86,7 +85,7 @@ class IterativeSystem(GaussianSystem):
                 return Cost(math.inf, 0.0)
             solves += _probe_count(request.error)
         passes = request.updates * solves * max(request.steps, LEAST_STEPS)
-        if _is_ridge(request):
+        if request.profiles:
             passes += min(min(A.shape), _quadrature_products(min(A.shape)))
         return Cost(passes * A.costs.product, 0.0)
 
@@ -333,11 +332,6 @@ class IterativeSystem(GaussianSystem):
             for probe in probes
         ]
         return Spectrum(*np.hstack(rules))
-
-
-def _is_ridge(request: Request) -> bool:
-    """Return True if the profiles are used. Their one spectrum gives no marginals."""
-    return bool(request.profiles) and not request.marginals
 
 
 def _probe_count(error: float) -> int:

@@ -29,6 +29,7 @@ from fastgamp.methods.evidence import MAX_STEP, EvidenceSlopes, has_gaussian_evi
 from fastgamp.methods.learning import MIN_GAIN
 from fastgamp.methods.problem import Problem, Start
 from fastgamp.methods.progress import AT_ROUNDING
+from fastgamp.methods.propagation import Propagation
 from fastgamp.methods.site_system import SiteSystem
 from fastgamp.model.base import Message, Model
 
@@ -74,7 +75,7 @@ class EmpiricalBayes(Ep):
         self._learners = [*start.likelihood.learners.values(), *start.prior.learners.values()]
         self._least_residual = max(problem.tol, AT_ROUNDING * problem.A.eps)
         self._posed_sites: Pair | None = None
-        self._exact_cavities: Pair | None = None
+        self._exact_cavities: tuple[Reals, Reals] | None = None
         super().__init__(problem, start, saved)
 
     def set_up(self, problem: Problem) -> tuple[Sites, Sites, GaussianSystem]:
@@ -87,12 +88,17 @@ class EmpiricalBayes(Ep):
             self._solver_steps[()] = steps_by_trial(
                 self.products, self._request, row_precision, prior_precision
             )
-        system = self._system_kind(problem)(self.products, self._request)
+        system = self._new_system(self._system_kind(problem))
         return Sites(problem.likelihood, m), Sites(problem.prior, n), system
 
     def _system_kind(self, problem: Problem) -> type[GaussianSystem]:
         request = self._request._replace(steps=int(self._solver_steps))
         return choose(problem.A, request, factorise=problem.rotate)
+
+    def _new_system(self, kind: type[GaussianSystem]) -> GaussianSystem:
+        # Given profiles, conjugate gradients would offer only the sum of the shares.
+        request = self._request if kind.is_exact else self._request._replace(profiles=None)
+        return kind(self.products, request)
 
     def pose_system(self) -> None:
         """Give the system any new sites, and factorise once iterating has become the dearer."""
@@ -101,8 +107,7 @@ class EmpiricalBayes(Ep):
             return
         kind = self._system_kind(self.problem)
         if type(self.system) is not kind:
-            self.system = kind(self.products, self._request)
-            self.measures = ("rotation",)
+            self.system = self._new_system(kind)
         super().pose_system()
         self._posed_sites = new_sites
         self._exact_cavities = None
@@ -112,6 +117,7 @@ class EmpiricalBayes(Ep):
         if not isinstance(system, IterativeSystem):
             self._exact_cavities = self._exact_cavities or super().cavities()
             return self._exact_cavities
+        self._solver_steps[()] = max(system.steps, int(self._solver_steps))
         # A dozen probes say little of any one row, so GAMP's recursion tells the rows apart.
         dof = float(self._dof) if np.isfinite(self._dof) else min(system.A.shape) / 2
         p_var = traces.left_out_variances(system, dof, lost_shares=np.ones(1))
@@ -141,7 +147,9 @@ class EmpiricalBayes(Ep):
             return 0.0
         # The gradient is the evidence's only where the sites are at their fixed point.
         last_length = np.abs(self._last_step()).max() or 1.0
-        if self.residual() <= max(SITE_LAG * min(last_length, 1.0), self._least_residual):
+        if Propagation.residual(self) <= max(
+            SITE_LAG * min(last_length, 1.0), self._least_residual
+        ):
             self._take_newton_step()
         return min(math.sqrt(self._nats), 1.0)
 

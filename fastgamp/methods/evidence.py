@@ -69,8 +69,8 @@ class EvidenceSlopes:
         self._column_offsets = list(_column_offsets(columns, start.prior))
         self._claimed_gradient = np.concatenate(
             [
-                learning.gradient(Evidence(each.model, each.denoiser_input, each.cavity, weights))
-                for learning, each, weights in zip(self._learnings, messages, occupied, strict=True)
+                start.likelihood.gradient(Evidence.of(rows, occupied[0])),
+                start.prior.gradient(Evidence.of(columns, occupied[1])),
             ]
         )
         self._claimed_shares = (

@@ -15,7 +15,7 @@ import numpy as np
 from fastgamp.common import Numbers, Reals
 from fastgamp.common.records import Record, Saved
 from fastgamp.matrices import Team
-from fastgamp.model.base import Domain, Model, Parameter, Plain
+from fastgamp.model.base import Domain, Message, Model, Parameter, Plain
 
 # No offset moves further than this in one iteration, since the early evidence is poor.
 MAX_STEP = 1.5
@@ -45,6 +45,10 @@ class Evidence(NamedTuple):
     cavity: np.ndarray
     weights: np.ndarray  # how much each entry counts
     team: Team = Team()  # the processes that hold the other entries
+
+    @classmethod
+    def of(cls, message: Message, weights: np.ndarray) -> "Evidence":
+        return cls(message.model, message.denoiser_input, message.cavity, weights)
 
 
 class Unknown(NamedTuple):

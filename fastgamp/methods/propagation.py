@@ -206,9 +206,9 @@ class Propagation(Method):
         Their sites are exact, so `residual` does not see that they are still changing.
         """
         rows, columns = self.messages()
-        self.start.prior.advance(_evidence(columns, self.occupied.columns), self.damping.theta)
+        self.start.prior.advance(Evidence.of(columns, self.occupied.columns), self.damping.theta)
         if not self._is_in_trial:
-            self.start.likelihood.advance(_evidence(rows, self.occupied.rows), self.damping.theta)
+            self.start.likelihood.advance(Evidence.of(rows, self.occupied.rows), self.damping.theta)
         before = self.denoised
         self.denoise()
 
@@ -253,7 +253,3 @@ def _plausible_squared_norm(problem: Problem, start: Start) -> float:
     weakest = column_squares.min(initial=np.inf, where=column_squares > 0)
     at_start = n * np.mean(np.abs(start.state.x) ** 2 + start.state.x_var)
     return float(m * start.z_power / weakest + at_start)
-
-
-def _evidence(message: Message, weights: np.ndarray) -> Evidence:
-    return Evidence(message.model, message.denoiser_input, message.cavity, weights)

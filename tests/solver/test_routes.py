@@ -19,6 +19,7 @@ SMALL = ProblemSummary(ALL - {"convex"}, ep_is_quick=True, ep_is_affordable=True
 MEDIUM = {"ep_is_quick": False}
 LARGE = {"ep_is_quick": False, "ep_is_affordable": False}
 LEARNS_FROM_LABELS = {"has_gaussian_noise": False, "learns": True}
+LEARNS_RIDGE = {"runnable": {"gamp", "bp", "vamp", "ep", "evidence"}, "learns": True}
 
 # A change to the small problem, the row that it then takes, and the methods that run.
 CASES = [
@@ -33,6 +34,10 @@ CASES = [
     (LARGE | {"rotate": False}, "other, large", "gamp"),
     (LARGE | {"rotate": False, "earlier_method": "ep"}, "other, large", "gamp"),
     (LARGE | {"rotate": False, "row_length": 20}, "short rows, large", "gamp bp gamp"),
+    (LEARNS_RIDGE, "learned", "gamp evidence"),
+    (LEARNS_RIDGE | LARGE | {"row_length": 20}, "learned", "gamp evidence"),
+    (LEARNS_RIDGE | {"is_table": True}, "learned, direct", "evidence"),
+    (LEARNS_RIDGE | LEARNS_FROM_LABELS | {"seeks_mode": True}, "learned, direct", "evidence"),
     ({"rotate": True}, "rotated", "vamp ep"),
     ({"rotate": True, "is_table": True}, "rotated", "vamp ep"),
     ({"rotate": True, "earlier_method": "ep"}, "rotated", "vamp ep"),
@@ -142,6 +147,8 @@ def in_words(stage):
             events[-1] += f" from iteration {stage.min_steps}"
     if stage.ends_if_poor:
         events.append("poor")
+    if stage.ends_if_short:
+        events.append("short")
     method = f'`"{stage.method}"`'
     return f"{method} until {' or '.join(events)}" if events else method
 

@@ -21,6 +21,7 @@ RUNS = {
     "bp": SCENARIOS["short rows"],
     "vamp": SCENARIOS["rotation"],
     "ep": SCENARIOS["rotation"],
+    "evidence": SCENARIOS["evidence"],
     "convex": SCENARIOS["newton"],
     "pdhg": SCENARIOS["newton"],
 }

@@ -67,6 +67,7 @@ SCENARIOS = {
     "rotated probit": _scenario(
         _IID, _SPARSE, lambda y: likelihoods.Probit(y, var=1), "rotation", True, rotate=True
     ),
+    "evidence": _scenario(_SMOOTH, priors.Gaussian(), likelihoods.Gaussian, "rotation"),
     "short rows": _scenario(_SHORT, priors.BernoulliGaussian(), _known, "", method="bp"),
     "cut short": _scenario(_WALK, priors.GaussianMixture(), _known, "", rotate=False, max_iter=90),
 }
