@@ -156,7 +156,7 @@ def test_a_centred_chain_that_skips_zeros_has_the_exact_posterior(tried_share, m
     deviations = np.sqrt(covariance.diagonal())[:-1]
 
     prior = priors.GaussianMixture(rate=0.4, weights=[0.5, 0.5], means=[0, 1], vars=[0.1, 2])
-    table = tabulate(prior, np.ones(1), np.dtype(float), absorb=False)
+    table = tabulate(prior, np.ones(1), np.dtype(float))
     x, z = np.zeros(6), np.zeros(40)
     stored = ColumnMajorMatrix(scipy.sparse.csr_array(A))
     chain = LearningChain(stored, scales, True, x, table, groups=np.zeros(6, int))

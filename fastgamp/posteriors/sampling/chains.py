@@ -1,7 +1,9 @@
 """Markov chains run in stages that double in length, until they agree or the effort is spent.
 
-All stages but the last are the warm-up. A likelihood that is not Gaussian is replaced by a site for
-each row, as in expectation propagation, which is matched to the draws of the stage before.
+All stages but the last are the warm-up. Each begins with a search for clusters of columns. A
+likelihood that is not Gaussian is replaced by a site for each row, as in expectation propagation,
+which is matched to the draws of the stage before. Any parameters of a likelihood that the chains do
+not draw are learned again from those.
 """
 
 import math
@@ -15,18 +17,21 @@ from fastgamp.common.progress import progress_bar
 from fastgamp.gaussian.system import standard_normal
 from fastgamp.kernels.parallel import even_bounds, over_chunks
 from fastgamp.likelihoods import Likelihood
-from fastgamp.methods import Messages, sites
+from fastgamp.methods import Messages
 from fastgamp.methods.adaptive_damping import EP_THETA
 from fastgamp.methods.base import GivenModels
+from fastgamp.methods.learning import Evidence, Learning
 from fastgamp.model.base import Message
 from fastgamp.model.pieces import Normal, shares
 from fastgamp.posteriors.job import Job
+from fastgamp.posteriors.sampling import collapsed
 from fastgamp.posteriors.sampling.cavities import row_cavities
-from fastgamp.posteriors.sampling.collapsed import CollapsedSampler, can_collapse
-from fastgamp.posteriors.sampling.gibbs import GibbsSampler
-from fastgamp.posteriors.sampling.pieces import tabulate
+from fastgamp.posteriors.sampling.hyperprior import NOISE
+from fastgamp.posteriors.sampling.pieces import PieceTable, tabulate
 from fastgamp.posteriors.sampling.sampled import SampledPosterior, moments_of_z
+from fastgamp.posteriors.sampling.sampler import Collapse, Sampler
 from fastgamp.posteriors.sampling.state import Chains, Target
+from fastgamp.posteriors.sampling.unknowns import Unknowns
 from fastgamp.priors import Prior
 
 CHAINS = 4
@@ -54,8 +59,10 @@ DISAGREED = 0.17
 RARE_INCLUSION = 0.05
 # Sites have settled if they move z by this many standard deviations, which a warm-up just resolves.
 SETTLED_SHIFT = 0.1
-# A site's variance is at least this share of z's mean square, or evidence would be rounding error.
-LEAST_SITE_VAR = 1e-10
+# The search for clusters may add this share to the work of a stage.
+SEARCH_SHARE = 0.4
+# After each stage, a likelihood that learns takes this many steps.
+LEARNING_STEPS = 3
 # However sure the solver is, a piece keeps this share of its prior probability at the start. So a
 # chain that starts from nothing finds each entry's spike.
 LEAST_START_SHARE = 1e-12
@@ -97,9 +104,11 @@ class Stage(NamedTuple):
 
 
 def sample_posterior(job: Job, messages: Messages, given: GivenModels) -> SampledPosterior:
-    """Return the posterior, by chains that start around the means of these messages."""
-    rows, columns = messages
-    runner = _StageRunner(job, rows, columns)
+    """Return the posterior, by chains that start around the means of these messages.
+
+    It is averaged over the parameters that the `given` models leave to be learned.
+    """
+    runner = _StageRunner(job, messages, given)
     for _ in range(MAX_WARM_UPS):
         stage = runner.run(WARM_UP_SHARE * runner.first_length(), "warm-up")
         if runner.match_sites(stage.draws) <= SETTLED_SHIFT:
@@ -109,12 +118,12 @@ def sample_posterior(job: Job, messages: Messages, given: GivenModels) -> Sample
     centre[:] = runner.chains.x.mean(axis=0)
     length = runner.first_length()
     while True:
-        target = runner.target
         stage = runner.run(length, "sweeps")
+        target, likelihood = runner.typical_models()
         shift = runner.match_sites(stage.draws)
         disagreement = stage.disagreement()
         length *= 2
-        has_settled = disagreement.max() <= AGREED and shift <= SETTLED_SHIFT
+        has_settled = disagreement.max() <= AGREED / min(job.effort, 1) and shift <= SETTLED_SHIFT
         if has_settled or length * runner.sampler.work > MAX_STAGE_WORK * job.effort:
             break
     _warn_if_unsettled(disagreement, shift)
@@ -125,22 +134,50 @@ def sample_posterior(job: Job, messages: Messages, given: GivenModels) -> Sample
         inclusion=stage.inclusion.mean(axis=0),
         draws=stage.draws,
         target=target,
-        likelihood=rows.model,
+        likelihood=likelihood,
     )
 
 
 class _StageRunner:
     """The chains, the sampler that suits them, and their present target."""
 
-    def __init__(self, job: Job, rows: Message[Likelihood], columns: Message[Prior]) -> None:
+    def __init__(self, job: Job, messages: Messages, given: GivenModels) -> None:
+        rows, columns = messages
+        A = job.explicit_A
         self._job = job
         self._rows = rows
         rng = np.random.default_rng([job.seed, 3])
         x, x_var = columns.outputs()[0]
         offsets = np.sqrt(x_var) * standard_normal(rng, (CHAINS, len(x)), job.layout.dtype)
         self.chains = Chains.around(x, offsets, 1 + PATH_ENTRIES // len(x), rng)
-        self.target = _matching_target(rows, columns.model)
-        self.sampler = self._choose_sampler(columns, rng)
+
+        self._unknowns = unknowns = Unknowns(given, messages, CHAINS)
+        self.target = Target.matching(rows, unknowns.base)
+        data_precision = self.target.data_precision(A)
+        table = tabulate(unknowns.base, data_precision, job.layout.dtype)
+        unknowns.start(unknowns.family(table, data_precision), messages, self.target.weights)
+        collapse = Collapse(
+            collapsed.most_active(A, table), unknowns.walk.active_counts, job.threads
+        )
+        if collapse.active_counts.min() <= collapse.most_active:
+            priors = map(unknowns.prior_at, unknowns.walk.offsets)
+            tables = [tabulate(prior, data_precision, job.layout.dtype) for prior in priors]
+            self._draw_pieces(tables, columns, rng)
+        self.sampler = Sampler(A, self.chains, collapse, unknowns)
+
+        self._learning = None
+        is_scale_free = rows.model.traits.sign_only and unknowns.learns_scale
+        if given[0].learns and not (unknowns.learns_noise or is_scale_free):
+            scales = (rows.model.power(lambda values: float(np.mean(values))) or 1.0,)
+            self._learning = Learning(given[0], scales, job.layout.is_complex, rows.model)
+
+    def typical_models(self) -> tuple[Target, Likelihood]:
+        """Return the target and the likelihood at the last stage's mean offsets."""
+        unknowns = self._unknowns
+        offsets = unknowns.mean_offsets()
+        target = self.target._replace(prior=unknowns.prior_at(offsets))
+        likelihood = unknowns.likelihood_at(offsets, self._rows.model)
+        return target.in_noise(math.exp(offsets[NOISE])), likelihood
 
     def first_length(self) -> float:
         """Return the sweeps of the first stage that may count, from where the chains are."""
@@ -155,7 +192,10 @@ class _StageRunner:
         chains = self.chains
         count, path_length, n = chains.path.shape
         bounds = even_bounds(count, min(job.threads, count))
-        advance = over_chunks(self.sampler.task(self.target), bounds, CALL_WORK, job.threads)
+        search_work = SEARCH_SHARE * count * length * self.sampler.work
+        task = self.sampler.task(self.target, self.sampler.find_clusters(self.target, search_work))
+        advance = over_chunks(task, bounds, CALL_WORK, job.threads)
+        self._unknowns.walk.sums[:] = 0
         half = max(round(length / 2), 1)
         means = []
         draws = []
@@ -184,12 +224,17 @@ class _StageRunner:
 
         Return how far the whole of that move would take z, in standard deviations.
         """
-        if self._rows.model.traits.gaussian:
+        if self._rows.model.traits.gaussian and not self._learning:
             return 0.0
         old = self.target
         z, z_var = moments_of_z(self._job.explicit_A, draws)
         p, p_var = row_cavities(old, z, z_var)
-        new = _matching_target(self._rows._replace(denoiser_input=p, cavity=p_var), old.prior)
+        self._rows = self._rows._replace(denoiser_input=p, cavity=p_var)
+        if self._learning:
+            for _ in range(LEARNING_STEPS):
+                self._learning.advance(Evidence.of(self._rows, np.ones(len(p))), theta=1.0)
+            self._rows = self._rows._replace(model=self._learning.model)
+        new = Target.matching(self._rows, old.prior)
         weights_step = new.weights - old.weights
         weighted_y_step = new.weighted_y - old.weighted_y
         self.target = Target(
@@ -202,21 +247,25 @@ class _StageRunner:
         effective_dof = max(np.sum(old.weights * z_var), 1.0)
         return math.sqrt(np.sum(mean_moves + variance_moves) / effective_dof)
 
-    def _choose_sampler(
-        self, columns: Message[Prior], rng: np.random.Generator
-    ) -> GibbsSampler | CollapsedSampler:
-        """Return the collapsed sampler if both the prior and the solver expect few effects."""
-        job = self._job
-        A = job.explicit_A
-        data_precision = self.target.data_precision(A)
-        table = tabulate(self.target.prior, data_precision, job.layout.dtype, absorb=False)
-        pieces = list(map(Normal, table.log_mass, table.mean, table.var))
-        by_prior = shares(pieces)
-        by_solver = shares([each.given(columns.denoiser_input, columns.cavity) for each in pieces])
-        if not can_collapse(A, table, max(by_prior[1:].sum(), by_solver[1:].sum())):
-            return GibbsSampler(A, self.chains)
-        probabilities = np.maximum(by_solver, LEAST_START_SHARE * by_prior)
-        return CollapsedSampler(A, self.chains, probabilities, rng, job.threads)
+    def _draw_pieces(
+        self, tables: list[PieceTable], columns: Message[Prior], rng: np.random.Generator
+    ) -> None:
+        """Start each chain from a draw of the pieces of its table, given the solver's cavities.
+
+        If they share one prior, so that the lost can be told by their evidence, every other chain
+        starts with each entry in its first possible piece, which is the spike if there is one.
+        """
+        chains = self.chains
+        levels = rng.random(chains.x.shape)
+        if not self._unknowns:
+            levels[1::2] = 0
+        for c, table in enumerate(tables):
+            pieces = list(map(Normal, table.log_mass, table.mean, table.var))
+            posterior = [each.given(columns.denoiser_input, columns.cavity) for each in pieces]
+            probabilities = np.maximum(shares(posterior), LEAST_START_SHARE * shares(pieces))
+            cumulative = np.cumsum(probabilities, axis=0)
+            chains.pieces[c] = np.argmax(cumulative > levels[c] * cumulative[-1], axis=0)
+        chains.x[chains.pieces == 0] = 0
 
     def _thinning(self, length: int) -> int:
         """Return the sweeps between two kept draws, in a stage of this `length`."""
@@ -224,17 +273,6 @@ class _StageRunner:
         affordable = KEPT_ENTRIES / (len(x) + int(np.count_nonzero(x)))
         wanted = MOST_DRAWS * max(self._job.effort, 1)
         return max(int(length / max(min(affordable, wanted), LEAST_DRAWS)), 1)
-
-
-def _matching_target(rows: Message[Likelihood], prior: Prior) -> Target:
-    """Return the target whose sites match the likelihood's denoiser at this message."""
-    (s, _), (z, _) = rows.outputs()
-    site_var = sites.matching_sites(rows)
-    y = z - site_var * s
-    # A poor z or the mean of a flat site may be huge, so the smaller gives the scale.
-    mean_square = min(np.mean(abs(z) ** 2), np.mean(abs(y) ** 2))
-    weights = 1 / np.maximum(site_var, LEAST_SITE_VAR * mean_square)
-    return Target(prior, weights, weights * y)
 
 
 def _warn_if_unsettled(disagreement: np.ndarray, shift: float) -> None:

@@ -22,8 +22,10 @@ from fastgamp.kernels.rng import normal, uniform
 from fastgamp.kernels.task import Task, span
 from fastgamp.matrices import Matrix
 from fastgamp.posteriors.sampling.draws import exponentiate, pick
-from fastgamp.posteriors.sampling.pieces import PieceTable, condition, tabulate
-from fastgamp.posteriors.sampling.state import PADDING, VISIT_WORK, Chains, Target, add_moments
+from fastgamp.posteriors.sampling.ensemble import Ensemble, chain_of, prior_of
+from fastgamp.posteriors.sampling.gibbs import set_entry
+from fastgamp.posteriors.sampling.pieces import PieceTable, condition
+from fastgamp.posteriors.sampling.state import PADDING, VISIT_WORK, Chains, add_moments
 
 # The Gram matrix of this many columns takes 200 MB.
 MAX_COLLAPSED = 5000
@@ -58,80 +60,58 @@ class _Tableau(NamedTuple):
     pieces: np.ndarray
 
 
-def can_collapse(A: Matrix, table: PieceTable, active_count: float) -> bool:
-    """Return True if all slabs are real Gaussians, and sweeps with so many active are cheap."""
+class _Data(NamedTuple):
+    """``A^T W A`` and ``A^T W y``, each of which is to be multiplied by `noise_precision`."""
+
+    gram: np.ndarray
+    correlations: np.ndarray
+    noise_precision: float
+
+
+def most_active(A: Matrix, table: PieceTable) -> float:
+    """Return the most active entries for which a sweep is affordable.
+
+    That is negative unless all slabs are real Gaussians, and the Gram matrix can be held.
+    """
     n = A.shape[1]
     has_point_masses = np.any((table.var[1:] == 0) & (table.log_mass[1:] > -np.inf))
     if table.has_bounds or has_point_masses or np.iscomplexobj(table.mean) or n > MAX_COLLAPSED:
-        return False
-    return active_count**2 * n <= MAX_EXTRA_WORK + A.costs.entries
+        return -1.0
+    return math.sqrt((MAX_EXTRA_WORK + A.costs.entries) / n)
 
 
-class CollapsedSampler:
-    """A sampler for Gaussian slabs, few of which are in use at a time.
+def sweep_work(n: int, active_count: float) -> float:
+    """Return the multiply-adds of a sweep."""
+    return n * (2 * active_count**2 + VISIT_WORK * (1 + SWAPS / 2))
 
-    Half of the chains start from a draw of the pieces, whose `probabilities` have a row for each
-    piece. The others start with each entry in its first possible piece, which is the spike if any.
-    """
 
-    def __init__(
-        self,
-        A: Matrix,
-        chains: Chains,
-        probabilities: np.ndarray,
-        rng: np.random.Generator,
-        threads: int,
-    ) -> None:
-        count, n = chains.x.shape
-        self._A = A
-        self._chains = chains
-        self._threads = threads
-        levels = rng.random((count, 1, n))
-        levels[1::2] = 0
-        cumulative = np.cumsum(probabilities, axis=0)
-        self._pieces = np.argmax(cumulative > levels * cumulative[-1], axis=1)
-        self._log_evidence = np.zeros(count)
-        self._gram_weights = np.zeros(0)
+def sweep_task(
+    ensemble: Ensemble,
+    gram: np.ndarray,
+    correlations: np.ndarray,
+    log_evidence: np.ndarray,
+    chunks: int,
+) -> Task:
+    """Return a move that sweeps a chain, sums its moments, and notes its pieces' `log_evidence`."""
+    count, n = ensemble.chains.x.shape
+    tableaus = _Tableau(
+        rows=np.empty((chunks, n, n)),  # only the rows that are written take memory
+        diagonal=np.empty((count, n)),
+        last_column=np.empty((count, n)),
+        active=np.empty((count, n + 1), np.int64),
+        pieces=ensemble.chains.pieces,
+    )
+    scratch = np.empty((chunks, 2, ensemble.tables.low.size + PADDING))
+    return Task(_sweep, ensemble, gram, correlations, log_evidence, tableaus, scratch)
 
-    @property
-    def work(self) -> float:
-        """That of a sweep from where the chains are, in multiply-adds."""
-        active_count = int(np.count_nonzero(self._pieces, axis=1).max())
-        return self._A.shape[1] * (2 * active_count**2 + VISIT_WORK * (1 + SWAPS / 2))
 
-    def task(self, target: Target) -> Task:
-        """Return a task that continues a range of the chains, under this target."""
-        self._rescue_lost_chains()
-        if not np.array_equal(target.weights, self._gram_weights):
-            self._gram = np.ascontiguousarray(self._A.gram(target.weights, self._threads))
-            self._gram_weights = target.weights
-        table = tabulate(target.prior, self._gram.diagonal(), self._gram.dtype, absorb=False)
-        count, n = self._pieces.shape
-        chunks = min(self._threads, count)
-        tableaus = _Tableau(
-            rows=np.empty((chunks, n, n)),  # only the rows that are written take memory
-            diagonal=np.empty((count, n)),
-            last_column=np.empty((count, n)),
-            active=np.empty((count, n + 1), np.int64),
-            pieces=self._pieces,
-        )
-        return Task(
-            _sample_collapsed,
-            self._chains,
-            self._gram,
-            target.correlations(self._A),
-            table,
-            self._log_evidence,
-            tableaus,
-            np.empty((chunks, 2, table.var.size + PADDING)),
-        )
-
-    def _rescue_lost_chains(self) -> None:
-        """Move each chain that is in a far poorer mode than the best to the best one's pieces."""
-        best = np.argmax(self._log_evidence)
-        margin = EVIDENCE_SWAY * (1 + np.sqrt(np.count_nonzero(self._pieces[best])))
-        is_lost = self._log_evidence < self._log_evidence[best] - margin
-        self._pieces[is_lost] = self._pieces[best]
+def rescue_lost_chains(chains: Chains, log_evidence: np.ndarray) -> None:
+    """Move each chain that is in a far poorer mode than the best to the best one's state."""
+    best = np.argmax(log_evidence)
+    margin = EVIDENCE_SWAY * (1 + np.sqrt(np.count_nonzero(chains.pieces[best])))
+    is_lost = log_evidence < log_evidence[best] - margin
+    chains.pieces[is_lost] = chains.pieces[best]
+    chains.x[is_lost] = chains.x[best]
 
 
 @jit
@@ -177,8 +157,9 @@ def _cavity(tableau: _Tableau, table: PieceTable, j: int) -> tuple[float, float]
 
 
 @jit
-def _set_piece(tableau: _Tableau, gram: np.ndarray, table: PieceTable, j: int, piece: int) -> None:
+def _set_piece(tableau: _Tableau, data: _Data, table: PieceTable, j: int, piece: int) -> None:
     """Put entry j in a piece, by undoing its pivot if it is active, and pivoting if it will be."""
+    gram = data.gram
     rows = tableau.rows
     active = tableau.active
     h, precision = _cavity(tableau, table, j)
@@ -200,9 +181,9 @@ def _set_piece(tableau: _Tableau, gram: np.ndarray, table: PieceTable, j: int, p
         count = active[-1]
         row = rows[count]
         for k in span(0, len(gram)):
-            row[k] = gram[j, k]
+            row[k] = data.noise_precision * gram[j, k]
         for a in range(count):
-            _subtract(row, gram[j, active[a]], rows[a])
+            _subtract(row, data.noise_precision * gram[j, active[a]], rows[a])
         for a in range(count):
             row[active[a]] = rows[a, j]
         prior_precision = 1 / table.var[piece, j]
@@ -213,16 +194,15 @@ def _set_piece(tableau: _Tableau, gram: np.ndarray, table: PieceTable, j: int, p
 
 
 @jit
-def _rebuild(
-    tableau: _Tableau, gram: np.ndarray, correlations: np.ndarray, table: PieceTable
-) -> float:
+def _rebuild(tableau: _Tableau, data: _Data, table: PieceTable) -> float:
     """Pivot afresh, which sheds the rounding errors, and return the log evidence of the pieces."""
     tableau.active[-1] = 0
-    for j in range(len(gram)):
-        tableau.diagonal[j] = gram[j, j]
-        tableau.last_column[j] = correlations[j]
+    n = len(data.gram)
+    for j in range(n):
+        tableau.diagonal[j] = data.noise_precision * data.gram[j, j]
+        tableau.last_column[j] = data.noise_precision * data.correlations[j]
     log_evidence = 0.0
-    for j in range(len(gram)):
+    for j in range(n):
         piece = tableau.pieces[j]
         if piece == 0:
             continue
@@ -232,14 +212,14 @@ def _rebuild(
         log_evidence += exponent + math.log(shrinkage) / 2
         if table.log_mass[0, j] > -math.inf:
             log_evidence -= table.log_mass[0, j]
-        _set_piece(tableau, gram, table, j, piece)
+        _set_piece(tableau, data, table, j, piece)
     return log_evidence
 
 
 @jit
 def _swap(
     tableau: _Tableau,
-    gram: np.ndarray,
+    data: _Data,
     table: PieceTable,
     generator: np.ndarray,
     masses: np.ndarray,
@@ -250,7 +230,7 @@ def _swap(
     j = tableau.active[int(uniform(generator) * tableau.active[-1])]
     if table.log_mass[0, j] == -math.inf:
         return
-    _set_piece(tableau, gram, table, j, 0)
+    _set_piece(tableau, data, table, j, 0)
     for piece in range(1, piece_count):
         first = np.uint64((piece - 1) * n)
         for k in span(0, n):
@@ -264,7 +244,7 @@ def _swap(
         masses[k] *= math.sqrt(shrinkages[k])
     chosen, _ = pick(masses, choices, uniform(generator))
     slab, j = divmod(chosen, n)
-    _set_piece(tableau, gram, table, j, slab + 1)
+    _set_piece(tableau, data, table, j, slab + 1)
 
 
 @jit
@@ -292,52 +272,53 @@ def _draw_values(tableau: _Tableau, x: np.ndarray, generator: np.ndarray) -> Non
 
 
 @jit
-def _sample_collapsed(
+def _sweep(
     chunk: int,
-    start: int,
+    c: int,
     stop: int,
-    chains: Chains,
+    ensemble: Ensemble,
     gram: np.ndarray,
     correlations: np.ndarray,
-    table: PieceTable,
     log_evidence: np.ndarray,
     tableaus: _Tableau,
     scratch: np.ndarray,
 ) -> None:
-    """Advance chains `start` to `stop` by their sweeps per call, and store their paths."""
+    """Draw the piece of each entry of chain c, make the swaps, and then draw the values."""
+    chain = chain_of(ensemble, c)
+    table = prior_of(ensemble, c).pieces
+    data = _Data(gram, correlations, ensemble.noise_precisions[c])
+    tableau = _Tableau(
+        tableaus.rows[chunk],
+        tableaus.diagonal[c],
+        tableaus.last_column[c],
+        tableaus.active[c],
+        tableaus.pieces[c],
+    )
     piece_count, n = table.var.shape
     masses = scratch[chunk, 0]
     shrinkages = scratch[chunk, 1]
-    for c in range(start, stop):
-        x = chains.x[c]
-        generator = chains.generators[c]
-        sums = chains.sums[c]
-        tableau = _Tableau(
-            tableaus.rows[chunk],
-            tableaus.diagonal[c],
-            tableaus.last_column[c],
-            tableaus.active[c],
-            tableaus.pieces[c],
-        )
-        for step in range(chains.sweeps_per_call[0]):
-            log_evidence[c] = _rebuild(tableau, gram, correlations, table)
-            for j in range(n):
-                h, precision = _cavity(tableau, table, j)
-                for k in span(0, piece_count):
-                    masses[k], shrinkages[k], _, _ = condition(table, k, j, h, precision)
-                exponentiate(masses, piece_count)
-                for k in span(1, piece_count):
-                    masses[k] *= math.sqrt(shrinkages[k])
-                chosen, scale = pick(masses, piece_count, uniform(generator))
-                for k in span(0, piece_count):
-                    var = table.var[k, j]
-                    offset = (table.mean[k, j] + var * h) * shrinkages[k] - chains.centre[j]
-                    share = masses[k] * scale
-                    add_moments(sums, j, share, offset, var * shrinkages[k], is_spike=k == 0)
-                if chosen != tableau.pieces[j]:
-                    _set_piece(tableau, gram, table, j, chosen)
-            for _ in range(min(SWAPS, tableau.active[-1])):
-                _swap(tableau, gram, table, generator, masses, shrinkages)
-            _draw_values(tableau, x, generator)
-            for entry in span(0, n):
-                chains.path[c, step, entry] = x[entry]
+    sums = ensemble.chains.sums[c]
+
+    log_evidence[c] = _rebuild(tableau, data, table)
+    for j in range(n):
+        h, precision = _cavity(tableau, table, j)
+        for k in span(0, piece_count):
+            masses[k], shrinkages[k], _, _ = condition(table, k, j, h, precision)
+        exponentiate(masses, piece_count)
+        for k in span(1, piece_count):
+            masses[k] *= math.sqrt(shrinkages[k])
+        chosen, scale = pick(masses, piece_count, uniform(chain.generator))
+        for k in span(0, piece_count):
+            var = table.var[k, j]
+            offset = (table.mean[k, j] + var * h) * shrinkages[k] - ensemble.chains.centre[j]
+            add_moments(sums, j, masses[k] * scale, offset, var * shrinkages[k], is_spike=k == 0)
+        if chosen != tableau.pieces[j]:
+            _set_piece(tableau, data, table, j, chosen)
+    for _ in range(min(SWAPS, tableau.active[-1])):
+        _swap(tableau, data, table, chain.generator, masses, shrinkages)
+
+    values = masses[:n]
+    _draw_values(tableau, values, chain.generator)
+    for j in range(n):
+        if values[j] != chain.x[j]:
+            set_entry(ensemble.columns, chain, j, values[j])

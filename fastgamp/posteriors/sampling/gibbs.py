@@ -2,14 +2,9 @@
 
 The chain's density is ``p(x) exp((weighted_y^T z - z^T diag(weights) z / 2) / noise_var)``, with
 ``z = B x``. It keeps the residual ``weighted_y - weights z``, so drawing one entry given the rest
-costs a pass or two over its column. `_draw_entries` is that sweep, and two samplers drive it:
-
-- `GibbsSampler` runs the chains of `posterior`, and sums the conditional moments of each entry.
-- `LearningChain` runs one chain whose prior and noise change between sweeps, as the estimators'
-  does. It sums what an update of the prior needs.
-
-Single draws pass an effect between correlated columns only by way of both or neither. So each
-sampler follows the sweep with a move that does so in one step.
+costs a pass or two over its column. `draw_entries` is that sweep. It is one of the moves of
+`fastgamp.posteriors.sampling.sampler`, and it drives `LearningChain`, which is the estimators' one
+short chain.
 
 The random numbers of a step are keyed by the sweep and the column. So two chains that part by a
 rounding error meet again, where with one stream they would stay apart.
@@ -24,27 +19,13 @@ import numpy as np
 from fastgamp.kernels.column_major import ByColumn
 from fastgamp.kernels.jit import borrowing, borrowing_sums, jit
 from fastgamp.kernels.rng import uniform
-from fastgamp.kernels.special import exp_negative, half_dimension, is_complex, squared_modulus
+from fastgamp.kernels.special import exp_negative, is_complex, squared_modulus
 from fastgamp.kernels.task import Static, Task, constant, span
-from fastgamp.matrices import ColumnMajorMatrix, Matrix
-from fastgamp.matrices.correlation import Pairs, affordable_columns, correlated_pairs
-from fastgamp.matrices.entries import ALL
+from fastgamp.matrices import ColumnMajorMatrix
 from fastgamp.posteriors.sampling import draws
 from fastgamp.posteriors.sampling.draws import exponentiate, pick
-from fastgamp.posteriors.sampling.pieces import PieceTable, condition, tabulate
-from fastgamp.posteriors.sampling.state import PADDING, VISIT_WORK, Chains, Target, add_moments
+from fastgamp.posteriors.sampling.pieces import PieceTable, condition
 
-# An effect whose squared z-score is above this can trap a chain in its column, so it gets partners.
-TRAPPING_EVIDENCE = 4.0
-# The partners of a column are at most so many others, whose correlation with it is above this.
-MAX_PARTNERS = 16
-PARTNER_CORRELATION = 0.3
-# The search for partners may take the work of this many sweeps.
-PARTNER_SEARCH_SWEEPS = 200
-# Each pair is drawn once in this many sweeps.
-PAIR_STRIDE = 4
-# Two equal columns under wide priors have a determinant that rounding could make 0 or negative.
-LEAST_DETERMINANT = 1e-15
 # The keys of two sweeps are this far apart, which leaves two for every column.
 KEY_STRIDE = 1 << 34
 
@@ -57,6 +38,9 @@ class Columns(NamedTuple):
     The centres are 0, or else the weighted means. With those, no column sees a multiple of the
     weights in the residual. So a move need only touch the rows in which A has entries, and an
     intercept with a flat prior is integrated out.
+
+    If `is_gram`, the entries are those of ``B^T diag(weights) B``, and a residual is kept after its
+    product with ``B^T``. Then an entry of x that stays as it is costs no pass.
     """
 
     entries: ByColumn  # those of A
@@ -66,6 +50,7 @@ class Columns(NamedTuple):
     signs: np.ndarray  # a column whose sign is negative mirrors its Gaussian draws
     weights: np.ndarray
     total_weight: np.ndarray  # one number
+    is_gram: bool = False
 
     @classmethod
     def uncentred(
@@ -77,43 +62,42 @@ class Columns(NamedTuple):
         return cls(entries, np.zeros(n), scales, squared_norms, np.ones(n), weights, total_weight)
 
 
-class _Prior(NamedTuple):
+class TabulatedPrior(NamedTuple):
     """A prior in which entry j has column ``groups[j]`` of a table of pieces."""
 
     pieces: PieceTable
     groups: np.ndarray
     has_spike: np.ndarray  # for each entry
-    has_absorbed_data: Static  # whether the pieces include the data's precision; see `tabulate`
     is_mixture: Static  # whether there are several pieces beside the spike
 
     @classmethod
-    def of(cls, pieces: PieceTable, groups: np.ndarray, has_absorbed_data: bool) -> "_Prior":
+    def of(cls, pieces: PieceTable, groups: np.ndarray) -> "TabulatedPrior":
         has_spike = pieces.log_mass[0, groups] > -np.inf
         is_mixture = Static(len(pieces.var) > 2)
-        return cls(
-            pieces, groups.astype(np.uint32), has_spike, Static(has_absorbed_data), is_mixture
-        )
+        return cls(pieces, groups.astype(np.uint32), has_spike, is_mixture)
 
 
-class _Chain(NamedTuple):
+class Chain(NamedTuple):
     """The state of one chain."""
 
     x: np.ndarray
+    pieces: np.ndarray  # the piece that each entry was drawn from
     residual: np.ndarray  # up to a multiple of the weights, if the columns are centred
     residual_sum: np.ndarray  # one number, which only centred columns read or keep true
     generator: np.ndarray
-    masses: np.ndarray  # space for those of an entry's pieces, or of a pair's pairs of pieces
+    masses: np.ndarray  # space for those of an entry's pieces
 
 
-class _Sweep(NamedTuple):
+class Sweep(NamedTuple):
     """What one sweep is given. An entry at 0 is visited with the probability `tried_share`."""
 
     key: np.uint64
     noise_precision: float
     tried_share: float
+    is_backward: bool
 
 
-class _Cavity(NamedTuple):
+class Cavity(NamedTuple):
     """The factor ``exp(h x_j - precision x_j^2 / 2)`` by which the rows multiply x_j's pieces."""
 
     h: complex
@@ -123,13 +107,14 @@ class _Cavity(NamedTuple):
 class _CutGaussian(NamedTuple):
     """One piece under a cavity. The mean and the variance are those before the cut."""
 
+    number: int
     mean: complex
     var: float
     low: float
     high: float
 
 
-class _Slab(NamedTuple):
+class Slab(NamedTuple):
     """An entry's distribution given the others, and given that it is not in the spike.
 
     Its mass is ``factor exp(exponent)``. `piece` is one of its pieces, picked by their masses.
@@ -170,25 +155,34 @@ def _full_dot(values: np.ndarray, residual: np.ndarray) -> complex:
 
 
 @borrowing
-def _cavity(B: Columns, prior: _Prior, chain: _Chain, sweep: _Sweep, j: int) -> _Cavity:
-    """Return what the rows say of entry j, given all the other entries."""
-    centred = _column_dot(B.entries, j, chain.residual) - B.centres[j] * chain.residual_sum[0]
-    h = (B.scales[j] * centred + B.squared_norms[j] * chain.x[j]) * sweep.noise_precision
-    if constant(prior.has_absorbed_data):
-        return _Cavity(h, 0.0)
-    return _Cavity(h, B.squared_norms[j] * sweep.noise_precision)
+def correlation(B: Columns, j: int, residual: np.ndarray) -> complex:
+    """Return the inner product of a residual with column j, before it is centred and scaled."""
+    return residual[j] if B.is_gram else _column_dot(B.entries, j, residual)
 
 
 @borrowing
-def _set_entry(B: Columns, chain: _Chain, j: int, value: complex) -> None:
+def _cavity(B: Columns, chain: Chain, sweep: Sweep, j: int) -> Cavity:
+    """Return what the rows say of entry j, given all the other entries."""
+    centred = correlation(B, j, chain.residual) - B.centres[j] * chain.residual_sum[0]
+    h = (B.scales[j] * centred + B.squared_norms[j] * chain.x[j]) * sweep.noise_precision
+    return Cavity(h, B.squared_norms[j] * sweep.noise_precision)
+
+
+@borrowing
+def set_entry(B: Columns, chain: Chain, j: int, value: complex) -> None:
     """Give entry j a value, and bring the residual up to date."""
     step = B.scales[j] * (value - chain.x[j])
     chain.x[j] = value
     chain.residual_sum[0] -= step * B.centres[j] * B.total_weight[0]
+    subtract_column(B, j, step, chain.residual)
+
+
+@borrowing
+def subtract_column(B: Columns, j: int, step: complex, residual: np.ndarray) -> None:
+    """Take `step` times the weights times column j, uncentred and unscaled, from a residual."""
     first = B.entries.starts[j]
     last = B.entries.starts[j + 1]
     values = B.entries.values[first:last]
-    residual = chain.residual
     if len(values) == len(residual):
         for i in span(0, len(values)):
             residual[i] -= step * (B.weights[i] * values[i])
@@ -202,7 +196,7 @@ def _set_entry(B: Columns, chain: _Chain, j: int, value: complex) -> None:
 
 
 @borrowing
-def _slab(prior: _Prior, chain: _Chain, j: int, cavity: _Cavity, measure: Compiled) -> _Slab:
+def _slab(prior: TabulatedPrior, chain: Chain, j: int, cavity: Cavity, measure: Compiled) -> Slab:
     """Return the mixture of all of entry j's pieces but the spike, under a cavity."""
     if not constant(prior.is_mixture):
         return _piece_as_slab(prior, j, 1, cavity, measure)
@@ -211,9 +205,8 @@ def _slab(prior: _Prior, chain: _Chain, j: int, cavity: _Cavity, measure: Compil
     for k in range(count):
         masses[k] = _piece_as_slab(prior, j, k + 1, cavity, measure).exponent
     exponent = exponentiate(masses, count)
-    if not constant(prior.has_absorbed_data):
-        for k in range(count):
-            masses[k] *= _piece_as_slab(prior, j, k + 1, cavity, measure).factor
+    for k in range(count):
+        masses[k] *= _piece_as_slab(prior, j, k + 1, cavity, measure).factor
     chosen, scale = pick(masses, count, uniform(chain.generator))
     picked = _piece_as_slab(prior, j, chosen + 1, cavity, measure)
 
@@ -225,21 +218,20 @@ def _slab(prior: _Prior, chain: _Chain, j: int, cavity: _Cavity, measure: Compil
         offset += masses[k] * (piece.mean - picked.mean)
         squared_offset += masses[k] * (piece.var + squared_modulus(piece.mean - picked.mean))
     var = squared_offset * scale - squared_modulus(offset * scale)
-    return _Slab(exponent, 1 / scale, picked.mean + offset * scale, var, picked.piece)
+    return Slab(exponent, 1 / scale, picked.mean + offset * scale, var, picked.piece)
 
 
 @borrowing
-def _piece_as_slab(prior: _Prior, j: int, piece: int, cavity: _Cavity, measure: Compiled) -> _Slab:
+def _piece_as_slab(
+    prior: TabulatedPrior, j: int, piece: int, cavity: Cavity, measure: Compiled
+) -> Slab:
     pieces = prior.pieces
     group = prior.groups[j]
     exponent, shrinkage, mean, var = condition(pieces, piece, group, cavity.h, cavity.precision)
-    gaussian = _CutGaussian(mean, var, pieces.low[piece, group], pieces.high[piece, group])
+    gaussian = _CutGaussian(piece, mean, var, pieces.low[piece, group], pieces.high[piece, group])
     log_inside, mean, var = measure(mean, var, gaussian.low, gaussian.high)
-    if constant(prior.has_absorbed_data):
-        factor = 1.0
-    else:
-        factor = shrinkage if is_complex(mean) else math.sqrt(shrinkage)
-    return _Slab(exponent + log_inside, factor, mean, var, gaussian)
+    factor = shrinkage if is_complex(mean) else math.sqrt(shrinkage)
+    return Slab(exponent + log_inside, factor, mean, var, gaussian)
 
 
 @borrowing
@@ -253,36 +245,51 @@ def _masses(
 
 
 @borrowing
-def _spike_log_mass(prior: _Prior, j: int) -> float:
+def _spike_log_mass(prior: TabulatedPrior, j: int) -> float:
     """Return the log mass of entry j's spike. It is a point at 0, so no cavity changes it."""
     return prior.pieces.log_mass[0, prior.groups[j]]
 
 
 @borrowing
-def _draw_from_slab(B: Columns, chain: _Chain, j: int, slab: _Slab, draw: Compiled) -> None:
-    """Set entry j to a draw from its slab."""
-    mean, var, low, high = slab.piece
-    sign = B.signs[j]
-    if sign < 0:
-        low, high = -high, -low
-    _set_entry(B, chain, j, sign * draw(chain.generator, sign * mean, var, low, high))
+def log_mass(prior: TabulatedPrior, j: int, cavity: Cavity, measure: Compiled) -> float:
+    """Return the logarithm of the integral of entry j's prior times a cavity."""
+    exponent = _spike_log_mass(prior, j)
+    factor = 1.0
+    for piece in range(1, len(prior.pieces.var)):
+        slab = _piece_as_slab(prior, j, piece, cavity, measure)
+        if slab.exponent > -math.inf:
+            slab_mass, earlier_mass = _masses(slab.exponent, slab.factor, exponent, factor)
+            factor = slab_mass + earlier_mass
+            exponent = max(exponent, slab.exponent)
+    return exponent + math.log(factor)
 
 
 @borrowing
-def _key_generator(chain: _Chain, sweep: _Sweep, step: int) -> None:
+def _draw_from_slab(B: Columns, chain: Chain, j: int, slab: Slab, draw: Compiled) -> None:
+    """Set entry j to a draw from its slab."""
+    piece, mean, var, low, high = slab.piece
+    chain.pieces[j] = piece
+    sign = B.signs[j]
+    if sign < 0:
+        low, high = -high, -low
+    set_entry(B, chain, j, sign * draw(chain.generator, sign * mean, var, low, high))
+
+
+@borrowing
+def _key_generator(chain: Chain, sweep: Sweep, step: int) -> None:
     """Start the random numbers of one step of a sweep."""
     chain.generator[0] = sweep.key + np.uint64(step)
 
 
-# The sweep, and the moves between columns
+# The sweep, and a move between columns
 
 
 @borrowing
-def _draw_entries(
+def draw_entries(
     B: Columns,
-    prior: _Prior,
-    chain: _Chain,
-    sweep: _Sweep,
+    prior: TabulatedPrior,
+    chain: Chain,
+    sweep: Sweep,
     measure: Compiled,
     draw: Compiled,
     record: Compiled,
@@ -296,30 +303,33 @@ def _draw_entries(
     `record` is given the probabilities of the slab and of the spike, each over the probability of
     this visit. So in its sums the entries that are tried stand for the rest.
     """
-    for j in span(0, len(chain.x)):
+    last = np.uint64(len(chain.x) - 1)
+    for place in span(0, len(chain.x)):
+        j = last - place if sweep.is_backward else place
         _key_generator(chain, sweep, j)
         is_tried = uniform(chain.generator) <= sweep.tried_share
         if not is_tried and chain.x[j] == 0 and prior.has_spike[j]:
             continue
-        cavity = _cavity(B, prior, chain, sweep, j)
+        cavity = _cavity(B, chain, sweep, j)
         slab = _slab(prior, chain, j, cavity, measure)
         slab_mass, spike_mass = _masses(slab.exponent, slab.factor, _spike_log_mass(prior, j), 1.0)
         total = slab_mass + sweep.tried_share * spike_mass
         takes_slab = uniform(chain.generator) * total < slab_mass  # which waits for no division
         scale = 1 / total
-        record(statistics, j, cavity, slab, slab_mass * scale, spike_mass * scale)
+        record(statistics, j, cavity, slab, slab_mass * scale, spike_mass * scale, measure)
+        chain.pieces[j] = 0
         if takes_slab:
             _draw_from_slab(B, chain, j, slab, draw)
         elif chain.x[j] != 0:
-            _set_entry(B, chain, j, 0.0)
+            set_entry(B, chain, j, 0.0)
 
 
 @borrowing
 def _exchange(
     B: Columns,
-    prior: _Prior,
-    chain: _Chain,
-    sweep: _Sweep,
+    prior: TabulatedPrior,
+    chain: Chain,
+    sweep: Sweep,
     j: int,
     k: int,
     measure: Compiled,
@@ -327,9 +337,10 @@ def _exchange(
 ) -> None:
     """Draw two entries that both have spikes, given that just one of them is not 0."""
     _key_generator(chain, sweep, len(chain.x) + j)
-    _set_entry(B, chain, j if chain.x[j] != 0 else k, 0.0)
-    slab_j = _slab(prior, chain, j, _cavity(B, prior, chain, sweep, j), measure)
-    slab_k = _slab(prior, chain, k, _cavity(B, prior, chain, sweep, k), measure)
+    chain.pieces[j] = chain.pieces[k] = 0
+    set_entry(B, chain, j if chain.x[j] != 0 else k, 0.0)
+    slab_j = _slab(prior, chain, j, _cavity(B, chain, sweep, j), measure)
+    slab_k = _slab(prior, chain, k, _cavity(B, chain, sweep, k), measure)
     exponent_j = slab_j.exponent + _spike_log_mass(prior, k)
     exponent_k = slab_k.exponent + _spike_log_mass(prior, j)
     mass_j, mass_k = _masses(exponent_j, slab_j.factor, exponent_k, slab_k.factor)
@@ -337,177 +348,13 @@ def _exchange(
     _draw_from_slab(B, chain, j if takes_j else k, slab_j if takes_j else slab_k, draw)
 
 
-@borrowing
-def _draw_pair(
-    B: Columns,
-    prior: _Prior,
-    chain: _Chain,
-    sweep: _Sweep,
-    j: int,
-    k: int,
-    product: complex,
-    draw: Compiled,
-) -> None:
-    """Draw two entries from their joint distribution, given that they are not both 0.
-
-    `product` is the entry (j, k) of the data's precision matrix. The prior must have absorbed that
-    matrix's diagonal, and have a group for each entry.
-    """
-    pieces = prior.pieces
-    count = len(pieces.var)
-    masses = chain.masses
-    h_j = _cavity(B, prior, chain, sweep, j).h + product * chain.x[k]
-    h_k = _cavity(B, prior, chain, sweep, k).h + product.conjugate() * chain.x[j]
-    coupling = squared_modulus(product)
-
-    masses[0] = -math.inf
-    for both in range(1, count * count):
-        exponent_j, _, mean_j, var_j = condition(pieces, both // count, j, h_j, 0.0)
-        exponent_k, _, mean_k, var_k = condition(pieces, both % count, k, h_k, 0.0)
-        determinant = max(1 - coupling * var_j * var_k, LEAST_DETERMINANT)
-        squares = coupling * (var_k * squared_modulus(mean_j) + var_j * squared_modulus(mean_k))
-        cross = 2 * (mean_j.conjugate() * product * mean_k).real
-        gain = (squares - cross) / determinant - math.log(determinant)
-        masses[both] = exponent_j + exponent_k + half_dimension(product) * gain
-    exponentiate(masses, count * count)
-    chosen, _ = pick(masses, count * count, uniform(chain.generator))
-    piece_j, piece_k = divmod(chosen, count)
-
-    # Draw x_j from its marginal, and then x_k given that.
-    _, _, mean_j, var_j = condition(pieces, piece_j, j, h_j, 0.0)
-    _, _, mean_k, var_k = condition(pieces, piece_k, k, h_k, 0.0)
-    determinant = max(1 - coupling * var_j * var_k, LEAST_DETERMINANT)
-    mean_j = (mean_j - var_j * product * mean_k) / determinant
-    x_j = draw(chain.generator, mean_j, var_j / determinant, -math.inf, math.inf)
-    mean_k -= var_k * product.conjugate() * x_j
-    x_k = draw(chain.generator, mean_k, var_k, -math.inf, math.inf)
-
-    # Those draws ignore the bounds, so Metropolis' rule refuses just what falls outside them.
-    is_j_inside = pieces.low[piece_j, j] <= x_j.real <= pieces.high[piece_j, j]
-    is_k_inside = pieces.low[piece_k, k] <= x_k.real <= pieces.high[piece_k, k]
-    if is_j_inside and is_k_inside:
-        _set_entry(B, chain, j, x_j)
-        _set_entry(B, chain, k, x_k)
-
-
-def _distribution_functions(pieces: PieceTable) -> tuple[Compiled, Compiled]:
+def distribution_functions(pieces: PieceTable) -> tuple[Compiled, Compiled]:
     """Return the simplest `measure` and `draw` functions that serve these pieces."""
     if pieces.has_bounds:
         return draws.measure_cut, draws.draw_cut
     if np.iscomplexobj(pieces.mean):
         return draws.measure_whole, draws.draw_complex
     return draws.measure_whole, draws.draw_real
-
-
-# The chains of `posterior`
-
-
-class GibbsSampler:
-    """A sampler for any matrix and any pieces. A sweep costs about one product with A.
-
-    After each sweep, some pairs of correlated columns are drawn jointly.
-
-    Attributes
-    ----------
-    work : float
-        That of a sweep, in multiply-adds.
-    """
-
-    def __init__(self, A: Matrix, chains: Chains) -> None:
-        self._A = A
-        self._chains = chains
-        self._entries = _by_column(A)
-        self.work = A.costs.entries + VISIT_WORK * A.shape[1]
-
-    def task(self, target: Target) -> Task:
-        """Return a task that continues a range of the chains, under this target."""
-        chains = self._chains
-        count, n = chains.x.shape
-        data_precision = target.data_precision(self._A)
-        pieces = tabulate(target.prior, data_precision, chains.x.dtype, absorb=True)
-        return Task(
-            _sample_posterior,
-            Columns.uncentred(self._entries, np.ones(n), target.weights, data_precision),
-            _Prior.of(pieces, np.arange(n), has_absorbed_data=True),
-            chains,
-            target.residuals(self._A, chains.x),
-            np.zeros((count, PADDING), chains.x.dtype),
-            np.empty((count, len(pieces.var) ** 2 + PADDING)),
-            self._pairs(target.weights, data_precision),
-            *_distribution_functions(pieces),
-        )
-
-    def _pairs(self, weights: np.ndarray, data_precision: np.ndarray) -> Pairs:
-        """Pair the columns that now hold the strongest effects with those most like them."""
-        x = self._chains.x
-        evidence = np.max(abs(x) ** 2, axis=0) * data_precision
-        strongest = np.argsort(-evidence)[: np.count_nonzero(evidence > TRAPPING_EVIDENCE)]
-        entries = self._A.take_columns(ALL)
-        chosen = affordable_columns(entries, strongest, PARTNER_SEARCH_SWEEPS * self.work)
-        pairs = correlated_pairs(entries, chosen, PARTNER_CORRELATION, MAX_PARTNERS, weights)
-        return pairs._replace(product=pairs.product.astype(x.dtype))
-
-
-def _by_column(A: Matrix) -> ByColumn:
-    """Return a copy of A's entries by columns. Those of a real A keep their narrow type."""
-    if not A.layout.is_complex:
-        return ColumnMajorMatrix(A).arrays
-    m, n = A.shape
-    entries: Any = A.take_columns(ALL)
-    if isinstance(entries, np.ndarray):
-        return ByColumn(np.arange(n + 1) * m, np.zeros(0, np.uint32), entries.T.ravel())
-    entries = entries.sorted_indices()
-    rows = entries.indices.astype(np.uint32)
-    return ByColumn(entries.indptr.astype(np.int64), rows, entries.data)
-
-
-@borrowing
-def _record_moments(
-    statistics: tuple[np.ndarray, np.ndarray],
-    j: int,
-    cavity: _Cavity,
-    slab: _Slab,
-    inclusion: float,
-    exclusion: float,
-) -> None:
-    """Add entry j's conditional moments about a centre to its sums."""
-    sums, centre = statistics
-    add_moments(sums, j, exclusion, -centre[j], 0.0, is_spike=True)
-    add_moments(sums, j, inclusion, slab.mean - centre[j], slab.var, is_spike=False)
-
-
-@jit
-def _sample_posterior(
-    chunk: int,
-    start: int,
-    stop: int,
-    B: Columns,
-    prior: _Prior,
-    chains: Chains,
-    residuals: np.ndarray,
-    residual_sums: np.ndarray,
-    scratch: np.ndarray,
-    pairs: Pairs,
-    measure: Compiled,
-    draw: Compiled,
-) -> None:
-    """Advance chains `start` to `stop` by their sweeps per call, and store their paths."""
-    for c in range(start, stop):
-        x = chains.x[c]
-        generator = chains.generators[c]  # its second number holds the key of the last sweep
-        chain = _Chain(x, residuals[c], residual_sums[c], generator, scratch[c])
-        statistics = chains.sums[c], chains.centre
-        for step in range(chains.sweeps_per_call[0]):
-            generator[1] += np.uint64(KEY_STRIDE)
-            sweep = _Sweep(generator[1], 1.0, 1.0)
-            _draw_entries(B, prior, chain, sweep, measure, draw, _record_moments, statistics)
-            for p in range(int(uniform(generator) * PAIR_STRIDE), len(pairs.first), PAIR_STRIDE):
-                j = pairs.first[p]
-                k = pairs.second[p]
-                if x[j] != 0 or x[k] != 0:
-                    _draw_pair(B, prior, chain, sweep, j, k, pairs.product[p], draw)
-            for entry in span(0, len(x)):
-                chains.path[c, step, entry] = x[entry]
 
 
 # A chain that learns its prior
@@ -580,10 +427,11 @@ class LearningChain:
         self._is_centred = is_centred
         self._weighted_y = np.zeros(m)
         self.columns = Columns.uncentred(A.arrays, scales, np.zeros(m), np.zeros(n))
-        prior = _Prior.of(pieces, groups, has_absorbed_data=False)
+        prior = TabulatedPrior.of(pieces, groups)
         self.order = np.flatnonzero(prior.has_spike)
         generator = np.zeros(1, np.uint64)
-        self._chain = _Chain(x, np.zeros(m), np.zeros(1), generator, np.empty(len(pieces.var)))
+        masses = np.empty(len(pieces.var))
+        self._chain = Chain(x, np.zeros(n, np.int32), np.zeros(m), np.zeros(1), generator, masses)
         self._settings = np.zeros(3)
         self._sums = np.zeros(len(PriorEvidence._fields))
         self._task = Task(
@@ -594,7 +442,7 @@ class LearningChain:
             self.order,
             self._settings,
             self._sums,
-            *_distribution_functions(pieces),
+            *distribution_functions(pieces),
         )
 
     def set_sites(self, weights: np.ndarray, weighted_y: np.ndarray) -> None:
@@ -649,10 +497,11 @@ class LearningChain:
 def _record_evidence(
     statistics: tuple[np.ndarray, np.ndarray, float],
     j: int,
-    cavity: _Cavity,
-    slab: _Slab,
+    cavity: Cavity,
+    slab: Slab,
     inclusion: float,
     exclusion: float,
+    measure: Compiled,
 ) -> None:
     """Add entry j's terms to the first four sums of `PriorEvidence`."""
     sums, has_spike, rate = statistics
@@ -682,8 +531,8 @@ def _sweep_and_sum_evidence(
     start: int,
     stop: int,
     B: Columns,
-    prior: _Prior,
-    chain: _Chain,
+    prior: TabulatedPrior,
+    chain: Chain,
     order: np.ndarray,
     settings: np.ndarray,
     sums: np.ndarray,
@@ -694,11 +543,11 @@ def _sweep_and_sum_evidence(
     noise_var = settings[0]
     rate = settings[1]
     tried_share = settings[2]
-    sweep = _Sweep(np.uint64(number * KEY_STRIDE), 1 / noise_var, tried_share)
+    sweep = Sweep(np.uint64(number * KEY_STRIDE), 1 / noise_var, tried_share, False)
     for k in range(len(sums)):
         sums[k] = 0.0
     statistics = sums, prior.has_spike, rate
-    _draw_entries(B, prior, chain, sweep, measure, draw, _record_evidence, statistics)
+    draw_entries(B, prior, chain, sweep, measure, draw, _record_evidence, statistics)
 
     # In six sweeps, each column meets the three on either side of it.
     distance = 1 + number % 3

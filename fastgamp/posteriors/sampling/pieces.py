@@ -6,7 +6,7 @@ import numpy as np
 
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import half_dimension, squared_modulus
-from fastgamp.model.pieces import Normal, Piece
+from fastgamp.model.pieces import Normal, Piece, Slab
 from fastgamp.priors import Prior
 
 # A piece with no curvature gets this share of the data's, so that it can be held as a Gaussian.
@@ -54,42 +54,49 @@ def can_be_zero(prior: Prior, size: int) -> np.ndarray:
     return has_spike
 
 
-def tabulate(
-    prior: Prior, data_precision: np.ndarray, dtype: np.dtype, *, absorb: bool
-) -> PieceTable:
+def slab_numbers(pieces: list[Piece]) -> list[int]:
+    """Return the places in a plain prior's `pieces` of those that get a row beside the spike's."""
+    return [k for k, piece in enumerate(pieces) if not np.all(_is_absent(piece))]
+
+
+def tabulate(prior: Prior, data_precision: np.ndarray, dtype: np.dtype) -> PieceTable:
     """Return a prior's pieces, with a column for each entry of x.
 
-    If `absorb` is true, they are multiplied by ``exp(-data_precision x^2 / 2)``. Otherwise the
-    data's precision only says what curvature is negligible.
+    The data's precision says what curvature is negligible.
     """
     parts = [(model.pieces(), entries) for model, entries, _ in prior.parts()]
-    count = 1 + max(len(pieces) for pieces, _ in parts)
-    table = PieceTable.empty((count, len(data_precision)), dtype)
+    slab_count = max(len(slab_numbers(pieces)) for pieces, _ in parts)
+    table = PieceTable.empty((1 + max(slab_count, 1), len(data_precision)), dtype)
     for pieces, entries in parts:
-        for k, piece in enumerate(pieces, 1):
-            gaussian = _as_gaussian(piece, data_precision[entries], dtype, absorb)
-            at_zero = np.where(gaussian.is_zero, gaussian.log_mass, -np.inf)
-            table.log_mass[0, entries] = np.logaddexp(table.log_mass[0, entries], at_zero)
-            table.log_mass[k, entries] = np.where(gaussian.is_zero, -np.inf, gaussian.log_mass)
-            table.mean[k, entries] = gaussian.mean
-            table.var[k, entries] = gaussian.var
+        for piece in pieces:
+            if isinstance(piece, Normal):
+                at_zero = np.where(piece.is_zero, piece.log_mass, -np.inf)
+                table.log_mass[0, entries] = np.logaddexp(table.log_mass[0, entries], at_zero)
+        for row, number in enumerate(slab_numbers(pieces), 1):
+            piece = pieces[number]
             if not isinstance(piece, Normal):
-                table.low[k, entries] = piece.low
-                table.high[k, entries] = piece.high
-    slabs = [k for k in range(1, count) if np.any(table.log_mass[k] > -np.inf)]
-    kept = [0, *(slabs or [1])]
-    return PieceTable(*(array[kept] for array in table))
+                table.low[row, entries] = piece.low
+                table.high[row, entries] = piece.high
+                piece = _uncut(piece, data_precision[entries])
+            table.log_mass[row, entries] = np.where(piece.is_zero, -np.inf, piece.log_mass)
+            table.mean[row, entries] = piece.mean
+            table.var[row, entries] = piece.var
+    return table
 
 
-def _as_gaussian(piece: Piece, data_precision: np.ndarray, dtype: np.dtype, absorb: bool) -> Normal:
-    """Return the weighted Gaussian that a piece is cut from."""
-    absorbed = data_precision if absorb else np.zeros_like(data_precision)
+def _is_absent(piece: Piece) -> bool | np.ndarray:
+    """Return True for the entries at which a piece has no mass away from zero."""
     if isinstance(piece, Normal):
-        return piece.given(np.zeros(len(absorbed), dtype), absorbed)
+        return piece.is_zero | (piece.log_mass == -np.inf)
+    return piece.log_height == -np.inf
+
+
+def _uncut(piece: Slab, data_precision: np.ndarray) -> Normal:
+    """Return the weighted Gaussian that a piece is cut from."""
     # An empty column leaves only the piece's slope and width to say what curvature is negligible.
     piece_precision = piece.slope**2 + (piece.high - piece.low) ** -2.0
     negligible = NEGLIGIBLE_CURVATURE * data_precision + NEGLIGIBLE_CURVATURE**0.5 * piece_precision
-    var = 1 / np.maximum(piece.curvature + absorbed, negligible)
+    var = 1 / np.maximum(piece.curvature, negligible)
     log_mass = piece.log_height + (np.log(2 * np.pi * var) + var * piece.slope**2) / 2
     return Normal(log_mass, var * piece.slope, var)
 
@@ -106,8 +113,7 @@ def condition(
     """
     mean = table.mean[piece, column]
     var = table.var[piece, column]
-    # The test spares the division where the compiler knows the precision to be 0.
-    shrinkage = 1 / (1 + var * precision) if precision else 1.0
+    shrinkage = 1 / (1 + var * precision)
     # The exponent is a quadratic in h, whose coefficients can be ready before h is.
     scale = half_dimension(h) * shrinkage
     at_zero = table.log_mass[piece, column] - scale * precision * squared_modulus(mean)

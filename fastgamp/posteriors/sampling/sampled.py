@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -146,7 +147,7 @@ def moments_of_z(A: "Matrix | Entries", draws: Csr) -> Pair:
     is_sparse = draws.nnz <= SPARSE_DRAWS * count * len(used)
     stays_sparse = is_sparse and not isinstance(columns, np.ndarray)
     for block in _blocks(count, max(columns.shape)):
-        x = draws[block] if stays_sparse else draws[block].toarray()
+        x: Any = draws[block] if stays_sparse else draws[block].toarray()
         offsets = as_dense(columns @ x.T) - mean[:, None]
         squares += np.einsum("ij,ij->i", offsets.conj(), offsets).real
     return mean, squares / max(count - 1, 1)

@@ -6,14 +6,19 @@ import numpy as np
 
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import squared_modulus
+from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices import Matrix
 from fastgamp.matrices.correlation import squared_norms
+from fastgamp.methods import sites
+from fastgamp.model.base import Message
 from fastgamp.priors import Prior
 
 # Weighing the pieces of one entry takes as long as this many multiply-adds.
 VISIT_WORK = 40
 # This many numbers, which fill two cache lines, separate what two threads write.
 PADDING = 16
+# A site's variance is at least this share of z's mean square, or evidence would be rounding error.
+LEAST_SITE_VAR = 1e-10
 
 
 class Target(NamedTuple):
@@ -26,6 +31,21 @@ class Target(NamedTuple):
     prior: Prior
     weights: np.ndarray
     weighted_y: np.ndarray
+
+    @classmethod
+    def matching(cls, rows: Message[Likelihood], prior: Prior) -> "Target":
+        """Return the target whose sites match the likelihood's denoiser at this message."""
+        (s, _), (z, _) = rows.outputs()
+        site_var = sites.matching_sites(rows)
+        y = z - site_var * s
+        # A poor z or the mean of a flat site may be huge, so the smaller gives the scale.
+        mean_square = min(np.mean(abs(z) ** 2), np.mean(abs(y) ** 2))
+        weights = 1 / np.maximum(site_var, LEAST_SITE_VAR * mean_square)
+        return cls(prior, weights, weights * y)
+
+    def in_noise(self, factor: float) -> "Target":
+        """Return this target with the variances of all its sites multiplied by a `factor`."""
+        return Target(self.prior, self.weights / factor, self.weighted_y / factor)
 
     def data_precision(self, A: Matrix) -> np.ndarray:
         """Return the diagonal of ``A^H diag(weights) A``."""
@@ -49,8 +69,11 @@ class Chains(NamedTuple):
     ----------
     x : ndarray
         The present draw, with a row for each chain.
+    pieces : ndarray
+        The piece of the prior that each entry of that draw is in.
     generators : ndarray
-        The state of each chain's random numbers, so that threads change nothing.
+        The states of each chain's random numbers, so that threads change nothing. The sweeps have
+        the first two, and all other moves the third.
     sums : ndarray
         For each chain and entry, the three sums over sweeps that `add_moments` makes.
     path : ndarray
@@ -62,6 +85,7 @@ class Chains(NamedTuple):
     """
 
     x: np.ndarray
+    pieces: np.ndarray
     generators: np.ndarray
     sums: np.ndarray
     path: np.ndarray
@@ -76,6 +100,7 @@ class Chains(NamedTuple):
         count, n = offsets.shape
         return cls(
             x=centre + offsets,
+            pieces=np.zeros((count, n), np.int32),
             generators=rng.integers(2**64, size=(count, PADDING), dtype=np.uint64),
             sums=np.zeros((count, n, 3), centre.dtype),
             path=np.zeros((count, path_length, n), centre.dtype),
