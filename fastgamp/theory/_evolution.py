@@ -1,14 +1,15 @@
-"""State evolution: the error to expect of sum-product GAMP on a large i.i.d. matrix."""
+"""State evolution: the error to expect of GAMP on a large i.i.d. matrix."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgamp.common import checks
+from fastgamp.common import Numbers, checks
 from fastgamp.common.floating import entry_point
 from fastgamp.likelihoods import Likelihood
+from fastgamp.model.base import Mode, Moments
 from fastgamp.model.pieces import Normal, quantile, shares
 from fastgamp.priors import Prior
 
@@ -29,15 +30,21 @@ def state_evolution(
     n_iter: int = 30,
     signal: ArrayLike | None = None,
     is_complex: bool = False,
+    mode: Mode = "mmse",
 ) -> np.ndarray:
-    """Return the mean squared error of x at each iteration of undamped sum-product GAMP.
+    """Return the mean squared error of x at each iteration of undamped GAMP.
 
-    It is exact as an m x n matrix of independent zero-mean entries grows, if the data follows
-    the models::
+    It is exact as an m x n matrix of independent zero-mean entries grows. With the true z and x::
 
-        p_var = n entry_var error       z = p + N(0, p_var),  y ~ p(y | z)
-        1 / r_var = m entry_var E nu_s(p, p_var, y)
-        error = E x_var(x + N(0, r_var), r_var)
+        z, p ~ Gaussian, with n entry_var times the second moments of x and its estimate
+        p_var = n entry_var E x_var
+        s, nu_s = the likelihood's denoiser at (p, p_var), for a y that is drawn from z
+        1 / r_var = m entry_var E nu_s
+        r / r_var = -m entry_var E[ds/dz] x + N(0, m entry_var E |s|^2)
+        estimate, x_var = the prior's denoiser at (r, r_var)
+
+    Without `signal`, the data is taken to follow the models. In MMSE mode r is then
+    ``x + N(0, r_var)``, and the error is ``E x_var``.
 
     The expectations are averages of the models' own denoisers over 65,536 quasi-random points.
 
@@ -48,7 +55,8 @@ def state_evolution(
     likelihood : Likelihood or callable
         A likelihood with scalar parameters, whose y is ignored. Or a function of ``(z, rng)`` that
         draws measurements of z and returns their likelihood, as `Interval`, `Hinge`, `Masked`,
-        `Blocks`, `Custom` and weights need.
+        `Blocks`, `Custom` and weights need. With `signal`, it may draw from another
+        distribution than the one that it returns, such as noise of another variance.
     shape : (int, int)
         The shape (m, n) of A.
     entry_var : float
@@ -56,9 +64,12 @@ def state_evolution(
     n_iter : int
         The number of iterations.
     signal : array_like, optional
-        Draws of x from the prior, if that is only a denoiser.
+        Draws of the true x, which need not follow the prior. If the prior differs from entry to
+        entry, there must be n of them. By default they are drawn from the prior.
     is_complex : bool
         Whether the problem is complex though the models don't show it.
+    mode : {"mmse", "map"}
+        Sum-product or max-sum GAMP, as for `fastgamp.solve`.
 
     Returns
     -------
@@ -74,36 +85,29 @@ def state_evolution(
     is_complex |= prior.is_complex
     if isinstance(likelihood, Likelihood):
         is_complex |= likelihood.is_complex
-    _check_prior(prior, n, is_complex)
+    x = None if signal is None else checks.vector("signal", signal)
+    is_complex |= x is not None and np.iscomplexobj(x)
+    _check_prior(prior, n, mode, is_complex)
     measure = _measure_like(likelihood) if isinstance(likelihood, Likelihood) else likelihood
+    n_iter = checks.count("n_iter", n_iter, least=0)
 
     points = _quasi_random_points(is_complex)
-    if signal is None:
-        batches = list(_draw_batches(prior, n, points))
+    if x is None:
         variance, power = _variance_and_power(*prior.moments())
+        checks.require(f"the variance of {prior.title}", power, power < np.inf, "finite")
+        batches = list(_draw_batches(prior, n, points))
     else:
-        x = checks.vector("signal", signal)
-        batches = [_Batch(1.0, prior, x, np.resize(points.r_noise, len(x)))]
-        variance, power = _variance_and_power(x.mean(), x.var())
-    checks.require(f"the variance of {prior.title}", power, power < np.inf, "finite")
-
-    z_power = n * entry_var * power
-    errors = [variance]
-    for _ in range(checks.count("n_iter", n_iter, least=0)):
-        p_var = n * entry_var * errors[-1]
-        p = np.sqrt(max(z_power - p_var, 0)) * points.p
-        z = p + np.sqrt(p_var) * points.z_noise
-        measured = measure(z, np.random.default_rng(0))
-        _, nu_s = measured.evaluate_checked("z", "mmse", p, p_var)[0]
-        r_precision = m * entry_var * max(nu_s.mean(), 0)
-        errors.append(sum(batch.weight * batch.error(r_precision) for batch in batches))
-    return np.array(errors)
+        batches = _signal_batches(prior, x, points)
+    recursion = _Recursion(batches, measure, points, m * entry_var, n * entry_var, mode)
+    if x is None and mode == "mmse":
+        return np.array(recursion.matched_errors(variance, power, n_iter))
+    return np.array(recursion.errors(n_iter))
 
 
-def _check_prior(prior: Prior, n: int, is_complex: bool) -> None:
-    """Raise unless the prior is separable, fully known, and fit for n entries in MMSE mode."""
+def _check_prior(prior: Prior, n: int, mode: Mode, is_complex: bool) -> None:
+    """Raise unless the prior is separable, fully known, and fit for n entries in this mode."""
     prior.check_known()
-    prior.check_use("mmse", is_complex)
+    prior.check_use(mode, is_complex)
     if not prior.traits.by_column:
         raise ValueError(f"state evolution needs a separable prior, and {prior.title} is on groups")
     prior.check_size(n, f"shape has {n} columns")
@@ -158,11 +162,93 @@ class _Batch(NamedTuple):
     x: np.ndarray
     noise: np.ndarray
 
-    def error(self, r_precision: float) -> float:
-        """Return the mean posterior variance of x, when it is seen in noise of this precision."""
-        h = r_precision * self.x + np.sqrt(r_precision) * self.noise
-        _, x_var = self.prior.evaluate("mmse", h, r_precision)[0]
-        return float(x_var.mean())
+    def denoised(self, mode: Mode, gain: complex, noise_var: float, r_precision: float) -> Moments:
+        """Return the estimate and x_var, where ``r_precision r = gain x + N(0, noise_var)``."""
+        h = gain * self.x + np.sqrt(noise_var) * self.noise
+        return self.prior.evaluate(mode, h, r_precision)[0]
+
+
+class _Recursion(NamedTuple):
+    """The samples and sizes that state evolution works on."""
+
+    batches: list[_Batch]
+    measure: Measure
+    points: _Points
+    column_square: float  # the squared norm of a column of A
+    row_square: float  # and that of a row
+    mode: Mode
+
+    def matched_errors(self, variance: float, power: float, n_iter: int) -> list[float]:
+        """Return the errors of posterior means under the true models, which are their variances.
+
+        `errors` would give the same, with more sampling error.
+        """
+        errors = [variance]
+        for _ in range(n_iter):
+            p_var = self.row_square * errors[-1]
+            p = np.sqrt(max(self.row_square * power - p_var, 0)) * self.points.p
+            z = p + np.sqrt(p_var) * self.points.z_noise
+            _, precision = self._on_rows(z, p, p_var)
+            moments = [b.denoised(self.mode, precision, precision, precision) for b in self.batches]
+            errors.append(self._mean(x_var for _, x_var in moments).real)
+        return errors
+
+    def errors(self, n_iter: int) -> list[float]:
+        """Return the true errors, beside which GAMP's own variances follow their own recursion."""
+        power = self._mean(abs(batch.x) ** 2 for batch in self.batches).real
+        moments = [batch.prior.start(power or 1.0) for batch in self.batches]
+        errors = [self._squared_distance(moments, 1.0)]
+        for _ in range(n_iter):
+            moments = self._step(moments, power)
+            errors.append(self._squared_distance(moments, 1.0))
+        return errors
+
+    def _step(self, moments: list[Moments], power: float) -> list[Moments]:
+        """Return each batch's next estimate and x_var, if x has this `power`."""
+        # p is a multiple of z plus independent noise, as the estimate is of x.
+        pairs = zip(self.batches, moments, strict=True)
+        overlap = self._mean(batch.x.conj() * estimate for batch, (estimate, _) in pairs)
+        slope = overlap / (power or 1.0)
+        p_noise_var = self.row_square * self._squared_distance(moments, slope)
+        z = np.sqrt(self.row_square * power) * self.points.z_noise
+        p = slope * z + np.sqrt(p_noise_var) * self.points.p
+        p_var = self.row_square * self._mean(x_var for _, x_var in moments).real
+        s, r_precision = self._on_rows(z, p, p_var)
+
+        # By Stein's lemma, the regression of s on z is ``E[ds/dz] + slope E[nu_s]``. Unlike that on
+        # z - p, its sampling error stays small beside the error of x, however small that is.
+        regression = np.mean(z.conj() * s) / (np.mean(abs(z) ** 2) or 1.0)
+        gain = slope * r_precision - self.column_square * regression
+        noise_var = self.column_square * np.mean(abs(s) ** 2)
+        return [batch.denoised(self.mode, gain, noise_var, r_precision) for batch in self.batches]
+
+    def _on_rows(self, z: np.ndarray, p: np.ndarray, p_var: float) -> tuple[np.ndarray, float]:
+        """Draw measurements of z, and return s and the ``1 / r_var`` that follow from them."""
+        measured = self.measure(z, np.random.default_rng(0))
+        s, nu_s = measured.evaluate_checked("z", self.mode, p, p_var)[0]
+        return s, self.column_square * max(nu_s.mean(), 0)
+
+    def _squared_distance(self, moments: list[Moments], factor: complex) -> float:
+        """Return ``E |estimate - factor x|^2``."""
+        pairs = zip(self.batches, moments, strict=True)
+        return self._mean(abs(mean - factor * batch.x) ** 2 for batch, (mean, _) in pairs).real
+
+    def _mean(self, values: Iterable[Numbers]) -> complex:
+        """Return the weighted mean of an array, or a number, for each batch."""
+        pairs = zip(self.batches, values, strict=True)
+        return np.sum([batch.weight * np.mean(value) for batch, value in pairs])
+
+
+def _signal_batches(prior: Prior, x: np.ndarray, points: _Points) -> list[_Batch]:
+    """Return batches in which each of the given draws meets as many values of the noise."""
+    prior.check_size(len(x), f"signal has {len(x)}")
+    count = max(1, _POINT_COUNT // len(x))
+    noise = np.resize(points.r_noise, len(x) * count)
+    if not prior.traits.separable:  # it would see the pattern in which the points fill space
+        noise = np.random.default_rng(0).permutation(noise)
+    elif not prior.per_entry and len(prior.parts()) == 1:
+        return [_Batch(1.0, prior, np.repeat(x, count), noise)]
+    return [_Batch(1 / count, prior, x, noise[k::count]) for k in range(count)]
 
 
 def _draw_batches(prior: Prior, n: int, points: _Points) -> Iterator[_Batch]:
