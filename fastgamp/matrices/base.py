@@ -1,14 +1,15 @@
 """The contract of a matrix, and all that follows from it."""
 
+import copy
 import functools
 import weakref
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgamp.common import Entries, Index, Reals, checks
+from fastgamp.common import EPS, Entries, Index, Reals, checks
 from fastgamp.common.floating import entry_point
 from fastgamp.kernels.planes import Layout
 from fastgamp.matrices.costs import Costs, dense_costs, hidden_costs
@@ -299,9 +300,33 @@ class Matrix:
         from fastgamp.matrices.dense import DenseMatrix
 
         entries: Any = self.submatrix(ALL, ALL)
-        copy = DenseMatrix(np.ascontiguousarray(entries), self.threads)
-        copy.is_split = self.is_split
-        return copy
+        stored = DenseMatrix(np.ascontiguousarray(entries), self.threads)
+        stored.is_split = self.is_split
+        return stored
+
+    def widened(self) -> "Matrix":
+        """Return a matrix of the same entries, with products in double precision, and no copy.
+
+        That is this matrix if its products are so already, or if it is an operator that has only
+        single precision. All processes of a `team` must call this together.
+        """
+        if self.eps <= EPS:
+            return self
+        widened = self._widened()
+        if "_survey" in vars(self):  # the norms need no more digits, and would take a pass
+            vars(widened)["_survey"] = self._survey
+        return widened
+
+    def _widened(self) -> "Matrix":
+        """Return what `widened` does, for a matrix in single precision."""
+        return self
+
+    def _with_double_dtype(self) -> Self:
+        """Return a shallow copy of a storage whose sweep computes in the precision of `dtype`."""
+        widened = copy.copy(self)
+        widened.dtype = self.layout.dtype
+        widened.eps = EPS
+        return widened
 
     def _as_sparse(self, form: Literal["csr", "csc"]) -> Any:  # noqa: ANN401
         """Return all the entries of a matrix that has a density. They must not be changed."""

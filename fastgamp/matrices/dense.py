@@ -47,6 +47,9 @@ class DenseMatrix(Matrix):
     def submatrix(self, rows: Index, columns: Index) -> Entries:
         return pick(self._array, rows, columns)
 
+    def _widened(self) -> Matrix:
+        return self._with_double_dtype()
+
     @property
     def entry_dtype(self) -> np.dtype:
         return self._array.dtype

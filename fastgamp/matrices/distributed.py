@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fastgamp.common import EPS
 from fastgamp.matrices.base import Matrix
 from fastgamp.matrices.costs import hidden_costs
 from fastgamp.matrices.sweep import Sweep, SweepBuffers, idle, over_entries
@@ -37,3 +38,9 @@ class DistributedMatrix(Matrix):
             on_columns()
 
         return Sweep(local.rows, columns if len(buffers.AHs) else idle)
+
+    def _widened(self) -> Matrix:
+        local = self._local and self._local.widened()
+        if self.team.total(local is not None and local.eps > EPS):
+            return self
+        return DistributedMatrix(local, self.shape[1], self.layout.dtype, self.team, self.threads)

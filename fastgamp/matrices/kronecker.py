@@ -193,6 +193,10 @@ class Kronecker(Matrix):
         A = self._A.explicit()
         return self if A is self._A else Kronecker(A, self._k, self._meter)
 
+    def _widened(self) -> Matrix:
+        A = self._A.widened()
+        return self if A is self._A else Kronecker(A, self._k, self._meter)
+
     @functools.cached_property
     def costs(self) -> Costs:
         m, n = self.shape

@@ -30,7 +30,7 @@ class OperatorMatrix(Matrix):
     def __init__(
         self, A: Operator, declared: np.dtype, S: Operator | None, norm: float | None, threads: int
     ) -> None:
-        self.dtype, self.is_split = probe.form_of(A, declared)
+        self.dtype, self.is_split, self._has_double_products = probe.form_of(A, declared)
         self.set_up_sweeps += probe.VECTORS
         if self.dtype.kind == "c" and declared.kind != "c":  # the forward probes were repeated
             self.set_up_sweeps += probe.VECTORS / 2
@@ -54,6 +54,9 @@ class OperatorMatrix(Matrix):
         forward = functools.partial(multiply, buffers.x, buffers.Ax, "matvec")
         backward = functools.partial(multiply, buffers.s, buffers.AHs, "rmatvec")
         return unfused(buffers, forward, backward)
+
+    def _widened(self) -> Matrix:
+        return self._with_double_dtype() if self._has_double_products else self
 
     def _multiply(self, layout: Layout, source: np.ndarray, image: np.ndarray, method: str) -> None:
         native = self.layout  # to a real operator, a complex vector is two real ones

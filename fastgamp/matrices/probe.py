@@ -25,12 +25,16 @@ class _Tolerance(NamedTuple):
 _DOUBLE = _Tolerance(imaginary=1e-6, adjoint=1e-4)
 _SINGLE = _Tolerance(imaginary=1e-4, adjoint=1e-2)
 
+# No operator that rounds to single precision passes the dot test as closely as this.
+_DOUBLE_GAP = 1e-11
+
 
 class Form(NamedTuple):
-    """The type of an operator's x, and whether a real x has a complex image."""
+    """What an operator has been found to be."""
 
-    dtype: np.dtype
-    is_split: bool
+    dtype: np.dtype  # that of x
+    is_split: bool  # whether a real x has a complex image
+    has_double_products: bool  # as NumPy gives for float32 entries and a float64 vector
 
 
 def image_size(shape: tuple[int, ...], method: str) -> int:
@@ -96,22 +100,27 @@ def form_of(A: Operator, declared: np.dtype, name: str = "A") -> Form:
     if is_complex or is_declared:
         forward = prober.pairs("matvec", n, is_complex)
 
-    _check_adjoint(forward, backward, prober.tolerance.adjoint, is_complex, name)
+    gap = _checked_gap(forward, backward, prober.tolerance.adjoint, is_complex, name)
     real = np.float32 if prober.is_single else np.float64
     dtype = np.result_type(real, np.complex64) if is_complex else np.dtype(real)
-    return Form(dtype, is_split=not is_complex and prober.has_complex_image(forward))
+    is_split = not is_complex and prober.has_complex_image(forward)
+    return Form(dtype, is_split, has_double_products=gap <= _DOUBLE_GAP)
 
 
-def _check_adjoint(
+def _checked_gap(
     forward: list[Pair], backward: list[Pair], tolerance: float, is_complex: bool, name: str
-) -> None:
-    """Raise unless ``<s, A x> = <A^H s, x>``. For a real x only the real parts must agree."""
+) -> float:
+    """Return the relative gap between ``<s, A x>`` and ``<A^H s, x>``, or raise if it is large.
+
+    For a real x only the real parts must agree.
+    """
     gaps = np.array([s.conj() @ Ax - AHs.conj() @ x for x, Ax in forward for s, AHs in backward])
     norm = np.sqrt(np.mean([squared_norm(image) for _, image in forward + backward]))
-    if np.abs(gaps.real).max() > tolerance * norm:
+    gap = float(np.abs(gaps.real).max() / (norm or 1.0))
+    if gap > tolerance:
         raise ValueError(
             f"the rmatvec of {name} is not the adjoint of its matvec: <s, A x> and <A^H s, x>"
-            f" differ by {np.abs(gaps.real).max() / norm:.2g} of their usual size. It must be the"
+            f" differ by {gap:.2g} of their usual size. It must be the"
             " conjugate transpose, in the same scale, and must not drop imaginary parts"
         )
     if is_complex and np.abs(gaps.imag).max() > tolerance * norm:
@@ -119,3 +128,4 @@ def _check_adjoint(
             f"{name} takes a complex x, but is linear only over the reals (clinear=False);"
             " write it for the real and imaginary parts of x, as one real vector"
         )
+    return gap

@@ -161,6 +161,9 @@ class SparseMatrix(Matrix):
     def explicit(self) -> Matrix:
         return SparseCopy.of(self)
 
+    def _widened(self) -> Matrix:
+        return self._with_double_dtype()
+
     @functools.cached_property
     def costs(self) -> Costs:
         entries = len(self.tiles.keys) * self.tiles.run / self.layout.parts

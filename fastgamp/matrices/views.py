@@ -53,6 +53,10 @@ class View(Matrix):
         source = self.source.explicit()
         return self if source is self.source else self._with_source(source)
 
+    def _widened(self) -> Matrix:
+        source = self.source.widened()
+        return self if source is self.source else self._with_source(source)
+
     def _with_source(self, source: Matrix) -> Matrix:
         """Return the same view of another source."""
         raise NotImplementedError
@@ -368,6 +372,10 @@ class SideBySide(Matrix):
 
     def explicit(self) -> Matrix:
         blocks = [block.explicit() for block in self._blocks]
+        return self if blocks == self._blocks else SideBySide(blocks)
+
+    def _widened(self) -> Matrix:
+        blocks = [block.widened() for block in self._blocks]
         return self if blocks == self._blocks else SideBySide(blocks)
 
     @functools.cached_property

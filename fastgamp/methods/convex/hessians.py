@@ -245,12 +245,15 @@ class GramHessian(Hessian):
         goal: float,
         max_passes: int,
     ) -> np.ndarray:
-        if penalty_hessian and np.iscomplexobj(b):  # no complex matrix acts on a modulus alone
-            return super().solve(b, face, penalty_hessian, goal, max_passes)
         block = self._matrix.take(face, 0).take(face, 1)
-        if penalty_hessian:
-            block += penalty_hessian.to_dense()
-        return CholeskyFactor(block, self._eps, self.damping * self.diagonal[face]).solve(b)
+        shift = self.damping * self.diagonal[face]
+        if not penalty_hessian:
+            return CholeskyFactor(block, self._eps, shift).solve(b)
+        if np.iscomplexobj(b):  # no complex matrix acts on a modulus alone
+            block = np.kron(block.real, np.eye(2)) + np.kron(block.imag, [[0, -1], [1, 0]])
+            shift = np.repeat(shift, 2)
+        block += penalty_hessian.to_dense()
+        return CholeskyFactor(block, self._eps, shift).solve(b.view(float)).view(b.dtype)
 
 
 def restricted(normal: Map, columns: Index, n: int) -> Map:

@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastgamp.common import EPS
 from fastgamp.common.records import Record, Saved
+from fastgamp.matrices import Matrix
 from fastgamp.matrices.costs import PASS_WORK
 from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, KNOWN_MODELS, Method, Need, Snapshot
 from fastgamp.methods.convex.multipliers import Round, envelope_gap, next_round
-from fastgamp.methods.convex.newton import Memory, Newton
+from fastgamp.methods.convex.newton import ROUGH_REDUCTION, Memory, Newton
 from fastgamp.methods.convex.objective import NO_SMOOTHING, Objective, Smoothing
 from fastgamp.methods.convex.point import Point
 from fastgamp.methods.convex.recession import falls_for_ever
@@ -40,8 +42,22 @@ def _useful_threads(problem: Problem) -> int:
     return min(max(int(work // THREAD_WORK), 1), problem.threads)
 
 
+def widened_matrix(problem: Problem) -> Matrix:
+    """Return A with products in double precision, if it can have them and the data is not exact.
+
+    Rounding errors in a gradient move the optimum by up to the square of A's condition number. But
+    exact data is so only up to A's rounding errors, and could not be fitted more closely.
+    """
+    A = problem.A
+    has_exact_rows = A.team.total(not np.all(problem.likelihood.noise().var))
+    return A if has_exact_rows else A.widened()
+
+
 class _LastStep(NamedTuple):
-    """The last step's residual, its relative change of x, and the subgradient that it left."""
+    """The last step's residual, its relative change of x, and the subgradient that it left.
+
+    A step of refinement leaves nothing but noise, which counts as a subgradient of 0.
+    """
 
     residual: float = math.inf
     move: float = math.inf
@@ -79,10 +95,13 @@ class Convex(Method):
 
     @np.errstate(all="ignore")
     def __init__(self, problem: Problem, start: Start, saved: Saved | None = None) -> None:
-        self._problem = problem = problem._replace(threads=_useful_threads(problem))
+        problem = problem._replace(A=widened_matrix(problem), threads=_useful_threads(problem))
+        self._problem = problem
         self._objective = objective = Objective.of(problem, start)
         self._newton = Newton(objective, problem.products())
         self._last = _LastStep()
+        self._small_move = objective.eps ** (1 / 3)  # the most that rounding errors may excuse
+        self._can_refine = objective.eps > EPS and not objective.is_smoothed
 
         if saved:
             whole_x = saved.like("x", objective.prior_mode)
@@ -128,6 +147,8 @@ class Convex(Method):
     def step(self) -> Step | None:
         if not self._last.residual:  # another step could only add rounding errors
             return Step(0.0)
+        if self._needs_refinement():
+            return self._refine()
         objective = self._objective
         last_x = self._round.point.x
         new_round = self._next_round()
@@ -138,7 +159,7 @@ class Convex(Method):
             return None
 
         residual = 0.0
-        if not self._is_at_rounding(point, squared_subgradient, move):
+        if self._can_refine or not self._is_at_rounding(point, squared_subgradient, move):
             residual = point.relative_subgradient(objective)
             if objective.has_flats:  # for which a subgradient bounds no distance
                 residual = max(residual, move)
@@ -155,6 +176,46 @@ class Convex(Method):
         self._last = _LastStep(residual, move, squared_subgradient)
         return Step(residual, has_blown_up=has_no_optimum, has_no_optimum=has_no_optimum)
 
+    def _needs_refinement(self) -> bool:
+        """Return True if single precision has left a subgradient that may be mostly noise.
+
+        That says nothing of the error along A's weak directions, and the usual steps miss them.
+        """
+        if not self._can_refine:
+            return False
+        noise = NOISE_ROUNDINGS**2 * self._round.point.rounding_floor(self._objective)
+        return self._objective.shared(self._last.squared_subgradient <= noise)
+
+    def _refine(self) -> Step | None:
+        """Take a step of iterative refinement, whose length measures the error before it."""
+        last = self._last
+        if not last.move and not last.squared_subgradient:  # refinement has come to nothing
+            return Step(last.residual)
+        objective = self._objective
+        start = self._round.point
+        if self._newton.is_linear:  # its gradient may be that of a recurrence
+            start = self._newton.point_at(start.x)
+        point, move, is_solved = self._newton.refine(start, self._problem.tol)
+        if not math.isfinite(move):
+            return None
+        self._round = Round(point, NO_SMOOTHING)
+        residual = max(move, self._small_move)
+        if is_solved and not objective.shared(self._leaves_little(start, point)):
+            move = math.inf  # it measures only a part of the error
+        elif is_solved and move <= self._small_move:
+            residual = 0.0
+        elif not last.squared_subgradient and move > last.move / 2:
+            move = 0.0  # the steps have stopped shrinking
+        self._last = _LastStep(residual, move, squared_subgradient=0.0)
+        return Step(residual)
+
+    def _leaves_little(self, start: Point, point: Point) -> bool:
+        """Return True if a step leaves a subgradient that is noise, or bounds the error well."""
+        if point.squared_subgradient >= ROUGH_REDUCTION**2 * start.squared_subgradient:
+            return True
+        bound = self._problem.tol if self._objective.has_flats else self._small_move
+        return point.relative_subgradient(self._objective) <= bound
+
     def _next_round(self) -> Round:
         objective = self._objective
         last = self._round
@@ -168,7 +229,7 @@ class Convex(Method):
         """Return True if the subgradient could be noise, and the steps behave as if it were."""
         last = self._last
         objective = self._objective
-        small_move = objective.eps ** (1 / 3)
+        small_move = self._small_move
         is_dithering = last.move / 2 <= move <= small_move or move <= small_move**2
         has_stalled = not move or (is_dithering and squared_subgradient >= last.squared_subgradient)
         if not has_stalled:

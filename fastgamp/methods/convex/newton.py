@@ -1,19 +1,20 @@
 """Newton's step: minimise the smooth terms' quadratic model plus the penalty, and then search."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.common import EPS, Map
+from fastgamp.common import EPS, ROUNDING_ERRORS, Map
 from fastgamp.common.records import Record, Saved
 from fastgamp.gaussian import GaussianSystem, IterativeSystem, Request, choose
 from fastgamp.gaussian.iterative import MAX_ROUGH_STEPS
 from fastgamp.linalg.vectors import dot, squared_norm
 from fastgamp.matrices import Matrix, Products
 from fastgamp.methods.convex import working_set
-from fastgamp.methods.convex.hessians import GramHessian, restricted
+from fastgamp.methods.convex.hessians import ROUND_PASSES, GramHessian, ImplicitHessian, restricted
 from fastgamp.methods.convex.line_search import Line, step_length
 from fastgamp.methods.convex.objective import NO_SMOOTHING, Objective, Smoothing
 from fastgamp.methods.convex.point import Evaluator, Point
@@ -26,6 +27,15 @@ FINE_REDUCTION = 0.01
 LAST_STEP_STRETCH = 0.3
 # The last step aims at this share of the tolerance.
 LAST_STEP_MARGIN = 0.7
+# A step of refinement cuts its subgradient at most to this share, far below single precision. It
+# then meets even the directions that are too weak to resolve, and its length shows that.
+DEEPEST_REDUCTION = 1e-10
+# It has failed if it takes so many products. With kinks, its rounds take at least as many.
+MAX_REFINEMENT_STEPS = 5000
+REFINEMENT_PASSES = (*ROUND_PASSES, MAX_REFINEMENT_STEPS)
+# So many probes put a column's squared norm below this share of its value once in a thousand.
+DIAGONAL_PROBES = 8
+SMALL_COLUMN = 0.1
 # A loss that is not quadratic takes about this many steps, which share the set-up of a system.
 USUAL_STEPS = 8
 # The limit of a line search. Far from the optimum a logistic loss curves much less than at 0.
@@ -74,6 +84,15 @@ class _ModelMinimum(NamedTuple):
 
     x: np.ndarray
     gradient: np.ndarray | None = None
+    is_solved: bool = True  # False if a step of refinement has missed its goal
+
+
+class Refinement(NamedTuple):
+    """Where a step of iterative refinement has led."""
+
+    point: Point
+    move: float  # the relative change of x that its model called for
+    is_solved: bool  # False if that model was not minimised in the products that are allowed
 
 
 class Newton:
@@ -143,7 +162,7 @@ class Newton:
         the point's x and gradients are new. Without a `search` the step goes to its model's
         minimum, and the caller must see to it that the objective has fallen.
         """
-        minimum = self._minimum_on_first_process(point, final_reduction)
+        minimum = self._on_first_process(point, lambda: self._minimum(point, final_reduction))
         if minimum is None:
             return point
         if minimum.gradient is not None:
@@ -151,6 +170,22 @@ class Newton:
         if self._objective.is_quadratic or not search:
             return self.point_at(minimum.x, smoothing)
         return self._search(point, minimum.x, smoothing)
+
+    def refine(self, point: Point, tol: float) -> Refinement:
+        """Take a step of iterative refinement, which minimises its model as far as `tol` asks.
+
+        This serves once the subgradient is mostly rounding errors. Those of ``A x`` are like noise
+        on y, and do little harm. So the step goes far below them, and uses only products, since a
+        Hessian that is written out from those would have lost its small eigenvalues.
+        """
+        minimum = self._on_first_process(point, lambda: self._refined_minimum(point, tol))
+        if minimum is None:
+            return Refinement(point, 0.0, is_solved=True)
+        objective = self._objective
+        move = objective.shared(objective.relative_size(minimum.x - point.x, minimum.x))
+        if objective.is_quadratic:
+            return Refinement(self.point_at(minimum.x), move, minimum.is_solved)
+        return Refinement(self._search(point, minimum.x, NO_SMOOTHING), move, minimum.is_solved)
 
     def change_ridge(self, point: Point, l2: np.ndarray) -> Point:
         """Give the objective another `l2`, and return the point under it, with no pass over A.
@@ -229,8 +264,8 @@ class Newton:
         team = self.products.matrix.team
         return normal if team.size == 1 else lambda x: normal(team.shared(x))
 
-    def _minimum_on_first_process(
-        self, point: Point, final_reduction: float
+    def _on_first_process(
+        self, point: Point, minimise: Callable[[], _ModelMinimum | None]
     ) -> _ModelMinimum | None:
         """Return the model's minimum, which takes far too many decisions for each to be shared.
 
@@ -239,7 +274,7 @@ class Newton:
         team = self.products.matrix.team
         minimum = None
         if team.rank == 0:
-            minimum = self._minimum(point, final_reduction)
+            minimum = minimise()
             team.shared(None)
         else:
             self._normal_at(point)
@@ -257,6 +292,43 @@ class Newton:
         if isinstance(system, IterativeSystem):
             return self._minimum_by_iteration(system, point, final_reduction)
         return _ModelMinimum(point.x - system.solve(point.gradient))
+
+    def _refined_minimum(self, point: Point, tol: float) -> _ModelMinimum | None:
+        """Return the minimum for `refine`, or None if the point is there already."""
+        objective = self._objective
+        residual = point.relative_subgradient(objective)
+        if not residual:
+            return None
+        point = point._replace(diagonal=self._probed_diagonal(point))
+        enough = 0.0 if objective.has_flats else min(tol / residual, ROUGH_REDUCTION)
+        reduction = max(enough, DEEPEST_REDUCTION)
+        goal = reduction**2 * point.squared_subgradient
+        if objective.has_flats:  # the errors of the adjoint product would fill A's null space
+            goal = max(goal, (ROUNDING_ERRORS * objective.eps) ** 2 * point.misfit)
+
+        normal = restricted(self._normal_at(point), objective.movable, self.products.shape[1])
+        hessian = ImplicitHessian(point.diagonal, point.ridge, normal)
+        if objective.has_kinks:
+            hessian.round_passes = REFINEMENT_PASSES
+            x = working_set.minimise(hessian, objective.penalty, point.x, point.gradient, goal)
+        else:
+            every = np.arange(len(point.x))
+            x = point.x - hessian.solve(point.gradient, every, None, goal, MAX_REFINEMENT_STEPS)
+        return _ModelMinimum(x, is_solved=hessian.passes < MAX_REFINEMENT_STEPS)
+
+    def _probed_diagonal(self, point: Point) -> np.ndarray:
+        """Return the Hessian's diagonal, with the small columns of an operator found by probes.
+
+        One mean value stands for all its squares, and would hide them under the others' noise.
+        """
+        products = self.products
+        if products.matrix.has_exact_squares:
+            return point.diagonal
+        noise = np.random.default_rng(0).standard_normal((DIAGONAL_PROBES, products.shape[0]))
+        images = products.adjoint_times(noise * np.sqrt(point.weights))
+        probed = np.mean(abs(images) ** 2, axis=0)[self._objective.movable] + point.ridge
+        is_small = (probed > 0) & (probed < SMALL_COLUMN * point.diagonal)
+        return np.where(is_small, probed, point.diagonal)
 
     def _minimum_by_iteration(
         self, system: IterativeSystem, point: Point, final_reduction: float

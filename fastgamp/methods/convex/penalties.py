@@ -32,10 +32,12 @@ class GroupNormHessian(NamedTuple):
         return self.radial * self.groups.pooled((self.radial.conj() * x).real)
 
     def to_dense(self) -> np.ndarray:
-        """Return the Hessian as an array. The entries must be real."""
-        labels = self.groups.labels
+        """Return the Hessian as a real array, with the two parts of a complex entry in turn."""
+        parts = 2 if np.iscomplexobj(self.radial) else 1
+        labels = np.repeat(self.groups.labels, parts)
+        radial = self.radial.view(float)
         share_a_group = labels == labels[:, None]
-        return np.diag(self.ridge) - np.outer(self.radial, self.radial) * share_a_group
+        return np.diag(np.repeat(self.ridge, parts)) - np.outer(radial, radial) * share_a_group
 
 
 class NonsmoothPenalty:

@@ -69,7 +69,9 @@ class Point(NamedTuple):
         """Return the norm of the least subgradient, with each entry over the prior's own slope.
 
         For a ridge this bounds the relative error of x, and for a lasso half that of the objective.
-        A flat prior has no slope, so there the data's takes its place.
+        A flat prior has no slope, so there the data's takes its place: that for a change of z as
+        large as the noise, or as the whole of z if that is less. The error of x, in standard
+        errors, is then at most this times the condition number of A.
         """
         if objective.column_width is None:
             offset = self.x - objective.centre
@@ -81,7 +83,7 @@ class Point(NamedTuple):
             if objective.row_width:
                 squares = objective.column_squares * self.squared_slopes
             else:
-                squares = self.diagonal * dot(self.x, self.diagonal * self.x)
+                squares = self.diagonal * min(dot(self.x, self.diagonal * self.x), 1.0)
             units = np.where(units > 0, units, np.sqrt(squares))
         if not units.all():
             return float(self.min_norm_subgradient.any())

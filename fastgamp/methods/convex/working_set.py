@@ -45,6 +45,8 @@ WHOLE_GRAM_PASSES = 30
 
 # After this many faces in a row, each smaller than the last, descent may free entries again.
 MAX_FACES = 10
+# A step on a face with groups is halved at most so many times, until it is downhill.
+MAX_HALVINGS = 4
 # On a nearly singular face, a Newton step meets a kink within this share of its length. The solve
 # is then damped. The damping starts at the least, and rises or falls as steps are blocked or not.
 BLOCKED_LENGTH = 0.1
@@ -310,9 +312,12 @@ def _step_on_face(
     is_ahead = kink_lengths > 0
     breakpoints = np.sort(kink_lengths[is_ahead & (kink_lengths < 1)])
     ranks = 2 ** np.arange(len(breakpoints).bit_length())[::-1]
+    lengths = [1.0, *breakpoints[ranks - 1]]
+    if penalty.groups:  # a group only passes near its kink, so even that step may be uphill
+        lengths.extend(lengths[-1] / 2 ** np.arange(1, MAX_HALVINGS + 1))
     best = None
     best_change = 0.0
-    for length in [1.0, *breakpoints[ranks - 1]]:
+    for length in lengths:
         trial = np.where(is_ahead & (kink_lengths <= length), kinks, x + length * direction)
         move = trial - x
         image = hessian.times(move)
