@@ -72,6 +72,18 @@ class Prior(Model["Prior"]):
         """Return the negative log-density if it is a `Penalty`, which speeds up convex problems."""
         return None
 
+    def takes_one_variance(self, mode: Mode) -> bool:
+        """Return True if a method must give all entries one `r_precision`.
+
+        A proximal function of the whole vector takes one stepsize. If r is formed with others, the
+        fixed points are the optima of another problem.
+        """
+        return mode == "map" and not self.traits.uses_entry_variances
+
+    def proximal(self, r: np.ndarray, r_var: float) -> np.ndarray:
+        """Return the mode of x given ``r = x + N(0, r_var)``, without its variance or checks."""
+        return self.evaluate("map", r / r_var, 1 / r_var)[0][0]
+
     def has_pieces(self, is_complex: bool) -> bool:
         """Return True if `posterior` can give each entry's distribution."""
         return type(self).pieces is not Prior.pieces

@@ -31,6 +31,15 @@ class PlugAndPlay(Prior):
         ``function(r, r_var)`` gets a vector ``r = x + N(0, r_var)`` and the scalar `r_var`, and
         returns an estimate g(r) of x. It may return ``(x, x_var)`` with ``x_var = r_var g'(r)``.
         If not, a second call with a fixed random step measures the average derivative.
+
+    Notes
+    -----
+    In MAP mode `function` is the proximal operator of a penalty G, which need not be separable::
+
+        function(r, r_var) = argmin_x  G(x) + |x - r|^2 / (2 r_var)
+
+    without the 2 if the problem is complex. If G and the likelihood's loss are convex, the answer
+    is the minimiser of their sum.
     """
 
     function: Annotated[VectorDenoiser, _check_callable]
@@ -61,6 +70,9 @@ class PlugAndPlay(Prior):
         if x_var is None:
             x_var = self._probe_variance(r, r_var, x)
         return [(x, x_var * r_vars / r_var)]
+
+    def proximal(self, r: np.ndarray, r_var: float) -> np.ndarray:
+        return self._call(r, r_var)[0] if np.isfinite(r).all() else r
 
     def _probe_variance(self, r: np.ndarray, r_var: float, x: np.ndarray) -> float:
         """Return `r_var` times the denoiser's mean derivative at r, where it gives x."""

@@ -170,11 +170,25 @@ class NonSeparableSide(Side[Plain]):
 
     The sweep does not run its task. Instead `finish` calls the prior, and then runs the task with a
     denoiser that only looks up the prior's outputs.
+
+    A prior that `takes_one_variance` gets the mean of the sweep's cavities, or the largest of those
+    that are prescribed. It also decides the entries of empty columns, so all count as occupied.
     """
+
+    def __init__(
+        self, model: Plain, problem: Problem, occupied: np.ndarray, prescribed: Reals | None = None
+    ) -> None:
+        self._has_one_cavity = problem.prior.takes_one_variance(problem.mode)
+        if self._has_one_cavity:
+            occupied = np.ones_like(occupied)
+            prescribed = None if prescribed is None else float(np.max(prescribed))
+        super().__init__(model, problem, occupied, prescribed)
 
     def finish(self) -> Tally:
         size = self.state.shape[1]
         if self._prescribed is None:
+            if self._has_one_cavity:
+                self.inputs[-1] = np.sum(abs(self.inputs[-1]) / size)
             precision = abs(self.inputs[-1])
         else:
             precision = np.full(size, self._controls[update.CAVITY_SCALE] * self._prescribed)
