@@ -102,7 +102,7 @@ def _run_solve(arguments: argparse.Namespace) -> int:
             drawings = posterior.drawings
             files.write(arguments.output, write)
         else:
-            _warn_of_doubtful_variances(problem.A, result)
+            _warn_of_doubtful_variances(result)
     drawings.append(functools.partial(fg.plot.history, result))
     with warnings.catch_warnings(action="ignore", category=fg.AccuracyWarning):
         files.write(arguments.plot, lambda path: write_plot(path, *drawings))
@@ -152,10 +152,10 @@ def _describe_result(problem: Problem, result: fg.Result) -> dict[str, object]:
     return summary
 
 
-def _warn_of_doubtful_variances(A: fg.Matrix, result: fg.Result) -> None:
+def _warn_of_doubtful_variances(result: fg.Result) -> None:
     if not (has_messages(result) and result.converged):
         return
-    doubt = doubt_of(result, A)
+    doubt = doubt_of(result)
     if doubt:
         remedy = " Add --posterior." if result.x.ndim == 1 else ""
         warnings.warn(f"x_var may be far off, since {doubt}.{remedy}", stacklevel=1)

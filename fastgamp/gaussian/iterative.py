@@ -231,8 +231,8 @@ class IterativeSystem(GaussianSystem):
     def _random_inputs(self, rng: np.random.Generator, count: int) -> Pair:
         m, n = self.A.shape
         dtype = self.products.dtype
-        weighted_row_input = self.weigh_by_root(_random_signs(rng, (count, m), dtype))
-        column_input = np.sqrt(self.prior_precision) * _random_signs(rng, (count, n), dtype)
+        weighted_row_input = self.weigh_by_root(random_signs(rng, (count, m), dtype))
+        column_input = np.sqrt(self.prior_precision) * random_signs(rng, (count, n), dtype)
         return weighted_row_input, column_input
 
     def shares(self) -> Iterator[tuple[Pair, float]]:
@@ -343,7 +343,7 @@ def _quadrature_products(order: int) -> int:
     return math.ceil(QUADRATURE_ENTRIES / order) * USUAL_LANCZOS_STEPS
 
 
-def _random_signs(rng: np.random.Generator, shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+def random_signs(rng: np.random.Generator, shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
     """Return numbers of modulus 1, whose real and imaginary parts have random signs."""
     parts = 2 if dtype.kind == "c" else 1
     bits = rng.integers(2, size=(shape[0], parts * shape[1]), dtype=np.int8)

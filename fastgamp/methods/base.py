@@ -8,7 +8,6 @@ import numpy as np
 
 from fastgamp.common.records import Record, Saved
 from fastgamp.likelihoods import Likelihood
-from fastgamp.matrices import Meter
 from fastgamp.methods.misfit import Misfit
 from fastgamp.methods.problem import Problem, Start, State
 from fastgamp.methods.progress import Step
@@ -39,16 +38,19 @@ class Snapshot(NamedTuple):
     messages : Messages, optional
         Without them or `finish`, the answer is the state's `x` and `x_var`.
     finish : callable, optional
-        Stands in for `messages` if everything but x takes more sweeps. It adds those to the meter
-        that it is given, and may be called after the run has ended.
+        Stands in for `messages` if everything but x takes more sweeps. It is given the problem,
+        and must not refer to A itself, since a result keeps it until those are read.
     misfit : Misfit, optional
         Given only if it is not the one that follows from the rows' message.
+    is_average : bool
+        Whether the answer is the state's `x` and `x_var`, which the messages only come near.
     """
 
     state: State
     messages: Messages | None = None
-    finish: Callable[[Meter], Finished] | None = None
+    finish: Callable[[Problem], Finished] | None = None
     misfit: Misfit | None = None
+    is_average: bool = False
 
     def copy(self) -> "Snapshot":
         """Return a snapshot that shares no memory with the run."""

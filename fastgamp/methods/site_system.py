@@ -1,4 +1,4 @@
-"""The Gaussian system that a run's last messages pose, and the exact variances that it gives."""
+"""The Gaussian system that a run's last messages pose."""
 
 import functools
 
@@ -6,18 +6,15 @@ import numpy as np
 
 from fastgamp.common import Pair
 from fastgamp.gaussian import (
-    QUICK_WORK,
     GaussianSystem,
     IterativeSystem,
     Request,
-    can_factorise,
     choose_by_trial,
 )
 from fastgamp.likelihoods import Likelihood
-from fastgamp.matrices import Matrix, Products
+from fastgamp.matrices import Products
 from fastgamp.methods import sites
 from fastgamp.methods.base import Messages
-from fastgamp.methods.problem import Problem
 from fastgamp.model.base import Message
 
 # A site is at least this share of its cavity. The longer side's are divided by, so there a flat
@@ -50,6 +47,7 @@ class SiteSystem:
             kind = choose_by_trial(products, request, row_precision, prior_precision)
         self.system = kind(products, request)
         self._is_harmless = True
+        self._row_cavities = None if ties is None else rows.cavity
         if kind.is_exact and ties is None:
             self._factorise(row_variance, prior_precision, (rows.cavity, columns.cavity))
         else:
@@ -75,7 +73,9 @@ class SiteSystem:
 
     @functools.cached_property
     def cavities(self) -> Pair:
-        """Those of the rows and of the columns."""
+        """Those of the rows and of the columns. Tied rows keep those of their message."""
+        if self._row_cavities is not None:
+            return self._row_cavities, self.system.column_cavities()
         return self.system.row_cavities(), self.system.column_cavities()
 
     def is_sound(self) -> bool:
@@ -88,22 +88,3 @@ def _tied_hessian(rows: Message[Likelihood]) -> Pair:
     _, (z, _) = rows.outputs()
     s, curvature = rows.model.evaluate("map", z, 0.0, rows.eps)[0]
     return curvature, rows.model.ties(s)
-
-
-def has_cheap_exact_variances(problem: Problem) -> bool:
-    """Return True if exact variances exist and cost little, and the options allow them."""
-    is_gaussian = problem.prior.traits.gaussian and problem.likelihood.traits.gaussian
-    is_free = problem.damping is None and problem.steps.rows is None and problem.rotate is not False
-    A = problem.A
-    return is_gaussian and is_free and A.has_columns and can_factorise(A, QUICK_WORK)
-
-
-@np.errstate(all="ignore")
-def with_exact_variances(A: Matrix, messages: Messages) -> Messages | None:
-    """Return messages with the same means and the exact variances, unless rounding hides those."""
-    posed = SiteSystem(Products(A), messages, Request(marginals=True))
-    p_var, r_precision = posed.cavities
-    rows = sites.with_cavity(messages[0], p_var)
-    columns = sites.with_cavity(messages[1], r_precision)
-    is_finite = np.isfinite(rows.denoiser_input).all() and np.isfinite(columns.denoiser_input).all()
-    return (rows, columns) if is_finite and posed.is_sound() else None

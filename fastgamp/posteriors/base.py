@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastgamp.common import Pair, Rows, Sparse, checks
+from fastgamp.common.floating import entry_points
 from fastgamp.linalg import blas
 from fastgamp.matrices.prepare import checked_rows
 from fastgamp.posteriors.job import Job
@@ -15,6 +16,7 @@ from fastgamp.posteriors.marginals import joined
 Method = Literal["exact", "probed", "ep", "sampled", "gamp"]
 
 
+@entry_points
 class Posterior(ABC):
     """The distribution ``p(x | y) ~ p(x) p(y | A x)``, in double precision. `posterior` makes one.
 
@@ -40,19 +42,28 @@ class Posterior(ABC):
     def __repr__(self) -> str:
         return f"Posterior(method={self.method!r}, size={len(self.mean)})"
 
-    def interval(self, level: float = 0.95) -> Pair:
+    def interval(self, level: float = 0.95, *, nonzero: bool = False) -> Pair:
         """Return an equal-tailed credible interval for each entry.
 
         That is, ``P(x_j < low_j) = P(x_j > high_j) = (1 - level) / 2``. An entry that is almost
         surely zero gets [0, 0].
+
+        Parameters
+        ----------
+        level : float
+            Each interval's probability.
+        nonzero : bool
+            Whether to condition on the entry not being zero.
 
         Returns
         -------
         low, high : ndarray
             In a complex problem their real and imaginary parts bound those of x, each by itself.
         """
-        level = checks.fraction("level", level)
-        return self._interval(tail=(1 - level) / 2)
+        tail = (1 - checks.fraction("level", level)) / 2
+        if checks.flag("nonzero", nonzero):
+            return self._interval_if_nonzero(tail)
+        return self._interval(tail)
 
     @abstractmethod
     def inclusion_prob(self) -> np.ndarray:
@@ -139,6 +150,10 @@ class Posterior(ABC):
     @abstractmethod
     def _interval(self, tail: float) -> Pair:
         """Return the bounds that leave this probability on either side."""
+
+    @abstractmethod
+    def _interval_if_nonzero(self, tail: float) -> Pair:
+        """Return `_interval` given that each entry is not zero."""
 
     @abstractmethod
     def _sets(self, level: float, purity: float) -> list[np.ndarray]:

@@ -33,7 +33,8 @@ BLOCK_ENTRIES = 1 << 22
 
 def request_for(job: Job, probes: float) -> Request:
     """Return a request for exact marginals if they take only seconds, and else for probed ones."""
-    error = 0.0 if can_factorise(job.A, PATIENT_WORK) else 1 / math.sqrt(2 * probes)
+    is_exact = job.rotate is not False and can_factorise(job.A, PATIENT_WORK)
+    error = 0.0 if is_exact else 1 / math.sqrt(2 * probes)
     return Request(marginals=True, error=error, seed=job.seed, progress=job.progress)
 
 
@@ -52,7 +53,8 @@ class GaussianPosterior(MarginalPosterior):
     @functools.cached_property
     def _sites(self) -> SiteSystem:
         job = self._job
-        return SiteSystem(job.products(), self._posed, request_for(job, PROBES * job.effort))
+        request = request_for(job, PROBES * job.effort)
+        return SiteSystem(job.products(), self._posed, request, job.rotate)
 
     @property
     def _system(self) -> GaussianSystem:
@@ -90,7 +92,7 @@ class GaussianPosterior(MarginalPosterior):
         errors = np.empty((count, len(self.mean)), self.mean.dtype)
         for block in self._blocks("draws", count):
             errors[block] = self._system.draw(self._rng, block.stop - block.start)
-        columns = self._messages[1]
+        columns = self.messages[1]
         if is_normal(columns) or self._job.layout.is_complex:
             return self.mean + errors * (self.var > 0)
         # Each entry takes the same quantile of its own distribution, so that bounds are kept.
@@ -125,6 +127,8 @@ def _solved_messages(posed: SiteSystem, messages: Messages) -> Messages:
     """Return the messages that hold the system's own means and cavities."""
     system = posed.system
     p_var, r_precision = posed.cavities
+    if system.ties is not None:  # such rows have no sites to solve with, and are at their mode
+        return messages[0], sites.with_cavity(messages[1], r_precision)
     rows = _with_cavity(messages[0], p_var)
     columns = _with_cavity(messages[1], r_precision)
     s = rows.outputs()[0][0]
@@ -138,9 +142,7 @@ def _solved_messages(posed: SiteSystem, messages: Messages) -> Messages:
         s = s + s_move
         x = x + x_move
 
-    if (
-        not columns.model.traits.uses_entry_variances
-    ):  # its denoiser takes one variance for all entries
+    if not columns.model.traits.uses_entry_variances:  # it takes one variance for all entries
         site = system.prior_precision
         pooled = 1 / np.mean(1 / (r_precision + site)) - site.mean()
         r_precision = np.full(len(x), max(pooled, 0))

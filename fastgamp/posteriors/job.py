@@ -15,7 +15,10 @@ SAMPLER_BYTES = 16.0
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """A prepared matrix, the layout of its problem's x, and the checked options of `posterior`."""
+    """A prepared matrix, the layout of its problem's x, and the checked options of `posterior`.
+
+    A job `is_brief` if it serves a result's own figures, which may cost only some solves.
+    """
 
     A: Matrix
     layout: Layout
@@ -23,6 +26,8 @@ class Job:
     seed: int
     effort: float
     progress: bool | None
+    rotate: bool | None = None  # False forbids factorising
+    is_brief: bool = False
 
     @property
     def can_sample(self) -> bool:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fastgamp.common import Pair, Rows
+from fastgamp.common.floating import entry_points
 from fastgamp.methods import Messages
 from fastgamp.model.base import Message
 from fastgamp.posteriors import marginals
@@ -22,6 +23,7 @@ def is_normal(columns: Message[Prior]) -> bool:
     return prior.traits.gaussian or columns.mode == "map" or not prior.has_pieces(is_complex)
 
 
+@entry_points
 class MarginalPosterior(Posterior):
     """A posterior in which each entry's density is its prior times its cavity."""
 
@@ -29,27 +31,35 @@ class MarginalPosterior(Posterior):
         _, columns = messages
         mean, var = columns.outputs()[0]
         super().__init__(method, mean, var, job)
-        self._messages = messages
+        self.messages = messages
 
     def inclusion_prob(self) -> np.ndarray:
-        _, columns = self._messages
+        _, columns = self.messages
         return marginals.inclusion_prob(columns._replace(mode="mmse"))
 
     def _left_out(self) -> Pair:
-        rows, _ = self._messages
+        rows, _ = self.messages
         return rows.denoiser_input.copy(), rows.cavity.copy()
 
     def _interval(self, tail: float) -> Pair:
-        _, columns = self._messages
+        _, columns = self.messages
         if is_normal(columns):
             return marginals.normal_interval(self.mean, self.var, tail)
         low = marginals.quantiles(columns, tail, nonzero=False)
         high = marginals.quantiles(columns, 1 - tail, nonzero=False)
         return low, high
 
+    def _interval_if_nonzero(self, tail: float) -> Pair:
+        _, columns = self.messages
+        if is_normal(columns):
+            return self._interval(tail)
+        low = marginals.quantiles(columns, tail, nonzero=True)
+        high = marginals.quantiles(columns, 1 - tail, nonzero=True)
+        return low, high
+
     def _sets(self, level: float, purity: float) -> list[np.ndarray]:
         """Return a set of one for each entry that reaches the level by itself."""
-        _, columns = self._messages
+        _, columns = self.messages
         inclusion = np.where(can_be_zero(columns.model, len(self.mean)), self.inclusion_prob(), 0)
         ranked = np.argsort(-inclusion, kind="stable")
         return [np.array([entry]) for entry in ranked[inclusion[ranked] >= level]]

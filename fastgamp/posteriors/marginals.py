@@ -69,17 +69,12 @@ def score_scale(rows: Message, team: Team) -> float:
     return float(squares / information) if squares and information else 1.0
 
 
-def debiased(rows: Message, columns: Message[Prior], scale: float | None) -> Pair:
-    """Return r, which is x before the prior shrinks it, and its standard deviation.
-
-    If `rows` holds only one process's rows, `scale` must be the `score_scale` of them all.
-    """
+def debiased(columns: Message[Prior]) -> Pair:
+    """Return r, which is x before the prior shrinks it, and its standard deviation."""
     precision = columns.cavity
     is_measured = precision > 0
     r_var = np.divide(1, precision, out=np.full(len(precision), np.inf), where=is_measured)
     r = columns.denoiser_input * np.where(is_measured, r_var, 0)
-    if columns.mode == "map":  # the noise in r comes from A^H s
-        r_var *= scale or score_scale(rows, Team())
     return r, np.sqrt(r_var)
 
 

@@ -1,37 +1,42 @@
 """Chooses how to find a posterior."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
 from fastgamp.common import checks
 from fastgamp.common.accuracy import warn_of_accuracy
+from fastgamp.common.floating import entry_point
 from fastgamp.common.progress import progress_bar
-from fastgamp.gaussian import PATIENT_WORK, can_factorise, choose
+from fastgamp.gaussian import PATIENT_WORK, QUICK_WORK, can_factorise, choose
 from fastgamp.kernels.planes import Layout
 from fastgamp.linalg import blas
 from fastgamp.linalg.vectors import squared_norm
 from fastgamp.matrices import MatrixLike, prepare, team_of, thread_count
-from fastgamp.methods import Method
+from fastgamp.methods import Method, sites
 from fastgamp.methods.ep import ENTRYWISE_PRIOR, Ep
 from fastgamp.model.base import Message, Mode
 from fastgamp.posteriors.base import Posterior
-from fastgamp.posteriors.collinear import has_collinear_columns
+from fastgamp.posteriors.check import cavities_hold
+from fastgamp.posteriors.figures import Figures, SampledFigures
 from fastgamp.posteriors.gaussian import GaussianPosterior, request_for
 from fastgamp.posteriors.job import Job
 from fastgamp.posteriors.marginal import SolverPosterior
 from fastgamp.posteriors.sampling.chains import sample_posterior
+from fastgamp.posteriors.sampling.sampled import SampledPosterior
 from fastgamp.priors import Prior
 from fastgamp.solver.result import (
     SETTLED_RESIDUAL,
     Result,
     check_single,
-    doubt_of,
+    doubt_of_run,
     given_models_of,
     has_messages,
     messages_of,
-    variance_basis,
+    uncertainty_of,
 )
 from fastgamp.solver.solver import Solver, run_to_end
 from fastgamp.solver.split import real_form
@@ -49,8 +54,11 @@ PROBED_STEPS = 20
 SLIGHT_WORK = 2e6
 # With fewer rows than this, GAMP's large-system limit is not taken on trust.
 FEW_ROWS = 100
+# The chains behind a result's own figures have this effort.
+BRIEF_EFFORT = 0.25
 
 
+@entry_point
 def posterior(
     A: MatrixLike,
     result: Result,
@@ -169,33 +177,79 @@ def posterior_of(job: Job, result: Result) -> Posterior:
     """Return `posterior`'s answer for arguments that have been checked."""
     if result.status == "diverged" or not has_messages(result) or _is_at_kink(result):
         result = _solved(job, result, "auto")
-    if _has_trusted_marginals(job, result):
+    messages = messages_of(result)
+    is_guide = messages[0].mode == "mmse" or not _has_kinks(result)
+    if is_guide and job.effort <= 1 and _keeps_own_figures(job, result):
         thorough = partial(_thorough_posterior, job, result)
-        return SolverPosterior(variance_basis(result), messages_of(result), job, thorough)
+        return SolverPosterior(_basis(result), messages, job, thorough)
     return _thorough_posterior(job, result)
 
 
-def _has_trusted_marginals(job: Job, result: Result) -> bool:
-    """Return True if the result's own figures for single entries are worth keeping."""
-    if messages_of(result)[0].mode == "map" and _has_kinks(result):
+def figures_of(job: Job, result: Result) -> Figures:
+    """Return what a result reports by default: its own figures if they hold, or better ones."""
+    messages = messages_of(result)
+    if _keeps_own_figures(job, result):
+        return Figures(messages)
+    _check_fit(job, result)
+    if messages[0].mode == "map":  # whose variances are inverse curvatures, at a kink too
+        return Figures(GaussianPosterior(job, messages).messages)
+    better = _thorough_posterior(job, result)
+    if isinstance(better, SampledPosterior):
+        return SampledFigures(better, result.state.x.ravel())
+    assert isinstance(better, GaussianPosterior)
+    return Figures(better.messages)
+
+
+def objection_to(job: Job, result: Result) -> str | None:
+    """Return why the run's own variances do not hold on this matrix, or None if they do."""
+    rows, columns = messages_of(result)
+    if _basis(result) != "gamp":
+        return None
+    if result.method == "ep":  # whose Gaussians hide competing columns, unless GAMP's would do too
+        row_variance = sites.matching_sites(rows)
+        products = job.products()
+        p_var = products.forward(0.0, np.maximum(columns.outputs()[0][1], 0))[1]
+        claimed = products.backward(0.0, 1 / (row_variance + p_var))[1]
+    else:
+        claimed = columns.cavity
+    if not cavities_hold(job.products(), (rows, columns), claimed, result.n_sweeps):
+        return "the columns of A are too correlated, too short or too nearly orthogonal for it"
+    return None
+
+
+def _keeps_own_figures(job: Job, result: Result) -> bool:
+    """Return True if the result's own figures for single entries are as good as is needed."""
+    if doubt_of_run(result):
         return False
-    if variance_basis(result) != "gamp":
-        return not (can_factorise(job.A, SLIGHT_WORK) or doubt_of(result, job.A))
-    if job.A.shape[0] < FEW_ROWS or doubt_of(result, job.A) or job.effort > 1:
+    is_gaussian = result.prior.traits.gaussian and result.likelihood.traits.gaussian
+    if _basis(result) != "gamp":
+        return job.is_brief or not can_factorise(job.A, SLIGHT_WORK)
+    has_quick_answer = is_gaussian and job.rotate is not False and can_factorise(job.A, QUICK_WORK)
+    if job.A.shape[0] < FEW_ROWS or (has_quick_answer and uncertainty_of(result).is_automatic):
         return False
-    # Only a log-concave posterior is near enough to its sites' Gaussian for the search's bound.
-    is_log_concave = result.prior.traits.convex and result.likelihood.traits.convex
-    return not (is_log_concave and has_collinear_columns(job, messages_of(result), result.n_sweeps))
+    return not objection_to(job, result)
+
+
+def _basis(result: Result) -> Literal["exact", "ep", "gamp"]:
+    """Return what a run's own variances rest on. Only "gamp" assumes anything of A."""
+    rows, columns = messages_of(result)
+    both_traits = rows.model.traits, columns.model.traits
+    suits_ep = all(traits.convex and traits.separable for traits in both_traits)
+    if result.method != "ep" or not suits_ep:
+        return "gamp"
+    is_gaussian = all(traits.gaussian for traits in both_traits)
+    return "exact" if is_gaussian or rows.mode == "map" else "ep"
 
 
 def _thorough_posterior(job: Job, result: Result) -> Posterior:
     """Return a posterior that holds on any matrix: by sampling, or else by Gaussian sites."""
-    prior = result.prior
     messages = messages_of(result)
+    prior = messages[1].model
     is_mean = messages[0].mode == "mmse"
     has_density = is_mean and prior.has_pieces(job.layout.is_complex)
     if has_density and prior.traits.separable and not prior.traits.convex and job.can_sample:
-        return sample_posterior(job, messages, given_models_of(result))
+        sampling_job = replace(job, effort=BRIEF_EFFORT) if job.is_brief else job
+        return sample_posterior(sampling_job, messages, given_models_of(result))
     if not prior.traits.convex or (_has_kinks(result) and not is_mean):
         _warn_of_approximation(prior, has_density)
     if _needs_ep(job, result):
@@ -224,10 +278,12 @@ def _needs_ep(job: Job, result: Result) -> bool:
         return False
     if messages_of(result)[0].mode == "map":  # where a smooth optimum's sites are its curvatures
         return prior.convex and not (result.converged or _has_kinks(result))
-    if result.converged and variance_basis(result) != "gamp":
+    if result.converged and _basis(result) != "gamp":
+        return False
+    if job.A.single is not job.A or job.rotate is False:
         return False
     # Under any other prior EP may take hundreds of steps, and the probes' noise keeps it going.
-    return prior.convex or can_factorise(job.A, PATIENT_WORK)
+    return (prior.convex and not job.is_brief) or can_factorise(job.A, PATIENT_WORK)
 
 
 def _propagated(job: Job, result: Result) -> Result:
@@ -279,9 +335,10 @@ def _solved(
 
 def _has_kinks(result: Result) -> bool:
     """Return True if the prior has an l1 term or bounds, or the likelihood is not smooth."""
-    if not result.likelihood.traits.smooth:
+    rows, columns = messages_of(result)
+    if not rows.model.traits.smooth:
         return True
-    penalty = result.prior.penalty(np.iscomplexobj(result.x))
+    penalty = columns.model.penalty(np.iscomplexobj(result.x))
     if penalty is None:
         return False
     is_bounded = np.isfinite(penalty.low).any() or np.isfinite(penalty.high).any()
@@ -299,15 +356,15 @@ def _is_at_kink(result: Result) -> bool:
 def _check_fit(job: Job, result: Result) -> None:
     """Raise unless A is the result's matrix, and leaves a proper posterior."""
     A = job.A
-    shape = len(result.z), len(result.x)
+    shape = result.z.size, result.x.size
     if A.shape != shape or (A.layout.is_complex and not job.layout.is_complex):
         raise ValueError(f"A is {A!r}, but the result is of a {shape} matrix of {result.x.dtype}")
     if result.converged and result.history.residual[-1] <= SETTLED_RESIDUAL:
-        z = result.z.astype(job.layout.dtype)
-        miss = squared_norm(job.products().forward(result.x)[0] - z)
-        if miss > OTHER_MATRIX * squared_norm(z) + result.z_var.sum(dtype=float):
+        z, z_var = messages_of(result)[0].outputs()[1]
+        miss = squared_norm(job.products().forward(result.state.x.ravel())[0] - z)
+        if miss > OTHER_MATRIX * squared_norm(z) + z_var.sum():
             raise ValueError("A is not the matrix that was solved: A @ result.x is not result.z")
-    if result.prior.has_pieces(job.layout.is_complex):
+    if result.prior.has_pieces(job.layout.is_complex) and not job.is_brief:
         is_free = np.isinf(result.prior.known_moments()[1]) & (A.squares.columns == 0)
         if is_free.any():
             j = np.argmax(is_free)

@@ -5,21 +5,24 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING, Any, Literal
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fastgamp.common import Pair, checks
 from fastgamp.common.accuracy import warn_of_accuracy
+from fastgamp.common.floating import entry_points
 from fastgamp.likelihoods import Likelihood
-from fastgamp.matrices import Matrix
+from fastgamp.matrices import Team
 from fastgamp.methods import Messages, State
 from fastgamp.methods.base import GivenModels
 from fastgamp.methods.misfit import Misfit
 from fastgamp.posteriors import marginals
+from fastgamp.posteriors.figures import Figures
 from fastgamp.priors import Prior
 from fastgamp.solver.stopping import Status
-from fastgamp.solver.variance_check import VarianceCheck
+from fastgamp.solver.uncertainty import Uncertainty
 
 # A run that has not converged, but is within this residual, is near enough for its variances.
 SETTLED_RESIDUAL = 0.01
@@ -54,6 +57,7 @@ class History:
         return np.sqrt(self.theta_s * self.theta_x)
 
 
+@entry_points
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
     """An estimate of x and of ``z = A x``, with how it was reached. All its arrays are finite.
@@ -165,18 +169,19 @@ class Result:
     # A field that may be `deferred` has no plain default, which would hide it from `__getattr__`.
     _messages: Messages | None = field(default_factory=lambda: None)  # None for a run's start
     _misfit: Misfit = field(default_factory=Misfit)
-    _audit: VarianceCheck = field(default_factory=VarianceCheck)
+    _audit: Uncertainty = field(default_factory=Uncertainty)
 
     if not TYPE_CHECKING:  # or a type checker would take any name for a field
 
         def __getattr__(self, name: str) -> object:
-            if name in self.__dataclass_fields__:
-                _complete(self)
+            waiting = vars(self).get("_waiting", {})
+            if compute := waiting.get(name):
+                vars(self).setdefault(name, compute(self))
+                waiting.pop(name, None)  # which lets go of what it needed
             return object.__getattribute__(self, name)
 
     def __getstate__(self) -> dict[str, object]:
-        _complete(self)
-        return vars(self)
+        return {member.name: getattr(self, member.name) for member in fields(self)}
 
     @property
     def converged(self) -> bool:
@@ -201,8 +206,7 @@ class Result:
 
     def inclusion_prob(self) -> np.ndarray:
         """Return the posterior probability that each entry of x is not zero, in MMSE mode."""
-        _, columns = messages_of(self)
-        probabilities = marginals.inclusion_prob(columns)
+        probabilities = figures_in(self).inclusion_prob()
         self._warn_if_in_doubt()
         return self._cast(probabilities)
 
@@ -225,9 +229,7 @@ class Result:
         """
         tail = (1 - checks.fraction("level", level)) / 2
         nonzero = checks.flag("nonzero", nonzero)
-        _, columns = messages_of(self)
-        low = marginals.quantiles(columns, tail, nonzero)
-        high = marginals.quantiles(columns, 1 - tail, nonzero)
+        low, high = figures_in(self).interval(tail, nonzero)
         self._warn_if_in_doubt()
         return self._cast(low), self._cast(high)
 
@@ -239,8 +241,11 @@ class Result:
         r, standard_error : ndarray
             An entry that no measurement touches has 0 and infinity.
         """
-        rows, columns = messages_of(self)
-        r, standard_error = marginals.debiased(rows, columns, self._audit.score_scale)
+        figures = figures_in(self)
+        r, standard_error = marginals.debiased(figures.columns)
+        if figures.columns.mode == "map":  # the noise in r comes from A^H s
+            scale = self._audit.score_scale or marginals.score_scale(figures.rows, Team())
+            standard_error *= math.sqrt(scale)
         self._warn_if_in_doubt()
         return self._cast(r), self._cast(standard_error)
 
@@ -252,7 +257,7 @@ class Result:
         p, p_var : ndarray
             ``p = A x + p_var s`` and its variance, which leaves out the measurement's own noise.
         """
-        rows, _ = messages_of(self)
+        rows = figures_in(self).rows
         self._warn_if_in_doubt()
         return self._cast(rows.denoiser_input), self._cast(rows.cavity)
 
@@ -267,7 +272,7 @@ class Result:
 
     def _cast(self, vector: np.ndarray) -> np.ndarray:
         """Return a vector of the flat problem with the columns and the type of the estimates."""
-        dtype = self.x.dtype if np.iscomplexobj(vector) else self.x_var.dtype
+        dtype = self.x.dtype if np.iscomplexobj(vector) else self.x.real.dtype
         with np.errstate(over="ignore"):
             return vector.reshape(-1, *self.x.shape[1:]).astype(dtype)
 
@@ -277,23 +282,36 @@ class Result:
         return f"Result(status={self.status!r}, n_iter={self.n_iter}{residual}{measures})"
 
 
-def deferred(rest: Callable[[], dict[str, Any]], **known: Any) -> Result:
-    """Return a result that has the `known` fields, and gets the `rest` when one is first read."""
-    result = object.__new__(Result)
-    vars(result).update(known, _rest=rest)
+def deferred(
+    waiting: dict[str, Callable[[Result], object]], kind: type[Result] = Result, **known: Any
+) -> Result:
+    """Return a result that has the `known` fields, and computes any other when that is read."""
+    result = object.__new__(kind)
+    vars(result).update(known, _waiting=dict(waiting))
     return result
 
 
-def _complete(result: Result) -> None:
-    """Compute any fields that were deferred. Those that the result has already are kept."""
-    if rest := vars(result).get("_rest"):
-        vars(result).update(rest() | vars(result))
-        vars(result).pop("_rest", None)  # which lets go of the matrix
+def altered(
+    source: Result,
+    changes: dict[str, Callable[[Any], object]],
+    kind: type[Result] = Result,
+    **known: Any,
+) -> Result:
+    """Return a result with the fields of `source`, some of them put through the `changes`.
 
+    A field is not read from the source until it is read from the new result.
+    """
 
-def fields_of(result: Result) -> dict[str, Any]:
-    """Return all of a result's fields by name, with any that were deferred."""
-    return {member.name: getattr(result, member.name) for member in fields(result)}
+    def read(name: str, _: Result) -> object:
+        value = getattr(source, name)
+        return changes[name](value) if name in changes else value
+
+    names = [member.name for member in fields(Result) if member.name not in known]
+    result = deferred({name: partial(read, name) for name in names}, kind, **known)
+    for name in names:
+        if name in vars(source):  # a field with a default would otherwise hide behind that
+            vars(result)[name] = vars(result)["_waiting"].pop(name)(result)
+    return result
 
 
 def check_single(result: Result) -> None:
@@ -334,32 +352,28 @@ def cavities_of(result: Result) -> Pair | None:
     return rows.cavity, columns.cavity
 
 
-def variance_basis(result: Result) -> Literal["exact", "ep", "gamp"]:
-    """Return what a result's variances rest on. Only "gamp" assumes anything of A."""
-    rows, columns = messages_of(result)
-    if result._audit.is_exact:
-        return "exact"
-    both_traits = rows.model.traits, columns.model.traits
-    suits_ep = all(traits.convex and traits.separable for traits in both_traits)
-    if result.method != "ep" or not suits_ep:
-        return "gamp"
-    is_gaussian = all(traits.gaussian for traits in both_traits)
-    return "exact" if is_gaussian or rows.mode == "map" else "ep"
+def uncertainty_of(result: Result) -> Uncertainty:
+    """Return the record of where a result's variances come from."""
+    return result._audit
 
 
-def doubt_of(result: Result, A: Matrix | None = None) -> str | None:
-    """Return why a result's variances should not be trusted, or None if they can be.
+def figures_in(result: Result) -> Figures:
+    """Return the uncertainty that a result reports, which the first call may have to compute."""
+    return result._audit.figures(result)
 
-    `A` lets the matrix be checked though the one that was passed to `solve` is gone.
-    """
-    _, columns = messages_of(result)
-    if not result.likelihood.traits.separable:
-        return "it leaves out how the classes' errors depend on each other"
+
+def doubt_of_run(result: Result) -> str | None:
+    """Return what speaks against a run's own variances, whatever its matrix, or None."""
     if not (result.converged or result.history.residual[-1] <= SETTLED_RESIDUAL):
         return "the run has not converged"
-    if variance_basis(result) != "gamp":
-        return None
     if result._misfit.is_poor(result.prior, result.likelihood):
         return "its answer misses the data"
-    is_exact_on_trees = result.method in ("bp", "ep")
-    return result._audit.objection(columns, is_exact_on_trees, A)
+    return result._audit.objection
+
+
+def doubt_of(result: Result) -> str | None:
+    """Return why the variances that a result reports should not be trusted, or None."""
+    messages_of(result)
+    if result._audit.is_automatic:
+        return None
+    return doubt_of_run(result) or result._audit.doubt(result)

@@ -17,7 +17,6 @@ from fastgamp.matrices import Matrix
 from fastgamp.matrices.costs import PASS_WORK
 from fastgamp.methods import Problem
 from fastgamp.methods.gamp.centred import has_large_means
-from fastgamp.solver.variance_check import CONSTANT_COLUMN_VARIANCE
 
 # A run that needs a smaller theta has a matrix with an uneven spectrum, which VAMP handles.
 UNEVEN_SPECTRUM_THETA = 0.8
@@ -39,6 +38,9 @@ MAX_RESIDUAL_FACTOR = 1e6
 # To bound a ridge's error, GAMP's residual must fall further by the curvature ratio. Above this
 # ratio that takes too long.
 MAX_CURVATURE_RATIO = 1e4
+
+# A column whose variance is below this share of its mean square serves as an intercept.
+CONSTANT_COLUMN_VARIANCE = 1e-4
 
 # A factorisation that takes no more than so many passes over A is nearly free, however large A is.
 FEW_PASSES = 20

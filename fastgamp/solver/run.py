@@ -8,26 +8,47 @@ are allocated.
 import math
 from array import array
 from collections.abc import Callable
-from functools import partial
-from typing import Any
+from functools import cache, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastgamp.common.records import Record, Saved
 from fastgamp.matrices import Meter
 from fastgamp.methods import Messages, Method, Problem, Snapshot, Start, State, begin
-from fastgamp.methods.base import Finished
 from fastgamp.methods.convex.line_search import is_worse_than_start
 from fastgamp.methods.misfit import Misfit, MisfitEstimator
-from fastgamp.model.base import Message, Parameter
+from fastgamp.model.base import Parameter
+from fastgamp.posteriors.check import are_broadly_correlated
+from fastgamp.posteriors.marginals import score_scale
 from fastgamp.solver.driver import Driver, misfit_of, plan_run
-from fastgamp.solver.result import History, Result, cavities_of, deferred
+from fastgamp.solver.held import HeldProblem
+from fastgamp.solver.result import (
+    SETTLED_RESIDUAL,
+    History,
+    Result,
+    cavities_of,
+    deferred,
+    figures_in,
+)
+from fastgamp.solver.routes import Route
 from fastgamp.solver.stopping import Status
-from fastgamp.solver.variance_check import VarianceCheck, VarianceChecker
+from fastgamp.solver.uncertainty import Uncertainty
 
 Fields = dict[str, Any]  # some of a `Result`'s, by name
 
+
+class _Findings(NamedTuple):
+    """What all processes together have found out about a distributed run's variances."""
+
+    objection: str | None = None
+    score_scale: float | None = None
+
+
 _UNKNOWN_MISFIT = Misfit()
+_NO_FINDINGS = _Findings()
+# These options choose no approximation to the variances, so better ones may replace a run's own.
+_OPEN_METHODS = ("auto", "convex", "evidence")
 
 
 class Run:
@@ -38,18 +59,19 @@ class Run:
         problem: Problem,
         method: str | type[Method],
         init: Result | State | None,
-        checker: VarianceChecker,
+        given_matrix: object,
     ) -> None:
         earlier_method = init.method if isinstance(init, Result) else None
         is_warm = init is not None and init.x is not None
         self._plan = plan_run(problem, method, earlier_method, is_warm)
-        self._problem, self._start = _begin_from(problem, init)
-        self._checker = checker
+        self._problem, self._start = _begin_from(problem, init, self._plan.route)
+        self._given_matrix = given_matrix
+        self._method_option = method
         self._given_models = problem.likelihood, problem.prior
         self._history = array("d")  # flat, since a callback has it copied at every step
         # What `measure_together` has found out about the current iterate
         self._misfit = _UNKNOWN_MISFIT
-        self._variance_check: VarianceCheck | None = None
+        self._shared_findings = _NO_FINDINGS
 
     def start(self, saved: Saved | None) -> None:
         """Go to the start or, if a checkpoint has `saved` the run, to where that left off."""
@@ -67,7 +89,7 @@ class Run:
             self._history.extend((step.residual, step.theta_s, step.theta_x))
         self.statistics = self._driver.statistics
         self._misfit = _UNKNOWN_MISFIT
-        self._variance_check = None
+        self._shared_findings = _NO_FINDINGS
 
     def to_arrays(self) -> Record:
         """Return what a checkpoint stores."""
@@ -87,9 +109,7 @@ class Run:
         snapshot = (better or self._driver.last_iterate()).snapshot
         self._misfit = misfit_of(problem, snapshot)
         if snapshot.messages:
-            _, self._variance_check = self._checker.check(
-                problem, snapshot.messages, problem.meter, converged=status == "converged"
-            )
+            self._shared_findings = _findings(problem, snapshot.messages)
 
     def outcome(self, status: Status | None, tol: float, is_last: bool) -> Callable[[], Result]:
         """Return a function that makes the result so far, and does not keep the run alive.
@@ -110,13 +130,17 @@ class Run:
         }
         problem = self._problem
         converged = status == "converged"
+        held = HeldProblem(self._given_matrix, problem)
+        uncertainty = self._uncertainty(held, status)
         if snapshot.messages:
-            snapshot, check = self._checked(snapshot, converged)
+            if problem.A.team.size > 1:  # the other processes may not be here to take part
+                snapshot = snapshot._replace(misfit=self._misfit)
             judge = MisfitEstimator.of(problem.A)
             # This one does not refer to A, which may be a copy that can now be freed.
-            make = partial(_from_messages, snapshot, check, judge, problem.A.dtype, problem.meter)
+            dtype = problem.A.dtype
+            make = partial(_from_messages, snapshot, uncertainty, judge, dtype, problem.meter)
         elif snapshot.finish:
-            make = partial(_from_x_alone, problem, snapshot, self._checker, converged)
+            make = partial(_from_x_alone, problem, snapshot, held, uncertainty)
         else:
             return partial(_from_state, problem, snapshot.state, report)
 
@@ -125,16 +149,30 @@ class Run:
             return partial(_no_worse_than_start, problem, self._start, snapshot, make, report)
         return partial(make, report)
 
-    def _checked(self, snapshot: Snapshot, converged: bool) -> tuple[Snapshot, VarianceCheck]:
-        """Return the snapshot to report, and the evidence on whether its variances hold."""
+    def _uncertainty(self, held: HeldProblem, status: Status | None) -> Uncertainty:
+        """Return the record from which a result will get its variances."""
         problem = self._problem
-        if problem.A.team.size > 1:  # the other processes may not be here to take part
-            check = self._variance_check or self._checker.without_evidence()
-            return snapshot._replace(misfit=self._misfit), check
-        assert snapshot.messages is not None
-        messages, check = self._checker.check(problem, snapshot.messages, problem.meter, converged)
-        check.given_models = self._given_models
-        return snapshot._replace(messages=messages), check
+        method = self._method_option
+        objection, scale = self._shared_findings
+        if problem.steps.are_fixed or method == "pdhg":
+            objection = "fixed stepsizes give no variances"
+        if objection or problem.A.team.size > 1:  # a later look at A would wait for all processes
+            return Uncertainty(
+                given_models=self._given_models, objection=objection, score_scale=scale
+            )
+
+        has_settled = status == "converged" or (
+            status in ("max_iter", "stopped") and self.statistics.residual <= SETTLED_RESIDUAL
+        )
+        has_free_steps = problem.damping is None and problem.steps.rows is None
+        # A denoiser of the whole vector has no variance but the one that it returns.
+        has_better = problem.prior.traits.uses_entry_variances
+        is_automatic = has_settled and has_free_steps and has_better and method in _OPEN_METHODS
+        return Uncertainty(
+            given_models=self._given_models,
+            held=held if is_automatic else held.weakly(),
+            is_automatic=is_automatic,
+        )
 
     def _history_rows(self) -> np.ndarray:
         return np.array(self._history).reshape(-1, 3)
@@ -144,13 +182,17 @@ def _has_missed_tol(status: Status | None, tol: float) -> bool:
     return status == "diverged" or (tol > 0 and status in ("max_iter", "stopped"))
 
 
-def _begin_from(problem: Problem, init: Result | State | None) -> tuple[Problem, Start]:
+def _begin_from(
+    problem: Problem, init: Result | State | None, route: Route
+) -> tuple[Problem, Start]:
     """Return the problem with first values for what is to be learned, and its start.
 
     An earlier result also passes on what it learned, its damping and its cavities.
     """
     if not isinstance(init, Result):
         return begin(problem, init or State())
+    if init.method == route[0].method == "convex":  # which needs only x, and has put off the rest
+        return begin(problem, State(x=init.x.ravel()))
     problem, start = begin(problem, init.state, (init.prior, init.likelihood))
     theta = float(init.history.damping[-1]) if init.n_iter else 1.0
     return problem, start._replace(theta=theta, cavities=cavities_of(init))
@@ -175,9 +217,29 @@ def _no_worse_than_start(
     return _from_state(problem, start.state, report)
 
 
+def _findings(problem: Problem, messages: Messages) -> _Findings:
+    """Return what can be told of a distributed run's variances while all processes take part."""
+    rows, _ = messages
+    objection = None
+    if not rows.model.traits.separable:
+        objection = "it leaves out how the classes' errors depend on each other"
+    elif not problem.steps.are_fixed and are_broadly_correlated(problem.products(), messages):
+        objection = "the columns of A are correlated"
+    scale = score_scale(rows, problem.A.team) if problem.mode == "map" else None
+    return _Findings(objection, scale)
+
+
+def _variances(dtype: np.dtype) -> dict[str, Callable[[Result], object]]:
+    """Return the functions that give a result its variances when they are first read."""
+    return {
+        "x_var": lambda result: _cast(figures_in(result).x_var(), dtype),
+        "z_var": lambda result: _cast(figures_in(result).z_var(), dtype),
+    }
+
+
 def _from_messages(
     snapshot: Snapshot,
-    check: VarianceCheck,
+    uncertainty: Uncertainty,
     judge: MisfitEstimator,
     dtype: np.dtype,
     meter: Meter,
@@ -186,84 +248,76 @@ def _from_messages(
     """Return the result whose estimates are the denoisers' outputs for a snapshot's messages."""
     assert snapshot.messages is not None
     rows, columns = snapshot.messages
-    z, z_var, misfit = _row_estimates(rows, judge, snapshot.misfit)
-    x, x_var = columns.outputs()[0]
+    (s, nu_s), (z, _) = rows.outputs()
     state = snapshot.state
-    return Result(
+    x = (state.x if snapshot.is_average else columns.outputs()[0][0]).copy()
+    if snapshot.is_average and not uncertainty.is_automatic:
+        report = report | {"x_var": _cast(state.x_var.copy(), dtype)}
+    return deferred(
+        _variances(dtype),
         x=_cast(x, dtype),
-        x_var=_cast(x_var, dtype),
-        z=_cast(z, dtype),
-        z_var=_cast(z_var, dtype),
+        z=_cast(z.copy(), dtype),  # the copy lets go of s, which is in the same array
         state=_cast_state(state.x, state.x_var, state.s, dtype),
         prior=columns.model,
         likelihood=rows.model,
         n_sweeps=math.ceil(meter.sweeps),
         _messages=snapshot.messages,
-        _misfit=misfit,
-        _audit=check,
+        _misfit=judge(rows, s, nu_s) if snapshot.misfit is None else snapshot.misfit,
+        _audit=uncertainty,
         **report,
     )
 
 
 def _from_x_alone(
-    problem: Problem, snapshot: Snapshot, checker: VarianceChecker, converged: bool, report: Fields
+    problem: Problem,
+    snapshot: Snapshot,
+    held: HeldProblem,
+    uncertainty: Uncertainty,
+    report: Fields,
 ) -> Result:
     """Return a result that has x, and computes its other estimates when one is first read."""
-    assert snapshot.finish is not None
+    finish = snapshot.finish
+    assert finish is not None
     x = snapshot.state.x
     dtype = problem.A.dtype
-    finish = partial(_finish_and_check, problem, snapshot.finish, checker, converged)
-    estimates = partial(_finished_estimates, x, MisfitEstimator.of(problem.A), dtype)
-    rest: Callable[[], Fields]
-    if problem.A.is_light:
+    holder = [held]  # emptied once it has served, so that the matrix is let go
 
-        def rest() -> Fields:
-            return estimates(*finish(Meter()))
+    def finished(posed: Problem) -> Fields:
+        messages, z, s = finish(posed)
+        rows, columns = messages
+        holder.clear()
+        return {
+            "z": _cast(z, dtype),
+            "state": _cast_state(x.copy(), columns.outputs()[0][1].copy(), s, dtype),
+            "_messages": messages,
+            "_misfit": MisfitEstimator.of(posed.A)(rows, *rows.outputs()[0]),
+        }
 
-    else:  # the result must not keep A, so only the denoisers can wait
-        rest = partial(estimates, *finish(problem.meter))
+    @cache
+    def rest() -> Fields:
+        posed = holder[0].restored()
+        assert posed is not None
+        return finished(posed)
+
+    def read(name: str, _: Result) -> object:
+        return rest()[name]
+
+    waiting = _variances(dtype)
+    if problem.A.team.size > 1:  # the sweeps need all processes
+        report = report | finished(problem)
+        messages = report["_messages"]
+        uncertainty.objection, uncertainty.score_scale = _findings(problem, messages)
+    else:
+        waiting |= {name: partial(read, name) for name in ("z", "state", "_messages", "_misfit")}
     return deferred(
-        rest,
+        waiting,
         x=_cast(x.copy(), dtype),
         prior=problem.prior,
         likelihood=problem.likelihood,
         n_sweeps=math.ceil(problem.meter.sweeps),
+        _audit=uncertainty,
         **report,
     )
-
-
-def _finish_and_check(
-    problem: Problem,
-    finish: Callable[[Meter], Finished],
-    checker: VarianceChecker,
-    converged: bool,
-    meter: Meter,
-) -> tuple[Finished, VarianceCheck]:
-    """Take the sweeps that a snapshot of x alone has left for later, and check the variances."""
-    finished = finish(meter)
-    messages, check = checker.check(problem, finished.messages, meter, converged)
-    return finished._replace(messages=messages), check
-
-
-def _finished_estimates(
-    x: np.ndarray, judge: MisfitEstimator, dtype: np.dtype, finished: Finished, check: VarianceCheck
-) -> Fields:
-    """Return the fields that a result of x alone lacks.
-
-    The messages give only the variances, since they would give the means only to rounding.
-    """
-    messages: Messages = finished.messages
-    _, z_var, misfit = _row_estimates(messages[0], judge, known_misfit=None)
-    _, x_var = messages[1].outputs()[0]
-    return {
-        "x_var": _cast(x_var.copy(), dtype),
-        "z": _cast(finished.z, dtype),
-        "z_var": _cast(z_var, dtype),
-        "state": _cast_state(x.copy(), x_var.copy(), finished.s, dtype),
-        "_messages": messages,
-        "_misfit": misfit,
-        "_audit": check,
-    }
 
 
 def _from_state(problem: Problem, state: State, report: Fields) -> Result:
@@ -285,15 +339,6 @@ def _from_state(problem: Problem, state: State, report: Fields) -> Result:
         n_sweeps=math.ceil(problem.meter.sweeps),
         **report,
     )
-
-
-def _row_estimates(
-    rows: Message, judge: MisfitEstimator, known_misfit: Misfit | None
-) -> tuple[np.ndarray, np.ndarray, Misfit]:
-    """Return z, its variance and the misfit, from the likelihood's message."""
-    (s, nu_s), (z, z_var) = rows.outputs()
-    misfit = judge(rows, s, nu_s) if known_misfit is None else known_misfit
-    return z.copy(), z_var.copy(), misfit  # the copies let go of s, which is in the same array
 
 
 def _cast_state(x: Parameter, x_var: Parameter, s: Parameter, dtype: np.dtype) -> State:

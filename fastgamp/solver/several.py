@@ -5,20 +5,21 @@ and classes do. *Tied* columns are solved as one problem, whose vectors are flat
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from fastgamp.common import Numbers, Pair, checks
 from fastgamp.likelihoods import Likelihood
 from fastgamp.methods import State
+from fastgamp.methods.misfit import Misfit
 from fastgamp.model import several
 from fastgamp.model.base import Parameter, Plain
 from fastgamp.priors import Prior
-from fastgamp.solver.result import History, Result, deferred, fields_of, misfit_in
+from fastgamp.solver.result import History, Result, altered, deferred, misfit_in
 from fastgamp.solver.stopping import worst_status
+from fastgamp.solver.uncertainty import Uncertainty
 
 Init = Result | State | None
 
@@ -72,7 +73,7 @@ def tied_start(init: Init, shape: tuple[int, int], count: int) -> Init:
     state = init.state if isinstance(init, Result) else init
     flat_state = _rearranged(state, shape, count, several.flat)
     if isinstance(init, Result) and init.x.ndim > 1 and len(init.problems) == 1:
-        return replace(init, state=flat_state)  # a tied result also passes on what it has learned
+        return altered(init, {}, state=flat_state)  # it also passes on what it has learned
     return flat_state
 
 
@@ -106,24 +107,34 @@ def joint_result(
         return results[0]
     status = worst_status([result.status for result in results])
     measures = (measure for result in results for measure in result.measures)
-    return JointResult(
+
+    def joined(name: str, _: Result) -> np.ndarray:
+        return _side_by_side(getattr(result, name) for result in results)
+
+    def joint_state(_: Result) -> State:
+        return State(
+            x=_side_by_side(result.state.x for result in results),
+            x_var=_side_by_side(result.state.x_var for result in results),
+            s=_side_by_side(result.state.s for result in results),
+        )
+
+    def worst_misfit(_: Result) -> Misfit:
+        return max(map(misfit_in, results), key=lambda misfit: np.nan_to_num(misfit.ratio))
+
+    estimates = {name: partial(joined, name) for name in ("x_var", "z", "z_var")}
+    return deferred(
+        {**estimates, "state": joint_state, "_misfit": worst_misfit},
+        JointResult,
         x=_side_by_side(result.x for result in results),
-        x_var=_side_by_side(result.x_var for result in results),
-        z=_side_by_side(result.z for result in results),
-        z_var=_side_by_side(result.z_var for result in results),
         status=status,
         method=next(result.method for result in results if result.status == status),
         n_sweeps=sum(result.n_sweeps for result in results) - spared_sweeps,
         measures=tuple(dict.fromkeys(measures)),
         history=_worst_history([result.history for result in results]),
-        state=State(
-            x=_side_by_side(result.state.x for result in results),
-            x_var=_side_by_side(result.state.x_var for result in results),
-            s=_side_by_side(result.state.s for result in results),
-        ),
         prior=_with_values_of_each(prior, [result.prior for result in results]),
         likelihood=_with_values_of_each(likelihood, [result.likelihood for result in results]),
-        _misfit=max(map(misfit_in, results), key=lambda misfit: np.nan_to_num(misfit.ratio)),
+        _messages=None,
+        _audit=Uncertainty(),
         _problems=tuple(results),
     )
 
@@ -137,25 +148,13 @@ def tied_result(flat: Result, prior: Prior, likelihood: Likelihood) -> Result:
     def in_columns(vector: np.ndarray) -> np.ndarray:
         return vector.reshape(-1, likelihood.n_problems)
 
-    def rest() -> dict[str, Any]:
-        state = flat.state
-        return fields_of(flat) | {
-            "x_var": in_columns(flat.x_var),
-            "z": in_columns(flat.z),
-            "z_var": in_columns(flat.z_var),
-            "state": State(
-                x=in_columns(state.x), x_var=in_columns(state.x_var), s=in_columns(state.s)
-            ),
-        }
+    def state_in_columns(state: State) -> State:
+        return State(x=in_columns(state.x), x_var=in_columns(state.x_var), s=in_columns(state.s))
 
-    return deferred(
-        rest,
-        x=in_columns(flat.x),
-        status=flat.status,
-        method=flat.method,
-        n_sweeps=flat.n_sweeps,
-        measures=flat.measures,
-        history=flat.history,
+    estimates = dict.fromkeys(("x", "x_var", "z", "z_var"), in_columns)
+    return altered(
+        flat,
+        {**estimates, "state": state_in_columns},
         prior=_with_values_of_flat(prior, flat.prior),
         likelihood=_with_values_of_flat(likelihood, flat.likelihood),
     )

@@ -1,16 +1,15 @@
 """The functions that run a problem to its end."""
 
-import dataclasses
 import math
 import os
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from fastgamp.common import Reals, checks
-from fastgamp.common.accuracy import AccuracyWarning
+from fastgamp.common.accuracy import warn_caller, warn_of_accuracy
+from fastgamp.common.floating import callers_settings, entry_point
 from fastgamp.common.progress import progress_bar
 from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices import MatrixLike, Team, prepare_whole, team_of
@@ -20,7 +19,7 @@ from fastgamp.model.base import Mode, VectorDenoiser
 from fastgamp.priors import Prior
 from fastgamp.solver.advice import inaccuracy, non_convergence
 from fastgamp.solver.problem import Damping, pose
-from fastgamp.solver.result import ConvergenceWarning, Result
+from fastgamp.solver.result import ConvergenceWarning, Result, altered
 from fastgamp.solver.solver import (
     CHECKPOINT_EVERY,
     MAX_ITER,
@@ -31,6 +30,7 @@ from fastgamp.solver.solver import (
 from fastgamp.solver.stepsizes import FixedSteps, Stepsize
 
 
+@entry_point
 def solve(
     A: MatrixLike,
     prior: Prior | VectorDenoiser,
@@ -197,9 +197,9 @@ def solve(
     has_missed_tol = tol > 0 and not (result.converged or was_stopped_by_callback)
     if has_missed_tol or result.status == "diverged":
         advice = non_convergence(result, tol, max_iter, is_automatic=isinstance(damping, str))
-        warnings.warn(advice, ConvergenceWarning, stacklevel=2)
+        warn_caller(advice, ConvergenceWarning)
     if doubt := inaccuracy(result):
-        warnings.warn(doubt, AccuracyWarning, stacklevel=2)
+        warn_of_accuracy(doubt)
     return result
 
 
@@ -217,7 +217,8 @@ def _iterate(
                 bar.advance(note=f"residual {residual:.1e}")
             if has_callback:
                 result = solver.result()
-                wants_to_stop = callback is not None and bool(callback(result))
+                with callers_settings():
+                    wants_to_stop = callback is not None and bool(callback(result))
                 if team.total(wants_to_stop):
                     break
 
@@ -229,6 +230,7 @@ def _share_estimates(result: Result, team: Team) -> None:
         each.x[:], each.x_var[:] = team.shared((each.x, each.x_var))
 
 
+@entry_point
 def pdhg(
     A: MatrixLike,
     prior: Prior,
@@ -282,7 +284,7 @@ def pdhg(
         **options,
     )
     set_up_sweeps = math.ceil(problem.meter.sweeps)
-    return dataclasses.replace(result, n_sweeps=result.n_sweeps + set_up_sweeps)
+    return altered(result, {}, n_sweeps=result.n_sweeps + set_up_sweeps)
 
 
 def _completed_steps(

@@ -1,12 +1,13 @@
 """`Solver`, which runs a problem, or those of y's columns together, one step at a time."""
 
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 from fastgamp.common import checks
+from fastgamp.common.accuracy import warn_caller
+from fastgamp.common.floating import entry_points
 from fastgamp.common.records import Record, Saved
 from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices import Matrix, MatrixLike, SharedSweep, team_of
@@ -21,7 +22,6 @@ from fastgamp.solver.result import Result
 from fastgamp.solver.run import Run
 from fastgamp.solver.stepsizes import Stepsize
 from fastgamp.solver.stopping import Status, verdict, worst_status
-from fastgamp.solver.variance_check import VarianceChecker
 
 # The options' defaults
 MAX_ITER = 2000
@@ -32,6 +32,7 @@ SINGLE_TOL = 1e-5  # about a hundred rounding errors of a float32 product
 _UNGUARDED = nullcontext()
 
 
+@entry_points
 class Solver:
     """A run for callers who own the outer loop.
 
@@ -95,9 +96,8 @@ class Solver:
             self._is_tied = likelihood.n_problems > len(problems)
 
             starts = self._starts(init, first.A.single.shape)
-            checker = VarianceChecker(A, first, method)
             self._runs = [
-                Run(problem._replace(tol=self.tol), method, start, checker)
+                Run(problem._replace(tol=self.tol), method, start, given_matrix=A)
                 for problem, start in zip(problems, starts, strict=True)
             ]
             self._shared_sweep = first.shared_sweep or SharedSweep(first.A)
@@ -195,11 +195,10 @@ class Solver:
         if all(model.current() is model for model in self._users_models):
             return
         self._users_models = []
-        warnings.warn(
+        warn_caller(
             "a value that a custom denoiser reads has changed, but this run keeps the one it began"
             " with",
             RuntimeWarning,
-            stacklevel=3,
         )
 
     def _outcome(self, is_last: bool) -> Callable[[], Result]:

@@ -3,6 +3,7 @@
 Row 2i of the real problem is the real part of row i, and row 2i + 1 is its imaginary part.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from fastgamp.methods import State
 from fastgamp.model.base import Learn, Parameter, rebuild
 from fastgamp.posteriors.marginals import joined
 from fastgamp.priors import Prior
-from fastgamp.solver.result import Result, fields_of
+from fastgamp.solver.result import Result, altered
 
 REASON = "A maps a real x to a complex z"  # begins the errors of such a problem
 
@@ -25,6 +26,15 @@ class SplitResult(Result):
     """A `Result` whose complex rows are those of the real problem, joined in pairs."""
 
     _real: Result
+
+    def inclusion_prob(self) -> np.ndarray:
+        return self._real.inclusion_prob()
+
+    def credible_interval(self, level: float = 0.95, *, nonzero: bool = False) -> Pair:
+        return self._real.credible_interval(level, nonzero=nonzero)
+
+    def debiased(self) -> Pair:
+        return self._real.debiased()
 
     def leave_one_out(self) -> Pair:
         return joined(*self._real.leave_one_out())
@@ -89,14 +99,12 @@ def complex_result(real: Result, given: Likelihood, column: int) -> Result:
         if model.learns:
             model = model.with_values(**_scaled_noise(real_part.model, 2))
         parts.append(model)
-    z, z_var = joined(real.z, real.z_var)
-    changed: dict[str, Any] = {
-        "z": z,
-        "z_var": z_var,
-        "state": replace(real.state, s=_complex(real.state.s) / 2),
-        "likelihood": given.with_parts(parts),
+    changes: dict[str, Callable[[Any], object]] = {
+        "z": _complex,
+        "z_var": lambda parts: parts[::2] + parts[1::2],
+        "state": lambda state: replace(state, s=_complex(state.s) / 2),
     }
-    return SplitResult(**(fields_of(real) | changed), _real=real)
+    return altered(real, changes, SplitResult, likelihood=given.with_parts(parts), _real=real)
 
 
 def real_form(result: Result) -> Result:

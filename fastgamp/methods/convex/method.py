@@ -242,5 +242,5 @@ class Convex(Method):
         is_stale = self._newton.is_linear
         x = objective.embed(point.x if is_stale else point.columns.prox, objective.prior_mode)
         tol = max(self._last.residual, self._problem.tol, VARIANCE_TOL)
-        optimum = Optimum(self._problem, objective, point, is_stale, x, tol)
+        optimum = Optimum(objective, point, is_stale, x, tol)
         return Snapshot(State(x=x.copy()), finish=optimum.finish)

@@ -70,7 +70,6 @@ class Optimum(NamedTuple):
         That of the variances, which need be no more accurate than the means.
     """
 
-    problem: Problem
     objective: Objective
     point: Point
     is_stale: bool
@@ -78,9 +77,8 @@ class Optimum(NamedTuple):
     tol: float
 
     @np.errstate(all="ignore")
-    def finish(self, meter: Meter) -> Finished:
+    def finish(self, problem: Problem) -> Finished:
         """Return messages that have GAMP's cavities, and lead the denoisers back to these means."""
-        problem = self.problem._replace(meter=meter)
         objective = self.objective
         point = self.point
         rows, columns = point.rows, point.columns

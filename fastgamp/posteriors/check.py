@@ -1,0 +1,171 @@
+"""The check of whether a run's own variances will do.
+
+All that a run reports of an entry follows from its cavity, the precision that the data give it. The
+run's sites pose a Gaussian system, whose cavities are right for any A. The check compares the two.
+So it does not matter what puts a cavity off: twins, sums, broad correlation or short columns.
+
+If a factorisation costs little, every cavity is compared. Otherwise two screens name a few
+*suspects*, and one solve gives their true cavities. A fault that is everywhere shows in any of
+them, and one that is local stands out in a screen. Chance can make a suspect, but not a failure.
+"""
+
+import math
+
+import numpy as np
+
+from fastgamp.common import Map
+from fastgamp.gaussian import Request, can_factorise
+from fastgamp.gaussian.conjugate import ConjugateGradients
+from fastgamp.gaussian.iterative import random_signs
+from fastgamp.linalg.vectors import column_squared_norms, reciprocal
+from fastgamp.matrices import Products
+from fastgamp.methods import Messages, sites
+from fastgamp.methods.site_system import SiteSystem
+from fastgamp.model.base import Message
+
+# No cavity may be off by more than this factor, which is a fifth in a standard deviation.
+WORST_RATIO = 1.45
+# Nor may they be off by this on average, at which 95% intervals hold 93.5% of the time.
+MEAN_RATIO = 1.13
+# A factorisation is made if it takes at most so many passes over A, or the second amount of work.
+EXACT_PASSES = 25
+EXACT_WORK = 1e7
+# The screen for neighbours takes so many sweeps, each with as many probes as it can hold.
+SCREEN_SWEEPS = 6
+# A solve ends when its squared residual has fallen to this share.
+SOLVE_REDUCTION = 0.02
+# It may take as many steps as the run took sweeps, but always so many.
+LEAST_STEPS = 30
+
+# On average, a column's squared correlations with the others may add up to so much beyond chance.
+MAX_EXCESS_CORRELATION = 0.15
+# An estimate of that must pass it by so many standard errors.
+STANDARD_ERRORS = 5.0
+
+_SEED = 0x5EED_CAFE  # not one that A itself is likely to have been drawn with
+
+
+@np.errstate(all="ignore")
+def cavities_hold(products: Products, messages: Messages, claimed: np.ndarray, sweeps: int) -> bool:
+    """Return True if the `claimed` cavities of the columns are near those of the messages' system.
+
+    The run took so many `sweeps`, which the check's own solves may match.
+    """
+    rows, columns = messages
+    A = products.matrix
+    if not rows.model.traits.separable:  # they leave out how the classes depend on each other
+        return False
+    prior_precision = sites.matching_sites(columns)
+    # The cavity of an empty column is 0, and that of a fixed entry is of no account.
+    is_fixed = columns.model.traits.gaussian & (prior_precision >= sites.MAX_SITE)
+    is_measured = (A.squares.columns > 0) & ~is_fixed
+    if not is_measured.any():
+        return True
+    if can_factorise(A, max(EXACT_WORK, EXACT_PASSES * A.costs.product)):
+        posed = SiteSystem(products, messages, Request(marginals=True))
+        true_cavities = posed.cavities[1]
+        return posed.is_sound() and _agree(claimed[is_measured], true_cavities[is_measured])
+    if not np.all(claimed[is_measured] > 0):
+        return False
+    return _suspects_hold(products, rows, claimed, prior_precision, is_measured, sweeps)
+
+
+def _agree(claimed: np.ndarray, true: np.ndarray) -> bool:
+    errors = np.log(claimed / true)
+    are_all_near = np.abs(errors).max() <= math.log(WORST_RATIO)
+    return bool(are_all_near and abs(errors.mean()) <= math.log(MEAN_RATIO))
+
+
+def _suspects_hold(
+    products: Products,
+    rows: Message,
+    cavity: np.ndarray,
+    prior_precision: np.ndarray,
+    is_measured: np.ndarray,
+    sweeps: int,
+) -> bool:
+    """Return True if the cavities of the columns that are most in doubt are right."""
+    row_variance = np.maximum(sites.matching_sites(rows), sites.CONVEX_MARGIN * rows.cavity)
+    normal = products.normal(1 / row_variance)
+    x_var = reciprocal(cavity + prior_precision) * is_measured
+    max_steps = max(sweeps, LEAST_STEPS)
+
+    nu_s = 1 / (row_variance + rows.cavity)
+    by_neighbours = _squared_fields(products, nu_s, cavity, x_var, SCREEN_SWEEPS)
+    by_freedom = _freedom(products, normal, prior_precision, x_var, max_steps)
+    # GAMP errs most on the heaviest column, as on an intercept or a common word.
+    rankings = by_neighbours, by_freedom, cavity, by_neighbours
+    is_left = is_measured.copy()
+    suspects = []
+    for ranking in rankings[: np.count_nonzero(is_measured)]:
+        suspects.append(int(np.argmax(np.where(is_left, ranking, -np.inf))))
+        is_left[suspects[-1]] = False
+
+    # Under a site that outweighs it, as a spike does, a cavity would be lost to cancellation.
+    ridge = prior_precision.copy()
+    ridge[suspects] = np.minimum(ridge, cavity)[suspects]
+    units = np.equal.outer(suspects, np.arange(len(ridge))).astype(products.dtype)
+    iteration = _solved(normal, ridge, reciprocal(cavity + ridge) * is_measured, units, max_steps)
+    variances = iteration.x[np.arange(len(suspects)), suspects].real
+    has_converged = iteration.steps < max_steps
+    return has_converged and _agree(cavity[suspects], 1 / variances - ridge[suspects])
+
+
+def _squared_fields(
+    products: Products, nu_s: np.ndarray, cavity: np.ndarray, x_var: np.ndarray, sweeps: int
+) -> np.ndarray:
+    """Return how much independent errors of x disturb each column, in the unit of its cavity.
+
+    If A has independent entries, that is the same for all. A column's neighbours add to it.
+    """
+    rng = np.random.default_rng(_SEED)
+    normal = products.normal(nu_s)
+    means = products.matrix.means
+    along_means = x_var * means.conj() * reciprocal(np.sum(x_var * abs(means) ** 2, keepdims=True))
+    total = np.zeros(len(cavity))
+    for _ in range(sweeps):
+        x = np.sqrt(x_var) * random_signs(rng, (products.width, len(cavity)), products.dtype)
+        x -= np.outer(np.sum(x * means, axis=1), along_means)  # which the data would pin
+        total += column_squared_norms(normal(x) - cavity * x)
+    return total * reciprocal(cavity) / (sweeps * products.width)
+
+
+def _freedom(
+    products: Products, normal: Map, prior_precision: np.ndarray, x_var: np.ndarray, max_steps: int
+) -> np.ndarray:
+    """Return each entry's part in the directions that the data leave most free.
+
+    A solve for white noise magnifies those, far more than a draw from the posterior would.
+    """
+    shape = products.width, len(x_var)
+    deviations = np.sqrt(x_var)
+    signs = random_signs(np.random.default_rng(_SEED + 1), shape, products.dtype)
+    x = _solved(normal, prior_precision, x_var, signs * reciprocal(deviations), max_steps).x
+    return column_squared_norms(x * reciprocal(deviations) - signs)
+
+
+def _solved(
+    normal: Map, ridge: np.ndarray, x_var: np.ndarray, b: np.ndarray, max_steps: int
+) -> ConjugateGradients:
+    """Return a rough solve. Where the claimed variances hold, they precondition it well."""
+    iteration = ConjugateGradients(normal, ridge, x_var, b)
+    return iteration.run(SOLVE_REDUCTION * iteration.sizes, max_steps)
+
+
+@np.errstate(all="ignore")
+def are_broadly_correlated(products: Products, messages: Messages) -> bool:
+    """Return True if the columns are correlated on average, which three sweeps tell.
+
+    This stands in for the check where the matrix cannot be asked later, as under MPI.
+    """
+    rows, columns = messages
+    team = products.matrix.team
+    nu_s = np.maximum(rows.outputs()[0][1], 0)
+    variances = reciprocal(columns.cavity)
+    n = max(np.count_nonzero(variances), 1)
+    found = _squared_fields(products, nu_s, columns.cavity, variances, sweeps=1).sum() / n
+    row_squares = nu_s * products.forward(0.0, variances)[1]
+    by_chance = team.total(np.sum(row_squares**2)) / n
+    m = max(float(team.total(np.count_nonzero(row_squares))), 1.0)
+    error = by_chance * math.sqrt(2 / n) + 1 / m
+    return bool(team.shared(found - by_chance > MAX_EXCESS_CORRELATION + STANDARD_ERRORS * error))
