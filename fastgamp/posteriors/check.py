@@ -13,6 +13,7 @@ import math
 
 import numpy as np
 
+from fastgamp import priors
 from fastgamp.common import Map
 from fastgamp.gaussian import Request, can_factorise
 from fastgamp.gaussian.conjugate import ConjugateGradients
@@ -25,6 +26,8 @@ from fastgamp.model.base import Message
 
 # No cavity may be off by more than this factor, which is a fifth in a standard deviation.
 WORST_RATIO = 1.45
+# Near as many entries as rows, chance alone puts a small lasso's cavities nearly so far off.
+WORST_RATIO_AT_KINK = 2.0
 # Nor may they be off by this on average, at which 95% intervals hold 93.5% of the time.
 MEAN_RATIO = 1.13
 # A factorisation is made if it takes at most so many passes over A, or the second amount of work.
@@ -33,7 +36,7 @@ EXACT_WORK = 1e7
 # The screen for neighbours takes so many sweeps, each with as many probes as it can hold.
 SCREEN_SWEEPS = 6
 # A solve ends when its squared residual has fallen to this share.
-SOLVE_REDUCTION = 0.02
+SOLVE_REDUCTION = 0.03
 # It may take as many steps as the run took sweeps, but always so many.
 LEAST_STEPS = 30
 
@@ -55,36 +58,50 @@ def cavities_hold(products: Products, messages: Messages, claimed: np.ndarray, s
     A = products.matrix
     if not rows.model.traits.separable:  # they leave out how the classes depend on each other
         return False
-    prior_precision = sites.matching_sites(columns)
+    prior_precision = _prior_sites(columns)
     # The cavity of an empty column is 0, and that of a fixed entry is of no account.
     is_fixed = columns.model.traits.gaussian & (prior_precision >= sites.MAX_SITE)
     is_measured = (A.squares.columns > 0) & ~is_fixed
     if not is_measured.any():
         return True
+    is_at_kink = columns.mode == "map" and not columns.model.traits.gaussian
+    worst = WORST_RATIO_AT_KINK if is_at_kink else WORST_RATIO
     if can_factorise(A, max(EXACT_WORK, EXACT_PASSES * A.costs.product)):
-        posed = SiteSystem(products, messages, Request(marginals=True))
-        true_cavities = posed.cavities[1]
-        return posed.is_sound() and _agree(claimed[is_measured], true_cavities[is_measured])
+        if not columns.model.traits.convex:
+            columns = columns._replace(model=priors.Gaussian(var=1 / prior_precision))
+        posed = SiteSystem(products, (rows, columns), Request(marginals=True))
+        ratios = (claimed / posed.cavities[1])[is_measured]
+        return posed.is_sound() and _are_near_one(ratios, worst)
     if not np.all(claimed[is_measured] > 0):
         return False
-    return _suspects_hold(products, rows, claimed, prior_precision, is_measured, sweeps)
+    ratios = _suspects_ratios(products, rows, claimed, prior_precision, is_measured, sweeps)
+    return _are_near_one(ratios, worst)
 
 
-def _agree(claimed: np.ndarray, true: np.ndarray) -> bool:
-    errors = np.log(claimed / true)
-    are_all_near = np.abs(errors).max() <= math.log(WORST_RATIO)
+def _prior_sites(columns: Message) -> np.ndarray:
+    """Return the prior's sites. Others make up for an entry that wavers more than a site can."""
+    if columns.model.traits.convex:
+        return sites.matching_sites(columns)
+    _, x_var = columns.outputs()[0]
+    x_var = sites.attainable_derivatives(x_var, columns.cavity, sites.SITE_MARGIN)
+    return np.clip(1 / x_var - columns.cavity, 1 / sites.MAX_SITE, sites.MAX_SITE)
+
+
+def _are_near_one(ratios: np.ndarray, worst: float) -> bool:
+    errors = np.log(ratios)
+    are_all_near = np.abs(errors).max() <= math.log(worst)
     return bool(are_all_near and abs(errors.mean()) <= math.log(MEAN_RATIO))
 
 
-def _suspects_hold(
+def _suspects_ratios(
     products: Products,
     rows: Message,
     cavity: np.ndarray,
     prior_precision: np.ndarray,
     is_measured: np.ndarray,
     sweeps: int,
-) -> bool:
-    """Return True if the cavities of the columns that are most in doubt are right."""
+) -> np.ndarray:
+    """Return the claimed cavities of the columns that are most in doubt, over their true ones."""
     row_variance = np.maximum(sites.matching_sites(rows), sites.CONVEX_MARGIN * rows.cavity)
     normal = products.normal(1 / row_variance)
     x_var = reciprocal(cavity + prior_precision) * is_measured
@@ -107,8 +124,9 @@ def _suspects_hold(
     units = np.equal.outer(suspects, np.arange(len(ridge))).astype(products.dtype)
     iteration = _solved(normal, ridge, reciprocal(cavity + ridge) * is_measured, units, max_steps)
     variances = iteration.x[np.arange(len(suspects)), suspects].real
-    has_converged = iteration.steps < max_steps
-    return has_converged and _agree(cavity[suspects], 1 / variances - ridge[suspects])
+    if iteration.steps == max_steps:  # the system is harder than the run's variances would make it
+        variances *= np.nan
+    return cavity[suspects] / (1 / variances - ridge[suspects])
 
 
 def _squared_fields(
