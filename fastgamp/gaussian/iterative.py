@@ -10,7 +10,6 @@ request with groups is served by the few probes of `traces`.
 import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
@@ -19,6 +18,7 @@ from fastgamp.common.progress import progress_bar
 from fastgamp.gaussian import traces
 from fastgamp.gaussian.conjugate import ConjugateGradients
 from fastgamp.gaussian.heavy import HEAVY, MAX_HEAVY, HeavyColumns
+from fastgamp.gaussian.probed import Probe, ProbeSums
 from fastgamp.gaussian.spectral import Ridge, Spectrum, diagonalised
 from fastgamp.gaussian.system import Cost, DegreesOfFreedom, GaussianSystem, Request
 from fastgamp.linalg.krylov import lanczos_quadrature, written_out
@@ -34,6 +34,16 @@ MAX_ACCURATE_STEPS = 3000
 LEAST_ACCURACY = 10_000
 # An entry with a flat prior is taken to keep this share of its diagonal, given all the others.
 LEAST_PRIOR_SHARE = 1e-5
+# The bound on a solve's error is looked at once in so many steps, since that costs half of one.
+STEPS_PER_BOUND = 3
+
+# Probes go on until so many deviations are expected to miss the tolerance or, of very many, this
+# share of them.
+MAX_MISSES = 0.02
+MAX_MISSED_SHARE = 5e-6
+# Their count is then at most, and on a dense matrix usually, so many times the one asked for.
+MAX_EXTENSION = 6
+USUAL_EXTENSION = 4
 
 # The quadrature's probes have this many entries in all. A trace's error is the root of 2 over it.
 QUADRATURE_ENTRIES = 8192
@@ -42,14 +52,6 @@ USUAL_LANCZOS_STEPS = 30
 MAX_LANCZOS_STEPS = 500
 # Down to this share of its mean, the spectrum is resolved: for a signal 50 dB over its noise.
 LEAST_RIDGE = 1e-5
-
-
-class Probe(NamedTuple):
-    """Some random inputs, the first of them weighted by W, and the x that they give."""
-
-    weighted_row_input: np.ndarray
-    column_input: np.ndarray
-    x: np.ndarray
 
 
 class IterativeSystem(GaussianSystem):
@@ -83,7 +85,8 @@ class IterativeSystem(GaussianSystem):
         elif request.marginals:
             if not request.error:
                 return Cost(math.inf, 0.0)
-            solves += _probe_count(request.error)
+            # Where a factorisation is a rival, the entries are seldom near a bound.
+            solves += _probe_count(request.error) * (USUAL_EXTENSION if request.tolerance else 1)
         passes = request.updates * solves * max(request.steps, LEAST_STEPS)
         if request.profiles:
             passes += min(min(A.shape), _quadrature_products(min(A.shape)))
@@ -163,7 +166,10 @@ class IterativeSystem(GaussianSystem):
             unfinished = np.flatnonzero(errors > tol * _dots(b, x))
             if not len(unfinished) or iteration.steps == max_steps:
                 break
-            iteration.step(unfinished)
+            # An early step may end at the very answer, and another from there could only do harm.
+            stride = STEPS_PER_BOUND if iteration.steps >= STEPS_PER_BOUND**2 else 1
+            for _ in range(min(stride, max_steps - iteration.steps)):
+                iteration.step(unfinished)
         self.steps = max(self.steps, iteration.steps)
         self._has_converged &= not len(unfinished)
         return x
@@ -216,16 +222,17 @@ class IterativeSystem(GaussianSystem):
         width = self.products.width
         return math.ceil(_probe_count(self.request.error) / width) * width
 
-    def probes(self) -> Iterator[Probe]:
-        """Yield the probes, a few at a time. Their random signs are the same at each call."""
+    def probes(self, count: int | None = None) -> Iterator[Probe]:
+        """Yield `count` probes, a few at a time. Their random signs are the same at each call."""
         request = self.request
         width = self.products.width
         rng = np.random.default_rng([request.seed, 2])
-        with progress_bar("probes", self.probe_count, request.progress) as bar:
-            for _ in range(0, self.probe_count, width):
+        with progress_bar("probes", count or self.probe_count, request.progress) as bar:
+            for _ in range(0, count or self.probe_count, width):
                 weighted_row_input, column_input = self._random_inputs(rng, width)
-                x = self.solve(column_input - self.adjoint_times(weighted_row_input))
-                yield Probe(weighted_row_input, column_input, x)
+                row_term = self.adjoint_times(weighted_row_input)
+                x = self.solve(column_input - row_term)
+                yield Probe(weighted_row_input, column_input, row_term, x)
                 bar.advance(width)
 
     def _random_inputs(self, rng: np.random.Generator, count: int) -> Pair:
@@ -242,7 +249,7 @@ class IterativeSystem(GaussianSystem):
         row_sums = np.zeros(m)
         column_sums = np.zeros(n)
         count = 0
-        for weighted_row_input, column_input, x in self.probes():
+        for weighted_row_input, column_input, _, x in self.probes():
             s = weighted_row_input + self.weigh(self.times(x))
             row_sums += column_squared_norms(s)
             column_sums += column_squared_norms(column_input - self.prior_precision * x)
@@ -269,36 +276,15 @@ class IterativeSystem(GaussianSystem):
     @functools.cached_property
     def _cavities(self) -> Pair:
         """The rows' cavities and the columns', from one pass over the probes."""
-        m, n = self.A.shape
-        heavy = self._heavy
-        prior = self.prior_precision
-        data = self.data_diagonal
-        z_squares, s_squares = np.zeros((2, m))
-        x_squares, score_squares, coupling_squares, implied_squares = np.zeros((4, n))
-        for weighted_row_input, column_input, x in self.probes():
-            z = self.times(x)
-            weighted = self.weigh(z)
-            z_squares += column_squared_norms(z)
-            s_squares += column_squared_norms(weighted_row_input + weighted)
-            x_squares += column_squared_norms(x)
-            score_squares += column_squared_norms(column_input - prior * x)
-            coupling_squares += column_squared_norms(self.adjoint_times(weighted) - data * x)
-            heavy.follow(x)
-            implied_squares += column_squared_norms(x)
-
-        # The ratio of a row's or a column's two variances gives its cavity, with no cancellation.
-        row_cavities = z_squares * self.row_precision * reciprocal(s_squares)
-        row_cavities = np.where(s_squares > 0, row_cavities, z_squares / self.probe_count)
-        if self.A.has_columns:
-            # The variance given all other entries is then known, and only the rest is estimated.
-            coupling = coupling_squares / self.probe_count
-            excess = (data + prior) * data - prior * coupling
-            column_cavities = excess * reciprocal(data + prior + coupling)
-        else:
-            column_cavities = score_squares * reciprocal(prior * x_squares)
-        heavy_variances = heavy.variances + implied_squares[heavy.columns] / self.probe_count
-        column_cavities[heavy.columns] = 1 / heavy_variances - prior[heavy.columns]
-        return row_cavities, np.maximum(column_cavities, 0)
+        tolerance = self.request.tolerance
+        allowed_misses = max(MAX_MISSES, MAX_MISSED_SHARE * self.A.shape[1])
+        sums = ProbeSums(self, self._heavy)
+        for probe in self.probes(self.probe_count * (MAX_EXTENSION if tolerance else 1)):
+            sums.add(probe)
+            is_enough = tolerance and sums.count >= self.probe_count
+            if is_enough and sums.expected_misses(tolerance) <= allowed_misses:
+                break
+        return sums.row_cavities(), sums.columns()[0]
 
     def group_dofs(self) -> np.ndarray:
         assert self._traces

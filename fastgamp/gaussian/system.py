@@ -50,6 +50,8 @@ class Request(NamedTuple):
         Whether each row's or column's own variance or cavity will be read.
     error : float
         The relative standard error that a marginal standard deviation may have.
+    tolerance : float
+        If it is not 0, the probes go on until no deviation of x is likely to be off by this share.
     profiles : pair of ndarray, optional
         Weights of the rows and of the columns. They promise that W is always a multiple of the
         first, and ``1 / prior_precision`` of the second. A row or column whose weight is 0 is
@@ -74,6 +76,7 @@ class Request(NamedTuple):
     reduction: float = 0.0
     marginals: bool = False
     error: float = 0.0
+    tolerance: float = 0.0
     profiles: Pair | None = None
     groups: np.ndarray | None = None
     classes: int = 1

@@ -27,6 +27,10 @@ from fastgamp.posteriors.marginal import MarginalPosterior, is_normal
 
 # Where no factorisation is affordable, this many probes give a standard deviation to within 7%.
 PROBES = 96
+# A result's own figures start with so many, which are enough for most entries of a sparse matrix.
+BRIEF_PROBES = 48
+# More follow, until no entry's standard deviation is likely to be off by this share.
+TOLERANCE = 0.25
 # The most numbers, in the vectors of the longer side, that a factorisation solves for at a time.
 BLOCK_ENTRIES = 1 << 22
 
@@ -53,7 +57,9 @@ class GaussianPosterior(MarginalPosterior):
     @functools.cached_property
     def _sites(self) -> SiteSystem:
         job = self._job
-        request = request_for(job, PROBES * job.effort)
+        request = request_for(job, (BRIEF_PROBES if job.is_brief else PROBES) * job.effort)
+        if job.effort >= 1:
+            request = request._replace(tolerance=TOLERANCE)
         return SiteSystem(job.products(), self._posed, request, job.rotate)
 
     @property
