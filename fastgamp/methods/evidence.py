@@ -29,6 +29,8 @@ from fastgamp.model.base import Message
 MAX_STEP = 3.0
 # This curvature holds a direction still.
 RIGID = 1e12
+# This share of the hyperprior only keeps a covariance finite.
+NEGLIGIBLE = 1e-8
 # Learned values will do if they are within so many nats of the best.
 ALLOWED_NATS = 0.9
 # Probes must put them so many standard errors inside that, or outside half its distance.
@@ -77,8 +79,8 @@ class EvidenceSlopes:
             1 / (1 + rows.cavity * system.row_precision),
             columns.cavity / (columns.cavity + system.prior_precision),
         )
-        information, z_changes = self._average_information()
-        self._curvature = information + self._hyperprior_curvature()
+        self._information, z_changes = self._average_information()
+        self._curvature = self._information + self._hyperprior_curvature(1.0)
         if rows.mode == "map" and not rows.model.traits.gaussian:
             self._claimed_gradient -= _log_determinant_slopes(system, rows, z_changes) / 2
 
@@ -90,7 +92,7 @@ class EvidenceSlopes:
         if not (np.isfinite(gradient).all() and np.isfinite(self._curvature).all()):
             return None
         # If a variance is K times too small, Newton's step is 1 - 1 / K, where log(K) is wanted.
-        is_scale = self._is_scale()
+        is_scale = self.is_scale()
         lowest = np.where(is_scale, -math.expm1(MAX_STEP), -np.inf)
         highest = np.where(is_scale, -math.expm1(-MAX_STEP), np.inf)
         values, vectors = np.linalg.eigh(self._curvature)
@@ -103,15 +105,29 @@ class EvidenceSlopes:
         change[is_scale] = -np.log1p(-change[is_scale])
         return NewtonStep(change, max(nats, 0.0))
 
+    def covariance(self) -> np.ndarray:
+        """Return that of the offsets under the evidence alone, by Laplace's approximation."""
+        return np.linalg.inv(self._information + self._hyperprior_curvature(NEGLIGIBLE))
+
+    def half_dofs(self) -> np.ndarray:
+        """Return each variance's degrees of freedom by the messages, halved if x is real."""
+        return self._half * self._traces(self._claimed_shares)
+
     def _gradient(self, shares: Pair) -> np.ndarray:
         """Return the messages' gradient, with the true traces in the place of the claimed ones."""
-        corrections = []
-        sides = self._row_offsets, self._column_offsets
-        for offsets, claimed, true in zip(sides, self._claimed_shares, shares, strict=True):
-            for offset in offsets:
-                has_trace = offset.growth is not None
-                corrections.append(np.sum(offset.growth * (claimed - true)) if has_trace else 0.0)
-        return self._claimed_gradient + self._half * np.array(corrections)
+        excess = self._traces(self._claimed_shares) - self._traces(shares)
+        return self._claimed_gradient + self._half * excess
+
+    def _traces(self, shares: Pair) -> np.ndarray:
+        """Return the sum of the shares that each offset scales, which is 0 for a mean."""
+        sides = zip((self._row_offsets, self._column_offsets), shares, strict=True)
+        return np.array(
+            [
+                0.0 if offset.growth is None else np.sum(offset.growth * side_shares)
+                for offsets, side_shares in sides
+                for offset in offsets
+            ]
+        )
 
     def _average_information(self) -> Pair:
         """Return ``w_a^H V^-1 w_b``, and the derivative of z by each offset.
@@ -136,22 +152,24 @@ class EvidenceSlopes:
         on_columns = rest.conj() @ (system.prior_precision * rest).T
         products = (on_rows + on_columns).real
         # A mean and a variance carry no information on each other.
-        is_scale = self._is_scale()
+        is_scale = self.is_scale()
         factors = self._half * (is_scale == is_scale[:, None]) * np.where(is_scale, 1, 2)
         return factors * (products + products.T) / 2, z
 
-    def _hyperprior_curvature(self) -> np.ndarray:
+    def _hyperprior_curvature(self, share: float) -> np.ndarray:
+        """Return a `share` of the hyperprior's curvature, and all that holds a direction still."""
         from scipy.linalg import block_diag
 
-        blocks = [
-            learner.hyperprior_weight * np.eye(len(held)) + RIGID * np.outer(held, held)
-            for learning in self._learnings
-            for learner in learning.learners.values()
-            for held in [learner.held_direction()]
-        ]
+        blocks = []
+        for learning in self._learnings:
+            for learner in learning.learners.values():
+                held = learner.held_direction()
+                weights = share * learner.hyperprior_weight * np.eye(len(held))
+                blocks.append(weights + RIGID * np.outer(held, held))
         return block_diag(*blocks)
 
-    def _is_scale(self) -> np.ndarray:
+    def is_scale(self) -> np.ndarray:
+        """Return a mask of the offsets that are logarithms of variances."""
         offsets = self._row_offsets + self._column_offsets
         return np.array([offset.growth is not None for offset in offsets])
 

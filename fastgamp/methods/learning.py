@@ -214,6 +214,19 @@ class Learner:
             return None
         return step * self._secant_length(evidence, gradient, step)
 
+    def axes(self, evidence: Evidence) -> np.ndarray:
+        """Return the principal axes of the offsets' covariance as rows, without a held one."""
+        _, scores = self.gradient_and_scores(evidence, 0.0)
+        curvature = np.nan_to_num((scores * evidence.weights) @ scores.T)
+        covariance = np.linalg.inv(curvature + self.hyperprior_weight * np.eye(len(scores)))
+        if self._units:
+            held = self.held_direction()
+            covariance -= np.outer(covariance @ held, held @ covariance) / (
+                held @ covariance @ held
+            )
+        values, vectors = np.linalg.eigh(covariance)
+        return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
+
     def _secant_length(self, evidence: Evidence, gradient: np.ndarray, step: np.ndarray) -> float:
         """Return the multiple of `step` at which a secant puts the maximum, within `MAX_STEP`.
 
@@ -292,10 +305,26 @@ class Learning(Generic[Plain]):
     @property
     def model(self) -> Plain:
         """The model with the values learned so far."""
+        return self.moved(np.zeros(self.size))
+
+    def moved(self, step: np.ndarray) -> Plain:
+        """Return the model whose offsets are a `step` from those learned so far."""
         parts = _plain_models(self._model)
         for k, learner in self.learners.items():
-            parts[k] = learner.applied_to(parts[k])
+            size = len(learner.state.offsets)
+            parts[k] = learner.applied_to(parts[k], step[:size])
+            step = step[size:]
         return self._model.with_parts(parts)
+
+    def neighbours(self, evidence: Evidence) -> Iterator[Plain]:
+        """Yield the models that are a standard deviation away, along each axis of the evidence."""
+        first = 0
+        for learner, part_evidence in self._by_part(evidence):
+            for axis in learner.axes(part_evidence):
+                step = np.zeros(self.size)
+                step[first : first + len(axis)] = axis
+                yield self.moved(step)
+            first += len(learner.state.offsets)
 
     @property
     def size(self) -> int:

@@ -48,10 +48,14 @@ class SiteSystem:
         self.system = kind(products, request)
         self._is_harmless = True
         self._row_cavities = None if ties is None else rows.cavity
-        if kind.is_exact and ties is None:
+        if kind.is_exact and ties is None and request.marginals:
             self._factorise(row_variance, prior_precision, (rows.cavity, columns.cavity))
-        else:
+        elif self.system.keeps_columns:
             self.system.update(row_precision, prior_precision, ties)
+        else:  # which divides by the prior's precision
+            self.system.update(
+                row_precision, np.maximum(prior_precision, LONG_MARGIN * columns.cavity)
+            )
 
     def _factorise(
         self, row_variance: np.ndarray, prior_precision: np.ndarray, guess: Pair

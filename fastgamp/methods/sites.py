@@ -22,7 +22,7 @@ SITE_MARGIN = 1e-3
 # A convex model does not, so it can have a far smaller margin.
 CONVEX_MARGIN = 1e-8
 # This stands for the infinite site of a fixed entry or a masked row. Its square is still finite.
-MAX_SITE = 1e100
+MAX_SITE = 1e140
 # A derivative is at least this share of the largest, which keeps its site finite.
 MIN_DERIVATIVE = 1e-80
 # To make up for clipped derivatives, the others go at most this share of the way to their bound.

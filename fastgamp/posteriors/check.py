@@ -19,15 +19,18 @@ from fastgamp.gaussian import Request, can_factorise
 from fastgamp.gaussian.conjugate import ConjugateGradients
 from fastgamp.gaussian.iterative import random_signs
 from fastgamp.linalg.vectors import column_squared_norms, reciprocal
-from fastgamp.matrices import Products
+from fastgamp.matrices import Matrix, Products
 from fastgamp.methods import Messages, sites
 from fastgamp.methods.site_system import SiteSystem
 from fastgamp.model.base import Message
 
 # No cavity may be off by more than this factor, which is a fifth in a standard deviation.
 WORST_RATIO = 1.45
-# Near as many entries as rows, chance alone puts a small lasso's cavities nearly so far off.
-WORST_RATIO_AT_KINK = 2.0
+# On a small i.i.d. matrix they may also be off by so many deviations of chance, up to this factor.
+CHANCE_DEVIATIONS = 4.0
+WORST_BY_CHANCE = 2.2
+# Under a Gaussian prior, chance must leave each variance within this factor, or they are replaced.
+WORST_GAUSSIAN_CHANCE = 1.6
 # Nor may they be off by this on average, at which 95% intervals hold 93.5% of the time.
 MEAN_RATIO = 1.13
 # A factorisation is made if it takes at most so many passes over A, or the second amount of work.
@@ -64,8 +67,11 @@ def cavities_hold(products: Products, messages: Messages, claimed: np.ndarray, s
     is_measured = (A.squares.columns > 0) & ~is_fixed
     if not is_measured.any():
         return True
-    is_at_kink = columns.mode == "map" and not columns.model.traits.gaussian
-    worst = WORST_RATIO_AT_KINK if is_at_kink else WORST_RATIO
+    shares = claimed / (claimed + prior_precision) * is_measured
+    chance = CHANCE_DEVIATIONS * _chance_deviation(A, shares)
+    if columns.model.traits.gaussian and chance * shares.max() > math.log(WORST_GAUSSIAN_CHANCE):
+        return False
+    worst = max(WORST_RATIO, math.exp(min(chance, math.log(WORST_BY_CHANCE))))
     if can_factorise(A, max(EXACT_WORK, EXACT_PASSES * A.costs.product)):
         if not columns.model.traits.convex:
             columns = columns._replace(model=priors.Gaussian(var=1 / prior_precision))
@@ -76,6 +82,16 @@ def cavities_hold(products: Products, messages: Messages, claimed: np.ndarray, s
         return False
     ratios = _suspects_ratios(products, rows, claimed, prior_precision, is_measured, sweeps)
     return _are_near_one(ratios, worst)
+
+
+def _chance_deviation(A: Matrix, shares: np.ndarray) -> float:
+    """Return the relative spread of the true cavities about GAMP's, if A has independent entries.
+
+    It grows as the entries that the data decide, which have `shares` near 1, use up the rows.
+    """
+    m = np.count_nonzero(A.squares.rows)
+    load = float(np.sum(shares**2)) / m
+    return math.sqrt(2 * load / (1 - load) / m) if load < 1 else math.inf
 
 
 def _prior_sites(columns: Message) -> np.ndarray:
@@ -180,10 +196,10 @@ def are_broadly_correlated(products: Products, messages: Messages) -> bool:
     team = products.matrix.team
     nu_s = np.maximum(rows.outputs()[0][1], 0)
     variances = reciprocal(columns.cavity)
-    n = max(np.count_nonzero(variances), 1)
+    n = int(np.count_nonzero(variances)) or 1
     found = _squared_fields(products, nu_s, columns.cavity, variances, sweeps=1).sum() / n
     row_squares = nu_s * products.forward(0.0, variances)[1]
     by_chance = team.total(np.sum(row_squares**2)) / n
-    m = max(float(team.total(np.count_nonzero(row_squares))), 1.0)
+    m = float(team.total(np.count_nonzero(row_squares))) or 1.0
     error = by_chance * math.sqrt(2 / n) + 1 / m
     return bool(team.shared(found - by_chance > MAX_EXCESS_CORRELATION + STANDARD_ERRORS * error))

@@ -70,6 +70,10 @@ class GaussianPosterior(MarginalPosterior):
         """Leave out the system, which is made again when it is needed."""
         return {name: value for name, value in vars(self).items() if name != "_sites"}
 
+    def drop_system(self) -> None:
+        """Free the memory of the system, which is made again when it is needed."""
+        vars(self).pop("_sites", None)
+
     def _covariance(self, indices: np.ndarray) -> np.ndarray:
         pieces = []
         for block in self._blocks("covariances", len(indices)):

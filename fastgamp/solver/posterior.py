@@ -11,22 +11,29 @@ from fastgamp.common import checks
 from fastgamp.common.accuracy import warn_of_accuracy
 from fastgamp.common.floating import entry_point
 from fastgamp.common.progress import progress_bar
-from fastgamp.gaussian import PATIENT_WORK, QUICK_WORK, can_factorise, choose
+from fastgamp.gaussian import PATIENT_WORK, QUICK_WORK, Request, can_factorise, choose
 from fastgamp.kernels.planes import Layout
 from fastgamp.linalg import blas
 from fastgamp.linalg.vectors import squared_norm
-from fastgamp.matrices import MatrixLike, prepare, team_of, thread_count
-from fastgamp.methods import Method, sites
+from fastgamp.matrices import MatrixLike, Meter, prepare, team_of, thread_count
+from fastgamp.methods import Method, Problem, Start, State, begin, sites
 from fastgamp.methods.ep import ENTRYWISE_PRIOR, Ep
+from fastgamp.methods.evidence import has_gaussian_evidence
+from fastgamp.methods.problem import StepsizeRule
+from fastgamp.methods.site_system import SiteSystem
 from fastgamp.model.base import Message, Mode
+from fastgamp.posteriors.averaged import AveragedPosterior
 from fastgamp.posteriors.base import Posterior
 from fastgamp.posteriors.check import cavities_hold
 from fastgamp.posteriors.figures import Figures, SampledFigures
 from fastgamp.posteriors.gaussian import GaussianPosterior, request_for
 from fastgamp.posteriors.job import Job
-from fastgamp.posteriors.marginal import SolverPosterior
+from fastgamp.posteriors.learned import is_prior_decided, plausible_messages
+from fastgamp.posteriors.marginal import MarginalPosterior, SolverPosterior
 from fastgamp.posteriors.sampling.chains import sample_posterior
 from fastgamp.posteriors.sampling.sampled import SampledPosterior
+from fastgamp.posteriors.sampling.search import with_joint_effects
+from fastgamp.posteriors.sampling.state import Target
 from fastgamp.priors import Prior
 from fastgamp.solver.result import (
     SETTLED_RESIDUAL,
@@ -179,10 +186,41 @@ def posterior_of(job: Job, result: Result) -> Posterior:
         result = _solved(job, result, "auto")
     messages = messages_of(result)
     is_guide = messages[0].mode == "mmse" or not _has_kinks(result)
+    answer: Posterior
     if is_guide and job.effort <= 1 and _keeps_own_figures(job, result):
         thorough = partial(_thorough_posterior, job, result)
-        return SolverPosterior(_basis(result), messages, job, thorough)
-    return _thorough_posterior(job, result)
+        answer = SolverPosterior(_basis(result), messages, job, thorough)
+    else:
+        answer = _thorough_posterior(job, result)
+    return _with_learned_gaussians(job, result, answer)
+
+
+def _with_learned_gaussians(job: Job, result: Result, at_learned: Posterior) -> Posterior:
+    """Return a posterior that is averaged over a learned Gaussian prior, where that matters."""
+    problem = _as_given(job, result)
+    if not (has_gaussian_evidence(problem) and isinstance(at_learned, MarginalPosterior)):
+        return at_learned
+    start = _start_at(problem, result)
+    messages = at_learned.messages
+    request = Request(solves=start.likelihood.size + start.prior.size)
+    system = SiteSystem(job.products(), messages, request).system
+    occupied = job.A.squares.rows > 0, job.A.squares.columns > 0
+    plausible = plausible_messages(system, messages, start, occupied)
+    return AveragedPosterior(job, plausible) if plausible else at_learned
+
+
+def _as_given(job: Job, result: Result) -> Problem:
+    """Return a result's problem, with `Learn` in the place of whatever its run has learned."""
+    likelihood, prior = given_models_of(result)
+    mode = messages_of(result)[0].mode
+    options = StepsizeRule(), None, job.rotate, Meter()
+    return Problem(job.A, prior, likelihood, mode, job.layout, job.threads, *options)
+
+
+def _start_at(problem: Problem, result: Result) -> Start:
+    """Return a start whose learning is at the result's values."""
+    rows, columns = messages_of(result)
+    return begin(problem, State(x=0.0), (columns.model, rows.model))[1]
 
 
 def figures_of(job: Job, result: Result) -> Figures:
@@ -190,7 +228,8 @@ def figures_of(job: Job, result: Result) -> Figures:
     messages = messages_of(result)
     if _keeps_own_figures(job, result):
         return Figures(messages)
-    _check_fit(job, result)
+    if not job.A.has_columns:  # whose entries could not be compared with those that were solved
+        _check_fit(job, result)
     if messages[0].mode == "map":  # whose variances are inverse curvatures, at a kink too
         return Figures(GaussianPosterior(job, messages).messages)
     better = _thorough_posterior(job, result)
@@ -213,7 +252,7 @@ def objection_to(job: Job, result: Result) -> str | None:
     else:
         claimed = columns.cavity
     if not cavities_hold(job.products(), (rows, columns), claimed, result.n_sweeps):
-        return "the columns of A are too correlated, too short or too nearly orthogonal for it"
+        return "the columns of A are correlated, much alike, too short or too nearly orthogonal"
     return None
 
 
@@ -227,7 +266,31 @@ def _keeps_own_figures(job: Job, result: Result) -> bool:
     has_quick_answer = is_gaussian and job.rotate is not False and can_factorise(job.A, QUICK_WORK)
     if job.A.shape[0] < FEW_ROWS or (has_quick_answer and uncertainty_of(result).is_automatic):
         return False
-    return not objection_to(job, result)
+    if objection_to(job, result):
+        return False
+    return not _can_sample(job, result) or _leaves_nothing_to_sample(job, result)
+
+
+def _leaves_nothing_to_sample(job: Job, result: Result) -> bool:
+    """Return True unless chains would find a doubtful prior, or effects that the run has missed."""
+    rows, columns = messages_of(result)
+    problem = _as_given(job, result)
+    occupied = job.A.squares.columns > 0
+    if problem.prior.learns and not is_prior_decided(columns, _start_at(problem, result), occupied):
+        return False
+    if job.is_brief or not job.A.has_columns:  # the search costs several solves
+        return True
+    target = Target.matching(rows, columns.model)
+    x, _ = columns.outputs()[0]
+    return with_joint_effects(job.A, target.weights, target.weighted_y, x) is x
+
+
+def _can_sample(job: Job, result: Result) -> bool:
+    """Return True if the result's posterior is one for Markov chains, and they can be afforded."""
+    _, columns = messages_of(result)
+    prior = columns.model
+    has_density = columns.mode == "mmse" and prior.has_pieces(job.layout.is_complex)
+    return has_density and prior.traits.separable and not prior.traits.convex and job.can_sample
 
 
 def _basis(result: Result) -> Literal["exact", "ep", "gamp"]:
@@ -247,7 +310,7 @@ def _thorough_posterior(job: Job, result: Result) -> Posterior:
     prior = messages[1].model
     is_mean = messages[0].mode == "mmse"
     has_density = is_mean and prior.has_pieces(job.layout.is_complex)
-    if has_density and prior.traits.separable and not prior.traits.convex and job.can_sample:
+    if _can_sample(job, result):
         sampling_job = replace(job, effort=BRIEF_EFFORT) if job.is_brief else job
         return sample_posterior(sampling_job, messages, given_models_of(result))
     if not prior.traits.convex or (_has_kinks(result) and not is_mean):

@@ -263,6 +263,8 @@ class Result:
 
     def _warn_if_in_doubt(self) -> None:
         doubt = doubt_of(self)
+        if not self.likelihood.traits.separable:
+            doubt = "it leaves out how the classes' errors depend on each other"
         if doubt is None:
             return
         warning = f"This result's own uncertainty may be far off, since {doubt}."

@@ -221,9 +221,7 @@ def _findings(problem: Problem, messages: Messages) -> _Findings:
     """Return what can be told of a distributed run's variances while all processes take part."""
     rows, _ = messages
     objection = None
-    if not rows.model.traits.separable:
-        objection = "it leaves out how the classes' errors depend on each other"
-    elif not problem.steps.are_fixed and are_broadly_correlated(problem.products(), messages):
+    if not problem.steps.are_fixed and are_broadly_correlated(problem.products(), messages):
         objection = "the columns of A are correlated"
     scale = score_scale(rows, problem.A.team) if problem.mode == "map" else None
     return _Findings(objection, scale)

@@ -101,7 +101,7 @@ def test_vamp_has_the_textbooks_fixed_point(monkeypatch):
     ):
         assert (found.method, "rotation" in found.measures) == ("vamp", False)
         assert np.sum((found.x - x) ** 2) < 0.01 * result.x_var.sum()
-        assert found.x_var.sum() == pytest.approx(result.x_var.sum(), rel=0.01)
+        assert found.state.x_var.sum() == pytest.approx(result.state.x_var.sum(), rel=0.01)
 
 
 @pytest.mark.parametrize("shape", [(600, 900), (900, 600)])

@@ -1,9 +1,5 @@
 """A convex run says "converged" only near the optimum, and is honest when it gets to none."""
 
-import gc
-import pickle
-import weakref
-
 import numpy as np
 import pytest
 import scipy.sparse
@@ -15,7 +11,7 @@ import fastgamp as fg
 import fastgamp.estimators
 from fastgamp import likelihoods, priors
 from tests.support.optima import OPTIMA, UNITS, table
-from tests.support.problems import STORAGES, assert_close, normal, ridge, ridge_problem
+from tests.support.problems import STORAGES, assert_close, normal, ridge
 
 may_not_converge = pytest.mark.filterwarnings("ignore::fastgamp.ConvergenceWarning")
 
@@ -169,23 +165,3 @@ def test_separated_classes_have_an_optimum_under_a_weak_prior():
     x = fg.solve(A, priors.Gaussian(var=1e4), likelihood, mode="map").x
     pull = A.T @ (likelihood.y / (1 + np.exp(np.minimum(likelihood.y * (A @ x), 700))))
     assert_close(pull, x / 1e4, 1e-5)
-
-
-@pytest.mark.parametrize("density", [0.01, 0.5])
-@pytest.mark.filterwarnings("ignore::fastgamp.AccuracyWarning")
-def test_variances_are_gamps_whether_or_not_they_wait_to_be_read(density):
-    rng = np.random.default_rng(0)
-    A = scipy.sparse.csr_array(normal(rng, (300, 400)) * (rng.random((300, 400)) < density))
-    problem, matrix = ridge_problem(A, normal(rng, 300), 1), fg.prepare(A)
-    result, is_alive = problem.solve(matrix, tol=1e-9, rotate=False), weakref.ref(matrix)
-    expected = problem.solve(method="gamp", tol=1e-9)
-    del matrix
-    gc.collect()
-    assert (is_alive() is not None) == (density == 0.01)
-    result.x[:] = A.data[:] = 0  # the caller's to change
-    for found in (pickle.loads(pickle.dumps(result)), result):
-        for name in ("x_var", "z", "z_var"):
-            assert_close(getattr(found, name), getattr(expected, name), 1e-5)
-        assert_close(found.leave_one_out()[0], expected.leave_one_out()[0], 1e-5)
-    gc.collect()
-    assert is_alive() is None

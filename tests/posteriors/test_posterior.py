@@ -74,7 +74,7 @@ def test_learned_gaussians_are_exact_and_gamp_keeps_its_own():
     result = fg.solve(A, priors.Gaussian(), likelihoods.Gaussian(y))
     exact = gaussian(A, y, 1 / result.prior.var, result.likelihood.var)[1].diagonal()
     np.testing.assert_allclose(result.x_var, exact, 1e-6)
-    for options in ({"method": "gamp"}, {"rotate": False}, {"damping": 0.5}):
+    for options in ({"method": "gamp"}, {"stepsize": "scalar"}, {"damping": 0.5}):
         own = fg.solve(A, result.prior, result.likelihood, **options)
         assert np.mean(own.x_var / exact) < 0.7
         with pytest.warns(fg.AccuracyWarning, match=r"correlated.*fastgamp\.posterior") as heard:
@@ -123,8 +123,7 @@ def test_probes_find_what_a_factorisation_would(kind, no_factorisation):
     y = A @ normal(rng, A.shape[1], dtype) + normal(rng, len(A), dtype)
     mean, covariance, (p, p_var) = gaussian(A, y, 1, 1)
     result, exact = ridge_problem(given, y, 1).solve(rotate=False), covariance.diagonal().real
-    with pytest.warns(fg.AccuracyWarning):
-        result.credible_interval()
+    assert ratios(result.x_var, exact).max() < 0.25
 
     posterior = fg.posterior(given, result)
     assert posterior.method == "probed"
@@ -293,9 +292,10 @@ def test_a_result_warns_of_its_run():
     with pytest.warns(fg.AccuracyWarning, match="not converged"):
         fg.solve(A, *models, tol=0, max_iter=3).inclusion_prob()
     fg.solve(A, *models, tol=0, max_iter=60).inclusion_prob()
-    lost = pickle.loads(pickle.dumps(fg.solve(A, *models, tol=0, max_iter=60)))
-    with pytest.warns(fg.AccuracyWarning, match="not at hand"):
-        lost.inclusion_prob()
+    pickled = pickle.loads(pickle.dumps(fg.solve(A, *models, tol=0, max_iter=60)))
+    np.testing.assert_allclose(
+        pickled.inclusion_prob(), fg.solve(A, *models).inclusion_prob(), atol=1e-5
+    )
     orthogonal = np.linalg.qr(normal(np.random.default_rng(0), (200, 200)))[0]
     with pytest.warns(fg.AccuracyWarning, match="orthogonal"):
         ridge_problem(orthogonal, np.ones(200), 0.1).solve(method="gamp").credible_interval()

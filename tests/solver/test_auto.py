@@ -238,7 +238,7 @@ def test_newtons_method_leaves_the_variances_at_their_fixed_point():
     assert "newton" in result.measures
     assert_close(result.x, ridge(A, np.ones(120), 1e-4), 1e-7)
     steps = fg.theory.fixed_point_stepsizes(A, prior_var=1, noise_var=1e-4)
-    assert_close(result.x_var, steps.tau_x, 1e-4)
+    assert_close(result.state.x_var, steps.tau_x, 1e-4)
 
 
 @pytest.mark.parametrize("max_iter", range(1, 12))

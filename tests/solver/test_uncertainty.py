@@ -94,7 +94,7 @@ def test_intervals_are_quantiles_of_the_posterior(name):
     entry, rng = PRIORS[name], np.random.default_rng(0)
     A = normal(rng, (40, 6)) / 3
     noise = likelihoods.Gaussian(A @ entry.draw(rng, 6) + normal(rng, 40), var=1)
-    result = fg.solve(A, entry.model, noise)
+    result = fg.solve(A, entry.model, noise, method="gamp")
     grid = np.arange(-8000, 8001) / 1000
     mass = np.exp([entry.log_density(x + 5e-4) for x in grid]) / 1000
     for place, weight in (entry.atoms or {}).items():

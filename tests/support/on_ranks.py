@@ -64,7 +64,7 @@ def assert_match_one_process(names):
         assert name == "newton" or found.measures == expected.measures, name
         assert_close(found.x, expected.x, 1e-8)
         assert_close(found.z, expected.z[ROWS], 1e-8)
-        assert_close(found.x_var, expected.x_var, 1e-5 if name == "newton" else 1e-8)
+        assert_close(found.state.x_var, expected.state.x_var, 1e-5 if name == "newton" else 1e-8)
         assert found.misfit is expected.misfit or abs(found.misfit - expected.misfit) < 1e-6, name
         assert_shared(found)
     assert block(scenario.A).threads <= max(1, len(os.sched_getaffinity(0)))

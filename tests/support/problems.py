@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+from scipy.signal import lfilter
+from scipy.special import ndtri
 
 import fastgamp as fg
 
@@ -61,3 +63,20 @@ def planted(m=300, n=120, seed=0):
     X = (normal(rng, (m, n)) + 1) * (rng.random((m, n)) < 0.4)
     coef = np.where(np.arange(n) < 8, rng.choice([-2, 2], n), 0)
     return X, X @ coef + 3 + normal(rng, m), coef
+
+
+def uneven_matrix(kind, shape, rng):
+    """Columns that depend on each other as those of real tables do."""
+    m, n = shape
+    if kind == "words":
+        frequencies = 1 / np.arange(1, n + 1)
+        words = rng.choice(n, 30 * m, p=frequencies / frequencies.sum())
+        return scipy.sparse.csr_array((np.ones(30 * m), (np.arange(30 * m) // 30, words)), shape)
+    if kind == "factors":
+        rank = rng.integers(2, 20)
+        return normal(rng, (m, rank)) @ normal(rng, (rank, n)) / rank**0.5 + normal(rng, shape)
+    neighbours = 1 - 10 ** rng.uniform(-2, -0.3)
+    chains = lfilter([np.sqrt(1 - neighbours**2)], [1, -neighbours], normal(rng, (2, m, n)))
+    if kind == "chain":
+        return chains[0]
+    return np.sum(chains < ndtri(rng.uniform(0.05, 0.5, n)), axis=0, dtype=float)  # genotypes
