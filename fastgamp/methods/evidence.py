@@ -113,6 +113,14 @@ class EvidenceSlopes:
         """Return each variance's degrees of freedom by the messages, halved if x is real."""
         return self._half * self._traces(self._claimed_shares)
 
+    def gradient_without_hyperprior(self) -> np.ndarray:
+        """Return the gradient of the evidence alone, by the messages."""
+        learners = [each for learning in self._learnings for each in learning.learners.values()]
+        slopes = [
+            learner.hyperprior_weight * np.tanh(learner.state.offsets) for learner in learners
+        ]
+        return self._claimed_gradient + np.concatenate(slopes)
+
     def _gradient(self, shares: Pair) -> np.ndarray:
         """Return the messages' gradient, with the true traces in the place of the claimed ones."""
         excess = self._traces(self._claimed_shares) - self._traces(shares)

@@ -91,7 +91,9 @@ def _chance_deviation(A: Matrix, shares: np.ndarray) -> float:
     """
     m = np.count_nonzero(A.squares.rows)
     load = float(np.sum(shares**2)) / m
-    return math.sqrt(2 * load / (1 - load) / m) if load < 1 else math.inf
+    density = A.costs.density or 1.0
+    kurtosis = 3 / density  # of a normal entry that is present with this probability
+    return math.sqrt((kurtosis - 1) / m * load / (1 - load)) if load < 1 else math.inf
 
 
 def _prior_sites(columns: Message) -> np.ndarray:

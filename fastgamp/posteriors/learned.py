@@ -12,7 +12,7 @@ best v is 0 too.
 
 import numpy as np
 
-from fastgamp.common import Pair
+from fastgamp.common import EPS, Pair
 from fastgamp.gaussian import GaussianSystem
 from fastgamp.methods import Messages, Start
 from fastgamp.methods.evidence import EvidenceSlopes
@@ -25,6 +25,8 @@ from fastgamp.priors import Prior
 NODES = 8
 # That is left out if each log variance is known this well, since no deviation would grow by 2%.
 KNOWN_DEVIATION = 0.2
+# Squares that fall further short of their mean than this are taken to be a fluke.
+LEAST_FIT = 0.1
 # One standard deviation of a prior's parameters may move the variances by this share of their sum,
 # and no inclusion probability by more than the second number.
 MAX_VARIANCE_SHIFT = 0.3
@@ -67,11 +69,14 @@ def plausible_messages(
         return []
 
     scores = _correlated_scores(covariance / deviations / deviations[:, None])
-    curvature = deviations**-2
-    share = np.clip(curvature / slopes.half_dofs(), 1e-9, 1)  # of v in v + b
+    half_dofs = slopes.half_dofs()
+    # This is the squares' mean over v + b. It is below 1 where the best v is 0.
+    fit = np.clip(1 + slopes.gradient_without_hyperprior() / half_dofs, LEAST_FIT, 1)
+    curvature = deviations**-2 / fit
+    share = np.clip(curvature / half_dofs, EPS**0.5, 1)  # of v in v + b
     shape = np.maximum(curvature / share**2, 0.5)  # K / 2
-    above_b = gammainc(shape, shape / (1 - share))
-    ratios = (shape / gammaincinv(shape, ndtr(-scores) * above_b) - (1 - share)) / share
+    above_b = gammainc(shape, shape * fit / (1 - share))
+    ratios = (shape * fit / gammaincinv(shape, ndtr(-scores) * above_b) - (1 - share)) / share
     is_loose = is_scale & (deviations > KNOWN_DEVIATION / 10)
     steps = np.where(is_loose, np.log(ratios), scores * deviations)
 

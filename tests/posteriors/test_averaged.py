@@ -20,7 +20,7 @@ def test_least_squares_with_learned_noise_has_students_intervals(dtype):
     parts = 2 if dtype is complex else 1
     x, (squares,), *_ = np.linalg.lstsq(A, y)
     errors = np.sqrt(np.linalg.inv(A.conj().T @ A).diagonal().real * squares / 7 / parts)
-    posterior = fg.posterior(A, fg.solve(A, priors.Uniform(), likelihoods.Gaussian(y)))
+    posterior = fg.posterior(A, fg.solve(A, priors.Gaussian(var=1e9), likelihoods.Gaussian(y)))
     _, high = posterior.interval(0.95)
     assert_close(posterior.mean, x, 1e-6)
     np.testing.assert_allclose((high - x).real / errors, stats.t.ppf(0.975, 7 * parts), 0.05)

@@ -75,7 +75,7 @@ def test_one_flaw_among_independent_columns_is_found_without_a_factorisation(fla
     elif flaw == "sum":
         A[:, 7] = A[:, 100:200].sum(axis=1) / 10
     elif flaw == "intercept":
-        A = np.c_[A[:, 1:] + 3, np.ones(900)]
+        A = np.c_[A[:, 1:] + 3, np.full(900, 30.0)]
     else:
         A = 30 * np.linalg.qr(A)[0]
     y = A @ normal(rng, 400) + normal(rng, 900)
