@@ -19,12 +19,16 @@ GOOD_MISFIT = 1.25
 MISFIT_DEVIATIONS = 5.0
 # Convex models that merely suit the data poorly seldom pass the limit by this factor.
 GROSS_MISFIT = 100.0
+# A row whose likelihood curves upwards has a large score, unless a symmetry cancels it. So below
+# this share of that curvature, the squared scores show a point between two mirrored answers.
+SYMMETRIC_SCORES = 1e-3
 
 
 class Misfit(NamedTuple):
     """A ratio that should be near 1, and the most that chance and the approximations explain.
 
-    Both are NaN where the misfit is not defined.
+    Both are NaN where the misfit is not defined. The ratio is infinite where the rows bear no
+    information on x, as at 0 when only magnitudes are measured.
     """
 
     ratio: float = math.nan
@@ -85,14 +89,18 @@ class MisfitEstimator(NamedTuple):
         rounding = (ROUNDING_ERRORS * rows.eps * nu_s * abs(rows.denoiser_input)) ** 2
         expected_by_row = weights * (np.maximum(nu_s, 0) + rounding)
         local_sums = (
-            squared_norm(np.sqrt(weights) * s) + dot(weights, np.maximum(-nu_s, 0)),
+            squared_norm(np.sqrt(weights) * s),
+            dot(weights, np.maximum(-nu_s, 0)),
             expected_by_row.sum(),
             squared_norm(expected_by_row),
         )
-        actual, expected, expected_squares = np.array(self.team.total(local_sums))
+        scores, upward_curvature, expected, expected_squares = np.array(self.team.total(local_sums))
+        if scores < SYMMETRIC_SCORES * upward_curvature:
+            return Misfit(math.inf, GOOD_MISFIT)
         if not expected > 0:
             return Misfit()
         # The square of a real Gaussian has twice the relative variance of a complex one's.
         variance = expected_squares if np.iscomplexobj(s) else 2 * expected_squares
         deviation = np.sqrt(variance) / expected
-        return Misfit(float(actual / expected), float(GOOD_MISFIT + MISFIT_DEVIATIONS * deviation))
+        ratio = (scores + upward_curvature) / expected
+        return Misfit(float(ratio), float(GOOD_MISFIT + MISFIT_DEVIATIONS * deviation))

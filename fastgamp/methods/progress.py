@@ -27,6 +27,7 @@ class Step(NamedTuple):
     starts_over: bool = False  # whether it will drop this iterate, and go back to its start
     has_blown_up: bool = False
     has_no_optimum: bool = False  # whether the method has shown that the problem has none
+    duration: float = 1.0  # how many steps this one counts as, in a wait for progress
 
 
 class Progress(NamedTuple):

@@ -4,7 +4,16 @@ import math
 
 from fastgamp.solver.result import Result, misfit_in
 
-_TITLES = {"convex": "Newton's method", "bp": "Belief propagation", "vamp": "VAMP", "ep": "EP"}
+_TITLES = {
+    "convex": "Newton's method",
+    "proximal": "Restarted PDHG",
+    "bp": "Belief propagation",
+    "vamp": "VAMP",
+    "ep": "EP",
+    "gibbs": "Gibbs sampling",
+}
+_SYMMETRIC_POINT = "a point between mirrored answers, where the data say nothing of x."
+_BREAK_SYMMETRY = "Give another start in init, or more measurements."
 
 
 def non_convergence(result: Result, tol: float, max_iter: int, is_automatic: bool) -> str:
@@ -33,6 +42,8 @@ def _trouble_and_remedy(result: Result, tol: float, max_iter: int) -> tuple[str,
             f"{method} diverged after {result.n_iter} iterations.",
             "Check that the models suit the scale of the data.",
         )
+    if result.misfit == math.inf:
+        return f"{method} stopped at {_SYMMETRIC_POINT}", _BREAK_SYMMETRY
     residual = result.history.residual[-1] if result.n_iter else math.inf
     missed = f"residual {residual:.1e}, above tol={tol:.1e}"
     if result.status == "max_iter":
@@ -43,18 +54,22 @@ def _trouble_and_remedy(result: Result, tol: float, max_iter: int) -> tuple[str,
     trouble = f"{method} stopped making progress after {result.n_iter} iterations, at {missed}."
     if result.method == "convex":
         return trouble, "Rounding errors may allow no better: raise tol, or use double precision."
+    if result.method == "gibbs":
+        return trouble, "Its chains disagree: the data may be too few to tell their answers apart."
     return trouble, "The models may suit the data poorly, or its approximation this matrix."
 
 
 def inaccuracy(result: Result) -> str | None:
     """Return the warning for a run that converged to an answer that misfits the data, or None."""
     for column, problem in enumerate(result.problems):
-        # Newton's method is exact, and reading its misfit could start a deferred computation.
-        if problem.method == "convex" or not problem.converged:
+        # These methods are exact, and reading their misfit could start a deferred computation.
+        if problem.method in ("convex", "proximal") or not problem.converged:
             continue
         if not misfit_in(problem).is_poor(problem.prior, problem.likelihood):
             continue
         where = f" for y's column {column}" if len(result.problems) > 1 else ""
+        if problem.misfit == math.inf:
+            return f"{_title(problem)} converged{where} to {_SYMMETRIC_POINT} {_BREAK_SYMMETRY}"
         return (
             f"{_title(problem)} converged{where}, but its answer misses the data by"
             f" {problem.misfit:.3g} times what the models expect, so neither x nor x_var should be"

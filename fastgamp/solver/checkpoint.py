@@ -3,7 +3,6 @@
 import functools
 import hashlib
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -12,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from fastgamp.common import interrupts
+from fastgamp.common.accuracy import warn_caller
 from fastgamp.common.records import Record, Saved, flattened
 from fastgamp.files.archive import open_versioned, write_versioned
 from fastgamp.files.messages import blamed_on
@@ -163,7 +163,7 @@ class Checkpoint:
         except (OSError, ValueError) as error:
             if not self._last_write_failed:
                 message = f"the checkpoint was not saved, and the run goes on: {error}"
-                warnings.warn(message, RuntimeWarning, stacklevel=2)
+                warn_caller(message, RuntimeWarning)
             self._last_write_failed = True
         else:
             self._last_write_failed = False

@@ -1,4 +1,8 @@
-"""Steps a method, and hands over to the next one on its route when `stopping` says so."""
+"""Steps a method, and hands over to the next one on its route when `stopping` says so.
+
+Sampling finishes a run whose message passing has stalled, or has converged to an answer that a few
+sweeps refute. That answer is kept, and is still the result unless the chains improve on it.
+"""
 
 import math
 from contextlib import AbstractContextManager, nullcontext
@@ -7,10 +11,12 @@ from typing import NamedTuple
 
 from fastgamp.common import checks
 from fastgamp.common.records import Record, Saved
+from fastgamp.gaussian.cost import memory_budget
 from fastgamp.linalg import blas
-from fastgamp.methods import Method, Problem, Snapshot, Start, missing
+from fastgamp.methods import Method, Problem, Snapshot, Start, State, missing
 from fastgamp.methods.bp import Bp
 from fastgamp.methods.convex.method import Convex
+from fastgamp.methods.convex.proximal import Proximal
 from fastgamp.methods.empirical_bayes import EmpiricalBayes
 from fastgamp.methods.ep import Ep
 from fastgamp.methods.evidence import falls_short
@@ -19,13 +25,22 @@ from fastgamp.methods.gamp.pdhg import Pdhg
 from fastgamp.methods.misfit import Misfit, MisfitEstimator
 from fastgamp.methods.progress import AT_ROUNDING, Step
 from fastgamp.methods.vamp import Vamp
+from fastgamp.posteriors.job import SAMPLER_BYTES
+from fastgamp.posteriors.sampling.method import Gibbs, is_refuted
 from fastgamp.solver import stopping
 from fastgamp.solver.checkpoint import snapshot_from_arrays, snapshot_to_arrays
-from fastgamp.solver.routes import Route, RouteStage, choose_route, summarise
+from fastgamp.solver.routes import (
+    GIBBS,
+    Route,
+    RouteStage,
+    choose_route,
+    may_sample,
+    summarise,
+)
 from fastgamp.solver.stopping import RunStatistics
 
 METHODS: dict[str, type[Method]] = {
-    kind.name: kind for kind in (Gamp, Bp, Vamp, Ep, EmpiricalBayes, Convex, Pdhg)
+    kind.name: kind for kind in (Gamp, Bp, Vamp, Ep, EmpiricalBayes, Convex, Proximal, Pdhg, Gibbs)
 }
 
 _ANY_THREADS = nullcontext()
@@ -36,6 +51,7 @@ class RunPlan(NamedTuple):
 
     methods: dict[str, type[Method]]
     route: Route
+    may_sample: bool = False  # whether sampling finishes the run if the route cannot
 
 
 class Iterate(NamedTuple):
@@ -60,8 +76,8 @@ def plan_run(
     if problem.rotate:
         _require("rotate=True", Vamp, problem)
     runnable = {name: kind for name, kind in METHODS.items() if not missing(kind, problem)}
-    route = choose_route(summarise(problem, runnable, earlier_method, is_warm))
-    return RunPlan(runnable, problem.A.team.shared(route))
+    summary = summarise(problem, runnable, earlier_method, is_warm)
+    return RunPlan(runnable, problem.A.team.shared(choose_route(summary)), may_sample(summary))
 
 
 def _forced_plan(problem: Problem, method: type[Method]) -> RunPlan:
@@ -98,10 +114,11 @@ class Driver:
         self._start = start
         self._methods = plan.methods
         self._route = plan.route  # what is left of it, from the current stage on
+        self._may_sample = plan.may_sample
         self._is_automatic = problem.damping is None
         self._eps = problem.A.eps
         self._measures: dict[str, None] = {}  # an ordered set
-        self._best: Iterate | None = None  # a copy of a good iterate of the current method
+        self._best: Iterate | None = None  # a copy of a good iterate, or the chains' start
         self._has_switched = False
         if saved is None:
             self._begin_stage(start)
@@ -122,7 +139,7 @@ class Driver:
             if move == "give up":
                 return None
             if move == "switch":
-                self._switch()
+                self._switch(self._route[1:])
             elif move == "retry":
                 self._measures["restart"] = None
             with self._thread_limit(self._method):
@@ -133,6 +150,7 @@ class Driver:
         stage = self._route[0]
         if stage.residual_factor > 1:
             step = step._replace(residual=step.residual * stage.residual_factor)
+        had_settled = self._has_settled()
         self.statistics = stopping.after_step(self.statistics, step, self._eps, self._is_automatic)
         if step.is_damped:
             self._measures["damping"] = None
@@ -141,13 +159,16 @@ class Driver:
         if self.statistics.should_keep:
             self._best = None  # frees its memory before the copy is made
             self._best = Iterate(self._method.name, self._method.snapshot().copy())
-        if (stage.ends_if_poor and self._is_poor()) or (stage.ends_if_short and self._is_short()):
-            # The infinite residual keeps a poor fixed point from passing for convergence.
-            self.statistics = self.statistics._replace(is_poor=True, residual=math.inf)
+        self._judge(is_new_answer=self._has_settled() and not had_settled)
         return step
 
     def last_iterate(self) -> Iterate:
-        """Return the last iterate, whose arrays the next step may overwrite."""
+        """Return the last iterate, whose arrays the next step may overwrite.
+
+        Until chains have improved on the answer that they started from, it is that answer.
+        """
+        if isinstance(self._method, Gibbs) and self._best and not self._method.has_improved():
+            return self._best
         return Iterate(self._method.name, self._method.snapshot())
 
     def better_iterate(self) -> Iterate | None:
@@ -187,11 +208,12 @@ class Driver:
         """Go to where `to_arrays` left off."""
         method = checks.choice("its method", str(saved["method"]), self._methods)
         self._has_switched = saved.like("has_switched", False)
-        self._route = _rest_of_route(self._route, method, self._has_switched)
+        kept_by = str(saved["kept_by"])
+        self._route = _rest_of_route(self._route, method, self._has_switched, kept_by)
         self._begin_stage(self._start, saved.under("state"))
         self._measures = dict.fromkeys(saved["measures"].tolist())
         self.statistics = RunStatistics.from_arrays(saved.under("course"))
-        if kept_by := str(saved["kept_by"]):
+        if kept_by:
             self._best = Iterate(kept_by, snapshot_from_arrays(saved.under("kept"), self._problem))
 
     def _begin_stage(self, start: Start, saved: Saved | None = None) -> None:
@@ -204,6 +226,48 @@ class Driver:
     def _thread_limit(self, method: Method | type[Method]) -> AbstractContextManager[None]:
         return blas.limited(self._problem.threads) if method.calls_blas else _ANY_THREADS
 
+    def _has_settled(self) -> bool:
+        return self.statistics.residual <= self._problem.tol
+
+    def _judge(self, is_new_answer: bool) -> None:
+        """End the stage if its last step calls for that, before the run can pass for converged."""
+        statistics = self.statistics
+        stage, *later_stages = self._route
+        if stage == GIBBS:
+            if later_stages and stopping.has_stalled(statistics):
+                self.statistics = stopping.after_poor_answer(statistics)
+        elif (stage.ends_if_poor and self._is_poor()) or (stage.ends_if_short and self._is_short()):
+            self.statistics = stopping.after_poor_answer(statistics)
+        elif self._has_settled() and self._is_uninformed():
+            end = stopping.after_poor_answer if later_stages else stopping.after_dead_end
+            self.statistics = end(statistics)
+        elif self._may_sample and self._needs_sampling(is_new_answer):
+            self._switch(self._route[1:] if GIBBS in later_stages[:1] else (GIBBS,))
+
+    def _is_uninformed(self) -> bool:
+        """Return True at a fixed point where the data bear no information on x."""
+        if self._problem.likelihood.traits.convex or not self._is_automatic:
+            return False
+        return misfit_of(self._problem, self._method.snapshot()).ratio == math.inf
+
+    def _needs_sampling(self, is_new_answer: bool) -> bool:
+        """Return True if message passing will not converge, or has to a wrong answer.
+
+        Where plain GAMP converges, its fixed point is the answer, and no test is made. Nor is one
+        if A would have to be written out, or its copy would pass the budget of memory.
+        """
+        problem = self._problem
+        if not self._has_settled():
+            return stopping.has_stalled(self.statistics) and self._has_answer()
+        is_plain_gamp = self._method.name == "gamp" and "damping" not in self._measures
+        A = problem.A
+        is_testable = A.has_columns and SAMPLER_BYTES * A.costs.entries <= memory_budget()
+        if is_plain_gamp or not (is_new_answer and problem.tol and is_testable):
+            return False
+        messages = self._method.snapshot().messages
+        with self._thread_limit(Gibbs):
+            return messages is not None and is_refuted(problem, messages)
+
     def _is_poor(self) -> bool:
         """Return True if the iterate is found to misfit the data.
 
@@ -212,9 +276,8 @@ class Driver:
         """
         statistics = self.statistics
         problem = self._problem
-        has_settled = statistics.residual <= problem.tol
         is_due = statistics.n_iter % stopping.SLOW_STEPS == 0 and stopping.is_slow(statistics)
-        if not (has_settled or is_due):
+        if not (statistics.residual <= problem.tol or is_due):
             return False
         misfit = misfit_of(problem, self._method.snapshot())
         return misfit.is_poor(problem.prior, problem.likelihood)
@@ -228,38 +291,62 @@ class Driver:
         with blas.limited(problem.threads):
             return messages is not None and falls_short(problem, self._start, messages)
 
-    def _switch(self) -> None:
-        """Hand over to the next stage of the route."""
-        self._route = self._route[1:]
-        start = self._warm_start(self._methods[self._route[0].method])
-        if start is None:
-            start = self._start
-            start.reset()
+    def _switch(self, route: Route) -> None:
+        """Hand over to the first stage of a `route`. Sampling is skipped if it has no start."""
+        if route[0] == GIBBS and not self._has_answer():
+            route = route[1:]
+        self._route = route
+        if route[0] == GIBBS:
+            method, snapshot = self._answer()
+            self._best = Iterate(method, snapshot.copy())
+            start = _start_at(self._start, self._best.snapshot)
+        else:
+            start = self._next_start(self._methods[route[0].method])
+            self._best = None
         self.statistics = stopping.after_switch(self.statistics)
         self._has_switched = True
-        # The old method's memory is freed before the new one takes its own.
-        self._best = None
-        del self._method
+        del self._method  # whose memory is freed before the new one takes its own
         self._begin_stage(start._replace(theta=1.0))
 
-    def _warm_start(self, next_method: type[Method]) -> Start | None:
-        """Return a start at the kept iterate, if that is good enough for the next method."""
+    def _answer(self) -> Iterate:
+        """Return the current method's best iterate. If it has settled, that is its last."""
+        return (None if self.statistics.is_poor else self.better_iterate()) or self.last_iterate()
+
+    def _has_answer(self) -> bool:
+        return self._answer().snapshot.messages is not None
+
+    def _next_start(self, next_method: type[Method]) -> Start:
+        """Return a start at the kept iterate if that is good enough, and else the run's own."""
         messages = self._best.snapshot.messages if self._best else None
         is_near = self.statistics.least_residual < next_method.handover_residual
         if not (messages and is_near) or self.statistics.is_poor:
-            return None
+            self._start.reset()
+            return self._start
         x, x_var = messages[1].outputs()[0]
         state = replace(self._start.state, x=x, x_var=x_var)
         return self._start._replace(state=state, is_warm=True)
 
 
-def _rest_of_route(route: Route, method: str, has_switched: bool) -> Route:
+def _start_at(start: Start, snapshot: Snapshot) -> Start:
+    """Return a start at the answer of a snapshot that has messages, with their cavities."""
+    assert snapshot.messages is not None
+    rows, columns = snapshot.messages
+    x, x_var = columns.outputs()[0]
+    s, _ = rows.outputs()[0]
+    state = State(x=x, x_var=x_var, s=s)
+    return start._replace(state=state, is_warm=True, cavities=(rows.cavity, columns.cavity))
+
+
+def _rest_of_route(route: Route, method: str, has_switched: bool, kept_by: str) -> Route:
     """Return what is left of a route for a checkpoint that was running `method`.
 
     A release with other routes may have written it, so its place is found by the method's name. A
     method that is not on the route goes on until it fails, and then the route's last one runs.
+    Sampling is the last stage, unless it took over from the one before its place on the route.
     """
     places = [k for k, stage in enumerate(route) if stage.method == method]
+    if method == GIBBS.method and not (places and route[places[0] - 1].method == kept_by):
+        return (GIBBS,)
     if not places:
         return RouteStage(method), route[-1]
     place = places[-1] if has_switched else places[0]

@@ -1,7 +1,8 @@
 """Which methods ``method="auto"`` runs, in which order, and when each gives way to the next.
 
 `summarise` measures a problem before its first step, and `choose_route` looks that summary up in
-`ROUTES`. The manual's page on the method shows the same table.
+`ROUTES`. The manual's page on the method shows the same table. Whatever the route, sampling
+finishes a run that message passing cannot, if the problem `may_sample`.
 """
 
 import math
@@ -33,6 +34,9 @@ STEPS_BEFORE_EP = 200
 MIN_LASSO_ENTRIES = 1_000_000
 # Up to this gradient ratio, GAMP's tolerance keeps a lasso's subgradient below 1% of its rate.
 TRUSTED_GRADIENT_RATIO = 3e3
+# GAMP's rounding errors, as a share of the rate, may be this large. Newton's method takes the rest,
+# since it computes in double precision whatever A's type.
+MAX_GRADIENT_ROUNDING = 3e-3
 # The most by which that tolerance is tightened, since rounding errors would allow little more.
 MAX_RESIDUAL_FACTOR = 1e6
 # To bound a ridge's error, GAMP's residual must fall further by the curvature ratio. Above this
@@ -169,7 +173,9 @@ GAMP = RouteStage("gamp")
 VAMP = RouteStage("vamp")
 EP = RouteStage("ep")
 CONVEX = RouteStage("convex")
+PROXIMAL = RouteStage("proximal")
 EVIDENCE = RouteStage("evidence")
+GIBBS = RouteStage("gibbs")
 
 # GAMP comes first wherever A may be like an i.i.d. matrix, since it then needs the fewest sweeps.
 RIDGE_GAMP = RouteStage("gamp", min_theta=1.0, ends_if_slow=True)
@@ -189,6 +195,11 @@ BP_BEFORE_EP = RouteStage("bp", ends_if_slow=True, min_steps=STEPS_BEFORE_EP, en
 VAMP_BEFORE_EP = BP_BEFORE_EP._replace(method="vamp")
 BP_UNTIL_POOR = RouteStage("bp", ends_if_poor=True)
 VAMP_UNTIL_POOR = RouteStage("vamp", ends_if_poor=True)
+# A function in MAP mode need not be convex, and then only VAMP is likely to settle.
+PATIENT_VAMP = VAMP_UNTIL_SLOW._replace(min_steps=STEPS_BEFORE_EP)
+
+# Where BP fails, sampling is mostly quick, but at very low noise only EP or GAMP may find the way.
+# So GIBBS comes between them, until it stalls. A problem that may not be sampled skips that stage.
 
 # A problem takes the first row that applies, and whose methods can all run. So every convex problem
 # takes one of the first four, and a "large" row serves where EP cannot run or be afforded.
@@ -197,16 +208,19 @@ ROUTES = (
     Row("ridge", _is_mild_ridge, (RIDGE_GAMP, CONVEX), _ridge_factor),
     Row("lasso", _is_large_lasso, (LASSO_GAMP, CONVEX), _lasso_factor),
     Row("convex", _always, (CONVEX,)),
+    Row("rotated proximal", _must_rotate, (VAMP_UNTIL_SLOW, PROXIMAL)),
+    Row("proximal", _suits_vamp, (LASSO_GAMP, PATIENT_VAMP, PROXIMAL)),
+    Row("proximal, sparse", _always, (LASSO_GAMP, PROXIMAL)),
     Row("learned, direct", _skips_gamp, (EVIDENCE,)),
     Row("learned", _always, (LEARNING_GAMP, EVIDENCE)),
     Row("rotated", _must_rotate, (VAMP_UNTIL_SLOW_OR_POOR, EP)),
     Row("rotated, large", _must_rotate, (VAMP,)),
     Row("table", _is_small_table, (EP,)),
     Row("small", _is_small_and_stored, (UNDAMPED_GAMP, EP)),
-    Row("short rows", _has_short_rows, (UNDAMPED_GAMP, BP_BEFORE_EP, EP)),
-    Row("short rows, large", _has_short_rows, (UNDAMPED_GAMP, BP_UNTIL_POOR, GAMP)),
-    Row("long rows", _has_sparse_rows, (PATIENT_GAMP, BP_BEFORE_EP, EP)),
-    Row("long rows, large", _has_sparse_rows, (PATIENT_GAMP, BP_UNTIL_POOR, GAMP)),
+    Row("short rows", _has_short_rows, (UNDAMPED_GAMP, BP_BEFORE_EP, GIBBS, EP)),
+    Row("short rows, large", _has_short_rows, (UNDAMPED_GAMP, BP_UNTIL_POOR, GIBBS, GAMP)),
+    Row("long rows", _has_sparse_rows, (PATIENT_GAMP, BP_BEFORE_EP, GIBBS, EP)),
+    Row("long rows, large", _has_sparse_rows, (PATIENT_GAMP, BP_UNTIL_POOR, GIBBS, GAMP)),
     Row("operator", _is_operator, (OPERATOR_GAMP, VAMP_BEFORE_EP, EP)),
     Row("operator, large", _is_operator, (OPERATOR_GAMP, VAMP_UNTIL_POOR, GAMP)),
     Row("dense", _suits_vamp, (DAMPED_GAMP, VAMP_BEFORE_EP, EP)),
@@ -218,7 +232,7 @@ ROUTES = (
 
 def matching_row(summary: ProblemSummary) -> Row:
     """Return the first row of `ROUTES` that applies, and whose methods can all run."""
-    usable = set(summary.runnable)
+    usable = {*summary.runnable, GIBBS.method}
     if not summary.ep_is_affordable:
         usable.discard("ep")
     return next(
@@ -228,15 +242,22 @@ def matching_row(summary: ProblemSummary) -> Row:
     )
 
 
+def may_sample(summary: ProblemSummary) -> bool:
+    """Return True if sampling can run, and takes no longer to write out an operator than EP may."""
+    return GIBBS.method in summary.runnable and (summary.is_stored or summary.ep_is_affordable)
+
+
 def choose_route(summary: ProblemSummary) -> Route:
     """Return the stages that ``method="auto"`` runs on a problem."""
     row = matching_row(summary)
-    route = row.stages
+    route = tuple(stage for stage in row.stages if stage != GIBBS or may_sample(summary))
     if row.residual_factor:
         route = (route[0]._replace(residual_factor=row.residual_factor(summary)), *route[1:])
     if summary.rotate or "convex" in summary.runnable:
         return route
     # The methods' fixed points differ, so a run that goes on from a result keeps to its method.
+    if summary.earlier_method == GIBBS.method and may_sample(summary):
+        return (GIBBS,)
     methods = [stage.method for stage in route]
     if summary.earlier_method in methods:
         return route[methods.index(summary.earlier_method) :]
@@ -328,7 +349,8 @@ def _gradient_ratio(problem: Problem) -> float | None:
     gradient, _ = _likelihood_derivatives_at_zero(problem)
     gradient_norm = math.sqrt(A.team.total(squared_norm(gradient)))
     rates = np.where(penalty.l1 > 0, penalty.l1, np.inf)
-    return gradient_norm * float(np.mean(np.sqrt(A.squares.columns) / rates))
+    ratio = gradient_norm * float(np.mean(np.sqrt(A.squares.columns) / rates))
+    return ratio if ratio * A.eps <= MAX_GRADIENT_ROUNDING else None
 
 
 def _curvature_ratio(problem: Problem) -> float | None:

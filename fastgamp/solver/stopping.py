@@ -57,7 +57,7 @@ class RunStatistics(NamedTuple):
     has_blown_up: bool = False
     has_failed: bool = False  # whether the last try at a step gave no iterate
     n_failures: int = 0
-    is_poor: bool = False  # whether the method has settled on an answer that misfits the data
+    is_poor: bool = False  # whether the method has settled on a poor answer, or has given way
 
     def to_arrays(self) -> Record:
         """Return what a checkpoint stores."""
@@ -111,7 +111,7 @@ def after_step(before: RunStatistics, step: Step, eps: float, is_automatic: bool
     slow_steps = _NO_PROGRESS if before.starts_over else before.slow_steps
     stalled_steps = _NO_PROGRESS if before.starts_over else before.stalled_steps
     # At rounding error no other method could do better, so a step without progress does not count.
-    slow_weight = 1.0 if residual > AT_ROUNDING * eps else 0.0
+    slow_weight = step.duration if residual > AT_ROUNDING * eps else 0.0
     stall_weight = slow_weight * FALLING_STEP_WEIGHT if residual < before.residual else slow_weight
 
     least_residual = min(before.least_residual, residual)
@@ -141,13 +141,33 @@ def after_failure(before: RunStatistics) -> RunStatistics:
 def after_switch(before: RunStatistics) -> RunStatistics:
     """Return the statistics for a new method, of whose iterates the old residuals say nothing."""
     return before._replace(
-        starts_over=True, least_residual=math.inf, steps_since_kept=0, is_poor=False
+        residual=math.inf,
+        least_residual=math.inf,
+        stalled_steps=_NO_PROGRESS,
+        steps_since_kept=0,
+        starts_over=True,
+        is_poor=False,
     )
+
+
+def after_poor_answer(before: RunStatistics) -> RunStatistics:
+    """Return the statistics for an iterate that must end its stage, and not the run."""
+    return before._replace(is_poor=True, residual=math.inf, stalled_steps=_NO_PROGRESS)
+
+
+def after_dead_end(before: RunStatistics) -> RunStatistics:
+    """Return the statistics for a fixed point that is no answer, when no other method is left."""
+    return before._replace(is_poor=True)
 
 
 def is_slow(statistics: RunStatistics) -> bool:
     """Return True if the run has lately gained too little for its method to be worth keeping."""
     return statistics.slow_steps.waited > SLOW_STEPS
+
+
+def has_stalled(statistics: RunStatistics) -> bool:
+    """Return True if the run has long gained so little that its method will not converge."""
+    return statistics.stalled_steps.waited > STALLED_STEPS
 
 
 def next_move(statistics: RunStatistics, route: Route, can_retry: bool) -> Move:
@@ -176,12 +196,12 @@ def verdict(statistics: RunStatistics, tol: float, max_iter: int) -> Status | No
     if statistics.has_failed:
         return "diverged"
     if tol and statistics.residual <= tol:
-        return "converged"
+        return "stopped" if statistics.is_poor else "converged"
     if statistics.has_blown_up and (tol or is_at_limit):
         return "diverged"
     if is_at_limit:
         return "max_iter"
-    if tol and statistics.stalled_steps.waited > STALLED_STEPS:
+    if tol and has_stalled(statistics):
         return "stopped"
     return None
 

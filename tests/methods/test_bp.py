@@ -99,7 +99,7 @@ def test_where_it_misses_the_data_it_warns_or_gives_way():
     solver = fg.Solver(problem.A, problem.prior, problem.likelihood, tol=1e-2, max_iter=300)
     while solver.status is None:
         solver.step()
-    assert solver.result().method == "gamp"
+    assert solver.result().method == "gibbs"
     assert problem.error(solver.result().x) < problem.error(alone.x)
 
 
@@ -112,5 +112,5 @@ def test_a_mixed_model_learns_its_variances():
     prior = priors.Blocks(list(zip(sizes, models, strict=True)))
     result = fg.solve(A, prior, likelihoods.Gaussian(A @ effects + normal(rng, m)))
     learned = [part.var for _, part in result.prior.blocks[:2]] + [result.likelihood.var]
-    assert result.method == "bp"
+    assert result.method == "evidence"
     np.testing.assert_allclose([*learned, result.x[-1]], [0.25, 1, 1, 3], rtol=0.15)

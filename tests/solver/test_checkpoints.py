@@ -18,10 +18,12 @@ from fastgamp import likelihoods, priors
 from fastgamp.methods.gamp.side import Side
 from fastgamp.solver.checkpoint import digest
 from fastgamp.solver.driver import METHODS
+from tests.support import scenarios
 from tests.support.problems import assert_close
 from tests.support.processes import python
-from tests.support.scenarios import SCENARIOS, assert_same
+from tests.support.scenarios import assert_same
 
+SCENARIOS = scenarios.SCENARIOS | scenarios.SAMPLED_SCENARIOS
 STORED = Path(__file__).parents[1] / "stored"
 SECOND_RELEASE = STORED / "5246813"
 
@@ -158,6 +160,16 @@ def test_a_stored_checkpoint_still_resumes(name, version, tmp_path):
     was_unitary_amp = (name, version) == ("rotation", 3)
     expected = SCENARIOS[name].solve(tol=1e-10, **{"method": "vamp"} if was_unitary_amp else {})
     assert_close(resumed.x, expected.x, 1e-8)
+
+
+def test_stored_chains_resume_to_within_their_error(tmp_path):
+    path = shutil.copy(STORED / "checkpoint_v4_sampling.npz", tmp_path)
+    seen = []
+    resumed = SCENARIOS["sampling"].solve(checkpoint=path, callback=seen.append)
+    assert seen[0].n_iter == np.load(STORED / "checkpoint_v4_sampling.npz")["course.n_iter"] + 1
+    assert (resumed.method, resumed.status) == ("gibbs", "converged")
+    fresh = SCENARIOS["sampling"].solve()
+    assert np.sum((resumed.x - fresh.x) ** 2) < 0.2 * fresh.state.x_var.sum()
 
 
 def second_releases_problems():

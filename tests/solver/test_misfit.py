@@ -45,3 +45,15 @@ def test_exact_data_and_empty_rows_are_no_misfit():
     A = np.pad(PROBLEM.A, ((0, 5), (0, 0)))
     result = fg.solve(A, PROBLEM.prior, likelihoods.Exact(A @ PROBLEM.x + (np.arange(405) >= 400)))
     assert result.misfit < 1.2
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "gamp"}, {"method": "ep"}, {"damping": 0.5}])
+def test_the_point_between_two_mirrored_answers_is_no_answer(options):
+    problem = PROBLEM.A[:100, :60], PROBLEM.prior
+    noise = likelihoods.Magnitude(abs(PROBLEM.A[:100, :60] @ PROBLEM.x[:60]), var=VAR)
+    is_plain = "damping" in options
+    with pytest.warns(fg.AccuracyWarning if is_plain else fg.ConvergenceWarning, match="mirror"):
+        result = fg.solve(*problem, noise, init=fg.State(x=0), **options)
+    assert not result.x.any()
+    assert result.misfit == np.inf
+    assert result.converged == is_plain

@@ -19,6 +19,7 @@ SMALL = ProblemSummary(ALL - {"convex"}, ep_is_quick=True, ep_is_affordable=True
 MEDIUM = {"ep_is_quick": False}
 LARGE = {"ep_is_quick": False, "ep_is_affordable": False}
 LEARNS_FROM_LABELS = {"has_gaussian_noise": False, "learns": True}
+SAMPLES = {"runnable": ALL - {"convex"} | {"gibbs"}}
 LEARNS_RIDGE = {"runnable": {"gamp", "bp", "vamp", "ep", "evidence"}, "learns": True}
 
 # A change to the small problem, the row that it then takes, and the methods that run.
@@ -30,6 +31,13 @@ CASES = [
     ({"runnable": ALL, "gradient_ratio": 10}, "lasso", "gamp convex"),
     ({"runnable": ALL, "rotate": True}, "rotated convex", "vamp convex"),
     ({"runnable": ALL, "earlier_method": "vamp"}, "convex", "convex"),
+    ({"runnable": {"gamp", "vamp", "proximal"}}, "proximal", "gamp vamp proximal"),
+    ({"runnable": {"gamp", "proximal"}}, "proximal, sparse", "gamp proximal"),
+    (
+        {"runnable": {"gamp", "vamp", "proximal"}, "rotate": True},
+        "rotated proximal",
+        "vamp proximal",
+    ),
     ({"runnable": {"gamp"}}, "other, large", "gamp"),
     (LARGE | {"rotate": False}, "other, large", "gamp"),
     (LARGE | {"rotate": False, "earlier_method": "ep"}, "other, large", "gamp"),
@@ -55,6 +63,14 @@ CASES = [
     (MEDIUM | {"row_length": 20}, "short rows", "gamp bp ep"),
     (LARGE | {"row_length": 20}, "short rows, large", "gamp bp gamp"),
     (LARGE | {"row_length": 20, "earlier_method": "bp"}, "short rows, large", "bp gamp"),
+    (SAMPLES | MEDIUM | {"row_length": 20}, "short rows", "gamp bp gibbs ep"),
+    (SAMPLES | LARGE | {"row_length": 64}, "long rows, large", "gamp bp gibbs gamp"),
+    (SAMPLES | {"earlier_method": "gibbs"}, "small", "gibbs"),
+    (
+        SAMPLES | LARGE | {"is_stored": False, "earlier_method": "gibbs"},
+        "operator, large",
+        "gamp vamp gamp",
+    ),
     (MEDIUM | {"row_length": 64}, "long rows", "gamp bp ep"),
     (LARGE | {"row_length": 64}, "long rows, large", "gamp bp gamp"),
 ]
@@ -149,6 +165,8 @@ def in_words(stage):
         events.append("poor")
     if stage.ends_if_short:
         events.append("short")
+    if stage.method == "gibbs":
+        events.append("stalled")
     method = f'`"{stage.method}"`'
     return f"{method} until {' or '.join(events)}" if events else method
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 import fastgamp as fg
-from tests.support.scenarios import SCENARIOS
+from tests.support.scenarios import SAMPLED_SCENARIOS, SCENARIOS
 
 STEPS = 60
 RUNS = {
@@ -24,6 +24,7 @@ RUNS = {
     "evidence": SCENARIOS["evidence"],
     "convex": SCENARIOS["newton"],
     "pdhg": SCENARIOS["newton"],
+    "gibbs": SAMPLED_SCENARIOS["sampling"],
 }
 
 

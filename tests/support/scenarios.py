@@ -72,6 +72,17 @@ SCENARIOS = {
     "cut short": _scenario(_WALK, priors.GaussianMixture(), _known, "", rotate=False, max_iter=90),
 }
 
+# These end in sampling, which needs one process.
+_SHORTER = scipy.sparse.csr_array(8 * _IID * (uniform(5, M * N) < 0.02).reshape(M, N))
+SAMPLED_SCENARIOS = {
+    "sampling": _scenario(
+        _SHORTER, priors.BernoulliGaussian(), likelihoods.Gaussian, "", rotate=False
+    ),
+    "sampled probit": _scenario(
+        _SHORT, priors.BernoulliGaussian(), likelihoods.Probit, "", binary=True, method="gibbs"
+    ),
+}
+
 
 def assert_same(found, expected):
     assert (found.status, found.measures) == (expected.status, expected.measures)
