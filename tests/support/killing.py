@@ -16,6 +16,12 @@ import fastgamp as fg
 from tests.support.scenarios import SAMPLED_SCENARIOS, SCENARIOS
 
 STEPS = 60
+
+
+def shrink(r, r_var):
+    return r / (1 + 99 * r_var)
+
+
 RUNS = {
     "gamp": SCENARIOS["centring"],
     "bp": SCENARIOS["short rows"],
@@ -23,6 +29,7 @@ RUNS = {
     "ep": SCENARIOS["rotation"],
     "evidence": SCENARIOS["evidence"],
     "convex": SCENARIOS["newton"],
+    "proximal": SCENARIOS["newton"]._replace(A=SCENARIOS["scalar"].A, prior=shrink),
     "pdhg": SCENARIOS["newton"],
     "gibbs": SAMPLED_SCENARIOS["sampling"],
 }

@@ -7,12 +7,11 @@ import numpy as np
 
 from fastgamp.common import EPS
 from fastgamp.common.records import Record, Saved
-from fastgamp.matrices import Matrix
 from fastgamp.matrices.costs import PASS_WORK
 from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, KNOWN_MODELS, Method, Need, Snapshot
 from fastgamp.methods.convex.multipliers import Round, envelope_gap, next_round
 from fastgamp.methods.convex.newton import ROUGH_REDUCTION, Memory, Newton
-from fastgamp.methods.convex.objective import NO_SMOOTHING, Objective, Smoothing
+from fastgamp.methods.convex.objective import NO_SMOOTHING, Objective, Smoothing, widened_matrix
 from fastgamp.methods.convex.point import Point
 from fastgamp.methods.convex.recession import falls_for_ever
 from fastgamp.methods.convex.variances import Optimum
@@ -40,17 +39,6 @@ def _useful_threads(problem: Problem) -> int:
         return problem.threads
     work = problem.A.costs.product - PASS_WORK
     return min(max(int(work // THREAD_WORK), 1), problem.threads)
-
-
-def widened_matrix(problem: Problem) -> Matrix:
-    """Return A with products in double precision, if it can have them and the data is not exact.
-
-    Rounding errors in a gradient move the optimum by up to the square of A's condition number. But
-    exact data is so only up to A's rounding errors, and could not be fitted more closely.
-    """
-    A = problem.A
-    has_exact_rows = A.team.total(not np.all(problem.likelihood.noise().var))
-    return A if has_exact_rows else A.widened()
 
 
 class _LastStep(NamedTuple):

@@ -30,6 +30,17 @@ STIFF_SIGNAL = 1e10
 STIFF_SIGNAL_WITH_KINKS = 1e4
 
 
+def widened_matrix(problem: Problem) -> Matrix:
+    """Return A with products in double precision, if it can have them and the data is not exact.
+
+    Rounding errors in a gradient move the optimum by up to the square of A's condition number. But
+    exact data is so only up to A's rounding errors, and could not be fitted more closely.
+    """
+    A = problem.A
+    has_exact_rows = A.team.total(not np.all(problem.likelihood.noise().var))
+    return A if has_exact_rows else A.widened()
+
+
 class Smoothing(NamedTuple):
     """The envelopes' multipliers, and the factor by which their first widths have been cut."""
 

@@ -14,7 +14,6 @@ import numpy as np
 from fastgamp.common import ROUNDING_ERRORS
 from fastgamp.common.records import Record, Saved
 from fastgamp.linalg.vectors import dot, reciprocal, relative, squared_norm
-from fastgamp.matrices import Meter
 from fastgamp.methods.base import (
     FREE_DAMPING,
     FREE_STEPS,
@@ -25,7 +24,8 @@ from fastgamp.methods.base import (
     Need,
     Snapshot,
 )
-from fastgamp.methods.convex.method import HANDOVER_RESIDUAL, widened_matrix
+from fastgamp.methods.convex.method import HANDOVER_RESIDUAL
+from fastgamp.methods.convex.objective import widened_matrix
 from fastgamp.methods.gamp.pdhg import stable_steps
 from fastgamp.methods.problem import Problem, Start, State
 from fastgamp.methods.progress import Step
@@ -114,6 +114,8 @@ class Proximal(Method):
 
         iterate = anchor
         first = 0.0
+        squared_size = squared_norm(anchor.x) / tau_r + dot(anchor.s, anchor.s / nu_p)
+        rounding = (ROUNDING_ERRORS * products.eps) ** 2 * squared_size
         for count in range(1, np.clip(self._iterations // 2, *RESTART_ITERATIONS) + 1):
             image = self._pdhg(iterate, nu_p, tau_r)
             move = image.minus(iterate)
@@ -122,7 +124,8 @@ class Proximal(Method):
             if not math.isfinite(squared_move):
                 return None
             first = first or squared_move
-            if not RESTART_SHARE**2 * first < squared_move < first / RESTART_SHARE**2:
+            goal = max(RESTART_SHARE**2 * first, rounding)
+            if not goal < squared_move < first / RESTART_SHARE**2:
                 break
             iterate = _Iterate._make(
                 (count * (new + change) + old) / (count + 1)
@@ -170,16 +173,14 @@ class Proximal(Method):
 
     def snapshot(self) -> Snapshot:
         r_precision = self._balance / self._unit_step
-        finish = functools.partial(_finish, self._problem, self._x, self._s, r_precision)
+        finish = functools.partial(_finish, self._x, self._s, r_precision)
         return Snapshot(State(x=self._x.copy()), finish=finish)
 
 
 @np.errstate(all="ignore")
-def _finish(
-    problem: Problem, x: np.ndarray, s: np.ndarray, r_precision: float, meter: Meter
-) -> Finished:
+def _finish(x: np.ndarray, s: np.ndarray, r_precision: float, problem: Problem) -> Finished:
     """Return messages that lead back to x and s, with the cavities of GAMP's variance recursion."""
-    products = problem._replace(meter=meter).products()
+    products = problem._replace(A=widened_matrix(problem)).products()
     eps = problem.A.eps
     z = products.times(x)
     AHs = products.adjoint_times(s)

@@ -9,7 +9,7 @@ from fastgamp.kernels.jit import inline
 from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices import Meter
 from fastgamp.methods.base import Finished
-from fastgamp.methods.convex.objective import NO_SMOOTHING, Objective
+from fastgamp.methods.convex.objective import NO_SMOOTHING, Objective, widened_matrix
 from fastgamp.methods.convex.point import Point
 from fastgamp.methods.gamp.centred import centred_if_needed
 from fastgamp.methods.gamp.iteration import Thetas
@@ -83,7 +83,8 @@ class Optimum(NamedTuple):
         point = self.point
         rows, columns = point.rows, point.columns
         if self.is_stale:
-            z = objective.image(problem.products(), point.x)
+            products = problem._replace(A=widened_matrix(problem)).products()
+            z = objective.image(products, point.x)
             rows = objective.row_derivatives(z, NO_SMOOTHING)
             columns = objective.column_derivatives(point.x, NO_SMOOTHING)
 
