@@ -122,6 +122,15 @@ def test_rounding_errors_do_not_fill_a_null_space(storage):
     assert_close(result.x, np.linalg.lstsq(A.astype(float), y)[0], 0.05)
 
 
+def test_a_lasso_too_fine_for_gamp_in_single_precision_tells_similar_columns_apart():
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((1500, 700), np.float32)
+    A[:, 1] = A[:, 0] + 1e-3 * A[:, 1]
+    x = np.r_[3, 0, normal(rng, 698) * (rng.random(698) < 0.1)]
+    noise = likelihoods.Gaussian(A @ x + 0.01 * normal(rng, 1500), var=1e-4)
+    assert abs(fg.solve(A, priors.Laplace(rate=100), noise, mode="map").x - x).max() < 0.5
+
+
 @pytest.mark.parametrize("storage", STORAGES)
 def test_widened_products_have_double_precision_unless_an_operator_rounds(storage):
     rng = np.random.default_rng(0)

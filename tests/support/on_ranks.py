@@ -143,6 +143,11 @@ def reach_optima(folder):
         assert found.converged, name
         assert abs(case.excess(found.x)) < 1e-5, name
         assert_shared(found)
+    table = np.c_[np.ones(120), 2000 + np.arange(120) % 21].astype(np.float32)
+    y = np.random.default_rng(0).standard_normal(120) + (table[:, 1] - 2010)
+    models = fg.priors.Uniform(), fg.likelihoods.Gaussian(y[rows], var=1)
+    found = fg.solve(distribute(table[rows]), *models, mode="map")
+    assert_close(found.x, np.linalg.lstsq(table.astype(float), y)[0], 1e-6)
     separated = OPTIMA["logistic"](0)
     separated = separated._replace(y=separated.A[:, 1] > 0)
     assert "no optimum" in separated.solve(distribute(separated.A[rows]), rows).measures
