@@ -72,6 +72,8 @@ class Vamp(Ep):
             noise_var = reciprocal(likelihood.evaluate("map", z, 0.0, A.eps)[0][1])
             rows /= np.maximum(noise_var / (noise_var.max() or 1.0), CONVEX_MARGIN)
         columns = reciprocal(self.products.backward(0.0, rows)[1])
+        if problem.prior.takes_one_variance(problem.mode):
+            columns = np.full(len(columns), columns.mean())
         if not likelihood.traits.gaussian:
             rows *= reciprocal(self.products.forward(0.0, columns)[1])
         return rows, columns

@@ -1,6 +1,8 @@
 """The interface of a posterior, and the checks of its arguments."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Literal
 
 import numpy as np
@@ -9,18 +11,22 @@ from numpy.typing import ArrayLike
 from fastgamp.common import Pair, Rows, Sparse, checks
 from fastgamp.common.floating import entry_points
 from fastgamp.linalg import blas
+from fastgamp.linalg.vectors import squared_norm
 from fastgamp.matrices.prepare import checked_rows
 from fastgamp.posteriors.job import Job
 from fastgamp.posteriors.marginals import joined
 
 Method = Literal["exact", "probed", "ep", "sampled", "gamp"]
 
+# A product that differs by this share is no longer of the same matrix, even in single precision.
+CHANGED = 1e-4
+
 
 @entry_points
 class Posterior(ABC):
     """The distribution ``p(x | y) ~ p(x) p(y | A x)``, in double precision. `posterior` makes one.
 
-    It keeps A, which must not be changed while it is in use.
+    It keeps A, and raises a `ValueError` where it needs that and finds it changed.
 
     Attributes
     ----------
@@ -38,6 +44,7 @@ class Posterior(ABC):
         self.var = var
         self._job = job
         self._rng = np.random.default_rng([job.seed, 1])
+        self._fingerprint = None if job.is_brief else job.fingerprint()
 
     def __repr__(self) -> str:
         return f"Posterior(method={self.method!r}, size={len(self.mean)})"
@@ -93,7 +100,7 @@ class Posterior(ABC):
         """
         level = checks.fraction("level", level)
         purity = checks.fraction("purity", purity)
-        with blas.limited(self._job.threads):
+        with self._using_matrix():
             return self._sets(level, purity)
 
     def covariance(self, indices: ArrayLike) -> np.ndarray:
@@ -107,7 +114,7 @@ class Posterior(ABC):
         entries = _checked_indices(indices, len(self.mean))
         if not entries.size:
             return np.zeros((0, 0), self.mean.dtype)
-        with blas.limited(self._job.threads):
+        with self._using_matrix():
             return self._covariance(entries)
 
     def predict(self, rows: ArrayLike | Sparse) -> Pair:
@@ -126,12 +133,12 @@ class Posterior(ABC):
             raise ValueError(f"rows has {new_rows.shape[1]} columns, but x has {n} entries")
         if new_rows.dtype.kind == "c" and not np.iscomplexobj(self.mean):
             raise ValueError("rows is complex, and this problem is real")
-        with blas.limited(self._job.threads):
+        with self._using_matrix():
             return new_rows @ self.mean, self._variances(new_rows)
 
     def leave_one_out(self) -> Pair:
         """Return the mean and the variance of each z_i given all of y but y_i, without noise."""
-        with blas.limited(self._job.threads):
+        with self._using_matrix():
             mean, var = self._left_out()
         return joined(mean, var) if self.is_split else (mean, var)
 
@@ -142,8 +149,18 @@ class Posterior(ABC):
         thousand or more, so a larger `count` repeats some.
         """
         count = checks.count("count", count)
-        with blas.limited(self._job.threads):
+        with self._using_matrix():
             return self._sample(count)
+
+    @contextmanager
+    def _using_matrix(self) -> Iterator[None]:
+        """Raise if A has been changed, and limit the threads of BLAS for a block."""
+        with blas.limited(self._job.threads):
+            if self._fingerprint is not None:
+                change = squared_norm(self._job.fingerprint() - self._fingerprint)
+                if not change <= CHANGED**2 * squared_norm(self._fingerprint):
+                    raise ValueError("A has been changed since this posterior was made")
+            yield
 
     # A subclass defines these, whose arguments have been checked.
 

@@ -3,10 +3,13 @@
 import functools
 from dataclasses import dataclass
 
+import numpy as np
+
 from fastgamp.gaussian import PATIENT_WORK
 from fastgamp.gaussian.cost import is_within
 from fastgamp.gaussian.system import Cost
 from fastgamp.kernels.planes import Layout
+from fastgamp.linalg.vectors import reciprocal
 from fastgamp.matrices import Matrix, Products
 
 # For each entry of a dense A, a sampler may hold this much at once: two copies in double precision.
@@ -45,5 +48,10 @@ class Job:
         return self.A if self.A.has_columns else self.A.explicit()
 
     def products(self) -> Products:
-        """Return new products with A, for vectors of the problem's kind."""
-        return Products(self.A, self.layout.is_complex, self.threads)
+        """Return new products with A in double precision, for vectors of the problem's kind."""
+        return Products(self.A.widened(), self.layout.is_complex, self.threads)
+
+    def fingerprint(self) -> np.ndarray:
+        """Return the image of a fixed random vector, by which a later change of A shows."""
+        probe = np.random.default_rng(0).standard_normal(self.A.shape[1])
+        return self.products().times(probe * np.sqrt(reciprocal(self.A.squares.columns)))

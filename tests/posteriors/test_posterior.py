@@ -312,6 +312,17 @@ def test_a_prior_without_a_density_is_not_trusted_on_correlated_columns():
     assert_close(posterior.mean, gaussian(A, y, 1, 1)[0], 0.01)
 
 
+@pytest.mark.parametrize("form", [np.asarray, aslinearoperator])
+def test_a_posterior_notices_that_its_matrix_has_been_changed(form):
+    rng = np.random.default_rng(0)
+    A = normal(rng, (300, 100))
+    posterior = fg.posterior(form(A), ridge_problem(A, normal(rng, 300), 1).solve(method="gamp"))
+    A[:, 3] *= -1
+    for call in (lambda: posterior.covariance([2, 3]), lambda: posterior.sample(1)):
+        with pytest.raises(ValueError, match="A has been changed"):
+            call()
+
+
 def test_bad_arguments_are_named():
     rng = np.random.default_rng(0)
     A, y = correlated(rng, (30, 5)), normal(rng, (30, 2))
