@@ -38,6 +38,8 @@ EXACT_PASSES = 25
 EXACT_WORK = 1e7
 # The screen for neighbours takes so many sweeps, each with as many probes as it can hold.
 SCREEN_SWEEPS = 6
+# A disturbance of this share of a cavity does no harm, however far above chance it is.
+HARMLESS_FIELD = 0.1
 # A solve ends when its squared residual has fallen to this share.
 SOLVE_REDUCTION = 0.03
 # It may take as many steps as the run took sweeps, but always so many.
@@ -126,7 +128,9 @@ def _suspects_ratios(
     max_steps = max(sweeps, LEAST_STEPS)
 
     nu_s = 1 / (row_variance + rows.cavity)
-    by_neighbours = _squared_fields(products, nu_s, cavity, x_var, SCREEN_SWEEPS)
+    by_chance = products.backward(0.0, nu_s**2 * rows.cavity)[1] * reciprocal(cavity)
+    fields = _squared_fields(products, nu_s, cavity, x_var, SCREEN_SWEEPS)
+    by_neighbours = fields / (by_chance + HARMLESS_FIELD)
     by_freedom = _freedom(products, normal, prior_precision, x_var, max_steps)
     # GAMP errs most on the heaviest column, as on an intercept or a common word.
     rankings = by_neighbours, by_freedom, cavity, by_neighbours
@@ -152,7 +156,7 @@ def _squared_fields(
 ) -> np.ndarray:
     """Return how much independent errors of x disturb each column, in the unit of its cavity.
 
-    If A has independent entries, that is the same for all. A column's neighbours add to it.
+    Chance gives a known amount, to which a column's neighbours add.
     """
     rng = np.random.default_rng(_SEED)
     normal = products.normal(nu_s)

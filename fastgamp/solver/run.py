@@ -161,9 +161,9 @@ class Run:
                 given_models=self._given_models, objection=objection, score_scale=scale
             )
 
-        has_settled = status == "converged" or (
-            status in ("max_iter", "stopped") and self.statistics.residual <= SETTLED_RESIDUAL
-        )
+        # A run that was cut short on its way owes the caller that iterate's own variances.
+        is_near = status == "max_iter" and self.statistics.residual <= SETTLED_RESIDUAL
+        has_settled = status in ("converged", "stopped") or is_near
         has_free_steps = problem.damping is None and problem.steps.rows is None
         # A denoiser of the whole vector has no variance but the one that it returns.
         has_better = problem.prior.traits.uses_entry_variances
