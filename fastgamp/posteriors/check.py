@@ -70,8 +70,11 @@ def cavities_hold(products: Products, messages: Messages, claimed: np.ndarray, s
     if not is_measured.any():
         return True
     shares = claimed / (claimed + prior_precision) * is_measured
-    chance = CHANCE_DEVIATIONS * _chance_deviation(A, shares)
-    if columns.model.traits.gaussian and chance * shares.max() > math.log(WORST_GAUSSIAN_CHANCE):
+    is_gaussian = columns.model.traits.gaussian
+    # Short columns widen what chance allows, but a Gaussian prior's variances are cheap to replace.
+    density = 1.0 if is_gaussian else A.costs.density or 1.0
+    chance = CHANCE_DEVIATIONS * _chance_deviation(A, density, shares)
+    if is_gaussian and chance * shares.max() > math.log(WORST_GAUSSIAN_CHANCE):
         return False
     worst = max(WORST_RATIO, math.exp(min(chance, math.log(WORST_BY_CHANCE))))
     if can_factorise(A, max(EXACT_WORK, EXACT_PASSES * A.costs.product)):
@@ -86,14 +89,13 @@ def cavities_hold(products: Products, messages: Messages, claimed: np.ndarray, s
     return _are_near_one(ratios, worst)
 
 
-def _chance_deviation(A: Matrix, shares: np.ndarray) -> float:
+def _chance_deviation(A: Matrix, density: float, shares: np.ndarray) -> float:
     """Return the relative spread of the true cavities about GAMP's, if A has independent entries.
 
     It grows as the entries that the data decide, which have `shares` near 1, use up the rows.
     """
     m = np.count_nonzero(A.squares.rows)
     load = float(np.sum(shares**2)) / m
-    density = A.costs.density or 1.0
     kurtosis = 3 / density  # of a normal entry that is present with this probability
     return math.sqrt((kurtosis - 1) / m * load / (1 - load)) if load < 1 else math.inf
 
