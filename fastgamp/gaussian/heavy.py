@@ -6,13 +6,15 @@ written out, so that a small factorisation can take them out of the iteration.
 
 import numpy as np
 
-from fastgamp.common import Csr, Map
+from fastgamp.common import EPS, Csr, Map
 from fastgamp.linalg.cholesky import CholeskyFactor
 from fastgamp.matrices import Products, prepare
 
 # A column is heavy if the data's precision is this many times its prior's. From about there on,
 # scaling it by itself pays on real matrices.
 HEAVY = 10.0
+# Among many, it must also be so many times as heavy as the median.
+STANDS_OUT = 2.0
 # Each costs a product to write out, and their inverse costs the square of their count at each step.
 MAX_HEAVY = 500
 # The share of a dense A's memory that their rows may take. For a sparse A it is all.
@@ -50,7 +52,10 @@ class HeavyColumns:
     ) -> None:
         with np.errstate(all="ignore"):
             weights = data_diagonal / prior_precision
-        count = min(int(np.count_nonzero(weights > HEAVY)), most)
+        least = HEAVY
+        if 0 < 2 * most < len(weights):  # then taking out a few of many alike would gain nothing
+            least = max(HEAVY, STANDS_OUT * float(np.nanmedian(np.minimum(weights, 1 / EPS))))
+        count = min(int(np.count_nonzero(weights > least)), most)
         self.columns = np.zeros(0, int)
         self._inverse = np.zeros((0, 0))
         if count:

@@ -242,14 +242,14 @@ class IterativeSystem(GaussianSystem):
         column_input = np.sqrt(self.prior_precision) * random_signs(rng, (count, n), dtype)
         return weighted_row_input, column_input
 
-    def shares(self) -> Iterator[tuple[Pair, float]]:
+    def shares(self, most: int | None = None) -> Iterator[tuple[Pair, float]]:
         # A probe is a fit to data that are drawn from the model. Its squared residuals have the
         # same means as a true fit's, and as much noise, so none of the traces' errors stands out.
         m, n = self.A.shape
         row_sums = np.zeros(m)
         column_sums = np.zeros(n)
         count = 0
-        for weighted_row_input, column_input, _, x in self.probes():
+        for weighted_row_input, column_input, _, x in self.probes(most):
             s = weighted_row_input + self.weigh(self.times(x))
             row_sums += column_squared_norms(s)
             column_sums += column_squared_norms(column_input - self.prior_precision * x)

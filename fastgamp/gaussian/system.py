@@ -200,12 +200,13 @@ class GaussianSystem(ABC):
         odds = self.row_precision * self.row_cavities()
         return odds / (1 + odds)
 
-    def shares(self) -> Iterator[tuple[Pair, float]]:
+    def shares(self, most: int | None = None) -> Iterator[tuple[Pair, float]]:
         """Yield ever better estimates of two diagonals, and how many probes each rests on.
 
         They are one minus each row's leverage, and the data's share in each column's precision.
         Probes make their sums right, though not any one of them. Exact ones count as infinitely
-        many probes. For tied rows the first has no meaning.
+        many probes. For tied rows the first has no meaning. There are as many probes as the
+        request asks for, unless `most` is given.
         """
         if self.ties is None:
             row_shares = 1 / (1 + self.row_precision * self.row_cavities())

@@ -34,8 +34,9 @@ NEGLIGIBLE = 1e-8
 # Learned values will do if they are within so many nats of the best.
 ALLOWED_NATS = 0.9
 # Probes must put them so many standard errors inside that, or outside half its distance.
-STANDARD_ERRORS = 2.5
-# If so many probes for each offset leave it open, the values are taken to fall short.
+STANDARD_ERRORS = 2.0
+# That takes about so many for each offset. If the second count leaves it open, they fall short.
+USUAL_PROBES = 4
 MAX_PROBES = 20
 # The change of the Hessian is a central difference with this step in an offset.
 STEP = 1e-4
@@ -253,12 +254,12 @@ def has_gaussian_evidence(problem: Problem) -> bool:
 def falls_short(problem: Problem, start: Start, messages: Messages) -> bool:
     """Return True unless the values that have been learned are shown to be near the best."""
     count = start.likelihood.size + start.prior.size
-    request = Request(solves=count, marginals=True, error=1 / math.sqrt(2 * MAX_PROBES * count))
+    request = Request(solves=count, marginals=True, error=1 / math.sqrt(2 * USUAL_PROBES * count))
     system = SiteSystem(problem.products(), messages, request, problem.rotate).system
     occupied = problem.A.squares.rows > 0, problem.A.squares.columns > 0
     slopes = EvidenceSlopes(system, messages, start, occupied)
     allowed = math.sqrt(2 * ALLOWED_NATS)
-    for shares, probe_count in system.shares():
+    for shares, probe_count in system.shares(MAX_PROBES * count):
         step = slopes.step(shares)
         if step is None:
             return True

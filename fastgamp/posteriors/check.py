@@ -40,8 +40,9 @@ EXACT_WORK = 1e7
 SCREEN_SWEEPS = 6
 # A disturbance of this share of a cavity does no harm, however far above chance it is.
 HARMLESS_FIELD = 0.1
-# A solve ends when its squared residual has fallen to this share.
+# A solve ends when its squared residual has fallen to this share or, in a screen, to the second.
 SOLVE_REDUCTION = 0.03
+SCREEN_REDUCTION = 0.1
 # It may take as many steps as the run took sweeps, but always so many.
 LEAST_STEPS = 30
 
@@ -146,7 +147,9 @@ def _suspects_ratios(
     ridge = prior_precision.copy()
     ridge[suspects] = np.minimum(ridge, cavity)[suspects]
     units = np.equal.outer(suspects, np.arange(len(ridge))).astype(products.dtype)
-    iteration = _solved(normal, ridge, reciprocal(cavity + ridge) * is_measured, units, max_steps)
+    # Where the claimed variances hold, they are a good preconditioner.
+    iteration = ConjugateGradients(normal, ridge, reciprocal(cavity + ridge) * is_measured, units)
+    iteration.run(SOLVE_REDUCTION * iteration.sizes, max_steps)
     variances = iteration.x[np.arange(len(suspects)), suspects].real
     if iteration.steps == max_steps:  # the system is harder than the run's variances would make it
         variances *= np.nan
@@ -182,16 +185,9 @@ def _freedom(
     shape = products.width, len(x_var)
     deviations = np.sqrt(x_var)
     signs = random_signs(np.random.default_rng(_SEED + 1), shape, products.dtype)
-    x = _solved(normal, prior_precision, x_var, signs * reciprocal(deviations), max_steps).x
+    iteration = ConjugateGradients(normal, prior_precision, x_var, signs * reciprocal(deviations))
+    x = iteration.run(SCREEN_REDUCTION * iteration.sizes, max_steps).x
     return column_squared_norms(x * reciprocal(deviations) - signs)
-
-
-def _solved(
-    normal: Map, ridge: np.ndarray, x_var: np.ndarray, b: np.ndarray, max_steps: int
-) -> ConjugateGradients:
-    """Return a rough solve. Where the claimed variances hold, they precondition it well."""
-    iteration = ConjugateGradients(normal, ridge, x_var, b)
-    return iteration.run(SOLVE_REDUCTION * iteration.sizes, max_steps)
 
 
 @np.errstate(all="ignore")
