@@ -78,24 +78,6 @@ def leading_vector(operator: Map, x: np.ndarray, steps: int) -> np.ndarray:
     return x / (np.sqrt(squared_norm(x)) or 1.0)
 
 
-def lowest_ritz_pair(operator: Map, v: np.ndarray, steps: int) -> tuple[float, np.ndarray]:
-    """Return the least ``u^H H u`` of a unit u in the Krylov space of `v`, and that u."""
-    basis = np.zeros((steps, len(v)), v.dtype)
-    projected = np.zeros((steps, steps), v.dtype)
-    for count in range(1, steps + 1):
-        known = basis[:count]
-        known[-1] = v / math.sqrt(squared_norm(v))
-        v = image = operator(known[-1])
-        for _ in range(2):  # the second pass removes the first one's rounding errors
-            overlaps = np.einsum("kj,j->k", known, v.conj()).conj()
-            projected[:count, count - 1] += overlaps
-            v = v - np.einsum("k,kj->j", overlaps, known)
-        if squared_norm(v) <= EXHAUSTED * squared_norm(image):
-            break
-    values, vectors = np.linalg.eigh(projected[:count, :count], "U")
-    return float(values[0]), np.einsum("k,kj->j", vectors[:, 0], known)
-
-
 def lanczos_quadrature(operator: Map, v: np.ndarray, max_steps: int, shift: float) -> Pair:
     """Return nodes and weights with ``sum(weights f(nodes)) ~ v^H f(H) v``, for H semi-definite.
 

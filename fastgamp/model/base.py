@@ -74,7 +74,7 @@ class Learn:
     - By default x starts with the power ``|y|^2 / |A|_F^2``, the noise with a tenth of y's, and the
       rate at ``m / 4n``, at most a half.
     - A weak hyperprior, worth one nat for each factor of e, ties each parameter to its start. It
-      decides what the data cannot.
+      decides what the data cannot. If both models are Gaussian, it is worth a tenth of that.
     - A signal with entries of many sizes, such as wavelet coefficients, would have its small ones
       taken for noise. So if a non-convex prior and Gaussian noise are both learned on a wide A, BP,
       EP and VAMP first hold the noise at 40 dB for 15 iterations. They go on from there if the fit

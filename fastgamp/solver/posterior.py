@@ -1,9 +1,8 @@
-"""Chooses how to find a posterior."""
+"""Chooses how to find a result's posterior, for `posterior` and for the result's own figures."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Literal
 
 import numpy as np
 
@@ -11,42 +10,44 @@ from fastgamp.common import checks
 from fastgamp.common.accuracy import warn_of_accuracy
 from fastgamp.common.floating import entry_point
 from fastgamp.common.progress import progress_bar
-from fastgamp.gaussian import PATIENT_WORK, QUICK_WORK, Request, can_factorise, choose
+from fastgamp.gaussian import PATIENT_WORK, Request, can_factorise, choose
 from fastgamp.kernels.planes import Layout
 from fastgamp.linalg import blas
 from fastgamp.linalg.vectors import squared_norm
-from fastgamp.matrices import MatrixLike, Meter, prepare, team_of, thread_count
-from fastgamp.methods import Method, Problem, Start, State, begin, sites
+from fastgamp.matrices import MatrixLike, prepare, team_of, thread_count
+from fastgamp.methods import Method
+from fastgamp.methods.base import GivenModels
 from fastgamp.methods.ep import ENTRYWISE_PRIOR, Ep
 from fastgamp.methods.evidence import has_gaussian_evidence
-from fastgamp.methods.problem import StepsizeRule
 from fastgamp.methods.site_system import SiteSystem
 from fastgamp.model.base import Message, Mode
 from fastgamp.posteriors.averaged import AveragedPosterior
 from fastgamp.posteriors.base import Posterior
-from fastgamp.posteriors.check import cavities_hold
 from fastgamp.posteriors.figures import Figures, SampledFigures
 from fastgamp.posteriors.gaussian import GaussianPosterior, request_for
 from fastgamp.posteriors.job import Job
-from fastgamp.posteriors.learned import is_prior_decided, plausible_messages
+from fastgamp.posteriors.learned import plausible_messages
 from fastgamp.posteriors.marginal import MarginalPosterior, SolverPosterior
 from fastgamp.posteriors.sampling.chains import sample_posterior
 from fastgamp.posteriors.sampling.sampled import SampledPosterior
-from fastgamp.posteriors.sampling.search import with_joint_effects
-from fastgamp.posteriors.sampling.state import Target
 from fastgamp.priors import Prior
 from fastgamp.solver.result import (
     SETTLED_RESIDUAL,
     Result,
     check_single,
-    doubt_of_run,
     given_models_of,
     has_messages,
     messages_of,
-    uncertainty_of,
 )
 from fastgamp.solver.solver import Solver, run_to_end
 from fastgamp.solver.split import real_form
+from fastgamp.solver.trust import (
+    keeps_own_figures,
+    problem_as_given,
+    start_at,
+    suits_sampling,
+    variance_basis,
+)
 
 # No converged A x misses z by this share of z's squared norm.
 OTHER_MATRIX = 0.1
@@ -57,10 +58,6 @@ POSTERIOR_STEPS = 300
 STEP_PROBES = 24
 PROBED_TOL = 3e-3
 PROBED_STEPS = 20
-# A factorisation of this work takes a millisecond, and leaves nothing of a run's tolerance.
-SLIGHT_WORK = 2e6
-# With fewer rows than this, GAMP's large-system limit is not taken on trust.
-FEW_ROWS = 100
 # The chains behind a result's own figures have this effort.
 BRIEF_EFFORT = 0.25
 
@@ -79,9 +76,9 @@ def posterior(
 
     It goes on from the result, and spends what this matrix takes. `Posterior.method` tells how:
 
-    - "gamp": the result's own figures, if they are GAMP's, and A has 100 rows or more and passes
-      the check of `Result`. A covariance, a prediction or a draw takes the method below that suits
-      the models, when first asked for.
+    - "gamp": the result's own figures, if A has 100 rows or more, they pass the check of `Result`,
+      and a search finds no effects that cancel. A covariance, a prediction or a draw takes the
+      method below that suits the models, when first asked for.
     - "exact": by a factorisation, for Gaussian models. For a smooth MAP result, that is the
       Gaussian at its mode.
     - "ep": the same inside expectation propagation, for other log-concave models, and with a
@@ -95,9 +92,9 @@ def posterior(
     A : array_like, sparse matrix, operator or Matrix
         The one that was solved, in one process.
     result : Result
-        Of one problem, whose x is a vector. What it has learned is taken as known. If it is a mode
-        at a kink, as a lasso's is, the same models are solved again for their mean. `GroupLasso`
-        has none, and gets a Gaussian at its mode, with a warning.
+        Of one problem, whose x is a vector. If it is a mode at a kink, as a lasso's is, the same
+        models are solved again for their mean. `GroupLasso` has none, and gets a Gaussian at its
+        mode, with a warning.
     seed : int
         The same seed and `threads` repeat the figures.
     effort : float
@@ -119,7 +116,12 @@ def posterior(
 
     Notes
     -----
-    **Probes.** There are 96. Each solves the Gaussian problem for randomly perturbed data by
+    **Learned parameters.** The chains draw them along with x. A Gaussian prior's posterior is
+    averaged over eight values of its parameters and the noise, unless the data fix each variance to
+    within a fifth. Those of any other prior are taken as known.
+
+    **Probes.** There are 96, and more follow until no standard deviation is likely to be off by a
+    quarter. Each solves the Gaussian problem for randomly perturbed data by
     conjugate gradients, up to four in a sweep. That gives a vector with the posterior's covariance
     (Papandreou and Yuille, Gaussian Sampling by Local Perturbations, 2010). Up to 500 columns of
     the largest norms are solved for exactly, given the rest. On a stored matrix each entry's
@@ -152,10 +154,6 @@ def posterior(
     A sparse prior on strongly correlated columns can keep `solve` busy with EP for long. The
     sampler needs only a rough start, so if the parameters are known,
     ``method="gamp", max_iter=100`` will do.
-
-    **Collinear columns.** The check can miss a few among many independent ones, unless two of them
-    are alike. With log-concave models they are also searched for, which can still fail on a nearly
-    square A. If you suspect them, pass ``effort=2``.
     """
     checks.instance("result", result, Result, "a Result")
     check_single(result)
@@ -183,13 +181,13 @@ def posterior(
 def posterior_of(job: Job, result: Result) -> Posterior:
     """Return `posterior`'s answer for arguments that have been checked."""
     if result.status == "diverged" or not has_messages(result) or _is_at_kink(result):
-        result = _solved(job, result, "auto")
+        result = _solved(job, result, given_models_of(result), "auto")
     messages = messages_of(result)
     is_guide = messages[0].mode == "mmse" or not _has_kinks(result)
     answer: Posterior
-    if is_guide and job.effort <= 1 and _keeps_own_figures(job, result):
+    if is_guide and job.effort <= 1 and keeps_own_figures(job, result):
         thorough = partial(_thorough_posterior, job, result)
-        answer = SolverPosterior(_basis(result), messages, job, thorough)
+        answer = SolverPosterior(variance_basis(result), messages, job, thorough)
     else:
         answer = _thorough_posterior(job, result)
     return _with_learned_gaussians(job, result, answer)
@@ -197,10 +195,10 @@ def posterior_of(job: Job, result: Result) -> Posterior:
 
 def _with_learned_gaussians(job: Job, result: Result, at_learned: Posterior) -> Posterior:
     """Return a posterior that is averaged over a learned Gaussian prior, where that matters."""
-    problem = _as_given(job, result)
+    problem = problem_as_given(job, result)
     if not (has_gaussian_evidence(problem) and isinstance(at_learned, MarginalPosterior)):
         return at_learned
-    start = _start_at(problem, result)
+    start = start_at(problem, result)
     messages = at_learned.messages
     request = Request(solves=start.likelihood.size + start.prior.size)
     system = SiteSystem(job.products(), messages, request).system
@@ -209,24 +207,10 @@ def _with_learned_gaussians(job: Job, result: Result, at_learned: Posterior) -> 
     return AveragedPosterior(job, plausible) if plausible else at_learned
 
 
-def _as_given(job: Job, result: Result) -> Problem:
-    """Return a result's problem, with `Learn` in the place of whatever its run has learned."""
-    likelihood, prior = given_models_of(result)
-    mode = messages_of(result)[0].mode
-    options = StepsizeRule(), None, job.rotate, Meter()
-    return Problem(job.A, prior, likelihood, mode, job.layout, job.threads, *options)
-
-
-def _start_at(problem: Problem, result: Result) -> Start:
-    """Return a start whose learning is at the result's values."""
-    rows, columns = messages_of(result)
-    return begin(problem, State(x=0.0), (columns.model, rows.model))[1]
-
-
 def figures_of(job: Job, result: Result) -> Figures:
     """Return what a result reports by default: its own figures if they hold, or better ones."""
     messages = messages_of(result)
-    if _keeps_own_figures(job, result):
+    if keeps_own_figures(job, result):
         return Figures(messages)
     if not job.A.has_columns:  # whose entries could not be compared with those that were solved
         _check_fit(job, result)
@@ -239,78 +223,13 @@ def figures_of(job: Job, result: Result) -> Figures:
     return Figures(better.messages)
 
 
-def objection_to(job: Job, result: Result) -> str | None:
-    """Return why the run's own variances do not hold on this matrix, or None if they do."""
-    rows, columns = messages_of(result)
-    if _basis(result) != "gamp":
-        return None
-    if result.method == "ep":  # whose Gaussians hide competing columns, unless GAMP's would do too
-        row_variance = sites.matching_sites(rows)
-        products = job.products()
-        p_var = products.forward(0.0, np.maximum(columns.outputs()[0][1], 0))[1]
-        claimed = products.backward(0.0, 1 / (row_variance + p_var))[1]
-    else:
-        claimed = columns.cavity
-    if not cavities_hold(job.products(), (rows, columns), claimed, result.n_sweeps):
-        return "the columns of A are correlated, much alike, too short or too nearly orthogonal"
-    return None
-
-
-def _keeps_own_figures(job: Job, result: Result) -> bool:
-    """Return True if the result's own figures for single entries are as good as is needed."""
-    if doubt_of_run(result):
-        return False
-    is_gaussian = result.prior.traits.gaussian and result.likelihood.traits.gaussian
-    if _basis(result) != "gamp":
-        return job.is_brief or not can_factorise(job.A, SLIGHT_WORK)
-    has_quick_answer = is_gaussian and job.rotate is not False and can_factorise(job.A, QUICK_WORK)
-    if job.A.shape[0] < FEW_ROWS or (has_quick_answer and uncertainty_of(result).is_automatic):
-        return False
-    if objection_to(job, result):
-        return False
-    return not _can_sample(job, result) or _leaves_nothing_to_sample(job, result)
-
-
-def _leaves_nothing_to_sample(job: Job, result: Result) -> bool:
-    """Return True unless chains would find a doubtful prior, or effects that the run has missed."""
-    rows, columns = messages_of(result)
-    problem = _as_given(job, result)
-    occupied = job.A.squares.columns > 0
-    if problem.prior.learns and not is_prior_decided(columns, _start_at(problem, result), occupied):
-        return False
-    if job.is_brief or not job.A.has_columns:  # the search costs several solves
-        return True
-    target = Target.matching(rows, columns.model)
-    x, _ = columns.outputs()[0]
-    return with_joint_effects(job.A, target.weights, target.weighted_y, x) is x
-
-
-def _can_sample(job: Job, result: Result) -> bool:
-    """Return True if the result's posterior is one for Markov chains, and they can be afforded."""
-    _, columns = messages_of(result)
-    prior = columns.model
-    has_density = columns.mode == "mmse" and prior.has_pieces(job.layout.is_complex)
-    return has_density and prior.traits.separable and not prior.traits.convex and job.can_sample
-
-
-def _basis(result: Result) -> Literal["exact", "ep", "gamp"]:
-    """Return what a run's own variances rest on. Only "gamp" assumes anything of A."""
-    rows, columns = messages_of(result)
-    both_traits = rows.model.traits, columns.model.traits
-    suits_ep = all(traits.convex and traits.separable for traits in both_traits)
-    if result.method != "ep" or not suits_ep:
-        return "gamp"
-    is_gaussian = all(traits.gaussian for traits in both_traits)
-    return "exact" if is_gaussian or rows.mode == "map" else "ep"
-
-
 def _thorough_posterior(job: Job, result: Result) -> Posterior:
     """Return a posterior that holds on any matrix: by sampling, or else by Gaussian sites."""
     messages = messages_of(result)
     prior = messages[1].model
     is_mean = messages[0].mode == "mmse"
     has_density = is_mean and prior.has_pieces(job.layout.is_complex)
-    if _can_sample(job, result):
+    if suits_sampling(job, result):
         sampling_job = replace(job, effort=BRIEF_EFFORT) if job.is_brief else job
         return sample_posterior(sampling_job, messages, given_models_of(result))
     if not prior.traits.convex or (_has_kinks(result) and not is_mean):
@@ -341,7 +260,7 @@ def _needs_ep(job: Job, result: Result) -> bool:
         return False
     if messages_of(result)[0].mode == "map":  # where a smooth optimum's sites are its curvatures
         return prior.convex and not (result.converged or _has_kinks(result))
-    if result.converged and _basis(result) != "gamp":
+    if result.converged and variance_basis(result) != "gamp":
         return False
     if job.A.single is not job.A or job.rotate is False:
         return False
@@ -358,7 +277,9 @@ def _propagated(job: Job, result: Result) -> Result:
 
     is_exact = choose(job.A, AffordableEp.request).is_exact
     limits = (POSTERIOR_TOL, POSTERIOR_STEPS) if is_exact else (PROBED_TOL, PROBED_STEPS)
-    propagated = _solved(job, result, AffordableEp, messages_of(result)[0].mode, *limits)
+    rows, columns = messages_of(result)
+    models = rows.model, columns.model
+    propagated = _solved(job, result, models, AffordableEp, rows.mode, *limits)
     residual = propagated.history.residual[-1]
     if result.prior.traits.convex and not residual <= SETTLED_RESIDUAL:
         warn_of_accuracy(
@@ -371,13 +292,15 @@ def _propagated(job: Job, result: Result) -> Result:
 def _solved(
     job: Job,
     result: Result,
+    models: GivenModels,
     method: str | type[Method],
     mode: Mode = "mmse",
     tol: float = POSTERIOR_TOL,
     max_iter: int = POSTERIOR_STEPS,
 ) -> Result:
     """Return the last iterate of a further run, which starts from the result if that is near."""
-    problem = job.A, result.prior, result.likelihood
+    likelihood, prior = models
+    problem = job.A, prior, likelihood
     is_near = result.converged and has_messages(result) and messages_of(result)[0].mode == mode
     solver = Solver(
         *problem,

@@ -67,17 +67,17 @@ class Result:
     with what a mixture or a compound model learned, and for `theory` and `plot`. But columns that a
     model ties together, as groups and classes do, are one problem.
 
-    The variances are exact for a small Gaussian problem, and EP's hold for log-concave models. The
-    rest assume that A is like a matrix of independent entries. The methods that rest on them check
-    this, and raise an `AccuracyWarning` if it fails. Then use `posterior`.
+    Variances, intervals and inclusion probabilities are computed when one of them is first read,
+    and by default they hold on any matrix. Until then the result refers to A, which must not be
+    changed.
 
     Arrays are float32 or complex64 when A is, and else double.
 
     Attributes
     ----------
     x, x_var : ndarray
-        The prior's denoiser's last output: the posterior mean and variance in MMSE mode; the
-        minimiser and its inverse curvature in MAP mode.
+        The posterior mean and variance in MMSE mode; the minimiser and its inverse curvature in
+        MAP mode. Where x is only near the posterior mean, `x_var` includes that gap.
     z, z_var : ndarray
         The same for ``z``, from the likelihood's denoiser.
     status : {"converged", "max_iter", "diverged", "stopped"}
@@ -87,7 +87,7 @@ class Result:
     method : str
         The one that gave this answer.
     n_sweeps : int
-        The run's passes over A up to its return, rounded up, inner iterations and checks included.
+        The run's passes over A up to its return, rounded up, inner iterations included.
         An iteration of GAMP is one, and so is a product with a matrix in memory. For operators,
         PLINK files and distributed matrices, a product and its adjoint are one. An iteration of
         "bp" is one with plain Gaussian noise, and else two. Copying columns is one, and work on
@@ -115,37 +115,35 @@ class Result:
           start.
     history : History
     state : State
-        The damped iterates.
+        The damped iterates. Their `x_var` is always the method's own.
     prior : Prior
     likelihood : Likelihood
         The models as they ended, with the values that were learned.
 
     Notes
     -----
-    **Exact variances.** A small Gaussian problem is one whose factorisation takes about a tenth of
-    a second, by its counted work. It must have converged, on a stored matrix in one process.
-    ``rotate=False``, a numeric `damping`, scalar steps, or forcing "gamp", "bp" or "vamp"
-    forgo them. Otherwise "convex" gives GAMP's variances, iterated at the optimum. For a sparse A
-    in memory with at most 16 entries for each row and column, it computes them when one of them,
-    `z` or `state` is first read. Until then the result keeps its copy of A.
+    **The check.** The run's last messages pose a Gaussian system. Its cavities, the precisions that
+    the data give each entry, are compared with the run's own: all of them if a factorisation is
+    cheap, and else those of four columns that two screens find most in doubt. None may be off by
+    more than 45%, or than chance puts it on an i.i.d. matrix, nor their mean by 13%. A learned
+    sparse prior must also be so well decided that its uncertainty changes little. The check costs
+    less than the solve.
 
-    **The check.** Reading `x_var` never warns. `inclusion_prob`, `credible_interval`, `debiased`
-    and `leave_one_out` do if
+    **Better variances.** If the check fails, the figures are those of `posterior`, with less
+    effort: a Gaussian system by factorisation or by probes, or short Markov chains, which warn if
+    they disagree. That takes up to about ten solves. A Gaussian problem that can be factorised in
+    a tenth of a second is always exact, and ``rotate=False`` leaves only the probes. A learned
+    Gaussian prior is taken as known.
 
-    - the run has not converged and its residual is above 0.01, or its answer misfits the data;
-    - a column's squared correlations with the others add up to clearly 0.15 more than chance gives,
-      on average;
-    - a column with an appreciable coefficient is found to have a correlation above 0.6 with
-      another. The search screens 128 rows of a dense matrix, starts from the largest coefficients,
-      and skips operators;
-    - the columns are so short or so nearly orthogonal that GAMP's variances are a quarter too
-      large.
+    **A method's own.** The variances are the method's own if it was forced, other than "convex" or
+    "evidence"; with a numeric `damping`, scalar steps or a `PlugAndPlay` prior; under MPI; and for
+    a run that was cut short far from its fixed point. Such a result does not keep A alive.
+    `inclusion_prob`, `credible_interval`, `debiased` and `leave_one_out` then warn if the run is
+    poor, or if the caller still has A and the check fails. Under MPI three sweeps test only the
+    columns' average correlation.
 
-    The check runs when one of them is first called, on the matrix that was passed to `solve`. A
-    result does not keep that matrix alive. So a converged solve spends a few products on the
-    average correlation, which stands in for the whole check if the matrix is gone, and under MPI.
-    If the columns' norms vary far more than chance explains, it skips them, and the methods warn
-    once the matrix is gone.
+    **Reading late.** "convex" and "proximal" also put off `z` and `state`. Pickling computes all
+    that was put off. If A has been changed by then, a read raises a `ValueError`.
 
     **Limits.** `inclusion_prob` and `credible_interval` need a density, which `Custom` and
     `PlugAndPlay` priors, and a complex `Laplace` or `ElasticNet`, lack. In MAP mode the standard

@@ -99,7 +99,7 @@ def solve(
     rotate : bool, optional
         Whether to factorise A, as "ep" does and "vamp" may. True starts "auto" with "vamp", and
         has that factorise a stored matrix. By default it is done if GAMP struggles and the cost
-        allows. False forbids it, and exact variances too.
+        allows. False forbids it, for the variances too.
     checkpoint : path, optional
         A file to which the whole state is saved, atomically. If it exists, the run resumes from it.
     checkpoint_every : int

@@ -55,7 +55,7 @@ class Uncertainty:
 
     def doubt(self, result: "Result") -> str | None:
         """Return why the figures should not be trusted, or None if nothing speaks against them."""
-        from fastgamp.solver import posterior
+        from fastgamp.solver import trust
 
         try:
             job = self._job()
@@ -63,7 +63,7 @@ class Uncertainty:
             job = None
         if job is not None:
             with blas.limited(job.threads):
-                self.objection = posterior.objection_to(job, result)
+                self.objection = trust.objection_to(job, result)
         self.held = None
         return self.objection
 
