@@ -135,8 +135,10 @@ def _suspects_ratios(
     fields = _squared_fields(products, nu_s, cavity, x_var, SCREEN_SWEEPS)
     by_neighbours = fields / (by_chance + HARMLESS_FIELD)
     by_freedom = _freedom(products, normal, prior_precision, x_var, max_steps)
-    # GAMP errs most on the heaviest column, as on an intercept or a common word.
-    rankings = by_neighbours, by_freedom, cavity, by_neighbours
+    # GAMP errs most on a heavy column, such as a common word, and on one that centring has emptied.
+    squares = products.matrix.squares.columns
+    by_weight = squares * (squares * reciprocal(cavity))
+    rankings = by_neighbours, by_freedom, by_weight, by_neighbours
     is_left = is_measured.copy()
     suspects = []
     for ranking in rankings[: np.count_nonzero(is_measured)]:
