@@ -48,6 +48,24 @@ def column_cavities(
     return _matching_input(prior, mean, precision), precision
 
 
+def cavities_of_gradient(
+    gradient: Pair, moments: Pair, data_precision: np.ndarray, draw_count: int
+) -> Pair:
+    """Return h and the precision from the moments of ``A^H (weighted_y - weights z)``, and of x.
+
+    This needs no prior. Under a Gaussian cavity the gradient has the mean ``h - precision x_j`` and
+    the variance ``data_precision - precision``, given x_j. Of the two precisions that solve this,
+    the smaller is right if the variance of x_j is below ``1 / (2 data_precision)``.
+    """
+    gradient_mean, gradient_var = gradient
+    mean, var = moments
+    error = gradient_var * (2 / draw_count) ** 0.5
+    surplus = np.maximum(data_precision - gradient_var, error)
+    precision = 2 * surplus / (1 + np.sqrt(np.maximum(1 - 4 * var * surplus, 0)))
+    precision = np.minimum(precision, data_precision)
+    return gradient_mean + precision * mean, precision
+
+
 def _matching_input(prior: Prior, mean: np.ndarray, precision: np.ndarray) -> np.ndarray:
     """Return the h at which the denoiser gives this mean. A complex h is sought along one line."""
     centre = precision * mean

@@ -135,6 +135,7 @@ def sample_posterior(job: Job, messages: Messages, given: GivenModels) -> Sample
         draws=stage.draws,
         target=target,
         likelihood=likelihood,
+        is_averaged=given[1].learns,
     )
 
 

@@ -4,8 +4,8 @@ Each is an *offset* from its value in a base table: in the log odds of not being
 logarithm of a piece's weight or variance, in a piece's mean, or in the logarithm of the noise
 variance. The hyperprior has no scale of its own. For each part of the prior, with n entries:
 
-- The rate's density is in proportion to ``1 / (rate + 1 / n)``, which is uniform in the logarithm
-  of the number of effects, from about one up.
+- The rate's density is in proportion to ``1 / (rate + 0.01 / n)``. That is uniform in the
+  logarithm of the expected number of effects from a hundredth up, so it may well be that x is 0.
 - Let snr be the variance that a slab gives z at that rate, over the noise's. Then its share in the
   two, ``snr / (1 + snr)``, is uniform. So a dense x may have tiny effects, but
   not so tiny that together they explain nothing.
@@ -23,6 +23,9 @@ from fastgamp.kernels.jit import borrowing, inline, jit
 from fastgamp.kernels.special import half_dimension, squared_modulus
 from fastgamp.kernels.task import span
 from fastgamp.posteriors.sampling.pieces import PieceTable
+
+# The rate's hyperprior falls off below this expected number of effects.
+LEAST_EFFECTS = 0.01
 
 # The first two places in a vector of offsets. What is not learned has the first, which stays 0.
 FIXED = 0
@@ -114,7 +117,8 @@ def log_hyperprior(family: Family, offsets: np.ndarray, part: int) -> float:
     if places[0, MASS] != FIXED:
         odds = family.log_shares[part, 0] + offsets[places[0, MASS]]
         log_rate = -_softplus(-odds)
-        total += log_rate - _softplus(odds) - math.log(math.exp(log_rate) + 1 / family.sizes[part])
+        least_rate = LEAST_EFFECTS / family.sizes[part]
+        total += log_rate - _softplus(odds) - math.log(math.exp(log_rate) + least_rate)
     log_snr_ratio = log_rate_ratios(family, offsets, part)[1] - offsets[NOISE]
     for piece in range(1, len(places)):
         if places[piece, MASS] != FIXED:  # the weights are Gamma variables over their sum

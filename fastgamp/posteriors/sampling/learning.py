@@ -35,11 +35,13 @@ from fastgamp.posteriors.sampling.gibbs import (
     draw_entries,
     log_mass,
 )
-from fastgamp.posteriors.sampling.hyperprior import FIXED, LOG_VAR, MASS, NOISE, Family
+from fastgamp.posteriors.sampling.hyperprior import COUNT, FIXED, LOG_VAR, MASS, NOISE, Family
 
 # A slice steps out at most so many times, and is shrunk at most so many.
 MAX_STEPS_OUT = 20
 MAX_SHRINKS = 60
+# In the mean of a prior's offsets, a sweep that has no effect counts as this share of one.
+IDLE_WEIGHT = 1e-3
 # The length of a jump is uniform in its logarithm between these, in units of the offsets.
 SHORTEST_JUMP = 0.2
 LONGEST_JUMP = 3.0
@@ -77,8 +79,10 @@ class Walk(NamedTuple):
         The first width of each offset's slice, or 0 if it is not learned.
     owners : ndarray
         The part of the prior that each offset belongs to.
-    offsets, sums : ndarray
-        The offsets, and their sums over the sweeps, whose count takes the place `FIXED`.
+    offsets : ndarray
+    sums : ndarray
+        For each offset, its weighted sum over the sweeps and the sum of the weights. A prior's
+        count for each entry that is not 0, so that their mean is that of a typical effect.
     active_counts : ndarray
         The number of effects that the offsets expect.
     jumps : ndarray
@@ -238,9 +242,12 @@ def _draw_parameters(
         generator = side_generator(chains, c)
         for place, width in enumerate(walk.widths):
             if width:
-                _draw_offset(family, offsets, place, walk.owners[place], width, given, generator)
-                walk.sums[c, place] += offsets[place]
-        walk.sums[c, FIXED] += 1
+                part = walk.owners[place]
+                _draw_offset(family, offsets, place, part, width, given, generator)
+                effects = family.sizes[part] - scratch[c, part, 0, COUNT]
+                weight = 1.0 if place == NOISE else effects + IDLE_WEIGHT
+                walk.sums[c, place, 0] += weight * offsets[place]
+                walk.sums[c, place, 1] += weight
     table = prior_of(ensemble, c).pieces
     walk.active_counts[c] = hyperprior.write_table(family, offsets, table, scratch[c])
     ensemble.noise_precisions[c] = rows.base_precision * math.exp(-offsets[NOISE])

@@ -1,6 +1,7 @@
 """A posterior that is known by draws."""
 
 import functools
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,13 +11,17 @@ from fastgamp.common import EPS, Csr, Entries, Pair, Rows
 from fastgamp.common.accuracy import warn_of_accuracy
 from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices import Matrix, as_dense
-from fastgamp.matrices.entries import BLOCK_ENTRIES, slices
+from fastgamp.matrices.entries import ALL, BLOCK_ENTRIES, adjoint_of, slices
 from fastgamp.methods import Messages
 from fastgamp.model.base import Message
 from fastgamp.posteriors import marginals
 from fastgamp.posteriors.base import Posterior
 from fastgamp.posteriors.job import Job
-from fastgamp.posteriors.sampling.cavities import column_cavities, row_cavities
+from fastgamp.posteriors.sampling.cavities import (
+    cavities_of_gradient,
+    column_cavities,
+    row_cavities,
+)
 from fastgamp.posteriors.sampling.pieces import can_be_zero
 from fastgamp.posteriors.sampling.sets import credible_sets
 from fastgamp.posteriors.sampling.state import Target
@@ -28,6 +33,8 @@ TRUSTED_LEVERAGE = 0.7
 MAX_UNTRUSTED_SHARE = 0.02
 # An entry's own draws give its quantiles if each tail expects this many that are not zero.
 LEAST_TAIL_DRAWS = 2
+# This many draws give a variance of the gradient to about 5%.
+GRADIENT_DRAWS = 1000
 # A product with sparse draws is the faster if at most this share of their entries are not zero.
 SPARSE_DRAWS = 0.1
 
@@ -37,6 +44,8 @@ class SampledPosterior(Posterior):
 
     Means, variances and inclusion probabilities are averages of the chains' conditional
     distributions. All else comes from the `draws`, which are the rows of a sparse array.
+
+    If it `is_averaged` over the prior's parameters, the target's prior is only a typical one.
     """
 
     def __init__(
@@ -49,12 +58,14 @@ class SampledPosterior(Posterior):
         draws: Csr,
         target: Target,
         likelihood: Likelihood,
+        is_averaged: bool,
     ) -> None:
         super().__init__("sampled", mean, var, job)
         self._inclusion = np.clip(inclusion, 0, 1)
         self._draws = draws
         self._target = target
         self._likelihood = likelihood
+        self._is_averaged = is_averaged
 
     def inclusion_prob(self) -> np.ndarray:
         return self._inclusion.copy()
@@ -71,11 +82,32 @@ class SampledPosterior(Posterior):
 
     @functools.cached_property
     def column_message(self) -> Message[Prior]:
-        """The second of the `messages`, which costs some hundred calls of the denoiser."""
+        """The second of the `messages`, which costs some hundred calls of the denoiser.
+
+        Where the prior says more of an entry than the rows can, its moments tell the cavity only if
+        the prior is known exactly. Otherwise that takes two products for each of some draws.
+        """
         prior = self._target.prior
         data_precision = self._target.data_precision(self._job.explicit_A)
         h, precision = column_cavities(prior, self.mean, self.var, data_precision)
+        is_faint = self.var * data_precision < 0.5
+        if self._is_averaged and is_faint.any():
+            draws = self._draws[:: math.ceil(self._draws.shape[0] / GRADIENT_DRAWS)]
+            faint_h, faint_precision = cavities_of_gradient(
+                self._gradient_moments(draws), (self.mean, self.var), data_precision, draws.shape[0]
+            )
+            h[is_faint] = faint_h[is_faint]
+            precision[is_faint] = faint_precision[is_faint]
         return Message(prior, "mmse", h, precision, EPS)
+
+    def _gradient_moments(self, draws: Csr) -> Pair:
+        """Return the mean and the variance of ``A^H (weighted_y - weights z)``."""
+        _, weights, weighted_y = self._target
+        entries: Any = self._job.explicit_A.take_columns(ALL)
+        adjoint = adjoint_of(entries)
+        _, offsets = _draws_of_z(entries, draws)
+        var = _variances((adjoint @ (weights[:, None] * z) for z in offsets), draws.shape[0])
+        return adjoint @ (weighted_y - weights * (entries @ self.mean)), var
 
     @functools.cached_property
     def _z_moments(self) -> Pair:
@@ -138,19 +170,28 @@ class SampledPosterior(Posterior):
 
 def moments_of_z(A: "Matrix | Entries", draws: Csr) -> Pair:
     """Return the mean and the variance of ``z = A x`` over the draws of x."""
+    mean, offsets = _draws_of_z(A, draws)
+    return mean, _variances(offsets, draws.shape[0])
+
+
+def _draws_of_z(A: "Matrix | Entries", draws: Csr) -> tuple[np.ndarray, Iterator[np.ndarray]]:
+    """Return the mean of ``z = A x``, and blocks whose columns are the draws' offsets from it."""
     count = draws.shape[0]
     used = np.unique(draws.indices)
-    columns = A.take_columns(used) if isinstance(A, Matrix) else A[:, used]
+    columns: Any = A.take_columns(used) if isinstance(A, Matrix) else A[:, used]
     draws = draws[:, used]
     mean = columns @ (np.ones(count) @ draws / count)
-    squares = np.zeros(len(mean))
     is_sparse = draws.nnz <= SPARSE_DRAWS * count * len(used)
     stays_sparse = is_sparse and not isinstance(columns, np.ndarray)
-    for block in _blocks(count, max(columns.shape)):
-        x: Any = draws[block] if stays_sparse else draws[block].toarray()
-        offsets = as_dense(columns @ x.T) - mean[:, None]
-        squares += np.einsum("ij,ij->i", offsets.conj(), offsets).real
-    return mean, squares / max(count - 1, 1)
+    blocks = (draws[block] for block in _blocks(count, max(A.shape)))
+    products = (as_dense(columns @ (x if stays_sparse else x.toarray()).T) for x in blocks)
+    return mean, (z - mean[:, None] for z in products)
+
+
+def _variances(offsets: Iterator[np.ndarray], count: int) -> np.ndarray:
+    """Return the variance of each row, from blocks of `count` offsets from its mean in all."""
+    squares = sum(np.einsum("ij,ij->i", block.conj(), block).real for block in offsets)
+    return np.asarray(squares) / max(count - 1, 1)
 
 
 def _stored_quantiles(values: np.ndarray, starts: np.ndarray, level: float) -> np.ndarray:

@@ -38,13 +38,15 @@ SURE_CORRELATION = 0.8
 HUB_CLOSENESS = 0.5
 # An effect whose squared z-score is above this can trap a chain in its column.
 TRAPPING_EVIDENCE = 4.0
+# Columns are searched in the order of their evidence for their cost, but no more counts than this.
+SURE_EVIDENCE = 100.0
 # Idle members matter if their chi-squared is this much for each of them, and once more.
 MEMBER_EVIDENCE = 4.0
 # A column that keeps less than this share of its squared norm beside others depends on them.
 DEPENDENT_SHARE = 1e-10
 # The work of a multiply-add in a product of dense matrices, and of sparse ones.
 DENSE_WORK = 0.07
-SPARSE_WORK = 8.0
+SPARSE_WORK = 12.0
 # The screen holds the Gram matrices of this many clusters at a time.
 SCREENED_AT_ONCE = 4096
 
@@ -128,7 +130,9 @@ class Search:
         gradient *= math.sqrt(noise_precision)
         scales = np.where(B.squared_norms > 0, B.squared_norms, np.inf) ** -0.5
         evidence = abs(gradient * scales) ** 2
-        self._find_partners(B, scales, np.argsort(-evidence - effects), work / 2, gram)
+        promise = np.minimum(evidence + effects, SURE_EVIDENCE) ** 2
+        lengths = np.diff(B.entries.starts)
+        self._find_partners(B, scales, np.argsort(-promise / (1 + lengths)), work / 2, gram)
 
         unexplained = 1 - np.minimum(self._partners.correlations[:, 0] ** 2, 0.999)
         ranked = np.argsort(-evidence / unexplained)

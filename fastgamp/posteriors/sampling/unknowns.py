@@ -96,7 +96,7 @@ class Unknowns:
             widths=np.ones(len(self._owners)),
             owners=np.array(self._owners),
             offsets=np.zeros(shape),
-            sums=np.zeros(shape),
+            sums=np.zeros((*shape, 2)),
             active_counts=np.zeros(count),
             jumps=np.zeros((count, 2)),
         )
@@ -161,10 +161,8 @@ class Unknowns:
 
     def mean_offsets(self) -> np.ndarray:
         """Return the offsets' means over the chains, since their sums were last cleared."""
-        sums = self.walk.sums.sum(axis=0)
-        means = sums / max(sums[FIXED], 1)
-        means[FIXED] = 0
-        return means
+        sums, weights = self.walk.sums.sum(axis=0).T
+        return np.divide(sums, weights, out=np.zeros_like(sums), where=weights > 0)
 
     def prior_at(self, offsets: np.ndarray) -> Prior:
         """Return the prior at some offsets."""
