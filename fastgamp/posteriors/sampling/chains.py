@@ -183,7 +183,9 @@ class _StageRunner:
     def first_length(self) -> float:
         """Return the sweeps of the first stage that may count, from where the chains are."""
         affordable = max(FIRST_STAGE_WORK / self.sampler.work, LEAST_DRAWS)
-        return min(affordable, MOST_DRAWS) * self._job.effort
+        effort = self._job.effort
+        # A small effort is to be quick also where each sweep is, and the count is at its limit.
+        return min(affordable, MOST_DRAWS * min(effort, 1) ** 0.5) * effort
 
     def run(self, length: float, title: str) -> Stage:
         """Make about `length` sweeps of each chain, in calls short enough to be interrupted."""

@@ -323,9 +323,10 @@ def _visit_clusters(
         _draw_pieces(factor, table, choices[c], space, generator)
         if not _draw_values(factor, table, pieces, space, generator, draw):
             continue
+        used = 0
         for place, j in enumerate(factor.members):
             chain.pieces[j] = pieces[place]
-            if pieces[place] == 0 and chain.x[j] != 0:
-                set_entry(B, chain, j, 0.0)
-        for a in range(space.active[-1]):
-            set_entry(B, chain, factor.members[space.active[a]], space.mean[a])
+            value = space.mean[used] if pieces[place] else 0.0
+            used += pieces[place] > 0
+            if value != chain.x[j]:
+                set_entry(B, chain, j, value)

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.kernels.jit import borrowing, inline, jit
-from fastgamp.kernels.special import half_dimension, squared_modulus
+from fastgamp.kernels.special import squared_modulus
 from fastgamp.kernels.task import span
 from fastgamp.posteriors.sampling.pieces import PieceTable
 
@@ -36,6 +36,36 @@ MASS, LOG_VAR, REAL, IMAGINARY = range(4)
 COUNT, PRECISION, REAL_SUM, IMAGINARY_SUM, SQUARES, PULL = range(6)
 
 
+class Hyperprior(NamedTuple):
+    """The offsets of each part of the prior, and what their density depends on.
+
+    Attributes
+    ----------
+    sizes : ndarray
+        The number of each part's entries.
+    places : ndarray
+        For each part, piece and kind, the place of the offset.
+    log_shares : ndarray
+        For each part, the base's log odds against the spike, and its slabs' log weights.
+    means : ndarray
+        For each part and piece, the base's mean if that is learned.
+    snrs : ndarray
+        For each part and piece, the base's snr if the density has a term for it, and else 0.
+    gains : ndarray
+        For each part, the base's snr for a slab whose mean square is 1.
+    half_dimension : float
+        It is 1/2 in a real problem, and 1 in a complex one.
+    """
+
+    sizes: np.ndarray
+    places: np.ndarray
+    log_shares: np.ndarray
+    means: np.ndarray
+    snrs: np.ndarray
+    gains: np.ndarray
+    half_dimension: float
+
+
 class Family(NamedTuple):
     """The priors that offsets can reach.
 
@@ -45,31 +75,17 @@ class Family(NamedTuple):
         The prior at which all offsets are 0.
     parts : ndarray
         The part of the prior that each entry is in.
-    sizes, active_counts : ndarray
-        For each part, the number of its entries, and of those that the base expects not to be 0.
-    places : ndarray
-        For each part, piece and kind, the place of the offset.
-    log_shares : ndarray
-        For each part, the base's log odds against the spike, and its slabs' log weights.
-    means : ndarray
-        For each part and piece, the base's mean if that is learned.
-    snrs : ndarray
-        For each part and piece, the base's snr if the hyperprior has a term for it, and else 0.
-    gains : ndarray
-        For each part, the base's snr for a slab whose mean square is 1.
+    active_counts : ndarray
+        For each part, the number of entries that the base expects not to be 0.
+    hyperprior : Hyperprior
     imaginary_unit : complex or float
         It is 0.0 in a real problem.
     """
 
     base: PieceTable
     parts: np.ndarray
-    sizes: np.ndarray
     active_counts: np.ndarray
-    places: np.ndarray
-    log_shares: np.ndarray
-    means: np.ndarray
-    snrs: np.ndarray
-    gains: np.ndarray
+    hyperprior: Hyperprior
     imaginary_unit: complex
 
 
@@ -79,58 +95,58 @@ def _softplus(t: float) -> float:
 
 
 @jit
-def log_rate_ratios(family: Family, offsets: np.ndarray, part: int) -> tuple[float, float]:
+def log_rate_ratios(hyper: Hyperprior, offsets: np.ndarray, part: int) -> tuple[float, float]:
     """Return the logarithms of the spike's and the slabs' probabilities, over the base's."""
-    place = family.places[part, 0, MASS]
+    place = hyper.places[part, 0, MASS]
     if place == FIXED:
         return 0.0, 0.0
-    base_odds = family.log_shares[part, 0]
+    base_odds = hyper.log_shares[part, 0]
     of_spike = _softplus(base_odds) - _softplus(base_odds + offsets[place])
     return of_spike, of_spike + offsets[place]
 
 
 @jit
-def _log_total_weight(family: Family, offsets: np.ndarray, part: int) -> float:
+def _log_total_weight(hyper: Hyperprior, offsets: np.ndarray, part: int) -> float:
     """Return the logarithm of what a part's weights add up to after their offsets."""
-    if family.places[part, 1, MASS] == FIXED:
+    if hyper.places[part, 1, MASS] == FIXED:
         return 0.0
     total = 0.0
-    for piece in range(1, family.places.shape[1]):
-        offset = offsets[family.places[part, piece, MASS]]
-        total += math.exp(family.log_shares[part, piece] + offset)
+    for piece in range(1, hyper.places.shape[1]):
+        offset = offsets[hyper.places[part, piece, MASS]]
+        total += math.exp(hyper.log_shares[part, piece] + offset)
     return math.log(total)
 
 
 @borrowing
-def _shift(family: Family, offsets: np.ndarray, part: int, piece: int) -> complex:
+def _shift(hyper: Hyperprior, offsets: np.ndarray, part: int, piece: int) -> complex:
     """Return the offset of a piece's mean."""
-    places = family.places[part, piece]
+    places = hyper.places[part, piece]
     return complex(offsets[places[REAL]], offsets[places[IMAGINARY]])
 
 
 @jit
-def log_hyperprior(family: Family, offsets: np.ndarray, part: int) -> float:
+def log_hyperprior(hyper: Hyperprior, offsets: np.ndarray, part: int) -> float:
     """Return the log density of a part's offsets, given the noise's, up to a constant."""
-    places = family.places[part]
-    dimension = half_dimension(family.base.mean[0, 0])
+    places = hyper.places[part]
+    dimension = hyper.half_dimension
     total = 0.0
     if places[0, MASS] != FIXED:
-        odds = family.log_shares[part, 0] + offsets[places[0, MASS]]
+        odds = hyper.log_shares[part, 0] + offsets[places[0, MASS]]
         log_rate = -_softplus(-odds)
-        least_rate = LEAST_EFFECTS / family.sizes[part]
+        least_rate = LEAST_EFFECTS / hyper.sizes[part]
         total += log_rate - _softplus(odds) - math.log(math.exp(log_rate) + least_rate)
-    log_snr_ratio = log_rate_ratios(family, offsets, part)[1] - offsets[NOISE]
+    log_snr_ratio = log_rate_ratios(hyper, offsets, part)[1] - offsets[NOISE]
     for piece in range(1, len(places)):
         if places[piece, MASS] != FIXED:  # the weights are Gamma variables over their sum
-            log_weight = family.log_shares[part, piece] + offsets[places[piece, MASS]]
+            log_weight = hyper.log_shares[part, piece] + offsets[places[piece, MASS]]
             total += log_weight - math.exp(log_weight)
-        if family.snrs[part, piece] > 0:
-            log_snr = math.log(family.snrs[part, piece]) + log_snr_ratio
+        if hyper.snrs[part, piece] > 0:
+            log_snr = math.log(hyper.snrs[part, piece]) + log_snr_ratio
             log_snr += offsets[places[piece, LOG_VAR]]
             total += log_snr - 2 * _softplus(log_snr)
         if places[piece, REAL] != FIXED:
-            mean = family.means[part, piece] + _shift(family, offsets, part, piece)
-            snr = family.gains[part] * math.exp(log_snr_ratio) * squared_modulus(mean)
+            mean = hyper.means[part, piece] + _shift(hyper, offsets, part, piece)
+            snr = hyper.gains[part] * math.exp(log_snr_ratio) * squared_modulus(mean)
             total += dimension * log_snr_ratio - (dimension + 0.5) * math.log1p(snr)
     return total
 
@@ -141,11 +157,12 @@ def _is_cut(table: PieceTable, piece: int, j: int) -> bool:
     return table.low[piece, j] > -math.inf or table.high[piece, j] < math.inf
 
 
-@jit
+@borrowing
 def sum_statistics(family: Family, x: np.ndarray, pieces: np.ndarray, sums: np.ndarray) -> None:
     """Fill `sums` with the statistics of each part and piece, which `log_prior` reads."""
     base = family.base
-    sums[:] = 0
+    for place in range(sums.size):
+        sums.flat[place] = 0
     for j in span(0, len(x)):
         piece = pieces[j]
         part = family.parts[j]
@@ -163,17 +180,17 @@ def sum_statistics(family: Family, x: np.ndarray, pieces: np.ndarray, sums: np.n
 
 
 @jit
-def log_prior(family: Family, offsets: np.ndarray, part: int, sums: np.ndarray) -> float:
+def log_prior(hyper: Hyperprior, offsets: np.ndarray, part: int, sums: np.ndarray) -> float:
     """Return the log density of a part of x and its pieces under some offsets, up to a constant."""
-    dimension = half_dimension(family.base.mean[0, 0])
-    of_spike, of_slabs = log_rate_ratios(family, offsets, part)
-    of_slabs -= _log_total_weight(family, offsets, part)
+    dimension = hyper.half_dimension
+    of_spike, of_slabs = log_rate_ratios(hyper, offsets, part)
+    of_slabs -= _log_total_weight(hyper, offsets, part)
     total = sums[part, 0, COUNT] * of_spike
-    for piece in range(1, family.places.shape[1]):
-        places = family.places[part, piece]
+    for piece in range(1, hyper.places.shape[1]):
+        places = hyper.places[part, piece]
         own = sums[part, piece]
         log_var = offsets[places[LOG_VAR]]
-        shift = _shift(family, offsets, part, piece)
+        shift = _shift(hyper, offsets, part, piece)
         squares = own[SQUARES] + squared_modulus(shift) * own[PRECISION]
         squares -= 2 * (shift.real * own[REAL_SUM] + shift.imag * own[IMAGINARY_SUM])
         shrinkage = math.exp(-log_var / 2)
@@ -191,14 +208,15 @@ def write_table(
     `changes` is space for four numbers for each part and piece.
     """
     base = family.base
+    hyper = family.hyperprior
     active_count = 0.0
-    for part in range(len(family.sizes)):
-        of_spike, of_slabs = log_rate_ratios(family, offsets, part)
+    for part in range(len(hyper.sizes)):
+        of_spike, of_slabs = log_rate_ratios(hyper, offsets, part)
         active_count += family.active_counts[part] * math.exp(of_slabs)
-        of_slabs -= _log_total_weight(family, offsets, part)
+        of_slabs -= _log_total_weight(hyper, offsets, part)
         changes[part, 0, MASS] = of_spike
         for piece in range(1, len(base.var)):
-            places = family.places[part, piece]
+            places = hyper.places[part, piece]
             changes[part, piece, MASS] = of_slabs + offsets[places[MASS]]
             changes[part, piece, LOG_VAR] = math.exp(offsets[places[LOG_VAR]] / 2)
             changes[part, piece, REAL] = offsets[places[REAL]]

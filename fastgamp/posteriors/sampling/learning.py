@@ -17,7 +17,7 @@ import numpy as np
 
 from fastgamp.kernels.jit import borrowing, borrowing_sums, jit
 from fastgamp.kernels.rng import uniform
-from fastgamp.kernels.special import half_dimension, squared_modulus
+from fastgamp.kernels.special import squared_modulus
 from fastgamp.kernels.task import Task, span
 from fastgamp.posteriors.sampling import hyperprior
 from fastgamp.posteriors.sampling.ensemble import (
@@ -35,7 +35,15 @@ from fastgamp.posteriors.sampling.gibbs import (
     draw_entries,
     log_mass,
 )
-from fastgamp.posteriors.sampling.hyperprior import COUNT, FIXED, LOG_VAR, MASS, NOISE, Family
+from fastgamp.posteriors.sampling.hyperprior import (
+    COUNT,
+    FIXED,
+    LOG_VAR,
+    MASS,
+    NOISE,
+    Family,
+    Hyperprior,
+)
 
 # A slice steps out at most so many times, and is shrunk at most so many.
 MAX_STEPS_OUT = 20
@@ -102,7 +110,8 @@ class _Given(NamedTuple):
 
     sums: np.ndarray
     misfit: float  # the weighted sum of the squared residuals, at the base's noise
-    rows: Rows
+    measurements: float
+    least_noise_offset: float
 
 
 class _Saved(NamedTuple):
@@ -119,7 +128,7 @@ def parameter_task(ensemble: Ensemble, family: Family, walk: Walk, rows: Rows) -
     The ensemble must have a table for each chain.
     """
     count = len(walk.offsets)
-    scratch = np.empty((count, *family.log_shares.shape, 6))
+    scratch = np.empty((count, *family.hyperprior.log_shares.shape, 6))
     is_drawing = np.zeros(1, bool)
     task = Task(_draw_parameters, ensemble, family, walk, rows, scratch, is_drawing)
     for c in range(count):
@@ -138,8 +147,8 @@ def jump_task(
     chains = ensemble.chains
     saved = _Saved(*map(np.empty_like, (chains.x, chains.pieces, ensemble.residuals)))
     proposals = np.empty_like(walk.offsets)
-    changes = np.empty((len(chains.x), *family.places.shape))
-    parts = jumping_parts(family.places)
+    changes = np.empty((len(chains.x), *family.hyperprior.places.shape))
+    parts = jumping_parts(family.hyperprior.places)
     return Task(_jump, ensemble, family, walk, parts, proposals, changes, saved, measure, draw)
 
 
@@ -167,24 +176,24 @@ def _misfit(ensemble: Ensemble, c: int, rows: Rows) -> float:
 
 @jit
 def _log_density(
-    family: Family, offsets: np.ndarray, place: int, part: int, given: _Given
+    hyper: Hyperprior, offsets: np.ndarray, place: int, part: int, given: _Given
 ) -> float:
     """Return the terms of the log posterior that depend on one offset of a part."""
     if place != NOISE:
-        total = hyperprior.log_prior(family, offsets, part, given.sums)
-        return total + hyperprior.log_hyperprior(family, offsets, part)
-    if offsets[NOISE] < given.rows.least_offset:
+        total = hyperprior.log_prior(hyper, offsets, part, given.sums)
+        return total + hyperprior.log_hyperprior(hyper, offsets, part)
+    if offsets[NOISE] < given.least_noise_offset:
         return -math.inf
-    energy = given.rows.measurements * offsets[NOISE] + given.misfit * math.exp(-offsets[NOISE])
-    total = -half_dimension(family.imaginary_unit) * energy
-    for each in range(len(family.sizes)):
-        total += hyperprior.log_hyperprior(family, offsets, each)
+    energy = given.measurements * offsets[NOISE] + given.misfit * math.exp(-offsets[NOISE])
+    total = -hyper.half_dimension * energy
+    for each in range(len(hyper.sizes)):
+        total += hyperprior.log_hyperprior(hyper, offsets, each)
     return total
 
 
 @jit
 def _draw_offset(
-    family: Family,
+    hyper: Hyperprior,
     offsets: np.ndarray,
     place: int,
     part: int,
@@ -194,24 +203,24 @@ def _draw_offset(
 ) -> None:
     """Draw one offset given the others, by slice sampling with stepping out."""
     start = offsets[place]
-    level = _log_density(family, offsets, place, part, given) + math.log(uniform(generator))
+    level = _log_density(hyper, offsets, place, part, given) + math.log(uniform(generator))
     low = start - width * uniform(generator)
     high = low + width
     steps_down = int(MAX_STEPS_OUT * uniform(generator))
     for _ in range(steps_down):
         offsets[place] = low
-        if not _log_density(family, offsets, place, part, given) > level:
+        if not _log_density(hyper, offsets, place, part, given) > level:
             break
         low -= width
     for _ in range(MAX_STEPS_OUT - 1 - steps_down):
         offsets[place] = high
-        if not _log_density(family, offsets, place, part, given) > level:
+        if not _log_density(hyper, offsets, place, part, given) > level:
             break
         high += width
 
     for _ in range(MAX_SHRINKS):
         offsets[place] = low + (high - low) * uniform(generator)
-        if _log_density(family, offsets, place, part, given) > level:
+        if _log_density(hyper, offsets, place, part, given) > level:
             return
         if offsets[place] < start:
             low = offsets[place]
@@ -238,13 +247,15 @@ def _draw_parameters(
     if is_drawing[0]:
         hyperprior.sum_statistics(family, chains.x[c], chains.pieces[c], scratch[c])
         misfit = _misfit(ensemble, c, rows) if walk.widths[NOISE] else 0.0
-        given = _Given(scratch[c], rows.base_precision * misfit, rows)
+        given = _Given(
+            scratch[c], rows.base_precision * misfit, rows.measurements, rows.least_offset
+        )
         generator = side_generator(chains, c)
         for place, width in enumerate(walk.widths):
             if width:
                 part = walk.owners[place]
-                _draw_offset(family, offsets, place, part, width, given, generator)
-                effects = family.sizes[part] - scratch[c, part, 0, COUNT]
+                _draw_offset(family.hyperprior, offsets, place, part, width, given, generator)
+                effects = family.hyperprior.sizes[part] - scratch[c, part, 0, COUNT]
                 weight = 1.0 if place == NOISE else effects + IDLE_WEIGHT
                 walk.sums[c, place, 0] += weight * offsets[place]
                 walk.sums[c, place, 1] += weight
@@ -264,20 +275,20 @@ def _copy(source: np.ndarray, destination: np.ndarray) -> None:
 
 @borrowing
 def _propose(
-    family: Family, offsets: np.ndarray, part: int, proposal: np.ndarray, generator: np.ndarray
+    hyper: Hyperprior, offsets: np.ndarray, part: int, proposal: np.ndarray, generator: np.ndarray
 ) -> None:
     """Change a part's rate and keep its snr, or change one of them. The way back is as likely."""
     _copy(offsets, proposal)
     step = SHORTEST_JUMP * (LONGEST_JUMP / SHORTEST_JUMP) ** uniform(generator)
     if uniform(generator) < 0.5:
         step = -step
-    rate_place = family.places[part, 0, MASS]
-    var_places = family.places[part, :, LOG_VAR]
+    rate_place = hyper.places[part, 0, MASS]
+    var_places = hyper.places[part, :, LOG_VAR]
     learns_var = var_places[1] != FIXED
     if rate_place != FIXED and (not learns_var or uniform(generator) < RIDGE_SHARE):
         proposal[rate_place] += step
-        step = hyperprior.log_rate_ratios(family, offsets, part)[1]
-        step -= hyperprior.log_rate_ratios(family, proposal, part)[1]
+        step = hyperprior.log_rate_ratios(hyper, offsets, part)[1]
+        step -= hyperprior.log_rate_ratios(hyper, proposal, part)[1]
     for place in var_places:
         if place != FIXED:
             proposal[place] = offsets[place] + step
@@ -319,7 +330,7 @@ def _jump(
     offsets = walk.offsets[c]
     proposal = proposals[c]
     part = parts[int(uniform(generator) * len(parts))]
-    _propose(family, offsets, part, proposal, generator)
+    _propose(family.hyperprior, offsets, part, proposal, generator)
     new = prior_of(ensemble, len(proposals) + c)
     hyperprior.write_table(family, proposal, new.pieces, changes[c])
     _copy(chain.x, saved.x[c])
@@ -327,8 +338,8 @@ def _jump(
     _copy(chain.residual, saved.residuals[c])
 
     log_ratio = changes[c, 0, 0]  # which has served its purpose
-    log_ratio[0] = hyperprior.log_hyperprior(family, proposal, part)
-    log_ratio[0] -= hyperprior.log_hyperprior(family, offsets, part)
+    log_ratio[0] = hyperprior.log_hyperprior(family.hyperprior, proposal, part)
+    log_ratio[0] -= hyperprior.log_hyperprior(family.hyperprior, offsets, part)
     sweep = next_sweep(ensemble, c, uniform(generator) < 0.5)
     statistics = log_ratio, new, prior_of(ensemble, c)
     draw_entries(ensemble.columns, new, chain, sweep, measure, draw, _record_log_ratio, statistics)

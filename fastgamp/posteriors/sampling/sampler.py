@@ -55,7 +55,7 @@ from fastgamp.posteriors.sampling.unknowns import Unknowns
 FREELY_COLLAPSED = 20.0
 # The clusters may take this share of a sweep's work, or in any case this much.
 CLUSTER_SHARE = 0.5
-LEAST_CLUSTER_WORK = 5000.0
+LEAST_CLUSTER_WORK = 1000.0
 # A step jumps with at least the first chance, and else with this multiple of the jumps' success.
 LEAST_JUMP_CHANCE = 0.1
 JUMPS_PER_SUCCESS = 1.5

@@ -28,6 +28,7 @@ from fastgamp.posteriors.sampling.clusters import (
 )
 from fastgamp.posteriors.sampling.gibbs import Columns, correlation
 from fastgamp.posteriors.sampling.state import VISIT_WORK, Target
+from fastgamp.priors import Uniform
 
 # A partner's correlation is above this, which is less than that of a sum of 15 with its terms.
 LEAST_CORRELATION = 0.2
@@ -261,7 +262,7 @@ def with_joint_effects(
     if work is None:
         work = max(SEARCH_SWEEPS * (A.costs.entries + VISIT_WORK * n), LEAST_SEARCH_WORK)
     A, entries = by_column(A)
-    rows = Target(None, weights, weighted_y)  # type: ignore[arg-type]
+    rows = Target(Uniform(), weights, weighted_y)
     B = Columns.uncentred(entries, np.ones(n), weights, rows.data_precision(A))
     residual = rows.residuals(A, x[None])[0]
     search = Search(A)

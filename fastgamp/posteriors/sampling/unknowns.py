@@ -25,6 +25,7 @@ from fastgamp.posteriors.sampling.hyperprior import (
     NOISE,
     REAL,
     Family,
+    Hyperprior,
     log_rate_ratios,
 )
 from fastgamp.posteriors.sampling.learning import Walk
@@ -61,7 +62,7 @@ class Unknowns:
     row_count : float
         The number of measurements, with each row counted by its weight.
     places : ndarray
-        As in `Family`.
+        As in `Hyperprior`.
     walk : Walk
     """
 
@@ -108,18 +109,17 @@ class Unknowns:
     def family(self, base: PieceTable, data_precision: np.ndarray) -> Family:
         """Return the priors around the `base`, with the hyperprior that suits these columns."""
         shape = self.places.shape[:2]
-        family = Family(
-            base=base,
-            parts=np.zeros(self._size, np.int32),
+        hyper = Hyperprior(
             sizes=self._sizes,
-            active_counts=np.zeros(shape[0]),
             places=self.places,
             log_shares=np.zeros(shape),
             means=np.zeros(shape, complex),
             snrs=np.zeros(shape),
             gains=np.zeros(shape[0]),
-            imaginary_unit=1j if self._is_complex else 0.0,
+            half_dimension=1.0 if self._is_complex else 0.5,
         )
+        parts = np.zeros(self._size, np.int32)
+        family = Family(base, parts, np.zeros(shape[0]), hyper, 1j if self._is_complex else 0.0)
         for part, entries in enumerate(self._entries):
             family.parts[entries] = part
             self._describe(family, part, data_precision[entries] / self.row_count)
@@ -128,8 +128,8 @@ class Unknowns:
         has_term = self.places[:, :, LOG_VAR] != FIXED
         has_term[:, 1:] &= np.diff(self.places[:, :, LOG_VAR]) != 0  # once for a shared scale
         if self.learns_noise and not self.learns_scale:
-            has_term.flat[np.argmax(family.snrs)] = True
-        family.snrs[~has_term] = 0
+            has_term.flat[np.argmax(hyper.snrs)] = True
+        hyper.snrs[~has_term] = 0
         return family
 
     def start(self, family: Family, messages: Messages, weights: np.ndarray) -> None:
@@ -139,23 +139,24 @@ class Unknowns:
         can hardly move.
         """
         rows, columns = messages
+        hyper = family.hyperprior
         offsets = self.walk.offsets
         if self.learns_noise:
             excess = np.median((weights * rows.cavity)[weights >= np.median(weights)])
             offsets[:, NOISE] = math.log1p(excess) if 0 < excess < np.inf else 0
-        has_term = (family.snrs > 0) & (self.places[:, :, LOG_VAR] != FIXED)
-        shortfall = np.log(LEAST_START_SNR / family.snrs[has_term]) + offsets[0, NOISE]
+        has_term = (hyper.snrs > 0) & (self.places[:, :, LOG_VAR] != FIXED)
+        shortfall = np.log(LEAST_START_SNR / hyper.snrs[has_term]) + offsets[0, NOISE]
         offsets[:, self.places[:, :, LOG_VAR][has_term]] = np.maximum(shortfall, 0)
         for part in np.flatnonzero(self.places[:, 0, MASS]).tolist():
-            offsets[1::2] = self._sparser(offsets[1], part, family.log_shares[part, 0], columns)
+            offsets[1::2] = self._sparser(offsets[1], part, hyper.log_shares[part, 0], columns)
         for c, own in enumerate(offsets):
-            ratios = [log_rate_ratios(family, own, part)[1] for part in range(len(self._sizes))]
+            ratios = [log_rate_ratios(hyper, own, part)[1] for part in range(len(self._sizes))]
             self.walk.active_counts[c] = family.active_counts @ np.exp(ratios)
 
         for part, piece in np.argwhere(self.places[:, :, REAL]):
             mean, var = self._models[part].known_moments()
             mean_square = np.mean(abs(mean) ** 2 + var) * self._sizes[part]
-            square = mean_square / family.active_counts[part] + 1 / (family.gains[part] or np.inf)
+            square = mean_square / family.active_counts[part] + 1 / (hyper.gains[part] or np.inf)
             self.walk.widths[self.places[part, piece, REAL:]] = math.sqrt(square)
         self.walk.widths[FIXED] = 0
 
@@ -205,29 +206,30 @@ class Unknowns:
     def _describe(self, family: Family, part: int, column_gains: np.ndarray) -> None:
         """Fill in a part's figures, given the snr of each of its entries for a square of 1."""
         model = self._models[part]
+        hyper = family.hyperprior
         entries: Index = self._entries[part]
         spike = family.base.log_mass[0, entries]
         rates = -np.expm1(spike)
         family.active_counts[part] = rates.sum()
-        family.gains[part] = rates @ column_gains
+        hyper.gains[part] = rates @ column_gains
         places = self.places[part]
         if places[0, MASS] != FIXED:
-            family.log_shares[part, 0] = math.log(rates[0]) - spike[0]
+            hyper.log_shares[part, 0] = math.log(rates[0]) - spike[0]
         else:  # a rate that was given may be far too low
             family.active_counts[part] = np.fmax(rates.sum(), self._solver_inclusion[entries].sum())
         if places[1, MASS] != FIXED:
-            family.log_shares[part, 1:] = family.base.log_mass[1:, entries][:, 0] - np.log(rates[0])
+            hyper.log_shares[part, 1:] = family.base.log_mass[1:, entries][:, 0] - np.log(rates[0])
         pieces = model.pieces()
         for row, number in enumerate(slab_numbers(pieces), 1):
             piece = pieces[number]
             if isinstance(piece, Normal):
-                family.means[part, row] = np.mean(piece.mean)
+                hyper.means[part, row] = np.mean(piece.mean)
                 squares = rates * piece.var
             else:
                 mean, var = model.known_moments()
                 squares = mean**2 + var
             if np.all(np.isfinite(squares)):
-                family.snrs[part, row] = np.sum(squares * column_gains)
+                hyper.snrs[part, row] = np.sum(squares * column_gains)
 
     def _model_at(self, offsets: np.ndarray, part: int) -> Prior:
         model = self._models[part]
