@@ -1,5 +1,10 @@
-"""Calibration by simulation from the prior: do the intervals and probabilities come true?"""
+"""Calibration by simulation: do the intervals, probabilities and credible sets come true?
 
+The first cases are given the prior that x was drawn from. The "learned" ones are given only its
+family, and learn the noise too.
+"""
+
+import collections
 import functools
 import warnings
 from collections.abc import Callable
@@ -30,6 +35,28 @@ CASES = [
 # upper edges.
 TRAITS = 150
 BIN_EDGES = [0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0001]
+
+# The number of problems that are drawn on each real matrix, for a Gaussian x and for a sparse one.
+LEARNED_DRAWS = {
+    "gasoline": (200, 60),
+    "riboflavin": (100, 60),
+    "mice": (50, 60),
+    "1000 Genomes": (50, 60),
+    "SMS": (3, 6),
+}
+LEARNED_PRIORS = ["Gaussian", "spike-and-slab"]
+LEARNED_CASES = [
+    f"learned, {matrix}, {prior}" for matrix in LEARNED_DRAWS for prior in LEARNED_PRIORS
+]
+# The share of y's variance that x is expected to explain is uniform between these.
+EXPLAINED = 0.3, 0.9
+# A sparse x expects one effect in so many rows, and at least so many.
+ROWS_PER_EFFECT = 60
+LEAST_EFFECTS = 3
+# The chains need only a rough start, so the solve of a sparse x stops here.
+ROUGH_ITERATIONS = 60
+# So many draws of the posterior give the rank of the true x.
+RANK_DRAWS = 1000
 
 
 @functools.cache
@@ -152,7 +179,83 @@ def _fine_mapping() -> study.Figures:
     }
 
 
+@functools.cache
+def _real_matrix(name: str) -> Any:
+    """Return a real matrix: standardised if it is dense, and with at most 500 columns then."""
+    folder = datasets.data_folder()
+    if name == "SMS":
+        return datasets.load(folder, "sms_spam")[0]
+    if name == "mice":
+        return mouse_genotypes(600, 500)
+    if name == "1000 Genomes":
+        return standardised(fg.read_plink(folder / "1000G_eur_chr22")[:, :500] @ np.eye(500))
+    return standardised(datasets.load(folder, name)[0][:, :500])
+
+
+def _learned_posterior(A: Any, prior_name: str, seed: int) -> tuple[np.ndarray, fg.Posterior, bool]:
+    """Draw a problem. Return its x, its posterior under learned models, and whether that warned."""
+    m, n = A.shape
+    rng = np.random.default_rng([3, seed])
+    is_sparse = prior_name == "spike-and-slab"
+    rate = max(m / ROWS_PER_EFFECT, LEAST_EFFECTS) / n if is_sparse else 1
+    explained = rng.uniform(*EXPLAINED)
+    var = explained / (1 - explained) * m / (rate * (A * A).sum())
+    x = np.sqrt(var) * rng.standard_normal(n) * (rng.random(n) < rate)
+    noise = fg.likelihoods.Gaussian(A @ x + rng.standard_normal(m))
+    if is_sparse:
+        result = solve_quietly(A, fg.priors.BernoulliGaussian(), noise, max_iter=ROUGH_ITERATIONS)
+    else:
+        result = solve_quietly(A, fg.priors.Gaussian(), noise)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        return x, fg.posterior(A, result, seed), bool(caught)
+
+
+def _randomised_coverage(x: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Return the chance that each entry's rank among the draws is in the middle 95%.
+
+    Ties are broken at random, so a posterior that is right scores 95% even where it has a spike.
+    """
+    count = len(draws) + 1
+    low = np.sum(draws < x, axis=0) / count
+    high = (1 + np.sum(draws <= x, axis=0)) / count
+    return np.maximum(np.minimum(high, 0.975) - np.maximum(low, 0.025), 0) / (high - low)
+
+
+def _pooled_share(outcomes: list[np.ndarray]) -> list[float]:
+    """Return the mean of the outcomes of all problems, its standard error, and their count.
+
+    The outcomes of one problem are not independent, so the error is that among the problems.
+    """
+    hits = np.array([np.sum(own) for own in outcomes], float)
+    counts = np.array([len(own) for own in outcomes])
+    share = hits.sum() / counts.sum()
+    error = np.std(hits - share * counts, ddof=1) * len(counts) ** 0.5 / counts.sum()
+    return [float(share), float(error), int(counts.sum())]
+
+
+def _learned_coverage(matrix_name: str, prior_name: str) -> study.Figures:
+    """Measure how often the 95% intervals and sets hold, if prior and noise are learned."""
+    A = _real_matrix(matrix_name)
+    outcomes: dict[str, list[np.ndarray]] = collections.defaultdict(list)
+    warned_draws = 0
+    for seed in range(LEARNED_DRAWS[matrix_name][LEARNED_PRIORS.index(prior_name)]):
+        x, posterior, has_warned = _learned_posterior(A, prior_name, seed)
+        warned_draws += has_warned
+        low, high = posterior.interval()
+        outcomes["intervals"].append((low <= x) & (x <= high))
+        if prior_name == "spike-and-slab":
+            outcomes["randomised"].append(_randomised_coverage(x, posterior.sample(RANK_DRAWS)))
+            low, high = posterior.interval(nonzero=True)
+            outcomes["effects"].append(((low <= x) & (x <= high))[x != 0])
+            sets = posterior.credible_sets()
+            outcomes["sets"].append(np.array([x[members].any() for members in sets]))
+    figures = {name: _pooled_share(own) for name, own in outcomes.items()}
+    return {**figures, "warnings": warned_draws}
+
+
 def _measure(case: str) -> study.Figures:
+    if case in LEARNED_CASES:
+        return _learned_coverage(*case.split(", ")[1:])
     if case == "fine-mapping":
         return _fine_mapping()
     likelihood, matrix, prior = case.split(", ")
@@ -160,4 +263,4 @@ def _measure(case: str) -> study.Figures:
 
 
 if __name__ == "__main__":
-    study.run([*CASES, "fine-mapping"], _measure)
+    study.run([*CASES, "fine-mapping", *LEARNED_CASES], _measure)

@@ -173,3 +173,26 @@ def test_the_noise_of_each_block_of_rows_is_learned_again():
     weights = np.repeat(1 / np.array(variances), 300)
     assert posterior.var[0] == pytest.approx(1 / (weights @ A[:, 0] ** 2), rel=0.3)
     assert stats.norm.sf(abs(posterior.mean[0] - 1) / posterior.var[0] ** 0.5) > 1e-3
+
+
+def test_a_seed_repeats_the_chains_on_any_threads():
+    rng = np.random.default_rng(6)
+    A = correlated(rng, (30, 8), 0.9)
+    problem = A, priors.BernoulliGaussian(), likelihoods.Gaussian(A[:, 0] + normal(rng, 30))
+    result = fg.solve(*problem, max_iter=20, threads=1)
+    first, again = (fg.posterior(A, result, threads=threads) for threads in (1, 2))
+    np.testing.assert_allclose(again.mean, first.mean, 1e-6)
+
+
+def test_masked_rows_and_a_block_of_empty_columns_change_nothing():
+    rng = np.random.default_rng(0)
+    A = correlated(rng, (20, 6), 0.8)
+    y = A[:, 1] + normal(rng, 20)
+    inclusion, mean, var, _ = by_quadrature(A, y)
+    padded = np.pad(np.r_[A, A], [(0, 0), (0, 3)])
+    prior = priors.Blocks([(6, priors.BernoulliGaussian()), (3, priors.BernoulliGaussian())])
+    noise = likelihoods.Masked(likelihoods.Gaussian(np.r_[y, 50 + y]), np.arange(40) < 20)
+    posterior = sampled(padded, prior, noise, effort=2)
+    np.testing.assert_allclose(posterior.inclusion_prob()[:6], inclusion, atol=0.03)
+    assert np.all(abs(posterior.mean[:6] - mean) < 0.08 * var**0.5)
+    assert np.all(posterior.var[6:] < 100)

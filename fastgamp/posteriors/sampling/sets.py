@@ -77,7 +77,10 @@ def _correlated_sets(
             close_prob = inclusion[candidates[is_close]].sum()
             if close_prob < LEAST_CLOSE_SHARE * level or inclusion[candidates].sum() < level:
                 continue
-            chosen = _cover(is_nonzero[:, candidates].toarray(), level, is_close, most_distant)
+            is_drawn = is_nonzero[:, candidates]
+            if np.count_nonzero(np.bincount(is_drawn.indices)) < level * is_drawn.shape[0]:
+                continue  # the probabilities add up only because the entries come together
+            chosen = _cover(is_drawn.toarray(), level, is_close, most_distant)
             if chosen:
                 is_available[candidates[chosen]] = False
                 sets.append(np.sort(candidates[chosen]))

@@ -72,11 +72,15 @@ class Unknowns:
         self._size = len(columns.cavity)
         self._is_complex = np.iscomplexobj(columns.denoiser_input)
         is_one_gaussian = rows.model.traits.gaussian and len(rows.model.parts()) == 1
-        self.learns_noise = is_one_gaussian and given_likelihood.learns
         self.row_count = float(np.sum(rows.model.noise().weights + np.zeros_like(rows.cavity)))
+        self.learns_noise = is_one_gaussian and given_likelihood.learns and self.row_count > 0
 
-        names = [list(part.model.unknown) for part in given_prior.parts()]
+        # A part that no row measures has no snr, and so keeps the solver's values.
         self._entries = [part.entries for part in columns.model.parts()]
+        names = [
+            list(part.model.unknown) if self.row_count and columns.cavity[entries].any() else []
+            for part, entries in zip(given_prior.parts(), self._entries, strict=True)
+        ]
         self._sizes = np.array([len(columns.cavity[entries]) for entries in self._entries])
         learned = [part.model for part in columns.model.parts()]
         self._models = list(map(_away_from_bounds, learned, names, self._sizes))
@@ -122,7 +126,7 @@ class Unknowns:
         family = Family(base, parts, np.zeros(shape[0]), hyper, 1j if self._is_complex else 0.0)
         for part, entries in enumerate(self._entries):
             family.parts[entries] = part
-            self._describe(family, part, data_precision[entries] / self.row_count)
+            self._describe(family, part, data_precision[entries] / (self.row_count or 1))
 
         # Without a term for some snr, a prior that can fit y exactly would let the noise vanish.
         has_term = self.places[:, :, LOG_VAR] != FIXED
