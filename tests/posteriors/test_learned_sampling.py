@@ -179,7 +179,7 @@ def test_a_seed_repeats_the_chains_on_any_threads():
     rng = np.random.default_rng(6)
     A = correlated(rng, (30, 8), 0.9)
     problem = A, priors.BernoulliGaussian(), likelihoods.Gaussian(A[:, 0] + normal(rng, 30))
-    result = fg.solve(*problem, max_iter=20, threads=1)
+    result = fg.solve(*problem, method="gamp", tol=0, max_iter=3, threads=1)
     first, again = (fg.posterior(A, result, threads=threads) for threads in (1, 2))
     np.testing.assert_allclose(again.mean, first.mean, 1e-6)
 

@@ -53,9 +53,9 @@ from fastgamp.posteriors.sampling.unknowns import Unknowns
 
 # With more active entries than this, only a share of the sweeps are collapsed, at the same cost.
 FREELY_COLLAPSED = 20.0
-# The clusters may take this share of a sweep's work, or in any case this much.
+# The clusters may take this share of a sweep's work, or this much if it is a single-site one.
 CLUSTER_SHARE = 0.5
-LEAST_CLUSTER_WORK = 1000.0
+LEAST_CLUSTER_WORK = 5000.0
 # A step jumps with at least the first chance, and else with this multiple of the jumps' success.
 LEAST_JUMP_CHANCE = 0.1
 JUMPS_PER_SUCCESS = 1.5
@@ -150,7 +150,8 @@ class Sampler:
         self._cluster_work = 0.0
         if len(members):
             clusters = Clusters.of(columns, members, chains.x.dtype)
-            work = max(CLUSTER_SHARE * self._sweep_work(), LEAST_CLUSTER_WORK)
+            least_work = LEAST_CLUSTER_WORK * (1 - min(self._collapsed_shares()))
+            work = max(CLUSTER_SHARE * self._sweep_work(), least_work)
             rates, self._cluster_work = visit_rates(columns, clusters, work)
             moves = moves._replace(clusters=cluster_task(ensemble, clusters, rates, draw))
         if self._unknowns:
