@@ -37,12 +37,13 @@ LEAST_PRIOR_SHARE = 1e-5
 # The bound on a solve's error is looked at once in so many steps, since that costs half of one.
 STEPS_PER_BOUND = 3
 
-# Probes go on until so many deviations are expected to miss the tolerance or, of very many, this
-# share of them.
-MAX_MISSES = 0.02
+# Probes go on until so many deviations are expected to miss the tolerance. Once they have taken
+# some seconds' work, this share of the deviations may.
+MAX_MISSES = 0.001
 MAX_MISSED_SHARE = 5e-6
+LONG_WORK = 2e9
 # Their count is then at most, and on a dense matrix usually, so many times the one asked for.
-MAX_EXTENSION = 6
+MAX_EXTENSION = 8
 USUAL_EXTENSION = 4
 
 # The quadrature's probes have this many entries in all. A trace's error is the root of 2 over it.
@@ -277,14 +278,19 @@ class IterativeSystem(GaussianSystem):
     def _cavities(self) -> Pair:
         """The rows' cavities and the columns', from one pass over the probes."""
         tolerance = self.request.tolerance
-        allowed_misses = max(MAX_MISSES, MAX_MISSED_SHARE * self.A.shape[1])
         sums = ProbeSums(self, self._heavy)
         for probe in self.probes(self.probe_count * (MAX_EXTENSION if tolerance else 1)):
             sums.add(probe)
-            is_enough = tolerance and sums.count >= self.probe_count
-            if is_enough and sums.expected_misses(tolerance) <= allowed_misses:
+            if tolerance and sums.count >= self.probe_count and self._is_accurate(sums):
                 break
         return sums.row_cavities(), sums.columns()[0]
+
+    def _is_accurate(self, sums: ProbeSums) -> bool:
+        """Return True if the probes so far are unlikely to have missed the request's tolerance."""
+        allowed = MAX_MISSES
+        if sums.count * self.steps * self.A.costs.product > LONG_WORK:
+            allowed = max(allowed, MAX_MISSED_SHARE * self.A.shape[1])
+        return sums.expected_misses(self.request.tolerance) <= allowed
 
     def group_dofs(self) -> np.ndarray:
         assert self._traces

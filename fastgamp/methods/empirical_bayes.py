@@ -72,7 +72,7 @@ class EmpiricalBayes(Ep):
         self._solver_steps = np.zeros((), int)  # the most that conjugate gradients have taken
         self._nats = np.full((), np.inf)  # the last step's gain, or 0 once learning has ended
         self._dof = np.full((), np.nan)  # the degrees of freedom that the probes last gave
-        self._learners = [*start.likelihood.learners.values(), *start.prior.learners.values()]
+        self._learners = start.learners
         self._least_residual = max(problem.tol, AT_ROUNDING * problem.A.eps)
         self._posed_sites: Pair | None = None
         self._exact_cavities: tuple[Reals, Reals] | None = None

@@ -22,6 +22,7 @@ from fastgamp.gaussian import GaussianSystem, Request
 from fastgamp.methods.base import Messages
 from fastgamp.methods.learning import Evidence, Learning
 from fastgamp.methods.problem import Problem, Start
+from fastgamp.methods.progress import AT_ROUNDING
 from fastgamp.methods.site_system import SiteSystem
 from fastgamp.model.base import Message
 
@@ -65,7 +66,7 @@ class EvidenceSlopes:
         self, system: GaussianSystem, messages: Messages, start: Start, occupied: Pair
     ) -> None:
         self._system = system
-        self._learnings: tuple[Learning, Learning] = start.likelihood, start.prior
+        self._learners = start.learners
         rows, columns = messages
         self._half = 1.0 if np.iscomplexobj(columns.denoiser_input) else 0.5
         self._row_offsets = list(_row_offsets(system, rows, start.likelihood))
@@ -94,7 +95,11 @@ class EvidenceSlopes:
             return None
         # If a variance is K times too small, Newton's step is 1 - 1 / K, where log(K) is wanted.
         is_scale = self.is_scale()
-        lowest = np.where(is_scale, -math.expm1(MAX_STEP), -np.inf)
+        offsets = np.concatenate([learner.state.offsets for learner in self._learners])
+        # On exact data the evidence rises for ever as the noise falls, so that stops at rounding.
+        least_offset = 2 * math.log(AT_ROUNDING * self._system.A.eps)
+        largest_fall = np.clip(offsets - least_offset, 0, MAX_STEP)
+        lowest = np.where(is_scale, -np.expm1(largest_fall), -np.inf)
         highest = np.where(is_scale, -math.expm1(-MAX_STEP), np.inf)
         values, vectors = np.linalg.eigh(self._curvature)
         roots = np.sqrt(np.maximum(values, np.finfo(float).eps * values.max()))
@@ -114,12 +119,13 @@ class EvidenceSlopes:
         """Return each variance's degrees of freedom by the messages, halved if x is real."""
         return self._half * self._traces(self._claimed_shares)
 
+    def mean_shares(self) -> np.ndarray:
+        """Return each variance's degrees of freedom over the most that it could have."""
+        return self._traces(self._claimed_shares) / self._traces((np.ones(1), np.ones(1)))
+
     def gradient_without_hyperprior(self) -> np.ndarray:
         """Return the gradient of the evidence alone, by the messages."""
-        learners = [each for learning in self._learnings for each in learning.learners.values()]
-        slopes = [
-            learner.hyperprior_weight * np.tanh(learner.state.offsets) for learner in learners
-        ]
+        slopes = [each.hyperprior_weight * np.tanh(each.state.offsets) for each in self._learners]
         return self._claimed_gradient + np.concatenate(slopes)
 
     def _gradient(self, shares: Pair) -> np.ndarray:
@@ -170,11 +176,10 @@ class EvidenceSlopes:
         from scipy.linalg import block_diag
 
         blocks = []
-        for learning in self._learnings:
-            for learner in learning.learners.values():
-                held = learner.held_direction()
-                weights = share * learner.hyperprior_weight * np.eye(len(held))
-                blocks.append(weights + RIGID * np.outer(held, held))
+        for learner in self._learners:
+            held = learner.held_direction()
+            weights = share * learner.hyperprior_weight * np.eye(len(held))
+            blocks.append(weights + RIGID * np.outer(held, held))
         return block_diag(*blocks)
 
     def is_scale(self) -> np.ndarray:

@@ -11,7 +11,12 @@ from fastgamp.kernels.planes import Layout
 from fastgamp.likelihoods import Likelihood
 from fastgamp.linalg.krylov import leading_vector
 from fastgamp.matrices import Matrix, Meter, Products, SharedSweep, Sweep, SweepBuffers
-from fastgamp.methods.learning import GAUSSIAN_HYPERPRIOR_WEIGHT, HYPERPRIOR_WEIGHT, Learning
+from fastgamp.methods.learning import (
+    GAUSSIAN_HYPERPRIOR_WEIGHT,
+    HYPERPRIOR_WEIGHT,
+    Learner,
+    Learning,
+)
 from fastgamp.model.base import Mode, Parameter
 from fastgamp.priors import Prior
 
@@ -132,6 +137,11 @@ class Start(NamedTuple):
     @property
     def learns(self) -> bool:
         return self.prior.has_unknowns or self.likelihood.has_unknowns
+
+    @property
+    def learners(self) -> list[Learner]:
+        """Those of the likelihood, and then those of the prior."""
+        return [*self.likelihood.learners.values(), *self.prior.learners.values()]
 
     def reset(self) -> None:
         """Forget what has been learned."""

@@ -12,7 +12,7 @@ best v is 0 too.
 
 import numpy as np
 
-from fastgamp.common import EPS, Pair
+from fastgamp.common import Pair
 from fastgamp.gaussian import GaussianSystem
 from fastgamp.methods import Messages, Start
 from fastgamp.methods.evidence import EvidenceSlopes
@@ -73,8 +73,8 @@ def plausible_messages(
     # This is the squares' mean over v + b. It is below 1 where the best v is 0.
     fit = np.clip(1 + slopes.gradient_without_hyperprior() / half_dofs, LEAST_FIT, 1)
     curvature = deviations**-2 / fit
-    share = np.clip(curvature / half_dofs, EPS**0.5, 1)  # of v in v + b
-    shape = np.maximum(curvature / share**2, 0.5)  # K / 2
+    share = np.clip(curvature / half_dofs, slopes.mean_shares(), 1)  # of v in v + b
+    shape = np.maximum(curvature / share**2, half_dofs / share)  # K / 2
     above_b = gammainc(shape, shape * fit / (1 - share))
     ratios = (shape * fit / gammaincinv(shape, ndtr(-scores) * above_b) - (1 - share)) / share
     is_loose = is_scale & (deviations > KNOWN_DEVIATION / 10)
@@ -82,7 +82,7 @@ def plausible_messages(
 
     rows, columns = messages
     plausible = []
-    for step in np.nan_to_num(steps):
+    for step in np.where(np.isfinite(steps), steps, 0.0):
         row_step, column_step = np.split(step, [start.likelihood.size])
         likelihood = start.likelihood.moved(row_step)
         prior = start.prior.moved(column_step)

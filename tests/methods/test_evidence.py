@@ -71,6 +71,16 @@ def test_a_variance_whose_best_value_is_zero(signal, noise, rotate):
 
 
 @FACTORISED_OR_PROBED
+@pytest.mark.parametrize("size", [0, 1])
+def test_exact_data_in_more_rows_than_columns(size, rotate):
+    rng = np.random.default_rng(0)
+    A, x = correlated(rng, (90, 50)), size * normal(rng, 50)
+    result = fg.solve(A, priors.Gaussian(), likelihoods.Gaussian(A @ x), rotate=rotate)
+    assert_close(result.x, x, 1e-9)
+    assert fg.posterior(A, result).var.max() < 1e-18
+
+
+@FACTORISED_OR_PROBED
 def test_gamp_keeps_its_answer_only_where_that_is_right(rotate):
     rng = np.random.default_rng(0)
     for neighbours, method in (0, "gamp"), (0.35, "evidence"):
