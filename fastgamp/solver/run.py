@@ -32,7 +32,7 @@ from fastgamp.solver.result import (
     figures_in,
 )
 from fastgamp.solver.routes import Route
-from fastgamp.solver.stopping import Status
+from fastgamp.solver.stopping import Status, verdict
 from fastgamp.solver.uncertainty import Uncertainty
 
 Fields = dict[str, Any]  # some of a `Result`'s, by name
@@ -47,6 +47,9 @@ class _Findings(NamedTuple):
 
 _UNKNOWN_MISFIT = Misfit()
 _NO_FINDINGS = _Findings()
+# These are the limits of the run in which a mode's parameters are learned.
+LEARNING_TOL = 1e-4
+LEARNING_STEPS = 500
 # These options choose no approximation to the variances, so better ones may replace a run's own.
 _OPEN_METHODS = ("auto", "convex", "evidence")
 
@@ -61,13 +64,15 @@ class Run:
         init: Result | State | None,
         given_matrix: object,
     ) -> None:
+        self._given_models = problem.likelihood, problem.prior
+        if method == "auto" and _learns_from_the_mean(problem):
+            problem = _with_learned_models(problem, init, given_matrix)
         earlier_method = init.method if isinstance(init, Result) else None
         is_warm = init is not None and init.x is not None
         self._plan = plan_run(problem, method, earlier_method, is_warm)
         self._problem, self._start = _begin_from(problem, init, self._plan.route)
         self._given_matrix = given_matrix
         self._method_option = method
-        self._given_models = problem.likelihood, problem.prior
         self._history = array("d")  # flat, since a callback has it copied at every step
         # What `measure_together` has found out about the current iterate
         self._misfit = _UNKNOWN_MISFIT
@@ -176,6 +181,34 @@ class Run:
 
     def _history_rows(self) -> np.ndarray:
         return np.array(self._history).reshape(-1, 3)
+
+
+def _learns_from_the_mean(problem: Problem) -> bool:
+    """Return True if a mode's parameters should be learned by a run for the mean.
+
+    The inputs of a mode's denoisers are not those of the true posterior, and can put a learned
+    variance off several times. A run that has no tolerance, or a given damping, owes its iterates.
+    """
+    models = problem.prior, problem.likelihood
+    parts = [part.model for model in models for part in model.parts()]
+    has_mean = all(model.denoisers.get("mmse") for model in parts)
+    has_other_mode = not all(model.traits.gaussian for model in models)
+    is_free = problem.tol > 0 and problem.damping is None and not problem.steps.are_fixed
+    return problem.mode == "map" and problem.learns and has_mean and has_other_mode and is_free
+
+
+def _with_learned_models(
+    problem: Problem, init: Result | State | None, given_matrix: object
+) -> Problem:
+    """Return the problem with the models that a whole run for its mean has learned."""
+    tol = max(problem.tol, LEARNING_TOL)
+    for_mean = problem._replace(mode="mmse", tol=tol, shared_sweep=None)
+    run = Run(for_mean, "auto", init, given_matrix)
+    run.start(saved=None)
+    while (status := verdict(run.statistics, tol, LEARNING_STEPS)) is None:
+        run.step()
+    result = run.outcome(status, tol, is_last=True)()
+    return problem._replace(prior=result.prior, likelihood=result.likelihood)
 
 
 def _has_missed_tol(status: Status | None, tol: float) -> bool:

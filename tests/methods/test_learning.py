@@ -154,3 +154,17 @@ def test_exact_sites_do_not_end_a_run_before_it_has_learned(method):
     y = A @ rng.standard_normal(12) + rng.standard_normal(90) / 10
     result = fg.solve(A, fg.priors.Gaussian(var=1), fg.likelihoods.Gaussian(y), method=method)
     assert result.likelihood.var == pytest.approx(np.linalg.lstsq(A, y)[1][0] / 78, 0.05)
+
+
+@pytest.mark.parametrize("prior", ["Laplace", "Gaussian"])
+def test_a_mode_learns_the_true_parameters(prior):
+    rng = np.random.default_rng(0)
+    if prior == "Laplace":
+        A, x = normal(rng, (600, 900)), rng.laplace(size=900)
+        models = priors.Laplace(), likelihoods.Gaussian(A @ x + 15 * normal(rng, 600), var=225)
+    else:
+        A, x = normal(rng, (2000, 500)) / 10, normal(rng, 500)
+        models = priors.Gaussian(), likelihoods.Logistic(A @ x + rng.logistic(size=2000) > 0)
+    result = fg.solve(A, *models, mode="map")
+    assert result.prior.moments()[1] == pytest.approx(np.mean(x**2), 0.25)
+    assert_close(result.x, fg.solve(A, result.prior, result.likelihood, mode="map").x, 1e-4)
