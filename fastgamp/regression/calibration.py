@@ -1,5 +1,6 @@
 """What predictions of left-out rows tell: how sure to be of classes, and how to mix two models."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,13 @@ from fastgamp.regression.families import Family
 # of the shift in units of the null model's intercepts.
 LOG_SLOPE_STD = 0.5
 SHIFT_STD = 0.3
-# It takes at most so many steps, and halves each at most as often.
+# The score of rows that happen to be separable rises with the slope without end. So the signal, the
+# mean square of z over the variance of the link's noise, has a prior that falls beyond this value.
+PLAIN_SIGNAL = 1.5
+# The power by which it then falls. A probit has such thin tails that too steep a slope costs it
+# far more than too flat a one.
+SIGNAL_TAILS = {"probit": 6.0, "softmax": 1.5}
+# The scaling takes at most so many steps, and halves each at most as often.
 MAX_PLATT_STEPS = 10
 # In units of those deviations, the longest step, and the square of one that ends the search.
 MAX_PLATT_STEP = 3.0
@@ -40,6 +47,26 @@ class Calibration(NamedTuple):
         return calibrated
 
 
+class _SignalPrior(NamedTuple):
+    """The density ``(4 s / (1 + s)^2)^tail``, for s = ``signal slope^2 / PLAIN_SIGNAL`` above 1."""
+
+    signal: float
+    tail: float
+
+    def log_density(self, slope: float) -> float:
+        """Return its logarithm."""
+        s = self._excess(slope)
+        return self.tail * math.log(4 * s / (1 + s) ** 2)
+
+    def gradient(self, slope: float) -> float:
+        """Return the derivative of that by the slope's logarithm."""
+        s = self._excess(slope)
+        return 2 * self.tail * (1 - s) / (1 + s)
+
+    def _excess(self, slope: float) -> float:
+        return max(self.signal * slope**2 / PLAIN_SIGNAL, 1.0)
+
+
 def with_slope(family: Family, left_out: np.ndarray, slope: float) -> Calibration:
     """Return the calibration that has this slope and no shift."""
     return Calibration(slope, np.zeros(len(left_out)), family.log_score(slope * left_out))
@@ -54,14 +81,17 @@ def platt(family: Family, left_out: np.ndarray, intercept: float, slope: float) 
     """
     if not family.has_classes:
         return with_slope(family, left_out, 1.0)
-    unit_shifts = SHIFT_STD * intercept * family.null_intercepts()
+    null_z = intercept * family.null_intercepts()
+    unit_shifts = SHIFT_STD * null_z
+    squares = np.mean((left_out - null_z[:, None]) ** 2, axis=0)
+    signal_prior = _SignalPrior(family.softening * family.mean(squares), SIGNAL_TAILS[family.link])
 
     def calibration_at(parameters: np.ndarray) -> Calibration:
-        """Return it for two parameters with a standard normal prior, which its score includes."""
+        """Return it for two parameters with a standard normal prior. Its score has both priors."""
         log_slope, shift = parameters
         trial = Calibration(slope * np.exp(LOG_SLOPE_STD * log_slope), shift * unit_shifts, 0.0)
         log_score = family.log_score(trial.apply(left_out)) - parameters @ parameters / 2
-        return trial._replace(log_score=log_score)
+        return trial._replace(log_score=log_score + signal_prior.log_density(trial.slope))
 
     parameters = np.zeros(2)
     best = calibration_at(parameters)
@@ -69,7 +99,8 @@ def platt(family: Family, left_out: np.ndarray, intercept: float, slope: float) 
     derivatives[1] = unit_shifts[:, None]
     for _ in range(MAX_PLATT_STEPS):
         derivatives[0] = LOG_SLOPE_STD * best.slope * left_out
-        step = _scoring_step(family, best.apply(left_out), derivatives, parameters)
+        prior_gradient = [LOG_SLOPE_STD * signal_prior.gradient(best.slope), 0] - parameters
+        step = _scoring_step(family, best.apply(left_out), derivatives, prior_gradient)
         step /= max(abs(step).max() / MAX_PLATT_STEP, 1)
         if step @ step < PLATT_TOL:
             break
@@ -83,19 +114,19 @@ def platt(family: Family, left_out: np.ndarray, intercept: float, slope: float) 
 
 
 def _scoring_step(
-    family: Family, z: np.ndarray, derivatives: np.ndarray, parameters: np.ndarray
+    family: Family, z: np.ndarray, derivatives: np.ndarray, prior_gradient: np.ndarray
 ) -> np.ndarray:
-    """Return Fisher's step for parameters with a standard normal prior, given z's `derivatives`."""
+    """Return Fisher's step for parameters whose prior has unit curvature, given z's `derivatives`."""
     gradient, curvature = family.slopes(z)
     weighted = derivatives * family.weights
-    information = np.eye(len(parameters))
+    information = np.eye(len(derivatives))
     ties = family.ties(gradient)
     if ties is not None:
         curvature += ties**2
         along_ties = np.einsum("kci,ci->ki", derivatives, ties)
         information -= np.einsum("ki,li->kl", along_ties * family.weights, along_ties)
     information += np.einsum("kci,lci->kl", weighted, curvature * derivatives)
-    return np.linalg.solve(information, -np.einsum("kci,ci->k", weighted, gradient) - parameters)
+    return np.linalg.solve(information, prior_gradient - np.einsum("kci,ci->k", weighted, gradient))
 
 
 def moderation(regressors: Regressors, family: Family, cavities: np.ndarray) -> float:

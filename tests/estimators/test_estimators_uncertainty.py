@@ -7,13 +7,14 @@ import pandas as pd
 import pytest
 import scipy.sparse
 from scipy import stats
-from sklearn.metrics import r2_score
+from sklearn.metrics import log_loss, r2_score
 from sklearn.model_selection import LeaveOneOut, cross_val_predict
 
 import fastgamp as fg
 from fastgamp.estimators import GAMPClassifier, GAMPPoissonRegressor, GAMPRegressor
 from fastgamp.gaussian import cost
 from fastgamp.regression import candidates
+from tests.support import peers
 from tests.support.problems import STORAGES, assert_close, normal
 
 FLAT = fg.priors.Uniform()
@@ -133,6 +134,25 @@ def test_intervals_from_six_rows_hold_new_responses():
         mean, std = GAMPRegressor().fit(X[:6], y[:6]).predict(X[6:], return_std=True)
         covered.append(np.mean(abs(y[6:] - mean) < 1.96 * std))
     assert 0.9 < np.mean(covered) < 0.98
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_a_small_separable_sample_gives_no_certainty(classes):
+    rng, figures = np.random.default_rng(0), []
+    angles = 2 * np.pi * np.arange(classes) / classes
+    while len(figures) < 12:
+        X = normal(rng, (1020, 2))
+        z = X @ [np.cos(angles), np.sin(angles)] * classes
+        y = np.argmax(z + rng.gumbel(size=z.shape), axis=1)
+        hard = peers.logistic(1e6, max_iter=1000).fit(X[:20], y[:20])
+        if len(hard.classes_) == classes and hard.score(X[:20], y[:20]) == 1:
+            fits = (own.fit(X[:20], y[:20]) for own in (GAMPClassifier(), peers.logistic(1)))
+            p, q = (fit.predict_proba(X[20:]) for fit in fits)
+            is_wrong = (p.argmax(axis=1) != y[20:])[p.max(axis=1) > 0.999]
+            figures.append([log_loss(y[20:], p), log_loss(y[20:], q), len(is_wrong), sum(is_wrong)])
+    ours, theirs, sure, wrong = np.sum(figures, axis=0)
+    assert ours < 1.1 * theirs
+    assert wrong <= 0.01 * sure
 
 
 def test_two_copies_of_a_column_share_its_effect():
