@@ -3,7 +3,8 @@
 The matrices, likelihoods, linear systems and solvers are the core's. This package adds:
 
 - standardisation: `table`, `design`, `copies` and `bases`, and `encoding` for a table's columns;
-- the search for a prior: `ridge`, `slab`, `candidates` and `choice`, or a `path` of penalties;
+- the search for a prior: `ridge`, `slab`, `collinear`, `candidates` and `choice`, or a `path`
+  of penalties;
 - calibration and stacking: `calibration` and `mixture`, which `bayes` puts together;
 - stored models: `predictor`, `model`, `disclosure` and `migration`.
 """

@@ -1,16 +1,16 @@
 """Other coordinates for a design's coefficients, in which its linear system is small or regular.
 
 *Rotating* a group that has more columns than there are rows keeps only the rows' span. That changes
-no prior, and makes a factorisation small. *Whitening* gives a group orthogonal columns of one size.
-That changes no flat prior either, but turns a Gaussian one into Zellner's, to which it does not
-matter how the columns are mixed.
+no prior, and makes a factorisation small. *Whitening* replaces some columns by orthogonal ones of
+one size. That changes no flat prior either, but turns a Gaussian one into Zellner's, to which it
+does not matter how the columns are mixed.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.common import EPS, ROUNDING_ERRORS, Map
+from fastgamp.common import EPS, ROUNDING_ERRORS, Map, Pair
 from fastgamp.gaussian import Request, SpectralSystem
 from fastgamp.gaussian.spectral import diagonalised
 from fastgamp.matrices import ColumnMajorMatrix, Matrix, Products, as_dense, hstack
@@ -19,18 +19,21 @@ from fastgamp.regression.predictor import Covariance
 
 # Columns are collinear if their correlation matrix has an eigenvalue below this.
 COLLINEAR = 1e-3
-# Zellner's prior is tried for a group of at most so many columns.
-MAX_WHITENED = 100
-# Flat columns are whitened only for accuracy, which is worth a dense copy of up to this size.
+# Flat columns are whitened only for accuracy, which is worth a dense copy of up to this size. Among
+# more, the search of `collinear` finds those that need it.
 MAX_WHITENED_FLAT = 800
 MAX_WHITENED_FLAT_ENTRIES = 25_000_000
 
 
-class _Replacement(NamedTuple):
-    """Centred columns that stand for a group's, and the map from their coefficients to its."""
+class Replacement(NamedTuple):
+    """Centred `entries` in `groups` that stand for some `columns` of a design.
 
-    group: int
+    `expand` takes rows of their coefficients to those of the columns.
+    """
+
+    columns: np.ndarray
     entries: np.ndarray
+    groups: np.ndarray
     expand: Map
 
 
@@ -40,30 +43,34 @@ class Basis:
     Parameters
     ----------
     design : Design
-    whitened : set of int
-        The groups to whiten.
+    whitened : Replacement, optional
+        Its columns come first.
     rotate : bool
         Whether to rotate the wide groups.
     """
 
-    def __init__(self, design: Design, whitened: frozenset[int], rotate: bool) -> None:
+    def __init__(self, design: Design, whitened: Replacement | None, rotate: bool) -> None:
         self._design = design
         self._rotated = wide_groups(design) if rotate else np.zeros(0, int)
-        replacements = [_whitened(design, group) for group in sorted(whitened)]
-        replacements += [_rotated(design, group) for group in self._rotated]
-        self._expansions = {each.group: each.expand for each in replacements}
-        self._unchanged = np.flatnonzero(~np.isin(design.groups[:-1], list(self._expansions)))
-        self.regressors: Regressors = self._with(replacements) if replacements else design
+        self._replacements = [whitened] if whitened else []
+        self._replacements += [_rotated(design, group) for group in self._rotated]
+        is_unchanged = np.ones(design.shape[1] - 1, bool)
+        for each in self._replacements:
+            is_unchanged[each.columns] = False
+        self.unchanged = np.flatnonzero(is_unchanged)
+        self.regressors: Regressors = (
+            self._with(self._replacements) if self._replacements else design
+        )
 
     def expand(self, x: np.ndarray) -> np.ndarray:
         """Return the design's coefficients, for each row of `x`."""
-        if not self._expansions:
+        if not self._replacements:
             return x
         expanded = np.empty((len(x), self._design.shape[1]))
-        expanded[:, np.append(self._unchanged, -1)] = x[:, -len(self._unchanged) - 1 :]
-        for group, expand in self._expansions.items():
-            coefficients = x[:, self.regressors.columns_of(group)]
-            expanded[:, self._design.columns_of(group)] = expand(coefficients)
+        for each in self._replacements:
+            coefficients, x = np.hsplit(x, [len(each.groups)])
+            expanded[:, each.columns] = each.expand(coefficients)
+        expanded[:, np.append(self.unchanged, -1)] = x
         return expanded
 
     def covariance(self, factor: np.ndarray, prior_var: np.ndarray) -> Covariance:
@@ -80,12 +87,12 @@ class Basis:
         expanded = self.expand(np.vstack([factor, inside_span]))
         return Covariance(untouched_var[self._design.groups], expanded, signs)
 
-    def _with(self, replacements: list[_Replacement]) -> Regressors:
+    def _with(self, replacements: list[Replacement]) -> Regressors:
         """Return the regressors that have the new columns first, and then the unchanged ones."""
         design = self._design
-        unchanged = self._unchanged
+        unchanged = self.unchanged
         blocks = [each.entries for each in replacements]
-        groups = [np.full(each.entries.shape[1], each.group) for each in replacements]
+        groups = [each.groups for each in replacements]
         shares = design.weights / design.weights.sum()
         column_var = np.concatenate([np.einsum("i,ij,ij->j", shares, B, B) for B in blocks])
         if len(unchanged) <= len(column_var):  # a view's products would pass over the whole table
@@ -110,47 +117,58 @@ def wide_groups(design: Design) -> np.ndarray:
     return np.flatnonzero(design.group_sizes > design.shape[0])
 
 
-def is_worth_whitening(design: Design, group: int) -> bool:
-    """Return True if a group has few columns, of which some combination is nearly constant.
-
-    If they have a prior, a combination that is exactly constant does not count. Every factor's
-    indicators have one.
-    """
-    columns = design.columns_of(group)
+def collinear_flat_columns(design: Design) -> np.ndarray:
+    """Return the flat columns if they are few, and some combination is nearly constant."""
+    columns = design.columns_of(FLAT_GROUP)
     m = design.shape[0]
-    if group == FLAT_GROUP:
-        most = min(MAX_WHITENED_FLAT, MAX_WHITENED_FLAT_ENTRIES / m)
-    else:
-        most = min(MAX_WHITENED, design.weights.sum() / 2)
-    if not 1 < len(columns) <= most:
-        return False
+    if not 1 < len(columns) <= min(MAX_WHITENED_FLAT, MAX_WHITENED_FLAT_ENTRIES / m):
+        return columns[:0]
     squared_norms = design.weights.sum() * (design.column_var * design.scales**2)[columns]
     request = Request(profiles=(design.weights, 1 / squared_norms))
     values = SpectralSystem(Products(design[:, columns]), request).spectrum.values
-    if group == FLAT_GROUP:
-        return len(columns) > m or values[0] < COLLINEAR
-    rounding = ROUNDING_ERRORS * len(columns) * EPS * values[-1]
-    return bool(np.any((rounding < values) & (values < COLLINEAR)))
+    return columns if len(columns) > m or values[0] < COLLINEAR else columns[:0]
 
 
-def _whitened(design: Design, group: int) -> _Replacement:
-    """Whiten by a singular value decomposition, since a Gram matrix would lose half the digits."""
+def whitened(design: Design) -> Replacement | None:
+    """Return orthogonal columns in place of the design's `collinear` ones, if it has any.
+
+    The flat ones come first. The others lose their part along those, which a flat prior takes up.
+    """
+    columns = design.collinear[np.argsort(design.groups[design.collinear], kind="stable")]
+    if not len(columns):
+        return None
+    shares = design.weights / design.weights.sum()
+    errors = (design.table.entry_errors * design.scales)[columns] / 10  # a typical one
+    entries = np.zeros((design.shape[0], 0))
+    directions = np.zeros((0, len(columns)))  # the columns' coefficients in each new column
+    groups = []
+    for group in np.unique(design.groups[columns]):
+        is_member = design.groups[columns] == group
+        block = as_dense(design.take_columns(columns[is_member]))
+        overlaps = (entries.T * shares) @ block
+        block = block - entries @ overlaps
+        rotation, is_real = _whitening(block * np.sqrt(shares)[:, None], errors[is_member])
+        members = np.eye(len(columns))[is_member] - overlaps.T @ directions
+        entries = np.hstack([entries, np.einsum("ij,kj", block, rotation) * is_real])
+        directions = np.vstack([directions, rotation @ members])
+        groups += [group] * len(rotation)
+    return Replacement(columns, entries, np.array(groups), lambda x: x @ directions)
+
+
+def _whitening(block: np.ndarray, errors: np.ndarray) -> Pair:
+    """Return as rows the combinations that make columns orthonormal, and a mask of the real ones.
+
+    The others are no more than the `errors`. They get empty columns, and so keep their prior. This
+    takes a singular value decomposition, since a Gram matrix would lose half the digits.
+    """
     from scipy.linalg import svd
 
-    columns = design.columns_of(group)
-    entries = as_dense(design.take_columns(columns))
-    roots = np.sqrt(design.weights / design.weights.sum())[:, None]
-    _, values, vectors = svd(entries * roots, full_matrices=False, overwrite_a=True)
-    # A typical error is a tenth of the largest. A direction that is no more than the errors gets an
-    # empty column, and so keeps its prior.
-    errors = (design.table.entry_errors * design.scales)[columns] / 10
+    _, values, vectors = svd(block, full_matrices=False, overwrite_a=True)
     is_real = values > np.linalg.norm(vectors * errors, axis=1)
-    directions = vectors / np.where(is_real, values, 1)[:, None]
-    whitened = np.einsum("ij,kj", entries, directions) * is_real
-    return _Replacement(group, whitened, lambda x: np.einsum("ck,kj", x, directions))
+    return vectors / np.where(is_real, values, 1)[:, None], is_real
 
 
-def _rotated(design: Design, group: int) -> _Replacement:
+def _rotated(design: Design, group: int) -> Replacement:
     """With ``A A^T = U S^2 U^T``, the columns are U S, and their u stands for ``A^T U S^-1 u``."""
     is_member = design.groups == group
     (values, _), vectors = diagonalised(design.row_gram(1.0 * is_member))
@@ -161,4 +179,5 @@ def _rotated(design: Design, group: int) -> _Replacement:
     def expand(x: np.ndarray) -> np.ndarray:
         return design.adjoint_times(np.einsum("ck,ik", x / singular_values, vectors))[:, is_member]
 
-    return _Replacement(group, vectors * singular_values, expand)
+    groups = np.full(len(singular_values), group)
+    return Replacement(design.columns_of(group), vectors * singular_values, groups, expand)

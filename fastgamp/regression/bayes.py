@@ -10,12 +10,10 @@ import math
 import numpy as np
 
 from fastgamp.linalg import blas
-from fastgamp.regression.calibration import stacking_share
-from fastgamp.regression.candidates import Candidate, GaussianPrior, SparsePrior
-from fastgamp.regression.choice import best_gaussian, given_prior
+from fastgamp.regression.choice import candidates_for
 from fastgamp.regression.disclosure import safe_covariance
 from fastgamp.regression.families import Family
-from fastgamp.regression.mixture import Component, Mixture, Units
+from fastgamp.regression.mixture import Mixture, Units
 from fastgamp.regression.model import Model
 from fastgamp.regression.predictor import Predictor
 from fastgamp.regression.settings import Settings, design_for
@@ -48,17 +46,12 @@ class BayesianFit:
             settings = settings._replace(prior=None, is_unpenalized=np.ones(X.shape[1], bool))
         self._settings = settings
         design, family = design_for(X, family, settings)
-        self._first: Candidate
         with blas.within_quota():
-            if settings.prior is None:
-                has_groups = settings.groups is not None
-                self._first = best_gaussian(design, family, settings.limits, has_groups)
-            else:
-                design = design.in_given_units()
-                self._first = given_prior(design, family, settings.limits, settings.prior)
+            self._candidates = candidates_for(design, family, settings)
+            self._first = self._candidates.first
             self._design = self._first.design
             self.family = self._first.family
-            self._mixture = Mixture(self._components(), units)
+            self._mixture = Mixture(self._candidates.components, units)
         self.predictor = self._mixture.predictor
         self.noise_var = self._mixture.noise_var
         self.dof = self._mixture.dof
@@ -110,7 +103,7 @@ class BayesianFit:
         By default it is that under the spike-and-slab prior, whatever its share in the predictor.
         """
         table = self._design.table
-        candidate = self._sparse if self._settings.prior is None else self._first
+        candidate = self._candidates.sparse if self._settings.prior is None else self._first
         probabilities = np.zeros_like(self.predictor.coef)
         for output, row in enumerate(probabilities):
             row[table.kept] = candidate.inclusion_prob(output)[:-1] if candidate else 1
@@ -139,28 +132,6 @@ class BayesianFit:
         folds = folds[: math.ceil(REFIT_ROWS * count / m)]
         z = np.vstack([self._predict_left_out(rows) for rows in folds])
         return self.family.subset(np.concatenate(folds)).score(z.T)
-
-    @functools.cached_property
-    def _sparse(self) -> SparsePrior | None:
-        """The fit under the spike-and-slab prior, unless there are groups or a given prior."""
-        has_one_group = self._settings.groups is None and self._design.group_count > 0
-        if not (has_one_group and isinstance(self._first, GaussianPrior)):
-            return None
-        with blas.within_quota():
-            return SparsePrior(self._first, self._settings.on_step)
-
-    def _components(self) -> list[Component]:
-        first = self._first
-        if not (isinstance(first, GaussianPrior) and first.prior_matters and self._sparse):
-            return [Component(1.0, first)]
-        sparse = self._sparse
-        share = stacking_share(
-            self.family,
-            first.calibration.apply(first.left_out),
-            sparse.calibration.apply(sparse.left_out),
-        )
-        components = Component(1 - share, first), Component(share, sparse)
-        return [component for component in components if component.share]
 
     def _predict_left_out(self, rows: np.ndarray) -> np.ndarray:
         """Return the z of some rows under a whole new fit to the others."""

@@ -87,7 +87,7 @@ def platt(family: Family, left_out: np.ndarray, intercept: float, slope: float) 
     signal_prior = _SignalPrior(family.softening * family.mean(squares), SIGNAL_TAILS[family.link])
 
     def calibration_at(parameters: np.ndarray) -> Calibration:
-        """Return it for two parameters with a standard normal prior. Its score has both priors."""
+        """Return it for two standard normal parameters. Its score includes the priors."""
         log_slope, shift = parameters
         trial = Calibration(slope * np.exp(LOG_SLOPE_STD * log_slope), shift * unit_shifts, 0.0)
         log_score = family.log_score(trial.apply(left_out)) - parameters @ parameters / 2
@@ -116,7 +116,7 @@ def platt(family: Family, left_out: np.ndarray, intercept: float, slope: float) 
 def _scoring_step(
     family: Family, z: np.ndarray, derivatives: np.ndarray, prior_gradient: np.ndarray
 ) -> np.ndarray:
-    """Return Fisher's step for parameters whose prior has unit curvature, given z's `derivatives`."""
+    """Return Fisher's step under a prior of unit curvature, given z's `derivatives`."""
     gradient, curvature = family.slopes(z)
     weighted = derivatives * family.weights
     information = np.eye(len(derivatives))

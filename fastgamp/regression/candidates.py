@@ -11,9 +11,9 @@ import numpy as np
 from fastgamp import likelihoods, priors
 from fastgamp.gaussian import CholeskySystem
 from fastgamp.regression import calibration
-from fastgamp.regression.bases import Basis
+from fastgamp.regression.bases import Basis, whitened
 from fastgamp.regression.calibration import Calibration
-from fastgamp.regression.design import FLAT_PRECISION, Design
+from fastgamp.regression.design import COLLINEAR_GROUP, FLAT_PRECISION, Design
 from fastgamp.regression.families import Family
 from fastgamp.regression.mode import should_factorise
 from fastgamp.regression.posterior import MAX_FACTOR_ENTRIES, OutputPosterior, joint_prior
@@ -23,8 +23,6 @@ from fastgamp.regression.slab import Slab
 from fastgamp.solver.result import Result, has_messages, messages_of
 from fastgamp.solver.solver import Solver, run_to_end
 
-# A coefficient so many standard deviations from 0 is surely needed.
-CERTAIN_DEVIATIONS = 5.0
 # Above this mean cavity, over the noise variance, a chain's leverages are too even to give a score.
 SLIGHT_CAVITY = 0.15
 # Under a given prior, each of several classes has at most so many turns.
@@ -97,7 +95,7 @@ class Candidate(ABC):
 
 
 class GaussianPrior(Candidate):
-    """The fit under a Gaussian prior that `Ridge` learns, with some groups `whitened`.
+    """The fit under a Gaussian prior that `Ridge` learns.
 
     Attributes
     ----------
@@ -105,19 +103,17 @@ class GaussianPrior(Candidate):
     effective_dof : float
     prior_matters : bool
         As in `Ridge`.
-    is_zellners : bool
-        Whether the prior's own group is whitened.
+    whitened : Replacement, optional
+        That of the design's collinear columns.
     """
 
-    def __init__(
-        self, design: Design, family: Family, limits: Limits, whitened: frozenset[int]
-    ) -> None:
+    def __init__(self, design: Design, family: Family, limits: Limits) -> None:
         super().__init__(design, family)
         factorise = should_factorise(design, family)
-        self._basis = Basis(design, whitened, rotate=factorise)
+        self.whitened = whitened(design)
+        self._basis = Basis(design, self.whitened, rotate=factorise)
         ridge = Ridge(self._basis.regressors, family, limits, factorise)
-        self._x_in_basis = np.einsum("ac,ja", family.contrasts, ridge.mode.x)
-        self.x = self._basis.expand(self._x_in_basis)
+        self.x = self._basis.expand(np.einsum("ac,ja", family.contrasts, ridge.mode.x))
         self.z = ridge.mode.z
         self.left_out = ridge.left_out
         self.cavities = ridge.cavities
@@ -129,7 +125,6 @@ class GaussianPrior(Candidate):
         self.converged = ridge.converged
         self.effective_dof = ridge.effective_dof
         self.prior_matters = ridge.prior_matters
-        self.is_zellners = 0 in whitened
 
         self._factor = None  # of the covariance in the basis, by column and then by contrast
         system = ridge.mode.system
@@ -139,33 +134,27 @@ class GaussianPrior(Candidate):
             self._factor = factor.reshape(len(factor), *ridge.mode.x.shape)
 
     def covariance(self, output: int) -> Covariance:
-        contrasts = self.family.contrasts[:, output]
-        if self._factor is not None:
-            factor = np.einsum("rja,a->rj", self._factor, contrasts)
-        elif self.is_zellners:
-            factor = super().covariance(output).factor
-        else:
+        if self._factor is None:
             return super().covariance(output)
+        contrasts = self.family.contrasts[:, output]
+        factor = np.einsum("rja,a->rj", self._factor, contrasts)
         return self._basis.covariance(factor, self.prior_var * (contrasts @ contrasts))
 
     def marginals(self, output: int) -> Marginals:
-        if self._factor is None and not self.is_zellners:
+        if self._factor is None:
             return super().marginals(output)
         return Marginals(self.x[output], self.covariance(output).diagonal)
 
     def _new_posterior(self, output: int) -> OutputPosterior:
-        """Return Laplace's approximation. Zellner's prior is separable only in the basis."""
+        """Return Laplace's approximation."""
         family = self.family
-        regressors = self._basis.regressors if self.is_zellners else self.design
-        x = self._x_in_basis if self.is_zellners else self.x
         # One of several classes is a contrast with the rest, and so is less free by this share.
         share = np.sum(family.contrasts[:, output] ** 2)
         curvature = family.slopes(self.z)[1][output] + FLAT_PRECISION
         noise_var = self.noise_var * share**2 / (family.weights * curvature)
         likelihood = likelihoods.Gaussian(self.z[output], var=noise_var)
         group_priors = [priors.Gaussian(mean=0, var=var * share) for var in self.prior_var]
-        prior = joint_prior(regressors, group_priors)
-        return OutputPosterior(regressors, prior, likelihood, x[output])
+        return OutputPosterior(self.design, group_priors, likelihood, self.x[output], self.whitened)
 
 
 class SparsePrior(Candidate):
@@ -178,12 +167,14 @@ class SparsePrior(Candidate):
         design = dense.design
         family = dense.family
         super().__init__(design, family)
-        self._dense = dense
+        self._whitened = dense.whitened
+        self._collinear_var = dense.prior_var[COLLINEAR_GROUP:]
         # Moving one entry at a time cannot find what only a difference of alike columns shows. So
         # if the data determine most coefficients, the chain starts from the dense ones.
         dense_dof = dense.effective_dof / len(dense.x)
         is_determined = design.shape[1] < min(family.total_weight / 2, 2 * dense_dof)
-        slab = Slab(design, family, on_step, (dense.x, dense.noise_var) if is_determined else None)
+        start = (dense.x, dense.noise_var) if is_determined else None
+        slab = Slab(design, family, on_step, start, dense.whitened, self._collinear_var.sum())
         self.x = slab.x
         self.left_out, self.cavities = slab.leave_out(dense.cavities[0], dense_dof)
         self.can_score = family.has_noise and family.mean(self.cavities[0]) < SLIGHT_CAVITY
@@ -208,20 +199,14 @@ class SparsePrior(Candidate):
         posterior = self._posterior(output)
         return Marginals(posterior.mean, posterior.var)
 
-    def inclusion_prob(self, output: int) -> np.ndarray:
-        probabilities = super().inclusion_prob(output)
-        if not self._dense.is_zellners:
-            return probabilities
-        # A chain cannot resolve columns that needed whitening, but the Gaussian posterior can.
-        mean, var = self._dense.marginals(output)
-        return np.where(mean**2 > CERTAIN_DEVIATIONS**2 * var, 1.0, probabilities)
-
     def _new_posterior(self, output: int) -> OutputPosterior:
         precision, weighted_mean = self._sites[output]
         likelihood = likelihoods.Gaussian(weighted_mean / precision, var=self.noise_var / precision)
         slab = priors.BernoulliGaussian(rate=self._rate, mean=0, var=self._slab_var)
-        prior = joint_prior(self.design, [slab])
-        return OutputPosterior(self.design, prior, likelihood, self.x[output])
+        group_priors = [slab, *(priors.Gaussian(mean=0, var=var) for var in self._collinear_var)]
+        return OutputPosterior(
+            self.design, group_priors, likelihood, self.x[output], self._whitened
+        )
 
 
 class GivenPrior(Candidate):

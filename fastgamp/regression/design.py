@@ -12,6 +12,9 @@ from fastgamp.regression.table import FeatureTable
 
 # The group of the columns with a flat prior, to which the intercept belongs.
 FLAT_GROUP = -1
+# Without groups from the user, these are those of all other columns and of the collinear ones.
+MAIN_GROUP = 0
+COLLINEAR_GROUP = 1
 # This prior precision stands for 0. It ends the search for a mode on classes that are separated.
 FLAT_PRECISION = 1e-10
 # Beyond this logarithm of the signal's variance over the noise's, the noise is rounding error.
@@ -101,6 +104,8 @@ class Design(Regressors):
         Each column's variance over its mean absolute deviation. That is 1.25 standard deviations of
         a normal column, but 1/2 for any column of 0 and 1, so scaling by it does not inflate a rare
         word or level.
+    collinear : ndarray
+        The indices of the columns that a fit whitens.
     """
 
     def __init__(self, table: FeatureTable, weights: np.ndarray, groups: np.ndarray) -> None:
@@ -119,6 +124,7 @@ class Design(Regressors):
             loo_weights=weights,
         )
         self.table = table
+        self.collinear = np.zeros(0, int)
         self.column_sizes = column_var / np.where(absolute_deviations > 0, absolute_deviations, 1)
 
     def divided_by(self, sizes: np.ndarray, intercept: float = 1.0) -> Self:
@@ -127,6 +133,15 @@ class Design(Regressors):
         other.scales = 1 / np.where(self.table.is_constant, np.inf, sizes)
         other.intercept = intercept if self.table.has_intercept else 0.0
         vars(other).pop("_survey", None)
+        return other
+
+    def with_collinear(self, columns: np.ndarray) -> Self:
+        """Return the design that whitens these columns too. Those with a prior share a new one."""
+        other = copy.copy(self)
+        other.collinear = np.union1d(self.collinear, columns)
+        other.groups = self.groups.copy()
+        other.groups[columns[self.groups[columns] != FLAT_GROUP]] = COLLINEAR_GROUP
+        vars(other).pop("group_count", None)
         return other
 
     def scaled_by_column(self) -> Self:

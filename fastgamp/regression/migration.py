@@ -167,7 +167,7 @@ class _Refitted(BayesianFit):
             self.with_covariance = _predictor(old.with_covariance)
 
     def __getattr__(self, name: str) -> object:
-        if name not in ("_settings", "_first", "_design", "_mixture"):
+        if name not in ("_settings", "_candidates", "_first", "_design", "_mixture"):
             raise AttributeError(name)
         old = vars(self._old)
         predictor = self.predictor

@@ -14,7 +14,8 @@ from fastgamp.matrices import Standardised, prepare
 from fastgamp.matrices.entries import ALL
 from fastgamp.methods import State
 from fastgamp.posteriors.job import Job
-from fastgamp.regression.design import FLAT_GROUP, Regressors
+from fastgamp.regression.bases import Basis, Replacement
+from fastgamp.regression.design import FLAT_GROUP, Design, Regressors
 from fastgamp.regression.predictor import Covariance
 from fastgamp.solver.posterior import POSTERIOR_TOL, posterior_of
 from fastgamp.solver.solver import Solver, run_to_end
@@ -33,12 +34,32 @@ MAX_DRAW_WORK = 2e8
 class OutputPosterior:
     """The `mean` and the `var` of x by `fastgamp.posterior`, from a `start` that is near the mean.
 
-    The prior and the likelihood must have nothing left to learn.
+    Parameters
+    ----------
+    design : Design
+    prior : Prior or list of Prior
+        That of all columns, or that of each group.
+    likelihood : Likelihood
+    start : ndarray
+    whitened : Replacement, optional
+        The prior is on its coefficients, and all figures are of the design's.
     """
 
     def __init__(
-        self, regressors: Regressors, prior: priors.Prior, likelihood: Likelihood, start: np.ndarray
+        self,
+        design: Design,
+        prior: priors.Prior | Sequence[priors.Prior],
+        likelihood: Likelihood,
+        start: np.ndarray,
+        whitened: Replacement | None = None,
     ) -> None:
+        self._basis = Basis(design, whitened, rotate=False)
+        regressors = self._basis.regressors
+        if not isinstance(prior, priors.Prior):
+            prior = joint_prior(regressors, prior)
+        if whitened:
+            unchanged = np.append(self._basis.unchanged, -1)
+            start = np.append(_coordinates(design, whitened, start), start[unchanged])
         entries, self._offsets = _written_out(regressors)
         A = prepare(entries)
         start = np.append(start[:-1], start[-1] - start[:-1] @ self._offsets)
@@ -47,8 +68,11 @@ class OutputPosterior:
         )
         job = Job(A, Layout(False), regressors.threads, 0, 1.0, None)
         self._posterior = posterior_of(job, run_to_end(solver))
-        self.mean = self._posterior.mean
-        self.var = self._posterior.var
+        self.mean = self._basis.expand(self._posterior.mean[None])[0]
+        self.var = self._by_column(self._posterior.var)
+        if whitened:
+            block = self._posterior.covariance(np.arange(len(whitened.groups)))
+            self.var[whitened.columns] = np.sum(whitened.expand(_factor_of(block)) ** 2, axis=0)
         affordable = MAX_DRAW_WORK / (regressors.costs.entries + 1)
         affordable = min(affordable, MAX_FACTOR_ENTRIES / len(start))
         self._draw_count = int(np.clip(affordable, LEAST_DRAWS, MAX_DRAWS))
@@ -57,21 +81,28 @@ class OutputPosterior:
     def inclusion_prob(self) -> np.ndarray:
         """The probability that each entry is not zero, or NaN if the prior is only a denoiser."""
         try:
-            return self._posterior.inclusion_prob()
+            return self._by_column(self._posterior.inclusion_prob())
         except ValueError:
             return np.full(len(self.mean), np.nan)
 
     @functools.cached_property
     def covariance(self) -> Covariance:
         """The covariance of some draws, or the whole if that is no larger than they may be."""
-        n = len(self.mean)
+        n = len(self._posterior.mean)
         if n <= MAX_DRAWS:
             factor = _factor_of(self._posterior.covariance(np.arange(n)))
         else:
-            deviations = self._posterior.sample(self._draw_count) - self.mean
+            deviations = self._posterior.sample(self._draw_count) - self._posterior.mean
             factor = deviations / math.sqrt(self._draw_count)
         factor[:, -1] += factor[:, :-1] @ self._offsets
-        return Covariance.from_factor(factor)
+        return Covariance.from_factor(self._basis.expand(factor))
+
+    def _by_column(self, values: np.ndarray) -> np.ndarray:
+        """Return a value for each of the design's columns, with 1 for those that are whitened."""
+        unchanged = np.append(self._basis.unchanged, -1)
+        placed = np.ones(len(self.mean))
+        placed[unchanged] = values[-len(unchanged) :]
+        return placed
 
 
 def joint_prior(regressors: Regressors, group_priors: Sequence[priors.Prior]) -> priors.Blocks:
@@ -82,6 +113,13 @@ def joint_prior(regressors: Regressors, group_priors: Sequence[priors.Prior]) ->
     blocks.append(((groups == FLAT_GROUP) & ~is_empty, priors.Uniform()))
     blocks.append(((groups == FLAT_GROUP) & is_empty, priors.Gaussian(mean=0, var=0)))
     return priors.Blocks([(np.flatnonzero(mask), prior) for mask, prior in blocks if mask.any()])
+
+
+def _coordinates(design: Design, whitened: Replacement, x: np.ndarray) -> np.ndarray:
+    """Return the coefficients of the whitened columns that give the same z as their part of x."""
+    part = np.zeros_like(x)
+    part[whitened.columns] = x[whitened.columns]
+    return design.weights * design.times(part) @ whitened.entries / design.weights.sum()
 
 
 def _written_out(regressors: Regressors) -> tuple[Entries, np.ndarray]:

@@ -107,5 +107,5 @@ def _are_means_of_counts(y: np.ndarray, weights: np.ndarray) -> bool:
     Such a row is the mean of its copies, which were not all the same. Their sum is what was seen.
     """
     totals = y * weights
-    is_whole = abs(totals - np.round(totals)) <= COUNT_ROUNDING * totals
+    is_whole = abs(totals - np.round(totals)) <= np.minimum(COUNT_ROUNDING * totals, 0.01)
     return bool(np.any(y[weights > 0] % 1) and is_whole.all())

@@ -9,8 +9,7 @@ A likelihood that is not Gaussian is replaced by a Gaussian site for each row, w
 curvature are the loss's, averaged over the recent draws. That is the fixed point of variational
 inference with a Gaussian z.
 
-Estimators that were pickled with their data refit by this chain, and must get their old figures.
-So its random numbers and its constants cannot change.
+Collinear columns could hardly move one at a time. So their whitened ones are drawn in their place.
 """
 
 import math
@@ -24,12 +23,15 @@ from fastgamp.gaussian.traces import scaled_to_dof
 from fastgamp.kernels.jit import jit
 from fastgamp.kernels.task import Task, span
 from fastgamp.linalg.vectors import dot
+from fastgamp.matrices import ColumnMajorMatrix
 from fastgamp.posteriors.sampling.gibbs import Columns, LearningChain, PriorEvidence
 from fastgamp.posteriors.sampling.pieces import PieceTable
+from fastgamp.regression.bases import Replacement
 from fastgamp.regression.design import (
     FLAT_GROUP,
     FLAT_PRECISION,
     LEAST_NOISE_VAR,
+    MAIN_GROUP,
     MAX_LOG_SIGNAL,
     Design,
 )
@@ -66,11 +68,15 @@ VARIANCE_INFLATION = 1.1
 # No more than this is believed of the rows' mean leverage.
 MAX_MEAN_LEVERAGE = 0.98
 
+# The sweeps of the whitened columns are numbered from here, so that their random numbers differ.
+WHITENED_KEYS = 1 << 28
+
 # The rows and the columns of a chain's table of pieces.
 SPIKE = 0
 SLAB = 1
 PENALISED = 0
 UNPENALISED = 1
+COLLINEAR = 2
 
 
 class Parameters(NamedTuple):
@@ -79,6 +85,27 @@ class Parameters(NamedTuple):
     rate: float
     variance: float
     noise_var: float
+
+
+class _WhitenedChain:
+    """The chain of the whitened columns of one output, but for those that are empty."""
+
+    def __init__(self, design: Design, whitened: Replacement, pieces: PieceTable) -> None:
+        self._whitened = whitened
+        self._is_real = whitened.entries.any(axis=0)
+        self._x = np.zeros(np.count_nonzero(self._is_real))
+        groups = np.where(whitened.groups[self._is_real] == FLAT_GROUP, UNPENALISED, COLLINEAR)
+        entries = ColumnMajorMatrix(whitened.entries[:, self._is_real])
+        scales = np.ones(len(self._x))
+        self.sampler = LearningChain(
+            entries, scales, bool(design.intercept), self._x, pieces, groups
+        )
+
+    def write_to(self, x: np.ndarray) -> None:
+        """Set the design's coefficients that these stand for."""
+        coefficients = np.zeros((1, len(self._is_real)))
+        coefficients[0, self._is_real] = self._x
+        x[self._whitened.columns] = self._whitened.expand(coefficients)[0]
 
 
 class _OutputChain:
@@ -90,19 +117,37 @@ class _OutputChain:
         The present coefficients, with the intercept last, and the design times those.
     """
 
-    def __init__(self, design: Design, start: np.ndarray, output: int) -> None:
+    def __init__(
+        self,
+        design: Design,
+        start: np.ndarray,
+        output: int,
+        whitened: Replacement | None,
+        collinear_var: float,
+    ) -> None:
         self.x = start.copy()
-        self.z = design.times(start)
+        self.x[design.collinear] = 0
+        self.z = design.times(self.x)
         self._has_intercept = bool(design.intercept)
         self._row_shares = design.weights / design.weights.sum()
         self._first_number = output * (MAX_STAGES * STAGE_SWEEPS + MAX_RUNS * RUN_SWEEPS)
-        self._pieces = PieceTable.empty((2, 2), np.dtype(float))
+        self._pieces = PieceTable.empty((2, 3), np.dtype(float))
         self._pieces.log_mass[SLAB] = 0
         self._pieces.log_mass[SPIKE, PENALISED] = 0
-        groups = np.where(design.groups[:-1] == FLAT_GROUP, UNPENALISED, PENALISED)
+        self._pieces.var[SLAB, COLLINEAR] = collinear_var
+        groups = np.where(design.groups[:-1] == MAIN_GROUP, PENALISED, UNPENALISED)
+        scales = design.scales.copy()
+        scales[design.collinear] = 0
         self.sampler = LearningChain(
-            design.table, design.scales, self._has_intercept, self.x[:-1], self._pieces, groups
+            design.table, scales, self._has_intercept, self.x[:-1], self._pieces, groups
         )
+        self._whitened = _WhitenedChain(design, whitened, self._pieces) if whitened else None
+
+    def set_sites(self, weights: np.ndarray, weighted_y: np.ndarray) -> None:
+        """Give the rows new sites."""
+        self.sampler.set_sites(weights, weighted_y)
+        if self._whitened:
+            self._whitened.sampler.set_sites(weights, weighted_y)
 
     def arrange_columns(self) -> None:
         """Order the columns by their evidence, and give each the sign of its correlation with y.
@@ -114,6 +159,9 @@ class _OutputChain:
         correlations = self.sampler.correlations()
         evidence = correlations**2 / (columns.squared_norms + FLAT_PRECISION)
         columns.signs[:] = np.where((correlations < 0) & (evidence > LEAST_EVIDENCE), -1, 1)
+        if self._whitened:
+            sampler = self._whitened.sampler
+            sampler.columns.signs[:] = np.where(sampler.correlations() < 0, -1, 1)
         order = self.sampler.order
         strength = np.log(evidence[order] + LEAST_EVIDENCE).round(4)  # so that ties stay ties
         order[:] = order[np.argsort(strength, kind="stable")]
@@ -126,9 +174,14 @@ class _OutputChain:
         self._pieces.var[SLAB, UNPENALISED] = noise_var / FLAT_PRECISION
         early_share = 1 - number / STAGE_SWEEPS  # the first sweeps must find every large effect
         tried_share = min(max(LEAST_TRIED_SHARE, TRIED_PER_RATE * rate, early_share), 1)
-        self.z, evidence = self.sampler.sweep(
-            self._first_number + number, self.z, noise_var, rate, tried_share
-        )
+        key = self._first_number + number
+        if self._whitened:
+            self.z, _ = self._whitened.sampler.sweep(
+                WHITENED_KEYS + key, self.z, noise_var, rate, 1
+            )
+        self.z, evidence = self.sampler.sweep(key, self.z, noise_var, rate, tried_share)
+        if self._whitened:
+            self._whitened.write_to(self.x)
         if self._has_intercept:
             self.x[-1] = (self._row_shares * self.z).sum()  # since the design's columns are centred
         return evidence
@@ -161,6 +214,10 @@ class Slab:
         It is called after each sweep.
     start : tuple, optional
         Coefficients to start from, and the variance of their noise. By default they are 0.
+    whitened : Replacement, optional
+        That of the design's collinear columns.
+    collinear_var : float
+        The variance of the Gaussian prior of those among them that have one.
 
     Attributes
     ----------
@@ -179,18 +236,24 @@ class Slab:
         design: Design,
         family: Family,
         on_step: Callable[[], object],
-        start: tuple[np.ndarray, float] | None = None,
+        start: tuple[np.ndarray, float] | None,
+        whitened: Replacement | None,
+        collinear_var: float,
     ) -> None:
         self._design = design
         self._family = family
         self._on_step = on_step
-        self._is_penalised = design.groups != FLAT_GROUP
+        self._whitened_squares = np.sum(whitened.entries**2, axis=1) if whitened else 0.0
+        self._is_penalised = design.groups == MAIN_GROUP
         self._penalised_count = int(np.count_nonzero(self._is_penalised))
         column_var = design.column_var * design.scales**2
         self._total_column_var = float(column_var[self._is_penalised[:-1]].sum())
 
         self.x, parameters = self._dense_start(*start) if start else self._sparse_start()
-        self._chains = [_OutputChain(design, x, output) for output, x in enumerate(self.x)]
+        self._chains = [
+            _OutputChain(design, x, output, whitened, collinear_var)
+            for output, x in enumerate(self.x)
+        ]
         self.sites = np.zeros((len(self.x), 2, design.shape[0]))
         self._sweep_count = 0
         parameters = self._warm_up(parameters)
@@ -219,6 +282,7 @@ class Slab:
             dof = min(VARIANCE_INFLATION * chain_dof, MAX_MEAN_LEVERAGE * copies.sum())
             dense_share = min(dof / (dense_dof or 1), 1)
             independent = design.times(self._x_var[output] / noise_var, squared=True)
+            independent += self._whitened_squares / weights.sum()
             guess = independent ** (1 - dense_share) * dense_cavities**dense_share
             cavities[output] = scaled_to_dof(guess, weights, weights / copies, dof)
 
@@ -283,6 +347,7 @@ class Slab:
         variance = _geometric_mean(variances * noise_vars) / noise_var
         self.parameters = Parameters(_geometric_mean(rates), variance, noise_var)
         self.x, self._x_var = x_moments.mean_and_variance(RUN_SWEEPS)
+        self._x_var[:, self._design.collinear] = 0  # which are far from independent
         self._z, self._z_var = z_moments.mean_and_variance(RUN_SWEEPS)
         self._inclusion = inclusions / len(self.draws[0])
         return parameters
@@ -313,7 +378,7 @@ class Slab:
 
         chain = self._chains[output]
         if number < 2 * SWEEPS_PER_SITES or number % SWEEPS_PER_SITES == 0:
-            chain.sampler.set_sites(*self.sites[output])
+            chain.set_sites(*self.sites[output])
         if number == 0:
             chain.arrange_columns()
 
