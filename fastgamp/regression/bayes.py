@@ -66,7 +66,8 @@ class BayesianFit:
     @functools.cached_property
     def with_covariance(self) -> Predictor:
         """A regression's predictor, whose variances include the coefficients' uncertainty."""
-        return self.predictor._replace(covariances=(self._mixture.covariance(0),))
+        covariance = self._mixture.covariance(0)
+        return self.predictor._replace(noise_var=self._mixture.added_var, covariances=(covariance,))
 
     @functools.cached_property
     def stored(self) -> Model:
@@ -76,7 +77,7 @@ class BayesianFit:
             (whole,) = self.with_covariance.covariances
             with blas.within_quota():
                 safe = safe_covariance(whole, self._design, self._mixture.left_out_var)
-            predictor = predictor._replace(covariances=(safe,))
+            predictor = self.with_covariance._replace(covariances=(safe,))
         return Model(
             predictor=predictor,
             coef_var=self.coef_var,

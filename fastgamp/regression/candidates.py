@@ -10,13 +10,14 @@ import numpy as np
 
 from fastgamp import likelihoods, priors
 from fastgamp.gaussian import CholeskySystem
+from fastgamp.linalg import blas
 from fastgamp.regression import calibration
 from fastgamp.regression.bases import Basis, whitened
 from fastgamp.regression.calibration import Calibration
 from fastgamp.regression.design import COLLINEAR_GROUP, FLAT_PRECISION, Design
 from fastgamp.regression.families import Family
 from fastgamp.regression.mode import should_factorise
-from fastgamp.regression.posterior import MAX_FACTOR_ENTRIES, OutputPosterior, joint_prior
+from fastgamp.regression.posterior import MAX_FACTOR_ENTRIES, Models, OutputPosterior, joint_prior
 from fastgamp.regression.predictor import Covariance
 from fastgamp.regression.ridge import Limits, Ridge
 from fastgamp.regression.slab import Slab
@@ -25,6 +26,9 @@ from fastgamp.solver.solver import Solver, run_to_end
 
 # Above this mean cavity, over the noise variance, a chain's leverages are too even to give a score.
 SLIGHT_CAVITY = 0.15
+# The errors of predictions are from so many further chains, and from one in so many of their draws.
+RERUNS = 6
+RERUN_THINNING = 3
 # Under a given prior, each of several classes has at most so many turns.
 MAX_TURNS = 30
 
@@ -34,6 +38,13 @@ class Marginals(NamedTuple):
 
     mean: np.ndarray
     var: np.ndarray
+
+
+class _Rerun(NamedTuple):
+    """What is kept of a further `Slab`."""
+
+    noise_var: float
+    draws: list[list[tuple[np.ndarray, np.ndarray]]]
 
 
 class Candidate(ABC):
@@ -49,6 +60,8 @@ class Candidate(ABC):
         That of those predictions.
     can_score : bool
         Whether, given many rows, those are near enough to what refitting would give.
+    averages_noise : bool
+        Whether its `marginals` allow for the error of the noise's estimate.
     prior_var : ndarray
         The prior's variance in each group.
     noise_var : float
@@ -62,6 +75,7 @@ class Candidate(ABC):
     cavities: np.ndarray
     calibration: Calibration
     can_score = False
+    averages_noise = False
     prior_var: np.ndarray
     noise_var: float
     residuals: list[float]
@@ -83,6 +97,16 @@ class Candidate(ABC):
     def inclusion_prob(self, output: int) -> np.ndarray:
         """Return the probability that each of one output's coefficients is not zero."""
         return self._posterior(output).inclusion_prob
+
+    @property
+    def typical_noise_var(self) -> float:
+        """The noise variance that goes with the `covariance`."""
+        return self.noise_var
+
+    @property
+    def left_out_var(self) -> np.ndarray:
+        """In a regression, the squared error to expect of each z without its row."""
+        return self.cavities[0] * self.noise_var
 
     def _posterior(self, output: int) -> OutputPosterior:
         if output not in self._posteriors:
@@ -154,13 +178,17 @@ class GaussianPrior(Candidate):
         noise_var = self.noise_var * share**2 / (family.weights * curvature)
         likelihood = likelihoods.Gaussian(self.z[output], var=noise_var)
         group_priors = [priors.Gaussian(mean=0, var=var * share) for var in self.prior_var]
-        return OutputPosterior(self.design, group_priors, likelihood, self.x[output], self.whitened)
+        return OutputPosterior(
+            self.design, self.x[output], Models(likelihood, group_priors), whitened=self.whitened
+        )
 
 
 class SparsePrior(Candidate):
     """The fit under a spike-and-slab prior that `Slab` learns, given that under a Gaussian one.
 
-    The chain's few draws serve for predictions, but single coefficients need longer chains.
+    One short chain serves for predictions, but may have stayed in one mode. So their errors are
+    from several more. Single coefficients need the long chains of `fastgamp.posterior`, which
+    average over the prior's parameters and the noise.
     """
 
     def __init__(self, dense: GaussianPrior, on_step: Callable[[], object]) -> None:
@@ -174,7 +202,10 @@ class SparsePrior(Candidate):
         dense_dof = dense.effective_dof / len(dense.x)
         is_determined = design.shape[1] < min(family.total_weight / 2, 2 * dense_dof)
         start = (dense.x, dense.noise_var) if is_determined else None
-        slab = Slab(design, family, on_step, start, dense.whitened, self._collinear_var.sum())
+        self._new_slab = functools.partial(
+            Slab, design, family, start, dense.whitened, self._collinear_var.sum()
+        )
+        slab = self._new_slab(on_step)
         self.x = slab.x
         self.left_out, self.cavities = slab.leave_out(dense.cavities[0], dense_dof)
         self.can_score = family.has_noise and family.mean(self.cavities[0]) < SLIGHT_CAVITY
@@ -183,30 +214,60 @@ class SparsePrior(Candidate):
         self._rate, relative_var, self.noise_var = slab.parameters
         self._slab_var = relative_var * self.noise_var
         self._sites = slab.sites
-        self._draws = slab.draws
+
+    @property
+    def averages_noise(self) -> bool:  # type: ignore[override]
+        return self.family.has_noise and self._posterior(0).averaged_rows is not None
 
     def covariance(self, output: int) -> Covariance:
-        draws = self._draws[output]
+        """Return the mean outer product of further chains' deviations from x."""
+        draws = [draw for run in self._reruns for draw in run.draws[output]]
         deviations = np.tile(-self.x[output], (len(draws), 1))
         for row, (packed_mask, values) in zip(deviations, draws, strict=True):
             row[np.unpackbits(packed_mask, count=len(row)).view(bool)] += values
-        covariance = Covariance.from_factor(deviations / math.sqrt(len(draws) - 1))
+        deviations /= math.sqrt(len(draws))
+        covariance = Covariance.from_factor(deviations)
         # The chain keeps the intercept at its mean given the rest.
-        covariance.independent[-1] = self.noise_var / self._sites[output, 0].sum()
+        covariance.independent[-1] = self.typical_noise_var / self._sites[output, 0].sum()
         return covariance
+
+    @property
+    def typical_noise_var(self) -> float:
+        return float(np.mean([run.noise_var for run in self._reruns]))
 
     def marginals(self, output: int) -> Marginals:
         posterior = self._posterior(output)
         return Marginals(posterior.mean, posterior.var)
 
+    @property
+    def left_out_var(self) -> np.ndarray:
+        """That of the long chains. A short one that stays in one mode flatters itself."""
+        posterior = self._posterior(0)
+        rows = posterior.averaged_rows
+        if rows is None:
+            return super().left_out_var
+        return rows.cavity + self.design.times(posterior.mean - self.x[0]) ** 2
+
+    @functools.cached_property
+    def _reruns(self) -> list[_Rerun]:
+        """Short chains like the fit's. Their draws change with no unit, order or storage."""
+        with blas.within_quota():
+            slabs = (self._new_slab(lambda: None, seed=seed + 1) for seed in range(RERUNS))
+            return [
+                _Rerun(slab.parameters.noise_var, [own[::RERUN_THINNING] for own in slab.draws])
+                for slab in slabs
+            ]
+
     def _new_posterior(self, output: int) -> OutputPosterior:
-        precision, weighted_mean = self._sites[output]
-        likelihood = likelihoods.Gaussian(weighted_mean / precision, var=self.noise_var / precision)
+        weights, weighted_mean = self._sites[output]
+        y = weighted_mean / weights
+        noise = likelihoods.Gaussian(y, var=self.noise_var, weights=weights)
+        unknown_noise = likelihoods.Gaussian(y, weights=weights) if self.family.has_noise else noise
         slab = priors.BernoulliGaussian(rate=self._rate, mean=0, var=self._slab_var)
-        group_priors = [slab, *(priors.Gaussian(mean=0, var=var) for var in self._collinear_var)]
-        return OutputPosterior(
-            self.design, group_priors, likelihood, self.x[output], self._whitened
-        )
+        collinear = [priors.Gaussian(mean=0, var=var) for var in self._collinear_var]
+        learned = Models(noise, [slab, *collinear])
+        given = Models(unknown_noise, [priors.BernoulliGaussian(mean=0), *collinear])
+        return OutputPosterior(self.design, self.x[output], learned, given, self._whitened)
 
 
 class GivenPrior(Candidate):
@@ -278,4 +339,7 @@ class GivenPrior(Candidate):
 
     def _new_posterior(self, output: int) -> OutputPosterior:
         result = self._results[output]
-        return OutputPosterior(self.design, result.prior, result.likelihood, self.x[output])
+        learned = Models(result.likelihood, result.prior)
+        return OutputPosterior(
+            self.design, self.x[output], learned, Models(result.likelihood, self._prior)
+        )

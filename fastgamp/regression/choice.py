@@ -11,7 +11,7 @@ from fastgamp.regression.bases import collinear_flat_columns
 from fastgamp.regression.calibration import stacking_share
 from fastgamp.regression.candidates import Candidate, GaussianPrior, GivenPrior, SparsePrior
 from fastgamp.regression.collinear import member_cost, missed_columns
-from fastgamp.regression.design import MAIN_GROUP, Design
+from fastgamp.regression.design import MAIN_GROUP, ONE_UNIT_DISTANCE, Design
 from fastgamp.regression.families import Family
 from fastgamp.regression.mixture import Component
 from fastgamp.regression.mode import should_factorise
@@ -22,10 +22,9 @@ from fastgamp.regression.settings import Settings
 VERY_WIDE = 10.0
 # They are full: a typical one's variance is this share of its squared size. A normal one has 0.64.
 FULL_COLUMN = 0.4
-# The quartiles of their log sizes are further apart than by chance, which is the first number over
-# the root of the count of rows, and closer than the second, beyond which their units differ.
+# The quartiles of their log sizes are further apart than by chance, which is this number over
+# the root of the count of rows.
 CHANCE_DISTANCE = 1.8
-ONE_UNIT_DISTANCE = 0.8
 # The dispersion of counts is sought by at most so many fits.
 MAX_DISPERSION_FITS = 4
 # Collinear columns are sought at most so many times, each of which finds several sets.

@@ -21,6 +21,13 @@ FLAT_PRECISION = 1e-10
 MAX_LOG_SIGNAL = 30.0
 # For a response of size 1, that is about this variance.
 LEAST_NOISE_VAR = 1e-26
+# A column is rare if fewer entries than this, and than this share of the rows, make its variance.
+FEW_ENTRIES = 10
+RARE_SHARE = 0.05
+# Columns share a unit if the quartiles of their log sizes are within this distance. One that is
+# smaller by the second factor has another.
+ONE_UNIT_DISTANCE = 0.8
+OTHER_UNIT = 30.0
 
 
 class Regressors(Standardised):
@@ -145,8 +152,21 @@ class Design(Regressors):
         return other
 
     def scaled_by_column(self) -> Self:
-        """Return the design in which each column has the size 1."""
-        return self.divided_by(self.column_sizes)
+        """Return the design in which each column has the size 1, or less if it is rare and small.
+
+        A few entries that happen to be small say little of a new row's. So if the rare columns
+        plainly share a unit, none is scaled up further than their lower quartile.
+        """
+        sizes = self.column_sizes
+        rows = self.weights.sum()
+        entries = rows / 4 * self.column_var / np.where(sizes > 0, sizes, np.inf) ** 2
+        is_rare = (entries > 0) & (entries < min(FEW_ENTRIES, RARE_SHARE * rows))
+        if np.count_nonzero(is_rare) >= FEW_ENTRIES:
+            low, high = np.quantile(sizes[is_rare], [0.25, 0.75])
+            if math.log(high / low) < ONE_UNIT_DISTANCE:
+                is_small = is_rare & (low / OTHER_UNIT < sizes) & (sizes < low)
+                sizes = np.where(is_small, low, sizes)
+        return self.divided_by(sizes)
 
     def scaled_by_group(self) -> Self:
         """Return the design in which a group keeps its ratios, and its largest has the size 1."""

@@ -83,7 +83,8 @@ class Mixture:
                 marginals = [candidate.marginals(output) for output in range(len(self._x))]
             mean, var = np.swapaxes(marginals, 0, 1)
             offset = candidate.calibration.apply_to_coefficients(mean) - self._x
-            return var * candidate.calibration.slope**2 * self._widening + offset**2
+            widening = 1.0 if candidate.averages_noise else self._widening
+            return var * candidate.calibration.slope**2 * widening + offset**2
 
         return self._in_data_units(self._mean(mean_square), power=2)[:, :-1]
 
@@ -106,11 +107,17 @@ class Mixture:
         )
 
     @property
+    def added_var(self) -> np.ndarray:
+        """In a regression, the posterior mean of the noise's variance."""
+        noise_var = self._mean(lambda each: each.typical_noise_var) * self._widening
+        return np.full(1, noise_var * self._size**2)
+
+    @property
     def left_out_var(self) -> np.ndarray:
         """In a regression, the variance of each z without its row."""
 
         def mean_square(candidate: Candidate) -> np.ndarray:
-            within = candidate.cavities[0] * candidate.noise_var * self._widening
+            within = candidate.left_out_var * self._widening
             return within + (candidate.left_out - self.left_out)[0] ** 2
 
         return self._mean(mean_square) * self._size**2

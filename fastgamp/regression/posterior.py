@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,11 +14,17 @@ from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices import Standardised, prepare
 from fastgamp.matrices.entries import ALL
 from fastgamp.methods import State
+from fastgamp.methods.base import GivenModels
+from fastgamp.model.base import Message
+from fastgamp.posteriors.base import Posterior
 from fastgamp.posteriors.job import Job
+from fastgamp.posteriors.sampling.chains import sample_posterior
+from fastgamp.posteriors.sampling.sampled import SampledPosterior
 from fastgamp.regression.bases import Basis, Replacement
 from fastgamp.regression.design import FLAT_GROUP, Design, Regressors
 from fastgamp.regression.predictor import Covariance
 from fastgamp.solver.posterior import POSTERIOR_TOL, posterior_of
+from fastgamp.solver.result import has_messages, messages_of
 from fastgamp.solver.solver import Solver, run_to_end
 
 # The solve that a posterior goes on from takes at most so many steps.
@@ -31,16 +38,31 @@ MAX_DRAWS = 800
 MAX_DRAW_WORK = 2e8
 
 
+class Models(NamedTuple):
+    """A likelihood, and the prior of all columns or that of each group."""
+
+    likelihood: Likelihood
+    prior: priors.Prior | Sequence[priors.Prior]
+
+    def of(self, regressors: Regressors) -> GivenModels:
+        """Return the likelihood and the prior of all columns."""
+        if isinstance(self.prior, priors.Prior):
+            return self.likelihood, self.prior
+        return self.likelihood, joint_prior(regressors, self.prior)
+
+
 class OutputPosterior:
-    """The `mean` and the `var` of x by `fastgamp.posterior`, from a `start` that is near the mean.
+    """The `mean` and the `var` of x by `fastgamp.posterior`.
 
     Parameters
     ----------
     design : Design
-    prior : Prior or list of Prior
-        That of all columns, or that of each group.
-    likelihood : Likelihood
     start : ndarray
+        It is near the mean.
+    learned : Models
+        They have nothing left to learn.
+    given : Models, optional
+        The same before they learned. Markov chains average over what these leave open.
     whitened : Replacement, optional
         The prior is on its coefficients, and all figures are of the design's.
     """
@@ -48,27 +70,24 @@ class OutputPosterior:
     def __init__(
         self,
         design: Design,
-        prior: priors.Prior | Sequence[priors.Prior],
-        likelihood: Likelihood,
         start: np.ndarray,
+        learned: Models,
+        given: Models | None = None,
         whitened: Replacement | None = None,
     ) -> None:
         self._basis = Basis(design, whitened, rotate=False)
         regressors = self._basis.regressors
-        if not isinstance(prior, priors.Prior):
-            prior = joint_prior(regressors, prior)
         if whitened:
             unchanged = np.append(self._basis.unchanged, -1)
             start = np.append(_coordinates(design, whitened, start), start[unchanged])
         entries, self._offsets = _written_out(regressors)
-        A = prepare(entries)
         start = np.append(start[:-1], start[-1] - start[:-1] @ self._offsets)
-        solver = Solver(
-            A, prior, likelihood, init=State(x=start), tol=POSTERIOR_TOL, max_iter=MAX_SOLVER_STEPS
-        )
-        job = Job(A, Layout(False), regressors.threads, 0, 1.0, None)
-        self._posterior = posterior_of(job, run_to_end(solver))
-        self.mean = self._basis.expand(self._posterior.mean[None])[0]
+        job = Job(prepare(entries), Layout(False), regressors.threads, 0, 1.0, None)
+        self._posterior = _found(job, start, learned.of(regressors), given and given.of(regressors))
+
+        mean = self._posterior.mean
+        mean = np.append(mean[:-1], mean[-1] + mean[:-1] @ self._offsets)
+        self.mean = self._basis.expand(mean[None])[0]
         self.var = self._by_column(self._posterior.var)
         if whitened:
             block = self._posterior.covariance(np.arange(len(whitened.groups)))
@@ -76,6 +95,12 @@ class OutputPosterior:
         affordable = MAX_DRAW_WORK / (regressors.costs.entries + 1)
         affordable = min(affordable, MAX_FACTOR_ENTRIES / len(start))
         self._draw_count = int(np.clip(affordable, LEAST_DRAWS, MAX_DRAWS))
+
+    @property
+    def averaged_rows(self) -> Message[Likelihood] | None:
+        """The rows' cavities and their typical likelihood, if chains have averaged over that."""
+        posterior = self._posterior
+        return posterior.row_message if isinstance(posterior, SampledPosterior) else None
 
     @functools.cached_property
     def inclusion_prob(self) -> np.ndarray:
@@ -103,6 +128,34 @@ class OutputPosterior:
         placed = np.ones(len(self.mean))
         placed[unchanged] = values[-len(unchanged) :]
         return placed
+
+
+def _found(
+    job: Job, start: np.ndarray, learned: GivenModels, given: GivenModels | None
+) -> Posterior:
+    """Return the posterior after a short solve. What was learned is not taken as known."""
+    likelihood, prior = learned
+    is_averaged = given and any(model.learns for model in given) and _can_sample(job, prior)
+    solver = Solver(
+        job.A,
+        prior,
+        likelihood,
+        method="gamp" if is_averaged else "auto",  # since chains need only a rough start
+        init=State(x=start),
+        tol=POSTERIOR_TOL,
+        max_iter=MAX_SOLVER_STEPS,
+    )
+    result = run_to_end(solver)
+    if not (given and is_averaged):
+        return posterior_of(job, result)
+    if not has_messages(result):
+        result = run_to_end(Solver(job.A, prior, likelihood, method="gamp", max_iter=1))
+    return sample_posterior(job, messages_of(result), given)
+
+
+def _can_sample(job: Job, prior: priors.Prior) -> bool:
+    has_density = prior.has_pieces(False) and prior.traits.separable
+    return has_density and not prior.traits.convex and job.can_sample
 
 
 def joint_prior(regressors: Regressors, group_priors: Sequence[priors.Prior]) -> priors.Blocks:

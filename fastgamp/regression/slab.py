@@ -103,7 +103,7 @@ class _WhitenedChain:
 
     def write_to(self, x: np.ndarray) -> None:
         """Set the design's coefficients that these stand for."""
-        coefficients = np.zeros((1, len(self._is_real)))
+        coefficients = np.zeros((1, len(self._whitened.groups)))
         coefficients[0, self._is_real] = self._x
         x[self._whitened.columns] = self._whitened.expand(coefficients)[0]
 
@@ -121,7 +121,7 @@ class _OutputChain:
         self,
         design: Design,
         start: np.ndarray,
-        output: int,
+        seed: int,
         whitened: Replacement | None,
         collinear_var: float,
     ) -> None:
@@ -130,7 +130,7 @@ class _OutputChain:
         self.z = design.times(self.x)
         self._has_intercept = bool(design.intercept)
         self._row_shares = design.weights / design.weights.sum()
-        self._first_number = output * (MAX_STAGES * STAGE_SWEEPS + MAX_RUNS * RUN_SWEEPS)
+        self._first_number = seed * (MAX_STAGES * STAGE_SWEEPS + MAX_RUNS * RUN_SWEEPS)
         self._pieces = PieceTable.empty((2, 3), np.dtype(float))
         self._pieces.log_mass[SLAB] = 0
         self._pieces.log_mass[SPIKE, PENALISED] = 0
@@ -210,14 +210,15 @@ class Slab:
     ----------
     design : Design
     family : Family
-    on_step : callable
-        It is called after each sweep.
     start : tuple, optional
         Coefficients to start from, and the variance of their noise. By default they are 0.
     whitened : Replacement, optional
         That of the design's collinear columns.
     collinear_var : float
         The variance of the Gaussian prior of those among them that have one.
+    on_step : callable
+        It is called after each sweep.
+    seed : int
 
     Attributes
     ----------
@@ -235,10 +236,11 @@ class Slab:
         self,
         design: Design,
         family: Family,
-        on_step: Callable[[], object],
         start: tuple[np.ndarray, float] | None,
         whitened: Replacement | None,
         collinear_var: float,
+        on_step: Callable[[], object],
+        seed: int = 0,
     ) -> None:
         self._design = design
         self._family = family
@@ -251,7 +253,7 @@ class Slab:
 
         self.x, parameters = self._dense_start(*start) if start else self._sparse_start()
         self._chains = [
-            _OutputChain(design, x, output, whitened, collinear_var)
+            _OutputChain(design, x, seed * len(self.x) + output, whitened, collinear_var)
             for output, x in enumerate(self.x)
         ]
         self.sites = np.zeros((len(self.x), 2, design.shape[0]))

@@ -132,7 +132,8 @@ def test_estimators_that_held_their_data_predict_as_they_did():
         predict = getattr(model, "predict_proba", model.predict)
         assert_close(predict(old["rows"]), predicted, 1e-12)
         if std is not None:
-            assert_close(model.coef_std_, std, 1e-6)
+            # They are from Markov chains, which now average over the prior's parameters too.
+            assert_close(model.coef_std_, std, 0.06)
         assert_close(predict(old["rows"]), predicted, 1e-12)
 
 
@@ -143,11 +144,17 @@ def test_they_have_their_deviations_and_lose_their_data_when_pickled_again(name)
     old = pickle.loads((SECOND_RELEASE / "more_estimators.pickle").read_bytes())[name]
     model = pickle.loads(old["pickle"])
     predicted = model.predict(old["rows"], 2.0 if name == "exposure" else True)
-    assert_close(np.array(predicted), old["predicted"], 1e-6)
+    # Where the deviations are sampled, they now allow for the error of the prior that was learned.
+    tolerance = {"wide": 0.15, "weighted": 0.015, "exposure": 0.015, "read": 1e-4}.get(name, 1e-6)
+    if name == "exposure":
+        assert_close(predicted, old["predicted"], 1e-12)
+    else:
+        assert_close(predicted[0], old["predicted"][0], 1e-12)
+        assert_close(predicted[1], old["predicted"][1], tolerance)
     again = pickle.dumps(model)
     assert len(again) < len(old["pickle"]) / 2
     for own in (model, pickle.loads(again)):
-        assert_close(own.summary().to_numpy(), old["summary"], 1e-6)
+        assert_close(own.summary().to_numpy(), old["summary"], tolerance)
         assert own.loo_score_ == pytest.approx(old["loo_score"], abs=1e-3)
 
 
