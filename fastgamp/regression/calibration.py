@@ -12,12 +12,13 @@ from fastgamp.regression.families import Family
 # of the shift in units of the null model's intercepts.
 LOG_SLOPE_STD = 0.5
 SHIFT_STD = 0.3
-# The score of rows that happen to be separable rises with the slope without end. So the signal, the
-# mean square of z over the variance of the link's noise, has a prior that falls beyond this value.
-PLAIN_SIGNAL = 1.5
-# The power by which it then falls. A probit has such thin tails that too steep a slope costs it
+# The score of rows that happen to be separable rises with the slope without end. But no sample can
+# show fewer than a few errors, whose rate falls as the size of z over that of the link's noise. So
+# that size has a prior which is flat up to 1 for each so many rows.
+ROWS_PER_SIZE = 16.0
+# The power by which it falls beyond. A probit has such thin tails that too steep a slope costs it
 # far more than too flat a one.
-SIGNAL_TAILS = {"probit": 6.0, "softmax": 1.5}
+SIGNAL_TAILS = {"probit": 6.0, "softmax": 1.75}
 # The scaling takes at most so many steps, and halves each at most as often.
 MAX_PLATT_STEPS = 10
 # In units of those deviations, the longest step, and the square of one that ends the search.
@@ -48,23 +49,20 @@ class Calibration(NamedTuple):
 
 
 class _SignalPrior(NamedTuple):
-    """The density ``(4 s / (1 + s)^2)^tail``, for s = ``signal slope^2 / PLAIN_SIGNAL`` above 1."""
+    """The density ``(4 s / (1 + s)^2)^tail``, with s = ``max(signal slope^2, 1)``."""
 
     signal: float
     tail: float
 
     def log_density(self, slope: float) -> float:
         """Return its logarithm."""
-        s = self._excess(slope)
+        s = max(self.signal * slope**2, 1.0)
         return self.tail * math.log(4 * s / (1 + s) ** 2)
 
     def gradient(self, slope: float) -> float:
         """Return the derivative of that by the slope's logarithm."""
-        s = self._excess(slope)
+        s = max(self.signal * slope**2, 1.0)
         return 2 * self.tail * (1 - s) / (1 + s)
-
-    def _excess(self, slope: float) -> float:
-        return max(self.signal * slope**2 / PLAIN_SIGNAL, 1.0)
 
 
 def with_slope(family: Family, left_out: np.ndarray, slope: float) -> Calibration:
@@ -84,7 +82,9 @@ def platt(family: Family, left_out: np.ndarray, intercept: float, slope: float) 
     null_z = intercept * family.null_intercepts()
     unit_shifts = SHIFT_STD * null_z
     squares = np.mean((left_out - null_z[:, None]) ** 2, axis=0)
-    signal_prior = _SignalPrior(family.softening * family.mean(squares), SIGNAL_TAILS[family.link])
+    plain_size = max(family.total_weight / ROWS_PER_SIZE, 1)
+    signal = family.softening * family.mean(squares) / plain_size**2
+    signal_prior = _SignalPrior(signal, SIGNAL_TAILS[family.link])
 
     def calibration_at(parameters: np.ndarray) -> Calibration:
         """Return it for two standard normal parameters. Its score includes the priors."""
