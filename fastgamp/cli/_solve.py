@@ -86,22 +86,28 @@ def _run_solve(arguments: argparse.Namespace) -> int:
     summary["seconds"] = time.perf_counter() - start
     columns: dict[str, ArrayLike] = {"name": problem.names} if problem.names else {}
     columns["x"] = result.x
-    columns["x_var"] = result.x_var
+    by_row: dict[str, ArrayLike] = {"z": result.z}
     drawings: list[Drawing] = [functools.partial(fg.plot.estimate, result)]
 
     def write(path: Path) -> None:
-        write_columns(path, columns, problem.class_names, z=result.z, z_var=result.z_var)
+        write_columns(path, columns, problem.class_names, **by_row)
 
-    # The answer is written now, so that an interruption of the posterior does not lose it.
-    files.write(arguments.output, write)
     with warnings.catch_warnings(record=True, action="always") as later_warnings:
+        # Variances may take longer than the answer, which an interruption must not lose.
+        try:
+            if arguments.output:
+                columns["x_var"] = result.x_var
+            if arguments.output and arguments.output.suffix.lower() == ".npz":
+                by_row["z_var"] = result.z_var
+        finally:
+            files.write(arguments.output, write)
         if arguments.posterior:
             posterior = _posterior.compute(problem.A, result, problem.names, arguments)
             summary |= posterior.summary
             columns |= posterior.columns
             drawings = posterior.drawings
             files.write(arguments.output, write)
-        else:
+        elif arguments.output or arguments.plot:
             _warn_of_doubtful_variances(result)
     drawings.append(functools.partial(fg.plot.history, result))
     with warnings.catch_warnings(action="ignore", category=fg.AccuracyWarning):

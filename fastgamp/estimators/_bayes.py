@@ -76,8 +76,9 @@ class GAMPRegressor(RegressorMixin, Bayesian):
     - Columns are centred, implicitly if X is sparse, and divided by their variance over their mean
       absolute deviation. That is 1.25 standard deviations of a normal column, but 1/2 for any
       column of 0 and 1. One that is constant but for rounding gets the coefficient 0.
-    - For up to 100 collinear columns, such as powers of the year, with twice as many rows and no
-      `groups`, Zellner's g-prior is tried too. Among more, list such columns as `unpenalized`.
+    - Without `groups`, the residual is searched for nearly collinear columns whose effects cancel,
+      such as powers of the year. If Zellner's g-prior on those predicts left-out rows clearly
+      better, they get it, and an `inclusion_prob_` of 1.
     - The spike-and-slab prior is skipped with `groups`, and `inclusion_prob_` is then 1. Of the two
       priors, one that leads by 10 nats is taken alone.
     - If the Gaussian fit has under one degree of freedom for 100 rows, the prior hardly matters,
@@ -91,6 +92,8 @@ class GAMPRegressor(RegressorMixin, Bayesian):
     - The columns of a group keep their ratios. So may those of a table with ten or more columns a
       row whose sizes differ only moderately, as the genes of an array do, if that leads by one nat.
       A ``StandardScaler`` before the estimator rules it out.
+    - If the columns with under ten entries plainly share a unit, none of them is scaled up further
+      than their lower quartile, unless it is over 30 times smaller.
 
     **Weights** that are relative are scaled to the mean 1, as in weighted least squares. So
     `noise_var_` and the deviations of predictions are those of a row with the mean weight.
@@ -99,11 +102,13 @@ class GAMPRegressor(RegressorMixin, Bayesian):
     bootstrap sample would otherwise seem to have no noise.
 
     **Standard deviations** come from the posterior's covariance. The Gaussian prior's is exact if
-    the fit factorises, as it does for up to about 800 rows or unknowns. Otherwise `coef_std_` is
-    from `fastgamp.posterior`, and those of the intercept and the predictions from 70 to 800 draws.
-    It is Laplace's approximation for classes and counts, and is widened as Student's t is for the
-    estimated noise. Under a flat prior, a coefficient that collinear columns leave open gets a huge
-    deviation.
+    the fit factorises, as it does for up to about 800 rows or unknowns, and is otherwise from
+    `fastgamp.posterior`. It is Laplace's approximation for classes and counts, and is widened as
+    Student's t is for the estimated noise. Under the spike-and-slab prior, `coef_std_` and
+    `inclusion_prob_` are from chains that average over the prior's parameters and the noise. The
+    deviations of the intercept and the predictions are from six more chains like the fit's, so they
+    include its own error. Under a flat prior, a coefficient that collinear columns leave open gets
+    a huge deviation.
 
     `loo_score_` refits on folds of at most a tenth, until about 2500 rows have been left out. For
     over 500 rows it takes a closed form where that is near enough. `inclusion_prob_` does not

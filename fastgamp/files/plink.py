@@ -23,6 +23,10 @@ MAGIC = b"\x6c\x1b"
 _BY_PERSON = b"\x00"
 _BY_VARIANT = b"\x01"
 
+# A person is told from padding by so many variants and bytes of each, in which all others differ
+# from it at least so many times.
+_SAMPLED = 1000
+_LEAST_GAP = 20
 _FAM_FIELDS = {"FID": 0, "IID": 1, "phenotype": 5}
 
 
@@ -54,8 +58,7 @@ def read_plink(prefix: str | os.PathLike[str], *, threads: int | None = None) ->
     Notes
     -----
     The file is stored by variant, and so is read twice an iteration. One that is stored by person
-    is refused. A ``.fam`` with up to three people too many leaves the size right, and cannot be
-    noticed. Newton's method, EP and VAMP expand the columns that they factorise.
+    is refused. Newton's method, EP and VAMP expand the columns that they factorise.
     """
     checks.instance("prefix", prefix, str | os.PathLike, "a path")
     return FileSet(prefix).matrix(threads)
@@ -99,6 +102,11 @@ class FileSet:
                 raise ValueError(
                     f"it has calls for more people than the {people} in {self._fam.name}"
                 )
+            if people % 4 != 1 and _ends_in_padding(bed, people):
+                raise ValueError(
+                    f"it has calls for fewer people than the {people} in {self._fam.name}, whose"
+                    " last would have two of the first allele at every variant"
+                )
         return GenotypeMatrix(bed, people, thread_count(threads))
 
     def _checked_size(self) -> int:
@@ -136,6 +144,19 @@ def as_trait(column: Column, may_have_cases: bool) -> Column:
     if may_have_cases and levels <= {0, 1, 2} and levels != {0, 1}:
         marks.append("0")
     return replace(column, origin=replace(column.origin, missing=marks))
+
+
+def _ends_in_padding(bed: np.ndarray, people: int) -> bool:
+    """Return True if the last person's calls are all zero bits, and nobody else comes near that.
+
+    Up to three people too many in a ``.fam`` leave the size right, and get the padding as calls.
+    """
+    if np.any(bed[:, -1] >> 2 * ((people - 1) % 4) & 3):
+        return False
+    shifts = np.arange(0, 8, 2, dtype=np.uint8)
+    sample = bed[:: 1 + len(bed) // _SAMPLED, :_SAMPLED, None] >> shifts & 3
+    counts = np.count_nonzero(sample, axis=0).ravel()[: max(people - 3, 1)]
+    return bool(counts.min() >= max(_LEAST_GAP, np.ptp(counts)))
 
 
 def _records(path: Path) -> Iterator[list[bytes]]:

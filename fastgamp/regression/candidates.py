@@ -26,9 +26,11 @@ from fastgamp.solver.solver import Solver, run_to_end
 
 # Above this mean cavity, over the noise variance, a chain's leverages are too even to give a score.
 SLIGHT_CAVITY = 0.15
-# The errors of predictions are from so many further chains, and from one in so many of their draws.
+# The errors of predictions are from so many further chains, of which about so many draws are kept.
 RERUNS = 6
-RERUN_THINNING = 3
+KEPT_DRAWS = 100
+# A chain is lost if its mode's evidence is so many nats below another's.
+LOST_EVIDENCE = 8.0
 # Under a given prior, each of several classes has at most so many turns.
 MAX_TURNS = 30
 
@@ -40,11 +42,16 @@ class Marginals(NamedTuple):
     var: np.ndarray
 
 
-class _Rerun(NamedTuple):
-    """What is kept of a further `Slab`."""
+class _Run(NamedTuple):
+    """What is kept of a `Slab` for the errors of predictions."""
 
     noise_var: float
+    log_evidence: float
     draws: list[list[tuple[np.ndarray, np.ndarray]]]
+
+    @classmethod
+    def of(cls, slab: Slab) -> "_Run":
+        return cls(slab.parameters.noise_var, slab.log_evidence(), slab.draws)
 
 
 class Candidate(ABC):
@@ -214,14 +221,16 @@ class SparsePrior(Candidate):
         self._rate, relative_var, self.noise_var = slab.parameters
         self._slab_var = relative_var * self.noise_var
         self._sites = slab.sites
+        self._first_run = _Run.of(slab)
 
     @property
     def averages_noise(self) -> bool:  # type: ignore[override]
         return self.family.has_noise and self._posterior(0).averaged_rows is not None
 
     def covariance(self, output: int) -> Covariance:
-        """Return the mean outer product of further chains' deviations from x."""
-        draws = [draw for run in self._reruns for draw in run.draws[output]]
+        """Return the mean outer product of several chains' deviations from x."""
+        draws = [draw for run in self._runs for draw in run.draws[output]]
+        draws = draws[:: max(len(draws) // KEPT_DRAWS, 1)]
         deviations = np.tile(-self.x[output], (len(draws), 1))
         for row, (packed_mask, values) in zip(deviations, draws, strict=True):
             row[np.unpackbits(packed_mask, count=len(row)).view(bool)] += values
@@ -233,7 +242,7 @@ class SparsePrior(Candidate):
 
     @property
     def typical_noise_var(self) -> float:
-        return float(np.mean([run.noise_var for run in self._reruns]))
+        return float(np.mean([run.noise_var for run in self._runs]))
 
     def marginals(self, output: int) -> Marginals:
         posterior = self._posterior(output)
@@ -249,14 +258,16 @@ class SparsePrior(Candidate):
         return rows.cavity + self.design.times(posterior.mean - self.x[0]) ** 2
 
     @functools.cached_property
-    def _reruns(self) -> list[_Rerun]:
-        """Short chains like the fit's. Their draws change with no unit, order or storage."""
+    def _runs(self) -> list[_Run]:
+        """The fit's chain and more like it, but for those that are lost in a far poorer mode.
+
+        Unlike the long chains' draws, theirs change with no unit, order or storage.
+        """
         with blas.within_quota():
             slabs = (self._new_slab(lambda: None, seed=seed + 1) for seed in range(RERUNS))
-            return [
-                _Rerun(slab.parameters.noise_var, [own[::RERUN_THINNING] for own in slab.draws])
-                for slab in slabs
-            ]
+            runs = [self._first_run, *map(_Run.of, slabs)]
+        best = max(run.log_evidence for run in runs)
+        return [run for run in runs if run.log_evidence > best - LOST_EVIDENCE]
 
     def _new_posterior(self, output: int) -> OutputPosterior:
         weights, weighted_mean = self._sites[output]

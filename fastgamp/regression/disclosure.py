@@ -8,19 +8,22 @@ a category, that category's line of the sum is the row itself.
 
 import numpy as np
 
-from fastgamp.gaussian.spectral import diagonalised
+from fastgamp.gaussian import Request
+from fastgamp.gaussian.cost import choose_by_trial
+from fastgamp.linalg.vectors import reciprocal
+from fastgamp.matrices import Products
 from fastgamp.regression.copies import distinct_rows
 from fastgamp.regression.design import Design
 from fastgamp.regression.predictor import Covariance
 
-# The factor of a whole covariance takes 5 MB at so many coefficients, which is enough for a file.
-MAX_STORED_COEFFICIENTS = 800
 # With fewer rows for each column, the rows are the few short vectors that the sum allows.
 LEAST_ROWS_PER_COLUMN = 2
 # A row is hidden if it has less than this share of the sum, in the direction where it has most.
 MAX_LEVERAGE = 0.9
-# An eigenvalue below this share of the largest is a zero with rounding errors.
-LEAST_EIGENVALUE = 1e-12
+# Leverages are those under this ridge on unit columns. Where they are probed, the roots of their
+# odds have the second relative error.
+SLIGHT_RIDGE = 1e-10
+LEVERAGE_ERROR = 0.1
 # Beyond so many times the median, one row's variance would decide the mean.
 OUTLYING_VARIANCE = 10.0
 
@@ -37,7 +40,7 @@ def safe_covariance(whole: Covariance, design: Design, left_out_var: np.ndarray)
     left_out_var : ndarray
         The variance of each row's z under the fit without that row.
     """
-    if design.shape[1] <= MAX_STORED_COEFFICIENTS and _hides_rows(design):
+    if _hides_rows(design):
         triangle = np.linalg.qr(whole.factor).R  # no group is wide, so every sign is 1
         return Covariance(whole.independent, triangle, np.ones(len(triangle)))
     kept = design.table.kept
@@ -46,7 +49,9 @@ def safe_covariance(whole: Covariance, design: Design, left_out_var: np.ndarray)
     terms = diagonal[kept] * design.column_var
     height = _cut_off_height(terms, max(typical_var - diagonal[-1], 0))
     is_cut = terms > height
-    diagonal[kept[is_cut]] = height / design.column_var[is_cut]
+    # A row's size in those columns says little of its variance, so all rows share half of theirs.
+    diagonal[kept[is_cut]] = height / 2 / design.column_var[is_cut]
+    diagonal[-1] += height / 2 * np.count_nonzero(is_cut)
     return Covariance(diagonal, np.zeros((0, len(diagonal))), np.zeros(0))
 
 
@@ -64,10 +69,20 @@ def _hides_rows(design: Design) -> bool:
     _, firsts = np.unique(distinct_rows(design), return_index=True)  # copies of a row hide nothing
     if len(firsts) < LEAST_ROWS_PER_COLUMN * n:
         return False
-    (values, _), vectors = diagonalised(design.gram(np.bincount(firsts, minlength=m)))
-    is_real = values > LEAST_EIGENVALUE * values[-1]
-    whitening = vectors[:, is_real] / np.sqrt(values[is_real])
-    for _, block in design.row_blocks():
-        if np.square(block @ whitening).sum(axis=1).max() >= MAX_LEVERAGE:
-            return False
-    return True
+    is_first = 1.0 * np.bincount(firsts, minlength=m)
+    if _largest_share_of_a_column(design, is_first) >= MAX_LEVERAGE:  # which spares a large system
+        return False
+    products = Products(design)
+    request = Request(marginals=True, error=LEVERAGE_ERROR)
+    precisions = is_first, np.full(n, SLIGHT_RIDGE * len(firsts))
+    system = choose_by_trial(products, request, *precisions)(products, request)
+    return bool(system.update(*precisions).leverages().max() < MAX_LEVERAGE)
+
+
+def _largest_share_of_a_column(design: Design, weights: np.ndarray) -> float:
+    """Return the most that an entry has of its column's squares. Its row's leverage is more."""
+    table = design.table
+    means = table.shifts + design.centres
+    extremes = np.maximum(table.highs - means, means - table.lows) * design.scales
+    sums = design.adjoint_times(weights, squared=True)[:-1]
+    return float(np.max(extremes**2 * reciprocal(sums), initial=0))

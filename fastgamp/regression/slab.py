@@ -297,6 +297,20 @@ class Slab:
         gradients = (self.sites[:, 0] * self._z - self.sites[:, 1]) / copies
         return self._z + cavities * gradients, cavities
 
+    def log_evidence(self) -> float:
+        """Return the mean-field estimate of that of the chain's mode, up to a constant."""
+        from scipy.special import rel_entr
+
+        rate, variance, _ = self.parameters
+        inclusion = self._inclusion[:, self._is_penalised]
+        squared_norms = np.array([chain.sampler.columns.squared_norms for chain in self._chains])
+        narrowing = np.log1p(variance * squared_norms[:, self._is_penalised[:-1]])
+        divergence = rel_entr(inclusion, rate) + rel_entr(1 - inclusion, 1 - rate)
+        cost = float(np.sum(divergence + inclusion * narrowing / 2))
+        if not self._family.has_noise:
+            return self._family.log_score(self._z) - cost
+        return -self._family.total_weight / 2 * math.log(self.parameters.noise_var) - cost
+
     def _dense_start(self, x: np.ndarray, noise_var: float) -> tuple[np.ndarray, Parameters]:
         """Return the coefficients of a dense fit, and parameters that suit them."""
         variance = np.mean(x[:, self._is_penalised] ** 2) / noise_var

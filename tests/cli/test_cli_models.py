@@ -8,6 +8,7 @@ import pytest
 
 import fastgamp as fg
 from fastgamp import likelihoods, priors
+from fastgamp.cli import main
 from tests.support.problems import normal
 
 RNG = np.random.default_rng(0)
@@ -74,6 +75,20 @@ def test_a_resumed_command_gives_the_bits_of_one_call(run, text):
     with np.load("x.npz") as found:
         for name in ("x", "x_var", "z", "z_var"):
             np.testing.assert_array_equal(found[name], getattr(expected, name))
+
+
+def test_variances_are_computed_only_to_be_written(run, monkeypatch):
+    def interrupt(result):
+        raise KeyboardInterrupt
+
+    np.savez("d.npz", **ARRAYS)
+    words = "solve", "d.npz:A", "d.npz:y", "--prior", "gaussian:var=1"
+    monkeypatch.setattr(fg.Result, "z_var", property(interrupt), raising=False)
+    run(*words, "-o", "x.csv")
+    monkeypatch.setattr(fg.Result, "x_var", property(interrupt), raising=False)
+    run(*words)
+    assert main([*words, "-o", "x.npz"]) == 130
+    assert set(np.load("x.npz")) == {"x", "z"}
 
 
 def test_classes_keep_their_names(run):

@@ -184,6 +184,13 @@ def test_rare_levels_are_not_spent_on_outliers(coded):
     assert model.loo_score_ < model.score(X[m:], y[m:]) + 0.04
 
 
+@pytest.mark.usefixtures("data")
+def test_rare_columns_whose_large_entries_are_all_new_are_not_inflated():
+    X, X_test, y, y_test = benchmark.splits("illc1850")[2]
+    unscaled = GAMPRegressor(groups=np.zeros(X.shape[1])).fit(X, y).score(X_test, y_test)
+    assert GAMPRegressor().fit(X, y).score(X_test, y_test) > unscaled - 0.01
+
+
 @pytest.mark.parametrize("budget", [cost.MEMORY_BUDGET, 0])
 def test_several_classes_are_a_multinomial_regression(budget, monkeypatch):
     monkeypatch.setattr(cost, "MEMORY_BUDGET", budget)

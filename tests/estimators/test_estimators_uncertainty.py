@@ -174,6 +174,22 @@ def test_noise_is_given_no_skill_and_no_certain_column():
     assert model.inclusion_prob_.max() < 0.9
 
 
+def test_noise_beside_linked_columns_gives_no_discovery():
+    rng = np.random.default_rng(0)
+    for prior in (None, fg.priors.BernoulliGaussian()) * 2:
+        X = np.repeat(normal(rng, (200, 15)), 4, axis=1) + 0.3 * normal(rng, (200, 60))
+        assert GAMPRegressor(prior).fit(X, normal(rng, 200)).inclusion_prob_.max() < 0.8
+
+
+def test_a_chain_that_fits_noise_does_not_make_predictions_sure():
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        X = normal(rng, (340, 1000))
+        y = X[:, :10] @ normal(rng, 10) + 0.5 * normal(rng, 340)
+        mean, std = GAMPRegressor().fit(X[:40], y[:40]).predict(X[40:], return_std=True)
+        assert 0.55 < np.std((y[40:] - mean) / std) < 1.7
+
+
 def test_the_score_of_many_rows_is_that_of_new_ones():
     rng = np.random.default_rng(0)
     X = scipy.sparse.random(4000, 1500, 0.02, "csr", random_state=0)

@@ -90,6 +90,14 @@ def test_an_estimators_prior_loads_from_the_paths_of_each_release(module, functi
     assert prior.unknown["rate"].start == 2
 
 
+def test_a_tall_table_keeps_its_covariance_at_any_width():
+    rng = np.random.default_rng(0)
+    X = normal(rng, (2000, 1)) + 0.1 * normal(rng, (2000, 810))
+    model = GAMPRegressor(groups=np.zeros(810)).fit(X, X @ normal(rng, 810) + normal(rng, 2000))
+    unlike, loaded = normal(rng, (20, 810)), pickle.loads(pickle.dumps(model))
+    assert_close(loaded.predict(unlike, True)[1], model.predict(unlike, True)[1], 1e-9)
+
+
 def table(kind, rng, m):
     """New rows have the law of the training rows, which are the first `m`."""
     n = {"wide": 300, "spectra": 200, "square": 70, "words": 400, "copies": 40}.get(kind, 4)

@@ -75,6 +75,8 @@ def without_last_line(content):
         (".bed", lambda bed: bed[:2] + b"\0" + bed[3:], "it is stored by person"),
         (".bim", without_last_line, "the 56 variants in study.v1.bim need 619"),
         (".fam", without_last_line, "it has calls for more people than the 41"),
+        (".fam", lambda fam: b"FID IID F M S P\n" + fam, "fewer people than the 43"),
+        (".fam", lambda fam: fam + b"a b 0 0 1 -9\n" * 2, "fewer people than the 44"),
         (".fam", lambda fam: fam + b"a b c\n", ".fam: line 43 has 3 fields"),
         (".fam", lambda fam: b"\n", ".fam: it is empty"),
         (".bim", None, ".bim: No such file"),
