@@ -36,8 +36,12 @@ def test_solve_finds_the_posterior_or_says_that_it_is_needed(run, capsys):
     pd.DataFrame(A, columns=list("abcdefgh")).assign(y=y).to_csv("t.csv", index=False)
     words = "solve t.csv t.csv:y --prior bernoulli-gaussian:rate=0.2,var=1 -o x.csv --likelihood"
     words = *words.split(), "gaussian:var=0.25"
-    assert main(list(words)) == 0
+    assert main([*words, "--method", "gamp"]) == 0
     assert "Add --posterior" in capsys.readouterr().err
+    assert main(list(words)) == 0
+    assert not capsys.readouterr().err
+    # Either twin may have the effect of 2, so each has the variance 1.
+    np.testing.assert_allclose(pd.read_csv("x.csv").x_var[:2], 1, rtol=0.25)
     found = run(*words, "--posterior", "--seed", 3, "--level", 0.9, "--plot", "x.png")
     expected = fg.posterior(A, fg.solve(A, prior, fg.likelihoods.Gaussian(y, var=0.25)), seed=3)
     frame, sets = pd.read_csv("x.csv"), expected.credible_sets(0.9)
