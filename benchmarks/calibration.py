@@ -38,11 +38,11 @@ BIN_EDGES = [0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 1.0001]
 
 # The number of problems that are drawn on each real matrix, for a Gaussian x and for a sparse one.
 LEARNED_DRAWS = {
-    "gasoline": (200, 60),
-    "riboflavin": (100, 60),
-    "mice": (50, 60),
-    "1000 Genomes": (50, 60),
-    "SMS": (3, 6),
+    "gasoline": (300, 40),
+    "riboflavin": (200, 40),
+    "mice": (60, 40),
+    "1000 Genomes": (60, 40),
+    "SMS": (10, 5),
 }
 LEARNED_PRIORS = ["Gaussian", "spike-and-slab"]
 LEARNED_CASES = [

@@ -147,7 +147,8 @@ class SampledPosterior(Posterior):
 
     def _sets(self, level: float, purity: float) -> list[np.ndarray]:
         inclusion = np.where(can_be_zero(self._target.prior, len(self.mean)), self._inclusion, 0)
-        return credible_sets(self._job.explicit_A, self._draws, inclusion, level, purity)
+        A = self._job.explicit_A
+        return credible_sets(A, self._draws, inclusion, level, purity, self._is_averaged)
 
     def _covariance(self, indices: np.ndarray) -> np.ndarray:
         offsets = self._draws[:, indices].toarray()

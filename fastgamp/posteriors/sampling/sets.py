@@ -26,11 +26,15 @@ LEAST_Z_SCORE = 3.0
 
 
 def credible_sets(
-    A: Matrix, draws: Csr, inclusion: np.ndarray, level: float, purity: float
+    A: Matrix, draws: Csr, inclusion: np.ndarray, level: float, purity: float, is_averaged: bool
 ) -> list[np.ndarray]:
     """Return the sets of `Posterior.credible_sets`, given each entry's `inclusion` probability.
 
     An entry that reaches the level is a set by itself. The rest are grouped by their correlation.
+
+    If the posterior `is_averaged` over the prior, draws may range from a few effects to so many that
+    any large set holds one. That says nothing of where the effects are. So a set must also reach
+    the level if each draw counts inversely to its number of effects.
     """
     is_nonzero = draws.astype(bool).tocsc()
     is_drawn = np.diff(is_nonzero.indptr) > 0
@@ -38,8 +42,15 @@ def credible_sets(
     ranked = ranked[np.argsort(-inclusion[ranked], kind="stable")]
     sure, rest = np.split(ranked, [np.count_nonzero(inclusion[ranked] >= level)])
 
+    miss_costs = np.ones(draws.shape[0])
+    if is_averaged:
+        weights = 1 / np.maximum(is_nonzero[:, ranked].sum(axis=1), 1)
+        miss_costs = np.maximum(weights / weights.mean(), 1)
+
     sets = [np.array([entry]) for entry in sure]
-    groups = _correlated_sets(A, rest, is_nonzero[:, rest], inclusion[rest], level, purity)
+    groups = _correlated_sets(
+        A, rest, is_nonzero[:, rest], miss_costs, inclusion[rest], level, purity
+    )
     sets += [rest[places] for places in groups]
     return sorted(sets, key=lambda members: -inclusion[members[0]])
 
@@ -48,6 +59,7 @@ def _correlated_sets(
     A: Matrix,
     ranked: np.ndarray,
     is_nonzero: "csc_array",
+    miss_costs: np.ndarray,
     inclusion: np.ndarray,
     level: float,
     purity: float,
@@ -62,6 +74,7 @@ def _correlated_sets(
     least_correlation = min(max(purity, LEAST_Z_SCORE / A.shape[0] ** 0.5), close_correlation)
     pairs = correlated_pairs(A.take_columns(ranked), leads, least_correlation, MAX_CANDIDATES)
 
+    allowed_cost = (1 - level) * len(miss_costs)
     sets = []
     is_available = np.ones(len(ranked), bool)
     for most_distant in (0, MAX_DISTANT):
@@ -78,9 +91,10 @@ def _correlated_sets(
             if close_prob < LEAST_CLOSE_SHARE * level or inclusion[candidates].sum() < level:
                 continue
             is_drawn = is_nonzero[:, candidates]
-            if np.count_nonzero(np.bincount(is_drawn.indices)) < level * is_drawn.shape[0]:
+            is_missed = np.bincount(is_drawn.indices, minlength=len(miss_costs)) == 0
+            if miss_costs @ is_missed > allowed_cost:
                 continue  # the probabilities add up only because the entries come together
-            chosen = _cover(is_drawn.toarray(), level, is_close, most_distant)
+            chosen = _cover(is_drawn.toarray(), miss_costs, allowed_cost, is_close, most_distant)
             if chosen:
                 is_available[candidates[chosen]] = False
                 sets.append(np.sort(candidates[chosen]))
@@ -88,29 +102,34 @@ def _correlated_sets(
 
 
 def _cover(
-    is_nonzero: np.ndarray, level: float, is_close: np.ndarray, most_distant: int
+    is_nonzero: np.ndarray,
+    miss_costs: np.ndarray,
+    allowed_cost: float,
+    is_close: np.ndarray,
+    most_distant: int,
 ) -> list[int]:
-    """Return a few columns of which one is true in a share `level` of the rows, or else none.
+    """Return a few columns such that the rows where all are false cost little, or else none.
 
     The first column is always among them. The others are added greedily.
     """
-    allowed_misses = (1 - level) * len(is_nonzero)
     chosen = [0]
-    missed = is_nonzero[~is_nonzero[:, 0]]
-    gains = missed.sum(axis=0)
-    while len(missed) > allowed_misses:
+    is_missed = ~is_nonzero[:, 0]
+    gains = miss_costs[is_missed] @ is_nonzero[is_missed]
+    while miss_costs @ is_missed > allowed_cost:
         may_be_distant = np.count_nonzero(~is_close[chosen]) < most_distant
-        best = int(np.argmax(gains if may_be_distant else np.where(is_close, gains, 0)))
-        if best == 0:  # the first column gains nothing, so neither does any other
+        allowed_gains = gains if may_be_distant else np.where(is_close, gains, 0)
+        best = int(np.argmax(allowed_gains))
+        if allowed_gains[best] < 0.5:  # which is 0 but for rounding, since no cost is below 1
             return []
         chosen.append(best)
-        gains -= missed[missed[:, best]].sum(axis=0)
-        missed = missed[~missed[:, best]]
+        is_caught = is_missed & is_nonzero[:, best]
+        gains -= miss_costs[is_caught] @ is_nonzero[is_caught]
+        is_missed &= ~is_caught
 
     # A member may have been made needless by those that came after it.
     counts = is_nonzero[:, chosen].sum(axis=1)
     for member in reversed(chosen[1:]):
-        if np.count_nonzero(counts == is_nonzero[:, member]) <= allowed_misses:
+        if miss_costs @ (counts == is_nonzero[:, member]) <= allowed_cost:
             counts -= is_nonzero[:, member]
             chosen.remove(member)
     return chosen
