@@ -4,11 +4,12 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import sparse, special, stats
 
 import fastgamp as fg
 from fastgamp import likelihoods, priors
 from fastgamp.posteriors.sampling import collapsed
+from fastgamp.posteriors.sampling.sets import credible_sets
 from tests.support.problems import normal
 from tests.support.references import correlated, reweighted, sampled
 
@@ -196,3 +197,15 @@ def test_masked_rows_and_a_block_of_empty_columns_change_nothing():
     np.testing.assert_allclose(posterior.inclusion_prob()[:6], inclusion, atol=0.03)
     assert np.all(abs(posterior.mean[:6] - mean) < 0.08 * var**0.5)
     assert np.all(posterior.var[6:] < 100)
+
+
+def test_dense_draws_make_no_set_where_the_sparse_ones_have_no_effect():
+    rng = np.random.default_rng(7)
+    A = fg.prepare(np.repeat(normal(rng, (200, 2)), 20, axis=1))  # two groups of copies
+    is_nonzero = rng.random((2000, 40)) < 0.5
+    is_nonzero[:60] = np.eye(40)[rng.integers(20, size=60)]  # one effect, in the first group
+    arguments = A, sparse.csr_array(1.0 * is_nonzero), is_nonzero.mean(axis=0), 0.95, 0.1
+    assert {members[0] // 20 for members in credible_sets(*arguments, False)} == {0, 1}
+    (members,) = credible_sets(*arguments, True)
+    assert members.max() < 20
+    assert is_nonzero[:60, members].any(axis=1).mean() > 0.8

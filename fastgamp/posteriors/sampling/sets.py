@@ -32,8 +32,8 @@ def credible_sets(
 
     An entry that reaches the level is a set by itself. The rest are grouped by their correlation.
 
-    If the posterior `is_averaged` over the prior, draws may range from a few effects to so many that
-    any large set holds one. That says nothing of where the effects are. So a set must also reach
+    If the posterior `is_averaged` over the prior, draws may range from a few effects to so many
+    that any large set holds one, which says nothing of where they are. So a set must also reach
     the level if each draw counts inversely to its number of effects.
     """
     is_nonzero = draws.astype(bool).tocsc()
