@@ -124,8 +124,11 @@ class Sampler:
         x = self._chains.x
         return self._search.clusters(columns, unit, x, residuals.mean(axis=0), work, self._gram)
 
-    def task(self, target: Target, members: np.ndarray) -> Task:
-        """Return a task that continues a range of the chains, with clusters of these `members`."""
+    def task(self, target: Target, members: np.ndarray, share: float = CLUSTER_SHARE) -> Task:
+        """Return a task that continues a range of the chains, with clusters of these `members`.
+
+        Those may take this `share` of a sweep's work.
+        """
         chains = self._chains
         count = len(chains.x)
         if not self._unknowns:  # or else the chains' evidences are under different priors
@@ -151,7 +154,7 @@ class Sampler:
         if len(members):
             clusters = Clusters.of(columns, members, chains.x.dtype)
             least_work = LEAST_CLUSTER_WORK * (1 - min(self._collapsed_shares()))
-            work = max(CLUSTER_SHARE * self._sweep_work(), least_work)
+            work = max(share * self._sweep_work(), least_work)
             rates, self._cluster_work = visit_rates(columns, clusters, work)
             moves = moves._replace(clusters=cluster_task(ensemble, clusters, rates, draw))
         if self._unknowns:
