@@ -26,7 +26,8 @@ from fastgamp.methods.misfit import Misfit, MisfitEstimator
 from fastgamp.methods.progress import AT_ROUNDING, Step
 from fastgamp.methods.vamp import Vamp
 from fastgamp.posteriors.job import SAMPLER_BYTES
-from fastgamp.posteriors.sampling.method import Gibbs, is_refuted
+from fastgamp.posteriors.sampling.method import Gibbs
+from fastgamp.posteriors.sampling.refutation import is_refuted
 from fastgamp.solver import stopping
 from fastgamp.solver.checkpoint import snapshot_from_arrays, snapshot_to_arrays
 from fastgamp.solver.routes import (
@@ -234,15 +235,18 @@ class Driver:
         statistics = self.statistics
         stage, *later_stages = self._route
         if stage == GIBBS:
-            if later_stages and stopping.has_stalled(statistics):
+            if later_stages and (stopping.has_stalled(statistics) or self._has_settled_poorly()):
                 self.statistics = stopping.after_poor_answer(statistics)
         elif (stage.ends_if_poor and self._is_poor()) or (stage.ends_if_short and self._is_short()):
             self.statistics = stopping.after_poor_answer(statistics)
         elif self._has_settled() and self._is_uninformed():
             end = stopping.after_poor_answer if later_stages else stopping.after_dead_end
             self.statistics = end(statistics)
-        elif self._may_sample and self._needs_sampling(is_new_answer):
+        elif self._may_sample and self._problem.tol and self._needs_sampling(is_new_answer):
             self._switch(self._route[1:] if GIBBS in later_stages[:1] else (GIBBS,))
+
+    def _has_settled_poorly(self) -> bool:
+        return self._has_settled() and self._is_poor()
 
     def _is_uninformed(self) -> bool:
         """Return True at a fixed point where the data bear no information on x."""
@@ -262,7 +266,7 @@ class Driver:
         is_plain_gamp = self._method.name == "gamp" and "damping" not in self._measures
         A = problem.A
         is_testable = A.has_columns and SAMPLER_BYTES * A.costs.entries <= memory_budget()
-        if is_plain_gamp or not (is_new_answer and problem.tol and is_testable):
+        if is_plain_gamp or not (is_new_answer and is_testable):
             return False
         messages = self._method.snapshot().messages
         with self._thread_limit(Gibbs):

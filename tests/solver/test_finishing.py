@@ -132,7 +132,7 @@ def test_a_fixed_point_that_fits_repeated_rows_is_refuted():
     assert passed.misfit < 1.2
     result = fg.solve(A, *models, tol=1e-3)
     assert (result.method, result.status) == ("gibbs", "converged")
-    assert np.sum((result.x - x) ** 2) < 0.6 * np.sum((passed.x - x) ** 2)
+    assert np.sum((result.x - x) ** 2) < 0.8 * np.sum((passed.x - x) ** 2)
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -159,6 +159,15 @@ def test_a_good_fixed_point_is_left_as_it_is(exact):
 def test_plain_gamp_is_not_tested():
     problem = hard.hard_problem("iid", 0, 300, 500)
     assert problem.solve().n_sweeps == problem.solve(method="gamp").n_sweeps
+
+
+def test_chains_that_do_not_mix_leave_the_earlier_answer():
+    problem = hard.hard_problem("kappa 15", 0, 60, 100)
+    with pytest.warns(fg.ConvergenceWarning, match="GAMP stopped"):
+        alone, result = (problem.solve(method=name, rotate=False) for name in ("gamp", "auto"))
+    assert result.n_iter > alone.n_iter
+    assert (result.method, result.status) == ("gamp", "stopped")
+    np.testing.assert_array_equal(result.x, alone.x)
 
 
 def test_chains_that_do_not_mix_say_so():

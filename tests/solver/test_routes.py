@@ -166,7 +166,7 @@ def in_words(stage):
     if stage.ends_if_short:
         events.append("short")
     if stage.method == "gibbs":
-        events.append("stalled")
+        events.append("stalled or poor")
     method = f'`"{stage.method}"`'
     return f"{method} until {' or '.join(events)}" if events else method
 

@@ -1,0 +1,71 @@
+"""A short test, by sampling, of whether a fixed point of message passing is the posterior mean.
+
+Two chains start at the fixed point. If it is the mean, they only spread out around it. Chains that
+mix slowly stay near it too, so the test can refute an answer but never prove one.
+"""
+
+import numpy as np
+
+from fastgamp.gaussian import QUICK_WORK
+from fastgamp.linalg.vectors import dot
+from fastgamp.methods import Messages, Problem
+from fastgamp.posteriors.sampling.state import Target
+from fastgamp.posteriors.sampling.sweeper import MAX_X_BIAS, SEARCH_SWEEPS, Sweeper
+
+# A test takes so many sweeps of two chains, or the second number if they also move clusters.
+TEST_SWEEPS = 2
+CLUSTER_TEST_SWEEPS = 4
+# A search for similar columns takes at least about this much work for each column.
+COLUMN_SEARCH_WORK = 1e4
+# An answer also fails if its squared error in z is above this share of the posterior's variance,
+# which costs 2 dB. Where belief propagation works well, the share is up to 0.3.
+MAX_Z_BIAS = 0.6
+# Chance may add this much, in units of the noise's variance.
+CHANCE_BIAS = 5.0
+# A run that stops at `tol` may be this many times as far from its fixed point.
+TOL_MARGIN = 10.0
+
+
+@np.errstate(all="ignore")
+def is_refuted(problem: Problem, messages: Messages) -> bool:
+    """Return True if a search or a few sweeps show a fixed point to be far from the posterior mean.
+
+    The search for similar columns is made unless it is both slow and dearer than the run has been.
+    """
+    rows, columns = messages
+    x, x_var = columns.outputs()[0]
+    z, _ = rows.outputs()[1]
+    target = Target.matching(rows, columns.model)
+    unsettled = (TOL_MARGIN * problem.tol) ** 2 * dot(target.weights, abs(z) ** 2)
+    allowance = CHANCE_BIAS + unsettled
+    patience = max(QUICK_WORK, problem.meter.sweeps * problem.A.costs.product)
+    sweeper = Sweeper(problem, x, count=2)
+    if COLUMN_SEARCH_WORK * len(x) > patience:
+        return _chains_move_away(sweeper, target, TEST_SWEEPS, allowance)
+
+    # No sweep is asked about these, since a prior that was learned without them may forbid them.
+    effects = sweeper.joint_effects(target, x, x_var)
+    if effects is not None and dot(sweeper.data_precision(target), abs(effects) ** 2) > allowance:
+        return True
+    sweeper.find_clusters(target, SEARCH_SWEEPS)
+    return _chains_move_away(sweeper, target, CLUSTER_TEST_SWEEPS, allowance)
+
+
+def _chains_move_away(sweeper: Sweeper, target: Target, sweeps: int, allowance: float) -> bool:
+    """Return True if two chains both take their mean far from their start, in x or in z.
+
+    Their noise is independent, so the inner product of their moves estimates the squared distance
+    to where they are going, and the square of their difference is twice the variance.
+    """
+    sweeper.aim_at(target)
+    sweeper.sweep()  # which gives the chains their spread
+    moves, squares = np.mean([sweeper.sweep() for _ in range(sweeps - 1)], axis=0)
+    first, second = sweeper.chains.x
+
+    data_precision = sweeper.data_precision(target)
+    x_bias = dot(data_precision * moves[0], moves[1])
+    x_variance = dot(data_precision, squares.mean(axis=0)) - x_bias
+    *z_moves, z_difference = sweeper.products.times(np.vstack([moves, first - second]))
+    z_bias = dot(target.weights * z_moves[0], z_moves[1])
+    z_variance = dot(target.weights, abs(z_difference) ** 2) / 2
+    return max(x_bias - MAX_X_BIAS * x_variance, z_bias - MAX_Z_BIAS * z_variance) > allowance
