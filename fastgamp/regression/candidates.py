@@ -106,6 +106,11 @@ class Candidate(ABC):
         return self._posterior(output).inclusion_prob
 
     @property
+    def centre(self) -> np.ndarray:
+        """The mean that goes with the `covariance`, which may be a better one than x."""
+        return self.x
+
+    @property
     def typical_noise_var(self) -> float:
         """The noise variance that goes with the `covariance`."""
         return self.noise_var
@@ -227,14 +232,14 @@ class SparsePrior(Candidate):
     def averages_noise(self) -> bool:  # type: ignore[override]
         return self.family.has_noise and self._posterior(0).averaged_rows is not None
 
+    @functools.cached_property
+    def centre(self) -> np.ndarray:
+        return np.array([self._draws(output).mean(axis=0) for output in range(len(self.x))])
+
     def covariance(self, output: int) -> Covariance:
-        """Return the mean outer product of several chains' deviations from x."""
-        draws = [draw for run in self._runs for draw in run.draws[output]]
-        draws = draws[:: max(len(draws) // KEPT_DRAWS, 1)]
-        deviations = np.tile(-self.x[output], (len(draws), 1))
-        for row, (packed_mask, values) in zip(deviations, draws, strict=True):
-            row[np.unpackbits(packed_mask, count=len(row)).view(bool)] += values
-        deviations /= math.sqrt(len(draws))
+        deviations = self._draws(output)
+        deviations -= self.centre[output]
+        deviations /= math.sqrt(len(deviations) - 1)
         covariance = Covariance.from_factor(deviations)
         # The chain keeps the intercept at its mean given the rest.
         covariance.independent[-1] = self.typical_noise_var / self._sites[output, 0].sum()
@@ -256,6 +261,15 @@ class SparsePrior(Candidate):
         if rows is None:
             return super().left_out_var
         return rows.cavity + self.design.times(posterior.mean - self.x[0]) ** 2
+
+    def _draws(self, output: int) -> np.ndarray:
+        """Return as rows some draws of one output's coefficients, from all the `_runs`."""
+        packed = [draw for run in self._runs for draw in run.draws[output]]
+        packed = packed[:: max(len(packed) // KEPT_DRAWS, 1)]
+        draws = np.zeros((len(packed), self.design.shape[1]))
+        for row, (mask, values) in zip(draws, packed, strict=True):
+            row[np.unpackbits(mask, count=len(row)).view(bool)] = values
+        return draws
 
     @functools.cached_property
     def _runs(self) -> list[_Run]:

@@ -89,15 +89,15 @@ class Mixture:
         return self._in_data_units(self._mean(mean_square), power=2)[:, :-1]
 
     def covariance(self, output: int) -> Covariance:
-        """Return the covariance of one output's coefficients, within and between the components."""
+        """Return the mean outer product of one output's errors, within and between the components."""
         terms = []
         for share, candidate in self.components:
             with blas.within_quota():
                 independent, factor, signs = candidate.covariance(output)
             scale = share * candidate.calibration.slope**2 * self._widening
             terms.append(Covariance(independent * scale, factor * math.sqrt(scale), signs))
-            if share < 1:
-                offset = candidate.calibration.apply_to_coefficients(candidate.x) - self._x
+            offset = candidate.calibration.apply_to_coefficients(candidate.centre) - self._x
+            if offset.any():
                 terms.append(Covariance.from_factor(math.sqrt(share) * offset[[output]]))
         diagonals, factors, all_signs = zip(*terms, strict=True)
         return Covariance(
