@@ -18,7 +18,7 @@ SHIFT_STD = 0.3
 ROWS_PER_SIZE = 16.0
 # The power by which it falls beyond. A probit has such thin tails that too steep a slope costs it
 # far more than too flat a one.
-SIGNAL_TAILS = {"probit": 6.0, "softmax": 1.75}
+SIGNAL_TAILS = {"probit": 6.0, "softmax": 1.5}
 # The scaling takes at most so many steps, and halves each at most as often.
 MAX_PLATT_STEPS = 10
 # In units of those deviations, the longest step, and the square of one that ends the search.
