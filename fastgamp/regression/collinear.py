@@ -21,8 +21,8 @@ from fastgamp.regression.families import Family
 
 # Unit columns cancel if their combination has a squared norm below this, for unit coefficients.
 CANCELLING = 0.15
-# Beyond the cost of its members, a set must gain this much in chi-squared. Then about one table in
-# a thousand has such a set by chance.
+# Beyond the cost of its members, a set must gain that of two more in chi-squared, or at most this.
+# Then a few tables in a thousand have such a set by chance.
 SET_EVIDENCE = 8.0
 # A set of which one row gives this share of the gain is taken to fit an outlier.
 OUTLIER_SHARE = 0.5
@@ -160,11 +160,15 @@ class _Residual:
             coordinates[cancels].T / singular_values[cancels] @ right[cancels]
         )
         gains = np.sum(self.roots * self.design.times(step / self.norms) * self.values, axis=0)
-        return members[:0] if gains.max() > OUTLIER_SHARE * gain else members[places]
+        if gains.max() > OUTLIER_SHARE * gain:
+            return members[:0]
+        units = columns / np.linalg.norm(columns, axis=0)
+        distances = 2 - 2 * abs(units.T @ units[:, places]).max(axis=1)
+        return members[distances < SAME_DISTANCE]  # with their copies, which deserve no less
 
     def _is_clear(self, gain: float, rest: float, count: int) -> bool:
         """Return True if `count` columns, which split a sum of squares so, pass the ratio test."""
-        needed = SET_EVIDENCE + count * self.member_evidence
+        needed = min(4 * member_cost(self.design), SET_EVIDENCE) + count * self.member_evidence
         return gain > rest * np.expm1(needed / max(self._dof(count), 1))
 
     def _needed(self, columns: np.ndarray, values: np.ndarray) -> np.ndarray:

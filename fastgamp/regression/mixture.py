@@ -89,7 +89,7 @@ class Mixture:
         return self._in_data_units(self._mean(mean_square), power=2)[:, :-1]
 
     def covariance(self, output: int) -> Covariance:
-        """Return the mean outer product of one output's errors, within and between the components."""
+        """Return the covariance of one output's errors, within and between the components."""
         terms = []
         for share, candidate in self.components:
             with blas.within_quota():

@@ -59,6 +59,15 @@ def test_their_deviations_are_those_of_least_squares(unpenalized, is_sparse):
     np.testing.assert_allclose(model.predict(X, return_std=True)[1], 0.3, rtol=0.2)
 
 
+def test_a_dozen_rows_and_a_copy_of_the_year():
+    rng = np.random.default_rng(0)
+    columns, z = cancelling("square", rng, 112)
+    X = np.c_[columns[:, 0], columns]
+    model = GAMPRegressor().fit(X[:12], z[:12] + 0.3 * normal(rng, 12))
+    assert model.score(X[12:], z[12:]) > 0.9
+    assert model.coef_[0] == pytest.approx(model.coef_[1])
+
+
 def test_classes_and_counts_in_a_wide_sparse_table():
     rng = np.random.default_rng(0)
     columns, z = cancelling("square", rng, 900)
