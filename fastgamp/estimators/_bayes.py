@@ -78,7 +78,7 @@ class GAMPRegressor(RegressorMixin, Bayesian):
       column of 0 and 1. One that is constant but for rounding gets the coefficient 0.
     - Without `groups`, the residual is searched for nearly collinear columns whose effects cancel,
       such as powers of the year. If Zellner's g-prior on those predicts left-out rows clearly
-      better, they get it, and an `inclusion_prob_` of 1.
+      better, they get it. Their `inclusion_prob_` is then that of the whole set.
     - The spike-and-slab prior is skipped with `groups`, and `inclusion_prob_` is then 1. Of the two
       priors, one that leads by 10 nats is taken alone.
     - If the Gaussian fit has under one degree of freedom for 100 rows, the prior hardly matters,

@@ -108,6 +108,7 @@ class BayesianFit:
         probabilities = np.zeros_like(self.predictor.coef)
         for output, row in enumerate(probabilities):
             row[table.kept] = candidate.inclusion_prob(output)[:-1] if candidate else 1
+        probabilities[:, table.kept] *= self._candidates.need
         probabilities[:, table.kept[table.is_constant]] = 0
         return probabilities
 

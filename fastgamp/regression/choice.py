@@ -10,8 +10,8 @@ from fastgamp.priors import Prior
 from fastgamp.regression.bases import collinear_flat_columns
 from fastgamp.regression.calibration import stacking_share
 from fastgamp.regression.candidates import Candidate, GaussianPrior, GivenPrior, SparsePrior
-from fastgamp.regression.collinear import member_cost, missed_columns
-from fastgamp.regression.design import MAIN_GROUP, ONE_UNIT_DISTANCE, Design
+from fastgamp.regression.collinear import missed_columns
+from fastgamp.regression.design import FLAT_GROUP, MAIN_GROUP, ONE_UNIT_DISTANCE, Design
 from fastgamp.regression.families import Family
 from fastgamp.regression.mixture import Component
 from fastgamp.regression.mode import should_factorise
@@ -38,12 +38,15 @@ class Candidates:
     ----------
     components : list of Component
         Those that the predictions mix.
+    need : ndarray
+        For each collinear column that was found, the probability that its set is needed; else 1.
     """
 
     def __init__(self, first: Candidate, settings: Settings) -> None:
         self.first = first
         self._settings = settings
         self.components = self._stacked()
+        self.need = np.ones(first.design.shape[1] - 1)
 
     @property
     def left_out(self) -> np.ndarray:
@@ -92,15 +95,18 @@ def candidates_for(design: Design, family: Family, settings: Settings) -> Candid
         family = best.first.family
         factorise = should_factorise(design, family)
         missed = missed_columns(best.first.design, family, best.left_out, factorise)
-        added = np.setdiff1d(missed, design.collinear)
+        added = np.setdiff1d(missed.columns, design.collinear)
         if not 0 < len(added) <= design.shape[0] / 2 - len(design.collinear):
             break
         design = design.with_collinear(added)
         trial = Candidates(_best_gaussian(design, family, limits, has_groups), settings)
         log_score = trial.first.family.log_score
         lead = log_score(trial.left_out) - log_score(best.left_out)
-        if not lead > CLEAR_LEAD + len(added) * member_cost(design):
+        log_odds = lead - CLEAR_LEAD - len(added) * missed.member_cost
+        if not log_odds > 0:
             break
+        trial.need = best.need.copy()
+        trial.need[added[design.groups[added] != FLAT_GROUP]] = 1 / (1 + math.exp(-log_odds))
         best = trial
     return best
 

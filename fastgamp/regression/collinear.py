@@ -9,7 +9,7 @@ is tall. Each set is then pruned, and kept if it explains the residual far beyon
 """
 
 import math
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,10 +22,11 @@ from fastgamp.regression.families import Family
 # Unit columns cancel if their combination has a squared norm below this, for unit coefficients.
 CANCELLING = 0.15
 # Beyond the cost of its members, a set must gain that of two more in chi-squared, or at most this.
-# Then a few tables in a thousand have such a set by chance.
+# Then about one table in a hundred that has alike columns has such a set by chance.
 SET_EVIDENCE = 8.0
-# A set of which one row gives this share of the gain is taken to fit an outlier.
-OUTLIER_SHARE = 0.5
+# A set may only fit outliers, if its gain rests on fewer rows than this and than this share of all.
+LEAST_ROWS = 8.0
+LEAST_ROW_SHARE = 0.15
 # Every row counts for at least this share of the mean curvature, which bounds its residual.
 LEAST_CURVATURE = 0.1
 
@@ -55,36 +56,35 @@ MAX_STEPS = 50
 MAX_PROPOSED = 128
 
 
-def missed_columns(design: Design, family: Family, z: np.ndarray, factorise: bool) -> np.ndarray:
+class Missed(NamedTuple):
+    """Some `columns`, and the nats that it cost to choose each, as one of a pair among others."""
+
+    columns: np.ndarray
+    member_cost: float
+
+
+def missed_columns(design: Design, family: Family, z: np.ndarray, factorise: bool) -> Missed:
     """Return the columns of the sets that would clearly improve the left-out predictions `z`."""
+    m, n = design.shape
     residual = _Residual(design, family, z)
-    is_missed = np.zeros(design.shape[1] - 1, bool)
+    is_missed = np.zeros(n - 1, bool)
     if len(is_missed) < 2 or not residual.variance > 0:
-        return np.flatnonzero(is_missed)
+        return Missed(np.flatnonzero(is_missed), 0.0)
     sketch = _Sketch(residual)
-    most = min(design.shape[0] // 2, MAX_PROPOSED)
+    pairs, pair_count = sketch.promising_pairs()
+    largest = residual.largest_terms(factorise) if m > n else np.zeros(0, int)
+    choices = n if len(largest) == MAX_PROPOSED else min(max(pair_count, len(largest) / 2), n)
+    member_cost = math.log1p(choices) / 2
+
     tried: set[frozenset[int]] = set()
-    for seeds in _proposals(residual, sketch, factorise):
-        if is_missed[seeds].any():  # the next fit will show whether more are needed
+    for seeds in [largest, *pairs]:
+        if not len(seeds) or is_missed[seeds].any():  # the next fit will show if more are needed
             continue
-        members = sketch.with_alike(seeds)[:most]
+        members = sketch.with_alike(seeds)[: min(m // 2, MAX_PROPOSED)]
         if len(members) > 1 and frozenset(members) not in tried:
             tried.add(frozenset(members))
-            is_missed[residual.cancelling_subset(members)] = True
-    return np.flatnonzero(is_missed)
-
-
-def member_cost(design: Design) -> float:
-    """Return the nats that it costs to choose a column, as one of a pair that is alike."""
-    return math.log(design.shape[1]) / 2
-
-
-def _proposals(residual: "_Residual", sketch: "_Sketch", factorise: bool) -> Iterator[np.ndarray]:
-    """Yield the columns around which to look for a set."""
-    m, n = residual.design.shape
-    if m > n and len(largest := residual.largest_terms(factorise)):
-        yield largest
-    yield from sketch.promising_pairs()
+            is_missed[residual.cancelling_subset(members, member_cost)] = True
+    return Missed(np.flatnonzero(is_missed), member_cost)
 
 
 def _largest(values: np.ndarray, floor: float, most: int = TRIED_PAIRS) -> np.ndarray:
@@ -108,8 +108,8 @@ class _Residual:
         Those of the weighted columns, with 1 in place of 0.
     gradients : ndarray
         The products of the values with the unit columns.
-    member_evidence : float
-        The chi-squared that each member of a set must gain.
+    chance : float
+        About the chi-squared that the best of all columns would gain if they were idle.
     """
 
     def __init__(self, design: Design, family: Family, z: np.ndarray) -> None:
@@ -124,7 +124,7 @@ class _Residual:
         squared_norms = design.adjoint_times(self.roots**2, squared=True)
         self.norms = np.sqrt(np.where(squared_norms > 0, squared_norms, 1))
         self.gradients = design.adjoint_times(self.roots * self.values) / self.norms
-        self.member_evidence = 2 * (len(self.values) + member_cost(design))
+        self.chance = 2 * (len(self.values) + math.log(design.shape[1]))
 
     def largest_terms(self, factorise: bool) -> np.ndarray:
         """Return the columns whose terms in least squares are so large that they must cancel."""
@@ -137,15 +137,15 @@ class _Residual:
             iteration = IterativeSystem(products, Request()).update(*precisions).iterate(b)
             x = iteration.run(REDUCTION**2 * iteration.sizes, MAX_STEPS).x
         terms = np.sum((x * self.norms) ** 2, axis=0)[:-1] / self.variance
-        return _largest(terms, self.member_evidence / CANCELLING, MAX_PROPOSED)
+        return _largest(terms, self.chance / 2 / CANCELLING, MAX_PROPOSED)
 
-    def cancelling_subset(self, members: np.ndarray) -> np.ndarray:
-        """Return the `members` that are needed, if they cancel and beat chance, or else none."""
+    def cancelling_subset(self, members: np.ndarray, cost: float) -> np.ndarray:
+        """Return the `members` that repay their `cost`, if they cancel and beat chance, or none."""
         columns, values = self._reduced(members)
         count = len(members)
-        if not self._is_clear(np.sum(values[:count] ** 2), np.sum(values[count:] ** 2), 2):
+        if not self._is_clear(np.sum(values[:count] ** 2), np.sum(values[count:] ** 2), 2, cost):
             return members[:0]
-        places = self._needed(columns, values)
+        places = self._needed(columns, values, cost)
         if len(places) < 2:
             return members[:0]
         left, singular_values, right = np.linalg.svd(columns[:, places], full_matrices=False)
@@ -153,25 +153,26 @@ class _Residual:
         cancels = singular_values**2 < CANCELLING
         gain = np.sum(coordinates[cancels] ** 2)
         rest = np.sum((values - left @ coordinates) ** 2)
-        if not self._is_clear(gain, rest, len(places)):
+        if not self._is_clear(gain, rest, len(places), cost):
             return members[:0]
         step = np.zeros_like(self.gradients)
         step[:, members[places]] = (
             coordinates[cancels].T / singular_values[cancels] @ right[cancels]
         )
-        gains = np.sum(self.roots * self.design.times(step / self.norms) * self.values, axis=0)
-        if gains.max() > OUTLIER_SHARE * gain:
+        squares = np.sum(self.design.times(step / self.norms) ** 2, axis=0) * self.roots**2
+        least_rows = min(LEAST_ROWS, LEAST_ROW_SHARE * len(squares))
+        if squares.sum() ** 2 < least_rows * np.sum(squares**2):
             return members[:0]
         units = columns / np.linalg.norm(columns, axis=0)
         distances = 2 - 2 * abs(units.T @ units[:, places]).max(axis=1)
         return members[distances < SAME_DISTANCE]  # with their copies, which deserve no less
 
-    def _is_clear(self, gain: float, rest: float, count: int) -> bool:
+    def _is_clear(self, gain: float, rest: float, count: int, cost: float) -> bool:
         """Return True if `count` columns, which split a sum of squares so, pass the ratio test."""
-        needed = min(4 * member_cost(self.design), SET_EVIDENCE) + count * self.member_evidence
+        needed = min(4 * cost, SET_EVIDENCE) + count * self._member_evidence(cost)
         return gain > rest * np.expm1(needed / max(self._dof(count), 1))
 
-    def _needed(self, columns: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def _needed(self, columns: np.ndarray, values: np.ndarray, cost: float) -> np.ndarray:
         """Return the places of the columns that backward elimination leaves."""
         places = np.arange(columns.shape[1])
         while len(places) > 1:
@@ -180,10 +181,14 @@ class _Residual:
             rest = np.sum((values - basis @ coordinates) ** 2)
             inverse = np.linalg.inv(triangle)
             losses = np.sum((inverse @ coordinates) ** 2, axis=1) / np.sum(inverse**2, axis=1)
-            if losses.min() * self._dof(len(places)) > self.member_evidence * rest:
+            if losses.min() * self._dof(len(places)) > self._member_evidence(cost) * rest:
                 break
             places = np.delete(places, losses.argmin())
         return places
+
+    def _member_evidence(self, cost: float) -> float:
+        """Return the chi-squared that a member must gain: Akaike's, and twice the nats it cost."""
+        return 2 * (len(self.values) + cost)
 
     def _dof(self, columns: int) -> float:
         """Return the degrees of freedom that so many columns and the intercept leave."""
@@ -240,10 +245,11 @@ class _Sketch:
         alike = np.flatnonzero(distances < ALIKE_DISTANCE)
         return np.append(seeds, alike[np.argsort(distances[alike])[:MAX_ALIKE]])
 
-    def promising_pairs(self) -> np.ndarray:
+    def promising_pairs(self) -> tuple[np.ndarray, int]:
         """Return as rows the alike pairs whose differences explain most, and the closest.
 
-        The difference of two powers of the year says nothing of a curve that needs four.
+        The difference of two powers of the year says nothing of a curve that needs four. The count
+        of the pairs that they were chosen from comes second.
         """
         first, second = self._alike_pairs()
         signs = np.sign(np.einsum("jk,jk->j", self._points[first], self._points[second]))
@@ -254,9 +260,11 @@ class _Sketch:
         gains = (
             np.sum((gradients[:, first] - signs * gradients[:, second]) ** 2, axis=0) / distances
         )
-        telling = _largest(gains / self._residual.variance, self._residual.member_evidence * 2)
+        telling = _largest(
+            gains / self._residual.variance, 2 * (len(gradients) + math.log1p(len(gains)))
+        )
         best = np.append(telling, _largest(-distances, -CLOSE_DISTANCE))
-        return np.column_stack([first[best], second[best]])
+        return np.column_stack([first[best], second[best]]), int(np.isfinite(distances).sum())
 
     def _alike_pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the pairs that are neighbours once sorted by some signs, and share most others.
