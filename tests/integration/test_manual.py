@@ -141,3 +141,15 @@ def test_no_package_imports_anothers_private_names():
             if isinstance(node, ast.ImportFrom) and node.module.split(".")[1:2] != [own]:
                 names = [*node.module.split("."), *(alias.name for alias in node.names)]
                 assert not any(name.startswith("_") for name in names), path
+
+
+def test_the_table_of_learned_priors_is_the_measured_one():
+    cases = json.loads(read("docs/measured/figures.json"))["calibration"]
+    matrices = {case.split(", ")[1] for case in cases if case.startswith("learned")}
+    assert matrices
+    for matrix in matrices:
+        sparse = cases[f"learned, {matrix}, spike-and-slab"]
+        shares = [cases[f"learned, {matrix}, Gaussian"]["intervals"]]
+        shares += [sparse[name] for name in ("intervals", "randomised", "effects", "sets")]
+        cells = [f"{100 * share:.1f} ± {100 * error:.1f}" for share, error, _ in shares]
+        assert f"| {matrix} | {' | '.join(cells)} |" in read("docs/performance.md")
