@@ -19,20 +19,25 @@ from fastgamp.gaussian import Request, can_factorise
 from fastgamp.gaussian.conjugate import ConjugateGradients
 from fastgamp.gaussian.iterative import random_signs
 from fastgamp.linalg.vectors import column_squared_norms, reciprocal
-from fastgamp.matrices import Matrix, Products
+from fastgamp.matrices import Products
 from fastgamp.methods import Messages, sites
 from fastgamp.methods.site_system import SiteSystem
 from fastgamp.model.base import Message
 
 # No cavity may be off by more than this factor, which is a fifth in a standard deviation.
 WORST_RATIO = 1.45
+# Nor may they be off by this on average, at which 95% intervals hold 93.5% of the time.
+MEAN_RATIO = 1.13
+# The suspects need not be the worst, so their limit is lower.
+WORST_SUSPECT_RATIO = 1.25
 # On a small i.i.d. matrix they may also be off by so many deviations of chance, up to this factor.
 CHANCE_DEVIATIONS = 4.0
 WORST_BY_CHANCE = 2.2
 # Under a Gaussian prior, chance must leave each variance within this factor, or they are replaced.
 WORST_GAUSSIAN_CHANCE = 1.6
-# Nor may they be off by this on average, at which 95% intervals hold 93.5% of the time.
-MEAN_RATIO = 1.13
+# Where entries disturb themselves by more, some deviations are a fifth off. Those errors are many
+# and scattered, so the suspects can miss them.
+MAX_FEEDBACK = 0.14
 # A factorisation is made if it takes at most so many passes over A, or the second amount of work.
 EXACT_PASSES = 25
 EXACT_WORK = 1e7
@@ -74,31 +79,40 @@ def cavities_hold(products: Products, messages: Messages, claimed: np.ndarray, s
     is_gaussian = columns.model.traits.gaussian
     # Short columns widen what chance allows, but a Gaussian prior's variances are cheap to replace.
     density = 1.0 if is_gaussian else A.costs.density or 1.0
-    chance = CHANCE_DEVIATIONS * _chance_deviation(A, density, shares)
+    # The entries that the data decide use up the rows, which magnifies every error of GAMP's.
+    m = np.count_nonzero(A.squares.rows)
+    load = float(np.sum(shares**2)) / m
+    gain = 1 / (1 - load) if load < 1 else math.inf
+    kurtosis = 3 / density  # of a normal entry that is present with this probability
+    chance = CHANCE_DEVIATIONS * math.sqrt((kurtosis - 1) / m * load * gain)
     if is_gaussian and chance * shares.max() > math.log(WORST_GAUSSIAN_CHANCE):
         return False
-    worst = max(WORST_RATIO, math.exp(min(chance, math.log(WORST_BY_CHANCE))))
+    by_chance = math.exp(min(chance, math.log(WORST_BY_CHANCE)))
     if can_factorise(A, max(EXACT_WORK, EXACT_PASSES * A.costs.product)):
         if not columns.model.traits.convex:
             columns = columns._replace(model=priors.Gaussian(var=1 / prior_precision))
         posed = SiteSystem(products, (rows, columns), Request(marginals=True))
         ratios = (claimed / posed.cavities[1])[is_measured]
-        return posed.is_sound() and _are_near_one(ratios, worst)
+        return posed.is_sound() and _are_near_one(ratios, max(WORST_RATIO, by_chance))
     if not np.all(claimed[is_measured] > 0):
         return False
+    if is_gaussian and not gain * _own_feedback(products, rows, claimed, shares) <= MAX_FEEDBACK:
+        return False
     ratios = _suspects_ratios(products, rows, claimed, prior_precision, is_measured, sweeps)
-    return _are_near_one(ratios, worst)
+    return _are_near_one(ratios, max(WORST_SUSPECT_RATIO, by_chance))
 
 
-def _chance_deviation(A: Matrix, density: float, shares: np.ndarray) -> float:
-    """Return the relative spread of the true cavities about GAMP's, if A has independent entries.
+def _own_feedback(
+    products: Products, rows: Message, cavity: np.ndarray, shares: np.ndarray
+) -> float:
+    """Return the mean share of a row's variance that comes from the very entry which it informs.
 
-    It grows as the entries that the data decide, which have `shares` near 1, use up the rows.
+    GAMP neglects that, as it may if the columns are long. One product with random signs tells it.
     """
-    m = np.count_nonzero(A.squares.rows)
-    load = float(np.sum(shares**2)) / m
-    kurtosis = 3 / density  # of a normal entry that is present with this probability
-    return math.sqrt((kurtosis - 1) / m * load / (1 - load)) if load < 1 else math.inf
+    _, nu_s = rows.outputs()[0]
+    signs = random_signs(np.random.default_rng(_SEED + 2), (1, len(nu_s)), np.dtype(float))[0]
+    unevenness = products.backward(0.0, signs * nu_s)[1] * reciprocal(cavity)
+    return float(np.sum((shares * unevenness) ** 2) / shares.sum())
 
 
 def _prior_sites(columns: Message) -> np.ndarray:
@@ -138,7 +152,9 @@ def _suspects_ratios(
     # GAMP errs most on a heavy column, such as a common word, and on one that centring has emptied.
     squares = products.matrix.squares.columns
     by_weight = squares * (squares * reciprocal(cavity))
-    rankings = by_neighbours, by_freedom, by_weight, by_neighbours
+    # It counts an entry's own error among those that disturb it, which matters in a short column.
+    by_shortness = (by_chance - fields) * cavity * x_var
+    rankings = by_neighbours, by_freedom, by_weight, by_shortness
     is_left = is_measured.copy()
     suspects = []
     for ranking in rankings[: np.count_nonzero(is_measured)]:

@@ -84,6 +84,16 @@ def test_one_flaw_among_independent_columns_is_found_without_a_factorisation(fla
     assert worst_deviation(ridge_problem(A, y, 1).solve().state.x_var, exact) > 0.25
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_rare_words_under_little_noise(seed):
+    rng = np.random.default_rng(seed)
+    A = uneven_matrix("words", (1100, 850), rng)
+    noise = 10 ** rng.uniform(-1.5, -0.5)
+    result = ridge_problem(A, normal(rng, 1100), noise).solve(rotate=False)
+    exact = np.linalg.inv((A.T @ A).toarray() / noise + np.eye(850)).diagonal()
+    assert worst_deviation(result.x_var, exact) < 0.25
+
+
 @pytest.mark.parametrize("storage", STORAGES)
 def test_twins_share_an_effect(storage):
     rng = np.random.default_rng(0)
