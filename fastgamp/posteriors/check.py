@@ -14,12 +14,12 @@ import math
 import numpy as np
 
 from fastgamp import priors
-from fastgamp.common import Map
+from fastgamp.common import EPS, Map
 from fastgamp.gaussian import Request, can_factorise
 from fastgamp.gaussian.conjugate import ConjugateGradients
 from fastgamp.gaussian.iterative import random_signs
 from fastgamp.linalg.vectors import column_squared_norms, reciprocal
-from fastgamp.matrices import Products
+from fastgamp.matrices import Matrix, Products
 from fastgamp.methods import Messages, sites
 from fastgamp.methods.site_system import SiteSystem
 from fastgamp.model.base import Message
@@ -76,17 +76,12 @@ def cavities_hold(products: Products, messages: Messages, claimed: np.ndarray, s
     if not is_measured.any():
         return True
     shares = claimed / (claimed + prior_precision) * is_measured
-    is_gaussian = columns.model.traits.gaussian
-    # Short columns widen what chance allows, but a Gaussian prior's variances are cheap to replace.
-    density = 1.0 if is_gaussian else A.costs.density or 1.0
-    # The entries that the data decide use up the rows, which magnifies every error of GAMP's.
-    m = np.count_nonzero(A.squares.rows)
-    load = float(np.sum(shares**2)) / m
-    gain = 1 / (1 - load) if load < 1 else math.inf
-    kurtosis = 3 / density  # of a normal entry that is present with this probability
-    chance = CHANCE_DEVIATIONS * math.sqrt((kurtosis - 1) / m * load * gain)
-    if is_gaussian and chance * shares.max() > math.log(WORST_GAUSSIAN_CHANCE):
-        return False
+    if columns.model.traits.gaussian:  # whose variances cost little to replace
+        if not _suits_large_system(products, rows, claimed, shares):
+            return False
+        chance = _chance(A, shares, density=1.0)
+    else:
+        chance = _chance(A, shares, density=A.costs.density or 1.0)
     by_chance = math.exp(min(chance, math.log(WORST_BY_CHANCE)))
     if can_factorise(A, max(EXACT_WORK, EXACT_PASSES * A.costs.product)):
         if not columns.model.traits.convex:
@@ -96,23 +91,42 @@ def cavities_hold(products: Products, messages: Messages, claimed: np.ndarray, s
         return posed.is_sound() and _are_near_one(ratios, max(WORST_RATIO, by_chance))
     if not np.all(claimed[is_measured] > 0):
         return False
-    if is_gaussian and not gain * _own_feedback(products, rows, claimed, shares) <= MAX_FEEDBACK:
-        return False
     ratios = _suspects_ratios(products, rows, claimed, prior_precision, is_measured, sweeps)
     return _are_near_one(ratios, max(WORST_SUSPECT_RATIO, by_chance))
 
 
-def _own_feedback(
-    products: Products, rows: Message, cavity: np.ndarray, shares: np.ndarray
-) -> float:
-    """Return the mean share of a row's variance that comes from the very entry which it informs.
+def _load(A: Matrix, shares: np.ndarray) -> float:
+    """Return the part of the rows that the entries use up, if the data have these `shares` in them.
 
-    GAMP neglects that, as it may if the columns are long. One product with random signs tells it.
+    Every error of GAMP's is magnified by ``1 / (1 - load)``.
     """
+    return min(float(np.sum(shares**2) / np.count_nonzero(A.squares.rows)), 1 - EPS)
+
+
+def _chance(A: Matrix, shares: np.ndarray, density: float) -> float:
+    """Return the logarithm of the factor by which chance may put off an i.i.d. matrix's cavity."""
+    load = _load(A, shares)
+    kurtosis = 3 / density  # of a normal entry that is present with this probability
+    variance = (kurtosis - 1) / np.count_nonzero(A.squares.rows) * load / (1 - load)
+    return CHANCE_DEVIATIONS * math.sqrt(variance)
+
+
+def _suits_large_system(
+    products: Products, rows: Message, cavity: np.ndarray, shares: np.ndarray
+) -> bool:
+    """Return True if A has rows enough, and columns long enough, for GAMP's limit to be near.
+
+    In a short column, much of a row's variance comes from the very entry which that row informs.
+    GAMP neglects this feedback, whose mean one product with random signs tells.
+    """
+    A = products.matrix
+    if not _chance(A, shares, density=1.0) * shares.max() <= math.log(WORST_GAUSSIAN_CHANCE):
+        return False
     _, nu_s = rows.outputs()[0]
     signs = random_signs(np.random.default_rng(_SEED + 2), (1, len(nu_s)), np.dtype(float))[0]
     unevenness = products.backward(0.0, signs * nu_s)[1] * reciprocal(cavity)
-    return float(np.sum((shares * unevenness) ** 2) / shares.sum())
+    feedback = np.sum((shares * unevenness) ** 2) / shares.sum()
+    return bool(feedback <= MAX_FEEDBACK * (1 - _load(A, shares)))
 
 
 def _prior_sites(columns: Message) -> np.ndarray:

@@ -10,6 +10,7 @@ _TITLES = {
     "bp": "Belief propagation",
     "vamp": "VAMP",
     "ep": "EP",
+    "evidence": "Learning by EP",
     "gibbs": "Gibbs sampling",
 }
 _SYMMETRIC_POINT = "a point between mirrored answers, where the data say nothing of x."

@@ -83,7 +83,8 @@ class Result:
     status : {"converged", "max_iter", "diverged", "stopped"}
         "stopped" means that the run ended early without converging: by a callback, by the owner
         of a `Solver`, or because 125 iterations of automatic damping cut neither the residual nor
-        the total variance by 30%. One that lowers the residual counts as a quarter.
+        the total variance by 30%. One that lowers the residual counts as a quarter. A point between
+        mirrored answers, whose `misfit` is infinite, ends a run in the same way.
     method : str
         The one that gave this answer.
     n_sweeps : int
@@ -92,7 +93,8 @@ class Result:
         PLINK files and distributed matrices, a product and its adjoint are one. An iteration of
         "bp" is one with plain Gaussian noise, and else two. Copying columns is one, and work on
         that copy is not counted. A `prepare` that the run did itself is one and, for an operator, 2
-        to test it and up to 16 for its norm. Under "convex" a callback adds to the count.
+        to test it and up to 16 for its norm. Under "gibbs" each chain's sweep is one, and so is a
+        search for similar columns.
     misfit : float or None
         The residual sum of squares, over what the models and its own variances expect.
         With Gaussian noise that is ``sum(|y - A x|^2 / var) / sum(1 - z_var / var)``.

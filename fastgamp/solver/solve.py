@@ -71,7 +71,7 @@ def solve(
         the prior, (n, k).
     mode : {"mmse", "map"}
         Sum-product GAMP, for the posterior mean, or max-sum GAMP, for its mode.
-    method : {"auto", "gamp", "bp", "vamp", "ep", "convex", "pdhg"}
+    method : {"auto", "gamp", "bp", "vamp", "ep", "evidence", "gibbs", "convex", "proximal", "pdhg"}
         "auto" chooses among those that can run, and may switch. Any other runs alone, or raises
         an error that says what it lacks; see the manual's page on the method.
     stepsize : {"vector", "scalar"} or FixedSteps
@@ -85,6 +85,8 @@ def solve(
     tol : float, optional
         Bounds the undamped relative change ``|g_x(r) - x| / |g_x(r)|``, and likewise that of s.
         For "convex" it bounds the smallest subgradient, relative to that of the prior's term.
+        For "gibbs" it bounds the squared Monte Carlo error over the posterior's variance, of which
+        0.05 counts as none.
         By default 1e-6, or 1e-5 for a single-precision A. With 0, all `max_iter` iterations run,
         with no warning.
     init : Result or State, optional
@@ -130,12 +132,18 @@ def solve(
     - A non-convex problem stays with GAMP under MPI, and on a large sparse matrix that is mapped
       or centred by an estimator, which "bp" copies only if it is forced. With ``init=result`` it
       starts at that result's method, if its row of the table has that.
+    - Under a non-convex prior with a density and a log-concave likelihood, "gibbs" takes over from
+      a run that stalls, and from a fixed point that a few sweeps refute. Neither happens with
+      ``tol=0``, and the fixed point of undamped GAMP is not tested. The earlier answer stays the
+      result unless the chains improve on it.
+    - In MAP mode, what is left out of the models is first learned by a run for their mean.
 
     **Convergence.** A change within eight rounding errors of the products counts as none. When
     ``y = 0`` the means never move, and the residual is the change in the total variance. A run has
     diverged when x has grown 1e10-fold or stops being finite, or when a convex problem has no
     optimum. With a numeric `damping` it then returns its last finite state. With "auto" it first
-    tries other methods and more damping.
+    tries other methods and more damping. It also ends as "stopped" at a fixed point where the data
+    bear no information, as x = 0 is under a likelihood of magnitudes.
 
     **Convex problems.** Under a Gaussian prior the residual of "convex" bounds the error of x,
     relative to its distance from the prior's mean. Under an l1 prior it bounds half the relative
@@ -165,6 +173,7 @@ def solve(
     with another matrix, model, start or other option, or a damaged one, is refused by name and left
     as it is. A user's function is known by its name and, if it is compiled, by the numbers that it
     reads. The file holds about ten vectors and, under "bp", two numbers for each entry of A.
+    Under "gibbs" it holds about twenty more vectors.
     """
     solver = Solver(
         A,
