@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.gaussian import CholeskySystem, IterativeSystem, Request
+from fastgamp.linalg.vectors import reciprocal
 from fastgamp.matrices import Products, as_dense
 from fastgamp.matrices.entries import MAX_SPARSE_BLOCKS, MIN_BLOCK_ENTRIES, slices
 from fastgamp.regression.design import Design
@@ -43,7 +44,7 @@ ALIKE_DISTANCE = 0.4
 SAME_DISTANCE = 1e-13
 # So many pairs are tried for their evidence, and as many for being within this squared distance.
 TRIED_PAIRS = 4
-CLOSE_DISTANCE = 0.05
+CLOSE_DISTANCE = 0.03
 # A pair is tried with at most so many columns that are alike.
 MAX_ALIKE = 16
 
@@ -228,7 +229,7 @@ class _Sketch:
             vectors = (self._rng.random((PROJECTIONS_AT_ONCE, m)) - 0.5) * residual.roots
             self._points[:, some] = (residual.design.adjoint_times(vectors) / residual.norms).T[:-1]
         self._points *= math.sqrt(12 / PROJECTIONS)
-        self._squares = np.einsum("jk,jk->j", self._points, self._points)
+        self._inverse_norms = reciprocal(np.einsum("jk,jk->j", self._points, self._points)) ** 0.5
 
     def with_alike(self, seeds: np.ndarray) -> np.ndarray:
         """Return the `seeds`, and the columns that are like the first or like what the second adds.
@@ -238,9 +239,8 @@ class _Sketch:
         first, second = self._points[seeds[0]], self._points[seeds[:2][-1]]
         added = second - np.sign(first @ second) * first
         directions = np.array([first, added])
-        products = abs(self._points @ directions.T)
-        sizes = np.sqrt(np.outer(self._squares, np.sum(directions**2, axis=1)))
-        distances = 2 - 2 * np.max(products / np.where(sizes > 0, sizes, 1), axis=1)
+        directions *= reciprocal(np.linalg.norm(directions, axis=1))[:, None]
+        distances = 2 - 2 * np.maximum(*abs(directions @ self._points.T)) * self._inverse_norms
         distances[seeds] = np.inf
         alike = np.flatnonzero(distances < ALIKE_DISTANCE)
         return np.append(seeds, alike[np.argsort(distances[alike])[:MAX_ALIKE]])
@@ -252,17 +252,16 @@ class _Sketch:
         of the pairs that they were chosen from comes second.
         """
         first, second = self._alike_pairs()
-        signs = np.sign(np.einsum("jk,jk->j", self._points[first], self._points[second]))
-        differences = self._points[first] - signs[:, None] * self._points[second]
+        differences = self._points.take(first, axis=0)
+        partners = self._points.take(second, axis=0)
+        signs = np.sign(np.einsum("jk,jk->j", differences, partners))
+        differences -= signs[:, None] * partners
         distances = np.einsum("jk,jk->j", differences, differences)
         distances[distances < SAME_DISTANCE] = np.inf
         gradients = self._residual.gradients
-        gains = (
-            np.sum((gradients[:, first] - signs * gradients[:, second]) ** 2, axis=0) / distances
-        )
-        telling = _largest(
-            gains / self._residual.variance, 2 * (len(gradients) + math.log1p(len(gains)))
-        )
+        squares = np.sum((gradients[:, first] - signs * gradients[:, second]) ** 2, axis=0)
+        by_chance = 2 * (len(gradients) + math.log1p(len(squares)))
+        telling = _largest(squares / distances / self._residual.variance, by_chance)
         best = np.append(telling, _largest(-distances, -CLOSE_DISTANCE))
         return np.column_stack([first[best], second[best]]), int(np.isfinite(distances).sum())
 
@@ -277,7 +276,7 @@ class _Sketch:
         signs = np.vstack([np.packbits(block @ directions > 0, axis=1) for block in blocks])
         words = signs.view(np.uint16).T
         whole = np.ascontiguousarray(signs.view(np.uint64).T)
-        most = SIGNS * math.acos(1 - ALIKE_DISTANCE / 2) / math.pi
+        most = SIGNS * math.acos(1 - CANCELLING) / math.pi
         codes = []
         for number in range(SORTS):
             keys = words[number].astype(np.uint32) << 16 | words[number - 1]
@@ -287,4 +286,5 @@ class _Sketch:
             places = np.flatnonzero(np.minimum(differences, SIGNS - differences) < most)
             pairs = order[places], order[places + 1]
             codes.append(np.minimum(*pairs) * n + np.maximum(*pairs))
-        return np.divmod(np.unique(np.concatenate(codes)), n)
+        ranked = np.sort(np.concatenate(codes))  # which takes a tenth of the time of `np.unique`
+        return np.divmod(ranked[np.diff(ranked, prepend=-1) > 0], n)
