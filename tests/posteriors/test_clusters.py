@@ -106,3 +106,13 @@ def test_single_site_chains_mix_over_dependent_columns(single_site, kind):
     posterior = posterior_of(A, prior, likelihoods.Gaussian(y, var=1))
     np.testing.assert_allclose(posterior.inclusion_prob()[:5], inclusion, atol=0.05)
     np.testing.assert_allclose(posterior.var[:5] ** 0.5, var**0.5, 0.1)
+
+
+def test_a_dense_prior_that_was_learned_without_them_does_not_hide_them(single_site):
+    A, y, members, exact = opposed(np.random.default_rng(3), (400, 3000))
+    prior = priors.BernoulliGaussian(rate=fg.Learn(0.3))
+    result = fg.solve(A, prior, likelihoods.Gaussian(y), method="gamp", tol=0, max_iter=20)
+    assert result.prior.rate > 0.03
+    posterior = fg.posterior(A, result, effort=0.25)
+    assert posterior.inclusion_prob()[members].min() > 0.99
+    assert_close(posterior.mean[members], exact, 0.2)

@@ -39,7 +39,13 @@ from fastgamp.posteriors.sampling.gibbs import (
     draw_entries,
 )
 from fastgamp.posteriors.sampling.hyperprior import NOISE
-from fastgamp.posteriors.sampling.learning import Rows, jump_task, jumping_parts, parameter_task
+from fastgamp.posteriors.sampling.learning import (
+    Rows,
+    Walk,
+    jump_task,
+    jumping_parts,
+    parameter_task,
+)
 from fastgamp.posteriors.sampling.pieces import tabulate
 from fastgamp.posteriors.sampling.search import Search, by_column
 from fastgamp.posteriors.sampling.state import (
@@ -56,6 +62,8 @@ FREELY_COLLAPSED = 20.0
 # The clusters may take this share of a sweep's work, or this much if it is a single-site one.
 CLUSTER_SHARE = 0.5
 LEAST_CLUSTER_WORK = 5000.0
+# If effects have been missed, a chain that expects this many times another's count is given up.
+FAR_DENSER = 10.0
 # A step jumps with at least the first chance, and else with this multiple of the jumps' success.
 LEAST_JUMP_CHANCE = 0.1
 JUMPS_PER_SUCCESS = 1.5
@@ -122,7 +130,10 @@ class Sampler:
         if self._unknowns:
             unit *= math.exp(-self._unknowns.walk.offsets[:, NOISE].mean())
         x = self._chains.x
-        return self._search.clusters(columns, unit, x, residuals.mean(axis=0), work, self._gram)
+        members = self._search.clusters(columns, unit, x, residuals.mean(axis=0), work, self._gram)
+        if self._unknowns and self._search.has_missed_effects:
+            _rescue_dense_chains(self._chains, self._unknowns.walk)
+        return members
 
     def task(self, target: Target, members: np.ndarray, share: float = CLUSTER_SHARE) -> Task:
         """Return a task that continues a range of the chains, with clusters of these `members`.
@@ -237,6 +248,17 @@ class Sampler:
                 return columns._replace(is_gram=True)
         A, entries = self._by_column
         return Columns.uncentred(entries, ones, target.weights, target.data_precision(A))
+
+
+def _rescue_dense_chains(chains: Chains, walk: Walk) -> None:
+    """Move each chain that is far denser than the sparsest to that one's state.
+
+    Its slab is too narrow to take up large effects that cancel, so it would not notice them.
+    """
+    sparsest = np.argmin(walk.active_counts)
+    is_dense = walk.active_counts > FAR_DENSER * max(walk.active_counts[sparsest], 1)
+    for state in chains.x, chains.pieces, walk.offsets, walk.active_counts:
+        state[is_dense] = state[sparsest]
 
 
 def _rows(target: Target, count: float, correlations: np.ndarray) -> Rows:

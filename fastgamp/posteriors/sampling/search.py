@@ -76,7 +76,13 @@ class _Partners(NamedTuple):
 
 
 class Search:
-    """A search of A for clusters. Each call goes on from what the earlier ones have found."""
+    """A search of A for clusters. Each call goes on from what the earlier ones have found.
+
+    Attributes
+    ----------
+    has_missed_effects : bool
+        Whether some cluster of the last call explained more of the residual than chance would.
+    """
 
     def __init__(self, A: Matrix) -> None:
         m, n = A.shape
@@ -88,6 +94,7 @@ class Search:
         self._is_searched = np.zeros(n, bool)
         self._is_promising = np.zeros(n, bool)
         self._has_sorted = False
+        self.has_missed_effects = False
 
     def clusters(
         self,
@@ -105,6 +112,9 @@ class Search:
         effects = noise_precision * B.squared_norms * np.max(abs(x) ** 2, axis=0)
         hubs, surprises = self.screen(B, noise_precision, effects, residual, work, gram)
         self._is_promising[hubs[surprises > MEMBER_EVIDENCE]] = True
+        self.has_missed_effects = bool(
+            np.any(surprises > 2 * math.log(CHANCE_COLUMNS * x.shape[1]))
+        )
 
         indices, correlations = self._partners
         has_effect = effects > TRAPPING_EVIDENCE
