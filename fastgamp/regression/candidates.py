@@ -203,10 +203,13 @@ class SparsePrior(Candidate):
     average over the prior's parameters and the noise.
     """
 
-    def __init__(self, dense: GaussianPrior, on_step: Callable[[], object]) -> None:
+    def __init__(
+        self, dense: GaussianPrior, averages_prior: bool, on_step: Callable[[], object]
+    ) -> None:
         design = dense.design
         family = dense.family
         super().__init__(design, family)
+        self._averages_prior = averages_prior
         self._whitened = dense.whitened
         self._collinear_var = dense.prior_var[COLLINEAR_GROUP:]
         # Moving one entry at a time cannot find what only a difference of alike columns shows. So
@@ -230,7 +233,8 @@ class SparsePrior(Candidate):
 
     @property
     def averages_noise(self) -> bool:  # type: ignore[override]
-        return self.family.has_noise and self._posterior(0).averaged_rows is not None
+        is_asked = self._averages_prior and self.family.has_noise
+        return is_asked and self._posterior(0).averaged_rows is not None
 
     @functools.cached_property
     def centre(self) -> np.ndarray:
@@ -278,7 +282,8 @@ class SparsePrior(Candidate):
         Unlike the long chains' draws, theirs change with no unit, order or storage.
         """
         with blas.within_quota():
-            slabs = (self._new_slab(lambda: None, seed=seed + 1) for seed in range(RERUNS))
+            reruns = RERUNS if self._averages_prior else 0
+            slabs = (self._new_slab(lambda: None, seed=seed + 1) for seed in range(reruns))
             runs = [self._first_run, *map(_Run.of, slabs)]
         best = max(run.log_evidence for run in runs)
         return [run for run in runs if run.log_evidence > best - LOST_EVIDENCE]
@@ -291,6 +296,8 @@ class SparsePrior(Candidate):
         slab = priors.BernoulliGaussian(rate=self._rate, mean=0, var=self._slab_var)
         collinear = [priors.Gaussian(mean=0, var=var) for var in self._collinear_var]
         learned = Models(noise, [slab, *collinear])
+        if not self._averages_prior:
+            return OutputPosterior(self.design, self.x[output], learned, whitened=self._whitened)
         given = Models(unknown_noise, [priors.BernoulliGaussian(mean=0), *collinear])
         return OutputPosterior(self.design, self.x[output], learned, given, self._whitened)
 

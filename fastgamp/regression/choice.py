@@ -62,7 +62,7 @@ class Candidates:
         if not (has_one_group and isinstance(first, GaussianPrior)):
             return None
         with blas.within_quota():
-            return SparsePrior(first, self._settings.on_step)
+            return SparsePrior(first, self._settings.averages_prior, self._settings.on_step)
 
     def _stacked(self) -> list[Component]:
         first = self.first

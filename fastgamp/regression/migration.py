@@ -174,9 +174,9 @@ class _Refitted(BayesianFit):
         X = _training_rows(old["_design"].table)
         size = vars(old["_mixture"])["_size"] if self.family.has_noise else 1.0
         *options, _on_step = old["_settings"].fields
-        super().__init__(
-            X, self.family, Units(0.0, size), Settings(*options)._replace(weighting="frequency")
-        )
+        # It keeps the model that it was stored with.
+        settings = Settings(*options)._replace(weighting="frequency", averages_prior=False)
+        super().__init__(X, self.family, Units(0.0, size), settings)
         self.predictor = predictor
         return getattr(self, name)
 

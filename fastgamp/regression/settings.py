@@ -34,6 +34,8 @@ class Settings(NamedTuple):
         A mask of the columns with a flat prior.
     weighting : {"relative", "frequency"}
         Whether a row is one observation whatever its weight, or as many as its weight.
+    averages_prior : bool
+        Whether deviations allow for the error of the learned spike-and-slab prior, and the noise.
     on_step : callable
         It is called after each step.
     """
@@ -45,6 +47,7 @@ class Settings(NamedTuple):
     groups: np.ndarray | None = None
     is_unpenalized: np.ndarray | None = None
     weighting: Weighting = "relative"
+    averages_prior: bool = True
     on_step: Callable[[], object] = _do_nothing
 
     @property

@@ -132,8 +132,7 @@ def test_estimators_that_held_their_data_predict_as_they_did():
         predict = getattr(model, "predict_proba", model.predict)
         assert_close(predict(old["rows"]), predicted, 1e-12)
         if std is not None:
-            # They are from Markov chains, which now average over the prior's parameters too.
-            assert_close(model.coef_std_, std, 0.12)
+            assert_close(model.coef_std_, std, 1e-6)
         assert_close(predict(old["rows"]), predicted, 1e-12)
 
 
@@ -144,8 +143,8 @@ def test_they_have_their_deviations_and_lose_their_data_when_pickled_again(name)
     old = pickle.loads((SECOND_RELEASE / "more_estimators.pickle").read_bytes())[name]
     model = pickle.loads(old["pickle"])
     predicted = model.predict(old["rows"], 2.0 if name == "exposure" else True)
-    # Where the deviations are sampled, they now allow for the error of the prior that was learned.
-    tolerance = {"wide": 0.15, "weighted": 0.025, "exposure": 0.025, "read": 1e-4}.get(name, 1e-6)
+    # The intercept's and the predictions' deviations are now taken about the mean of their draws.
+    tolerance = 0.005 if name in ("wide", "weighted", "exposure") else 1e-6
     if name == "exposure":
         assert_close(predicted, old["predicted"], 1e-12)
     else:
