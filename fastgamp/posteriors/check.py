@@ -107,7 +107,9 @@ def _chance(A: Matrix, shares: np.ndarray, density: float) -> float:
     """Return the logarithm of the factor by which chance may put off an i.i.d. matrix's cavity."""
     load = _load(A, shares)
     kurtosis = 3 / density  # of a normal entry that is present with this probability
-    variance = (kurtosis - 1) / np.count_nonzero(A.squares.rows) * load / (1 - load)
+    # Without A's own squared entries, a run does not know how its columns' norms vary either.
+    unseen = load / (1 - load) + (0 if A.has_exact_squares else 1)
+    variance = (kurtosis - 1) / np.count_nonzero(A.squares.rows) * unseen
     return CHANCE_DEVIATIONS * math.sqrt(variance)
 
 
