@@ -81,7 +81,8 @@ class Posterior(ABC):
 
         The most probable entry leads a set, and the columns that are correlated with it join, best
         first. A signal that is too weak or too spread out gets no set, nor does an entry that the
-        prior never lets be zero.
+        prior never lets be zero. Under a learned prior, a set must also reach the level if sparse
+        draws count for more, since in a dense draw any large set holds an effect.
 
         Parameters
         ----------

@@ -116,19 +116,19 @@ def posterior(
 
     Notes
     -----
-    **Learned parameters.** The chains draw them along with x. A Gaussian prior's posterior is
-    averaged over eight values of its parameters and the noise, unless the data fix each variance to
-    within a fifth. Those of any other prior are taken as known.
+    **Learned parameters.** The chains draw those of the prior and the variance of Gaussian noise,
+    under the hyperprior that the manual gives. A Gaussian prior's posterior is averaged over eight
+    values of its parameters and the noise, unless the data fix each variance to within a fifth.
+    Those of any other prior are taken as known.
 
     **Probes.** There are 96, and more follow until no standard deviation is likely to be off by a
-    quarter. Each solves the Gaussian problem for randomly perturbed data by
-    conjugate gradients, up to four in a sweep. That gives a vector with the posterior's covariance
-    (Papandreou and Yuille, Gaussian Sampling by Local Perturbations, 2010). Up to 500 columns of
-    the largest norms are solved for exactly, given the rest. On a stored matrix each entry's
-    conditional variance is known, so only the remainder is estimated. A standard deviation's
-    standard error is then at most 7%, and far less for the light columns of a sparse matrix.
-    `Posterior.covariance`, and `Posterior.predict` on up to 96 rows, take a solve for each and have
-    no such error.
+    quarter. Each solves the Gaussian problem for randomly perturbed data by conjugate gradients, up
+    to four in a sweep. That gives a vector with the posterior's covariance (Papandreou and Yuille,
+    Gaussian Sampling by Local Perturbations, 2010). Up to 500 columns of the largest norms are
+    solved for exactly, given the rest. Only a variance's distance from its known bounds is
+    estimated, so a standard deviation's standard error is at most 7%, and far less for the light
+    columns of a sparse matrix. `Posterior.covariance`, and `Posterior.predict` on up to 96 rows,
+    take a solve for each and have no such error.
 
     **Sampling.** Four chains run in stages that double in length, and only the last counts. They
     stop once the halves of all chains agree to about 0.05 standard deviations in every entry, or
@@ -137,13 +137,9 @@ def posterior(
     entries and names the worst. Means, variances and inclusion probabilities average the
     conditional distributions, and the rest comes from the draws that are kept.
 
-    - The collapsed sampler takes a Gaussian slab or mixture, up to 5000 real columns, and some
-      dozens of entries that are not zero. It integrates the values out, switches each entry on or
-      off, and takes an effect out and puts it back in any column. Two chains start from the
-      solver's answer and two from zero.
-    - Otherwise a Gibbs sampler draws each entry in turn, and also pairs of correlated columns,
-      which can trade an effect in one step. All its chains start around the solver's answer, so
-      they are more apt to miss a mode.
+    A sweep draws each entry given the rest or, where few are not zero, with their values integrated
+    out. Clusters of up to 16 nearly dependent columns are then drawn jointly, so that the chains
+    mix over twins and sums, and find effects that are idle alone and strong together.
 
     The sampler needs the prior's density and a copy of A: sparse, or dense with up to 250 million
     entries. An operator is written out only if that takes no more than some seconds. Where the
@@ -152,8 +148,7 @@ def posterior(
     above 0.7.
 
     A sparse prior on strongly correlated columns can keep `solve` busy with EP for long. The
-    sampler needs only a rough start, so if the parameters are known,
-    ``method="gamp", max_iter=100`` will do.
+    sampler needs only a rough start, so ``method="gamp", max_iter=100`` will do.
     """
     checks.instance("result", result, Result, "a Result")
     check_single(result)

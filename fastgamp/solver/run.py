@@ -16,6 +16,7 @@ import numpy as np
 from fastgamp.common.records import Record, Saved
 from fastgamp.matrices import Meter
 from fastgamp.methods import Messages, Method, Problem, Snapshot, Start, State, begin
+from fastgamp.methods.base import GivenModels
 from fastgamp.methods.convex.line_search import is_worse_than_start
 from fastgamp.methods.misfit import Misfit, MisfitEstimator
 from fastgamp.model.base import Parameter
@@ -147,7 +148,7 @@ class Run:
         elif snapshot.finish:
             make = partial(_from_x_alone, problem, snapshot, held, uncertainty)
         else:
-            return partial(_from_state, problem, snapshot.state, report)
+            return partial(_from_state, problem, snapshot.state, report, self._given_models)
 
         has_ended = is_last or status is not None
         if has_ended and not converged and self._driver.may_be_worse_than_start(has_missed_tol):
@@ -247,7 +248,7 @@ def _no_worse_than_start(
         return make(report)
     if "earlier iterate" not in report["measures"]:
         report = report | {"measures": (*report["measures"], "earlier iterate")}
-    return _from_state(problem, start.state, report)
+    return _from_state(problem, start.state, report, given_models=None)
 
 
 def _findings(problem: Problem, messages: Messages) -> _Findings:
@@ -351,7 +352,9 @@ def _from_x_alone(
     )
 
 
-def _from_state(problem: Problem, state: State, report: Fields) -> Result:
+def _from_state(
+    problem: Problem, state: State, report: Fields, given_models: GivenModels | None
+) -> Result:
     """Return the result for a state that has no messages, such as a start. It may hold scalars."""
     m, n = problem.A.shape
     dtype = problem.A.dtype
@@ -368,6 +371,7 @@ def _from_state(problem: Problem, state: State, report: Fields) -> Result:
         prior=problem.prior,
         likelihood=problem.likelihood,
         n_sweeps=math.ceil(problem.meter.sweeps),
+        _audit=Uncertainty(given_models=given_models),
         **report,
     )
 

@@ -53,3 +53,12 @@ def test_against_quadrature_over_the_priors_variance(signal):
         posterior.predict(A)[1], (A @ posterior.covariance(range(15)) @ A.T).diagonal(), 1e-8
     )
     assert_close(posterior.sample(4000).var(axis=0), posterior.var, 0.1)
+
+
+def test_a_run_that_never_left_its_start_has_learned_nothing():
+    rng = np.random.default_rng(0)
+    A = correlated(rng, (100, 20))
+    models = priors.Gaussian(), likelihoods.Gaussian(A[:, 0] + 5 * normal(rng, 100))
+    expected = fg.posterior(A, fg.solve(A, *models))
+    found = fg.posterior(A, fg.solve(A, *models, max_iter=0, tol=0))
+    assert_close(found.var, expected.var, 0.01)

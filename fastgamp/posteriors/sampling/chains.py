@@ -55,6 +55,8 @@ PATH_ENTRIES = 100_000
 AGREED = 0.02
 # With this share, R-hat is 1.1.
 DISAGREED = 0.17
+# A result's own figures come with no warning if such entries hold under this share of the variance.
+SLIGHT_DOUBT = 0.05
 # Below this inclusion probability, disagreement about an entry's mean counts for less.
 RARE_INCLUSION = 0.05
 # Sites have settled if they move z by this many standard deviations, which a warm-up just resolves.
@@ -126,7 +128,10 @@ def sample_posterior(job: Job, messages: Messages, given: GivenModels) -> Sample
         has_settled = disagreement.max() <= AGREED / min(job.effort, 1) and shift <= SETTLED_SHIFT
         if has_settled or length * runner.sampler.work > MAX_STAGE_WORK * job.effort:
             break
-    _warn_if_unsettled(disagreement, shift)
+    # Among very many entries, brief chains always disagree on a few.
+    in_doubt = stage.var[disagreement > DISAGREED].sum()
+    if not (job.is_brief and in_doubt < SLIGHT_DOUBT * stage.var.sum() and shift <= SETTLED_SHIFT):
+        _warn_if_unsettled(disagreement, shift)
     return SampledPosterior(
         job,
         mean=centre + stage.offset.mean(axis=0),
@@ -286,7 +291,7 @@ def _warn_if_unsettled(disagreement: np.ndarray, shift: float) -> None:
         warn_of_accuracy(
             f"The sampler's chains disagree on {len(stuck)} of the {len(disagreement)} entries of"
             f" x, most of all on {worst}, so the figures of those should not be trusted."
-            " A larger effort gives the chains longer."
+            " A larger effort in fastgamp.posterior gives the chains longer."
         )
     if not shift <= 2 * SETTLED_SHIFT:
         warn_of_accuracy(
