@@ -26,8 +26,8 @@ from fastgamp.model.base import Message
 
 # No cavity may be off by more than this factor, which is a fifth in a standard deviation.
 WORST_RATIO = 1.45
-# Nor may they be off by this on average, at which 95% intervals hold 93.5% of the time.
-MEAN_RATIO = 1.13
+# Nor may their median be off by this, at which 95% intervals hold 93.5% of the time.
+MEDIAN_RATIO = 1.13
 # The suspects need not be the worst, so their limit is lower.
 WORST_SUSPECT_RATIO = 1.25
 # On a small i.i.d. matrix they may also be off by so many deviations of chance, up to this factor.
@@ -76,12 +76,12 @@ def cavities_hold(products: Products, messages: Messages, claimed: np.ndarray, s
     if not is_measured.any():
         return True
     shares = claimed / (claimed + prior_precision) * is_measured
-    if columns.model.traits.gaussian:  # whose variances cost little to replace
-        if not _suits_large_system(products, rows, claimed, shares):
-            return False
-        chance = _chance(A, shares, density=1.0)
-    else:
-        chance = _chance(A, shares, density=A.costs.density or 1.0)
+    is_gaussian = columns.model.traits.gaussian
+    chance = _chance(A, shares, density=A.costs.density or 1.0)
+    if is_gaussian:  # whose variances cost little to replace, so chance excuses less
+        chance = min(
+            _chance(A, shares, density=1.0), math.log(WORST_GAUSSIAN_CHANCE) / shares.max()
+        )
     by_chance = math.exp(min(chance, math.log(WORST_BY_CHANCE)))
     if can_factorise(A, max(EXACT_WORK, EXACT_PASSES * A.costs.product)):
         if not columns.model.traits.convex:
@@ -90,6 +90,8 @@ def cavities_hold(products: Products, messages: Messages, claimed: np.ndarray, s
         ratios = (claimed / posed.cavities[1])[is_measured]
         return posed.is_sound() and _are_near_one(ratios, max(WORST_RATIO, by_chance))
     if not np.all(claimed[is_measured] > 0):
+        return False
+    if is_gaussian and not _suits_large_system(products, rows, claimed, shares):
         return False
     ratios = _suspects_ratios(products, rows, claimed, prior_precision, is_measured, sweeps)
     return _are_near_one(ratios, max(WORST_SUSPECT_RATIO, by_chance))
@@ -143,7 +145,7 @@ def _prior_sites(columns: Message) -> np.ndarray:
 def _are_near_one(ratios: np.ndarray, worst: float) -> bool:
     errors = np.log(ratios)
     are_all_near = np.abs(errors).max() <= math.log(worst)
-    return bool(are_all_near and abs(errors.mean()) <= math.log(MEAN_RATIO))
+    return bool(are_all_near and abs(np.median(errors)) <= math.log(MEDIAN_RATIO))
 
 
 def _suspects_ratios(
@@ -168,9 +170,7 @@ def _suspects_ratios(
     # GAMP errs most on a heavy column, such as a common word, and on one that centring has emptied.
     squares = products.matrix.squares.columns
     by_weight = squares * (squares * reciprocal(cavity))
-    # It counts an entry's own error among those that disturb it, which matters in a short column.
-    by_shortness = (by_chance - fields) * cavity * x_var
-    rankings = by_neighbours, by_freedom, by_weight, by_shortness
+    rankings = by_neighbours, by_freedom, by_weight, by_neighbours
     is_left = is_measured.copy()
     suspects = []
     for ranking in rankings[: np.count_nonzero(is_measured)]:

@@ -33,7 +33,7 @@ LEAST_CURVATURE = 0.1
 
 # Columns are projected on so many random vectors, which tell a distance to about an eighth.
 PROJECTIONS = 32
-PROJECTIONS_AT_ONCE = 8
+PROJECTIONS_AT_ONCE = 4
 # They are sorted so many times, each led by 16 signs of its own. Among 20,000, that pairs two
 # with the correlation 0.95 nine times in ten, and two with 0.98 all but surely.
 SORTS = 12

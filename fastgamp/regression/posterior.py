@@ -11,6 +11,7 @@ from fastgamp import priors
 from fastgamp.common import Entries
 from fastgamp.kernels.planes import Layout
 from fastgamp.likelihoods import Likelihood
+from fastgamp.linalg import blas
 from fastgamp.matrices import Standardised, prepare
 from fastgamp.matrices.entries import ALL
 from fastgamp.methods import State
@@ -100,7 +101,8 @@ class OutputPosterior:
     def averaged_rows(self) -> Message[Likelihood] | None:
         """The rows' cavities and their typical likelihood, if chains have averaged over that."""
         posterior = self._posterior
-        return posterior.row_message if isinstance(posterior, SampledPosterior) else None
+        with blas.within_quota():
+            return posterior.row_message if isinstance(posterior, SampledPosterior) else None
 
     @functools.cached_property
     def inclusion_prob(self) -> np.ndarray:

@@ -127,7 +127,7 @@ class Result:
     **The check.** The run's last messages pose a Gaussian system. Its cavities, the precisions that
     the data give each entry, are compared with the run's own: all of them if a factorisation is
     cheap, and else those of four columns that two screens find most in doubt. None may be off by
-    more than 45%, or than chance puts it on an i.i.d. matrix, nor their mean by 13%. A learned
+    more than 45%, or than chance puts it on an i.i.d. matrix, nor their median by 13%. A learned
     sparse prior must also be so well decided that its uncertainty changes little. The check costs
     less than the solve.
 

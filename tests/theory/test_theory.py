@@ -177,6 +177,7 @@ def test_normalised_matrix_and_slopes():
         A,
         fg.priors.BernoulliGaussian(rate=0.1, var=1),
         fg.likelihoods.Gaussian(y, var=0.3),
+        method="gamp",
         tol=1e-10,
     )
     nu_s = 1 / (A**2 @ result.x_var + 0.3)
