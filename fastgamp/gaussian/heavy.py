@@ -8,7 +8,7 @@ import numpy as np
 
 from fastgamp.common import EPS, Csr, Map
 from fastgamp.linalg.cholesky import CholeskyFactor
-from fastgamp.matrices import Products, prepare
+from fastgamp.matrices import Matrix, Products, prepare
 
 # A column is heavy if the data's precision is this many times its prior's. From about there on,
 # scaling it by itself pays on real matrices.
@@ -19,6 +19,10 @@ STANDS_OUT = 2.0
 MAX_HEAVY = 500
 # The share of a dense A's memory that their rows may take. For a sparse A it is all.
 DENSE_SHARE = 0.05
+# A product of sparse arrays takes about this work for each multiply-add.
+SPARSE_PRODUCT_WORK = 10
+# It is made only if even full rows would have at most so many times A's entries.
+MAX_FILL = 15
 
 
 class HeavyColumns:
@@ -29,6 +33,8 @@ class HeavyColumns:
     products : Products
     normal : callable
         The product with ``A^H W A``.
+    row_precision : ndarray or None
+        W, if it is diagonal.
     data_diagonal, prior_precision : ndarray
         The two parts of Q's diagonal.
     most : int
@@ -46,6 +52,7 @@ class HeavyColumns:
         self,
         products: Products,
         normal: Map,
+        row_precision: np.ndarray | None,
         data_diagonal: np.ndarray,
         prior_precision: np.ndarray,
         most: int = MAX_HEAVY,
@@ -60,7 +67,10 @@ class HeavyColumns:
         self._inverse = np.zeros((0, 0))
         if count:
             ranked = np.lexsort((-data_diagonal, -weights))[:count]
-            rows = _rows_of_gram(products, normal, ranked)
+            if row_precision is not None and _has_short_rows(products.matrix, count):
+                rows = _rows_by_entries(products, row_precision, ranked)
+            else:
+                rows = _rows_of_gram(products, normal, ranked)
             self.columns = ranked[: rows.shape[0]]
             block = rows[:, self.columns].toarray()
             factor = CholeskyFactor(block, products.eps, prior_precision[self.columns])
@@ -80,6 +90,28 @@ class HeavyColumns:
             x[..., self.columns] = 0
             coupling = self._rows.times(x)
             x[..., self.columns] = -np.einsum("ij,...j->...i", self._inverse, coupling)
+
+
+def _has_short_rows(A: Matrix, count: int) -> bool:
+    """Return True if so many rows of Q take less work from A's entries than from products."""
+    if not (A.has_columns and A.costs.density):
+        return False
+    row_length = A.costs.density * A.shape[1]
+    has_room = count * A.shape[1] <= MAX_FILL * A.costs.entries
+    return has_room and SPARSE_PRODUCT_WORK * row_length < count
+
+
+def _rows_by_entries(products: Products, row_precision: np.ndarray, ranked: np.ndarray) -> Csr:
+    """Return what `_rows_of_gram` does, by a product of sparse arrays."""
+    from scipy.sparse import csr_array, diags_array
+
+    A = products.matrix
+    products.meter.sweeps += 1
+    rows = csr_array((len(ranked), A.shape[1]), dtype=products.dtype)
+    for some, block in A.row_blocks():
+        rows += csr_array(block[:, ranked].conj().T) @ (diags_array(row_precision[some]) @ block)
+    count = int(np.searchsorted(rows.indptr[1:], A.costs.entries)) + 1
+    return rows[:count]
 
 
 def _rows_of_gram(products: Products, normal: Map, ranked: np.ndarray) -> Csr:

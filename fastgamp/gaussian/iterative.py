@@ -40,7 +40,7 @@ STEPS_PER_BOUND = 3
 # Probes go on until so many deviations are expected to miss the tolerance. Once they have taken
 # some seconds' work, this share of the deviations may.
 MAX_MISSES = 0.001
-MAX_MISSED_SHARE = 5e-6
+MAX_MISSED_SHARE = 1e-5
 LONG_WORK = 2e9
 # Their count is then at most, and on a dense matrix usually, so many times the one asked for.
 MAX_EXTENSION = 8
@@ -213,7 +213,8 @@ class IterativeSystem(GaussianSystem):
         """Writing them out costs a product each, which only the many solves of marginals repay."""
         most = MAX_HEAVY if self.request.marginals else 0
         diagonals = self.data_diagonal, self.prior_precision
-        return HeavyColumns(self.products, self._normal(), *diagonals, most)
+        weights = self.row_precision if self.ties is None else None
+        return HeavyColumns(self.products, self._normal(), weights, *diagonals, most)
 
     # Marginals
 

@@ -45,6 +45,8 @@ EXACT_WORK = 1e7
 SCREEN_SWEEPS = 6
 # A disturbance of this share of a cavity does no harm, however far above chance it is.
 HARMLESS_FIELD = 0.1
+# No chance makes one so many times what is expected.
+PLAIN_DISTURBANCE = 15.0
 # A solve ends when its squared residual has fallen to this share or, in a screen, to the second.
 SOLVE_REDUCTION = 0.03
 SCREEN_REDUCTION = 0.1
@@ -166,6 +168,8 @@ def _suspects_ratios(
     by_chance = products.backward(0.0, nu_s**2 * rows.cavity)[1] * reciprocal(cavity)
     fields = _squared_fields(products, nu_s, cavity, x_var, SCREEN_SWEEPS)
     by_neighbours = fields / (by_chance + HARMLESS_FIELD)
+    if by_neighbours.max() > PLAIN_DISTURBANCE:  # which needs no solve to confirm it
+        return np.full(1, np.inf)
     by_freedom = _freedom(products, normal, prior_precision, x_var, max_steps)
     # GAMP errs most on a heavy column, such as a common word, and on one that centring has emptied.
     squares = products.matrix.squares.columns
