@@ -40,11 +40,11 @@ STEPS_PER_BOUND = 3
 # Probes go on until so many deviations are expected to miss the tolerance. Once they have taken
 # some seconds' work, this share of the deviations may.
 MAX_MISSES = 0.001
-MAX_MISSED_SHARE = 1e-5
+MAX_MISSED_SHARE = 2e-5
 LONG_WORK = 2e9
 # Their count is then at most, and on a dense matrix usually, so many times the one asked for.
-MAX_EXTENSION = 8
-USUAL_EXTENSION = 4
+MAX_EXTENSION = 10
+USUAL_EXTENSION = 5
 
 # The quadrature's probes have this many entries in all. A trace's error is the root of 2 over it.
 QUADRATURE_ENTRIES = 8192

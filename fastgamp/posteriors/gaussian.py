@@ -28,7 +28,7 @@ from fastgamp.posteriors.marginal import MarginalPosterior, is_normal
 # Where no factorisation is affordable, this many probes give a standard deviation to within 7%.
 PROBES = 96
 # A result's own figures start with so many, which are enough for most entries of a sparse matrix.
-BRIEF_PROBES = 48
+BRIEF_PROBES = 40
 # More follow, until no entry's standard deviation is likely to be off by this share.
 TOLERANCE = 0.25
 # The most numbers, in the vectors of the longer side, that a factorisation solves for at a time.

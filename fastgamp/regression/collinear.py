@@ -14,9 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.gaussian import CholeskySystem, IterativeSystem, Request
+from fastgamp.linalg import blas
 from fastgamp.linalg.vectors import reciprocal
 from fastgamp.matrices import Products, as_dense
-from fastgamp.matrices.entries import MAX_SPARSE_BLOCKS, MIN_BLOCK_ENTRIES, slices
+from fastgamp.matrices.entries import ALL, MAX_SPARSE_BLOCKS, MIN_BLOCK_ENTRIES, slices
 from fastgamp.regression.design import Design
 from fastgamp.regression.families import Family
 
@@ -34,6 +35,8 @@ LEAST_CURVATURE = 0.1
 # Columns are projected on so many random vectors, which tell a distance to about an eighth.
 PROJECTIONS = 32
 PROJECTIONS_AT_ONCE = 4
+# A table of up to so many cells is written out, since one dense product then makes them all.
+WRITTEN_ENTRIES = 500_000
 # They are sorted so many times, each led by 16 signs of its own. Among 20,000, that pairs two
 # with the correlation 0.95 nine times in ten, and two with 0.98 all but surely.
 SORTS = 12
@@ -71,8 +74,10 @@ def missed_columns(design: Design, family: Family, z: np.ndarray, factorise: boo
     is_missed = np.zeros(n - 1, bool)
     if len(is_missed) < 2 or not residual.variance > 0:
         return Missed(np.flatnonzero(is_missed), 0.0)
-    sketch = _Sketch(residual)
-    pairs, pair_count = sketch.promising_pairs()
+    # Its products are small, and threads of BLAS that they woke would spin through the next fit.
+    with blas.limited(1):
+        sketch = _Sketch(residual)
+        pairs, pair_count = sketch.promising_pairs()
     largest = residual.largest_terms(factorise) if m > n else np.zeros(0, int)
     choices = n if len(largest) == MAX_PROPOSED else min(max(pair_count, len(largest) / 2), n)
     member_cost = math.log1p(choices) / 2
@@ -223,11 +228,15 @@ class _Sketch:
     def __init__(self, residual: _Residual) -> None:
         self._residual = residual
         self._rng = np.random.default_rng(0)
-        m, n = residual.design.shape
+        design = residual.design
+        m, n = design.shape
+        written = as_dense(design.submatrix(ALL, ALL)) if m * n <= WRITTEN_ENTRIES else None
+        at_once = PROJECTIONS_AT_ONCE if written is None else PROJECTIONS
         self._points = np.empty((n - 1, PROJECTIONS), np.float32)
-        for some in slices(PROJECTIONS, PROJECTIONS_AT_ONCE):
-            vectors = (self._rng.random((PROJECTIONS_AT_ONCE, m)) - 0.5) * residual.roots
-            self._points[:, some] = (residual.design.adjoint_times(vectors) / residual.norms).T[:-1]
+        for some in slices(PROJECTIONS, at_once):
+            vectors = (self._rng.random((at_once, m)) - 0.5) * residual.roots
+            images = design.adjoint_times(vectors) if written is None else vectors @ written
+            self._points[:, some] = (images / residual.norms).T[:-1]
         self._points *= math.sqrt(12 / PROJECTIONS)
         self._inverse_norms = reciprocal(np.einsum("jk,jk->j", self._points, self._points)) ** 0.5
 
