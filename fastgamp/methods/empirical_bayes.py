@@ -91,6 +91,10 @@ class EmpiricalBayes(Ep):
         system = self._new_system(self._system_kind(problem))
         return Sites(problem.likelihood, m), Sites(problem.prior, n), system
 
+    def begin(self, x: np.ndarray, x_var: np.ndarray, s: np.ndarray) -> None:
+        self._nats[()] = np.inf  # since a restart forgets what has been learned
+        super().begin(x, x_var, s)
+
     def _system_kind(self, problem: Problem) -> type[GaussianSystem]:
         request = self._request._replace(steps=int(self._solver_steps))
         return choose(problem.A, request, factorise=problem.rotate)
@@ -147,9 +151,8 @@ class EmpiricalBayes(Ep):
             return 0.0
         # The gradient is the evidence's only where the sites are at their fixed point.
         last_length = np.abs(self._last_step()).max() or 1.0
-        if Propagation.residual(self) <= max(
-            SITE_LAG * min(last_length, 1.0), self._least_residual
-        ):
+        allowed_lag = max(SITE_LAG * min(last_length, 1.0), self._least_residual)
+        if Propagation.residual(self) <= allowed_lag:
             self._take_newton_step()
         return min(math.sqrt(self._nats), 1.0)
 

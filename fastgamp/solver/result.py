@@ -174,10 +174,8 @@ class Result:
     if not TYPE_CHECKING:  # or a type checker would take any name for a field
 
         def __getattr__(self, name: str) -> object:
-            waiting = vars(self).get("_waiting", {})
-            if compute := waiting.get(name):
-                vars(self).setdefault(name, compute(self))
-                waiting.pop(name, None)  # which lets go of what it needed
+            if compute := vars(self).get("_waiting", {}).get(name):
+                complete(self, {name: compute(self)})
             return object.__getattribute__(self, name)
 
     def __getstate__(self) -> dict[str, object]:
@@ -293,6 +291,13 @@ def deferred(
     return result
 
 
+def complete(result: Result, values: dict[str, Any]) -> None:
+    """Give a result some fields that were deferred, and let go of what they needed."""
+    for name, value in values.items():
+        vars(result).setdefault(name, value)
+        vars(result)["_waiting"].pop(name, None)
+
+
 def altered(
     source: Result,
     changes: dict[str, Callable[[Any], object]],
@@ -312,7 +317,7 @@ def altered(
     result = deferred({name: partial(read, name) for name in names}, kind, **known)
     for name in names:
         if name in vars(source):  # a field with a default would otherwise hide behind that
-            vars(result)[name] = vars(result)["_waiting"].pop(name)(result)
+            complete(result, {name: read(name, result)})
     return result
 
 

@@ -8,7 +8,7 @@ are allocated.
 import math
 from array import array
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,6 +29,7 @@ from fastgamp.solver.result import (
     History,
     Result,
     cavities_of,
+    complete,
     deferred,
     figures_in,
 )
@@ -312,12 +313,10 @@ def _from_x_alone(
     assert finish is not None
     x = snapshot.state.x
     dtype = problem.A.dtype
-    holder = [held]  # emptied once it has served, so that the matrix is let go
 
     def finished(posed: Problem) -> Fields:
         messages, z, s = finish(posed)
         rows, columns = messages
-        holder.clear()
         return {
             "z": _cast(z, dtype),
             "state": _cast_state(x.copy(), columns.outputs()[0][1].copy(), s, dtype),
@@ -325,14 +324,12 @@ def _from_x_alone(
             "_misfit": MisfitEstimator.of(posed.A)(rows, *rows.outputs()[0]),
         }
 
-    @cache
-    def rest() -> Fields:
-        posed = holder[0].restored()
+    def read(name: str, result: Result) -> object:
+        posed = held.restored()
         assert posed is not None
-        return finished(posed)
-
-    def read(name: str, _: Result) -> object:
-        return rest()[name]
+        rest = finished(posed)
+        complete(result, rest)
+        return rest[name]
 
     waiting = _variances(dtype)
     if problem.A.team.size > 1:  # the sweeps need all processes

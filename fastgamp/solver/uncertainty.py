@@ -46,8 +46,8 @@ class Uncertainty:
 
         if self._figures is None:
             job = self._job() if self.is_automatic else None
-            if job is None:
-                return Figures(posterior.messages_of(result))
+            if job is None:  # unless another thread has just let go of the problem
+                return self._figures or Figures(posterior.messages_of(result))
             with blas.limited(job.threads):
                 self._figures = posterior.figures_of(job, result)
             self.held = None

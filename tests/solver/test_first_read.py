@@ -3,6 +3,7 @@
 import gc
 import pickle
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -196,6 +197,17 @@ def test_a_matrix_that_has_been_changed_is_not_taken_for_the_one_that_was_solved
         result.x_var.sum()
     np.testing.assert_array_equal(read.x_var, expected)
     read.credible_interval()
+
+
+def test_several_threads_may_be_the_first_to_read():
+    rng = np.random.default_rng(0)
+    A, y = correlated(rng, (120, 80)), normal(rng, 120)
+    exact = gaussian(A, y, 1, 1)[1].diagonal()
+    with ThreadPoolExecutor(4) as pool:
+        for _ in range(10):
+            result = ridge_problem(A, y, 1).solve()
+            reads = pool.map(getattr, [result] * 4, ["z", "x_var", "z_var", "x_var"])
+            assert_close(list(reads)[-1], exact, 1e-8)
 
 
 def test_noise_gives_no_discoveries_on_independent_columns():
