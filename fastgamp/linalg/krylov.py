@@ -17,8 +17,6 @@ WRITTEN_OUT_SIZE = 24
 GROWTH_STEPS = 400
 # Lanczos quadrature ends at this relative residual, whose square bounds its error.
 QUADRATURE_RESIDUAL = 0.01
-# If no more than this share of an image's squared norm is new, the Krylov space has ended.
-EXHAUSTED = 1e-20
 
 
 def written_out(operator: Map, size: int, dtype: np.dtype) -> np.ndarray:

@@ -12,12 +12,11 @@ CONSTANT_SHARE = 1e-12
 
 
 class Pairs(NamedTuple):
-    """Columns ``first[k]`` and ``second[k]`` have the inner product ``product[k]``."""
+    """Columns ``first[k]`` and ``second[k]``, and the modulus of their correlation."""
 
     first: np.ndarray
     second: np.ndarray
-    product: np.ndarray
-    correlation: np.ndarray  # the modulus of the product, over the two columns' norms
+    correlation: np.ndarray
 
 
 def squared_norms(A: Entries, weights: np.ndarray) -> np.ndarray:
@@ -28,35 +27,26 @@ def squared_norms(A: Entries, weights: np.ndarray) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def correlated_pairs(
-    A: Entries,
-    chosen: np.ndarray,
-    least: float,
-    most: int,
-    weights: np.ndarray | None = None,
-) -> Pairs:
+def correlated_pairs(A: Entries, chosen: np.ndarray, least: float, most: int) -> Pairs:
     """Pair each `chosen` column with the `most` others that correlate best with it, above `least`.
 
-    The inner product is ``a^H diag(weights) b``. With no `weights`, it is that of centred columns.
-    The pairs come in the order of `chosen`. Sparse columns that share no row are never paired.
+    The columns are centred, and the pairs come in the order of `chosen`. Sparse columns that share
+    no row are never paired.
     """
     from scipy.sparse import coo_array
 
     m, n = A.shape
-    if weights is None:
-        weights = np.ones(m)
-        along_ones = weights @ A / m**0.5  # the component that centring removes
-    else:
-        along_ones = np.zeros(n)
-    raw_squares = squared_norms(A, weights)
+    ones = np.ones(m)
+    along_ones = ones @ A / m**0.5  # the component that centring removes
+    raw_squares = squared_norms(A, ones)
     squares = raw_squares - abs(along_ones) ** 2
     scales = np.where(squares > CONSTANT_SHARE * raw_squares, squares**-0.5, 0)
     by_rows = A if isinstance(A, np.ndarray) else A.tocsr()
 
-    pairs = [Pairs(np.zeros(0, int), np.zeros(0, int), np.zeros(0, A.dtype), np.zeros(0))]
+    pairs = [Pairs(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
     block_numbers = np.cumsum(np.minimum(_work(A, chosen), n)) // BLOCK_ENTRIES
     for block in np.split(chosen, 1 + np.flatnonzero(np.diff(block_numbers))):
-        products = (A[:, block].conj().T * weights) @ by_rows
+        products = A[:, block].conj().T @ by_rows
         if isinstance(products, np.ndarray):
             products -= np.outer(along_ones[block].conj(), along_ones)
             place, second = np.nonzero(abs(products) * scales > least / scales[block, None])
@@ -70,12 +60,12 @@ def correlated_pairs(
         correlation = abs(product) * scales[first] * scales[second]
         kept = np.flatnonzero((correlation > least) & (first != second))
         kept = kept[_strongest(place[kept], correlation[kept], most)]
-        pairs.append(Pairs(first[kept], second[kept], product[kept], correlation[kept]))
+        pairs.append(Pairs(first[kept], second[kept], correlation[kept]))
     return Pairs(*map(np.concatenate, zip(*pairs, strict=True)))
 
 
 def affordable_columns(A: Entries, ranked: np.ndarray, work: float) -> np.ndarray:
-    """Return as many of the first `ranked` columns as `correlated_pairs` takes in this `work`."""
+    """Return as many of the first `ranked` columns as this `work` can correlate with all others."""
     each = _work(A, ranked)
     return ranked[np.cumsum(each) - each <= work]
 
