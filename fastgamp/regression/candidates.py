@@ -238,6 +238,8 @@ class SparsePrior(Candidate):
 
     @functools.cached_property
     def centre(self) -> np.ndarray:
+        if not self._averages_prior:  # there is then one chain, and x is its mean
+            return self.x
         return np.array([self._draws(output).mean(axis=0) for output in range(len(self.x))])
 
     def covariance(self, output: int) -> Covariance:

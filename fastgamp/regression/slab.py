@@ -10,6 +10,9 @@ curvature are the loss's, averaged over the recent draws. That is the fixed poin
 inference with a Gaussian z.
 
 Collinear columns could hardly move one at a time. So their whitened ones are drawn in their place.
+
+Estimators that were pickled with their data refit by this chain, and must get their old figures.
+So its random numbers and its constants cannot change.
 """
 
 import math

@@ -143,17 +143,15 @@ def test_they_have_their_deviations_and_lose_their_data_when_pickled_again(name)
     old = pickle.loads((SECOND_RELEASE / "more_estimators.pickle").read_bytes())[name]
     model = pickle.loads(old["pickle"])
     predicted = model.predict(old["rows"], 2.0 if name == "exposure" else True)
-    # The intercept's and the predictions' deviations are now taken about the mean of their draws.
-    tolerance = 0.005 if name in ("wide", "weighted", "exposure") else 1e-6
     if name == "exposure":
         assert_close(predicted, old["predicted"], 1e-12)
     else:
         assert_close(predicted[0], old["predicted"][0], 1e-12)
-        assert_close(predicted[1], old["predicted"][1], tolerance)
+        assert_close(predicted[1], old["predicted"][1], 1e-6)
     again = pickle.dumps(model)
     assert len(again) < len(old["pickle"]) / 2
     for own in (model, pickle.loads(again)):
-        assert_close(own.summary().to_numpy(), old["summary"], tolerance)
+        assert_close(own.summary().to_numpy(), old["summary"], 1e-6)
         assert own.loo_score_ == pytest.approx(old["loo_score"], abs=1e-3)
 
 
