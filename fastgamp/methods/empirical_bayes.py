@@ -63,7 +63,7 @@ class EmpiricalBayes(Ep):
     )
 
     def __init__(self, problem: Problem, start: Start, saved: Saved | None = None) -> None:
-        count = start.likelihood.size + start.prior.size
+        count = start.offset_count
         probes = PROBES_PER_OFFSET * (count + 1)
         self._request = Request(
             updates=USUAL_STEPS, solves=1 + count, marginals=True, error=1 / math.sqrt(2 * probes)
@@ -165,7 +165,7 @@ class EmpiricalBayes(Ep):
         else:
             request = self._request._replace(updates=1)
             system = SiteSystem(self.products, messages, request, self.problem.rotate).system
-        slopes = EvidenceSlopes(system, messages, self.start, self.occupied)
+        slopes = EvidenceSlopes(system, messages, self.start)
         shares, has_all_probes = self._shares(system)
         if isinstance(system, IterativeSystem):
             self._solver_steps[()] = max(system.steps, int(self._solver_steps))

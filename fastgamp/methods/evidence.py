@@ -62,9 +62,7 @@ class _Offset(NamedTuple):
 class EvidenceSlopes:
     """The gradient and the curvature of the log evidence, at messages whose sites pose `system`."""
 
-    def __init__(
-        self, system: GaussianSystem, messages: Messages, start: Start, occupied: Pair
-    ) -> None:
+    def __init__(self, system: GaussianSystem, messages: Messages, start: Start) -> None:
         self._system = system
         self._learners = start.learners
         rows, columns = messages
@@ -73,8 +71,8 @@ class EvidenceSlopes:
         self._column_offsets = list(_column_offsets(columns, start.prior))
         self._claimed_gradient = np.concatenate(
             [
-                start.likelihood.gradient(Evidence.of(rows, occupied[0])),
-                start.prior.gradient(Evidence.of(columns, occupied[1])),
+                start.likelihood.gradient(Evidence.of(rows, system.A.squares.rows > 0)),
+                start.prior.gradient(Evidence.of(columns, system.A.squares.columns > 0)),
             ]
         )
         self._claimed_shares = (
@@ -258,11 +256,10 @@ def has_gaussian_evidence(problem: Problem) -> bool:
 @np.errstate(all="ignore")
 def falls_short(problem: Problem, start: Start, messages: Messages) -> bool:
     """Return True unless the values that have been learned are shown to be near the best."""
-    count = start.likelihood.size + start.prior.size
+    count = start.offset_count
     request = Request(solves=count, marginals=True, error=1 / math.sqrt(2 * USUAL_PROBES * count))
     system = SiteSystem(problem.products(), messages, request, problem.rotate).system
-    occupied = problem.A.squares.rows > 0, problem.A.squares.columns > 0
-    slopes = EvidenceSlopes(system, messages, start, occupied)
+    slopes = EvidenceSlopes(system, messages, start)
     allowed = math.sqrt(2 * ALLOWED_NATS)
     for shares, probe_count in system.shares(MAX_PROBES * count):
         step = slopes.step(shares)

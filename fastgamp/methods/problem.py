@@ -143,6 +143,11 @@ class Start(NamedTuple):
         """Those of the likelihood, and then those of the prior."""
         return [*self.likelihood.learners.values(), *self.prior.learners.values()]
 
+    @property
+    def offset_count(self) -> int:
+        """How many real numbers are learned of both models."""
+        return self.likelihood.size + self.prior.size
+
     def reset(self) -> None:
         """Forget what has been learned."""
         self.prior.reset()

@@ -36,11 +36,8 @@ class AveragedPosterior(Posterior):
     def inclusion_prob(self) -> np.ndarray:
         return self._parts[0].inclusion_prob()
 
-    def _interval(self, tail: float) -> Pair:
+    def _interval(self, tail: float, nonzero: bool) -> Pair:
         return self._quantiles(tail), self._quantiles(1 - tail)
-
-    def _interval_if_nonzero(self, tail: float) -> Pair:
-        return self._interval(tail)
 
     def _quantiles(self, level: float) -> np.ndarray:
         """Return each entry's quantile, or those of its real and its imaginary part."""

@@ -68,9 +68,7 @@ class Posterior(ABC):
             In a complex problem their real and imaginary parts bound those of x, each by itself.
         """
         tail = (1 - checks.fraction("level", level)) / 2
-        if checks.flag("nonzero", nonzero):
-            return self._interval_if_nonzero(tail)
-        return self._interval(tail)
+        return self._interval(tail, checks.flag("nonzero", nonzero))
 
     @abstractmethod
     def inclusion_prob(self) -> np.ndarray:
@@ -166,12 +164,8 @@ class Posterior(ABC):
     # A subclass defines these, whose arguments have been checked.
 
     @abstractmethod
-    def _interval(self, tail: float) -> Pair:
-        """Return the bounds that leave this probability on either side."""
-
-    @abstractmethod
-    def _interval_if_nonzero(self, tail: float) -> Pair:
-        """Return `_interval` given that each entry is not zero."""
+    def _interval(self, tail: float, nonzero: bool) -> Pair:
+        """Return the bounds that leave the probability `tail` on either side."""
 
     @abstractmethod
     def _sets(self, level: float, purity: float) -> list[np.ndarray]:

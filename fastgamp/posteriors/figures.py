@@ -38,9 +38,7 @@ class Figures:
 
     def interval(self, tail: float, nonzero: bool) -> Pair:
         """Return the bounds that leave the probability `tail` on either side."""
-        low = marginals.quantiles(self.columns, tail, nonzero)
-        high = marginals.quantiles(self.columns, 1 - tail, nonzero)
-        return low, high
+        return marginals.interval(self.columns, tail, nonzero)
 
 
 class SampledFigures(Figures):

@@ -11,6 +11,7 @@ from fastgamp.gaussian.system import Cost
 from fastgamp.kernels.planes import Layout
 from fastgamp.linalg.vectors import reciprocal
 from fastgamp.matrices import Matrix, Products
+from fastgamp.priors import Prior
 
 # For each entry of a dense A, a sampler may hold this much at once: two copies in double precision.
 SAMPLER_BYTES = 16.0
@@ -46,6 +47,11 @@ class Job:
     def explicit_A(self) -> Matrix:
         """A itself if its entries can be read, and otherwise a copy that is written out."""
         return self.A if self.A.has_columns else self.A.explicit()
+
+    def should_sample(self, prior: Prior) -> bool:
+        """Return True if the mean under a prior is one for Markov chains, which can be afforded."""
+        has_density = prior.has_pieces(self.layout.is_complex) and prior.traits.separable
+        return has_density and not prior.traits.convex and self.can_sample
 
     def products(self) -> Products:
         """Return new products with A in double precision, for vectors of the problem's kind."""

@@ -12,7 +12,6 @@ best v is 0 too.
 
 import numpy as np
 
-from fastgamp.common import Pair
 from fastgamp.gaussian import GaussianSystem
 from fastgamp.methods import Messages, Start
 from fastgamp.methods.evidence import EvidenceSlopes
@@ -52,16 +51,14 @@ def is_prior_decided(columns: Message[Prior], start: Start, occupied: np.ndarray
 
 
 @np.errstate(all="ignore")
-def plausible_messages(
-    system: GaussianSystem, messages: Messages, start: Start, occupied: Pair
-) -> list[Messages]:
+def plausible_messages(system: GaussianSystem, messages: Messages, start: Start) -> list[Messages]:
     """Return the messages under `NODES` equally likely pairs of Gaussian models, or none.
 
     None are needed if the models are all but known. The messages' cavities must hold.
     """
     from scipy.special import gammainc, gammaincinv, ndtr
 
-    slopes = EvidenceSlopes(system, messages, start, occupied)
+    slopes = EvidenceSlopes(system, messages, start)
     covariance = slopes.covariance()
     deviations = np.sqrt(covariance.diagonal())
     is_scale = slopes.is_scale()

@@ -41,21 +41,11 @@ class MarginalPosterior(Posterior):
         rows, _ = self.messages
         return rows.denoiser_input.copy(), rows.cavity.copy()
 
-    def _interval(self, tail: float) -> Pair:
+    def _interval(self, tail: float, nonzero: bool) -> Pair:
         _, columns = self.messages
         if is_normal(columns):
             return marginals.normal_interval(self.mean, self.var, tail)
-        low = marginals.quantiles(columns, tail, nonzero=False)
-        high = marginals.quantiles(columns, 1 - tail, nonzero=False)
-        return low, high
-
-    def _interval_if_nonzero(self, tail: float) -> Pair:
-        _, columns = self.messages
-        if is_normal(columns):
-            return self._interval(tail)
-        low = marginals.quantiles(columns, tail, nonzero=True)
-        high = marginals.quantiles(columns, 1 - tail, nonzero=True)
-        return low, high
+        return marginals.interval(columns, tail, nonzero)
 
     def _sets(self, level: float, purity: float) -> list[np.ndarray]:
         """Return a set of one for each entry that reaches the level by itself."""

@@ -44,6 +44,11 @@ def quantiles(columns: Message[Prior], level: Reals, nonzero: bool) -> np.ndarra
     return result
 
 
+def interval(columns: Message[Prior], tail: float, nonzero: bool) -> Pair:
+    """Return the `quantiles` that leave the probability `tail` on either side."""
+    return quantiles(columns, tail, nonzero), quantiles(columns, 1 - tail, nonzero)
+
+
 def normal_interval(mean: np.ndarray, var: np.ndarray, tail: float) -> Pair:
     """Return the quantiles `tail` and ``1 - tail`` of Gaussians, which are circular if complex."""
     unit = (1 + 1j) / 2**0.5 if np.iscomplexobj(mean) else 1

@@ -13,7 +13,7 @@ from fastgamp.regression.candidates import Candidate, GaussianPrior, GivenPrior,
 from fastgamp.regression.collinear import missed_columns
 from fastgamp.regression.design import FLAT_GROUP, MAIN_GROUP, ONE_UNIT_DISTANCE, Design
 from fastgamp.regression.families import Family
-from fastgamp.regression.mixture import Component
+from fastgamp.regression.mixture import Component, mixed_left_out
 from fastgamp.regression.mode import should_factorise
 from fastgamp.regression.ridge import CLEAR_LEAD, Limits
 from fastgamp.regression.settings import Settings
@@ -51,8 +51,7 @@ class Candidates:
     @property
     def left_out(self) -> np.ndarray:
         """The mixture's prediction of each z without its row."""
-        terms = [share * each.calibration.apply(each.left_out) for share, each in self.components]
-        return np.sum(terms, axis=0)
+        return mixed_left_out(self.components)
 
     @functools.cached_property
     def sparse(self) -> SparsePrior | None:

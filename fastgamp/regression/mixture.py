@@ -31,6 +31,12 @@ class Component(NamedTuple):
     candidate: Candidate
 
 
+def mixed_left_out(components: Sequence[Component]) -> np.ndarray:
+    """Return a mixture's calibrated prediction of each z without its row."""
+    terms = [share * each.calibration.apply(each.left_out) for share, each in components]
+    return np.sum(terms, axis=0)
+
+
 class Mixture:
     """A mixture of `components` that have one design.
 
@@ -55,7 +61,7 @@ class Mixture:
         if family.has_noise:
             self.dof = max(family.total_weight - design.flat_count, LEAST_DOF)
         self._widening = 1 / (1 - 2 / self.dof)
-        self.left_out = self._mean(lambda each: each.calibration.apply(each.left_out))
+        self.left_out = mixed_left_out(components)
         self.noise_var = float(self._mean(lambda each: each.noise_var)) * units.size**2
         self._x = self._mean(lambda each: each.calibration.apply_to_coefficients(each.x))
 

@@ -137,7 +137,7 @@ def _found(
 ) -> Posterior:
     """Return the posterior after a short solve. What was learned is not taken as known."""
     likelihood, prior = learned
-    is_averaged = given and any(model.learns for model in given) and _can_sample(job, prior)
+    is_averaged = given and any(model.learns for model in given) and job.should_sample(prior)
     solver = Solver(
         job.A,
         prior,
@@ -153,11 +153,6 @@ def _found(
     if not has_messages(result):
         result = run_to_end(Solver(job.A, prior, likelihood, method="gamp", max_iter=1))
     return sample_posterior(job, messages_of(result), given)
-
-
-def _can_sample(job: Job, prior: priors.Prior) -> bool:
-    has_density = prior.has_pieces(False) and prior.traits.separable
-    return has_density and not prior.traits.convex and job.can_sample
 
 
 def joint_prior(regressors: Regressors, group_priors: Sequence[priors.Prior]) -> priors.Blocks:

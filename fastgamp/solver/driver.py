@@ -281,7 +281,7 @@ class Driver:
         statistics = self.statistics
         problem = self._problem
         is_due = statistics.n_iter % stopping.SLOW_STEPS == 0 and stopping.is_slow(statistics)
-        if not (statistics.residual <= problem.tol or is_due):
+        if not (self._has_settled() or is_due):
             return False
         misfit = misfit_of(problem, self._method.snapshot())
         return misfit.is_poor(problem.prior, problem.likelihood)
@@ -289,7 +289,7 @@ class Driver:
     def _is_short(self) -> bool:
         """Return True if the run has converged, but to values that the true evidence rejects."""
         problem = self._problem
-        if not self.statistics.residual <= problem.tol:
+        if not self._has_settled():
             return False
         messages = self._method.snapshot().messages
         with blas.limited(problem.threads):

@@ -195,10 +195,8 @@ def _with_learned_gaussians(job: Job, result: Result, at_learned: Posterior) -> 
         return at_learned
     start = start_at(problem, result)
     messages = at_learned.messages
-    request = Request(solves=start.likelihood.size + start.prior.size)
-    system = SiteSystem(job.products(), messages, request).system
-    occupied = job.A.squares.rows > 0, job.A.squares.columns > 0
-    plausible = plausible_messages(system, messages, start, occupied)
+    system = SiteSystem(job.products(), messages, Request(solves=start.offset_count)).system
+    plausible = plausible_messages(system, messages, start)
     return AveragedPosterior(job, plausible) if plausible else at_learned
 
 

@@ -47,14 +47,14 @@ def objection_to(job: Job, result: Result) -> str | None:
     rows, columns = messages_of(result)
     if variance_basis(result) != "gamp":
         return None
+    products = job.products()
     if result.method == "ep":  # whose Gaussians hide competing columns, unless GAMP's would do too
         row_variance = sites.matching_sites(rows)
-        products = job.products()
         p_var = products.forward(0.0, np.maximum(columns.outputs()[0][1], 0))[1]
         claimed = products.backward(0.0, 1 / (row_variance + p_var))[1]
     else:
         claimed = columns.cavity
-    if not cavities_hold(job.products(), (rows, columns), claimed, result.n_sweeps):
+    if not cavities_hold(products, (rows, columns), claimed, result.n_sweeps):
         return "the columns of A are correlated, much alike, too short or too nearly orthogonal"
     return None
 
@@ -70,7 +70,7 @@ def _leaves_nothing_to_sample(job: Job, result: Result) -> bool:
         return True
     target = Target.matching(rows, columns.model)
     x, _ = columns.outputs()[0]
-    return with_joint_effects(job.A, target.weights, target.weighted_y, x) is x
+    return with_joint_effects(job.A, target, x) is x
 
 
 def variance_basis(result: Result) -> Literal["exact", "ep", "gamp"]:
@@ -87,9 +87,7 @@ def variance_basis(result: Result) -> Literal["exact", "ep", "gamp"]:
 def suits_sampling(job: Job, result: Result) -> bool:
     """Return True if the result's posterior is one for Markov chains, and they can be afforded."""
     _, columns = messages_of(result)
-    prior = columns.model
-    has_density = columns.mode == "mmse" and prior.has_pieces(job.layout.is_complex)
-    return has_density and prior.traits.separable and not prior.traits.convex and job.can_sample
+    return columns.mode == "mmse" and job.should_sample(columns.model)
 
 
 def problem_as_given(job: Job, result: Result) -> Problem:

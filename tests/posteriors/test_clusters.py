@@ -11,6 +11,7 @@ import fastgamp as fg
 from fastgamp import likelihoods, priors
 from fastgamp.posteriors.sampling import collapsed
 from fastgamp.posteriors.sampling.search import with_joint_effects
+from fastgamp.posteriors.sampling.state import Target
 from tests.support.problems import assert_close, normal
 
 RARE = priors.BernoulliGaussian(rate=0.01, var=4)
@@ -48,7 +49,7 @@ def opposed(rng, shape, terms=1, density=1.0, dtype=float):
 )
 def test_the_search_gives_the_least_squares_of_effects_that_cancel(options, work):
     A, y, members, exact = opposed(np.random.default_rng(0), (500, 800), **options)
-    rows = fg.prepare(A), np.ones(500), y
+    rows = fg.prepare(A), Target(RARE, np.ones(500), y)
     x = with_joint_effects(*rows, np.zeros(800, y.dtype), work)
     np.testing.assert_array_equal(np.flatnonzero(x), members)
     assert_close(x[members], exact, 1e-6)

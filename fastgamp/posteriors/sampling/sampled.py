@@ -123,7 +123,9 @@ class SampledPosterior(Posterior):
             )
         return row_cavities(self._target, z, z_var)
 
-    def _interval(self, tail: float) -> Pair:
+    def _interval(self, tail: float, nonzero: bool) -> Pair:
+        if nonzero:
+            return self._interval_if_nonzero(tail)
         count, n = self._draws.shape
         by_entry = self._draws.tocsc()
         bounds = []
@@ -136,8 +138,7 @@ class SampledPosterior(Posterior):
 
     def _interval_if_nonzero(self, tail: float) -> Pair:
         """Return `_interval` given that each entry is not zero. A rare one's is from its cavity."""
-        low = marginals.quantiles(self.column_message, tail, nonzero=True)
-        high = marginals.quantiles(self.column_message, 1 - tail, nonzero=True)
+        low, high = marginals.interval(self.column_message, tail, nonzero=True)
         by_entry = self._draws.tocsc()
         frequent = np.flatnonzero(np.diff(by_entry.indptr) * tail >= LEAST_TAIL_DRAWS)
         by_entry = by_entry[:, frequent]

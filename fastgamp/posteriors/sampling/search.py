@@ -28,7 +28,6 @@ from fastgamp.posteriors.sampling.clusters import (
 )
 from fastgamp.posteriors.sampling.gibbs import Columns, correlation
 from fastgamp.posteriors.sampling.state import VISIT_WORK, Target
-from fastgamp.priors import Uniform
 
 # A partner's correlation is above this, which is less than that of a sum of 15 with its terms.
 LEAST_CORRELATION = 0.2
@@ -247,11 +246,7 @@ def by_column(A: Matrix) -> tuple[Matrix, ByColumn]:
 
 
 def with_joint_effects(
-    A: Matrix,
-    weights: np.ndarray,
-    weighted_y: np.ndarray,
-    x: np.ndarray,
-    work: float | None = None,
+    A: Matrix, target: Target, x: np.ndarray, work: float | None = None
 ) -> np.ndarray:
     """Return x plus the least-squares steps of the clusters that explain much more than x does.
 
@@ -262,8 +257,8 @@ def with_joint_effects(
     ----------
     A : Matrix
         Its entries must be readable.
-    weights, weighted_y : ndarray
-        The precisions of the rows, and those times y.
+    target : Target
+        Only its sites are read.
     x : ndarray
     work : float, optional
         About how many multiply-adds the search may take.
@@ -272,9 +267,9 @@ def with_joint_effects(
     if work is None:
         work = max(SEARCH_SWEEPS * (A.costs.entries + VISIT_WORK * n), LEAST_SEARCH_WORK)
     A, entries = by_column(A)
-    rows = Target(Uniform(), weights, weighted_y)
-    B = Columns.uncentred(entries, np.ones(n), weights, rows.data_precision(A))
-    residual = rows.residuals(A, x[None])[0]
+    weights = target.weights
+    B = Columns.uncentred(entries, np.ones(n), weights, target.data_precision(A))
+    residual = target.residuals(A, x[None])[0]
     search = Search(A)
     hubs, surprises = search.screen(B, 1.0, B.squared_norms * abs(x) ** 2, residual, work)
 

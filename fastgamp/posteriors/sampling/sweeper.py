@@ -57,7 +57,7 @@ class Sweeper:
     def joint_effects(self, target: Target, x: np.ndarray, x_var: np.ndarray) -> np.ndarray | None:
         """Return the effects that only show together, if the estimate x is far off without them."""
         work = self._search_work(SEARCH_SWEEPS)
-        moved = with_joint_effects(self._A, target.weights, target.weighted_y, x, work)
+        moved = with_joint_effects(self._A, target, x, work)
         if moved is x:
             return None
         excess = abs(moved - x) ** 2 - MAX_X_BIAS * x_var
