@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastgamp.common import EPS, Entries, Index, Reals, checks
+from fastgamp.common import EPS, Entries, Index, Pair, Reals, checks
 from fastgamp.common.floating import entry_point
 from fastgamp.kernels.planes import Layout
 from fastgamp.matrices.costs import Costs, dense_costs, hidden_costs
@@ -37,6 +37,14 @@ class Squares(NamedTuple):
 
     rows: np.ndarray
     columns: np.ndarray
+
+
+class Survey(NamedTuple):
+    """What one sweep tells of a matrix."""
+
+    squares: Squares
+    means: np.ndarray
+    fingerprint: Pair
 
 
 class Matrix:
@@ -345,13 +353,18 @@ class Matrix:
     @property
     def squares(self) -> Squares:
         """The squared norms of the rows and of the columns."""
-        return self._survey[0]
+        return self._survey.squares
 
     @property
     def means(self) -> np.ndarray:
         """The columns' means over the rows that are not empty, or 0 where S forbids centring."""
-        means = self._survey[1]
+        means = self._survey.means
         return means if self.has_exact_squares else 0 * means
+
+    @property
+    def fingerprint(self) -> Pair:
+        """A fixed x, and its image when the `squares` were taken, by which a later change shows."""
+        return self._survey.fingerprint
 
     @functools.cached_property
     def eps(self) -> float:
@@ -364,16 +377,19 @@ class Matrix:
         return _COMPLEX if self.dtype.kind == "c" else _REAL
 
     @collective_property
-    def _survey(self) -> tuple[Squares, np.ndarray]:
-        """The squared norms and the means, which one sweep gives."""
+    def _survey(self) -> Survey:
         buffers = SweepBuffers.zeros(self.shape, self.layout, self.threads)
-        buffers.x[-1] = buffers.s[0] = buffers.s[-1] = 1
+        n = self.shape[1]
+        # An operator pays for every product but that of zeros.
+        x = np.random.default_rng(0).random(n) + 0.5 if self.has_columns else np.zeros(n)
+        self.layout.fill(buffers.x, x, 1.0)
+        buffers.s[0] = buffers.s[-1] = 1
         self.sweep(buffers)()
-        rows = buffers.Ax[-1].copy()
         with np.errstate(invalid="ignore"):  # A has yet to be checked, from these very norms
+            image, rows = self.layout.read(buffers.Ax.copy())
             sums, columns = self.layout.read(buffers.AHs)
             count = max(1, self.team.total(np.count_nonzero(rows)))
-            return Squares(rows, columns.copy()), sums.conj() / count
+            return Survey(Squares(rows, columns.copy()), sums.conj() / count, (x, image))
 
     # Helpers
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from fastgamp.common import Entries, Index, Pair, Reals
 from fastgamp.kernels.task import Task
-from fastgamp.matrices.base import Blocks, Matrix, Squares, checked_weights
+from fastgamp.matrices.base import Blocks, Matrix, Squares, Survey, checked_weights
 from fastgamp.matrices.costs import PASS_WORK, Costs
 from fastgamp.matrices.entries import ALL, is_all, positions
 from fastgamp.matrices.packing import Packing, most_problems
@@ -56,10 +56,12 @@ class Kronecker(Matrix):
         return self._A
 
     @functools.cached_property
-    def _survey(self) -> tuple[Squares, np.ndarray]:
+    def _survey(self) -> Survey:
         # Each column of x has its own offset in z, which one mean could not take out.
         squares = Squares(*(np.repeat(norms, self._k) for norms in self._A.squares))
-        return squares, np.zeros(self.shape[1], self._A.means.dtype)
+        means = np.zeros(self.shape[1], self._A.means.dtype)
+        x, image = (np.repeat(vector, self._k) for vector in self._A.fingerprint)
+        return Survey(squares, means, (x, image))
 
     def sweep(self, buffers: SweepBuffers) -> Sweep:
         k = self._k

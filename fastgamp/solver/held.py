@@ -18,14 +18,14 @@ class HeldProblem:
     """A problem that refers to the caller's own matrix, in the place of a copy that a run made.
 
     So any number of results on one matrix take no memory for it. The caller may change that matrix,
-    which the sums over its rows and columns then show.
+    which its norms or its fingerprint then show.
     """
 
     def __init__(self, given_matrix: object, problem: Problem) -> None:
         A = problem.A.single
         self._count = problem.A.shape[1] // A.shape[1]  # of the columns of y that are tied
         self._problem = problem._replace(A=cast(Matrix, None), shared_sweep=None)
-        self._sums = A.squares, A.means
+        self._sums = A.squares, A.fingerprint
         self._threads = A.threads
         # An operator's `Matrix` copies nothing, and it takes dozens of products to make.
         self._matrix: Any = A if A.is_light or is_operator(given_matrix) else given_matrix
@@ -67,19 +67,20 @@ class HeldProblem:
             A = prepare(matrix, threads=self._threads)
         except ValueError:
             return None
-        (rows, columns), means = self._sums
+        (rows, columns), (x, image) = self._sums
         if A.shape != (len(rows), len(columns)):
             return None
         if A.is_light and A is matrix:
             return A
         new_rows, new_columns = A.squares
+        _, new_image = A.fingerprint
         if A is matrix:  # its sums are those of the past, though it may read the caller's array
             products = Products(A)
-            new_rows = products.forward(0.0, 1.0)[1]
+            new_image, new_rows = products.forward(x, 1.0)
             new_columns = products.backward(0.0, 1.0)[1]
         is_same = (
             np.all(abs(new_rows - rows) <= CHANGED * rows)
             and np.all(abs(new_columns - columns) <= CHANGED * columns)
-            and np.all(len(rows) * abs(A.means - means) ** 2 <= CHANGED**2 * columns)
+            and np.all(abs(new_image - image) ** 2 <= CHANGED**2 * rows)
         )
         return A if is_same else None

@@ -208,6 +208,8 @@ def test_products_with_squares_and_weights(case):
     assert_close(matrix.adjoint_times(weights, squared=True), weights @ S, 1e-13)
     assert_close(matrix.squares.rows, S.sum(axis=1), 1e-13)
     assert_close(matrix.squares.columns, S.sum(axis=0), 1e-13)
+    x, image = matrix.fingerprint
+    assert_close(image, A @ x, 1e-13)
 
     products = Products(matrix)
     assert products.matrix is matrix

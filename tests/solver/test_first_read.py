@@ -199,6 +199,18 @@ def test_a_matrix_that_has_been_changed_is_not_taken_for_the_one_that_was_solved
     read.credible_interval()
 
 
+@pytest.mark.parametrize("is_prepared", [False, True])
+@pytest.mark.parametrize("change", ["swap", "negate"])
+def test_a_change_that_keeps_all_norms_and_means_is_noticed_too(is_prepared, change):
+    rng = np.random.default_rng(0)
+    A = correlated(rng, (120, 80))
+    A = np.ascontiguousarray((A - A.mean(axis=0)) / A.std(axis=0))
+    result = ridge_problem(fg.prepare(A) if is_prepared else A, normal(rng, 120), 1).solve()
+    A[:, [0, 40]] = A[:, [40, 0]] if change == "swap" else -A[:, [0, 40]]
+    with pytest.raises(ValueError, match="A has been changed"):
+        result.x_var.sum()
+
+
 def test_several_threads_may_be_the_first_to_read():
     rng = np.random.default_rng(0)
     A, y = correlated(rng, (120, 80)), normal(rng, 120)
