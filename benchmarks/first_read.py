@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 
 import fastgamp as fg
 
@@ -56,7 +57,13 @@ def measure() -> Iterator[tuple[str, float, float]]:
         X, y = datasets.load(datasets.data_folder(), name)
         noise = fg.likelihoods.Gaussian(y - y.mean(), var=noise_var)
         dense = read_over_solve(X, (fg.priors.Gaussian(var=prior_var), noise), 2)
-        yield name, dense, read_over_solve(X, drawn(X, 0.02, 0.1, rng), 1)
+        yield name, dense, read_over_solve(X, drawn(X, 0.02, 0.1, rng), 2)
+    for length in 200, 50, 20:
+        X = scipy.sparse.random(
+            10_000, 20_000, length / 20_000, "csr", random_state=rng, data_rvs=rng.standard_normal
+        )
+        dense, sparse = (read_over_solve(X, drawn(X, rate, 0.01, rng), 3) for rate in (1, 0.1))
+        yield f"i.i.d., 10,000 x 20,000, {length} entries a row", dense, sparse
 
 
 if __name__ == "__main__":

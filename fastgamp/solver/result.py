@@ -133,9 +133,9 @@ class Result:
 
     **Better variances.** If the check fails, the figures are those of `posterior`, with less
     effort: a Gaussian system by factorisation or by probes, or short Markov chains, which warn if
-    they disagree. That takes up to about ten solves. A Gaussian problem that can be factorised in
-    a tenth of a second is always exact, and ``rotate=False`` leaves only the probes. A learned
-    Gaussian prior is taken as known.
+    they disagree. That usually takes up to ten solves, and can take a hundred on a very sparse
+    matrix. A Gaussian problem that can be factorised in a tenth of a second is always exact, and
+    ``rotate=False`` leaves only the probes. A learned Gaussian prior is taken as known.
 
     **A method's own.** The variances are the method's own if it was forced, other than "convex" or
     "evidence"; with a numeric `damping`, scalar steps or a `PlugAndPlay` prior; under MPI; and for
