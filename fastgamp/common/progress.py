@@ -12,13 +12,22 @@ class ProgressBar:
     def __init__(self, bar: Any = None) -> None:  # noqa: ANN401
         self._bar = bar
 
-    def advance(self, count: int = 1, note: str | None = None) -> None:
-        """Count some more work as done, and show the `note` beside the bar."""
+    def advance(self, count: int = 1, note: str | None = None, method: str | None = None) -> None:
+        """Count some more work as done, and show a `note` and the `method` that is now at work."""
         if self._bar is None:
             return
         if note is not None:
             self._bar.set_postfix_str(note, refresh=False)
         self._bar.update(count)
+        if method is not None and method.upper() != self._bar.desc:
+            # A new method's set-up may be long, so its name is shown at once if the bar is.
+            is_on_screen = self._bar.format_dict["elapsed"] >= self._bar.delay
+            self._bar.set_description_str(method.upper(), refresh=is_on_screen)
+
+    @property
+    def is_shown(self) -> bool:
+        """Whether there is a bar, so that its notes are worth writing."""
+        return self._bar is not None
 
     def print(self, line: str) -> None:
         """Write a line to standard output, without breaking the bar."""

@@ -31,13 +31,15 @@ class CholeskySystem(GaussianSystem):
     """It factorises at each `update`, and works on A's entries in double precision.
 
     The data's part of the reduced matrix is kept for as long as `update` is given the very same
-    array for the longer side. A matrix that has no entries at hand is written out only for the sake
-    of marginals. Otherwise Q is formed from one product for each column.
+    array for the longer side, or that side's precisions are all alike. A matrix that has no entries
+    at hand is written out only for the sake of marginals. Otherwise Q is formed from one product
+    for each column.
     """
 
     def __init__(self, products: Products, request: Request) -> None:
         super().__init__(products, request)
         self._data_weights: np.ndarray | None = None
+        self._plain_gram: np.ndarray | None = None
         self._sparse_blocks: list[tuple[slice, Entries]] = []
         self._is_direct = _is_direct(self.A, request)
         self.keeps_columns = _keeps_columns(self.A, request)
@@ -95,9 +97,16 @@ class CholeskySystem(GaussianSystem):
         if not self._is_direct:
             gram = written_out(self._normal(), self.A.shape[1], self.products.dtype)
             return (gram + gram.conj().T) / 2
-        if self.keeps_columns:
-            return self._entries.gram(self.row_precision, threads)
-        return self._entries.row_gram(1 / self.prior_precision, threads)
+        weights = self.row_precision if self.keeps_columns else 1 / self.prior_precision
+        if not (self.request.marginals and np.all(weights == weights[0])):
+            return self._weighted_gram(weights)
+        if self._plain_gram is None:
+            self._plain_gram = self._weighted_gram(np.ones(len(weights)))
+        return weights[0] * self._plain_gram
+
+    def _weighted_gram(self, weights: np.ndarray) -> np.ndarray:
+        gram = self._entries.gram if self.keeps_columns else self._entries.row_gram
+        return gram(weights, self.products.threads)
 
     def _solve_reduced(self, b: np.ndarray) -> np.ndarray:
         return self.factor.solve(b)

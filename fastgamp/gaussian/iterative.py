@@ -53,6 +53,10 @@ USUAL_LANCZOS_STEPS = 30
 MAX_LANCZOS_STEPS = 500
 # Down to this share of its mean, the spectrum is resolved: for a signal 50 dB over its noise.
 LEAST_RIDGE = 1e-5
+# A hasty request has these limits instead, and that of so many steps on a solve.
+HASTY_QUADRATURE_ENTRIES = 2048
+HASTY_LANCZOS_STEPS = 60
+HASTY_SOLVE_STEPS = 20
 
 
 class IterativeSystem(GaussianSystem):
@@ -136,7 +140,8 @@ class IterativeSystem(GaussianSystem):
 
     def _reduce_residual(self, iteration: ConjugateGradients) -> np.ndarray:
         reduction = self.request.reduction or math.sqrt(self.A.eps)
-        return iteration.run(reduction**2 * iteration.sizes, MAX_ROUGH_STEPS).x
+        max_steps = HASTY_SOLVE_STEPS if self.request.is_hasty else MAX_ROUGH_STEPS
+        return iteration.run(reduction**2 * iteration.sizes, max_steps).x
 
     def _solve_accurately(self, b: np.ndarray, max_steps: int) -> np.ndarray:
         """Iterate on all but the heavy columns, until a bound on the error is small."""
@@ -317,13 +322,13 @@ class IterativeSystem(GaussianSystem):
         if order <= _quadrature_products(order) or not is_used.any():
             gram = written_out(self._gram, order, dtype)
             return diagonalised(gram[is_used][:, is_used])[0]
-        count = math.ceil(QUADRATURE_ENTRIES / order)
+        entries, max_steps = QUADRATURE_ENTRIES, MAX_LANCZOS_STEPS
+        if self.request.is_hasty:
+            entries, max_steps = HASTY_QUADRATURE_ENTRIES, HASTY_LANCZOS_STEPS
+        count = math.ceil(entries / order)
         signs = np.random.default_rng(self.request.seed).choice([-1, 1], (count, order))
         probes = (is_used * signs).astype(dtype) / count**0.5
-        rules = [
-            lanczos_quadrature(self._gram, probe, MAX_LANCZOS_STEPS, LEAST_RIDGE)
-            for probe in probes
-        ]
+        rules = [lanczos_quadrature(self._gram, probe, max_steps, LEAST_RIDGE) for probe in probes]
         return Spectrum(*np.hstack(rules))
 
 

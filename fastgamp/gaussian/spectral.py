@@ -124,6 +124,7 @@ class SpectralSystem(GaussianSystem):
         if not self.request.profiles:
             self._diagonalise((self.row_precision, 1 / self.prior_precision))
         self._ridge.update(self.row_variance, self.prior_precision)
+        self.products.meter.other_work += 2 * VECTOR_WORK * self._vectors.size
         self._gains = 1 / (self.spectrum.values + self._ridge.ridge)
 
     def _diagonalise(self, profiles: Pair) -> None:
@@ -131,6 +132,7 @@ class SpectralSystem(GaussianSystem):
         self.keeps_columns = ridge.is_tall
         self._long_by_short = self._entries if ridge.is_tall else self._entries.H
         gram = self._long_by_short.gram(ridge.long_weights, self.products.threads)
+        self.products.meter.other_work += SPECTRUM_WORK * float(len(gram)) ** 3
         gram *= ridge.scales
         gram *= ridge.scales[:, None]
         if ridge.is_used.all():

@@ -46,6 +46,9 @@ class Request(NamedTuple):
     reduction : float
         The factor by which a solve has to cut its residual, if the caller goes on to correct it.
         With 0, a solve is accurate by itself.
+    is_hasty : bool
+        Whether a system with `profiles` may cut its solves short, and estimate its spectrum from
+        few products. That suits a caller whose first ridges are tiny, but whose last ones are not.
     marginals : bool
         Whether each row's or column's own variance or cavity will be read.
     error : float
@@ -74,6 +77,7 @@ class Request(NamedTuple):
     solves: int = 1
     steps: int = 0
     reduction: float = 0.0
+    is_hasty: bool = False
     marginals: bool = False
     error: float = 0.0
     tolerance: float = 0.0

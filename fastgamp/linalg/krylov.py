@@ -76,10 +76,20 @@ def leading_vector(operator: Map, x: np.ndarray, steps: int) -> np.ndarray:
     return x / (np.sqrt(squared_norm(x)) or 1.0)
 
 
-def lanczos_quadrature(operator: Map, v: np.ndarray, max_steps: int, shift: float) -> Pair:
+def rough_norm(operator: Map, size: int, dtype: np.dtype, steps: int) -> float:
+    """Return a semi-definite map's norm from so many Lanczos steps, which can only be too low."""
+    start = np.random.default_rng(0).standard_normal(size).astype(dtype)
+    nodes, _ = lanczos_quadrature(operator, start, min(steps, size), shift=1.0, goal=0.0)
+    return float(nodes.max())
+
+
+def lanczos_quadrature(
+    operator: Map, v: np.ndarray, max_steps: int, shift: float, goal: float = QUADRATURE_RESIDUAL
+) -> Pair:
     """Return nodes and weights with ``sum(weights f(nodes)) ~ v^H f(H) v``, for H semi-definite.
 
     They are accurate for ``f(t) = 1 / (t + ridge)``, down to a ridge of `shift` times H's mean.
+    The steps end once the relative residual of a solve with that ridge would be down to the `goal`.
     """
     from scipy.linalg import eigh_tridiagonal
 
@@ -98,7 +108,7 @@ def lanczos_quadrature(operator: Map, v: np.ndarray, max_steps: int, shift: floa
         # This follows the residual of conjugate gradients at the least ridge.
         pivot = diagonal[-1] + shift * diagonal[0] - coupling * (coupling / pivot)
         residual *= off_diagonal[-1] / pivot if pivot > 0 else 0.0
-        if not residual > QUADRATURE_RESIDUAL:
+        if not residual > goal:
             break
         previous = v
         v = image / off_diagonal[-1]

@@ -1,6 +1,7 @@
 """Matrices that are known only by their products."""
 
 import functools
+import math
 from typing import TypeGuard
 
 import numpy as np
@@ -11,7 +12,10 @@ from fastgamp.matrices import probe
 from fastgamp.matrices.base import Matrix
 from fastgamp.matrices.sweep import Sweep, SweepBuffers, unfused
 
-# So many products estimate the Frobenius norm well enough, since it only sets the stepsizes.
+# The Frobenius norm only sets the stepsizes. So its probes end once its square has this relative
+# standard error, and their count lies between these two.
+NORM_ERROR = 0.02
+LEAST_NORM_PROBES = 4
 NORM_PROBES = 32
 
 
@@ -80,13 +84,23 @@ class OperatorMatrix(Matrix):
         m, n = self.shape
         size = min(m, n)
         method = "rmatvec" if m < n else "matvec"
-        count = min(size, NORM_PROBES)
+
+        def squared_image(vector: np.ndarray) -> float:
+            self.set_up_sweeps += 0.5
+            image = self._product(self._A, method, vector.astype(self.dtype))
+            return float(np.sum(np.abs(image) ** 2, dtype=float))
+
+        if size <= NORM_PROBES:
+            return sum(map(squared_image, np.eye(size)))
         rng = np.random.default_rng(0)
-        signs = (rng.choice([-1.0, 1.0], size) / count**0.5 for _ in range(count))
-        probes = np.eye(size) if size == count else signs
-        images = (self._product(self._A, method, vector.astype(self.dtype)) for vector in probes)
-        self.set_up_sweeps += count / 2
-        return float(sum(np.sum(np.abs(image) ** 2, dtype=float) for image in images))
+        squares: list[float] = []
+        for count in range(1, NORM_PROBES + 1):
+            squares.append(squared_image(rng.choice([-1.0, 1.0], size)))
+            if count >= LEAST_NORM_PROBES and np.std(squares) <= (
+                NORM_ERROR * np.mean(squares) * math.sqrt(count - 1)
+            ):
+                break
+        return float(np.mean(squares))
 
 
 class _InParts:

@@ -23,9 +23,10 @@ BLOCK_PLANES = 4
 
 @dataclass
 class Meter:
-    """A count of one run's passes over A, which other runs may share."""
+    """A count of one run's passes over A, which other runs may share, and of its other work."""
 
     sweeps: float = 0.0
+    other_work: float = 0.0  # in the unit of `costs`
 
 
 class _BoundProduct(NamedTuple):

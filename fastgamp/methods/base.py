@@ -72,10 +72,11 @@ class Method(Protocol):
     """One way to solve a problem. The driver steps it, and decides when to stop or to switch.
 
     Pass a subclass as ``method=``. To give it a name, list it in `fastgamp.solver.driver.METHODS`.
-    For "auto" to take it, give it a row in `fastgamp.solver.routes.ROUTES`.
+    For "auto" to take it, give it a place in `fastgamp.solver.routes.ROUTES`.
 
     ``problem.products()`` multiplies by A and counts the sweeps. Its `normal` returns a buffer that
-    the next call overwrites. A method keeps to the rules of `Team`, or needs `ONE_PROCESS`.
+    the next call overwrites. Any other work that is worth counting goes on ``problem.meter`` too.
+    A method keeps to the rules of `Team`, or needs `ONE_PROCESS`.
 
     Attributes
     ----------
@@ -85,7 +86,7 @@ class Method(Protocol):
     is_steady : bool
         Whether no step leads away from the answer. If some may, the driver keeps good iterates, and
         follows a failed step by another, which must start again with more caution.
-    hand_over : float
+    handover_residual : float
         When this method takes over from a slow one, it goes on from that one's best iterate if its
         residual is below this. Otherwise it starts afresh.
     calls_blas : bool
@@ -103,6 +104,11 @@ class Method(Protocol):
 
     def __init__(self, problem: Problem, start: Start, saved: Saved | None) -> None:
         """Begin at `start`, or resume from the `state` that a checkpoint has `saved`."""
+
+    @classmethod
+    def price(cls, problem: Problem) -> float:
+        """Return the work of a usual run, by which "auto" orders and budgets its rivals to GAMP."""
+        return 0.0
 
     def step(self) -> Step | None:
         """Take a step, and report it. If it fails, return None and leave a finite iterate."""

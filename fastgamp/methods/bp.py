@@ -32,6 +32,7 @@ from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, ONE_PROCESS, SEPARAB
 from fastgamp.methods.misfit import MisfitEstimator
 from fastgamp.methods.problem import Problem, Start, State
 from fastgamp.methods.propagation import Iterates, Propagation
+from fastgamp.methods.work import unfused_step_work
 from fastgamp.model.base import Slot
 from fastgamp.priors import Prior
 
@@ -53,7 +54,10 @@ MIN_BATCH_CHUNK = 2000
 # With this many entries in a column, a message differs from x by under a quarter of a deviation.
 LONG_COLUMN = 20
 # A pass over an entry and its message costs about this many multiply-adds of a plain sweep.
-ENTRY_WORK = 4
+ENTRY_WORK = 6
+# Laying out the graph costs about this many, and a usual run takes so many steps.
+SET_UP_SWEEPS = 30
+USUAL_STEPS = 25
 # This many numbers separate two chunks' buffers, as adjacent cache lines are fetched together.
 CHUNK_PADDING = 2 * LINE_BYTES // 8
 
@@ -81,6 +85,12 @@ class Bp(Propagation):
         self._is_gaussian = likelihood.traits.gaussian and bool(np.all(likelihood.noise().observed))
         super().__init__(problem, start, saved, theta=1.0)
 
+    @classmethod
+    def price(cls, problem: Problem) -> float:
+        A = problem.A
+        step = (1 + ENTRY_WORK) * A.costs.entries + unfused_step_work(A, problem.learns)
+        return SET_UP_SWEEPS * A.costs.entries + USUAL_STEPS * step
+
     def begin(self, x: np.ndarray, x_var: np.ndarray, s: np.ndarray) -> None:
         self._graph.initialise(x, x_var)
         p, p_var = self._fresh_predictions()
@@ -93,6 +103,7 @@ class Bp(Propagation):
         if is_first or self.start.likelihood.has_unknowns or not self._running_sums_suffice():
             self._match_sites(rows, 1.0 if is_first or self._is_gaussian else theta)
         self._graph.sweep(self.start.prior.model, theta)
+        self.problem.meter.other_work += ENTRY_WORK * self.problem.A.costs.entries
 
         p, p_var = self._predictions()
         h, precision = self.problem.layout.read(self._graph.columns)
@@ -114,6 +125,8 @@ class Bp(Propagation):
         # Each row fits the messages that it gets. Where those disagree, x may still miss the data.
         y, noise_var = self.problem.layout.read(self._sites)
         scores_at_x = (self._graph.times(x) - y) / noise_var
+        # An exact row's site is only the margin, which would magnify the least miss.
+        scores_at_x = np.where(messages[0].model.noise().var > 0, scores_at_x, s)
         misfit = MisfitEstimator.of(self.problem.A)(messages[0], scores_at_x, nu_s)
         return Snapshot(State(x=x, x_var=x_var, s=s), messages, misfit=misfit)
 

@@ -174,6 +174,11 @@ class Learner:
         offsets = self._first_offsets + offset
         self.state = LearnerState(offsets, last_step=np.zeros(len(offsets)))
 
+    def go_to(self, model: Model) -> None:
+        """Go on from the values of a model that was learned before."""
+        offsets = _first_offsets(self.unknowns, model)
+        self.state = LearnerState(offsets, last_step=np.zeros(len(offsets)))
+
     def applied_to(self, model: Plain, step: Reals = 0.0) -> Plain:
         """Return `model` with the values learned so far, or with those a `step` away."""
         pairs = self._split(self.state.offsets + step)
@@ -335,6 +340,12 @@ class Learning(Generic[Plain]):
         """Go back to the first values, plus `offset` in every coordinate."""
         for learner in self.learners.values():
             learner.reset(offset)
+
+    def go_to(self, model: Plain) -> None:
+        """Go on from the values of a model that this learning gave before."""
+        parts = _plain_models(model)
+        for k, learner in self.learners.items():
+            learner.go_to(parts[k])
 
     def advance(self, evidence: Evidence, theta: float) -> None:
         """Let each part take a step on the entries that it covers, damped by `theta`."""

@@ -9,7 +9,6 @@ from fastgamp.common import Pair, Reals, checks
 from fastgamp.common.records import Record, Saved
 from fastgamp.kernels.planes import Layout
 from fastgamp.likelihoods import Likelihood
-from fastgamp.linalg.krylov import leading_vector
 from fastgamp.matrices import Matrix, Meter, Products, SharedSweep, Sweep, SweepBuffers
 from fastgamp.methods.learning import (
     GAUSSIAN_HYPERPRIOR_WEIGHT,
@@ -17,14 +16,9 @@ from fastgamp.methods.learning import (
     Learner,
     Learning,
 )
+from fastgamp.methods.spectral_start import spectral_start
 from fastgamp.model.base import Mode, Parameter
 from fastgamp.priors import Prior
-
-# The spectral start takes this many power iterations, since its eigenvalue stands out only a little
-# where measurements are few.
-SPECTRAL_STEPS = 100
-# The spectral start is taken to explain this share of x's power. The rest is its variance.
-SPECTRAL_SHARE = 0.5
 
 
 class StepsizeRule(NamedTuple):
@@ -210,6 +204,12 @@ def begin(
     return started, start
 
 
+def restart(problem: Problem, start: Start, attempt: int) -> Start:
+    """Return the start of a further `attempt` at a problem whose measurements are magnitudes."""
+    x, x_var = spectral_start(problem, _data_scales(problem).x_power, attempt)
+    return start._replace(state=State(x=x, x_var=x_var, s=0.0), is_warm=False, cavities=None)
+
+
 def _data_scales(problem: Problem) -> _DataScales:
     """Return the scales that the data suggests, or ones if it suggests none that are finite."""
     row_squares, column_squares = problem.A.squares
@@ -261,8 +261,7 @@ def _completed_state(given: State, problem: Problem, x_power: float) -> State:
     # Magnitudes have no gradient at x = 0, so a run would never leave it.
     lacks_phase = problem.likelihood.traits.magnitude_only and given.x is None
     if lacks_phase and np.all(np.abs(x) ** 2 <= 1e-12 * x_var):
-        x = _spectral_direction(problem) * np.sqrt(SPECTRAL_SHARE * n * x_power)
-        x_var = (1 - SPECTRAL_SHARE) * x_power
+        x, x_var = spectral_start(problem, x_power, attempt=0)
 
     is_real = not problem.layout.is_complex
     if given.x is not None:
@@ -274,18 +273,3 @@ def _completed_state(given: State, problem: Problem, x_power: float) -> State:
     checks.length("init.x_var", x_var, n, f"A has {n} columns")
     checks.length("init.s", s, m, f"A has {m} rows")
     return State(x=x, x_var=x_var, s=s)
-
-
-def _spectral_direction(problem: Problem) -> np.ndarray:
-    """Return the leading eigenvector of ``A^H diag(T(y)) A``, found from a fixed start.
-
-    ``T = (u - 1) / (u + 1)``, for u the normalised square of y, follows Mondelli and Montanari.
-    """
-    A = problem.A
-    noise = problem.likelihood.noise()
-    row_squares = np.where(A.squares.rows > 0, A.squares.rows, np.inf)
-    u = noise.y**2 / (_data_scales(problem).x_power * row_squares)
-    weights = noise.observed * (u - 1) / (u + 1) / row_squares
-    products = problem.products()
-    x = np.random.default_rng(0).standard_normal(problem.layout.parts * A.shape[1])
-    return leading_vector(products.normal(weights), x.view(products.dtype), SPECTRAL_STEPS)

@@ -22,6 +22,7 @@ from fastgamp.methods.base import Messages, Method
 from fastgamp.methods.learning import Evidence
 from fastgamp.methods.problem import Problem, Start
 from fastgamp.methods.progress import BLOW_UP, Step
+from fastgamp.methods.work import unfused_step_work
 from fastgamp.model.base import Message, Plain
 
 # The trial adds this to the logarithm of the guessed noise variance, which puts it 40 dB below y.
@@ -118,6 +119,7 @@ class Propagation(Method):
             learning_residual = self.learn() if self.damping.steps else 1.0
         self.advance(self.denoised.rows, self.denoised.columns, self.damping.theta)
         self.denoise()
+        self.problem.meter.other_work += unfused_step_work(self.problem.A, self.start.learns)
 
         x, x_var = self.denoised.columns
         residual = max(self.residual(), learning_residual)

@@ -13,12 +13,16 @@ from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, ONE_PROCESS, Snapsho
 from fastgamp.methods.ep import Ep, Sites
 from fastgamp.methods.problem import Problem
 from fastgamp.methods.sites import CONVEX_MARGIN
+from fastgamp.methods.work import unfused_step_work
 from fastgamp.model.base import Model
 
 # The steps of a usual run, over which an eigendecomposition is repaid.
 USUAL_STEPS = 50
-# Each solve corrects the last step's answer, so it need only cut its residual by this factor.
+# Each solve corrects the last step's answer, so it need only cut its residual by one of these.
 SOLVE_REDUCTION = 0.01
+HASTY_REDUCTION = 0.1
+# By conjugate gradients that takes about so many steps, on average over a run.
+USUAL_SOLVE_STEPS = 7
 
 
 class TiedSites(Sites):
@@ -44,21 +48,30 @@ class Vamp(Ep):
 
     name = "vamp"
     needs = (ONE_PROCESS, FREE_DAMPING, FREE_STEPS)
+    factorises_often = False
 
     row_sites: TiedSites
     column_sites: TiedSites
 
-    def set_up(self, problem: Problem) -> tuple[Sites, Sites, GaussianSystem]:
+    @classmethod
+    def price(cls, problem: Problem) -> float:
         A = problem.A
+        request = _request(
+            problem, (np.ones(1), np.ones(1))
+        )  # whose cost does not depend on the profiles
+        kind = _system_kind(problem, request)
+        products = 2 if kind.is_exact else 2 * (1 + USUAL_SOLVE_STEPS)
+        step = products * A.product_sweeps * A.costs.product + unfused_step_work(A, problem.learns)
+        return USUAL_STEPS * step + (kind.cost(A, request).work if kind.is_exact else 0.0)
+
+    def set_up(self, problem: Problem) -> tuple[Sites, Sites, GaussianSystem]:
         is_gaussian = problem.likelihood.traits.gaussian
         row_weights, column_weights = profiles = self._profiles(problem)
-        request = Request(updates=USUAL_STEPS, reduction=SOLVE_REDUCTION, profiles=profiles)
-        # An operator is never written out merely because it was asked to be.
-        factorise = None if problem.rotate and not A.has_columns else problem.rotate
+        request = _request(problem, profiles)
         return (
             TiedSites(problem.likelihood, row_weights, is_exact=is_gaussian),
             TiedSites(problem.prior, column_weights, is_exact=False),
-            choose(A, request, factorise)(self.products, request),
+            _system_kind(problem, request)(self.products, request),
         )
 
     @np.errstate(all="ignore")
@@ -109,6 +122,20 @@ class Vamp(Ep):
         predicted_var = self.products.forward(0.0, self.denoised.columns[1])[1]
         rows = rows._replace(cavity=np.where(observed, rows.cavity, predicted_var))
         return snapshot._replace(messages=(rows, columns))
+
+
+def _request(problem: Problem, profiles: Pair) -> Request:
+    # Under a sparse prior the variances fall as the run goes on, so that its ridge grows.
+    is_hasty = not problem.prior.traits.convex
+    reduction = HASTY_REDUCTION if is_hasty else SOLVE_REDUCTION
+    return Request(USUAL_STEPS, reduction=reduction, is_hasty=is_hasty, profiles=profiles)
+
+
+def _system_kind(problem: Problem, request: Request) -> type[GaussianSystem]:
+    A = problem.A
+    # An operator is never written out merely because it was asked to be.
+    factorise = None if problem.rotate and not A.has_columns else problem.rotate
+    return choose(A, request, factorise)
 
 
 def _levelled(values: np.ndarray, profile: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ from fastgamp.solver.result import Result
 from fastgamp.solver.stepsizes import FixedSteps, Stepsize
 
 KIND = "checkpoint"
-VERSION = 4
+VERSION = 5
 
 # The share of a run's time that goes to copies of its state, for Ctrl-C to write. An interrupted
 # run then loses at most the time of 33 copies.

@@ -11,6 +11,13 @@ from fastgamp.common.records import Record, flattened
 Arrays = Mapping[str, np.ndarray]
 Node = dict[str, Any]  # of version 1's JSON tree, without its tag
 
+# What may follow a method in a run of version 4. One that had taken over from GAMP has no answer to
+# be judged against, so it gives way only to an exact method.
+_LATER_METHODS = {
+    "gamp": ["ep", "bp", "vamp", "gibbs", "evidence", "convex", "proximal"],
+    "vamp": ["convex", "proximal"],
+}
+
 
 def current_arrays(stored: Arrays, method: str) -> Arrays:
     """Return a checkpoint of any version as one of the latest, for a run that asks for `method`."""
@@ -25,7 +32,40 @@ def current_arrays(stored: Arrays, method: str) -> Arrays:
         arrays = _from_version_2(arrays)
     if version <= 3:
         arrays = _from_version_3(arrays)
+    if version <= 4:
+        arrays = _from_version_4(arrays)
     return arrays
+
+
+def _from_version_4(old: Arrays) -> Arrays:
+    """Add the stages that are left, and a count of work that starts from nothing.
+
+    Version 4 kept no earlier method's answer, except as the kept iterate of ``"gibbs"``.
+    """
+    new = dict(old)
+    prefixes = [name.removesuffix("kept_by") for name in old if name.endswith("kept_by")]
+    for prefix in prefixes:
+        method = str(old[f"{prefix}method"])
+        is_poor = bool(old[f"{prefix}course.is_poor"])
+        gives_way = is_poor and bool(np.isinf(old[f"{prefix}course.residual"]))
+        added = {
+            "untried": _LATER_METHODS.get(method, []),
+            "earlier_by": "",
+            "course": {
+                "gives_way": gives_way,
+                "has_ended": is_poor and not gives_way,
+                "work": 0.0,
+                "earlier_work": 0.0,
+                "error_ratio": np.inf,
+                "is_gaining": False,
+            },
+        }
+        new |= flattened(added, prefix)
+        if method == "gibbs":
+            kept = [name for name in old if name.startswith(f"{prefix}kept")]
+            new |= {name.replace("kept", "earlier"): old[name] for name in kept}
+            new[f"{prefix}kept_by"] = np.asarray("")
+    return new
 
 
 def _from_version_3(old: Arrays) -> Arrays:
@@ -37,7 +77,6 @@ def _from_version_3(old: Arrays) -> Arrays:
     added: dict[str, object] = {}
     prefixes = [name.removesuffix("kept_by") for name in old if name.endswith("kept_by")]
     for prefix in prefixes:  # one for each problem
-        added[f"{prefix}has_switched"] = False
         added[f"{prefix}course.is_poor"] = False
         added[f"{prefix}course.lowest_theta"] = old[f"{prefix}course.next_theta"]
         if f"{prefix}state.basis" in old:

@@ -304,8 +304,8 @@ def _solved(
         max_iter=max_iter,
         threads=job.threads,
     )
-    with progress_bar("iterations", show=job.progress) as bar:
-        further = run_to_end(solver, bar.advance)
+    with progress_bar(solver.method.upper(), show=job.progress) as bar:
+        further = run_to_end(solver, lambda: bar.advance(method=solver.method))
     if has_messages(further):
         return further
     # No iterate beat the start, but one step still gives a posterior.

@@ -1,34 +1,34 @@
-"""Which methods ``method="auto"`` runs, in which order, and when each gives way to the next.
+"""Which methods ``method="auto"`` may run, and in which order.
 
 `summarise` measures a problem before its first step, and `choose_route` looks that summary up in
-`ROUTES`. The manual's page on the method shows the same table. Whatever the route, sampling
-finishes a run that message passing cannot, if the problem `may_sample`.
+`ROUTES`. The manual's page on the method shows the same table.
+
+A route starts with GAMP wherever that may work, since nothing is cheaper. If the problem has an
+exact method, that ends the route. Otherwise GAMP's *rivals* follow, the cheapest first. The size of
+A enters only through their prices, and `stopping` says when one gives way to the next.
 """
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
 from fastgamp.common import Pair
-from fastgamp.gaussian import PATIENT_WORK, QUICK_WORK, can_factorise
+from fastgamp.gaussian import can_factorise
 from fastgamp.linalg.vectors import squared_norm
 from fastgamp.matrices import Matrix
 from fastgamp.matrices.costs import PASS_WORK
-from fastgamp.methods import Problem
+from fastgamp.methods import Method, Problem
 from fastgamp.methods.gamp.centred import has_large_means
+from fastgamp.methods.spectral_start import COLUMN_SHARES
+from fastgamp.methods.work import fused_step_work
 
 # A run that needs a smaller theta has a matrix with an uneven spectrum, which VAMP handles.
 UNEVEN_SPECTRUM_THETA = 0.8
 # With a smaller theta, GAMP solves a lasso more slowly than coordinate descent.
 MIN_LASSO_THETA = 0.3
-# With fewer entries in a row, GAMP's variances are too large by a fifth or more.
-SHORT_ROW = 64
-# On long rows, even slow GAMP gains as much in a step as BP does, for about so many steps.
-STEPS_BEFORE_BP = 50
-# So many steps of BP or VAMP cost about as much as a few of EP.
-STEPS_BEFORE_EP = 200
 
 # On a matrix with fewer entries, a sweep costs less than the Python around it.
 MIN_LASSO_ENTRIES = 1_000_000
@@ -48,48 +48,67 @@ CONSTANT_COLUMN_VARIANCE = 1e-4
 
 # A factorisation that takes no more than so many passes over A is nearly free, however large A is.
 FEW_PASSES = 20
-# However small A is, one that takes more is not quick beside the sweeps of BP.
-QUICK_PASSES = 400
-# One that takes more costs as much as several whole runs of BP, and EP may need hundreds of them.
-PATIENT_PASSES = 15_000
+
+# A rival may take over from a slow method once the run has done this share of that rival's work.
+RENT = 1 / 3
+# The share is less for one that goes on from the slow method's answer, so that no work is lost.
+WARM_RENT = 1 / 6
+# Such a rival does not wait at all if it costs no more than a damped run of so many sweeps would.
+DAMPED_SWEEPS = 170
+# So much of a rival's price counts for nothing: some hundredths of a second.
+FREE_WORK = 3e7
+# A rival's budget is its price or, on a stored matrix, at least some tenths of a second.
+LEAST_BUDGET = 3e8
+# No rival starts whose price is above this multiple of the run's work so far, in which the run
+# counts as at least so many sweeps long.
+PATIENCE = 10.0
+LEAST_SWEEPS = 500
 
 
 class ProblemSummary(NamedTuple):
     """All that the choice of a route may know of a problem."""
 
     runnable: Collection[str]  # the methods whose needs are met
+    prices: Mapping[str, float] = MappingProxyType({})  # of the rivals that suit the problem
     rotate: bool | None = None
     earlier_method: str | None = None  # that of the result which the run starts from
 
-    # The size of A
-    ep_is_quick: bool = False  # whether a step of EP, which factorises, takes little time
-    ep_is_affordable: bool = False  # whether it is bearable as a last resort; a quick one is
-
-    # The structure of A
+    # The matrix
     is_stored: bool = True  # whether its entries are in this process's memory
-    is_sparse: bool = False
     is_table: bool = False  # whether it has an intercept, and other columns with large means
-    row_length: float | None = None  # the mean count of entries, if they come as a sparse array
+    sweep_work: float = PASS_WORK  # that of a step of GAMP
 
     # The models
     has_gaussian_noise: bool = True
-    learns: bool = False
+    has_smooth_likelihood: bool = True
+    lacks_phase: bool = False  # whether only magnitudes are measured, and GAMP may restart
     seeks_mode: bool = False
     gradient_ratio: float | None = None  # of the data to the penalty, in a lasso that suits GAMP
     curvature_ratio: float | None = None  # of the data to the prior, in a ridge that suits GAMP
 
 
 class RouteStage(NamedTuple):
-    """A method, and the events on which the next one takes over. A failed step always is one."""
+    """A method, and the events on which the next one takes over.
+
+    A failed step and a stall always are such events. So is a poor answer, if a rival is next.
+    """
 
     method: str
     min_theta: float = 0.0  # it ends if its next step needs a smaller theta_s
-    ends_if_slow: bool = False
-    slow_theta: float = math.inf  # slowness counts only once theta_x has been below this
-    min_steps: int = 0  # and only from this iteration of the run on
-    ends_if_poor: bool = False  # that is, if its answer misfits the data
+    ends_if_slow: bool = True
     ends_if_short: bool = False  # that is, if what it has learned is short of the best evidence
     residual_factor: float = 1.0  # its residuals count so many times, which tightens `tol`
+    attempt: int = 0  # above 0, it starts from a spectral start of its own
+
+    is_rival: bool = False  # whether its answer must stand comparison with the one before
+    budget: float = 0.0  # the least work that it may do before it must show its worth
+    wait: float = 0.0  # the work that a run does before a method that is merely slow gives way
+    least_work: float = 0.0  # and that without which this one does not start at all
+
+    @property
+    def label(self) -> str:
+        """Its name in a checkpoint."""
+        return f"{self.method} {self.attempt}" if self.attempt else self.method
 
 
 Route = tuple[RouteStage, ...]
@@ -108,10 +127,6 @@ def _always(summary: ProblemSummary) -> bool:
     return True
 
 
-def _must_rotate(summary: ProblemSummary) -> bool:
-    return bool(summary.rotate)
-
-
 def _is_mild_ridge(summary: ProblemSummary) -> bool:
     return summary.curvature_ratio is not None and summary.curvature_ratio <= MAX_CURVATURE_RATIO
 
@@ -120,40 +135,23 @@ def _is_large_lasso(summary: ProblemSummary) -> bool:
     return summary.gradient_ratio is not None
 
 
-def _is_small_table(summary: ProblemSummary) -> bool:
-    return summary.ep_is_quick and summary.is_table
+def _is_rough_on_operator(summary: ProblemSummary) -> bool:
+    return not (summary.is_stored or summary.has_smooth_likelihood)
 
 
 def _skips_gamp(summary: ProblemSummary) -> bool:
     """Return True if GAMP is ruled out, or what it learns would only have to be learned again."""
     needs_laplace = summary.seeks_mode and not summary.has_gaussian_noise
-    return _must_rotate(summary) or summary.is_table or needs_laplace
+    return bool(summary.rotate) or summary.is_table or needs_laplace
 
 
-def _is_small_and_stored(summary: ProblemSummary) -> bool:
-    return summary.ep_is_quick and summary.is_stored
+def _lacks_phase(summary: ProblemSummary) -> bool:
+    return summary.lacks_phase
 
 
-def _has_short_rows(summary: ProblemSummary) -> bool:
-    return summary.row_length is not None and summary.row_length < SHORT_ROW
-
-
-def _has_sparse_rows(summary: ProblemSummary) -> bool:
-    return summary.row_length is not None
-
-
-def _suits_vamp(summary: ProblemSummary) -> bool:
-    """Return True if VAMP is allowed, and one variance can stand for all those of x, or of z.
-
-    The variances of a real sparse matrix are far from their average. Nor can parameters be learned
-    from the average over the rows, unless the noise is Gaussian.
-    """
-    can_learn = summary.has_gaussian_noise or not summary.learns
-    return summary.rotate is not False and not summary.is_sparse and can_learn
-
-
-def _is_operator(summary: ProblemSummary) -> bool:
-    return not summary.is_stored and _suits_vamp(summary)
+def _is_small_table(summary: ProblemSummary) -> bool:
+    """Return True for a table on which no rival is cheaper than EP."""
+    return summary.is_table and _rivals(summary, RIVALS)[:1] == _rivals(summary, (EP,)) != ()
 
 
 # GAMP's small steps show that an optimum is near only if they are small beside the prior's term
@@ -168,115 +166,113 @@ def _lasso_factor(summary: ProblemSummary) -> float:
     return min(max(summary.gradient_ratio / TRUSTED_GRADIENT_RATIO, 1.0), MAX_RESIDUAL_FACTOR)
 
 
-# The stages that come last, and so run to the end
-GAMP = RouteStage("gamp")
-VAMP = RouteStage("vamp")
-EP = RouteStage("ep")
+# The exact methods, which come last and run to the end
 CONVEX = RouteStage("convex")
 PROXIMAL = RouteStage("proximal")
 EVIDENCE = RouteStage("evidence")
-GIBBS = RouteStage("gibbs")
 
-# GAMP comes first wherever A may be like an i.i.d. matrix, since it then needs the fewest sweeps.
-RIDGE_GAMP = RouteStage("gamp", min_theta=1.0, ends_if_slow=True)
-LASSO_GAMP = RouteStage("gamp", min_theta=MIN_LASSO_THETA, ends_if_slow=True)
-UNDAMPED_GAMP = RouteStage("gamp", min_theta=1.0, ends_if_slow=True, ends_if_poor=True)
-LEARNING_GAMP = RouteStage("gamp", min_theta=1.0, ends_if_slow=True, ends_if_short=True)
-DAMPED_GAMP = RouteStage("gamp", ends_if_slow=True, slow_theta=UNEVEN_SPECTRUM_THETA)
-PATIENT_GAMP = DAMPED_GAMP._replace(min_steps=STEPS_BEFORE_BP)
-OPERATOR_GAMP = DAMPED_GAMP._replace(min_theta=UNEVEN_SPECTRUM_THETA)
+# GAMP
+GAMP = RouteStage("gamp", min_theta=1.0)
+LASSO_GAMP = RouteStage("gamp", min_theta=MIN_LASSO_THETA)
+LEARNING_GAMP = GAMP._replace(ends_if_short=True)
+# Without phases it wanders, and may lock on to the answer at any step. So it is never slow.
+PHASE_GAMP = RouteStage("gamp", ends_if_slow=False)
+RESTARTS = tuple(
+    PHASE_GAMP._replace(attempt=k, is_rival=True) for k in range(1, len(COLUMN_SHARES))
+)
 
-# With rotate=True, VAMP comes first.
-VAMP_UNTIL_SLOW = RouteStage("vamp", ends_if_slow=True)
-VAMP_UNTIL_SLOW_OR_POOR = RouteStage("vamp", ends_if_slow=True, ends_if_poor=True)
+# Its rivals. Of those that cost next to nothing, the more accurate comes first.
+RIVALS = EP, BP, VAMP, GIBBS = tuple(
+    RouteStage(method, is_rival=True) for method in ("ep", "bp", "vamp", "gibbs")
+)
 
-# A second method that is slow gives way to EP, but not to GAMP, which has been slow already.
-BP_BEFORE_EP = RouteStage("bp", ends_if_slow=True, min_steps=STEPS_BEFORE_EP, ends_if_poor=True)
-VAMP_BEFORE_EP = BP_BEFORE_EP._replace(method="vamp")
-BP_UNTIL_POOR = RouteStage("bp", ends_if_poor=True)
-VAMP_UNTIL_POOR = RouteStage("vamp", ends_if_poor=True)
-# A function in MAP mode need not be convex, and then only VAMP is likely to settle.
-PATIENT_VAMP = VAMP_UNTIL_SLOW._replace(min_steps=STEPS_BEFORE_EP)
-
-# Where BP fails, sampling is mostly quick, but at very low noise only EP or GAMP may find the way.
-# So GIBBS comes between them, until it stalls. A problem that may not be sampled skips that stage.
-
-# A problem takes the first row that applies, and whose methods can all run. So every convex problem
-# takes one of the first four, and a "large" row serves where EP cannot run or be afforded.
+# A problem takes the first row that applies, and whose other methods than the rivals can all run.
 ROUTES = (
-    Row("rotated convex", _must_rotate, (VAMP_UNTIL_SLOW, CONVEX)),
-    Row("ridge", _is_mild_ridge, (RIDGE_GAMP, CONVEX), _ridge_factor),
+    Row("ridge", _is_mild_ridge, (GAMP, CONVEX), _ridge_factor),
     Row("lasso", _is_large_lasso, (LASSO_GAMP, CONVEX), _lasso_factor),
+    Row("imaging", _is_rough_on_operator, (PROXIMAL, CONVEX)),
     Row("convex", _always, (CONVEX,)),
-    Row("rotated proximal", _must_rotate, (VAMP_UNTIL_SLOW, PROXIMAL)),
-    Row("proximal", _suits_vamp, (LASSO_GAMP, PATIENT_VAMP, PROXIMAL)),
-    Row("proximal, sparse", _always, (LASSO_GAMP, PROXIMAL)),
+    Row("proximal", _always, (LASSO_GAMP, VAMP, PROXIMAL)),
     Row("learned, direct", _skips_gamp, (EVIDENCE,)),
     Row("learned", _always, (LEARNING_GAMP, EVIDENCE)),
-    Row("rotated", _must_rotate, (VAMP_UNTIL_SLOW_OR_POOR, EP)),
-    Row("rotated, large", _must_rotate, (VAMP,)),
-    Row("table", _is_small_table, (EP,)),
-    Row("small", _is_small_and_stored, (UNDAMPED_GAMP, EP)),
-    Row("short rows", _has_short_rows, (UNDAMPED_GAMP, BP_BEFORE_EP, GIBBS, EP)),
-    Row("short rows, large", _has_short_rows, (UNDAMPED_GAMP, BP_UNTIL_POOR, GIBBS, GAMP)),
-    Row("long rows", _has_sparse_rows, (PATIENT_GAMP, BP_BEFORE_EP, GIBBS, EP)),
-    Row("long rows, large", _has_sparse_rows, (PATIENT_GAMP, BP_UNTIL_POOR, GIBBS, GAMP)),
-    Row("operator", _is_operator, (OPERATOR_GAMP, VAMP_BEFORE_EP, EP)),
-    Row("operator, large", _is_operator, (OPERATOR_GAMP, VAMP_UNTIL_POOR, GAMP)),
-    Row("dense", _suits_vamp, (DAMPED_GAMP, VAMP_BEFORE_EP, EP)),
-    Row("dense, large", _suits_vamp, (DAMPED_GAMP, VAMP_UNTIL_POOR, GAMP)),
-    Row("other", _always, (DAMPED_GAMP, EP)),
-    Row("other, large", _always, (GAMP,)),
+    Row("magnitudes", _lacks_phase, (PHASE_GAMP, *RESTARTS, *RIVALS)),
+    Row("table", _is_small_table, RIVALS),
+    Row("general", _always, (GAMP, *RIVALS)),
 )
 
 
 def matching_row(summary: ProblemSummary) -> Row:
-    """Return the first row of `ROUTES` that applies, and whose methods can all run."""
-    usable = {*summary.runnable, GIBBS.method}
-    if not summary.ep_is_affordable:
-        usable.discard("ep")
+    """Return the row of `ROUTES` that a problem takes."""
     return next(
         row
         for row in ROUTES
-        if row.applies(summary) and all(stage.method in usable for stage in row.stages)
+        if all(stage.method in summary.runnable for stage in row.stages if stage not in RIVALS)
+        and row.applies(summary)
     )
 
 
-def may_sample(summary: ProblemSummary) -> bool:
-    """Return True if sampling can run, and takes no longer to write out an operator than EP may."""
-    return GIBBS.method in summary.runnable and (summary.is_stored or summary.ep_is_affordable)
-
-
 def choose_route(summary: ProblemSummary) -> Route:
-    """Return the stages that ``method="auto"`` runs on a problem."""
+    """Return the stages that ``method="auto"`` may run on a problem."""
     row = matching_row(summary)
-    route = tuple(stage for stage in row.stages if stage != GIBBS or may_sample(summary))
+    route = _with_prices(row.stages, summary)
+    if summary.rotate and route[-1] != EVIDENCE:
+        later = [stage for stage in route if stage.method not in ("gamp", "bp", "vamp")]
+        return RouteStage("vamp"), *later
     if row.residual_factor:
         route = (route[0]._replace(residual_factor=row.residual_factor(summary)), *route[1:])
-    if summary.rotate or "convex" in summary.runnable:
-        return route
     # The methods' fixed points differ, so a run that goes on from a result keeps to its method.
-    if summary.earlier_method == GIBBS.method and may_sample(summary):
-        return (GIBBS,)
     methods = [stage.method for stage in route]
-    if summary.earlier_method in methods:
-        return route[methods.index(summary.earlier_method) :]
+    if summary.earlier_method in methods and "convex" not in summary.runnable:
+        place = methods.index(summary.earlier_method)
+        samplers = [stage for stage in route[:place] if stage.method == GIBBS.method]
+        return route[place], *samplers, *route[place + 1 :]
     return route
 
 
+def _with_prices(stages: Route, summary: ProblemSummary) -> Route:
+    """Return a row's stages, with its rivals replaced by those that suit, in order of price."""
+    first = next((k for k, stage in enumerate(stages) if stage in RIVALS), len(stages))
+    exact = [stage for stage in stages[first:] if stage not in RIVALS]
+    return *stages[:first], *_rivals(summary, stages[first:]), *exact
+
+
+def _rivals(summary: ProblemSummary, stages: Route) -> Route:
+    """Return those of the `stages` that have a price, the cheapest first, and with their terms."""
+    free_work = FREE_WORK if summary.is_stored else 0.0
+    affordable = PATIENCE * LEAST_SWEEPS * summary.sweep_work
+    priced = []
+    for stage in stages:
+        if (price := summary.prices.get(stage.method)) is not None:
+            wait = RENT * max(price - free_work, 0)
+            if stage in (BP, GIBBS):
+                is_cheap = price <= DAMPED_SWEEPS * summary.sweep_work
+                wait = 0.0 if is_cheap else WARM_RENT * max(price - free_work, 0)
+            least_work = price / PATIENCE if price > affordable else 0.0
+            budget = max(price, LEAST_BUDGET * summary.is_stored)
+            terms = stage._replace(budget=budget, wait=wait, least_work=least_work)
+            priced.append((max(price, free_work), terms))
+    return tuple(stage for _, stage in sorted(priced, key=lambda pair: pair[0]))
+
+
 def summarise(
-    problem: Problem, runnable: Collection[str], earlier_method: str | None, is_warm: bool
+    problem: Problem,
+    runnable: Mapping[str, type[Method]],
+    earlier_method: str | None,
+    is_warm: bool,
 ) -> ProblemSummary:
     """Measure what the choice of a route needs. A run `is_warm` if its first x was given."""
     A = problem.A
+    traits = problem.likelihood.traits
     summary = ProblemSummary(
         runnable,
         rotate=problem.rotate,
         earlier_method=earlier_method,
-        is_stored=A.has_columns,
-        is_sparse=A.is_sparse,
-        has_gaussian_noise=problem.likelihood.traits.gaussian,
-        learns=problem.learns,
+        is_stored=A.has_columns or A.is_sparse,
+        has_gaussian_noise=traits.gaussian,
+        has_smooth_likelihood=traits.smooth,
+        lacks_phase=traits.magnitude_only
+        and problem.damping is None
+        and not problem.steps.are_fixed,
         seeks_mode=problem.mode == "map",
     )
     # Some measurements cost a pass over A, so each is taken only if a row may ask for it.
@@ -286,25 +282,36 @@ def summarise(
         return summary._replace(
             gradient_ratio=_gradient_ratio(problem), curvature_ratio=_curvature_ratio(problem)
         )
-    is_table = _is_table(A)
-    ep_is_quick, ep_is_affordable = ep_cost(A, problem.rotate, is_table)
+    suitable = [name for name in _suitable_rivals(problem, earlier_method) if name in runnable]
     return summary._replace(
-        ep_is_quick=ep_is_quick,
-        ep_is_affordable=ep_is_affordable,
-        is_table=is_table,
-        row_length=_row_length(A) if A.has_columns else None,
+        prices={name: _price(runnable[name], problem) for name in suitable},
+        is_table=_is_table(A),
+        sweep_work=A.costs.product + fused_step_work(A, learns=False),
     )
 
 
-def ep_cost(A: Matrix, rotate: bool | None, is_table: bool) -> tuple[bool, bool]:
-    """Return whether a step of EP on A is quick, and whether it is affordable as a last resort."""
-    if rotate is False:
-        return False, False
-    if is_table and _factorises_for_little(A):  # a long table needs EP as much as a short one
-        return True, True
-    quick_work = min(QUICK_WORK, QUICK_PASSES * A.costs.product)
-    patient_work = min(PATIENT_WORK, PATIENT_PASSES * A.costs.product)
-    return can_factorise(A, quick_work), can_factorise(A, patient_work)
+def _suitable_rivals(problem: Problem, earlier_method: str | None) -> list[str]:
+    """Return the names of the rivals that the options allow, and that can be trusted here."""
+    A = problem.A
+    may_factorise = problem.rotate is not False
+    # VAMP has one variance for all of x, and one for all of z. Those of a real sparse matrix are
+    # far from their average, from which nothing can be learned unless the noise is Gaussian.
+    can_learn = problem.likelihood.traits.gaussian or not problem.learns
+    suits = {
+        "ep": may_factorise,
+        "bp": A.has_columns and A.costs.density is not None,
+        "vamp": may_factorise and can_learn and not A.is_sparse,
+        # A run without a tolerance owes its iterates, unless it goes on from a sampled result.
+        "gibbs": problem.tol > 0 or earlier_method == "gibbs",
+    }
+    return [name for name, is_suitable in suits.items() if is_suitable]
+
+
+def _price(method: type[Method], problem: Problem) -> float:
+    """Return a rival's price. It writes out no operator until the run has made as many calls."""
+    A = problem.A
+    is_written_out = not (A.has_columns or A.is_sparse or method.name == VAMP.method)
+    return max(method.price(problem), is_written_out * PATIENCE * A.costs.explicit_work)
 
 
 def _factorises_for_little(A: Matrix) -> bool:
@@ -322,12 +329,6 @@ def _is_table(A: Matrix) -> bool:
     m = np.count_nonzero(A.squares.rows)
     is_constant = m * abs(A.means) ** 2 > (1 - CONSTANT_COLUMN_VARIANCE) * A.squares.columns
     return bool(np.any(is_constant))
-
-
-def _row_length(A: Matrix) -> float | None:
-    """Return the mean count of entries in a row, if A's columns come as a sparse array."""
-    density = A.costs.density
-    return None if density is None else density * A.shape[1]
 
 
 def _gradient_ratio(problem: Problem) -> float | None:

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from fastgamp.common.progress import progress_bar
 from fastgamp.common.records import Record, Saved
 from fastgamp.matrices import Meter
 from fastgamp.methods import Messages, Method, Problem, Snapshot, Start, State, begin
@@ -65,10 +66,11 @@ class Run:
         method: str | type[Method],
         init: Result | State | None,
         given_matrix: object,
+        progress: bool | None = False,
     ) -> None:
         self._given_models = problem.likelihood, problem.prior
         if method == "auto" and _learns_from_the_mean(problem):
-            problem = _with_learned_models(problem, init, given_matrix)
+            problem = _with_learned_models(problem, init, given_matrix, progress)
         earlier_method = init.method if isinstance(init, Result) else None
         is_warm = init is not None and init.x is not None
         self._plan = plan_run(problem, method, earlier_method, is_warm)
@@ -88,6 +90,11 @@ class Run:
             history = saved.like("history", np.zeros((self.statistics.n_iter, 3)))
             self._history.extend(history.flat)
             self._problem.meter.sweeps = saved.like("n_sweeps", 0.0)
+
+    @property
+    def method(self) -> str:
+        """The name of the method that takes the next step."""
+        return self._driver.method_name
 
     def step(self) -> None:
         """Take a step, and record it unless it failed."""
@@ -200,15 +207,17 @@ def _learns_from_the_mean(problem: Problem) -> bool:
 
 
 def _with_learned_models(
-    problem: Problem, init: Result | State | None, given_matrix: object
+    problem: Problem, init: Result | State | None, given_matrix: object, progress: bool | None
 ) -> Problem:
     """Return the problem with the models that a whole run for its mean has learned."""
     tol = max(problem.tol, LEARNING_TOL)
     for_mean = problem._replace(mode="mmse", tol=tol, shared_sweep=None)
     run = Run(for_mean, "auto", init, given_matrix)
     run.start(saved=None)
-    while (status := verdict(run.statistics, tol, LEARNING_STEPS)) is None:
-        run.step()
+    with progress_bar(run.method.upper(), LEARNING_STEPS, progress) as bar:
+        while (status := verdict(run.statistics, tol, LEARNING_STEPS)) is None:
+            run.step()
+            bar.advance(note="learning", method=run.method)
     result = run.outcome(status, tol, is_last=True)()
     return problem._replace(prior=result.prior, likelihood=result.likelihood)
 

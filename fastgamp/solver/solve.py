@@ -44,7 +44,7 @@ def solve(
     tol: float | None = None,
     init: Result | State | None = None,
     callback: Callable[[Result], object] | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     threads: int | None = None,
     rotate: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -93,8 +93,9 @@ def solve(
         Where to start. By default, at the prior's mean and variance.
     callback : callable, optional
         Receives the `Result` so far after each iteration, and stops the run by returning True.
-    progress : bool
-        Whether to show a progress bar.
+    progress : bool, optional
+        Whether to show a progress bar, which names the method that is running. By default it is
+        shown on a terminal, after a second.
     threads : int, optional
         By default, Numba's count, within any CPU quota. The same input, count and machine give the
         same bits. Small problems use one.
@@ -131,19 +132,20 @@ def solve(
       noise. It goes astray there on real data. Columns that a model ties together count as sparse.
     - A non-convex problem stays with GAMP under MPI, and on a large sparse matrix that is mapped
       or centred by an estimator, which "bp" copies only if it is forced. With ``init=result`` it
-      starts at that result's method, if its row of the table has that.
-    - Under a non-convex prior with a density and a log-concave likelihood, "gibbs" takes over from
-      a run that stalls, and from a fixed point that a few sweeps refute. Neither happens with
-      ``tol=0``, and the fixed point of undamped GAMP is not tested. The earlier answer stays the
-      result unless the chains improve on it.
+      starts at that result's method, if its route has that.
+    - "gibbs" needs a non-convex prior with a density, and a log-concave likelihood. It does not
+      take over if ``tol=0``. Once "ep" has converged, neither "bp" nor "vamp" is tried.
+    - A run that misses its tolerance returns the best answer of all its methods. A callback sees
+      the running method's last iterate, which is also the result if the callback stops the run.
     - In MAP mode, what is left out of the models is first learned by a run for their mean.
 
     **Convergence.** A change within eight rounding errors of the products counts as none. When
     ``y = 0`` the means never move, and the residual is the change in the total variance. A run has
     diverged when x has grown 1e10-fold or stops being finite, or when a convex problem has no
     optimum. With a numeric `damping` it then returns its last finite state. With "auto" it first
-    tries other methods and more damping. It also ends as "stopped" at a fixed point where the data
-    bear no information, as x = 0 is under a likelihood of magnitudes.
+    tries other methods and more damping. It ends as "stopped" once no method is worth more work,
+    and at a fixed point where the data bear no information, as x = 0 is under a likelihood of
+    magnitudes, if no other start finds a better one.
 
     **Convex problems.** Under a Gaussian prior the residual of "convex" bounds the error of x,
     relative to its distance from the prior's mean. Under an l1 prior it bounds half the relative
@@ -175,6 +177,9 @@ def solve(
     reads. The file holds about ten vectors and, under "bp", two numbers for each entry of A.
     Under "gibbs" it holds about twenty more vectors.
     """
+    team = team_of(A)
+    if team.rank:
+        progress = False
     solver = Solver(
         A,
         prior,
@@ -186,14 +191,14 @@ def solve(
         max_iter=max_iter,
         tol=tol,
         init=init,
+        progress=progress,
         threads=threads,
         rotate=rotate,
         checkpoint=checkpoint,
         checkpoint_every=checkpoint_every,
     )
-    team = team_of(A)
     with saving_on_interrupt(solver), team.together():
-        _iterate(solver, team, callback, show_progress=bool(progress) and team.rank == 0)
+        _iterate(solver, team, callback, progress)
     was_stopped_by_callback = solver.status is None
     tol = solver.tol
     max_iter = solver.max_iter
@@ -213,17 +218,17 @@ def solve(
 
 
 def _iterate(
-    solver: Solver, team: Team, callback: Callable[[Result], object] | None, show_progress: bool
+    solver: Solver, team: Team, callback: Callable[[Result], object] | None, progress: bool | None
 ) -> None:
     """Step the solver until it ends, or until the callback returns True on any process."""
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable; got {callback!r}")
     has_callback = team.total(callback is not None)  # on any process, and then all take part
-    with progress_bar("GAMP", solver.max_iter, show=show_progress, done=solver.n_iter) as bar:
+    with progress_bar(solver.method.upper(), solver.max_iter, progress, solver.n_iter) as bar:
         while solver.status is None:
             residual = solver.step()
-            if show_progress:
-                bar.advance(note=f"residual {residual:.1e}")
+            if bar.is_shown:
+                bar.advance(note=f"residual {residual:.1e}", method=solver.method)
             if has_callback:
                 result = solver.result()
                 with callers_settings():

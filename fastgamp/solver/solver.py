@@ -36,8 +36,8 @@ _UNGUARDED = nullcontext()
 class Solver:
     """A run for callers who own the outer loop.
 
-    It takes the problem and options of `solve`, except `callback` and `progress`. It gives no
-    warning about its answer.
+    It takes the problem and options of `solve`, except `callback`. It gives no warning about its
+    answer. `progress` concerns only the run that learns a mode's parameters before the first step.
 
     Examples
     --------
@@ -60,6 +60,7 @@ class Solver:
         max_iter: int = MAX_ITER,
         tol: float | None = None,
         init: Result | State | None = None,
+        progress: bool | None = False,
         threads: int | None = None,
         rotate: bool | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
@@ -97,7 +98,7 @@ class Solver:
 
             starts = self._starts(init, first.A.single.shape)
             self._runs = [
-                Run(problem._replace(tol=self.tol), method, start, given_matrix=A)
+                Run(problem._replace(tol=self.tol), method, start, A, progress)
                 for problem, start in zip(problems, starts, strict=True)
             ]
             self._shared_sweep = first.shared_sweep or SharedSweep(first.A)
@@ -120,6 +121,12 @@ class Solver:
     def n_iter(self) -> int:
         """How many iterations have run."""
         return max(run.statistics.n_iter for run in self._runs)
+
+    @property
+    def method(self) -> str:
+        """The method that takes the next step: of several problems, in the first that goes on."""
+        running = (run for run in self._runs if self._status_of(run) is None)
+        return next(running, self._runs[0]).method
 
     @property
     def residual(self) -> float:

@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 
 from fastgamp.common.records import Record, Saved
 from fastgamp.methods.progress import AT_ROUNDING, Progress, Step
-from fastgamp.solver.routes import Route, RouteStage
+from fastgamp.solver.routes import UNEVEN_SPECTRUM_THETA, RouteStage
 
 # A run is slow if so many steps cut neither its residual nor its total variance by this factor. At
 # that rate a residual of 1e-6 takes 200 steps, and the next method needs far fewer.
@@ -22,6 +22,9 @@ STALLED_GAIN = 0.7
 # Towards a stall, a step that lowers the residual counts only so much, so that progress may be slow
 # if it is steady.
 FALLING_STEP_WEIGHT = 0.25
+# A rival is reviewed once in so many steps, and is gaining if its error has fallen by this factor.
+REVIEW_STEPS = 20
+REVIEW_GAIN = 0.995
 # Each restart halves theta. At 1/32, a run that stayed stable would be too slow to matter.
 MAX_RESTARTS = 5
 
@@ -57,7 +60,15 @@ class RunStatistics(NamedTuple):
     has_blown_up: bool = False
     has_failed: bool = False  # whether the last try at a step gave no iterate
     n_failures: int = 0
-    is_poor: bool = False  # whether the method has settled on a poor answer, or has given way
+    is_poor: bool = False  # whether the method has settled on a poor answer
+    gives_way: bool = False  # whether the next step is another method's
+    has_ended: bool = False  # whether the method is of no more use, and no other is left
+    work: float = 0.0  # of the whole run, in the unit of `fastgamp.matrices.costs`
+    earlier_work: float = 0.0  # before the current method began
+    error_ratio: float = (
+        math.inf
+    )  # its leave-one-out error over the earlier answer's, when last seen
+    is_gaining: bool = False  # whether that was below the one before
 
     def to_arrays(self) -> Record:
         """Return what a checkpoint stores."""
@@ -76,6 +87,12 @@ class RunStatistics(NamedTuple):
             "has_failed": self.has_failed,
             "failures": self.n_failures,
             "is_poor": self.is_poor,
+            "gives_way": self.gives_way,
+            "has_ended": self.has_ended,
+            "work": self.work,
+            "earlier_work": self.earlier_work,
+            "error_ratio": self.error_ratio,
+            "is_gaining": self.is_gaining,
         }
 
     @classmethod
@@ -96,13 +113,22 @@ class RunStatistics(NamedTuple):
             has_failed=saved.like("has_failed", False),
             n_failures=saved.like("failures", 0),
             is_poor=saved.like("is_poor", False),
+            gives_way=saved.like("gives_way", False),
+            has_ended=saved.like("has_ended", False),
+            work=saved.like("work", 0.0),
+            earlier_work=saved.like("earlier_work", 0.0),
+            error_ratio=saved.like("error_ratio", 0.0),
+            is_gaining=saved.like("is_gaining", False),
         )
 
 
-def after_step(before: RunStatistics, step: Step, eps: float, is_automatic: bool) -> RunStatistics:
-    """Return the statistics after a step, on a matrix whose products have the relative error `eps`.
+def after_step(
+    before: RunStatistics, step: Step, work: float, eps: float, is_automatic: bool
+) -> RunStatistics:
+    """Return the statistics after a step that took this `work`.
 
-    Only a run whose damping `is_automatic` acts on its progress, so no other records it.
+    The matrix's products have the relative error `eps`. Only a run whose damping `is_automatic`
+    acts on its progress, so no other records it.
     """
     residual = step.residual
     if not is_automatic:
@@ -130,6 +156,10 @@ def after_step(before: RunStatistics, step: Step, eps: float, is_automatic: bool
         starts_over=step.starts_over,
         has_blown_up=step.has_blown_up,
         n_failures=before.n_failures,
+        work=before.work + work,
+        earlier_work=before.earlier_work,
+        error_ratio=before.error_ratio,
+        is_gaining=before.is_gaining,
     )
 
 
@@ -147,17 +177,25 @@ def after_switch(before: RunStatistics) -> RunStatistics:
         steps_since_kept=0,
         starts_over=True,
         is_poor=False,
+        gives_way=False,
+        earlier_work=before.work,
+        error_ratio=math.inf,
+        is_gaining=False,
     )
 
 
-def after_poor_answer(before: RunStatistics) -> RunStatistics:
-    """Return the statistics for an iterate that must end its stage, and not the run."""
-    return before._replace(is_poor=True, residual=math.inf, stalled_steps=_NO_PROGRESS)
+def after_review(before: RunStatistics, error_ratio: float) -> RunStatistics:
+    """Return the statistics once a rival's iterate has been compared with the earlier answer."""
+    is_gaining = error_ratio < REVIEW_GAIN * before.error_ratio
+    return before._replace(error_ratio=error_ratio, is_gaining=is_gaining)
 
 
-def after_dead_end(before: RunStatistics) -> RunStatistics:
-    """Return the statistics for a fixed point that is no answer, when no other method is left."""
-    return before._replace(is_poor=True)
+def after_stage(before: RunStatistics, has_successor: bool) -> RunStatistics:
+    """Return the statistics for an iterate that ends its stage, and the run if that is the last."""
+    if not has_successor:
+        return before._replace(has_ended=True)
+    residual = math.inf if before.is_poor else before.residual  # so as not to pass for converged
+    return before._replace(gives_way=True, residual=residual, stalled_steps=_NO_PROGRESS)
 
 
 def is_slow(statistics: RunStatistics) -> bool:
@@ -170,24 +208,42 @@ def has_stalled(statistics: RunStatistics) -> bool:
     return statistics.stalled_steps.waited > STALLED_STEPS
 
 
-def next_move(statistics: RunStatistics, route: Route, can_retry: bool) -> Move:
-    """Return what to do next, when `route` holds the current stage and those that are left."""
-    if len(route) > 1 and _has_ended(route[0], statistics):
+def is_overdue(statistics: RunStatistics, stage: RouteStage) -> bool:
+    """Return True if a method is slow and, as a rival, has used up its budget and stopped gaining.
+
+    The budget is at least the work of all the methods before it.
+    """
+    if not (stage.ends_if_slow and is_slow(statistics)):
+        return False
+    budget = max(stage.budget, statistics.earlier_work)
+    is_spent = statistics.work - statistics.earlier_work >= budget
+    return not stage.is_rival or (is_spent and not statistics.is_gaining)
+
+
+def should_give_way(statistics: RunStatistics, stage: RouteStage, successor: RouteStage) -> bool:
+    """Return True if a method that has neither converged nor stalled has had its turn.
+
+    A successor that costs next to nothing takes over at the first sign of trouble. A dearer one
+    waits until the run has spent a share of its price, so that neither wastes much more than the
+    other takes. Nor does it take over from GAMP on a matrix that suits that, however slow it is.
+    """
+    if not successor.wait:
+        return statistics.next_theta < stage.min_theta or is_overdue(statistics, stage)
+    if stage.method == "gamp":
+        if statistics.least_theta >= UNEVEN_SPECTRUM_THETA or not stage.ends_if_slow:
+            return False
+        if statistics.work >= 2 * successor.wait:  # then damped GAMP need not even be slow
+            return True
+    return statistics.work >= successor.wait and is_overdue(statistics, stage)
+
+
+def next_move(statistics: RunStatistics, has_successor: bool, can_retry: bool) -> Move:
+    """Return what to do next."""
+    if has_successor and (statistics.gives_way or statistics.has_failed):
         return "switch"
     if statistics.has_failed:
         return "retry" if can_retry and statistics.n_failures <= MAX_RESTARTS else "give up"
     return "step"
-
-
-def _has_ended(stage: RouteStage, statistics: RunStatistics) -> bool:
-    if statistics.has_failed or statistics.is_poor or statistics.next_theta < stage.min_theta:
-        return True
-    return (
-        stage.ends_if_slow
-        and is_slow(statistics)
-        and statistics.least_theta < stage.slow_theta
-        and statistics.n_iter >= stage.min_steps
-    )
 
 
 def verdict(statistics: RunStatistics, tol: float, max_iter: int) -> Status | None:
@@ -195,8 +251,10 @@ def verdict(statistics: RunStatistics, tol: float, max_iter: int) -> Status | No
     is_at_limit = statistics.n_iter >= max_iter
     if statistics.has_failed:
         return "diverged"
+    if tol and statistics.has_ended:
+        return "stopped"
     if tol and statistics.residual <= tol:
-        return "stopped" if statistics.is_poor else "converged"
+        return "converged"
     if statistics.has_blown_up and (tol or is_at_limit):
         return "diverged"
     if is_at_limit:

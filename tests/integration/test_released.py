@@ -69,7 +69,7 @@ def test_a_checkpoint_resumes_at_its_iteration_and_reaches_its_answer(name, tmp_
     solver = fg.Solver(*problem, checkpoint=path, checkpoint_every=1, **options)
     assert solver.n_iter == answers[f"{name}_saved_at"]
     solver.step()
-    assert np.load(path)["version"] == 4
+    assert np.load(path)["version"] == 5
     result = fg.solve(*problem, checkpoint=path, **options)
     assert result.method == {"rotated": "vamp", "newton": "convex"}.get(name, "gamp")
     # VAMP's fixed point is near that of the unitary AMP which wrote the rotated one.

@@ -257,7 +257,7 @@ def test_when_every_try_blows_up_the_start_is_returned(monkeypatch):
     monkeypatch.setattr(AutoDamping, "tighten", lambda self: setattr(self, "starts_over", True))
     problem = hard.hard_problem("mean 1", 0, 60, 100)
     with pytest.warns(fg.ConvergenceWarning, match="diverged"):
-        result = problem.solve(stepsize="scalar", rotate=False)
+        result = problem.solve(stepsize="scalar", method="gamp")
     assert result.measures == ("restart", "earlier iterate")
     np.testing.assert_array_equal([result.x, result.x_var], [np.zeros(100), np.full(100, 0.1)])
 

@@ -213,7 +213,8 @@ def test_the_second_releases_checkpoints_resume_and_reach_its_answers(stored, tm
     solver.step()
     result = fg.solve(*problem, checkpoint=path, **options)
     assert result.converged
-    assert_close(result.x, answers[name], 1e-8)
+    # That release finished the groups by EP, where VAMP is now the cheaper.
+    assert_close(result.x, answers[name], 1e-6 if name == "groups" else 1e-8)
 
 
 def identity(r, r_var):
@@ -297,5 +298,8 @@ def test_the_manual_has_the_whole_schema(tmp_path):
     for name, scenario in SCENARIOS.items():
         scenario.solve(checkpoint=tmp_path / name)
         written |= set(np.load(tmp_path / name))
-    parts = (re.sub(r"^(kept\.\w+\.k)\.\w+", r"\1.NAME", n.replace(".0.", ".k.")) for n in written)
+    parts = (
+        re.sub(r"^((kept|earlier)\.\w+\.k)\.\w+", r"\1.NAME", n.replace(".0.", ".k."))
+        for n in written
+    )
     assert set(parts) == documented

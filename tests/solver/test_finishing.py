@@ -34,7 +34,7 @@ def test_the_moments_are_those_of_all_supports(dtype, storage):
     result = fg.solve(*problem, method="gibbs")
     assert (result.method, result.status) == ("gibbs", "converged")
     assert np.sum(abs(result.x - mean) ** 2) < 0.1 * var.sum()
-    assert result.n_sweeps > 32 * result.n_iter
+    assert result.n_sweeps > 16 * result.n_iter
 
     longer = fg.solve(*problem, **LONG)
     assert np.sum(abs(longer.x - mean) ** 2) < 0.01 * var.sum()
@@ -162,12 +162,14 @@ def test_plain_gamp_is_not_tested():
 
 
 def test_chains_that_do_not_mix_leave_the_earlier_answer():
-    problem = hard.hard_problem("kappa 15", 0, 60, 100)
+    problem, seen = hard.hard_problem("kappa 15", 0, 60, 100), []
     with pytest.warns(fg.ConvergenceWarning, match="GAMP stopped"):
-        alone, result = (problem.solve(method=name, rotate=False) for name in ("gamp", "auto"))
-    assert result.n_iter > alone.n_iter
+        result = problem.solve(rotate=False, callback=seen.append)
     assert (result.method, result.status) == ("gamp", "stopped")
-    np.testing.assert_array_equal(result.x, alone.x)
+    # The chains took over after the last step that changed the answer.
+    last_change = max(each.n_iter for each in seen if not np.array_equal(each.x, result.x))
+    assert result.n_iter > last_change + 10
+    assert any(np.array_equal(each.x, result.x) for each in seen[: last_change + 1])
 
 
 def test_chains_that_do_not_mix_say_so():

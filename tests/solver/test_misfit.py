@@ -47,7 +47,7 @@ def test_exact_data_and_empty_rows_are_no_misfit():
     assert result.misfit < 1.2
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "gamp"}, {"method": "ep"}, {"damping": 0.5}])
+@pytest.mark.parametrize("options", [{"method": "gamp"}, {"method": "ep"}, {"damping": 0.5}])
 def test_the_point_between_two_mirrored_answers_is_no_answer(options):
     problem = PROBLEM.A[:100, :60], PROBLEM.prior
     noise = likelihoods.Magnitude(abs(PROBLEM.A[:100, :60] @ PROBLEM.x[:60]), var=VAR)
@@ -57,3 +57,7 @@ def test_the_point_between_two_mirrored_answers_is_no_answer(options):
     assert not result.x.any()
     assert result.misfit == np.inf
     assert result.converged == is_plain
+
+    restarted = fg.solve(*problem, noise, init=fg.State(x=0))
+    assert restarted.converged
+    np.testing.assert_allclose(abs(restarted.x), abs(PROBLEM.x[:60]), atol=0.05)

@@ -7,28 +7,27 @@ import pytest
 
 from fastgamp.common.records import Saved, flattened
 from fastgamp.methods.progress import Progress, Step
-from fastgamp.solver.routes import ProblemSummary, RouteStage, choose_route
+from fastgamp.solver.routes import BP, CONVEX, GAMP, LASSO_GAMP, PHASE_GAMP, VAMP
 from fastgamp.solver.stopping import (
     RunStatistics,
     after_failure,
+    after_review,
     after_step,
+    is_overdue,
     last_is_best,
     next_move,
+    should_give_way,
     verdict,
 )
 
 EPS = 2.0**-52
-SMALL = ProblemSummary({"gamp", "bp", "vamp", "ep"}, ep_is_quick=True, ep_is_affordable=True)
-MEDIUM = {"ep_is_quick": False}
-LARGE = {"ep_is_quick": False, "ep_is_affordable": False}
-OPERATOR = {"is_stored": False}
 
 
 def statistics_after_each(steps, is_automatic=True):
     def after(before, step):
-        return (
-            after_failure(before) if step is None else after_step(before, step, EPS, is_automatic)
-        )
+        if step is None:
+            return after_failure(before)
+        return after_step(before, step, 1.0, EPS, is_automatic)  # so work counts the steps
 
     return list(itertools.accumulate(steps, after, initial=RunStatistics()))[1:]
 
@@ -40,38 +39,46 @@ def first_where(condition, steps):
 STILL, DAMPED = Step(1.0), Step(1.0, theta_x=0.5, next_theta=0.5)
 
 
+BRISK = [DAMPED._replace(residual=0.9**k) for k in range(200)]
+
+
 @pytest.mark.parametrize(
-    ("change", "steps", "expected"),
+    ("stage", "successor", "steps", "expected"),
     [
-        ({}, [Step(0.9**k) for k in range(200)], None),
-        ({}, [Step(0.99**k) for k in range(200)], 27),
-        ({}, [Step(1.0, variance=0.9**k) for k in range(200)], None),
-        ({}, [Step(10 * EPS)] * 200, None),
-        ({}, [Step(1.0, starts_over=k == 9) for k in range(200)], 37),
-        ({}, [STILL, DAMPED], 2),
-        (LARGE, [STILL] * 200, None),
-        (LARGE, [DAMPED] + [STILL] * 200, 27),
-        (OPERATOR, [STILL, DAMPED], 2),
-        (LARGE | {"row_length": 20}, [STILL, DAMPED], 2),
-        (LARGE | {"row_length": 200}, [DAMPED] * 200, 50),
-        (LARGE | {"row_length": 20, "earlier_method": "bp"}, [DAMPED] * 300, None),
-        (MEDIUM | {"earlier_method": "vamp"}, [DAMPED] * 300, 200),
+        (GAMP, CONVEX, [Step(0.9**k) for k in range(200)], None),
+        (GAMP, CONVEX, [Step(0.99**k) for k in range(200)], 27),
+        (GAMP, CONVEX, [Step(1.0, variance=0.9**k) for k in range(200)], None),
+        (GAMP, CONVEX, [Step(10 * EPS)] * 200, None),
+        (GAMP, CONVEX, [Step(1.0, starts_over=k == 9) for k in range(200)], 37),
+        (GAMP, CONVEX, [STILL, DAMPED], 2),
+        (LASSO_GAMP, CONVEX, BRISK, None),
+        (GAMP, VAMP._replace(wait=60), [STILL] * 200, None),
+        (GAMP, VAMP._replace(wait=20), [DAMPED] + [STILL] * 200, 27),
+        (GAMP, VAMP._replace(wait=60), [DAMPED] * 200, 60),
+        (GAMP, VAMP._replace(wait=60), BRISK, 120),
+        (PHASE_GAMP, VAMP._replace(wait=60), [DAMPED] * 200, None),
+        (BP._replace(budget=90), VAMP._replace(wait=60), [DAMPED] * 200, 90),
+        (BP._replace(budget=90), VAMP._replace(wait=60), BRISK, None),
     ],
 )
-def test_when_a_run_switches(change, steps, expected):
-    route = choose_route(SMALL._replace(**change))
-    assert first_where(lambda c: next_move(c, route, True) == "switch", steps) == expected
+def test_when_a_method_gives_way(stage, successor, steps, expected):
+    assert first_where(lambda run: should_give_way(run, stage, successor), steps) == expected
 
 
-def test_a_failure_brings_the_fallback_or_else_five_retries():
-    failures, gamp, convex = (
-        statistics_after_each([None] * 6),
-        RouteStage("gamp"),
-        RouteStage("convex"),
-    )
-    assert next_move(failures[0], (gamp, convex), True) == "switch"
-    assert [next_move(c, (gamp,), True) for c in failures] == ["retry"] * 5 + ["give up"]
-    assert next_move(failures[0], (convex,), False) == "give up"
+def test_a_rival_may_do_the_work_of_those_before_it_and_more_while_it_gains():
+    slow = statistics_after_each([STILL] * 100)[-1]
+    rival = VAMP._replace(budget=10)
+    assert is_overdue(slow._replace(earlier_work=50), rival)
+    assert not is_overdue(slow._replace(earlier_work=51), rival)
+    assert not is_overdue(after_review(after_review(slow, 1.0), 0.9), rival)
+    assert is_overdue(after_review(after_review(slow, 1.0), 1.0), rival)
+
+
+def test_a_failure_brings_the_next_stage_or_else_five_retries():
+    failures = statistics_after_each([None] * 6)
+    assert next_move(failures[0], has_successor=True, can_retry=True) == "switch"
+    assert [next_move(c, False, True) for c in failures] == ["retry"] * 5 + ["give up"]
+    assert next_move(failures[0], has_successor=False, can_retry=False) == "give up"
     assert verdict(failures[0], 0, 100) == "diverged"
 
 
@@ -108,6 +115,7 @@ def test_each_statistic_is_stored_under_its_name_and_read_back():
     stored = {"n_iter": 7, "residual": 0.5, "least": 0.25, "next_theta": 0.9, "lowest_theta": 0.8}
     stored |= {"age": 3, "failures": 2, "pace.waited": 1.0, "headway.waited": 4.0}
     flags = {name: name for name in ("starts_over", "has_blown_up", "has_failed", "is_poor")}
+    flags |= {name: name for name in ("gives_way", "has_ended", "is_gaining")}
     for field, name in (flags | {"should_keep": "is_kept"}).items():
         statistics = numbers._replace(**{field: True})
         arrays = dict(flattened(statistics.to_arrays()))

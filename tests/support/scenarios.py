@@ -69,6 +69,9 @@ SCENARIOS = {
     ),
     "evidence": _scenario(_SMOOTH, priors.Gaussian(), likelihoods.Gaussian, "rotation"),
     "short rows": _scenario(_SHORT, priors.BernoulliGaussian(), _known, "", method="bp"),
+    "restarts": _scenario(
+        _IID, _SPARSE, lambda y: likelihoods.Magnitude(abs(y), var=1 / 16), "", init=fg.State(x=0)
+    ),
     "cut short": _scenario(_WALK, priors.GaussianMixture(), _known, "", rotate=False, max_iter=90),
 }
 

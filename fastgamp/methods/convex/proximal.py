@@ -1,8 +1,11 @@
-"""The optimum under a prior that is known only by the proximal function of the whole vector.
+"""The optimum of a convex problem from the models' proximal functions alone.
 
-Such a prior has no Hessian, and takes one stepsize for all of x. So this is PDHG, which converges
-for any convex models and any A. It is accelerated by Halpern's iteration with reflection and
-restarts, and each restart balances the primal and the dual step anew.
+This is PDHG, which converges for any convex models and any A. It is accelerated by Halpern's
+iteration with reflection and restarts, and each restart balances the primal and the dual step anew.
+
+It serves a prior that is a proximal function of the whole vector, which has no Hessian. It also
+serves a likelihood with kinks on an operator, as in total variation. There it comes near the
+optimum in a small share of the products that Newton's systems take.
 """
 
 import functools
@@ -13,6 +16,7 @@ import numpy as np
 
 from fastgamp.common import ROUNDING_ERRORS
 from fastgamp.common.records import Record, Saved
+from fastgamp.linalg.krylov import rough_norm
 from fastgamp.linalg.vectors import dot, reciprocal, relative, squared_norm
 from fastgamp.methods.base import (
     FREE_DAMPING,
@@ -26,7 +30,6 @@ from fastgamp.methods.base import (
 )
 from fastgamp.methods.convex.method import HANDOVER_RESIDUAL
 from fastgamp.methods.convex.objective import widened_matrix
-from fastgamp.methods.gamp.pdhg import stable_steps
 from fastgamp.methods.problem import Problem, Start, State
 from fastgamp.methods.progress import Step
 from fastgamp.model.base import Message
@@ -37,8 +40,19 @@ RESTART_SHARE = 0.2
 # It restarts anyway once it has taken half as many iterations as all before it, within these
 # bounds, so that a poor balance of the steps is soon corrected.
 RESTART_ITERATIONS = (10, 1000)
+# In a wait for progress, so many iterations count as one step of another method.
+ITERATIONS_PER_STEP = 100
+# So many steps of Lanczos' method find a norm to within a few percent, and a block's roughly.
+NORM_STEPS = 25
+BLOCK_STEPS = 6
+# PDHG converges if ``nu_p tau_r |A|^2`` is below 1. This leaves room for the error of that norm.
+STEP_PRODUCT = 0.95
 # The variances are only estimates, and rest on a measured derivative. So they get these many steps.
 VARIANCE_STEPS = 20
+
+
+def _has_proximal_prior(problem: Problem) -> bool:
+    return problem.prior.traits.convex or problem.prior.takes_one_variance(problem.mode)
 
 
 class _Iterate(NamedTuple):
@@ -62,10 +76,8 @@ class Proximal(Method):
     calls_blas = False
     handover_residual = HANDOVER_RESIDUAL
     needs = (
-        Need(
-            "a function as the prior, and mode='map'",
-            lambda problem: problem.prior.takes_one_variance(problem.mode),
-        ),
+        Need("mode='map'", lambda problem: problem.mode == "map"),
+        Need("a convex prior, or a function as the prior", _has_proximal_prior),
         Need("a convex likelihood", lambda problem: problem.likelihood.traits.convex),
         KNOWN_MODELS,
         ONE_PROCESS,
@@ -82,7 +94,8 @@ class Proximal(Method):
         # The steps are ``nu_p = balance * row_profile`` and ``tau_r = unit_step / balance``.
         mean_square = row_squares.mean() or 1.0
         self._row_profile = mean_square / np.where(row_squares > 0, row_squares, mean_square)
-        self._unit_step = float(stable_steps(problem, self._row_profile, tau_r=None)[1])
+        self._level_blocks()
+        self._unit_step = STEP_PRODUCT / (self._squared_norm(self._row_profile) or 1.0)
         self._balance = problem.natural_dual_step(start.state.x_var)
         self._column_profile = reciprocal(np.where(column_squares, column_squares, mean_square))
 
@@ -94,6 +107,22 @@ class Proximal(Method):
             self._s = saved.like("s", self._s)
             self._balance = saved.like("balance", 0.0)
             self._iterations = saved.like("iterations", 0)
+
+    def _level_blocks(self) -> None:
+        """Scale the rows' profile so that each of the likelihood's blocks has the same norm."""
+        parts = self._problem.likelihood.parts()
+        if len(parts) == 1:
+            return
+        for part in parts:
+            block_profile = np.zeros_like(self._row_profile)
+            block_profile[part.entries] = self._row_profile[part.entries]
+            self._row_profile[part.entries] /= self._squared_norm(block_profile, BLOCK_STEPS) or 1.0
+        self._row_profile /= self._row_profile.max()
+
+    def _squared_norm(self, row_weights: np.ndarray, steps: int = NORM_STEPS) -> float:
+        """Return a slight underestimate of the norm of ``A^H diag(row_weights) A``."""
+        products = self._products
+        return rough_norm(products.normal(row_weights), products.shape[1], products.dtype, steps)
 
     def state(self) -> Record:
         return {
@@ -136,7 +165,8 @@ class Proximal(Method):
         self._s = image.s
         self._iterations += count
         self._rebalance(image.minus(anchor))
-        return Step(self._residual(image, move, nu_p, tau_r))
+        duration = max(count / ITERATIONS_PER_STEP, 1.0)
+        return Step(self._residual(image, move, nu_p, tau_r), duration=duration)
 
     def _pdhg(self, iterate: _Iterate, nu_p: np.ndarray, tau_r: float) -> _Iterate:
         """Return where one iteration of PDHG leads."""

@@ -15,6 +15,7 @@ from fastgamp.methods.gamp.damping import AutoDamping
 from fastgamp.methods.gamp.iteration import Iteration, Thetas
 from fastgamp.methods.problem import Problem, Start
 from fastgamp.methods.progress import BLOW_UP, Step
+from fastgamp.methods.work import fused_step_work
 
 
 @dataclass
@@ -76,6 +77,8 @@ class Gamp(Method):
         self._start = start
         self._learns = start.learns
         self._eps = problem.A.eps
+        self._meter = problem.meter
+        self._step_work = fused_step_work(problem.A, start.learns)
         self._largest_number = float(np.finfo(problem.A.dtype).max)  # that a result can hold
         given = self.iteration.problem.damping
         self._damping = Thetas(*given) if given else AutoDamping.starting_at(start.theta)
@@ -152,6 +155,7 @@ class Gamp(Method):
         if self._learns and self._monitor.is_finite:
             self._learn(thetas.s)  # the evidence lags as s does, so it must not be followed faster
         rows, columns = self.iteration.step(thetas)
+        self._meter.other_work += self._step_work
         norm = math.sqrt(rows.size + columns.size + rows.change + columns.change)
         is_in_range = norm + abs(columns.derivative_sum) < self._largest_number
         self._monitor.is_finite = is_in_range and math.isfinite(rows.derivative_sum)

@@ -15,28 +15,30 @@ import numpy as np
 
 from fastgamp.common import Pair
 from fastgamp.common.records import Record, Saved
-from fastgamp.gaussian import PATIENT_WORK
 from fastgamp.likelihoods import Likelihood
 from fastgamp.linalg.vectors import dot
+from fastgamp.matrices import Matrix
 from fastgamp.methods import Method, Need, Problem, Snapshot, Start, State, sites
 from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, ONE_PROCESS
 from fastgamp.methods.learning import MAX_STEP, Evidence, Learning
 from fastgamp.methods.misfit import MisfitEstimator
 from fastgamp.methods.progress import Step
+from fastgamp.methods.work import unfused_step_work
 from fastgamp.model.base import Message
 from fastgamp.posteriors.sampling.cavities import column_cavities, row_cavities
-from fastgamp.posteriors.sampling.chains import CHAINS, SEARCH_SHARE
-from fastgamp.posteriors.sampling.clusters import CLUSTER_SIZE
+from fastgamp.posteriors.sampling.chains import CHAINS
 from fastgamp.posteriors.sampling.state import Target
-from fastgamp.posteriors.sampling.sweeper import Sweeper, job_for
+from fastgamp.posteriors.sampling.sweeper import Sweeper, job_for, sweep_work
 
 # A step takes so many sweeps of each chain, which repay the set-up for its parameters.
-STEP_SWEEPS = 8
-# It is far dearer than a step of message passing, so a run waits for progress a fifth as many.
-STEP_DURATION = 5.0
+STEP_SWEEPS = 4
+# It is far dearer than a step of message passing, so it counts as this many in a wait.
+STEP_DURATION = 2.5
 # So many first steps count in no later average. They make the chains fit the data, so that what is
 # then left unexplained is worth a search.
 WARM_UP_STEPS = 2
+# The searches for clusters take this share of the work of the steps' single-site sweeps.
+SEARCH_SHARE = 0.2
 # A step's weight in the averages grows as this power of its number. The first half of a run then
 # has an eighth of the weight, and the average is as precise as a plain one of the second half.
 RECENCY = 2
@@ -49,8 +51,9 @@ TRUSTED_MISFIT = 0.5
 # Chains that share their start agree at first, so their error is not believed before this step.
 LEAST_STEPS = 10
 # Where a few entries make up the error, its estimate is rough, and may be low by chance. So a run
-# takes up to this many steps in any case, as far as some seconds' work pays for them.
+# takes up to this many steps in any case, as far as so much work pays for them.
 CHEAP_STEPS = 40
+CHEAP_WORK = 3e8
 # Sites move at most this share of the way in a step, since the first draws say little of z.
 SITE_THETA = 0.3
 # A prior that was learned without such effects takes so many steps to allow them.
@@ -147,22 +150,25 @@ class Gibbs(Method):
         self._lagging = np.zeros(n, dtype)  # the running average of the running average of x
         self._data_precision = self._sweeper.data_precision(self._target)
         self._steps = 0
-        step_work = STEP_SWEEPS * CHAINS * self._sweeper.most_work
-        self._least_steps = min(max(PATIENT_WORK // step_work, LEAST_STEPS), CHEAP_STEPS)
+        self._least_steps = _least_steps(problem.A, start.learns)
         if saved:
             self._steps = saved.like("steps", 0)
-            self._sweeper.clusters = _stored_clusters(saved, n)
+            self._sweeper.restore(saved)
             saved.fill(self._arrays())
-            return
-        for learning in start.prior, start.likelihood:
-            for learner in learning.learners.values():  # an earlier cycle may have cut its gain
-                learner.state = learner.state._replace(gain=1.0)
+
+    @classmethod
+    def price(cls, problem: Problem) -> float:
+        A = problem.A
+        sweeps = _least_steps(A, problem.learns) * _step_work(A, problem.learns)
+        return A.costs.explicit_work + (1 + SEARCH_SHARE) * sweeps
 
     @np.errstate(all="ignore")
     def step(self) -> Step | None:
         sweeper = self._sweeper
         averages = self._averages
         self._steps += 1
+        overhead = unfused_step_work(self._problem.A, self._start.learns)
+        self._problem.meter.other_work += CHAINS * overhead
         weight = (RECENCY + 1) / (RECENCY + max(self._steps - WARM_UP_STEPS, 1))
 
         if self._steps.bit_count() == 1:  # each search serves until the run is twice as long
@@ -198,10 +204,18 @@ class Gibbs(Method):
         The squared distance between the two is the sum of their squared errors. But chains that do
         not mix can go astray together, and then their error is unknown.
         """
+        return self.has_moved() and (self.nearly_agree() or self._fits_data())
+
+    @np.errstate(all="ignore")
+    def nearly_agree(self) -> bool:
+        """Return True if the average's error is small, though it may not yet be negligible."""
+        return self._error_share() <= TRUSTED_ERROR
+
+    @np.errstate(all="ignore")
+    def has_moved(self) -> bool:
+        """Return True if the average is further from the start than its own error explains."""
         move = self._weighted_squares(self._averages.x.mean(axis=0))
-        if self._steps < LEAST_STEPS or move <= 2 * self._sampling_error():
-            return False
-        return self._error_share() <= TRUSTED_ERROR or self._fits_data()
+        return self._steps >= LEAST_STEPS and move > 2 * self._sampling_error()
 
     @np.errstate(all="ignore")
     def snapshot(self) -> Snapshot:
@@ -222,7 +236,7 @@ class Gibbs(Method):
         return {
             "centre": self._centre,
             "steps": self._steps,
-            "clusters": self._sweeper.clusters,
+            **self._sweeper.to_arrays(),
             **self._arrays(),
             **self._start.learning_to_arrays(),
         }
@@ -328,10 +342,10 @@ def _learn_afresh(learning: Learning, evidence: Evidence) -> None:
         step = np.where(has_overshot, -step / 2, step)
 
 
-def _stored_clusters(saved: Saved, n: int) -> np.ndarray:
-    """Return a checkpoint's clusters. They are checked, since a kernel takes them as indices."""
-    shape = saved["clusters"].size // CLUSTER_SIZE, CLUSTER_SIZE
-    clusters = saved.like("clusters", np.zeros(shape, np.int32))
-    if np.any((clusters < -1) | (clusters >= n)):
-        raise ValueError("the file is damaged: its clusters do not fit the problem")
-    return clusters
+def _step_work(A: Matrix, learns: bool) -> float:
+    """Return the most that a step takes."""
+    return CHAINS * (STEP_SWEEPS * sweep_work(A) + unfused_step_work(A, learns))
+
+
+def _least_steps(A: Matrix, learns: bool) -> int:
+    return int(min(max(CHEAP_WORK // _step_work(A, learns), LEAST_STEPS), CHEAP_STEPS))

@@ -10,16 +10,19 @@ from fastgamp.gaussian import QUICK_WORK
 from fastgamp.linalg.vectors import dot
 from fastgamp.methods import Messages, Problem
 from fastgamp.posteriors.sampling.state import Target
-from fastgamp.posteriors.sampling.sweeper import MAX_X_BIAS, SEARCH_SWEEPS, Sweeper
+from fastgamp.posteriors.sampling.sweeper import SEARCH_SWEEPS, Sweeper, sweep_work
 
 # A test takes so many sweeps of two chains, or the second number if they also move clusters.
 TEST_SWEEPS = 2
 CLUSTER_TEST_SWEEPS = 4
+# Then it takes up to so many, as far as this share of the run's work pays for them.
+MAX_TEST_SWEEPS = 16
+TEST_SHARE = 0.15
 # A search for similar columns takes at least about this much work for each column.
 COLUMN_SEARCH_WORK = 1e4
-# An answer also fails if its squared error in z is above this share of the posterior's variance,
-# which costs 2 dB. Where belief propagation works well, the share is up to 0.3.
-MAX_Z_BIAS = 0.6
+# An answer fails if its squared error in x, or in z, is above this share of the posterior's
+# variance, which costs 1.5 dB. Where belief propagation works well, the share is up to 0.3.
+MAX_BIAS = 0.4
 # Chance may add this much, in units of the noise's variance.
 CHANCE_BIAS = 5.0
 # A run that stops at `tol` may be this many times as far from its fixed point.
@@ -27,10 +30,10 @@ TOL_MARGIN = 10.0
 
 
 @np.errstate(all="ignore")
-def is_refuted(problem: Problem, messages: Messages) -> bool:
+def is_refuted(problem: Problem, messages: Messages, run_work: float) -> bool:
     """Return True if a search or a few sweeps show a fixed point to be far from the posterior mean.
 
-    The search for similar columns is made unless it is both slow and dearer than the run has been.
+    The search for similar columns is made unless it is both slow and dearer than the `run_work`.
     """
     rows, columns = messages
     x, x_var = columns.outputs()[0]
@@ -38,7 +41,7 @@ def is_refuted(problem: Problem, messages: Messages) -> bool:
     target = Target.matching(rows, columns.model)
     unsettled = (TOL_MARGIN * problem.tol) ** 2 * dot(target.weights, abs(z) ** 2)
     allowance = CHANCE_BIAS + unsettled
-    patience = max(QUICK_WORK, problem.meter.sweeps * problem.A.costs.product)
+    patience = max(QUICK_WORK, run_work)
     sweeper = Sweeper(problem, x, count=2)
     if COLUMN_SEARCH_WORK * len(x) > patience:
         return _chains_move_away(sweeper, target, TEST_SWEEPS, allowance)
@@ -48,7 +51,9 @@ def is_refuted(problem: Problem, messages: Messages) -> bool:
     if effects is not None and dot(sweeper.data_precision(target), abs(effects) ** 2) > allowance:
         return True
     sweeper.find_clusters(target, SEARCH_SWEEPS)
-    return _chains_move_away(sweeper, target, CLUSTER_TEST_SWEEPS, allowance)
+    affordable = int(TEST_SHARE * run_work / (2 * sweep_work(problem.A)))
+    sweeps = min(max(affordable, CLUSTER_TEST_SWEEPS), MAX_TEST_SWEEPS)
+    return _chains_move_away(sweeper, target, sweeps, allowance)
 
 
 def _chains_move_away(sweeper: Sweeper, target: Target, sweeps: int, allowance: float) -> bool:
@@ -68,4 +73,4 @@ def _chains_move_away(sweeper: Sweeper, target: Target, sweeps: int, allowance: 
     *z_moves, z_difference = sweeper.products.times(np.vstack([moves, first - second]))
     z_bias = dot(target.weights * z_moves[0], z_moves[1])
     z_variance = dot(target.weights, abs(z_difference) ** 2) / 2
-    return max(x_bias - MAX_X_BIAS * x_variance, z_bias - MAX_Z_BIAS * z_variance) > allowance
+    return max(x_bias - MAX_BIAS * x_variance, z_bias - MAX_BIAS * z_variance) > allowance

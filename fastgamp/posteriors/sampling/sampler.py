@@ -92,6 +92,11 @@ class Sampler:
 
     Without `collapse`, a step depends only on the chains' x and generators, and on the arguments of
     `task`. Without `unknowns`, the parameters are those of the target.
+
+    Attributes
+    ----------
+    search : Search
+        What `find_clusters` has found out about A so far.
     """
 
     def __init__(
@@ -105,10 +110,11 @@ class Sampler:
         self._chains = chains
         self._collapse = collapse or Collapse(-1.0, np.zeros(len(chains.x)), 1)
         self._unknowns = unknowns
-        self._search = Search(A)
+        self.search = Search(A)
         self._log_evidence = np.full(len(chains.x), np.nan)
         self._weights = np.zeros(0)
         self._gram: np.ndarray | None = None
+        self._clusters: Clusters | None = None  # the last task's, while the columns stay the same
         self._cluster_work = 0.0
         self._jump_chance = 0.0
         if unknowns and len(jumping_parts(unknowns.places)):
@@ -130,8 +136,8 @@ class Sampler:
         if self._unknowns:
             unit *= math.exp(-self._unknowns.walk.offsets[:, NOISE].mean())
         x = self._chains.x
-        members = self._search.clusters(columns, unit, x, residuals.mean(axis=0), work, self._gram)
-        if self._unknowns and self._search.has_missed_effects:
+        members = self.search.clusters(columns, unit, x, residuals.mean(axis=0), work, self._gram)
+        if self._unknowns and self.search.has_missed_effects:
             _rescue_dense_chains(self._chains, self._unknowns.walk)
         return members
 
@@ -163,7 +169,9 @@ class Sampler:
             moves = moves._replace(single_site=Task(_sweep, ensemble, measure, draw))
         self._cluster_work = 0.0
         if len(members):
-            clusters = Clusters.of(columns, members, chains.x.dtype)
+            if self._clusters is None or self._clusters.members is not members:
+                self._clusters = Clusters.of(columns, members, chains.x.dtype)
+            clusters = self._clusters
             least_work = LEAST_CLUSTER_WORK * (1 - min(self._collapsed_shares()))
             work = max(share * self._sweep_work(), least_work)
             rates, self._cluster_work = visit_rates(columns, clusters, work)
@@ -230,6 +238,7 @@ class Sampler:
         if is_gram_due or not np.array_equal(target.weights, self._weights):
             self._weights = target.weights
             self._columns = self._weighted_columns(target)
+            self._clusters = None
         x = self._chains.x
         if self._columns.is_gram:
             return self._columns, target.correlations(self._A) - x @ self._gram, unit

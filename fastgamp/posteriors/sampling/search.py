@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fastgamp.common import Entries
+from fastgamp.common.records import Record
 from fastgamp.kernels.column_major import ByColumn
 from fastgamp.kernels.jit import borrowing, borrowing_sums, jit
 from fastgamp.kernels.special import squared_modulus
@@ -92,8 +93,18 @@ class Search:
         self._least_correlation = min(max(by_chance, LEAST_CORRELATION), SURE_CORRELATION)
         self._is_searched = np.zeros(n, bool)
         self._is_promising = np.zeros(n, bool)
-        self._has_sorted = False
+        self._has_sorted = np.zeros((), bool)  # an array, so that a checkpoint can be read into it
         self.has_missed_effects = False
+
+    def to_arrays(self) -> Record:
+        """Return what a checkpoint stores, and is read into."""
+        return {
+            "partners": self._partners.indices,
+            "correlations": self._partners.correlations,
+            "is_searched": self._is_searched,
+            "is_promising": self._is_promising,
+            "has_sorted": self._has_sorted,
+        }
 
     def clusters(
         self,
@@ -118,8 +129,12 @@ class Search:
         indices, correlations = self._partners
         has_effect = effects > TRAPPING_EVIDENCE
         shares = correlations**2 * has_effect[indices]
-        replaces_several = (shares.sum(axis=1) > HUB_CLOSENESS) & (np.sum(shares > 0, axis=1) > 1)
-        is_wanted = (has_effect & self._is_hub()) | replaces_several | self._is_promising
+        closeness = shares.sum(axis=1) * (np.sum(shares > 0, axis=1) > 1)
+        closest = np.argsort(-closeness)[: CLUSTER_SIZE + np.count_nonzero(has_effect)]
+        is_wanted = (has_effect & self._is_hub()) | self._is_promising
+        # A hub without an effect may replace several. Among linked columns nearly all could, and
+        # would take the visits from those that hold the effects. So only the closest count.
+        is_wanted[closest[closeness[closest] > HUB_CLOSENESS]] = True
         return self.members(np.flatnonzero(is_wanted))
 
     def screen(
@@ -178,26 +193,46 @@ class Search:
         leads = ranked[~self._is_searched[ranked]]
         if not len(leads):
             return
-        n = len(scales)
         if gram is not None:
-            for block in slices(len(leads), 1 + BLOCK_ENTRIES // n):
+            for block in slices(len(leads), 1 + BLOCK_ENTRIES // len(scales)):
                 self._offer_products(leads[block], gram[leads[block]], scales)
             self._is_searched[:] = True
             return
 
+        search = self._search_dense if self._A.costs.density is None else self._search_sparse
+        self._is_searched[search(leads, B.weights, scales, work)] = True
+        if not (self._has_sorted or self._is_searched.all()):
+            self._offer_alike_pairs(_projections(self._A, B.weights))
+            self._has_sorted[()] = True
+
+    def _search_dense(
+        self, leads: np.ndarray, weights: np.ndarray, scales: np.ndarray, work: float
+    ) -> np.ndarray:
+        """Find the partners of as many `leads` as the work allows, and return those.
+
+        A is read in blocks, since a copy in double precision may be many times its size.
+        """
+        A = self._A
+        leads = leads[: 1 + int(work / DENSE_WORK / A.costs.entries)]
+        for part in slices(len(leads), 1 + BLOCK_ENTRIES // max(A.shape)):
+            weighted = adjoint_of(A.take_columns(leads[part])) * weights
+            products = np.hstack([weighted @ block for _, block in A.column_blocks()])
+            self._offer_products(leads[part], products, scales)
+        return leads
+
+    def _search_sparse(
+        self, leads: np.ndarray, weights: np.ndarray, scales: np.ndarray, work: float
+    ) -> np.ndarray:
+        """Do the same for a matrix whose columns come as a sparse array."""
         entries: Any = self._A.take_columns(ALL)
-        is_dense = isinstance(entries, np.ndarray)
-        multiply_adds = work / (DENSE_WORK if is_dense else SPARSE_WORK)
+        multiply_adds = work / SPARSE_WORK
         leads = affordable_columns(entries, leads, multiply_adds)
-        by_rows = entries if is_dense else entries.tocsr()
-        turns = 1 + int(min(len(leads) * n, multiply_adds) / BLOCK_ENTRIES)
+        by_rows = entries.tocsr()
+        turns = 1 + int(min(len(leads) * len(scales), multiply_adds) / BLOCK_ENTRIES)
         for turn in range(turns):
             some = leads[turn::turns].copy()
-            self._offer_products(some, (adjoint_of(entries[:, some]) * B.weights) @ by_rows, scales)
-        self._is_searched[leads] = True
-        if not (self._has_sorted or self._is_searched.all()):
-            self._offer_alike_pairs(_projections(entries, B.weights))
-            self._has_sorted = True
+            self._offer_products(some, (adjoint_of(entries[:, some]) * weights) @ by_rows, scales)
+        return leads
 
     def _offer_products(self, leads: np.ndarray, products: Entries, scales: np.ndarray) -> None:
         """Offer as partners all columns, given their products with the `leads` as rows."""
@@ -246,7 +281,11 @@ def by_column(A: Matrix) -> tuple[Matrix, ByColumn]:
 
 
 def with_joint_effects(
-    A: Matrix, target: Target, x: np.ndarray, work: float | None = None
+    A: Matrix,
+    target: Target,
+    x: np.ndarray,
+    work: float | None = None,
+    search: Search | None = None,
 ) -> np.ndarray:
     """Return x plus the least-squares steps of the clusters that explain much more than x does.
 
@@ -262,6 +301,8 @@ def with_joint_effects(
     x : ndarray
     work : float, optional
         About how many multiply-adds the search may take.
+    search : Search, optional
+        One of A to go on with.
     """
     n = A.shape[1]
     if work is None:
@@ -270,7 +311,7 @@ def with_joint_effects(
     weights = target.weights
     B = Columns.uncentred(entries, np.ones(n), weights, target.data_precision(A))
     residual = target.residuals(A, x[None])[0]
-    search = Search(A)
+    search = search or Search(A)
     hubs, surprises = search.screen(B, 1.0, B.squared_norms * abs(x) ** 2, residual, work)
 
     penalty = max(2 * math.log(n), MEMBER_EVIDENCE)
@@ -305,14 +346,14 @@ def _sparse_step(gram: np.ndarray, gradient: np.ndarray, penalty: float) -> np.n
     return step
 
 
-def _projections(entries: Entries, weights: np.ndarray) -> np.ndarray:
+def _projections(A: Matrix, weights: np.ndarray) -> np.ndarray:
     """Return a unit row for each column, whose inner products are about their correlations."""
     rng = np.random.default_rng(0)
     roots = np.sqrt(weights)[:, None]
-    groups = [
-        entries.T @ (roots * rng.standard_normal((len(weights), PROJECTIONS_AT_ONCE)))
-        for _ in range(PROJECTIONS // PROJECTIONS_AT_ONCE)
-    ]
+    groups = []
+    for _ in range(PROJECTIONS // PROJECTIONS_AT_ONCE):
+        directions = roots * rng.standard_normal((len(weights), PROJECTIONS_AT_ONCE))
+        groups.append(np.vstack([block.T @ directions for _, block in A.column_blocks()]))
     projections = np.hstack(groups)
     norms = np.linalg.norm(projections, axis=1, keepdims=True)
     return projections / np.where(norms > 0, norms, 1)

@@ -7,7 +7,7 @@ import numpy as np
 from fastgamp.kernels.jit import inline
 from fastgamp.kernels.special import squared_modulus
 from fastgamp.likelihoods import Likelihood
-from fastgamp.matrices import Matrix
+from fastgamp.matrices import ColumnMajorMatrix, Matrix
 from fastgamp.matrices.correlation import squared_norms
 from fastgamp.methods import sites
 from fastgamp.model.base import Message
@@ -58,6 +58,8 @@ class Target(NamedTuple):
 
     def residuals(self, A: Matrix, x: np.ndarray) -> np.ndarray:
         """Return ``weighted_y - weights A x`` for each row of `x`."""
+        if isinstance(A, ColumnMajorMatrix):  # which skips the zeros in x
+            return self.weighted_y - self.weights * A.times(x, threads=1)
         z = sum(x[:, columns] @ block.T for columns, block in A.column_blocks())
         return np.ascontiguousarray(self.weighted_y - self.weights * z)
 

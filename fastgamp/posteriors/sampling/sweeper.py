@@ -3,21 +3,25 @@
 import numpy as np
 
 from fastgamp.common import Pair
+from fastgamp.common.records import Record, Saved
 from fastgamp.kernels.parallel import even_bounds, over_chunks
 from fastgamp.linalg.vectors import dot
-from fastgamp.matrices import Products
+from fastgamp.matrices import Matrix, Products
+from fastgamp.matrices.costs import PASS_WORK, dense_costs
 from fastgamp.methods import Problem
 from fastgamp.posteriors.job import Job
 from fastgamp.posteriors.sampling.clusters import CLUSTER_SIZE
 from fastgamp.posteriors.sampling.sampler import Sampler
-from fastgamp.posteriors.sampling.search import LEAST_SEARCH_WORK, by_column, with_joint_effects
-from fastgamp.posteriors.sampling.state import Chains, Target
+from fastgamp.posteriors.sampling.search import by_column, with_joint_effects
+from fastgamp.posteriors.sampling.state import VISIT_WORK, Chains, Target
 
 # The joint draws of similar columns may take the work of this many sweeps in each. The slowest
 # errors are theirs to remove, so with fewer a run takes longer and ends further off.
-CLUSTER_SWEEPS = 5.0
+CLUSTER_SWEEPS = 2.0
 # A single search for similar columns may take the work of this many sweeps.
 SEARCH_SWEEPS = 10
+# It may take this much in any case, which is some milliseconds.
+LEAST_SEARCH_WORK = 1e7
 # An estimate is far off if its squared error in x is above this share of the posterior's variance.
 MAX_X_BIAS = 1.0
 
@@ -25,6 +29,13 @@ MAX_X_BIAS = 1.0
 def job_for(problem: Problem) -> Job:
     """Return the job of sampling a problem's posterior, whose seed is fixed."""
     return Job(problem.A, problem.layout, problem.threads, seed=0, effort=1.0, progress=False)
+
+
+def sweep_work(A: Matrix, has_clusters: bool = True) -> float:
+    """Return the most that one chain's sweep takes. It reads a dense copy of an operator."""
+    costs = A.costs if A.has_columns or A.is_sparse else dense_costs(A.shape)
+    single_site = costs.product - PASS_WORK + VISIT_WORK * A.shape[1]
+    return (1 + has_clusters * CLUSTER_SWEEPS) * single_site
 
 
 class Sweeper:
@@ -37,8 +48,6 @@ class Sweeper:
         The members of each group of similar columns that a sweep also draws jointly.
     products : Products
         With the copy of A that the chains read.
-    most_work : float
-        The most that one chain's sweep may take, with its clusters.
     """
 
     def __init__(self, problem: Problem, centre: np.ndarray, count: int) -> None:
@@ -52,12 +61,11 @@ class Sweeper:
         self.clusters = np.zeros((0, CLUSTER_SIZE), np.int32)
         self.products = Products(self._A, problem.layout.is_complex, problem.threads, self._meter)
         self._sampler = Sampler(self._A, self.chains)
-        self.most_work = (1 + CLUSTER_SWEEPS) * self._sampler.work
 
     def joint_effects(self, target: Target, x: np.ndarray, x_var: np.ndarray) -> np.ndarray | None:
         """Return the effects that only show together, if the estimate x is far off without them."""
         work = self._search_work(SEARCH_SWEEPS)
-        moved = with_joint_effects(self._A, target, x, work)
+        moved = with_joint_effects(self._A, target, x, work, self._sampler.search)
         if moved is x:
             return None
         excess = abs(moved - x) ** 2 - MAX_X_BIAS * x_var
@@ -66,8 +74,22 @@ class Sweeper:
     def find_clusters(self, target: Target, sweeps: float) -> None:
         """Renew the `clusters`, for the work of so many sweeps."""
         work = self._search_work(sweeps)
-        # A sampler remembers its searches, which a resumed run could not.
-        self.clusters = Sampler(self._A, self.chains).find_clusters(target, work)
+        self.clusters = self._sampler.find_clusters(target, work)
+
+    def to_arrays(self) -> Record:
+        """Return what a checkpoint stores."""
+        return {"clusters": self.clusters, "search": self._sampler.search.to_arrays()}
+
+    def restore(self, saved: Saved) -> None:
+        """Go on from what `to_arrays` stored. Its indices are checked, since kernels take them."""
+        shape = saved["clusters"].size // CLUSTER_SIZE, CLUSTER_SIZE
+        self.clusters = saved.like("clusters", np.zeros(shape, np.int32))
+        indices = [self.clusters]
+        if "search" in saved:
+            saved.under("search").fill(self._sampler.search.to_arrays())
+            indices.append(saved["search.partners"])
+        if any(np.any((each < -1) | (each >= self._A.shape[1])) for each in indices):
+            raise ValueError("the file is damaged: its clusters do not fit the problem")
 
     def data_precision(self, target: Target) -> np.ndarray:
         """Return the precision that the rows give each entry, if all the others are known."""
@@ -87,9 +109,15 @@ class Sweeper:
         chains.sums[:] = 0
         self._advance()
         self._meter.sweeps += len(chains.x)
+        further_work = (
+            sweep_work(self._A, has_clusters=len(self.clusters) > 0) - self._A.costs.product
+        )
+        self._meter.other_work += len(chains.x) * max(further_work, 0)
         return chains.sums[:, :, 1], chains.sums[:, :, 2].real
 
     def _search_work(self, sweeps: float) -> float:
         """Return the work of a search. Like a Gram matrix, it counts as one pass over A."""
         self._meter.sweeps += 1
-        return max(sweeps * self._A.costs.product, LEAST_SEARCH_WORK)
+        work = max(sweeps * self._A.costs.product, LEAST_SEARCH_WORK)
+        self._meter.other_work += work
+        return work
