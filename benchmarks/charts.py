@@ -285,6 +285,34 @@ def _reading(record: Record) -> None:
         _draw_bars(ax, _select(cases, name), name)
 
 
+def _regret(record: Record) -> None:
+    (ax,) = _stacked_panels([14])
+    for (marker, colour), prior in zip(SERIES_STYLES, ("given", "learned"), strict=False):
+        cases = [own for case, own in record["regret"].items() if case.endswith(prior)]
+        ratios = [own["time ratio"] for own in cases]
+        excesses = [own["excess dB"] for own in cases]
+        ax.plot(ratios, excesses, marker, color=colour, label=f"{prior} prior")
+    _set_ratio_axis(ax, [0.25, 0.5, 1, 2, 4, 8, 16], "the default's time over the best method's")
+    ax.set_yscale("symlog", linthresh=1)
+    ax.set_yticks([-10, -3, -1, 0, 0.5, 1, 3, 10], ["-10", "-3", "-1", "0", "0.5", "1", "3", "10"])
+    ax.set_ylabel("its error over the least (dB)")
+    ax.axvline(4, color="0.2", linewidth=0.8, linestyle="--")
+    ax.axhline(0.5, color="0.2", linewidth=0.8, linestyle="--")
+    ax.legend(frameon=False)
+
+
+def _growth(record: Record) -> None:
+    time_ax, error_ax = _panels(1, 2, figsize=(WIDTH, 3.4))
+    for (marker, colour), (case, own) in zip(SERIES_STYLES, record["growth"].items(), strict=False):
+        time_ax.loglog(own["columns"], own["seconds"], marker, color=colour, markersize=4)
+        error_ax.semilogx(
+            own["columns"], own["errors"], marker, color=colour, markersize=4, label=case
+        )
+    time_ax.set(xlabel="columns", ylabel="seconds")
+    error_ax.set(xlabel="columns", ylabel="error of x (dB)")
+    error_ax.legend(frameon=False)
+
+
 CHARTS: dict[str, Callable[[Record], None]] = {
     "answers": partial(
         _races, smooth="Ridge and logistic regression", structured="Groups and classes"
@@ -295,6 +323,8 @@ CHARTS: dict[str, Callable[[Record], None]] = {
     "scores": _scores,
     "recovery": _recovery,
     "hard_matrices": _hard_matrices,
+    "regret": _regret,
+    "growth": _growth,
     "coverage": _coverage,
     "inclusion": _inclusion,
     "costs": _costs,

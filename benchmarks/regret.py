@@ -77,9 +77,10 @@ class Trial(NamedTuple):
         return seconds, 20 * np.log10(np.linalg.norm(estimate - self.x) / np.linalg.norm(self.x))
 
 
-def correlated(rng: np.random.Generator, n: int) -> np.ndarray:
-    """Draw an n / 2 x n matrix, each of whose columns has the correlation 0.9 with the last."""
-    return lfilter([np.sqrt(1 - 0.9**2)], [1, -0.9], rng.standard_normal((n // 2, n)), axis=1)
+def correlated(rng: np.random.Generator, n: int, columns_per_row: int = 2) -> np.ndarray:
+    """Draw a matrix, each of whose n columns has the correlation 0.9 with the last."""
+    independent = rng.standard_normal((n // columns_per_row, n))
+    return lfilter([np.sqrt(1 - 0.9**2)], [1, -0.9], independent, axis=1)
 
 
 def short_rows(rng: np.random.Generator, n: int, length: int = 10) -> scipy.sparse.csr_array:

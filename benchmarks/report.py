@@ -1,6 +1,6 @@
 """Measure all that the manual's performance page shows, in one run, and draw its charts.
 
-It needs Linux, the ``peers`` extra, the data that FASTGAMP_DATA names, and up to two idle hours.
+It needs Linux, the ``peers`` extra, the data that FASTGAMP_DATA names, and up to three idle hours.
 """
 
 import argparse
@@ -22,7 +22,8 @@ from . import charts
 ROOT = Path(__file__).parents[1]
 STUDIES = [
     "compare", "savings", "startup", "smooth", "structured", "lasso", "lasso_cv", "estimators",
-    "recovery", "hard_matrices", "calibration", "uncertainty", "mapped", "ranks", "reading",
+    "recovery", "hard_matrices", "regret", "growth", "calibration", "uncertainty", "mapped",
+    "ranks", "reading",
 ]  # fmt: skip
 LIBRARIES = [
     "numba", "numpy", "scipy", "scikit-learn", "celer", "skglm", "magni", "mkl", "sparse_dot_mkl",

@@ -62,7 +62,8 @@ class Magnitude(Likelihood):
     """``y = |z + N(0, var)|``, with circular noise in a complex problem. MMSE mode only.
 
     Unless the prior breaks the symmetry, x is found up to a sign or a phase. Since x = 0 is then a
-    fixed point, a run starts from a spectral estimate, which takes 100 sweeps.
+    fixed point, a run starts from a spectral estimate, which takes about 100 sweeps. By
+    default it starts again from others if it fails.
 
     Parameters
     ----------

@@ -44,7 +44,7 @@ def prepare(
     squared : operator or matrix, optional
         For an operator A, that of ``|A|^2`` entry by entry. Without it, stepsizes are scalar.
     frobenius_norm : float, optional
-        For an operator A without `squared`. By default 32 products estimate it.
+        For an operator A without `squared`. By default 4 to 32 products estimate it, to about 1%.
 
     Returns
     -------

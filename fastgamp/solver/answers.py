@@ -108,7 +108,7 @@ class Answers:
         has_kept = self.kept is not None
         if statistics.is_poor or last_is_best(statistics, method.is_steady, has_kept):
             return None
-        return self.kept or Iterate(method.name, Snapshot(self._start.state))
+        return self.kept or Iterate(method.name, Snapshot(self._start_in_full()))
 
     def _to_beat(self, method: Method, statistics: RunStatistics) -> Iterate:
         """Return a copy of the best answer, or the start if that beats an unsettled one."""

@@ -159,7 +159,7 @@ class Driver:
         self._answers.after_step(self._method, self.statistics)
         if self._has_settled():
             self._review_answer(is_new=not had_settled)
-        else:
+        elif self._is_automatic:
             self._review_progress()
         return step
 
@@ -248,7 +248,8 @@ class Driver:
         """End the stage of a method that has not converged, if it has had its turn."""
         statistics = self.statistics
         successor = self._successor()
-        if isinstance(self._method, Gibbs):
+        if self._stage.method == GIBBS.method:
+            assert isinstance(self._method, Gibbs)  # which, for a protocol, is slow to find out
             has_had_turn = self._chains_are_idle(self._method, successor is not None)
         elif stopping.has_stalled(statistics):
             has_had_turn = bool(successor or self._sampler)

@@ -71,7 +71,7 @@ def compare(problem: Problem, earlier: Snapshot, later: Snapshot) -> Comparison:
     is_occupied = problem.A.squares.rows > 0
     earlier_errors, later_errors = (
         np.nan_to_num(errors[is_occupied], nan=math.inf, posinf=math.inf)
-        for errors in row_errors(_left_out(problem, earlier), _left_out(problem, later))
+        for errors in row_errors(*_left_out(problem, earlier, later))
     )
     squared_differences = squared_norm(np.nan_to_num(later_errors - earlier_errors))
     local_sums = earlier_errors.sum(), later_errors.sum(), squared_differences
@@ -79,18 +79,30 @@ def compare(problem: Problem, earlier: Snapshot, later: Snapshot) -> Comparison:
     return Comparison(earlier_sum, later_sum, math.sqrt(variance))
 
 
-def _left_out(problem: Problem, snapshot: Snapshot) -> Message[Likelihood]:
-    """Return the rows' message for the x that a result would hold.
+def _left_out(problem: Problem, *snapshots: Snapshot) -> list[Message[Likelihood]]:
+    """Return the rows' message for the x that a result would hold, of each snapshot.
 
     Short of a fixed point, that x may be far from the one that the method's own message is of.
     """
-    if snapshot.messages is None:
-        p, p_var = problem.products().forward(snapshot.state.x, snapshot.state.x_var)
-        return Message(problem.likelihood, problem.mode, p, p_var, problem.A.eps)
-    rows, columns = snapshot.messages
-    x = snapshot.state.x if snapshot.is_average else columns.outputs()[0][0]
-    s, _ = rows.outputs()[0]
-    return rows._replace(denoiser_input=problem.products().times(x) + rows.cavity * s)
+    products = problem.products()
+    images = products.times(np.array([_estimate(snapshot) for snapshot in snapshots]))
+    messages = []
+    for snapshot, z in zip(snapshots, images, strict=True):
+        if snapshot.messages is None:
+            _, p_var = products.forward(0.0, snapshot.state.x_var)
+            messages.append(Message(problem.likelihood, problem.mode, z, p_var, problem.A.eps))
+        else:
+            rows, _ = snapshot.messages
+            s, _ = rows.outputs()[0]
+            messages.append(rows._replace(denoiser_input=z + rows.cavity * s))
+    return messages
+
+
+def _estimate(snapshot: Snapshot) -> np.ndarray:
+    if snapshot.messages is None or snapshot.is_average:
+        return snapshot.state.x
+    x, _ = snapshot.messages[1].outputs()[0]
+    return x
 
 
 def _squared_scores(earlier: Message[Likelihood], later: Message[Likelihood]) -> Pair:

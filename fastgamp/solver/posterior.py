@@ -146,9 +146,6 @@ def posterior(
     check fails, `Custom`, `PlugAndPlay` and group priors, and larger matrices, get a Gaussian
     approximation and a warning. Leave-one-out warns if more than 2% of the rows have a leverage
     above 0.7.
-
-    A sparse prior on strongly correlated columns can keep `solve` busy with EP for long. The
-    sampler needs only a rough start, so ``method="gamp", max_iter=100`` will do.
     """
     checks.instance("result", result, Result, "a Result")
     check_single(result)

@@ -250,7 +250,12 @@ def _rivals(summary: ProblemSummary, stages: Route) -> Route:
             least_work = price / PATIENCE if price > affordable else 0.0
             budget = max(price, LEAST_BUDGET * summary.is_stored)
             terms = stage._replace(budget=budget, wait=wait, least_work=least_work)
-            priced.append((max(price, free_work), terms))
+            rank = max(price, free_work)
+            # Chains see another likelihood through its sites, which EP matches better.
+            ep_price = summary.prices.get(EP.method, math.inf)
+            if stage == GIBBS and not summary.has_gaussian_noise and ep_price <= affordable:
+                rank = max(rank, ep_price)
+            priced.append((rank, terms))
     return tuple(stage for _, stage in sorted(priced, key=lambda pair: pair[0]))
 
 

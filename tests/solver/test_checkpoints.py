@@ -149,6 +149,8 @@ def test_damage_is_refused_or_harmless(stride, least_refusals, tmp_path):
         ("short rows", 4),
         ("rotation", 3),
         ("rotation", 4),
+        ("rotation", 5),
+        ("restarts", 5),
     ],
 )
 def test_a_stored_checkpoint_still_resumes(name, version, tmp_path):
@@ -162,11 +164,13 @@ def test_a_stored_checkpoint_still_resumes(name, version, tmp_path):
     assert_close(resumed.x, expected.x, 1e-8)
 
 
-def test_stored_chains_resume_to_within_their_error(tmp_path):
-    path = shutil.copy(STORED / "checkpoint_v4_sampling.npz", tmp_path)
+@pytest.mark.parametrize("version", [4, 5])
+def test_stored_chains_resume_to_within_their_error(version, tmp_path):
+    stored = STORED / f"checkpoint_v{version}_sampling.npz"
+    path = shutil.copy(stored, tmp_path)
     seen = []
     resumed = SCENARIOS["sampling"].solve(checkpoint=path, callback=seen.append)
-    assert seen[0].n_iter == np.load(STORED / "checkpoint_v4_sampling.npz")["course.n_iter"] + 1
+    assert seen[0].n_iter == np.load(stored)["course.n_iter"] + 1
     assert (resumed.method, resumed.status) == ("gibbs", "converged")
     fresh = SCENARIOS["sampling"].solve()
     assert np.sum((resumed.x - fresh.x) ** 2) < 0.2 * fresh.state.x_var.sum()

@@ -23,6 +23,12 @@ CASES = [
     ({}, "general", "gamp ep vamp gibbs"),
     (LARGE, "general", "gamp vamp gibbs ep"),
     ({"prices": {"bp": 3e9, "gibbs": 1e9}}, "general", "gamp gibbs bp"),
+    (
+        {"prices": {"ep": 2e8, "gibbs": 1e8}, "has_gaussian_noise": False},
+        "general",
+        "gamp ep gibbs",
+    ),
+    (LARGE | {"has_gaussian_noise": False}, "general", "gamp vamp gibbs ep"),
     ({"prices": {}}, "general", "gamp"),
     ({"is_stored": False}, "general", "gamp vamp ep gibbs"),
     ({"rotate": True}, "general", "vamp ep gibbs"),

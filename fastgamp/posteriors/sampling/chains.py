@@ -112,7 +112,7 @@ def sample_posterior(job: Job, messages: Messages, given: GivenModels) -> Sample
     """
     runner = _StageRunner(job, messages, given)
     for _ in range(MAX_WARM_UPS):
-        stage = runner.run(WARM_UP_SHARE * runner.first_length(), "warm-up")
+        stage = runner.run(WARM_UP_SHARE * runner.first_length(), "GIBBS warm-up")
         if runner.match_sites(stage.draws) <= SETTLED_SHIFT:
             break
 
@@ -120,7 +120,7 @@ def sample_posterior(job: Job, messages: Messages, given: GivenModels) -> Sample
     centre[:] = runner.chains.x.mean(axis=0)
     length = runner.first_length()
     while True:
-        stage = runner.run(length, "sweeps")
+        stage = runner.run(length, "GIBBS sweeps")
         target, likelihood = runner.typical_models()
         shift = runner.match_sites(stage.draws)
         disagreement = stage.disagreement()

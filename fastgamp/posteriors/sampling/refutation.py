@@ -22,7 +22,9 @@ TEST_SHARE = 0.15
 COLUMN_SEARCH_WORK = 1e4
 # An answer fails if its squared error in x, or in z, is above this share of the posterior's
 # variance, which costs 1.5 dB. Where belief propagation works well, the share is up to 0.3.
-MAX_BIAS = 0.4
+MAX_BIASES = (0.4, 0.4)
+# In the shortest test the chains have hardly spread, so the variance comes out too low.
+MAX_BIASES_IF_SHORT = (1.0, 0.6)
 # Chance may add this much, in units of the noise's variance.
 CHANCE_BIAS = 5.0
 # A run that stops at `tol` may be this many times as far from its fixed point.
@@ -33,7 +35,7 @@ TOL_MARGIN = 10.0
 def is_refuted(problem: Problem, messages: Messages, run_work: float) -> bool:
     """Return True if a search or a few sweeps show a fixed point to be far from the posterior mean.
 
-    The search for similar columns is made unless it is both slow and dearer than the `run_work`.
+    The search for similar columns is made unless it is slow, and dear beside the `run_work`.
     """
     rows, columns = messages
     x, x_var = columns.outputs()[0]
@@ -41,10 +43,10 @@ def is_refuted(problem: Problem, messages: Messages, run_work: float) -> bool:
     target = Target.matching(rows, columns.model)
     unsettled = (TOL_MARGIN * problem.tol) ** 2 * dot(target.weights, abs(z) ** 2)
     allowance = CHANCE_BIAS + unsettled
-    patience = max(QUICK_WORK, run_work)
+    patience = max(QUICK_WORK, TEST_SHARE * run_work)
     sweeper = Sweeper(problem, x, count=2)
     if COLUMN_SEARCH_WORK * len(x) > patience:
-        return _chains_move_away(sweeper, target, TEST_SWEEPS, allowance)
+        return _chains_move_away(sweeper, target, TEST_SWEEPS, MAX_BIASES_IF_SHORT, allowance)
 
     # No sweep is asked about these, since a prior that was learned without them may forbid them.
     effects = sweeper.joint_effects(target, x, x_var)
@@ -53,10 +55,12 @@ def is_refuted(problem: Problem, messages: Messages, run_work: float) -> bool:
     sweeper.find_clusters(target, SEARCH_SWEEPS)
     affordable = int(TEST_SHARE * run_work / (2 * sweep_work(problem.A)))
     sweeps = min(max(affordable, CLUSTER_TEST_SWEEPS), MAX_TEST_SWEEPS)
-    return _chains_move_away(sweeper, target, sweeps, allowance)
+    return _chains_move_away(sweeper, target, sweeps, MAX_BIASES, allowance)
 
 
-def _chains_move_away(sweeper: Sweeper, target: Target, sweeps: int, allowance: float) -> bool:
+def _chains_move_away(
+    sweeper: Sweeper, target: Target, sweeps: int, max_biases: tuple[float, float], allowance: float
+) -> bool:
     """Return True if two chains both take their mean far from their start, in x or in z.
 
     Their noise is independent, so the inner product of their moves estimates the squared distance
@@ -73,4 +77,5 @@ def _chains_move_away(sweeper: Sweeper, target: Target, sweeps: int, allowance: 
     *z_moves, z_difference = sweeper.products.times(np.vstack([moves, first - second]))
     z_bias = dot(target.weights * z_moves[0], z_moves[1])
     z_variance = dot(target.weights, abs(z_difference) ** 2) / 2
-    return max(x_bias - MAX_BIAS * x_variance, z_bias - MAX_BIAS * z_variance) > allowance
+    max_x_bias, max_z_bias = max_biases
+    return max(x_bias - max_x_bias * x_variance, z_bias - max_z_bias * z_variance) > allowance
