@@ -52,6 +52,7 @@ class Answers:
 
     def hand_over(self, method: Method, statistics: RunStatistics, to_rival: bool) -> None:
         """End a method's stage. A rival will have to beat the best answer so far."""
+        self._comparison = None  # so that this takes as many sweeps as it would in a resumed run
         self.earlier = self._to_beat(method, statistics) if to_rival else None
         self.kept = None
         self._comparison = None
