@@ -139,9 +139,8 @@ class Ep(Propagation):
             x = saved.like("x", np.zeros(n, problem.layout.dtype))
             state = State(x=x, x_var=saved.like("x_var", np.ones(n)), s=0.0)
             start = start._replace(state=state, is_warm=True, cavities=None)
-        self._is_thrifty = (
-            self.factorises_often and problem.tol > 0 and not problem.prior.traits.convex
-        )
+        may_be_long = problem.tol > 0 and not problem.prior.traits.convex
+        self._is_thrifty = self.factorises_often and may_be_long  # see the module's docstring
         self._is_posed = False  # whether the system has the present sites
         super().__init__(problem, start, saved, EP_THETA)
 
@@ -176,6 +175,7 @@ class Ep(Propagation):
         step = super().step()
         has_converged = step is not None and step.residual <= self.problem.tol
         if has_converged and self._is_thrifty and self.row_sites.is_exact:
+            # The answer gets the rows' true cavities in place of the scaled ones.
             z = self.rows.denoiser_input - self.rows.cavity * self.rows.mean
             self.rows = side_of(self.rows.mean, z, self.system.row_cavities())
             self.denoise()
@@ -184,9 +184,7 @@ class Ep(Propagation):
     def advance(self, rows: Pair, columns: Pair, theta: float) -> None:
         if not self.damping.steps:
             theta = 1.0
-            if (
-                not self.start.cavities
-            ):  # with no cavities yet, the start is the columns' first site
+            if not self.start.cavities:  # then the start is the columns' first site
                 columns = self.columns.mean, self._first_var
         if self._sites_have_settled(rows, columns):
             p_var, r_precision = self._held_cavities()

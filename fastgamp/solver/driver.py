@@ -32,7 +32,9 @@ from fastgamp.posteriors.sampling.method import Gibbs
 from fastgamp.posteriors.sampling.refutation import is_refuted
 from fastgamp.solver import stopping
 from fastgamp.solver.answers import Answers, Iterate
-from fastgamp.solver.routes import BP, EP, GIBBS, VAMP, Route, RouteStage, choose_route, summarise
+from fastgamp.solver.rivals import BP, EP, GIBBS, VAMP
+from fastgamp.solver.routes import choose_route, summarise
+from fastgamp.solver.stages import Route, RouteStage
 from fastgamp.solver.stopping import RunStatistics
 
 METHODS: dict[str, type[Method]] = {
@@ -248,8 +250,7 @@ class Driver:
         """End the stage of a method that has not converged, if it has had its turn."""
         statistics = self.statistics
         successor = self._successor()
-        if self._stage.method == GIBBS.method:
-            assert isinstance(self._method, Gibbs)  # which, for a protocol, is slow to find out
+        if type(self._method) is Gibbs:  # `isinstance` is slow on a protocol's subclass
             has_had_turn = self._chains_are_idle(self._method, successor is not None)
         elif stopping.has_stalled(statistics):
             has_had_turn = bool(successor or self._sampler)

@@ -4,13 +4,12 @@
 `ROUTES`. The manual's page on the method shows the same table.
 
 A route starts with GAMP wherever that may work, since nothing is cheaper. If the problem has an
-exact method, that ends the route. Otherwise GAMP's *rivals* follow, the cheapest first. The size of
-A enters only through their prices, and `stopping` says when one gives way to the next.
+exact method, that ends the route. Otherwise GAMP's `rivals` follow, the cheapest first. `stopping`
+says when one gives way to the next.
 """
 
 import math
 from collections.abc import Callable, Collection, Mapping
-from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -23,10 +22,9 @@ from fastgamp.matrices.costs import PASS_WORK
 from fastgamp.methods import Method, Problem
 from fastgamp.methods.gamp.centred import has_large_means
 from fastgamp.methods.spectral_start import COLUMN_SHARES
-from fastgamp.methods.work import fused_step_work
+from fastgamp.solver.rivals import EP, GIBBS, RIVALS, VAMP, rivals_of
+from fastgamp.solver.stages import Route, RouteStage
 
-# A run that needs a smaller theta has a matrix with an uneven spectrum, which VAMP handles.
-UNEVEN_SPECTRUM_THETA = 0.8
 # With a smaller theta, GAMP solves a lasso more slowly than coordinate descent.
 MIN_LASSO_THETA = 0.3
 
@@ -49,34 +47,18 @@ CONSTANT_COLUMN_VARIANCE = 1e-4
 # A factorisation that takes no more than so many passes over A is nearly free, however large A is.
 FEW_PASSES = 20
 
-# A rival may take over from a slow method once the run has done this share of that rival's work.
-RENT = 1 / 3
-# The share is less for one that goes on from the slow method's answer, so that no work is lost.
-WARM_RENT = 1 / 6
-# Such a rival does not wait at all if it costs no more than a damped run of so many sweeps would.
-DAMPED_SWEEPS = 170
-# So much of a rival's price counts for nothing: some hundredths of a second.
-FREE_WORK = 3e7
-# A rival's budget is its price or, on a stored matrix, at least some tenths of a second.
-LEAST_BUDGET = 3e8
-# No rival starts whose price is above this multiple of the run's work so far, in which the run
-# counts as at least so many sweeps long.
-PATIENCE = 10.0
-LEAST_SWEEPS = 500
-
 
 class ProblemSummary(NamedTuple):
     """All that the choice of a route may know of a problem."""
 
     runnable: Collection[str]  # the methods whose needs are met
-    prices: Mapping[str, float] = MappingProxyType({})  # of the rivals that suit the problem
+    rivals: Route = ()  # those that suit the problem, in their order
     rotate: bool | None = None
     earlier_method: str | None = None  # that of the result which the run starts from
 
     # The matrix
     is_stored: bool = True  # whether its entries are in this process's memory
     is_table: bool = False  # whether it has an intercept, and other columns with large means
-    sweep_work: float = PASS_WORK  # that of a step of GAMP
 
     # The models
     has_gaussian_noise: bool = True
@@ -85,33 +67,6 @@ class ProblemSummary(NamedTuple):
     seeks_mode: bool = False
     gradient_ratio: float | None = None  # of the data to the penalty, in a lasso that suits GAMP
     curvature_ratio: float | None = None  # of the data to the prior, in a ridge that suits GAMP
-
-
-class RouteStage(NamedTuple):
-    """A method, and the events on which the next one takes over.
-
-    A failed step and a stall always are such events. So is a poor answer, if a rival is next.
-    """
-
-    method: str
-    min_theta: float = 0.0  # it ends if its next step needs a smaller theta_s
-    ends_if_slow: bool = True
-    ends_if_short: bool = False  # that is, if what it has learned is short of the best evidence
-    residual_factor: float = 1.0  # its residuals count so many times, which tightens `tol`
-    attempt: int = 0  # above 0, it starts from a spectral start of its own
-
-    is_rival: bool = False  # whether its answer must stand comparison with the one before
-    budget: float = 0.0  # the least work that it may do before it must show its worth
-    wait: float = 0.0  # the work that a run does before a method that is merely slow gives way
-    least_work: float = 0.0  # and that without which this one does not start at all
-
-    @property
-    def label(self) -> str:
-        """Its name in a checkpoint."""
-        return f"{self.method} {self.attempt}" if self.attempt else self.method
-
-
-Route = tuple[RouteStage, ...]
 
 
 class Row(NamedTuple):
@@ -151,7 +106,7 @@ def _lacks_phase(summary: ProblemSummary) -> bool:
 
 def _is_small_table(summary: ProblemSummary) -> bool:
     """Return True for a table on which no rival is cheaper than EP."""
-    return summary.is_table and _rivals(summary, RIVALS)[:1] == _rivals(summary, (EP,)) != ()
+    return summary.is_table and bool(summary.rivals) and summary.rivals[0].method == EP.method
 
 
 # GAMP's small steps show that an optimum is near only if they are small beside the prior's term
@@ -179,11 +134,6 @@ LEARNING_GAMP = GAMP._replace(ends_if_short=True)
 PHASE_GAMP = RouteStage("gamp", ends_if_slow=False)
 RESTARTS = tuple(
     PHASE_GAMP._replace(attempt=k, is_rival=True) for k in range(1, len(COLUMN_SHARES))
-)
-
-# Its rivals. Of those that cost next to nothing, the more accurate comes first.
-RIVALS = EP, BP, VAMP, GIBBS = tuple(
-    RouteStage(method, is_rival=True) for method in ("ep", "bp", "vamp", "gibbs")
 )
 
 # A problem takes the first row that applies, and whose other methods than the rivals can all run.
@@ -214,7 +164,7 @@ def matching_row(summary: ProblemSummary) -> Row:
 def choose_route(summary: ProblemSummary) -> Route:
     """Return the stages that ``method="auto"`` may run on a problem."""
     row = matching_row(summary)
-    route = _with_prices(row.stages, summary)
+    route = _with_rivals(row.stages, summary.rivals)
     if summary.rotate and route[-1] != EVIDENCE:
         later = [stage for stage in route if stage.method not in ("gamp", "bp", "vamp")]
         return RouteStage("vamp"), *later
@@ -229,34 +179,12 @@ def choose_route(summary: ProblemSummary) -> Route:
     return route
 
 
-def _with_prices(stages: Route, summary: ProblemSummary) -> Route:
-    """Return a row's stages, with its rivals replaced by those that suit, in order of price."""
+def _with_rivals(stages: Route, rivals: Route) -> Route:
+    """Return a row's stages, with the rivals that it lists replaced by those of the problem."""
     first = next((k for k, stage in enumerate(stages) if stage in RIVALS), len(stages))
+    listed = [stage.method for stage in stages[first:]]
     exact = [stage for stage in stages[first:] if stage not in RIVALS]
-    return *stages[:first], *_rivals(summary, stages[first:]), *exact
-
-
-def _rivals(summary: ProblemSummary, stages: Route) -> Route:
-    """Return those of the `stages` that have a price, the cheapest first, and with their terms."""
-    free_work = FREE_WORK if summary.is_stored else 0.0
-    affordable = PATIENCE * LEAST_SWEEPS * summary.sweep_work
-    priced = []
-    for stage in stages:
-        if (price := summary.prices.get(stage.method)) is not None:
-            wait = RENT * max(price - free_work, 0)
-            if stage in (BP, GIBBS):
-                is_cheap = price <= DAMPED_SWEEPS * summary.sweep_work
-                wait = 0.0 if is_cheap else WARM_RENT * max(price - free_work, 0)
-            least_work = price / PATIENCE if price > affordable else 0.0
-            budget = max(price, LEAST_BUDGET * summary.is_stored)
-            terms = stage._replace(budget=budget, wait=wait, least_work=least_work)
-            rank = max(price, free_work)
-            # Chains see another likelihood through its sites, which EP matches better.
-            ep_price = summary.prices.get(EP.method, math.inf)
-            if stage == GIBBS and not summary.has_gaussian_noise and ep_price <= affordable:
-                rank = max(rank, ep_price)
-            priced.append((rank, terms))
-    return tuple(stage for _, stage in sorted(priced, key=lambda pair: pair[0]))
+    return *stages[:first], *(rival for rival in rivals if rival.method in listed), *exact
 
 
 def summarise(
@@ -268,6 +196,7 @@ def summarise(
     """Measure what the choice of a route needs. A run `is_warm` if its first x was given."""
     A = problem.A
     traits = problem.likelihood.traits
+    may_restart = problem.damping is None and not problem.steps.are_fixed
     summary = ProblemSummary(
         runnable,
         rotate=problem.rotate,
@@ -275,9 +204,7 @@ def summarise(
         is_stored=A.has_columns or A.is_sparse,
         has_gaussian_noise=traits.gaussian,
         has_smooth_likelihood=traits.smooth,
-        lacks_phase=traits.magnitude_only
-        and problem.damping is None
-        and not problem.steps.are_fixed,
+        lacks_phase=traits.magnitude_only and may_restart,
         seeks_mode=problem.mode == "map",
     )
     # Some measurements cost a pass over A, so each is taken only if a row may ask for it.
@@ -287,36 +214,8 @@ def summarise(
         return summary._replace(
             gradient_ratio=_gradient_ratio(problem), curvature_ratio=_curvature_ratio(problem)
         )
-    suitable = [name for name in _suitable_rivals(problem, earlier_method) if name in runnable]
-    return summary._replace(
-        prices={name: _price(runnable[name], problem) for name in suitable},
-        is_table=_is_table(A),
-        sweep_work=A.costs.product + fused_step_work(A, learns=False),
-    )
-
-
-def _suitable_rivals(problem: Problem, earlier_method: str | None) -> list[str]:
-    """Return the names of the rivals that the options allow, and that can be trusted here."""
-    A = problem.A
-    may_factorise = problem.rotate is not False
-    # VAMP has one variance for all of x, and one for all of z. Those of a real sparse matrix are
-    # far from their average, from which nothing can be learned unless the noise is Gaussian.
-    can_learn = problem.likelihood.traits.gaussian or not problem.learns
-    suits = {
-        "ep": may_factorise,
-        "bp": A.has_columns and A.costs.density is not None,
-        "vamp": may_factorise and can_learn and not A.is_sparse,
-        # A run without a tolerance owes its iterates, unless it goes on from a sampled result.
-        "gibbs": problem.tol > 0 or earlier_method == "gibbs",
-    }
-    return [name for name, is_suitable in suits.items() if is_suitable]
-
-
-def _price(method: type[Method], problem: Problem) -> float:
-    """Return a rival's price. It writes out no operator until the run has made as many calls."""
-    A = problem.A
-    is_written_out = not (A.has_columns or A.is_sparse or method.name == VAMP.method)
-    return max(method.price(problem), is_written_out * PATIENCE * A.costs.explicit_work)
+    rivals = rivals_of(problem, runnable, earlier_method)
+    return summary._replace(rivals=rivals, is_table=_is_table(A))
 
 
 def _factorises_for_little(A: Matrix) -> bool:

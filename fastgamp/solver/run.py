@@ -34,7 +34,7 @@ from fastgamp.solver.result import (
     deferred,
     figures_in,
 )
-from fastgamp.solver.routes import Route
+from fastgamp.solver.stages import Route
 from fastgamp.solver.stopping import Status, verdict
 from fastgamp.solver.uncertainty import Uncertainty
 

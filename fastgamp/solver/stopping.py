@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 
 from fastgamp.common.records import Record, Saved
 from fastgamp.methods.progress import AT_ROUNDING, Progress, Step
-from fastgamp.solver.routes import UNEVEN_SPECTRUM_THETA, RouteStage
+from fastgamp.solver.stages import RouteStage
 
 # A run is slow if so many steps cut neither its residual nor its total variance by this factor. At
 # that rate a residual of 1e-6 takes 200 steps, and the next method needs far fewer.
@@ -22,6 +22,8 @@ STALLED_GAIN = 0.7
 # Towards a stall, a step that lowers the residual counts only so much, so that progress may be slow
 # if it is steady.
 FALLING_STEP_WEIGHT = 0.25
+# A run that needs a smaller theta has a matrix with an uneven spectrum, where a rival does better.
+UNEVEN_SPECTRUM_THETA = 0.8
 # A rival is reviewed once in so many steps, and is gaining if its error has fallen by this factor.
 REVIEW_STEPS = 20
 REVIEW_GAIN = 0.995

@@ -10,10 +10,11 @@ import scipy.sparse.linalg
 import fastgamp as fg
 from fastgamp.solver.driver import plan_run
 from fastgamp.solver.problem import pose
-from fastgamp.solver.routes import RIVALS, ROUTES, ProblemSummary, choose_route, matching_row
+from fastgamp.solver.rivals import RIVALS, Prices
+from fastgamp.solver.routes import ROUTES, ProblemSummary, choose_route, matching_row
 
 ALL = {"gamp", "bp", "vamp", "ep", "convex", "proximal"}
-SMALL = ProblemSummary({"gamp"}, prices={"vamp": 1e6, "ep": 2e6, "gibbs": 1e8})
+SMALL = {"runnable": {"gamp"}, "prices": {"vamp": 1e6, "ep": 2e6, "gibbs": 1e8}}
 LARGE = {"prices": {"vamp": 1e9, "ep": 1e10, "gibbs": 2e9}}
 LEARNS_RIDGE = {"runnable": {"gamp", "evidence"}}
 ROUGH = {"runnable": ALL, "has_smooth_likelihood": False}
@@ -61,9 +62,15 @@ CASES = [
 ]
 
 
+def summary_of(prices, **facts):
+    summary = ProblemSummary(**facts)
+    terms = Prices(prices, 5e4, summary.is_stored, summary.has_gaussian_noise)
+    return summary._replace(rivals=terms.stages())
+
+
 @pytest.mark.parametrize(("change", "row", "methods"), CASES)
 def test_the_route(change, row, methods):
-    summary = SMALL._replace(**change)
+    summary = summary_of(**SMALL | change)
     assert matching_row(summary).name == row
     assert [stage.method for stage in choose_route(summary)] == methods.split()
 
@@ -82,7 +89,7 @@ def test_every_row_is_taken_by_some_problem():
     ],
 )
 def test_gamps_tolerance_is_tightened_where_the_data_outweigh_a_convex_prior(change, factor):
-    route = choose_route(SMALL._replace(runnable=ALL, **change))
+    route = choose_route(ProblemSummary(ALL, **change))
     assert [stage.residual_factor for stage in route] == [factor, 1]
 
 

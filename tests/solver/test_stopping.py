@@ -7,7 +7,8 @@ import pytest
 
 from fastgamp.common.records import Saved, flattened
 from fastgamp.methods.progress import Progress, Step
-from fastgamp.solver.routes import BP, CONVEX, GAMP, LASSO_GAMP, PHASE_GAMP, VAMP
+from fastgamp.solver.rivals import BP, VAMP
+from fastgamp.solver.routes import CONVEX, GAMP, LASSO_GAMP, PHASE_GAMP
 from fastgamp.solver.stopping import (
     RunStatistics,
     after_failure,
