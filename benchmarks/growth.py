@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import study
-from .regret import Recipe, Trial, correlated, short_rows, uneven_transform
+from .regret import Recipe, Trial, blur, correlated, short_rows, uneven_transform
 
 LEAST_COLUMNS = 300
 GROWTH = 1.1
@@ -38,6 +38,7 @@ FAMILIES = {
     "correlated": Family(functools.partial(correlated, columns_per_row=4), 0.02, 20, 21_000, 8000),
     "twenty a row": Family(functools.partial(short_rows, length=20), 0.1, 20, 42_000, 60_000),
     "transform": Family(uneven_transform, 0.05, 30, 42_000, 60_000),
+    "blur": Family(blur, 0.02, 30, 10_000, 8000),
 }
 
 

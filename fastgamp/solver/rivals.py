@@ -27,6 +27,8 @@ LEAST_BUDGET = 3e8
 # counts as at least so many sweeps long.
 PATIENCE = 10.0
 LEAST_SWEEPS = 500
+# An operator's sweeps can be far cheaper than its copy's, so its rivals may always cost this.
+OPERATOR_ALLOWANCE = 1.5e9
 
 # Of those that cost next to nothing, the more accurate comes first.
 RIVALS = EP, BP, VAMP, GIBBS = tuple(
@@ -54,7 +56,8 @@ class Prices(NamedTuple):
     @property
     def _affordable(self) -> float:
         """The most that a rival may cost, however short the run has been."""
-        return PATIENCE * LEAST_SWEEPS * self.sweep_work
+        allowance = 0.0 if self.is_stored else OPERATOR_ALLOWANCE
+        return max(PATIENCE * LEAST_SWEEPS * self.sweep_work, allowance)
 
     def _rank(self, stage: RouteStage) -> float:
         rank = max(self.by_method[stage.method], self._free)

@@ -67,9 +67,7 @@ class RunStatistics(NamedTuple):
     has_ended: bool = False  # whether the method is of no more use, and no other is left
     work: float = 0.0  # of the whole run, in the unit of `fastgamp.matrices.costs`
     earlier_work: float = 0.0  # before the current method began
-    error_ratio: float = (
-        math.inf
-    )  # its leave-one-out error over the earlier answer's, when last seen
+    error_ratio: float = math.inf  # its last leave-one-out error over the earlier answer's
     is_gaining: bool = False  # whether that was below the one before
 
     def to_arrays(self) -> Record:

@@ -116,6 +116,17 @@ def test_the_cheapest_method_that_works_gives_the_answer(family, m, methods):
     assert hard.excess_db(problem, result.x) <= hard.MARGIN_DB
 
 
+@pytest.mark.parametrize("n", [856, 1024])
+def test_a_small_operator_is_written_out_if_vamp_gives_up_early(n):
+    recipe = regret.Recipe(lambda rng: regret.blur(rng, n), rate=0.02, snr_db=30)
+    trial = regret.Trial.draw(recipe, learns=True, seed=2)
+    support = np.flatnonzero(trial.x)
+    on_support = np.linalg.lstsq(trial.A @ np.eye(n)[:, support], trial.likelihood.y)[0]
+    result = fg.solve(*trial[:3])
+    assert result.converged
+    assert np.linalg.norm(result.x - trial.x) < 2 * np.linalg.norm(on_support - trial.x[support])
+
+
 def test_an_operator_is_not_written_out_for_a_short_run():
     trial = regret.Trial.draw(regret.RECIPES["transform, 16384 columns"], True, seed=0)
     A = Counted(trial.A.shape, trial.A.matvec, trial.A.rmatvec)
