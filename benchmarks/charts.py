@@ -292,7 +292,7 @@ def _regret(record: Record) -> None:
         ratios = [own["time ratio"] for own in cases]
         excesses = [own["excess dB"] for own in cases]
         ax.plot(ratios, excesses, marker, color=colour, label=f"{prior} prior")
-    _set_ratio_axis(ax, [0.25, 0.5, 1, 2, 4, 8, 16], "the default's time over the best method's")
+    _set_ratio_axis(ax, [0.1, 0.25, 0.5, 1, 2, 4, 10], "the default's time over the best method's")
     ax.set_yscale("symlog", linthresh=1)
     ax.set_yticks([-10, -3, -1, 0, 0.5, 1, 3, 10], ["-10", "-3", "-1", "0", "0.5", "1", "3", "10"])
     ax.set_ylabel("its error over the least (dB)")
@@ -304,13 +304,12 @@ def _regret(record: Record) -> None:
 def _growth(record: Record) -> None:
     time_ax, error_ax = _panels(1, 2, figsize=(WIDTH, 3.4))
     for (marker, colour), (case, own) in zip(SERIES_STYLES, record["growth"].items(), strict=False):
-        time_ax.loglog(own["columns"], own["seconds"], marker, color=colour, markersize=4)
-        error_ax.semilogx(
-            own["columns"], own["errors"], marker, color=colour, markersize=4, label=case
-        )
+        style = {"color": colour, "markersize": 4, "label": case}
+        time_ax.loglog(own["columns"], own["seconds"], marker, **style)
+        error_ax.semilogx(own["columns"], own["errors"], marker, **style)
     time_ax.set(xlabel="columns", ylabel="seconds")
     error_ax.set(xlabel="columns", ylabel="error of x (dB)")
-    error_ax.legend(frameon=False)
+    time_ax.legend(frameon=False, loc="upper left")
 
 
 CHARTS: dict[str, Callable[[Record], None]] = {

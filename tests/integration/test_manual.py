@@ -120,6 +120,21 @@ def test_the_headline_coverage_and_the_machine_are_the_measured_ones():
     assert record["machine"]["processor"] in read("docs/performance.md")
 
 
+def test_the_regret_and_the_growth_are_the_measured_ones():
+    record = json.loads(read("docs/measured/figures.json"))
+    cases = record["regret"].values()
+    median = np.median([own["time ratio"] for own in cases])
+    within = sum(own["excess dB"] <= 0.5 and own["time ratio"] <= 4 for own in cases)
+    page = read("docs/performance.md")
+    assert f"takes {median:.1f} times as long. In {within} of the problems" in page
+    assert f"{len(cases)} sparse problems, the default method takes a median {median:.1f}" in read(
+        "README.md"
+    )
+    for matrix, own in record["growth"].items():
+        slowdown, loss = own["greatest slowdown"], own["greatest loss dB"]
+        assert f"| {matrix} | {slowdown:.1f} | {loss:.1f} |" in page
+
+
 def test_the_logistic_prior_has_scikit_learns_c_as_its_variance():
     """The tutorial leaves C at 1, which cannot tell it from its inverse."""
     rng = np.random.default_rng(0)
