@@ -167,6 +167,11 @@ class Matrix:
         return self.layout.dtype
 
     @property
+    def is_stored(self) -> bool:
+        """Whether its entries can be had without writing it out by products."""
+        return self.has_columns or self.is_sparse
+
+    @property
     def has_plain_products(self) -> bool:
         """Whether its sweep is made of `times` and `adjoint_times`, rather than the reverse."""
         return type(self).sweep is Matrix.sweep

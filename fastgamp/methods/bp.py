@@ -287,7 +287,7 @@ def _sorted_csc(problem: Problem) -> "csc_array":
 
     # Sparse entries are changed below, so they are taken by indices, which give a copy.
     matrix = problem.A
-    if matrix.has_columns or matrix.is_sparse:
+    if matrix.is_stored:
         problem.meter.sweeps += 1
     else:
         matrix = explicit_matrix(problem.products())

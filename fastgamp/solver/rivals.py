@@ -1,8 +1,8 @@
 """GAMP's rivals: which of them suit a problem, in which order they run, and on what terms.
 
 Each has a *price*, the counted work of a usual run, and only through that does the size of A enter.
-To go on with a slow method or to pay for another is the choice between renting and buying. A run
-that switches once it has spent a share of the price never pays more than a few times the least.
+To go on with a slow method or to pay for another is the choice between renting and buying. So a
+run switches once it has spent a share of the price.
 """
 
 import math
@@ -41,7 +41,7 @@ class Prices(NamedTuple):
 
     by_method: Mapping[str, float]
     sweep_work: float  # that of a step of GAMP
-    is_stored: bool = True  # whether A is no operator, none of whose calls is free
+    is_stored: bool = True  # False for an operator, whose every call counts
     has_gaussian_noise: bool = True
 
     def stages(self) -> Route:
@@ -87,7 +87,7 @@ def rivals_of(
     prices = Prices(
         by_method={name: _price(runnable[name], problem) for name in names},
         sweep_work=A.costs.product + fused_step_work(A, learns=False),
-        is_stored=A.has_columns or A.is_sparse,
+        is_stored=A.is_stored,
         has_gaussian_noise=problem.likelihood.traits.gaussian,
     )
     return prices.stages()
@@ -111,7 +111,7 @@ def _suitable_rivals(problem: Problem, earlier_method: str | None) -> list[str]:
 
 
 def _price(method: type[Method], problem: Problem) -> float:
-    """Return a rival's price. It writes out no operator until the run has made as many calls."""
+    """Return a rival's price, in which writing out an operator counts `PATIENCE` times."""
     A = problem.A
-    is_written_out = not (A.has_columns or A.is_sparse or method.name == VAMP.method)
+    is_written_out = not (A.is_stored or method.name == VAMP.method)
     return max(method.price(problem), is_written_out * PATIENCE * A.costs.explicit_work)

@@ -201,7 +201,7 @@ def summarise(
         runnable,
         rotate=problem.rotate,
         earlier_method=earlier_method,
-        is_stored=A.has_columns or A.is_sparse,
+        is_stored=A.is_stored,
         has_gaussian_noise=traits.gaussian,
         has_smooth_likelihood=traits.smooth,
         lacks_phase=traits.magnitude_only and may_restart,

@@ -33,7 +33,7 @@ def job_for(problem: Problem) -> Job:
 
 def sweep_work(A: Matrix, has_clusters: bool = True) -> float:
     """Return the most that one chain's sweep takes. It reads a dense copy of an operator."""
-    costs = A.costs if A.has_columns or A.is_sparse else dense_costs(A.shape)
+    costs = A.costs if A.is_stored else dense_costs(A.shape)
     single_site = costs.product - PASS_WORK + VISIT_WORK * A.shape[1]
     return (1 + has_clusters * CLUSTER_SWEEPS) * single_site
 
