@@ -1,150 +1,167 @@
-"""Numba's pool of threads: how many to use, when it is safe, and the loops that run on it."""
+"""The pool of threads: how many to use, and how a task's chunks reach them.
 
-import contextlib
-import ctypes
+Each worker watches a *mailbox*. The calling thread posts a chunk to each, and runs the first chunk
+itself. It then takes back any that no worker has begun, and waits for the rest. So a worker that is
+asleep, or has lost its core, holds nobody up, and a stage of a few microseconds is worth sharing.
+Numba's parallel loops wait for every thread, and take ten times as long to start.
+"""
+
 import functools
 import math
-import multiprocessing
 import os
 import sys
 import threading
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any
 
 import numba
 import numpy as np
-from numba import types
 
 from fastgamp.common import cgroups
-from fastgamp.kernels.cache import machine_code
+from fastgamp.kernels import signals
 from fastgamp.kernels.calls import reraise, try_call
+from fastgamp.kernels.jit import inline, jit
+from fastgamp.kernels.memory import LINE_BYTES, aligned_zeros
 from fastgamp.kernels.task import Task
 
 Stage = Callable[[], None]
 
-# Linux sets this flag, PF_FORKNOEXEC, on a process that was forked and has not called exec.
-_FORKED_WITHOUT_EXEC = 0x40
+# These are the words of a mailbox, and the values of its first.
+STATE, TASK, CHUNK, START, STOP, ERROR, EXCEPTION, LOCK = range(8)
+IDLE, POSTED, TAKEN, ASLEEP = range(4)
 
-# Numba's workqueue layer aborts if two threads enter it, so whichever comes second works serially.
-# A forked child that must not use the pool holds this lock for ever.
-_pool_in_use = threading.Lock()
+# A waiting thread looks at a mailbox so many times, about a microsecond, and then offers its core.
+POLLS = 32
+# After so many offers, a few milliseconds, a worker goes to sleep.
+OFFERS = 3000
+
+# Adjacent cache lines are fetched together, so a mailbox has two. The first mailbox is the
+# caller's, which is TAKEN while some thread is using the pool.
+_mailboxes = aligned_zeros((numba.config.NUMBA_NUM_THREADS, 2 * LINE_BYTES // 8), np.int64)
+_workers: list[threading.Thread] = []
+_hiring = threading.Lock()
 
 
 def default_threads() -> int:
-    """Return Numba's number of threads, within any CPU quota.
+    """Return Numba's number of threads, within any CPU quota."""
+    return math.ceil(min(_numba_threads(), cgroups.limits().cpus))
 
-    This does not start the pool, which a small problem will never use.
+
+def shared(task: Task, ranges: np.ndarray, stages: int, threads: int) -> Stage:
+    """Return a function that runs the chunks of `task` on at most so many `threads`.
+
+    In stage k, chunk c has the range ``ranges[c] + k``. No stage begins until the last has ended.
+    If another thread is using the pool, the chunks run one after another.
     """
-    count = numba.get_num_threads() if _started_layer() else numba.config.NUMBA_NUM_THREADS
-    return math.ceil(min(count, cgroups.limits().cpus))
+    threads = min(threads, len(ranges), _numba_threads(), len(_mailboxes))
+    if len(_workers) < threads - 1:
+        _hire(threads - 1)
+    return functools.partial(Task(_dispatch, _mailboxes[:threads], task, ranges), 0, 0, stages)
 
 
-def over_chunks(task: Task, bounds: np.ndarray, threads: int, serial: Stage) -> Stage:
-    """Return a function that runs `task` on all ranges ``bounds[c]:bounds[c + 1]`` in parallel.
-
-    If the pool is not available, it calls `serial`, which must also keep `task` alive.
-    """
-    errors = np.zeros((len(bounds) - 1, 2), np.int64)
-    return _on_pool(_chunk_loop, (task.address, bounds, errors), threads, serial)
-
-
-def over_stages(task: Task, stages: int, chunks: int, threads: int, serial: Stage) -> Stage:
-    """Return a function that runs all chunks of ``0:1`` in parallel, then of ``1:2``, and so on.
-
-    `serial` is as for `over_chunks`.
-    """
-    errors = np.zeros((chunks, 2), np.int64)
-    return _on_pool(_stage_loop, (task.address, stages, errors), threads, serial)
-
-
-def _on_pool(
-    loop: Callable[..., None], arguments: tuple[Any, ...], threads: int, serial: Stage
-) -> Stage:
-    def run() -> None:
-        if _pool_in_use.locked():
-            serial()
-        else:
-            with _pool_in_use:  # Unlike with a bare `acquire`, Ctrl-C cannot leave it held.
-                _run_on_threads(_compiled(loop), arguments, threads)
-
-    return run
-
-
-def _run_on_threads(loop: Callable[..., None], arguments: tuple[Any, ...], threads: int) -> None:
-    """Run a parallel loop on at most `threads` threads.
-
-    Even a short loop wakes as many threads as Numba is set to use. That setting follows `threads`
-    and not the number of chunks, because GNU OpenMP remakes its threads whenever it changes.
-    """
-    if threads >= numba.config.NUMBA_NUM_THREADS or threads >= numba.get_num_threads():
-        loop(*arguments)
-        return
-    previous = numba.get_num_threads()
+def _numba_threads() -> int:
+    """Return the count that ``numba.set_num_threads`` sets, without starting Numba's own pool."""
     try:
-        numba.set_num_threads(threads)
-        loop(*arguments)
-    finally:
-        numba.set_num_threads(previous)
+        numba.threading_layer()
+    except ValueError:  # It has not started, so nobody has set a count.
+        return numba.config.NUMBA_NUM_THREADS
+    return numba.get_num_threads()
 
 
-def _chunk_loop(task: int, bounds: np.ndarray, errors: np.ndarray) -> None:
-    for chunk in numba.prange(len(errors)):
-        errors[chunk, 0], errors[chunk, 1] = try_call(task, chunk, bounds[chunk], bounds[chunk + 1])
-    for k in range(len(errors)):
-        reraise(errors[k, 0], errors[k, 1])
+def _hire(count: int) -> None:
+    """Start workers until there are so many. They last as long as the process."""
+    with _hiring:
+        while len(_workers) < count:
+            serve = Task(_serve, _mailboxes[1 + len(_workers)])
+            worker = threading.Thread(target=serve, args=(0, 0, 0), name="fastgamp", daemon=True)
+            _workers.append(worker)
+            worker.start()
 
 
-def _stage_loop(task: int, stages: int, errors: np.ndarray) -> None:
-    for stage in range(stages):
-        for chunk in numba.prange(len(errors)):
-            errors[chunk, 0], errors[chunk, 1] = try_call(task, np.int64(chunk), stage, stage + 1)
-        for k in range(len(errors)):
-            reraise(errors[k, 0], errors[k, 1])
-
-
-@functools.cache
-def _compiled(loop: Callable[..., None]) -> Callable[..., None]:
-    bounds_or_stages = types.int64[::1] if loop is _chunk_loop else types.int64
-    signature = types.void(types.int64, bounds_or_stages, types.int64[:, ::1])
-    return machine_code(loop, globals(), signature, parallel=True, nogil=True).entry_point
-
-
-def _started_layer() -> str | None:
-    """Return the name of Numba's threading layer, or None if the pool has not been started."""
-    try:
-        return numba.threading_layer()
-    except ValueError:
-        return None
-
-
-def _disable_inherited_pool() -> None:
-    """Keep a forked child out of any pool that its parent may have started, unless that is TBB's.
-
-    GNU OpenMP kills or hangs a forked child that enters it, whichever library started it.
-    """
-    layer = _started_layer()
-    if layer != "tbb" and (layer or _is_gnu_openmp_loaded()):
-        _pool_in_use.acquire(blocking=False)
-
-
-def _is_gnu_openmp_loaded() -> bool:
-    with contextlib.suppress(OSError):
-        return sys.platform == "linux" and bool(ctypes.CDLL("libgomp.so.1", os.RTLD_NOLOAD))
-    return False
-
-
-def _was_forked() -> bool:
-    """Return True if this process is a fork or, where the system cannot say, any kind of worker."""
-    with contextlib.suppress(OSError, ValueError, IndexError):
-        fields_after_name = Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()
-        flags = int(fields_after_name[6])
-        if flags:
-            return bool(flags & _FORKED_WITHOUT_EXEC)
-    return multiprocessing.parent_process() is not None
+def _forget_workers() -> None:
+    """Empty the pool of a forked child, which inherits no threads. It hires its own."""
+    global _hiring
+    _hiring = threading.Lock()
+    _workers.clear()
+    _mailboxes[:] = IDLE
 
 
 if sys.platform != "win32":
-    os.register_at_fork(after_in_child=_disable_inherited_pool)
-    if _was_forked():  # The hook cannot see a fork that came before this import.
-        _disable_inherited_pool()
+    os.register_at_fork(after_in_child=_forget_workers)
+
+
+@jit
+def _dispatch(
+    _: int, first_stage: int, last_stage: int, mailboxes: np.ndarray, task: int, ranges: np.ndarray
+) -> None:
+    """Run some stages, and raise the exception of the first chunk that had one."""
+    has_pool = signals.change(mailboxes[0], STATE, IDLE, TAKEN)
+    threads = len(mailboxes) if has_pool else 1
+    error = exception = 0
+    for stage in range(first_stage, last_stage):
+        for first in range(0, len(ranges), threads):
+            count = min(threads, len(ranges) - first)
+            for k in range(1, count):
+                start, stop = ranges[first + k, 0] + stage, ranges[first + k, 1] + stage
+                _post(mailboxes[k], task, first + k, start, stop)
+            start, stop = ranges[first, 0] + stage, ranges[first, 1] + stage
+            error, exception = try_call(task, first, start, stop)
+            for k in range(1, count):
+                _take(mailboxes[k])
+            for k in range(1, count):
+                while signals.peek(mailboxes[k], STATE) == TAKEN:
+                    _wait_while(mailboxes[k], TAKEN)
+                if not error:
+                    error, exception = mailboxes[k, ERROR], mailboxes[k, EXCEPTION]
+            if error:
+                break
+        if error:
+            break
+    if has_pool:
+        signals.exchange(mailboxes[0], STATE, IDLE)
+    reraise(error, exception)
+
+
+@jit
+def _serve(_: int, start: int, stop: int, mailbox: np.ndarray) -> None:
+    """Be a worker. It sleeps by acquiring a lock that it holds already, until that is released."""
+    lock = signals.new_lock()
+    signals.acquire(lock, 1)
+    mailbox[LOCK] = lock
+    while lock:
+        offers = 0
+        while offers < OFFERS and _wait_while(mailbox, IDLE):
+            offers += 1
+        if offers == OFFERS and signals.change(mailbox, STATE, IDLE, ASLEEP):
+            signals.acquire(lock, 1)
+        _take(mailbox)
+        _wait_while(mailbox, TAKEN)  # by the caller, if this thread came too late
+
+
+@inline
+def _post(mailbox: np.ndarray, task: int, chunk: int, start: int, stop: int) -> None:
+    mailbox[TASK] = task
+    mailbox[CHUNK] = chunk
+    mailbox[START] = start
+    mailbox[STOP] = stop
+    if signals.exchange(mailbox, STATE, POSTED) == ASLEEP:
+        signals.release(mailbox[LOCK])
+
+
+@inline
+def _take(mailbox: np.ndarray) -> None:
+    """Run the chunk that has been posted, unless there is none or another thread was first."""
+    if signals.change(mailbox, STATE, POSTED, TAKEN):
+        outcome = try_call(mailbox[TASK], mailbox[CHUNK], mailbox[START], mailbox[STOP])
+        mailbox[ERROR], mailbox[EXCEPTION] = outcome
+        signals.exchange(mailbox, STATE, IDLE)
+
+
+@inline
+def _wait_while(mailbox: np.ndarray, state: int) -> bool:
+    """Wait for a moment, unless the mailbox leaves this state. Return True if it has not."""
+    for _ in range(POLLS):
+        if signals.peek(mailbox, STATE) != state:
+            return False
+        signals.pause()
+    signals.yield_core()
+    return True

@@ -2,15 +2,16 @@
 
 Within a panel the tiles run from left to right, so a tile's part of x or of the sums is in cache
 while it is used. The channels of one row or column lie side by side, as the *lanes* of a vector,
-and one vector operation serves them all.
+and one vector operation serves them all. With scalar stepsizes there is one lane, and the kernel is
+compiled without any square.
 
 The backward product takes one of two forms. In the *fused* form it follows each panel at once, and
-adds into sums that are private to the chunk. That pays if there are enough entries for each sum,
-and if the cache holds the sums or the rows are long. Otherwise it is a second pass, `sum_columns`,
-in which each chunk has some of the columns. Reading the matrix twice then costs less than the cache
-misses that it saves.
+each chunk sums all the columns. That pays if there are enough entries for so many sums, and if the
+cache holds them. Otherwise it is a second pass, `sum_columns`, in which each chunk has a range of
+columns. Only a tile in which two ranges meet is then summed more than once.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,9 +25,13 @@ from fastgamp.kernels.task import constant, span
 from fastgamp.kernels.tiling import Tiles
 
 # A row is prefetched this many entries before its use, which covers about the latency of L3.
-_PREFETCH_DISTANCE = 32
+_ROWS_AHEAD = 32
+# The matrix is prefetched this many entries ahead, which covers that of memory. Among the scattered
+# accesses of a sweep, the processor does not keep up with it by itself.
+_ENTRIES_AHEAD = 512
 
 _NUMBERS_PER_LINE = LINE_BYTES // 8
+_WHOLE = 0.0, 1.0
 
 
 class Columns(NamedTuple):
@@ -75,8 +80,8 @@ def sweep(
             _clear(by_row, (bottom - top) * size)
             for tile in range(tiles):
                 call(x.move, chunk, tile * x.width, min((tile + 1) * x.width, x.end))
-                tile_x = x.lanes[chunk, 0:] if x.move else x.lanes[0, (tile * size) << A.bits :]
-                _multiply_tile(A, panel, tile, by_row, tile_x, False, lanes)
+                tile_x = _tile_of(x, chunk, (tile * size) << A.bits)
+                _multiply_tile(A, panel, tile, _WHOLE, by_row, tile_x, False, lanes)
 
         for first in range(top, bottom, BLOCK):
             last = min(first + BLOCK, bottom)
@@ -91,7 +96,7 @@ def sweep(
         if is_fused and len(s):
             for tile in range(tiles):
                 tile_sums = sums_by_chunk[chunk, (tile * size) << A.bits :]
-                _multiply_tile(A, panel, tile, by_row, tile_sums, True, lanes)
+                _multiply_tile(A, panel, tile, _WHOLE, by_row, tile_sums, True, lanes)
 
 
 @jit
@@ -101,21 +106,48 @@ def sum_columns(
     stop: int,
     A: Tiles,
     panels: tuple[int, int],
+    edges: np.ndarray,
     s: np.ndarray,
     sums: Columns,
+    spares: np.ndarray,
     lanes: Lanes,
 ) -> None:
-    """Form the backward product of tiles `start` to `stop`, over a range of `panels`.
+    """Form the backward product of some `panels`, from the tile ``edges[chunk]`` to the next edge.
 
-    `s` holds every row's lanes, as `sweep` left them. Each tile's sums go through a window.
+    An edge such as 2.25 lies after a quarter of tile 2's runs, in every panel. A chunk that begins
+    inside a tile sums that one into ``spares[chunk - 1]``. With windows, the edges are whole.
+    `s` holds every row's lanes, as `sweep` left them.
     """
-    window = sums.lanes[chunk]
-    for tile in range(start, stop):
-        _clear(window, len(window))
+    size = constant(lanes.size)
+    left, right = edges[chunk], edges[chunk + 1]
+    for tile in range(math.floor(left), math.ceil(right)):
+        if tile < left:
+            tile_sums = spares[chunk - 1, 0:]
+        else:
+            tile_sums = _tile_of(sums, chunk, (tile * size) << A.bits)
+        _clear(tile_sums, min(len(tile_sums), size << A.bits))
+        part = max(left - tile, 0.0), min(right - tile, 1.0)
         for panel in range(panels[0], panels[1]):
-            panel_s = s[A.tops[panel] * constant(lanes.size) :]
-            _multiply_tile(A, panel, tile, panel_s, window, True, lanes)
+            _multiply_tile(A, panel, tile, part, s[A.tops[panel] * size :], tile_sums, True, lanes)
         call(sums.move, chunk, tile * sums.width, min((tile + 1) * sums.width, sums.end))
+
+
+@jit
+def add_spares(
+    chunk: int, start: int, stop: int, spares: np.ndarray, offsets: np.ndarray, sums: np.ndarray
+) -> None:
+    """Add a range of each of the `spares` to the `sums`, in which it begins at its offset."""
+    for k in range(len(spares)):
+        terms = spares[k]
+        totals = sums[offsets[k] :]
+        for i in span(start, min(stop, len(totals))):
+            totals[i] += terms[i]
+
+
+@inline
+def _tile_of(columns: Columns, chunk: int, offset: int) -> np.ndarray:
+    """Return the lanes of the tile at this `offset`, which are the chunk's window if it has one."""
+    return columns.lanes[chunk, 0:] if columns.move else columns.lanes[0, offset:]
 
 
 @inline
@@ -129,13 +161,19 @@ def _multiply_tile(
     A: Tiles,
     panel: int,
     tile: int,
+    part: tuple[float, float],
     by_row: np.ndarray,
     by_column: np.ndarray,
     transposed: bool,
     lanes: Lanes,
 ) -> None:
-    """Add the product of a tile and `by_column` to `by_row`, or the reverse if `transposed`."""
-    start, stop = A.offsets[panel, tile], A.offsets[panel, tile + 1]
+    """Add the product of a tile and `by_column` to `by_row`, or the reverse if `transposed`.
+
+    Only a `part` of the tile's runs counts, which is given by two shares of their number.
+    """
+    first = A.offsets[panel, tile]
+    runs = A.offsets[panel, tile + 1] - first
+    start, stop = first + int(runs * part[0]), first + int(runs * part[1])
     size = constant(lanes.size)
     run = constant(lanes.run)
 
@@ -148,9 +186,15 @@ def _multiply_tile(
     # The processor follows the rows by itself, unless they lie several cache lines apart.
     height = A.tops[panel + 1] - A.tops[panel]
     rows_are_far_apart = (stop - start) * _NUMBERS_PER_LINE < height * size
-    distance = np.uint64(min(_PREFETCH_DISTANCE, len(A.keys) - stop))
+    distance = np.uint64(min(_ROWS_AHEAD, len(A.keys) - stop))
 
     for k in span(start, stop):
+        if len(A.values):
+            prefetch(A.values, np.int64(k) * run + _ENTRIES_AHEAD)
+        if run > 1:
+            prefetch(A.columns, np.int64(k) * run + _ENTRIES_AHEAD)
+        else:
+            prefetch(A.keys, np.int64(k) + _ENTRIES_AHEAD)
         if run == 1 and rows_are_far_apart:
             later_row, _ = run_indices(A.keys, A.columns, A.bits, k + distance, lanes.run)
             prefetch(by_row, later_row[0] * size)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.kernels.channels import IN_ORDER
-from fastgamp.kernels.jit import jit
+from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.task import span
 
 RUN_LENGTHS = 1, 4, 8  # the lengths that runs may have
@@ -50,7 +50,7 @@ def fill_tiles(
     data: np.ndarray,
     parts: int,
     A: Tiles,
-    last_rows_by_chunk: np.ndarray,
+    scratch: np.ndarray,
 ) -> None:
     """Distribute the CSR entries of panels `start` to `stop` to their tiles, in runs.
 
@@ -59,39 +59,59 @@ def fill_tiles(
     only counts them.
 
     Each CSR entry stands for `parts` real entries side by side, which are two if it is complex.
-    ``last_rows_by_chunk[chunk, t]`` is the row that last gave an entry to tile t.
+    A chunk's row of `scratch` has room for a cursor for each tile, and for a block of places.
     """
+    cursors = scratch[chunk, : A.offsets.shape[1] - 1]
+    places = scratch[chunk, len(cursors) :]
     place_mask = (1 << A.bits) - 1
-    last_rows = last_rows_by_chunk[chunk]
     run_bits = 0
     while (1 << run_bits) < A.run:
         run_bits += 1
 
-    for panel in span(start, stop):
-        cursors = A.offsets[panel, 1:]
+    for panel in range(start, stop):
+        # Neighbouring panels' offsets share cache lines, so each chunk works on a copy.
+        for tile in span(0, len(cursors)):
+            cursors[tile] = A.offsets[panel, tile + np.uint64(1)]
         top = A.tops[panel]
-        for row in range(top, A.tops[panel + np.uint64(1)]):
-            for k in span(indptr[row] * parts, indptr[row + 1] * parts):
-                # As `parts` is 1 or 2, a shift and a mask stand for a division by it.
-                column = np.uint64(indices[k >> np.uint64(parts - 1)])
-                part = np.int64(k) & (parts - 1)
-                column_place = np.int64(A.places[column]) if A.run > 1 else np.int64(column)
-                place = column_place * parts + part
-                tile = np.uint64(place >> A.bits)
-
-                # A new row begins a new run, so it rounds the position up. This multiplies by a
-                # flag because a branch would often be mispredicted.
-                padding = (A.run - 1) * (last_rows[tile] != row)
-                position = np.uint64((cursors[tile] + padding) & ~padding)
-                cursors[tile] = np.int64(position) + 1
-                last_rows[tile] = row
+        if len(A.columns):  # Every entry is a hole, until it is filled.
+            end = A.offsets[panel + 1, 0] if panel + 1 < len(A.offsets) else len(A.columns)
+            for position in span(A.offsets[panel, 0], end):
+                A.columns[position] = position & np.uint64(A.run - 1)
+        for row in range(top, A.tops[panel + 1]):
+            row_start, row_stop = np.int64(indptr[row]) * parts, np.int64(indptr[row + 1]) * parts
+            for first in range(row_start, row_stop, len(places)):
+                # The places are looked up first. A cursor's address would otherwise come late, and
+                # the processor would guess wrongly whether it has just been written.
+                count = min(len(places), row_stop - first)
+                for k in span(0, count):
+                    places[k] = _place(A, indices, first + np.int64(k), parts)
                 if not len(A.keys):
+                    for k in span(0, count):
+                        cursors[np.uint64(places[k] >> A.bits)] += 1
                     continue
+                for k in span(0, count):
+                    place = places[k]
+                    tile = np.uint64(place >> A.bits)
+                    position = np.uint64(cursors[tile])
+                    cursors[tile] += 1
+                    if A.run > 1:
+                        A.keys[position >> np.uint64(run_bits)] = row - top
+                        A.columns[position] = place & place_mask
+                    else:
+                        A.keys[position] = ((row - top) << A.bits) | (place & place_mask)
+                    if len(A.values):
+                        A.values[position] = data[np.uint64(first) + k]
+            if A.run > 1:  # The next row begins a new run in every tile.
+                for tile in span(0, len(cursors)):
+                    cursors[tile] = (cursors[tile] + A.run - 1) & -A.run
+        for tile in span(0, len(cursors)):
+            A.offsets[panel, tile + np.uint64(1)] = cursors[tile]
 
-                if A.run > 1:
-                    A.keys[position >> np.uint64(run_bits)] = row - top
-                    A.columns[position] = place & place_mask
-                else:
-                    A.keys[position] = ((row - top) << A.bits) | (place & place_mask)
-                if len(data):
-                    A.values[position] = data[k]
+
+@inline
+def _place(A: Tiles, indices: np.ndarray, k: int, parts: int) -> int:
+    """Return the place of the k-th real number of the CSR entries."""
+    # As `parts` is 1 or 2, a shift and a mask stand for a division by it.
+    column = np.uint64(indices[np.uint64(k >> (parts - 1))])
+    column_place = np.int64(A.places[column]) if A.run > 1 else np.int64(column)
+    return (column_place << (parts - 1)) + (k & (parts - 1))

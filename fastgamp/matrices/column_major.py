@@ -157,7 +157,7 @@ class ColumnMajorMatrix(Matrix):
         m, n = self.shape
         X = self.arrays
         work = count * len(X.values)
-        chunks = chunk_count(work, threads)
+        chunks = chunk_count(work * ENTRY_WORK, threads)
         bounds = balanced_bounds(X.starts + np.arange(n + 1), chunks)
         if kernel is kernels.forward:
             source = np.empty((count, n))
@@ -167,7 +167,7 @@ class ColumnMajorMatrix(Matrix):
             source = np.empty((count, m))
             images = np.empty((1, count, n))
             task = Task(kernel, X, int(squared), source, images[0])
-        return source, over_chunks(task, bounds, work * ENTRY_WORK, threads), images
+        return source, over_chunks(task, bounds, threads), images
 
 
 def _copy_by_columns(X: "Rows | Matrix", rows: np.ndarray | None) -> Any:  # noqa: ANN401

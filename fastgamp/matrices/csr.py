@@ -5,8 +5,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from fastgamp.kernels.csr import count_faults
+from fastgamp.kernels.parallel import over_range
+from fastgamp.kernels.pool import default_threads
+from fastgamp.kernels.task import Task
 
-def canonical_csr(A: Any, dtype: np.dtype) -> scipy.sparse.csr_array:  # noqa: ANN401
+
+def canonical_csr(
+    A: Any,  # noqa: ANN401
+    dtype: np.dtype,
+    threads: int | None = None,
+) -> scipy.sparse.csr_array:
     """Return A as CSR with valid, sorted indices, no duplicates, and values of this `dtype`.
 
     The result shares A's arrays where they need no change.
@@ -14,7 +23,7 @@ def canonical_csr(A: Any, dtype: np.dtype) -> scipy.sparse.csr_array:  # noqa: A
     if A.format not in ("csr", "csc", "bsr", "coo"):
         A = A.tocoo()
     # SciPy's own conversions trust the indices, and write out of bounds if they are wrong.
-    _check_structure(A)
+    is_in_order = _check_structure(A, threads or default_threads())
 
     # Duplicates add up in `dtype`, since int8 would overflow. In bool their sum is "or".
     values = A.data if A.dtype == bool else np.require(A.data, dtype, ["C_CONTIGUOUS", "ALIGNED"])
@@ -26,7 +35,9 @@ def canonical_csr(A: Any, dtype: np.dtype) -> scipy.sparse.csr_array:  # noqa: A
         indices = np.ascontiguousarray(A.indices)
         indptr = np.ascontiguousarray(A.indptr)
         csr = array_class((values, indices, indptr), shape=A.shape).tocsr()
-    if not csr.has_canonical_format:
+    if is_in_order and A.format != "bsr":
+        csr.has_canonical_format = True
+    elif not csr.has_canonical_format:
         csr = csr.copy()
         csr.sum_duplicates()
     csr.data = csr.data.astype(dtype, copy=False)
@@ -39,15 +50,18 @@ def narrow_csr(A: Any) -> scipy.sparse.csr_array:  # noqa: ANN401
     return csr if csr.nnz == A.nnz else canonical_csr(A, np.dtype(float))
 
 
-def _check_structure(A: Any) -> None:  # noqa: ANN401
-    """Raise unless the index arrays of a COO, CSR, CSC or BSR matrix fit its shape and values."""
+def _check_structure(A: Any, threads: int) -> bool:  # noqa: ANN401
+    """Raise unless the index arrays of a COO, CSR, CSC or BSR matrix fit its shape and values.
+
+    Return True if the indices are known to be sorted, and to have no duplicates.
+    """
     m, n = A.shape
     if A.format == "coo":
         if not len(A.row) == len(A.col) == len(A.data):
             raise ValueError("A has row, col and data arrays of different lengths")
         _check_indices("row", A.row, m)
         _check_indices("col", A.col, n)
-        return
+        return False
 
     height, width = A.blocksize if A.format == "bsr" else (1, 1)
     major, minor = (n, m) if A.format == "csc" else (m // height, n // width)
@@ -59,7 +73,15 @@ def _check_structure(A: Any) -> None:  # noqa: ANN401
             f"A.indptr counts {indptr[-1]} entries, but A has {len(A.indices)} indices and"
             f" {len(A.data)} values"
         )
-    _check_indices("indices", A.indices[: indptr[-1]], minor)
+    faults = np.ones((threads, 2), np.int64)
+    if A.indices.dtype == indptr.dtype in (np.int32, np.int64):  # as SciPy makes them
+        faults[:] = 0
+        task = Task(count_faults, indptr, A.indices, int(minor), faults)
+        over_range(task, int(major), threads, each=int(indptr[-1]) / max(major, 1))()
+    outside, out_of_order = faults.sum(axis=0)
+    if outside:
+        _check_indices("indices", A.indices[: indptr[-1]], minor)
+    return not out_of_order
 
 
 def _check_indices(name: str, indices: np.ndarray, limit: int) -> None:

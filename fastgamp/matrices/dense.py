@@ -129,7 +129,7 @@ def _sweep_rows(A: np.ndarray, real: np.dtype, parts: int, buffers: SweepBuffers
     on_rows = buffers.on_rows
     if len(passes) > 1:
         on_rows = bind(passes[1], on_rows, prefetches=False)
-    rows = over_chunks(bind(passes[0], on_rows, prefetches=True), bounds, work, buffers.threads)
+    rows = over_chunks(bind(passes[0], on_rows, prefetches=True), bounds, buffers.threads)
     return fused(buffers, by_column(x), rows, by_column(sums))
 
 

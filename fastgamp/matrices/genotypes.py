@@ -79,7 +79,7 @@ class GenotypeMatrix(Matrix):
         task = Task(
             genotypes.multiply, self._bed, means, is_forward, inputs, outputs, then, scratch
         )
-        return over_chunks(task, bounds, work, buffers.threads)
+        return over_chunks(task, bounds, buffers.threads)
 
     def submatrix(self, rows: Index, columns: Index) -> Entries:
         if isinstance(rows, slice) and rows.step is None:
@@ -105,9 +105,7 @@ def _count_calls(bed: np.ndarray, people: int, threads: int) -> Pair:
     by_byte = by_code[_unpacked(np.arange(256))]
     sums = np.empty(len(bed), np.int64)
     bounds = even_bounds(len(bed), chunk_count(bed.size, threads))
-    over_chunks(
-        Task(genotypes.sum_by_variant, bed, by_byte.sum(axis=1), sums), bounds, bed.size, threads
-    )()
+    over_chunks(Task(genotypes.sum_by_variant, bed, by_byte.sum(axis=1), sums), bounds, threads)()
     sums -= by_byte[bed[:, -1], (people - 1) % 4 + 1 :].sum(axis=1)  # the last byte's padding
     return np.divmod(sums, 1 << 32)
 

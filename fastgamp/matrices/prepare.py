@@ -89,7 +89,7 @@ def prepare(
         if A.team.size == 1:  # a view may be empty, and so may one process's share
             _check_shape(A.shape)
         return A
-    entries = _as_rows(A)
+    entries = _as_rows(A, threads)
     if isinstance(entries, np.ndarray):
         matrix = _from_array(entries, threads)
     else:
@@ -163,13 +163,13 @@ def checked_rows(name: str, rows: ArrayLike | Sparse) -> Rows:
     return checked
 
 
-def _as_rows(A: MatrixLike) -> Rows:
+def _as_rows(A: MatrixLike, threads: int | None = None) -> Rows:
     """Return A as a 2-d array of numbers, or as canonical CSR. Its values are not checked."""
     if _is_sparse(A):
         from fastgamp.matrices.csr import canonical_csr
 
         _check_shape(A.shape)
-        return canonical_csr(A, _result_type(A.dtype))
+        return canonical_csr(A, _result_type(A.dtype), threads)
     checks.without_categories("A", A)
     array = checks.numeric_array("A", A)
     _check_shape(array.shape)

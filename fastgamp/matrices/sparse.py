@@ -10,7 +10,7 @@ from fastgamp.common import Csr, Entries, Index
 from fastgamp.kernels import sparse
 from fastgamp.kernels.channels import ChannelMap, gather, scatter
 from fastgamp.kernels.columns import copy_columns
-from fastgamp.kernels.memory import aligned_zeros, caches
+from fastgamp.kernels.memory import BLOCK, aligned_zeros, caches, round_up
 from fastgamp.kernels.parallel import balanced_bounds, chunk_count, in_batches, over_chunks
 from fastgamp.kernels.runs import Lanes
 from fastgamp.kernels.task import Strided, Task
@@ -20,8 +20,8 @@ from fastgamp.matrices.base import Matrix
 from fastgamp.matrices.costs import INDEX_BYTES, Costs, sparse_costs
 from fastgamp.matrices.entries import ALL, is_all, pick, positions
 from fastgamp.matrices.sparse_copy import SparseCopy
-from fastgamp.matrices.sparse_plan import ENTRIES_PER_SUM, work_before
-from fastgamp.matrices.sweep import Stage, Sweep, SweepBuffers, fused, idle, in_turn
+from fastgamp.matrices.sparse_plan import work_before
+from fastgamp.matrices.sweep import Stage, Sweep, SweepBuffers, fused, idle, in_turn, over_entries
 
 # Up to this many entries for each row and column take at most four times a result's memory.
 LIGHT_ENTRIES = 16
@@ -52,35 +52,42 @@ class SparseMatrix(Matrix):
     def sweep(self, buffers: SweepBuffers) -> Sweep:
         tiles = self.tiles
         lanes = Lanes.of(buffers.layout.squared, tiles.run)
-        width = width_of(self.shape[1], tiles.places)
-        entries = len(tiles.keys) * tiles.run
-        column_size = self.layout.parts * lanes.size.value
-        work = work_before(np.append(tiles.offsets[:, 0], len(tiles.keys)) * tiles.run, tiles.tops)
-        chunks = _chunks(work, buffers.threads)
-        room = caches().share(chunks) // (8 * column_size)
-        if tiles.run == 1 and not sparse_plan.has_private_sums(width, entries, chunks, room):
-            return self._sweep_through_windows(buffers, lanes, work)
+        size = lanes.size.value
+        threads = buffers.threads
+        width = width_of(self.shape[1], tiles.places) * self.layout.parts
+        entries_before = np.append(tiles.offsets[:, 0], len(tiles.keys)) * tiles.run
+        bounds = _bounds(work_before(entries_before, tiles.tops), threads)
+        chunks = len(bounds) - 1
+        is_fused = sparse_plan.is_fused(width, size, entries_before[-1], chunks)
+        if tiles.run == 1 and not is_fused:
+            return self._sweep_through_windows(buffers, lanes, bounds)
 
-        # Each chunk sums all the columns by itself, so the matrix is read once.
-        chunks = min(chunks, 1 + entries // (ENTRIES_PER_SUM * width))
-        x = aligned_zeros((1, width * column_size))
-        sums = aligned_zeros((chunks, width * column_size if len(buffers.s) else 0))
-        totals = aligned_zeros((chunks, (np.diff(tiles.tops).max() + HOLES) * lanes.size.value))
-        task = _sweep_task(tiles, sparse.Columns(x, None, 0, 0), buffers, totals, sums, lanes)
+        x = sparse.Columns(aligned_zeros((1, width * size)), None, 0, 0)
+        if is_fused or not len(buffers.s):
+            private_sums = aligned_zeros((chunks, width * size if len(buffers.s) else 0))
+            by_row = aligned_zeros((chunks, (np.diff(tiles.tops).max() + HOLES) * size))
+            sums = private_sums[:1]
+            finish = _adding(private_sums[1:], np.zeros(chunks - 1, np.int64), sums[0], threads)
+        else:
+            private_sums = x.lanes[:0]
+            by_row = aligned_zeros((1, self.shape[0] * size))
+            sums = x.lanes  # which the first pass has done with
+            finish = self._second_pass((0, len(tiles.offsets)), by_row[0], x, lanes, threads)
+        task = _sweep_task(tiles, x, buffers, by_row, private_sums, lanes)
         return fused(
             buffers,
-            operand=self._by_column(x, lanes),
-            rows=_in_parallel(task, work, chunks),
+            operand=self._by_column(x.lanes, lanes),
+            rows=in_turn(over_chunks(task, bounds, threads), finish),
             sums=self._by_column(sums, lanes),
             places=tiles.places,
         )
 
     def _sweep_through_windows(
-        self, buffers: SweepBuffers, lanes: Lanes, work: np.ndarray
+        self, buffers: SweepBuffers, lanes: Lanes, bounds: np.ndarray
     ) -> Sweep:
-        """Return a sweep that reads the matrix twice, and holds one tile's columns at a time.
+        """Return a sweep of two passes that holds one tile's columns at a time.
 
-        In the second read each chunk has some columns to itself, so it needs no private sums.
+        That spares a copy of x and of the sums, but needs the columns to be in their own order.
         """
         tiles = self.tiles
         m, n = self.shape
@@ -91,11 +98,11 @@ class SparseMatrix(Matrix):
         windows = aligned_zeros((threads, min(width, n) * parts * size))
         by_chunk = Strided(self._by_column(windows, lanes))
         routes = ChannelMap.of(buffers.layout.squared, parts, window=width)
-        totals = aligned_zeros((1, m * size))
+        by_row = aligned_zeros((1, m * size))
 
         x = sparse.Columns(windows, Task(scatter, buffers.x, routes, by_chunk), width, n)
-        task = _sweep_task(tiles, x, buffers, totals, windows[:0], lanes)
-        forward = _in_parallel(task, work, threads)
+        task = _sweep_task(tiles, x, buffers, by_row, windows[:0], lanes)
+        forward = over_chunks(task, bounds, threads)
         if not len(buffers.s):
             return Sweep(forward, idle)
 
@@ -107,12 +114,39 @@ class SparseMatrix(Matrix):
             on_columns = buffers.on_columns if last == edges[-1] else None
             empty_window = Task(gather, by_chunk, routes, first > 0, buffers.AHs, on_columns)
             sums = sparse.Columns(windows, empty_window, width, n)
-            task = Task(sparse.sum_columns, tiles, (first, last), totals[0], sums, lanes)
-            offsets = tiles.offsets[first:last]
-            entries_before = np.sum(offsets - offsets[:, :1], axis=0)
-            columns_before = np.arange(len(entries_before)) * width
-            bands.append(_in_parallel(task, work_before(entries_before, columns_before), threads))
+            bands.append(self._second_pass((first, last), by_row[0], sums, lanes, threads))
         return Sweep(forward, in_turn(*bands))
+
+    def _second_pass(
+        self,
+        panels: tuple[int, int],
+        s: np.ndarray,
+        sums: sparse.Columns,
+        lanes: Lanes,
+        threads: int,
+    ) -> Stage:
+        """Return the backward product of some panels, with an equal range of tiles for each chunk.
+
+        A chunk adds at most one spare tile to the sums, however many columns there are.
+        """
+        tiles = self.tiles
+        offsets = tiles.offsets[slice(*panels)]
+        entries_before = np.sum(offsets - offsets[:, :1], axis=0) * tiles.run
+        tile_edges = np.arange(len(entries_before))
+        # A window's task does a column's whole update, which is as much work as a row's.
+        work = work_before(entries_before, tile_edges * sums.width) + tile_edges
+        chunks = chunk_count(int(work[-1]), threads)
+        edges = np.interp(np.linspace(0, work[-1], chunks + 1), work, tile_edges)
+        tile_size = min(lanes.size.value << tiles.bits, sums.lanes.shape[1])
+        spares = aligned_zeros((0 if sums.move else chunks - 1, tile_size))
+        if sums.move:
+            edges = edges.round()
+        task = Task(sparse.sum_columns, tiles, panels, edges, s, sums, spares, lanes)
+        spare_offsets = edges[1:-1].astype(np.int64) * tile_size
+        return in_turn(
+            over_chunks(task, np.arange(chunks + 1), threads),
+            _adding(spares, spare_offsets, sums.lanes[0], threads),
+        )
 
     def _by_column(self, packed: np.ndarray, lanes: Lanes) -> np.ndarray:
         """Return a view of lanes with the axes (chunk, channel, place, part)."""
@@ -185,7 +219,8 @@ def width_of(n: int, places: np.ndarray) -> int:
 def _tiled(A: Csr, threads: int) -> Tiles:
     """Deal the entries of a canonical CSR matrix into tiles, in two passes."""
     parts = 2 if A.dtype.kind == "c" else 1
-    data = sparse_plan.narrowest(A.data[: A.indptr[-1]].view(np.finfo(A.dtype).dtype))
+    data = A.data[: A.indptr[-1]].view(np.finfo(A.dtype).dtype)
+    dtype = sparse_plan.narrowest_type(data, threads)
     tops, bits, run, places = sparse_plan.plan(A, parts, threads)
     tiles_across = -(-width_of(int(A.shape[1]), places) * parts >> bits)
     offsets = np.zeros((len(tops) - 1, tiles_across + 1), np.int64)
@@ -194,11 +229,11 @@ def _tiled(A: Csr, threads: int) -> Tiles:
     def deal_into(runs: int) -> Tiles:
         """Fill so many runs. The offsets count entries before this, and runs after it."""
         keys = np.empty(runs, np.uint32)
-        values = ONES if data is ONES else np.zeros(runs * run, data.dtype)
-        columns = np.tile(np.arange(run, dtype=np.uint16), runs if run > 1 else 0)  # all holes
+        values = ONES if dtype == ONES.dtype else np.zeros(runs * run, dtype)
+        columns = np.empty(runs * run if run > 1 else 0, np.uint16)
         tiles = Tiles(tops, offsets, keys, values, bits, run, columns, places)
-        last_rows = np.full((threads, tiles_across + 16), -1, np.int64)  # two cache lines apart
-        task = Task(fill_tiles, A.indptr, A.indices, data, parts, tiles, last_rows)
+        scratch = aligned_zeros((threads, round_up(tiles_across + BLOCK, BLOCK)), np.int64)
+        task = Task(fill_tiles, A.indptr, A.indices, data, parts, tiles, scratch)
         in_batches(task, work, _chunks(work, threads), threads)
         offsets[:] = -(-offsets // run)
         return tiles
@@ -213,17 +248,25 @@ def _sweep_task(
     tiles: Tiles,
     x: sparse.Columns,
     buffers: SweepBuffers,
-    totals: np.ndarray,
+    by_row: np.ndarray,
     sums: np.ndarray,
     lanes: Lanes,
 ) -> Task:
-    return Task(sparse.sweep, tiles, x, buffers.Ax, buffers.on_rows, buffers.s, totals, sums, lanes)
+    return Task(sparse.sweep, tiles, x, buffers.Ax, buffers.on_rows, buffers.s, by_row, sums, lanes)
+
+
+def _adding(spares: np.ndarray, offsets: np.ndarray, sums: np.ndarray, threads: int) -> Stage:
+    """Return the stage that adds each of the `spares` to the `sums`, from its offset on."""
+    if not spares.size:
+        return idle
+    task = Task(sparse.add_spares, spares, offsets, sums)
+    return over_entries(task, spares.shape[1], threads, each=len(spares))
 
 
 def _chunks(work_before: np.ndarray, threads: int) -> int:
     return min(chunk_count(int(work_before[-1]), threads), len(work_before) - 1)
 
 
-def _in_parallel(task: Task, work_before: np.ndarray, threads: int) -> Stage:
-    bounds = balanced_bounds(work_before, _chunks(work_before, threads))
-    return over_chunks(task, bounds, int(work_before[-1]), threads)
+def _bounds(work_before: np.ndarray, threads: int) -> np.ndarray:
+    """Return the edges of the chunks' ranges of panels."""
+    return balanced_bounds(work_before, _chunks(work_before, threads))

@@ -6,8 +6,10 @@ import numpy as np
 
 from fastgamp.common import Csr, Pair
 from fastgamp.kernels.channels import IN_ORDER
+from fastgamp.kernels.csr import count_columns, count_misfits
 from fastgamp.kernels.memory import caches, round_up
-from fastgamp.kernels.parallel import balanced_bounds, chunk_count
+from fastgamp.kernels.parallel import balanced_bounds, chunk_count, over_range
+from fastgamp.kernels.task import Task
 from fastgamp.kernels.tiling import HOLES, NARROW_TYPES, ONES, RUN_LENGTHS
 
 # These are the costs of an entry, of a run beside its entries, and of a row, in multiply-adds of
@@ -33,8 +35,12 @@ MAX_FETCHED_TILES = 32
 # A place in a tile of long runs is stored in this many bits.
 PLACE_BITS = 16
 
-# A plan looks at this many entries at most. A matrix with fewer gets runs of one.
+# A matrix with fewer entries gets runs of one. A plan looks at a quarter as many at most.
 _SAMPLE = 1 << 16
+# The columns are ranked by about so many of their entries each.
+_SAMPLED_PER_COLUMN = 8
+# So many values rule out all narrow types, if the values are measurements.
+_FIRST_VALUES = 1000
 
 
 class Plan(NamedTuple):
@@ -47,7 +53,7 @@ class Plan(NamedTuple):
 
 
 def plan(A: Csr, parts: int, threads: int) -> Plan:
-    """Plan long runs if most would be full and each thread can have its own sums, or runs of one.
+    """Plan long runs if most would be full, and else runs of one.
 
     An entry of A has `parts` real numbers.
     """
@@ -62,20 +68,27 @@ def plan(A: Csr, parts: int, threads: int) -> Plan:
         count = round_up(int(m / height) + 1, chunks)
         return np.unique(balanced_bounds(work, min(count, m)))
 
-    # A panel stays in cache between its two products, but must repay its pass over x and the sums.
+    def height(per_column: int, room: float) -> float:
+        """Return that of a panel which stays in cache between its two products, if it can.
+
+        It needs so many entries `per_column` to repay its pass over x and the sums. The lanes of
+        its rows must fit in `room` bytes.
+        """
+        entries = max(cache.l2 / (8 * parts), per_column * n)
+        return min(entries / per_row, room / PAIR_BYTES)
+
     share = cache.share(chunks)
-    height = min(max(cache.l2 / (8 * parts * per_row), 16 * n / per_row), share / PAIR_BYTES)
     # Rows that fill their runs in tiles that L2 holds repay fetching some tiles from beyond L3.
     tiles = min(per_row / max(RUN_LENGTHS), MAX_FETCHED_TILES)
     room = int(max(share, tiles * cache.l2 / 4)) // (PAIR_BYTES * parts)
-    if nnz >= _SAMPLE and has_private_sums(n, nnz, chunks, room):
-        bits, run, places = _cheapest_runs(A, parts)
+    if nnz >= _SAMPLE and n <= room:
+        bits, run, places = _cheapest_runs(A, parts, chunks)
         if run > 1:
-            return Plan(panels(min(2 * height, cache.l2 / 2 / PAIR_BYTES)), bits, run, places)
+            return Plan(panels(height(per_column=4, room=cache.l2 / 2)), bits, run, places)
 
     # A tile has about one entry a row, since a second would wait for the first's sum. It is no
     # wider than L1 holds, but always has enough entries to make its offset and loop negligible.
-    tops = panels(height)
+    tops = panels(height(per_column=16, room=share))
     width = min(n / per_row, cache.l1 / 2 / PAIR_BYTES)
     least_width = 64 * n * (len(tops) - 1) / nnz
     bits = _floor_log2(min(max(width, least_width), n * parts))
@@ -83,23 +96,21 @@ def plan(A: Csr, parts: int, threads: int) -> Plan:
     return Plan(tops, max(1, min(bits, 32 - row_bits)))
 
 
-def has_private_sums(columns: int, entries: int, chunks: int, room: int) -> bool:
-    """Return True if each chunk should sum all columns by itself, with cache `room` for so many."""
-    return columns <= room and ENTRIES_PER_SUM * columns * (chunks - 1) <= entries
+def is_fused(width: int, lanes: int, entries: int, chunks: int) -> bool:
+    """Return True if each chunk should sum all `width` columns, so that A is read only once."""
+    fits_in_cache = 8 * lanes * width <= caches().share(chunks)
+    return fits_in_cache and ENTRIES_PER_SUM * width * (chunks - 1) <= entries
 
 
-def narrowest(values: np.ndarray) -> np.ndarray:
-    """Return real `values` in the smallest type that holds them exactly, or `ONES`."""
-    sample = values[:: len(values) // 1000 + 1]  # which rules most types out at no cost
-    if np.all(sample == 1) and np.all(values == 1):
-        return ONES
-    for dtype in NARROW_TYPES:
-        with np.errstate(all="ignore"):
-            if np.array_equal(sample.astype(dtype), sample):
-                narrow = values.astype(dtype, copy=False)
-                if np.array_equal(narrow, values):
-                    return narrow
-    return values
+def narrowest_type(values: np.ndarray, threads: int) -> np.dtype:
+    """Return the smallest type that holds real `values` exactly, which is bool if all are 1."""
+    misfits = np.zeros((threads, 1 + len(NARROW_TYPES)), np.int64)
+    task = Task(count_misfits, values, misfits)
+    task(0, 0, min(len(values), _FIRST_VALUES))
+    if not misfits[0].all():
+        over_range(task, len(values), threads)()
+    candidates = zip((ONES.dtype, *NARROW_TYPES), misfits.any(axis=0), strict=True)
+    return np.dtype(next((dtype for dtype, misfit in candidates if not misfit), values.dtype))
 
 
 def work_before(entries_before: np.ndarray, rows_before: np.ndarray) -> np.ndarray:
@@ -122,24 +133,30 @@ def _sample_rows(A: Csr, entries: int) -> Pair:
     return lengths, A.indices[skipped + np.arange(len(skipped))]
 
 
-def _column_ranks(A: Csr) -> np.ndarray:
+def _column_ranks(A: Csr, threads: int) -> np.ndarray:
     """Return each column's rank, from 0 for the one with the most entries in a sample."""
-    n = A.shape[1]
-    _, columns = _sample_rows(A, 8 * n)
-    counts = np.minimum(np.bincount(columns, minlength=n), 0xFFFF)
+    m, n = map(int, A.shape)
+    entries = int(A.indptr[-1])
+    step = entries // (_SAMPLED_PER_COLUMN * n) or 1
+    # Each chunk has counts of its own, which two entries a column repay.
+    counts_by_chunk = np.zeros((min(threads, 1 + entries // (2 * step * n)), n), np.uint32)
+    task = Task(count_columns, A.indptr, A.indices, step, counts_by_chunk)
+    over_range(task, -(-m // step), len(counts_by_chunk), each=ENTRY_WORK * entries / m)()
+    counts = np.minimum(counts_by_chunk.sum(axis=0, dtype=np.uint32), 0xFFFF)
     ranks = np.empty(n, np.int64)
     ranks[np.argsort(~counts.astype(np.uint16), kind="stable")] = np.arange(n)  # a radix sort
     return ranks
 
 
-def _cheapest_runs(A: Csr, parts: int) -> tuple[int, int, np.ndarray]:
+def _cheapest_runs(A: Csr, parts: int, chunks: int) -> tuple[int, int, np.ndarray]:
     """Return the `bits`, `run` and `places` for which a sample of the rows takes the least work."""
     # The commonest columns come first, so that they share cache lines and fill each other's runs.
-    ranks = _column_ranks(A)
-    # An entry of the sample costs as much as fifty in a sweep.
-    lengths, columns = _sample_rows(A, min(_SAMPLE, int(A.indptr[-1]) // 32))
+    ranks = _column_ranks(A, chunks)
+    # An entry of the sample costs as much as fifty in a sweep, and on one thread.
+    lengths, columns = _sample_rows(A, min(_SAMPLE // 4, int(A.indptr[-1]) // 128))
     rows = np.arange(len(lengths)).repeat(lengths) << 32
     columns = np.sort(rows | ranks[columns]) - rows
+    sampled_share = len(rows) / int(A.indptr[-1])
 
     def columns_per_tile(bits: int) -> int:
         return (1 << bits) // parts - HOLES
@@ -157,9 +174,11 @@ def _cheapest_runs(A: Csr, parts: int) -> tuple[int, int, np.ndarray]:
         tiles = rows + columns // columns_per_tile(bits)
         edges = np.concatenate([[True], tiles[1:] != tiles[:-1], [True]]).nonzero()[0]
         lengths = parts * (edges[1:] - edges[:-1])  # of each row within each tile
+        # Each further chunk has at least one tile of sums to add up.
+        spare_work = (chunks - 1) * min(A.shape[1] * parts, 1 << bits) * sampled_share
         for run in RUN_LENGTHS[1:]:
             runs = (-(-lengths // run)).sum()
-            options.append((runs * (run * factor * ENTRY_WORK + RUN_WORK), bits, run))
+            options.append((runs * (run * factor * ENTRY_WORK + RUN_WORK) + spare_work, bits, run))
     _, bits, run = min(options)
     places = ranks + HOLES * (1 + ranks // columns_per_tile(bits))
     return bits, run, places.astype(np.uint32)

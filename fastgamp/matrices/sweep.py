@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.kernels.channels import IN_ORDER, ChannelMap, gather, scatter
-from fastgamp.kernels.parallel import chunk_count, even_bounds, over_chunks
+from fastgamp.kernels.parallel import over_range
 from fastgamp.kernels.planes import Layout
 from fastgamp.kernels.pool import Stage
 from fastgamp.kernels.task import Strided, Task
@@ -65,10 +65,7 @@ def idle() -> None:
 
 def over_entries(task: Task | None, size: int, threads: int, each: int = COLUMN_WORK) -> Stage:
     """Return a stage that runs `task`, if there is one, on `size` indices that cost `each`."""
-    if not task:
-        return idle
-    work = size * each
-    return over_chunks(task, even_bounds(size, chunk_count(work, threads)), work, threads)
+    return over_range(task, size, threads, each) if task else idle
 
 
 def in_turn(*stages: Stage) -> Stage:

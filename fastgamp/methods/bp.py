@@ -255,8 +255,7 @@ class FactorGraph:
 
     def _on_each_chunk(self, kernel: Callable[..., None], *arguments: object) -> None:
         task = Task(kernel, self._graph, *arguments)
-        work = ENTRY_WORK * len(self._graph.rows)
-        over_chunks(task, np.arange(self.chunks + 1), work, self._problem.threads)()
+        over_chunks(task, np.arange(self.chunks + 1), self._problem.threads)()
 
 
 def _graph_and_schedule(problem: Problem, chunks: int | None) -> tuple[Graph, np.ndarray]:
@@ -341,7 +340,7 @@ def _arranged(
 
     def arrange(only_count: bool) -> None:
         task = Task(kernels.arrange, csc, graph, only_count)
-        over_chunks(task, row_bounds, ENTRY_WORK * len(rows), problem.threads)()
+        over_chunks(task, row_bounds, problem.threads)()
 
     arrange(only_count=True)
     graph.starts[:] = np.cumsum(graph.starts).reshape(graph.starts.shape)

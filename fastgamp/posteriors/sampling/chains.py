@@ -202,7 +202,7 @@ class _StageRunner:
         bounds = even_bounds(count, min(job.threads, count))
         search_work = SEARCH_SHARE * count * length * self.sampler.work
         task = self.sampler.task(self.target, self.sampler.find_clusters(self.target, search_work))
-        advance = over_chunks(task, bounds, CALL_WORK, job.threads)
+        advance = over_chunks(task, bounds, job.threads)
         self._unknowns.walk.sums[:] = 0
         half = max(round(length / 2), 1)
         means = []

@@ -100,7 +100,7 @@ class Sweeper:
         count = len(self.chains.x)
         bounds = even_bounds(count, min(self._threads, count))
         task = self._sampler.task(target, self.clusters, CLUSTER_SWEEPS)
-        self._advance = over_chunks(task, bounds, int(count * self._sampler.work), self._threads)
+        self._advance = over_chunks(task, bounds, self._threads)
         self._meter.sweeps += 1
 
     def sweep(self) -> Pair:
