@@ -1,14 +1,20 @@
 """Conjugate gradients. Unlike SciPy's they take a block, can go on later, and call no BLAS."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Self
 
 import numpy as np
 
 from fastgamp.common import Map
-from fastgamp.kernels.conjugate import advance
+from fastgamp.kernels.conjugate import STAGES, advance
+from fastgamp.kernels.memory import LINE_BYTES, address_of, aligned_zeros
+from fastgamp.kernels.parallel import chunk_count, even_bounds, over_stages
+from fastgamp.kernels.pool import Stage
 from fastgamp.kernels.task import Task
 from fastgamp.linalg.vectors import dot
+
+# A step costs each entry of a vector about so many multiply-adds of a dense sweep.
+ENTRY_WORK = 8
 
 
 class ConjugateGradients:
@@ -24,6 +30,8 @@ class ConjugateGradients:
         A vector, or an array with a right-hand side in each row. These share their products.
     direction : ndarray, optional
         The last one of an earlier iteration, whose `residual` is this one's b.
+    threads : int
+        For the work on the vectors.
 
     Attributes
     ----------
@@ -41,35 +49,48 @@ class ConjugateGradients:
         scales: np.ndarray,
         b: np.ndarray,
         direction: np.ndarray | None = None,
+        *,
+        threads: int = 1,
     ) -> None:
         self._normal = normal
         self.steps = 0
         count = 1 if b.ndim == 1 else len(b)
-        vectors = np.zeros((count, 4, b.shape[-1]), b.dtype)
-        by_role = vectors[0] if b.ndim == 1 else vectors.swapaxes(0, 1)
-        self.x, self.residual, self.direction, self._image = by_role
+        vectors = np.zeros((3, count, b.shape[-1]), b.dtype)
+        self.x, self.residual, self.direction = vectors.reshape(3, *b.shape)
         self.residual[:] = b
-        self.direction[:] = scales * b
-        self.sizes = np.array([dot(each[1], each[2]) for each in vectors])
+        np.multiply(scales, b, out=self.direction)
+        self.sizes = np.array(list(map(dot, vectors[1], vectors[2])))
         if direction is not None and direction.any():
             self.direction[:] = direction
 
         if np.iscomplexobj(b):  # the kernel takes the two parts as separate entries
             ridge = np.repeat(ridge, 2)
             scales = np.repeat(scales, 2)
-        diagonals = np.ascontiguousarray(ridge), np.ascontiguousarray(scales)
-        self._length = len(ridge)
-        self._tasks = [
-            Task(advance, vectors[k].view(float), *diagonals, self.sizes[k : k + 1])
-            for k in range(count)
-        ]
+        self._vectors = vectors.view(float)
+        self._diagonals = np.ascontiguousarray(ridge), np.ascontiguousarray(scales)
+        self._is_running = np.zeros(count, bool)
+        self._threads = threads
+        self._image = b[:0]  # to which `_advance` is bound
 
-    def step(self, unfinished: Iterable[int]) -> None:
+    def step(self, unfinished: Sequence[int] | np.ndarray) -> None:
         """Take a step for the right-hand sides with these indices."""
-        self._image[:] = self._normal(self.direction)
+        image = np.ascontiguousarray(self._normal(self.direction), self.x.dtype)
+        if not self.steps or address_of(image) != address_of(self._image):
+            self._image = image
+            self._advance = self._bind(image)
+        self._is_running[:] = False
+        self._is_running[unfinished] = True
+        self._advance()
         self.steps += 1
-        for k in unfinished:
-            self._tasks[k](0, 0, self._length)
+
+    def _bind(self, image: np.ndarray) -> Stage:
+        _, count, length = self._vectors.shape
+        images = image.view(float).reshape(count, length)
+        chunks = chunk_count(ENTRY_WORK * count * length, self._threads)
+        sums = aligned_zeros((chunks, count, 2 * LINE_BYTES // 8))
+        arguments = self._vectors, images, self._diagonals, self._is_running, sums, self.sizes
+        task = Task(advance, even_bounds(length, chunks), *arguments)
+        return over_stages(task, STAGES, chunks, self._threads)
 
     def run(self, goals: Iterable[float], max_steps: int) -> Self:
         """Step each right-hand side until its size is down to its goal, and return self."""

@@ -116,7 +116,8 @@ class IterativeSystem(GaussianSystem):
 
     def iterate(self, b: np.ndarray, direction: np.ndarray | None = None) -> ConjugateGradients:
         """Return the iteration for ``Q^-1 b`` before its first step, for a caller that steers."""
-        return ConjugateGradients(self._normal(), self.prior_precision, self._scales, b, direction)
+        terms = self._normal(), self.prior_precision, self._scales
+        return ConjugateGradients(*terms, b, direction, threads=self.products.threads)
 
     def correct(self, b: np.ndarray, x: np.ndarray, goal: float) -> Pair:
         """Return ``Q^-1 b - x`` and its residual, once each row's size is down to the `goal`."""
@@ -135,7 +136,8 @@ class IterativeSystem(GaussianSystem):
     def _solve_ridge(self, b: np.ndarray) -> np.ndarray:
         assert self._ridge
         ones = np.ones(b.shape[-1])
-        iteration = ConjugateGradients(self._gram, self._ridge.ridge * ones, ones, b)
+        ridge = self._ridge.ridge * ones
+        iteration = ConjugateGradients(self._gram, ridge, ones, b, threads=self.products.threads)
         return self._reduce_residual(iteration)
 
     def _reduce_residual(self, iteration: ConjugateGradients) -> np.ndarray:
@@ -162,7 +164,9 @@ class IterativeSystem(GaussianSystem):
         # With the heavy columns gone, plain Jacobi scaling takes the fewest steps.
         scales = reciprocal(self.data_diagonal + self.prior_precision)
         bounds[heavy.columns] = scales[heavy.columns] = 0
-        iteration = ConjugateGradients(deflated_normal, self.prior_precision, scales, residual)
+        iteration = ConjugateGradients(
+            deflated_normal, self.prior_precision, scales, residual, threads=self.products.threads
+        )
 
         # A probe's squared norm is about n, and any one direction's is 1, which bounds its error.
         tol = 1 / max(b.shape[-1], LEAST_ACCURACY)

@@ -12,6 +12,7 @@ pairs (Re, Im), and its products follow from how each channel is laid along thos
 `gather` is the adjoint of `scatter`, which makes the backward product the conjugate transpose.
 """
 
+import functools
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -53,17 +54,22 @@ class ChannelMap(NamedTuple):
         The channels that are `squared` go through S. With two parts, the others come in pairs
         (Re, Im). The width of a `window` is a power of two, or 0 for no window.
         """
-        sources, signs = [], []
-        for channel, is_squared in enumerate(squared):
-            if is_squared:
-                partner, sign = channel, 1.0
-            elif channel % 2 == 0:  # a real part
-                partner, sign = channel + 1, -1.0
-            else:
-                partner, sign = channel - 1, 1.0
-            sources.append((channel, partner)[:parts])
-            signs.append((1.0, sign)[:parts])
-        return cls(np.array(sources, np.uint64), np.array(signs), places, window - 1)
+        return cls(*_sources_and_signs(squared, parts), places, window - 1)
+
+
+@functools.cache
+def _sources_and_signs(squared: tuple[bool, ...], parts: int) -> tuple[np.ndarray, np.ndarray]:
+    sources, signs = [], []
+    for channel, is_squared in enumerate(squared):
+        if is_squared:
+            partner, sign = channel, 1.0
+        elif channel % 2 == 0:  # a real part
+            partner, sign = channel + 1, -1.0
+        else:
+            partner, sign = channel - 1, 1.0
+        sources.append((channel, partner)[:parts])
+        signs.append((1.0, sign)[:parts])
+    return np.array(sources, np.uint64), np.array(signs)
 
 
 @jit
@@ -122,3 +128,15 @@ def gather(
                         place = places[j] if len(places) else j & np.uint64(mask)
                         AHs[source, j] += sign * sums[buffer, channel, place, part]
         call(on_columns, chunk, first, last)
+
+
+@jit
+def add_spares(
+    chunk: int, start: int, stop: int, spares: np.ndarray, offsets: np.ndarray, sums: np.ndarray
+) -> None:
+    """Add a range of each of the `spares` to the `sums`, in which it begins at its offset."""
+    for k in range(len(spares)):
+        terms = spares[k]
+        totals = sums[offsets[k] :]
+        for i in span(start, min(stop, len(totals))):
+            totals[i] += terms[i]

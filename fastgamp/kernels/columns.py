@@ -4,7 +4,7 @@ import numpy as np
 
 from fastgamp.kernels.jit import jit
 from fastgamp.kernels.task import span
-from fastgamp.kernels.tiling import Tiles
+from fastgamp.kernels.tiling import Tiles, log2
 
 # So many rows are transposed together, which fills a cache line.
 _BAND = 8
@@ -17,33 +17,46 @@ def copy_columns(
     stop: int,
     A: Tiles,
     tiles: np.ndarray,
-    cursors: np.ndarray,
-    parts: int,
+    slots: np.ndarray,
+    cursors_by_chunk: np.ndarray,
+    finds_by_chunk: np.ndarray,
     rows: np.ndarray,
     values: np.ndarray,
 ) -> None:
     """Copy the entries of some `tiles` of panels `start` to `stop` into CSC arrays.
 
-    Each place has a cursor into `values`, or -1 if it is not wanted. An entry advances it by
-    `parts`: two if the matrix is complex. So a pass with no `rows` to fill counts them.
+    Each place has a slot in the chunk's cursors, or -1 if it is not wanted. A cursor points into
+    `values`, which has two numbers for each of the `rows` if the matrix is complex. With no `rows`
+    to fill, each entry adds 1 to its cursor, and so the pass counts them.
     """
+    cursors = cursors_by_chunk[chunk]
+    finds = finds_by_chunk[chunk]
+    parts = 2 if len(values) > len(rows) else 1
     mask = (1 << A.bits) - 1
-    run = A.run
+    run_bits = log2(A.run)
     for panel in range(start, stop):
+        top = A.tops[panel]
         for tile in tiles:
-            tile_cursors = cursors[tile << A.bits :]
-            for k in span(A.offsets[panel, tile], A.offsets[panel, tile + 1]):
-                key = np.int64(A.keys[k])
-                row = A.tops[panel] + (key if run > 1 else key >> A.bits)
-                for entry in span(np.int64(k) * run, np.int64(k) * run + run):
-                    place = np.uint64(np.int64(A.columns[entry]) if run > 1 else key & mask)
-                    cursor = tile_cursors[place]
-                    if cursor < 0:
-                        continue
-                    tile_cursors[place] = cursor + parts
+            tile_slots = slots[tile << A.bits :]
+            end = A.offsets[panel, tile + 1] << run_bits
+            for first in range(A.offsets[panel, tile] << run_bits, end, len(finds)):
+                # Listing the wanted entries takes no branch, which would often be mispredicted.
+                count = np.uint64(0)
+                for entry in span(first, min(first + len(finds), end)):
+                    place = A.columns[entry] if run_bits else A.keys[entry] & np.uint32(mask)
+                    slot = tile_slots[place]
+                    finds[count, 0] = slot
+                    finds[count, 1] = entry
+                    count += np.uint64(slot >= 0)
+                for k in span(0, count):
+                    slot, entry = np.uint64(finds[k, 0]), np.uint64(finds[k, 1])
+                    cursor = np.uint64(cursors[slot])
+                    cursors[slot] += parts
                     if len(rows):
-                        rows[np.uint64(cursor >> (parts - 1))] = row
-                        values[np.uint64(cursor)] = A.values[entry] if len(A.values) else 1
+                        key = A.keys[entry >> np.uint64(run_bits)]
+                        row = top + (key if run_bits else key >> np.uint32(A.bits))
+                        rows[cursor >> np.uint64(parts - 1)] = row
+                        values[cursor] = A.values[entry] if len(A.values) else 1
 
 
 @jit

@@ -23,7 +23,7 @@ def count_faults(
     first, last = indptr[start], indptr[stop]
     if first == last:
         return
-    outside = int(np.uint64(indices[first]) >= np.uint64(limit))
+    outside = np.int64(np.uint64(indices[first]) >= np.uint64(limit))
     descents = 0
     # This loop can be vectorised, since it takes no notice of where the rows end.
     for k in span(first + 1, last):
@@ -66,7 +66,7 @@ def count_columns(
     step: int,
     counts: np.ndarray,
 ) -> None:
-    """Count each column's entries in the rows ``step * start``, ``step * (start + 1)`` and so on."""
+    """Count each column's entries in every `step`-th row. The range counts only those rows."""
     for row in range(step * start, step * stop, step):
         for k in span(indptr[row], indptr[row + 1]):
             counts[chunk, np.uint64(indices[k])] += 1

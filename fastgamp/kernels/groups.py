@@ -64,7 +64,7 @@ class Groups(NamedTuple):
 
 
 @jit
-def _shrunk_norm(members: np.ndarray, h: np.ndarray, precision: np.ndarray, rate: float) -> float:
+def shrunk_norm(members: np.ndarray, h: np.ndarray, precision: np.ndarray, rate: float) -> float:
     """Return the norm t of one group's x, which is 0 or solves ``|h / (precision t + rate)| = 1``.
 
     The reciprocal of the left side is concave in t, so Newton's method on it converges from below.
@@ -105,7 +105,7 @@ def _shrink(
         group = members[starts[g] : starts[g + np.uint64(1)]]
         rate = rates[group[0]]
         # At the solution the penalty acts as a ridge, which is infinite if the group is zero.
-        ridge = rate / _shrunk_norm(group, h, precision, rate) if rate else 0.0
+        ridge = rate / shrunk_norm(group, h, precision, rate) if rate else 0.0
         weighted_norm = 0.0
         for j in group:
             total_precision = precision[j] + ridge

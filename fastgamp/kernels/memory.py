@@ -1,6 +1,7 @@
 """The sizes of the processor's caches, and buffers and block sizes that suit them."""
 
 import contextlib
+import ctypes
 import functools
 import math
 from pathlib import Path
@@ -45,12 +46,19 @@ def caches(folder: Path = Path("/sys/devices/system/cpu/cpu0/cache")) -> Caches:
     return Caches(**{name: sizes[name] for name in Caches._fields if sizes.get(name)})
 
 
+def address_of(array: np.ndarray) -> int:
+    """Return ``array.ctypes.data``, in a fifth of the time, which tells in a small solve.
+
+    NumPy's binary interface has that pointer as the first field after an object's header.
+    """
+    return ctypes.c_ssize_t.from_address(id(array) + object.__basicsize__).value
+
+
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
     """Return zeros that start on a cache line, so that no vector load straddles two lines."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + LINE_BYTES, np.uint8)
-    offset = -raw.ctypes.data % LINE_BYTES
-    return raw[offset : offset + size].view(dtype).reshape(shape)
+    return np.ndarray(shape, dtype, raw, offset=-address_of(raw) % LINE_BYTES)
 
 
 def round_up(count: int, multiple: int) -> int:

@@ -19,6 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fastgamp.kernels.bands import count_below
 from fastgamp.kernels.calls import call
 from fastgamp.kernels.entrywise import read, write
 from fastgamp.kernels.jit import inline, jit, summing
@@ -256,8 +257,8 @@ def arrange(
     indptr, rows, values = csc
     for position, j in enumerate(graph.columns):
         column = rows[indptr[j] : indptr[j + 1]]
-        first = _count_below(column, start)
-        last = _count_below(column, stop)
+        first = count_below(column, start)
+        last = count_below(column, stop)
         if only_count:
             graph.starts[chunk, position + 1] = last - first
             continue
@@ -265,16 +266,3 @@ def arrange(
         for k in span(indptr[j] + first, indptr[j] + last):
             graph.rows[k + shift] = rows[k]
             graph.values[k + shift] = values[k]
-
-
-@inline
-def _count_below(ascending: np.ndarray, value: int) -> int:
-    """Return how many entries of a sorted array are below `value`, by bisection."""
-    low, high = 0, len(ascending)
-    while low < high:
-        middle = (low + high) // 2
-        if ascending[middle] < value:
-            low = middle + 1
-        else:
-            high = middle
-    return low

@@ -6,15 +6,24 @@ run one after another instead, and give the same bits.
 
 import functools
 import itertools
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
+from typing import TypeVar
 
 import numpy as np
 
+from fastgamp.common.threads import ceiling
 from fastgamp.kernels import pool
 from fastgamp.kernels.pool import Stage
 from fastgamp.kernels.task import Task
 
-# A chunk of fewer multiply-adds than this can cost less than waking a thread.
-MIN_CHUNK_WORK = 60_000
+Item = TypeVar("Item")
+Outcome = TypeVar("Outcome")
+
+# A chunk of fewer multiply-adds than this takes little longer than passing it, and the cache lines
+# that it needs, to another thread.
+MIN_CHUNK_WORK = 30_000
 
 # Ctrl-C waits for a kernel to return, so one call covers at most this many entries. They take half
 # a second, even if each misses the cache.
@@ -79,3 +88,24 @@ def over_stages(task: Task, stages: int, chunks: int, threads: int) -> Stage:
     if chunks == 1:
         return functools.partial(task, 0, 0, stages)
     return pool.shared(task, np.array([(0, 1)] * chunks, np.int64), stages, threads)
+
+
+def mapped(
+    function: Callable[[Item], Outcome], items: Sequence[Item], threads: int
+) -> Iterator[Outcome]:
+    """Yield ``function(item)`` for each item in order, with so many at work at a time.
+
+    This shares out NumPy's and SciPy's loops, which release the GIL. Each item should take some
+    milliseconds, since its thread has to be started.
+    """
+    threads = min(threads, len(items), ceiling.get())
+    if threads <= 1:
+        yield from map(function, items)
+        return
+    with ThreadPoolExecutor(threads) as executor:
+        for first in range(0, len(items), threads):
+            # A context carries NumPy's handling of floating-point errors.
+            wave = items[first : first + threads]
+            futures = [executor.submit(copy_context().run, function, item) for item in wave]
+            while futures:
+                yield futures.pop(0).result()

@@ -6,7 +6,6 @@ asleep, or has lost its core, holds nobody up, and a stage of a few microseconds
 Numba's parallel loops wait for every thread, and take ten times as long to start.
 """
 
-import functools
 import math
 import os
 import sys
@@ -17,6 +16,7 @@ import numba
 import numpy as np
 
 from fastgamp.common import cgroups
+from fastgamp.common.threads import ceiling
 from fastgamp.kernels import signals
 from fastgamp.kernels.calls import reraise, try_call
 from fastgamp.kernels.jit import inline, jit
@@ -53,9 +53,15 @@ def shared(task: Task, ranges: np.ndarray, stages: int, threads: int) -> Stage:
     If another thread is using the pool, the chunks run one after another.
     """
     threads = min(threads, len(ranges), _numba_threads(), len(_mailboxes))
-    if len(_workers) < threads - 1:
-        _hire(threads - 1)
-    return functools.partial(Task(_dispatch, _mailboxes[:threads], task, ranges), 0, 0, stages)
+    dispatch = Task(_dispatch, _mailboxes, task, ranges)
+
+    def run() -> None:
+        allowed = min(threads, ceiling.get())
+        if len(_workers) < allowed - 1:
+            _hire(allowed - 1)
+        dispatch(allowed, 0, stages)
+
+    return run
 
 
 def _numba_threads() -> int:
@@ -91,11 +97,16 @@ if sys.platform != "win32":
 
 @jit
 def _dispatch(
-    _: int, first_stage: int, last_stage: int, mailboxes: np.ndarray, task: int, ranges: np.ndarray
+    allowed: int,
+    first_stage: int,
+    last_stage: int,
+    mailboxes: np.ndarray,
+    task: int,
+    ranges: np.ndarray,
 ) -> None:
-    """Run some stages, and raise the exception of the first chunk that had one."""
+    """Run some stages on the `allowed` count of threads, and raise any chunk's exception."""
     has_pool = signals.change(mailboxes[0], STATE, IDLE, TAKEN)
-    threads = len(mailboxes) if has_pool else 1
+    threads = allowed if has_pool else 1
     error = exception = 0
     for stage in range(first_stage, last_stage):
         for first in range(0, len(ranges), threads):

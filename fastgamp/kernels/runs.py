@@ -4,7 +4,8 @@ The length of a run and the type of the values are known at compile time, so eac
 compiles only the code that it needs.
 """
 
-from typing import Any, NamedTuple, Self
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -26,7 +27,8 @@ class Lanes(NamedTuple):
     squared: Static  # whether each lane goes through S
 
     @classmethod
-    def of(cls, squared: tuple[bool, ...], run: int) -> Self:
+    @functools.cache
+    def of(cls, squared: tuple[bool, ...], run: int) -> "Lanes":
         """Return the lanes for channels that go through S where `squared` says so."""
         size = 1 << (len(squared) - 1).bit_length()
         padding = squared[-1:] * (size - len(squared))

@@ -114,6 +114,18 @@ def zeros(typing_context: Any, like: Any, shape: Any) -> Any:
 
 
 @intrinsic
+def of_number(typing_context: Any, number: Any) -> Any:
+    """Return ``np.array([number])``."""
+    result_type = Tile(number, (1,))
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        empty = ir.VectorType(args[0].type, 1)(None)
+        return cgutils.pack_array(builder, [builder.insert_element(empty, args[0], INT32(0))])
+
+    return result_type(number), codegen
+
+
+@intrinsic
 def load(typing_context: Any, array: Any, index: Any, shape: Any) -> Any:
     """Return ``array[i : i + shape[0], j : j + shape[1], ...]``, where `index` is (i, j, ...).
 

@@ -132,18 +132,6 @@ def sum_columns(
         call(sums.move, chunk, tile * sums.width, min((tile + 1) * sums.width, sums.end))
 
 
-@jit
-def add_spares(
-    chunk: int, start: int, stop: int, spares: np.ndarray, offsets: np.ndarray, sums: np.ndarray
-) -> None:
-    """Add a range of each of the `spares` to the `sums`, in which it begins at its offset."""
-    for k in range(len(spares)):
-        terms = spares[k]
-        totals = sums[offsets[k] :]
-        for i in span(start, min(stop, len(totals))):
-            totals[i] += terms[i]
-
-
 @inline
 def _tile_of(columns: Columns, chunk: int, offset: int) -> np.ndarray:
     """Return the lanes of the tile at this `offset`, which are the chunk's window if it has one."""

@@ -29,6 +29,7 @@ from fastgamp.kernels.cache import machine_code
 from fastgamp.kernels.calls import TASK_SIGNATURE, python_caller
 from fastgamp.kernels.emit import INT64, load_word
 from fastgamp.kernels.jit import FLAGS
+from fastgamp.kernels.memory import address_of
 
 # A type key is a function followed by the arguments with which it makes a Numba type. That call is
 # put off until a kernel must be compiled, because it would take most of a small solve's time.
@@ -127,19 +128,18 @@ def span(typing_context: Any, start: Any, stop: Any) -> Any:
 def _pack(value: Any, words: list[int]) -> TypeKey:
     """Append `value` to `words`, and return the key of its type. `_emit_unpack` is the inverse."""
     if isinstance(value, np.ndarray):
-        words += value.ctypes.data, *value.shape, *value.strides
+        words += address_of(value), *value.shape, *value.strides
         return _array_type, value.dtype, value.ndim, "C" if value.flags.c_contiguous else "A"
-    if isinstance(value, tuple):
-        return _tuple_type, type(value), *[_pack(member, words) for member in value]
     if isinstance(value, Static):
         return StaticType, value.value
-    if (
-        isinstance(value, int) or value is None
-    ):  # None is a null task, so it needs no second kernel.
-        words.append(value or 0)
-        return _scalar_type, "int64"
+    if isinstance(value, tuple):
+        return _tuple_type, type(value), *[_pack(member, words) for member in value]
     if isinstance(value, Task):
-        return _pack(value.address, words)
+        words.append(value.address)
+        return _INTEGER
+    if isinstance(value, int) or value is None:  # None is a null task, and needs no other kernel.
+        words.append(value or 0)
+        return _INTEGER
     if isinstance(value, Strided):
         _pack(value.array, words)
         return _array_type, value.array.dtype, value.array.ndim, "A"
@@ -158,6 +158,9 @@ def _numba_type(type_key: TypeKey) -> Any:
 
 def _scalar_type(name: str) -> Any:
     return getattr(types, name)
+
+
+_INTEGER = _scalar_type, "int64"
 
 
 def _array_type(dtype: np.dtype, ndim: int, layout: str) -> Any:

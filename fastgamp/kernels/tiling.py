@@ -40,6 +40,15 @@ class Tiles(NamedTuple):
     places: np.ndarray = IN_ORDER  # each column's place in the whole width, if run > 1
 
 
+@inline
+def log2(run: int) -> int:
+    """Return the shift that stands for a division by the length of a run."""
+    bits = 0
+    while (1 << bits) < run:
+        bits += 1
+    return bits
+
+
 @jit
 def fill_tiles(
     chunk: int,
@@ -64,9 +73,7 @@ def fill_tiles(
     cursors = scratch[chunk, : A.offsets.shape[1] - 1]
     places = scratch[chunk, len(cursors) :]
     place_mask = (1 << A.bits) - 1
-    run_bits = 0
-    while (1 << run_bits) < A.run:
-        run_bits += 1
+    run_bits = log2(A.run)
 
     for panel in range(start, stop):
         # Neighbouring panels' offsets share cache lines, so each chunk works on a copy.
@@ -109,7 +116,7 @@ def fill_tiles(
 
 
 @inline
-def _place(A: Tiles, indices: np.ndarray, k: int, parts: int) -> int:
+def _place(A: Tiles, indices: np.ndarray, k: np.int64, parts: int) -> np.int64:
     """Return the place of the k-th real number of the CSR entries."""
     # As `parts` is 1 or 2, a shift and a mask stand for a division by it.
     column = np.uint64(indices[np.uint64(k >> (parts - 1))])

@@ -9,6 +9,7 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 from fastgamp.common import cgroups
+from fastgamp.common.threads import ceiling
 
 _lock = threading.Lock()
 _limits: list[int] = []  # of the blocks that are open, on any thread
@@ -17,10 +18,14 @@ _before: list[int] = []  # each library's count before the first of those
 
 @contextmanager
 def limited(threads: int) -> Iterator[None]:
-    """Let BLAS use at most `threads` in a block. The last block to end restores its setting."""
+    """Let BLAS and the kernels use at most `threads` in a block.
+
+    The last block to end restores BLAS's setting.
+    """
     if threads >= _cores():
         yield
         return
+    token = ceiling.set(min(threads, ceiling.get()))
     try:
         with _lock:
             if not _limits:
@@ -29,6 +34,7 @@ def limited(threads: int) -> Iterator[None]:
             _apply()
         yield
     finally:
+        ceiling.reset(token)
         with _lock:
             if threads in _limits:
                 _limits.remove(threads)

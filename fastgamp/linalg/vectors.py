@@ -15,6 +15,11 @@ def squared_norm(vector: np.ndarray) -> float:
     return dot(vector, vector)
 
 
+def weighted_squares(vector: np.ndarray, weights: np.ndarray) -> float:
+    """Return ``sum(weights |vector|^2)``."""
+    return dot(vector, weights * vector)
+
+
 def column_squared_norms(matrix: np.ndarray) -> np.ndarray:
     """Return the squared norm of each column."""
     return np.einsum("ij,ij->j", matrix.conj(), matrix).real

@@ -100,7 +100,7 @@ class Matrix:
         return f"<{type(self).__name__}, {self.shape[0]} x {self.shape[1]}, {self.dtype}>"
 
     def __getstate__(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_idle"}
+        return {name: value for name, value in vars(self).items() if name not in ("_idle", "memo")}
 
     # What a storage defines
 
@@ -395,6 +395,15 @@ class Matrix:
             sums, columns = self.layout.read(buffers.AHs)
             count = max(1, self.team.total(np.count_nonzero(rows)))
             return Survey(Squares(rows, columns.copy()), sums.conj() / count, (x, image))
+
+    @collective_property
+    def memo(self) -> dict[object, Any]:
+        """What the last solve worked out that the next may need, such as its working set's columns.
+
+        There is one record of each kind, which is replaced and never changed, so threads may share
+        it. A record spares work, and changes no bit of any result.
+        """
+        return {}
 
     # Helpers
 

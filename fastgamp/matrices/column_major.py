@@ -14,10 +14,12 @@ from fastgamp.kernels.task import Task
 from fastgamp.matrices.base import Matrix
 from fastgamp.matrices.costs import Costs, dense_costs, sparse_costs
 from fastgamp.matrices.entries import ALL, MIN_BLOCK_ENTRIES, as_dense, dense_slices, pick, slices
-from fastgamp.matrices.sweep import Stage
+from fastgamp.matrices.sweep import Stage, adding, in_turn
 
 # An entry that is read by columns takes as long as this many multiply-adds of a tiled kernel.
 ENTRY_WORK = 5
+# A column costs as much as so many of its entries, since the end of its loop is mispredicted.
+COLUMN_ENTRIES = 16
 # A table of this many entries is stored dense and in double precision, which spares compiling.
 MAX_WIDENED = 1 << 16
 # A dense source is copied in tiles of so many columns, whose cache lines all stay in L1 and L2.
@@ -76,8 +78,7 @@ class ColumnMajorMatrix(Matrix):
         if X.dtype.kind == "c":
             raise TypeError(f"X must be real; got {X.dtype}")
         entries = _copy_by_columns(X, rows)
-        lows = np.ravel(as_dense(entries.min(axis=0))).astype(float)
-        highs = np.ravel(as_dense(entries.max(axis=0))).astype(float)
+        lows, highs = _extremes(entries)
         self.kept = np.arange(X.shape[1]) if keep is None else np.flatnonzero(keep(lows, highs))
         self.lows = lows[self.kept]
         self.highs = highs[self.kept]
@@ -116,7 +117,9 @@ class ColumnMajorMatrix(Matrix):
         """Return the columns' weighted mean absolute and mean squared deviations from `centres`."""
         n = self.shape[1]
         deviations = np.empty((2, n))
-        Task(kernels.deviations, self.arrays, weights / weights.sum(), centres, deviations)(0, 0, n)
+        X = self.arrays
+        task = Task(kernels.deviations, X, weights / weights.sum(), centres, deviations)
+        over_chunks(task, _bounds(X, 1, self.threads), self.threads)()
         return deviations[0], deviations[1]
 
     @functools.cached_property
@@ -144,7 +147,7 @@ class ColumnMajorMatrix(Matrix):
         source, run, images = bound
         source[:] = vectors
         run()
-        image = images[0].copy() if len(images) == 1 else images.sum(axis=0)
+        image = images[0].copy()
         # Beside a table of bytes the buffers are not small, so only the commonest stay if large.
         if (count == 1 and not squared) or source.size + images.size <= MAX_KEPT_NUMBERS:
             self._idle[key] = bound
@@ -153,21 +156,28 @@ class ColumnMajorMatrix(Matrix):
     def _bind(
         self, kernel: Kernel, count: int, squared: bool, threads: int
     ) -> tuple[np.ndarray, Stage, np.ndarray]:
-        """Return a source of `count` vectors, a product, and the images whose sum is its result."""
+        """Return a source of `count` vectors, a product, and images whose first gets its result."""
         m, n = self.shape
         X = self.arrays
-        work = count * len(X.values)
-        chunks = chunk_count(work * ENTRY_WORK, threads)
-        bounds = balanced_bounds(X.starts + np.arange(n + 1), chunks)
-        if kernel is kernels.forward:
-            source = np.empty((count, n))
-            images = np.empty((chunks, count, m))
-            task = Task(kernel, X, int(squared), source, images)
-        else:
+        if kernel is kernels.backward:
             source = np.empty((count, m))
             images = np.empty((1, count, n))
             task = Task(kernel, X, int(squared), source, images[0])
-        return source, over_chunks(task, bounds, threads), images
+            return source, over_chunks(task, _bounds(X, count, threads), threads), images
+
+        # Each chunk has an image of its own to add up, which an entry a row repays.
+        bounds = _bounds(X, count, min(threads, 1 + len(X.values) // max(m, 1)))
+        source = np.empty((count, n))
+        images = np.empty((len(bounds) - 1, count, m))
+        multiply = over_chunks(Task(kernel, X, int(squared), source, images), bounds, threads)
+        flat = images.reshape(len(images), -1)
+        return source, in_turn(multiply, adding(flat[1:], flat[0], threads)), images
+
+
+def _bounds(X: kernels.ByColumn, count: int, threads: int) -> np.ndarray:
+    """Return the edges of the chunks' columns, for a pass that serves `count` vectors."""
+    chunks = chunk_count(count * len(X.values) * ENTRY_WORK, threads)
+    return balanced_bounds(X.starts + COLUMN_ENTRIES * np.arange(len(X.starts)), chunks)
 
 
 def _copy_by_columns(X: "Rows | Matrix", rows: np.ndarray | None) -> Any:  # noqa: ANN401
@@ -186,17 +196,32 @@ def _copy_by_columns(X: "Rows | Matrix", rows: np.ndarray | None) -> Any:  # noq
         return copy
     chosen: Any = X if rows is None else X[rows]
     if is_small:
-        entries = chosen.submatrix(ALL, ALL) if isinstance(chosen, Matrix) else chosen
+        entries: Any = chosen.submatrix(ALL, ALL) if isinstance(chosen, Matrix) else chosen
         return np.array(as_dense(entries), float, order="F")
     if not isinstance(chosen, Matrix):
         return chosen.tocsc(copy=True).astype(dtype, copy=False)
     if chosen.costs.density is None:
         return _dense_copy(chosen.explicit(), dtype)
-    from scipy.sparse import hstack
-
-    by_columns = hstack([block.astype(dtype) for _, block in chosen.column_blocks()], format="csc")
+    # Indices, unlike a slice, give a copy.
+    entries = chosen.submatrix(ALL, np.arange(n))
+    by_columns = entries.tocsc().astype(dtype, copy=False)
     by_columns.sort_indices()
     return by_columns
+
+
+def _extremes(entries: Any) -> Pair:  # noqa: ANN401
+    """Return the least and the greatest entry of each column of an array, or of canonical CSC."""
+    if isinstance(entries, np.ndarray):
+        return entries.min(axis=0).astype(float), entries.max(axis=0).astype(float)
+    lengths = np.diff(entries.indptr)
+    is_stored = lengths > 0
+    lows, highs = np.zeros((2, len(lengths)))
+    lows[is_stored] = np.minimum.reduceat(entries.data, entries.indptr[:-1][is_stored])
+    highs[is_stored] = np.maximum.reduceat(entries.data, entries.indptr[:-1][is_stored])
+    has_zeros = lengths < entries.shape[0]
+    return np.minimum(lows, 0, where=has_zeros, out=lows), np.maximum(
+        highs, 0, where=has_zeros, out=highs
+    )
 
 
 def _dense_copy(A: Matrix, dtype: np.dtype) -> np.ndarray:

@@ -1,11 +1,11 @@
 """Finds the pairs of columns that are strongly correlated."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastgamp.common import Entries
-from fastgamp.matrices.entries import BLOCK_ENTRIES
+from fastgamp.common import Entries, Index
+from fastgamp.matrices.entries import BLOCK_ENTRIES, is_all
 
 # A centred column whose squared norm is below this share of its raw one is taken to be constant.
 CONSTANT_SHARE = 1e-12
@@ -44,7 +44,7 @@ def correlated_pairs(A: Entries, chosen: np.ndarray, least: float, most: int) ->
     by_rows = A if isinstance(A, np.ndarray) else A.tocsr()
 
     pairs = [Pairs(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
-    block_numbers = np.cumsum(np.minimum(_work(A, chosen), n)) // BLOCK_ENTRIES
+    block_numbers = np.cumsum(np.minimum(product_work(A, chosen), n)) // BLOCK_ENTRIES
     for block in np.split(chosen, 1 + np.flatnonzero(np.diff(block_numbers))):
         products = A[:, block].conj().T @ by_rows
         if isinstance(products, np.ndarray):
@@ -64,12 +64,6 @@ def correlated_pairs(A: Entries, chosen: np.ndarray, least: float, most: int) ->
     return Pairs(*map(np.concatenate, zip(*pairs, strict=True)))
 
 
-def affordable_columns(A: Entries, ranked: np.ndarray, work: float) -> np.ndarray:
-    """Return as many of the first `ranked` columns as this `work` can correlate with all others."""
-    each = _work(A, ranked)
-    return ranked[np.cumsum(each) - each <= work]
-
-
 def _strongest(groups: np.ndarray, strengths: np.ndarray, most: int) -> np.ndarray:
     """Return the indices of each group's `most` greatest strengths, group after group."""
     order = np.lexsort((-strengths, groups))
@@ -77,12 +71,12 @@ def _strongest(groups: np.ndarray, strengths: np.ndarray, most: int) -> np.ndarr
     return order[ranks < most]
 
 
-def _work(A: Entries, chosen: np.ndarray) -> np.ndarray:
+def product_work(A: Entries, chosen: Index) -> np.ndarray:
     """Return the multiply-adds of each chosen column's inner products with all the others."""
     if isinstance(A, np.ndarray):
-        return np.full(len(chosen), A.size)
-    by_columns = A.tocsc()
+        return np.full(A.shape[1], A.size)[chosen]
+    by_columns: Any = A.tocsc()
     row_lengths = np.bincount(by_columns.indices, minlength=A.shape[0])
-    columns = by_columns[:, chosen]
+    columns = by_columns if is_all(chosen) else by_columns[:, chosen]
     work_before = np.append(0, np.cumsum(row_lengths[columns.indices]))
     return np.diff(work_before[columns.indptr])

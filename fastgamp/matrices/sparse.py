@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp.common import Csr, Entries, Index
+from fastgamp.common import Csr, Entries, Index, Pair
 from fastgamp.kernels import sparse
 from fastgamp.kernels.channels import ChannelMap, gather, scatter
 from fastgamp.kernels.columns import copy_columns
@@ -21,7 +21,7 @@ from fastgamp.matrices.costs import INDEX_BYTES, Costs, sparse_costs
 from fastgamp.matrices.entries import ALL, is_all, pick, positions
 from fastgamp.matrices.sparse_copy import SparseCopy
 from fastgamp.matrices.sparse_plan import work_before
-from fastgamp.matrices.sweep import Stage, Sweep, SweepBuffers, fused, idle, in_turn, over_entries
+from fastgamp.matrices.sweep import Stage, Sweep, SweepBuffers, adding, fused, idle, in_turn
 
 # Up to this many entries for each row and column take at most four times a result's memory.
 LIGHT_ENTRIES = 16
@@ -67,7 +67,7 @@ class SparseMatrix(Matrix):
             private_sums = aligned_zeros((chunks, width * size if len(buffers.s) else 0))
             by_row = aligned_zeros((chunks, (np.diff(tiles.tops).max() + HOLES) * size))
             sums = private_sums[:1]
-            finish = _adding(private_sums[1:], np.zeros(chunks - 1, np.int64), sums[0], threads)
+            finish = adding(private_sums[1:], sums[0], threads)
         else:
             private_sums = x.lanes[:0]
             by_row = aligned_zeros((1, self.shape[0] * size))
@@ -145,7 +145,7 @@ class SparseMatrix(Matrix):
         spare_offsets = edges[1:-1].astype(np.int64) * tile_size
         return in_turn(
             over_chunks(task, np.arange(chunks + 1), threads),
-            _adding(spares, spare_offsets, sums.lanes[0], threads),
+            adding(spares, sums.lanes[0], threads, spare_offsets),
         )
 
     def _by_column(self, packed: np.ndarray, lanes: Lanes) -> np.ndarray:
@@ -161,36 +161,48 @@ class SparseMatrix(Matrix):
         if np.any(columns[1:] <= columns[:-1]):  # a pass copies each column once
             distinct, places = np.unique(columns, return_inverse=True)
             return pick(self.submatrix(ALL, distinct), rows, places)
-        indptr = np.append(0, np.cumsum(self._column_counts[columns]))
-        _, indices, values = self._copy_columns(columns, indptr[:-1], int(indptr[-1]))
-        entries: Any = csc_array((values, indices, indptr.astype(indices.dtype)), (m, len(columns)))
+        values, indices, indptr = self._copy_columns(columns)
+        entries: Any = csc_array((values, indices, indptr), (m, len(columns)))
+        entries.has_canonical_format = True
         return entries if is_all(rows) else entries[rows]
 
-    @functools.cached_property
-    def _column_counts(self) -> np.ndarray:
-        n = self.shape[1]
-        return self._copy_columns(np.arange(n), np.zeros(n, np.int64), size=0)[0]
-
-    def _copy_columns(
-        self, columns: np.ndarray, starts: np.ndarray, size: int
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Copy distinct columns into CSC arrays of this `size`, or only count them if it is 0.
-
-        Return where each column ends, given where it `starts`, and the row indices and the values.
-        """
+    def _copy_columns(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the CSC arrays of distinct columns. One pass counts, and another copies."""
         tiles = self.tiles
         m, n = self.shape
         parts = self.layout.parts
-        places = parts * (tiles.places[columns].astype(np.int64) if tiles.run > 1 else columns)
-        cursors = np.full(width_of(n, tiles.places) * parts, -1)
-        for part in range(parts):
-            cursors[places + part] = parts * starts + part
-        rows = np.empty(size, np.int32 if max(m, len(tiles.keys) * tiles.run) < 2**31 else np.int64)
-        values = np.empty(size * parts, np.finfo(self.dtype).dtype)
+        size = len(columns) * parts
+        entries_before = np.append(0, tiles.offsets[:, -1]) * tiles.run
+        entries = int(entries_before[-1])
+        index_type = np.int32 if max(m, size, entries) < 2**31 else np.int64
+        real_type = np.finfo(self.dtype).dtype if parts == 2 else self.entry_dtype
+
+        places = tiles.places[columns].astype(np.int64) if tiles.run > 1 else columns
+        places = (parts * places[:, None] + np.arange(parts)).ravel()
+        slots = np.full(width_of(n, tiles.places) * parts, -1, index_type)
+        slots[places] = np.arange(size)
         wanted_tiles = np.flatnonzero(np.bincount(places >> tiles.bits))
-        task = Task(copy_columns, tiles, wanted_tiles, cursors, parts, rows, values)
-        in_batches(task, tiles.run * np.append(0, tiles.offsets[:, -1]), chunks=1, threads=1)
-        return cursors[places] // parts, rows, values.view(self.dtype)
+        # Each chunk has a cursor for every column, which two entries repay.
+        threads = min(self.threads, 1 + entries // (2 * size + 1))
+        bounds = _bounds(entries_before * sparse_plan.ENTRY_WORK, threads)
+        cursors = aligned_zeros((len(bounds) - 1, round_up(size, BLOCK)), np.int64)
+        finds = np.empty((len(cursors), BLOCK, 2), np.int64)
+
+        def copy(count: int) -> Pair:
+            rows = np.empty(count, index_type)
+            values = np.empty(count * parts, np.uint8 if real_type == ONES.dtype else real_type)
+            task = Task(copy_columns, tiles, wanted_tiles, slots, cursors, finds, rows, values)
+            over_chunks(task, bounds, threads)()
+            return values, rows
+
+        copy(0)
+        counts = cursors[:, :size:parts].T.copy()
+        ends = np.cumsum(counts).reshape(counts.shape)
+        for part in range(parts):
+            cursors[:, part:size:parts] = (parts * (ends - counts) + part).T
+        indptr = np.append(0, ends[:, -1]).astype(index_type)
+        values, rows = copy(int(indptr[-1]))
+        return values.view(self.dtype) if parts == 2 else values, rows, indptr
 
     def explicit(self) -> Matrix:
         return SparseCopy.of(self)
@@ -253,14 +265,6 @@ def _sweep_task(
     lanes: Lanes,
 ) -> Task:
     return Task(sparse.sweep, tiles, x, buffers.Ax, buffers.on_rows, buffers.s, by_row, sums, lanes)
-
-
-def _adding(spares: np.ndarray, offsets: np.ndarray, sums: np.ndarray, threads: int) -> Stage:
-    """Return the stage that adds each of the `spares` to the `sums`, from its offset on."""
-    if not spares.size:
-        return idle
-    task = Task(sparse.add_spares, spares, offsets, sums)
-    return over_entries(task, spares.shape[1], threads, each=len(spares))
 
 
 def _chunks(work_before: np.ndarray, threads: int) -> int:

@@ -109,8 +109,8 @@ def narrowest_type(values: np.ndarray, threads: int) -> np.dtype:
     task(0, 0, min(len(values), _FIRST_VALUES))
     if not misfits[0].all():
         over_range(task, len(values), threads)()
-    candidates = zip((ONES.dtype, *NARROW_TYPES), misfits.any(axis=0), strict=True)
-    return np.dtype(next((dtype for dtype, misfit in candidates if not misfit), values.dtype))
+    candidates = [ONES.dtype, *map(np.dtype, NARROW_TYPES), values.dtype]
+    return candidates[np.argmin(np.append(misfits.any(axis=0), False))]
 
 
 def work_before(entries_before: np.ndarray, rows_before: np.ndarray) -> np.ndarray:

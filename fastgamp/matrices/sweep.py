@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.kernels.channels import IN_ORDER, ChannelMap, gather, scatter
+from fastgamp.kernels.channels import IN_ORDER, ChannelMap, add_spares, gather, scatter
 from fastgamp.kernels.parallel import over_range
 from fastgamp.kernels.planes import Layout
 from fastgamp.kernels.pool import Stage
@@ -66,6 +66,18 @@ def idle() -> None:
 def over_entries(task: Task | None, size: int, threads: int, each: int = COLUMN_WORK) -> Stage:
     """Return a stage that runs `task`, if there is one, on `size` indices that cost `each`."""
     return over_range(task, size, threads, each) if task else idle
+
+
+def adding(
+    spares: np.ndarray, sums: np.ndarray, threads: int, offsets: np.ndarray | None = None
+) -> Stage:
+    """Return a stage that adds each row of `spares` to the `sums`, from its offset or 0 on."""
+    if not spares.size:
+        return idle
+    if offsets is None:
+        offsets = np.zeros(len(spares), np.int64)
+    task = Task(add_spares, spares, offsets, sums)
+    return over_range(task, spares.shape[1], threads, each=len(spares))
 
 
 def in_turn(*stages: Stage) -> Stage:

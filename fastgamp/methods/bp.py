@@ -27,6 +27,7 @@ from fastgamp.kernels.memory import LINE_BYTES
 from fastgamp.kernels.messages import START, STOP, BatchBuffers, Graph
 from fastgamp.kernels.parallel import balanced_bounds, over_chunks, over_stages
 from fastgamp.kernels.task import Static, Task
+from fastgamp.matrices.entries import ALL, in_double
 from fastgamp.methods import sites
 from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, ONE_PROCESS, SEPARABLE, Need, Snapshot
 from fastgamp.methods.misfit import MisfitEstimator
@@ -49,8 +50,8 @@ MIN_NOISE_SHARE = 1e-8
 BATCH_ENTRIES_PER_ROW = 0.25
 # It has no more entries than this, so that it stays in the cache.
 MAX_BATCH_ENTRIES = 32_768
-# A thread's chunk of a batch has at least this many entries, which repay the thread's start.
-MIN_BATCH_CHUNK = 2000
+# A thread's chunk of a batch has at least this many entries, which repay its wait for the others.
+MIN_BATCH_CHUNK = 500
 # With this many entries in a column, a message differs from x by under a quarter of a deviation.
 LONG_COLUMN = 20
 # A pass over an entry and its message costs about this many multiply-adds of a plain sweep.
@@ -290,9 +291,8 @@ def _sorted_csc(problem: Problem) -> "csc_array":
         problem.meter.sweeps += 1
     else:
         matrix = explicit_matrix(problem.products())
-    is_dense = matrix.costs.density is None
-    every_column = slice(None) if is_dense else np.arange(problem.A.shape[1])
-    A = csc_array(matrix.take_columns(every_column))
+    every_column = np.arange(problem.A.shape[1]) if matrix.costs.density else ALL
+    A = csc_array(matrix.submatrix(ALL, every_column))
     A.sort_indices()
     A.eliminate_zeros()
     return A
@@ -316,10 +316,11 @@ def _row_bounds(A: "csc_array", chunks: int) -> np.ndarray:
 
 
 def _narrowed(values: np.ndarray) -> np.ndarray:
-    """Return `values` in single precision if that changes none of them, as with counts."""
+    """Return `values` in single precision if that changes none of them, and else in double."""
     with np.errstate(over="ignore"):
-        single = values.astype(np.complex64 if np.iscomplexobj(values) else np.float32)
-    return single if np.array_equal(single, values) else values
+        single = values.astype(np.complex64 if np.iscomplexobj(values) else np.float32, copy=False)
+    is_exact = np.can_cast(values.dtype, single.dtype) or np.array_equal(single, values)
+    return single if is_exact else in_double(values)
 
 
 def _arranged(

@@ -1,7 +1,7 @@
 """What a method is given: a checked problem, and where to start on it."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -64,6 +64,7 @@ class Problem(NamedTuple):
     damping: tuple[float, float] | None  # theta_s and theta_x, or None to leave them to the method
     rotate: bool | None
     meter: Meter  # a method adds to it every pass that it makes without `products`
+    memo: dict[object, Any] | None = None  # that of A, if the caller has prepared it
     shared_sweep: SharedSweep | None = None  # of the problems that share A, if there are several
     tol: float = 0.0  # the residual at which the run will stop, so that no step need go further
 

@@ -20,6 +20,7 @@ from fastgamp.linalg import blas
 from fastgamp.linalg.vectors import dot
 from fastgamp.matrices import Matrix, Products, Standardised
 from fastgamp.methods.convex import working_set
+from fastgamp.methods.convex.builder import HessianBuilder
 from fastgamp.methods.convex.method import NOISE_ROUNDINGS
 from fastgamp.methods.convex.penalties import NonsmoothPenalty
 from fastgamp.methods.progress import AT_ROUNDING
@@ -118,8 +119,7 @@ class Path:
 
         products = Products(self._A)
         self._normal = products.normal(weights)
-        cache = working_set.GramCache(self._A, weights)
-        self._hessians = working_set.HessianBuilder(products, cache=cache)
+        self._hessians = HessianBuilder(products, memo={}, keeps_gram=True)
         self._passes = 0  # of the last minimisation that made any
         self._check = _OptimalityCheck(self._curvature, positive)
 
@@ -219,10 +219,11 @@ class Path:
         hessian = self._hessians.build(
             members,
             weights=self._weights,
-            normal=self._normal,
+            normal=lambda: self._normal,
             ridge=np.full(size, l2, float),
             diagonal=self._curvature[members] + l2,
             passes=self._passes,
+            newcomers=size - int(np.count_nonzero(point.x[members])),
         )
         penalty = NonsmoothPenalty(
             l1=np.full(size, l1, float),

@@ -24,7 +24,7 @@ class HeldProblem:
     def __init__(self, given_matrix: object, problem: Problem) -> None:
         A = problem.A.single
         self._count = problem.A.shape[1] // A.shape[1]  # of the columns of y that are tied
-        self._problem = problem._replace(A=cast(Matrix, None), shared_sweep=None)
+        self._problem = problem._replace(A=cast(Matrix, None), memo=None, shared_sweep=None)
         self._sums = A.squares, A.fingerprint
         self._threads = A.threads
         # An operator's `Matrix` copies nothing, and it takes dozens of products to make.

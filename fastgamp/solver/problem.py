@@ -71,6 +71,7 @@ def pose(
         damping=thetas,
         rotate=rotate,
         meter=Meter(0.0 if matrix is A else matrix.set_up_sweeps),
+        memo=matrix.memo if matrix is A else None,
     )
 
 
@@ -100,6 +101,7 @@ def pose_each(
         problems = [_pose_tied(matrix, prior, likelihood, threads=threads, **options)]
     if matrix is not A:
         problems[0].meter.sweeps += matrix.set_up_sweeps
+        problems = [problem._replace(memo=None) for problem in problems]
     return problems
 
 
@@ -127,7 +129,7 @@ def _pose_tied(A: Matrix, prior: Prior, likelihood: Likelihood, **options: Any) 
     flat_likelihood = likelihood.flattened((m, count))
     meter = Meter()
     problem = pose(Kronecker(A, count, meter), flat_prior, flat_likelihood, **options)
-    return problem._replace(meter=meter)
+    return problem._replace(meter=meter, memo=A.memo.setdefault((Kronecker, count), {}))
 
 
 def _data_shape(A: Matrix) -> tuple[int, int]:

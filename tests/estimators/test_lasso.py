@@ -14,7 +14,6 @@ import fastgamp as fg
 from fastgamp import estimators
 from fastgamp.estimators import ElasticNet, ElasticNetCV, Lasso, LassoCV, enet_path, lasso_path
 from fastgamp.gaussian import cost
-from fastgamp.methods.convex import working_set
 from tests.support.problems import STORAGES, assert_close, planted, ridge
 
 EXACT = {"tol": 1e-12, "max_iter": 100_000}
@@ -72,10 +71,7 @@ def test_a_working_set_too_large_to_factorise(storage, monkeypatch):
 
 
 @pytest.mark.parametrize("storage", STORAGES)
-@pytest.mark.parametrize("idle_columns", [0, 2000])
-def test_a_gram_matrix_that_is_gathered_in_pieces(idle_columns, storage, monkeypatch):
-    monkeypatch.setattr(working_set, "WHOLE_GRAM_PASSES", 0)
-    monkeypatch.setattr(working_set, "MAX_IDLE_COLUMNS", idle_columns)
+def test_a_gram_matrix_that_is_gathered_in_pieces(storage):
     X, y, _ = planted(600)
     Y, weights = np.c_[y, X[:, 9] - X[:, 70], -y], 1 + np.arange(600) % 3
     ours = Lasso(0.02, **EXACT).fit(STORAGES[storage](X), Y, weights)

@@ -100,7 +100,7 @@ def test_from_a_zip_with_no_folder_to_write_to(package, tmp_path):
         x, model = np.zeros(4), fg.priors.Gaussian(var=1)
         slot = model.slot_for("mmse", x + 4, 1.0)
         slot = slot._replace(outputs=np.zeros((2, 2, 2)))
-        parallel.over_chunks(model.bind(slot), np.array([0, 2, 4]), parallel.SMALL_WORK, 2)()
+        parallel.over_chunks(model.bind(slot), np.array([0, 2, 4]), 2)()
         print(".zip" in fg.__file__, *slot.outputs[:, 0].flat, cache._digest("fastgamp.priors"))"""
     output = python("-c", script, cwd=tmp_path, PYTHONPATH=archive, **nowhere)
     assert output == ["True", *["2.0"] * 4, cache._digest("fastgamp.priors")]

@@ -1,44 +1,88 @@
-"""Small stages stop waiting for a thread that has no core. The clock here is a model's."""
+"""The pool runs every chunk once, in the order of the stages, whoever else is using it."""
+
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
-from fastgamp.kernels import parallel
+from fastgamp.kernels import parallel, pool
+from fastgamp.kernels.jit import jit
+from fastgamp.kernels.task import Task
 from tests.support.problems import sparse_recovery
 
-SERIAL = 1e-4
+
+@jit
+def pass_on(chunk, start, stop, cells):
+    """In each stage, set a chunk's cell from all the cells of the stage before."""
+    for stage in range(start, stop):
+        cells[stage + 1, chunk] += (cells[stage].sum() * (chunk + 1) + 1) % 1009
 
 
-@pytest.mark.parametrize(("busy", "bar"), [(2e-4, 1.05), (4e-3, 1.05), (6e-5, 0.62)])
-def test_a_stage_takes_the_faster_way_and_returns_to_its_threads(busy, bar, monkeypatch):
-    now, at_once = [0.0], [busy]
-    monkeypatch.setattr(parallel, "perf_counter", lambda: now[0])
-    monkeypatch.setattr(parallel, "_backoff", parallel.ThreadBackoff())
-
-    def taking(seconds):
-        return lambda: now.__setitem__(0, now[0] + seconds[0])
-
-    def mean_time():
-        start = now[0]
-        for _ in range(1000):  # solves, each too short to learn by itself
-            stage = parallel._faster_of(taking([SERIAL]), taking(at_once))
-            for _ in range(30):
-                stage()
-        return (now[0] - start) / 30_000
-
-    assert mean_time() < bar * SERIAL
-    at_once[0] = SERIAL / 2
-    now[0] += 1  # the longest pause
-    assert mean_time() < 0.52 * SERIAL
+@jit
+def fail_in(chunk, start, stop, failing, visits):
+    visits[chunk] += 1
+    if chunk == failing:
+        raise KeyError("this chunk")
 
 
-def test_a_pause_changes_no_bit(monkeypatch):
+def passed_on(chunks, threads, stages=2000):
+    cells = np.zeros((stages + 1, chunks), np.int64)
+    parallel.over_stages(Task(pass_on, cells), stages, chunks, threads)()
+    return cells[-1]
+
+
+def expected(chunks, stages=2000):
+    cells = np.zeros(chunks, np.int64)
+    for _ in range(stages):
+        cells = (cells.sum() * np.arange(1, chunks + 1) + 1) % 1009
+    return cells
+
+
+@pytest.fixture
+def many_workers(monkeypatch):
+    """A pool of six threads, however few cores there are, so that they often lose theirs."""
+    monkeypatch.setattr(pool, "_mailboxes", np.zeros((6, 16), np.int64))
+    monkeypatch.setattr(pool, "_workers", [])
+    monkeypatch.setattr(pool, "_numba_threads", lambda: 6)
+
+
+@pytest.mark.usefixtures("many_workers")
+@pytest.mark.parametrize(("chunks", "threads"), [(1, 2), (2, 1), (2, 2), (7, 3), (6, 6), (5, 9)])
+def test_no_stage_begins_before_the_last_has_ended(chunks, threads):
+    np.testing.assert_array_equal(passed_on(chunks, threads), expected(chunks))
+
+
+def test_callers_on_several_threads_share_the_pool():
+    with ThreadPoolExecutor(4) as callers:
+        found = list(callers.map(passed_on, [3] * 40, [2] * 40))
+    np.testing.assert_array_equal(found, [expected(3)] * 40)
+
+
+def test_the_caller_takes_back_what_no_worker_begins(monkeypatch):
+    monkeypatch.setattr(pool, "_mailboxes", np.zeros((2, 16), np.int64))
+    monkeypatch.setattr(pool, "_hire", lambda count: None)
+    np.testing.assert_array_equal(passed_on(4, 2), expected(4))
+
+
+@pytest.mark.parametrize("failing", range(3))
+def test_an_exception_ends_the_stages_and_frees_the_pool(failing):
+    visits = np.zeros(3, np.int64)
+    with pytest.raises(KeyError, match="this chunk"):
+        parallel.over_stages(Task(fail_in, failing, visits), 10, 3, 2)()
+    assert visits.max() == 1
+    assert pool._mailboxes[0, pool.STATE] == pool.IDLE
+    np.testing.assert_array_equal(passed_on(2, 2), expected(2))
+
+
+def test_a_busy_pool_changes_no_bit(monkeypatch):
     problem = sparse_recovery(300, 500)
-    solutions = []
-    for paused_until in (-np.inf, np.inf):
-        backoff = parallel.ThreadBackoff()
-        backoff.paused_until = paused_until
-        backoff.record = lambda saved, now: None
-        monkeypatch.setattr(parallel, "_backoff", backoff)
-        solutions.append(problem.solve(threads=2).x)
-    np.testing.assert_array_equal(*solutions)
+    free = problem.solve(threads=2).x
+    monkeypatch.setattr(pool, "_mailboxes", np.full((2, 16), pool.TAKEN))
+    np.testing.assert_array_equal(problem.solve(threads=2).x, free)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_mapped_items_come_in_order_under_the_callers_settings(threads):
+    with np.errstate(divide="ignore"):
+        inverses = list(parallel.mapped(np.reciprocal, np.arange(8.0), threads))
+    np.testing.assert_array_equal(inverses, [np.inf, *(1 / np.arange(1, 8))])

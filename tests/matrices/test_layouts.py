@@ -123,7 +123,8 @@ def test_a_solve_compiles_one_layout_alone(A, kernels, monkeypatch):
     likelihood = fg.likelihoods.Gaussian(np.ones(A.shape[0]), var=1)
     fg.solve(A, fg.priors.Gaussian(var=1), likelihood, damping=0.1, tol=0, max_iter=2)
     names = sorted(f"{kernel.__module__.split('.')[-1]}.{kernel.__name__}" for kernel, _ in asked)
-    assert [name for name in names if not name.startswith(("chan", "entry", "update"))] == kernels
+    shared = ("chan", "csr", "entry", "pool", "update")
+    assert [name for name in names if not name.startswith(shared)] == kernels
 
 
 def test_a_static_flag_is_not_taken_for_a_count():

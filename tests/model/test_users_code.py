@@ -8,7 +8,6 @@ import pytest
 import scipy.sparse
 
 import fastgamp as fg
-from fastgamp.kernels import parallel
 from tests.support.problems import assert_close, ridge, sparse_recovery
 
 A, _, NOISE = sparse_recovery()
@@ -42,8 +41,7 @@ def test_a_priors_exception_reaches_the_caller(method):
 
 @pytest.mark.usefixtures("small_chunks")
 @pytest.mark.parametrize("row", [0, -1])
-def test_an_exception_on_any_thread_does(row, monkeypatch):
-    monkeypatch.setattr(parallel, "SMALL_WORK", 0)
+def test_an_exception_on_any_thread_does(row):
     y, prior = NOISE.y.copy(), fg.priors.Gaussian(var=1)
     y[row] = 100
     with pytest.raises(KeyError, match="no such y"):

@@ -18,7 +18,6 @@ import threadpoolctl
 
 import fastgamp as fg
 from fastgamp.common import cgroups
-from fastgamp.kernels import parallel
 from tests.support.problems import sparse_recovery
 
 PROBLEM = sparse_recovery(700, 900)  # large enough for the thread pool
@@ -34,7 +33,6 @@ def threads():
         with ThreadPoolExecutor(4) as pool:  # they also race to compile
             found = [result.x for result in pool.map(solve, [shared] * 12)]
         np.testing.assert_array_equal(found, [solve(shared).x] * 12)
-    assert numba.threading_layer() == os.environ["NUMBA_THREADING_LAYER"]
 
 
 def fork():
@@ -68,7 +66,7 @@ def settings():
 
 
 def woken(work):
-    """How many threads `work` wakes. Idle ones do not spin in the tests."""
+    """How many threads `work` wakes. Idle ones soon go to sleep."""
 
     def switches():
         time.sleep(0.3)
@@ -82,7 +80,7 @@ def woken(work):
 
 
 def waking():
-    parallel.SMALL_WORK, pools = 0, threadpoolctl.threadpool_info
+    pools = threadpoolctl.threadpool_info
     assert woken(solve) == 2
     before, (A, _, noise) = pools(), PROBLEM
     assert woken(lambda: PROBLEM.solve(max_iter=2, tol=0, threads=1, method="ep")) == 1

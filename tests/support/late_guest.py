@@ -22,8 +22,6 @@ if __name__ == "__main__":
     if os.fork():
         sys.exit(os.waitstatus_to_exitcode(os.wait()[1]))
     signal.alarm(120)  # in case it hangs
-    from fastgamp.kernels import parallel
     from tests.support.guest import solve
 
-    parallel.SMALL_WORK = 0
     print("survived" * (solve().n_iter == 20))

@@ -4,9 +4,9 @@ Each has a first-order method for its quadratic plus a nonsmooth penalty, and a 
 of its entries. Their `goal` is one for ``sum(|subgradient|^2 / diagonal)``.
 """
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,12 +14,13 @@ from fastgamp.common import Index, Map
 from fastgamp.gaussian.cholesky import CHOLESKY_WORK
 from fastgamp.gaussian.conjugate import ConjugateGradients
 from fastgamp.kernels import descent
+from fastgamp.kernels.groups import Groups
+from fastgamp.kernels.parallel import over_stages
+from fastgamp.kernels.task import Task
 from fastgamp.linalg.cholesky import CholeskyFactor
 from fastgamp.linalg.vectors import dot
+from fastgamp.methods.convex.columns import SparseColumns
 from fastgamp.methods.convex.penalties import GroupNormHessian, NonsmoothPenalty
-
-if TYPE_CHECKING:
-    from scipy.sparse import csc_array
 
 # The passes of descent in each round, before a face is solved. Most models need only the first.
 ROUND_PASSES = (20, 40, 80, 160, 320, 640)
@@ -148,33 +149,20 @@ class ImplicitHessian(Hessian):
         return self._normal(x)
 
 
-class SparseGram(NamedTuple):
-    """The matrix ``B^H B + left right^T``, for a sparse B.
-
-    The second term centres B's columns. Its factors have two columns, or none.
-    """
-
-    B: "csc_array"
-    left: np.ndarray
-    right: np.ndarray
-
-    def last_rows(self, count: int) -> np.ndarray:
-        """Return the last `count` rows as an array. B must be real."""
-        products = (self.B.T @ self.B[:, -count:]).toarray().T
-        return products + self.left[-count:] @ self.right.T
-
-
 class SparseHessian(Hessian):
-    """A Hessian that works on a sparse copy of its columns, by coordinate descent."""
+    """A Hessian that works on its sparse columns, by coordinate descent."""
 
-    def __init__(self, diagonal: np.ndarray, ridge: np.ndarray, gram: SparseGram) -> None:
+    def __init__(
+        self, diagonal: np.ndarray, ridge: np.ndarray, columns: SparseColumns, weights: np.ndarray
+    ) -> None:
         super().__init__(diagonal, ridge)
-        self._B, self._left, self._right = gram
-        self._adjoint = gram.B.T.conj(copy=False)
+        self._columns = columns
+        self._weights = np.ascontiguousarray(weights)
+        self._left, self._right = columns.centring_terms(self._weights)
 
     def gram_times(self, x: np.ndarray) -> np.ndarray:
         self.passes += 1
-        image = self._adjoint @ (self._B @ x)
+        image = self._columns.uncentred_normal(x, self._weights)
         if self._left.size:
             image += self._left @ (x @ self._right)
         return image
@@ -190,16 +178,31 @@ class SparseHessian(Hessian):
         if penalty.groups:
             super().descend(x, gradient, penalty, goal, max_passes)
             return
-        B = self._B
-        columns = descent.SparseColumns(B.indptr, B.indices, B.data, self._left, self._right)
-        image = np.zeros(B.shape[0])
-        low_rank_image = np.zeros(self._right.shape[1])
-        coordinates = self._coordinates(x, gradient, penalty)
-        arguments = coordinates, columns, self.ridge, image, low_rank_image
-        self.passes += descent.descend(descent.on_columns, arguments, goal, max_passes, 2 * B.size)
-        gradient += self._adjoint @ image
+        columns = self._columns
+        hessian = self._for_descent
+        size, batch = hessian.blocks.shape
+        state = descent.Descent.at(x, gradient, columns.shape[0], columns.chunks)
+        task = Task(descent.on_columns, self._coordinates(x, gradient, penalty), hessian, state)
+        make_pass = over_stages(task, 1 + -(-size // batch), columns.chunks, columns.threads)
+        for _ in range(max_passes):
+            state.squared_moves[:] = 0
+            make_pass()
+            self.passes += 1
+            if state.squared_moves[0, 0] <= goal:
+                break
+        x[:] = state.x[0]
+        gradient[:] = state.gradient[0] + columns.uncentred_sums(state.image)
         if self._left.size:
-            gradient += self._left @ low_rank_image
+            gradient += self._left @ state.low_rank_image[0, :2]
+
+    @functools.cached_property
+    def _for_descent(self) -> descent.ColumnHessian:
+        columns = self._columns
+        blocks = np.zeros((columns.shape[1], 1))  # one thread takes a column at a time
+        if columns.chunks > 1:
+            blocks = columns.diagonal_blocks(self._weights)
+        terms = self._weights, self._left, self._right, self.ridge
+        return descent.ColumnHessian(columns.bands, columns.scales, *terms, blocks)
 
 
 class GramHessian(Hessian):
@@ -231,11 +234,26 @@ class GramHessian(Hessian):
         goal: float,
         max_passes: int,
     ) -> None:
-        if penalty.groups:
+        matrix = self._matrix
+        entries = self._coordinates(x, gradient, penalty)
+        if np.iscomplexobj(x):
             super().descend(x, gradient, penalty, goal, max_passes)
-            return
-        arguments = self._coordinates(x, gradient, penalty), self._matrix
-        descent.descend(descent.on_gram, arguments, goal, max_passes, self._matrix.size)
+        elif penalty.groups:
+            entries = entries._replace(curvature=self._bound_on_blocks(penalty.groups))
+            arguments = entries, matrix, penalty.groups, np.empty(len(x))
+            descent.descend(descent.on_gram_by_groups, arguments, goal, max_passes, matrix.size)
+        else:
+            descent.descend(descent.on_gram, (entries, matrix), goal, max_passes, matrix.size)
+
+    def _bound_on_blocks(self, groups: Groups) -> np.ndarray:
+        """Return a diagonal that is no less than any group's block, by Gershgorin's theorem."""
+        sizes = np.diff(groups.starts)[groups.labels]
+        rows = np.repeat(np.arange(len(sizes)), sizes)
+        first_places = groups.starts[groups.labels] - (np.cumsum(sizes) - sizes)
+        columns = groups.members[np.repeat(first_places, sizes) + np.arange(len(rows))]
+        roots = np.sqrt(self.diagonal)
+        bound = roots * np.bincount(rows, abs(self._matrix[rows, columns]) / roots[columns])
+        return np.maximum(bound, self.diagonal)
 
     def solve(
         self,

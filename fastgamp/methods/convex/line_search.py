@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.linalg.vectors import dot
-from fastgamp.matrices import Products
 from fastgamp.methods.convex.objective import Derivatives, Objective, Smoothing
 from fastgamp.methods.problem import Problem, Start
 
@@ -37,26 +36,31 @@ class Trial(NamedTuple):
 
 
 class Line:
-    """The objective on the points ``x + length dx``, where z is the image of x."""
+    """The objective on the points ``x + length dx``, whose images are ``z + length dz``."""
 
     def __init__(
         self,
         objective: Objective,
-        products: Products,
         smoothing: Smoothing,
         x: np.ndarray,
         z: np.ndarray,
         dx: np.ndarray,
+        dz: np.ndarray,
     ) -> None:
         self._objective = objective
         self._smoothing = smoothing
         self._x = x
         self._dx = dx
         self._z = z
-        self._dz = products.times(objective.embed(dx))
-        ridge_image = objective.l2 * dx
-        self._first_ridge_slope = dot(x - objective.centre, ridge_image)
-        self._ridge_curvature = dot(dx, ridge_image)
+        self._dz = dz
+        self._first_ridge_slope = self._ridge_curvature = 0.0
+        if objective.has_ridge:
+            ridge_image = objective.l2 * dx
+            self._first_ridge_slope = dot(x - objective.centre, ridge_image)
+            self._ridge_curvature = dot(dx, ridge_image)
+        if objective.has_kinks:
+            self._moved = objective.penalty.whole_groups(np.flatnonzero(dx != 0))
+            self._penalty = objective.penalty.subset(self._moved)
         self.last_trial: Trial | None = None
 
     def slope(self, length: float) -> float:
@@ -77,8 +81,9 @@ class Line:
         """Return the nonsmooth penalty's derivative by the length, which is from 0 to 1."""
         if not self._objective.has_kinks:
             return 0.0
-        x = self._x + min(max(length, INSIDE), 1 - INSIDE) * self._dx
-        return dot(self._objective.penalty.gradient(x), self._dx)
+        dx = self._dx[self._moved]
+        x = self._x[self._moved] + min(max(length, INSIDE), 1 - INSIDE) * dx
+        return dot(self._penalty.gradient(x), dx)
 
 
 def step_length(slope: Slope, first_slope: float, longest: float) -> float:
@@ -129,7 +134,8 @@ def is_worse_than_start(problem: Problem, start: Start, x: np.ndarray) -> bool:
     narrow_envelopes = Smoothing(sharpness=problem.A.eps**-0.5)
     first_z = objective.image(products, first_x)
     dx = x[objective.movable] - first_x
-    return _rises(Line(objective, products, narrow_envelopes, first_x, first_z, dx).slope)
+    dz = products.times(objective.embed(dx))
+    return _rises(Line(objective, narrow_envelopes, first_x, first_z, dx, dz).slope)
 
 
 def _rises(slope: Slope) -> bool:

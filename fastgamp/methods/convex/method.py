@@ -7,7 +7,6 @@ import numpy as np
 
 from fastgamp.common import EPS
 from fastgamp.common.records import Record, Saved
-from fastgamp.matrices.costs import PASS_WORK
 from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, KNOWN_MODELS, Method, Need, Snapshot
 from fastgamp.methods.convex.multipliers import Round, envelope_gap, next_round
 from fastgamp.methods.convex.newton import ROUGH_REDUCTION, Memory, Newton
@@ -24,21 +23,11 @@ HANDOVER_RESIDUAL = 0.01
 NOISE_ROUNDINGS = 100.0
 # The variances converge linearly and are only estimates, so they are found no better than this.
 VARIANCE_TOL = 1e-6
-# A thread must have this much of a sweep's work, since a few dozen sweeps must repay starting it.
-THREAD_WORK = 75_000
 
 
 def _seeks_mode(problem: Problem) -> bool:
     mean_is_mode = problem.prior.traits.gaussian and problem.likelihood.traits.gaussian
     return problem.mode == "map" or mean_is_mode
-
-
-def _useful_threads(problem: Problem) -> int:
-    """Return how many of the problem's threads its sweeps have enough work for."""
-    if not problem.A.has_columns:  # its work is only a guess
-        return problem.threads
-    work = problem.A.costs.product - PASS_WORK
-    return min(max(int(work // THREAD_WORK), 1), problem.threads)
 
 
 class _LastStep(NamedTuple):
@@ -83,10 +72,10 @@ class Convex(Method):
 
     @np.errstate(all="ignore")
     def __init__(self, problem: Problem, start: Start, saved: Saved | None = None) -> None:
-        problem = problem._replace(A=widened_matrix(problem), threads=_useful_threads(problem))
+        problem = problem._replace(A=widened_matrix(problem))
         self._problem = problem
         self._objective = objective = Objective.of(problem, start)
-        self._newton = Newton(objective, problem.products())
+        self._newton = Newton(objective, problem.products(), memo=problem.memo)
         self._last = _LastStep()
         self._small_move = objective.eps ** (1 / 3)  # the most that rounding errors may excuse
         self._can_refine = objective.eps > EPS and not objective.is_smoothed

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,10 @@ from fastgamp.gaussian import GaussianSystem, IterativeSystem, Request, choose
 from fastgamp.gaussian.iterative import MAX_ROUGH_STEPS
 from fastgamp.linalg.vectors import dot, squared_norm
 from fastgamp.matrices import Matrix, Products
+from fastgamp.matrices.entries import positions
 from fastgamp.methods.convex import working_set
+from fastgamp.methods.convex.builder import HessianBuilder
+from fastgamp.methods.convex.columns import has_sparse_columns
 from fastgamp.methods.convex.hessians import ROUND_PASSES, GramHessian, ImplicitHessian, restricted
 from fastgamp.methods.convex.line_search import Line, step_length
 from fastgamp.methods.convex.objective import NO_SMOOTHING, Objective, Smoothing
@@ -33,6 +36,8 @@ DEEPEST_REDUCTION = 1e-10
 # It has failed if it takes so many products. With kinks, its rounds take at least as many.
 MAX_REFINEMENT_STEPS = 5000
 REFINEMENT_PASSES = (*ROUND_PASSES, MAX_REFINEMENT_STEPS)
+# A copy of a working set's columns takes in this many times as many that are likely to follow.
+COPIED_PER_MEMBER = 4
 # So many probes put a column's squared norm below this share of its value once in a thousand.
 DIAGONAL_PROBES = 8
 SMALL_COLUMN = 0.1
@@ -109,6 +114,8 @@ class Newton:
         rise as conjugate gradients prove slow.
     factorise : bool, optional
         A constraint on the choice of the system, as for `choose`.
+    memo : dict, optional
+        That of A, if other solves may follow; see `Matrix.memo`.
 
     Attributes
     ----------
@@ -126,11 +133,17 @@ class Newton:
         products: Products,
         request: Request | None = None,
         factorise: bool | None = None,
+        memo: dict[object, Any] | None = None,
     ) -> None:
         self._factorise = factorise
         self.products = products
         self._objective = objective
-        self._evaluator = Evaluator(objective, products)
+        memo = {} if memo is None else memo
+        has_fixed_weights = objective.likelihood.traits.gaussian and not objective.row_width
+        keeps_gram = has_fixed_weights and has_sparse_columns(products.matrix)
+        self._hessians = HessianBuilder(products, memo, objective.classes > 1, keeps_gram)
+        self._source = self._hessians.source if objective.has_kinks else None
+        self._evaluator = Evaluator(objective, products, memo, self._source)
         self.is_linear = (
             objective.is_quadratic and not objective.has_kinks and not objective.is_smoothed
         )
@@ -250,10 +263,6 @@ class Newton:
         is_complex = products.layout.is_complex
         return Products(self._movable_columns, is_complex, products.threads, products.meter)
 
-    @functools.cached_property
-    def _hessians(self) -> working_set.HessianBuilder:
-        return working_set.HessianBuilder(self.products, has_ties=self._objective.classes > 1)
-
     def _normal_at(self, point: Point) -> Map:
         """Return the product with the point's ``A^H W A``, which serves until the next call."""
         normal = self._evaluator.normal
@@ -272,6 +281,8 @@ class Newton:
         The other processes only take part in the products, until they are sent None for a vector.
         """
         team = self.products.matrix.team
+        if team.size == 1:
+            return minimise()
         minimum = None
         if team.rank == 0:
             minimum = minimise()
@@ -284,7 +295,7 @@ class Newton:
 
     def _minimum(self, point: Point, final_reduction: float) -> _ModelMinimum | None:
         """Return the model's minimum, or None if the point is there already."""
-        if not point.min_norm_subgradient.any():
+        if not point.subgradient.any():
             return None
         if self._objective.has_kinks:
             return self._minimum_on_working_set(point, final_reduction)
@@ -351,43 +362,53 @@ class Newton:
 
     def _minimum_on_working_set(self, point: Point, final_reduction: float) -> _ModelMinimum | None:
         objective = self._objective
-        penalty = self._objective.penalty
-        violations = penalty.group_sums(np.abs(point.min_norm_subgradient) ** 2 / point.diagonal)
-        violations[~penalty.is_at_kink(point.x)] = np.inf
-        members = working_set.choose_members(violations)
-        if not len(members):
+        active = positions(point.active, len(point.x))
+        penalty = objective.penalty.subset(active)
+        squares = np.abs(point.subgradient) ** 2 / point.diagonal[active]
+        violations = penalty.group_sums(squares).astype(float)
+        is_at_kink = penalty.is_at_kink(point.x[active])
+        violations[~is_at_kink] = np.inf
+        chosen = penalty.whole_groups(working_set.choose_members(violations))
+        if not len(chosen):
             return None
-        if penalty.groups:  # the choice may have cut a group in two
-            is_member = np.zeros(len(point.x))
-            is_member[members] = 1
-            members = np.flatnonzero(penalty.group_sums(is_member))
 
-        diagonal = point.diagonal[members]
+        members = active[chosen]
         hessian = self._hessians.build(
-            members if isinstance(objective.movable, slice) else objective.movable[members],
+            objective.columns_of(members),
             weights=point.weights,
-            normal=self._normal_at(point),
+            normal=functools.partial(self._normal_at, point),
             ridge=point.ridge[members],
-            diagonal=diagonal,
+            diagonal=point.diagonal[members],
             passes=self.memory.passes,
+            newcomers=int(np.count_nonzero(is_at_kink[chosen])),
+            likely=functools.partial(self._likely_columns, point, len(members)),
         )
-        subgradient = point.min_norm_subgradient[members]
         reduction = _reduction(isinstance(hessian, GramHessian), final_reduction)
-        goal = reduction**2 * dot(subgradient, subgradient / diagonal)
-        goal = max(goal, point.rounding_floor(objective))
+        goal = max(reduction**2 * squares[chosen].sum(), point.rounding_floor(objective))
         x = point.x.copy()
         x[members] = working_set.minimise(
-            hessian, penalty.subset(members), x[members], point.gradient[members], goal
+            hessian, penalty.subset(chosen), x[members], point.gradient[members], goal
         )
         self.memory.passes = max(self.memory.passes, hessian.passes)
         return _ModelMinimum(x)
+
+    def _likely_columns(self, point: Point, member_count: int) -> np.ndarray:
+        """Return the columns of x's support, and those that are nearest to leaving 0."""
+        objective = self._objective
+        penalty = objective.penalty
+        count = COPIED_PER_MEMBER * max(member_count, working_set.MIN_NEWCOMERS)
+        slack = (penalty.l1 - penalty.pulls(point.gradient)) / np.sqrt(point.diagonal)
+        nearest = np.argpartition(slack, min(count, len(slack) - 1))[:count]
+        support = np.flatnonzero(objective.embed(point.x, objective.prior_mode) != 0)
+        return np.append(support, objective.columns_of(penalty.whole_groups(nearest)))
 
     def _search(self, point: Point, target: np.ndarray, smoothing: Smoothing) -> Point:
         """Return a point on the line to `target`, near which the objective stops falling."""
         objective = self._objective
         memory = self.memory
         dx = target - point.x
-        line = Line(objective, self.products, smoothing, point.x, point.z, dx)
+        dz = self._evaluator.image(objective.embed(dx))
+        line = Line(objective, smoothing, point.x, point.z, dx, dz)
         first_slope = objective.shared(dot(point.gradient, dx) + line.penalty_slope(0.0))
         longest = 1.0 if objective.has_kinks or objective.is_smoothed else LONGEST_STEP
         length = step_length(line.slope, first_slope, longest)
@@ -400,7 +421,8 @@ class Newton:
 
         x = target if length == 1 else point.x + length * dx
         trial = line.last_trial
-        if trial and trial.length == length and not objective.is_smoothed:
+        # Sparse columns give z for little, and the next solve can then use the same point.
+        if trial and trial.length == length and not (objective.is_smoothed or self._source):
             # A sum keeps the rounding errors of its terms, so it serves only while z is growing.
             is_growing = objective.total(squared_norm(trial.z) - squared_norm(point.z)) > 0
             if is_growing:

@@ -17,8 +17,9 @@ import numpy as np
 from fastgamp.common import Index, Numbers, Reals
 from fastgamp.common.records import Record, Saved
 from fastgamp.likelihoods import Likelihood
-from fastgamp.linalg.vectors import dot, relative, squared_norm
+from fastgamp.linalg.vectors import relative, squared_norm, weighted_squares
 from fastgamp.matrices import Matrix, Products
+from fastgamp.matrices.entries import ALL
 from fastgamp.methods.convex.penalties import GroupPenalty, NonsmoothPenalty
 from fastgamp.methods.problem import Problem, Start
 from fastgamp.model.penalty import Penalty
@@ -124,9 +125,9 @@ class Objective:
     column_squares : ndarray
         The squared norms of their columns.
     l2, centre : ndarray
-        G's smooth term is ``sum(l2 |x - centre|^2) / 2``.
+        G's smooth term is ``sum(l2 |x - centre|^2) / 2``, which is 0 unless `has_ridge`.
     penalty : NonsmoothPenalty
-        The rest of G. It is 0 unless `has_kinks`.
+        The rest of G. It is 0 unless `has_kinks`, of which `has_bounds` is one kind.
     is_flat : ndarray
         A mask of the entries that nothing but bounds penalises. `has_flats` says if there are any.
     occupied : ndarray
@@ -163,7 +164,9 @@ class Objective:
         self.row_count = int(self.total(np.count_nonzero(self.occupied)))
         self._empty_rows = np.flatnonzero(~self.occupied)
 
-        is_movable = (column_squares > 0) & (penalty.l2 < np.inf)
+        is_movable = column_squares > 0
+        if np.any(penalty.l2 == np.inf):
+            is_movable &= penalty.l2 < np.inf
         self.movable: Index = slice(None) if is_movable.all() else np.flatnonzero(is_movable)
         self.column_squares = column_squares[self.movable]
         self.l2 = self.movable_part(penalty.l2)
@@ -173,12 +176,16 @@ class Objective:
         high = self.movable_part(penalty.high)
         labels = self.movable_part(penalty.groups)
 
+        has_l1 = self._holds_anywhere(penalty.l1 != 0)
         self.penalty = NonsmoothPenalty(l1, low, high)
-        if l1.any() and (np.iscomplexobj(prior_mode) or labels.max() >= 0):
+        if has_l1 and (np.iscomplexobj(prior_mode) or self._holds_anywhere(penalty.groups >= 0)):
             self.penalty = GroupPenalty(l1, low, high, labels)
-        self.has_kinks = bool(l1.any() or np.any(low > -np.inf) or np.any(high < np.inf))
-        self.is_flat = (l1 == 0) & (self.l2 == 0)
-        self.has_flats = bool(self.is_flat.any())
+        self.has_bounds = self._holds_anywhere((penalty.low > -np.inf) | (penalty.high < np.inf))
+        self.has_kinks = has_l1 or self.has_bounds
+        self.has_ridge = self._holds_anywhere(penalty.l2 != 0)
+        is_flat = (penalty.l1 == 0) & (penalty.l2 == 0)
+        self.is_flat = self.movable_part(is_flat)
+        self.has_flats = self._holds_anywhere(is_flat)
 
         self.row_width = 0.0
         self.column_width: np.ndarray | None = None
@@ -211,7 +218,20 @@ class Objective:
 
     def movable_part(self, values: Numbers | None) -> np.ndarray:
         """Return the movable entries of a vector, or of one number that stands for all entries."""
-        return np.broadcast_to(np.asarray(values), len(self.prior_mode))[self.movable]
+        array = np.asarray(values)
+        if array.size == 1:
+            return np.broadcast_to(array, len(self.column_squares))
+        return array[self.movable]
+
+    def _holds_anywhere(self, mask: np.ndarray | bool) -> bool:
+        """Return True if a mask, or one flag for all entries, is set for any movable entry."""
+        if isinstance(mask, np.ndarray):
+            return bool(self.movable_part(mask).any())
+        return bool(mask) and len(self.column_squares) > 0
+
+    def columns_of(self, entries: np.ndarray) -> np.ndarray:
+        """Return the indices in A of the columns of some movable entries."""
+        return entries if isinstance(self.movable, slice) else self.movable[entries]
 
     def embed(self, x: np.ndarray, rest: Numbers = 0) -> np.ndarray:
         """Return the whole vector whose movable entries are x, and whose others are `rest`."""
@@ -224,12 +244,12 @@ class Objective:
     def feasible(self, whole: Numbers) -> np.ndarray:
         """Return a copy of the movable entries of `whole`, moved within the prior's bounds."""
         x = self.movable_part(whole).astype(self.prior_mode.dtype)
-        return self.penalty.project(x) if self.has_kinks else x
+        return self.penalty.project(x) if self.has_bounds else x
 
     def relative_size(self, change: np.ndarray, x: np.ndarray) -> float:
         """Return the norm of `change` over that of x, with each entry in its column's unit."""
         squares = self.column_squares
-        return relative(dot(change, squares * change), dot(x, squares * x), 0.0)
+        return relative(weighted_squares(change, squares), weighted_squares(x, squares), 0.0)
 
     def image(self, products: Products, x: np.ndarray) -> np.ndarray:
         """Return z for the movable entries x."""
@@ -252,7 +272,8 @@ class Objective:
     def column_derivatives(self, x: np.ndarray, smoothing: Smoothing) -> Derivatives:
         """Return those of G's smooth term, or of its envelope, at x."""
         if self._implicit_prior is None or self.column_width is None:
-            return Derivatives(self.l2 * (x - self.centre), self.l2, x)
+            slope = self.l2 * (x - self.centre) if self.has_ridge else np.zeros_like(x)
+            return Derivatives(slope, self.l2, x)
         width = self.column_width / smoothing.sharpness
         h = self.embed(smoothing.column_multipliers + x / width)
         mode, variance = self._implicit_prior.evaluate("map", h, self.embed(1 / width))[0]
@@ -261,11 +282,18 @@ class Objective:
         curvature = (1 - variance[self.movable] / width).clip(0) / width
         return Derivatives(slope, curvature, prox, width)
 
-    def min_norm_subgradient(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """Return the objective's least subgradient, given the `gradient` of its smooth terms."""
+    def least_subgradient(self, x: np.ndarray, gradient: np.ndarray) -> tuple[Index, np.ndarray]:
+        """Return the *active* entries, and the objective's least subgradient on them.
+
+        `gradient` is that of the smooth terms. At the other entries x and that subgradient are 0.
+        """
         if not self.has_kinks:
-            return gradient
-        return gradient + self.penalty.opposing_subgradient(x, gradient)
+            return ALL, gradient
+        active = self.penalty.active_entries(x, gradient)
+        gradient = gradient[active]
+        return active, gradient + self.penalty.subset(active).opposing_subgradient(
+            x[active], gradient
+        )
 
     def _denoise_rows(self, p: np.ndarray, width: float) -> Derivatives:
         # Inside an envelope exact data needs no noise, which would shrink a very large x.
@@ -311,5 +339,5 @@ class Objective:
         # That prior has the penalty's slope at the size which the data suggests for x.
         sizes = np.sqrt(start.z_power * m / max(len(squares), 1) / squares)
         precisions = self.l2 + self.penalty.l1 / sizes
-        is_penalised = ~self.is_flat
+        is_penalised = ~self.is_flat if self.has_flats else ALL
         return float(np.sum(squares[is_penalised] / precisions[is_penalised])) / m

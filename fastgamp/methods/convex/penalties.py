@@ -65,6 +65,18 @@ class NonsmoothPenalty:
         """Return, for each entry, the sum of `values` over the entries that share its norm."""
         return values
 
+    def pulls(self, gradient: np.ndarray) -> np.ndarray:
+        """Return the norm of each entry's `gradient`, which moves it from 0 if it is above l1."""
+        return np.abs(gradient)
+
+    def active_entries(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """Return the indices of all entries but those that the l1 term holds at 0."""
+        return np.flatnonzero(~(np.abs(gradient) < self.l1) | (x != 0))
+
+    def whole_groups(self, indices: np.ndarray) -> np.ndarray:
+        """Return the sorted indices of the entries that share a norm with any of these."""
+        return indices
+
     def project(self, x: np.ndarray) -> np.ndarray:
         """Return the nearest point within the bounds."""
         return np.minimum(np.maximum(x, self.low), self.high)
@@ -117,8 +129,10 @@ class GroupPenalty(NonsmoothPenalty):
         self, l1: np.ndarray, low: np.ndarray, high: np.ndarray, labels: np.ndarray
     ) -> None:
         super().__init__(l1, low, high)
-        single_labels = -1 - np.arange(len(labels))
-        self.groups = Groups.of(np.where(labels < 0, single_labels, labels))
+        if labels.min(initial=0) < 0:
+            labels = np.where(labels < 0, -1 - np.arange(len(labels)), labels)
+        self.groups = Groups.of(labels)
+        self._l1_by_group = l1[self.groups.members[self.groups.starts[:-1]]]
         self._bounded = np.flatnonzero((low > -np.inf) | (high < np.inf))
         self._bounded_penalty = super().subset(self._bounded)
 
@@ -129,6 +143,21 @@ class GroupPenalty(NonsmoothPenalty):
 
     def group_sums(self, values: np.ndarray) -> np.ndarray:
         return self.groups.pooled(values)
+
+    def pulls(self, gradient: np.ndarray) -> np.ndarray:
+        return np.sqrt(self.groups.pooled((gradient.conj() * gradient).real))
+
+    def active_entries(self, x: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        labels = self.groups.labels
+        pulls = np.sqrt(np.bincount(labels, (gradient.conj() * gradient).real))
+        is_active = ~(pulls < self._l1_by_group)
+        is_active[labels[x != 0]] = True
+        return np.flatnonzero(is_active[labels])
+
+    def whole_groups(self, indices: np.ndarray) -> np.ndarray:
+        is_chosen = np.zeros(self.groups.number, bool)
+        is_chosen[self.groups.labels[indices]] = True
+        return np.flatnonzero(is_chosen[self.groups.labels])
 
     def project(self, x: np.ndarray) -> np.ndarray:
         return super().project(x) if len(self._bounded) else x

@@ -16,7 +16,7 @@ import numpy as np
 from fastgamp.common import Pair
 from fastgamp.common.records import Record, Saved
 from fastgamp.likelihoods import Likelihood
-from fastgamp.linalg.vectors import dot
+from fastgamp.linalg.vectors import column_squared_norms, dot
 from fastgamp.matrices import Matrix
 from fastgamp.methods import Method, Need, Problem, Snapshot, Start, State, sites
 from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, ONE_PROCESS
@@ -105,8 +105,8 @@ class _Averages:
         """Add one sweep's moments of x and draws of z, which have a row for each chain."""
         self.x += weight * x
         self.x_squared += weight * x_squared.mean(axis=0)
-        self.z += weight * z.mean(axis=0)
-        self.z_squared += weight * np.mean(abs(z) ** 2, axis=0)
+        self.z += weight / len(z) * z.sum(axis=0)
+        self.z_squared += weight / len(z) * column_squared_norms(z)
 
 
 class Gibbs(Method):

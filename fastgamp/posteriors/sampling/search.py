@@ -6,19 +6,22 @@ that are idle alone, though they may be strong together. But such columns are mu
 projections put them side by side in a sorted list, however many there are.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastgamp.common import Entries
+from fastgamp.common import Entries, Pair
 from fastgamp.common.records import Record
 from fastgamp.kernels.column_major import ByColumn
 from fastgamp.kernels.jit import borrowing, borrowing_sums, jit
+from fastgamp.kernels.parallel import mapped, over_range
 from fastgamp.kernels.special import squared_modulus
 from fastgamp.kernels.task import Task, span
+from fastgamp.linalg.vectors import column_squared_norms
 from fastgamp.matrices import ColumnMajorMatrix, Matrix
-from fastgamp.matrices.correlation import affordable_columns
+from fastgamp.matrices.correlation import product_work
 from fastgamp.matrices.entries import ALL, BLOCK_ENTRIES, adjoint_of, as_dense, slices
 from fastgamp.posteriors.sampling.clusters import (
     CLUSTER_SIZE,
@@ -48,12 +51,16 @@ DEPENDENT_SHARE = 1e-10
 # The work of a multiply-add in a product of dense matrices, and of sparse ones.
 DENSE_WORK = 0.07
 SPARSE_WORK = 12.0
+# A thread takes the sparse products of so many multiply-adds at a time.
+TURN_ENTRIES = 1 << 18
+# Passes over so many entries repay starting a thread.
+THREAD_ENTRIES = 100_000
 # The screen holds the Gram matrices of this many clusters at a time.
 SCREENED_AT_ONCE = 4096
 
 # Each column is projected on so many random vectors, in groups of so many.
 PROJECTIONS = 64
-PROJECTIONS_AT_ONCE = 16
+PROJECTIONS_AT_ONCE = 4
 # The columns are sorted this many times, and each is then compared with so many that follow it.
 SORTS = 12
 NEIGHBOURS = 4
@@ -151,7 +158,10 @@ class Search:
         `effects` are the squared z-scores of the entries of x.
         """
         gradient = np.empty(len(effects), residual.dtype)
-        Task(_correlate, B, residual, gradient)(0, 0, len(gradient))
+        column_work = len(B.entries.values) / len(gradient)
+        over_range(
+            Task(_correlate, B, residual, gradient), len(gradient), self._A.threads, column_work
+        )()
         gradient *= math.sqrt(noise_precision)
         scales = np.where(B.squared_norms > 0, B.squared_norms, np.inf) ** -0.5
         evidence = abs(gradient * scales) ** 2
@@ -224,15 +234,26 @@ class Search:
         self, leads: np.ndarray, weights: np.ndarray, scales: np.ndarray, work: float
     ) -> np.ndarray:
         """Do the same for a matrix whose columns come as a sparse array."""
-        entries: Any = self._A.take_columns(ALL)
+        by_columns, by_rows, each = self._sparse_forms
         multiply_adds = work / SPARSE_WORK
-        leads = affordable_columns(entries, leads, multiply_adds)
-        by_rows = entries.tocsr()
-        turns = 1 + int(min(len(leads) * len(scales), multiply_adds) / BLOCK_ENTRIES)
-        for turn in range(turns):
-            some = leads[turn::turns].copy()
-            self._offer_products(some, (adjoint_of(entries[:, some]) * weights) @ by_rows, scales)
+        leads = leads[np.cumsum(each[leads]) - each[leads] <= multiply_adds]
+        turns = 1 + int(min(len(leads) * len(scales), multiply_adds) / TURN_ENTRIES)
+        leads_by_turn = [leads[turn::turns].copy() for turn in range(turns)]
+
+        def products_of(some: np.ndarray) -> Entries:
+            return (adjoint_of(by_columns[:, some]) * weights) @ by_rows
+
+        products = mapped(products_of, leads_by_turn, self._A.threads)
+        for some, some_products in zip(leads_by_turn, products, strict=True):
+            self._offer_products(some, some_products, scales)
         return leads
+
+    @functools.cached_property
+    def _sparse_forms(self) -> tuple[Any, Any, np.ndarray]:
+        """A by columns and by rows, and the work of each column's products with all the others."""
+        entries: Any = self._A.submatrix(ALL, ALL)
+        by_columns = entries.tocsc()
+        return by_columns, by_columns.tocsr(), product_work(by_columns, ALL)
 
     def _offer_products(self, leads: np.ndarray, products: Entries, scales: np.ndarray) -> None:
         """Offer as partners all columns, given their products with the `leads` as rows."""
@@ -255,12 +276,18 @@ class Search:
         rng = np.random.default_rng(0)
         bits = min(n.bit_length(), PROJECTIONS - 1)
         least = max(self._least_correlation, ALIKE_CORRELATION)
-        for _ in range(SORTS):
-            reference, *others = rng.permutation(PROJECTIONS)[: 1 + bits]
-            # Signs relative to one projection are the same for a column of any sign or phase.
-            signs = (projections[:, others] * projections[:, [reference]].conj()).real > 0
-            order = np.argsort(signs @ 2 ** np.arange(bits))
-            Task(_offer_neighbours, self._partners, order, projections, least)(0, 0, n)
+        choices = [rng.permutation(PROJECTIONS)[: 1 + bits] for _ in range(SORTS)]
+
+        def compare_neighbours(choice: np.ndarray) -> Pair:
+            keys = np.empty(n, np.int64)
+            Task(_hash_signs, projections, choice, keys)(0, 0, n)
+            order = np.argsort(keys)
+            moduli = np.zeros((n, NEIGHBOURS))
+            Task(_compare_neighbours, order, projections, moduli)(0, 0, n)
+            return order, moduli
+
+        for order, moduli in mapped(compare_neighbours, choices, _threads_for(self._A)):
+            Task(_offer_neighbours, self._partners, order, moduli, least)(0, 0, n)
 
 
 def by_column(A: Matrix) -> tuple[Matrix, ByColumn]:
@@ -269,7 +296,7 @@ def by_column(A: Matrix) -> tuple[Matrix, ByColumn]:
     Those of a real A keep their narrow type.
     """
     if not A.layout.is_complex:
-        copy = A if isinstance(A, ColumnMajorMatrix) else ColumnMajorMatrix(A)
+        copy = A if isinstance(A, ColumnMajorMatrix) else ColumnMajorMatrix(A, threads=A.threads)
         return copy, copy.arrays
     m, n = A.shape
     entries: Any = A.take_columns(ALL)
@@ -348,15 +375,27 @@ def _sparse_step(gram: np.ndarray, gradient: np.ndarray, penalty: float) -> np.n
 
 def _projections(A: Matrix, weights: np.ndarray) -> np.ndarray:
     """Return a unit row for each column, whose inner products are about their correlations."""
-    rng = np.random.default_rng(0)
-    roots = np.sqrt(weights)[:, None]
-    groups = []
-    for _ in range(PROJECTIONS // PROJECTIONS_AT_ONCE):
-        directions = roots * rng.standard_normal((len(weights), PROJECTIONS_AT_ONCE))
-        groups.append(np.vstack([block.T @ directions for _, block in A.column_blocks()]))
-    projections = np.hstack(groups)
-    norms = np.linalg.norm(projections, axis=1, keepdims=True)
-    return projections / np.where(norms > 0, norms, 1)
+    roots = np.sqrt(weights)
+
+    def project(group: int) -> np.ndarray:
+        directions = np.random.default_rng([0, group]).standard_normal(
+            (PROJECTIONS_AT_ONCE, len(roots))
+        )
+        directions *= roots
+        return A.adjoint_times(directions, threads=1)
+
+    groups = mapped(project, range(PROJECTIONS // PROJECTIONS_AT_ONCE), _threads_for(A))
+    projections = np.empty((A.shape[1], PROJECTIONS), A.layout.dtype)
+    for some, group in zip(slices(PROJECTIONS, PROJECTIONS_AT_ONCE), groups, strict=True):
+        projections[:, some] = group.T
+    norms = np.sqrt(column_squared_norms(projections.T))
+    projections /= np.where(norms > 0, norms, 1)[:, None]
+    return projections
+
+
+def _threads_for(A: Matrix) -> int:
+    """Return how many threads a pass over A can use, if each has to be started."""
+    return min(A.threads, 1 + int(A.costs.entries // THREAD_ENTRIES))
 
 
 @jit
@@ -410,22 +449,52 @@ def _offer_all(
 
 
 @jit
+def _hash_signs(
+    chunk: int, start: int, stop: int, projections: np.ndarray, choice: np.ndarray, keys: np.ndarray
+) -> None:
+    """Make each column's key of the signs of some projections, relative to the first of them.
+
+    Those are the same for a column of any sign or phase.
+    """
+    for j in range(start, stop):
+        reference = projections[j, choice[0]].conjugate()
+        key = 0
+        for chosen in choice[1:]:
+            key = 2 * key + ((projections[j, chosen] * reference).real > 0)
+        keys[j] = key
+
+
+@jit
+def _compare_neighbours(
+    chunk: int,
+    start: int,
+    stop: int,
+    order: np.ndarray,
+    projections: np.ndarray,
+    moduli: np.ndarray,
+) -> None:
+    """Estimate the correlation of the column at each place with those at the next places."""
+    for place in range(start, stop):
+        for step, k in enumerate(order[place + 1 : place + 1 + NEIGHBOURS]):
+            moduli[place, step] = _overlap(projections[order[place]], projections[k])
+
+
+@jit
 def _offer_neighbours(
     chunk: int,
     start: int,
     stop: int,
     partners: _Partners,
     order: np.ndarray,
-    projections: np.ndarray,
+    moduli: np.ndarray,
     least: float,
 ) -> None:
     for place in range(start, stop):
-        j = order[place]
-        for k in order[place + 1 : place + 1 + NEIGHBOURS]:
-            modulus = _overlap(projections[j], projections[k])
-            if modulus > least:
-                _offer(partners, j, k, modulus)
-                _offer(partners, k, j, modulus)
+        for step in range(NEIGHBOURS):
+            if moduli[place, step] > least:
+                j, k = order[place], order[place + 1 + step]
+                _offer(partners, j, k, moduli[place, step])
+                _offer(partners, k, j, moduli[place, step])
 
 
 @borrowing_sums

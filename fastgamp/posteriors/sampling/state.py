@@ -49,6 +49,8 @@ class Target(NamedTuple):
 
     def data_precision(self, A: Matrix) -> np.ndarray:
         """Return the diagonal of ``A^H diag(weights) A``."""
+        if isinstance(A, ColumnMajorMatrix):
+            return A.adjoint_times(self.weights, squared=True)
         blocks = A.column_blocks()
         return np.concatenate([squared_norms(block, self.weights) for _, block in blocks])
 

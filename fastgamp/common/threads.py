@@ -1,0 +1,6 @@
+"""The most threads that the current call may wake, whatever its matrix was planned for."""
+
+import sys
+from contextvars import ContextVar
+
+ceiling: ContextVar[int] = ContextVar("ceiling", default=sys.maxsize)
