@@ -1,6 +1,6 @@
 """Conjugate gradients. Unlike SciPy's they take a block, can go on later, and call no BLAS."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Self
 
 import numpy as np
@@ -70,16 +70,17 @@ class ConjugateGradients:
         self._diagonals = np.ascontiguousarray(ridge), np.ascontiguousarray(scales)
         self._is_running = np.zeros(count, bool)
         self._threads = threads
-        self._image = b[:0]  # to which `_advance` is bound
+        self._image_address = 0  # of the array that `_advance` is bound to, and keeps alive
 
-    def step(self, unfinished: Sequence[int] | np.ndarray) -> None:
+    def step(self, unfinished: Iterable[int]) -> None:
         """Take a step for the right-hand sides with these indices."""
         image = np.ascontiguousarray(self._normal(self.direction), self.x.dtype)
-        if not self.steps or address_of(image) != address_of(self._image):
-            self._image = image
+        if address_of(image) != self._image_address:  # a sweep returns the same buffer each time
+            self._image_address = address_of(image)
             self._advance = self._bind(image)
-        self._is_running[:] = False
-        self._is_running[unfinished] = True
+        self._is_running.fill(False)
+        for k in unfinished:
+            self._is_running[k] = True
         self._advance()
         self.steps += 1
 

@@ -21,6 +21,7 @@ from fastgamp.gaussian.heavy import HEAVY, MAX_HEAVY, HeavyColumns
 from fastgamp.gaussian.probed import Probe, ProbeSums
 from fastgamp.gaussian.spectral import Ridge, Spectrum, diagonalised
 from fastgamp.gaussian.system import Cost, DegreesOfFreedom, GaussianSystem, Request
+from fastgamp.kernels.vectors import weighted_dots
 from fastgamp.linalg.krylov import lanczos_quadrature, written_out
 from fastgamp.linalg.vectors import column_squared_norms, reciprocal
 from fastgamp.matrices import Matrix, Products
@@ -170,10 +171,12 @@ class IterativeSystem(GaussianSystem):
 
         # A probe's squared norm is about n, and any one direction's is 1, which bounds its error.
         tol = 1 / max(b.shape[-1], LEAST_ACCURACY)
+        threads = self.products.threads
+        start_sizes = weighted_dots(b, start, None, threads)
         while True:
-            x = start + iteration.x
-            errors = _dots(iteration.residual, bounds * iteration.residual)
-            unfinished = np.flatnonzero(errors > tol * _dots(b, x))
+            errors = weighted_dots(iteration.residual, iteration.residual, bounds, threads)
+            sizes = start_sizes + weighted_dots(b, iteration.x, None, threads)
+            unfinished = np.flatnonzero(errors > tol * sizes)
             if not len(unfinished) or iteration.steps == max_steps:
                 break
             # An early step may end at the very answer, and another from there could only do harm.
@@ -182,7 +185,7 @@ class IterativeSystem(GaussianSystem):
                 iteration.step(unfinished)
         self.steps = max(self.steps, iteration.steps)
         self._has_converged &= not len(unfinished)
-        return x
+        return start + iteration.x
 
     def trial_steps(self, most: int) -> int:
         """Return how many steps one accurate solve takes, or `most` if it takes more."""
@@ -281,7 +284,7 @@ class IterativeSystem(GaussianSystem):
         total = np.zeros(self.A.shape[0])
         for probe in self.probes():
             z = self.times(probe.x)
-            total += _dots(z.T, self.weigh(z).T)
+            total += weighted_dots(z.T, self.weigh(z).T, None, threads=1)
         return total / self.probe_count
 
     @functools.cached_property
@@ -349,9 +352,4 @@ def random_signs(rng: np.random.Generator, shape: tuple[int, int], dtype: np.dty
     """Return numbers of modulus 1, whose real and imaginary parts have random signs."""
     parts = 2 if dtype.kind == "c" else 1
     bits = rng.integers(2, size=(shape[0], parts * shape[1]), dtype=np.int8)
-    return (bits - 0.5).view(dtype) * math.sqrt(4 / parts)
-
-
-def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Return the real inner product of each pair of vectors."""
-    return np.einsum("...j,...j->...", first.conj(), second).real
+    return np.multiply(2 * bits - 1, math.sqrt(1 / parts)).view(dtype)

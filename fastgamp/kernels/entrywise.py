@@ -11,6 +11,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from fastgamp.kernels.calls import call
 from fastgamp.kernels.emit import element_pointer, load_element
 from fastgamp.kernels.jit import jit
 from fastgamp.kernels.task import Static, constant, span
@@ -45,6 +46,19 @@ def denoise(
         cavity = stored_cavity if constant(has_cavity) else 0.0
         arguments = entries(parameters, _mapped_index(parameter_indices, j))
         write(outputs, j - np.uint64(start), denoiser(denoiser_input, cavity, *arguments))
+
+
+@jit
+def in_blocks(
+    chunk: int, start: int, stop: int, denoiser: int, blocks: np.ndarray, outputs: np.ndarray
+) -> None:
+    """Fill a range of `outputs` by a `denoiser` that writes to ``blocks[chunk]``."""
+    for first in range(start, stop, blocks.shape[2]):
+        last = min(first + blocks.shape[2], stop)
+        call(denoiser, chunk, first, last)
+        for plane in span(0, len(outputs)):
+            for j in span(first, last):
+                outputs[plane, j] = blocks[chunk, plane, j - np.uint64(first)]
 
 
 @intrinsic

@@ -23,7 +23,10 @@ Outcome = TypeVar("Outcome")
 
 # A chunk of fewer multiply-adds than this takes little longer than passing it, and the cache lines
 # that it needs, to another thread.
-MIN_CHUNK_WORK = 30_000
+MIN_CHUNK_WORK = 60_000
+
+# An item of fewer than this does not repay starting a thread for it.
+MIN_ITEM_WORK = 250_000
 
 # Ctrl-C waits for a kernel to return, so one call covers at most this many entries. They take half
 # a second, even if each misses the cache.
@@ -91,15 +94,15 @@ def over_stages(task: Task, stages: int, chunks: int, threads: int) -> Stage:
 
 
 def mapped(
-    function: Callable[[Item], Outcome], items: Sequence[Item], threads: int
+    function: Callable[[Item], Outcome], items: Sequence[Item], threads: int, each: float
 ) -> Iterator[Outcome]:
     """Yield ``function(item)`` for each item in order, with so many at work at a time.
 
-    This shares out NumPy's and SciPy's loops, which release the GIL. Each item should take some
-    milliseconds, since its thread has to be started.
+    This shares out NumPy's and SciPy's loops, which release the GIL. An item takes about so many
+    multiply-adds `each`.
     """
     threads = min(threads, len(items), ceiling.get())
-    if threads <= 1:
+    if threads <= 1 or each < MIN_ITEM_WORK:
         yield from map(function, items)
         return
     with ThreadPoolExecutor(threads) as executor:

@@ -11,6 +11,10 @@ from typing import Any
 from fastgamp.common import cgroups
 from fastgamp.common.threads import ceiling
 
+# OpenBLAS's threads spin for some tens of milliseconds after a call, and take the cores from the
+# kernels that follow. One thread does this much in about that time.
+FLOPS_PER_THREAD = 5e8
+
 _lock = threading.Lock()
 _limits: list[int] = []  # of the blocks that are open, on any thread
 _before: list[int] = []  # each library's count before the first of those
@@ -39,6 +43,11 @@ def limited(threads: int) -> Iterator[None]:
             if threads in _limits:
                 _limits.remove(threads)
                 _apply()
+
+
+def repaid_by(flops: float) -> AbstractContextManager[None]:
+    """Return a block `limited` to the threads that so much work repays, for use between kernels."""
+    return limited(1 + int(flops // FLOPS_PER_THREAD))
 
 
 def within_quota() -> AbstractContextManager[None]:

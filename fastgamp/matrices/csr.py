@@ -1,5 +1,6 @@
 """From any SciPy sparse matrix to canonical CSR, without trusting or touching the original."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,10 @@ def canonical_csr(
     # Duplicates add up in `dtype`, since int8 would overflow. In bool their sum is "or".
     values = A.data if A.dtype == bool else np.require(A.data, dtype, ["C_CONTIGUOUS", "ALIGNED"])
     # The caller's object may hold stale flags about its order, so a new one is made.
-    if A.format == "coo":
+    if is_in_order and isinstance(A, scipy.sparse.csr_array) and _is_packed(A):
+        csr = copy.copy(A)  # which spares SciPy's checks
+        csr.data = values
+    elif A.format == "coo":
         csr = scipy.sparse.coo_array((values, (A.row, A.col)), shape=A.shape).tocsr()
     else:
         array_class = getattr(scipy.sparse, f"{A.format}_array")
@@ -48,6 +52,12 @@ def narrow_csr(A: Any) -> scipy.sparse.csr_array:  # noqa: ANN401
     """Return canonical CSR in A's own type, unless A has duplicates, whose sums may not fit it."""
     csr = canonical_csr(A, A.dtype)
     return csr if csr.nnz == A.nnz else canonical_csr(A, np.dtype(float))
+
+
+def _is_packed(A: Any) -> bool:  # noqa: ANN401
+    """Return True if the index arrays of a CSR matrix are contiguous, and have no room to spare."""
+    is_contiguous = A.indices.flags.c_contiguous and A.indptr.flags.c_contiguous
+    return bool(is_contiguous and A.indptr[-1] == len(A.indices))
 
 
 def _check_structure(A: Any, threads: int) -> bool:  # noqa: ANN401

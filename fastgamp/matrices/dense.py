@@ -146,10 +146,9 @@ def _passes(layout: Layout) -> list[_Pass]:
 def _steps(batch: int, real: np.dtype) -> tuple[_Step, _Step]:
     """Return the forward and the backward step that suit this processor."""
     vector_bytes, vectors = registers()
-    # The running products, one for each row and channel, must fit in the registers.
-    rows = 4 if batch < BATCH or vectors > 16 else 3
-    forward = _Step(rows, vector_bytes // real.itemsize)
+    columns = vector_bytes // real.itemsize
     if batch < BATCH:
-        return forward, forward
-    # Backward, more rows spare loads and stores of the sums, which many channels push out of L1.
-    return forward, _Step(2 * rows, LINE_BYTES // real.itemsize)
+        return _Step(4, columns), _Step(4, columns)
+    # More rows spare loads of x and of the sums, which many channels push out of L1. Forward, the
+    # running products, one for each row and channel, must fit in the registers.
+    return _Step(6 if vectors > 16 else 3, columns), _Step(6, LINE_BYTES // real.itemsize)

@@ -6,6 +6,7 @@ from fastgamp.common import Pair
 from fastgamp.kernels.compose import hand_over
 from fastgamp.kernels.planes import Layout
 from fastgamp.kernels.task import Task
+from fastgamp.kernels.vectors import copy_into
 from fastgamp.matrices.entries import slices
 from fastgamp.matrices.sweep import Sweep, SweepBuffers, from_planes, to_planes
 
@@ -68,14 +69,23 @@ class Packing:
     def map_rows(
         self, vectors: np.ndarray, source: np.ndarray, sweep: Sweep, image: np.ndarray
     ) -> np.ndarray:
-        """Return the image of each row of `vectors`, by a `sweep` from one buffer to another."""
+        """Return the image of each row of `vectors`, by a `sweep` from one buffer to another.
+
+        If one sweep serves them all, the result may be a view of the buffer.
+        """
         layout = self.buffers.layout
+
+        def swept(some: np.ndarray) -> np.ndarray:
+            planes = to_planes(some, layout.parts)
+            copy_into(source[: len(planes)], planes, self.buffers.threads)
+            sweep()
+            return from_planes(image[: len(planes)], layout.parts)
+
+        if 0 < len(vectors) <= self.count:
+            return swept(vectors)
         images = np.empty((len(vectors), image.shape[1]), layout.dtype)
         for batch in slices(len(vectors), self.count):
-            planes = to_planes(vectors[batch], layout.parts)
-            source[: len(planes)] = planes
-            sweep()
-            images[batch] = from_planes(image[: len(planes)], layout.parts)
+            images[batch] = swept(vectors[batch])
         return images
 
     def _planes_of(self, problem: int) -> list[int]:

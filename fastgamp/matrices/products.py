@@ -10,6 +10,7 @@ from fastgamp.common import Map, Numbers, Pair, Reals
 from fastgamp.kernels.compose import weigh_rows, weigh_tied
 from fastgamp.kernels.planes import Layout
 from fastgamp.kernels.task import Task
+from fastgamp.kernels.vectors import copy_into
 from fastgamp.linalg.krylov import largest_eigenvalue
 from fastgamp.matrices.packing import Packing
 from fastgamp.matrices.sweep import Sweep
@@ -37,7 +38,17 @@ class _BoundProduct(NamedTuple):
     image: np.ndarray
     packing: Packing
 
+    def of_vector(self, vector: Numbers) -> np.ndarray:
+        """Return the image of one vector, which is a view of the planes if it is real."""
+        buffers = self.packing.buffers
+        copy_into(self.source[0], vector.real, buffers.threads)
+        if buffers.layout.is_complex:
+            self.source[1] = vector.imag
+        self.sweep()
+        return buffers.layout.read(self.image)[0]
+
     def of_rows(self, vectors: np.ndarray) -> np.ndarray:
+        """Return the image of each row, as `Packing.map_rows` does."""
         return self.packing.map_rows(vectors, self.source, self.sweep, self.image)
 
 
@@ -134,11 +145,16 @@ class Products:
             return self._plain(vectors, self.dtype, squared=False, is_adjoint=is_adjoint)
         if isinstance(vectors, np.ndarray) and vectors.ndim == 2:
             width = self.width if len(vectors) > 1 else 1
-            return self._bind(is_adjoint, False, width).of_rows(vectors)
-        source, sweep, image, _ = self._bind(is_adjoint, False, 1)
-        self.layout.fill(source, vectors)
-        sweep()
-        return self.layout.read(image.copy())[0]
+            return self._owned(self._bind(is_adjoint, False, width).of_rows(vectors))
+        return self._owned(self._bind(is_adjoint, False, 1).of_vector(vectors))
+
+    def _owned(self, image: np.ndarray) -> np.ndarray:
+        """Return an image in memory of its own, which the next sweep will not overwrite."""
+        if image.base is None:
+            return image
+        copy = np.empty_like(image)
+        copy_into(copy, image, self.threads)
+        return copy
 
     def _with_variance(self, mean: Numbers, variance: Reals, is_adjoint: bool) -> Pair:
         self.meter.sweeps += self.matrix.product_sweeps
@@ -201,7 +217,7 @@ class Normal:
     def __call__(self, x: Numbers) -> np.ndarray:
         """Return the image of a vector, or of each row of a 2-d array.
 
-        The next call may overwrite that of a vector.
+        The next call may overwrite it.
         """
         products = self._products
         products.meter.sweeps += products.sweep_count(x)
@@ -210,10 +226,7 @@ class Normal:
         if isinstance(x, np.ndarray) and x.ndim == 2:
             bound = self._for_block if len(x) > 1 else self._for_vector
             return bound.of_rows(x)
-        source, sweep, image, _ = self._for_vector
-        self._layout.fill(source, x)
-        sweep()
-        return self._layout.read(image)[0]
+        return self._for_vector.of_vector(x)
 
     def residual(self, x: np.ndarray, y: Numbers) -> Pair:
         """Return ``A x`` and ``A^H diag(weights) (A x - y)``, from one sweep."""

@@ -169,7 +169,9 @@ def _cheapest_runs(A: Csr, parts: int, chunks: int) -> tuple[int, int, np.ndarra
     }
     options = [(len(rows) * parts * (IN_L1 * ENTRY_WORK + RUN_WORK), PLACE_BITS, 1)]
     for bits, factor in factors.items():
-        if bits > PLACE_BITS:
+        # A narrower tile that holds all the columns has the same runs, and they cost less.
+        narrower = [columns_per_tile(other) for other in factors if other < bits]
+        if bits > PLACE_BITS or max(narrower, default=0) >= len(ranks):
             continue
         tiles = rows + columns // columns_per_tile(bits)
         edges = np.concatenate([[True], tiles[1:] != tiles[:-1], [True]]).nonzero()[0]

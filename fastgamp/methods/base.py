@@ -130,3 +130,8 @@ FREE_STEPS = Need("stepsizes other than FixedSteps", lambda problem: not problem
 def missing(method: type[Method], problem: Problem) -> list[str]:
     """Return a phrase for each thing that `method` needs and `problem` lacks."""
     return [need.what for need in method.needs if not need.is_met(problem)]
+
+
+def can_run(method: type[Method], problem: Problem) -> bool:
+    """Return True if nothing is `missing`. This looks no further than the first thing that is."""
+    return all(need.is_met(problem) for need in method.needs)

@@ -235,7 +235,9 @@ class Propagation(Method):
 
     def _message(self, model: Plain, side: Iterates) -> Message[Plain]:
         problem = self.problem
-        return Message(model, problem.mode, side.denoiser_input, side.cavity, problem.A.eps)
+        return Message(
+            model, problem.mode, side.denoiser_input, side.cavity, problem.A.eps, problem.threads
+        )
 
 
 def _relative_change(side: Iterates, denoised: Pair, occupied: np.ndarray, eps: float) -> float:

@@ -35,13 +35,18 @@ from numpy.typing import ArrayLike
 from fastgamp.common import EPS, Index, Numbers, Pair, Reals, checks
 from fastgamp.common.checks import Parameter
 from fastgamp.common.floating import entry_point
-from fastgamp.kernels.entrywise import denoise
+from fastgamp.kernels.entrywise import denoise, in_blocks
+from fastgamp.kernels.memory import BLOCK
+from fastgamp.kernels.parallel import chunk_count, over_range
 from fastgamp.kernels.planes import Layout
 from fastgamp.kernels.task import Static, Task
 from fastgamp.model import several
 
 Mode = Literal["mmse", "map"]
 MODES: tuple[Mode, ...] = ("mmse", "map")
+
+# The cheapest denoisers cost about so many multiply-adds of a dense sweep.
+DENOISER_WORK = 10
 
 Values = dict[str, Numbers]  # by the name of a parameter
 Moments = tuple[Numbers, Reals]  # a mean and a variance
@@ -432,6 +437,21 @@ class Model(Generic[Plain]):
         pairs = slot.outputs.reshape(self.n_outputs, *slot.inputs.shape)
         return [slot.layout.read(planes) for planes in pairs]
 
+    def evaluate_on_threads(
+        self, mode: Mode, denoiser_input: np.ndarray, cavity: Reals, eps: float, threads: int
+    ) -> list[Pair]:
+        """Return what `evaluate` does, and share the entries out if they are many and separable."""
+        size = len(denoiser_input)
+        if chunk_count(DENOISER_WORK * size, threads) == 1 or not self.traits.separable:
+            return self.evaluate(mode, denoiser_input, cavity, eps)
+        slot = self.slot_for(mode, denoiser_input, cavity, eps)
+        (outputs,) = slot.outputs
+        blocks = np.empty((threads, len(outputs), BLOCK))
+        denoiser = self.bind(slot._replace(outputs=blocks))
+        over_range(Task(in_blocks, denoiser, blocks, outputs), size, threads, DENOISER_WORK)()
+        pairs = outputs.reshape(self.n_outputs, *slot.inputs.shape)
+        return [slot.layout.read(planes) for planes in pairs]
+
     def evaluate_checked(
         self, name: str, mode: Mode, denoiser_input: np.ndarray, cavity: Reals
     ) -> list[Pair]:
@@ -489,10 +509,12 @@ class Message(NamedTuple, Generic[Plain]):
     denoiser_input: np.ndarray
     cavity: np.ndarray
     eps: float
+    threads: int = 1  # how many may compute them
 
     def outputs(self) -> list[Pair]:
         """Return each (mean, variance) pair that the denoiser gives for this input."""
-        return self.model.evaluate(self.mode, self.denoiser_input, self.cavity, self.eps)
+        model, mode, denoiser_input, cavity, eps, threads = self
+        return model.evaluate_on_threads(mode, denoiser_input, cavity, eps, threads)
 
     def copy(self) -> Self:
         return self._replace(denoiser_input=self.denoiser_input.copy(), cavity=self.cavity.copy())

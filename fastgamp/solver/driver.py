@@ -14,7 +14,7 @@ from fastgamp.common import checks
 from fastgamp.common.records import Record, Saved
 from fastgamp.gaussian.cost import PATIENT_WORK, memory_budget
 from fastgamp.linalg import blas
-from fastgamp.methods import Method, Problem, Snapshot, Start, State, missing
+from fastgamp.methods import Method, Problem, Snapshot, Start, State, can_run, missing
 from fastgamp.methods.bp import Bp
 from fastgamp.methods.convex.method import Convex
 from fastgamp.methods.convex.proximal import Proximal
@@ -65,7 +65,7 @@ def plan_run(
         return _forced_plan(problem, METHODS[name])
     if problem.rotate:
         _require("rotate=True", Vamp, problem)
-    runnable = {name: kind for name, kind in METHODS.items() if not missing(kind, problem)}
+    runnable = {name: kind for name, kind in METHODS.items() if can_run(kind, problem)}
     summary = summarise(problem, runnable, earlier_method, is_warm)
     return RunPlan(runnable, problem.A.team.shared(choose_route(summary)))
 
@@ -183,7 +183,7 @@ class Driver:
         """
         if self.statistics.residual <= AT_ROUNDING * self._eps:
             return False
-        return "convex" in self._methods or (has_missed_tol and not missing(Convex, self._problem))
+        return "convex" in self._methods or (has_missed_tol and can_run(Convex, self._problem))
 
     def to_arrays(self) -> Record:
         """Return what a checkpoint stores."""

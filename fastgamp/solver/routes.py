@@ -208,9 +208,9 @@ def summarise(
         seeks_mode=problem.mode == "map",
     )
     # Some measurements cost a pass over A, so each is taken only if a row may ask for it.
+    if problem.damping is not None or (is_warm and "convex" in runnable):
+        return summary
     if "convex" in runnable:
-        if is_warm:
-            return summary
         return summary._replace(
             gradient_ratio=_gradient_ratio(problem), curvature_ratio=_curvature_ratio(problem)
         )

@@ -290,21 +290,29 @@ def _from_messages(
     """Return the result whose estimates are the denoisers' outputs for a snapshot's messages."""
     assert snapshot.messages is not None
     rows, columns = snapshot.messages
-    (s, nu_s), (z, _) = rows.outputs()
     state = snapshot.state
     x = (state.x if snapshot.is_average else columns.outputs()[0][0]).copy()
     if snapshot.is_average and not uncertainty.is_automatic:
         report = report | {"x_var": _cast(state.x_var.copy(), dtype)}
+    misfit = snapshot.misfit
+
+    def read(name: str, result: Result) -> object:
+        scores, (z, _) = rows.outputs()
+        rest = {
+            "z": _cast(z.copy(), dtype),  # the copy lets go of s, which is in the same array
+            "_misfit": judge(rows, *scores) if misfit is None else misfit,
+        }
+        complete(result, rest)
+        return rest[name]
+
     return deferred(
-        _variances(dtype),
+        _variances(dtype) | {name: partial(read, name) for name in ("z", "_misfit")},
         x=_cast(x, dtype),
-        z=_cast(z.copy(), dtype),  # the copy lets go of s, which is in the same array
         state=_cast_state(state.x, state.x_var, state.s, dtype),
         prior=columns.model,
         likelihood=rows.model,
         n_sweeps=math.ceil(meter.sweeps),
         _messages=snapshot.messages,
-        _misfit=judge(rows, s, nu_s) if snapshot.misfit is None else snapshot.misfit,
         _audit=uncertainty,
         **report,
     )

@@ -84,5 +84,5 @@ def test_a_busy_pool_changes_no_bit(monkeypatch):
 @pytest.mark.parametrize("threads", [1, 3])
 def test_mapped_items_come_in_order_under_the_callers_settings(threads):
     with np.errstate(divide="ignore"):
-        inverses = list(parallel.mapped(np.reciprocal, np.arange(8.0), threads))
+        inverses = list(parallel.mapped(np.reciprocal, np.arange(8.0), threads, each=1e9))
     np.testing.assert_array_equal(inverses, [np.inf, *(1 / np.arange(1, 8))])

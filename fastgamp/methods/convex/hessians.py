@@ -17,6 +17,7 @@ from fastgamp.kernels import descent
 from fastgamp.kernels.groups import Groups
 from fastgamp.kernels.parallel import over_stages
 from fastgamp.kernels.task import Task
+from fastgamp.linalg import blas
 from fastgamp.linalg.cholesky import CholeskyFactor
 from fastgamp.linalg.vectors import dot
 from fastgamp.methods.convex.columns import SparseColumns
@@ -266,12 +267,16 @@ class GramHessian(Hessian):
         block = self._matrix.take(face, 0).take(face, 1)
         shift = self.damping * self.diagonal[face]
         if not penalty_hessian:
-            return CholeskyFactor(block, self._eps, shift).solve(b)
+            return self._solve_block(block, shift, b)
         if np.iscomplexobj(b):  # no complex matrix acts on a modulus alone
             block = np.kron(block.real, np.eye(2)) + np.kron(block.imag, [[0, -1], [1, 0]])
             shift = np.repeat(shift, 2)
         block += penalty_hessian.to_dense()
-        return CholeskyFactor(block, self._eps, shift).solve(b.view(float)).view(b.dtype)
+        return self._solve_block(block, shift, b.view(float)).view(b.dtype)
+
+    def _solve_block(self, block: np.ndarray, shift: np.ndarray, b: np.ndarray) -> np.ndarray:
+        with blas.repaid_by(len(block) ** 3 / 3):
+            return CholeskyFactor(block, self._eps, shift).solve(b)
 
 
 def restricted(normal: Map, columns: Index, n: int) -> Map:

@@ -258,8 +258,11 @@ class Objective:
 
     def row_derivatives(self, z: np.ndarray, smoothing: Smoothing) -> Derivatives:
         """Return those of F, or of its envelope, at z."""
-        if self.is_smooth_ridge and self.classes == 1:  # which binds no new task at each call
-            return Derivatives(*self.likelihood.slopes(z), prox=z)
+        is_plain = not (self.row_width or self.likelihood.traits.gaussian)
+        if (self.is_smooth_ridge or is_plain) and self.classes == 1:
+            slope, curvature = self.likelihood.slopes(z)  # which binds no new task at each call
+            slope[self._empty_rows] = curvature[self._empty_rows] = 0
+            return Derivatives(slope, curvature, prox=z)
         width = self.row_width / smoothing.sharpness
         return self._denoise_rows(z + width * smoothing.row_multipliers if width else z, width)
 

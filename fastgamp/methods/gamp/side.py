@@ -157,7 +157,7 @@ class Side(Generic[Plain]):
             inputs *= self._occupied
         slot = self._slot
         denoiser_input, cavity = slot.layout.read(inputs)
-        return Message(self._model, slot.mode, denoiser_input, cavity, slot.eps)
+        return Message(self._model, slot.mode, denoiser_input, cavity, slot.eps, len(slot.outputs))
 
 
 @inline

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fastgamp.common import Pair
+from fastgamp.common import EPS, Pair
 from fastgamp.gaussian.system import cavity
 from fastgamp.posteriors.sampling.state import Target
 from fastgamp.priors import Prior
@@ -27,7 +27,7 @@ def row_cavities(target: Target, z: np.ndarray, z_var: np.ndarray) -> Pair:
 
 
 def column_cavities(
-    prior: Prior, mean: np.ndarray, var: np.ndarray, data_precision: np.ndarray
+    prior: Prior, mean: np.ndarray, var: np.ndarray, data_precision: np.ndarray, threads: int = 1
 ) -> Pair:
     """Return the h and the precision at which the prior's denoiser comes nearest to these moments.
 
@@ -36,16 +36,19 @@ def column_cavities(
     an entry has if all the others are known.
     """
 
+    def moments(h: np.ndarray, precision: np.ndarray) -> Pair:
+        return prior.evaluate_on_threads("mmse", h, precision, EPS, threads)[0]
+
     def precision_at(level: np.ndarray) -> np.ndarray:
         return data_precision * LEAST_PRECISION_SHARE ** (1 - level)
 
     def is_narrow_enough(level: np.ndarray) -> np.ndarray:
         precision = precision_at(level)
-        h = _matching_input(prior, mean, precision)
-        return prior.evaluate("mmse", h, precision)[0][1] < var
+        h = _matching_input(moments, mean, precision)
+        return moments(h, precision)[1] < var
 
     precision = precision_at(_threshold(is_narrow_enough, len(mean)))
-    return _matching_input(prior, mean, precision), precision
+    return _matching_input(moments, mean, precision), precision
 
 
 def cavities_of_gradient(
@@ -66,17 +69,19 @@ def cavities_of_gradient(
     return gradient_mean + precision * mean, precision
 
 
-def _matching_input(prior: Prior, mean: np.ndarray, precision: np.ndarray) -> np.ndarray:
+def _matching_input(
+    moments: Callable[[np.ndarray, np.ndarray], Pair], mean: np.ndarray, precision: np.ndarray
+) -> np.ndarray:
     """Return the h at which the denoiser gives this mean. A complex h is sought along one line."""
     centre = precision * mean
-    direction = np.sign(mean - prior.evaluate("mmse", centre, precision)[0][0])
+    direction = np.sign(mean - moments(centre, precision)[0])
     unit = direction * np.sqrt(precision)
 
     def input_at(level: np.ndarray) -> np.ndarray:
         return centre + unit * np.sinh(level * np.arcsinh(MAX_DEVIATIONS))
 
     def is_far_enough(level: np.ndarray) -> np.ndarray:
-        excess = prior.evaluate("mmse", input_at(level), precision)[0][0] - mean
+        excess = moments(input_at(level), precision)[0] - mean
         return (excess * direction.conj()).real >= 0
 
     return input_at(_threshold(is_far_enough, len(mean)))
@@ -86,5 +91,5 @@ def _threshold(holds: Callable[[np.ndarray], np.ndarray], size: int) -> np.ndarr
     """Return the levels, between 0 and 1, above which each entry of a condition `holds`."""
     level = np.full(size, 0.5)
     for step in 0.25 * 0.5 ** np.arange(BISECTIONS):
-        level += np.where(holds(level), -step, step)
+        level += step - 2 * step * holds(level)
     return level

@@ -227,7 +227,7 @@ class Gibbs(Method):
         z = self._sweeper.products.times(x)
         rows = self._row_message(*row_cavities(self._target, z, averages.z_var))
         prior = self._target.prior
-        cavities = column_cavities(prior, x, x_var, self._data_precision)
+        cavities = column_cavities(prior, x, x_var, self._data_precision, self._problem.threads)
         columns = Message(prior, "mmse", *cavities, self._problem.A.eps)
         s, _ = rows.outputs()[0]
         return Snapshot(State(x=x, x_var=x_var, s=s), (rows, columns), is_average=True)
@@ -323,7 +323,10 @@ class Gibbs(Method):
         return Target.matching(self._row_message(p, p_var), self._start.prior.model)
 
     def _row_message(self, p: np.ndarray, p_var: np.ndarray) -> Message[Likelihood]:
-        return Message(self._start.likelihood.model, "mmse", p, p_var, self._problem.A.eps)
+        problem = self._problem
+        return Message(
+            self._start.likelihood.model, "mmse", p, p_var, problem.A.eps, problem.threads
+        )
 
 
 def _learn_afresh(learning: Learning, evidence: Evidence) -> None:

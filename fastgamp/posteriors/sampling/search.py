@@ -53,8 +53,6 @@ DENSE_WORK = 0.07
 SPARSE_WORK = 12.0
 # A thread takes the sparse products of so many multiply-adds at a time.
 TURN_ENTRIES = 1 << 18
-# Passes over so many entries repay starting a thread.
-THREAD_ENTRIES = 100_000
 # The screen holds the Gram matrices of this many clusters at a time.
 SCREENED_AT_ONCE = 4096
 
@@ -243,7 +241,7 @@ class Search:
         def products_of(some: np.ndarray) -> Entries:
             return (adjoint_of(by_columns[:, some]) * weights) @ by_rows
 
-        products = mapped(products_of, leads_by_turn, self._A.threads)
+        products = mapped(products_of, leads_by_turn, self._A.threads, SPARSE_WORK * TURN_ENTRIES)
         for some, some_products in zip(leads_by_turn, products, strict=True):
             self._offer_products(some, some_products, scales)
         return leads
@@ -286,7 +284,7 @@ class Search:
             Task(_compare_neighbours, order, projections, moduli)(0, 0, n)
             return order, moduli
 
-        for order, moduli in mapped(compare_neighbours, choices, _threads_for(self._A)):
+        for order, moduli in mapped(compare_neighbours, choices, self._A.threads, projections.size):
             Task(_offer_neighbours, self._partners, order, moduli, least)(0, 0, n)
 
 
@@ -384,18 +382,13 @@ def _projections(A: Matrix, weights: np.ndarray) -> np.ndarray:
         directions *= roots
         return A.adjoint_times(directions, threads=1)
 
-    groups = mapped(project, range(PROJECTIONS // PROJECTIONS_AT_ONCE), _threads_for(A))
+    groups = mapped(project, range(PROJECTIONS // PROJECTIONS_AT_ONCE), A.threads, A.costs.entries)
     projections = np.empty((A.shape[1], PROJECTIONS), A.layout.dtype)
     for some, group in zip(slices(PROJECTIONS, PROJECTIONS_AT_ONCE), groups, strict=True):
         projections[:, some] = group.T
     norms = np.sqrt(column_squared_norms(projections.T))
     projections /= np.where(norms > 0, norms, 1)[:, None]
     return projections
-
-
-def _threads_for(A: Matrix) -> int:
-    """Return how many threads a pass over A can use, if each has to be started."""
-    return min(A.threads, 1 + int(A.costs.entries // THREAD_ENTRIES))
 
 
 @jit

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.kernels.jit import inline
+from fastgamp.kernels.parallel import mapped
 from fastgamp.kernels.special import squared_modulus
 from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices import ColumnMajorMatrix, Matrix
@@ -61,7 +62,11 @@ class Target(NamedTuple):
     def residuals(self, A: Matrix, x: np.ndarray) -> np.ndarray:
         """Return ``weighted_y - weights A x`` for each row of `x`."""
         if isinstance(A, ColumnMajorMatrix):  # which skips the zeros in x
-            return self.weighted_y - self.weights * A.times(x, threads=1)
+
+            def residual_of(vector: np.ndarray) -> np.ndarray:
+                return self.weighted_y - self.weights * A.times(vector, threads=1)
+
+            return np.array(list(mapped(residual_of, list(x), A.threads, A.costs.entries)))
         z = sum(x[:, columns] @ block.T for columns, block in A.column_blocks())
         return np.ascontiguousarray(self.weighted_y - self.weights * z)
 
