@@ -179,6 +179,19 @@ def _overheads(record: Record) -> None:
         _draw_bars(ax, _select(cases, name), name.replace(" over ", " over\n"))
 
 
+def _scaling(record: Record) -> None:
+    cases = record["scaling"]
+    cores = next(iter(cases.values()))["cores"]
+    labels = {
+        "gain": f"gain on\n{cores} cores",
+        "serial %": "time outside\nthe threads (%)",
+        "gain by the path": f"gain by the path\nof {cores} threads",
+        "planned gain by the path": "gain by the path\nof 16 threads",
+    }
+    for ax, (name, label) in zip(_side_by_side_panels(4, len(cases)), labels.items(), strict=True):
+        _draw_bars(ax, _select(cases, name), label)
+
+
 def _scores(record: Record) -> None:
     cases = record["estimators"]
     score_ax, time_ax = _side_by_side_panels(2, len(cases))
@@ -316,9 +329,12 @@ CHARTS: dict[str, Callable[[Record], None]] = {
     "answers": partial(
         _races, smooth="Ridge and logistic regression", structured="Groups and classes"
     ),
-    "lasso": partial(_races, lasso="One lasso", lasso_cv="LassoCV"),
+    "lasso": partial(
+        _races, lasso="One lasso", lasso_cv="LassoCV", paths="Paths of twenty penalties"
+    ),
     "iteration": partial(_races, compare="One iteration of GAMP", savings="Special paths"),
     "overheads": _overheads,
+    "scaling": _scaling,
     "scores": _scores,
     "recovery": _recovery,
     "hard_matrices": _hard_matrices,

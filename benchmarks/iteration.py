@@ -18,7 +18,7 @@ from .problems import (
     sizes,
     unless_small,
 )
-from .tracking import Tracked, skipped_without
+from .tracking import THREADS, Tracked, skipped_without
 
 STEPSIZES = ["vector", "scalar"]
 
@@ -48,7 +48,7 @@ class Iteration(_Stepped):
         ),
         STEPSIZES,
         ["float64", "float32", "complex128"],
-        [1, 2],
+        THREADS,
     )
     param_names = ["matrix", "stepsize", "dtype", "threads"]
 
@@ -59,9 +59,9 @@ class Iteration(_Stepped):
 
 
 class Layouts(_Stepped):
-    """Algorithm 1 on each sparse layout, and at ten times the rows."""
+    """The paper's algorithms on each sparse layout, and at ten times the rows."""
 
-    params = sizes(
+    matrices = sizes(
         "csr words",
         "csr one-hot",
         "csr 200kx20k",
@@ -70,25 +70,28 @@ class Layouts(_Stepped):
         "csr 500kx1M",
         "csr power-law",
     )
-    param_names = ["matrix"]
+    params = (matrices, STEPSIZES, THREADS)
+    param_names = ["matrix", "stepsize", "threads"]
 
-    def setup(self, matrix: str) -> None:
-        A, _, prior, likelihood = generate_prepared(matrix)
-        self.solver = fg.Solver(A, prior, likelihood, **ALGORITHM_1)
+    def setup(self, matrix: str, stepsize: Any, threads: int) -> None:
+        A, _, prior, likelihood = generate_prepared(matrix, "float64", threads)
+        self.solver = fg.Solver(
+            A, prior, likelihood, stepsize=stepsize, threads=threads, **ALGORITHM_1
+        )
         self.solver.step()
 
 
 class EightProblems(_Stepped):
     """Algorithm 1 on eight columns of y, which share each pass over A."""
 
-    params = sizes("dense 4000x8000", "csr 200kx20k", "csr words")
-    param_names = ["matrix"]
+    params = (sizes("dense 4000x8000", "csr 200kx20k", "csr words"), THREADS)
+    param_names = ["matrix", "threads"]
 
-    def setup(self, matrix: str) -> None:
-        problem = generate_prepared(matrix)
+    def setup(self, matrix: str, threads: int) -> None:
+        problem = generate_prepared(matrix, "float64", threads)
         with skipped_without(ValueError):
             A, _, prior, likelihood = problem.repeated(8)
-        self.solver = fg.Solver(A, prior, likelihood, **ALGORITHM_1)
+        self.solver = fg.Solver(A, prior, likelihood, threads=threads, **ALGORITHM_1)
         self.solver.step()
 
 

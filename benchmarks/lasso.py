@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import numba
 import numpy as np
 import scipy.sparse
 
@@ -13,7 +14,7 @@ from . import datasets, study
 from .problems import SMALL_ONLY, generate
 from .racing import Fit, loosest
 from .timing import timed, within
-from .tracking import Tracked
+from .tracking import THREADS, Tracked
 
 NAMES = [*datasets.REGRESSION, *datasets.CLASSIFICATION, "imdb"]
 GENERATED = ["dense 4000x8000", "csr 50kx100k"]
@@ -49,17 +50,18 @@ def _solve(X: Any, y: np.ndarray, penalty: float, tol: float) -> fg.Result:
 
 
 class RealLasso(Tracked):
-    params = (NAMES[:1] if SMALL_ONLY else NAMES, DIVISORS)
-    param_names = ["data", "divisor"]
+    params = (NAMES[:1] if SMALL_ONLY else NAMES, DIVISORS, THREADS)
+    param_names = ["data", "divisor", "threads"]
 
-    def setup(self, name: str, divisor: int) -> None:
+    def setup(self, name: str, divisor: int, threads: int) -> None:
+        numba.set_num_threads(threads)
         self.problem = _problem(name, divisor)
         self.result = _solve(*self.problem, tol=1e-9)
 
-    def time_solve(self, name: str, divisor: int) -> None:
+    def time_solve(self, *params: object) -> None:
         _solve(*self.problem, tol=1e-9)
 
-    def track_gap(self, name: str, divisor: int) -> float:
+    def track_gap(self, *params: object) -> float:
         gap = datasets.lasso_gap(*self.problem, self.result.x)
         return max(gap, 1e-10)  # A smaller gap is only rounding.
 

@@ -30,20 +30,22 @@ def numpy(problem: Problem, stepsize: str) -> Run:
     return _gamp(problem, stepsize, A=A.dot, AH=adjoint, S=S.dot, ST=S.T.dot)
 
 
-def mkl(problem: Problem, stepsize: str) -> Run:
-    """Return GAMP on Intel MKL's sparse products, with S and both transposes stored as CSR."""
+def mkl_product(matrix: Any) -> Product:
+    """Return the product with a CSR matrix by Intel's MKL, on all its threads."""
     for library in Path(sys.prefix, "lib").glob("libmkl_rt.so*"):
         os.environ.setdefault("MKL_RT", str(library))
     from sparse_dot_mkl import dot_product_mkl
 
-    def product(matrix: Any) -> Product:
-        return lambda vector: dot_product_mkl(matrix, vector)
+    return lambda vector: dot_product_mkl(matrix, vector)
 
+
+def mkl(problem: Problem, stepsize: str) -> Run:
+    """Return GAMP on Intel MKL's sparse products, with S and both transposes stored as CSR."""
     A = problem.A
     AH = A.conj().T.tocsr()
     S = abs(A) ** 2
     ST = abs(AH) ** 2
-    return _gamp(problem, stepsize, A=product(A), AH=product(AH), S=product(S), ST=product(ST))
+    return _gamp(problem, stepsize, *map(mkl_product, (A, AH, S, ST)))
 
 
 def magni(problem: Problem, stepsize: str) -> Run:

@@ -42,26 +42,26 @@ class Attempt(NamedTuple):
 
 
 class Raced(Tracked, ABC):
-    """The base of benchmarks that track fastgamp's side of each race that `params` names."""
+    """The base of benchmarks that track fastgamp's side of some races, by count of threads."""
 
-    param_names = ["problem"]
+    param_names = ["problem", "threads"]
 
     @staticmethod
     @abstractmethod
     def race(name: str) -> Race: ...
 
-    def setup(self, name: str) -> None:
-        self.solve = self.race(name).solve
+    def setup(self, name: str, threads: int) -> None:
+        self.solve = partial(self.race(name).solve, threads=threads)
         with skipped_without(AttributeError):
             self.result = self.solve()
 
-    def time_solve(self, name: str) -> None:
+    def time_solve(self, *params: object) -> None:
         self.solve()
 
-    def time_solve_with_variances(self, name: str) -> None:
+    def time_solve_with_variances(self, *params: object) -> None:
         self.solve().x_var.sum()
 
-    def track_sweeps(self, name: str) -> int:
+    def track_sweeps(self, *params: object) -> int:
         return self.result.n_sweeps
 
 

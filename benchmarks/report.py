@@ -1,6 +1,7 @@
 """Measure all that the manual's performance page shows, in one run, and draw its charts.
 
-It needs Linux, the ``peers`` extra, the data that FASTGAMP_DATA names, and up to three idle hours.
+It needs Linux, the ``peers`` extra, the data that FASTGAMP_DATA names, the interpreter that
+ADELIE_PYTHON names, and up to three idle hours.
 """
 
 import argparse
@@ -21,9 +22,9 @@ from . import charts
 
 ROOT = Path(__file__).parents[1]
 STUDIES = [
-    "compare", "savings", "startup", "smooth", "structured", "lasso", "lasso_cv", "estimators",
-    "recovery", "hard_matrices", "regret", "growth", "calibration", "uncertainty", "mapped",
-    "ranks", "reading",
+    "compare", "savings", "scaling", "startup", "smooth", "structured", "lasso", "lasso_cv",
+    "paths", "estimators", "recovery", "hard_matrices", "regret", "growth", "calibration",
+    "uncertainty", "mapped", "ranks", "reading",
 ]  # fmt: skip
 LIBRARIES = [
     "numba", "numpy", "scipy", "scikit-learn", "celer", "skglm", "magni", "mkl", "sparse_dot_mkl",
@@ -81,6 +82,8 @@ def main() -> None:
         # Whatever could fail after hours of measuring should fail now.
         if not Path(os.environ.get("FASTGAMP_DATA", ""), "imdb_X.npz").exists():
             parser.error("FASTGAMP_DATA must name the folder of real data")
+        if "ADELIE_PYTHON" not in os.environ:
+            parser.error("ADELIE_PYTHON must name an interpreter that has adelie")
         if not shutil.which("mpiexec"):
             parser.error("mpiexec is missing: install the peers extra")
         options.output.mkdir(parents=True, exist_ok=True)

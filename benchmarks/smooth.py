@@ -1,5 +1,6 @@
 """Ridge and logistic regression: tracked by asv, and raced by ``python -m benchmarks.smooth``."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,10 @@ from scipy.sparse.linalg import LinearOperator, cg
 import fastgamp as fg
 
 from . import datasets, study
+from .peers import mkl_product
 from .problems import SMALL_ONLY
-from .racing import Judge, Race, Raced, logistic_peers, measure, near_optimum
+from .racing import Fit, Judge, Race, Raced, logistic_peers, measure, near_optimum
+from .tracking import THREADS
 
 # Each race has a model, a data set, and the weight of |x|^2 / 2.
 RACES = {
@@ -36,20 +39,29 @@ def _ridge(X: Any, y: np.ndarray, weight: float) -> Race:
         prior = fg.priors.Gaussian(var=1 / weight)
         return fg.solve(X, prior, fg.likelihoods.Gaussian(y, var=1), **options)
 
-    def by_cg(tol: float, preconditioner: LinearOperator | None = None) -> np.ndarray:
-        hessian = LinearOperator((n, n), lambda x: (X @ x) @ X + weight * x, dtype=float)
-        x, _ = cg(hessian, y @ X, rtol=tol, M=preconditioner)
+    def by_cg(tol: float, is_scaled: bool, on_mkl: bool) -> np.ndarray:
+        forward, backward = X.dot, X.T.dot
+        if on_mkl:
+            forward, backward = mkl_product(X), mkl_product(X.T.tocsr())
+        hessian = LinearOperator((n, n), lambda x: backward(forward(x)) + weight * x, dtype=float)
+        jacobi = None
+        if is_scaled:
+            scales = 1 / (np.bincount(X.indices, X.data**2, n) + weight)
+            jacobi = LinearOperator((n, n), lambda x: scales * x, dtype=float)
+        x, _ = cg(hessian, backward(y), rtol=tol, M=jacobi)
         return x
-
-    def by_jacobi_cg(tol: float) -> np.ndarray:
-        scales = 1 / (X.power(2).sum(axis=0) + weight)
-        return by_cg(tol, LinearOperator((n, n), lambda x: scales * x, dtype=float))
 
     def judge_for(optimum: np.ndarray) -> Judge:
         radius = RIDGE_DISTANCE * np.linalg.norm(optimum)
         return lambda x: bool(np.linalg.norm(x - optimum) <= radius)
 
-    return Race(solve, {"Jacobi CG": by_jacobi_cg, "CG": by_cg}, judge_for)
+    peers: dict[str, Fit] = {
+        "Jacobi CG": partial(by_cg, is_scaled=True, on_mkl=False),
+        "CG": partial(by_cg, is_scaled=False, on_mkl=False),
+        "Jacobi CG on MKL": partial(by_cg, is_scaled=True, on_mkl=True),
+        "CG on MKL": partial(by_cg, is_scaled=False, on_mkl=True),
+    }
+    return Race(solve, peers, judge_for)
 
 
 def _logistic(X: Any, y: np.ndarray, weight: float) -> Race:
@@ -77,7 +89,7 @@ def _race(name: str) -> Race:
 
 
 class RealSmooth(Raced):
-    params = [name for name in RACES if "SMS" in name or not SMALL_ONLY]
+    params = ([name for name in RACES if "SMS" in name or not SMALL_ONLY], THREADS)
     race = staticmethod(_race)
 
 

@@ -12,6 +12,7 @@ import fastgamp as fg
 from . import datasets, study
 from .problems import SMALL_ONLY
 from .racing import Race, Raced, logistic_peers, measure, near_optimum
+from .tracking import THREADS
 
 # The objective must come within this share of its minimum.
 EXCESS = 1e-6
@@ -98,7 +99,7 @@ def _race(name: str) -> Race:
 
 
 class Structured(Raced):
-    params = [name for name in RACES if "SMS" in name or not SMALL_ONLY]
+    params = ([name for name in RACES if "SMS" in name or not SMALL_ONLY], THREADS)
     race = staticmethod(_race)
 
 

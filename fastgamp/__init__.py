@@ -2,12 +2,11 @@
 
 Inside other programs:
 
-- Solves may run on several Python threads, on every threading layer. One at a time uses the thread
-  pool, and the others run serially.
-- ``fork``, joblib and pickling work. A child that was forked from a process with OpenMP or a thread
-  pool runs serially, since the pool would kill it.
+- Solves may run on several Python threads. One at a time uses the package's pool of threads, and
+  the others run serially. ``numba.set_num_threads`` and ``NUMBA_NUM_THREADS`` bound that pool.
+- ``fork``, joblib and pickling work. A forked child starts a pool of its own.
 - ``threads=`` bounds the threads that wake, those of BLAS included while the call lasts, and leaves
-  every setting as it was. Numba's ``workqueue`` layer wakes the rest for an instant.
+  every setting as it was.
 - A container's CPU quota caps the default `threads` and the estimators' fits.
 - Importing compiles nothing, and works from a zip archive. ``NUMBA_DISABLE_JIT`` raises an error,
   since the kernels cannot run as Python.

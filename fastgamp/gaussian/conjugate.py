@@ -11,6 +11,7 @@ from fastgamp.kernels.memory import LINE_BYTES, address_of, aligned_zeros
 from fastgamp.kernels.parallel import chunk_count, even_bounds, over_stages
 from fastgamp.kernels.pool import Stage
 from fastgamp.kernels.task import Task
+from fastgamp.kernels.vectors import copy_into
 from fastgamp.linalg.vectors import dot
 
 # A step costs each entry of a vector about so many multiply-adds of a dense sweep.
@@ -70,12 +71,17 @@ class ConjugateGradients:
         self._diagonals = np.ascontiguousarray(ridge), np.ascontiguousarray(scales)
         self._is_running = np.zeros(count, bool)
         self._threads = threads
+        self._own_image = np.empty(b.shape, b.dtype)
         self._image_address = 0  # of the array that `_advance` is bound to, and keeps alive
 
     def step(self, unfinished: Iterable[int]) -> None:
         """Take a step for the right-hand sides with these indices."""
         image = np.ascontiguousarray(self._normal(self.direction), self.x.dtype)
-        if address_of(image) != self._image_address:  # a sweep returns the same buffer each time
+        # A sweep returns a view of the same buffer each time, which the kernel reads in place.
+        if image.base is None:
+            copy_into(self._own_image, image, self._threads)
+            image = self._own_image
+        if address_of(image) != self._image_address:
             self._image_address = address_of(image)
             self._advance = self._bind(image)
         self._is_running.fill(False)

@@ -29,12 +29,14 @@ class Groups(NamedTuple):
     def of(cls, labels: np.ndarray) -> Self:
         """Return the groups of entries with equal `labels`, numbered in the labels' order."""
         size = len(labels)
-        members = np.argsort(labels, kind="stable")
-        sorted_labels = labels[members]
+        is_sorted = np.all(labels[1:] >= labels[:-1])
+        members = np.arange(size) if is_sorted else np.argsort(labels, kind="stable")
+        in_order = slice(None) if is_sorted else members
+        sorted_labels = labels[in_order]
         starts_group = np.ones(size, bool)
         starts_group[1:] = sorted_labels[1:] != sorted_labels[:-1]
         group_of_entry = np.empty(size, np.int64)
-        group_of_entry[members] = np.cumsum(starts_group) - 1
+        group_of_entry[in_order] = np.cumsum(starts_group) - 1
         starts = np.append(np.flatnonzero(starts_group), size)
         return cls(group_of_entry, members, starts)
 

@@ -148,6 +148,10 @@ def _reply(
     spare = (chunk + 1) * buffers.outputs.shape[2] - 1  # an input that no entry has
     for position in range(batch[START], batch[STOP]):
         in_batch = position - batch[START]
+        # Each chunk stores its share of the columns' sums, and needs those of its own entries.
+        is_storer = chunk == len(sums) * in_batch // (batch[STOP] - batch[START])
+        if not is_storer and starts[position] == starts[position + 1]:
+            continue
         h_sum, precision_sum = read(sums[0], np.uint64(in_batch), parts)
         for other in range(1, len(sums)):
             h, precision = read(sums[other], np.uint64(in_batch), parts)
@@ -155,8 +159,7 @@ def _reply(
             precision_sum = precision_sum + precision
         j = graph.columns[position]
         entries = span(starts[position] + shift, starts[position + 1] + shift)
-        # Every chunk has these sums, and each stores its share of them.
-        if chunk == len(sums) * in_batch // (batch[STOP] - batch[START]):
+        if is_storer:
             write(columns, np.uint64(j), (h_sum, precision_sum))
         if batch[IS_LONG]:
             # One row moves x so little that the denoiser is linear. For a Gaussian that is exact.

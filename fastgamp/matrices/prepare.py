@@ -61,6 +61,10 @@ def prepare(
     **Sparse matrices** go into the most compact layout that keeps their values exactly. Duplicates
     are summed (for bool, or-ed) before squaring.
 
+    **Paths.** The matrix keeps what the last convex solve with an l1 term, groups or bounds has
+    worked out: a copy of some sparse columns, their Gram matrix, and the gradient at the answer.
+    The next solve reuses them, which changes no result. They are freed with the matrix.
+
     **Types.** A real A serves a complex problem with no complex copy. There are no absolute
     tolerances, but the squares of A's entries must fit its type.
 

@@ -14,6 +14,7 @@ import fastgamp as fg
 from fastgamp import estimators
 from fastgamp.estimators import ElasticNet, ElasticNetCV, Lasso, LassoCV, enet_path, lasso_path
 from fastgamp.gaussian import cost
+from fastgamp.methods.convex import builder
 from tests.support.problems import STORAGES, assert_close, planted, ridge
 
 EXACT = {"tol": 1e-12, "max_iter": 100_000}
@@ -71,7 +72,8 @@ def test_a_working_set_too_large_to_factorise(storage, monkeypatch):
 
 
 @pytest.mark.parametrize("storage", STORAGES)
-def test_a_gram_matrix_that_is_gathered_in_pieces(storage):
+def test_a_gram_matrix_that_is_gathered_in_pieces(storage, monkeypatch):
+    monkeypatch.setattr(builder, "WHOLE_GRAM_PASSES", 0)
     X, y, _ = planted(600)
     Y, weights = np.c_[y, X[:, 9] - X[:, 70], -y], 1 + np.arange(600) % 3
     ours = Lasso(0.02, **EXACT).fit(STORAGES[storage](X), Y, weights)

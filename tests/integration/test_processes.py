@@ -7,11 +7,9 @@ import pytest
 from tests.support.processes import python
 
 
-@pytest.mark.parametrize("layer", ["omp", "workqueue"])
-def test_threads_forks_workers_settings_and_interrupts(layer):
+def test_threads_forks_workers_settings_and_interrupts():
     cases = ["threads", "fork", "workers", "settings", "interrupt"]
-    environment = {"NUMBA_THREADING_LAYER": layer, "NUMBA_NUM_THREADS": "2"}
-    assert python("-m", "tests.support.guest", *cases, **environment) == cases
+    assert python("-m", "tests.support.guest", *cases, NUMBA_NUM_THREADS="2") == cases
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")

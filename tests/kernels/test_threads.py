@@ -5,7 +5,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from fastgamp.kernels import parallel, pool
+import fastgamp as fg
+from fastgamp.kernels import parallel, pool, vectors
 from fastgamp.kernels.jit import jit
 from fastgamp.kernels.task import Task
 from tests.support.problems import sparse_recovery
@@ -86,3 +87,24 @@ def test_mapped_items_come_in_order_under_the_callers_settings(threads):
     with np.errstate(divide="ignore"):
         inverses = list(parallel.mapped(np.reciprocal, np.arange(8.0), threads, each=1e9))
     np.testing.assert_array_equal(inverses, [np.inf, *(1 / np.arange(1, 8))])
+
+
+@pytest.mark.usefixtures("small_chunks")
+@pytest.mark.parametrize("shape", [(1001,), (3, 1001)])
+def test_shared_passes_over_vectors_are_numpys(shape):
+    first, second = np.random.default_rng(0).standard_normal((2, *shape))
+    weights = np.linspace(0, 1, 1001)
+    for each in (weights, None):
+        expected = np.sum(first * second * (1 if each is None else each), axis=-1)
+        np.testing.assert_allclose(vectors.weighted_dots(first, second, each, 3), expected)
+    vectors.copy_into(first, second, 3)
+    np.testing.assert_array_equal(first, second)
+
+
+@pytest.mark.usefixtures("small_chunks")
+def test_a_denoiser_on_threads_gives_its_own_outputs():
+    rng = np.random.default_rng(0)
+    p, y, weights = rng.standard_normal(1001), rng.random(1001) < 0.5, rng.integers(2, size=1001)
+    likelihood = fg.likelihoods.Probit(y, var=1, weights=weights)
+    shared = likelihood.evaluate_on_threads("mmse", p, p * p, 1e-16, threads=3)
+    np.testing.assert_allclose(shared, likelihood.evaluate("mmse", p, p * p), rtol=1e-13)

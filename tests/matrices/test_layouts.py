@@ -12,8 +12,9 @@ from fastgamp.kernels import memory, task
 from fastgamp.kernels.memory import Caches
 from fastgamp.kernels.planes import Layout
 from fastgamp.kernels.task import StaticType
-from fastgamp.matrices import Products, dense, sparse, sparse_plan
+from fastgamp.matrices import Products, SweepBuffers, dense, sparse, sparse_plan
 from tests.support.problems import STORAGES, assert_close, normal, ridge, ridge_problem
+from tests.support.processes import peak_bytes
 from tests.support.sweeps import assert_sweeps
 
 pytestmark = pytest.mark.usefixtures("small_chunks")
@@ -68,6 +69,46 @@ def test_any_cache_gives_the_same_products(l2, per_row, problems, monkeypatch):
     A = words("reals", per_row)
     for threads in (1, 3):
         assert_sweeps(fg.prepare(A, threads=threads), A, Layout(False, problems=problems), threads)
+
+
+@pytest.mark.parametrize("threads", [2, 7, 64])
+@pytest.mark.parametrize(("kind", "per_row"), [("counts", 80), ("complex", 80), ("ones", 2)])
+def test_many_threads_share_out_the_columns(kind, per_row, threads, monkeypatch):
+    use_caches(monkeypatch, 1 << 15)
+    A = words(kind, per_row)
+    matrix = fg.prepare(A, threads=threads)
+    assert_sweeps(matrix, A, matrix.layout, threads)
+    chosen = np.arange(3000)[::-7]
+    assert (matrix.take_columns(chosen) != A[:, chosen]).nnz == 0
+
+
+def test_the_sums_of_many_threads_take_little_more_room_than_those_of_one(monkeypatch):
+    use_caches(monkeypatch, 1 << 15)
+    matrix = fg.prepare(words("counts", 80, n=6000), threads=32)
+
+    def bytes_on(threads):
+        buffers = SweepBuffers.zeros(matrix.shape, matrix.layout, threads)
+        matrix.sweep(buffers)
+        return peak_bytes(lambda: matrix.sweep(buffers))[1]
+
+    assert bytes_on(32) < 4 * bytes_on(1)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("place", [0, 1, 700, -1])
+def test_one_index_out_of_place_is_found(place, threads):
+    A = words("reals", 2)
+    A.indices[place] = 3000
+    with pytest.raises(ValueError, match="index outside its shape"):
+        fg.prepare(A, threads=threads)
+
+    A = words("reals", 80)
+    first = A.indptr[:-1][place]
+    A.indices[first] = A.indices[
+        first + 1
+    ]  # a duplicate, which must be summed before it is squared
+    squares = fg.prepare(A, threads=threads).squares.rows
+    assert_close(squares, np.sum(A.toarray() ** 2, axis=1), 1e-13)
 
 
 @pytest.mark.parametrize("problems", [1, 8])

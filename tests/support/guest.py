@@ -9,6 +9,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numba
@@ -84,6 +85,10 @@ def waking():
     assert woken(solve) == 2
     before, (A, _, noise) = pools(), PROBLEM
     assert woken(lambda: PROBLEM.solve(max_iter=2, tol=0, threads=1, method="ep")) == 1
+    prepared = fg.prepare(scipy.sparse.csr_array(A), threads=2)
+    rates = iter(np.array([0.3, 0.01]) * abs(noise.y @ A).max())
+    lasso = partial(fg.solve, prepared, likelihood=noise, mode="map", threads=1)
+    assert woken(lambda: lasso(fg.priors.Laplace(rate=next(rates)))) == 1
     ridge = fg.solve(A, fg.priors.Gaussian(var=1), noise)
     assert woken(lambda: fg.posterior(A, ridge, threads=1).sample(500)) == 1
     assert (pools(), numba.get_num_threads()) == (before, 8)

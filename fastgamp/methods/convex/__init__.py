@@ -9,6 +9,7 @@ Scaling A's columns or y, with the models to match, changes no answer.
   `point` holds its derivatives at an x.
 - `newton` minimises a quadratic model, and then makes a `line_search`. Without a nonsmooth penalty
   the model is a system of `fastgamp.gaussian`. With one it is minimised on a `working_set`, whose
-  `hessians` have three forms. The lasso's path shares those two modules.
+  `hessians` have three forms. The `builder` chooses one, and takes sparse `columns` from a copy.
+  The lasso's path shares those four modules.
 - `proximal` is a method of its own, for a prior that is a proximal function of the whole vector.
 """

@@ -25,6 +25,8 @@ from fastgamp.methods.convex.hessians import (
 
 # Dense columns have no coordinate descent, and FISTA takes this many passes even on an easy model.
 LEAST_FISTA_PASSES = 200
+# A whole sparse Gram matrix that costs no more passes than this is cheaper than its pieces.
+WHOLE_GRAM_PASSES = 30
 
 _ONE_FACTORISATION = Request()
 
@@ -112,7 +114,7 @@ class HessianBuilder:
             return ImplicitHessian(diagonal, ridge, restricted(normal(), columns, A.shape[1]))
 
         if self._keeps_gram:
-            gram = self._extended_gram(columns, weights).copy()
+            gram = self._extended_gram(columns, weights)
         elif sparse:
             gram = sparse.gram_rows(weights, len(columns))
         elif self._reads_entries:
@@ -145,11 +147,11 @@ class HessianBuilder:
         return is_within(cost, max(passes, least_passes) * pass_work)
 
     def _extended_gram(self, columns: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return the Gram matrix of these columns, for which only new ones are multiplied."""
+        """Return the Gram matrix of these columns, as a new array. Only new columns are read."""
         threads = self._products.threads
         known = self._memo.get(KnownGram)
         if not (known and known.threads == threads and np.array_equal(known.weights, weights)):
-            known = KnownGram(weights, threads, columns[:0], np.zeros((0, 0)))
+            known = self._memo[KnownGram] = self._first_gram(weights)
         places = np.searchsorted(known.columns, columns)
         is_known = np.append(known.columns, -1)[places] == columns
         if is_known.all():
@@ -165,7 +167,16 @@ class HessianBuilder:
         gram[new] = rows
         gram[:, new] = rows.T
         self._memo[KnownGram] = KnownGram(weights, threads, columns, gram)
-        return gram
+        return gram.copy()
+
+    def _first_gram(self, weights: np.ndarray) -> KnownGram:
+        """Return the Gram matrix of all the columns if that costs little, and else that of none."""
+        A = self._A
+        threads = self._products.threads
+        if self.source and A.costs.gram <= WHOLE_GRAM_PASSES * A.costs.product:
+            self._products.meter.sweeps += 1
+            return KnownGram(weights, threads, np.arange(A.shape[1]), A.gram(weights, threads))
+        return KnownGram(weights, threads, np.zeros(0, int), np.zeros((0, 0)))
 
     def _last_rows(self, columns: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
         """Return the products of the last `count` of these columns with all of them."""

@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from fastgamp.common import Pair
+from fastgamp.common import Map, Pair
 from fastgamp.kernels import bands
 from fastgamp.kernels.bands import PANEL, PANEL_ROWS, Bands
 from fastgamp.kernels.memory import BLOCK, aligned_zeros, round_up
 from fastgamp.kernels.parallel import chunk_count, even_bounds, over_stages
+from fastgamp.kernels.pool import Stage
 from fastgamp.kernels.task import Static, Task
 from fastgamp.matrices import ColumnMajorMatrix, Matrix, Products, Standardised
 from fastgamp.matrices.entries import ALL, in_double
@@ -131,20 +132,33 @@ class SparseColumns:
     def times(self, x: np.ndarray) -> np.ndarray:
         """Return ``C x``. Its bits do not depend on the bands, nor on the columns where x is 0."""
         x = self.scales * x
-        image = np.zeros(self.shape[0], np.result_type(x, self._entries.dtype))
-        self._multiply(x, _NOTHING, image, count=0)
+        image = np.empty(self.shape[0], np.result_type(x, self._entries.dtype))
+        no_sums = np.empty((self.chunks, 0), image.dtype)
+        self._on_bands(self.bands, bands.multiply, x, _NOTHING, image, no_sums)()
         if self.centres is not None:
             image -= np.sum((self.centres * x)[x != 0])
         return image
 
     def uncentred_sums(self, vector: np.ndarray) -> np.ndarray:
         """Return ``diag(scales) B^H vector``."""
-        return self.scales * self._multiply(vector[:0], _NOTHING, vector, count=self.shape[1])
+        sums = np.empty((self.chunks, self.shape[1]), vector.dtype)
+        self._on_bands(self.bands, bands.multiply, vector[:0], _NOTHING, vector, sums)()
+        return self.scales * sums.sum(axis=0)
 
-    def uncentred_normal(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def uncentred_normal(self, weights: np.ndarray, dtype: np.dtype) -> Map:
         """Return the product with ``C^H diag(weights) C``, as if the centres were 0."""
-        image = np.empty(self.shape[0], x.dtype)
-        return self.scales * self._multiply(self.scales * x, weights, image, count=self.shape[1])
+        m, n = self.shape
+        operand = np.empty(n, dtype)
+        sums = np.empty((self.chunks, n), dtype)
+        arguments = operand, weights, np.empty(m, dtype), sums
+        multiply = self._on_bands(self.bands, bands.multiply, *arguments)
+
+        def normal(x: np.ndarray) -> np.ndarray:
+            np.multiply(self.scales, x, out=operand)
+            multiply()
+            return self.scales * sums.sum(axis=0)
+
+        return normal
 
     def centring_terms(self, weights: np.ndarray) -> Pair:
         """Return `left` and `right`, for which ``left right^T`` centres the Gram matrix."""
@@ -199,18 +213,8 @@ class SparseColumns:
             self._on_bands(B, bands.cut)()
         return B
 
-    def _on_bands(
-        self, B: Bands, kernel: Callable[..., None], *arguments: object
-    ) -> Callable[[], None]:
+    def _on_bands(self, B: Bands, kernel: Callable[..., None], *arguments: object) -> Stage:
         return over_stages(Task(kernel, B, *arguments), 1, len(B.tops) - 1, self.threads)
-
-    def _multiply(
-        self, x: np.ndarray, weights: np.ndarray, image: np.ndarray, count: int
-    ) -> np.ndarray:
-        """Run `bands.multiply`, and return its sums over the first `count` columns."""
-        sums = np.empty((self.chunks, count), image.dtype)
-        self._on_bands(self.bands, bands.multiply, x, weights, image, sums)()
-        return sums.sum(axis=0)
 
     def _panel_products(
         self, B: Bands, weights: np.ndarray

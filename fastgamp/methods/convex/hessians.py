@@ -160,10 +160,12 @@ class SparseHessian(Hessian):
         self._columns = columns
         self._weights = np.ascontiguousarray(weights)
         self._left, self._right = columns.centring_terms(self._weights)
+        self._normal: Map | None = None
 
     def gram_times(self, x: np.ndarray) -> np.ndarray:
         self.passes += 1
-        image = self._columns.uncentred_normal(x, self._weights)
+        self._normal = self._normal or self._columns.uncentred_normal(self._weights, x.dtype)
+        image = self._normal(x)
         if self._left.size:
             image += self._left @ (x @ self._right)
         return image
