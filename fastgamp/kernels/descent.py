@@ -106,6 +106,15 @@ def _minimise_entry(entries: Coordinates, j: int, slope: float) -> float:
     return entries.x[j] - last
 
 
+@inline
+def _follow_move(entries: Coordinates, hessian: np.ndarray, j: int, move: float) -> float:
+    """Bring the gradient up to date with a move of entry j, and return the weighted square."""
+    if move != 0:
+        for k in span(0, len(hessian)):
+            entries.gradient[k] += move * hessian[j, k]
+    return entries.curvature[j] * move * move
+
+
 @jit
 def on_gram(
     chunk: int,
@@ -122,10 +131,7 @@ def on_gram(
         total = 0.0
         for j in span(0, len(gradient)):
             move = _minimise_entry(entries, j, gradient[j])
-            if move != 0:
-                total += entries.curvature[j] * move * move
-                for k in span(0, len(gradient)):
-                    gradient[k] += move * hessian[j, k]
+            total += _follow_move(entries, hessian, j, move)
         squared_moves[0] = total
         if total <= goal:
             break
@@ -161,10 +167,7 @@ def on_gram_by_groups(
                 new = min(max(h[j] / (curvature[j] + ridge), low[j]), high[j])
                 move = new - x[j]
                 x[j] = new
-                if move != 0:
-                    total += curvature[j] * move * move
-                    for k in span(0, len(gradient)):
-                        gradient[k] += move * hessian[j, k]
+                total += _follow_move(entries, hessian, j, move)
         squared_moves[0] = total
         if total <= goal:
             break

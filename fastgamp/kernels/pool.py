@@ -3,9 +3,10 @@
 Each worker watches a *mailbox*. The calling thread posts a chunk to each, and runs the first chunk
 itself. It then takes back any that no worker has begun, and waits for the rest. So a worker that is
 asleep, or has lost its core, holds nobody up, and a stage of a few microseconds is worth sharing.
-Numba's parallel loops wait for every thread, and take ten times as long to start.
+Numba's parallel loops would wait for every thread, and some of its layers do not survive a fork.
 """
 
+import contextlib
 import math
 import os
 import sys
@@ -80,7 +81,8 @@ def _hire(count: int) -> None:
             serve = Task(_serve, _mailboxes[1 + len(_workers)])
             worker = threading.Thread(target=serve, args=(0, 0, 0), name="fastgamp", daemon=True)
             _workers.append(worker)
-            worker.start()
+            with contextlib.suppress(RuntimeError):  # If none can start, the caller does its work.
+                worker.start()
 
 
 def _forget_workers() -> None:

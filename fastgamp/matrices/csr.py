@@ -83,13 +83,15 @@ def _check_structure(A: Any, threads: int) -> bool:  # noqa: ANN401
             f"A.indptr counts {indptr[-1]} entries, but A has {len(A.indices)} indices and"
             f" {len(A.data)} values"
         )
-    faults = np.ones((threads, 2), np.int64)
-    if A.indices.dtype == indptr.dtype in (np.int32, np.int64):  # as SciPy makes them
-        faults[:] = 0
-        task = Task(count_faults, indptr, A.indices, int(minor), faults)
-        over_range(task, int(major), threads, each=int(indptr[-1]) / max(major, 1))()
+    has_usual_types = A.indices.dtype == indptr.dtype and indptr.dtype in (np.int32, np.int64)
+    if not has_usual_types:
+        _check_indices("indices", A.indices[: indptr[-1]], minor)
+        return False
+    faults = np.zeros((threads, 2), np.int64)
+    task = Task(count_faults, indptr, A.indices, int(minor), faults)
+    over_range(task, int(major), threads, each=int(indptr[-1]) / max(major, 1))()
     outside, out_of_order = faults.sum(axis=0)
-    if outside:
+    if outside:  # this finds the first, to name it
         _check_indices("indices", A.indices[: indptr[-1]], minor)
     return not out_of_order
 

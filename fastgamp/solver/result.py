@@ -93,9 +93,9 @@ class Result:
         PLINK files and distributed matrices, a product and its adjoint are one. An iteration of
         "bp" is one with plain Gaussian noise, and else two. Copying columns is one, and work on
         that copy is not counted, nor is what a prepared matrix has kept from the last solve.
-        A `prepare` that the run did itself is one and, for an operator, 2
-        to test it and up to 16 for its norm. Under "gibbs" each chain's sweep is one, and so is a
-        search for similar columns.
+        A `prepare` that the run did itself is one and, for an operator, 2 to test it and up to 16
+        for its norm. Under "gibbs" each chain's sweep is one, and so is a search for similar
+        columns.
     misfit : float or None
         The residual sum of squares, over what the models and its own variances expect.
         With Gaussian noise that is ``sum(|y - A x|^2 / var) / sum(1 - z_var / var)``.
@@ -145,8 +145,9 @@ class Result:
     poor, or if the caller still has A and the check fails. Under MPI three sweeps test only the
     columns' average correlation.
 
-    **Reading late.** `z` waits too, as does `state` under "convex" and "proximal". Pickling computes all
-    that was put off. If A has been changed by then, a read raises a `ValueError`.
+    **Reading late.** `z` waits too, as does `state` under "convex" and "proximal". Pickling
+    computes all that was put off. If A has been changed by then, a read that needs it raises a
+    `ValueError`.
 
     **Limits.** `inclusion_prob` and `credible_interval` need a density, which `Custom` and
     `PlugAndPlay` priors, and a complex `Laplace` or `ElasticNet`, lack. In MAP mode the standard
