@@ -30,8 +30,10 @@ Stage = Callable[[], None]
 STATE, TASK, CHUNK, START, STOP, ERROR, EXCEPTION, LOCK = range(8)
 IDLE, POSTED, TAKEN, ASLEEP = range(4)
 
-# A waiting thread looks at a mailbox so many times, about a microsecond, and then offers its core.
+# An idle worker looks at its mailbox so many times, about a microsecond, and then offers its core.
 POLLS = 32
+# The caller looks far longer, since a thread that took its core would keep it for milliseconds.
+CALLER_POLLS = 500 * POLLS
 # After so many offers, a few milliseconds, a worker goes to sleep.
 OFFERS = 3000
 
@@ -121,8 +123,8 @@ def _dispatch(
             for k in range(1, count):
                 _take(mailboxes[k])
             for k in range(1, count):
-                while signals.peek(mailboxes[k], STATE) == TAKEN:
-                    _wait_while(mailboxes[k], TAKEN)
+                while _wait_while(mailboxes[k], TAKEN, CALLER_POLLS):
+                    pass
                 if not error:
                     error, exception = mailboxes[k, ERROR], mailboxes[k, EXCEPTION]
             if error:
@@ -142,12 +144,12 @@ def _serve(_: int, start: int, stop: int, mailbox: np.ndarray) -> None:
     mailbox[LOCK] = lock
     while lock:
         offers = 0
-        while offers < OFFERS and _wait_while(mailbox, IDLE):
+        while offers < OFFERS and _wait_while(mailbox, IDLE, POLLS):
             offers += 1
         if offers == OFFERS and signals.change(mailbox, STATE, IDLE, ASLEEP):
             signals.acquire(lock, 1)
         _take(mailbox)
-        _wait_while(mailbox, TAKEN)  # by the caller, if this thread came too late
+        _wait_while(mailbox, TAKEN, POLLS)  # by the caller, if this thread came too late
 
 
 @inline
@@ -170,9 +172,9 @@ def _take(mailbox: np.ndarray) -> None:
 
 
 @inline
-def _wait_while(mailbox: np.ndarray, state: int) -> bool:
+def _wait_while(mailbox: np.ndarray, state: int, polls: int) -> bool:
     """Wait for a moment, unless the mailbox leaves this state. Return True if it has not."""
-    for _ in range(POLLS):
+    for _ in range(polls):
         if signals.peek(mailbox, STATE) != state:
             return False
         signals.pause()
