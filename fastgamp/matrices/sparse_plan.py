@@ -68,27 +68,20 @@ def plan(A: Csr, parts: int, threads: int) -> Plan:
         count = round_up(int(m / height) + 1, chunks)
         return np.unique(balanced_bounds(work, min(count, m)))
 
-    def height(per_column: int, room: float) -> float:
-        """Return that of a panel which stays in cache between its two products, if it can.
-
-        It needs so many entries `per_column` to repay its pass over x and the sums. The lanes of
-        its rows must fit in `room` bytes.
-        """
-        entries = max(cache.l2 / (8 * parts), per_column * n)
-        return min(entries / per_row, room / PAIR_BYTES)
-
+    # A panel stays in cache between its two products, but must repay its pass over x and the sums.
     share = cache.share(chunks)
+    height = min(max(cache.l2 / (8 * parts * per_row), 16 * n / per_row), share / PAIR_BYTES)
     # Rows that fill their runs in tiles that L2 holds repay fetching some tiles from beyond L3.
     tiles = min(per_row / max(RUN_LENGTHS), MAX_FETCHED_TILES)
     room = int(max(share, tiles * cache.l2 / 4)) // (PAIR_BYTES * parts)
     if nnz >= _SAMPLE and n <= room:
         bits, run, places = _cheapest_runs(A, parts, chunks)
         if run > 1:
-            return Plan(panels(height(per_column=4, room=cache.l2 / 2)), bits, run, places)
+            return Plan(panels(min(2 * height, cache.l2 / 2 / PAIR_BYTES)), bits, run, places)
 
     # A tile has about one entry a row, since a second would wait for the first's sum. It is no
     # wider than L1 holds, but always has enough entries to make its offset and loop negligible.
-    tops = panels(height(per_column=16, room=share))
+    tops = panels(height)
     width = min(n / per_row, cache.l1 / 2 / PAIR_BYTES)
     least_width = 64 * n * (len(tops) - 1) / nnz
     bits = _floor_log2(min(max(width, least_width), n * parts))
