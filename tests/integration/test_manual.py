@@ -98,6 +98,8 @@ def test_the_table_of_learned_parameters_is_the_models_own():
         ("logistic regression", "smooth", "logistic", None),
         ("one lasso", "lasso", "", None),
         ("`LassoCV`", "lasso_cv", "", None),
+        ("a path of twenty penalties", "paths", "", None),
+        ("one sparse iteration, either stepsize", "compare", "csr", {"MKL"}),
         ("one GAMP iteration, vector stepsizes", "compare", "vector", {"NumPy", "SciPy"}),
     ],
 )
