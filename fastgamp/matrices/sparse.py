@@ -71,8 +71,9 @@ class SparseMatrix(Matrix):
         else:
             private_sums = x.lanes[:0]
             by_row = aligned_zeros((1, self.shape[0] * size))
-            sums = x.lanes  # which the first pass has done with
-            finish = self._second_pass((0, len(tiles.offsets)), by_row[0], x, lanes, threads)
+            sums = aligned_zeros(x.lanes.shape)  # not x's own buffer, whose holes must stay 0
+            columns = x._replace(lanes=sums)
+            finish = self._second_pass((0, len(tiles.offsets)), by_row[0], columns, lanes, threads)
         task = _sweep_task(tiles, x, buffers, by_row, private_sums, lanes)
         return fused(
             buffers,

@@ -82,6 +82,17 @@ def test_many_threads_share_out_the_columns(kind, per_row, threads, monkeypatch)
     assert (matrix.take_columns(chosen) != A[:, chosen]).nnz == 0
 
 
+@pytest.mark.parametrize("threads", [2, 64])
+def test_a_sweep_of_ones_leaves_nothing_in_the_holes_of_x(threads, monkeypatch):
+    use_caches(monkeypatch, 1 << 15)
+    A = words("ones", 80)
+    matrix = fg.prepare(A, threads=threads)
+    assert matrix.tiles.run > 1
+    normal_product = Products(matrix).normal()
+    for x in normal(np.random.default_rng(0), (3, 3000)):
+        assert_close(normal_product(x), A.T @ (A @ x), 1e-13)
+
+
 def test_the_sums_of_many_threads_take_little_more_room_than_those_of_one(monkeypatch):
     use_caches(monkeypatch, 1 << 15)
     matrix = fg.prepare(words("counts", 80, n=6000), threads=32)
