@@ -219,9 +219,9 @@ def _extremes(entries: Any) -> Pair:  # noqa: ANN401
     lows[is_stored] = np.minimum.reduceat(entries.data, entries.indptr[:-1][is_stored])
     highs[is_stored] = np.maximum.reduceat(entries.data, entries.indptr[:-1][is_stored])
     has_zeros = lengths < entries.shape[0]
-    return np.minimum(lows, 0, where=has_zeros, out=lows), np.maximum(
-        highs, 0, where=has_zeros, out=highs
-    )
+    lows[has_zeros] = np.minimum(lows[has_zeros], 0)
+    highs[has_zeros] = np.maximum(highs[has_zeros], 0)
+    return lows, highs
 
 
 def _dense_copy(A: Matrix, dtype: np.dtype) -> np.ndarray:

@@ -294,9 +294,8 @@ class Objective:
             return ALL, gradient
         active = self.penalty.active_entries(x, gradient)
         gradient = gradient[active]
-        return active, gradient + self.penalty.subset(active).opposing_subgradient(
-            x[active], gradient
-        )
+        penalty = self.penalty.subset(active)
+        return active, gradient + penalty.opposing_subgradient(x[active], gradient)
 
     def _denoise_rows(self, p: np.ndarray, width: float) -> Derivatives:
         # Inside an envelope exact data needs no noise, which would shrink a very large x.

@@ -157,9 +157,8 @@ class Search:
         """
         gradient = np.empty(len(effects), residual.dtype)
         column_work = len(B.entries.values) / len(gradient)
-        over_range(
-            Task(_correlate, B, residual, gradient), len(gradient), self._A.threads, column_work
-        )()
+        correlate = Task(_correlate, B, residual, gradient)
+        over_range(correlate, len(gradient), self._A.threads, column_work)()
         gradient *= math.sqrt(noise_precision)
         scales = np.where(B.squared_norms > 0, B.squared_norms, np.inf) ** -0.5
         evidence = abs(gradient * scales) ** 2
