@@ -7,6 +7,7 @@ written out, so that a small factorisation can take them out of the iteration.
 import numpy as np
 
 from fastgamp.common import EPS, Csr, Map
+from fastgamp.kernels.parallel import mapped
 from fastgamp.linalg.cholesky import CholeskyFactor
 from fastgamp.matrices import Matrix, Products, prepare
 
@@ -107,9 +108,16 @@ def _rows_by_entries(products: Products, row_precision: np.ndarray, ranked: np.n
 
     A = products.matrix
     products.meter.sweeps += 1
+
+    def term_of(numbered_block: tuple[slice, Csr]) -> Csr:
+        some, block = numbered_block
+        term = csr_array(block[:, ranked].conj().T) @ (diags_array(row_precision[some]) @ block)
+        term.sort_indices()  # here, where threads share that work
+        return term
+
     rows = csr_array((len(ranked), A.shape[1]), dtype=products.dtype)
-    for some, block in A.row_blocks():
-        rows += csr_array(block[:, ranked].conj().T) @ (diags_array(row_precision[some]) @ block)
+    for term in mapped(term_of, A.row_blocks(), products.threads, A.costs.entries):
+        rows += term
     count = int(np.searchsorted(rows.indptr[1:], A.costs.entries)) + 1
     return rows[:count]
 

@@ -89,7 +89,8 @@ def machine_code(
     """
     if numba.config.DISABLE_JIT:
         raise RuntimeError("fastgamp's kernels cannot run as Python; unset NUMBA_DISABLE_JIT")
-    digests = [_unchanged_digest(function) for function in (template, *callees)]
+    packages = dict.fromkeys(_package(function) for function in (template, *callees))
+    digests = [_unchanged_digest(package) for package in packages]
     identity = repr((key, str(signature), digests, _target())).encode()
     stem = callees[0].__name__ if callees else template.__name__
     name = f"{stem}_{hashlib.sha256(identity).hexdigest()[:24]}"
@@ -123,12 +124,11 @@ def _package(function: Function) -> str | None:
     return function.__module__.rpartition(".")[0]
 
 
-def _unchanged_digest(function: Function) -> str | None:
-    """Return the digest of the package that defines `function`, if it identifies the code.
+def _unchanged_digest(package: str | None) -> str | None:
+    """Return the digest of a package, if it identifies the code.
 
     It does not if the package has been edited since its import: either version may be in memory.
     """
-    package = _package(function)
     if package is None:
         return None
     digest = _digest(package)

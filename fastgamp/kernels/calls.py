@@ -65,10 +65,11 @@ def reraise(typing_context: Any, code: Any, exception: Any) -> Any:
 @functools.cache
 def python_caller() -> Callable[[int, int, int, int], None]:
     """Return a version of `call` that Python can use, and that releases the GIL."""
-    return machine_code(_run, {"call": call}, TASK_SIGNATURE, nogil=True).entry_point
+    return machine_code(forward, {"call": call}, TASK_SIGNATURE, nogil=True).entry_point
 
 
-def _run(task: int, chunk: int, start: int, stop: int) -> None:
+def forward(task: int, chunk: int, start: int, stop: int) -> None:
+    """Pass the arguments on. This is a template for `machine_code`, which supplies its `call`."""
     call(task, chunk, start, stop)
 
 

@@ -1,6 +1,6 @@
-"""Passes that tell what a CSR matrix holds, before it is laid out.
+"""Passes over CSR arrays, which tell what a matrix holds, or copy it by columns.
 
-Each chunk leaves its findings in its own row of an array.
+Each chunk keeps its counts in its own row of an array.
 """
 
 import numpy as np
@@ -70,3 +70,25 @@ def count_columns(
     for row in range(step * start, step * stop, step):
         for k in span(indptr[row], indptr[row + 1]):
             counts[chunk, np.uint64(indices[k])] += 1
+
+
+@jit
+def fill_columns(
+    chunk: int,
+    start: int,
+    stop: int,
+    indptr: np.ndarray,
+    indices: np.ndarray,
+    data: np.ndarray,
+    cursors: np.ndarray,
+    rows: np.ndarray,
+    values: np.ndarray,
+) -> None:
+    """Copy some rows' entries to CSC arrays, at the positions of this chunk's `cursors`."""
+    for row in range(start, stop):
+        for k in span(indptr[row], indptr[row + 1]):
+            column = np.uint64(indices[k])
+            position = np.uint64(cursors[chunk, column])
+            cursors[chunk, column] += 1
+            rows[position] = row
+            values[position] = data[k]

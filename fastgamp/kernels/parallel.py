@@ -6,7 +6,7 @@ run one after another instead, and give the same bits.
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
 from typing import TypeVar
@@ -94,21 +94,24 @@ def over_stages(task: Task, stages: int, chunks: int, threads: int) -> Stage:
 
 
 def mapped(
-    function: Callable[[Item], Outcome], items: Sequence[Item], threads: int, each: float
+    function: Callable[[Item], Outcome], items: Iterable[Item], threads: int, each: float
 ) -> Iterator[Outcome]:
     """Yield ``function(item)`` for each item in order, with so many at work at a time.
 
     This shares out NumPy's and SciPy's loops, which release the GIL. An item takes about so many
     multiply-adds `each`.
     """
-    threads = min(threads, len(items), ceiling.get())
+    threads = min(threads, ceiling.get())
     if threads <= 1 or each < MIN_ITEM_WORK:
         yield from map(function, items)
         return
+    remaining = iter(items)
     with ThreadPoolExecutor(threads) as executor:
-        for first in range(0, len(items), threads):
+        while wave := list(itertools.islice(remaining, threads)):
+            if len(wave) == 1:
+                yield function(wave[0])
+                continue
             # A context carries NumPy's handling of floating-point errors.
-            wave = items[first : first + threads]
             futures = [executor.submit(copy_context().run, function, item) for item in wave]
             while futures:
                 yield futures.pop(0).result()

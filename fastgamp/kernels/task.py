@@ -22,11 +22,12 @@ from typing import Any, Self
 import numba
 import numpy as np
 from numba import types
-from numba.core import cgutils
+from numba.core import cgutils, compiler
+from numba.core.targetconfig import ConfigStack
 from numba.extending import intrinsic, models, register_model
 
 from fastgamp.kernels.cache import machine_code
-from fastgamp.kernels.calls import TASK_SIGNATURE, python_caller
+from fastgamp.kernels.calls import TASK_SIGNATURE, forward, python_caller
 from fastgamp.kernels.emit import INT64, load_word
 from fastgamp.kernels.jit import FLAGS
 from fastgamp.kernels.memory import address_of
@@ -195,18 +196,24 @@ def _emit_unpack(context: Any, builder: Any, value_type: Any, words: Iterator[An
     return context.get_dummy_value()  # A static value or a function is all in its type.
 
 
-def _entry_template(arity: int) -> Callable[..., None]:
-    """Return the Python form of an entry point, whose globals `_compile` supplies.
+def _emit_kernel_call(
+    context: Any, builder: Any, kernel: Callable[..., None], signature: Any, args: list[Any]
+) -> None:
+    """Compile `kernel` into the code that is being emitted, with that code's flags, and call it.
 
-    The arguments are spelled out, because Numba inlines no call with a starred argument.
+    Numba's own ways cost more. A kernel that is compiled apart goes through LLVM twice, and one
+    that is inlined before it is typed is copied twice in Python.
     """
-    names = ", ".join(f"argument_{k}" for k in range(arity))
-    source = f"""def entry(closure, chunk, start, stop):
-        [{names}] = unpack(closure)
-        kernel(chunk, start, stop, {names})"""
-    scope: dict[str, Any] = {"__name__": __name__}
-    exec(compile(source, __file__, "exec"), scope)
-    return scope["entry"]
+    flags = ConfigStack().top().copy()
+    flags.no_compile = True
+    flags.forceinline = True
+    library = context.active_code_library
+    compiled = compiler.compile_internal(
+        context.typing_context, context, library, kernel, signature.args, types.void, flags, {}
+    )
+    # With this linkage, LLVM drops the kernel's own copy once it has been inlined.
+    library.get_function(compiled.fndesc.llvm_func_name).linkage = "linkonce_odr"
+    context.call_internal(builder, compiled.fndesc, signature, args)
 
 
 @functools.cache
@@ -215,26 +222,24 @@ def _compile(kernel: Callable[..., None], type_key: TypeKey) -> tuple[int, Any]:
     argument_types = _numba_type(type_key)
 
     @intrinsic
-    def unpack(typing_context: Any, closure: Any) -> Any:
-        result_type = types.Tuple(
-            [
-                typing_context.resolve_value_type(member.value) if _is_function(member) else member
-                for member in argument_types
-            ]
-        )
+    def call(typing_context: Any, closure: Any, chunk: Any, start: Any, stop: Any) -> Any:
+        bound_types = [
+            typing_context.resolve_value_type(member.value) if _is_function(member) else member
+            for member in argument_types
+        ]
+        kernel_signature = types.void(*TASK_SIGNATURE.args[1:], *bound_types)
 
-        def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def codegen(context: Any, builder: Any, signature: Any, args: Any) -> None:
             words = (load_word(builder, args[0], index) for index in itertools.count(1))
-            return _emit_unpack(context, builder, result_type, words)
+            bound = [_emit_unpack(context, builder, member, words) for member in bound_types]
+            _emit_kernel_call(context, builder, kernel, kernel_signature, [*args[1:], *bound])
 
-        return result_type(closure), codegen
+        return TASK_SIGNATURE, codegen
 
     functions = [member.value for member in argument_types if _is_function(member)]
-    # A kernel that is not inlined goes through LLVM twice: alone, and again with its caller.
-    inlined_kernel = numba.njit(kernel, inline="always")
     code = machine_code(
-        _entry_template(len(argument_types)),
-        namespace={"kernel": inlined_kernel, "unpack": unpack},
+        forward,
+        namespace={"call": call},
         signature=TASK_SIGNATURE,
         callees=[kernel, *functions],
         key=str(argument_types),

@@ -124,14 +124,14 @@ def update(
 
         call(denoiser, chunk, start_of_block, start_of_block + length)
 
-        if per_entry:
-            for k in span(0, length):
-                extra_damping[k] = 1 / max(1.0, denoised[last, k] * inputs[last, first + k])
+        for k in span(0, length):
+            amplification = denoised[last, k] * inputs[last, first + k]
+            extra_damping[k] = 1 / max(1.0, amplification) if per_entry else 1.0
 
         # Damp the derivatives.
         for k in span(0, length):
             j = first + k
-            extra = extra_damping[k] if per_entry else 1.0
+            extra = extra_damping[k]
             old = state[last, j]
             new = _damped(old, denoised[last, k], derivative_theta * extra)
             state[last, j] = new
@@ -145,14 +145,14 @@ def update(
             if len(last_product):
                 for k in span(0, length):
                     j = first + k
-                    extra = extra_damping[k] if per_entry else 1.0
+                    extra = extra_damping[k]
                     move = entries(weights, j)[2] * (denoised[part, k] - state[part, j])
                     amplified_change += move * move if extra < 0.999 else 0.0
                     derivative = larger_derivative[k]
                     step += move * move * extra / derivative if derivative > 0 else 0.0
             for k in span(0, length):
                 j = first + k
-                extra = extra_damping[k] if per_entry else 1.0
+                extra = extra_damping[k]
                 old = state[part, j]
                 new = denoised[part, k]
                 mask = entries(weights, j)[2]

@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 
 from fastgamp.common import Numbers, Reals
+from fastgamp.common.threads import ceiling
 from fastgamp.kernels.entrywise import entries
 from fastgamp.kernels.jit import jit
+from fastgamp.kernels.parallel import over_range
 from fastgamp.kernels.task import Task, span
+from fastgamp.model.base import DENOISER_WORK
 
 # Binding a task to its arrays takes about as long as copying this many entries in and out.
 MAX_BUFFERED = 10_000
@@ -56,7 +59,8 @@ class RowFunction:
                 self._task(0, 0, len(z))
                 return [output.copy() for output in self._outputs]
         task, outputs = self._bind(np.require(z, self._dtype, ["ALIGNED"]))
-        task(0, 0, len(z))
+        threads = ceiling.get(1)  # Outside a solve or a fit, nobody has allowed any more.
+        over_range(task, len(z), threads, DENOISER_WORK * z.size / len(z))()
         return outputs
 
     def _bind(self, z: np.ndarray) -> tuple[Task, list[np.ndarray]]:

@@ -26,23 +26,16 @@ def limited(threads: int) -> Iterator[None]:
 
     The last block to end restores BLAS's setting.
     """
-    if threads >= _cores():
-        yield
-        return
     token = ceiling.set(min(threads, ceiling.get()))
+    is_binding = threads < _cores()
     try:
-        with _lock:
-            if not _limits:
-                _before[:] = (library.num_threads for library in _libraries())
-            _limits.append(threads)
-            _apply()
+        if is_binding:
+            _open(threads)
         yield
     finally:
         ceiling.reset(token)
-        with _lock:
-            if threads in _limits:
-                _limits.remove(threads)
-                _apply()
+        if is_binding:
+            _close(threads)
 
 
 def repaid_by(flops: float) -> AbstractContextManager[None]:
@@ -53,6 +46,21 @@ def repaid_by(flops: float) -> AbstractContextManager[None]:
 def within_quota() -> AbstractContextManager[None]:
     """Return a block `limited` to a container's share of the CPUs, of which BLAS knows nothing."""
     return limited(math.ceil(min(_cores(), cgroups.limits().cpus)))
+
+
+def _open(limit: int) -> None:
+    with _lock:
+        if not _limits:
+            _before[:] = (library.num_threads for library in _libraries())
+        _limits.append(limit)
+        _apply()
+
+
+def _close(limit: int) -> None:
+    with _lock:
+        if limit in _limits:
+            _limits.remove(limit)
+            _apply()
 
 
 def _apply() -> None:

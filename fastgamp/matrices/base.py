@@ -343,8 +343,9 @@ class Matrix:
 
     def _as_sparse(self, form: Literal["csr", "csc"]) -> Any:  # noqa: ANN401
         """Return all the entries of a matrix that has a density. They must not be changed."""
-        entries: Any = self.submatrix(ALL, ALL)
-        return entries.asformat(form)
+        from fastgamp.matrices.csr import in_format
+
+        return in_format(self.submatrix(ALL, ALL), form, self.threads)
 
     def _gram_from_products(self, weights: np.ndarray, threads: int | None) -> np.ndarray:
         n = self.shape[1]

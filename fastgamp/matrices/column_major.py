@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -77,7 +77,8 @@ class ColumnMajorMatrix(Matrix):
     ) -> None:
         if X.dtype.kind == "c":
             raise TypeError(f"X must be real; got {X.dtype}")
-        entries = _copy_by_columns(X, rows)
+        self.threads = threads or default_threads()
+        entries = _copy_by_columns(X, rows, self.threads)
         lows, highs = _extremes(entries)
         self.kept = np.arange(X.shape[1]) if keep is None else np.flatnonzero(keep(lows, highs))
         self.lows = lows[self.kept]
@@ -90,7 +91,6 @@ class ColumnMajorMatrix(Matrix):
         _subtract(self.entries, self.shifts)
         self.shape = (int(entries.shape[0]), len(self.kept))
         self.is_sparse = not isinstance(entries, np.ndarray)
-        self.threads = threads or default_threads()
 
     @property
     def arrays(self) -> kernels.ByColumn:
@@ -132,8 +132,10 @@ class ColumnMajorMatrix(Matrix):
     def entry_dtype(self) -> np.dtype:
         return self.entries.dtype
 
-    def _as_sparse(self, form: str) -> Any:  # noqa: ANN401
-        return self.entries.asformat(form)
+    def _as_sparse(self, form: Literal["csr", "csc"]) -> Any:  # noqa: ANN401
+        from fastgamp.matrices.csr import in_format
+
+        return in_format(self.entries, form, self.threads)
 
     def _product(
         self, kernel: Kernel, vectors: np.ndarray, squared: bool, threads: int | None
@@ -180,7 +182,7 @@ def _bounds(X: kernels.ByColumn, count: int, threads: int) -> np.ndarray:
     return balanced_bounds(X.starts + COLUMN_ENTRIES * np.arange(len(X.starts)), chunks)
 
 
-def _copy_by_columns(X: "Rows | Matrix", rows: np.ndarray | None) -> Any:  # noqa: ANN401
+def _copy_by_columns(X: "Rows | Matrix", rows: np.ndarray | None, threads: int) -> Any:  # noqa: ANN401
     """Return a copy of some rows as a Fortran array or as sorted CSC, in a type for the kernels."""
     if rows is not None and np.array_equal(rows, np.arange(X.shape[0])):
         rows = None
@@ -199,7 +201,9 @@ def _copy_by_columns(X: "Rows | Matrix", rows: np.ndarray | None) -> Any:  # noq
         entries: Any = chosen.submatrix(ALL, ALL) if isinstance(chosen, Matrix) else chosen
         return np.array(as_dense(entries), float, order="F")
     if not isinstance(chosen, Matrix):
-        return chosen.tocsc(copy=True).astype(dtype, copy=False)
+        from fastgamp.matrices.csr import in_format
+
+        return in_format(chosen.astype(dtype, copy=chosen.format == "csc"), "csc", threads)
     if chosen.costs.density is None:
         return _dense_copy(chosen.explicit(), dtype)
     # Indices, unlike a slice, give a copy.

@@ -1,13 +1,13 @@
-"""From any SciPy sparse matrix to canonical CSR, without trusting or touching the original."""
+"""Conversions of SciPy's sparse matrices, which leave the original untouched."""
 
 import copy
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse
 
-from fastgamp.kernels.csr import count_faults
-from fastgamp.kernels.parallel import over_range
+from fastgamp.kernels.csr import count_columns, count_faults, fill_columns
+from fastgamp.kernels.parallel import balanced_bounds, chunk_count, over_chunks, over_range
 from fastgamp.kernels.pool import default_threads
 from fastgamp.kernels.task import Task
 
@@ -19,7 +19,7 @@ def canonical_csr(
 ) -> scipy.sparse.csr_array:
     """Return A as CSR with valid, sorted indices, no duplicates, and values of this `dtype`.
 
-    The result shares A's arrays where they need no change.
+    A's index arrays are not trusted. The result shares A's arrays where they need no change.
     """
     if A.format not in ("csr", "csc", "bsr", "coo"):
         A = A.tocoo()
@@ -52,6 +52,27 @@ def narrow_csr(A: Any) -> scipy.sparse.csr_array:  # noqa: ANN401
     """Return canonical CSR in A's own type, unless A has duplicates, whose sums may not fit it."""
     csr = canonical_csr(A, A.dtype)
     return csr if csr.nnz == A.nnz else canonical_csr(A, np.dtype(float))
+
+
+def in_format(A: Any, form: Literal["csr", "csc"], threads: int) -> Any:  # noqa: ANN401
+    """Return ``A.asformat(form)`` for a valid CSR or CSC array, with the copy shared out."""
+    major, minor = A.shape if A.format == "csr" else A.shape[::-1]
+    # Each chunk has a cursor for every column of a CSR array, which two entries repay.
+    chunks = chunk_count(A.nnz, min(threads, A.nnz // (2 * minor + 1)))
+    if A.format == form or chunks == 1:
+        return A.asformat(form)
+    bounds = balanced_bounds(A.indptr.astype(np.int64), chunks)
+    counts = np.zeros((chunks, minor), np.uint32)
+    over_chunks(Task(count_columns, A.indptr, A.indices, 1, counts), bounds, threads)()
+
+    index_type = np.int32 if max(major, minor, A.nnz) < 2**31 else np.int64
+    indptr = np.append(0, counts.sum(axis=0, dtype=np.int64).cumsum()).astype(index_type)
+    cursors = (indptr[:-1] + counts.cumsum(axis=0, dtype=np.int64) - counts).astype(index_type)
+    indices = np.empty(A.nnz, index_type)
+    values = np.empty(A.nnz, A.dtype)
+    task = Task(fill_columns, A.indptr, A.indices, A.data, cursors, indices, values)
+    over_chunks(task, bounds, threads)()
+    return getattr(scipy.sparse, f"{form}_array")((values, indices, indptr), shape=A.shape)
 
 
 def _is_packed(A: Any) -> bool:  # noqa: ANN401

@@ -97,11 +97,12 @@ def is_fused(width: int, lanes: int, entries: int, chunks: int) -> bool:
 
 def narrowest_type(values: np.ndarray, threads: int) -> np.dtype:
     """Return the smallest type that holds real `values` exactly, which is bool if all are 1."""
+    first = values[:_FIRST_VALUES]
+    with np.errstate(over="ignore"):
+        if np.any(first != first.astype(NARROW_TYPES[-1])):  # which holds all that the others do
+            return values.dtype
     misfits = np.zeros((threads, 1 + len(NARROW_TYPES)), np.int64)
-    task = Task(count_misfits, values, misfits)
-    task(0, 0, min(len(values), _FIRST_VALUES))
-    if not misfits[0].all():
-        over_range(task, len(values), threads)()
+    over_range(Task(count_misfits, values, misfits), len(values), threads)()
     candidates = [ONES.dtype, *map(np.dtype, NARROW_TYPES), values.dtype]
     return candidates[np.argmin(np.append(misfits.any(axis=0), False))]
 

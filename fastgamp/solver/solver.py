@@ -7,7 +7,7 @@ from pathlib import Path
 
 from fastgamp.common import checks
 from fastgamp.common.accuracy import warn_caller
-from fastgamp.common.floating import entry_points
+from fastgamp.common.floating import entry_point
 from fastgamp.common.records import Record, Saved
 from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices import Matrix, MatrixLike, SharedSweep, team_of
@@ -32,7 +32,6 @@ SINGLE_TOL = 1e-5  # about a hundred rounding errors of a float32 product
 _UNGUARDED = nullcontext()
 
 
-@entry_points
 class Solver:
     """A run for callers who own the outer loop.
 
@@ -47,6 +46,7 @@ class Solver:
     >>> result = solver.result()
     """
 
+    @entry_point
     def __init__(
         self,
         A: MatrixLike,
@@ -144,6 +144,7 @@ class Solver:
             statuses.append(status)
         return worst_status(statuses)
 
+    @entry_point
     def step(self) -> float:
         """Run one iteration, and return its residual.
 
@@ -169,6 +170,7 @@ class Solver:
                 self._checkpoint.offer(self._to_arrays, is_due)
         return self.residual
 
+    @entry_point
     def result(self) -> Result:
         """Return the result so far. It shares no memory with the solver, so the run can go on."""
         return self._outcome(is_last=False)()

@@ -91,5 +91,5 @@ def _threshold(holds: Callable[[np.ndarray], np.ndarray], size: int) -> np.ndarr
     """Return the levels, between 0 and 1, above which each entry of a condition `holds`."""
     level = np.full(size, 0.5)
     for step in 0.25 * 0.5 ** np.arange(BISECTIONS):
-        level += np.where(holds(level), -step, step)
+        level += step - 2 * step * holds(level)  # np.where would mispredict half its branches
     return level

@@ -248,9 +248,11 @@ class Search:
     @functools.cached_property
     def _sparse_forms(self) -> tuple[Any, Any, np.ndarray]:
         """A by columns and by rows, and the work of each column's products with all the others."""
-        entries: Any = self._A.submatrix(ALL, ALL)
-        by_columns = entries.tocsc()
-        return by_columns, by_columns.tocsr(), product_work(by_columns, ALL)
+        from fastgamp.matrices.csr import in_format
+
+        threads = self._A.threads
+        by_columns = in_format(self._A.submatrix(ALL, ALL), "csc", threads)
+        return by_columns, in_format(by_columns, "csr", threads), product_work(by_columns, ALL)
 
     def _offer_products(self, leads: np.ndarray, products: Entries, scales: np.ndarray) -> None:
         """Offer as partners all columns, given their products with the `leads` as rows."""
