@@ -109,15 +109,15 @@ def _rows_by_entries(products: Products, row_precision: np.ndarray, ranked: np.n
     A = products.matrix
     products.meter.sweeps += 1
 
-    def term_of(numbered_block: tuple[slice, Csr]) -> Csr:
-        some, block = numbered_block
+    def term_of(located_block: tuple[slice, Csr]) -> Csr:
+        some, block = located_block
         term = csr_array(block[:, ranked].conj().T) @ (diags_array(row_precision[some]) @ block)
         term.sort_indices()  # here, where threads share that work
         return term
 
     rows = csr_array((len(ranked), A.shape[1]), dtype=products.dtype)
     for term in mapped(term_of, A.row_blocks(), products.threads, A.costs.entries):
-        rows += term
+        rows = rows + term
     count = int(np.searchsorted(rows.indptr[1:], A.costs.entries)) + 1
     return rows[:count]
 

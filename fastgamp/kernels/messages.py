@@ -245,6 +245,24 @@ def predict(
 
 
 @jit
+def predict_from_sums(
+    chunk: int,
+    start: int,
+    stop: int,
+    sites: np.ndarray,
+    rows: np.ndarray,
+    parts: Static,
+    predictions: np.ndarray,
+) -> None:
+    """Fill the planes of p and p_var, by taking the `sites` out of the rows' running sums."""
+    for i in span(start, stop):
+        y, noise_var = read(sites, i, parts)
+        residual, residual_var = read(rows, i, parts)
+        p_var = residual_var - noise_var
+        write(predictions, i, (y - residual, 0.0 if p_var < 0 else p_var))
+
+
+@jit
 def arrange(
     chunk: int,
     start: int,

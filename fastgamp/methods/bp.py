@@ -25,7 +25,7 @@ from fastgamp.gaussian.system import explicit_matrix
 from fastgamp.kernels import messages as kernels
 from fastgamp.kernels.memory import LINE_BYTES
 from fastgamp.kernels.messages import START, STOP, BatchBuffers, Graph
-from fastgamp.kernels.parallel import balanced_bounds, over_chunks, over_stages
+from fastgamp.kernels.parallel import balanced_bounds, over_chunks, over_range, over_stages
 from fastgamp.kernels.task import Static, Task
 from fastgamp.matrices.entries import ALL, in_double
 from fastgamp.methods import sites
@@ -149,11 +149,10 @@ class Bp(Propagation):
 
     def _predictions(self) -> Pair:
         """Return p and p_var after a sweep, and renew the rows' running sums if they need it."""
+        if self._running_sums_suffice():
+            return self._graph.predict_from_sums(self._sites)
         layout = self.problem.layout
         y, noise_var = layout.read(self._sites)
-        if self._running_sums_suffice():
-            residual, residual_var = layout.read(self._graph.rows)
-            return y - residual, np.maximum(residual_var - noise_var, 0)
         p, p_var = self._fresh_predictions()
         layout.fill(self._graph.rows, y - p, noise_var + p_var)
         return p, p_var
@@ -178,7 +177,7 @@ class Bp(Propagation):
 
 
 class FactorGraph:
-    """The messages on A's entries, and the passes over them. Every pass counts as a sweep.
+    """The messages on A's entries, and the passes over them, each of which counts as a sweep.
 
     Attributes
     ----------
@@ -246,6 +245,13 @@ class FactorGraph:
         self._problem.meter.sweeps += 1
         self._on_each_chunk(kernels.predict, self.rows, self._parts)
         return self._problem.layout.read(self.rows.copy())
+
+    def predict_from_sums(self, sites: np.ndarray) -> Pair:
+        """Return each row's p and p_var from `rows`, which include these planes of `sites`."""
+        predictions = np.empty_like(sites)
+        task = Task(kernels.predict_from_sums, sites, self.rows, self._parts, predictions)
+        over_range(task, sites.shape[1], self._problem.threads, each=2 * len(sites))()
+        return self._problem.layout.read(predictions)
 
     def times(self, x: np.ndarray) -> np.ndarray:
         """Return ``A x``."""

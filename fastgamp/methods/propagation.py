@@ -16,6 +16,10 @@ import numpy as np
 
 from fastgamp.common import ROUNDING_ERRORS, Pair
 from fastgamp.common.records import Record, Saved
+from fastgamp.kernels.jit import summing
+from fastgamp.kernels.parallel import over_range
+from fastgamp.kernels.special import squared_modulus
+from fastgamp.kernels.task import Strided, Task, span
 from fastgamp.linalg.vectors import relative, squared_norm
 from fastgamp.methods.adaptive_damping import AdaptiveDamping
 from fastgamp.methods.base import Messages, Method
@@ -141,9 +145,9 @@ class Propagation(Method):
 
     def residual(self) -> float:
         """Return the larger of the relative changes from the two means to their denoisers'."""
-        eps = self.problem.A.eps
-        in_s = _relative_change(self.rows, self.denoised.rows, self.occupied.rows, eps)
-        in_x = _relative_change(self.columns, self.denoised.columns, self.occupied.columns, eps)
+        problem = self.problem
+        in_s = _relative_change(self.rows, self.denoised.rows, self.occupied.rows, problem)
+        in_x = _relative_change(self.columns, self.denoised.columns, self.occupied.columns, problem)
         if in_s or in_x or self.rows.mean.any() or self.columns.mean.any():
             return float(np.maximum(in_s, in_x))  # which, unlike max, passes on either's NaN
         # With y = 0 the means never move, and only the variances have anywhere to go.
@@ -214,14 +218,16 @@ class Propagation(Method):
         before = self.denoised
         self.denoise()
 
-        eps = self.problem.A.eps
+        problem = self.problem
         changes = []
         if rows.model.traits.gaussian:
             old = self.rows._replace(mean=before.rows[0])
-            changes.append(_relative_change(old, self.denoised.rows, self.occupied.rows, eps))
+            changes.append(_relative_change(old, self.denoised.rows, self.occupied.rows, problem))
         if columns.model.traits.gaussian:
             old = self.columns._replace(mean=before.columns[0])
-            changes.append(_relative_change(old, self.denoised.columns, self.occupied.columns, eps))
+            changes.append(
+                _relative_change(old, self.denoised.columns, self.occupied.columns, problem)
+            )
         if len(changes) == 2:
             return max(changes)
         # The square leaves small changes to the residual of the model that is not Gaussian.
@@ -240,14 +246,38 @@ class Propagation(Method):
         )
 
 
-def _relative_change(side: Iterates, denoised: Pair, occupied: np.ndarray, eps: float) -> float:
+def _relative_change(
+    side: Iterates, denoised: Pair, occupied: np.ndarray, problem: Problem
+) -> float:
     """Return how far the `denoised` mean is from the side's, or 0 if rounding explains that."""
-    mean, derivative = denoised
-    used = slice(None) if occupied.all() else occupied
-    change = squared_norm((mean - side.mean)[used])
-    size = squared_norm(mean[used])
-    rounding = squared_norm((derivative * side.denoiser_input)[used])
-    return relative(change, size, (ROUNDING_ERRORS * eps) ** 2 * rounding)
+    vectors = tuple(map(Strided, (side.mean, side.denoiser_input, *denoised)))
+    sums = np.zeros((problem.threads, 3))
+    task = Task(_sum_changes, vectors, occupied, sums)
+    over_range(task, len(occupied), problem.threads, each=len(vectors))()
+    change, size, rounding = sums.sum(axis=0).tolist()
+    return relative(change, size, (ROUNDING_ERRORS * problem.A.eps) ** 2 * rounding)
+
+
+@summing
+def _sum_changes(
+    chunk: int,
+    start: int,
+    stop: int,
+    vectors: tuple[np.ndarray, ...],
+    occupied: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Sum the squares of a mean's change, of the new mean, and of its response to rounding."""
+    old_mean, denoiser_input, mean, derivative = vectors
+    change = size = rounding = 0.0
+    for j in span(start, stop):
+        if occupied[j]:
+            change += squared_modulus(mean[j] - old_mean[j])
+            size += squared_modulus(mean[j])
+            rounding += squared_modulus(derivative[j] * denoiser_input[j])
+    sums[chunk, 0] = change
+    sums[chunk, 1] = size
+    sums[chunk, 2] = rounding
 
 
 def _plausible_squared_norm(problem: Problem, start: Start) -> float:

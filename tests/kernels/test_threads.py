@@ -1,14 +1,19 @@
 """The pool runs every chunk once, in the order of the stages, whoever else is using it."""
 
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
+import scipy.sparse
+from scipy.special import expit
 
 import fastgamp as fg
 from fastgamp.kernels import parallel, pool, vectors
 from fastgamp.kernels.jit import jit
 from fastgamp.kernels.task import Task
+from fastgamp.linalg import blas
+from fastgamp.matrices.csr import in_format
 from tests.support.problems import sparse_recovery
 
 
@@ -108,3 +113,36 @@ def test_a_denoiser_on_threads_gives_its_own_outputs():
     likelihood = fg.likelihoods.Probit(y, var=1, weights=weights)
     shared = likelihood.evaluate_on_threads("mmse", p, p * p, 1e-16, threads=3)
     np.testing.assert_allclose(shared, likelihood.evaluate("mmse", p, p * p), rtol=1e-13)
+
+
+@pytest.mark.usefixtures("many_workers")
+@pytest.mark.parametrize("dtype", [np.uint8, complex])
+@pytest.mark.parametrize(("given", "wanted"), [("csr", "csc"), ("csc", "csr")])
+def test_a_shared_change_of_format_is_scipys(given, wanted, dtype):
+    rng = np.random.default_rng(0)
+    entries = rng.integers(3, size=(900, 700)) * (1 + 2j if dtype is complex else 1)
+    entries[::7] = entries[:, ::5] = entries[-50:] = 0
+    A = scipy.sparse.coo_array(entries.astype(dtype)).asformat(given)
+    assert parallel.chunk_count(A.nnz, 6) > 2
+
+    found, reference = in_format(A, wanted, threads=6), A.asformat(wanted)
+    assert (found.format, found.shape, found.dtype) == (wanted, A.shape, A.dtype)
+    for name in "indptr", "indices", "data":
+        np.testing.assert_array_equal(getattr(found, name), getattr(reference, name))
+
+
+def test_slopes_take_only_the_threads_that_are_allowed(monkeypatch):
+    shared = Mock(wraps=pool.shared)
+    monkeypatch.setattr(pool, "shared", shared)
+    rng = np.random.default_rng(0)
+    z, y = rng.standard_normal(50_001), rng.integers(2, size=50_001)
+    likelihood = fg.likelihoods.Logistic(y)
+
+    alone = likelihood.slopes(z)
+    assert not shared.called
+    with blas.limited(3):
+        together = likelihood.slopes(z)
+    assert shared.called
+    for gradient, curvature in alone, together:
+        np.testing.assert_allclose(gradient, expit(z) - y, atol=1e-14)
+        np.testing.assert_allclose(curvature, expit(z) * expit(-z), atol=1e-14)

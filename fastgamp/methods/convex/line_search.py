@@ -132,7 +132,7 @@ def is_worse_than_start(problem: Problem, start: Start, x: np.ndarray) -> bool:
             return False
     products = problem.products()
     narrow_envelopes = Smoothing(sharpness=problem.A.eps**-0.5)
-    first_z = objective.image(products, first_x)
+    first_z = products.times(objective.embed(first_x, objective.prior_mode))
     dx = x[objective.movable] - first_x
     dz = products.times(objective.embed(dx))
     return _rises(Line(objective, narrow_envelopes, first_x, first_z, dx, dz).slope)

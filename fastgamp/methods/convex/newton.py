@@ -139,8 +139,7 @@ class Newton:
         self.products = products
         self._objective = objective
         memo = {} if memo is None else memo
-        has_fixed_weights = objective.likelihood.traits.gaussian and not objective.row_width
-        keeps_gram = has_fixed_weights and has_sparse_columns(products.matrix)
+        keeps_gram = objective.is_least_squares and has_sparse_columns(products.matrix)
         self._hessians = HessianBuilder(products, memo, objective.classes > 1, keeps_gram)
         self._source = self._hessians.source if objective.has_kinks else None
         self._evaluator = Evaluator(objective, products, memo, self._source)

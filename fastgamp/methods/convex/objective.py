@@ -18,7 +18,7 @@ from fastgamp.common import Index, Numbers, Reals
 from fastgamp.common.records import Record, Saved
 from fastgamp.likelihoods import Likelihood
 from fastgamp.linalg.vectors import relative, squared_norm, weighted_squares
-from fastgamp.matrices import Matrix, Products
+from fastgamp.matrices import Matrix
 from fastgamp.matrices.entries import ALL
 from fastgamp.methods.convex.penalties import GroupPenalty, NonsmoothPenalty
 from fastgamp.methods.problem import Problem, Start
@@ -216,6 +216,11 @@ class Objective:
         """Whether the smooth terms are quadratic."""
         return self.likelihood.traits.gaussian and self.column_width is None
 
+    @property
+    def is_least_squares(self) -> bool:
+        """Whether F is a weighted sum of squares, with no envelope, so its weights never change."""
+        return self.likelihood.traits.gaussian and not self.row_width
+
     def movable_part(self, values: Numbers | None) -> np.ndarray:
         """Return the movable entries of a vector, or of one number that stands for all entries."""
         array = np.asarray(values)
@@ -250,11 +255,6 @@ class Objective:
         """Return the norm of `change` over that of x, with each entry in its column's unit."""
         squares = self.column_squares
         return relative(weighted_squares(change, squares), weighted_squares(x, squares), 0.0)
-
-    def image(self, products: Products, x: np.ndarray) -> np.ndarray:
-        """Return z for the movable entries x."""
-        whole = self.embed(x, self.prior_mode)
-        return products.times(whole) if whole.any() else np.zeros(products.shape[0], x.dtype)
 
     def row_derivatives(self, z: np.ndarray, smoothing: Smoothing) -> Derivatives:
         """Return those of F, or of its envelope, at z."""

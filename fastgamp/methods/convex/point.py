@@ -155,9 +155,7 @@ class Evaluator:
         self._products = products
         self._memo = memo
         self._source = source
-        likelihood = objective.likelihood
-        self._y = likelihood.noise().y
-        self._is_least_squares = likelihood.traits.gaussian and not objective.row_width
+        self._y = objective.likelihood.noise().y
 
     @functools.cached_property
     def normal(self) -> Normal:
@@ -204,7 +202,7 @@ class Evaluator:
         self, whole: np.ndarray, z: np.ndarray | None, smoothing: Smoothing, damping: float
     ) -> DataTerm:
         objective = self._objective
-        if not self._is_least_squares:
+        if not objective.is_least_squares:
             z = self.image(whole) if z is None else z
             return self._pulled_back(z, objective.row_derivatives(z, smoothing), damping)
         weights, diagonal = self._constant_curvatures

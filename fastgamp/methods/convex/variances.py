@@ -84,7 +84,7 @@ class Optimum(NamedTuple):
         rows, columns = point.rows, point.columns
         if self.is_stale:
             products = problem._replace(A=widened_matrix(problem)).products()
-            z = objective.image(products, point.x)
+            z = products.times(objective.embed(point.x, objective.prior_mode))
             rows = objective.row_derivatives(z, NO_SMOOTHING)
             columns = objective.column_derivatives(point.x, NO_SMOOTHING)
 

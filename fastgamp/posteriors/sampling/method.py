@@ -15,8 +15,12 @@ import numpy as np
 
 from fastgamp.common import Pair
 from fastgamp.common.records import Record, Saved
+from fastgamp.kernels.jit import jit
+from fastgamp.kernels.parallel import over_range
+from fastgamp.kernels.special import squared_modulus
+from fastgamp.kernels.task import Strided, Task, span
 from fastgamp.likelihoods import Likelihood
-from fastgamp.linalg.vectors import column_squared_norms, dot
+from fastgamp.linalg.vectors import dot
 from fastgamp.matrices import Matrix
 from fastgamp.methods import Method, Need, Problem, Snapshot, Start, State, sites
 from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, ONE_PROCESS
@@ -101,12 +105,54 @@ class _Averages:
         for average in self.x, self.x_squared, self.z, self.z_squared:
             average *= 1 - weight
 
-    def add(self, weight: float, x: np.ndarray, x_squared: np.ndarray, z: np.ndarray) -> None:
+    def add(
+        self, weight: float, moments: Pair, z: np.ndarray, central_z: np.ndarray, threads: int
+    ) -> None:
         """Add one sweep's moments of x and draws of z, which have a row for each chain."""
-        self.x += weight * x
-        self.x_squared += weight * x_squared.mean(axis=0)
-        self.z += weight / len(z) * z.sum(axis=0)
-        self.z_squared += weight / len(z) * column_squared_norms(z)
+        x, x_squared = map(Strided, moments)
+        add_x = Task(_add_moments, weight, x, x_squared, self.x, self.x_squared)
+        over_range(add_x, len(self.x_squared), threads, each=2 * len(z))()
+        add_z = Task(_add_draws, weight, Strided(z), Strided(central_z), self.z, self.z_squared)
+        over_range(add_z, len(self.z), threads, each=2 * len(z))()
+
+
+@jit
+def _add_moments(
+    chunk: int,
+    start: int,
+    stop: int,
+    weight: float,
+    means: np.ndarray,
+    squares: np.ndarray,
+    total_means: np.ndarray,
+    total_squares: np.ndarray,
+) -> None:
+    """Add each chain's `means` to its own total, and the chains' mean of `squares` to one."""
+    share = weight / len(means)
+    for c in range(len(means)):
+        for j in span(start, stop):
+            total_means[c, j] += weight * means[c, j]
+            total_squares[j] += share * squares[c, j]
+
+
+@jit
+def _add_draws(
+    chunk: int,
+    start: int,
+    stop: int,
+    weight: float,
+    draws: np.ndarray,
+    centre: np.ndarray,
+    total_means: np.ndarray,
+    total_squares: np.ndarray,
+) -> None:
+    """Add the first two moments of the chains' `draws` about a `centre` to the totals."""
+    share = weight / len(draws)
+    for c in range(len(draws)):
+        for i in span(start, stop):
+            offset = draws[c, i] - centre[i]
+            total_means[i] += share * offset
+            total_squares[i] += share * squared_modulus(offset)
 
 
 class Gibbs(Method):
@@ -166,6 +212,7 @@ class Gibbs(Method):
     def step(self) -> Step | None:
         sweeper = self._sweeper
         averages = self._averages
+        threads = self._problem.threads
         self._steps += 1
         overhead = unfused_step_work(self._problem.A, self._start.learns)
         self._problem.meter.other_work += CHAINS * overhead
@@ -179,7 +226,7 @@ class Gibbs(Method):
         for _ in range(STEP_SWEEPS):
             moments = sweeper.sweep()
             draws_of_z = sweeper.products.times(sweeper.chains.x)
-            averages.add(weight / STEP_SWEEPS, *moments, draws_of_z - self._central_z)
+            averages.add(weight / STEP_SWEEPS, moments, draws_of_z, self._central_z, threads)
         self._lagging += weight * (averages.x.mean(axis=0) - self._lagging)
         if not np.isfinite(averages.x_squared.sum() + averages.z_squared.sum()):
             return None
