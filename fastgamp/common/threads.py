@@ -1,4 +1,7 @@
-"""The most threads that the current call may wake, whatever its matrix was planned for."""
+"""The most threads that the current call may wake, whatever its matrix was planned for.
+
+It is unset outside a block of `blas.limited`.
+"""
 
 import sys
 from contextvars import ContextVar

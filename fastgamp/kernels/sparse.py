@@ -161,7 +161,7 @@ def _multiply_tile(
     """
     first = A.offsets[panel, tile]
     runs = A.offsets[panel, tile + 1] - first
-    start, stop = first + int(runs * part[0]), first + int(runs * part[1])
+    start, stop = first + np.int64(runs * part[0]), first + np.int64(runs * part[1])
     size = constant(lanes.size)
     run = constant(lanes.run)
 

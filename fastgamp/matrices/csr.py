@@ -55,11 +55,11 @@ def narrow_csr(A: Any) -> scipy.sparse.csr_array:  # noqa: ANN401
 
 
 def in_format(A: Any, form: Literal["csr", "csc"], threads: int) -> Any:  # noqa: ANN401
-    """Return ``A.asformat(form)`` for a valid CSR or CSC array, with the copy shared out."""
+    """Return ``A.asformat(form)`` for a valid A. Threads share a copy between these formats."""
     major, minor = A.shape if A.format == "csr" else A.shape[::-1]
     # Each chunk has a cursor for every column of a CSR array, which two entries repay.
     chunks = chunk_count(A.nnz, min(threads, A.nnz // (2 * minor + 1)))
-    if A.format == form or chunks == 1:
+    if {A.format, form} != {"csr", "csc"} or chunks == 1:
         return A.asformat(form)
     bounds = balanced_bounds(A.indptr.astype(np.int64), chunks)
     counts = np.zeros((chunks, minor), np.uint32)

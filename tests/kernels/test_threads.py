@@ -117,7 +117,7 @@ def test_a_denoiser_on_threads_gives_its_own_outputs():
 
 @pytest.mark.usefixtures("many_workers")
 @pytest.mark.parametrize("dtype", [np.uint8, complex])
-@pytest.mark.parametrize(("given", "wanted"), [("csr", "csc"), ("csc", "csr")])
+@pytest.mark.parametrize(("given", "wanted"), [("csr", "csc"), ("csc", "csr"), ("coo", "csr")])
 def test_a_shared_change_of_format_is_scipys(given, wanted, dtype):
     rng = np.random.default_rng(0)
     entries = rng.integers(3, size=(900, 700)) * (1 + 2j if dtype is complex else 1)
