@@ -8,9 +8,10 @@ more threads add. It does not show the cost of passing data between cores, nor t
 """
 
 import contextlib
+import itertools
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 from unittest import mock
@@ -145,15 +146,16 @@ class _Timeline:
         return run
 
     def mapped(
-        self, function: Callable[[Any], Any], items: Sequence[Any], threads: int, each: float
+        self, function: Callable[[Any], Any], items: Iterable[Any], threads: int, each: float
     ) -> Iterator[Any]:
         """Do what `fastgamp.kernels.parallel.mapped` does."""
         from fastgamp.kernels.parallel import MIN_ITEM_WORK
 
-        wave = threads if each >= MIN_ITEM_WORK else 1
-        for first in range(0, len(items), wave):
+        at_once = threads if each >= MIN_ITEM_WORK else 1
+        remaining = iter(items)
+        while wave := list(itertools.islice(remaining, at_once)):
             start = time.perf_counter()
-            outcomes = self._in_turn([partial(function, item) for item in items[first:][:wave]])
+            outcomes = self._in_turn([partial(function, item) for item in wave])
             self.inside += time.perf_counter() - start
             yield from outcomes
 
