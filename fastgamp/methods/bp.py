@@ -177,7 +177,7 @@ class Bp(Propagation):
 
 
 class FactorGraph:
-    """The messages on A's entries, and the passes over them, each of which counts as a sweep.
+    """The messages on A's entries, and the passes over them.
 
     Attributes
     ----------
