@@ -20,7 +20,7 @@ from fastgamp import likelihoods, plot, priors, theory
 from fastgamp.common.accuracy import AccuracyWarning
 from fastgamp.files.plink import read_plink
 from fastgamp.files.prepared import open_prepared, save_prepared
-from fastgamp.matrices import Matrix, hstack, prepare
+from fastgamp.matrices import Batch, Matrix, hstack, prepare
 from fastgamp.model.base import Learn
 from fastgamp.model.checker import check_denoiser
 from fastgamp.posteriors.base import Posterior
@@ -33,7 +33,7 @@ from fastgamp.solver.stepsizes import FixedSteps
 __version__ = "0.1.0"
 
 __all__ = [
-    "AccuracyWarning", "ConvergenceWarning", "FixedSteps", "History", "Learn", "Matrix",
+    "AccuracyWarning", "Batch", "ConvergenceWarning", "FixedSteps", "History", "Learn", "Matrix",
     "Posterior", "Result", "Solver", "State", "check_denoiser", "hstack", "likelihoods",
     "open_prepared", "pdhg", "plot", "posterior", "prepare", "priors", "read_plink",
     "save_prepared", "solve", "theory",

@@ -21,7 +21,7 @@ from fastgamp.files.content import Content
 from fastgamp.files.limits import check_shape
 from fastgamp.files.messages import blamed_on
 from fastgamp.kernels.tiling import HOLES, NARROW_TYPES, RUN_LENGTHS, Tiles
-from fastgamp.matrices import Matrix, MatrixLike, prepare, thread_count
+from fastgamp.matrices import Matrix, MatrixLike, prepare_single, thread_count
 from fastgamp.matrices.sparse import SparseMatrix, width_of
 
 # A solve may copy the entries of a file that has at most this many, which take 200 MB.
@@ -41,7 +41,7 @@ def save_prepared(path: str | os.PathLike[str], A: MatrixLike) -> None:
         The file is an uncompressed ``.npz``, whatever its name.
     A : sparse matrix or Matrix
     """
-    A = prepare(A)
+    A = prepare_single(A)
     if not isinstance(A, SparseMatrix):
         raise TypeError("A must be sparse; save a dense one with np.save, and map it with np.load")
     write_versioned(Path(path), KIND, VERSION, _to_arrays(A))

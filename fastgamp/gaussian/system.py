@@ -26,6 +26,7 @@ import numpy as np
 
 from fastgamp.common import EPS, Map, Pair, Reals
 from fastgamp.gaussian.classes import block_sizes
+from fastgamp.kernels.jit import inline
 from fastgamp.matrices import Matrix, Products
 
 # This stands for a row's precision of 0 where that must be inverted.
@@ -314,6 +315,7 @@ def explicit_matrix(products: Products) -> Matrix:
     return A.explicit()
 
 
+@inline
 def cavity(site: Reals, data_share: Reals, site_share: Reals | None = None) -> np.ndarray:
     """Return the cavity that stands to a `site` as the data's share does to the site's share.
 

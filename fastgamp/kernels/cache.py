@@ -4,9 +4,9 @@ Numba's cache notices edits to one file only, lets two CPUs share one entry, and
 reads. Here a file's name is a hash of everything that decides its code, and its content has a
 checksum. Any trouble with the disk costs a compilation, and nothing else.
 
-The hash covers the compiler, the CPU, and the source of two packages as they were imported: this
-one and the function's. So compiled code must call nothing outside those two. A function from
-outside fastgamp is never cached.
+The hash covers the compiler, the CPU, and the source, as it was imported, of each package whose
+functions the code calls. So compiled code must read no constant from any other package. A function
+from outside fastgamp is never cached.
 """
 
 import contextlib
@@ -119,7 +119,7 @@ def _package(function: Function) -> str | None:
     Return None for a user's function, which nothing on the disk identifies, and for a closure,
     which may wrap one.
     """
-    if not function.__module__.startswith("fastgamp.") or function.__closure__:
+    if not function.__module__.startswith("fastgamp.") or getattr(function, "__closure__", None):
         return None
     return function.__module__.rpartition(".")[0]
 

@@ -2,8 +2,8 @@
 
 Numba's auto-vectoriser gives up on gathers and on loops that prefetch, so the sweeps spell out
 their vectors. Each operation here does what its NumPy namesake does, broadcasting included, and
-tiles have ``+`` and ``*``. A tile's last axis is a portable LLVM vector, and its other axes are
-unrolled. An argument that gives a shape, a size or a mask must be `Static`.
+tiles have ``+``, ``-``, ``*`` and ``/``. A tile's last axis is a portable LLVM vector, and its other
+axes are unrolled. An argument that gives a shape, a size or a mask must be `Static`.
 """
 
 import functools
@@ -221,6 +221,18 @@ def squared_where(typing_context: Any, tile: Any, mask: Any) -> Any:
 
 
 @intrinsic
+def maximum(typing_context: Any, first: Any, second: Any) -> Any:
+    """Return ``np.where(second > first, second, first)``, for two tiles of one shape."""
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pairs = zip(*(cgutils.unpack_tuple(builder, tile) for tile in args), strict=True)
+        larger = [builder.select(builder.fcmp_ordered(">", b, a), b, a) for a, b in pairs]
+        return cgutils.pack_array(builder, larger)
+
+    return first(first, second), codegen
+
+
+@intrinsic
 def sum_rows(typing_context: Any, tile: Any, initial: Any) -> Any:
     """Return ``tile.sum(axis=-2, keepdims=True)``, plus the tile `initial` unless that is None.
 
@@ -298,4 +310,6 @@ def _define_operator(function: Any, instruction: str) -> None:
 
 
 _define_operator(operator.add, "fadd")
+_define_operator(operator.sub, "fsub")
 _define_operator(operator.mul, "fmul")
+_define_operator(operator.truediv, "fdiv")

@@ -13,6 +13,7 @@ the arguments. The entry point unpacks them and runs the kernel.
 """
 
 import functools
+import inspect
 import itertools
 from array import array
 from collections.abc import Callable, Iterator
@@ -26,6 +27,7 @@ from numba.core import cgutils, compiler
 from numba.core.targetconfig import ConfigStack
 from numba.extending import intrinsic, models, register_model
 
+from fastgamp.kernels import structs
 from fastgamp.kernels.cache import machine_code
 from fastgamp.kernels.calls import TASK_SIGNATURE, forward, python_caller
 from fastgamp.kernels.emit import INT64, load_word
@@ -76,9 +78,9 @@ class Task:
     kernel : function
         A function with a decorator from `fastgamp.kernels.jit`.
     *arguments
-        Arrays, numbers, decorated functions, `Static` values, `Strided` arrays, other tasks, None
-        for no task, and tuples of these. Arrays are held by reference, so change them in place
-        between calls. The kernel receives another task as its address, to pass to `calls.call`.
+        Arrays, numbers, decorated functions, `Static` values, `Strided` arrays, `Structs`, other
+        tasks, None for no task, and tuples of these. Arrays are held by reference, so change them
+        in place between calls. The kernel receives another task as its address, for `calls.call`.
     """
 
     def __init__(self, kernel: Callable[..., None], *arguments: Any) -> None:
@@ -147,6 +149,9 @@ def _pack(value: Any, words: list[int]) -> TypeKey:
     if isinstance(value, float | complex):
         words += np.array([value]).view(np.int64).tolist()
         return _scalar_type, "float64" if isinstance(value, float) else "complex128"
+    if isinstance(value, structs.Structs):
+        words.append(address_of(value.array))
+        return structs.reference_to, value.kind
     if callable(value):
         return StaticType, value
     raise TypeError(f"a task cannot hold a {type(value).__name__}")
@@ -193,6 +198,8 @@ def _emit_unpack(context: Any, builder: Any, value_type: Any, words: Iterator[An
         return cgutils.make_anonymous_struct(builder, parts)
     if isinstance(value_type, types.Number):
         return builder.bitcast(next(words), context.get_value_type(value_type))
+    if isinstance(value_type, structs.Reference):
+        return next(words)
     return context.get_dummy_value()  # A static value or a function is all in its type.
 
 
@@ -237,16 +244,40 @@ def _compile(kernel: Callable[..., None], type_key: TypeKey) -> tuple[int, Any]:
         return TASK_SIGNATURE, codegen
 
     functions = [member.value for member in argument_types if _is_function(member)]
+    classes = [
+        each.instance_class for each in argument_types if isinstance(each, structs.Reference)
+    ]
     code = machine_code(
         forward,
         namespace={"call": call},
         signature=TASK_SIGNATURE,
-        callees=[kernel, *functions],
+        callees=_with_callees([kernel, *functions, *classes]),
         key=str(argument_types),
         no_cpython_wrapper=True,
         **FLAGS[kernel],
     )
     return code.library.get_pointer_to_function(code.fndesc.llvm_func_name), code
+
+
+def _with_callees(sources: list[Any]) -> list[Any]:
+    """Return these functions and structs, and all the decorated ones to which their code leads."""
+    found = dict.fromkeys(sources)
+    while sources:
+        source = sources.pop()
+        for value in structs.members(source) if isinstance(source, type) else _named_in(source):
+            is_compiled = (inspect.isfunction(value) and value in FLAGS) or structs.is_struct(value)
+            if is_compiled and value not in found:
+                found[value] = None
+                sources.append(value)
+    return list(found)
+
+
+def _named_in(function: Any) -> list[object]:
+    """Return the globals that a function names, and what it names in the modules among them."""
+    names = function.__code__.co_names
+    values = [function.__globals__.get(name) for name in names]
+    modules = [vars(value) for value in values if inspect.ismodule(value)]
+    return values + [module.get(name) for module in modules for name in names]
 
 
 def _is_function(argument_type: Any) -> bool:

@@ -18,9 +18,8 @@ from fastgamp.kernels.entrywise import entries
 from fastgamp.kernels.jit import inline, summing
 from fastgamp.kernels.task import Static, constant, span
 
-# The entries of `controls`, which the caller may change between two updates.
-N_CONTROLS = 5
-THETA, DERIVATIVE_THETA, PER_ENTRY, CAVITY_SCALE, RELAXATION = range(N_CONTROLS)
+# The entries of a chunk's `controls`, which the caller may change between two updates.
+THETA, DERIVATIVE_THETA, PER_ENTRY, CAVITY_SCALE, RELAXATION = range(5)
 
 # `update` keeps three temporaries for each entry of a block, after the denoiser's outputs.
 SCRATCH_PLANES = 3
@@ -62,7 +61,7 @@ def update(
     weights: tuple[Any, Any, Any],
     is_prescribed: bool,
     denoiser: int,
-    controls: np.ndarray,
+    all_controls: np.ndarray,
     tallies: np.ndarray,
 ) -> None:
     """Form the denoiser's input, denoise it, damp the state, and add to this chunk's `Tally`.
@@ -74,6 +73,7 @@ def update(
     1. the weights of the derivatives in the tally;
     2. a mask that is 0 for the entries to leave out of the tally's norms.
 
+    `all_controls` has one row of `controls`, or one for each chunk.
     If ``controls[PER_ENTRY]`` is 1, an entry whose denoiser amplifies, with
     ``q = derivative * cavity`` above 1, has an extra damping of ``1 / q``. The product is
     extrapolated by ``controls[RELAXATION]`` times its last move, as in PDHG.
@@ -81,6 +81,7 @@ def update(
     state, previous, inputs, last_product, all_denoised = planes
     last = constant(parts)  # the plane of the derivative, or of the cavity
     denoised = all_denoised[chunk]
+    controls = all_controls[chunk if len(all_controls) > 1 else 0]
     block = denoised.shape[1]
     squared_move = denoised[-3]  # of the product
     extra_damping = denoised[-2]

@@ -78,12 +78,12 @@ class Blocks(blocks.Blocks[Likelihood], Likelihood):
         """
 
         def mean_with_zeros(rows: Index, values: Reals) -> float:
-            whole = np.zeros(self.size)
-            whole[rows] = values
+            whole = np.zeros((*np.shape(values)[:-1], self.size))  # a batch has a row for each
+            whole[..., rows] = values
             return mean(whole)
 
         def block_mean(rows: Index, share: float, values: Reals) -> float:
-            return mean_with_zeros(rows, values) / (share or 1.0)
+            return mean_with_zeros(rows, values) / (share + (share == 0))
 
         total_power = total_share = 0.0
         for rows, likelihood in self.placed_models():
@@ -91,10 +91,9 @@ class Blocks(blocks.Blocks[Likelihood], Likelihood):
                 continue
             share = mean_with_zeros(rows, 1.0)
             power = likelihood.power(partial(block_mean, rows, share))
-            if power:
-                total_power += share * power
-                total_share += share
-        return total_power / (total_share or 1.0)
+            total_power += share * power
+            total_share += share * (power != 0)
+        return total_power / (total_share + (total_share == 0))
 
 
 def _of_rows(value: Parameter, rows: Index) -> Parameter:

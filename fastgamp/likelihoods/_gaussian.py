@@ -25,17 +25,21 @@ def _loss(z: complex, y: complex, var: float) -> float:
     return squared_modulus(z - y) * (half_dimension(z) / var)
 
 
-def at_least_rounding(var: Reals, y: np.ndarray, eps: float) -> Reals:
+def at_least_rounding(var: Reals, y: np.ndarray, eps: float, n_stacked: int = 1) -> Reals:
     """Return `var`, with the variance of y's rounding errors wherever it is 0.
 
-    Without that noise, nu_s would grow to infinity on exact data.
+    Without that noise, nu_s would grow to infinity on exact data. Each of the problems that are
+    stacked in y has its own.
     """
     is_array = isinstance(var, np.ndarray)
     if np.all(var) if is_array else var:
         return var
-    power = np.mean(np.abs(y) ** 2) if y.any() else eps
-    rounding_var = float(eps**2 * power)
-    return np.where(var == 0, rounding_var, var) if is_array else rounding_var
+    by_problem = y.reshape(n_stacked, -1)
+    powers = np.where(by_problem.any(axis=1), np.mean(np.abs(by_problem) ** 2, axis=1), eps)
+    rounding_vars = eps**2 * powers
+    if n_stacked == 1 and not is_array:
+        return float(rounding_vars[0])
+    return np.where(var == 0, np.repeat(rounding_vars, by_problem.shape[1]), var)
 
 
 class Gaussian(Likelihood):
@@ -61,7 +65,7 @@ class Gaussian(Likelihood):
     traits = Traits(gaussian=True, convex=True, allows_complex=True)
 
     def arguments(self, eps: float) -> tuple[object, ...]:
-        return self.y, at_least_rounding(self.var, self.y, eps)
+        return self.y, at_least_rounding(self.var, self.y, eps, self.n_stacked)
 
     def scores(self, p: np.ndarray, p_var: np.ndarray) -> Values:
         # A row of weight w is its mean, of variance var / w, and w - 1 residuals of 0 about that.

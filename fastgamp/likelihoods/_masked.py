@@ -13,7 +13,7 @@ from fastgamp.common.floating import entry_point
 from fastgamp.kernels.task import Task
 from fastgamp.likelihoods._base import Likelihood, Noise, RowMean
 from fastgamp.likelihoods._weights import weighted
-from fastgamp.model import several
+from fastgamp.model import batch, several
 from fastgamp.model.base import Part, Slot
 
 _check_likelihood = partial(checks.instance, kind=Likelihood, called="one of fastgamp.likelihoods")
@@ -65,6 +65,13 @@ class Masked(Likelihood):
         return type(self)(
             self.likelihood.flattened(shape), several.flat("observed", observed, shape)
         )
+
+    def in_batch(self, shape: batch.Shape, problems: batch.Problems) -> Self:
+        observed = batch.broadcast("observed", self._given_arrays()["observed"], shape)[problems]
+        return type(self)(self.likelihood.in_batch(shape, problems), observed.ravel())
+
+    def has_shape(self, shape: batch.Shape) -> bool:
+        return super().has_shape(shape) or self.likelihood.has_shape(shape)
 
     def parts(self) -> list[Part[Likelihood]]:
         parts = self.likelihood.parts()

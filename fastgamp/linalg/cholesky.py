@@ -10,6 +10,11 @@ import numpy as np
 LEAST_PIVOT = 100
 
 
+def lifts(eps: float) -> list[float]:
+    """Return the shares by which to raise a diagonal, to be tried in turn until one suffices."""
+    return [0.0, *(eps ** (sixths / 6) for sixths in range(4, -1, -1))]
+
+
 class CholeskyFactor:
     """The factorisation ``H = L L^H`` of a Hermitian matrix that may be singular.
 
@@ -31,8 +36,7 @@ class CholeskyFactor:
         diagonal = np.where(diagonal > 0, diagonal, 1.0)
         dtype = np.result_type(matrix, float)
         potrf = _lapack("potrf", dtype)
-        lifts = [eps ** (sixths / 6) for sixths in range(4, -1, -1)]
-        for lift in [0.0, *lifts]:
+        for lift in lifts(eps):
             # The conjugate's transpose is H again, in the order that LAPACK overwrites.
             lower = np.conj(matrix, order="C", dtype=dtype).T
             np.fill_diagonal(lower, (1 + lift) * diagonal)

@@ -1,7 +1,5 @@
 """Sums over vectors. They call no BLAS, whose threads would fight those of the kernels."""
 
-import math
-
 import numpy as np
 
 
@@ -23,13 +21,6 @@ def weighted_squares(vector: np.ndarray, weights: np.ndarray) -> float:
 def column_squared_norms(matrix: np.ndarray) -> np.ndarray:
     """Return the squared norm of each column."""
     return np.einsum("ij,ij->j", matrix.conj(), matrix).real
-
-
-def relative(change: float, size: float, rounding: float) -> float:
-    """Return ``sqrt(change / size)`` for two squared norms, or 0 for a change within `rounding`."""
-    if change <= rounding < math.inf:
-        return 0.0
-    return math.sqrt(change / size) if size else 1.0
 
 
 def reciprocal(values: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import mmap
 import sys
 from collections.abc import Sequence
-from typing import TypeGuard, cast
+from typing import TypeGuard, cast, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +12,7 @@ from fastgamp.common import Csr, Operator, Rows, Sparse, checks
 from fastgamp.common.floating import entry_point
 from fastgamp.kernels.pool import default_threads
 from fastgamp.matrices.base import Matrix, Squares
+from fastgamp.matrices.batch import Batch
 from fastgamp.matrices.dense import DenseMatrix
 from fastgamp.matrices.entries import as_dense, in_double
 from fastgamp.matrices.operator import OperatorMatrix, is_operator
@@ -22,14 +23,28 @@ from fastgamp.matrices.views import SideBySide
 MatrixLike = ArrayLike | Sparse | Operator | Matrix
 
 
-@entry_point
+@overload
+def prepare(A: Batch, *, threads: int | None = None) -> Batch: ...
+
+
+@overload
 def prepare(
     A: MatrixLike,
     *,
     threads: int | None = None,
     squared: MatrixLike | None = None,
     frobenius_norm: float | None = None,
-) -> Matrix:
+) -> Matrix: ...
+
+
+@entry_point
+def prepare(
+    A: MatrixLike | Batch,
+    *,
+    threads: int | None = None,
+    squared: MatrixLike | None = None,
+    frobenius_norm: float | None = None,
+) -> Matrix | Batch:
     """Check a matrix and lay it out once, for many solves.
 
     Parameters
@@ -38,7 +53,7 @@ def prepare(
         Any SciPy sparse format, a SciPy or PyLops linear operator, or anything that NumPy reads
         as a 2-d array of numbers. A C-ordered array of floats or bytes, or a real mapped one in
         Fortran order, is used in place, so leave it unchanged while the result is in use. The rest
-        are copied.
+        are copied. An array of shape (b, m, n) is a batch of b problems.
     threads : int, optional
         How many threads to use and to plan the layout for. By default, Numba's count.
     squared : operator or matrix, optional
@@ -48,7 +63,7 @@ def prepare(
 
     Returns
     -------
-    Matrix
+    Matrix or Batch
         Pass it wherever A is wanted. It also has products and views of its own.
 
     Raises
@@ -89,6 +104,8 @@ def prepare(
         return _from_operator(A, squared, frobenius_norm, threads)
     if squared is not None or frobenius_norm is not None:
         raise TypeError(f"squared and frobenius_norm are for operators; A is a {type(A).__name__}")
+    if isinstance(A, Batch) or is_batch(A):
+        return prepare_batch(A, threads)
     if isinstance(A, Matrix):
         if A.team.size == 1:  # a view may be empty, and so may one process's share
             _check_shape(A.shape)
@@ -125,7 +142,7 @@ def hstack(blocks: Sequence[MatrixLike], *, threads: int | None = None) -> Matri
     checks.instance("blocks", blocks, list | tuple, "a list of matrices")
     if not blocks:
         raise ValueError("blocks must hold at least one matrix")
-    matrices = [prepare_whole(prepare(block, threads=threads)) for block in blocks]
+    matrices = [prepare_whole(prepare_single(block, threads)) for block in blocks]
     if len({matrix.is_split for matrix in matrices}) > 1:
         raise TypeError("if one block maps a real x to a complex z, all of them must")
     heights = [matrix.shape[0] for matrix in matrices]
@@ -180,15 +197,64 @@ def _as_rows(A: MatrixLike, threads: int | None = None) -> Rows:
     return array
 
 
+def is_batch(A: object) -> bool:
+    """Return True if A is meant as the matrices of several problems."""
+    if isinstance(A, list | tuple):
+        first = A[0] if A else None
+        is_nested = isinstance(first, list | tuple) and first and np.ndim(first[0]) == 1
+        return bool(is_nested) or getattr(first, "ndim", None) == 2
+    return getattr(A, "ndim", None) == 3 and not _is_sparse(A)
+
+
+def prepare_batch(A: object, threads: int | None) -> Batch:
+    """Return the matrices of several problems, once they are checked."""
+    if isinstance(A, Batch):
+        return A
+    if isinstance(A, list | tuple):
+        _check_alike(A)
+    array = checks.numeric_array("A", A)
+    if array.ndim != 3 or 0 in array.shape:
+        raise ValueError(f"a batch must have a shape (b, m, n) without a 0; got {array.shape}")
+    array = np.require(array, _result_type(array.dtype), ["C_CONTIGUOUS", "ALIGNED", "ENSUREARRAY"])
+    batch = Batch(array, thread_count(threads))
+    rows, columns = batch.squares
+    largest = np.maximum(rows.max(axis=1), columns.max(axis=1))
+    for k in np.flatnonzero(~_can_square(largest, np.finfo(array.dtype))):
+        _check_entries(array[k], Squares(rows[k], columns[k]), name=f"A[{k}]")
+    return batch
+
+
+def _check_alike(matrices: Sequence[object]) -> None:
+    """Raise unless a batch that is given as a list has dense matrices of one shape."""
+    shapes = []
+    for k, matrix in enumerate(matrices):
+        if _is_sparse(matrix) or isinstance(matrix, Matrix) or is_operator(matrix):
+            raise TypeError(
+                f"a batch must hold dense arrays, but A[{k}] is a {type(matrix).__name__}"
+            )
+        shapes.append(checks.numeric_array(f"A[{k}]", matrix).shape)
+        if shapes[k] != shapes[0]:
+            raise ValueError(
+                f"A[{k}] has shape {shapes[k]}, but must have that of A[0], {shapes[0]}"
+            )
+
+
+def prepare_single(A: MatrixLike, threads: int | None = None) -> Matrix:
+    """Prepare A for work that has no meaning for a batch."""
+    if is_batch(A):
+        raise ValueError("A must be a 2-d matrix here, but it is a batch; take one problem's, A[k]")
+    return prepare(A, threads=threads)
+
+
 def prepare_whole(A: MatrixLike) -> Matrix:
     """Prepare A for work that needs all its rows in one process."""
-    matrix = prepare(A)
+    matrix = prepare_single(A)
     if matrix.team.size > 1:
         raise TypeError("A is distributed, and this needs all of it in one process")
     return matrix
 
 
-def team_of(A: MatrixLike) -> Team:
+def team_of(A: MatrixLike | Batch) -> Team:
     """Return the processes that share A, which are known before A is prepared."""
     return A.team if isinstance(A, Matrix) else Team()
 
@@ -258,17 +324,22 @@ def _check_shape(shape: tuple[int, ...]) -> None:
         raise ValueError(f"A must be a 2-d matrix with rows and columns; got shape {shape}")
 
 
-def _check_finite(A: Rows, row_sums: np.ndarray) -> None:
+def _check_finite(A: Rows, row_sums: np.ndarray, name: str = "A") -> None:
     """Raise for NaN or inf, in the rows whose sum or norm shows that they may hold one."""
     for i in np.flatnonzero(~np.isfinite(row_sums)):
         row = as_dense(A[[i]])[0]
         for j in np.flatnonzero(~np.isfinite(row)):
-            raise ValueError(f"A must be finite, but A[{i}, {j}] is {row[j]}")
+            raise ValueError(f"A must be finite, but {name}[{i}, {j}] is {row[j]}")
 
 
-def _check_entries(A: Rows, squares: Squares) -> None:
+def _can_square(largest: np.ndarray, limits: np.finfo) -> np.ndarray:
+    """Return whether a type has room for sums around the `largest` squared norm of a matrix."""
+    return (largest >= limits.tiny / limits.eps) & (largest < limits.max * limits.eps)
+
+
+def _check_entries(A: Rows, squares: Squares, name: str = "A") -> None:
     """Raise for NaN, inf, or a scale whose squares the sweep cannot hold. The norms show all."""
-    _check_finite(A, squares.rows)
+    _check_finite(A, squares.rows, name)
     if isinstance(A, np.ndarray):
         values = A
         limits = np.finfo(_result_type(A.dtype))
@@ -276,10 +347,9 @@ def _check_entries(A: Rows, squares: Squares) -> None:
         values = A.data
         limits = np.finfo(float)  # a sparse sweep sums in double precision
     largest = max(squares.rows.max(), squares.columns.max())
-    is_too_small = largest < limits.tiny / limits.eps and np.any(values)
-    if is_too_small or not largest < limits.max * limits.eps:
+    if not _can_square(largest, limits) and np.any(values):
         remedy = (
             "rescale it or convert it to double precision" if limits.bits == 32 else "rescale it"
         )
-        size = "small" if is_too_small else "large"
-        raise ValueError(f"A has entries too {size} to square in {limits.dtype}; {remedy}")
+        size = "small" if largest < 1 else "large"
+        raise ValueError(f"{name} has entries too {size} to square in {limits.dtype}; {remedy}")

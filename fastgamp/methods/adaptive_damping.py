@@ -4,13 +4,11 @@ BP starts undamped, and EP and VAMP at `EP_THETA`. That is also the most that th
 a restart after a failure halves it.
 """
 
-import math
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from fastgamp.common.records import Record, Saved
-from fastgamp.linalg.vectors import dot, squared_norm
+from fastgamp.kernels.jit import jit
+from fastgamp.kernels.structs import struct
 from fastgamp.methods.progress import DAMPING_PROGRESS, Progress, Step
 
 # EP is always damped, since otherwise one site that amplifies sets off a cycle.
@@ -30,6 +28,7 @@ MIN_THETA = 0.05
 PRECISION_DAMPING_FALL = 0.4
 
 
+@struct
 @dataclass
 class AdaptiveDamping:
     """A damping that grows while a run goes in circles, and eases as it advances.
@@ -41,17 +40,29 @@ class AdaptiveDamping:
 
     theta: float  # for the next step
     max_theta: float
-    last_move: np.ndarray  # of x
     variance: float = 0.0  # the sum of x_var after the last step
     steps: int = 0  # since the start, or the last restart
     precision_damping: float = 1.0  # the sites' precisions are damped by this times theta
     progress: Progress = field(default_factory=Progress)
 
-    def observe(self, residual: float, variance: float, move: np.ndarray) -> Step:
-        """Set `theta` from a step that changed x by `move`, and return the report of that step."""
+    @jit
+    def start_over(self, theta: float) -> None:
+        """Forget all steps, and go on with no more than `theta`."""
+        self.theta = self.max_theta = theta
+        self.variance = 0.0
+        self.steps = 0
+        self.precision_damping = 1.0
+        self.progress = Progress()
+
+    @jit
+    def observe(self, residual: float, variance: float, overlap: float, lengths: float) -> Step:
+        """Set `theta` from a step, and return the report of that step.
+
+        Its move of x and the one before have the inner product `overlap`, and their norms have the
+        product `lengths`.
+        """
         used_theta = self.theta
-        lengths = math.sqrt(squared_norm(move)) * math.sqrt(squared_norm(self.last_move))
-        has_turned = dot(move, self.last_move) < STRAIGHT_COSINE * lengths
+        has_turned = overlap < STRAIGHT_COSINE * lengths
         duration = 1.0 if has_turned else 0.0
         self.progress = self.progress.after(residual, variance, duration, DAMPING_PROGRESS)
 
@@ -64,7 +75,6 @@ class AdaptiveDamping:
         if self.progress.variance == variance:  # a new low, which the precisions must follow
             self.precision_damping = 1.0
 
-        self.last_move = move
         self.variance = variance
         self.steps += 1
         return Step(
@@ -81,7 +91,6 @@ class AdaptiveDamping:
         return {
             "theta": self.theta,
             "ceiling": self.max_theta,
-            "move": self.last_move,
             "variance": self.variance,
             "steps": self.steps,
             "brake": self.precision_damping,
@@ -89,12 +98,11 @@ class AdaptiveDamping:
         }
 
     @classmethod
-    def from_arrays(cls, saved: Saved, x: np.ndarray) -> "AdaptiveDamping":
-        """Return the damping that `to_arrays` stored, for iterates of the shape and type of `x`."""
+    def from_arrays(cls, saved: Saved) -> "AdaptiveDamping":
+        """Return the damping that `to_arrays` stored."""
         return cls(
             theta=saved.like("theta", 0.0),
             max_theta=saved.like("ceiling", 0.0),
-            last_move=saved.like("move", x),
             variance=saved.like("variance", 0.0),
             steps=saved.like("steps", 0),
             precision_damping=saved.like("brake", 0.0),

@@ -24,6 +24,7 @@ from fastgamp.common import Pair, Reals
 from fastgamp.common.records import Record, Saved
 from fastgamp.gaussian import GaussianSystem, Request, can_factorise, choose, traces
 from fastgamp.gaussian.cholesky import CholeskySystem, factorisation_cost
+from fastgamp.kernels.jit import inline
 from fastgamp.linalg.vectors import reciprocal
 from fastgamp.methods import sites
 from fastgamp.methods.adaptive_damping import EP_THETA
@@ -31,8 +32,10 @@ from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, ONE_PROCESS, Need, S
 from fastgamp.methods.problem import Problem, Start, State
 from fastgamp.methods.progress import Step
 from fastgamp.methods.propagation import Iterates, Propagation
+from fastgamp.methods.sites import Values
 from fastgamp.methods.work import unfused_step_work
 from fastgamp.model.base import Model
+from fastgamp.priors import Prior
 
 # The share of a squared step that is added to the rows' cavities. Less is not safe in raw units,
 # and more keeps a run from settling.
@@ -77,14 +80,12 @@ class Sites:
     def __init__(self, model: Model, size: int) -> None:
         self.values = np.ones(size)
         self.is_exact = model.traits.gaussian
-        self._margin = sites.CONVEX_MARGIN if model.traits.convex else sites.SITE_MARGIN
+        self._margin = sites.margin_for(model)
 
     def match(self, side: Iterates, denoised: Pair, theta: float) -> None:
         """Move the `values` towards those that give the denoiser's derivatives."""
-        present = 1 / (side.cavity + self.values)
         wanted = self._wanted_derivatives(side, denoised)
-        derivative = sites.damped(present, wanted, 1.0 if self.is_exact else theta)
-        values = 1 / derivative - side.cavity
+        values = sites.moved(self.values, side.cavity, wanted, 1.0 if self.is_exact else theta)
         if self.is_exact and np.ptp(values) <= ALIKE * values.min():
             values[:] = values.mean()  # for which the system keeps its Gram matrix
         self.values = self.tied(values)
@@ -98,7 +99,8 @@ class Sites:
     def input_change(self, side: Iterates, denoised: Pair, theta: float) -> np.ndarray:
         """Return the change of the system's input that moves the mean towards the denoiser's."""
         mean, _ = denoised
-        return (1.0 if self.is_exact else theta) * (mean - side.mean) * (side.cavity + self.values)
+        theta = 1.0 if self.is_exact else theta
+        return sites.input_change(self.values, side.cavity, mean - side.mean, theta)
 
     def _wanted_derivatives(self, side: Iterates, denoised: Pair) -> np.ndarray:
         _, derivative = denoised
@@ -198,16 +200,16 @@ class Ep(Propagation):
         x = self.columns.mean + x_move
 
         z = self.products.times(x)
-        inflation = self.variance_inflation(z, rows[0])
-        self._inflated_share = float(np.sum(inflation) / np.sum(p_var)) if np.any(inflation) else 0
-        self.rows = side_of(s, z, p_var + inflation)
+        added = self.variance_inflation(z, rows[0])
+        self._inflated_share = float(np.sum(added) / np.sum(p_var)) if np.any(added) else 0
+        self.rows = side_of(s, z, p_var + added)
         self.columns = side_of(x, -self.products.adjoint_times(s), r_precision)
 
     def _sites_have_settled(self, rows: Pair, columns: Pair) -> bool:
         """Return True if the denoisers ask for so little that the precisions may be held."""
         if not self._is_thrifty or self.damping.steps < STEPS_BEFORE_HOLDING:
             return False
-        limit = min(HELD_MISMATCH, MISMATCH_PER_ROOT_TOL * math.sqrt(self.problem.tol))
+        limit = held_mismatch(self.problem.tol)
         return (
             self.column_sites.mismatch(self.columns, columns) < limit
             and self.row_sites.mismatch(self.rows, rows) < limit
@@ -247,17 +249,11 @@ class Ep(Propagation):
         return traces.scaled_to_dof(self.rows.cavity, precision, precision, dof), r_precision
 
     def variance_inflation(self, z: np.ndarray, s: np.ndarray) -> Reals:
-        """Return what to add to the rows' cavities, if z has moved or misses the denoiser's z.
-
-        The cavities shrink at once, however far z has yet to go. Out there a likelihood may have
-        no curvature, or only too much, and the next step would be as wild as Newton's.
-        """
+        """Return what to add to the rows' cavities, given the new z and the denoiser's s."""
         if self.row_sites.is_exact:
             return 0.0
-        last_z = self.rows.denoiser_input - self.rows.cavity * self.rows.mean
-        denoised_z = self.rows.denoiser_input - self.rows.cavity * s
-        squared_steps = abs(z - last_z) ** 2 + abs(z - denoised_z) ** 2
-        return VARIANCE_INFLATION * squared_steps * self.occupied.rows
+        last_s, p, p_var = self.rows
+        return inflation(z, p, p_var, last_s, s) * self.occupied.rows
 
     def residual(self) -> float:
         return max(super().residual(), min(self._inflated_share, 1.0))
@@ -272,15 +268,39 @@ class Ep(Propagation):
         return {"row_sites": self.row_sites.values, "column_sites": self.column_sites.values}
 
     def widened(self, x_var: np.ndarray) -> np.ndarray:
-        """Return first variances with which an entry whose prior is improper can explain all of y.
-
-        So the start does not depend on the unit of that entry's column.
-        """
+        """Return the variances of a first step, given those of a start that is not warm."""
         A = self.problem.A
-        prior = self.start.prior.model
-        is_improper = np.isinf(prior.known_moments()[1]) & prior.traits.uses_entry_variances
-        explaining_all = A.shape[0] * self.start.z_power * reciprocal(A.squares.columns)
-        return np.where(is_improper, np.maximum(x_var, explaining_all), x_var)
+        total_power = A.shape[0] * self.start.z_power
+        return widened_if_improper(self.start.prior.model, x_var, total_power, A.squares.columns)
+
+
+def widened_if_improper(
+    prior: Prior, x_var: np.ndarray, total_power: Reals, column_squares: np.ndarray
+) -> np.ndarray:
+    """Return first variances with which an entry whose prior is improper can explain all of y.
+
+    So the start does not depend on the unit of that entry's column. `total_power` is ``|z|^2``.
+    """
+    is_improper = np.isinf(prior.known_moments()[1]) & prior.traits.uses_entry_variances
+    explaining_all = total_power * reciprocal(column_squares)
+    return np.where(is_improper, np.maximum(x_var, explaining_all), x_var)
+
+
+def held_mismatch(tol: float) -> float:
+    """Return the `Sites.mismatch` below which a long run with this tolerance holds its sites."""
+    return min(HELD_MISMATCH, MISMATCH_PER_ROOT_TOL * math.sqrt(tol))
+
+
+@inline
+def inflation(z: Values, p: Values, p_var: Values, last_s: Values, denoised_s: Values) -> Values:
+    """Return what to add to a row's cavity, if z has moved or misses the denoiser's z.
+
+    The cavities shrink at once, however far z has yet to go. Out there a likelihood may have no
+    curvature, or only too much, and the next step would be as wild as Newton's.
+    """
+    last_z = p - p_var * last_s
+    denoised_z = p - p_var * denoised_s
+    return VARIANCE_INFLATION * (abs(z - last_z) ** 2 + abs(z - denoised_z) ** 2)
 
 
 def _factorisation_work(problem: Problem) -> float:

@@ -5,14 +5,19 @@ all those observations is cheap to differentiate, and its stationary points are 
 Between iterations, each model takes one quasi-Newton step on it.
 
 The steps are in *offsets*: real, unconstrained coordinates that are 0 at the parameters' starts.
+
+Each problem of a batch learns its own values. The offsets then have a last axis for the problems,
+and a parameter, which must have one component, has the shape (problems, 1).
 """
 
+import contextlib
+import copy
 from collections.abc import Iterator, Mapping
-from typing import Generic, NamedTuple
+from typing import Generic, NamedTuple, Self
 
 import numpy as np
 
-from fastgamp.common import Numbers, Reals
+from fastgamp.common import EPS, Numbers, Pair, Reals
 from fastgamp.common.records import Record, Saved
 from fastgamp.matrices import Team
 from fastgamp.model.base import Domain, Message, Model, Parameter, Plain
@@ -34,7 +39,7 @@ GAIN_RISE = 1.1
 # The gain falls no further than this, so that learning never stops.
 MIN_GAIN = 0.05
 
-Scales = tuple[float, ...]  # of the data: the arguments of a model's `guess`
+Scales = tuple[Reals, ...]  # of the data: the arguments of a model's `guess`
 
 
 class Evidence(NamedTuple):
@@ -61,21 +66,24 @@ class Unknown(NamedTuple):
     name: str
     domain: Domain
     start: Parameter
-    unit: float  # 1 unless it is a location
+    unit: Reals  # 1 unless it is a location
+    batch: tuple[int, ...] = ()  # the number of problems, if they are a batch
 
     def offsets_of(self, value: Parameter) -> np.ndarray:
         """Return the offsets at which the parameter has this `value`."""
         if self.domain == "location":
             # The zeros make it complex if the start is.
             shift = (value - self.start) / self.unit + np.zeros_like(self.start)
-            return self.by_offset(shift)[:, 0]
+            return self.by_offset(shift)[..., 0]
         ratio = value / self.start
         if self.domain == "probability":
             ratio *= (1 - self.start) / (1 - value)
-        return np.atleast_1d(np.log(ratio))
+        return self.by_offset(np.log(ratio))[..., 0]
 
     def value_at(self, offsets: np.ndarray) -> Parameter:
         """Return the parameter at these `offsets`: a number, or a read-only array."""
+        if self.batch:
+            offsets = offsets[..., None]
         if self.domain != "location":
             value = self.start * np.exp(offsets)
         elif np.iscomplexobj(self.start):
@@ -86,29 +94,35 @@ class Unknown(NamedTuple):
         if self.domain == "weights":
             value /= value.sum()
         elif self.domain == "probability":
-            value /= value.sum() + (1 - self.start)
+            value /= value + (1 - self.start)
         value.flags.writeable = False
+        if self.batch:
+            return value[0]
         return value if np.ndim(self.start) else value.item()
 
     def by_offset(self, values: Numbers) -> np.ndarray:
         """Return `values`, which are given by component, as a real row for each offset."""
-        rows = np.reshape(values, (np.size(self.start), -1 if np.size(values) else 0))
+        components = 1 if self.batch else np.size(self.start)
+        rows = np.reshape(values, (components, *self.batch, -1 if np.size(values) else 0))
         return np.concatenate([rows.real, rows.imag]) if np.iscomplexobj(self.start) else rows
 
 
 def _unknowns_of(model: Model, scales: Scales, is_complex: bool) -> list[Unknown]:
     """Return the parameters of a plain model that are to be learned, with their starts."""
+    batch = np.shape(scales[0])[:1]
     unknowns = []
     for name, request in model.unknown.items():
         domain = model.learnable[name]
         start = model.guess(*scales)[name]
         if request.start is not None:
             start = request.start + np.zeros_like(start)  # one number may serve all components
-        unit = 1.0
+        if batch:
+            start = start + np.zeros((*batch, 1))
+        unit: Reals = 1.0
         if domain == "location":
             start = start + (0j if is_complex else 0.0)
             unit = np.sqrt(scales[0])
-        unknowns.append(Unknown(name, domain, start, unit))
+        unknowns.append(Unknown(name, domain, start, unit, batch))
     return unknowns
 
 
@@ -118,12 +132,15 @@ def _first_offsets(unknowns: list[Unknown], earlier: Model | None) -> np.ndarray
     offsets = []
     for unknown in unknowns:
         value = np.array(getattr(earlier, unknown.name, None))
-        if value.dtype.kind not in "fc" or value.shape != np.shape(unknown.start):
+        is_for_all = unknown.batch and not value.ndim
+        if value.dtype.kind not in "fc" or not (
+            is_for_all or value.shape == np.shape(unknown.start)
+        ):
             return at_start
         with np.errstate(all="ignore"):
             offsets.append(unknown.offsets_of(value))
     at_earlier = np.concatenate(offsets)
-    return at_earlier if np.isfinite(at_earlier).all() else at_start
+    return np.where(np.isfinite(at_earlier).all(axis=0), at_earlier, at_start)
 
 
 class LearnerState(NamedTuple):
@@ -131,7 +148,12 @@ class LearnerState(NamedTuple):
 
     offsets: np.ndarray
     last_step: np.ndarray  # as it was proposed, before the gain and the damping
-    gain: float = 1.0  # the share of a proposed step that is taken
+    gain: Reals = 1.0  # the share of a proposed step that is taken
+
+    def of(self, problems: np.ndarray) -> "LearnerState":
+        """Return a copy of the state of some of a batch's problems."""
+        gains = np.broadcast_to(self.gain, self.offsets.shape[1:])
+        return LearnerState(self.offsets[:, problems], self.last_step[:, problems], gains[problems])
 
     def to_arrays(self) -> Record:
         """Return what a checkpoint stores."""
@@ -169,55 +191,87 @@ class Learner:
         self._first_offsets = _first_offsets(unknowns, earlier)
         self.reset()
 
-    def reset(self, offset: float = 0.0) -> None:
+    def reset(self, offset: Reals = 0.0) -> None:
         """Go back to the first values, plus `offset` in every coordinate."""
         offsets = self._first_offsets + offset
-        self.state = LearnerState(offsets, last_step=np.zeros(len(offsets)))
+        self.state = LearnerState(offsets, last_step=np.zeros(offsets.shape))
 
     def go_to(self, model: Model) -> None:
         """Go on from the values of a model that was learned before."""
         offsets = _first_offsets(self.unknowns, model)
         self.state = LearnerState(offsets, last_step=np.zeros(len(offsets)))
 
-    def applied_to(self, model: Plain, step: Reals = 0.0) -> Plain:
-        """Return `model` with the values learned so far, or with those a `step` away."""
+    def of(self, problems: np.ndarray) -> "Learner":
+        """Return a learner for some of a batch's problems, with a copy of their state."""
+        theirs = copy.copy(self)
+        theirs.unknowns = [
+            unknown._replace(
+                start=unknown.start[problems],
+                unit=np.broadcast_to(unknown.unit, unknown.start.shape)[problems],
+                batch=problems.shape,
+            )
+            for unknown in self.unknowns
+        ]
+        theirs._first_offsets = self._first_offsets[:, problems]  # noqa: SLF001
+        theirs.state = self.state.of(problems)
+        return theirs
+
+    def take(self, problems: np.ndarray, state: LearnerState) -> None:
+        """Replace the state of some of a batch's problems."""
+        whole = self.state.of(np.arange(self.state.offsets.shape[1]))
+        for array, theirs in zip(whole, state, strict=True):
+            np.asarray(array)[..., problems] = theirs
+        self.state = whole
+
+    def applied_to(self, model: Plain, step: Reals = 0.0, size: int = 0) -> Plain:
+        """Return `model` with the values learned so far, or with those a `step` away.
+
+        If a `size` is given, the model is of a batch's problems one after another, with so many
+        entries in all.
+        """
         pairs = self._split(self.state.offsets + step)
         values = {unknown.name: unknown.value_at(offsets) for unknown, offsets in pairs}
+        if size:
+            values = {name: np.repeat(value, size // len(value)) for name, value in values.items()}
         return model.with_values(**values)
 
-    def advance(self, evidence: Evidence, theta: float) -> None:
+    def advance(self, evidence: Evidence, theta: Reals) -> None:
         """Take one step up the evidence, damped by `theta`."""
-        step = self._proposed_step(evidence)
-        if step is None:
-            return
-        has_reversed = np.sum(step * self.state.last_step) < 0
-        gain = self.state.gain * (GAIN_FALL if has_reversed else GAIN_RISE)
-        gain = max(MIN_GAIN, min(1.0, gain))
-        self.move(theta * gain * step, step, gain)
+        step, is_taken = self._proposed_step(evidence)
+        last_step = self.state.last_step
+        has_reversed = np.sum(step * last_step, axis=0) < 0
+        gain = self.state.gain * np.where(has_reversed, GAIN_FALL, GAIN_RISE)
+        gain = np.where(is_taken, np.maximum(MIN_GAIN, np.minimum(1.0, gain)), self.state.gain)[()]
+        self.move(theta * gain * step, np.where(is_taken, step, last_step), gain)
 
-    def move(self, change: np.ndarray, step: np.ndarray, gain: float) -> None:
+    def move(self, change: np.ndarray, step: np.ndarray, gain: Reals) -> None:
         """Add a `change` to the offsets, which is what has come of a proposed `step`."""
         offsets = np.clip(self.state.offsets + change, -MAX_OFFSET, MAX_OFFSET)
         self.state = LearnerState(offsets, step, gain)
 
-    def _proposed_step(self, evidence: Evidence) -> np.ndarray | None:
-        """Return a quasi-Newton step, or None if the scores are not finite or the step is nil.
+    def _proposed_step(self, evidence: Evidence) -> Pair:
+        """Return a quasi-Newton step, and whether to take it. If not, it is 0.
 
-        The curvature is the sum of the scores' outer products, as in the BHHH algorithm.
+        That is so if the scores are not finite or the step is nil. The curvature is the sum of the
+        scores' outer products, as in the BHHH algorithm.
         """
         gradient, scores = self.gradient_and_scores(evidence, 0.0)
-        curvature = evidence.team.total(np.einsum("ai,bi->ab", scores * evidence.weights, scores))
-        if not np.isfinite(curvature).all():
-            return None
+        weighted = scores * evidence.weights.reshape(scores.shape[1:])
+        curvature = evidence.team.total(np.einsum("a...i,b...i->...ab", weighted, scores))
+        is_finite = np.isfinite(curvature).all(axis=(-2, -1))
+        curvature[~is_finite] = 0
         curvature += self.hyperprior_weight * np.eye(len(gradient))
-        step = np.linalg.lstsq(curvature, gradient)[0]
+        step = _solution(curvature, gradient)
         if self._units:
             rescaling = self.held_direction()
-            step -= rescaling * (rescaling @ gradient) / (rescaling @ curvature @ rescaling)
+            along = np.einsum("a...,...ab,b...->...", rescaling, curvature, rescaling)
+            step -= rescaling * np.sum(rescaling * gradient, axis=0) / along
         step = evidence.team.shared(step)
-        if np.abs(step).max() < 1e-12:
-            return None
-        return step * self._secant_length(evidence, gradient, step)
+        is_taken = is_finite & (np.abs(step).max(axis=0) >= 1e-12)
+        step = np.where(is_taken, step, 0.0)
+        if is_taken.any():
+            step *= np.where(is_taken, self._secant_length(evidence, gradient, step), 0.0)
+        return step, is_taken
 
     def axes(self, evidence: Evidence) -> np.ndarray:
         """Return the principal axes of the offsets' covariance as rows, without a held one."""
@@ -232,30 +286,32 @@ class Learner:
         values, vectors = np.linalg.eigh(covariance)
         return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
 
-    def _secant_length(self, evidence: Evidence, gradient: np.ndarray, step: np.ndarray) -> float:
+    def _secant_length(
+        self, evidence: Evidence, gradient: np.ndarray, step: np.ndarray
+    ) -> np.ndarray:
         """Return the multiple of `step` at which a secant puts the maximum, within `MAX_STEP`.
 
         This corrects the step's length, since its curvature is right only where the model fits.
         """
-        longest = MAX_STEP / np.abs(step).max()
-        trial = min(1.0, longest)
+        longest = MAX_STEP / np.abs(step).max(axis=0)
+        trial = np.minimum(1.0, longest)
         trial_gradient, _ = self.gradient_and_scores(evidence, trial * step)
-        slope = np.sum(gradient * step)
-        trial_slope = np.sum(trial_gradient * step)
-        if not np.isfinite(trial_slope):
-            return 0.0
-        if trial_slope < slope:
-            return min(trial * slope / (slope - trial_slope), longest)
-        return longest
+        slope = np.sum(gradient * step, axis=0)
+        trial_slope = np.sum(trial_gradient * step, axis=0)
+        by_secant = np.minimum(trial * slope / (slope - trial_slope), longest)
+        length = np.where(trial_slope < slope, by_secant, longest)
+        return np.where(np.isfinite(trial_slope), length, 0.0)
 
     def gradient_and_scores(self, evidence: Evidence, step: Reals) -> tuple[np.ndarray, np.ndarray]:
         """Return the objective's gradient a `step` away, and each entry's score as a column."""
-        model = self.applied_to(evidence.model, step)
+        is_batch = self.state.offsets.ndim > 1
+        model = self.applied_to(evidence.model, step, size=is_batch * len(evidence.weights))
         by_name = model.scores(evidence.denoiser_input, evidence.cavity)
         scores = np.concatenate(
             [unknown.unit * unknown.by_offset(by_name[unknown.name]) for unknown in self.unknowns]
         )
-        gradient = evidence.team.total(np.sum(scores * evidence.weights, axis=1))
+        weights = evidence.weights.reshape(scores.shape[1:])
+        gradient = evidence.team.total(np.sum(scores * weights, axis=-1))
         return gradient - self.hyperprior_weight * np.tanh(self.state.offsets + step), scores
 
     def held_direction(self) -> np.ndarray:
@@ -263,9 +319,9 @@ class Learner:
         directions = []
         for unknown, offsets in self._split(self.state.offsets):
             if unknown.domain == "location":
-                direction = unknown.by_offset(unknown.value_at(offsets))[:, 0] / unknown.unit
+                direction = unknown.by_offset(unknown.value_at(offsets) / unknown.unit)[..., 0]
             else:
-                direction = np.ones(len(offsets))
+                direction = np.ones(offsets.shape)
             directions.append(self._units.get(unknown.name, 0) * direction)
         return np.concatenate(directions)
 
@@ -310,7 +366,10 @@ class Learning(Generic[Plain]):
     @property
     def model(self) -> Plain:
         """The model with the values learned so far."""
-        return self.moved(np.zeros(self.size))
+        parts = _plain_models(self._model)
+        for k, learner in self.learners.items():
+            parts[k] = learner.applied_to(parts[k])
+        return self._model.with_parts(parts)
 
     def moved(self, step: np.ndarray) -> Plain:
         """Return the model whose offsets are a `step` from those learned so far."""
@@ -336,7 +395,7 @@ class Learning(Generic[Plain]):
         """The count of offsets."""
         return sum(len(learner.state.offsets) for learner in self.learners.values())
 
-    def reset(self, offset: float = 0.0) -> None:
+    def reset(self, offset: Reals = 0.0) -> None:
         """Go back to the first values, plus `offset` in every coordinate."""
         for learner in self.learners.values():
             learner.reset(offset)
@@ -347,7 +406,7 @@ class Learning(Generic[Plain]):
         for k, learner in self.learners.items():
             learner.go_to(parts[k])
 
-    def advance(self, evidence: Evidence, theta: float) -> None:
+    def advance(self, evidence: Evidence, theta: Reals) -> None:
         """Let each part take a step on the entries that it covers, damped by `theta`."""
         for learner, part_evidence in self._by_part(evidence):
             with np.errstate(all="ignore"):  # a step that is not finite is not taken
@@ -358,6 +417,27 @@ class Learning(Generic[Plain]):
         pairs = self._by_part(evidence)
         gradients = [learner.gradient_and_scores(part, 0.0)[0] for learner, part in pairs]
         return np.concatenate([np.zeros(0), *gradients])
+
+    def copy(self) -> Self:
+        """Return a learning that has come as far as this one, and goes on by itself."""
+        other = copy.copy(self)
+        other.learners = {k: copy.copy(learner) for k, learner in self.learners.items()}
+        return other
+
+    def take(self, problems: np.ndarray, other: Self) -> None:
+        """Take over what a `copy` has learned of some of a batch's problems."""
+        for k, learner in self.learners.items():
+            learner.take(problems, other.learners[k].state.of(problems))
+
+    @contextlib.contextmanager
+    def only(self, problems: np.ndarray) -> Iterator[Self]:
+        """Yield the learning of some of a batch's problems, and then take back what they learned."""
+        theirs = copy.copy(self)
+        learners = self.learners if len(problems) else {}
+        theirs.learners = {k: learner.of(problems) for k, learner in learners.items()}
+        yield theirs
+        for k, learner in learners.items():
+            learner.take(problems, theirs.learners[k].state)
 
     def _by_part(self, evidence: Evidence) -> Iterator[tuple[Learner, Evidence]]:
         """Yield each learner, with the evidence of the entries that its part covers."""
@@ -387,6 +467,14 @@ class Learning(Generic[Plain]):
         for k, learner in self.learners.items():
             size = len(learner.state.offsets)
             learner.state = LearnerState.from_arrays(saved.under(str(k)), size)
+
+
+def _solution(curvature: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """Return the least-squares solution of each problem's system, which rounding may make singular."""
+    values, vectors = np.linalg.eigh(curvature)
+    is_resolved = values > EPS * len(gradient) * values[..., -1:]
+    coordinates = np.einsum("...ab,a...->...b", vectors, gradient)
+    return np.einsum("...ab,...b->a...", vectors, np.where(is_resolved, coordinates / values, 0.0))
 
 
 def _plain_models(model: Plain) -> list[Plain]:

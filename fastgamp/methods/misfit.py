@@ -8,9 +8,8 @@ import numpy as np
 from fastgamp.common import ROUNDING_ERRORS
 from fastgamp.common.records import Record, Saved
 from fastgamp.likelihoods import Likelihood
-from fastgamp.linalg.vectors import dot, squared_norm
 from fastgamp.matrices import Matrix, Team
-from fastgamp.model.base import Message
+from fastgamp.model.base import Message, Parameter
 from fastgamp.priors import Prior
 
 # The methods' approximations alone can raise the misfit of a good answer to this.
@@ -27,20 +26,20 @@ SYMMETRIC_SCORES = 1e-3
 class Misfit(NamedTuple):
     """A ratio that should be near 1, and the most that chance and the approximations explain.
 
-    Both are NaN where the misfit is not defined. The ratio is infinite where the rows bear no
+    For a batch, each has a value for every problem. Both are NaN where the misfit is not defined. The ratio is infinite where the rows bear no
     information on x, as at 0 when only magnitudes are measured.
     """
 
-    ratio: float = math.nan
-    limit: float = math.nan
+    ratio: Parameter = math.nan
+    limit: Parameter = math.nan
 
-    def is_poor(self, prior: Prior, likelihood: Likelihood) -> bool:
+    def is_poor(self, prior: Prior, likelihood: Likelihood) -> Parameter:
         """Return True if the misfit is so large that the answer is to blame, not only the models.
 
         Convex models have no wrong answer to settle on, and with Gaussian ones no method can err.
         """
         if prior.traits.gaussian and likelihood.traits.gaussian:
-            return False
+            return self.ratio > math.inf
         if prior.traits.convex and likelihood.traits.convex:
             return self.ratio > GROSS_MISFIT * self.limit
         return self.ratio > self.limit
@@ -58,7 +57,7 @@ class Misfit(NamedTuple):
 class MisfitEstimator(NamedTuple):
     """Measures the misfit over A's rows, on all processes. It does not keep A alive."""
 
-    occupied: np.ndarray  # whether each of this process's rows has any entry
+    occupied: np.ndarray  # whether each of this process's rows has any entry; 2-d for a batch
     team: Team
 
     @classmethod
@@ -84,23 +83,31 @@ class MisfitEstimator(NamedTuple):
         if np.any(counts > 1):
             leverage = np.clip(rows.cavity * nu_s, 0, 1)
             s = s / np.sqrt(np.maximum(leverage + (1 - leverage) * counts, 1))
-        has_noise = self.team.total(np.any(noise_var))
-        weights = self.occupied * (noise_var if has_noise else 1.0)
-        rounding = (ROUNDING_ERRORS * rows.eps * nu_s * abs(rows.denoiser_input)) ** 2
-        expected_by_row = weights * (np.maximum(nu_s, 0) + rounding)
-        local_sums = (
-            squared_norm(np.sqrt(weights) * s),
-            dot(weights, np.maximum(-nu_s, 0)),
-            expected_by_row.sum(),
-            squared_norm(expected_by_row),
+        shape = self.occupied.shape
+        noise_var = (
+            np.reshape(noise_var, shape) if np.ndim(noise_var) else np.full(shape, noise_var)
         )
-        scores, upward_curvature, expected, expected_squares = np.array(self.team.total(local_sums))
-        if scores < SYMMETRIC_SCORES * upward_curvature:
-            return Misfit(math.inf, GOOD_MISFIT)
-        if not expected > 0:
-            return Misfit()
+        has_noise = self.team.total(np.any(noise_var, axis=-1)[..., None] * 1)
+        weights = self.occupied * np.where(has_noise, noise_var, 1.0)
+
+        def total(values: np.ndarray) -> np.ndarray:
+            return np.einsum("...i,...i", weights, values.reshape(shape))
+
+        rounding = (ROUNDING_ERRORS * rows.eps * nu_s) ** 2 * _squared(rows.denoiser_input)
+        information = (np.maximum(nu_s, 0) + rounding).reshape(shape)
+        terms = _squared(s), np.maximum(-nu_s, 0), information, weights * information * information
+        sums = self.team.total(np.array([total(values) for values in terms]))
+        scores, upward_curvature, expected, expected_squares = sums
         # The square of a real Gaussian has twice the relative variance of a complex one's.
         variance = expected_squares if np.iscomplexobj(s) else 2 * expected_squares
-        deviation = np.sqrt(variance) / expected
+        expected = np.where(expected > 0, expected, math.nan)
         ratio = (scores + upward_curvature) / expected
-        return Misfit(float(ratio), float(GOOD_MISFIT + MISFIT_DEVIATIONS * deviation))
+        limit = GOOD_MISFIT + MISFIT_DEVIATIONS * np.sqrt(variance) / expected
+        is_symmetric = scores < SYMMETRIC_SCORES * upward_curvature
+        ratio = np.where(is_symmetric, math.inf, ratio)
+        limit = np.where(is_symmetric, GOOD_MISFIT, limit)
+        return Misfit(ratio, limit) if ratio.ndim else Misfit(float(ratio), float(limit))
+
+
+def _squared(vector: np.ndarray) -> np.ndarray:
+    return vector.real**2 + vector.imag**2 if np.iscomplexobj(vector) else vector**2

@@ -1,5 +1,6 @@
 """What a method is given: a checked problem, and where to start on it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -39,7 +40,7 @@ class StepsizeRule(NamedTuple):
 
     rows: Reals | None = None
     columns: Reals | None = None
-    mean_square: float | None = None
+    mean_square: Parameter = None
     relaxation: float = 0.0
 
     @property
@@ -158,12 +159,24 @@ class Start(NamedTuple):
         self.likelihood.restore(saved.under("likelihood"))
 
 
-class _DataScales(NamedTuple):
-    """What y and A say before any iteration. Empty and masked rows, and empty columns, are out."""
+class DataScales(NamedTuple):
+    """What y and A say before any iteration. Empty and masked rows, and empty columns, are out.
 
-    z_power: float = 1.0  # the mean of |z|^2
-    x_power: float = 1.0  # the mean of |x|^2
-    rows_per_column: float = 1.0
+    For a batch, each is a column with a value for each problem.
+    """
+
+    z_power: Parameter = 1.0  # the mean of |z|^2
+    x_power: Parameter = 1.0  # the mean of |x|^2
+    rows_per_column: Parameter = 1.0
+
+
+class Learnings(NamedTuple):
+    """The learning of both models, with the fields of `Start` that depend on it."""
+
+    prior: Learning[Prior]
+    likelihood: Learning[Likelihood]
+    z_power: Parameter
+    noise_may_hide_signal: Parameter
 
 
 def begin(
@@ -174,25 +187,16 @@ def begin(
     The values are those of the `earlier` models if they have them, and else follow from the data.
     """
     scales = _data_scales(problem)
-    is_complex = problem.layout.is_complex
-    earlier_prior, earlier_likelihood = earlier or (None, None)
-
-    rate = min(0.5, scales.rows_per_column / 4)  # sparse enough to be recovered
-    keep_scale = _is_scale_free(problem)
-    is_gaussian = problem.prior.traits.gaussian and problem.likelihood.traits.gaussian
-    weight = GAUSSIAN_HYPERPRIOR_WEIGHT if is_gaussian else HYPERPRIOR_WEIGHT
-    prior_scales = scales.x_power, rate
-    prior = Learning(problem.prior, prior_scales, is_complex, earlier_prior, keep_scale, weight)
-
-    z_power = scales.z_power
-    if problem.likelihood.traits.sign_only and problem.likelihood.learns:
-        # Signs say nothing of the size of z, so that follows from the prior.
-        _, x_var = prior.model.start(scales.x_power)
-        z_power *= float(np.mean(x_var)) / scales.x_power
-    likelihood = Learning(
-        problem.likelihood, (z_power,), is_complex, earlier_likelihood, hyperprior_weight=weight
+    has_given_noise = not problem.likelihood.learns and np.any(problem.likelihood.noise().var)
+    prior, likelihood, z_power, noise_may_hide_signal = learnings(
+        problem.prior,
+        problem.likelihood,
+        scales,
+        problem.layout.is_complex,
+        earlier,
+        has_given_noise=bool(problem.A.team.total(has_given_noise)),
+        mean_x_var=lambda model: float(np.mean(model.start(scales.x_power)[1])),
     )
-
     started = problem._replace(prior=prior.model, likelihood=likelihood.model)
     start = Start(
         state=_completed_state(given, started, scales.x_power),
@@ -200,9 +204,44 @@ def begin(
         likelihood=likelihood,
         is_warm=given.x is not None,
         z_power=z_power,
-        noise_may_hide_signal=not earlier and _noise_may_hide_signal(problem, scales),
+        noise_may_hide_signal=bool(noise_may_hide_signal),
     )
     return started, start
+
+
+def learnings(
+    prior: Prior,
+    likelihood: Likelihood,
+    scales: DataScales,
+    is_complex: bool,
+    earlier: tuple[Prior, Likelihood] | None,
+    has_given_noise: bool,
+    mean_x_var: Callable[[Prior], Reals],
+) -> Learnings:
+    """Begin to learn the models of one problem, or of a batch.
+
+    `mean_x_var` gives the average variance with which x would start under a prior.
+    """
+    earlier_prior, earlier_likelihood = earlier or (None, None)
+    rate = np.minimum(0.5, scales.rows_per_column / 4)  # sparse enough to be recovered
+    # Signs leave the scale of x free, unless a given noise variance fixes it.
+    keep_scale = likelihood.traits.sign_only and not has_given_noise
+    is_gaussian = prior.traits.gaussian and likelihood.traits.gaussian
+    weight = GAUSSIAN_HYPERPRIOR_WEIGHT if is_gaussian else HYPERPRIOR_WEIGHT
+    of_prior = Learning(
+        prior, (scales.x_power, rate), is_complex, earlier_prior, keep_scale, weight
+    )
+
+    z_power = scales.z_power
+    if likelihood.traits.sign_only and likelihood.learns:
+        # Signs say nothing of the size of z, so that follows from the prior.
+        z_power = z_power * (mean_x_var(of_prior.model) / scales.x_power)
+    of_likelihood = Learning(
+        likelihood, (z_power,), is_complex, earlier_likelihood, hyperprior_weight=weight
+    )
+    is_wide = scales.rows_per_column < 1
+    may_hide = is_wide & (not earlier and _learns_sparsity_and_noise(prior, likelihood))
+    return Learnings(of_prior, of_likelihood, z_power, may_hide)
 
 
 def restart(problem: Problem, start: Start, attempt: int) -> Start:
@@ -211,7 +250,7 @@ def restart(problem: Problem, start: Start, attempt: int) -> Start:
     return start._replace(state=State(x=x, x_var=x_var, s=0.0), is_warm=False, cavities=None)
 
 
-def _data_scales(problem: Problem) -> _DataScales:
+def _data_scales(problem: Problem) -> DataScales:
     """Return the scales that the data suggests, or ones if it suggests none that are finite."""
     row_squares, column_squares = problem.A.squares
     observed = problem.likelihood.noise().observed
@@ -225,32 +264,21 @@ def _data_scales(problem: Problem) -> _DataScales:
     m = sum_over_rows(1.0)
     frobenius_squared = sum_over_rows(row_squares)
     if not frobenius_squared:
-        return _DataScales()
+        return DataScales()
     with np.errstate(over="ignore", invalid="ignore"):
         z_power = problem.likelihood.power(lambda values: sum_over_rows(values) / m) or 1.0
         x_power = z_power * (m / frobenius_squared)
     if not 0 < x_power < np.inf:
-        return _DataScales()
-    return _DataScales(z_power, x_power, m / np.count_nonzero(column_squares))
+        return DataScales()
+    return DataScales(z_power, x_power, m / np.count_nonzero(column_squares))
 
 
-def _is_scale_free(problem: Problem) -> bool:
-    """Return True if y holds only signs, and no given noise variance fixes the scale of x."""
-    likelihood = problem.likelihood
-    has_given_noise = not likelihood.learns and np.any(likelihood.noise().var)
-    any_has_given_noise = problem.A.team.total(has_given_noise)
-    return likelihood.traits.sign_only and not any_has_given_noise
-
-
-def _noise_may_hide_signal(problem: Problem, scales: _DataScales) -> bool:
-    """Return True if A is wide, and a non-convex prior is learned beside guessed Gaussian noise."""
-    prior = problem.prior
-    likelihood = problem.likelihood
+def _learns_sparsity_and_noise(prior: Prior, likelihood: Likelihood) -> bool:
+    """Return True if a non-convex prior is learned beside Gaussian noise that has no given start."""
+    if not (prior.learns and not prior.traits.convex and likelihood.traits.gaussian):
+        return False
     variances = (part.model.unknown.get("var") for part in likelihood.parts())
-    is_guessed = any(var is not None and var.start is None for var in variances)
-    learns_sparsity = prior.learns and not prior.traits.convex
-    is_wide = scales.rows_per_column < 1
-    return is_guessed and likelihood.traits.gaussian and learns_sparsity and is_wide
+    return any(var is not None and var.start is None for var in variances)
 
 
 def _completed_state(given: State, problem: Problem, x_power: float) -> State:

@@ -3,7 +3,12 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
+from fastgamp.common import ROUNDING_ERRORS
 from fastgamp.common.records import Record, Saved
+from fastgamp.kernels.jit import inline
+from fastgamp.kernels.structs import struct
 
 # A residual within this multiple of eps is as small as rounding allows. No measure can lower it, so
 # a lack of progress there is no sign of trouble.
@@ -15,6 +20,27 @@ BLOW_UP = 1e10
 DAMPING_PROGRESS = 0.9
 
 
+class Precision(NamedTuple):
+    """The limits that a matrix's type sets to a run."""
+
+    squared_error: float  # a squared relative change below this may be the products' rounding
+    largest: float  # the largest number that a result can hold
+
+    @classmethod
+    def of(cls, eps: float, dtype: np.dtype) -> "Precision":
+        """Return the limits for products with the relative error `eps`, and results of a `dtype`."""
+        return cls((ROUNDING_ERRORS * eps) ** 2, float(np.finfo(dtype).max))
+
+
+@inline
+def relative(change: float, size: float, rounding: float) -> float:
+    """Return ``sqrt(change / size)`` for two squared norms, or 0 for a change within `rounding`."""
+    if change <= rounding < math.inf:
+        return 0.0
+    return math.sqrt(change / size) if size else 1.0
+
+
+@struct
 class Step(NamedTuple):
     """A method's report of one finite step."""
 
@@ -30,6 +56,7 @@ class Step(NamedTuple):
     duration: float = 1.0  # how many steps this one counts as, in a wait for progress
 
 
+@struct
 class Progress(NamedTuple):
     """How long a run has gone without lowering its residual or its total variance.
 
@@ -40,6 +67,7 @@ class Progress(NamedTuple):
     residual: float = math.inf  # as it was when it last fell enough
     variance: float = math.inf  # likewise
 
+    @inline
     def after(self, residual: float, variance: float, duration: float, gain: float) -> "Progress":
         """Return the progress after a step that counts as `duration`.
 

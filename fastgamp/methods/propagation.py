@@ -16,16 +16,16 @@ import numpy as np
 
 from fastgamp.common import ROUNDING_ERRORS, Pair
 from fastgamp.common.records import Record, Saved
-from fastgamp.kernels.jit import summing
+from fastgamp.kernels.jit import inline, summing
 from fastgamp.kernels.parallel import over_range
 from fastgamp.kernels.special import squared_modulus
 from fastgamp.kernels.task import Strided, Task, span
-from fastgamp.linalg.vectors import relative, squared_norm
+from fastgamp.linalg.vectors import dot, squared_norm
 from fastgamp.methods.adaptive_damping import AdaptiveDamping
 from fastgamp.methods.base import Messages, Method
 from fastgamp.methods.learning import Evidence
 from fastgamp.methods.problem import Problem, Start
-from fastgamp.methods.progress import BLOW_UP, Step
+from fastgamp.methods.progress import BLOW_UP, Step, relative
 from fastgamp.methods.work import unfused_step_work
 from fastgamp.model.base import Message, Plain
 
@@ -131,9 +131,12 @@ class Propagation(Method):
         if not (math.isfinite(residual + variance) and squared_norm(x) <= self._max_squared_norm):
             self._start_over(self.damping.max_theta / 2)
             return None
-        step = self.damping.observe(residual, variance, x - self.columns.mean)
-        if self._is_in_trial:  # it has not converged, nor may its pace count against what follows
-            return step._replace(residual=max(residual, 1.0), starts_over=True)
+        move = x - self.columns.mean
+        lengths = math.sqrt(squared_norm(move)) * math.sqrt(squared_norm(self._last_move))
+        step = self.damping.observe(residual, variance, dot(move, self._last_move), lengths)
+        self._last_move = move
+        if self._is_in_trial:
+            return in_trial(step)
         return step
 
     def messages(self) -> Messages:
@@ -160,7 +163,7 @@ class Propagation(Method):
         return {
             "rows": self.rows.to_arrays(),
             "columns": self.columns.to_arrays(),
-            "throttle": self.damping.to_arrays(),
+            "throttle": {**self.damping.to_arrays(), "move": self._last_move},
             "is_quiet": self._is_in_trial,
             **self.arrays(),
             **self.start.learning_to_arrays(),
@@ -176,7 +179,8 @@ class Propagation(Method):
         self.rows = Iterates.from_arrays(saved.under("rows"), self.rows)
         self.columns = Iterates.from_arrays(saved.under("columns"), self.columns)
         saved.fill(self.arrays())
-        self.damping = AdaptiveDamping.from_arrays(saved.under("throttle"), self.columns.mean)
+        self.damping = AdaptiveDamping.from_arrays(saved.under("throttle"))
+        self._last_move = saved.like("throttle.move", self.columns.mean)
         self.denoise()
 
     def _go_to_start(self, theta: float) -> None:
@@ -184,7 +188,8 @@ class Propagation(Method):
         m, n = self.problem.A.shape
         dtype = self.problem.layout.dtype
         state = self.start.state
-        self.damping = AdaptiveDamping(theta, max_theta=theta, last_move=np.zeros(n, dtype))
+        self.damping = AdaptiveDamping(theta, max_theta=theta)
+        self._last_move = np.zeros(n, dtype)
         x = np.full(n, state.x, dtype)
         x_var = np.full(n, state.x_var, float)
         s = np.full(m, state.s, dtype)
@@ -244,6 +249,12 @@ class Propagation(Method):
         return Message(
             model, problem.mode, side.denoiser_input, side.cavity, problem.A.eps, problem.threads
         )
+
+
+@inline
+def in_trial(step: Step) -> Step:
+    """Return a trial's report, which has not converged, nor may its pace count against the rest."""
+    return step._replace(residual=max(step.residual, 1.0), starts_over=True)
 
 
 def _relative_change(

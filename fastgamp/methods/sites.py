@@ -12,9 +12,15 @@ A site is chosen so that, at the present input, it gives the mean and the deriva
 model's denoiser. It can give any mean, but only derivatives between 0 and ``1 / cavity``.
 """
 
+from typing import Any
+
 import numpy as np
 
-from fastgamp.model.base import Message
+from fastgamp.kernels.jit import borrowing_sums, inline
+from fastgamp.kernels.task import Task, span
+from fastgamp.model.base import Message, Model
+
+Values = Any  # an array, or in compiled code a number
 
 # A site is at least this share of ``cavity + site``. The cavity is found by a subtraction that
 # loses as many digits, and a model that is not convex passes that error on to the means.
@@ -68,23 +74,71 @@ def attainable_derivatives(derivative: np.ndarray, cavity: np.ndarray, margin: f
     clipping there would make every other entry too sure of itself, so the others make up for what
     is clipped.
     """
-    leverage = derivative * cavity
-    clipped = np.clip(leverage, 0, 1)
-    excess = np.maximum(leverage - 1, 0).sum()
-    deficit = np.maximum(-leverage, 0).sum()
-    if deficit:
-        derivative = derivative * (1 - min(deficit / clipped.sum(), MAX_COMPENSATION))
-    if excess:
-        headroom = (1 - clipped) * (cavity > 0)
-        share = min(excess / headroom.sum(), MAX_COMPENSATION)
-        largest_rise = np.divide(headroom, cavity, out=headroom, where=cavity > 0)
-        derivative = derivative + share * largest_rise
-    scale = derivative.max()
-    if not scale > 0:
-        scale = 1 / (cavity.max() or 1.0)
-    return np.minimum(np.maximum(derivative, MIN_DERIVATIVE * scale), (1 - margin) / cavity)
+    vectors = [np.ascontiguousarray(vector) for vector in (derivative, cavity)]
+    attainable = np.empty(len(derivative))
+    Task(attain, *vectors, margin, attainable)(0, 0, len(derivative))
+    return attainable
 
 
-def damped(old: np.ndarray, new: np.ndarray, theta: float) -> np.ndarray:
+@borrowing_sums
+def attain(
+    chunk: int,
+    start: int,
+    stop: int,
+    derivative: np.ndarray,
+    cavity: np.ndarray,
+    margin: float,
+    attainable: np.ndarray,
+) -> None:
+    """Write the `attainable_derivatives` of a range of entries, which must be all of one problem's."""
+    excess = deficit = within = headroom = 0.0
+    for j in span(start, stop):
+        leverage = derivative[j] * cavity[j]
+        clipped = min(max(leverage, 0.0), 1.0)
+        excess += max(leverage - 1, 0.0)
+        deficit += max(-leverage, 0.0)
+        within += clipped
+        headroom += 1 - clipped if cavity[j] > 0 else 0.0
+    kept_share = 1 - min(deficit / within, MAX_COMPENSATION) if deficit else 1.0
+    rise = min(excess / headroom, MAX_COMPENSATION) if excess else 0.0
+
+    scale = largest_cavity = 0.0
+    for j in span(start, stop):
+        clipped = min(max(derivative[j] * cavity[j], 0.0), 1.0)
+        largest_rise = (1 - clipped) / cavity[j] if cavity[j] > 0 else 0.0
+        attainable[j] = kept_share * derivative[j] + (rise * largest_rise if rise else 0.0)
+    for j in span(start, stop):
+        scale = attainable[j] if attainable[j] > scale else scale
+        largest_cavity = cavity[j] if cavity[j] > largest_cavity else largest_cavity
+    least = MIN_DERIVATIVE * (scale or 1 / (largest_cavity or 1.0))
+    for j in span(start, stop):
+        # These comparisons pass on a NaN.
+        most = (1 - margin) / cavity[j]
+        raised = least if attainable[j] < least else attainable[j]
+        attainable[j] = most if raised > most else raised
+
+
+def margin_for(model: Model) -> float:
+    """Return the least share of ``cavity + site`` that a site of this model must have."""
+    return CONVEX_MARGIN if model.traits.convex else SITE_MARGIN
+
+
+# These take the vectors of one problem or, in compiled code, one entry.
+
+
+@inline
+def damped(old: Values, new: Values, theta: float) -> Values:
     """Return ``(1 - theta) old + theta new``. Without damping, that is `new` itself."""
     return new if theta == 1 else (1 - theta) * old + theta * new
+
+
+@inline
+def moved(site: Values, cavity: Values, derivative: Values, theta: float) -> Values:
+    """Return the site whose derivative is `theta` of the way to this one."""
+    return 1 / damped(1 / (cavity + site), derivative, theta) - cavity
+
+
+@inline
+def input_change(site: Values, cavity: Values, move: Values, theta: float) -> Values:
+    """Return the change of a site's input that takes its mean `theta` of the way along a `move`."""
+    return theta * move * (cavity + site)

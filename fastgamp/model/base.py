@@ -25,6 +25,7 @@ may also give:
 import dataclasses
 import functools
 import inspect
+import math
 import typing
 from collections.abc import Callable, Mapping, Sequence
 from typing import ClassVar, Generic, Literal, NamedTuple, Self, TypeVar, cast
@@ -40,7 +41,7 @@ from fastgamp.kernels.memory import BLOCK
 from fastgamp.kernels.parallel import chunk_count, over_range
 from fastgamp.kernels.planes import Layout
 from fastgamp.kernels.task import Static, Task
-from fastgamp.model import several
+from fastgamp.model import batch, several
 
 Mode = Literal["mmse", "map"]
 MODES: tuple[Mode, ...] = ("mmse", "map")
@@ -159,6 +160,8 @@ class Model(Generic[Plain]):
     traits = Traits()
     stride = 1  # how many neighbours a denoiser must be given together
     n_problems = 1  # more if a parameter has a column for each; see `fastgamp.model.several`
+    n_stacked = 1  # more if the entries are those of so many problems of a batch; see `in_batch`
+    given_shapes = dict[str, tuple[int, ...]]()  # of the parameters that are `per_entry`
 
     # Construction
 
@@ -174,9 +177,12 @@ class Model(Generic[Plain]):
 
         # The checks flatten a single row or column, whose shape may tell entries from problems.
         arrays = self.per_entry
-        for name, array in arrays.items():
-            if np.ndim(given.get(name, 0)) == 2:
-                arrays[name] = array.reshape(np.shape(given[name]))
+        if not arrays:
+            return
+        given = self.by_entry_names(given)
+        shapes = {name: np.shape(given.get(name, array)) for name, array in arrays.items()}
+        self._set(given_shapes={name: shape or (1,) for name, shape in shapes.items()})
+        arrays = self._given_arrays()
 
         shape = self.joint_shape(arrays)
         if shape is None:
@@ -228,7 +234,7 @@ class Model(Generic[Plain]):
         return model
 
     def __getstate__(self) -> dict[str, Parameter]:
-        return self.fields
+        return self.fields | dict(self.as_fields(self._given_arrays()))
 
     def __setstate__(self, fields: dict[str, Parameter]) -> None:
         # The constructor derives all else, and makes the arrays read-only again.
@@ -259,6 +265,18 @@ class Model(Generic[Plain]):
             for name, value in self.fields.items()
             if isinstance(value, np.ndarray) and name not in self.tables
         }
+
+    def by_entry_names(self, fields: dict[str, Parameter]) -> dict[str, Parameter]:
+        """Return some fields under the names that they would have in `per_entry`."""
+        return fields
+
+    def _given_arrays(self) -> dict[str, np.ndarray]:
+        """Return the parameters that are `per_entry`, in the shapes in which they were given."""
+        arrays = self.per_entry
+        for name, shape in self.given_shapes.items():
+            if name in arrays and arrays[name].size == math.prod(shape):
+                arrays[name] = arrays[name].reshape(shape)
+        return arrays
 
     def as_fields(self, per_entry: Mapping[str, Parameter]) -> Mapping[str, Parameter]:
         """Return the fields that would give the model these values of all that is `per_entry`."""
@@ -317,6 +335,31 @@ class Model(Generic[Plain]):
             for name, array in self.per_entry.items()
         }
         return cast(Plain, dataclasses.replace(self, **self.as_fields(vectors)))
+
+    # Batches
+
+    def in_batch(self, shape: batch.Shape, problems: batch.Problems) -> Self:
+        """Return the model of one of a batch's problems, or of some, one after another."""
+        vectors = {
+            name: batch.part(f"{name} of {self.title}", array, shape, problems)
+            for name, array in self._given_arrays().items()
+        }
+        fields = self.as_fields(vectors)
+        if isinstance(problems, int):  # whose traits may differ from those of all together
+            return dataclasses.replace(self, **fields) if vectors else self
+        count = batch.count_of(problems, shape)
+        return self.with_values(**fields, n_problems=1, n_stacked=count, given_shapes={})
+
+    def as_given(self) -> Self:
+        """Return a copy whose parameters have the shapes that were given, so that they broadcast."""
+        models = [part.model for part in self.parts()]
+        if models == [self]:
+            return self.with_values(**self.as_fields(self._given_arrays()))
+        return self.with_parts([model.as_given() for model in models])
+
+    def has_shape(self, shape: batch.Shape) -> bool:
+        """Return True if some parameter was given with a value for each problem and each entry."""
+        return shape in self.given_shapes.values()
 
     # Compound models
 

@@ -12,7 +12,7 @@ from fastgamp.common import EPS, Index, Numbers, Pair, Reals, checks
 from fastgamp.kernels.compose import relay
 from fastgamp.kernels.memory import BLOCK
 from fastgamp.kernels.task import Task
-from fastgamp.model import several
+from fastgamp.model import batch, several
 from fastgamp.model.base import Mode, Model, Part, Plain, Slot, Traits
 
 # A block is given by its indices, or by the size of a range that follows all the earlier blocks.
@@ -77,6 +77,22 @@ class Blocks(Model[Plain]):
         ]
         return cast(Plain, type(self)(blocks))
 
+    def in_batch(self, shape: batch.Shape, problems: batch.Problems) -> Self:
+        count, size = shape
+        if self.size != size:
+            raise ValueError(
+                f"the blocks of the {self.kind} have {self.size} entries, but each problem has {size}"
+            )
+        firsts = size * np.arange(batch.count_of(problems, shape))
+        blocks = []
+        for (where, model), place in zip(self.blocks, self.places, strict=True):
+            entries = where if len(firsts) == 1 else np.add.outer(firsts, _indices(place)).ravel()
+            blocks.append((entries, model.in_batch((count, _size(where)), problems)))
+        return type(self)(blocks)
+
+    def has_shape(self, shape: batch.Shape) -> bool:
+        return any(model.has_shape((shape[0], _size(where))) for where, model in self.blocks)
+
     def parts(self) -> list[Part[Plain]]:
         return [
             part._replace(entries=_within(place, part.entries))
@@ -95,6 +111,8 @@ class Blocks(Model[Plain]):
     def check_size(self, size: int, owner: str) -> None:
         if self.size != size:
             raise ValueError(f"the blocks of the {self.kind} have {self.size} entries, but {owner}")
+        for k, (where, model) in enumerate(self.blocks):
+            model.check_size(_size(where), f"blocks[{k}] has {_size(where)}")
 
     def bind(self, slot: Slot) -> Task:
         """Return a chain of tasks, each of which denoises one block and then calls the next."""
@@ -148,7 +166,14 @@ def _check_pair(name: str, pair: object, kind: type[Plain]) -> tuple[Where, Plai
     model = pair[1]
     if model.stride > 1 or not model.traits.uses_entry_variances:
         raise TypeError(f"{name} must be a separable {kind.kind}; got {model.title}")
-    model.check_size(_size(where), f"{name} has {_size(where)}")
+    shapes = [
+        shape
+        for part in (model, *(p.model for p in model.parts()))
+        for shape in part.given_shapes.values()
+    ]
+    may_be_batch = any(len(shape) == 2 and shape[1] in (1, _size(where)) for shape in shapes)
+    if not may_be_batch:  # which is checked once the batch is known
+        model.check_size(_size(where), f"{name} has {_size(where)}")
     return where, model
 
 

@@ -83,6 +83,9 @@ class UserModel(Model[Plain]):
                 arrays[f"parameters[{k}]"] = value
         return arrays
 
+    def by_entry_names(self, fields: dict[str, Parameter]) -> dict[str, Parameter]:
+        return fields | {f"parameters[{k}]": value for k, value in enumerate(fields["parameters"])}
+
     def as_fields(self, per_entry: Mapping[str, Parameter]) -> Mapping[str, Parameter]:
         fields = dict(per_entry)
         parameters = tuple(

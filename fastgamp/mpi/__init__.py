@@ -7,7 +7,7 @@ otherwise wait for ever.
 import numpy as np
 
 from fastgamp.common import checks, require
-from fastgamp.matrices import Matrix, MatrixLike, prepare
+from fastgamp.matrices import Matrix, MatrixLike, prepare, prepare_single
 from fastgamp.matrices.distributed import DistributedMatrix
 
 __all__ = ["distribute"]
@@ -64,7 +64,7 @@ def distribute(local_rows: MatrixLike, comm: MPI.Intracomm | None = None) -> Mat
         block = None
         is_empty = len(shape) == 2 and shape[0] == 0
         if not is_empty:
-            block = prepare(local_rows, threads=team.threads)
+            block = prepare_single(local_rows, threads=team.threads)
             if block.is_split:
                 raise ValueError("local_rows maps a real x to a complex z, which needs one process")
     dtype = _check_blocks_agree(team, shape[1], block)

@@ -36,6 +36,9 @@ class Figures:
     def inclusion_prob(self) -> np.ndarray:
         return marginals.inclusion_prob(self.columns)
 
+    def symbol_prob(self, extrinsic: bool) -> np.ndarray:
+        return marginals.symbol_prob(self.columns, extrinsic)
+
     def interval(self, tail: float, nonzero: bool) -> Pair:
         """Return the bounds that leave the probability `tail` on either side."""
         return marginals.interval(self.columns, tail, nonzero)

@@ -23,6 +23,34 @@ def inclusion_prob(columns: Message[Prior]) -> np.ndarray:
     return np.minimum(included, 1)
 
 
+def symbol_prob(columns: Message[Prior], extrinsic: bool) -> np.ndarray:
+    """Return ``P(x_j = value_k | y)`` with a row for each entry, without its prior if `extrinsic`."""
+    h = columns.denoiser_input
+    probabilities = np.empty((len(h), alphabet_size(columns.model)))
+    for prior, entries, _ in columns.model.parts():
+        pieces = prior.pieces()
+        if extrinsic:
+            pieces = [Normal(0.0, value, 0.0) for value in prior.alphabet()]
+        posterior = [piece.given(h[entries], columns.cavity[entries]) for piece in pieces]
+        probabilities[entries] = shares(posterior).T
+    return probabilities
+
+
+def alphabet_size(prior: Prior) -> int:
+    """Return how many values each entry can take, or raise if that is not one finite number."""
+    sizes = set()
+    for model, *_ in prior.parts():
+        alphabet = model.alphabet()
+        if alphabet is None:
+            raise ValueError(f"symbol_prob needs a Discrete prior; got {model.title}")
+        sizes.add(len(alphabet))
+    if len(sizes) > 1:
+        raise ValueError(
+            f"symbol_prob needs alphabets of one size; the blocks have {sorted(sizes)}"
+        )
+    return sizes.pop()
+
+
 def quantiles(columns: Message[Prior], level: Reals, nonzero: bool) -> np.ndarray:
     """Return each entry's posterior quantile, given that it is not zero if `nonzero`.
 

@@ -97,6 +97,10 @@ class Prior(Model["Prior"]):
         """Return the pieces whose sum is the prior."""
         raise ValueError(f"{self.title} has only a denoiser, which gives no distribution")
 
+    def alphabet(self) -> np.ndarray | None:
+        """Return the values that an entry can take, if they are the `pieces` of the prior."""
+        return None
+
     def posterior(self, h: np.ndarray, r_precision: np.ndarray) -> list[Piece]:
         """Return the pieces whose sum is each entry's posterior, up to a factor."""
         return [piece.given(h, r_precision) for piece in self.pieces()]

@@ -51,14 +51,6 @@ def mixture(h: complex, r_precision: float, components: Components) -> ComplexEs
     return x, scatter / total
 
 
-def positive_components(
-    weights: np.ndarray, means: np.ndarray, variances: np.ndarray
-) -> Components:
-    """Return the components whose weight is above 0, which are all that `mixture` can take."""
-    is_kept = weights > 0
-    return weights[is_kept], means[is_kept], variances[is_kept]
-
-
 def _check_count(name: str, count: object) -> int | None:
     return None if count is None else checks.count(name, count)
 
@@ -113,7 +105,9 @@ class GaussianMixture(Prior, kw_only=True):
 
     def arguments(self, eps: float) -> tuple[object, ...]:
         log_weights, means, variances = map(np.array, zip(*self.pieces(), strict=True))
-        return (positive_components(np.exp(log_weights), means, variances),)
+        weights = np.exp(log_weights)
+        is_kept = weights > 0  # `mixture` can take no others
+        return ((weights[is_kept], means[is_kept], variances[is_kept]),)
 
     def guess(self, power: float, rate: float) -> Values:
         count = self.components

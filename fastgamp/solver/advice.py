@@ -2,7 +2,9 @@
 
 import math
 
-from fastgamp.solver.result import Result, misfit_in
+import numpy as np
+
+from fastgamp.solver.result import Result, is_batch_result, misfit_in, suspects_in
 
 _TITLES = {
     "convex": "Newton's method",
@@ -19,11 +21,14 @@ _BREAK_SYMMETRY = "Give another start in init, or more measurements."
 
 def non_convergence(result: Result, tol: float, max_iter: int, is_automatic: bool) -> str:
     """Return the warning for a run that diverged or missed its tolerance."""
-    statuses = [problem.status for problem in result.problems]
-    column = statuses.index(result.status)
-    trouble, remedy = _trouble_and_remedy(result.problems[column], tol, max_iter)
-    if len(result.problems) > 1:
-        trouble += f" This is y's column {column}; result.problems has each one's status."
+    statuses = result.statuses
+    first, *others = np.flatnonzero(statuses == result.status).tolist()
+    trouble, remedy = _trouble_and_remedy(result.problems[first], tol, max_iter)
+    if is_batch_result(result):
+        alike = f", and {len(others)} more of the {len(statuses)} ended so" if others else ""
+        trouble += f" This is problem {first}{alike}; result.statuses has each one's status."
+    elif len(statuses) > 1:
+        trouble += f" This is y's column {first}; result.problems has each one's status."
     if is_automatic:
         return f"{trouble} The result is its best iterate. {remedy}"
     return f"{trouble} The result is its last finite iterate. {remedy} Try damping='auto'."
@@ -62,13 +67,16 @@ def _trouble_and_remedy(result: Result, tol: float, max_iter: int) -> tuple[str,
 
 def inaccuracy(result: Result) -> str | None:
     """Return the warning for a run that converged to an answer that misfits the data, or None."""
-    for column, problem in enumerate(result.problems):
+    for k in suspects_in(result):
+        problem = result.problems[k]
         # These methods are exact, and reading their misfit could start a deferred computation.
         if problem.method in ("convex", "proximal") or not problem.converged:
             continue
         if not misfit_in(problem).is_poor(problem.prior, problem.likelihood):
             continue
-        where = f" for y's column {column}" if len(result.problems) > 1 else ""
+        where = f" for y's column {k}" if len(result.problems) > 1 else ""
+        if is_batch_result(result):
+            where = f" for problem {k}"
         if problem.misfit == math.inf:
             return f"{_title(problem)} converged{where} to {_SYMMETRIC_POINT} {_BREAK_SYMMETRY}"
         return (

@@ -13,6 +13,11 @@ from fastgamp.methods import Problem
 # Sums over A's entries that differ by this share of their size show that it has been changed.
 CHANGED = 1e-4
 
+A_HAS_CHANGED = (
+    "A has been changed since it was solved, and a result needs it for its variances until they"
+    " are first read. Read them before changing A, or solve a copy."
+)
+
 
 class HeldProblem:
     """A problem that refers to the caller's own matrix, in the place of a copy that a run made.
@@ -54,10 +59,7 @@ class HeldProblem:
             return None
         A = self._prepared_if_unchanged(matrix)
         if A is None:
-            raise ValueError(
-                "A has been changed since it was solved, and a result needs it for its variances"
-                " until they are first read. Read them before changing A, or solve a copy."
-            )
+            raise ValueError(A_HAS_CHANGED)
         meter = Meter()
         whole = A if self._count == 1 else Kronecker(A, self._count, meter)
         return self._problem._replace(A=whole, meter=meter)

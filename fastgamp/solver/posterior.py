@@ -14,7 +14,7 @@ from fastgamp.gaussian import PATIENT_WORK, Request, can_factorise, choose
 from fastgamp.kernels.planes import Layout
 from fastgamp.linalg import blas
 from fastgamp.linalg.vectors import squared_norm
-from fastgamp.matrices import MatrixLike, prepare, team_of, thread_count
+from fastgamp.matrices import MatrixLike, prepare_single, team_of, thread_count
 from fastgamp.methods import Method
 from fastgamp.methods.base import GivenModels
 from fastgamp.methods.ep import ENTRYWISE_PRIOR, Ep
@@ -161,7 +161,9 @@ def posterior(
         raise TypeError("posterior is not supported under MPI: it needs all of A in one process")
 
     layout = Layout(np.iscomplexobj(result.x))
-    job = Job(prepare(A, threads=threads), layout, thread_count(threads), seed, effort, progress)
+    job = Job(
+        prepare_single(A, threads=threads), layout, thread_count(threads), seed, effort, progress
+    )
     real_result = real_form(result)
     _check_fit(job, real_result)
     with blas.limited(job.threads):

@@ -14,7 +14,7 @@ from fastgamp.matrices import (
     Meter,
     SharedSweep,
     Team,
-    prepare,
+    prepare_single,
     team_of,
     thread_count,
 )
@@ -44,11 +44,11 @@ def pose(
     thetas = None if is_automatic else theta_pair(damping)
     checks.instance("rotate", rotate, bool | np.bool | None, "True, False or None")
     prior = as_prior(prior)
-    likelihood = _checked_model("likelihood", likelihood, Likelihood)
+    likelihood = as_likelihood(likelihood)
     prior.check_use(mode, is_complex=False)
     likelihood.check_use(mode, is_complex=False)
 
-    matrix = prepare(A, threads=threads)
+    matrix = prepare_single(A, threads)
     m, n = matrix.shape
     threads = matrix.threads if threads is None and matrix.team.size > 1 else thread_count(threads)
     if split.is_needed(matrix, likelihood):
@@ -86,13 +86,13 @@ def pose_each(
 
     The `options` are those of `pose`.
     """
-    count = _checked_model("likelihood", likelihood, Likelihood).n_problems
+    count = likelihood.n_problems
     _check_same_likelihood(team_of(A), likelihood)
     if count == 1:
         return [pose(A, prior, likelihood, threads=threads, **options)]
 
     prior = as_prior(prior)
-    matrix = prepare(A, threads=threads)
+    matrix = prepare_single(A, threads)
     m, _ = _data_shape(matrix)
     likelihood.check_size(m, f"A has {m} rows")
     if prior.traits.by_column and likelihood.traits.by_column:
@@ -164,6 +164,11 @@ def as_prior(prior: object) -> Prior:
     if callable(prior) and not isinstance(prior, type):
         return PlugAndPlay(prior)
     return _checked_model("prior", prior, Prior)
+
+
+def as_likelihood(likelihood: object) -> Likelihood:
+    """Check the `likelihood` argument and return it."""
+    return _checked_model("likelihood", likelihood, Likelihood)
 
 
 def _checked_model(name: str, model: object, kind: type[Plain]) -> Plain:

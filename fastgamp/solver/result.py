@@ -3,7 +3,7 @@
 # ruff: noqa: SLF001
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -65,7 +65,8 @@ class Result:
     If y has several columns, so has each estimate, and what a plain model learned has a value for
     each. The status and the history are then the worst of theirs; `problems` has each one's own,
     with what a mixture or a compound model learned, and for `theory` and `plot`. But columns that a
-    model ties together, as groups and classes do, are one problem.
+    model ties together, as groups and classes do, are one problem. A batch is like several columns,
+    but has a row for each problem, and learned values of shape (b, 1).
 
     Variances, intervals and inclusion probabilities are computed when one of them is first read,
     and by default they hold on any matrix. Until then the result refers to A, which must not be
@@ -200,15 +201,42 @@ class Result:
         return None if math.isnan(ratio) else ratio
 
     @property
-    def problems(self) -> tuple["Result", ...]:
-        """The result of each of y's columns by itself."""
+    def problems(self) -> Sequence["Result"]:
+        """The result of each problem of a batch, or of each of y's columns, by itself."""
         return (self,)
+
+    @property
+    def statuses(self) -> np.ndarray:
+        """The `status` of each of the `problems`, as an array of strings."""
+        return np.array([problem.status for problem in self.problems])
 
     def inclusion_prob(self) -> np.ndarray:
         """Return the posterior probability that each entry of x is not zero, in MMSE mode."""
         probabilities = figures_in(self).inclusion_prob()
         self._warn_if_in_doubt()
         return self._cast(probabilities)
+
+    def symbol_prob(self, extrinsic: bool = False) -> np.ndarray:
+        """Return the probability of each value of a `priors.Discrete`, for each entry of x.
+
+        With the message ``r = x + N(0, r_var)`` that the data and the other entries' priors give an
+        entry, its probabilities are proportional to ``weights_k N(values_k; r, r_var)``.
+
+        Parameters
+        ----------
+        extrinsic : bool
+            Whether to leave out the entry's own `weights`, as a decoder that gave them needs.
+
+        Returns
+        -------
+        ndarray
+            It has the axes of x and then one for the values, along which it adds up to 1.
+        """
+        extrinsic = checks.flag("extrinsic", extrinsic)
+        count = marginals.alphabet_size(self.prior)
+        probabilities = figures_in(self).symbol_prob(extrinsic)
+        self._warn_if_in_doubt()
+        return probabilities.reshape(*self.x.shape, count).astype(self.x.real.dtype, copy=False)
 
     def credible_interval(self, level: float = 0.95, *, nonzero: bool = False) -> Pair:
         """Return equal-tailed intervals of each posterior, ``p(x_j) N(x_j; r_j, r_var_j)``.
@@ -260,6 +288,10 @@ class Result:
         rows = figures_in(self).rows
         self._warn_if_in_doubt()
         return self._cast(rows.denoiser_input), self._cast(rows.cavity)
+
+    def _suspects(self) -> Sequence[int]:
+        """Return the indices of those of the `problems` that may have converged to a poor answer."""
+        return range(len(self.problems))
 
     def _warn_if_in_doubt(self) -> None:
         doubt = doubt_of(self)
@@ -323,11 +355,30 @@ def altered(
     return result
 
 
+def cast_estimate(vector: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """Return the vector with finite entries, in single or double precision as `dtype` is."""
+    real = np.finfo(dtype).dtype
+    target = np.result_type(real, 1j) if np.iscomplexobj(vector) else real
+    with np.errstate(over="ignore"):
+        vector = vector.astype(target, copy=False)
+    return vector if np.isfinite(vector).all() else np.nan_to_num(vector)
+
+
 def check_single(result: Result) -> None:
     """Raise if a result holds several independent problems."""
     count = len(result.problems)
-    if count > 1:
+    if count > 1 or is_batch_result(result):
         raise ValueError(f"this result holds {count} problems; take one of result.problems")
+
+
+def suspects_in(result: Result) -> Sequence[int]:
+    """Return the indices of the problems whose misfits are worth reading."""
+    return result._suspects()
+
+
+def is_batch_result(result: Result) -> bool:
+    """Return True if the result has a row for each problem."""
+    return getattr(result, "_axis", None) == 0
 
 
 def misfit_in(result: Result) -> Misfit:

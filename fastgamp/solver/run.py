@@ -29,6 +29,7 @@ from fastgamp.solver.result import (
     SETTLED_RESIDUAL,
     History,
     Result,
+    cast_estimate,
     cavities_of,
     complete,
     deferred,
@@ -274,8 +275,8 @@ def _findings(problem: Problem, messages: Messages) -> _Findings:
 def _variances(dtype: np.dtype) -> dict[str, Callable[[Result], object]]:
     """Return the functions that give a result its variances when they are first read."""
     return {
-        "x_var": lambda result: _cast(figures_in(result).x_var(), dtype),
-        "z_var": lambda result: _cast(figures_in(result).z_var(), dtype),
+        "x_var": lambda result: cast_estimate(figures_in(result).x_var(), dtype),
+        "z_var": lambda result: cast_estimate(figures_in(result).z_var(), dtype),
     }
 
 
@@ -293,13 +294,15 @@ def _from_messages(
     state = snapshot.state
     x = (state.x if snapshot.is_average else columns.outputs()[0][0]).copy()
     if snapshot.is_average and not uncertainty.is_automatic:
-        report = report | {"x_var": _cast(state.x_var.copy(), dtype)}
+        report = report | {"x_var": cast_estimate(state.x_var.copy(), dtype)}
     misfit = snapshot.misfit
 
     def read(name: str, result: Result) -> object:
         scores, (z, _) = rows.outputs()
         rest = {
-            "z": _cast(z.copy(), dtype),  # the copy lets go of s, which is in the same array
+            "z": cast_estimate(
+                z.copy(), dtype
+            ),  # the copy lets go of s, which is in the same array
             "_misfit": judge(rows, *scores) if misfit is None else misfit,
         }
         complete(result, rest)
@@ -307,7 +310,7 @@ def _from_messages(
 
     return deferred(
         _variances(dtype) | {name: partial(read, name) for name in ("z", "_misfit")},
-        x=_cast(x, dtype),
+        x=cast_estimate(x, dtype),
         state=_cast_state(state.x, state.x_var, state.s, dtype),
         prior=columns.model,
         likelihood=rows.model,
@@ -335,7 +338,7 @@ def _from_x_alone(
         messages, z, s = finish(posed)
         rows, columns = messages
         return {
-            "z": _cast(z, dtype),
+            "z": cast_estimate(z, dtype),
             "state": _cast_state(x.copy(), columns.outputs()[0][1].copy(), s, dtype),
             "_messages": messages,
             "_misfit": MisfitEstimator.of(posed.A)(rows, *rows.outputs()[0]),
@@ -357,7 +360,7 @@ def _from_x_alone(
         waiting |= {name: partial(read, name) for name in ("z", "state", "_messages", "_misfit")}
     return deferred(
         waiting,
-        x=_cast(x.copy(), dtype),
+        x=cast_estimate(x.copy(), dtype),
         prior=problem.prior,
         likelihood=problem.likelihood,
         n_sweeps=math.ceil(problem.meter.sweeps),
@@ -377,10 +380,10 @@ def _from_state(
     s = np.full(m, state.s, problem.layout.dtype)
     z, z_var = problem.products().forward(x, x_var)
     return Result(
-        x=_cast(x, dtype),
-        x_var=_cast(x_var, dtype),
-        z=_cast(z, dtype),
-        z_var=_cast(z_var, dtype),
+        x=cast_estimate(x, dtype),
+        x_var=cast_estimate(x_var, dtype),
+        z=cast_estimate(z, dtype),
+        z_var=cast_estimate(z_var, dtype),
         state=_cast_state(x.copy(), x_var.copy(), s, dtype),
         prior=problem.prior,
         likelihood=problem.likelihood,
@@ -391,13 +394,6 @@ def _from_state(
 
 
 def _cast_state(x: Parameter, x_var: Parameter, s: Parameter, dtype: np.dtype) -> State:
-    return State(x=_cast(x, dtype), x_var=_cast(x_var, dtype), s=_cast(s, dtype))
-
-
-def _cast(vector: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """Return the vector with finite entries, in single or double precision as `dtype` is."""
-    real = np.finfo(dtype).dtype
-    target = np.result_type(real, 1j) if np.iscomplexobj(vector) else real
-    with np.errstate(over="ignore"):
-        vector = vector.astype(target, copy=False)
-    return vector if np.isfinite(vector).all() else np.nan_to_num(vector)
+    return State(
+        x=cast_estimate(x, dtype), x_var=cast_estimate(x_var, dtype), s=cast_estimate(s, dtype)
+    )

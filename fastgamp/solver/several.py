@@ -17,7 +17,7 @@ from fastgamp.methods.misfit import Misfit
 from fastgamp.model import several
 from fastgamp.model.base import Parameter, Plain
 from fastgamp.priors import Prior
-from fastgamp.solver.result import History, Result, altered, deferred, misfit_in
+from fastgamp.solver.result import History, Result, altered, deferred, is_batch_result, misfit_in
 from fastgamp.solver.stopping import worst_status
 from fastgamp.solver.uncertainty import Uncertainty
 
@@ -26,16 +26,20 @@ Init = Result | State | None
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class JointResult(Result):
-    """A `Result` with a column for each of several independent problems."""
+    """A `Result` with a column for each of several independent problems, or a row for a batch."""
 
     _problems: tuple[Result, ...]
+    _axis: int = 1  # that of the problems
 
     @property
-    def problems(self) -> tuple[Result, ...]:
+    def problems(self) -> Sequence[Result]:
         return self._problems
 
     def inclusion_prob(self) -> np.ndarray:
-        return _side_by_side(result.inclusion_prob() for result in self.problems)
+        return np.stack([result.inclusion_prob() for result in self.problems], self._axis)
+
+    def symbol_prob(self, extrinsic: bool = False) -> np.ndarray:
+        return np.stack([result.symbol_prob(extrinsic) for result in self.problems], self._axis)
 
     def credible_interval(self, level: float = 0.95, *, nonzero: bool = False) -> Pair:
         return self._pairs(lambda result: result.credible_interval(level, nonzero=nonzero))
@@ -48,11 +52,13 @@ class JointResult(Result):
 
     def _pairs(self, pair_of: Callable[[Result], Pair]) -> Pair:
         firsts, seconds = zip(*map(pair_of, self.problems), strict=True)
-        return _side_by_side(firsts), _side_by_side(seconds)
+        return np.stack(firsts, self._axis), np.stack(seconds, self._axis)
 
 
 def independent_starts(init: Init, shape: tuple[int, int], count: int) -> Sequence[Init]:
     """Return what each of `count` problems starts from. The start of one problem serves all."""
+    if isinstance(init, Result) and is_batch_result(init):
+        raise ValueError("init is the result of a batch; take one of init.problems")
     if isinstance(init, Result) and init.x.ndim > 1:
         if init.x.shape[1] != count:
             raise ValueError(f"init holds {init.x.shape[1]} problems, but y has {count}")
@@ -97,25 +103,29 @@ def _rearranged(
 
 
 def joint_result(
-    results: Sequence[Result], prior: Prior, likelihood: Likelihood, spared_sweeps: int
+    prior: Prior, likelihood: Likelihood, results: Sequence[Result], spared_sweeps: int, axis: int
 ) -> Result:
     """Return one result for independent problems, with the models as they were given.
 
-    Each problem has counted a shared sweep as its own, which is `spared_sweeps` too many.
+    Each problem has counted a shared sweep as its own, which is `spared_sweeps` too many. The
+    problems lie along an `axis`, which is 0 for a batch.
     """
-    if len(results) == 1:
+    if len(results) == 1 and axis:
         return results[0]
     status = worst_status([result.status for result in results])
     measures = (measure for result in results for measure in result.measures)
 
+    def stacked(vectors: Iterable[np.ndarray]) -> np.ndarray:
+        return np.moveaxis(np.array(list(vectors)), 0, axis)
+
     def joined(name: str, _: Result) -> np.ndarray:
-        return _side_by_side(getattr(result, name) for result in results)
+        return stacked(getattr(result, name) for result in results)
 
     def joint_state(_: Result) -> State:
         return State(
-            x=_side_by_side(result.state.x for result in results),
-            x_var=_side_by_side(result.state.x_var for result in results),
-            s=_side_by_side(result.state.s for result in results),
+            x=stacked(result.state.x for result in results),
+            x_var=stacked(result.state.x_var for result in results),
+            s=stacked(result.state.s for result in results),
         )
 
     def worst_misfit(_: Result) -> Misfit:
@@ -125,17 +135,20 @@ def joint_result(
     return deferred(
         {**estimates, "state": joint_state, "_misfit": worst_misfit},
         JointResult,
-        x=_side_by_side(result.x for result in results),
+        x=stacked(result.x for result in results),
         status=status,
         method=next(result.method for result in results if result.status == status),
-        n_sweeps=sum(result.n_sweeps for result in results) - spared_sweeps,
+        n_sweeps=(sum if axis else max)(result.n_sweeps for result in results) - spared_sweeps,
         measures=tuple(dict.fromkeys(measures)),
         history=_worst_history([result.history for result in results]),
-        prior=_with_values_of_each(prior, [result.prior for result in results]),
-        likelihood=_with_values_of_each(likelihood, [result.likelihood for result in results]),
+        prior=_with_values_of_each(prior, [result.prior for result in results], axis),
+        likelihood=_with_values_of_each(
+            likelihood, [result.likelihood for result in results], axis
+        ),
         _messages=None,
         _audit=Uncertainty(),
         _problems=tuple(results),
+        _axis=axis,
     )
 
 
@@ -160,10 +173,6 @@ def tied_result(flat: Result, prior: Prior, likelihood: Likelihood) -> Result:
     )
 
 
-def _side_by_side(vectors: Iterable[np.ndarray]) -> np.ndarray:
-    return np.array(list(vectors)).T
-
-
 def _worst_history(histories: list[History]) -> History:
     """Return the largest residual and the least thetas among the problems that took each step."""
     n_iter = max(map(len, histories))
@@ -174,7 +183,7 @@ def _worst_history(histories: list[History]) -> History:
     return History(np.fmax.reduce(residual), np.fmin.reduce(theta_s), np.fmin.reduce(theta_x))
 
 
-def _with_values_of_each(given: Plain, learned: list[Plain]) -> Plain:
+def _with_values_of_each(given: Plain, learned: list[Plain], axis: int) -> Plain:
     """Return a plain model with, for each number that it left unknown, a value for each problem.
 
     What a mixture or a compound model has learned stays with each problem's result.
@@ -182,7 +191,8 @@ def _with_values_of_each(given: Plain, learned: list[Plain]) -> Plain:
     if given.tables or not given.unknown:
         return given
     values = {name: np.array([getattr(model, name) for model in learned]) for name in given.unknown}
-    return given.with_values(**values)
+    shape = (-1,) if axis else (-1, 1)
+    return given.with_values(**{name: value.reshape(shape) for name, value in values.items()})
 
 
 def _with_values_of_flat(given: Plain, learned: Plain) -> Plain:

@@ -12,7 +12,7 @@ from fastgamp.common.accuracy import warn_caller, warn_of_accuracy
 from fastgamp.common.floating import callers_settings, entry_point
 from fastgamp.common.progress import progress_bar
 from fastgamp.likelihoods import Likelihood
-from fastgamp.matrices import MatrixLike, Team, prepare_whole, team_of
+from fastgamp.matrices import Batch, MatrixLike, Team, prepare_whole, team_of
 from fastgamp.methods import Method, Problem, State, begin
 from fastgamp.methods.gamp.pdhg import stable_steps
 from fastgamp.model.base import Mode, VectorDenoiser
@@ -20,19 +20,13 @@ from fastgamp.priors import Prior
 from fastgamp.solver.advice import inaccuracy, non_convergence
 from fastgamp.solver.problem import Damping, pose
 from fastgamp.solver.result import ConvergenceWarning, Result, altered
-from fastgamp.solver.solver import (
-    CHECKPOINT_EVERY,
-    MAX_ITER,
-    Solver,
-    last_outcome,
-    saving_on_interrupt,
-)
+from fastgamp.solver.solver import CHECKPOINT_EVERY, MAX_ITER, Solver, stepper_of
 from fastgamp.solver.stepsizes import FixedSteps, Stepsize
 
 
 @entry_point
 def solve(
-    A: MatrixLike,
+    A: MatrixLike | Batch,
     prior: Prior | VectorDenoiser,
     likelihood: Likelihood,
     *,
@@ -197,12 +191,12 @@ def solve(
         checkpoint=checkpoint,
         checkpoint_every=checkpoint_every,
     )
-    with saving_on_interrupt(solver), team.together():
+    with stepper_of(solver).saving_on_interrupt(), team.together():
         _iterate(solver, team, callback, progress)
     was_stopped_by_callback = solver.status is None
     tol = solver.tol
     max_iter = solver.max_iter
-    make_result = last_outcome(solver)
+    make_result = stepper_of(solver).outcome(is_last=True)
     del solver  # frees the buffers and any copy of A, before the result takes its own memory
     result = make_result()
     if team.size > 1:
@@ -224,11 +218,15 @@ def _iterate(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable; got {callback!r}")
     has_callback = team.total(callback is not None)  # on any process, and then all take part
+    step: Callable[[], object] = solver.step if has_callback else stepper_of(solver).advance
+    n_shown = solver.n_iter
     with progress_bar(solver.method.upper(), solver.max_iter, progress, solver.n_iter) as bar:
         while solver.status is None:
-            residual = solver.step()
+            step()
             if bar.is_shown:
-                bar.advance(note=f"residual {residual:.1e}", method=solver.method)
+                note = f"residual {solver.residual:.1e}"
+                bar.advance(solver.n_iter - n_shown, note, solver.method)
+                n_shown = solver.n_iter
             if has_callback:
                 result = solver.result()
                 with callers_settings():

@@ -1,35 +1,36 @@
-"""`Solver`, which runs a problem, or those of y's columns together, one step at a time."""
+"""`Solver`, which runs a problem, or several together, one step at a time."""
 
 import os
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from fastgamp.common import checks
 from fastgamp.common.accuracy import warn_caller
 from fastgamp.common.floating import entry_point
-from fastgamp.common.records import Record, Saved
 from fastgamp.likelihoods import Likelihood
-from fastgamp.matrices import Matrix, MatrixLike, SharedSweep, team_of
-from fastgamp.methods import Method, State
+from fastgamp.matrices import Batch, MatrixLike, SharedSweep, is_batch, prepare_batch, team_of
+from fastgamp.methods import Method, Problem, State
 from fastgamp.model.base import Mode, VectorDenoiser
 from fastgamp.model.user import users_parts
 from fastgamp.priors import Prior
 from fastgamp.solver import several, split
+from fastgamp.solver.batch import posing
+from fastgamp.solver.batch.run import begin_run
 from fastgamp.solver.checkpoint import Checkpoint
-from fastgamp.solver.problem import Damping, as_prior, pose_each
+from fastgamp.solver.problem import Damping, as_likelihood, as_prior, pose_each
 from fastgamp.solver.result import Result
 from fastgamp.solver.run import Run
+from fastgamp.solver.runs import Runs, Stepper
 from fastgamp.solver.stepsizes import Stepsize
-from fastgamp.solver.stopping import Status, verdict, worst_status
+from fastgamp.solver.stopping import Status
 
 # The options' defaults
 MAX_ITER = 2000
 CHECKPOINT_EVERY = 50
 DOUBLE_TOL = 1e-6
 SINGLE_TOL = 1e-5  # about a hundred rounding errors of a float32 product
-
-_UNGUARDED = nullcontext()
 
 
 class Solver:
@@ -49,7 +50,7 @@ class Solver:
     @entry_point
     def __init__(
         self,
-        A: MatrixLike,
+        A: MatrixLike | Batch,
         prior: Prior | VectorDenoiser,
         likelihood: Likelihood,
         *,
@@ -66,83 +67,98 @@ class Solver:
         checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_every: int = CHECKPOINT_EVERY,
     ) -> None:
-        self._team = team_of(A)
-        with self._team.together():
-            self.max_iter = checks.count("max_iter", max_iter, least=0)
-            self._checkpoint_every = checks.count("checkpoint_every", checkpoint_every)
+        team = team_of(A)
+        with team.together():
+            max_iter = checks.count("max_iter", max_iter, least=0)
+            checkpoint_every = checks.count("checkpoint_every", checkpoint_every)
             if tol is not None:
                 tol = checks.number("tol", tol, checks.non_negative)
             checks.instance("checkpoint", checkpoint, str | os.PathLike | None, "a path")
-            problems = pose_each(
-                A,
-                prior,
-                likelihood,
-                threads,
-                mode=mode,
-                stepsize=stepsize,
-                damping=damping,
-                rotate=rotate,
-            )
-            first = problems[0]
-            self.tol = _default_tol(first.A) if tol is None else tol
-            self._check_same_limits(has_checkpoint=bool(checkpoint))
+            if not isinstance(init, Result | State | None):
+                raise TypeError(f"init must be a Result or a State; got {type(init).__name__}")
 
             # The models as they were given, in whose terms the result is stated
-            self._prior = as_prior(prior)
-            self._likelihood = likelihood.current()
-            self._users_models = [
-                model for model in (self._prior, self._likelihood) if users_parts(model)
-            ]
-            self._is_split = split.is_needed(first.A, likelihood)
-            self._is_tied = likelihood.n_problems > len(problems)
+            prior = as_prior(prior)
+            likelihood = as_likelihood(likelihood)
+            self._users_models = [model for model in (prior, likelihood) if users_parts(model)]
+            options: dict[str, Any] = {
+                "mode": mode,
+                "stepsize": stepsize,
+                "damping": damping,
+                "rotate": rotate,
+                "threads": threads,
+            }
+            self._stepper: Stepper
+            if isinstance(A, Batch) or is_batch(A):
+                if checkpoint is not None:
+                    raise ValueError("a batch takes no checkpoint; solve it in parts instead")
+                batch = prepare_batch(A, threads)
+                limits = _default_tol(batch.eps) if tol is None else tol, max_iter
+                self._stepper = _for_batch(batch, prior, likelihood, method, init, limits, options)
+                return
 
-            starts = self._starts(init, first.A.single.shape)
-            self._runs = [
-                Run(problem._replace(tol=self.tol), method, start, A, progress)
+            problems = pose_each(A, prior, likelihood, **options)
+            first = problems[0]
+            tol = _default_tol(first.A.eps) if tol is None else tol
+            if team.size > 1 and not team.agrees(
+                (max_iter, tol, checkpoint_every, bool(checkpoint))
+            ):
+                # Or else they could stop at different iterations, and then wait for each other.
+                raise ValueError(
+                    "max_iter, tol and the checkpoint options must be the same on all ranks"
+                )
+            is_split = split.is_needed(first.A, likelihood)
+            starts = _starts(init, problems, likelihood.n_problems, is_split)
+            runs = [
+                Run(problem._replace(tol=tol), method, start, A, progress)
                 for problem, start in zip(problems, starts, strict=True)
             ]
-            self._shared_sweep = first.shared_sweep or SharedSweep(first.A)
-            self._is_between_steps = False  # until a first step has left a state worth saving
-            self._checkpoint: Checkpoint | None = None
-            if checkpoint is None:
-                self._start(saved=None)
-                return
-            self._checkpoint = Checkpoint(
-                Path(checkpoint),
-                first._replace(prior=self._prior, likelihood=likelihood),
-                method=method if isinstance(method, str) else method.name,
-                init=init,
-                stepsize=stepsize,
-            )
-            with self._checkpoint.resuming() as saved:
-                self._start(saved)
+            file = None
+            if checkpoint is not None:
+                file = Checkpoint(
+                    Path(checkpoint),
+                    first._replace(prior=prior, likelihood=likelihood),
+                    method=method if isinstance(method, str) else method.name,
+                    init=init,
+                    stepsize=stepsize,
+                )
+            join = partial(_joined_columns, prior, likelihood, is_split)
+            sweep = first.shared_sweep or SharedSweep(first.A)
+            self._stepper = Runs(runs, join, sweep, team, (tol, max_iter), file, checkpoint_every)
+
+    @property
+    def tol(self) -> float:
+        """The residual at which a problem has converged."""
+        return self._stepper.tol
+
+    @property
+    def max_iter(self) -> int:
+        """The most iterations that a problem takes."""
+        return self._stepper.max_iter
+
+    @max_iter.setter
+    def max_iter(self, max_iter: int) -> None:
+        self._stepper.max_iter = checks.count("max_iter", max_iter, least=0)
 
     @property
     def n_iter(self) -> int:
         """How many iterations have run."""
-        return max(run.statistics.n_iter for run in self._runs)
+        return self._stepper.n_iter
 
     @property
     def method(self) -> str:
         """The method that takes the next step: of several problems, in the first that goes on."""
-        running = (run for run in self._runs if self._status_of(run) is None)
-        return next(running, self._runs[0]).method
+        return self._stepper.method
 
     @property
     def residual(self) -> float:
         """The last relative fixed-point residual: the largest, if there are several problems."""
-        return max([run.statistics.residual for run in self._runs])
+        return self._stepper.residual
 
     @property
     def status(self) -> Status | None:
         """None while the run should go on, then the `Result`'s status."""
-        statuses: list[Status] = []
-        for run in self._runs:
-            status = self._status_of(run)
-            if status is None:
-                return None
-            statuses.append(status)
-        return worst_status(statuses)
+        return self._stepper.status
 
     @entry_point
     def step(self) -> float:
@@ -151,53 +167,15 @@ class Solver:
         A run may be stepped on after it has ended, unless it diverged: then a step does nothing.
         Of several problems, one that has ended waits for the others.
         """
-        steps = [run.step for run in self._runs if self._status_of(run) is None]
-        if not steps:
-            steps = [run.step for run in self._runs if self._status_of(run) != "diverged"]
         if self._users_models:
             self._warn_if_models_changed()
-        if not steps:
-            return self.residual
-        with self._saving_on_interrupt(), self._team.together():
-            self._is_between_steps = False
-            self._shared_sweep.step(steps)
-            self._is_between_steps = True
-            if self._team.size > 1 and self.status is not None:
-                for run in self._runs:
-                    run.measure_together(self._status_of(run), self.tol)
-            if self._checkpoint is not None:
-                is_due = self.status is not None or self.n_iter % self._checkpoint_every == 0
-                self._checkpoint.offer(self._to_arrays, is_due)
-        return self.residual
+        self._stepper.step()
+        return self._stepper.residual
 
     @entry_point
     def result(self) -> Result:
         """Return the result so far. It shares no memory with the solver, so the run can go on."""
-        return self._outcome(is_last=False)()
-
-    def _check_same_limits(self, has_checkpoint: bool) -> None:
-        """Raise if processes could stop at different iterations, and then wait for each other."""
-        limits = self.max_iter, self.tol, self._checkpoint_every, has_checkpoint
-        if self._team.size > 1 and not self._team.agrees(limits):
-            raise ValueError(
-                "max_iter, tol and the checkpoint options must be the same on all ranks"
-            )
-
-    def _starts(self, init: several.Init, shape: tuple[int, int]) -> Sequence[several.Init]:
-        """Return what each run starts from, on a prepared matrix of this `shape`."""
-        if not isinstance(init, Result | State | None):
-            raise TypeError(f"init must be a Result or a State; got {type(init).__name__}")
-        m, n = shape
-        count = self._likelihood.n_problems
-        if self._is_tied:
-            return [several.tied_start(init, (m, n), count)]
-        if self._is_split:
-            starts = several.independent_starts(init, (m // 2, n), count)
-            return [split.real_start(start, m // 2) for start in starts]
-        return several.independent_starts(init, (m, n), count)
-
-    def _status_of(self, run: Run) -> Status | None:
-        return verdict(run.statistics, self.tol, self.max_iter)
+        return self._stepper.outcome(is_last=False)()
 
     def _warn_if_models_changed(self) -> None:
         """Warn, at most once, if a user's function now reads other values than it did."""
@@ -210,75 +188,68 @@ class Solver:
             RuntimeWarning,
         )
 
-    def _outcome(self, is_last: bool) -> Callable[[], Result]:
-        """Return a function that makes the result so far, as `Run.outcome` does for one run."""
-        outcomes = [run.outcome(self._status_of(run), self.tol, is_last) for run in self._runs]
-        # The function must not refer to `self`, which would keep the runs' buffers alive.
-        prior = self._prior
-        likelihood = self._likelihood
-        is_tied = self._is_tied
-        is_split = self._is_split
-        spared_sweeps = self._shared_sweep.spared
 
-        def make_result() -> Result:
-            results = [outcome() for outcome in outcomes]
-            if is_tied:
-                return several.tied_result(results[0], prior, likelihood)
-            if is_split:
-                results = [
-                    split.complex_result(real, likelihood, c) for c, real in enumerate(results)
-                ]
-            return several.joint_result(results, prior, likelihood, spared_sweeps)
-
-        return make_result
-
-    def _saving_on_interrupt(self) -> AbstractContextManager[None]:
-        if self._checkpoint is None:
-            return _UNGUARDED
-        return self._checkpoint.guarding(
-            lambda: self._to_arrays() if self._is_between_steps else None
-        )
-
-    def _to_arrays(self) -> Record:
-        """Return what a checkpoint stores."""
-        if len(self._runs) == 1:
-            return self._runs[0].to_arrays()
-        return {
-            "problems": {str(c): run.to_arrays() for c, run in enumerate(self._runs)},
-            "course": {"n_iter": self.n_iter},
-            "spared": self._shared_sweep.spared,
-        }
-
-    def _start(self, saved: Saved | None) -> None:
-        """Take each run to its start, or to where `_to_arrays` left off."""
-        if saved is None or len(self._runs) == 1:
-            for run in self._runs:
-                run.start(saved)
-            return
-        for c, run in enumerate(self._runs):
-            run.start(saved.under(f"problems.{c}"))
-        self._shared_sweep.spared = saved.like("spared", 0)
-
-
-def _default_tol(A: Matrix) -> float:
-    is_single_precision = A.eps > 1e-10
+def _default_tol(eps: float) -> float:
+    is_single_precision = eps > 1e-10
     return SINGLE_TOL if is_single_precision else DOUBLE_TOL
 
 
-# The package's own callers need these, which are functions so as to be no part of the public class.
+def _starts(
+    init: several.Init, problems: list[Problem], count: int, is_split: bool
+) -> Sequence[several.Init]:
+    """Return what each of the `problems` starts from, for a y of `count` columns."""
+    m, n = problems[0].A.single.shape
+    if count > len(problems):
+        return [several.tied_start(init, (m, n), count)]
+    if is_split:
+        starts = several.independent_starts(init, (m // 2, n), count)
+        return [split.real_start(start, m // 2) for start in starts]
+    return several.independent_starts(init, (m, n), count)
 
 
-def last_outcome(solver: Solver) -> Callable[[], Result]:
-    """Return a function that makes the result from the solver's arrays, with no copy of them.
+def _joined_columns(
+    prior: Prior, likelihood: Likelihood, is_split: bool, results: list[Result], spared_sweeps: int
+) -> Result:
+    """Return the result for all of y's columns, in the terms of the models that were given."""
+    if likelihood.n_problems > len(results):
+        return several.tied_result(results[0], prior, likelihood)
+    if is_split:
+        results = [split.complex_result(real, likelihood, c) for c, real in enumerate(results)]
+    return several.joint_result(prior, likelihood, results, spared_sweeps, axis=1)
 
-    The solver must take no further step.
-    """
-    return solver._outcome(is_last=True)  # noqa: SLF001
+
+def _for_batch(
+    A: Batch,
+    prior: Prior,
+    likelihood: Likelihood,
+    method: str | type[Method],
+    init: several.Init,
+    limits: tuple[float, int],
+    options: dict[str, Any],
+) -> Stepper:
+    """Return a batch's compiled run or, if that cannot serve, an ordinary run of each problem."""
+    tol, max_iter = limits
+    posing.check_models(A, prior, likelihood)
+
+    def posed(k: int) -> Problem:
+        return posing.pose_one(A, k, prior, likelihood, **options)._replace(tol=tol)
+
+    first = posed(0)
+    whole = posing.whole_problem(A, prior, likelihood, first)
+    if route := posing.compiled_route(whole, method, first.rotate):
+        may_refine = method == "auto" and route == ("gamp", "ep") and whole.steps.rows is None
+        return begin_run(whole, route, init, max_iter, may_refine)
+    runs = []
+    for k, start in enumerate(posing.starts_of_each(init, whole)):
+        problem = posed(k)
+        runs.append(Run(problem, method, start, problem.A))
+    join = partial(several.joint_result, prior, likelihood, axis=0)
+    return Runs(runs, join, SharedSweep(first.A), first.A.team, limits)
 
 
-def saving_on_interrupt(solver: Solver) -> AbstractContextManager[None]:
-    """Return a block in which Ctrl-C writes the solver's checkpoint, if it has one."""
-    return solver._saving_on_interrupt()  # noqa: SLF001
+def stepper_of(solver: Solver) -> Stepper:
+    """Return what a solver steps. This is a function so as to be no part of the public class."""
+    return solver._stepper  # noqa: SLF001
 
 
 def run_to_end(solver: Solver, on_step: Callable[[], object] = lambda: None) -> Result:

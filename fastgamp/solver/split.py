@@ -30,6 +30,9 @@ class SplitResult(Result):
     def inclusion_prob(self) -> np.ndarray:
         return self._real.inclusion_prob()
 
+    def symbol_prob(self, extrinsic: bool = False) -> np.ndarray:
+        return self._real.symbol_prob(extrinsic)
+
     def credible_interval(self, level: float = 0.95, *, nonzero: bool = False) -> Pair:
         return self._real.credible_interval(level, nonzero=nonzero)
 

@@ -1,6 +1,7 @@
 """A run's statistics, and what they call for: to step, switch, retry or stop.
 
-Everything here is a function of numbers alone, so a resumed run decides as the first one would.
+Everything here is a function of numbers alone, so a resumed run decides as the first one would,
+and the compiled loop of a batch decides as a single run does.
 """
 
 import math
@@ -8,6 +9,8 @@ from collections.abc import Collection
 from typing import Literal, NamedTuple
 
 from fastgamp.common.records import Record, Saved
+from fastgamp.kernels.jit import inline
+from fastgamp.kernels.structs import struct
 from fastgamp.methods.progress import AT_ROUNDING, Progress, Step
 from fastgamp.solver.stages import RouteStage
 
@@ -42,10 +45,15 @@ KEEP_EVERY = 10
 Status = Literal["converged", "max_iter", "diverged", "stopped"]
 Move = Literal["step", "switch", "retry", "give up"]
 
-_BEST_TO_WORST: list[Status] = ["converged", "max_iter", "stopped", "diverged"]
+# The statuses from the best to the worst, and their places in that order
+STATUSES: tuple[Status, ...] = ("converged", "max_iter", "stopped", "diverged")
+CONVERGED, AT_LIMIT, STOPPED, DIVERGED = range(len(STATUSES))
+RUNNING = -1
+
 _NO_PROGRESS = Progress()
 
 
+@struct
 class RunStatistics(NamedTuple):
     """All that the decisions to switch and to stop may know of a run."""
 
@@ -122,6 +130,7 @@ class RunStatistics(NamedTuple):
         )
 
 
+@inline
 def after_step(
     before: RunStatistics, step: Step, work: float, eps: float, is_automatic: bool
 ) -> RunStatistics:
@@ -143,6 +152,8 @@ def after_step(
     least_residual = min(before.least_residual, residual)
     steps_since_kept = before.steps_since_kept + 1 if step.is_damped else before.steps_since_kept
     should_keep = steps_since_kept >= KEEP_EVERY and residual <= RESIDUAL_SLACK * least_residual
+    if should_keep:
+        steps_since_kept = 0
     return RunStatistics(
         n_iter=before.n_iter + 1,
         residual=residual,
@@ -151,7 +162,7 @@ def after_step(
         stalled_steps=stalled_steps.after(residual, step.variance, stall_weight, STALLED_GAIN),
         next_theta=step.next_theta,
         least_theta=min(before.least_theta, step.theta_x),
-        steps_since_kept=0 if should_keep else steps_since_kept,
+        steps_since_kept=steps_since_kept,
         should_keep=should_keep,
         starts_over=step.starts_over,
         has_blown_up=step.has_blown_up,
@@ -163,6 +174,7 @@ def after_step(
     )
 
 
+@inline
 def after_failure(before: RunStatistics) -> RunStatistics:
     """Return the statistics after a try at a step that gave no finite iterate."""
     return before._replace(starts_over=True, has_failed=True, n_failures=before.n_failures + 1)
@@ -198,11 +210,13 @@ def after_stage(before: RunStatistics, has_successor: bool) -> RunStatistics:
     return before._replace(gives_way=True, residual=residual, stalled_steps=_NO_PROGRESS)
 
 
+@inline
 def is_slow(statistics: RunStatistics) -> bool:
     """Return True if the run has lately gained too little for its method to be worth keeping."""
     return statistics.slow_steps.waited > SLOW_STEPS
 
 
+@inline
 def has_stalled(statistics: RunStatistics) -> bool:
     """Return True if the run has long gained so little that its method will not converge."""
     return statistics.stalled_steps.waited > STALLED_STEPS
@@ -230,11 +244,24 @@ def should_give_way(statistics: RunStatistics, stage: RouteStage, successor: Rou
     if not successor.wait:
         return statistics.next_theta < stage.min_theta or is_overdue(statistics, stage)
     if stage.method == "gamp":
-        if statistics.least_theta >= UNEVEN_SPECTRUM_THETA or not stage.ends_if_slow:
-            return False
-        if statistics.work >= 2 * successor.wait:  # then damped GAMP need not even be slow
-            return True
+        return stage.ends_if_slow and gamp_should_give_way(statistics, successor.wait)
     return statistics.work >= successor.wait and is_overdue(statistics, stage)
+
+
+@inline
+def gamp_should_give_way(statistics: RunStatistics, wait: float) -> bool:
+    """Return what `should_give_way` does for GAMP, and a successor that has this `wait`."""
+    if statistics.least_theta >= UNEVEN_SPECTRUM_THETA:
+        return False
+    if statistics.work >= 2 * wait:  # then damped GAMP need not even be slow
+        return True
+    return statistics.work >= wait and is_slow(statistics)
+
+
+@inline
+def may_retry(statistics: RunStatistics) -> bool:
+    """Return True if a method whose step has failed is worth another start, with more damping."""
+    return statistics.n_failures <= MAX_RESTARTS
 
 
 def next_move(statistics: RunStatistics, has_successor: bool, can_retry: bool) -> Move:
@@ -242,33 +269,41 @@ def next_move(statistics: RunStatistics, has_successor: bool, can_retry: bool) -
     if has_successor and (statistics.gives_way or statistics.has_failed):
         return "switch"
     if statistics.has_failed:
-        return "retry" if can_retry and statistics.n_failures <= MAX_RESTARTS else "give up"
+        return "retry" if can_retry and may_retry(statistics) else "give up"
     return "step"
 
 
 def verdict(statistics: RunStatistics, tol: float, max_iter: int) -> Status | None:
     """Return why the run should end, or None. If `tol` is 0, only a failure ends it early."""
+    place = verdict_place(statistics, tol, max_iter)
+    return None if place == RUNNING else STATUSES[place]
+
+
+@inline
+def verdict_place(statistics: RunStatistics, tol: float, max_iter: int) -> int:
+    """Return the place of the `verdict` in `STATUSES`, or `RUNNING`."""
     is_at_limit = statistics.n_iter >= max_iter
     if statistics.has_failed:
-        return "diverged"
+        return DIVERGED
     if tol and statistics.has_ended:
-        return "stopped"
+        return STOPPED
     if tol and statistics.residual <= tol:
-        return "converged"
+        return CONVERGED
     if statistics.has_blown_up and (tol or is_at_limit):
-        return "diverged"
+        return DIVERGED
     if is_at_limit:
-        return "max_iter"
+        return AT_LIMIT
     if tol and has_stalled(statistics):
-        return "stopped"
-    return None
+        return STOPPED
+    return RUNNING
 
 
 def worst_status(statuses: Collection[Status]) -> Status:
     """Return the status that stands for several problems."""
-    return max(statuses, key=_BEST_TO_WORST.index)
+    return max(statuses, key=STATUSES.index)
 
 
+@inline
 def last_is_best(statistics: RunStatistics, is_steady: bool, has_kept: bool) -> bool:
     """Return True if the last iterate is as good as the kept one or, without one, as the start.
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from fastgamp.matrices import Matrix, Products, prepare
+from fastgamp.matrices import Matrix, Products, prepare, prepare_single
 from fastgamp.matrices.operator import is_operator
 
 # The exact Frobenius norm of a matrix object costs a product for each row or column. If that takes
@@ -49,13 +49,13 @@ def as_matrix(A: MagniMatrix, A_asq: MagniMatrix = None) -> Matrix:
     """
     if A_asq is None:
         if _is_stored(A) or is_operator(A):
-            return prepare(A)
+            return prepare_single(A)
         operator = _Operator(A)
         return prepare(operator, frobenius_norm=operator.frobenius_norm())
     if np.shape(A_asq) != np.shape(A):
         raise ValueError(f"A_asq must have A's shape, {np.shape(A)}; got {np.shape(A_asq)}")
     if _is_stored(A) and _is_stored(A_asq):
-        matrix = prepare(A)
+        matrix = prepare_single(A)
         if _is_square_of(A_asq, matrix):
             return matrix
     return prepare(_Operator(A), squared=_Operator(A_asq))

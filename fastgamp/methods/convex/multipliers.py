@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fastgamp.common import ROUNDING_ERRORS
-from fastgamp.linalg.vectors import dot, relative, squared_norm
+from fastgamp.linalg.vectors import dot, squared_norm
 from fastgamp.methods.convex.newton import Newton
 from fastgamp.methods.convex.objective import Objective, Smoothing
 from fastgamp.methods.convex.point import Point
+from fastgamp.methods.progress import relative
 
 # A round narrows the envelopes by at most this factor. A narrower one gains more, but starts
 # Newton's method further from its answer.

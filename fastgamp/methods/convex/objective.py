@@ -17,11 +17,12 @@ import numpy as np
 from fastgamp.common import Index, Numbers, Reals
 from fastgamp.common.records import Record, Saved
 from fastgamp.likelihoods import Likelihood
-from fastgamp.linalg.vectors import relative, squared_norm, weighted_squares
+from fastgamp.linalg.vectors import squared_norm, weighted_squares
 from fastgamp.matrices import Matrix
 from fastgamp.matrices.entries import ALL
 from fastgamp.methods.convex.penalties import GroupPenalty, NonsmoothPenalty
 from fastgamp.methods.problem import Problem, Start
+from fastgamp.methods.progress import relative
 from fastgamp.model.penalty import Penalty
 from fastgamp.priors import Prior
 

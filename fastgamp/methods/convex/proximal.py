@@ -17,7 +17,7 @@ import numpy as np
 from fastgamp.common import ROUNDING_ERRORS
 from fastgamp.common.records import Record, Saved
 from fastgamp.linalg.krylov import rough_norm
-from fastgamp.linalg.vectors import dot, reciprocal, relative, squared_norm
+from fastgamp.linalg.vectors import dot, reciprocal, squared_norm
 from fastgamp.methods.base import (
     FREE_DAMPING,
     FREE_STEPS,
@@ -31,7 +31,7 @@ from fastgamp.methods.base import (
 from fastgamp.methods.convex.method import HANDOVER_RESIDUAL
 from fastgamp.methods.convex.objective import widened_matrix
 from fastgamp.methods.problem import Problem, Start, State
-from fastgamp.methods.progress import Step
+from fastgamp.methods.progress import Step, relative
 from fastgamp.model.base import Message
 
 # Halpern's iteration restarts once PDHG's move has fallen to this share of its first, or has

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, field
 
 from fastgamp.common.records import Record, Saved
+from fastgamp.kernels.jit import inline, jit
+from fastgamp.kernels.structs import struct
 from fastgamp.kernels.update import Tally
 from fastgamp.methods.gamp.iteration import Thetas
 from fastgamp.methods.progress import DAMPING_PROGRESS, Progress
@@ -35,6 +37,7 @@ RATIO_RISE = 1.02
 MIN_RATIO = 1 / 32
 
 
+@struct
 @dataclass
 class AutoDamping:
     """A damping that is off while GAMP works, and then holds ``theta_s theta_x |N|^2`` at a budget.
@@ -62,6 +65,7 @@ class AutoDamping:
         is_damped = theta < 1
         return cls(Thetas(s=theta, x=theta, nu_s=1.0, x_var=theta, per_entry=is_damped), is_damped)
 
+    @jit
     def observe(self, rows: Tally, columns: Tally, residual: float) -> None:
         """Take in a step, and set `thetas` and `starts_over` for the next."""
         if not residual:  # with tol=0 a run goes on at its fixed point, where steps are only noise
@@ -89,6 +93,7 @@ class AutoDamping:
             self.progress = Progress()
             self._set_thetas(self._theta_within_budget(), starts_over=residual > RESTART_RESIDUAL)
 
+    @jit
     def tighten(self) -> None:
         """Have a run that blew up start again, with half the theta from now on."""
         self.is_damped = True
@@ -125,12 +130,14 @@ class AutoDamping:
             progress=Progress.from_arrays(saved.under("progress")),
         )
 
+    @inline
     def _stall_duration(self, columns: Tally, is_falling: bool) -> float:
         """Return how many undamped steps of a stall this damped step counts as."""
         if is_falling or not columns.change:
             return 0.0
         return self.thetas.s * max(columns.amplified_change / columns.change, MIN_STALL_WEIGHT)
 
+    @inline
     def _adapt_ratio(self, is_falling: bool) -> None:
         """Slow x after a stall, and speed it up again with progress.
 
@@ -143,11 +150,13 @@ class AutoDamping:
         elif is_falling and not self.progress.waited:
             self.theta_ratio = min(1.0, RATIO_RISE * self.theta_ratio)
 
+    @inline
     def _theta_within_budget(self) -> float:
         """Return the largest theta_s that the budget allows, and that is no leap from the last."""
         limit = math.sqrt(self.budget / self.squared_norm) if self.squared_norm else 1.0
         return max(min(1.0, THETA_RISE * self.thetas.s, limit), MIN_THETA)
 
+    @inline
     def _set_thetas(self, theta_s: float, starts_over: bool) -> None:
         theta_x = theta_s * self.theta_ratio
         theta_nu_s = 1.0 if starts_over else theta_s  # a first step has no earlier nu_s to keep

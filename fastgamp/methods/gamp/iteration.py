@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from fastgamp.common.records import Record, Saved
+from fastgamp.kernels.structs import struct
 from fastgamp.kernels.update import Tally
 from fastgamp.matrices import Sweep, SweepBuffers
 from fastgamp.methods.base import Messages
@@ -10,6 +11,7 @@ from fastgamp.methods.gamp.side import NonSeparableSide, Side
 from fastgamp.methods.problem import Problem, State
 
 
+@struct
 class Thetas(NamedTuple):
     """The damping of each iterate in one step. The paper leaves the two variances undamped."""
 

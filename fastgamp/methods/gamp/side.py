@@ -1,7 +1,7 @@
 """One side of the iteration: the rows with the likelihood, or the columns with the prior."""
 
 from array import array
-from typing import Generic
+from typing import TYPE_CHECKING, Generic
 
 import numpy as np
 
@@ -17,6 +17,12 @@ from fastgamp.methods.learning import Evidence
 from fastgamp.methods.problem import Problem
 from fastgamp.model.base import Message, Plain, Slot
 
+if TYPE_CHECKING:
+    from fastgamp.methods.batch.problem import BatchProblem
+
+# Each chunk has two cache lines of controls and of tallies, as adjacent lines are fetched together.
+_ROW = 2 * LINE_BYTES // 8
+
 
 class Side(Generic[Plain]):
     """The vectors of one side, and the task that updates them; see `fastgamp.kernels.update`.
@@ -26,11 +32,13 @@ class Side(Generic[Plain]):
     Parameters
     ----------
     model : Prior or Likelihood
-    problem : Problem
+    problem : Problem or BatchProblem
     occupied : ndarray of bool
         Whether each row, or each column, of A has any entry.
     prescribed : ndarray or float, optional
         The cavities, up to the scale that `configure` sets. By default the sweep supplies them.
+    control_rows : int
+        More than 1 gives each chunk its own controls, for a kernel to set.
 
     Attributes
     ----------
@@ -38,11 +46,20 @@ class Side(Generic[Plain]):
         The planes of (s, nu_s) or of (x, x_var).
     inputs : ndarray
         The planes that the sweep fills, and that an update turns into the denoiser's input.
+    controls, tallies : ndarray
+        Those of `fastgamp.kernels.update.update`.
+    previous : ndarray
+        The state before the last update, if the damping is fixed.
     task : Task
     """
 
     def __init__(
-        self, model: Plain, problem: Problem, occupied: np.ndarray, prescribed: Reals | None = None
+        self,
+        model: Plain,
+        problem: "Problem | BatchProblem",
+        occupied: np.ndarray,
+        prescribed: Reals | None = None,
+        control_rows: int = 1,
     ) -> None:
         layout = problem.layout
         size = len(occupied)
@@ -58,14 +75,14 @@ class Side(Generic[Plain]):
         n_planes = len(self.state)
         # After a failed step, fixed damping goes back by one, and automatic damping starts over.
         is_automatic = problem.damping is None
-        self._previous = np.empty((0 if is_automatic else n_planes, size))
+        self.previous = np.empty((0 if is_automatic else n_planes, size))
         needs_last_product = is_automatic or problem.steps.relaxation
         self._last_product = np.zeros((layout.parts if needs_last_product else 0, size))
 
-        self._controls = array("d", [0] * update.N_CONTROLS)  # faster to write than NumPy's
-        # Each chunk has two cache lines, as adjacent lines are fetched together.
-        self._tallies = aligned_zeros((problem.threads, 2 * LINE_BYTES // 8))
-        self._tallies_by_field = self._tallies.T[: len(Tally._fields)]
+        self._controls = array("d", [0] * _ROW * control_rows)  # faster to write than NumPy's
+        self.controls = np.frombuffer(self._controls).reshape(control_rows, _ROW)
+        self.tallies = aligned_zeros((problem.threads, _ROW))
+        self._tallies_by_field = self.tallies.T[: len(Tally._fields)]
 
         block = max(BLOCK // model.stride, 1) * model.stride
         output_planes = model.n_outputs * n_planes + update.SCRATCH_PLANES
@@ -88,7 +105,7 @@ class Side(Generic[Plain]):
         controls[update.DERIVATIVE_THETA] = derivative_theta
         controls[update.PER_ENTRY] = per_entry
         controls[update.CAVITY_SCALE] = cavity_scale
-        self._tallies.fill(0)
+        self.tallies.fill(0)
 
     def relax(self, relaxation: float) -> None:
         """Have later updates extrapolate the product by this multiple of its last move."""
@@ -100,7 +117,7 @@ class Side(Generic[Plain]):
 
     def undo(self) -> None:
         """Return to the state before the last update. This needs fixed damping."""
-        self.state[:] = self._previous
+        self.state[:] = self.previous
 
     def derivative_sum(self) -> float:
         """Return the weighted sum of the derivatives, as a `Tally` has it after an update."""
@@ -133,7 +150,7 @@ class Side(Generic[Plain]):
     def _update_task(self) -> Task:
         """Return `fastgamp.kernels.update.update`, bound to this side's vectors."""
         slot = self._slot
-        planes = Planes(self.state, self._previous, self.inputs, self._last_product, slot.outputs)
+        planes = Planes(self.state, self.previous, self.inputs, self._last_product, slot.outputs)
         sign = -1.0 if self._model.kind == "prior" else 1.0
         is_prescribed = self._prescribed is not None
         cavities = self._prescribed if is_prescribed else 1.0
@@ -147,8 +164,8 @@ class Side(Generic[Plain]):
             (cavities, self._derivative_weights, mask),
             is_prescribed,
             self._denoiser,
-            np.frombuffer(self._controls),
-            self._tallies,
+            self.controls,
+            self.tallies,
         )
 
     def _message(self, inputs: np.ndarray) -> Message[Plain]:

@@ -1,0 +1,211 @@
+"""The compiled loop over a batch's problems, which steps each and decides when it has ended.
+
+A thread gives one problem a *turn* of many steps, while its matrix is in that core's cache. Threads
+take the next few problems as they come free, since one may need fifty times the steps of another.
+The problems are independent and their turns are of a fixed length, so the results do not depend on
+which thread took which.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastgamp.kernels import signals
+from fastgamp.kernels.calls import call
+from fastgamp.kernels.jit import borrowing
+from fastgamp.kernels.parallel import CALL_WORK, chunk_count, over_chunks
+from fastgamp.kernels.structs import Structs, struct
+from fastgamp.kernels.task import Task
+from fastgamp.methods.batch.base import BatchMethod, Iterates, copy_problem
+from fastgamp.methods.batch.problem import BatchProblem
+from fastgamp.solver import stopping
+from fastgamp.solver.stopping import RUNNING, RunStatistics
+
+# All of a problem's work is in the cache, so one call may do this much and still let Ctrl-C in.
+_CALL_WORK = 100 * CALL_WORK
+# A turn has at most so many steps, and a thread logs at most so many in one call.
+_LONGEST_TURN = 256
+_LOGGED_STEPS = 1 << 16
+# A thread takes up to so many problems at once, so that few of its cache lines are another's.
+_CLAIM = 8
+
+# The columns of the log
+PROBLEM, RESIDUAL, THETA_S, THETA_X = range(4)
+
+
+@struct
+@dataclass
+class Course:
+    """How one problem's run has gone."""
+
+    statistics: RunStatistics = field(default_factory=RunStatistics)
+    status: int = RUNNING  # or a place in `STATUSES`
+    stage: int = 0  # the place in the route of the method that it has reached
+    has_stepped: bool = False  # whether its iterates are those of a step that did not fail
+    has_kept: bool = False
+    last_is_best: bool = False
+    is_damped: bool = False
+    has_restarted: bool = False
+    theta: float = 1.0  # the last step's damping, as `History.damping` has it
+
+
+class Terms(NamedTuple):
+    """When a problem leaves a method."""
+
+    tol: float
+    eps: float
+    is_automatic: bool
+    wait: float  # in steps, as `RouteStage.wait` of the successor; infinite if there is none
+
+
+class Loop:
+    """Steps one method on any of a batch's problems, whose good iterates it copies to `kept`."""
+
+    def __init__(
+        self,
+        problem: BatchProblem,
+        method: BatchMethod,
+        courses: Structs[Course],
+        kept: Iterates,
+        terms: Terms,
+        step_work: int,
+    ) -> None:
+        self.method = method
+        self._threads = problem.threads
+        self._step_work = step_work
+        self._queue = np.empty(len(problem.A), np.int64)
+        self._counters = np.zeros(_N_COUNTERS + problem.threads, np.int64)
+        self._capacity = max(1, min(_CALL_WORK // step_work, _LOGGED_STEPS))
+        self._log = np.empty((problem.threads, self._capacity, 4))
+        _, m, n = problem.A.shape
+        self._task = Task(
+            _take_turns,
+            self._queue,
+            self._counters,
+            courses,
+            method.reports,
+            (method.load, method.step, method.settle),
+            (method.iterates, kept, m, n),
+            terms,
+            self._log,
+        )
+
+    def run(self, problems: np.ndarray, max_iter: int, is_single_step: bool) -> np.ndarray:
+        """Give the `problems` a turn each, and return the log of their steps.
+
+        If the turns are not single steps, the call may end before the last problems have had theirs.
+        """
+        turn = 1 if is_single_step else max(1, min(_LONGEST_TURN, self._capacity // 4))
+        logs = [np.empty((0, 4))]
+        counters = self._counters
+        while len(problems):
+            count = min(len(problems), self._capacity) if is_single_step else len(problems)
+            chunks = min(chunk_count(count * turn * self._step_work, self._threads), count)
+            self._queue[:count] = problems[:count]
+            counters[:] = 0
+            counters[_QUEUED] = count
+            counters[_TURN] = turn
+            counters[_MAX_ITER] = min(max_iter, np.iinfo(np.int64).max)
+            counters[_CLAIMED] = max(1, min(_CLAIM, count // (8 * chunks)))
+            over_chunks(self._task, list(range(chunks + 1)), self._threads)()
+            logs += [
+                log[:used] for log, used in zip(self._log, counters[_N_COUNTERS:], strict=True)
+            ]
+            logs = [np.concatenate(logs)]
+            problems = problems[count:]
+        return logs[0]
+
+
+# These are the first words of `counters`. Each chunk's count of logged steps follows.
+_N_COUNTERS = 5
+_NEXT, _QUEUED, _TURN, _MAX_ITER, _CLAIMED = range(_N_COUNTERS)
+
+
+@borrowing
+def _take_turns(
+    chunk: int,
+    _start: int,
+    _stop: int,
+    queue: np.ndarray,
+    counters: np.ndarray,
+    courses: Any,
+    reports: Any,
+    tasks: tuple[int, int, int],
+    iterates: tuple[Iterates, Iterates, int, int],
+    terms: Terms,
+    logs: np.ndarray,
+) -> None:
+    """Take problems from the `queue` until it is empty, or the log has no room for a turn."""
+    load, step, settle = tasks
+    log = logs[chunk]
+    turn = counters[_TURN]
+    max_iter = counters[_MAX_ITER]
+    logged = place = claimed_end = 0
+    while logged + turn <= len(log):
+        while place == claimed_end:
+            first = signals.peek(counters, _NEXT)
+            if signals.change(counters, _NEXT, first, first + counters[_CLAIMED]):
+                place, claimed_end = first, first + counters[_CLAIMED]
+        if place >= counters[_QUEUED]:
+            break
+        problem = queue[place]
+        place += 1
+        course = courses[problem]
+        report = reports[problem]
+
+        call(load, chunk, problem, problem + 1)
+        for _ in range(turn):
+            call(step, chunk, problem, problem + 1)
+            _review(course, report, terms, max_iter)
+            if not report.has_failed:
+                log[logged, PROBLEM] = problem
+                log[logged, RESIDUAL] = report.step.residual
+                log[logged, THETA_S] = report.step.theta_s
+                log[logged, THETA_X] = report.step.theta_x
+                logged += 1
+                if course.statistics.should_keep:
+                    call(settle, chunk, problem, problem + 1)
+                    _keep(iterates, problem)
+            if course.status != RUNNING or course.statistics.gives_way:
+                break
+        call(settle, chunk, problem, problem + 1)
+    counters[_N_COUNTERS + chunk] = logged
+
+
+@borrowing
+def _review(course: Course, report: Any, terms: Terms, max_iter: int) -> None:
+    """Take note of a try at a step, as `Driver.advance` does."""
+    has_successor = terms.wait < math.inf
+    course.has_stepped = not report.has_failed
+    if report.has_failed:
+        statistics = stopping.after_failure(course.statistics)
+        gives_way = has_successor
+        may_retry = terms.is_automatic and stopping.may_retry(statistics)
+        course.has_restarted |= may_retry and not has_successor
+        course.status = RUNNING if has_successor or may_retry else stopping.DIVERGED
+    else:
+        step = report.step
+        statistics = stopping.after_step(
+            course.statistics, step, 1.0, terms.eps, terms.is_automatic
+        )
+        course.has_kept |= statistics.should_keep
+        course.is_damped |= step.is_damped
+        course.theta = math.sqrt(step.theta_s * step.theta_x)
+        course.status = stopping.verdict_place(statistics, terms.tol, max_iter)
+        is_unsettled = statistics.residual > terms.tol and statistics.n_iter < max_iter
+        is_stuck = stopping.has_stalled(statistics)
+        is_outclassed = stopping.gamp_should_give_way(statistics, terms.wait)
+        gives_way = has_successor and is_unsettled and (is_stuck or is_outclassed)
+    if gives_way:
+        course.status = RUNNING
+    course.statistics = statistics._replace(gives_way=gives_way)
+    course.last_is_best = stopping.last_is_best(statistics, False, course.has_kept)
+
+
+@borrowing
+def _keep(iterates: tuple[Iterates, Iterates, int, int], problem: int) -> None:
+    last, kept, m, n = iterates
+    for k in range(len(last)):
+        copy_problem(last[k], kept[k], problem, m if k < 2 else n)

@@ -1,0 +1,99 @@
+"""What a batch's run leaves behind: each problem's answer, and how it was reached."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastgamp.methods.batch.base import Iterates
+from fastgamp.methods.batch.problem import BatchProblem
+from fastgamp.solver.batch.loop import PROBLEM, RESIDUAL
+from fastgamp.solver.result import History
+from fastgamp.solver.stopping import RUNNING, STATUSES, STOPPED, Status
+
+
+@dataclass(frozen=True, eq=False)
+class Accounts:
+    """How each problem's answer was reached.
+
+    Attributes
+    ----------
+    courses : ndarray
+        The fields of each problem's `Course`.
+    route : tuple of str
+    logs : tuple of ndarray
+        Those of `Loop.run`, in order.
+    has_messages : ndarray of bool
+        Whether a step led to the answer.
+    is_earlier : ndarray of bool
+        Whether the answer is an earlier iterate than the last.
+    is_poor : ndarray of bool
+        Whether the problem has converged to an answer that misfits its data.
+    """
+
+    courses: np.ndarray
+    route: tuple[str, ...]
+    logs: tuple[np.ndarray, ...]
+    has_messages: np.ndarray
+    is_earlier: np.ndarray
+    is_poor: np.ndarray
+
+    @functools.cached_property
+    def places(self) -> np.ndarray:
+        """The place of each problem's status in `STATUSES`."""
+        places = self.courses["status"]
+        return np.where(places == RUNNING, STOPPED, places)
+
+    @functools.cached_property
+    def n_iters(self) -> np.ndarray:
+        """Each problem's count of iterations."""
+        return np.array(self.courses["statistics"]["n_iter"])
+
+    @functools.cached_property
+    def methods(self) -> np.ndarray:
+        """The name of the method that gave each answer."""
+        return np.take(self.route, self.courses["stage"])
+
+    def status(self, k: int) -> Status:
+        return STATUSES[self.places[k]]
+
+    def measures(self, problems: int | slice) -> tuple[str, ...]:
+        """Return what was done for any of some problems, as in `Result.measures`."""
+        courses = self.courses[problems]
+        were_taken = {
+            "damping": courses["is_damped"],
+            "rotation": self.methods[problems] == "ep",
+            "restart": courses["has_restarted"],
+            "earlier iterate": self.is_earlier[problems],
+        }
+        return tuple(name for name, flags in were_taken.items() if np.any(flags))
+
+    def history(self, k: int) -> History:
+        """Return the history of problem k."""
+        steps, firsts = self._sorted_steps
+        return History(*steps[firsts[k] : firsts[k] + self.n_iters[k]].T.copy())
+
+    def worst_history(self) -> History:
+        """Return the largest residual and the least thetas among the problems that took each step."""
+        steps, firsts = self._sorted_steps
+        numbers = np.arange(len(steps)) - np.repeat(firsts, self.n_iters)
+        worst = np.full((3, self.n_iters.max()), np.nan)
+        for extreme, row, values in zip((np.fmax, np.fmin, np.fmin), worst, steps.T, strict=True):
+            extreme.at(row, numbers, values)
+        return History(*worst)
+
+    @functools.cached_property
+    def _sorted_steps(self) -> tuple[np.ndarray, np.ndarray]:
+        """The residual and the thetas of all steps, by problem, and where each problem's begin."""
+        log = np.concatenate(self.logs)
+        order = np.argsort(log[:, PROBLEM], kind="stable")
+        return np.take(log, order, axis=0)[:, RESIDUAL:], np.cumsum(self.n_iters) - self.n_iters
+
+
+@dataclass(frozen=True, eq=False)
+class Answers:
+    """The problems with the models that they have learned, their iterates, and their accounts."""
+
+    problem: BatchProblem
+    iterates: Iterates
+    accounts: Accounts
