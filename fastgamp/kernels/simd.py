@@ -2,8 +2,8 @@
 
 Numba's auto-vectoriser gives up on gathers and on loops that prefetch, so the sweeps spell out
 their vectors. Each operation here does what its NumPy namesake does, broadcasting included, and
-tiles have ``+``, ``-``, ``*`` and ``/``. A tile's last axis is a portable LLVM vector, and its other
-axes are unrolled. An argument that gives a shape, a size or a mask must be `Static`.
+tiles have ``+``, ``-``, ``*`` and ``/``. A tile's last axis is a portable LLVM vector, and its
+other axes are unrolled. An argument that gives a shape, a size or a mask must be `Static`.
 """
 
 import functools

@@ -37,7 +37,7 @@ class Tiles(NamedTuple):
     @classmethod
     @functools.cache
     def of(cls, parts: int, has_variance: bool = False, is_block: bool = False) -> "Tiles":
-        """Return the tiles for one sum at a time, or for a block of as many as the registers hold."""
+        """Return the tiles for one sum at a time, or for a block of as many as suit the CPU."""
         _, register_count = registers()
         height = PADDED_LINES if is_block and register_count > 16 else 1
         width = PADDED_ENTRIES // parts

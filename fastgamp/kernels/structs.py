@@ -57,12 +57,20 @@ class Structs(Generic[Struct]):
     """
 
     def __init__(self, first: Struct, count: int) -> None:
-        self.kind = type(first)
-        self.array = np.empty(count, _dtype(self.kind))
+        kind: type = type(first)
+        self.kind = kind
+        self.array = np.empty(count, _dtype(kind))
         self[:] = first
 
-    def __setitem__(self, index: Any, value: Any) -> None:
-        self.array[index] = np.array(dataclasses.astuple(value), self.array.dtype)
+    if typing.TYPE_CHECKING:  # only compiled code has this
+
+        def __getitem__(self, index: int) -> Struct: ...
+
+    def __setitem__(self, index: Any, value: Struct) -> None:
+        # As plain bytes it is one copy, where NumPy would make one for each field.
+        record = np.array(_numbers(value), self.array.dtype)
+        as_bytes = f"V{self.array.itemsize}"
+        self.array.view(as_bytes)[index] = record.view(as_bytes)
 
 
 def members(cls: type) -> list[Any]:
@@ -73,6 +81,14 @@ def members(cls: type) -> list[Any]:
 def is_struct(value: object) -> bool:
     """Return True if `value` is a class with the decorator `struct`."""
     return isinstance(value, type) and value in _STRUCTS
+
+
+def _numbers(value: object) -> object:
+    """Return a struct as nested tuples of numbers."""
+    kind: type = type(value)
+    if kind not in _STRUCTS:
+        return value
+    return tuple(_numbers(getattr(value, name)) for name in _fields(kind))
 
 
 def _compiled_methods(cls: type) -> list[Callable[..., Any]]:

@@ -129,7 +129,7 @@ class Batch:
             return mean, np.broadcast_to(variance, shape)
         except ValueError:
             raise ValueError(
-                f"{variance_name} must broadcast to {shape}, the shape of {name}; got {variance.shape}"
+                f"{variance_name} must broadcast to {name}'s shape, {shape}; got {variance.shape}"
             ) from None
 
     def _run_on_all(self, task: Task) -> None:

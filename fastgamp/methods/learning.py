@@ -148,7 +148,7 @@ class LearnerState(NamedTuple):
 
     offsets: np.ndarray
     last_step: np.ndarray  # as it was proposed, before the gain and the damping
-    gain: Reals = 1.0  # the share of a proposed step that is taken
+    gain: Parameter = 1.0  # the share of a proposed step that is taken
 
     def of(self, problems: np.ndarray) -> "LearnerState":
         """Return a copy of the state of some of a batch's problems."""
@@ -431,7 +431,7 @@ class Learning(Generic[Plain]):
 
     @contextlib.contextmanager
     def only(self, problems: np.ndarray) -> Iterator[Self]:
-        """Yield the learning of some of a batch's problems, and then take back what they learned."""
+        """Yield the learning of some of a batch's problems, and then keep what they learned."""
         theirs = copy.copy(self)
         learners = self.learners if len(problems) else {}
         theirs.learners = {k: learner.of(problems) for k, learner in learners.items()}
@@ -470,7 +470,7 @@ class Learning(Generic[Plain]):
 
 
 def _solution(curvature: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-    """Return the least-squares solution of each problem's system, which rounding may make singular."""
+    """Solve each problem's system by least squares, since rounding may make it singular."""
     values, vectors = np.linalg.eigh(curvature)
     is_resolved = values > EPS * len(gradient) * values[..., -1:]
     coordinates = np.einsum("...ab,a...->...b", vectors, gradient)

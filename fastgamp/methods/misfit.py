@@ -9,7 +9,7 @@ from fastgamp.common import ROUNDING_ERRORS
 from fastgamp.common.records import Record, Saved
 from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices import Matrix, Team
-from fastgamp.model.base import Message, Parameter
+from fastgamp.model.base import Message, Mode, Parameter
 from fastgamp.priors import Prior
 
 # The methods' approximations alone can raise the misfit of a good answer to this.
@@ -26,8 +26,8 @@ SYMMETRIC_SCORES = 1e-3
 class Misfit(NamedTuple):
     """A ratio that should be near 1, and the most that chance and the approximations explain.
 
-    For a batch, each has a value for every problem. Both are NaN where the misfit is not defined. The ratio is infinite where the rows bear no
-    information on x, as at 0 when only magnitudes are measured.
+    Both are NaN where the misfit is not defined. The ratio is infinite where the rows bear no
+    information on x, as at 0 when only magnitudes are measured. A batch has a vector of each.
     """
 
     ratio: Parameter = math.nan
@@ -54,6 +54,20 @@ class Misfit(NamedTuple):
         return cls(ratio=saved.like("ratio", 0.0), limit=saved.like("limit", 0.0))
 
 
+class RowTerms(NamedTuple):
+    """What the misfit needs of each row."""
+
+    squared_s: np.ndarray
+    nu_s: np.ndarray
+    squared_input: np.ndarray  # |p|^2, which sets the rounding error of s
+    cavity: np.ndarray
+
+
+def has_misfit(likelihood: Likelihood, mode: Mode) -> bool:
+    """Return True if the scores are those of a distribution's posterior mean."""
+    return mode == "mmse" and likelihood.traits.normalised
+
+
 class MisfitEstimator(NamedTuple):
     """Measures the misfit over A's rows, on all processes. It does not keep A alive."""
 
@@ -76,30 +90,41 @@ class MisfitEstimator(NamedTuple):
         so they agree on average whatever the likelihood. With Gaussian noise the ratio is the
         residual sum of squares, in units of the noise, over the degrees of freedom that are left.
         """
-        if rows.mode != "mmse" or not rows.model.traits.normalised:
+        if not has_misfit(rows.model, rows.mode):
             return Misfit()
-        _, noise_var, counts = rows.model.noise()
+        squared_input = _squared(rows.denoiser_input)
+        terms = RowTerms(_squared(s), nu_s, squared_input, rows.cavity)
+        return self.of_terms(rows.model, terms, rows.eps, np.iscomplexobj(s))
+
+    @np.errstate(all="ignore")
+    def of_terms(
+        self, likelihood: Likelihood, terms: RowTerms, eps: float, is_complex: bool
+    ) -> Misfit:
+        """Return the misfit, given all that it needs of the rows."""
+        shape = self.occupied.shape
+        squared_s, nu_s, squared_input, cavity = (term.reshape(shape) for term in terms)
+        noise_var, counts = (
+            np.reshape(values, shape) if np.ndim(values) else values
+            for values in likelihood.noise()[1:]
+        )
         # A weight may mean repeats, which raise |s|^2, or a precision. Either reading must pass.
         if np.any(counts > 1):
-            leverage = np.clip(rows.cavity * nu_s, 0, 1)
-            s = s / np.sqrt(np.maximum(leverage + (1 - leverage) * counts, 1))
-        shape = self.occupied.shape
-        noise_var = (
-            np.reshape(noise_var, shape) if np.ndim(noise_var) else np.full(shape, noise_var)
-        )
-        has_noise = self.team.total(np.any(noise_var, axis=-1)[..., None] * 1)
+            leverage = np.clip(cavity * nu_s, 0, 1)
+            squared_s = squared_s / np.maximum(leverage + (1 - leverage) * counts, 1)
+        has_noise = self.team.total(np.any(np.atleast_1d(noise_var), axis=-1, keepdims=True))
         weights = self.occupied * np.where(has_noise, noise_var, 1.0)
-
-        def total(values: np.ndarray) -> np.ndarray:
-            return np.einsum("...i,...i", weights, values.reshape(shape))
-
-        rounding = (ROUNDING_ERRORS * rows.eps * nu_s) ** 2 * _squared(rows.denoiser_input)
-        information = (np.maximum(nu_s, 0) + rounding).reshape(shape)
-        terms = _squared(s), np.maximum(-nu_s, 0), information, weights * information * information
-        sums = self.team.total(np.array([total(values) for values in terms]))
+        rounding = (ROUNDING_ERRORS * eps * nu_s) ** 2 * squared_input
+        expected_by_row = weights * (np.maximum(nu_s, 0) + rounding)
+        local_sums = (
+            np.einsum("...i,...i", weights, squared_s),
+            np.einsum("...i,...i", weights, np.maximum(-nu_s, 0)),
+            expected_by_row.sum(axis=-1),
+            np.einsum("...i,...i", expected_by_row, expected_by_row),
+        )
+        sums = self.team.total(np.array(local_sums))
         scores, upward_curvature, expected, expected_squares = sums
         # The square of a real Gaussian has twice the relative variance of a complex one's.
-        variance = expected_squares if np.iscomplexobj(s) else 2 * expected_squares
+        variance = expected_squares if is_complex else 2 * expected_squares
         expected = np.where(expected > 0, expected, math.nan)
         ratio = (scores + upward_curvature) / expected
         limit = GOOD_MISFIT + MISFIT_DEVIATIONS * np.sqrt(variance) / expected

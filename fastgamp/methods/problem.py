@@ -274,7 +274,7 @@ def _data_scales(problem: Problem) -> DataScales:
 
 
 def _learns_sparsity_and_noise(prior: Prior, likelihood: Likelihood) -> bool:
-    """Return True if a non-convex prior is learned beside Gaussian noise that has no given start."""
+    """Return True if a non-convex prior is learned, and so is Gaussian noise from a guess."""
     if not (prior.learns and not prior.traits.convex and likelihood.traits.gaussian):
         return False
     variances = (part.model.unknown.get("var") for part in likelihood.parts())

@@ -28,7 +28,7 @@ class Precision(NamedTuple):
 
     @classmethod
     def of(cls, eps: float, dtype: np.dtype) -> "Precision":
-        """Return the limits for products with the relative error `eps`, and results of a `dtype`."""
+        """Return the limits for products with the relative error `eps`, and a result's type."""
         return cls((ROUNDING_ERRORS * eps) ** 2, float(np.finfo(dtype).max))
 
 

@@ -86,6 +86,7 @@ class Propagation(Method):
     columns: Iterates
     denoised: BothSides[Pair]
     damping: AdaptiveDamping
+    _last_move: np.ndarray  # of x
 
     @np.errstate(all="ignore")
     def __init__(self, problem: Problem, start: Start, saved: Saved | None, theta: float) -> None:

@@ -90,7 +90,7 @@ def attain(
     margin: float,
     attainable: np.ndarray,
 ) -> None:
-    """Write the `attainable_derivatives` of a range of entries, which must be all of one problem's."""
+    """Write the `attainable_derivatives` of a range that must cover one problem."""
     excess = deficit = within = headroom = 0.0
     for j in span(start, stop):
         leverage = derivative[j] * cavity[j]

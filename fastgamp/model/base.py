@@ -351,7 +351,7 @@ class Model(Generic[Plain]):
         return self.with_values(**fields, n_problems=1, n_stacked=count, given_shapes={})
 
     def as_given(self) -> Self:
-        """Return a copy whose parameters have the shapes that were given, so that they broadcast."""
+        """Return a copy whose parameters have the shapes that were given, and so broadcast."""
         models = [part.model for part in self.parts()]
         if models == [self]:
             return self.with_values(**self.as_fields(self._given_arrays()))

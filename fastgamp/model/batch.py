@@ -11,7 +11,7 @@ EVERY = slice(None)
 
 
 def broadcast(name: str, array: np.ndarray, shape: Shape) -> np.ndarray:
-    """Return a view of `array` with this `shape`, or raise an error that gives the shapes to use."""
+    """Return a view of `array` with this `shape`, or raise an error that says what would do."""
     count, size = shape
     try:
         return np.broadcast_to(array, shape)

@@ -79,10 +79,7 @@ class Blocks(Model[Plain]):
 
     def in_batch(self, shape: batch.Shape, problems: batch.Problems) -> Self:
         count, size = shape
-        if self.size != size:
-            raise ValueError(
-                f"the blocks of the {self.kind} have {self.size} entries, but each problem has {size}"
-            )
+        self._check_total(size, f"each problem has {size}")
         firsts = size * np.arange(batch.count_of(problems, shape))
         blocks = []
         for (where, model), place in zip(self.blocks, self.places, strict=True):
@@ -109,10 +106,13 @@ class Blocks(Model[Plain]):
         return self.with_values(blocks=tuple(blocks))
 
     def check_size(self, size: int, owner: str) -> None:
-        if self.size != size:
-            raise ValueError(f"the blocks of the {self.kind} have {self.size} entries, but {owner}")
+        self._check_total(size, owner)
         for k, (where, model) in enumerate(self.blocks):
             model.check_size(_size(where), f"blocks[{k}] has {_size(where)}")
+
+    def _check_total(self, size: int, owner: str) -> None:
+        if self.size != size:
+            raise ValueError(f"the blocks of the {self.kind} have {self.size} entries, but {owner}")
 
     def bind(self, slot: Slot) -> Task:
         """Return a chain of tasks, each of which denoises one block and then calls the next."""
@@ -166,15 +166,18 @@ def _check_pair(name: str, pair: object, kind: type[Plain]) -> tuple[Where, Plai
     model = pair[1]
     if model.stride > 1 or not model.traits.uses_entry_variances:
         raise TypeError(f"{name} must be a separable {kind.kind}; got {model.title}")
-    shapes = [
-        shape
-        for part in (model, *(p.model for p in model.parts()))
-        for shape in part.given_shapes.values()
-    ]
-    may_be_batch = any(len(shape) == 2 and shape[1] in (1, _size(where)) for shape in shapes)
-    if not may_be_batch:  # which is checked once the batch is known
+    if isinstance(model, Blocks):
+        model._check_total(_size(where), f"{name} has {_size(where)}")  # noqa: SLF001
+    elif not _may_be_for_batch(model, _size(where)):  # which is checked once that is known
         model.check_size(_size(where), f"{name} has {_size(where)}")
     return where, model
+
+
+def _may_be_for_batch(model: Model, size: int) -> bool:
+    """Return True if some parameter has the shape of one for problems with `size` entries each."""
+    models = model, *(part.model for part in model.parts())
+    shapes = (shape for each in models for shape in each.given_shapes.values())
+    return any(len(shape) == 2 and shape[1] in (1, size) for shape in shapes)
 
 
 def check_where(name: str, where: object) -> Where:

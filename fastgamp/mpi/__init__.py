@@ -7,7 +7,7 @@ otherwise wait for ever.
 import numpy as np
 
 from fastgamp.common import checks, require
-from fastgamp.matrices import Matrix, MatrixLike, prepare, prepare_single
+from fastgamp.matrices import Matrix, MatrixLike, prepare_single
 from fastgamp.matrices.distributed import DistributedMatrix
 
 __all__ = ["distribute"]

@@ -24,16 +24,21 @@ def inclusion_prob(columns: Message[Prior]) -> np.ndarray:
 
 
 def symbol_prob(columns: Message[Prior], extrinsic: bool) -> np.ndarray:
-    """Return ``P(x_j = value_k | y)`` with a row for each entry, without its prior if `extrinsic`."""
+    """Return ``P(x_j = value_k | y)`` in row j, without that entry's own prior if `extrinsic`."""
     h = columns.denoiser_input
     probabilities = np.empty((len(h), alphabet_size(columns.model)))
     for prior, entries, _ in columns.model.parts():
-        pieces = prior.pieces()
-        if extrinsic:
-            pieces = [Normal(0.0, value, 0.0) for value in prior.alphabet()]
+        pieces = point_masses(prior, is_weighted=not extrinsic)
         posterior = [piece.given(h[entries], columns.cavity[entries]) for piece in pieces]
         probabilities[entries] = shares(posterior).T
     return probabilities
+
+
+def point_masses(prior: Prior, is_weighted: bool) -> list[Piece]:
+    """Return the pieces of a plain prior on an alphabet, with its own weights or equal ones."""
+    alphabet = prior.alphabet()
+    assert alphabet is not None
+    return prior.pieces() if is_weighted else [Normal(0.0, value, 0.0) for value in alphabet]
 
 
 def alphabet_size(prior: Prior) -> int:

@@ -18,7 +18,8 @@ from fastgamp.model.base import Slot, Traits
 from fastgamp.model.pieces import Normal, Piece, log
 from fastgamp.priors._base import Prior
 
-_LANES = 8  # so many entries are denoised together
+# So many entries are denoised together, or half as many if a problem has no more than that.
+_WIDTH = 16
 
 
 @borrowing
@@ -32,7 +33,7 @@ def _denoise_symbols(
     outputs: np.ndarray,
     owners: np.ndarray,
     scratch: np.ndarray,
-    shapes: tuple[Static, Static, Static],
+    shapes: tuple[Static, Static, Static, Static],
 ) -> None:
     """Do what `fastgamp.kernels.entrywise.denoise` does, with an entry in each vector lane.
 
@@ -40,48 +41,49 @@ def _denoise_symbols(
 
     `values` holds the alphabet's real and imaginary parts, and then the factors by which the parts
     of h and the precision enter each value's log mass. `log_weights` has one row, or one for each
-    entry. ``scratch[chunk]`` holds `_LANES` numbers for each value, and three times that many more.
+    entry. ``scratch[chunk]`` holds `width` numbers for each value, and three times that many more.
     """
-    parts, lanes, number = shapes
+    parts, lane_count, lanes, number = shapes
+    width = constant(lane_count)
     count = values.shape[1]
-    masses = scratch[chunk, : count * _LANES]
-    planes = scratch[chunk, count * _LANES :]  # the inputs, and later the outputs
+    masses = scratch[chunk, : count * width]
+    planes = scratch[chunk, count * width :]  # the inputs, and later the outputs
     real_parts, imaginary_parts = values[0], values[1]
     last = constant(parts)
     shared_weights = log_weights[0]
 
-    for first in range(start, stop, _LANES):
-        length = min(_LANES, stop - first)
+    for first in range(start, stop, width):
+        length = min(width, stop - first)
         for plane in range(last + 1):
             for lane in span(0, length):
-                planes[np.uint64(plane * _LANES) + lane] = inputs[plane, np.uint64(first) + lane]
+                planes[np.uint64(plane * width) + lane] = inputs[plane, np.uint64(first) + lane]
         if len(log_weights) > 1:
             for lane in range(length):
                 entry = owners[first + lane] if len(owners) else first + lane
                 for k in range(count):
-                    masses[k * _LANES + lane] = log_weights[entry, k]
+                    masses[k * width + lane] = log_weights[entry, k]
         else:
             for k in range(count):
                 log_weight = simd.zeros(masses, lanes) + load(shared_weights, (k,), number)
-                store(masses, (k * _LANES,), log_weight)
+                store(masses, (k * width,), log_weight)
 
         # The masses are relative to the highest, so that none overflows.
         highest = simd.zeros(masses, lanes) + simd.of_number(-np.inf)
         for k in range(count):
-            log_mass = load(masses, (k * _LANES,), lanes)
+            log_mass = load(masses, (k * width,), lanes)
             for plane in range(last + 1):
                 factor = simd.of_number(values[2 + plane, np.uint64(k)])
-                log_mass = log_mass + factor * load(planes, (plane * _LANES,), lanes)
-            store(masses, (k * _LANES,), log_mass)
+                log_mass = log_mass + factor * load(planes, (plane * width,), lanes)
+            store(masses, (k * width,), log_mass)
             highest = simd.maximum(highest, log_mass)
         for k in range(count):
-            store(masses, (k * _LANES,), highest - load(masses, (k * _LANES,), lanes))
+            store(masses, (k * width,), highest - load(masses, (k * width,), lanes))
         for i in span(0, len(masses)):
             masses[i] = exp_negative(masses[i])
 
         total = real = imaginary = scatter = simd.zeros(masses, lanes)
         for k in range(count):
-            mass = load(masses, (k * _LANES,), lanes)
+            mass = load(masses, (k * width,), lanes)
             total = total + mass
             real = real + mass * load(real_parts, (k,), number)
             imaginary = imaginary + mass * load(imaginary_parts, (k,), number)
@@ -93,14 +95,14 @@ def _denoise_symbols(
             real_gap = real - load(real_parts, (k,), number)
             imaginary_gap = imaginary - load(imaginary_parts, (k,), number)
             squared_gap = real_gap * real_gap + imaginary_gap * imaginary_gap
-            scatter = scatter + load(masses, (k * _LANES,), lanes) * squared_gap
+            scatter = scatter + load(masses, (k * width,), lanes) * squared_gap
 
         store(planes, (0,), real)
-        store(planes, (_LANES,), imaginary)
-        store(planes, (last * _LANES,), scatter * scale)
+        store(planes, (width,), imaginary)
+        store(planes, (last * width,), scatter * scale)
         for plane in range(last + 1):
             for lane in span(0, length):
-                output = planes[np.uint64(plane * _LANES) + lane]
+                output = planes[np.uint64(plane * width) + lane]
                 outputs[chunk, plane, np.uint64(first - start) + lane] = output
 
 
@@ -179,7 +181,8 @@ class Discrete(Prior):
         values = self.values
         parts = slot.layout.parts
         # A value's log mass is ``parts (Re(conj(value) h) - precision |value|^2 / 2)``.
-        factors = [values.real, values.imag][:parts] + [-(abs(values) ** 2) / 2]
+        factors = [*(values.real, values.imag)[:parts], -(abs(values) ** 2) / 2]
+        width = _WIDTH if slot.inputs.shape[1] > self.n_stacked * _WIDTH // 2 else _WIDTH // 2
         return Task(
             _denoise_symbols,
             np.array([values.real, values.imag, *(parts * factor for factor in factors)]),
@@ -187,8 +190,8 @@ class Discrete(Prior):
             slot.inputs,
             slot.outputs,
             np.zeros(0, np.int64) if slot.owners is None else slot.owners,
-            aligned_zeros((len(slot.outputs), (len(values) + 3) * _LANES)),
-            (Static(parts), Static((_LANES,)), Static((1,))),
+            aligned_zeros((len(slot.outputs), (len(values) + 3) * width)),
+            (Static(parts), Static(width), Static((width,)), Static((1,))),
         )
 
     def pieces(self) -> list[Piece]:

@@ -290,7 +290,7 @@ class Result:
         return self._cast(rows.denoiser_input), self._cast(rows.cavity)
 
     def _suspects(self) -> Sequence[int]:
-        """Return the indices of those of the `problems` that may have converged to a poor answer."""
+        """Return the indices of the `problems` that may have converged to a poor answer."""
         return range(len(self.problems))
 
     def _warn_if_in_doubt(self) -> None:

@@ -45,8 +45,10 @@ from fastgamp.methods.propagation import (
 from fastgamp.model.base import Model, Slot
 from fastgamp.model.batch import EVERY
 
-# Exact sites of at least this share of their cavities are far from the margin, and so are final.
+# A site of at least this share of its cavity is far from its margin, and loses few digits to it.
 _CLEAR_OF_MARGIN = 1e-4
+# Of a problem's noise variances, none counts as less than this share of the largest.
+_LEAST_NOISE_SHARE = 1e-10
 _LIFTS = tuple(lifts(EPS))
 _LEAST_PIVOT = LEAST_PIVOT * EPS
 
@@ -64,6 +66,7 @@ class _Control:
     has_begun: bool = False
     has_gram: bool = False  # whether the thread's system has the longer side's present sites
     has_factors: bool = False  # and whether it has been factorised with both sides'
+    are_rows_final: bool = False  # whether the rows' sites are the likelihood itself
     has_old_row_cavities: bool = False
 
 
@@ -97,6 +100,7 @@ class _Options(NamedTuple):
     """What is the same for all problems."""
 
     learns: bool
+    has_row_sites: bool  # whether they are given
     held_mismatch: float  # 0 if the sites' precisions are never held
     squared_error: float
 
@@ -134,11 +138,15 @@ class BatchEp(BatchMethod):
 
         system = Reduced.empty(packed.lines, (m, n))
         may_be_long = problem.tol > 0 and not problem.prior.traits.convex
+        is_gaussian = rows.is_exact and columns.is_exact
         options = _Options(
             problem.learns,
+            has_row_sites=is_gaussian and not problem.learns,
             held_mismatch=ep.held_mismatch(problem.tol) if may_be_long else 0.0,
             squared_error=Precision.of(A.eps, A.dtype).squared_error,
         )
+        if options.has_row_sites:
+            rows.sites[:] = _noise_variances(problem)
         short, long = (columns, rows) if m >= n else (rows, columns)
         factorise = Task(_factorise, self._controls, short, long, system)
         solve = Task(_solve, short, long, system)
@@ -229,7 +237,7 @@ class BatchEp(BatchMethod):
             tiles=Tiles.of(layout.parts),
             state=state,
             inputs=inputs,
-            sites=np.empty(count * size),
+            sites=np.zeros(count * size),
             occupied=(squares.ravel() > 0).view(np.uint8),
             start=start,
             first_cavities=np.ascontiguousarray(first_cavities),
@@ -265,6 +273,20 @@ def _first_controls(problem: BatchProblem, start: BatchStart) -> Structs[_Contro
     return controls
 
 
+def _noise_variances(problem: BatchProblem) -> np.ndarray:
+    """Return the rows' sites in Gaussian noise.
+
+    Matching them would keep each above a share of its cavity. That does no harm to the means, but
+    the variances under a Gaussian prior are to be exact however little noise there is.
+    """
+    no_inputs = problem.layout.zeros(math.prod(problem.z_shape))
+    message = message_of(problem, problem.likelihood, no_inputs, EVERY)
+    variances = sites.matching_sites(message).reshape(problem.z_shape)
+    counts = (variances < sites.MAX_SITE) & (problem.A.squares.rows > 0)
+    largest = variances.max(axis=1, where=counts, initial=0, keepdims=True)
+    return np.maximum(variances, _LEAST_NOISE_SHARE * largest).ravel()
+
+
 def _widened(problem: BatchProblem, start: BatchStart) -> np.ndarray:
     """Return the start's planes of x and x_var, with the variances of `Ep.widened`."""
     _, m, n = problem.A.shape
@@ -282,7 +304,13 @@ def _widened(problem: BatchProblem, start: BatchStart) -> np.ndarray:
 
 @borrowing
 def _load(
-    chunk: int, problem: int, _: int, controls: Any, rows: _Side, columns: _Side, pack: int
+    chunk: int,
+    problem: int,
+    _: int,
+    controls: Structs[_Control],
+    rows: _Side,
+    columns: _Side,
+    pack: int,
 ) -> None:
     call(pack, chunk, problem, problem + 1)
     control = controls[problem]
@@ -297,8 +325,8 @@ def _step(
     chunk: int,
     problem: int,
     _: int,
-    controls: Any,
-    reports: Any,
+    controls: Structs[_Control],
+    reports: Structs[Report],
     rows: _Side,
     columns: _Side,
     tasks: _Tasks,
@@ -311,6 +339,8 @@ def _step(
     learning_residual = 1.0 if options.learns else 0.0
     if not control.has_begun:
         control.has_begun = True
+        control.has_gram = False
+        control.are_rows_final = options.has_row_sites
         control.last_length = 0.0
         damping.start_over(damping.max_theta)
         call(tasks.begin, chunk, problem, problem + 1)
@@ -327,20 +357,20 @@ def _step(
         and _mismatch(columns, chunk, problem) < options.held_mismatch
         and _mismatch(rows, chunk, problem) < options.held_mismatch
     )
-    are_rows_final = damping.steps > 0 and not options.learns and _are_final(rows, problem)
     if not is_held:
-        if not are_rows_final:
-            _match(rows, chunk, problem, theta * damping.precision_damping)
-        _match(columns, chunk, problem, theta * damping.precision_damping)
-        control.has_gram &= are_rows_final and rows.size >= columns.size
+        control.has_gram &= control.are_rows_final and rows.size >= columns.size
         control.has_factors = False
+        _match(columns, chunk, problem, theta * damping.precision_damping)
+        if not control.are_rows_final:
+            _match(rows, chunk, problem, theta * damping.precision_damping)
+            control.are_rows_final = rows.is_exact and not options.learns and _is_clear(rows, problem)
     call(tasks.factorise, chunk, problem, problem + 1)
     _pose_input(rows, chunk, problem, theta)
     _pose_input(columns, chunk, problem, theta)
     call(tasks.solve, chunk, problem, problem + 1)
 
     # The new messages
-    if rows.is_exact and (is_held or (not options.learns and _are_final(rows, problem))):
+    if (rows.is_exact and is_held) or (control.are_rows_final and _is_clear(rows, problem)):
         control.has_old_row_cavities = True
         _keep_cavities(rows, chunk, problem)
     else:
@@ -381,7 +411,7 @@ def _step(
 
 @borrowing
 def _settle(
-    chunk: int, problem: int, _: int, controls: Any, rows: _Side, row_cavities: int
+    chunk: int, problem: int, _: int, controls: Structs[_Control], rows: _Side, row_cavities: int
 ) -> None:
     """Give the rows their true cavities, at which exact sites give the same s."""
     control = controls[problem]
@@ -395,6 +425,7 @@ def _settle(
         s, _nu_s = read(rows.state, first + i, rows.parts)
         p, p_var = read(rows.inputs, first + i, rows.parts)
         write(rows.inputs, first + i, (p + (cavities[i] - p_var) * s, cavities[i]))
+        rows.state[-1, first + i] = 1 / (cavities[i] + rows.sites[first + i])
     _denoise(rows, chunk, problem)
 
 
@@ -425,15 +456,20 @@ def _begin_side(side: _Side, chunk: int, problem: int) -> None:
         mean, _ = read(side.state, j, side.parts)
         cavity = side.first_cavities[j] if len(side.first_cavities) else cavity
         write(side.inputs, j, (cavity * mean + side.sign * product, cavity))
-        side.sites[j] = 1.0
     _denoise(side, chunk, problem)
 
 
 @borrowing
 def _factorise(
-    chunk: int, problem: int, _: int, controls: Any, short: _Side, long: _Side, system: Reduced
+    chunk: int,
+    problem: int,
+    _: int,
+    controls: Structs[_Control],
+    short: _Side,
+    long: _Side,
+    system: Reduced,
 ) -> None:
-    """Give the system the present sites, as `CholeskyFactor` takes a matrix that may be singular."""
+    """Give the system the present sites. If it is singular, lift it as `CholeskyFactor` does."""
     control = controls[problem]
     if not control.has_gram:
         elimination.form_gram(system, chunk, long.sites[_own(long, problem)])
@@ -448,7 +484,7 @@ def _factorise(
 
 @borrowing
 def _solve(chunk: int, problem: int, _: int, short: _Side, long: _Side, system: Reduced) -> None:
-    """Replace each side's input to the system by its new mean; see `GaussianSystem.solve_jointly`."""
+    """Replace each side's input by its new mean; see `GaussianSystem.solve_jointly`."""
     parts = constant(short.parts)
     short_vector = short.vector[chunk, 0]
     long_vector = long.vector[chunk, 0]
@@ -549,14 +585,14 @@ def _mismatch(side: _Side, chunk: int, problem: int) -> float:
 
 
 @borrowing
-def _are_final(side: _Side, problem: int) -> bool:
-    """Return True if the sites are the model itself, so that no other cavities could move them."""
+def _is_clear(side: _Side, problem: int) -> bool:
+    """Return True if all the sites are clear of the margin."""
     cavities = side.inputs[-1, _own(side, problem)]
     values = side.sites[_own(side, problem)]
     is_near_margin = False
     for j in span(0, side.size):
         is_near_margin |= values[j] < _CLEAR_OF_MARGIN * cavities[j]
-    return side.is_exact and not is_near_margin
+    return not is_near_margin
 
 
 @borrowing
@@ -583,7 +619,7 @@ def _keep_cavities(side: _Side, chunk: int, problem: int) -> None:
 
 @borrowing
 def _inflate(rows: _Side, chunk: int, problem: int) -> float:
-    """Add `fastgamp.methods.ep.inflation` to the new cavities, and return its share of their sum."""
+    """Add EP's `inflation` to the new cavities, and return its share of their sum."""
     product = rows.product[chunk, 0]
     first = np.uint64(problem * rows.size)
     added = total = 0.0

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.common import Pair, Reals
+from fastgamp.common import Numbers, Pair, Reals
 from fastgamp.kernels.planes import Layout
 from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices import Batch
 from fastgamp.methods.learning import Learning
 from fastgamp.methods.problem import DataScales, State, StepsizeRule, learnings
-from fastgamp.model.base import Mode
+from fastgamp.model.base import Mode, Parameter
 from fastgamp.model.batch import EVERY
 from fastgamp.priors import Prior
 
@@ -114,7 +114,7 @@ def begin(
     )
 
 
-def _by_problem(values: Reals, shape: tuple[int, int]) -> np.ndarray:
+def _by_problem(values: Numbers, shape: tuple[int, int]) -> np.ndarray:
     """Return a number, or a value for each entry of a batch, with a row for each problem."""
     return np.reshape(values, shape) if np.ndim(values) else np.broadcast_to(values, shape)
 
@@ -129,8 +129,12 @@ def _data_scales(problem: BatchProblem, observed: Reals) -> DataScales:
         return np.einsum("ki,ki->k", used, np.broadcast_to(values, used.shape))[:, None]
 
     m = sum_over_rows(1.0)
-    z_power = problem.likelihood.as_given().power(lambda values: sum_over_rows(values) / m)
-    z_power = np.where(z_power, z_power, 1.0)
+
+    def mean(values: Reals) -> Parameter:
+        return sum_over_rows(values) / m
+
+    power = problem.likelihood.as_given().power(mean)
+    z_power = np.where(power, power, 1.0)
     x_power = z_power * (m / sum_over_rows(row_squares))
     rows_per_column = m / np.count_nonzero(column_squares, axis=1, keepdims=True)
     is_finite = (x_power > 0) & (x_power < np.inf)

@@ -8,7 +8,7 @@ which thread took which.
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from fastgamp.kernels.jit import borrowing
 from fastgamp.kernels.parallel import CALL_WORK, chunk_count, over_chunks
 from fastgamp.kernels.structs import Structs, struct
 from fastgamp.kernels.task import Task
-from fastgamp.methods.batch.base import BatchMethod, Iterates, copy_problem
+from fastgamp.methods.batch.base import BatchMethod, Iterates, Report, copy_problem
 from fastgamp.methods.batch.problem import BatchProblem
 from fastgamp.solver import stopping
 from fastgamp.solver.stopping import RUNNING, RunStatistics
@@ -95,7 +95,7 @@ class Loop:
     def run(self, problems: np.ndarray, max_iter: int, is_single_step: bool) -> np.ndarray:
         """Give the `problems` a turn each, and return the log of their steps.
 
-        If the turns are not single steps, the call may end before the last problems have had theirs.
+        Unless the turns are single steps, the call may end before all have had theirs.
         """
         turn = 1 if is_single_step else max(1, min(_LONGEST_TURN, self._capacity // 4))
         logs = [np.empty((0, 4))]
@@ -130,8 +130,8 @@ def _take_turns(
     _stop: int,
     queue: np.ndarray,
     counters: np.ndarray,
-    courses: Any,
-    reports: Any,
+    courses: Structs[Course],
+    reports: Structs[Report],
     tasks: tuple[int, int, int],
     iterates: tuple[Iterates, Iterates, int, int],
     terms: Terms,
@@ -175,7 +175,7 @@ def _take_turns(
 
 
 @borrowing
-def _review(course: Course, report: Any, terms: Terms, max_iter: int) -> None:
+def _review(course: Course, report: Report, terms: Terms, max_iter: int) -> None:
     """Take note of a try at a step, as `Driver.advance` does."""
     has_successor = terms.wait < math.inf
     course.has_stepped = not report.has_failed

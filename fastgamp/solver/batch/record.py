@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fastgamp.common import Pair
 from fastgamp.methods.batch.base import Iterates
 from fastgamp.methods.batch.problem import BatchProblem
 from fastgamp.solver.batch.loop import PROBLEM, RESIDUAL
@@ -70,12 +71,16 @@ class Accounts:
 
     def history(self, k: int) -> History:
         """Return the history of problem k."""
-        steps, firsts = self._sorted_steps
-        return History(*steps[firsts[k] : firsts[k] + self.n_iters[k]].T.copy())
+        problems, turns = self._turns
+        first, last = np.searchsorted(problems, [k, k + 1])
+        steps = [self.logs[log][start:stop] for log, start, stop in turns[first:last]]
+        return History(*np.concatenate([np.empty((0, 4)), *steps]).T[RESIDUAL:].copy())
 
     def worst_history(self) -> History:
-        """Return the largest residual and the least thetas among the problems that took each step."""
-        steps, firsts = self._sorted_steps
+        """Return the largest residual and the least thetas of those that took each step."""
+        log = np.concatenate(self.logs)
+        steps = log[np.argsort(log[:, PROBLEM], kind="stable"), RESIDUAL:]
+        firsts = np.cumsum(self.n_iters) - self.n_iters
         numbers = np.arange(len(steps)) - np.repeat(firsts, self.n_iters)
         worst = np.full((3, self.n_iters.max()), np.nan)
         for extreme, row, values in zip((np.fmax, np.fmin, np.fmin), worst, steps.T, strict=True):
@@ -83,11 +88,16 @@ class Accounts:
         return History(*worst)
 
     @functools.cached_property
-    def _sorted_steps(self) -> tuple[np.ndarray, np.ndarray]:
-        """The residual and the thetas of all steps, by problem, and where each problem's begin."""
-        log = np.concatenate(self.logs)
-        order = np.argsort(log[:, PROBLEM], kind="stable")
-        return np.take(log, order, axis=0)[:, RESIDUAL:], np.cumsum(self.n_iters) - self.n_iters
+    def _turns(self) -> Pair:
+        """The problem of each turn, sorted, and a row with that turn's log, start and stop."""
+        turns = []
+        for k, log in enumerate(self.logs):
+            edges = np.flatnonzero(np.diff(log[:, PROBLEM], prepend=-1, append=-1))
+            starts, stops = edges[:-1], edges[1:]
+            turns.append([log[starts, PROBLEM], np.full(len(starts), k), starts, stops])
+        table = np.hstack(turns).astype(int)
+        table = table[:, np.argsort(table[0], kind="stable")]
+        return table[0], table[1:].T
 
 
 @dataclass(frozen=True, eq=False)

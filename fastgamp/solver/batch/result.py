@@ -36,7 +36,7 @@ class DeferredUncertainty(Uncertainty):
 
     compute: Callable[[], Figures] | None = None
 
-    def figures(self, result: Result) -> Figures:
+    def figures(self, result: Result | None = None) -> Figures:
         compute = self.compute
         if self._figures is None and compute is not None:
             self._figures = compute()
@@ -45,7 +45,7 @@ class DeferredUncertainty(Uncertainty):
         return self._figures
 
     def __getstate__(self) -> dict[str, object]:
-        self.figures(None)  # type: ignore[arg-type]
+        self.figures()
         return vars(self)
 
 
@@ -58,7 +58,7 @@ class BatchResult(JointResult):
     _misfits: Misfit = field(default_factory=Misfit)
 
     @functools.cached_property
-    def problems(self) -> Sequence[Result]:  # type: ignore[override]
+    def problems(self) -> Sequence[Result]:
         return _Problems(self)
 
     @property
@@ -152,12 +152,13 @@ def batch_result(
             values[lacks_messages] = cast_estimate(from_state[lacks_messages], dtype)
         return values
 
-    def misfits(_: Result) -> Misfit:
+    @functools.cache
+    def misfits() -> Misfit:
         ratio, limit = estimator(rows, *rows.outputs()[0])
         return Misfit(np.where(accounts.has_messages, ratio, np.nan), limit + np.zeros(count))
 
-    def worst_misfit(result: Any) -> Misfit:
-        ratios, limits = result._misfits
+    def worst_misfit(_: Result) -> Misfit:
+        ratios, limits = misfits()
         k = np.argmax(np.nan_to_num(ratios))
         return Misfit(float(ratios[k]), float(limits[k]))
 
@@ -177,19 +178,22 @@ def batch_result(
     }
     history = {"history": lambda _: accounts.worst_history()}
     whole = deferred(
-        history | {"_misfit": lambda _: worst_misfit(deferred({"_misfits": misfits}))},
+        history | {"_misfit": worst_misfit},
         x=estimates.ravel(),
         prior=columns.model,
         likelihood=rows.model,
         _messages=messages,
-        **dict.fromkeys(("x_var", "z", "z_var", "state")),
+        x_var=None,  # nothing reads these four
+        z=None,
+        z_var=None,
+        state=None,
         **common,
     )
     waiting: dict[str, Callable[[Result], object]] = {
         "x_var": lambda result: estimate(figures_in(result).x_var(), x_var),
         "z": lambda _: estimate(rows.outputs()[1][0], z),
         "z_var": lambda result: estimate(figures_in(result).z_var(), z_var),
-        "_misfits": misfits,
+        "_misfits": lambda _: misfits(),
         "_misfit": worst_misfit,
     }
     result = deferred(

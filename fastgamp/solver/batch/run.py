@@ -8,13 +8,13 @@ import numpy as np
 
 from fastgamp.kernels.structs import Structs
 from fastgamp.matrices import Team
-from fastgamp.methods.batch.base import BatchMethod, Iterates, message_of
+from fastgamp.methods.batch.base import BatchMethod, Iterates
 from fastgamp.methods.batch.ep import BatchEp
 from fastgamp.methods.batch.gamp import BatchGamp
 from fastgamp.methods.batch.problem import BatchProblem, BatchStart, begin
 from fastgamp.methods.ep import USUAL_STEPS
 from fastgamp.methods.learning import Learning
-from fastgamp.methods.misfit import MisfitEstimator
+from fastgamp.methods.misfit import MisfitEstimator, RowTerms, has_misfit
 from fastgamp.methods.work import FUSED_ENTRY_WORK
 from fastgamp.model.batch import EVERY
 from fastgamp.solver import stopping
@@ -35,8 +35,8 @@ def begin_run(
 ) -> "BatchRun":
     """Return the run from `init`. If it `may_refine`, better variances may replace GAMP's own.
 
-    An earlier result also passes on what it learned and, if it is a batch's, each problem's damping,
-    cavities and method.
+    An earlier result also passes on what it learned and, if it is a batch's, each problem's
+    damping, cavities and method.
     """
     earlier = (init.prior, init.likelihood) if isinstance(init, Result) else None
     start = begin(problem, first_state(init, problem), earlier)
@@ -134,7 +134,7 @@ class BatchRun(Stepper):
             self._review(problems, has_successor=stage + 1 < len(self._route))
 
     def answers(self, is_last: bool) -> Answers:
-        """Return each problem's answer so far. If this `is_last`, it takes over the run's arrays."""
+        """Return each problem's answer so far. If this `is_last`, it takes the run's arrays."""
         problem = self._problem
         table = self._table.copy()
         count = len(table)
@@ -204,11 +204,23 @@ class BatchRun(Stepper):
         self.hand_over(problems[gives_way])
 
     def _misfit_their_data(self, problems: np.ndarray) -> np.ndarray:
+        """Return whether each of some problems that are at fixed points has a poor misfit."""
         problem = self._problem
-        inputs = self._loops[0].method.iterates.row_inputs
-        rows = message_of(problem, self._start.likelihood.model, inputs, problems)
+        if not has_misfit(problem.likelihood, problem.mode):
+            return np.zeros(len(problems), bool)
+        iterates = self._loops[0].method.iterates
+        state, inputs = (
+            planes.reshape(len(planes), *problem.z_shape).take(problems, axis=1)
+            for planes in (iterates.row_state, iterates.row_inputs)
+        )
+        squared_s, squared_input = (
+            np.einsum("pki,pki->ki", planes[:-1], planes[:-1]) for planes in (state, inputs)
+        )
+        terms = RowTerms(squared_s, state[-1], squared_input, inputs[-1])
+        likelihood = self._start.likelihood.model.in_batch(problem.z_shape, problems)
         estimator = MisfitEstimator(problem.A.squares.rows[problems] > 0, Team())
-        return estimator(rows, *rows.outputs()[0]).is_poor(problem.prior, problem.likelihood)
+        misfit = estimator.of_terms(likelihood, terms, problem.A.eps, problem.layout.is_complex)
+        return np.asarray(misfit.is_poor(problem.prior, problem.likelihood))
 
     def hand_over(self, problems: np.ndarray) -> None:
         """Have EP start afresh on some problems."""
