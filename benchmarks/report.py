@@ -23,8 +23,8 @@ from . import charts
 ROOT = Path(__file__).parents[1]
 STUDIES = [
     "compare", "savings", "scaling", "startup", "smooth", "structured", "lasso", "lasso_cv",
-    "paths", "estimators", "recovery", "hard_matrices", "regret", "growth", "calibration",
-    "uncertainty", "mapped", "ranks", "reading",
+    "paths", "batches", "estimators", "recovery", "hard_matrices", "regret", "growth",
+    "calibration", "uncertainty", "mapped", "ranks", "reading",
 ]  # fmt: skip
 LIBRARIES = [
     "numba", "numpy", "scipy", "scikit-learn", "celer", "skglm", "magni", "mkl", "sparse_dot_mkl",

@@ -5,7 +5,8 @@ calls them from Python, and a batch from its compiled loop, so they are written 
 ``jitclass`` would not do: it is slow from Python, and kernels that take one cannot be cached.
 
 A *struct* is a dataclass or a NamedTuple whose fields are floats, integers, flags or structs. As in
-Python, compiled code changes a dataclass in place, and holds a NamedTuple by value.
+Python, compiled code changes a dataclass in place, and holds a NamedTuple by value. Numba tells the
+methods of NamedTuples apart by name alone, so no two of those may share one.
 """
 
 import dataclasses

@@ -50,10 +50,14 @@ class SampledFigures(Figures):
     def __init__(self, posterior: SampledPosterior, x: np.ndarray) -> None:
         self._posterior = posterior
         self._x_var = posterior.var + abs(posterior.mean - x) ** 2
+        self._symbol_probs: dict[bool, np.ndarray] = {}
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out the matrix, once all that needs it has been computed."""
         self._posterior.messages()
+        if marginals.has_alphabet(self.columns.model):
+            for extrinsic in (False, True):
+                self.symbol_prob(extrinsic)
         posterior = copy.copy(self._posterior)
         del vars(posterior)["_job"]
         return vars(self) | {"_posterior": posterior}
@@ -71,6 +75,11 @@ class SampledFigures(Figures):
 
     def inclusion_prob(self) -> np.ndarray:
         return self._posterior.inclusion_prob()
+
+    def symbol_prob(self, extrinsic: bool) -> np.ndarray:
+        if extrinsic not in self._symbol_probs:
+            self._symbol_probs[extrinsic] = self._posterior._symbol_prob(extrinsic)  # noqa: SLF001
+        return self._symbol_probs[extrinsic].copy()
 
     def interval(self, tail: float, nonzero: bool) -> Pair:
         return self._posterior.interval(1 - 2 * tail, nonzero=nonzero)

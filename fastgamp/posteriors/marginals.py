@@ -41,19 +41,20 @@ def point_masses(prior: Prior, is_weighted: bool) -> list[Piece]:
     return prior.pieces() if is_weighted else [Normal(0.0, value, 0.0) for value in alphabet]
 
 
+def has_alphabet(prior: Prior) -> bool:
+    """Return True if all entries take their values from finite alphabets of one size."""
+    alphabets = [part.model.alphabet() for part in prior.parts()]
+    return len({np.shape(alphabet) for alphabet in alphabets}) == 1 and alphabets[0] is not None
+
+
 def alphabet_size(prior: Prior) -> int:
-    """Return how many values each entry can take, or raise if that is not one finite number."""
-    sizes = set()
-    for model, *_ in prior.parts():
-        alphabet = model.alphabet()
-        if alphabet is None:
-            raise ValueError(f"symbol_prob needs a Discrete prior; got {model.title}")
-        sizes.add(len(alphabet))
-    if len(sizes) > 1:
+    """Return how many values each entry can take, or raise unless the prior `has_alphabet`."""
+    if not has_alphabet(prior):
         raise ValueError(
-            f"symbol_prob needs alphabets of one size; the blocks have {sorted(sizes)}"
+            "symbol_prob needs a Discrete prior, or Blocks of them with alphabets of one size; got"
+            f" {prior.title}"
         )
-    return sizes.pop()
+    return len(prior.parts()[0].model.pieces())
 
 
 def quantiles(columns: Message[Prior], level: Reals, nonzero: bool) -> np.ndarray:

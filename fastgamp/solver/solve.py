@@ -56,7 +56,7 @@ def solve(
     Parameters
     ----------
     A : array_like, sparse matrix, operator or Matrix
-        See `prepare`.
+        See `prepare`. One of shape (b, m, n), with a y of shape (b, m), is a batch of b problems.
     prior : Prior or callable
         A plain function is a denoiser of the whole vector; see `priors.PlugAndPlay`.
     likelihood : Likelihood
@@ -161,6 +161,12 @@ def solve(
     columns, so `likelihoods.Masked` with an (m, k) mask solves k folds of one y. `init` may be a
     start for each problem, or one for all. GAMP and PDHG share their sweeps, on a dense, sparse or
     PLINK matrix in one process. Otherwise the problems run one after another.
+
+    **Batches.** Parameters broadcast against (b, n) or (b, m), so one of shape (b, 1) has a value
+    for each problem. Each problem has its own damping, learning and stopping. A compiled loop runs
+    GAMP and EP on all threads, and by default takes EP where GAMP is in trouble, but no further
+    method. The manual's page on batches lists what runs one problem after another instead. A batch
+    takes no `checkpoint`.
 
     **Checkpoints.** A run that is killed at any moment resumes to the same bits, given the same
     machine and threads. It may leave a hidden ``.tmp`` file, which can be deleted. If a save fails,

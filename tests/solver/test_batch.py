@@ -233,7 +233,8 @@ def test_one_that_diverges_harms_no_other_and_is_named():
     assert all(np.isfinite(getattr(result, name)).all() for name in ("x", "x_var", "z", "z_var"))
     others = [0, 1, 2, 4]
     np.testing.assert_array_equal(
-        result.x[others], fg.solve(A, prior, likelihoods.Gaussian(Y, var=0.5), damping=0.9).x[others]
+        result.x[others],
+        fg.solve(A, prior, likelihoods.Gaussian(Y, var=0.5), damping=0.9).x[others],
     )
 
 

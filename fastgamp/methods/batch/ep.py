@@ -363,7 +363,9 @@ def _step(
         _match(columns, chunk, problem, theta * damping.precision_damping)
         if not control.are_rows_final:
             _match(rows, chunk, problem, theta * damping.precision_damping)
-            control.are_rows_final = rows.is_exact and not options.learns and _is_clear(rows, problem)
+            control.are_rows_final = (
+                rows.is_exact and not options.learns and _is_clear(rows, problem)
+            )
     call(tasks.factorise, chunk, problem, problem + 1)
     _pose_input(rows, chunk, problem, theta)
     _pose_input(columns, chunk, problem, theta)

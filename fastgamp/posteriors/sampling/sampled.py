@@ -25,6 +25,7 @@ from fastgamp.posteriors.sampling.cavities import (
 from fastgamp.posteriors.sampling.pieces import can_be_zero
 from fastgamp.posteriors.sampling.sets import credible_sets
 from fastgamp.posteriors.sampling.state import Target
+from fastgamp.posteriors.sampling.symbols import symbol_prob
 from fastgamp.priors import Prior
 
 # Leaving out a row whose leverage is above this more than triples the noise of the draws.
@@ -69,6 +70,10 @@ class SampledPosterior(Posterior):
 
     def inclusion_prob(self) -> np.ndarray:
         return self._inclusion.copy()
+
+    def _symbol_prob(self, extrinsic: bool) -> np.ndarray:
+        draws = self._draws[:: math.ceil(self._draws.shape[0] / GRADIENT_DRAWS)]
+        return symbol_prob(self._job.explicit_A, self._target, draws, extrinsic)
 
     def messages(self) -> Messages:
         """Return messages whose denoisers give these moments, as nearly as Gaussians can."""
