@@ -61,6 +61,25 @@ def in_blocks(
                 outputs[plane, j] = blocks[chunk, plane, j - np.uint64(first)]
 
 
+@intrinsic(prefer_literal=True)
+def unrolled(typing_context: Any, count: Any, step: Any, state: Any, constants: Any) -> Any:
+    """Repeat ``state = step(state, constants)`` a constant `count` of times, and return the state.
+
+    LLVM vectorises only innermost loops, and unrolls only short ones. So a denoiser with a long
+    loop of its own would keep `denoise` from being vectorised. This emits no loop.
+    """
+    step_signature = typing_context.resolve_function_type(step, (state, constants), {})
+
+    def codegen(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        emit_step = context.get_function(step, step_signature)
+        value = args[2]
+        for _ in range(count.literal_value):
+            value = emit_step(builder, (value, args[3]))
+        return value
+
+    return state(count, step, state, constants), codegen
+
+
 @intrinsic
 def _mapped_index(typing_context: Any, indices: Any, index: Any) -> Any:
     """Return ``indices[index]`` if `indices` is an array, and otherwise `index`."""

@@ -69,6 +69,17 @@ def squared_modulus(z: complex) -> float:
 
 
 @inline
+def modulus_of(z: complex) -> float:
+    """Return ``abs(z)``, without overflow or underflow. Unlike `abs`, this can be vectorised."""
+    real = abs(z.real)
+    imaginary = abs(z.imag)
+    larger = real if real > imaginary else imaginary
+    smaller = imaginary if real > imaginary else real
+    ratio = smaller / larger
+    return larger * math.sqrt(1 + ratio * ratio) if larger else smaller
+
+
+@inline
 def half_dimension(z: complex) -> float:
     """Return the factor c in a Gaussian's log density ``-c (|z|^2 / var + log(var))``.
 

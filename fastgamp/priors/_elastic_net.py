@@ -11,7 +11,8 @@ from fastgamp.model.base import Mode, Moments, Traits
 from fastgamp.model.penalty import Penalty
 from fastgamp.model.pieces import Piece, Slab
 from fastgamp.priors._base import ComplexEstimate, Estimate, Prior, penalty_weight, select
-from fastgamp.priors._laplace import circular_laplace, circular_laplace_map, laplace, laplace_map
+from fastgamp.priors._circular_laplace import circular_laplace
+from fastgamp.priors._laplace import circular_laplace_map, laplace, laplace_map
 
 # The l2 term only adds to the precision, so the Laplace prior's denoisers do the rest.
 

@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from fastgamp.common import checks
-from fastgamp.kernels.jit import inline, jit
-from fastgamp.kernels.quadrature import moments_on_rings
-from fastgamp.kernels.special import joined_tails
+from fastgamp.kernels.jit import inline
+from fastgamp.kernels.special import joined_tails, modulus_of
 from fastgamp.model.base import LEARN, Mode, Moments, Traits, Values
 from fastgamp.model.penalty import Penalty
 from fastgamp.model.pieces import Piece, Slab
 from fastgamp.priors._base import ComplexEstimate, Estimate, Prior, penalty_weight, select
+from fastgamp.priors._circular_laplace import circular_laplace
 
 
 @inline
@@ -31,36 +31,16 @@ def laplace_map(h: float, r_precision: float, rate: float) -> Estimate:
     return (h - math.copysign(rate, h)) * x_var, x_var
 
 
-@jit
-def circular_laplace(h: complex, r_precision: float, rate: float) -> ComplexEstimate:
-    r_var = 1 / max(r_precision, (1e-20 * rate) ** 2)
-    _, x, x_var = moments_on_rings(_radial_loss, _peaks, h * r_var, r_var, 1.0, (rate,))
-    # The quadrature gives NaN for a posterior that is too narrow to resolve, whose mode will do.
-    return (x, x_var) if x_var >= 0 else circular_laplace_map(h, r_precision, rate)
-
-
 @inline
 def circular_laplace_map(h: complex, r_precision: float, rate: float) -> ComplexEstimate:
     """Apply the soft threshold to the modulus."""
-    modulus = abs(h)
+    modulus = modulus_of(h)
     threshold = rate / 2
     if modulus <= threshold and (rate or not r_precision):
         return 0j, 0.0
     removed = threshold / modulus if rate else 0.0
     # The derivative is the mean of those along h and across it.
     return h * ((1 - removed) / r_precision), (1 - removed / 2) / r_precision
-
-
-@inline
-def _radial_loss(radius: complex, rate: float) -> float:
-    return rate * radius.real
-
-
-@inline
-def _peaks(r: complex, r_var: float, rate: float) -> tuple[float, float, float]:
-    """Return the centre of the rings, and the radius of the one mode for both peaks."""
-    radius = max(abs(r) - rate * r_var / 2, 0.0)
-    return 0.0, radius, radius
 
 
 class Laplace(Prior, kw_only=True):
