@@ -87,6 +87,64 @@ def test_laplace_mode(r_var):
             exact.assert_posterior(x, x_var, expected)
 
 
+@mp.workdps(60)
+def circular_laplace(r, rate):
+    """The mean and variance under ``exp(-rate |x| - |x - r|^2)``, from an integral over |x|."""
+    r, rate = mp.mpf(r), mp.mpf(rate)
+    peak = r - rate / 2
+    low, high = max(peak - 7, 0), peak + mp.sqrt(min(peak, 0) ** 2 + 49)
+    nodes, weights = np.polynomial.legendre.leggauss(20)
+    edges = np.array([0, 1e-6, 1e-5, 1e-4, 1e-3, 0.01, 0.1, 0.5, 1])  # I_0 bends at a radius 1 / r
+    lengths = np.diff(edges)[:, None]
+    nodes, weights = (
+        (edges[:-1, None] + lengths * (1 + nodes) / 2).ravel(),
+        (lengths * weights).ravel(),
+    )
+    mass = mean = square = 0
+    for node, weight in zip(nodes.tolist(), weights.tolist(), strict=True):
+        radius = low + (high - low) * node
+        density = weight * radius * mp.exp(-radius * (radius + rate))
+        on_ring = density * mp.besseli(0, 2 * r * radius)
+        mass += on_ring
+        mean += density * radius * mp.besseli(1, 2 * r * radius)
+        square += on_ring * radius**2
+    return mean / mass, square / mass - (mean / mass) ** 2
+
+
+@pytest.mark.parametrize("rate", [2.0**-27, 1e-4, 0.03, 1, 20, 1e3, 2.0**27, 2.0**50])
+def test_complex_laplace_mean(rate):
+    near_threshold = abs(rate / 2 + np.array([-4, 0, 2, 4.75, 6, 12]))
+    moduli = np.append(near_threshold, [0, 1e-8, rate / 4, 1e8])
+    for r, x, x_var in denoised(fg.priors.Laplace(rate=rate), 1j * moduli, 1):
+        mean, var = circular_laplace(r.imag, rate)
+        exact.assert_posterior(x, x_var, (1j * mean, var))
+
+
+@pytest.mark.parametrize("unit", [1e-100, 1, 1e100])
+@pytest.mark.parametrize("l1", [0, 1.5])
+def test_complex_elastic_net_mean(l1, unit):
+    phase = 0.6 - 0.8j
+    prior = fg.priors.ElasticNet(l1=l1 / unit, l2=1.5 / unit**2)
+    (x,), (x_var,) = prior.denoise([8 * phase * unit], 4 * unit**2)  # the precisions add up to 1
+    mean, var = circular_laplace(2, l1)
+    exact.assert_posterior(x / unit, x_var / unit**2, (phase * mean, var))
+
+
+def test_complex_laplace_mean_of_an_empty_column():
+    """The evidence is then ``(rate^2 - 4 |h|^2)^(-3/2)``, whose logarithm gives the moments."""
+    h = np.array([0, 0.3j, -0.8 + 0.9j])
+    x, x_var = fg.priors.Laplace(rate=3).evaluate("mmse", h, 0.0)[0]
+    gap = 9 - 4 * abs(h) ** 2
+    np.testing.assert_allclose([x, x_var], [6 * h / gap, 54 / gap**2], 1e-9)
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1, 1e200])
+def test_complex_laplace_mode(unit):
+    h = unit * np.array([0, 0.6j, 3 - 4j, -2])
+    x, x_var = fg.priors.Laplace(rate=2 * unit).evaluate("map", h, 1.0)[0]
+    np.testing.assert_allclose([x / unit, x_var], [[0, 0, 2.4 - 3.2j, -1], [0, 0, 0.9, 0.75]])
+
+
 @pytest.mark.parametrize(
     "prior",
     [
