@@ -34,17 +34,27 @@ DENOISERS: dict[str, tuple[Callable[[], Any], str]] = {
     "outliers": (lambda: likelihoods.Outliers(LABELS, rate=0.1, var=1, outlier_var=9), "mmse"),
     "user's prior": (lambda: priors.Custom(lambda r, v: (r / (1 + v), v / (1 + v))), "mmse"),
 }
+COMPLEX_LABELS = LABELS + 1j * LABELS[::-1]
+
+# These are given a complex input.
+COMPLEX_DENOISERS: dict[str, tuple[Callable[[], Any], str]] = {
+    "complex Bernoulli-Gaussian": DENOISERS["Bernoulli-Gaussian"],
+    "complex Laplace mean": DENOISERS["Laplace mean"],
+    "complex Laplace mode": DENOISERS["Laplace mode"],
+    "complex probit mean": (lambda: likelihoods.Probit(COMPLEX_LABELS, var=1), "mmse"),
+}
 
 
 class Denoiser(Tracked):
-    params = list(DENOISERS)
+    params = [*DENOISERS, *COMPLEX_DENOISERS]
     param_names = ["denoiser"]
 
     def setup(self, name: str) -> None:
-        build, self.mode = DENOISERS[name]
-        with skipped_without(AttributeError):
+        build, self.mode = (DENOISERS | COMPLEX_DENOISERS)[name]
+        with skipped_without(AttributeError, TypeError):
             self.model = build()
-        self.noisy = 2 * np.random.default_rng(0).standard_normal(SIZE)
+        real, imaginary = 2 * np.random.default_rng(0).standard_normal((2, SIZE))
+        self.noisy = real + 1j * imaginary if name in COMPLEX_DENOISERS else real
         self.time_denoise(name)
 
     def time_denoise(self, name: str) -> None:

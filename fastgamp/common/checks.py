@@ -168,12 +168,21 @@ def weights(name: str, value: ArrayLike) -> np.ndarray:
 
 def signs(name: str, value: ArrayLike) -> np.ndarray:
     """Return binary labels (0/1, -1/+1 or booleans) as a `vector` of -1 and +1."""
-    labels = real_vector(name, value)
-    is_positive = labels == 1
-    others = labels[~is_positive]
+    return signs_of_parts(name, real_vector(name, value))
+
+
+def signs_of_parts(name: str, value: ArrayLike) -> np.ndarray:
+    """Return `signs`, or complex numbers with such a label in each part, all in the same coding."""
+    labels = vector(name, value)
+    is_complex = np.iscomplexobj(labels)
+    parts = labels.view(float).reshape(len(labels), 2 if is_complex else 1)
+    is_positive = parts == 1
+    others = parts[~is_positive]
     negative_label = -1 if others.size and others[0] == -1 else 0
-    require(name, labels, is_positive | (labels == negative_label), "two classes, 0/1 or -1/+1")
-    return vector(name, np.where(is_positive, 1.0, -1.0))
+    is_label = is_positive | (parts == negative_label)
+    rule = "two classes in each part" if is_complex else "two classes"
+    require(name, labels, is_label.all(axis=1), f"{rule}, 0/1 or -1/+1")
+    return vector(name, np.where(is_positive, 1.0, -1.0).view(labels.dtype))
 
 
 # Values that are either one number for all entries or a vector
@@ -218,6 +227,23 @@ def bound(name: str, value: ArrayLike) -> Reals:
     checked = np.where(is_infinite.ravel(), array.ravel(), finite_part).astype(float)
     checked.flags.writeable = False
     return checked
+
+
+def bounds_of_parts(name: str, value: ArrayLike) -> Numbers:
+    """Return a `bound`, or complex numbers with such a bound in each part."""
+    array = numeric_array(name, value)
+    if not np.iscomplexobj(array):
+        return bound(name, array)
+    is_spoilt = np.isnan(array.real) & np.isinf(array.imag)
+    rule = (
+        "free of NaN (a + 1j * inf has a NaN real part, so write complex(a, inf), or assign to the"
+        " .real and .imag of a complex array)"
+    )
+    require(name, array, ~is_spoilt, rule)
+    parts = bound(f"{name}.real", array.real), bound(f"{name}.imag", array.imag)
+    checked = np.stack(parts, axis=-1).view(complex)[..., 0]
+    checked.flags.writeable = False
+    return checked if checked.ndim else checked.item()
 
 
 # These are the types of models' fields, each with the check that it must pass. A field is given as

@@ -20,6 +20,7 @@ from fastgamp.model.base import Learn, Mode, Model, Part, Slot, Values
 Z = TypeVar("Z", float, complex)
 Outputs = tuple[Z, float, Z, float]  # s, nu_s, z, z_var
 RowMean = Callable[[Reals], float]  # averages over the rows that count, on every process
+OfRows = Callable[[np.ndarray], list[np.ndarray]]  # gives the loss at z, or its two slopes
 ScalarFunction = tuple[Callable[..., object] | None, tuple[Parameter, ...]]  # with its parameters
 
 # Learning starts from noise with this share of the measurements' power.
@@ -176,10 +177,10 @@ class Likelihood(Model["Likelihood"]):
     # The loss and its slopes
 
     @functools.cached_property
-    def _row_functions(self) -> dict[object, RowFunction]:
+    def _row_functions(self) -> dict[object, OfRows]:
         return {}
 
-    def _row_function(self, name: Literal["loss", "slopes"], z: np.ndarray) -> RowFunction:
+    def _row_function(self, name: Literal["loss", "slopes"], z: np.ndarray) -> OfRows:
         """Return the function that `name` calls. Only the first z of each form is checked."""
         key = name, z.shape, z.dtype
         if key not in self._row_functions:
@@ -196,14 +197,15 @@ class Likelihood(Model["Likelihood"]):
             raise ValueError(f"z must be a vector; got shape {z.shape}")
         self.check_size(len(z), f"z has {len(z)}")
         if self.is_complex or np.iscomplexobj(z):
-            self.check_allows_complex()
+            for part in self.parts():
+                part.model.check_allows_complex()
 
-    def _bind_loss(self, shape: tuple[int, ...], dtype: type) -> RowFunction:
+    def _bind_loss(self, shape: tuple[int, ...], dtype: type) -> OfRows:
         loss, parameters = self._scalar_loss()
         arguments = loss, parameters, (self.weights, self.offset)
         return RowFunction(row_losses, arguments, shape, dtype, outputs=[(shape, float)])
 
-    def _bind_slopes(self, shape: tuple[int, ...], dtype: type) -> RowFunction:
+    def _bind_slopes(self, shape: tuple[int, ...], dtype: type) -> OfRows:
         denoiser, parameters = self._scalar_slopes()
         arguments = denoiser, parameters, (self.weights, self.offset)
         outputs = [(shape, dtype), (shape, float)]
@@ -331,6 +333,15 @@ class Likelihood(Model["Likelihood"]):
 
         The Hessian is that of the loss, at the z where its gradient is `s`.
         """
+        raise NotImplementedError
+
+    @property
+    def is_partwise(self) -> bool:
+        """Whether a plain model measures the two parts of a complex z separately."""
+        return False
+
+    def real_and_imaginary(self) -> tuple[Self, Self]:
+        """Return the real likelihoods of the two parts of z, if the model `is_partwise`."""
         raise NotImplementedError
 
     def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:

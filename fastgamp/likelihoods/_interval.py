@@ -10,7 +10,8 @@ from fastgamp.common import checks
 from fastgamp.common.checks import Parameter
 from fastgamp.kernels.jit import jit
 from fastgamp.kernels.special import log_normal_tail, truncated_normal
-from fastgamp.likelihoods._base import Likelihood, Outputs, RowMean, outputs_through_noise
+from fastgamp.likelihoods._base import Outputs, RowMean, outputs_through_noise
+from fastgamp.likelihoods._partwise import Partwise
 from fastgamp.likelihoods._weights import Density
 from fastgamp.model.base import Traits
 
@@ -62,19 +63,30 @@ def _loss(z: float, low: float, high: float, var: float) -> float:
 
 
 def _check_ends(name: str, value: Parameter) -> Parameter:
-    return checks.bound(name, np.atleast_1d(value))
+    return checks.bounds_of_parts(name, np.atleast_1d(value))
 
 
-class Interval(Likelihood):
+def _check_order(low: np.ndarray, high: np.ndarray, suffix: str = "") -> None:
+    """Raise unless each real interval holds a number. The `suffix` follows the ends' names."""
+    checks.require(f"low{suffix}", low, low <= high, f"at most high{suffix}")
+    checks.require(f"low{suffix}", low, low < np.inf, "below infinity")
+    checks.require(f"high{suffix}", high, high > -np.inf, "above minus infinity")
+
+
+class Interval(Partwise):
     """All that is known is ``low <= z + N(0, var) <= high``.
 
     A quantiser gives the edges of a bin. A censored value has an infinite end, and one that was
     seen in full has ``low = high``.
 
+    With complex ends, their real parts bound the real part of ``z + N(0, var)``, and their
+    imaginary parts bound its imaginary part. The noise is then circular.
+
     Parameters
     ----------
     low, high : array_like
-        One value of each for every measurement.
+        One value of each for every measurement. A complex problem needs both to be complex. In
+        NumPy ``1j * inf`` has a NaN real part, so assign infinite parts to ``.real`` and ``.imag``.
     var : float or array_like
         The noise variance, at least 0. ``Learn()`` learns it.
     weights, offset : float or array_like
@@ -86,6 +98,7 @@ class Interval(Likelihood):
     _: KW_ONLY
     var: checks.NonNegative = 0.0
 
+    measurements = ("low", "high")
     denoisers = {"mmse": interval, "map": interval_map}
     density = Density.convex(_loss, interval_map)
     learnable = {"var": "scale"}
@@ -93,11 +106,13 @@ class Interval(Likelihood):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checks.require("low", self.low, self.low <= self.high, "at most high")
-        checks.require("low", self.low, self.low < np.inf, "below infinity")
-        checks.require("high", self.high, self.high > -np.inf, "above minus infinity")
+        if self.is_partwise:
+            _check_order(self.low.real, self.high.real, suffix=".real")
+            _check_order(self.low.imag, self.high.imag, suffix=".imag")
+        else:
+            _check_order(self.low, self.high)
         self._set(traits=self.traits._replace(smooth=bool(np.all(self.var))))
 
     def power(self, mean: RowMean) -> float:
         ends = np.nan_to_num([self.low - self.offset, self.high - self.offset], posinf=0, neginf=0)
-        return mean(np.max(ends**2, axis=0))
+        return mean(np.max(ends.real**2, axis=0) + np.max(ends.imag**2, axis=0))

@@ -2,14 +2,17 @@
 
 import math
 from dataclasses import KW_ONLY
+from typing import Annotated
 
 import numpy as np
 
 from fastgamp.common import checks
+from fastgamp.common.checks import Parameter
 from fastgamp.common.floating import entry_point
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.special import log_normal_tail, margin_prox, normal_tail
-from fastgamp.likelihoods._base import Likelihood, Outputs, RowMean, noise_like
+from fastgamp.likelihoods._base import Outputs, RowMean, noise_like
+from fastgamp.likelihoods._partwise import Partwise
 from fastgamp.likelihoods._weights import Density
 from fastgamp.model.base import LEARN, Traits
 
@@ -56,13 +59,17 @@ def _loss(z: float, y: float, var: float) -> float:
     return -log_normal_tail(-y * z / math.sqrt(var))
 
 
-class Probit(Likelihood):
+class Probit(Partwise):
     """``y = sign(z + N(0, var))``, so that ``p(y | z) = Phi(y z / sqrt(var))``.
+
+    A complex y holds the signs of both parts, as a one-bit receiver gives them. The noise is then
+    circular, and ``p(y | z) = Phi(Re y Re z / sqrt(var / 2)) Phi(Im y Im z / sqrt(var / 2))``.
 
     Parameters
     ----------
     y : array_like
-        Labels: 0/1, -1/+1 or bool. They are kept as -1/+1.
+        Labels: 0/1, -1/+1 or bool. They are kept as -1/+1. A complex problem needs complex ones,
+        with such a label in each part.
     var : float or array_like
         The noise variance, at least 0. Learned if left out. Signs show only its ratio to the scale
         of x, so the prior then keeps the scale that it starts with.
@@ -70,10 +77,11 @@ class Probit(Likelihood):
         See `Likelihood`.
     """
 
-    y: checks.Labels
+    y: Annotated[Parameter, checks.signs_of_parts]
     _: KW_ONLY
     var: checks.NonNegative = LEARN
 
+    measurements = ("y",)
     denoisers = {"mmse": probit, "map": probit_map}
     density = Density.convex(_loss, probit_map)
     learnable = {"var": "scale"}
@@ -89,4 +97,7 @@ class Probit(Likelihood):
 
     @entry_point
     def draw(self, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return z + noise_like(z, self.var, rng) > 0
+        if self.is_partwise:
+            z = z.astype(complex)
+        noisy = z + noise_like(z, self.var, rng)
+        return (noisy.real > 0) + 1j * (noisy.imag > 0) if np.iscomplexobj(z) else noisy > 0
