@@ -11,5 +11,6 @@ Scaling A's columns or y, with the models to match, changes no answer.
   the model is a system of `fastgamp.gaussian`. With one it is minimised on a `working_set`, whose
   `hessians` have three forms. The `builder` chooses one, and takes sparse `columns` from a copy.
   The lasso's path shares those four modules.
+- `real_form` restates a complex problem whose likelihood has a curvature for each part of z.
 - `proximal` is a method of its own, for a prior that is a proximal function of the whole vector.
 """

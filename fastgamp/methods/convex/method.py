@@ -8,6 +8,7 @@ import numpy as np
 from fastgamp.common import EPS
 from fastgamp.common.records import Record, Saved
 from fastgamp.methods.base import FREE_DAMPING, FREE_STEPS, KNOWN_MODELS, Method, Need, Snapshot
+from fastgamp.methods.convex import real_form
 from fastgamp.methods.convex.multipliers import Round, envelope_gap, next_round
 from fastgamp.methods.convex.newton import ROUGH_REDUCTION, Memory, Newton
 from fastgamp.methods.convex.objective import NO_SMOOTHING, Objective, Smoothing, widened_matrix
@@ -73,6 +74,10 @@ class Convex(Method):
     @np.errstate(all="ignore")
     def __init__(self, problem: Problem, start: Start, saved: Saved | None = None) -> None:
         problem = problem._replace(A=widened_matrix(problem))
+        self._is_real_form = real_form.is_needed(problem)
+        if self._is_real_form:
+            start = real_form.real_start(start, problem.A.shape[1])
+            problem = real_form.real_problem(problem)
         self._problem = problem
         self._objective = objective = Objective.of(problem, start)
         self._newton = Newton(objective, problem.products(), memo=problem.memo)
@@ -220,4 +225,5 @@ class Convex(Method):
         x = objective.embed(point.x if is_stale else point.columns.prox, objective.prior_mode)
         tol = max(self._last.residual, self._problem.tol, VARIANCE_TOL)
         optimum = Optimum(objective, point, is_stale, x, tol)
-        return Snapshot(State(x=x.copy()), finish=optimum.finish)
+        snapshot = Snapshot(State(x=x.copy()), finish=optimum.finish)
+        return real_form.complex_snapshot(snapshot) if self._is_real_form else snapshot
