@@ -126,16 +126,16 @@ class _RealMatrix(Matrix):
 
     @functools.cached_property
     def costs(self) -> Costs:
-        costs = self._source.costs
-        m, n = self._source.shape
+        costs = self._source.costs  # which are the same on all processes, unlike the shape
         # A sparse copy is made even of a source that needs none, and has a 32-bit index an entry.
         copy_bytes = 12 * costs.entries if costs.density is not None else costs.explicit_bytes
-        return Costs.of(
-            (2 * int(self.team.total(m)), 2 * n),
-            has_columns=self.has_columns,
+        return Costs(
             entries=4 * costs.entries,
             density=costs.density,
             product=4 * costs.product,
+            gram=8 * costs.gram,
+            row_gram=8 * costs.row_gram,
+            full_product=4 * costs.full_product,
             explicit_work=4 * costs.explicit_work,
             explicit_bytes=4 * copy_bytes,
         )
