@@ -27,7 +27,10 @@ def require(name: str, values: Checked, good: ArrayLike, rule: str) -> Checked:
         return values
     array, is_good = np.broadcast_arrays(values, good)
     index = np.unravel_index(np.argmin(is_good), is_good.shape)
-    subject = f"{name}[{', '.join(map(str, index))}]" if index else "it"
+    place = ", ".join(map(str, index))
+    subject = f"{name}[{place}]" if index else "it"
+    if index and "[:, " in name:  # one column of an array
+        subject = name.replace("[:, ", f"[{place}, ")
     raise ValueError(f"{name} must be {rule}, but {subject} is {array[index]}")
 
 

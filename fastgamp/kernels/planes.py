@@ -57,5 +57,9 @@ class Layout(NamedTuple):
 
     def read(self, planes: np.ndarray) -> Pair:
         """Return the vector and the variance that `fill` stores. Those that are real are views."""
-        mean = planes[0] + 1j * planes[1] if self.is_complex else planes[0]
+        if not self.is_complex:
+            return planes[0], planes[-1]
+        mean = np.empty(planes.shape[1:], complex)
+        mean.real = planes[0]
+        mean.imag = planes[1]
         return mean, planes[-1]

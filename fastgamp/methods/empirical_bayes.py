@@ -28,7 +28,7 @@ from fastgamp.methods.ep import Ep, Sites, side_of
 from fastgamp.methods.evidence import MAX_STEP, EvidenceSlopes, has_gaussian_evidence
 from fastgamp.methods.learning import MIN_GAIN
 from fastgamp.methods.problem import Problem, Start
-from fastgamp.methods.progress import AT_ROUNDING
+from fastgamp.methods.progress import AT_ROUNDING, Progress
 from fastgamp.methods.propagation import Propagation
 from fastgamp.methods.site_system import SiteSystem
 from fastgamp.model.base import Message, Model
@@ -55,6 +55,7 @@ class EmpiricalBayes(Ep):
     """Each step is one of EP, after one of Newton's on all that is learned."""
 
     name = "evidence"
+    learning_waits = True
     needs: ClassVar[Sequence[Need]] = (
         ONE_PROCESS,
         Need("a Gaussian prior, a log-concave likelihood and more to learn", has_gaussian_evidence),
@@ -187,6 +188,7 @@ class EmpiricalBayes(Ep):
             offsets = slice(first, first + len(learner.state.offsets))
             learner.move(changes[offsets], step.change[offsets], gain)
             first = offsets.stop
+        self.damping.progress = Progress()  # the sites now have another fixed point to reach
         self.denoise()
 
     def _secant_gain(self, step: np.ndarray) -> float:

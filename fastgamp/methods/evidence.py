@@ -82,7 +82,7 @@ class EvidenceSlopes:
         self._information, z_changes = self._average_information()
         self._curvature = self._information + self._hyperprior_curvature(1.0)
         if rows.mode == "map" and not rows.model.traits.gaussian:
-            self._claimed_gradient -= _log_determinant_slopes(system, rows, z_changes) / 2
+            self._claimed_gradient -= self._half * _log_determinant_slopes(system, rows, z_changes)
 
     def step(self, shares: Pair) -> NewtonStep | None:
         """Return Newton's step for these `GaussianSystem.shares`, or None if it is not finite."""
@@ -198,9 +198,9 @@ def _log_determinant_slopes(
     errors = system.times(system.draw(np.random.default_rng(system.request.seed), count))
 
     def mean_form(at: np.ndarray) -> float:
-        """Return the mean of ``e^T W e`` over the draws, with W the Hessian at this z."""
+        """Return the mean of ``e^H W e`` over the draws, with W the Hessian at this z."""
         s, curvature = rows.model.evaluate("map", at, 0.0, rows.eps)[0]
-        form = np.sum(curvature * errors**2)
+        form = np.sum(curvature * abs(errors) ** 2)
         if system.ties is not None:
             tied = (rows.model.ties(s) * errors).reshape(count, *system.ties.shape)
             form += np.sum(tied**2) - np.sum(tied.sum(axis=-1) ** 2)

@@ -87,6 +87,8 @@ class Propagation(Method):
     denoised: BothSides[Pair]
     damping: AdaptiveDamping
     _last_move: np.ndarray  # of x
+    # If learning waits for the sites, its residual stands still, which is no sign of a cycle.
+    learning_waits = False
 
     @np.errstate(all="ignore")
     def __init__(self, problem: Problem, start: Start, saved: Saved | None, theta: float) -> None:
@@ -127,14 +129,17 @@ class Propagation(Method):
         self.problem.meter.other_work += unfused_step_work(self.problem.A, self.start.learns)
 
         x, x_var = self.denoised.columns
-        residual = max(self.residual(), learning_residual)
+        own_residual = self.residual()
+        residual = max(own_residual, learning_residual)
         variance = float(x_var.sum())
         if not (math.isfinite(residual + variance) and squared_norm(x) <= self._max_squared_norm):
             self._start_over(self.damping.max_theta / 2)
             return None
         move = x - self.columns.mean
         lengths = math.sqrt(squared_norm(move)) * math.sqrt(squared_norm(self._last_move))
-        step = self.damping.observe(residual, variance, dot(move, self._last_move), lengths)
+        watched = own_residual if self.learning_waits else residual
+        step = self.damping.observe(watched, variance, dot(move, self._last_move), lengths)
+        step = step._replace(residual=residual)
         self._last_move = move
         if self._is_in_trial:
             return in_trial(step)

@@ -85,7 +85,7 @@ class Laplace(Prior, kw_only=True):
         return [left, right]
 
     def guess(self, power: float, rate: float) -> Values:
-        return {"rate": math.sqrt(2 / power)}
+        return {"rate": np.sqrt(2 / power)}
 
     def scores(self, h: np.ndarray, r_precision: np.ndarray) -> Values:
         return {"rate": -self.log_scale_scores(h, r_precision)}

@@ -123,6 +123,18 @@ def test_any_shape_real_or_complex(shape, dtypes, options):
     assert_rows(together, apart, names=names)
 
 
+@pytest.mark.parametrize("options", [FIXED, {"method": "ep", "tol": 0, "max_iter": 12}])
+@pytest.mark.parametrize("var", [0.1, fg.Learn()])
+def test_receivers_of_few_bits(var, options):
+    H, _, y, _ = channels(4, 40, 6, 15)
+    low = np.floor(y.real) + 1j * np.floor(y.imag)
+
+    def models(k):
+        return priors.Laplace(rate=2), likelihoods.Interval(low[k], low[k] + 1 + 1j, var=var)
+
+    assert_rows(*both_ways(H, models, **options), 1e-7)
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.complex64, np.int8])
 def test_narrow_types(dtype):
     narrow = (np.sign(A) if dtype == np.int8 else A).astype(dtype)
