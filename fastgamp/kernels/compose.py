@@ -71,6 +71,7 @@ def centre_rows(
     inner_Ax: np.ndarray,
     offsets: np.ndarray,
     floor: float,
+    is_signed: np.ndarray,
     Ax: np.ndarray,
     on_rows: int,
     s: np.ndarray,
@@ -80,7 +81,8 @@ def centre_rows(
     """Turn products with A into those with the centred matrix, run `on_rows`, and pass s inward.
 
     `offsets` holds what is added to every row of each plane. A variance is the sum
-    ``|a|^2 - 2 Re(a conj(c)) + |c|^2``, which cancels, so it is at least `floor` times the first.
+    ``|a|^2 - 2 Re(a conj(c)) + |c|^2``, which cancels, so it is at least `floor` times the first,
+    unless `is_signed` says that some of the variances which it sums are negative.
     """
     plain = len(planes.means)
     if len(Ax):
@@ -94,7 +96,8 @@ def centre_rows(
             cross = np.uint64(planes.crosses[k])
             for i in span(start, stop):
                 centred = inner_Ax[variance, i] - 2 * inner_Ax[cross, i] + offsets[c]
-                Ax[c, i] = occupied[i] * max(centred, floor * inner_Ax[variance, i])
+                least = -np.inf if is_signed[k] else floor * inner_Ax[variance, i]
+                Ax[c, i] = occupied[i] * max(centred, least)
         call(on_rows, chunk, start, stop)
     if len(s):
         for c in span(0, plain):

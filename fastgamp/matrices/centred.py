@@ -19,11 +19,12 @@ from fastgamp.kernels.compose import CentredPlanes, centre_rows
 from fastgamp.kernels.task import Task
 from fastgamp.matrices.base import Blocks, Matrix, checked_weights
 from fastgamp.matrices.costs import Costs
-from fastgamp.matrices.entries import as_dense, dense_slices, is_all, positions
+from fastgamp.matrices.entries import as_dense, dense_slices, has_negatives, is_all, positions
 from fastgamp.matrices.sweep import Sweep, SweepBuffers, from_planes, over_entries, to_planes
 from fastgamp.matrices.views import View
 
 # A centred square is a sum that cancels. Below this many eps of its first term it is rounding.
+# A product with variances of both signs can have any value, and so has no floor.
 ROUNDING_FLOOR = 4
 
 
@@ -69,7 +70,7 @@ class Standardised(View):
             cross = A.times(v * centres.conj(), False, threads).real
             z = A.times(v, True, threads) - 2 * cross
             z += _dots(v, np.abs(centres) ** 2)[..., None]
-            np.maximum(z, 0, out=z)
+            np.maximum(z, 0, out=z, where=~has_negatives(v)[..., None])
             if self.intercept:
                 z += self.intercept**2 * x[..., -1:]
             return z
@@ -90,7 +91,9 @@ class Standardised(View):
         image = A.adjoint_times(s, False, threads)
         if squared:
             raw = A.adjoint_times(s, True, threads)
-            image = _centred_squares(raw, image, self.centres, total, 0.0) * self.scales**2
+            is_signed = self.team.total(has_negatives(s)[..., None]) > 0
+            image = _centred_squares(raw, image, self.centres, total, 0.0, is_signed)
+            image = image * self.scales**2
         else:
             # B^H s = scales (A^H s - conj(c) sum(s))
             image -= self.centres.conj() * total
@@ -317,6 +320,7 @@ class CentredSweep:
         self._inner = inner
         self._images = np.zeros((len(outer.s), A.shape[1]))
         self._offsets = np.zeros(len(layout.squared))
+        self._is_signed = np.zeros(len(variances), bool)
         planes = CentredPlanes(means, crosses[::parts].copy(), variances)
         task = Task(
             centre_rows,
@@ -324,6 +328,7 @@ class CentredSweep:
             inner.Ax,
             self._offsets,
             self._floor,
+            self._is_signed,
             outer.Ax,
             outer.on_rows,
             outer.s,
@@ -347,6 +352,7 @@ class CentredSweep:
             self._inner.x[self._variances] = x[plain:]
             self._inner.x[self._crosses] = to_planes(self._centres.conj() * x[plain:], self._parts)
             self._offsets[plain:] = shifts[plain:] + _dots(x[plain:], self._centre_squares)
+            self._is_signed[:] = has_negatives(x[plain:]) | (shifts[plain:] < 0)
         return self._offsets
 
     def rows(self) -> None:
@@ -363,7 +369,10 @@ class CentredSweep:
         plain = self._layout.plain
         AHs = self._inner.AHs
         images = self._images
-        totals = self._team.total(self._inner.s.sum(axis=1))[self._outer_planes]
+        s = self._inner.s
+        # One exchange between the processes serves the sums and the signs.
+        sums = self._team.total(np.concatenate([s.sum(axis=1), has_negatives(s[self._variances])]))
+        totals = sums[self._outer_planes]
         s_sums = from_planes(totals[:plain, None], self._parts)
         along_centres = to_planes(self._centres.conj() * s_sums, self._parts)
         np.subtract(AHs[self._means], along_centres, out=images[:plain])
@@ -371,7 +380,10 @@ class CentredSweep:
             raw = AHs[self._variances]
             cross = from_planes(AHs[self._crosses], self._parts)
             total = totals[plain:, None]
-            images[plain:] = _centred_squares(raw, cross, self._centres, total, self._floor)
+            is_signed = sums[len(s) :, None] > 0
+            images[plain:] = _centred_squares(
+                raw, cross, self._centres, total, self._floor, is_signed
+            )
         return images, totals
 
 
@@ -402,9 +414,17 @@ class Centring:
 
 
 def _centred_squares(
-    raw: np.ndarray, cross: np.ndarray, centres: np.ndarray, total: np.ndarray, floor: float
+    raw: np.ndarray,
+    cross: np.ndarray,
+    centres: np.ndarray,
+    total: np.ndarray,
+    floor: float,
+    is_signed: np.ndarray,
 ) -> np.ndarray:
-    """Return ``|A - 1 c^T|^2^T w`` from ``raw = |A|^2^T w``, ``cross = A^H w`` and the sum of w."""
+    """Return ``|A - 1 c^T|^2^T w`` from ``raw = |A|^2^T w``, ``cross = A^H w`` and the sum of w.
+
+    It is at least `floor` times `raw`, unless `is_signed` says that w has negative entries.
+    """
     # It is raw - 2 Re(c cross) + |c|^2 sum(w), computed in place since the arrays may be long.
     terms = centres.conj() * (total / 2)
     terms -= cross
@@ -412,7 +432,7 @@ def _centred_squares(
     centred = terms.real
     centred *= 2
     centred += raw
-    return np.maximum(centred, floor * raw, out=centred)
+    return np.maximum(centred, floor * raw, out=centred, where=~is_signed)
 
 
 def _dots(vectors: np.ndarray, other: np.ndarray) -> np.ndarray:

@@ -32,6 +32,11 @@ def adjoint_of(entries: Any) -> Any:  # noqa: ANN401
     return entries.conj().T if entries.dtype.kind == "c" else entries.T
 
 
+def has_negatives(vectors: np.ndarray) -> np.ndarray:
+    """Return whether a real vector has a negative entry, or whether each row of a 2-d array has."""
+    return vectors.min(axis=-1, initial=0) < 0
+
+
 def pick(entries: Any, rows: Index, columns: Index) -> Entries:  # noqa: ANN401
     """Return the submatrix at some rows and columns of a NumPy array or a CSC array."""
     if not isinstance(entries, np.ndarray):

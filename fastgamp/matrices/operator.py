@@ -10,6 +10,7 @@ from fastgamp.common import Operator
 from fastgamp.kernels.planes import Layout
 from fastgamp.matrices import probe
 from fastgamp.matrices.base import Matrix
+from fastgamp.matrices.entries import has_negatives
 from fastgamp.matrices.sweep import Sweep, SweepBuffers, unfused
 
 # The Frobenius norm only sets the stepsizes. So its probes end once its square has this relative
@@ -71,8 +72,10 @@ class OperatorMatrix(Matrix):
             return
         if self._S is None:
             image[-1] = self._mean_square * source[-1].sum()
-        else:  # a transform's rounding can make a variance negative
-            image[-1] = np.maximum(self._product(self._S, method, source[-1]).real, 0)
+            return
+        image[-1] = self._product(self._S, method, source[-1]).real
+        if not has_negatives(source[-1]):  # then only a transform's rounding can make one
+            np.maximum(image[-1], 0, out=image[-1])
 
     def _product(self, operator: Operator, method: str, vector: np.ndarray) -> np.ndarray:
         if not vector.any():
