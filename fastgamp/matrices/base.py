@@ -2,9 +2,8 @@
 
 import copy
 import functools
-import weakref
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,6 +29,7 @@ from fastgamp.matrices.team import Team, collective_property
 
 Selection = slice | Sequence[int] | np.ndarray  # a slice, a mask, or indices in any order
 Blocks = Iterator[tuple[slice, Any]]  # each a NumPy array or, if `costs.density` says so, sparse
+Image = TypeVar("Image")
 
 
 class Squares(NamedTuple):
@@ -54,6 +54,8 @@ class Matrix:
 
     - ``A @ x`` and ``x @ A`` take a vector or a 2-d array, real or complex, and give NumPy's shapes
       in the precision of `dtype`. SciPy's iterative solvers take A as an operator.
+    - ``A.forward(x, x_var)`` and ``A.backward(s, nu)`` are the two halves of a GAMP iteration's
+      pass: ``(A x, S x_var)`` and ``(A^H s, S^T nu)``, where ``S = |A|^2`` entry by entry.
     - ``A.T``, ``A.H``, ``A[rows]``, ``A[:, columns]``, ``A[rows, columns]`` and `hstack` give
       views, which are matrices too and copy no entries. Rows and columns are chosen by a slice, a
       mask or indices. Unlike in NumPy, two arrays of indices select a submatrix.
@@ -205,6 +207,80 @@ class Matrix:
 
     matmat = matvec
     rmatmat = rmatvec
+
+    @entry_point
+    def forward(self, x: ArrayLike, x_var: ArrayLike) -> Pair:
+        """Return ``A x`` and ``S x_var`` from one pass over A, where ``S_ij = |A_ij|^2``.
+
+        These are the mean and the variance of ``z = A x``, if the entries of x are independent.
+
+        Parameters
+        ----------
+        x : array_like of shape (n,) or (n, k)
+            Real or complex, whichever A is. Up to four columns share a pass.
+        x_var : array_like
+            Real, and of either sign. It is one number, a vector of length n, which serves every
+            column, or a 2-d array that broadcasts to the shape of a 2-d `x`.
+
+        Returns
+        -------
+        z, z_var : ndarray of shape (m,) or (m, k)
+            New arrays, in the precision of `dtype`. `z_var` is real.
+
+        Raises
+        ------
+        ValueError, TypeError
+            If an argument has another shape or does not hold numbers, or `x_var` is complex.
+
+        Notes
+        -----
+        S is never stored. For an operator it is the `squared` that `prepare` was given. Without
+        that, every entry of S is the mean square ``||A||_F^2 / (m n)``, as for scalar stepsizes.
+
+        An operator from a real x to a complex z has two real rows for each measurement, as it has
+        for ``@``: the real part, and then the imaginary one. Each gets half of its variance.
+
+        A distributed matrix gives this process's rows.
+
+        The first call sets up buffers that the matrix keeps, so make a view once, outside a loop.
+        """
+        x = self._operand(x, axis=0, size=self.shape[1], name="x")
+        x_var = _checked_variance("x_var", x_var, "x", x.shape)
+        return self._with_variance(Products.forward, x, x_var)
+
+    @entry_point
+    def backward(self, s: ArrayLike, nu: ArrayLike) -> Pair:
+        """Return ``A^H s`` and ``S^T nu`` from one pass over A, where ``S_ij = |A_ij|^2``.
+
+        In GAMP the second is the precision ``1 / tau_r``, and ``r = x - tau_r A^H s``.
+
+        Parameters
+        ----------
+        s : array_like of shape (m,) or (m, k)
+            Real or complex, whichever A is. Up to four columns share a pass.
+        nu : array_like
+            Real, and of either sign. It is one number, a vector of length m, which serves every
+            column, or a 2-d array that broadcasts to the shape of a 2-d `s`.
+
+        Returns
+        -------
+        AHs, precision : ndarray of shape (n,) or (n, k)
+            New arrays, in the precision of `dtype`. The second is real.
+
+        Raises
+        ------
+        ValueError, TypeError
+            If an argument has another shape or does not hold numbers, or `nu` is complex.
+
+        Notes
+        -----
+        `forward` says what S is for an operator. A distributed matrix takes this process's rows of
+        `s` and `nu`, and sums over all rows. So all processes must call this together, with
+        arguments of the same form.
+        """
+        s = self._operand(s, axis=0, size=self.shape[0], name="s")
+        nu = _checked_variance("nu", nu, "s", s.shape)
+        return self._with_variance(Products.backward, s, nu)
 
     # Views. Their classes derive from this one, and so are imported late.
 
@@ -422,25 +498,46 @@ class Matrix:
         if self.has_plain_products:
             name = type(self).__name__
             raise NotImplementedError(f"{name} must define sweep, or times and adjoint_times")
-        key = (vectors.dtype.kind == "c", threads)
-        # A strong reference would make a cycle, which keeps the entries until garbage is collected.
-        products = self._idle.pop(key, None) or Products(weakref.proxy(self), *key)
         if squared:
-            with_variance = products.backward if is_adjoint else products.forward
-            images = [with_variance(0, vector)[1] for vector in np.atleast_2d(vectors)]
-            image = np.reshape(images, (*vectors.shape[:-1], self.shape[is_adjoint]))
-        else:
-            image = products.adjoint_times(vectors) if is_adjoint else products.times(vectors)
+            with_variance = Products.backward if is_adjoint else Products.forward
+            zeros = np.broadcast_to(0.0, vectors.shape)
+            return self._borrowing(vectors.dtype, threads, with_variance, zeros, vectors)[1]
+        product = Products.adjoint_times if is_adjoint else Products.times
+        return self._borrowing(vectors.dtype, threads, product, vectors)
+
+    def _with_variance(
+        self, product: Callable[..., Pair], mean: np.ndarray, variance: np.ndarray
+    ) -> Pair:
+        """Return a user's two images. A user's block has vectors as columns, and not as rows."""
+        image, variance_image = self._borrowing(mean.dtype, None, product, mean.T, variance.T)
+        image = self._in_own_precision(image.T)
+        return image, variance_image.T.astype(image.real.dtype, copy=False)
+
+    def _borrowing(
+        self,
+        dtype: np.dtype,
+        threads: int | None,
+        product: Callable[..., Image],
+        *operands: np.ndarray,
+    ) -> Image:
+        """Call a method of idle `Products` for vectors of this type, or of new ones."""
+        key = (dtype.kind == "c", threads)
+        # Products refer to their matrix. They get a shallow copy, since a cycle through this one
+        # would keep the entries until garbage is collected.
+        products = self._idle.pop(key, None) or Products(copy.copy(self), *key)
+        image = product(products, *operands)
         self._idle[key] = products
         return image
 
-    def _operand(self, x: ArrayLike, axis: int, size: int) -> np.ndarray:
+    def _operand(
+        self, x: ArrayLike, axis: int, size: int, name: str = "the factor of a product with A"
+    ) -> np.ndarray:
         """Return a user's vector or block in double precision, once its shape is checked."""
-        array = checks.numeric_array("the factor of a product with A", x)
+        array = checks.numeric_array(name, x)
         if array.ndim not in (1, 2) or array.shape[axis] != size:
             block = f"{size} rows" if axis == 0 else f"{size} columns"
             raise ValueError(
-                f"A has shape {self.shape}, so this product needs a vector of length {size}"
+                f"A has shape {self.shape}, so {name} must be a vector of length {size}"
                 f" or a 2-d array with {block}; got shape {array.shape}"
             )
         return in_double(array)
@@ -466,6 +563,28 @@ def checked_weights(weights: Reals, size: int) -> np.ndarray:
     if array.shape != (size,):
         raise ValueError(f"weights must be a number or {size} of them; got shape {array.shape}")
     return array
+
+
+def _checked_variance(
+    name: str, variance: ArrayLike, mean_name: str, shape: tuple[int, ...]
+) -> np.ndarray:
+    """Return a user's variance as a number, a vector for all columns, or in its mean's `shape`."""
+    array = checks.numeric_array(name, variance)
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} must be real; got {array.dtype}")
+    if array.shape in (shape, shape[:1], ()):
+        return array
+    size = shape[0]
+    forms = f"a number or a vector of length {size}"
+    if len(shape) == 2:
+        if array.shape in ((size, 1), (1, 1)):
+            return np.broadcast_to(array[:, 0], size)
+        if array.shape == (1, shape[1]):
+            return np.broadcast_to(array, shape)
+        forms += ", or a 2-d array that broadcasts to that shape"
+    raise ValueError(
+        f"{mean_name} has shape {shape}, so {name} must be {forms}; got shape {array.shape}"
+    )
 
 
 def _unit_images(

@@ -12,6 +12,7 @@ from fastgamp.kernels.planes import Layout
 from fastgamp.kernels.task import Task
 from fastgamp.kernels.vectors import copy_into
 from fastgamp.linalg.krylov import largest_eigenvalue
+from fastgamp.matrices.entries import slices
 from fastgamp.matrices.packing import Packing
 from fastgamp.matrices.sweep import Sweep
 
@@ -20,6 +21,8 @@ if TYPE_CHECKING:
 
 # With more planes in a sweep, the sums of a real sparse matrix leave the cache, and nothing is won.
 BLOCK_PLANES = 4
+# So many vectors share a sweep if each has its variance. More gain little, and some matrices lose.
+BLOCK_PAIRS = 4
 
 
 @dataclass
@@ -50,6 +53,25 @@ class _BoundProduct(NamedTuple):
     def of_rows(self, vectors: np.ndarray) -> np.ndarray:
         """Return the image of each row, as `Packing.map_rows` does."""
         return self.packing.map_rows(vectors, self.source, self.sweep, self.image)
+
+    def of_pairs(self, means: Numbers, variances: Reals, images: Pair) -> None:
+        """Fill the rows of the two `images`, of some means and of their variances, in one sweep."""
+        layout = self.packing.buffers.layout
+        mean_images, variance_images = images
+        count = len(mean_images)
+        real_planes = slice(0, count * layout.parts, layout.parts)
+        imaginary_planes = slice(1, 2 * count, 2)
+        variance_planes = slice(layout.plain, layout.plain + count)
+
+        self.source[real_planes] = means.real
+        if layout.is_complex:
+            self.source[imaginary_planes] = means.imag
+        self.source[variance_planes] = variances
+        self.sweep()
+        mean_images.real = self.image[real_planes]
+        if layout.is_complex:
+            mean_images.imag = self.image[imaginary_planes]
+        variance_images[:] = self.image[variance_planes]
 
 
 class Products:
@@ -95,11 +117,15 @@ class Products:
         return self._product(s, is_adjoint=True)
 
     def forward(self, x: Numbers, x_var: Reals = 0) -> Pair:
-        """Return ``A x`` and ``S x_var``, where ``S = |A|^2``."""
+        """Return ``A x`` and ``S x_var`` as new arrays of one shape, where ``S = |A|^2``.
+
+        One number stands for all entries of a vector. If `x` is a 2-d array, its rows are vectors,
+        and `x_var` has a row for each or is one vector for all.
+        """
         return self._with_variance(x, x_var, is_adjoint=False)
 
     def backward(self, s: Numbers, nu_s: Reals = 0) -> Pair:
-        """Return ``A^H s`` and ``S^T nu_s``."""
+        """Return ``A^H s`` and ``S^T nu_s``, in the manner of `forward`."""
         return self._with_variance(s, nu_s, is_adjoint=True)
 
     def normal(self, weights: Reals = 1.0, stride: int = 1) -> "Normal":
@@ -157,16 +183,44 @@ class Products:
         return copy
 
     def _with_variance(self, mean: Numbers, variance: Reals, is_adjoint: bool) -> Pair:
+        if isinstance(mean, np.ndarray) and mean.ndim == 2:
+            return self._rows_with_variances(mean, np.asarray(variance), is_adjoint)
+        images = self._empty_images(1, is_adjoint)
+        self._fill_images(images, mean, variance, is_adjoint)
+        return images[0][0], images[1][0]
+
+    def _rows_with_variances(
+        self, means: np.ndarray, variances: np.ndarray, is_adjoint: bool
+    ) -> Pair:
+        mean_images, variance_images = self._empty_images(len(means), is_adjoint)
+        is_shared = variances.ndim < 2
+        for batch in slices(len(means), BLOCK_PAIRS if self.matrix.takes_several else 1):
+            if is_shared and batch.start:  # the first batch has found the variance's image
+                mean_images[batch] = self._product(means[batch], is_adjoint)
+                variance_images[batch] = variance_images[0]
+            else:
+                images = mean_images[batch], variance_images[batch]
+                own_variances = variances if is_shared else variances[batch]
+                self._fill_images(images, means[batch], own_variances, is_adjoint)
+        return mean_images, variance_images
+
+    def _empty_images(self, count: int, is_adjoint: bool) -> Pair:
+        shape = (count, self.shape[1] if is_adjoint else self.shape[0])
+        return np.empty(shape, self.dtype), np.empty(shape)
+
+    def _fill_images(
+        self, images: Pair, means: Numbers, variances: Reals, is_adjoint: bool
+    ) -> None:
+        """Fill the rows of the two `images`, which are few enough to share a pass."""
         self.meter.sweeps += self.matrix.product_sweeps
+        mean_images, variance_images = images
         if self._is_plain:
-            return (
-                self._plain(mean, self.dtype, squared=False, is_adjoint=is_adjoint),
-                self._plain(variance, np.dtype(float), squared=True, is_adjoint=is_adjoint),
-            )
-        source, sweep, image, _ = self._bind(is_adjoint, True, 1)
-        self.layout.fill(source, mean, variance)
-        sweep()
-        return self.layout.read(image.copy())
+            mean_images[:] = self._plain(means, self.dtype, False, is_adjoint)
+            variance_images[:] = self._plain(variances, np.dtype(float), True, is_adjoint)
+            return
+        # Widths are powers of two, so that few kernels are compiled.
+        width = 1 << (len(mean_images) - 1).bit_length()
+        self._bind(is_adjoint, True, width).of_pairs(means, variances, images)
 
     @np.errstate(all="ignore")  # as in a sweep, the caller judges what comes of an overflow
     def _plain(

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from scipy.sparse.linalg import aslinearoperator, lsqr
+from scipy.sparse.linalg import LinearOperator, aslinearoperator, lsqr
 
 import fastgamp as fg
 from fastgamp import likelihoods, priors
@@ -193,6 +193,126 @@ def test_public_products(case, is_complex):
         assert_close(matrix.T @ s.T, A.T @ s.T, 1e-13)
         assert_close(matrix.H @ s.T, A.conj().T @ s.T, 1e-13)
         assert_close(matrix.rmatvec(s.T), A.conj().T @ s.T, 1e-13)
+
+
+def both_directions(matrix, A):
+    """Each of the two products of a GAMP loop, and the dense matrix by which it multiplies."""
+    return (matrix.forward, A), (matrix.backward, A.conj().T)
+
+
+def assert_pair(pair, B, mean, variance, tolerance=1e-13):
+    assert_close(pair[0], B @ mean, tolerance)
+    assert_close(pair[1], abs(B) ** 2 @ variance, tolerance)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_a_vector_and_its_variance(case, is_complex):
+    for product, B in both_directions(*case):
+        means = draw(21, 5, B.shape[1], is_complex=is_complex)
+        signed = draw(22, B.shape[1])
+        variances = signed**2, signed, -(signed**2), 0.5, -2
+        means.flags.writeable = signed.flags.writeable = False
+        # All are computed before any is checked, so that none may overwrite another.
+        pairs = list(map(product, means, variances))
+        for pair, mean, variance in zip(pairs, means, variances, strict=True):
+            assert_pair(pair, B, mean, variance * np.ones(len(mean)))
+            assert [image.dtype for image in pair] == [np.result_type(B, mean), float]
+
+
+@pytest.mark.parametrize("is_complex", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_a_block_and_its_variances(case, is_complex):
+    for product, B in both_directions(*case):
+        means = draw(23, B.shape[1], 5, is_complex=is_complex)
+        variances = draw(24, *means.shape)
+        variances[:, 1] **= 2
+        assert_pair(product(means, variances), B, means, variances)
+        assert_pair(product(means, variances[:, 0]), B, means, variances[:, [0] * 5])
+
+
+@pytest.mark.parametrize("name", ["dense", "operator", "column-major"])
+@pytest.mark.parametrize("k", [0, 1, 2, 3, 6, N])
+def test_a_variance_broadcasts_against_a_block(name, k):
+    """A vector runs down the columns, even of a square block."""
+    matrix, A = CASES[name]()
+    X = draw(25, N, k)
+    for shape in ((), (N,), (N, 1), (1, k), (1, 1), (N, k)):
+        x_var = draw(26, *shape)
+        full = np.broadcast_to(x_var[:, None] if shape == (N,) else x_var, X.shape)
+        z, z_var = matrix.forward(X, x_var)
+        assert_pair((z, z_var), A, X, full)
+        assert z_var.flags.writeable
+
+
+@pytest.mark.parametrize("name", ["dense", "sparse"])
+def test_columns_share_a_pass_but_not_their_values(name):
+    matrix, A = CASES[name]()
+    products = Products(matrix)
+    X = draw(27, 7, N)
+    X[3] = np.nan  # it stays in a plane that the second pass does not fill
+    z, z_var = products.forward(X, X)
+    assert products.meter.sweeps == 2
+    others = np.arange(7) != 3
+    assert_pair((z[others].T, z_var[others].T), A, X[others].T, X[others].T)
+
+
+@pytest.mark.parametrize("dtype", [bool, np.int8, np.uint8, np.int64, np.float32, np.complex64])
+@pytest.mark.parametrize("storage", [np.asarray, np.asfortranarray, sp.csr_array])
+def test_both_products_have_the_precision_of_the_matrix(storage, dtype):
+    A = np.random.default_rng(28).integers(4, size=(M, N)).astype(dtype)
+    matrix = fg.prepare(storage(A))
+    for product, B in both_directions(matrix, entries.in_double(A)):
+        counts = np.arange(B.shape[1])
+        pair = product(counts.tolist(), counts)
+        assert_pair(pair, B, counts, counts, 1e-6)
+        assert [image.dtype for image in pair] == [matrix.dtype, np.finfo(matrix.dtype).dtype]
+
+
+@pytest.mark.parametrize("form", ["C", "F", "sparse"])
+def test_a_mapped_matrix_has_both_products(form, tmp_path):
+    A = np.random.default_rng(28).integers(-2, 3, (M, N), np.int8)
+    path = tmp_path / "A.npy"
+    if form == "sparse":
+        fg.save_prepared(path, sp.csr_array(A))
+        matrix = fg.open_prepared(path)
+    else:
+        np.save(path, np.asarray(A, order=form))
+        matrix = fg.prepare(np.load(path, mmap_mode="r"))
+    for product, B in both_directions(matrix, A):
+        mean, variance = draw(29, 2, B.shape[1])
+        assert_pair(product(mean, variance), B, mean, variance)
+
+
+def test_an_operator_without_squares_has_their_mean():
+    A = draw(3, M, N, is_complex=True)
+    matrix = fg.prepare(aslinearoperator(A), frobenius_norm=np.linalg.norm(A))
+    for product, B in both_directions(matrix, A):
+        means, variances = draw(29, 2, B.shape[1], 2)
+        image, variance_image = product(means, variances)
+        assert_close(image, B @ means, 1e-13)
+        assert_close(variance_image, np.full(B.shape, np.mean(abs(A) ** 2)) @ variances, 1e-13)
+
+
+def test_a_split_operator_has_two_rows_for_each_measurement():
+    C = draw(3, M, N, is_complex=True)
+    operator = LinearOperator(C.shape, C.dot, lambda s: (s @ C.conj()).real, dtype=float)
+    parts = np.stack([C.real, C.imag], axis=1).reshape(2 * M, N)
+    S = np.repeat(abs(C) ** 2 / 2, 2, axis=0)
+    products = both_directions(fg.prepare(operator, squared=abs(C) ** 2), parts)
+    for (product, B), squares in zip(products, (S, S.T), strict=True):
+        mean, variance = draw(30, 2, B.shape[1])
+        image, variance_image = product(mean, variance)
+        assert_close(image, B @ mean, 1e-13)
+        assert_close(variance_image, squares @ variance, 1e-13)
+
+
+@pytest.mark.parametrize("storage", [fg.prepare, ColumnMajorMatrix])
+def test_rounding_leaves_no_centred_variance_negative(storage):
+    """Even in a column beside one that has both signs, and so no floor."""
+    centres = 1e3 + draw(31, N)
+    A = centres + 1e-9 * draw(32, M, N)
+    for product, B in both_directions(Standardised(storage(A), centres, np.ones(N)), A):
+        variances = draw(33, B.shape[1], 4) ** [1, 2, 2, 2]
+        assert product(variances, variances)[1][:, 1:].min() >= 0
 
 
 def test_products_with_squares_and_weights(case):
@@ -389,6 +509,9 @@ def test_a_distributed_matrix_has_column_subsets_but_no_other_views():
     for view, B in (subset((matrix, A), columns=SHUFFLED), standardised((matrix, A))):
         assert_close(view @ np.ones(B.shape[1]), B.sum(axis=1), 1e-13)
         assert_close(weights @ view, 2 * weights @ B, 1e-13)
+        x = draw(21, B.shape[1])
+        assert_pair(view.forward(x, x), B, x, x)
+        assert_pair(view.backward(weights, weights), B.T, 2 * weights, 2 * weights)
         assert_close(view.gram(weights), 2 * B.T * weights @ B, 1e-13)
         assert_close(view.squares.columns, 2 * (B**2).sum(axis=0), 1e-13)
     refused = (
@@ -428,6 +551,28 @@ def test_threads_multiply_at_once(name):
     vectors = draw(17, 400, A.shape[1])
     with ThreadPoolExecutor(4) as pool:
         assert_close(np.array(list(pool.map(matrix.matvec, vectors))), vectors @ A.T, 1e-13)
+        pairs = np.array(list(pool.map(matrix.forward, vectors, vectors[::-1])))
+    assert_pair((pairs[:, 0].T, pairs[:, 1].T), A, vectors.T, vectors[::-1].T)
+
+
+@pytest.mark.parametrize("name", ["dense", "operator", "shuffled columns", "standardised sparse"])
+def test_a_loop_binds_each_product_once_and_leaves_no_cycle(name, monkeypatch):
+    matrix, _ = CASES[name]()
+    m, n = matrix.shape
+    bound = []
+    sweep = type(matrix).sweep
+    monkeypatch.setattr(type(matrix), "sweep", lambda *given: bound.append(1) or sweep(*given))
+    for _ in range(3):
+        matrix.forward(np.ones(n), 1)
+        matrix.backward(np.ones(m), 1)
+    assert len(bound) == 2
+    reference = weakref.ref(matrix)
+    gc.disable()
+    try:
+        del matrix
+        assert reference() is None
+    finally:
+        gc.enable()
 
 
 def test_repeated_products_bind_once_and_leave_no_cycle(monkeypatch):
@@ -454,6 +599,15 @@ def test_repeated_products_bind_once_and_leave_no_cycle(monkeypatch):
         (lambda A: np.ones((M, 2)) @ A, ValueError, "46 columns"),
         (lambda A: A @ 2.0, ValueError, "got shape"),
         (lambda A: A @ A.T, TypeError, "numbers only"),
+        (lambda A: A.forward(np.ones(M), 1), ValueError, "x must be a vector of length 23"),
+        (lambda A: A.forward(0, np.ones(N)), ValueError, r"x must be .* got shape \(\)"),
+        (lambda A: A.forward(np.ones(N), np.ones(M)), ValueError, "x_var must be .* length 23"),
+        (lambda A: A.forward(np.ones(N), np.ones((N, 1))), ValueError, r"got shape \(23, 1\)"),
+        (lambda A: A.forward(np.ones((N, 2)), [1, 2]), ValueError, r"x has shape \(23, 2\)"),
+        (lambda A: A.forward(np.ones(N), 1j), TypeError, "x_var must be real"),
+        (lambda A: A.forward(np.ones(N), None), TypeError, "x_var must hold numbers"),
+        (lambda A: A.backward(np.ones((M, 1, 1)), 1), ValueError, "s must be .* with 46 rows"),
+        (lambda A: A.backward(np.ones((M, 2)), np.ones((M, 3))), ValueError, "nu must be .* 46"),
         (lambda A: A[3], TypeError, r"write \[i\]"),
         (lambda A: A[[0.5]], TypeError, "integers"),
         (lambda A: A[:, [N]], IndexError, "column 23 is outside"),

@@ -16,6 +16,7 @@ from mpi4py.util import pkl5
 
 import fastgamp as fg
 from fastgamp.kernels.update import Tally
+from fastgamp.matrices import Standardised
 from fastgamp.methods.gamp.side import Side
 from fastgamp.model.base import Model
 from fastgamp.mpi import _channel, _lifetime, distribute
@@ -151,6 +152,18 @@ def reach_optima(folder):
     separated = OPTIMA["logistic"](0)
     separated = separated._replace(y=separated.A[:, 1] > 0)
     assert "no optimum" in separated.solve(distribute(separated.A[rows]), rows).measures
+
+
+def multiply(folder):
+    """Only the last rank has negative variances, of which the others must learn."""
+    rng = np.random.default_rng(0)
+    A, centres = rng.standard_normal((M, 20)), rng.standard_normal(20)
+    x, s, nu = rng.standard_normal((20, 2)), rng.standard_normal((M, 2)), rng.random((M, 2))
+    nu[-1] = -1000
+    matrix = block(A)
+    for own, B in [(matrix, A), (Standardised(matrix, centres, np.ones(20)), A - centres)]:
+        assert_close(np.array(own.forward(x, x)), [B[ROWS] @ x, B[ROWS] ** 2 @ x], 1e-13)
+        assert_close(np.array(own.backward(s[ROWS], nu[ROWS])), [B.T @ s, B.T**2 @ nu], 1e-13)
 
 
 def tie_columns(folder):
