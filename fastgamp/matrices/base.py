@@ -240,7 +240,8 @@ class Matrix:
         An operator from a real x to a complex z has two real rows for each measurement, as it has
         for ``@``: the real part, and then the imaginary one. Each gets half of its variance.
 
-        A distributed matrix gives this process's rows.
+        A distributed matrix gives this process's rows. Like an operator, it takes a pass for each
+        column.
 
         The first call sets up buffers that the matrix keeps, so make a view once, outside a loop.
         """
