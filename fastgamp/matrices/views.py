@@ -177,7 +177,9 @@ class _Subset(View):
             whole.fill(0)
             np.add.at(whole, (..., self.indices), values)  # type: ignore[arg-type]
         else:
-            whole[..., self.indices] = values
+            # For a mean and its variance, NumPy takes four times as long to do both rows at once.
+            for target, row in zip(*np.atleast_2d(whole, values), strict=True):
+                target[self.indices] = row
         return whole
 
     def _padded(self, values: np.ndarray) -> np.ndarray:
