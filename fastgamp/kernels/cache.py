@@ -5,8 +5,8 @@ reads. Here a file's name is a hash of everything that decides its code, and its
 checksum. Any trouble with the disk costs a compilation, and nothing else.
 
 The hash covers the compiler, the CPU, and the source, as it was imported, of each package whose
-functions the code calls. So compiled code must read no constant from any other package. A function
-from outside fastgamp is never cached.
+functions the code calls. It also covers the numbers that the code reads. Any other constant must
+come from one of those packages. A function from outside fastgamp is never cached.
 """
 
 import contextlib

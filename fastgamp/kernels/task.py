@@ -247,29 +247,34 @@ def _compile(kernel: Callable[..., None], type_key: TypeKey) -> tuple[int, Any]:
     classes = [
         each.instance_class for each in argument_types if isinstance(each, structs.Reference)
     ]
+    callees, constants = _reached_from([kernel, *functions, *classes])
     code = machine_code(
         forward,
         namespace={"call": call},
         signature=TASK_SIGNATURE,
-        callees=_with_callees([kernel, *functions, *classes]),
-        key=str(argument_types),
+        callees=callees,
+        key=f"{argument_types} {constants}",
         no_cpython_wrapper=True,
         **FLAGS[kernel],
     )
     return code.library.get_pointer_to_function(code.fndesc.llvm_func_name), code
 
 
-def _with_callees(sources: list[Any]) -> list[Any]:
-    """Return these functions and structs, and all the decorated ones to which their code leads."""
-    found = dict.fromkeys(sources)
-    while sources:
-        source = sources.pop()
+def _reached_from(sources: list[Any]) -> tuple[list[Any], list[object]]:
+    """Return all the decorated functions and structs that some lead to, and the numbers they read.
+
+    The first list begins with the `sources`.
+    """
+    callees = list(sources)
+    constants = []
+    for source in callees:
         for value in structs.members(source) if isinstance(source, type) else _named_in(source):
             is_compiled = (inspect.isfunction(value) and value in FLAGS) or structs.is_struct(value)
-            if is_compiled and value not in found:
-                found[value] = None
-                sources.append(value)
-    return list(found)
+            if is_compiled and value not in callees:
+                callees.append(value)
+            elif isinstance(value, int | float):
+                constants.append(value)
+    return callees, constants
 
 
 def _named_in(function: Any) -> list[object]:

@@ -18,9 +18,10 @@ def by_column(check: Callable[[str, Parameter], Parameter], name: str, value: ob
         return check(name, value)
     if array.ndim != 2 or min(array.shape) < 2:
         return check(name, value)
-    columns = np.array([check(f"{name}[:, {c}]", column) for c, column in enumerate(array.T)])
-    columns.flags.writeable = False
-    return columns.T
+    columns = [check(f"{name}[:, {c}]", column) for c, column in enumerate(array.T)]
+    checked = np.ascontiguousarray(np.transpose(columns))
+    checked.flags.writeable = False
+    return checked
 
 
 def joint_shape(arrays: Iterable[np.ndarray], may_cross: bool) -> Shape | None:

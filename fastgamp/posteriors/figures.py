@@ -5,6 +5,7 @@ import copy
 import numpy as np
 
 from fastgamp.common import Pair
+from fastgamp.common.floating import entry_point
 from fastgamp.likelihoods import Likelihood
 from fastgamp.methods import Messages
 from fastgamp.model.base import Message
@@ -52,6 +53,7 @@ class SampledFigures(Figures):
         self._x_var = posterior.var + abs(posterior.mean - x) ** 2
         self._symbol_probs: dict[bool, np.ndarray] = {}
 
+    @entry_point
     def __getstate__(self) -> dict[str, object]:
         """Leave out the matrix, once all that needs it has been computed."""
         self._posterior.messages()

@@ -210,7 +210,6 @@ def after_stage(before: RunStatistics, has_successor: bool) -> RunStatistics:
     return before._replace(gives_way=True, residual=residual, stalled_steps=_NO_PROGRESS)
 
 
-@inline
 def is_slow(statistics: RunStatistics) -> bool:
     """Return True if the run has lately gained too little for its method to be worth keeping."""
     return statistics.slow_steps.waited > SLOW_STEPS
@@ -244,18 +243,11 @@ def should_give_way(statistics: RunStatistics, stage: RouteStage, successor: Rou
     if not successor.wait:
         return statistics.next_theta < stage.min_theta or is_overdue(statistics, stage)
     if stage.method == "gamp":
-        return stage.ends_if_slow and gamp_should_give_way(statistics, successor.wait)
+        if statistics.least_theta >= UNEVEN_SPECTRUM_THETA or not stage.ends_if_slow:
+            return False
+        if statistics.work >= 2 * successor.wait:  # then damped GAMP need not even be slow
+            return True
     return statistics.work >= successor.wait and is_overdue(statistics, stage)
-
-
-@inline
-def gamp_should_give_way(statistics: RunStatistics, wait: float) -> bool:
-    """Return what `should_give_way` does for GAMP, and a successor that has this `wait`."""
-    if statistics.least_theta >= UNEVEN_SPECTRUM_THETA:
-        return False
-    if statistics.work >= 2 * wait:  # then damped GAMP need not even be slow
-        return True
-    return statistics.work >= wait and is_slow(statistics)
 
 
 @inline

@@ -30,7 +30,7 @@ def test_two_ranks_match_one_process_however_they_round(tmp_path):
 
 
 def test_three_ranks_do_of_which_one_is_empty(tmp_path):
-    own = "report_uncertainty,tie_columns"
+    own = "multiply,report_uncertainty,tie_columns"
     run_on_ranks(3, f"raise_together,resume,round_otherwise,match_one_process,{own}", tmp_path)
 
 

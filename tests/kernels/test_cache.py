@@ -2,6 +2,7 @@
 
 import ast
 import importlib
+import inspect
 import pkgutil
 import shutil
 from pathlib import Path
@@ -126,4 +127,11 @@ def test_compiled_code_reads_nothing_that_its_name_leaves_out():
             if node.module.startswith("fastgamp") and not node.module.startswith(allowed)
             for alias in node.names
         }
-        assert not foreign & {chain[0] for chain in frozen._chains(function.__code__)}, function
+        callees, _ = task._reached_from([function])
+        for name, *attributes in frozen._chains(function.__code__):
+            if name in foreign:
+                value = function.__globals__[name]
+                if inspect.ismodule(value):
+                    value = getattr(value, attributes[0])
+                is_number = isinstance(value, int | float)
+                assert is_number or any(value is each for each in callees), (function, name)

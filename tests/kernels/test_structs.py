@@ -9,6 +9,7 @@ from fastgamp.kernels import cache, task
 from fastgamp.kernels.jit import inline, jit
 from fastgamp.kernels.structs import Structs, struct
 from fastgamp.kernels.task import Task
+from fastgamp.methods.progress import AT_ROUNDING
 from fastgamp.solver.batch import loop
 
 
@@ -68,6 +69,7 @@ def test_compiled_methods_change_each_struct_as_python_does():
 
 
 def test_the_cache_knows_every_package_that_a_kernel_calls():
-    callees = task._with_callees([loop._take_turns, loop.Course])
+    callees, numbers = task._reached_from([loop._take_turns, loop.Course])
     packages = {cache._package(callee) for callee in callees}
     assert packages >= {"fastgamp.solver", "fastgamp.methods", "fastgamp.methods.batch"}
+    assert AT_ROUNDING in numbers

@@ -169,7 +169,7 @@ def test_the_mode_too():
 
 @pytest.mark.parametrize("method", ["gamp", "ep"])
 def test_each_problem_has_its_own_damping_and_stopping(method):
-    H, _, y, var = channels(40, 32, 16, 13)
+    H, _, y, var = channels(40, 32, 16, 13, seed=1)
     together, apart = both_ways(
         H, lambda k: (priors.Discrete(QAM), likelihoods.Gaussian(y[k], var=var)), method=method
     )

@@ -57,7 +57,7 @@ class Terms(NamedTuple):
     tol: float
     eps: float
     is_automatic: bool
-    wait: float  # in steps, as `RouteStage.wait` of the successor; infinite if there is none
+    has_successor: bool
 
 
 class Loop:
@@ -177,7 +177,7 @@ def _take_turns(
 @borrowing
 def _review(course: Course, report: Report, terms: Terms, max_iter: int) -> None:
     """Take note of a try at a step, as `Driver.advance` does."""
-    has_successor = terms.wait < math.inf
+    has_successor = terms.has_successor
     course.has_stepped = not report.has_failed
     if report.has_failed:
         statistics = stopping.after_failure(course.statistics)
@@ -194,10 +194,10 @@ def _review(course: Course, report: Report, terms: Terms, max_iter: int) -> None
         course.is_damped |= step.is_damped
         course.theta = math.sqrt(step.theta_s * step.theta_x)
         course.status = stopping.verdict_place(statistics, terms.tol, max_iter)
-        is_unsettled = statistics.residual > terms.tol and statistics.n_iter < max_iter
-        is_stuck = stopping.has_stalled(statistics)
-        is_outclassed = stopping.gamp_should_give_way(statistics, terms.wait)
-        gives_way = has_successor and is_unsettled and (is_stuck or is_outclassed)
+        # GAMP that needs much damping may well converge, but far from the posterior mean.
+        is_unsuited = statistics.least_theta < stopping.UNEVEN_SPECTRUM_THETA
+        is_in_trouble = is_unsuited or stopping.has_stalled(statistics)
+        gives_way = has_successor and statistics.n_iter < max_iter and is_in_trouble
     if gives_way:
         course.status = RUNNING
     course.statistics = statistics._replace(gives_way=gives_way)

@@ -8,13 +8,14 @@ is cut from that when it is asked for.
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, overload
 
 import numpy as np
 
 from fastgamp.common import Pair
+from fastgamp.common.floating import entry_point, entry_points
 from fastgamp.matrices import Team
 from fastgamp.methods import Messages, State
 from fastgamp.methods.base import GivenModels
@@ -44,18 +45,20 @@ class DeferredUncertainty(Uncertainty):
         assert self._figures is not None
         return self._figures
 
+    @entry_point
     def __getstate__(self) -> dict[str, object]:
         self.figures()
         return vars(self)
 
 
+@entry_points
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class BatchResult(JointResult):
     """A `Result` with a row for each problem of a batch."""
 
     _whole: Result  # of all the problems as one long vector
     _accounts: Accounts
-    _misfits: Misfit = field(default_factory=Misfit)
+    _occupied: np.ndarray  # whether each row of each problem has any entry
 
     @functools.cached_property
     def problems(self) -> Sequence[Result]:
@@ -97,6 +100,7 @@ class BatchResult(JointResult):
         return values.reshape(len(self.x), -1, *values.shape[1:])
 
 
+@entry_points
 class _Problems(Sequence[Result]):
     """The results of a batch's problems, each of which is made when it is asked for."""
 
@@ -152,13 +156,10 @@ def batch_result(
             values[lacks_messages] = cast_estimate(from_state[lacks_messages], dtype)
         return values
 
-    @functools.cache
-    def misfits() -> Misfit:
-        ratio, limit = estimator(rows, *rows.outputs()[0])
-        return Misfit(np.where(accounts.has_messages, ratio, np.nan), limit + np.zeros(count))
-
     def worst_misfit(_: Result) -> Misfit:
-        ratios, limits = misfits()
+        ratio, limit = estimator(rows, *rows.outputs()[0])
+        ratios = np.where(accounts.has_messages, ratio, np.nan)
+        limits = np.broadcast_to(limit, count)
         k = np.argmax(np.nan_to_num(ratios))
         return Misfit(float(ratios[k]), float(limits[k]))
 
@@ -193,7 +194,6 @@ def batch_result(
         "x_var": lambda result: estimate(figures_in(result).x_var(), x_var),
         "z": lambda _: estimate(rows.outputs()[1][0], z),
         "z_var": lambda result: estimate(figures_in(result).z_var(), z_var),
-        "_misfits": lambda _: misfits(),
         "_misfit": worst_misfit,
     }
     result = deferred(
@@ -208,6 +208,7 @@ def batch_result(
         _axis=0,
         _whole=whole,
         _accounts=accounts,
+        _occupied=estimator.occupied,
         **common,
     )
     assert isinstance(result, BatchResult)
@@ -239,6 +240,12 @@ def _result_of(batch: BatchResult, k: int) -> Result:
         whole = figures_in(batch)
         return Figures(own_messages((whole.rows, whole.columns)))
 
+    def misfit(result: Result) -> Misfit:
+        if result._messages is None:
+            return Misfit()
+        rows, _ = result._messages
+        return MisfitEstimator(batch._occupied[k], Team())(rows, *rows.outputs()[0])
+
     def row_of(name: str, _: Result) -> np.ndarray:
         return np.array(getattr(batch, name)[k])
 
@@ -251,7 +258,7 @@ def _result_of(batch: BatchResult, k: int) -> Result:
     waiting: dict[str, Callable[[Result], object]] = {
         **{name: partial(row_of, name) for name in ("x_var", "z", "z_var")},
         "history": lambda _: accounts.history(k),
-        "_misfit": lambda _: Misfit(*(float(values[k]) for values in batch._misfits)),
+        "_misfit": misfit,
     }
     return deferred(
         waiting,

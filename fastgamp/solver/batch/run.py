@@ -1,6 +1,5 @@
 """A batch's run: it takes each problem along the route, and collects their answers."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 
@@ -12,10 +11,8 @@ from fastgamp.methods.batch.base import BatchMethod, Iterates
 from fastgamp.methods.batch.ep import BatchEp
 from fastgamp.methods.batch.gamp import BatchGamp
 from fastgamp.methods.batch.problem import BatchProblem, BatchStart, begin
-from fastgamp.methods.ep import USUAL_STEPS
 from fastgamp.methods.learning import Learning
 from fastgamp.methods.misfit import MisfitEstimator, RowTerms, has_misfit
-from fastgamp.methods.work import FUSED_ENTRY_WORK
 from fastgamp.model.batch import EVERY
 from fastgamp.solver import stopping
 from fastgamp.solver.batch.figures import propagated_figures
@@ -24,10 +21,12 @@ from fastgamp.solver.batch.posing import first_state
 from fastgamp.solver.batch.record import Accounts, Answers
 from fastgamp.solver.batch.result import BatchResult, accounts_and_cavities, batch_result
 from fastgamp.solver.result import Result
-from fastgamp.solver.rivals import RENT
 from fastgamp.solver.runs import Stepper
 from fastgamp.solver.several import Init
 from fastgamp.solver.stopping import RUNNING, STATUSES, RunStatistics, Status
+
+# Denoising and updating an entry takes about as long as so many multiply-adds.
+_ENTRY_WORK = 120
 
 
 def begin_run(
@@ -182,11 +181,9 @@ class BatchRun(Stepper):
 
     def _loop(self, method: BatchMethod) -> Loop:
         problem = self._problem
-        gamp_work, ep_work = _step_works(problem)
         has_successor = method.name != self._route[-1]
-        wait = RENT * USUAL_STEPS * ep_work / gamp_work if has_successor else math.inf
-        terms = Terms(problem.tol, problem.A.eps, problem.damping is None, wait)
-        work = gamp_work if method.name == "gamp" else ep_work
+        terms = Terms(problem.tol, problem.A.eps, problem.damping is None, has_successor)
+        work = _step_work(problem, method.name)
         return Loop(problem, method, self._courses, self._kept, terms, work)
 
     def _review(self, problems: np.ndarray, has_successor: bool) -> None:
@@ -239,12 +236,9 @@ class BatchRun(Stepper):
         self._is_poor[problems] = False
 
 
-def _step_works(problem: BatchProblem) -> tuple[int, int]:
-    """Return the multiply-adds of a step of GAMP, and of one of EP."""
+def _step_work(problem: BatchProblem, method: str) -> int:
+    """Return about how many multiply-adds a step of one problem takes."""
     _, m, n = problem.A.shape
     order, length = sorted((m, n))
-    denoising = 8 * FUSED_ENTRY_WORK * (m + n)
-    parts = problem.layout.parts**2
-    keeps_gram = m >= n and problem.likelihood.traits.gaussian and not problem.learns
-    factorising = order**3 // 2 + (0 if keeps_gram else order**2 * length)
-    return 4 * parts * m * n + denoising, parts * (4 * m * n + factorising) + 2 * denoising
+    factorising = order**2 * (order + length) if method == "ep" else 0
+    return problem.layout.parts**2 * (4 * m * n + factorising) + _ENTRY_WORK * (m + n)
