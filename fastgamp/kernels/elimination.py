@@ -12,7 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fastgamp.kernels.jit import borrowing, borrowing_sums
+from fastgamp.kernels import simd
+from fastgamp.kernels.jit import borrowing
+from fastgamp.kernels.simd import load, store
 from fastgamp.kernels.small import PADDED_LINES, Packed, Tiles, combine, lines
 from fastgamp.kernels.task import constant, span
 
@@ -106,38 +108,43 @@ def factorise(system: Reduced, chunk: int, short: np.ndarray, lift: float, least
         from_data = factors[at, 0, at]
         pivot = from_data + short[at] + lift * diagonal
         if not pivot > least * diagonal:
+            reciprocals[at] = np.nan  # so that no solve can rest on another matrix's rows
             return False
         reciprocals[at] = 1 / pivot
         data_shares[at] = from_data / pivot
     return True
 
 
-@borrowing_sums
+@borrowing
 def solve(system: Reduced, chunk: int, vector: np.ndarray) -> None:
-    """Replace the planes of a `vector` b by those of ``H^-1 b``."""
+    """Replace the first line b of a `vector` by ``H^-1 b``."""
     factors = system.factors[chunk]
     weights = system.weights[chunk]
     sums = system.sums[chunk]
     order = system.order
     half = system.gram.shape[3]
     root = np.uint64(half)
-    parts = constant(system.single.parts)
-    for line in span(0, order):
-        real = imaginary = 0.0
-        for j in span(0, np.int64(line) + 1):
-            real += factors[line, 0, root + j] * vector[0, j]
+    tiles = system.single
+    parts = constant(tiles.parts)
+    for line in range(order):
+        real = imaginary = simd.zeros(factors, tiles.line)
+        for entry in range(0, line + 1, constant(tiles.width)):
+            real_entries = load(factors, (line, 0, half + entry), tiles.line)
+            real_b = load(vector, (0, 0, entry), tiles.line)
+            real = real + real_entries * real_b
             if parts == 2:
-                real += factors[line, 1, root + j] * vector[1, j]
-                imaginary += factors[line, 0, root + j] * vector[1, j]
-                imaginary -= factors[line, 1, root + j] * vector[0, j]
-        reciprocal = system.pivots[chunk, 0, 0, line]
-        weights[0, 0, line] = real * reciprocal
+                imaginary_entries = load(factors, (line, 1, half + entry), tiles.line)
+                imaginary_b = load(vector, (0, 1, entry), tiles.line)
+                real = real + imaginary_entries * imaginary_b
+                imaginary = imaginary + real_entries * imaginary_b - imaginary_entries * real_b
+        reciprocal = simd.of_number(system.pivots[chunk, 0, 0, np.uint64(line)])
+        store(weights, (0, 0, line), simd.sum_lanes(real) * reciprocal)
         if parts == 2:
-            weights[0, 1, line] = imaginary * reciprocal
-    combine(factors, order, (half, half + order), weights, (0, 0), sums, 0, system.single)
+            store(weights, (0, 1, line), simd.sum_lanes(imaginary) * reciprocal)
+    combine(factors, order, (half, half + order), weights, (0, 0), sums, 0, tiles)
     for part in range(parts):
         for j in span(0, order):
-            vector[part, j] = sums[0, part, root + j]
+            vector[0, part, j] = sums[0, part, root + j]
 
 
 @borrowing

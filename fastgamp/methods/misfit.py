@@ -7,8 +7,10 @@ import numpy as np
 
 from fastgamp.common import ROUNDING_ERRORS
 from fastgamp.common.records import Record, Saved
+from fastgamp.kernels.jit import inline
 from fastgamp.likelihoods import Likelihood
 from fastgamp.matrices import Matrix, Team
+from fastgamp.methods.sites import Values
 from fastgamp.model.base import Message, Mode, Parameter
 from fastgamp.priors import Prior
 
@@ -33,6 +35,21 @@ class Misfit(NamedTuple):
     ratio: Parameter = math.nan
     limit: Parameter = math.nan
 
+    @classmethod
+    @np.errstate(all="ignore")
+    def of_sums(cls, sums: np.ndarray, is_complex: bool) -> "Misfit":
+        """Return the misfit, given the sums of the `row_terms` and of the last one's square."""
+        scores, upward_curvature, expected, expected_squares = sums
+        # The square of a real Gaussian has twice the relative variance of a complex one's.
+        variance = expected_squares if is_complex else 2 * expected_squares
+        expected = np.where(expected > 0, expected, math.nan)
+        ratio = (scores + upward_curvature) / expected
+        limit = GOOD_MISFIT + MISFIT_DEVIATIONS * np.sqrt(variance) / expected
+        is_symmetric = scores < SYMMETRIC_SCORES * upward_curvature
+        ratio = np.where(is_symmetric, math.inf, ratio)
+        limit = np.where(is_symmetric, GOOD_MISFIT, limit)
+        return cls(ratio, limit) if ratio.ndim else cls(float(ratio), float(limit))
+
     def is_poor(self, prior: Prior, likelihood: Likelihood) -> Parameter:
         """Return True if the misfit is so large that the answer is to blame, not only the models.
 
@@ -54,13 +71,20 @@ class Misfit(NamedTuple):
         return cls(ratio=saved.like("ratio", 0.0), limit=saved.like("limit", 0.0))
 
 
-class RowTerms(NamedTuple):
-    """What the misfit needs of each row."""
+@inline
+def row_terms(
+    squared_s: Values, nu_s: Values, rounding: Values, cavity: Values, count: Values, weight: Values
+) -> tuple[Values, Values, Values]:
+    """Return a row's squared score, its upward curvature, and what is expected of their sum.
 
-    squared_s: np.ndarray
-    nu_s: np.ndarray
-    squared_input: np.ndarray  # |p|^2, which sets the rounding error of s
-    cavity: np.ndarray
+    The row has the `weight` w of `MisfitEstimator`, and its likelihood's weight is `count`.
+    `rounding` is the squared rounding error of s.
+    """
+    # A count may mean repeats, which raise |s|^2, or a precision. Either reading must pass.
+    leverage = np.minimum(np.maximum(cavity * nu_s, 0.0), 1.0)
+    repeats = np.maximum(leverage + (1 - leverage) * count, 1.0)
+    expected = np.maximum(nu_s, 0.0) + rounding
+    return weight * squared_s / repeats, weight * np.maximum(-nu_s, 0.0), weight * expected
 
 
 def has_misfit(likelihood: Likelihood, mode: Mode) -> bool:
@@ -92,47 +116,16 @@ class MisfitEstimator(NamedTuple):
         """
         if not has_misfit(rows.model, rows.mode):
             return Misfit()
-        squared_input = _squared(rows.denoiser_input)
-        terms = RowTerms(_squared(s), nu_s, squared_input, rows.cavity)
-        return self.of_terms(rows.model, terms, rows.eps, np.iscomplexobj(s))
-
-    @np.errstate(all="ignore")
-    def of_terms(
-        self, likelihood: Likelihood, terms: RowTerms, eps: float, is_complex: bool
-    ) -> Misfit:
-        """Return the misfit, given all that it needs of the rows."""
         shape = self.occupied.shape
-        squared_s, nu_s, squared_input, cavity = (term.reshape(shape) for term in terms)
-        noise_var, counts = (
-            np.reshape(values, shape) if np.ndim(values) else values
-            for values in likelihood.noise()[1:]
-        )
-        # A weight may mean repeats, which raise |s|^2, or a precision. Either reading must pass.
-        if np.any(counts > 1):
-            leverage = np.clip(cavity * nu_s, 0, 1)
-            squared_s = squared_s / np.maximum(leverage + (1 - leverage) * counts, 1)
+
+        def by_row(values: Values) -> Values:
+            return np.reshape(values, shape) if np.ndim(values) else values
+
+        noise_var, counts = map(by_row, rows.model.noise()[1:])
         has_noise = self.team.total(np.any(np.atleast_1d(noise_var), axis=-1, keepdims=True))
         weights = self.occupied * np.where(has_noise, noise_var, 1.0)
-        rounding = (ROUNDING_ERRORS * eps * nu_s) ** 2 * squared_input
-        expected_by_row = weights * (np.maximum(nu_s, 0) + rounding)
-        local_sums = (
-            np.einsum("...i,...i", weights, squared_s),
-            np.einsum("...i,...i", weights, np.maximum(-nu_s, 0)),
-            expected_by_row.sum(axis=-1),
-            np.einsum("...i,...i", expected_by_row, expected_by_row),
-        )
-        sums = self.team.total(np.array(local_sums))
-        scores, upward_curvature, expected, expected_squares = sums
-        # The square of a real Gaussian has twice the relative variance of a complex one's.
-        variance = expected_squares if is_complex else 2 * expected_squares
-        expected = np.where(expected > 0, expected, math.nan)
-        ratio = (scores + upward_curvature) / expected
-        limit = GOOD_MISFIT + MISFIT_DEVIATIONS * np.sqrt(variance) / expected
-        is_symmetric = scores < SYMMETRIC_SCORES * upward_curvature
-        ratio = np.where(is_symmetric, math.inf, ratio)
-        limit = np.where(is_symmetric, GOOD_MISFIT, limit)
-        return Misfit(ratio, limit) if ratio.ndim else Misfit(float(ratio), float(limit))
-
-
-def _squared(vector: np.ndarray) -> np.ndarray:
-    return vector.real**2 + vector.imag**2 if np.iscomplexobj(vector) else vector**2
+        rounding = (ROUNDING_ERRORS * rows.eps * nu_s * abs(rows.denoiser_input)) ** 2
+        squared_s, nu_s, rounding, cavity = map(by_row, (abs(s) ** 2, nu_s, rounding, rows.cavity))
+        terms = row_terms(squared_s, nu_s, rounding, cavity, counts, weights)
+        local_sums = np.array([term.sum(axis=-1) for term in (*terms, terms[-1] ** 2)])
+        return Misfit.of_sums(self.team.total(local_sums), np.iscomplexobj(s))

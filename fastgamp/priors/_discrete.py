@@ -62,15 +62,14 @@ def _denoise_symbols(
                 entry = owners[first + lane] if len(owners) else first + lane
                 for k in range(count):
                     masses[k * width + lane] = log_weights[entry, k]
-        else:
-            for k in range(count):
-                log_weight = simd.zeros(masses, lanes) + load(shared_weights, (k,), number)
-                store(masses, (k * width,), log_weight)
 
         # The masses are relative to the highest, so that none overflows.
         highest = simd.zeros(masses, lanes) + simd.of_number(-np.inf)
         for k in range(count):
-            log_mass = load(masses, (k * width,), lanes)
+            if len(log_weights) > 1:
+                log_mass = load(masses, (k * width,), lanes)
+            else:
+                log_mass = simd.zeros(masses, lanes) + load(shared_weights, (k,), number)
             for plane in range(last + 1):
                 factor = simd.of_number(values[2 + plane, np.uint64(k)])
                 log_mass = log_mass + factor * load(planes, (plane * width,), lanes)

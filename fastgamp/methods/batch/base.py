@@ -23,9 +23,12 @@ class Iterates(NamedTuple):
     column_inputs: np.ndarray
 
     @classmethod
-    def zeros(cls, problem: BatchProblem) -> "Iterates":
+    def empty(cls, problem: BatchProblem) -> "Iterates":
         count, m, n = problem.A.shape
-        return cls(*(problem.layout.zeros(count * size) for size in (m, m, n, n)))
+        planes = len(problem.layout.squared)
+        rows = np.empty((2, planes, count * m))  # together, as `Side` has them
+        columns = np.empty((2, planes, count * n))
+        return cls(*rows, *columns)
 
 
 @struct
@@ -72,6 +75,16 @@ def copy_problem(source: np.ndarray, target: np.ndarray, problem: int, size: int
     for plane in span(0, len(source)):
         for j in span(problem * size, (problem + 1) * size):
             target[plane, j] = source[plane, j]
+
+
+@borrowing
+def go_to(start: np.ndarray, state: np.ndarray, problem: int) -> None:
+    """Set one problem's part of the planes `state` to its part of a `BatchStart`'s."""
+    planes, _, size = start.shape
+    first = np.uint64(problem * size)
+    for plane in span(0, planes):
+        for j in span(0, size):
+            state[plane, first + j] = start[plane, np.uint64(problem), j]
 
 
 def message_of(

@@ -22,7 +22,7 @@ from fastgamp.kernels.memory import aligned_zeros, round_up
 from fastgamp.kernels.small import PADDED_ENTRIES, Tiles, combine, lines
 from fastgamp.kernels.special import squared_modulus
 from fastgamp.kernels.structs import Structs, struct
-from fastgamp.kernels.task import Static, Task, constant, span
+from fastgamp.kernels.task import Static, Strided, Task, constant, span
 from fastgamp.linalg.cholesky import LEAST_PIVOT, lifts
 from fastgamp.methods import ep, sites
 from fastgamp.methods.adaptive_damping import EP_THETA, AdaptiveDamping
@@ -31,7 +31,7 @@ from fastgamp.methods.batch.base import (
     Iterates,
     Report,
     advance,
-    copy_problem,
+    go_to,
     message_of,
 )
 from fastgamp.methods.batch.problem import BatchProblem, BatchStart
@@ -86,7 +86,7 @@ class _Side(NamedTuple):
     inputs: np.ndarray
     sites: np.ndarray
     occupied: np.ndarray
-    start: np.ndarray
+    start: Any
     first_cavities: np.ndarray  # none, unless an earlier run gives them
 
     # These have a first axis for the chunks.
@@ -117,7 +117,7 @@ class BatchEp(BatchMethod):
         count, m, n = A.shape
         self._problem = problem
         self._start = start
-        self.iterates = iterates or Iterates.zeros(problem)
+        self.iterates = iterates or Iterates.empty(problem)
         self.reports = Structs(Report(), count)
         self._controls = _first_controls(problem, start)
 
@@ -162,7 +162,7 @@ class BatchEp(BatchMethod):
             row_cavities=row_cavity_task,
             column_cavities=column_cavity_task,
         )
-        last_moves = problem.layout.zeros(count * n)
+        last_moves = np.empty((problem.layout.parts, count * n))
         self.load = Task(_load, self._controls, rows, columns, packed.load)
         self.step = Task(
             _step, self._controls, self.reports, rows, columns, tasks, last_moves, options
@@ -237,9 +237,9 @@ class BatchEp(BatchMethod):
             tiles=Tiles.of(layout.parts),
             state=state,
             inputs=inputs,
-            sites=np.zeros(count * size),
+            sites=np.empty(count * size),
             occupied=(squares.ravel() > 0).view(np.uint8),
-            start=start,
+            start=Strided(start),
             first_cavities=np.ascontiguousarray(first_cavities),
             matrix=matrix,
             denoised=denoised,
@@ -262,11 +262,12 @@ def _first_controls(problem: BatchProblem, start: BatchStart) -> Structs[_Contro
     count, m, _ = problem.A.shape
     column_squares = problem.A.squares.columns
     weakest = column_squares.min(axis=1, initial=np.inf, where=column_squares > 0)
-    *x, x_var = start.columns.reshape(len(start.columns), count, -1)
+    *x, x_var = start.columns
     first_variance = x_var.sum(axis=1)
     controls = Structs(_Control(), count)
     with np.errstate(over="ignore"):
-        plausible = m * start.z_power / weakest + np.square(x).sum(axis=(0, 2)) + first_variance
+        at_start = first_variance + sum(np.einsum("kj,kj->k", part, part) for part in x)
+        plausible = m * start.z_power / weakest + at_start
         controls.array["max_squared_norm"] = BLOW_UP**2 * plausible
     controls.array["first_variance"] = first_variance
     controls.array["is_in_trial"] = start.noise_may_hide_signal & (not start.is_warm)
@@ -291,11 +292,12 @@ def _widened(problem: BatchProblem, start: BatchStart) -> np.ndarray:
     """Return the start's planes of x and x_var, with the variances of `Ep.widened`."""
     _, m, n = problem.A.shape
     prior = start.prior.model.in_batch(problem.x_shape, EVERY)
+    if np.isfinite(prior.known_moments()[1]).all():
+        return start.columns
     planes = start.columns.copy()
     total_power = np.repeat(m * start.z_power, n)
-    planes[-1] = ep.widened_if_improper(
-        prior, planes[-1], total_power, problem.A.squares.columns.ravel()
-    )
+    squares = problem.A.squares.columns.ravel()
+    planes[-1].flat = ep.widened_if_improper(prior, planes[-1].ravel(), total_power, squares)
     return planes
 
 
@@ -355,7 +357,7 @@ def _step(
     is_held = (
         damping.steps >= ep.STEPS_BEFORE_HOLDING
         and _mismatch(columns, chunk, problem) < options.held_mismatch
-        and _mismatch(rows, chunk, problem) < options.held_mismatch
+        and (control.are_rows_final or _mismatch(rows, chunk, problem) < options.held_mismatch)
     )
     if not is_held:
         control.has_gram &= control.are_rows_final and rows.size >= columns.size
@@ -436,8 +438,8 @@ def _begin(
     chunk: int, problem: int, _: int, rows: _Side, columns: _Side, forward: int, backward: int
 ) -> None:
     """Set both sides for a first step, as `Ep.begin` does."""
-    copy_problem(rows.start, rows.state, problem, rows.size)
-    copy_problem(columns.start, columns.state, problem, columns.size)
+    go_to(rows.start, rows.state, problem)
+    go_to(columns.start, columns.state, problem)
     call(forward, chunk, problem, problem + 1)
     call(backward, chunk, problem, problem + 1)
     _begin_side(rows, chunk, problem)
@@ -445,9 +447,9 @@ def _begin(
     if len(columns.first_cavities):
         return
     first = np.uint64(problem * columns.size)
-    for plane in span(0, len(columns.start)):  # the start is the columns' first site
+    for plane in span(0, len(columns.state)):  # the start is the columns' first site
         for j in span(0, columns.size):
-            columns.denoised[chunk, plane, j] = columns.start[plane, first + j]
+            columns.denoised[chunk, plane, j] = columns.state[plane, first + j]
 
 
 @borrowing
@@ -498,7 +500,7 @@ def _solve(chunk: int, problem: int, _: int, short: _Side, long: _Side, system: 
     for part in range(parts):
         for j in span(0, short.size):
             short_vector[part, j] += short.sign * short.product[chunk, 0, part, j]
-    elimination.solve(system, chunk, short_vector)
+    elimination.solve(system, chunk, short.vector[chunk])
     _multiply(long, short, chunk)
 
     first_long = np.uint64(problem * long.size)

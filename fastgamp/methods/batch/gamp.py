@@ -10,9 +10,9 @@ from fastgamp.kernels.calls import call
 from fastgamp.kernels.entrywise import entries
 from fastgamp.kernels.jit import borrowing
 from fastgamp.kernels.structs import Structs, struct
-from fastgamp.kernels.task import Task, span
+from fastgamp.kernels.task import Strided, Task, span
 from fastgamp.kernels.update import Tally
-from fastgamp.methods.batch.base import BatchMethod, Iterates, Report, advance, copy_problem
+from fastgamp.methods.batch.base import BatchMethod, Iterates, Report, advance, copy_problem, go_to
 from fastgamp.methods.batch.problem import BatchProblem, BatchStart
 from fastgamp.methods.gamp.damping import AutoDamping
 from fastgamp.methods.gamp.iteration import Thetas
@@ -41,7 +41,7 @@ class _Half(NamedTuple):
     tallies: np.ndarray
     state: np.ndarray
     previous: np.ndarray
-    start: np.ndarray
+    start: Any
 
 
 class BatchGamp(BatchMethod):
@@ -120,7 +120,7 @@ def _first_controls(problem: BatchProblem, start: BatchStart) -> Structs[_Contro
 
 def _half(size: int, product: Task, side: Side, start: np.ndarray) -> _Half:
     arrays = side.controls, side.tallies, side.state, side.previous
-    return _Half(size, product, side.task, *arrays, start)
+    return _Half(size, product, side.task, *arrays, Strided(start))
 
 
 @borrowing
@@ -141,8 +141,8 @@ def _step(
     damping = controls[problem].damping
     monitor = controls[problem].monitor
     if damping.starts_over or not monitor.is_finite:
-        copy_problem(rows.start, rows.state, problem, rows.size)
-        copy_problem(columns.start, columns.state, problem, columns.size)
+        go_to(rows.start, rows.state, problem)
+        go_to(columns.start, columns.state, problem)
         x_var_sum = 0.0
         for j in span(problem * columns.size, (problem + 1) * columns.size):
             x_var_sum += columns.state[-1, j] * entries(x_var_weights, j)[0]

@@ -49,7 +49,10 @@ class BatchProblem(NamedTuple):
 
 
 class BatchStart(NamedTuple):
-    """Where each problem starts, and the learning of the models. The fields are as in `Start`."""
+    """Where each problem starts, and the learning of the models. The fields are as in `Start`.
+
+    `rows` and `columns` have the axes (plane, problem, entry), along which they may be broadcast.
+    """
 
     rows: np.ndarray  # the planes of s, and a nu_s of 0
     columns: np.ndarray  # those of x and x_var
@@ -69,7 +72,7 @@ def begin(
 
     The arrays that are `given` have the shape of x or of z.
     """
-    count, m, n = problem.A.shape
+    count = len(problem.A)
     layout = problem.layout
     likelihood = problem.likelihood.in_batch(problem.z_shape, EVERY)
     scales = _data_scales(problem, likelihood.noise().observed)
@@ -97,14 +100,11 @@ def begin(
             f"the variance of {prior.title} must be finite, but in problem {k} it is not"
         )
 
-    rows = layout.zeros(count * m)
-    if given.s is not None:
-        layout.fill(rows, given.s.ravel())
     x = x if given.x is None else given.x
     x_var = x_var if given.x_var is None else given.x_var
     return BatchStart(
-        rows,
-        layout.fill(layout.zeros(count * n), x.ravel(), x_var.ravel()),
+        _planes(0.0 if given.s is None else given.s, 0.0, layout, problem.z_shape),
+        _planes(x, x_var, layout, problem.x_shape),
         models.prior,
         models.likelihood,
         thetas=np.ones(count),
@@ -115,8 +115,15 @@ def begin(
 
 
 def _by_problem(values: Numbers, shape: tuple[int, int]) -> np.ndarray:
-    """Return a number, or a value for each entry of a batch, with a row for each problem."""
-    return np.reshape(values, shape) if np.ndim(values) else np.broadcast_to(values, shape)
+    """Return a number, or a value for each entry of a batch, as an array that broadcasts."""
+    return np.reshape(values, shape if np.ndim(values) else (1, 1))
+
+
+def _planes(mean: Numbers, variance: Reals, layout: Layout, shape: tuple[int, int]) -> np.ndarray:
+    """Return the planes of a start, which take no memory for the axes that it is constant along."""
+    least_shape = np.broadcast_shapes(np.shape(mean), np.shape(variance), (1, 1))
+    planes = layout.fill(np.empty((layout.parts + 1, *least_shape)), mean, variance)
+    return np.broadcast_to(planes, (len(planes), *shape))
 
 
 @np.errstate(all="ignore")

@@ -70,14 +70,17 @@ class Side(Generic[Plain]):
         if prescribed is not None and not problem.steps.are_fixed:
             self._derivative_weights = prescribed  # scalar stepsizes average over the same entries
 
-        self.state = layout.zeros(size)
-        self.inputs = layout.zeros(size)
-        n_planes = len(self.state)
+        n_planes = len(layout.squared)
         # After a failed step, fixed damping goes back by one, and automatic damping starts over.
         is_automatic = problem.damping is None
-        self.previous = np.empty((0 if is_automatic else n_planes, size))
-        needs_last_product = is_automatic or problem.steps.relaxation
-        self._last_product = np.zeros((layout.parts if needs_last_product else 0, size))
+        n_previous = 0 if is_automatic else n_planes
+        n_products = layout.parts if is_automatic or problem.steps.relaxation else 0
+        # One array may be large enough for huge pages, which spares thousands of page faults.
+        planes = np.zeros((2 * n_planes + n_previous + n_products, size))
+        self.state = planes[:n_planes]
+        self.inputs = planes[n_planes : 2 * n_planes]
+        self.previous = planes[2 * n_planes : 2 * n_planes + n_previous]
+        self._last_product = planes[2 * n_planes + n_previous :]
 
         self._controls = array("d", [0] * _ROW * control_rows)  # faster to write than NumPy's
         self.controls = np.frombuffer(self._controls).reshape(control_rows, _ROW)

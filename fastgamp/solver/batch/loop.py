@@ -7,6 +7,7 @@ which thread took which.
 """
 
 import math
+import sys
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from fastgamp.kernels.jit import borrowing
 from fastgamp.kernels.parallel import CALL_WORK, chunk_count, over_chunks
 from fastgamp.kernels.structs import Structs, struct
 from fastgamp.kernels.task import Task
+from fastgamp.matrices.entries import slices
 from fastgamp.methods.batch.base import BatchMethod, Iterates, Report, copy_problem
 from fastgamp.methods.batch.problem import BatchProblem
 from fastgamp.solver import stopping
@@ -60,6 +62,16 @@ class Terms(NamedTuple):
     has_successor: bool
 
 
+class _Queue(NamedTuple):
+    """The problems of one call, and the terms of their turns."""
+
+    problems: np.ndarray
+    taken: np.ndarray  # its one word counts those that threads have taken
+    claim: int  # how many a thread takes at once
+    turn: int  # the most steps that each gets
+    max_iter: int
+
+
 class Loop:
     """Steps one method on any of a batch's problems, whose good iterates it copies to `kept`."""
 
@@ -75,52 +87,31 @@ class Loop:
         self.method = method
         self._threads = problem.threads
         self._step_work = step_work
-        self._queue = np.empty(len(problem.A), np.int64)
-        self._counters = np.zeros(_N_COUNTERS + problem.threads, np.int64)
         self._capacity = max(1, min(_CALL_WORK // step_work, _LOGGED_STEPS))
-        self._log = np.empty((problem.threads, self._capacity, 4))
         _, m, n = problem.A.shape
-        self._task = Task(
-            _take_turns,
-            self._queue,
-            self._counters,
-            courses,
-            method.reports,
-            (method.load, method.step, method.settle),
-            (method.iterates, kept, m, n),
-            terms,
-            self._log,
-        )
+        tasks = method.load, method.step, method.settle
+        self._arguments = courses, method.reports, tasks, (method.iterates, kept, m, n), terms
 
-    def run(self, problems: np.ndarray, max_iter: int, is_single_step: bool) -> np.ndarray:
-        """Give the `problems` a turn each, and return the log of their steps.
+    def run(self, problems: np.ndarray, max_iter: int, is_single_step: bool) -> list[np.ndarray]:
+        """Give the `problems` a turn each, and return logs with a row for each step.
 
         Unless the turns are single steps, the call may end before all have had theirs.
         """
-        turn = 1 if is_single_step else max(1, min(_LONGEST_TURN, self._capacity // 4))
-        logs = [np.empty((0, 4))]
-        counters = self._counters
-        while len(problems):
-            count = min(len(problems), self._capacity) if is_single_step else len(problems)
-            chunks = min(chunk_count(count * turn * self._step_work, self._threads), count)
-            self._queue[:count] = problems[:count]
-            counters[:] = 0
-            counters[_QUEUED] = count
-            counters[_TURN] = turn
-            counters[_MAX_ITER] = min(max_iter, np.iinfo(np.int64).max)
-            counters[_CLAIMED] = max(1, min(_CLAIM, count // (8 * chunks)))
-            over_chunks(self._task, list(range(chunks + 1)), self._threads)()
-            logs += [
-                log[:used] for log, used in zip(self._log, counters[_N_COUNTERS:], strict=True)
-            ]
-            logs = [np.concatenate(logs)]
-            problems = problems[count:]
-        return logs[0]
+        if not is_single_step:
+            return self._call(problems, max_iter, max(1, min(_LONGEST_TURN, self._capacity // 4)))
+        groups = (problems[some] for some in slices(len(problems), self._capacity))
+        return [np.concatenate(self._call(group, max_iter, turn=1)) for group in groups]
 
-
-# These are the first words of `counters`. Each chunk's count of logged steps follows.
-_N_COUNTERS = 5
-_NEXT, _QUEUED, _TURN, _MAX_ITER, _CLAIMED = range(_N_COUNTERS)
+    def _call(self, problems: np.ndarray, max_iter: int, turn: int) -> list[np.ndarray]:
+        count = len(problems)
+        chunks = min(chunk_count(count * turn * self._step_work, self._threads), count)
+        claim = max(1, min(_CLAIM, count // (8 * chunks)))
+        queue = _Queue(problems, np.zeros(1, np.int64), claim, turn, min(max_iter, sys.maxsize))
+        logs = np.empty((chunks, min(count * turn, self._capacity), 4))
+        lengths = np.zeros(chunks, np.int64)
+        task = Task(_take_turns, queue, *self._arguments, logs, lengths)
+        over_chunks(task, list(range(chunks + 1)), self._threads)()
+        return [log[:length] for log, length in zip(logs, lengths, strict=True)]
 
 
 @borrowing
@@ -128,29 +119,28 @@ def _take_turns(
     chunk: int,
     _start: int,
     _stop: int,
-    queue: np.ndarray,
-    counters: np.ndarray,
+    queue: _Queue,
     courses: Structs[Course],
     reports: Structs[Report],
     tasks: tuple[int, int, int],
     iterates: tuple[Iterates, Iterates, int, int],
     terms: Terms,
     logs: np.ndarray,
+    lengths: np.ndarray,
 ) -> None:
     """Take problems from the `queue` until it is empty, or the log has no room for a turn."""
     load, step, settle = tasks
     log = logs[chunk]
-    turn = counters[_TURN]
-    max_iter = counters[_MAX_ITER]
+    problems, taken, claim, turn, max_iter = queue
     logged = place = claimed_end = 0
     while logged + turn <= len(log):
         while place == claimed_end:
-            first = signals.peek(counters, _NEXT)
-            if signals.change(counters, _NEXT, first, first + counters[_CLAIMED]):
-                place, claimed_end = first, first + counters[_CLAIMED]
-        if place >= counters[_QUEUED]:
+            first = signals.peek(taken, 0)
+            if signals.change(taken, 0, first, first + claim):
+                place, claimed_end = first, first + claim
+        if place >= len(problems):
             break
-        problem = queue[place]
+        problem = problems[place]
         place += 1
         course = courses[problem]
         report = reports[problem]
@@ -171,7 +161,7 @@ def _take_turns(
             if course.status != RUNNING or course.statistics.gives_way:
                 break
         call(settle, chunk, problem, problem + 1)
-    counters[_N_COUNTERS + chunk] = logged
+    lengths[chunk] = logged
 
 
 @borrowing

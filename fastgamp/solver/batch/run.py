@@ -6,13 +6,12 @@ from functools import partial
 import numpy as np
 
 from fastgamp.kernels.structs import Structs
-from fastgamp.matrices import Team
 from fastgamp.methods.batch.base import BatchMethod, Iterates
 from fastgamp.methods.batch.ep import BatchEp
 from fastgamp.methods.batch.gamp import BatchGamp
+from fastgamp.methods.batch.misfit import misfits_at_fixed_points
 from fastgamp.methods.batch.problem import BatchProblem, BatchStart, begin
 from fastgamp.methods.learning import Learning
-from fastgamp.methods.misfit import MisfitEstimator, RowTerms, has_misfit
 from fastgamp.model.batch import EVERY
 from fastgamp.solver import stopping
 from fastgamp.solver.batch.figures import propagated_figures
@@ -77,7 +76,7 @@ class BatchRun(Stepper):
         self._table = self._courses.array
         self._is_poor = np.zeros(count, bool)  # whether it has converged, but misfits its data
         self._logs = [np.empty((0, 4))]
-        self._kept = Iterates.zeros(problem)
+        self._kept = Iterates.empty(problem)
         self._learnings: tuple[Learning, Learning] = start.likelihood, start.prior
         self._kept_learnings = [learning.copy() for learning in self._learnings]
         first = BatchGamp(problem, start) if route[0] == "gamp" else BatchEp(problem, start)
@@ -125,7 +124,7 @@ class BatchRun(Stepper):
             learns = self._problem.learns
             if learns:
                 loop.method.learn(problems)
-            self._logs.append(loop.run(problems, self.max_iter, is_single_step or learns))
+            self._logs += loop.run(problems, self.max_iter, is_single_step or learns)
             if learns:
                 kept = problems[table["statistics"]["should_keep"][problems]]
                 for learning, copy in zip(self._learnings, self._kept_learnings, strict=True):
@@ -160,7 +159,7 @@ class BatchRun(Stepper):
             if start is None:  # without messages, the denoisers have no information
                 by_problem(planes)[:, ~has_messages] = 0
             else:
-                by_problem(planes)[:, is_start] = by_problem(start)[:, is_start]
+                by_problem(planes)[:, is_start] = start[:, is_start]
         if problem.steps.rows is not None:  # as in `Side.message`
             iterates.row_inputs[:] *= problem.A.squares.rows.ravel() > 0
             iterates.column_inputs[:] *= problem.A.squares.columns.ravel() > 0
@@ -192,32 +191,17 @@ class BatchRun(Stepper):
         self._is_poor[problems] = False
         converged = problems[table["status"][problems] == stopping.CONVERGED]
         if len(converged):
-            self._is_poor[converged] = self._misfit_their_data(converged)
+            problem = self._problem
+            iterates = self._loops[0].method.iterates
+            likelihood = self._start.likelihood.model
+            misfits = misfits_at_fixed_points(problem, likelihood, iterates, converged)
+            self._is_poor[converged] = misfits.is_poor(problem.prior, problem.likelihood)
         if not has_successor:
             return
         statistics = table["statistics"]
         has_time = statistics["n_iter"][problems] < self.max_iter
         gives_way = statistics["gives_way"][problems] | (self._is_poor[problems] & has_time)
         self.hand_over(problems[gives_way])
-
-    def _misfit_their_data(self, problems: np.ndarray) -> np.ndarray:
-        """Return whether each of some problems that are at fixed points has a poor misfit."""
-        problem = self._problem
-        if not has_misfit(problem.likelihood, problem.mode):
-            return np.zeros(len(problems), bool)
-        iterates = self._loops[0].method.iterates
-        state, inputs = (
-            planes.reshape(len(planes), *problem.z_shape).take(problems, axis=1)
-            for planes in (iterates.row_state, iterates.row_inputs)
-        )
-        squared_s, squared_input = (
-            np.einsum("pki,pki->ki", planes[:-1], planes[:-1]) for planes in (state, inputs)
-        )
-        terms = RowTerms(squared_s, state[-1], squared_input, inputs[-1])
-        likelihood = self._start.likelihood.model.in_batch(problem.z_shape, problems)
-        estimator = MisfitEstimator(problem.A.squares.rows[problems] > 0, Team())
-        misfit = estimator.of_terms(likelihood, terms, problem.A.eps, problem.layout.is_complex)
-        return np.asarray(misfit.is_poor(problem.prior, problem.likelihood))
 
     def hand_over(self, problems: np.ndarray) -> None:
         """Have EP start afresh on some problems."""
