@@ -149,9 +149,10 @@ def _measure(case: str, rounds: int) -> study.Figures:
     job = JOBS[case](1)
     tenfold = JOBS[case](10)
     figures = job.judge(job.solve(), job.peer())
-    times = np.empty((rounds, 3))
+    runs: list[Callable[..., object]] = [job.solve, job.peer, tenfold.solve]
+    times = np.empty((rounds, len(runs)))
     for turn in range(rounds):
-        for k, run in enumerate((job.solve, job.peer, tenfold.solve)):
+        for k, run in enumerate(runs):
             time.sleep(PAUSE_SECONDS)
             times[turn, k] = seconds_of(run)
     ours, peers, larger = times.T

@@ -266,7 +266,7 @@ def _reached_from(sources: list[Any]) -> tuple[list[Any], list[object]]:
     The first list begins with the `sources`.
     """
     callees = list(sources)
-    constants = []
+    constants: list[object] = []
     for source in callees:
         for value in structs.members(source) if isinstance(source, type) else _named_in(source):
             is_compiled = (inspect.isfunction(value) and value in FLAGS) or structs.is_struct(value)

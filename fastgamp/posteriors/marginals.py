@@ -43,8 +43,9 @@ def point_masses(prior: Prior, is_weighted: bool) -> list[Piece]:
 
 def has_alphabet(prior: Prior) -> bool:
     """Return True if all entries take their values from finite alphabets of one size."""
-    alphabets = [part.model.alphabet() for part in prior.parts()]
-    return len({np.shape(alphabet) for alphabet in alphabets}) == 1 and alphabets[0] is not None
+    alphabets = (part.model.alphabet() for part in prior.parts())
+    sizes = {0 if alphabet is None else len(alphabet) for alphabet in alphabets}
+    return len(sizes) == 1 and 0 not in sizes
 
 
 def alphabet_size(prior: Prior) -> int:

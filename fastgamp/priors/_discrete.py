@@ -14,11 +14,11 @@ from fastgamp.kernels.memory import aligned_zeros
 from fastgamp.kernels.simd import load, store
 from fastgamp.kernels.special import exp_negative
 from fastgamp.kernels.task import Static, Task, constant, span
-from fastgamp.model.base import Slot, Traits
+from fastgamp.model.base import Moments, Slot, Traits
 from fastgamp.model.pieces import Normal, Piece, log
 from fastgamp.priors._base import Prior
 
-# So many entries are denoised together, or half as many if a problem has no more than that.
+# So many entries are denoised together, or half as many if a batch's problems have no more.
 _WIDTH = 16
 
 
@@ -176,12 +176,23 @@ class Discrete(Prior):
         weights.flags.writeable = False
         return {"weights": weights}
 
+    def known_moments(self) -> Moments:
+        weights = self._weights_by_entry
+        mean = np.sum(weights * self.values, axis=-1)
+        return mean, np.sum(weights * abs(self.values - mean[..., None]) ** 2, axis=-1)
+
+    @property
+    def _weights_by_entry(self) -> np.ndarray:
+        """The weights that all entries share, or a row of them for each."""
+        return self.weights.reshape(-1, len(self.values)) if self.weights.ndim > 1 else self.weights
+
     def bind(self, slot: Slot) -> Task:
         values = self.values
         parts = slot.layout.parts
         # A value's log mass is ``parts (Re(conj(value) h) - precision |value|^2 / 2)``.
         factors = [*(values.real, values.imag)[:parts], -(abs(values) ** 2) / 2]
-        width = _WIDTH if slot.inputs.shape[1] > self.n_stacked * _WIDTH // 2 else _WIDTH // 2
+        is_short = self.n_stacked > 1 and slot.inputs.shape[1] <= self.n_stacked * _WIDTH // 2
+        width = _WIDTH // 2 if is_short else _WIDTH
         return Task(
             _denoise_symbols,
             np.array([values.real, values.imag, *(parts * factor for factor in factors)]),
@@ -194,11 +205,8 @@ class Discrete(Prior):
         )
 
     def pieces(self) -> list[Piece]:
-        count = len(self.values)
-        log_weights = log(self.weights)
-        if log_weights.ndim > 1:
-            log_weights = log_weights.reshape(-1, count).T
-        return list(map(Normal, log_weights, self.values, np.zeros(count)))
+        log_weights = log(self._weights_by_entry).T
+        return list(map(Normal, log_weights, self.values, np.zeros(len(self.values))))
 
     def alphabet(self) -> np.ndarray:
         return self.values

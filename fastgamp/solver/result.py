@@ -96,7 +96,7 @@ class Result:
         that copy is not counted, nor is what a prepared matrix has kept from the last solve.
         A `prepare` that the run did itself is one and, for an operator, 2 to test it and up to 16
         for its norm. Under "gibbs" each chain's sweep is one, and so is a search for similar
-        columns.
+        columns. For a batch it is the most that any problem took.
     misfit : float or None
         The residual sum of squares, over what the models and its own variances expect.
         With Gaussian noise that is ``sum(|y - A x|^2 / var) / sum(1 - z_var / var)``.

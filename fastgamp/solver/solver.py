@@ -17,7 +17,6 @@ from fastgamp.model.user import users_parts
 from fastgamp.priors import Prior
 from fastgamp.solver import several, split
 from fastgamp.solver.batch import posing
-from fastgamp.solver.batch.run import begin_run
 from fastgamp.solver.checkpoint import Checkpoint
 from fastgamp.solver.problem import Damping, as_likelihood, as_prior, pose_each
 from fastgamp.solver.result import Result
@@ -228,6 +227,8 @@ def _for_batch(
     options: dict[str, Any],
 ) -> Stepper:
     """Return a batch's compiled run or, if that cannot serve, an ordinary run of each problem."""
+    from fastgamp.solver.batch.run import begin_run  # late, since few programs need it
+
     tol, max_iter = limits
     posing.check_models(A, prior, likelihood)
 

@@ -137,6 +137,19 @@ def test_the_regret_and_the_growth_are_the_measured_ones():
         assert f"| {matrix} | {slowdown:.1f} | {loss:.1f} |" in page
 
 
+def test_the_table_of_batches_is_the_measured_one():
+    page = read("docs/performance.md")
+    for case, own in json.loads(read("docs/measured/figures.json"))["batches"].items():
+        ((peer, speed_up),) = own["speed-up"].items()
+        growth = f"{own['tenfold time']:.1f} | {own['tenfold memory']:.1f}"
+        assert f"| {case} | {own['seconds']:.2f} | {speed_up:.1f}, {peer} | {growth} |" in page
+        if "errors" in own:
+            rates = [
+                f"{100 * own[name]:.2f}" for name in ("errors", "expected errors", "peer's errors")
+            ]
+            assert f"| {case} | {' | '.join(rates)} |" in page
+
+
 def test_the_logistic_prior_has_scikit_learns_c_as_its_variance():
     """The tutorial leaves C at 1, which cannot tell it from its inverse."""
     rng = np.random.default_rng(0)

@@ -133,3 +133,15 @@ def test_a_run_resumes_to_the_same_bits(rotate, tmp_path):
         found = fg.solve(*problem, **options, callback=lambda result: True)
     assert found.converged
     np.testing.assert_array_equal(found.x, expected.x)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_damping_survives_the_wait_for_the_sites_of_complex_signs(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((300, 120)).view(complex)
+    z = A @ rng.standard_normal(120).view(complex) + 4 * rng.standard_normal(600).view(complex)
+    likelihood = likelihoods.Probit(np.sign(z.real) + 1j * np.sign(z.imag), var=32)
+    result = fg.solve(A, priors.Gaussian(), likelihood, method="evidence")
+    assert result.converged
+    assert result.n_iter < 100
+    assert result.prior.var == pytest.approx(2, rel=0.5)

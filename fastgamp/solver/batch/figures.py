@@ -49,7 +49,9 @@ def propagated_figures(answers: Answers, messages: Messages) -> Figures:
     rows, columns = messages
     x, x_var = columns.outputs()[0]
     s, _ = rows.outputs()[0]
-    start = begin(problem, State(x=x, x_var=x_var, s=s))
+    x_shape = problem.x_shape
+    state = State(x=x.reshape(x_shape), x_var=x_var.reshape(x_shape), s=s.reshape(problem.z_shape))
+    start = begin(problem, state)
     start = start._replace(cavities=(rows.cavity, columns.cavity))
     run = BatchRun(problem, ("ep",), start, MAX_ITER, only=problems)
     while run.status is None:

@@ -67,7 +67,9 @@ class Accounts:
             "restart": courses["has_restarted"],
             "earlier iterate": self.is_earlier[problems],
         }
-        return tuple(name for name, flags in were_taken.items() if np.any(flags))
+        first = ("rotation",) if self.route[0] == "ep" else ()
+        taken = (name for name, flags in were_taken.items() if np.any(flags))
+        return tuple(dict.fromkeys([*first, *taken]))
 
     def history(self, k: int) -> History:
         """Return the history of problem k."""

@@ -6,7 +6,6 @@ is cut from that when it is asked for.
 
 # ruff: noqa: SLF001
 
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -60,7 +59,7 @@ class BatchResult(JointResult):
     _accounts: Accounts
     _occupied: np.ndarray  # whether each row of each problem has any entry
 
-    @functools.cached_property
+    @property
     def problems(self) -> Sequence[Result]:
         return _Problems(self)
 

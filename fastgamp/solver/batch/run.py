@@ -142,7 +142,9 @@ class BatchRun(Stepper):
 
         # A run with automatic damping that has missed its tolerance gives its best iterate.
         status = table["status"]
-        has_missed = (status == stopping.DIVERGED) | ((status > 0) & (problem.tol > 0))
+        has_missed = (status == stopping.DIVERGED) | (
+            (status > stopping.CONVERGED) & (problem.tol > 0)
+        )
         is_earlier = has_missed & ~table["last_is_best"] & (problem.damping is None)
         is_earlier &= table["statistics"]["n_iter"] > 0
         is_kept = is_earlier & table["has_kept"]
