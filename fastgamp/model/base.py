@@ -187,7 +187,7 @@ class Model(Generic[Plain]):
         shape = self.joint_shape(arrays)
         if shape is None:
             for name, array in self.per_entry.items():
-                self.check_size(len(array), f"{name} has {len(array)}")
+                self.check_size(array.size, f"{name} has {array.size}")
         else:
             aligned = {name: several.aligned(name, array, shape) for name, array in arrays.items()}
             self._set(**self.as_fields(aligned), n_problems=shape[1])

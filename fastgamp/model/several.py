@@ -16,6 +16,10 @@ def by_column(check: Callable[[str, Parameter], Parameter], name: str, value: ob
         array = checks.numeric_array(name, value)
     except (TypeError, ValueError):  # the check may accept it, or else explain in its own terms
         return check(name, value)
+    if array.ndim > 2:
+        raise ValueError(
+            f"{name} must be a vector, or 2-d for several problems; got shape {array.shape}"
+        )
     if array.ndim != 2 or min(array.shape) < 2:
         return check(name, value)
     columns = [check(f"{name}[:, {c}]", column) for c, column in enumerate(array.T)]
@@ -52,8 +56,7 @@ def aligned(name: str, array: np.ndarray, shape: Shape) -> np.ndarray:
             )
         return array[:, None]
     if array.shape not in ((n_problems,), (1, n_problems), (n_entries, 1), shape):
-        expected = f"{n_problems} problems with {n_entries} entries each"
-        raise ValueError(f"{name} has shape {array.shape}, but there are {expected}")
+        raise ValueError(f"{name} has shape {array.shape}, but must broadcast to {shape}")
     return array
 
 

@@ -368,6 +368,16 @@ def test_a_problem_of_a_batch_has_a_posterior():
         fg.posterior(A[2], result)
 
 
+@pytest.mark.parametrize("shape", [(3,), (N, 3), (1, N, 3), (B, 1, 3)])
+def test_the_weights_of_symbols_broadcast(shape):
+    weights = np.random.default_rng(0).random(shape)
+    results = [
+        solve_quietly(A, priors.Discrete([-1, 0, 1], weights=each), NOISE, **FIXED)
+        for each in (weights, np.broadcast_to(weights, (B, N, 3)))
+    ]
+    assert_close(results[0].x, results[1].x, 1e-9)
+
+
 def test_a_column_is_by_problem_even_if_there_are_as_many_entries():
     A, _, z = sparse_batch(8, 12, 8)
     likelihood = likelihoods.Gaussian(z, var=0.1)
@@ -446,6 +456,9 @@ BAD = {
     "init is the result of a batch": lambda: fg.solve(
         A[0], SPIKE, noisy(Y[0]), init=solve_quietly(A, SPIKE, NOISE, **FIXED)
     ),
+    r"rate\[4\] is 0": lambda: fg.solve(A, priors.Laplace(rate=with_entry(RATES, 4, 0)), NOISE),
+    r"var has shape \(4, 1\), but must broadcast to \(5, 37\)": lambda: noisy(Y, var=RATES[1:]),
+    r"2-d for several problems; got shape \(5, 37, 1\)": lambda: noisy(Y[..., None]),
     "no checkpoint": lambda: fg.solve(A, SPIKE, NOISE, checkpoint="never.npz"),
     r"without a 0; got \(0, 37, 50\)": lambda: fg.solve(A[:0], SPIKE, NOISE),
     "damping='auto'": lambda: fg.solve(A, SPIKE, NOISE, method="ep", damping=0.5),

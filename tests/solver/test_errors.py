@@ -29,7 +29,9 @@ def raises(kind, text):
 
 VALUE_ERRORS = {
     "y[1] is nan": lambda: likelihoods.Gaussian([1, np.nan, np.inf], var=1),
-    "y must be a vector; got shape (2, 2, 2)": lambda: likelihoods.Gaussian(np.ones((2, 2, 2))),
+    "y must be a vector, or 2-d for several problems; got shape (2, 2, 2)": lambda: (
+        likelihoods.Gaussian(np.ones((2, 2, 2)))
+    ),
     "y has masked entries": lambda: likelihoods.Logistic(np.ma.masked_equal([1, 0], 0)),
     "var must be at least 0, but it is -1": lambda: likelihoods.Gaussian([1], var=-1),
     "var must be finite, but it is inf": lambda: priors.Gaussian(var=np.inf),

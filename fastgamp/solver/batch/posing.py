@@ -46,6 +46,9 @@ def pose_one(A: Batch, k: int, prior: Prior, likelihood: Likelihood, **options: 
 
 def whole_problem(A: Batch, prior: Prior, likelihood: Likelihood, first: Problem) -> BatchProblem:
     """Return the batch of problems whose `first` has been posed, and has shown the options."""
+    for model in (prior, likelihood):  # whose values in the other problems may not suit the mode
+        for part in model.parts():
+            part.model.check_mode(first.mode)
     is_automatic = first.damping is None
     return BatchProblem(
         A,
