@@ -182,7 +182,9 @@ def joint_result():
 ONE = likelihoods.Gaussian(Y[:, 0], var=1)
 ERRORS = {
     "y[2, 1] is nan": lambda: likelihoods.Gaussian([[1, 2], [3, 4], [5, np.nan]]),
-    "var has shape (2,), but there are 3 problems": lambda: likelihoods.Gaussian(Y, var=[1, 2]),
+    "var has shape (2,), but must broadcast to (90, 3)": lambda: likelihoods.Gaussian(
+        Y, var=[1, 2]
+    ),
     "give it the shape (3, 3)": lambda: likelihoods.Gaussian(Y[:3], var=[1, 2, 3]),
     "there are 3 of both": lambda: fg.solve(A[:, :3], priors.Gaussian(var=[1, 2, 3]), NOISE),
     "has 90 rows, but A has 89 rows": lambda: fg.solve(A[1:], SPIKE, NOISE),
