@@ -20,7 +20,7 @@ from fastgamp.priors import Prior
 from fastgamp.solver.advice import inaccuracy, non_convergence
 from fastgamp.solver.problem import Damping, pose
 from fastgamp.solver.result import ConvergenceWarning, Result, altered
-from fastgamp.solver.solver import CHECKPOINT_EVERY, MAX_ITER, Solver, stepper_of
+from fastgamp.solver.solver import CHECKPOINT_EVERY, MAX_ITER, Solver, advance, stepper_of
 from fastgamp.solver.stepsizes import FixedSteps, Stepsize
 
 
@@ -224,11 +224,11 @@ def _iterate(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable; got {callback!r}")
     has_callback = team.total(callback is not None)  # on any process, and then all take part
-    step: Callable[[], object] = solver.step if has_callback else stepper_of(solver).advance
+    step: Callable[[Solver], object] = Solver.step if has_callback else advance
     n_shown = solver.n_iter
     with progress_bar(solver.method.upper(), solver.max_iter, progress, solver.n_iter) as bar:
         while solver.status is None:
-            step()
+            step(solver)
             if bar.is_shown:
                 note = f"residual {solver.residual:.1e}"
                 bar.advance(solver.n_iter - n_shown, note, solver.method)

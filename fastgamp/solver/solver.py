@@ -248,8 +248,18 @@ def _for_batch(
     return Runs(runs, join, SharedSweep(first.A), first.A.team, limits)
 
 
+# The package's own callers need these, which are functions so as to be no part of the public class.
+
+
+def advance(solver: Solver) -> None:
+    """Take a step, or several if that is faster, when nobody is to see those between."""
+    if solver._users_models:  # noqa: SLF001
+        solver._warn_if_models_changed()  # noqa: SLF001
+    stepper_of(solver).advance()
+
+
 def stepper_of(solver: Solver) -> Stepper:
-    """Return what a solver steps. This is a function so as to be no part of the public class."""
+    """Return what a solver steps."""
     return solver._stepper  # noqa: SLF001
 
 

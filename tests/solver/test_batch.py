@@ -231,6 +231,14 @@ def test_no_bit_depends_on_the_threads_or_on_the_other_problems(method, monkeypa
     np.testing.assert_array_equal(solved(slice(None, None, -3), 2).x, whole.x[::-3])
 
 
+def test_nor_does_any_bit_of_what_is_learned():
+    some = np.array([3, 1])
+    whole = solve_quietly(A, *LEARNED["spike and noise"](slice(None)))
+    part = solve_quietly(A[some], *LEARNED["spike and noise"](some))
+    np.testing.assert_array_equal(part.x, whole.x[some])
+    np.testing.assert_array_equal(part.likelihood.var, whole.likelihood.var[some])
+
+
 # Failures
 
 
