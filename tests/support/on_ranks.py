@@ -63,8 +63,10 @@ def assert_match_one_process(names):
         )
         assert (found.status, found.method) == ("converged", expected.method), name
         assert name == "newton" or found.measures == expected.measures, name
-        assert_close(found.x, expected.x, 1e-8)
-        assert_close(found.z, expected.z[ROWS], 1e-8)
+        # Magnitudes cannot tell x from -x, and rounding decides which a wandering run reaches.
+        sign = np.sign(found.x @ expected.x) if found.likelihood.traits.magnitude_only else 1
+        assert_close(sign * found.x, expected.x, 1e-8)
+        assert_close(sign * found.z, expected.z[ROWS], 1e-8)
         assert_close(found.state.x_var, expected.state.x_var, 1e-5 if name == "newton" else 1e-8)
         assert found.misfit is expected.misfit or abs(found.misfit - expected.misfit) < 1e-6, name
         assert_shared(found)
