@@ -56,7 +56,7 @@ class Misfit(NamedTuple):
         Convex models have no wrong answer to settle on, and with Gaussian ones no method can err.
         """
         if prior.traits.gaussian and likelihood.traits.gaussian:
-            return self.ratio > math.inf
+            return False
         if prior.traits.convex and likelihood.traits.convex:
             return self.ratio > GROSS_MISFIT * self.limit
         return self.ratio > self.limit

@@ -230,7 +230,7 @@ def _for_batch(
     from fastgamp.solver.batch.run import begin_run  # late, since few programs need it
 
     tol, max_iter = limits
-    posing.check_models(A, prior, likelihood)
+    posing.check_measurements(A, likelihood)
 
     def posed(k: int) -> Problem:
         return posing.pose_one(A, k, prior, likelihood, **options)._replace(tol=tol)

@@ -6,7 +6,8 @@ from typing import Literal
 import numpy as np
 
 from fastgamp.common import checks
-from fastgamp.matrices import Matrix
+from fastgamp.matrices import Matrix, Team
+from fastgamp.matrices.base import Squares
 from fastgamp.methods import StepsizeRule
 from fastgamp.model.base import Parameter
 
@@ -51,18 +52,19 @@ def stepsize_rule(stepsize: Stepsize, A: Matrix, skip_empty: bool) -> StepsizeRu
         return StepsizeRule(1 / stepsize.nu_p, 1 / stepsize.tau_r, relaxation=stepsize.relaxation)
     if not isinstance(stepsize, str) or stepsize not in ("vector", "scalar"):
         raise ValueError(f"stepsize must be 'vector', 'scalar' or a FixedSteps; got {stepsize!r}")
-    return StepsizeRule() if stepsize == "vector" else _scalar_profiles(A, skip_empty)
+    return StepsizeRule() if stepsize == "vector" else scalar_steps(A.squares, A.team, skip_empty)
 
 
-def _scalar_profiles(A: Matrix, skip_empty: bool) -> StepsizeRule:
-    """Return the steps for which every entry of ``|A|^2`` counts as their average."""
-    m, n = A.shape
-    used_rows = A.squares.rows > 0 if skip_empty else np.ones(m, bool)
-    used_columns = A.squares.columns > 0 if skip_empty else np.ones(n, bool)
-    n_rows, sum_of_squares = A.team.total((np.count_nonzero(used_rows), A.squares.rows.sum()))
-    n_entries = max(1, int(n_rows) * int(np.count_nonzero(used_columns)))
+def scalar_steps(squares: Squares, team: Team, skip_empty: bool) -> StepsizeRule:
+    """Return the steps for which every entry of ``|A|^2`` counts as their average.
+
+    A batch's `squares` have a row for each problem, and each problem gets its own average.
+    """
+    used_rows, used_columns = ((norms > 0) | (not skip_empty) for norms in squares)
+    n_rows, sum_of_squares = team.total((used_rows.sum(axis=-1), squares.rows.sum(axis=-1)))
+    mean_square = sum_of_squares / np.maximum(n_rows * used_columns.sum(axis=-1), 1)
     return StepsizeRule(
-        rows=1.0 if used_rows.all() else used_rows.view(np.uint8),
-        columns=1.0 if used_columns.all() else used_columns.view(np.uint8),
-        mean_square=float(sum_of_squares) / n_entries,
+        rows=1.0 if used_rows.all() else used_rows.ravel().view(np.uint8),
+        columns=1.0 if used_columns.all() else used_columns.ravel().view(np.uint8),
+        mean_square=mean_square if np.ndim(mean_square) else float(mean_square),
     )

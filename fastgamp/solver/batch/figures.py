@@ -1,8 +1,8 @@
 """The variances that a batch reports by default, when one is first read.
 
 GAMP's cavities hold only for a large matrix with nearly independent columns. One problem checks
-that, and may then go on to EP or to Markov chains. A batch's problems are small, so EP costs less
-than the check would: it goes on from each of GAMP's answers, with the models as they were learned.
+that, and may then go on to EP or to Markov chains. A batch's problems are small, so there is no
+check: EP goes on from each of GAMP's answers, with the models as they were learned.
 """
 
 import numpy as np

@@ -8,8 +8,8 @@ import numpy as np
 from fastgamp.common import checks
 from fastgamp.kernels.planes import Layout
 from fastgamp.likelihoods import Likelihood
-from fastgamp.matrices import Batch
-from fastgamp.methods import Method, Problem, State, StepsizeRule
+from fastgamp.matrices import Batch, Team
+from fastgamp.methods import Method, Problem, State
 from fastgamp.methods.batch.problem import BatchProblem
 from fastgamp.model import batch
 from fastgamp.model.base import Parameter
@@ -17,15 +17,16 @@ from fastgamp.priors import Prior
 from fastgamp.solver.problem import pose
 from fastgamp.solver.result import Result
 from fastgamp.solver.several import Init, JointResult
+from fastgamp.solver.stepsizes import scalar_steps
 
 # A larger matrix and its packed copy leave a core's cache. Its sweep then takes longer than the
 # Python around it, and the threads can share that sweep, so the problems run one after another.
 MAX_ENTRIES = 250_000
 
 
-def check_models(A: Batch, prior: Prior, likelihood: Likelihood) -> None:
-    """Raise unless the models' parameters have shapes that suit the batch."""
-    count, m, n = A.shape
+def check_measurements(A: Batch, likelihood: Likelihood) -> None:
+    """Raise unless the likelihood has measurements for each problem, which must not broadcast."""
+    count, m, _ = A.shape
     if count > 1 and not likelihood.has_shape((count, m)):
         shapes = (
             shape for part in likelihood.parts() for shape in part.model.given_shapes.values()
@@ -34,8 +35,6 @@ def check_models(A: Batch, prior: Prior, likelihood: Likelihood) -> None:
             f"A holds {count} problems of {m} rows each, so y must have shape {count, m}; got"
             f" {next(shapes)}"
         )
-    likelihood.in_batch((count, m), np.arange(1))
-    prior.in_batch((count, n), np.arange(1))
 
 
 def pose_one(A: Batch, k: int, prior: Prior, likelihood: Likelihood, **options: Any) -> Problem:
@@ -49,7 +48,9 @@ def whole_problem(A: Batch, prior: Prior, likelihood: Likelihood, first: Problem
     for model in (prior, likelihood):  # whose values in the other problems may not suit the mode
         for part in model.parts():
             part.model.check_mode(first.mode)
-    is_automatic = first.damping is None
+    steps = first.steps
+    if steps.mean_square is not None:
+        steps = scalar_steps(A.squares, Team(), skip_empty=first.damping is None)
     return BatchProblem(
         A,
         prior,
@@ -57,7 +58,7 @@ def whole_problem(A: Batch, prior: Prior, likelihood: Likelihood, first: Problem
         first.mode,
         Layout(A.layout.is_complex or prior.is_complex or likelihood.is_complex),
         min(first.threads, len(A)),
-        first.steps if first.steps.mean_square is None else _scalar_steps(A, is_automatic),
+        steps,
         first.damping,
         first.tol,
     )
@@ -101,17 +102,6 @@ def _suits_compiled_loop(problem: BatchProblem) -> bool:
         and all(model.traits.separable for model in models)
         and not problem.likelihood.traits.magnitude_only  # which needs a spectral start
         and not any(part.tables and part.unknown for part in parts)  # which all entries share
-    )
-
-
-def _scalar_steps(A: Batch, skip_empty: bool) -> StepsizeRule:
-    """Return the scalar stepsizes of `fastgamp.solver.stepsizes`, for each problem."""
-    rows, columns = ((squares > 0) | (not skip_empty) for squares in A.squares)
-    n_entries = np.maximum(rows.sum(axis=1) * columns.sum(axis=1), 1)
-    return StepsizeRule(
-        rows=1.0 if rows.all() else rows.ravel().view(np.uint8),
-        columns=1.0 if columns.all() else columns.ravel().view(np.uint8),
-        mean_square=A.squares.rows.sum(axis=1) / n_entries,
     )
 
 
